@@ -1,0 +1,1 @@
+"""Leave-future-out validation, the weighting rules and the ensemble."""
