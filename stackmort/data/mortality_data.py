@@ -93,7 +93,10 @@ class MortalityData:
         return self._deaths["year"].values
 
     def sel(
-        self, *, age: slice | int | Sequence[int] | None = None, year: slice | int | Sequence[int] | None = None
+        self,
+        *,
+        age: slice | int | Sequence[int] | None = None,
+        year: slice | int | Sequence[int] | None = None,
     ) -> Self:
         """Keep some ages and years. A slice includes both its ends."""
         dataset = self._to_dataset()

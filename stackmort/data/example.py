@@ -1,0 +1,36 @@
+"""Real data that ship with the package."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from stackmort.data.mortality_data import MortalityData
+from stackmort.errors import require_choice
+
+_SEX_CODES = {"male": ["M"], "female": ["F"], "total": ["M", "F"]}
+
+
+def load_example(name: str = "denmark", *, sex: str | None = None) -> MortalityData:
+    """Load a data set that ships with stackmort.
+
+    Parameters
+    ----------
+    name
+        ``"denmark"``: Statistics Denmark's deaths and person-years for 1974-2012, at ages 0 to 98 and 99+.
+    sex
+        ``"male"``, ``"female"`` or ``"total"``. By default the total, with a note that says so.
+
+    Examples
+    --------
+    >>> load_example("denmark", sex="female").deaths.sel(age=0, year=1974).item()
+    303.0
+    """
+    require_choice("The example", name, ["denmark"])
+    notes = [] if sex else ["No sex was chosen, so males and females are added up. Choose with --sex."]
+    sex = sex or "total"
+    require_choice("sex", sex, _SEX_CODES)
+    with (files("stackmort.data") / "examples" / f"{name}.csv").open(encoding="utf-8") as file:
+        rows = pd.read_csv(file, comment="#", dtype={"age": str})
+    rows = rows[rows["sex"].isin(_SEX_CODES[sex])]
+    table = rows.pivot_table(["deaths", "exposure"], "age", "year", aggfunc="sum", sort=False)
+    return MortalityData(table["deaths"], table["exposure"], name=name.title(), sex=sex, notes=notes)
