@@ -49,4 +49,6 @@ def require_number(option: str, value: object, *, positive: bool = False) -> Non
     """Refuse anything but a finite number, and with `positive` anything up to zero."""
     finite = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not finite or (positive and float(value) <= 0):  # type: ignore[arg-type]
-        raise InputError(f"{option} must be a {'positive' if positive else 'finite'} number, but it is {value!r}.")
+        raise InputError(
+            f"{option} must be a {'positive' if positive else 'finite'} number, but it is {value!r}."
+        )

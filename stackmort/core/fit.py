@@ -1,0 +1,186 @@
+"""A model fitted to data."""
+
+import json
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Literal, Self
+
+import numpy as np
+import xarray as xr
+
+from stackmort._files import PathLike
+from stackmort.core import options, storage
+from stackmort.core.diagnostics import Diagnostics
+from stackmort.core.forecast import Forecast
+from stackmort.core.likelihood import Array
+from stackmort.core.parallel import serial_blas
+from stackmort.data.mortality_data import MortalityData
+from stackmort.errors import FitError, InputError, require_choice, require_integer
+
+if TYPE_CHECKING:
+    from stackmort.core.model import MortalityModel
+
+JumpOff = Literal["fitted", "observed"]
+MAX_HORIZON = 300
+MAX_FORECAST_VALUES = 200_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A model, the data it was fitted to, and what was learned.
+
+    Attributes
+    ----------
+    posterior
+        Parameters by (chain, draw, ...), ready for ArviZ. A point estimate has one chain of one draw.
+    diagnostics
+        Whether the fit converged, and the figures behind that.
+    seed
+        The seed that reproduces the fit.
+    """
+
+    model: "MortalityModel"
+    data: MortalityData
+    posterior: xr.Dataset
+    diagnostics: Diagnostics
+    seed: int
+
+    def forecast(
+        self, horizon: int = 10, *, draws: int = 4000, seed: int | None = None, jump_off: JumpOff = "fitted"
+    ) -> Forecast:
+        """Forecast the `horizon` years after the data.
+
+        Parameters
+        ----------
+        draws
+            How many futures to draw. Each is coherent over all ages and years.
+        seed
+            By default the fit's own, so that a fit always forecasts the same.
+        jump_off
+            ``"observed"`` moves each age's forecast by the model's error in the last year with data, so
+            that it starts from the observed rate. An age with no deaths in that year is not moved.
+        """
+        check_forecast_size(horizon, draws, self.data.ages.size)
+        require_choice("jump_off", jump_off, ("fitted", "observed"))
+        seed = self.seed if seed is None else seed
+        require_integer("seed", seed, minimum=0)
+        # The extra key keeps this stream apart from the one that the same seed gave to the fit.
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0xF0,)))
+        with serial_blas:
+            rates = self._draw_rates(horizon, draws, rng, jump_off)
+        return Forecast(rates, self, seed, jump_off)
+
+    @property
+    def fitted_rates(self) -> xr.DataArray | None:
+        """The model's central rates by (age, year) in the fitted years, or None if it has none."""
+        log_rates = self.model.fitted_log_rates(self)
+        return None if log_rates is None else self.data.rates.copy(data=np.exp(log_rates))
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit, its data, options and seed to a netCDF file that `stackmort.load` opens."""
+        storage.write_tree(self._to_tree(), path)
+
+    def __repr__(self) -> str:
+        data = self.data
+        population = " ".join(filter(None, [data.name, data.sex])) or "data"
+        return (
+            f"Fit of {self.model!r}\n  to {population}, ages {data.ages[0]}-{data.ages[-1]}, "
+            f"{data.years[0]}-{data.years[-1]}, seed {self.seed}\n{self.diagnostics!r}"
+        )
+
+    def _draw_rates(
+        self, horizon: int, draws: int, rng: np.random.Generator, jump_off: JumpOff
+    ) -> xr.DataArray:
+        log_rates = np.asarray(self.model.sample_log_rates(self, horizon, draws, rng), dtype=float)
+        expected = (draws, self.data.ages.size, horizon)
+        if log_rates.shape != expected:
+            raise FitError(
+                f"{self.model.name}.sample_log_rates returned the shape {log_rates.shape}. "
+                f"It must be (draw, age, year) = {expected}."
+            )
+        rates = log_rates + self._shift(jump_off)
+        np.exp(rates, out=rates)
+        if not np.isfinite(rates).all():
+            raise FitError(f"{self.model.name} forecast rates that are not finite. Look at fit.diagnostics.")
+        return self._label(rates)
+
+    def _label(self, rates: Array) -> xr.DataArray:
+        coords = {
+            "draw": np.arange(len(rates)),
+            "age": self.data.ages,
+            "age_width": ("age", self.data.age_widths),
+            "year": self.data.years[-1] + 1 + np.arange(rates.shape[-1]),
+        }
+        return xr.DataArray(rates, coords, ("draw", "age", "year"), name="rates")
+
+    def _log_density(self, deaths: Array, exposure: Array, jump_off: JumpOff = "fitted") -> Array:
+        """Predictive log density of (age, year) tables whose first column is the year after the data."""
+        with serial_blas:
+            marginals = self.model.marginals(self, deaths.shape[1])
+        if jump_off == "observed":
+            marginals = replace(marginals, mean=marginals.mean + self._shift(jump_off))
+        return marginals.log_density(deaths, exposure)
+
+    def _shift(self, jump_off: JumpOff) -> Array:
+        """What to add to the log rates, as (age, 1)."""
+        if jump_off == "fitted":
+            return np.zeros((self.data.ages.size, 1))
+        fitted = self.model.fitted_log_rates(self)
+        if fitted is None:
+            raise InputError(
+                f"{self.model.name} has no fitted rates to compare with the observed ones. "
+                "Use jump_off='fitted', or give the model a fitted_log_rates method."
+            )
+        rates = self.data.rates.values
+        last = np.flatnonzero(np.isfinite(rates).any(axis=0))[-1]
+        usable = rates[:, last] > 0
+        return np.where(usable, np.log(np.where(usable, rates[:, last], 1)) - fitted[:, last], 0)[:, None]
+
+    def _to_tree(self) -> xr.DataTree:
+        diagnostics = {
+            **asdict(self.diagnostics),
+            "figures": {k: float(v) for k, v in self.diagnostics.figures.items()},
+        }
+        attrs = {
+            "model": json.dumps(options.encode(self.model)),
+            "seed": str(self.seed),
+            "diagnostics": json.dumps(diagnostics),
+        }
+        groups = {"/": xr.Dataset(attrs=attrs), "data": self.data._to_dataset(), "posterior": self.posterior}
+        return xr.DataTree.from_dict(groups)
+
+    @classmethod
+    def _from_tree(cls, tree: xr.DataTree, **more: object) -> Self:
+        diagnostics = json.loads(tree.attrs["diagnostics"])
+        return cls(
+            options.decode(json.loads(tree.attrs["model"])),
+            MortalityData._from_dataset(tree["data"].to_dataset()),
+            tree["posterior"].to_dataset(),
+            Diagnostics(diagnostics["figures"], tuple(diagnostics["problems"]), tuple(diagnostics["notes"])),
+            int(tree.attrs["seed"]),
+            **more,
+        )
+
+
+def check_forecast_size(horizon: int, draws: int, ages: int) -> None:
+    """Refuse a forecast that is not possible, or that would exhaust the memory."""
+    require_integer("horizon", horizon)
+    require_integer("draws", draws)
+    if horizon > MAX_HORIZON:
+        raise InputError(f"The horizon is {horizon} years, and the limit is {MAX_HORIZON}. Shorten it.")
+    if int(draws) * int(horizon) * ages > MAX_FORECAST_VALUES:
+        raise InputError(
+            f"{draws:,} draws x {ages} ages x {horizon} years is over the limit of {MAX_FORECAST_VALUES:,} "
+            f"values. Ask for at most {MAX_FORECAST_VALUES // (ages * horizon):,} draws, or a shorter horizon."
+        )
+
+
+def fit_from_tree(tree: xr.DataTree) -> Fit:
+    """Rebuild a fit, as the class that its model returns."""
+    model = options.decode(json.loads(tree.attrs["model"]))
+    return model._fit_class._from_tree(tree)
+
+
+def load(path: PathLike) -> Fit:
+    """Open a fit written by `Fit.save`. It forecasts exactly as the original does."""
+    with storage.read_tree(path) as tree:
+        return fit_from_tree(tree)

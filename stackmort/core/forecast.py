@@ -1,0 +1,99 @@
+"""Draws of future death rates, and the density they give to observed deaths."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stackmort.data.mortality_data import MortalityData
+from stackmort.errors import InputError
+
+if TYPE_CHECKING:
+    from stackmort.core.fit import Fit, JumpOff
+
+QUANTILES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """A predictive distribution of death rates, made by `Fit.forecast`.
+
+    Attributes
+    ----------
+    rates
+        (draw, age, year). These are the rates that cells really experience, so deaths given a rate are
+        Poisson. An ensemble's also has the coordinate ``member``, which names each draw's model.
+    fit
+        The fit that made the forecast; ``fit.data`` holds the years before it.
+    """
+
+    rates: xr.DataArray
+    fit: "Fit"
+    seed: int
+    jump_off: "JumpOff"
+
+    def log_density(self, data: MortalityData) -> xr.DataArray:
+        """Log predictive density of the death counts, by (age, year), on the cells that both have.
+
+        It is NaN where a cell of `data` is missing or empty. It is integrated from the fit's posterior, and
+        so does not depend on the forecast's seed or number of draws.
+        """
+        shared = self._shared_cells(data)
+        grid = {
+            "age": self.rates["age"].values,
+            "year": np.arange(self.rates["year"][0], shared.years[-1] + 1),
+        }
+        deaths, exposure = shared.deaths.reindex(grid), shared.exposure.reindex(grid)
+        density = deaths.copy(data=self.fit._log_density(deaths.values, exposure.values, self.jump_off))
+        return density.sel(age=shared.ages, year=shared.years).rename("log_density")
+
+    def to_dataframe(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
+        """One row for each year and age, with the mean rate and its quantiles (``q025`` is 2.5%)."""
+        return summarise_draws(self.rates.transpose("draw", "year", "age"), quantiles)
+
+    def __repr__(self) -> str:
+        ages, years = self.rates["age"].values, self.rates["year"].values
+        return (
+            f"Forecast by {self.fit.model.name}: ages {ages[0]}-{ages[-1]}, {years[0]}-{years[-1]}, "
+            f"{self.rates.sizes['draw']:,} draws, from the {self.jump_off} rates of {years[0] - 1}"
+        )
+
+    def _shared_cells(self, data: MortalityData) -> MortalityData:
+        """The part of `data` that the forecast covers."""
+        if not isinstance(data, MortalityData) or not data.has_counts:
+            raise InputError(
+                "A forecast is compared with death counts. Give MortalityData with deaths and exposures."
+            )
+        ages, years = (self.rates[axis].values for axis in ("age", "year"))
+        common_ages, common_years = np.intersect1d(ages, data.ages), np.intersect1d(years, data.years)
+        if not (common_ages.size and common_years.size):
+            raise InputError(
+                f"The forecast covers ages {ages[0]}-{ages[-1]} in {years[0]}-{years[-1]}, and the data ages "
+                f"{data.ages[0]}-{data.ages[-1]} in {data.years[0]}-{data.years[-1]}. They share no cell; "
+                "give data from the forecast years."
+            )
+        ours = self.rates["age_width"].sel(age=common_ages).values
+        theirs = data.age_widths[np.isin(data.ages, common_ages)]
+        if (differ := np.flatnonzero(ours != theirs)).size:
+            first = differ[0]
+            raise InputError(
+                f"The age group that starts at {common_ages[first]} is {ours[first]:g} years wide in the forecast "
+                f"and {theirs[first]:g} in the data. Give data with the same age groups."
+            )
+        return data.sel(age=common_ages.tolist(), year=common_years.tolist())
+
+
+def summarise_draws(draws: xr.DataArray, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
+    """A tidy table of the mean and quantiles over ``draw``, with a column for each other dimension."""
+    if not all(0 < level < 1 for level in quantiles):
+        raise InputError(
+            f"Quantiles must lie between 0 and 1, such as 0.975, but they are {list(quantiles)}."
+        )
+    draws = draws.reset_coords(drop=True)
+    table = draws.mean("draw", skipna=False).to_dataframe("mean").reset_index()
+    for level, values in zip(quantiles, draws.quantile(quantiles, "draw", skipna=False).values, strict=True):
+        table["q" + f"{level:.10f}"[2:].rstrip("0").ljust(3, "0")] = values.ravel()
+    return table

@@ -1,0 +1,132 @@
+"""The interface that every mortality model implements."""
+
+import secrets
+import warnings
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from stackmort.core.fit import Fit
+from stackmort.core.likelihood import Array
+from stackmort.core.marginals import Marginals
+from stackmort.core.options import Options
+from stackmort.core.parallel import serial_blas
+from stackmort.data.mortality_data import MortalityData
+from stackmort.errors import (
+    ConvergenceWarning,
+    InputError,
+    StackmortWarning,
+    UnsuitableDataError,
+    require_integer,
+)
+
+
+class MortalityModel(Options, ABC):
+    """A model's structure and options. Fitting returns a new `Fit` and leaves the model as it was.
+
+    To add a model, subclass this as a frozen dataclass and write `estimate` and `sample_log_rates`.
+    Forecasting, scoring, saving and ensembles then work. `marginals` makes its densities exact in the
+    tails, and `fitted_log_rates` gives it residuals and a jump-off from the observed rates.
+    """
+
+    #: The fewest years with data that the model can be fitted to.
+    min_years: ClassVar[int] = 5
+    #: False for a model that can be fitted to rates alone.
+    needs_counts: ClassVar[bool] = True
+    _fit_class: ClassVar[type[Fit]] = Fit
+
+    @property
+    def name(self) -> str:
+        """The model's label in weights, tables and reports."""
+        return type(self).__name__
+
+    def fit(self, data: MortalityData, *, seed: int | None = None) -> Fit:
+        """Fit the model, and warn if it did not converge.
+
+        The same `seed` gives the same fit on any number of cores. With none, one is drawn and kept as
+        ``fit.seed``.
+        """
+        fit = self._fit_quietly(data, resolve_seed(seed))
+        for note in fit.diagnostics.notes:
+            warnings.warn(note, StackmortWarning, stacklevel=2)
+        if not fit.diagnostics.ok:
+            problems = " ".join(fit.diagnostics.problems)
+            warnings.warn(f"{self.name} did not converge. {problems}", ConvergenceWarning, stacklevel=2)
+        return fit
+
+    def check(self, data: MortalityData) -> None:
+        """Raise `UnsuitableDataError` if the model cannot describe these data. An override calls this first."""
+        if self.needs_counts and not data.has_counts:
+            raise UnsuitableDataError(
+                f"{self.name} needs deaths and exposures, and these data have no cell with both. "
+                "Add a file of deaths or of exposures, or choose a model that needs rates alone."
+            )
+        known = data.rates.notnull().values
+        if (years := int(known.any(axis=0).sum())) < self.min_years:
+            raise UnsuitableDataError(
+                f"{self.name} needs at least {self.min_years} years of data, and "
+                f"{data.years[0]}-{data.years[-1]} has {years}. Give it more years."
+            )
+        if (empty := data.ages[~known.any(axis=1)]).size:
+            others = (
+                data.ages[data.ages < empty[0]]
+                if empty[0] > data.ages[0]
+                else data.ages[data.ages > empty[-1]]
+            )
+            remedy = f", for example with --ages {others[0]}-{others[-1]}" if others.size else ""
+            raise UnsuitableDataError(
+                f"Age {empty[0]} has no data in {data.years[0]}-{data.years[-1]}, so {self.name} cannot "
+                f"forecast it. Leave the age out{remedy}."
+            )
+
+    @abstractmethod
+    def estimate(self, data: MortalityData, seed: int) -> Fit:
+        """Do the work of `fit`, on data that passed `check`.
+
+        Everything that a forecast needs goes into the fit's ``posterior``, since that is what is saved.
+        Report trouble in its `Diagnostics`; `fit` raises the warnings.
+        """
+
+    @abstractmethod
+    def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
+        """Draw futures of the log rate, as (draw, age, year), for the `horizon` years after the data.
+
+        These are the rates that cells really experience: with overdispersion, without Poisson noise.
+        """
+
+    def marginals(self, fit: Fit, horizon: int) -> Marginals:
+        """The distribution that `sample_log_rates` draws from, cell by cell. It must not be random.
+
+        By default draws are smoothed with a kernel. A model whose future log rate is Gaussian given its
+        parameters should say so instead.
+        """
+        rng = np.random.default_rng(fit.seed)
+        return Marginals.from_draws(self.sample_log_rates(fit, horizon, 2000, rng))
+
+    def fitted_log_rates(self, fit: Fit) -> Array | None:
+        """The model's central log rate by (age, year) in the fitted years, or None if it has none."""
+        return None
+
+    def _fit_quietly(self, data: MortalityData, seed: int) -> Fit:
+        require_data(data)
+        self.check(data)
+        with serial_blas:
+            return self.estimate(data, seed)
+
+
+def require_data(data: object) -> None:
+    """Refuse anything but `MortalityData`."""
+    if not isinstance(data, MortalityData):
+        raise InputError(
+            f"Expected MortalityData, but got {type(data).__name__}. Make it with stackmort.read(...) or "
+            "stackmort.MortalityData(deaths, exposure)."
+        )
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The given seed, or a fresh one that is short enough to type."""
+    if seed is None:
+        return secrets.randbelow(10**9)
+    require_integer("seed", seed, minimum=0)
+    return int(seed)

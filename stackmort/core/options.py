@@ -1,0 +1,84 @@
+"""Frozen dataclasses of options, and their JSON form in a saved fit."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from stackmort.errors import InputError
+
+_CLASSES: dict[str, type["Options"]] = {}
+
+
+class Options:
+    """Base of every dataclass that a saved fit has to rebuild: models, priors, validation schemes.
+
+    A file holds a class's name and its field values. Only classes that the program has already defined can
+    be named, so loading a file never imports or runs anything.
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        _CLASSES[_saved_name(cls)] = cls
+
+    def __repr__(self) -> str:
+        shown = []
+        for field in _fields(self):
+            value = getattr(self, field.name)
+            default = (
+                field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+            )
+            if field.repr and repr(value) != repr(default):
+                shown.append(f"{field.name}={value!r}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def encode(value: Any) -> Any:
+    """Turn options into plain lists, dicts, strings and numbers."""
+    if isinstance(value, Options):
+        names = [field.name for field in _fields(value)]
+        if stray := sorted(set(vars(value)) - set(names)):
+            raise InputError(
+                f"{type(value).__name__}.{stray[0]} cannot be saved, because it is not a dataclass field. "
+                "Declare the class with @dataclass(frozen=True) and make each option a field."
+            )
+        given = [field.name for field in _fields(value) if field.init]
+        return {"class": _saved_name(type(value)), "options": {n: encode(getattr(value, n)) for n in given}}
+    if isinstance(value, Mapping):
+        return {"items": [[encode(key), encode(item)] for key, item in value.items()]}
+    if isinstance(value, tuple | list | range):
+        return [encode(item) for item in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise InputError(
+        f"An option of type {type(value).__name__} cannot be saved. Options may be numbers, strings, "
+        "tuples, dicts and other option classes."
+    )
+
+
+def decode(value: Any) -> Any:
+    """Rebuild what `encode` was given. Sequences come back as tuples."""
+    if isinstance(value, list):
+        return tuple(decode(item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "items" in value:
+        return {decode(key): decode(item) for key, item in value["items"]}
+    if value["class"] not in _CLASSES:
+        raise InputError(
+            f"The fit uses the class {value['class']}, which this program has not defined. "
+            "Import or define it before loading, or upgrade stackmort."
+        )
+    return _CLASSES[value["class"]](**{name: decode(item) for name, item in value["options"].items()})
+
+
+def _saved_name(cls: type) -> str:
+    # Our own classes go by their bare name, so that moving one between modules breaks no saved file.
+    return cls.__name__ if cls.__module__.startswith("stackmort.") else f"{cls.__module__}.{cls.__qualname__}"
+
+
+def _fields(value: object) -> tuple[dataclasses.Field[Any], ...]:
+    return dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()

@@ -1,0 +1,170 @@
+"""What every model must do. Models are found by walking the package, so a new one is tested unasked."""
+
+import importlib
+import inspect
+import pkgutil
+import random
+import sys
+from functools import cache
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import stackmort.models
+from stackmort.core.fit import load
+from stackmort.core.model import MortalityModel
+from stackmort.core.parallel import limit_cores
+from stackmort.errors import UnsuitableDataError
+from tests.synthetic import from_arrays, gompertz_log_rates, population
+
+pytestmark = pytest.mark.filterwarnings("error::stackmort.errors.ConvergenceWarning")
+
+DATA = population(years=range(1985, 2010))
+TRAIN = DATA.sel(year=slice(1985, 2004))
+
+
+def model_classes():
+    for found in pkgutil.walk_packages(stackmort.models.__path__, "stackmort.models."):
+        for name, value in vars(importlib.import_module(found.name)).items():
+            defined_here = inspect.isclass(value) and value.__module__ == found.name
+            if defined_here and issubclass(value, MortalityModel) and not inspect.isabstract(value):
+                if not name.startswith("_"):
+                    yield value
+
+
+MODELS = [cls() for cls in model_classes()]
+
+
+@pytest.fixture(params=[pytest.param(m, id=m.name, marks=pytest.mark.xdist_group(m.name)) for m in MODELS])
+def model(request):
+    return request.param
+
+
+@cache
+def fitted(model):
+    return model.fit(TRAIN, seed=1)
+
+
+def global_state():
+    torch = sys.modules.get("torch")
+    numpy_state = np.random.get_state()  # noqa: NPY002
+    of_torch = torch and (torch.get_rng_state().tolist(), torch.get_num_threads(), torch.get_default_dtype())
+    return random.getstate(), numpy_state[1].tolist(), numpy_state[2], of_torch
+
+
+def test_a_fit_and_its_forecast_have_the_promised_shapes(model):
+    fit = fitted(model)
+    assert fit.diagnostics.ok
+    assert all(values.dims[:2] == ("chain", "draw") for values in fit.posterior.data_vars.values())
+    assert fit.fitted_rates.dims == ("age", "year")
+    rates = fit.forecast(horizon=7, draws=123, seed=1).rates
+    assert rates.dims == ("draw", "age", "year")
+    assert rates.sizes["draw"] == 123
+    assert rates["age"].values.tolist() == list(range(60, 72))
+    assert rates["year"].values.tolist() == list(range(2005, 2012))
+    assert fit.forecast(horizon=60, draws=1).rates.min() > 0
+
+
+def test_the_forecast_is_near_the_truth_and_widens_with_the_horizon(model):
+    truth = gompertz_log_rates(DATA.ages, DATA.years)
+    log_rates = np.log(fitted(model).forecast(horizon=20, draws=2000, seed=1).rates.values)
+    assert np.abs(np.log(fitted(model).fitted_rates.values) - truth[:, :20]).mean() < 0.04
+    assert np.abs(np.median(log_rates, axis=0)[:, :5] - truth[:, 20:]).mean() < 0.06
+    spread = log_rates.std(axis=0).mean(axis=0)
+    assert 0.005 < spread[0] < spread[9] < spread[19]
+
+
+def test_a_draw_is_one_path_through_the_years(model):
+    level = np.log(fitted(model).forecast(horizon=20, draws=1000, seed=1).rates.values).mean(axis=1)
+    assert np.corrcoef(level[:, 18], level[:, 19])[0, 1] > 0.7
+
+
+def test_the_seed_alone_fixes_the_result_whatever_the_future_and_the_cores(model):
+    deaths = DATA.deaths.values * np.where(DATA.years > 2004, 3, 1)
+    changed = from_arrays(deaths, DATA.exposure.values, DATA.ages, DATA.years)
+    expected = fitted(model).forecast(horizon=5, draws=50, seed=2).rates
+    before = global_state()
+    with limit_cores(1):
+        again = model.fit(changed.sel(year=slice(1985, 2004)), seed=1)
+    xr.testing.assert_identical(again.forecast(horizon=5, draws=50, seed=2).rates, expected)
+    assert not np.allclose(again.forecast(horizon=5, draws=50, seed=3).rates, expected)
+    assert global_state() == before
+
+
+def test_missing_empty_zero_and_fractional_cells_are_handled(model):
+    small = population(exposure=400.0)
+    deaths, exposure = small.deaths.values.copy(), small.exposure.values.copy()
+    deaths[0, :3] = 0
+    deaths[5, 5] += 0.37
+    deaths[2, 4] = exposure[3, 7] = np.nan
+    deaths[4, 9] = exposure[4, 9] = 0
+    deaths[:, [6, 14]] = np.nan  # whole years, the second being the last that is fitted
+    deaths[0, 16], deaths[1, 17], deaths[2, 18] = 0, np.nan, 2.5
+    data = from_arrays(deaths, exposure, small.ages, small.years)
+    forecast = model.fit(data.sel(year=slice(1990, 2004)), seed=1).forecast(horizon=5, draws=500, seed=1)
+    truth = gompertz_log_rates(data.ages, data.years)[:, 15:]
+    assert np.abs(np.log(forecast.rates.median("draw").values) - truth).mean() < 0.35
+    density = forecast.log_density(data)
+    assert np.array_equal(np.isfinite(density), data.observed.sel(year=slice(2005, 2009)))
+
+
+def test_densities_sum_to_one_over_counts_and_agree_with_the_draws(model):
+    forecast = fitted(model).forecast(horizon=3, draws=4000, seed=1)
+    exposure, counts = 1500.0, np.arange(90)
+    cells = [from_arrays([[count]], exposure, [68], [2007]) for count in counts]
+    density = np.exp([forecast.log_density(cell).item() for cell in cells])
+    assert density.sum() == pytest.approx(1, abs=2e-3)
+    means = exposure * forecast.rates.sel(age=68, year=2007).values
+    assert density == pytest.approx(stats.poisson.pmf(counts[:, None], means).mean(axis=1), abs=2e-3)
+
+
+def test_densities_have_the_spread_of_the_draws_where_poisson_noise_is_negligible(model):
+    forecast = fitted(model).forecast(horizon=10, draws=8000, seed=1)
+    drawn = np.log(forecast.rates.sel(age=61, year=2014).values)
+    grid = drawn.mean() + drawn.std() * np.linspace(-6, 6, 49)
+    counts = 1e8 * np.exp(grid)
+    cells = [from_arrays([[count]], 1e8, [61], [2014]) for count in counts]
+    mass = np.exp([forecast.log_density(cell).item() for cell in cells]) * counts * (grid[1] - grid[0])
+    assert mass.sum() == pytest.approx(1, abs=0.02)
+    assert mass @ grid / mass.sum() == pytest.approx(drawn.mean(), abs=0.08 * drawn.std())
+    assert np.sqrt(mass @ (grid - drawn.mean()) ** 2) == pytest.approx(drawn.std(), rel=0.08)
+
+
+def test_the_density_is_finite_far_in_the_tails(model):
+    far = from_arrays(DATA.deaths.values * 300, DATA.exposure.values * 100, DATA.ages, DATA.years)
+    assert np.isfinite(fitted(model).forecast(horizon=5, draws=10).log_density(far)).all()
+
+
+def test_a_loaded_fit_is_the_original(model, tmp_path):
+    fit = fitted(model)
+    fit.save(tmp_path / "fit.nc")
+    loaded = load(tmp_path / "fit.nc")
+    assert (loaded.model, loaded.seed, loaded.diagnostics) == (model, 1, fit.diagnostics)
+    xr.testing.assert_identical(loaded.data.deaths, fit.data.deaths)
+    ours, theirs = (each.forecast(horizon=5, draws=50, seed=4) for each in (fit, loaded))
+    xr.testing.assert_identical(theirs.rates, ours.rates)
+    xr.testing.assert_identical(theirs.log_density(DATA), ours.log_density(DATA))
+
+
+def test_age_groups_work_or_the_model_says_why_not(model):
+    ages = np.arange(50, 95, 5)
+    grouped = population(ages=ages, age_width=[5] * 8 + [np.inf])
+    try:
+        model.check(grouped)
+    except UnsuitableDataError as error:
+        reason = str(error)
+    else:
+        rates = model.fit(grouped, seed=1).forecast(horizon=1, draws=400).rates
+        assert rates["age_width"].values.tolist() == [5] * 8 + [np.inf]
+        truth = gompertz_log_rates(ages, grouped.years)[:, -1]
+        assert np.abs(np.log(rates.median("draw").values[:, 0]) - truth).max() < 0.15
+        return
+    assert model.name in reason
+    assert "age" in reason
+
+
+def test_too_few_years_are_refused(model):
+    with pytest.raises(UnsuitableDataError, match="years"):
+        model.fit(DATA.sel(year=slice(1985, 1986)))
