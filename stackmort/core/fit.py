@@ -9,6 +9,7 @@ import xarray as xr
 
 from stackmort._files import PathLike
 from stackmort.core import options, storage
+from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.forecast import Forecast
 from stackmort.core.likelihood import Array
@@ -74,6 +75,11 @@ class Fit:
         """The model's central rates by (age, year) in the fitted years, or None if it has none."""
         log_rates = self.model.fitted_log_rates(self)
         return None if log_rates is None else self.data.rates.copy(data=np.exp(log_rates))
+
+    def log_marginal_likelihood(self) -> MarginalLikelihood:
+        """The log of p(data | model) with its Monte Carlo error. Only the Stan models have one."""
+        with serial_blas:
+            return self.model.log_marginal_likelihood(self)
 
     def save(self, path: PathLike) -> None:
         """Write the fit, its data, options and seed to a netCDF file that `stackmort.load` opens."""
@@ -170,7 +176,7 @@ def check_forecast_size(horizon: int, draws: int, ages: int) -> None:
     if int(draws) * int(horizon) * ages > MAX_FORECAST_VALUES:
         raise InputError(
             f"{draws:,} draws x {ages} ages x {horizon} years is over the limit of {MAX_FORECAST_VALUES:,} "
-            f"values. Ask for at most {MAX_FORECAST_VALUES // (ages * horizon):,} draws, or a shorter horizon."
+            f"values. Ask for at most {MAX_FORECAST_VALUES // (ages * horizon):,} draws, or fewer years."
         )
 
 

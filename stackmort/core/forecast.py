@@ -44,7 +44,7 @@ class Forecast:
         shared = self._shared_cells(data)
         grid = {
             "age": self.rates["age"].values,
-            "year": np.arange(self.rates["year"][0], shared.years[-1] + 1),
+            "year": np.arange(self.rates["year"].values[0], shared.years[-1] + 1),
         }
         deaths, exposure = shared.deaths.reindex(grid), shared.exposure.reindex(grid)
         density = deaths.copy(data=self.fit._log_density(deaths.values, exposure.values, self.jump_off))
@@ -64,9 +64,7 @@ class Forecast:
     def _shared_cells(self, data: MortalityData) -> MortalityData:
         """The part of `data` that the forecast covers."""
         if not isinstance(data, MortalityData) or not data.has_counts:
-            raise InputError(
-                "A forecast is compared with death counts. Give MortalityData with deaths and exposures."
-            )
+            raise InputError("Scores need death counts. Give MortalityData with deaths and exposures.")
         ages, years = (self.rates[axis].values for axis in ("age", "year"))
         common_ages, common_years = np.intersect1d(ages, data.ages), np.intersect1d(years, data.years)
         if not (common_ages.size and common_years.size):

@@ -41,7 +41,7 @@ class Marginals:
     @classmethod
     def from_draws(cls, log_rates: Array) -> Self:
         """Smooth draws (draw, age, year) with a Gaussian kernel that keeps each cell's mean and variance."""
-        # A kernel much wider than a density plot would use: the tails matter here, and draws are sparse there.
+        # A kernel much wider than a density plot would use: the tails matter, and draws are sparse there.
         width = 0.6
         centre = log_rates.mean(axis=0)
         shrunk = centre + np.sqrt(1 - width**2) * (log_rates - centre)
@@ -65,7 +65,7 @@ class Marginals:
 
 
 def _integrate(deaths: Array, log_mean: Array, sd: Array, dispersion: Array | None) -> Array:
-    """log of the integral of p(deaths | log_mean + sd z) N(z) dz, by Gauss-Hermite about the integrand's mode."""
+    """log of the integral of p(deaths | log_mean + sd z) N(z) dz, by Gauss-Hermite about its mode."""
     inverse = 0.0 if dispersion is None else 1 / dispersion
     information = (deaths + 0.5) / (1 + (deaths + 0.5) * inverse)
     mode = sd * information * (np.log(deaths + 0.5) - log_mean) / (1 + sd**2 * information)

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.fit import Fit
 from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
@@ -34,6 +35,8 @@ class MortalityModel(Options, ABC):
     min_years: ClassVar[int] = 5
     #: False for a model that can be fitted to rates alone.
     needs_counts: ClassVar[bool] = True
+    #: True for a model that implements `log_marginal_likelihood`.
+    has_marginal_likelihood: ClassVar[bool] = False
     _fit_class: ClassVar[type[Fit]] = Fit
 
     @property
@@ -56,7 +59,7 @@ class MortalityModel(Options, ABC):
         return fit
 
     def check(self, data: MortalityData) -> None:
-        """Raise `UnsuitableDataError` if the model cannot describe these data. An override calls this first."""
+        """Raise `UnsuitableDataError` if the model does not suit these data. Overrides call this first."""
         if self.needs_counts and not data.has_counts:
             raise UnsuitableDataError(
                 f"{self.name} needs deaths and exposures, and these data have no cell with both. "
@@ -107,6 +110,13 @@ class MortalityModel(Options, ABC):
     def fitted_log_rates(self, fit: Fit) -> Array | None:
         """The model's central log rate by (age, year) in the fitted years, or None if it has none."""
         return None
+
+    def log_marginal_likelihood(self, fit: Fit) -> MarginalLikelihood:
+        """The log of p(data | model), for a model with proper priors and a sampled posterior."""
+        raise InputError(
+            f"{self.name} has no marginal likelihood; only the Stan models have one. "
+            "Compare it by leave-future-out validation instead."
+        )
 
     def _fit_quietly(self, data: MortalityData, seed: int) -> Fit:
         require_data(data)

@@ -28,10 +28,9 @@ TRAIN = DATA.sel(year=slice(1985, 2004))
 def model_classes():
     for found in pkgutil.walk_packages(stackmort.models.__path__, "stackmort.models."):
         for name, value in vars(importlib.import_module(found.name)).items():
-            defined_here = inspect.isclass(value) and value.__module__ == found.name
-            if defined_here and issubclass(value, MortalityModel) and not inspect.isabstract(value):
-                if not name.startswith("_"):
-                    yield value
+            public = inspect.isclass(value) and value.__module__ == found.name and not name.startswith("_")
+            if public and issubclass(value, MortalityModel) and not inspect.isabstract(value):
+                yield value
 
 
 MODELS = [cls() for cls in model_classes()]

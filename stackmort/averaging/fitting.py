@@ -1,0 +1,59 @@
+"""Running the many fits of an ensemble, where one may fail and the others go on."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+
+from stackmort.core import progress
+from stackmort.core.fit import Fit
+from stackmort.core.model import MortalityModel
+from stackmort.core.parallel import map_cores
+from stackmort.data.mortality_data import MortalityData
+from stackmort.errors import StackmortError
+
+
+@dataclass(frozen=True)
+class Job:
+    """One model to fit to one set of data."""
+
+    model: MortalityModel
+    data: MortalityData
+    seed: int
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a job gave no fit."""
+
+    reason: str
+
+    @classmethod
+    def of(cls, error: Exception) -> "Failure":
+        return cls(str(error) if isinstance(error, StackmortError) else f"{type(error).__name__}: {error}")
+
+
+#: Turns jobs into their outcomes, in order. A backtest passes one that reads finished fits from its store.
+Fitter = Callable[[Sequence[Job]], list[Fit | Failure]]
+
+
+def run_job(job: Job) -> Fit | Failure:
+    """Fit, and return any error as a `Failure`."""
+    try:
+        return job.model._fit_quietly(job.data, job.seed)
+    except CancelledError:
+        raise
+    except Exception as error:
+        return Failure.of(error)
+
+
+def run_jobs(jobs: Sequence[Job]) -> list[Fit | Failure]:
+    """Run the jobs on all the cores."""
+    with progress.task("Fitting", len(jobs)) as advance:
+
+        def run(job: Job) -> Fit | Failure:
+            with progress.task(f"{job.model.name} {job.data.years[0]}-{job.data.years[-1]}"):
+                outcome = run_job(job)
+            advance()
+            return outcome
+
+        return map_cores(run, jobs)

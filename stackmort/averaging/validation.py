@@ -1,0 +1,122 @@
+"""Leave-future-out validation: fit to the years up to an origin, and score the years after it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stackmort.core.fit import Fit
+from stackmort.core.options import Options
+from stackmort.data.mortality_data import MortalityData
+from stackmort.errors import InputError, require_integer
+
+MIN_TRAINING_YEARS = 5
+
+
+@dataclass(frozen=True)
+class Split:
+    """The data up to an origin, and the years after it that are held out."""
+
+    origin: int
+    train: MortalityData
+    test: MortalityData
+
+
+@dataclass(frozen=True, repr=False)
+class LeaveFutureOut(Options):
+    """Hold out the last years, and ask each member to forecast them from the years before.
+
+    Parameters
+    ----------
+    years
+        How many years with data are held out at the earliest origin. Missing years are not counted.
+    origins
+        How many forecasts to make. The origins are spread evenly over the held-out years, and each
+        forecast runs to the end of the data: 10 years and 3 origins give forecasts of 10, 7 and 4 years.
+    """
+
+    years: int = 10
+    origins: int = 1
+
+    def __post_init__(self) -> None:
+        require_integer("The number of validation years", self.years)
+        require_integer("The number of validation origins", self.origins)
+        if self.origins > self.years:
+            raise InputError(
+                f"{self.origins} origins do not fit in {self.years} validation years. "
+                f"Ask for at most {self.years} origins, or more years."
+            )
+
+    def splits(self, data: MortalityData) -> list[Split]:
+        """The training and held-out data at each origin, the earliest first."""
+        if not data.has_counts:
+            raise InputError(
+                "Validation scores death counts, and these data have no cell with both deaths and exposure. "
+                "Add a file of deaths or of exposures, use equal weights, or fit one model alone."
+            )
+        known = data.years[data.observed.values.any(axis=0)]
+        spare = known.size - MIN_TRAINING_YEARS
+        if self.years > spare:
+            shorter = (
+                f"validate on at most {spare} (--validation-years {spare})" if spare > 0 else "fit one model"
+            )
+            raise InputError(
+                f"Validating on {self.years} years needs at least {self.years + MIN_TRAINING_YEARS} years of "
+                f"data, and {data.years[0]}-{data.years[-1]} has {known.size}. Give more years, or {shorter}."
+            )
+        held_out = [self.years - index * self.years // self.origins for index in range(self.origins)]
+        return [_split(data, int(known[-count - 1]), int(known[-1])) for count in held_out]
+
+
+def _split(data: MortalityData, origin: int, last: int) -> Split:
+    train = data.sel(year=slice(None, origin))
+    # The oldest ages may have been empty until after the origin; nothing could be learned about them.
+    ages = train.ages[train.observed.values.any(axis=1)]
+    span = slice(ages[0], ages[-1])
+    return Split(origin, train.sel(age=span), data.sel(age=span, year=slice(origin + 1, last)))
+
+
+def held_out_density(fit: Fit, split: Split) -> xr.DataArray:
+    """Log density by (age, year) of a split's held-out deaths, under a fit to its training data."""
+    density = fit._log_density(split.test.deaths.values, split.test.exposure.values)
+    return split.test.deaths.copy(data=density).reset_coords(drop=True).rename("log_density")
+
+
+def combine_densities(densities: Mapping[str, Mapping[int, xr.DataArray]]) -> xr.DataArray:
+    """Join members' densities into one array (member, origin, age, year), NaN where nothing was scored."""
+    members = [
+        xr.concat(list(by_origin.values()), pd.Index(list(by_origin), name="origin"), join="outer")
+        for by_origin in densities.values()
+    ]
+    return xr.concat(members, pd.Index(list(densities), name="member", dtype=object), join="outer")
+
+
+def density_table(density: xr.DataArray) -> pd.DataFrame:
+    """The scored cells as rows, indexed by (origin, age, year), with a column for each member."""
+    return density.stack(cell=("origin", "age", "year")).transpose("cell", "member").to_pandas().dropna()
+
+
+def validation_scores(table: pd.DataFrame) -> pd.DataFrame:
+    """Each member's mean log density, and its gap to the best, with standard errors over years.
+
+    The cells of one year share its shocks, so they are far from independent. Each year's total is one
+    observation of a ratio estimator.
+    """
+    years = table.groupby(level="year")
+    totals, cells = years.sum(), years.size()
+    mean = totals.sum() / cells.sum()
+    residuals = totals - np.outer(cells, mean)
+    best = mean.idxmax()
+
+    def standard_error(deviations: pd.DataFrame) -> pd.Series:
+        return deviations.std() * np.sqrt(len(cells)) / cells.sum()
+
+    columns = {
+        "log_score": mean,
+        "standard_error": standard_error(residuals),
+        "difference": mean - mean[best],
+        "difference_error": standard_error(residuals.sub(residuals[best], axis=0)),
+    }
+    return pd.DataFrame(columns).rename_axis("model")
