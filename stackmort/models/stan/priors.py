@@ -1,0 +1,75 @@
+"""The priors of the Stan models."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from stackmort.core.likelihood import Array
+from stackmort.core.options import Options
+from stackmort.errors import InputError, require_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors(Options):
+    """Priors on the scale of human mortality. All are in log rates, and a model uses those it has terms for.
+
+    Attributes
+    ----------
+    level_sd
+        Each age's level is normal about a standard life table.
+    loading_sd
+        Age loadings are normal about one, and constrained to average one.
+    drift_mean, drift_sd
+        The yearly change of the first period index is normal.
+    period_scale
+        The median sd of that index's yearly steps.
+    slope_mean, slope_sd
+        In CBD and M6, the mean rise of the log rate per year of age is normal.
+    slope_drift_sd, slope_scale
+        For indexes that multiply age: the sd of the drift about zero, and the median sd of the steps.
+    correlation_shape
+        The LKJ shape of the correlation between indexes' steps. One is uniform.
+    cohort_scale
+        The median sd of the step from one cohort's effect to the next.
+    persistence, persistence_spread
+        The cohort effect's autocorrelation is logit-normal, with this median and this sd of the logit.
+    overdispersion
+        The median sd of each cell's own gamma factor. The dispersion is one over its square.
+    scale_spread
+        The four scales above are log-normal, with this sd of the log.
+    """
+
+    level_sd: float = 2.0
+    loading_sd: float = 0.7
+    drift_mean: float = -0.015
+    drift_sd: float = 0.03
+    period_scale: float = 0.02
+    slope_mean: float = 0.09
+    slope_sd: float = 0.05
+    slope_drift_sd: float = 0.003
+    slope_scale: float = 0.001
+    correlation_shape: float = 2.0
+    cohort_scale: float = 0.015
+    persistence: float = 0.9
+    persistence_spread: float = 1.0
+    overdispersion: float = 0.025
+    scale_spread: float = 0.8
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            positive = not field.name.endswith("_mean")
+            require_number(f"The prior's {field.name}", getattr(self, field.name), positive=positive)
+        if self.persistence >= 1:
+            raise InputError(f"The prior's persistence is {self.persistence}. It must lie between 0 and 1.")
+
+    def of_factors(self, count: int) -> tuple[Array, Array, Array]:
+        """The drift's mean, the drift's sd and the median scale, for each of `count` period indexes."""
+        first = (self.drift_mean, self.drift_sd, self.period_scale)
+        mean, sd, scale = np.array([first] + [(0.0, self.slope_drift_sd, self.slope_scale)] * (count - 1)).T
+        return mean, sd, scale
+
+
+def standard_log_rates(ages: Array) -> Array:
+    """A round-numbered life table: infant mortality, a constant, and a Gompertz rise that levels off."""
+    senescent = 3e-5 * np.exp(0.095 * ages)
+    return np.log(0.03 * np.exp(-2 * ages) + 4e-4 + senescent / (1 + senescent))

@@ -1,0 +1,177 @@
+"""A Gaussian approximation of the posterior, which gives the sampler its start, metric and coordinates.
+
+The joint mode is useless, because the density grows without bound as a scale shrinks to zero. So Newton
+steps find the mode of the effects with the scales held fixed, and the scales then move along their gradient
+averaged over the Gaussian about that mode, which is the gradient of their marginal density.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import LinAlgError, cholesky, eigh, solve_triangular
+
+from stackmort.core.likelihood import Array
+from stackmort.core.parallel import checkpoint
+from stackmort.errors import FitError
+from stackmort.models.stan.design import Design, Path
+from stackmort.models.stan.program import Program
+
+Positions = NDArray[np.intp]
+_SCALES = (
+    "log_period_scale",
+    "correlation_raw",
+    "log_overdispersion",
+    "log_cohort_scale",
+    "logit_persistence",
+)
+_PROBES = 12
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """A program in tuned coordinates, and a Gaussian near its posterior."""
+
+    design: Design
+    program: Program
+    centre: Array
+    covariance: Array
+
+
+def warm_start(code: str, design: Design) -> WarmStart:
+    """Approximate the posterior, twice choosing the coordinates anew. Nothing here depends on the seed."""
+    program = Program(code, design.stan_data())
+    point = program.pack(design.first_guess())
+    for rounds in (2, 6):
+        point, _ = _approximate(program, point, rounds)
+        design, point = _recentre(design, program, point)
+        program = Program(code, design.stan_data())
+    point, covariance = _approximate(program, point, rounds=1)
+    return WarmStart(design, program, point, covariance)
+
+
+def _split(program: Program) -> tuple[Positions, Positions]:
+    scales = np.concatenate([at for name, at in program.layout.items() if name in _SCALES])
+    return np.setdiff1d(np.arange(program.size), scales), scales
+
+
+def _approximate(program: Program, point: Array, rounds: int) -> tuple[Array, Array]:
+    """Alternate between the effects and the scales; return the centre and covariance."""
+    effects, scales = _split(program)
+    noise = np.random.default_rng(0).standard_normal((_PROBES, effects.size))
+    for _ in range(rounds):
+        checkpoint()
+        point, root = _newton(program, point, effects)
+        probes = np.tile(point, (2 * _PROBES, 1))
+        probes[:, effects] += np.concatenate([noise, -noise]) @ root.T
+        gradient = _mean_gradient(program, probes)
+        curvature = np.array([(gradient - _mean_gradient(program, probes, shifted=i)) / 1e-4 for i in scales])
+
+        # How the effects follow the scales, and the scales' covariance once they do.
+        following = -root @ (root.T @ curvature[:, effects].T)
+        values, vectors = np.linalg.eigh(_symmetric(curvature[:, scales] + curvature[:, effects] @ following))
+        scale_root = vectors / np.sqrt(np.maximum(values, 1.0))
+        standard_step = scale_root.T @ gradient[scales]
+        if rounds == 1 or np.abs(standard_step).max() < 0.3:
+            break
+        point = point.copy()
+        point[scales] += np.clip(scale_root @ standard_step, -1, 1)
+    factor = np.zeros((program.size, program.size))
+    factor[np.ix_(effects, effects)] = root
+    factor[np.ix_(effects, scales)] = following @ scale_root
+    factor[np.ix_(scales, scales)] = scale_root
+    return point, _symmetric(factor @ factor.T)
+
+
+def _newton(program: Program, point: Array, free: Positions) -> tuple[Array, Array]:
+    """The mode over `free`, and a square root of the inverse Hessian there."""
+    value, gradient = program.evaluate(point)
+    if not np.isfinite(value):
+        raise FitError("The log density is not finite at the crude rates. Check the deaths and exposures.")
+    for _ in range(60):
+        root = _inverse_root(_hessian(program, point, free)[:, free])
+        standard = root.T @ gradient[free]
+        for length in 0.5 ** np.arange(30):
+            trial = point.copy()
+            trial[free] += length * root @ standard
+            trial_value, trial_gradient = program.evaluate(trial)
+            if trial_value > value + 0.1 * length * standard @ standard:
+                point, value, gradient = trial, trial_value, trial_gradient
+                break
+        else:
+            break
+        # The posterior's own radius is sqrt(size), so a step this short changes the Hessian very little.
+        if standard @ standard < 2:
+            break
+    return point, root
+
+
+def _recentre(design: Design, program: Program, point: Array) -> tuple[Design, Array]:
+    """Give each path the directions in which prior and posterior are both diagonal.
+
+    A direction's weight is its posterior variance over its prior variance, which is how fast its posterior
+    sd grows with the log of the scale.
+    """
+    effects, _ = _split(program)
+    blocks = np.split(program.layout["period_raw"], design.structure.terms.factors)
+    scales = list(program.layout["log_period_scale"])
+    if "cohort_raw" in program.layout:
+        blocks, scales = (
+            [*blocks, program.layout["cohort_raw"]],
+            [*scales, *program.layout["log_cohort_scale"]],
+        )
+
+    plain = design.with_paths([Path(path.basis, 0 * path.weight) for path in design.paths])
+    point = point.copy()
+    for path, block, scale in zip(design.paths, blocks, scales, strict=True):
+        point[block] *= np.exp(path.weight * point[scale])
+    if any(path.weight.any() for path in design.paths):
+        program = Program(program.code, plain.stan_data())
+    hessian = _hessian(program, point, effects)
+    root = _inverse_root(hessian[:, effects])
+
+    paths = []
+    for path, block, scale in zip(design.paths, blocks, scales, strict=True):
+        rows = np.searchsorted(effects, block)
+        # Only the prior's part of the Hessian depends on the scale, and halving the scale quadruples it.
+        halved = point.copy()
+        halved[scale] -= np.log(2)
+        prior_precision = _symmetric(_hessian(program, halved, block)[:, block] - hessian[rows][:, block]) / 3
+        posterior_root = cholesky(root[rows] @ root[rows].T, lower=True)
+        weight, rotation = eigh(posterior_root.T @ prior_precision @ posterior_root)
+        weight = np.clip(weight, 0, 1)
+        change = posterior_root @ rotation
+        point[block] = np.linalg.solve(change, point[block])
+        paths.append(Path(path.basis @ change * np.exp(-weight * point[scale]), weight))
+    return design.with_paths(paths), point
+
+
+def _hessian(program: Program, point: Array, rows: Positions) -> Array:
+    """Rows of minus the Hessian, by differences of the gradient."""
+    gradient = program.evaluate(point)[1]
+    result = np.empty((rows.size, program.size))
+    for row, position in enumerate(rows):
+        shifted = point.copy()
+        shifted[position] += 1e-6
+        result[row] = (gradient - program.evaluate(shifted)[1]) / 1e-6
+    return result
+
+
+def _mean_gradient(program: Program, points: Array, shifted: int | None = None) -> Array:
+    offset = 1e-4 * (np.arange(program.size) == shifted)
+    return np.mean([program.evaluate(point + offset)[1] for point in points], axis=0)
+
+
+def _inverse_root(precision: Array) -> Array:
+    """R with R R' the inverse of `precision`. Away from a mode, negative curvature is taken as positive."""
+    precision = _symmetric(precision)
+    try:
+        return solve_triangular(cholesky(precision), np.eye(len(precision)))
+    except LinAlgError:
+        unit = 1 / np.sqrt(np.maximum(np.abs(np.diag(precision)), 1e-12))
+        values, vectors = np.linalg.eigh(precision * unit * unit[:, None])
+        return unit[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2

@@ -1,0 +1,15 @@
+// Age-period-cohort.
+#include include/setup.stan
+parameters {
+  #include include/common_parameters.stan
+  #include include/cohort_parameters.stan
+}
+transformed parameters {
+  #include include/period.stan
+  #include include/cohort.stan
+}
+model {
+  vector[n_cells] predictor = level[age] + period[1][year] + cohort_effect[cohort];
+  #include include/common_model.stan
+  #include include/cohort_model.stan
+}

@@ -1,0 +1,13 @@
+// Cairns, Blake and Dowd (2006), for the log rate. level holds the two indexes' means.
+#include include/setup.stan
+parameters {
+  #include include/common_parameters.stan
+}
+transformed parameters {
+  #include include/period.stan
+}
+model {
+  vector[n_cells] predictor
+      = (level[1] + period[1])[year] + centred_age .* (level[2] + period[2])[year];
+  #include include/common_model.stan
+}

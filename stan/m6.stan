@@ -1,0 +1,16 @@
+// M6 of Cairns et al. (2009): CBD with a cohort effect. level holds the two indexes' means.
+#include include/setup.stan
+parameters {
+  #include include/common_parameters.stan
+  #include include/cohort_parameters.stan
+}
+transformed parameters {
+  #include include/period.stan
+  #include include/cohort.stan
+}
+model {
+  vector[n_cells] predictor
+      = (level[1] + period[1])[year] + centred_age .* (level[2] + period[2])[year] + cohort_effect[cohort];
+  #include include/common_model.stan
+  #include include/cohort_model.stan
+}

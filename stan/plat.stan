@@ -1,0 +1,17 @@
+// Plat (2009).
+#include include/setup.stan
+parameters {
+  #include include/common_parameters.stan
+  #include include/cohort_parameters.stan
+}
+transformed parameters {
+  #include include/period.stan
+  #include include/cohort.stan
+}
+model {
+  vector[n_cells] predictor
+      = level[age] + period[1][year] - centred_age .* period[2][year] + years_younger .* period[3][year]
+        + cohort_effect[cohort];
+  #include include/common_model.stan
+  #include include/cohort_model.stan
+}
