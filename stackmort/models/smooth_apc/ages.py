@@ -1,0 +1,63 @@
+"""Curves over age: where an interval sits, what smooth means, and the knots that carry a smooth curve."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stackmort.core.likelihood import Array
+from stackmort.models.smooth_apc.constants import PROFILE_AGES, Field
+
+_KNOT_SPACING = 7.0  # in stretched years
+_AGES = np.linspace(0, 200, 2001)
+
+
+def closed_widths(ages: NDArray[np.int64], widths: Array) -> NDArray[np.int64]:
+    """The widths in whole years, with an open interval cut so that most of its deaths are inside."""
+    return np.maximum(1, np.where(np.isfinite(widths), widths, 100 - ages)).astype(np.int64)
+
+
+def stretch(age: Array) -> Array:
+    """An age axis on which mortality changes about as fast in childhood as later."""
+    return age + 8 * np.log1p(age)
+
+
+def knots_over(age: Array) -> Array:
+    """Ages that span `age`, evenly spaced on the stretched axis."""
+    first, last = stretch(age[[0, -1]])
+    count = 1 + int(np.ceil((last - first) / _KNOT_SPACING))
+    return np.interp(np.linspace(first, last, count), stretch(_AGES), _AGES)
+
+
+def matern(left: Array, right: Array, length: float) -> Array:
+    """The Matern 5/2 correlation between two sets of places on the stretched axis."""
+    distance = np.sqrt(5) * np.abs(left[:, None] - right) / length
+    return (1 + distance + distance**2 / 3) * np.exp(-distance)
+
+
+def interpolation(age: Array, knots: Array) -> Array:
+    """The (age, knot) matrix that turns values at the knots into a smooth curve, and keeps a constant."""
+    at, to = stretch(knots), stretch(age)
+    weights = np.linalg.solve(matern(at, at, 30), matern(at, to, 30)).T
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def profile(age: Array, by_age: tuple[float, ...]) -> Array:
+    """The multiplier of a standard deviation at each age."""
+    places, logs = (*PROFILE_AGES[:-1], 70, PROFILE_AGES[-1]), np.log([*by_age[:-1], 1, by_age[-1]])
+    return np.exp(np.interp(age, places, logs))
+
+
+def covariance(age: Array, field: Field) -> Array:
+    """The covariance of a field between ages."""
+    place, size = stretch(age), profile(age, field.by_age)
+    shape = field.common**2 + field.smooth**2 * matern(place, place, field.length)
+    return np.outer(size, size) * (shape + field.own**2 * np.eye(age.size))
+
+
+def youth(age: Array) -> Array:
+    """Near one in childhood and early adulthood, and near zero after 50."""
+    return 1 / (1 + np.exp((age - 40) / 5))
+
+
+def rough_log_rates(age: Array) -> Array:
+    """A human life table to within a factor of a few: infancy, a constant, and ageing that levels off."""
+    return np.log(0.02 * np.exp(-2.5 * age) + 0.0005 + 1 / (1 + np.exp(-0.1 * (age - 102))))

@@ -1,0 +1,178 @@
+"""The posterior mode of a population's scales, and the history of its shocks.
+
+The Poisson likelihood is replaced by its quadratic expansion about the posterior mode of the log rates
+(Laplace's method), so the filter integrates the whole field out. The scales are found by Newton steps on that
+marginal likelihood, with its exact gradient and the average information for its curvature.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stackmort.core.likelihood import Array
+from stackmort.models.smooth_apc import ages as axis
+from stackmort.models.smooth_apc import kalman
+from stackmort.models.smooth_apc.kalman import Filtered, Observations
+from stackmort.models.smooth_apc.shocks import Histories, Kinds, Shocks, log_prior, search
+from stackmort.models.smooth_apc.structure import Structure, remoteness, variances
+
+MAX_STEPS = 200
+_MAX_SEARCHES = 8
+_GAIN_TOLERANCE = 0.005  # in log posterior, of a further Newton step
+_RATE_TOLERANCE = 0.02  # in log rate; the expansion is then wrong by half its square
+
+
+@dataclass(frozen=True)
+class Population:
+    """Deaths and exposures by (year, age), both zero where a cell is not observed, and their model."""
+
+    deaths: Array
+    exposure: Array
+    structure: Structure
+    shocks: Shocks
+
+    @property
+    def remoteness(self) -> Array:
+        """How far in the past each year is."""
+        return remoteness(self.exposure > 0)
+
+    def system(self, log_scales: Array) -> kalman.System:
+        """The Gaussian system at these scales."""
+        return self.structure.system(log_scales, self.remoteness)
+
+    def first_guess(self) -> Array:
+        """The crude log rates, drawn toward their age's average where deaths are few."""
+        rough = np.exp(axis.rough_log_rates(self.structure.age))
+        average = (self.deaths.sum(axis=0) + 1) / (self.exposure.sum(axis=0) + 1 / rough)
+        return np.log((self.deaths + 2) / (self.exposure + 2 / average))
+
+    def expand(self, log_rates: Array) -> tuple[Observations, float]:
+        """Gaussian observations that match the Poisson likelihood at `log_rates`, and the gap in its log."""
+        expected = self.exposure * np.exp(log_rates)
+        excess = np.divide(self.deaths - expected, expected, out=np.zeros_like(expected), where=expected > 0)
+        gap = np.sum(self.deaths * log_rates - expected + expected * excess**2 / 2)
+        return Observations(log_rates + excess, expected), float(gap)
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The peak of the posterior given one history of shocks. `information` is its curvature in the scales."""
+
+    log_scales: Array
+    information: Array
+    log_rates: Array
+    kinds: Kinds
+    log_posterior: float
+    steps: int
+    remaining_gain: float
+    converged: bool
+
+
+def infer(population: Population) -> tuple[Mode, Histories]:
+    """Find the scales and the shocks together."""
+    log_scales, log_rates = population.structure.prior_mean, population.first_guess()
+    suspected = search(population.system(log_scales), population.expand(log_rates)[0], population.shocks)
+    # A run of shocks and a volatile population explain the same data, and each explanation holds on to
+    # itself. So where shocks are suspected, both are followed to their end.
+    starts = [suspected.kinds[0]]
+    if starts[0].any():
+        starts.append(np.zeros_like(starts[0]))
+    found: dict[bytes, tuple[Mode, Histories]] = {}
+    for kinds in starts:
+        point = log_scales, log_rates
+        for _ in range(_MAX_SEARCHES):
+            if kinds.tobytes() in found:
+                break
+            mode = find_mode(population, kinds, *point)
+            observations = population.expand(mode.log_rates)[0]
+            histories = search(population.system(mode.log_scales), observations, population.shocks)
+            found[kinds.tobytes()] = mode, histories
+            kinds, point = histories.kinds[0], (mode.log_scales, mode.log_rates)
+    return max(found.values(), key=lambda each: each[0].log_posterior)
+
+
+def find_mode(population: Population, kinds: Kinds, log_scales: Array, log_rates: Array) -> Mode:
+    """Climb from the given scales and log rates to the mode, with the shocks held fixed."""
+    structure, shocks = population.structure, population.shocks
+
+    def evaluate(at: Array) -> tuple[Filtered, float]:
+        filtered = kalman.run_filter(population.system(at), observations)
+        standard = (at - structure.prior_mean) / structure.prior_sd
+        return filtered, filtered.log_likelihood - standard @ standard / 2
+
+    moved, gain, steps = np.inf, np.inf, 0
+    while (moved > _RATE_TOLERANCE or gain > _GAIN_TOLERANCE) and steps < MAX_STEPS:
+        steps += 1
+        if moved > _RATE_TOLERANCE:
+            centre = log_rates
+            plain, gap = population.expand(centre)
+            observations = shocks.allow_for(plain, kinds)
+            filtered, value = evaluate(log_scales)
+        step, information, gain = newton_step(population, filtered, log_scales)
+        if gain > _GAIN_TOLERANCE:
+            for share in 0.5 ** np.arange(8) / max(1.0, np.abs(step).max()):
+                trial, trial_value = evaluate(log_scales + share * step)
+                if trial_value > value:
+                    log_scales, filtered, value = log_scales + share * step, trial, trial_value
+                    break
+        # A cell's pull is its precision times what the smoother leaves unexplained of its value.
+        seen, pulls = plain.precision > 0, filtered.pulls(filtered.white_errors)[1]
+        change = np.where(seen, plain.values - pulls / np.where(seen, plain.precision, 1) - centre, 0)
+        log_rates, moved = centre + np.clip(change, -2, 1), np.abs(change).max()
+    converged = bool(moved <= _RATE_TOLERANCE and gain <= _GAIN_TOLERANCE)
+    log_posterior = value + gap + log_prior(kinds)
+    return Mode(log_scales, information, log_rates, kinds, log_posterior, steps, gain, converged)
+
+
+def newton_step(population: Population, filtered: Filtered, log_scales: Array) -> tuple[Array, Array, float]:
+    """The step toward the mode of the scales, the posterior's curvature, and what the step should gain."""
+    structure = population.structure
+    slope = scale_gradient(population, filtered, log_scales)
+    information = scale_information(population, filtered, log_scales, slope)
+    slope = slope - (log_scales - structure.prior_mean) / structure.prior_sd**2
+    step = np.linalg.solve(information, slope)
+    return step, information, float(slope @ step / 2)
+
+
+def scale_gradient(population: Population, filtered: Filtered, log_scales: Array) -> Array:
+    """The gradient of the log likelihood in the log scales."""
+    structure, system = population.structure, filtered.system
+    on_states, on_values = filtered.pulls(filtered.white_errors)
+    steps = on_states[1:]
+    by_innovation = (steps.T * system.volatility) @ steps
+    by_volatility = np.sum(steps @ system.innovation * steps, axis=1)
+    by_noise = on_values.T @ on_values
+    for year, on_state, on_value in filtered.curvatures():
+        by_innovation -= system.volatility[year] * on_state
+        by_volatility[year] -= np.vdot(on_state, system.innovation)
+        by_noise -= on_value
+    by_start = np.outer(on_states[0], on_states[0]) - system.transition.T @ on_state @ system.transition
+    gradient = variances(log_scales) * (
+        np.tensordot(structure.start, by_start)
+        + np.tensordot(structure.innovation, by_innovation)
+        + np.tensordot(structure.noise, by_noise)
+    )
+    gradient[-1] = by_volatility @ (system.volatility * population.remoteness)
+    return gradient
+
+
+def scale_information(population: Population, filtered: Filtered, log_scales: Array, slope: Array) -> Array:
+    """The curvature of the log posterior, given the `slope` of the log likelihood.
+
+    With V the covariance of all the values and p their pulls, the average information between scales i and j
+    is (dV_i p)' V^-1 (dV_j p) / 2. It is never negative, and costs no pass over covariances.
+    """
+    structure, system = population.structure, filtered.system
+    on_states, on_values = filtered.pulls(filtered.white_errors)
+    weights = 2 * variances(log_scales)
+    weights[-1] = 0
+    later = (on_states[1:] @ structure.innovation) * weights[:, None, None]
+    later[-1] = 2 * population.remoteness[:, None] * (on_states[1:] @ system.innovation)
+    first = (structure.start @ on_states[0]) * weights[:, None]
+    steps = np.concatenate([first[:, None], later * system.volatility[:, None]], axis=1)
+    states = kalman.accumulate(system.transition, np.ascontiguousarray(steps.transpose(1, 2, 0)))
+    changes = system.loading @ states[1:] + (on_values @ structure.noise).transpose(1, 2, 0) * weights
+    white = filtered.whiten(changes).reshape(-1, len(weights))
+    # Working in the log of a scale adds curvature where the data ask for a smaller one.
+    bending = np.append(np.maximum(-2 * slope[:-1], 0), 0)
+    return white.T @ white / 2 + np.diag(bending + structure.prior_sd**-2)

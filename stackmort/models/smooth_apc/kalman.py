@@ -1,0 +1,158 @@
+"""Filtering and smoothing of a linear Gaussian system, in time and memory linear in the years.
+
+    state[0] ~ N(start_mean, start)                                            (the year before the data)
+    state[t] = transition state[t - 1] + intercept + N(0, volatility[t] innovation)
+    value[t] = loading state[t] + N(0, noise + extra[t]) + N(0, diag(1 / precision[t]))
+
+Tables are (year, age). A precision of zero is a missing cell. The backward recursions are those of the
+disturbance smoother, which needs no covariance of any year but the current one.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import lapack
+
+from stackmort.core.likelihood import Array
+from stackmort.core.parallel import checkpoint
+from stackmort.errors import FitError
+
+
+@dataclass(frozen=True)
+class System:
+    """The matrices in the equations above."""
+
+    start_mean: Array
+    start: Array
+    transition: Array
+    intercept: Array
+    innovation: Array
+    volatility: Array
+    loading: Array
+    noise: Array
+
+    def predict(self, mean: Array, covariance: Array, year: int) -> tuple[Array, Array]:
+        """The state of `year`, from that of the year before."""
+        moved = self.transition @ covariance @ self.transition.T
+        moved += self.volatility[year] * self.innovation
+        # Left alone, rounding makes the two triangles drift apart over the years.
+        return self.transition @ mean + self.intercept, (moved + moved.T) / 2
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Values, their precisions, and the `extra` noise covariance of the years that have any."""
+
+    values: Array
+    precision: Array
+    extra: Mapping[int, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """What a forward pass leaves.
+
+    `log_likelihood` omits the terms that depend on the precisions alone. `mean` and `covariance` are those
+    of the last state. For each year, ``whiteners[t] @ error`` has unit variance, and `gains` turns that into
+    a correction of the state.
+    """
+
+    system: System
+    log_likelihood: float
+    mean: Array
+    covariance: Array
+    whiteners: list[Array]
+    gains: list[Array]
+    white_errors: Array
+
+    def whiten(self, deviations: Array) -> Array:
+        """The white errors of other (year, age, ...) values, given as deviations from their prior mean."""
+        state = np.zeros((len(self.mean), *deviations.shape[2:]))
+        errors = np.empty_like(deviations)
+        for year, (whitener, gain) in enumerate(zip(self.whiteners, self.gains, strict=True)):
+            state = self.system.transition @ state
+            errors[year] = whitener @ (deviations[year] - self.system.loading @ state)
+            state += gain @ errors[year]
+        return errors
+
+    def pulls(self, white_errors: Array) -> tuple[Array, Array]:
+        """The gradient of the log likelihood in the mean of each state, from the start on, and each value.
+
+        A disturbance's posterior mean is its prior covariance times its pull.
+        """
+        on_states = np.zeros((len(white_errors) + 1, len(self.mean)))
+        on_values = np.empty_like(white_errors)
+        pull = np.zeros(len(self.mean))
+        for year in reversed(range(len(white_errors))):
+            on_values[year] = (white_errors[year] - pull @ self.gains[year]) @ self.whiteners[year]
+            on_states[year + 1] = pull + on_values[year] @ self.system.loading
+            pull = on_states[year + 1] @ self.system.transition
+        on_states[0] = pull
+        return on_states, on_values
+
+    def curvatures(self) -> Iterator[tuple[int, Array, Array]]:
+        """From the last year back: the year, and minus the Hessians that go with its two `pulls`."""
+        transition, loading = self.system.transition, self.system.loading
+        on_state = np.zeros_like(transition)
+        for year in reversed(range(len(self.gains))):
+            whitener = self.whiteners[year]
+            gain = self.gains[year] @ whitener
+            carried = on_state @ gain
+            on_value = whitener.T @ whitener + gain.T @ carried
+            half = (loading.T @ on_value / 2 - carried) @ loading
+            on_state = on_state + half + half.T
+            yield year, on_state, on_value
+            on_state = transition.T @ on_state @ transition
+
+
+def whitening(covariance: Array, precision: Array) -> tuple[Array, float]:
+    """A matrix W with W'W = (covariance + diag(1 / precision))^-1, and its part of the log likelihood."""
+    root = np.sqrt(precision)
+    scaled = root[:, None] * covariance * root
+    scaled.flat[:: len(root) + 1] += 1
+    factor, failed = lapack.dpotrf(scaled, lower=True)
+    if failed:
+        raise FitError(
+            "SmoothAPC lost its numerical precision on these data. Check that deaths are counts and that "
+            "exposures are person-years."
+        )
+    return lapack.dtrtri(factor, lower=True)[0] * root, -float(np.log(factor.diagonal()).sum())
+
+
+def run_filter(system: System, observations: Observations) -> Filtered:
+    """Pass forward through the years."""
+    checkpoint()
+    mean, covariance, log_likelihood = system.start_mean, system.start, 0.0
+    whiteners, gains, errors = [], [], np.empty_like(observations.values)
+    for year, (values, precision) in enumerate(zip(observations.values, observations.precision, strict=True)):
+        mean, covariance = system.predict(mean, covariance, year)
+        cross = covariance @ system.loading.T
+        spread = system.loading @ cross + system.noise + observations.extra.get(year, 0.0)
+        whitener, log_scale = whitening(spread, precision)
+        errors[year] = whitener @ (values - system.loading @ mean)
+        gain = cross @ whitener.T
+        mean, covariance = mean + gain @ errors[year], covariance - gain @ gain.T
+        log_likelihood += log_scale - errors[year] @ errors[year] / 2
+        whiteners.append(whitener)
+        gains.append(gain)
+    return Filtered(system, float(log_likelihood), mean, covariance, whiteners, gains, errors)
+
+
+def accumulate(transition: Array, steps: Array) -> Array:
+    """The states (year, state, ...) that start at ``steps[0]`` and take one more of `steps` each year."""
+    states = steps.copy()
+    for year in range(1, len(states)):
+        states[year] += transition @ states[year - 1]
+    return states
+
+
+def smoothed_steps(system: System, on_states: Array) -> Array:
+    """The posterior mean of the start and of each year's step, from their pulls."""
+    later = system.intercept + system.volatility[:, None] * (on_states[1:] @ system.innovation)
+    return np.vstack([system.start_mean + system.start @ on_states[0], later])
+
+
+def root(covariance: Array) -> Array:
+    """A lower triangular factor of a covariance that may be singular."""
+    return np.linalg.cholesky(covariance + np.diag(1e-10 * covariance.diagonal() + 1e-13))

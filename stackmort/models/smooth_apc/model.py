@@ -1,0 +1,98 @@
+"""The model's options, and what it says about a fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from stackmort.core.diagnostics import Diagnostics
+from stackmort.core.fit import Fit
+from stackmort.core.likelihood import Array
+from stackmort.core.marginals import Marginals
+from stackmort.core.model import MortalityModel
+from stackmort.data.mortality_data import MortalityData
+from stackmort.errors import InputError, require_integer, require_number
+from stackmort.models.smooth_apc.constants import LEARNED
+from stackmort.models.smooth_apc.inference import Mode, Population, infer
+from stackmort.models.smooth_apc.posterior import draw_posterior, unpack_states
+from stackmort.models.smooth_apc.projection import Projection
+from stackmort.models.smooth_apc.shocks import Shocks
+from stackmort.models.smooth_apc.structure import build
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SmoothAPC(MortalityModel):
+    """The log death rate as one Gaussian field over age, period and cohort."""
+
+    long_term_improvement: float | None = None
+    convergence_years: int = 20
+    draws: int = 32
+
+    def __post_init__(self) -> None:
+        if self.long_term_improvement is not None:
+            require_number("long_term_improvement", self.long_term_improvement)
+            if abs(self.long_term_improvement) > 0.1:
+                raise InputError(
+                    "long_term_improvement must lie between -0.1 and 0.1, but it is "
+                    f"{self.long_term_improvement!r}. Give a fraction, such as 0.015 for 1.5% a year."
+                )
+        require_integer("convergence_years", self.convergence_years)
+        require_integer("draws", self.draws, minimum=2)
+        if self.draws % 2:
+            raise InputError(f"draws must be even, as they come in mirrored pairs, but it is {self.draws}.")
+
+    def estimate(self, data: MortalityData, seed: int) -> Fit:
+        population = as_population(data)
+        mode, histories = infer(population)
+        posterior = draw_posterior(data, population, mode, histories, self.draws, seed)
+        return Fit(self, data, posterior, _diagnose(population, mode, posterior), seed)
+
+    def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
+        projection, centres = self._project(fit, horizon)
+        return projection.sample(centres, draws, rng)
+
+    def marginals(self, fit: Fit, horizon: int) -> Marginals:
+        projection, centres = self._project(fit, horizon)
+        return projection.marginals(centres)
+
+    def fitted_log_rates(self, fit: Fit) -> Array:
+        return fit.posterior["log_rate"].values.mean(axis=(0, 1), dtype=float)
+
+    def _project(self, fit: Fit, horizon: int) -> tuple[Projection, Array]:
+        structure = build(fit.data.ages, fit.data.age_widths, LEARNED)
+        projection = Projection(structure, *unpack_states(fit.posterior))
+        return projection, projection.centres(horizon, self.long_term_improvement, self.convergence_years)
+
+
+def as_population(data: MortalityData) -> Population:
+    """The data as plain arrays, with their model."""
+    structure = build(data.ages, data.age_widths, LEARNED)
+    deaths, exposure = (
+        np.where(data.observed, table, 0.0).T.copy() for table in (data.deaths, data.exposure)
+    )
+    return Population(deaths, exposure, structure, Shocks.at(structure.age))
+
+
+def _diagnose(population: Population, mode: Mode, posterior: xr.Dataset) -> Diagnostics:
+    figures = {"newton_steps": mode.steps, "remaining_gain": mode.remaining_gain}
+    problem = (
+        f"Its scales had not settled after {mode.steps} Newton steps. "
+        "Look for wrong cells in the data, or leave out ages with almost nobody in them."
+    )
+    return Diagnostics(figures, () if mode.converged else (problem,), _shock_notes(population, posterior))
+
+
+def _shock_notes(population: Population, posterior: xr.Dataset) -> tuple[str, ...]:
+    mean = posterior[["shock", "shock_probability", "log_rate"]].mean(("chain", "draw"))
+    fitted = population.exposure.T * np.exp(mean["log_rate"].values)
+    without = np.sum(fitted * np.exp(-mean["shock"].values), axis=0)
+    found = [
+        f"{posterior['year'].values[year]} ({fitted[:, year].sum() / without[year] - 1:+.0%} deaths)"
+        for year in np.flatnonzero(mean["shock_probability"].values > 0.9)
+    ]
+    if not found:
+        return ()
+    return (
+        f"SmoothAPC found a passing shock in {', '.join(found)}, and does not carry it into the forecast. "
+        "If part of the change will last, the forecast misses that part.",
+    )

@@ -1,0 +1,141 @@
+"""Passing shocks: epidemics and wars, which raise the rates of a year and leave no trace in the next.
+
+Each year is calm or has a shock of one of three sizes, which makes a heavy-tailed mixture. The kinds follow a
+Markov chain, because shocks come in runs. Given the kinds the model is Gaussian, so a search can follow the
+likeliest histories through the years with one filter each.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import softmax
+
+from stackmort.core.likelihood import Array
+from stackmort.core.parallel import checkpoint
+from stackmort.models.smooth_apc import ages as axis
+from stackmort.models.smooth_apc.constants import Field
+from stackmort.models.smooth_apc.kalman import Observations, System, whitening
+
+Kinds = NDArray[np.int64]
+
+# The years that the other constants are learned from hold no pandemic or war, so these are set by judgement.
+_MEANS = np.array([0.0, 0.08, 0.15, 0.3])
+_FIELDS = (
+    Field(),
+    Field(common=0.04, smooth=0.025, length=30, own=0.002),
+    Field(common=0.1, smooth=0.1, length=20, own=0.01, by_age=(1.5, 2.0, 1.3, 1.0)),
+    Field(common=0.2, smooth=0.3, length=12, own=0.03, by_age=(1.5, 3.0, 1.5, 1.0)),
+)
+_AFTER_CALM = np.array([0.98, 0.015, 0.004, 0.001])
+_CHANCES = np.array([_AFTER_CALM, [0.5, 0.4, 0.09, 0.01], [0.35, 0.25, 0.35, 0.05], [0.2, 0.1, 0.2, 0.5]])
+#: The chance that a future year has a shock. Forecasts hold the smallest kind only, in independent years.
+FUTURE_CHANCE = 0.02
+
+_WIDTH = 8  # histories followed at once
+_RECENT = 4  # histories that agree in this many latest years are merged
+_NEGLIGIBLE = 12.0  # a history this far behind the best in log probability is dropped
+
+
+@dataclass(frozen=True)
+class Shocks:
+    """The mean and the covariance over age of each kind of year. Kind 0 is calm."""
+
+    means: Array
+    covariances: Array
+
+    @classmethod
+    def at(cls, age: Array) -> "Shocks":
+        """The shocks of these ages."""
+        return cls(_MEANS, np.array([axis.covariance(age, field) for field in _FIELDS]))
+
+    def allow_for(self, observations: Observations, kinds: Kinds) -> Observations:
+        """The observations as a system without shocks should see them."""
+        extra = {int(year): self.covariances[kinds[year]] for year in np.flatnonzero(kinds)}
+        return replace(observations, values=observations.values - self.means[kinds, None], extra=extra)
+
+
+@dataclass(frozen=True)
+class Histories:
+    """The likeliest `kinds` (history, year), their `weights`, and each year's chance of a shock."""
+
+    kinds: Kinds
+    weights: Array
+    probability: Array
+
+
+@dataclass(frozen=True)
+class _Path:
+    kinds: tuple[int, ...]
+    log_weight: float
+    probability: Array
+    mean: Array
+    covariance: Array
+
+
+@dataclass(frozen=True)
+class _Branch:
+    """A path, its state moved on by a year, and one kind for that year."""
+
+    path: _Path
+    kind: int
+    log_weight: float
+    cross: Array
+    whitener: Array
+    error: Array
+
+
+def log_prior(kinds: Kinds) -> float:
+    """The log probability of a history that follows a calm year."""
+    return float(np.log(_CHANCES[np.r_[0, kinds[:-1]], kinds]).sum())
+
+
+def search(system: System, observations: Observations, shocks: Shocks) -> Histories:
+    """Find the histories that explain the observations best."""
+    paths = [_Path((), 0.0, np.zeros(0), system.start_mean, system.start)]
+    for year in range(len(observations.values)):
+        checkpoint()
+        branches = [each for path in paths for each in _branch(path, year, system, observations, shocks)]
+        branches.sort(key=lambda branch: -branch.log_weight)
+        groups: dict[tuple[int, ...], list[_Branch]] = {}
+        for branch in branches:
+            if branch.log_weight > branches[0].log_weight - _NEGLIGIBLE:
+                groups.setdefault((*branch.path.kinds[1 - _RECENT :], branch.kind), []).append(branch)
+        paths = [_merge(group) for group in list(groups.values())[:_WIDTH]]
+    weights = softmax([path.log_weight for path in paths])
+    kinds = np.array([path.kinds for path in paths])
+    return Histories(kinds, weights, weights @ np.array([path.probability for path in paths]))
+
+
+def _branch(
+    path: _Path, year: int, system: System, observations: Observations, shocks: Shocks
+) -> list[_Branch]:
+    mean, covariance = system.predict(path.mean, path.covariance, year)
+    moved = replace(path, mean=mean, covariance=covariance)
+    cross = covariance @ system.loading.T
+    spread, error = system.loading @ cross + system.noise, observations.values[year] - system.loading @ mean
+    precision = observations.precision[year]
+    # A year with no data says nothing about its kind, and its branches would crowd the others out.
+    chances = _CHANCES[path.kinds[-1] if path.kinds else 0] if precision.any() else np.ones(1)
+    branches = []
+    for kind, chance in enumerate(chances):
+        whitener, log_scale = whitening(spread + shocks.covariances[kind], precision)
+        white = whitener @ (error - shocks.means[kind])
+        log_weight = path.log_weight + np.log(chance) + log_scale - white @ white / 2
+        branches.append(_Branch(moved, kind, log_weight, cross, whitener, white))
+    return branches
+
+
+def _merge(group: list[_Branch]) -> _Path:
+    """The best of a group, updated by the year's data, and carrying the weight of them all."""
+    best, log_weights = group[0], np.array([branch.log_weight for branch in group])
+    shares = np.exp(log_weights - best.log_weight)
+    earlier = shares @ np.array([branch.path.probability for branch in group]) / shares.sum()
+    gain = best.cross @ best.whitener.T
+    return _Path(
+        (*best.path.kinds, best.kind),
+        best.log_weight + np.log(shares.sum()),
+        np.append(earlier, best.kind > 0),
+        best.path.mean + gain @ best.error,
+        best.path.covariance - gain @ gain.T,
+    )

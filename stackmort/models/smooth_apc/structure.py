@@ -1,0 +1,160 @@
+"""The model of one set of ages, written as a linear Gaussian system.
+
+The state of a year holds the level of each age, four smooth curves by their values at knots, and the effect
+of the cohort at each single age. The transition is the same for all populations, and every covariance is a
+sum of fixed matrices, each times the square of one of the population's scales.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import toeplitz
+
+from stackmort.core.likelihood import Array
+from stackmort.models.smooth_apc import ages as axis
+from stackmort.models.smooth_apc.constants import IMPROVEMENT_AGES, SCALES, Cohort, Constants, Field
+from stackmort.models.smooth_apc.kalman import System
+
+#: The scales that multiply a covariance. The stacks of a `Structure` follow them, and end with a fixed part.
+PARTS = SCALES[:-1]
+_FIXED = len(PARTS)
+_LEVEL = Field(common=2.0, smooth=0.7, length=45, by_age=(1.5, 1.2, 1.0, 1.0))
+_SINGLE_AGE = Field(smooth=0.01, length=4, own=0.005, by_age=(30.0, 8.0, 1.0, 1.5))
+_MEMORY = 25.0  # years over which the volatility of the past turns into that of the present
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The matrices of a `System`, with its three covariances as stacks over `PARTS`."""
+
+    age: Array
+    blocks: dict[str, slice]
+    start_mean: Array
+    transition: Array
+    intercept: Array
+    loading: Array
+    start: Array
+    innovation: Array
+    noise: Array
+    prior_mean: Array
+    prior_sd: Array
+
+    def system(self, log_scales: Array, remoteness: Array) -> System:
+        """The system of a population with these scales, in years that are this far in the past."""
+        weights = variances(log_scales)
+        return System(
+            start_mean=self.start_mean,
+            start=np.tensordot(weights, self.start, 1),
+            transition=self.transition,
+            intercept=self.intercept,
+            innovation=np.tensordot(weights, self.innovation, 1),
+            volatility=np.exp(2 * log_scales[-1] * remoteness),
+            loading=self.loading,
+            noise=np.tensordot(weights, self.noise, 1),
+        )
+
+
+def variances(log_scales: Array) -> Array:
+    """The weight of each matrix in a stack."""
+    return np.append(np.exp(2 * log_scales[:-1]), 1.0)
+
+
+def remoteness(observed: NDArray[np.bool_]) -> Array:
+    """For each year of (year, age) cells: zero from the last one with data, and rising to one long before."""
+    last = np.flatnonzero(observed.any(axis=1))[-1]
+    return -np.expm1(-np.maximum(last - np.arange(len(observed)), 0) / _MEMORY)
+
+
+def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Structure:
+    """The structure for the age intervals that start at `ages`."""
+    whole = axis.closed_widths(ages, widths)
+    age = ages + (whole - 1) / 2
+    knots = axis.knots_over(age)
+    single_ages = np.arange(ages[0], ages[-1] + whole[-1])
+    sizes = {
+        "level": age.size,
+        **dict.fromkeys(("drift", "trend", "wave", "fluctuation"), knots.size),
+        "cohort": single_ages.size + 2,
+    }
+    ends = np.cumsum(list(sizes.values()))
+    blocks = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+    size, level = ends[-1], blocks["level"]
+    transition, loading = np.zeros((size, size)), np.zeros((age.size, size))
+    start, innovation = np.zeros((2, _FIXED + 1, size, size))
+    noise = np.zeros((_FIXED + 1, age.size, age.size))
+
+    def stationary(name: str, step: Array, **covariances: Array) -> None:
+        block = blocks[name]
+        transition[block, block] = step
+        for part, value in covariances.items():
+            start[PARTS.index(part), block, block] = value
+            innovation[PARTS.index(part), block, block] = value - step @ value @ step.T
+
+    transition[level, level] = loading[:, level] = np.eye(age.size)
+    start[_FIXED, level, level] = axis.covariance(age, _LEVEL)
+    start[PARTS.index("single_age"), level, level] = axis.covariance(age, _SINGLE_AGE)
+    for part, value in {
+        "common_walk": axis.covariance(age, replace(constants.walk, smooth=0.0, own=0.0)),
+        "age_walk": axis.covariance(age, replace(constants.walk, common=0.0)),
+        "young": _young(age, constants.young_walk),
+    }.items():
+        innovation[PARTS.index(part), level, level] = value
+    noise[PARTS.index("overdispersion")] = axis.covariance(age, constants.overdispersion)
+
+    curve, same = axis.interpolation(age, knots), np.eye(knots.size)
+    drift, trend, fluctuation = constants.drift, constants.trend, constants.fluctuation
+    stationary("drift", drift.persistence * same, drift=axis.covariance(knots, drift))
+    young_trend = _young(knots, constants.young_trend)
+    stationary("trend", trend.persistence * same, trend=axis.covariance(knots, trend), young=young_trend)
+    step, wave = _wave(knots, constants.wave, constants.wave_speed)
+    stationary("wave", step, trend=wave)
+    stationary("fluctuation", fluctuation.persistence * same, fluctuation=axis.covariance(knots, fluctuation))
+    transition[level, blocks["drift"]] = transition[level, blocks["trend"]] = -curve
+    transition[level, blocks["wave"]] = -axis.profile(age, constants.wave.by_age)[:, None] * curve
+    loading[:, blocks["fluctuation"]] = curve
+
+    step, smooth, own = _cohorts(single_ages.size, constants.cohort)
+    stationary("cohort", step, cohort=smooth, single_cohort=own)
+    inside = (single_ages >= ages[:, None]) & (single_ages < (ages + whole)[:, None])
+    loading[:, -single_ages.size :] = inside * (axis.profile(age, constants.cohort.by_age) / whole)[:, None]
+
+    start_mean, intercept, prior_mean = np.zeros(size), np.zeros(size), np.zeros(len(SCALES))
+    start_mean[level] = axis.rough_log_rates(age)
+    intercept[level] = -np.interp(age, (*IMPROVEMENT_AGES, 110), (*constants.typical_improvement, 0))
+    prior_mean[-1] = constants.past_volatility
+    spreads = np.array(constants.spreads)
+    return Structure(
+        age, blocks, start_mean, transition, intercept, loading, start, innovation, noise, prior_mean, spreads
+    )
+
+
+def _young(age: Array, field: Field) -> Array:
+    return np.outer(axis.youth(age), axis.youth(age)) * axis.covariance(age, field)
+
+
+def _wave(knots: Array, field: Field, speed: float) -> tuple[Array, Array]:
+    """The step and covariance of a curve that moves `speed` years of age up in each year."""
+    place = axis.stretch(knots)
+    # The axis is continued below birth with its slope at age 10, so that new waves can come in from there.
+    before = place - speed * (1 + 8 / (1 + np.maximum(knots, 10)))
+    correlation = axis.matern(place, place, field.length)
+    step = np.linalg.solve(correlation, axis.matern(place, before, field.length)).T
+    return field.persistence * step, field.smooth**2 * correlation
+
+
+def _cohorts(count: int, cohort: Cohort) -> tuple[Array, Array, Array]:
+    """The step, and the covariances of the smooth and the own part.
+
+    The first two states are the smooth part of the two youngest cohorts. The others are the whole effect of
+    each cohort, from the youngest on, and move along by one place a year.
+    """
+    first, second = sum(cohort.roots), -np.prod(cohort.roots)
+    step = np.eye(count + 2, k=-1)
+    step[[0, 2], :2] = first, second
+    correlation = [1, first / (1 - second)]
+    while len(correlation) < count:
+        correlation.append(first * correlation[-1] + second * correlation[-2])
+    place = np.r_[0, 1, :count]
+    smooth = cohort.smooth**2 * toeplitz(correlation)[np.ix_(place, place)]
+    return cohort.persistence * step, smooth, np.diag(np.r_[0, 0, np.full(count, cohort.own**2)])
