@@ -1,0 +1,117 @@
+"""The present value of payments that last as long as a life does."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stackmort.actuarial._lives import Basis, Lives, Source
+from stackmort.actuarial._schedule import LAST_AGE
+from stackmort.core.likelihood import Array
+from stackmort.errors import InputError, require_choice, require_integer
+
+Interest = float | Sequence[float] | Mapping[float, float] | pd.Series | Array
+_LONGEST_TERM = 200
+
+
+def annuity(
+    source: Source,
+    age: int = 65,
+    *,
+    interest: Interest = 0.02,
+    basis: Basis = "period",
+    timing: Literal["due", "immediate"] = "due",
+    deferral: int = 0,
+    until: int | None = None,
+    include_observed: bool = False,
+) -> xr.DataArray:
+    """The expected present value of 1 a year, paid yearly while a life now aged exactly `age` survives.
+
+        sum over payment times t of (1 + interest_t)^-t P(alive at age + t)
+
+    Parameters
+    ----------
+    interest
+        An effective annual rate, such as 0.02. Or a yield curve of such spot rates: a list for the terms
+        1, 2, 3, ..., or a dict or Series by term in years. The curve is linear between its terms and flat
+        beyond its ends.
+    timing
+        ``"due"`` pays at the start of each year, and ``"immediate"`` at its end.
+    deferral
+        The years before the first year of payment starts.
+    until
+        The birthday on which the last year of payment ends. By default the annuity is for life.
+
+    The other parameters, and the result's dimensions, are those of `life_expectancy`.
+
+    Examples
+    --------
+    >>> from stackmort.data.example import load_example
+    >>> round(annuity(load_example("denmark", sex="female"), 65, interest=0.02).sel(year=2012).item(), 1)
+    16.6
+    """
+    require_choice("timing", timing, ("due", "immediate"))
+    require_integer("deferral", deferral, minimum=0)
+    terms, spot_rates = _yield_curve(interest)
+    lives = Lives(source, age, until, basis, include_observed)
+    end = LAST_AGE if until is None else until
+    if deferral and age + deferral >= end:
+        raise InputError(
+            f"Deferred {deferral} years from age {age}, payments would start at {age + deferral}, and they "
+            f"end at {end}. The deferral is a number of years, not an age; shorten it."
+        )
+    first = deferral + (timing == "immediate")
+    last = max(end - age, int(np.ceil(terms[-1])), 1) if until is None else end - age - (timing == "due")
+    times = np.arange(last + 1)
+    payments = (1 + np.interp(times, terms, spot_rates)) ** -times * (times >= first)
+
+    def present_value(rates: Array, probability: Array) -> Array:
+        surviving = 1 - probability
+        if until is None:
+            surviving[-1] = np.exp(-rates[-1])
+        alive, value = np.ones_like(rates[0]), np.full_like(rates[0], payments[0])
+        for time in times[1:]:
+            alive *= surviving[min(time, len(rates)) - 1]
+            value += payments[time] * alive
+        if until is not None:
+            return value
+        # From here on both the force of mortality and the interest are constant: a geometric series.
+        ratio = surviving[-1] / (1 + spot_rates[-1])
+        if (ratio >= 1).any():
+            raise InputError(
+                f"At an interest of {spot_rates[-1]:g}, payments gain value faster than the oldest die, so "
+                "the annuity has no finite value. Raise the interest, or end the payments with until."
+            )
+        return value + payments[-1] * alive * ratio / (1 - ratio)
+
+    return lives.value("annuity", present_value).assign_attrs(timing=timing)
+
+
+def _yield_curve(interest: Interest) -> tuple[Array, Array]:
+    """Ascending terms, and the spot rate at each."""
+    forms = (
+        "Give a rate such as 0.02, a list of spot rates for the terms 1, 2, ..., or a dict of them by term."
+    )
+    try:
+        if isinstance(interest, Mapping | pd.Series):
+            terms, rates = np.array(sorted(interest.items()), dtype=float).T
+        else:
+            rates = np.atleast_1d(np.asarray(interest, dtype=float))
+            terms = np.arange(1.0, len(rates) + 1)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"interest is {interest!r}. {forms}") from error
+    if rates.ndim != 1 or not rates.size or not np.isfinite(rates).all():
+        raise InputError(f"interest is {interest!r}. {forms}")
+    if not (terms[0] > 0 and terms[-1] <= _LONGEST_TERM and (np.diff(terms) > 0).all()):
+        raise InputError(
+            f"A yield curve's terms must be different numbers of years, above 0 and up to {_LONGEST_TERM}, "
+            f"but they run from {terms[0]:g} to {terms[-1]:g}. Index the curve by term."
+        )
+    if (wrong := rates[(rates >= 1) | (rates <= -0.5)]).size:
+        raise InputError(
+            f"An interest of {wrong[0]:g} means {wrong[0]:.0%} a year. "
+            f"For {wrong[0]:g}%, give {wrong[0] / 100:g}."
+        )
+    return terms, rates

@@ -1,0 +1,93 @@
+"""Results as tables for other programs."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stackmort._files import PathLike
+from stackmort._version import __version__
+from stackmort.actuarial._lives import Source, data_of
+from stackmort.actuarial._spreadsheets import write_csv, write_excel
+from stackmort.actuarial.life_tables import death_probability
+from stackmort.core.forecast import QUANTILES, Forecast, summarise_draws
+from stackmort.errors import InputError, require_number
+
+
+def summarise(values: xr.DataArray, *, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
+    """A tidy table of a result such as `life_expectancy`'s, with a row for each year (and age).
+
+    A forecast's draws become the columns ``mean``, ``q025`` (the 2.5% quantile), and so on. Values from
+    data have no draws, and become one column with the result's name.
+    """
+    if not isinstance(values, xr.DataArray):
+        raise InputError(
+            f"Expected a DataArray, but got {type(values).__name__}. Give a result such as "
+            "life_expectancy(forecast), or one variable of a life table, such as table['survivors']."
+        )
+    values = values.transpose("draw", "year", ..., missing_dims="ignore")
+    if "draw" in values.dims:
+        return summarise_draws(values if values.ndim > 1 else _with_year(values), quantiles)
+    values = (values if values.ndim else _with_year(values)).reset_coords(drop=True)
+    return values.to_dataframe(values.name or "value").reset_index()
+
+
+def write_death_probabilities(source: Source, path: PathLike, *, quantile: float | None = None) -> None:
+    """Write the table of q that a pricing system reads: a row for each age, a column for each year.
+
+    Parameters
+    ----------
+    path
+        A ``.csv`` or ``.xlsx`` file. The Excel file has a second sheet that says what the table is.
+    quantile
+        By default each cell is the mean over a forecast's draws. With 0.5 it is their median, and so on.
+        A table of quantiles is not a scenario: no one future is that extreme in every cell.
+    """
+    write_table(*probability_table(source, quantile), path)
+
+
+def probability_table(source: Source, quantile: float | None = None) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The table of q with ``age`` as its first column, and the facts that describe it."""
+    data = data_of(source)
+    if quantile is not None:
+        require_number("quantile", quantile)
+        if not (isinstance(source, Forecast) and 0 < quantile < 1):
+            raise InputError(f"quantile is {quantile}. It needs a forecast, and must lie between 0 and 1.")
+    values = death_probability(source)
+    about = {
+        "Table": "q, the probability of dying within a year, by age (rows) and calendar year (columns)",
+        "Population": data.name or "not named",
+        "Sex": data.sex or "not stated",
+        "Data": f"{data.years[0]}-{data.years[-1]}",
+        "Values": "Observed",
+    }
+    cells = values.values
+    if isinstance(source, Forecast):
+        cells = cells.mean(axis=0) if quantile is None else np.quantile(cells, quantile, axis=0)
+        statistic = "Mean" if quantile is None else f"{quantile:g} quantile"
+        about["Values"] = f"{statistic} of {values.sizes['draw']:,} draws, from the {source.jump_off} rates"
+        about["Model"] = repr(source.fit.model)
+        about["Seeds"] = f"{source.fit.seed} for the fit, {source.seed} for the forecast"
+        if problems := source.fit.diagnostics.problems:
+            about["Warning"] = " ".join(["The fit did not converge.", *problems])
+    about |= {"Method": values.attrs["method"], "Made by": f"stackmort {__version__}"}
+    table = pd.DataFrame(cells, pd.Index(values["age"].values, name="age"), values["year"].values.tolist())
+    return table.reset_index(), about
+
+
+def write_table(table: pd.DataFrame, about: dict[str, str], path: PathLike) -> None:
+    """Write what `probability_table` gave, in the format that the path's suffix names."""
+    suffix = Path(path).suffix.lower()
+    if suffix == ".csv":
+        write_csv(table, path)
+    elif suffix == ".xlsx":
+        write_excel(table, path, sheet="q", about=about)
+    else:
+        raise InputError(f"Cannot tell the format of {path}. End its name with .csv or .xlsx.")
+
+
+def _with_year(values: xr.DataArray) -> xr.DataArray:
+    """A result from which one year was selected, as a table of one row."""
+    return values.expand_dims("year", axis=-1)
