@@ -3,11 +3,11 @@
 parameters {
   #include include/common_parameters.stan
 }
-transformed parameters {
-  #include include/period.stan
-}
 model {
+  #include include/period.stan
+  target += normal_lpdf(level | level_mean, level_sd);
+
   vector[n_cells] predictor
       = (level[1] + period[1])[year] + centred_age .* (level[2] + period[2])[year];
-  #include include/common_model.stan
+  #include include/deaths.stan
 }

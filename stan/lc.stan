@@ -4,12 +4,11 @@ parameters {
   #include include/common_parameters.stan
   vector[n_ages - 1] loading_raw;
 }
-transformed parameters {
-  #include include/period.stan
-  vector[n_ages] loading = 1 + loading_basis * loading_raw;
-}
 model {
+  #include include/period.stan
+  #include include/loading.stan
+  target += normal_lpdf(level | level_mean, level_sd);
+
   vector[n_cells] predictor = level[age] + loading[age] .* period[1][year];
-  #include include/common_model.stan
-  #include include/loading_model.stan
+  #include include/deaths.stan
 }

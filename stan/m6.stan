@@ -4,13 +4,12 @@ parameters {
   #include include/common_parameters.stan
   #include include/cohort_parameters.stan
 }
-transformed parameters {
+model {
   #include include/period.stan
   #include include/cohort.stan
-}
-model {
+  target += normal_lpdf(level | level_mean, level_sd);
+
   vector[n_cells] predictor
       = (level[1] + period[1])[year] + centred_age .* (level[2] + period[2])[year] + cohort_effect[cohort];
-  #include include/common_model.stan
-  #include include/cohort_model.stan
+  #include include/deaths.stan
 }

@@ -5,14 +5,12 @@ parameters {
   #include include/cohort_parameters.stan
   vector[n_ages - 1] loading_raw;
 }
-transformed parameters {
+model {
   #include include/period.stan
   #include include/cohort.stan
-  vector[n_ages] loading = 1 + loading_basis * loading_raw;
-}
-model {
+  #include include/loading.stan
+  target += normal_lpdf(level | level_mean, level_sd);
+
   vector[n_cells] predictor = level[age] + loading[age] .* period[1][year] + cohort_effect[cohort];
-  #include include/common_model.stan
-  #include include/cohort_model.stan
-  #include include/loading_model.stan
+  #include include/deaths.stan
 }

@@ -1,15 +1,12 @@
 // The functions, data and constants of every program. Each log density is normalised in full, so that its
 // integral over the parameters is the marginal likelihood.
 functions {
-  /* A path from its sampling coordinates. Directions that the data say little about (weight near 1) shrink
-     with the prior's scale, and those that the data fix (weight near 0) do not. This removes the funnel in
-     small populations and large ones alike. It is a change of coordinates, whatever the basis and weights. */
-  vector expand(matrix basis, vector weight, vector raw, real log_scale) {
-    return basis * (raw .* exp(weight * log_scale));
-  }
-
-  real expand_log_volume(vector weight, real log_scale) {
-    return sum(weight) * log_scale;
+  /* Paths are sampled in standardised coordinates. Along each direction of a basis, the data give a path the
+     precision guide[, 1] and the precision times mean guide[, 2], and the prior gives it the precision
+     guide[, 3] / scale^2. Dividing out the Gaussian that these imply removes the funnel between a path and its
+     scale, in small populations and large ones alike. Whatever the guide, it is only a change of coordinates. */
+  vector path_variance(matrix guide, real log_scale) {
+    return inv(col(guide, 1) + col(guide, 3) * exp(-2 * log_scale));
   }
 
   /* Negative binomial deaths, up to lgamma(deaths + 1). The sum over cells of lgamma(deaths + dispersion)
@@ -43,14 +40,15 @@ data {
   int<lower=1> n_factors;
   vector[n_years] centred_year;
   array[n_factors] matrix[n_years, n_years - 2] period_basis;
-  array[n_factors] vector[n_years - 2] period_weight;
+  array[n_factors] matrix[n_years - 2, n_years] period_dual;  // the left inverse of the basis
+  array[n_factors] matrix[n_years - 2, 3] period_guide;
 
   // Cohort effects. An open age group holds many cohorts, and points to an extra effect of zero.
   int<lower=0> n_cohorts;
   int<lower=0> n_constraints;
   array[n_cells] int<lower=1, upper=n_cohorts + 1> cohort;
   matrix[n_cohorts, n_cohorts - n_constraints] cohort_basis;
-  vector[n_cohorts - n_constraints] cohort_weight;
+  matrix[n_cohorts - n_constraints, 3] cohort_guide;
   matrix[n_constraints * n_constraints, n_cohorts] constraint_lags;
 
   // Orthonormal directions that sum to zero over the ages.

@@ -4,31 +4,16 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import helmert, null_space, toeplitz
+from scipy.linalg import helmert, toeplitz
 from scipy.special import expit, logit
 
 from stackmort.core.likelihood import Array
 from stackmort.data.mortality_data import MortalityData
+from stackmort.models.stan.paths import Path, correlation_factor, partial_correlations
 from stackmort.models.stan.priors import Priors, standard_log_rates
+from stackmort.models.stan.processes import step_covariance
 from stackmort.models.stan.quadrature import count_quadrature
 from stackmort.models.stan.structure import Parameters, Structure
-
-
-@dataclass(frozen=True)
-class Path:
-    """The coordinates of one period index or of the cohort effect: basis @ (raw * scale ** weight)."""
-
-    basis: Array
-    weight: Array
-
-    @classmethod
-    def orthogonal_to(cls, constraints: Array) -> Self:
-        basis = null_space(constraints.T)
-        return cls(basis, np.zeros(basis.shape[1]))
-
-    def raw(self, values: Array, log_scale: Array) -> Array:
-        """The coordinates (draw, direction) of paths (draw, position)."""
-        return values @ np.linalg.pinv(self.basis).T * np.exp(-np.outer(log_scale, self.weight))
 
 
 @dataclass(frozen=True)
@@ -70,61 +55,70 @@ class Design:
         log_volume += sum(np.linalg.slogdet(path.basis.T @ path.basis)[1] / 2 for path in cohort)
         return self.fixed | {
             "period_basis": np.array([path.basis for path in period]),
-            "period_weight": np.array([path.weight for path in period]),
+            "period_dual": np.array([path.dual for path in period]),
+            "period_guide": np.array([path.guide for path in period]),
             "cohort_basis": cohort[0].basis if cohort else np.zeros((0, 0)),
-            "cohort_weight": cohort[0].weight if cohort else np.zeros(0),
+            "cohort_guide": cohort[0].guide if cohort else np.zeros((0, 3)),
             "log_volume": float(log_volume),
         }
 
-    def parameters(self, values: dict[str, Array]) -> dict[str, Array]:
-        """The model's parameters, from the program's variables. Each has a leading axis of draws."""
-        terms = self.structure.terms
-        found = {
-            "period": values["period"],
-            "drift": values["drift"],
-            "period_scale": np.exp(values["log_period_scale"]),
-        }
-        if terms.has_age_level:
-            found["level"] = values["level"]
-        else:
-            found["period"] = found["period"] + values["level"][:, :, None]
-        if terms.period == "learned":
-            found["loading"] = values["loading"]
+    def parameters(self, values: Parameters) -> dict[str, Array]:
+        """The model's parameters, from those of the program. Each has a leading axis of draws."""
+        terms, scale = self.structure.terms, np.exp(values["log_period_scale"])
+        found = {"level": values["level"], "period_scale": scale}
+        factor = correlation_factor(np.tanh(values.get("correlation_raw", scale[:, :0])), terms.factors)
         if terms.factors > 1:
-            found["period_correlation"] = _correlations(np.tanh(values["correlation_raw"]))
+            found["period_correlation"] = (factor @ factor.mT)[:, *np.tril_indices(terms.factors, -1)]
+        factor = scale[:, :, None] * factor
+        own = np.zeros((*scale.shape, self.structure.years.size))
+        for k, raw in enumerate(np.split(values["period_raw"], terms.factors, axis=1)):
+            expected = (factor[:, k, None] @ own)[:, 0]
+            own[:, k] = (self.paths[k].values(raw, factor[:, k, k], expected) - expected) / factor[
+                :, k, k, None
+            ]
+        found["period"] = factor @ own + values["trend"][:, :, None] * self.fixed["centred_year"]
+        steps = np.diff(found["period"])
+        offset = (factor @ values["drift_raw"][:, :, None])[:, :, 0]
+        found["drift"] = steps.mean(axis=-1) + offset / np.sqrt(steps.shape[-1])
+        if not terms.has_age_level:
+            found["period"] += found.pop("level")[:, :, None]
+        if terms.period == "learned":
+            found["loading"] = 1 + values["loading_raw"] @ self.fixed["loading_basis"].T
         if terms.cohort_constraints:
-            found["cohort_effect"] = values["cohort_effect"][:, :-1]
             found["cohort_scale"] = np.exp(values["log_cohort_scale"])
+            found["cohort_effect"] = self.paths[-1].values(values["cohort_raw"], found["cohort_scale"])
             found["cohort_persistence"] = expit(values["logit_persistence"])
         if self.fixed["overdispersed"]:
             found["dispersion"] = np.exp(-2 * values["log_overdispersion"][:, 0])
         return found
 
     def coordinates(self, parameters: Parameters) -> dict[str, Array]:
-        """The inverse of `parameters`: the variables of the program's parameters block."""
+        """The inverse of `parameters`."""
         terms, seen = self.structure.terms, self.structure.observed.any(axis=0)
-        period, year = parameters["period"], self.fixed["centred_year"]
-        log_scale = np.log(parameters["period_scale"])
-        mean, trend = (
-            period[:, :, seen].mean(axis=-1),
-            period[:, :, seen] @ year[seen] / (year[seen] @ year[seen]),
-        )
+        period, scale, year = parameters["period"], parameters["period_scale"], self.fixed["centred_year"]
+        mean = period[:, :, seen].mean(axis=-1)
+        trend = period[:, :, seen] @ year[seen] / (year[seen] @ year[seen])
         about_line = period - mean[:, :, None] - trend[:, :, None] * year
-        raw = [self.paths[k].raw(about_line[:, k], log_scale[:, k]) for k in range(terms.factors)]
+        factor = np.linalg.cholesky(step_covariance(parameters))
+        own_scale = np.diagonal(factor, axis1=1, axis2=2)
+        expected = about_line - own_scale[:, :, None] * np.linalg.solve(factor, about_line)
+        raw = [
+            self.paths[k].raw(about_line[:, k], own_scale[:, k], expected[:, k]) for k in range(terms.factors)
+        ]
+        offset = (parameters["drift"] - np.diff(period).mean(axis=-1)) * np.sqrt(year.size - 1)
         found = {
             "level": parameters["level"] if terms.has_age_level else mean,
             "trend": trend,
             "period_raw": np.concatenate(raw, axis=1),
-            "drift": parameters["drift"],
-            "log_period_scale": log_scale,
+            "drift_raw": np.linalg.solve(factor, offset[:, :, None])[:, :, 0],
+            "log_period_scale": np.log(scale),
+            "correlation_raw": np.arctanh(partial_correlations(factor / scale[:, :, None])),
         }
         if terms.period == "learned":
             found["loading_raw"] = (parameters["loading"] - 1) @ self.fixed["loading_basis"]
-        if terms.factors > 1:
-            found["correlation_raw"] = np.arctanh(_partial_correlations(parameters["period_correlation"]))
         if terms.cohort_constraints:
             found["log_cohort_scale"] = np.log(parameters["cohort_scale"])
-            found["cohort_raw"] = self.paths[-1].raw(parameters["cohort_effect"], found["log_cohort_scale"])
+            found["cohort_raw"] = self.paths[-1].raw(parameters["cohort_effect"], parameters["cohort_scale"])
             found["logit_persistence"] = logit(parameters["cohort_persistence"])
         if self.fixed["overdispersed"]:
             found["log_overdispersion"] = -np.log(parameters["dispersion"])[:, None] / 2
@@ -147,23 +141,6 @@ class Design:
             # Starting wide keeps the first Newton steps from chasing cells that the model cannot fit.
             "log_overdispersion": np.log(2 * fixed["overdispersion_median"]),
         }
-
-
-def _correlations(partial: Array) -> Array:
-    """Correlations of the pairs (1, 2), (1, 3), (2, 3) from partial ones. Only the last differs."""
-    result = partial.copy()
-    if partial.shape[1] == 3:
-        first, second, last = partial.T
-        result[:, 2] = first * second + last * np.sqrt((1 - first**2) * (1 - second**2))
-    return result
-
-
-def _partial_correlations(correlations: Array) -> Array:
-    result = correlations.copy()
-    if correlations.shape[1] == 3:
-        first, second, last = correlations.T
-        result[:, 2] = (last - first * second) / np.sqrt((1 - first**2) * (1 - second**2))
-    return result
 
 
 def _cells(structure: Structure, data: MortalityData) -> dict[str, Any]:

@@ -27,6 +27,7 @@ class Run:
     warmup: int
     draws: int
     target_acceptance: float
+    max_depth: int
     seed: int
 
 
@@ -34,7 +35,7 @@ class Run:
 class Chains:
     """What a run drew. Every array starts with (chain, draw)."""
 
-    values: dict[str, Array]
+    points: Array
     divergent: Array
     leapfrog_steps: Array
     step_size: float
@@ -55,7 +56,6 @@ class Embedded:
         """It is installed with stackmort."""
 
     def sample(self, program: Program, run: Run, threads: int) -> Chains:
-        # stanli leaves the metric alone when the warm-up is this short.
         if run.warmup >= 150:
             raise ValueError("A warm-up of 150 iterations or more would replace the metric.")
         result = program.embedded.sample(
@@ -70,11 +70,12 @@ class Embedded:
             warmup=run.warmup,
             samples=run.draws,
             delta=run.target_acceptance,
+            max_depth=run.max_depth,
             refresh=0,
         )
         shape = (len(run.starts), run.draws)
         return Chains(
-            {name: result.draws(name) for name in result.variables},
+            result.draws(),
             result["divergent__"].reshape(shape),
             result["n_leapfrog__"].reshape(shape),
             float(np.median(result.step_size)),
@@ -113,6 +114,7 @@ class CmdStan:
                 adapt_engaged=run.warmup > 0,
                 iter_warmup=run.warmup,
                 iter_sampling=run.draws,
+                max_treedepth=run.max_depth,
                 sig_figs=17,
                 output_dir=folder,
                 show_progress=False,
@@ -120,11 +122,7 @@ class CmdStan:
             )
             sampler = result.method_variables()
             return Chains(
-                {
-                    name: values.reshape(len(run.starts), run.draws, *values.shape[1:])
-                    for name, values in result.stan_variables().items()
-                    if values.size
-                },
+                program.pack(result.stan_variables(), (len(run.starts), run.draws)),
                 sampler["divergent__"].T,
                 sampler["n_leapfrog__"].T,
                 float(np.median(sampler["stepsize__"][-1])),
@@ -138,7 +136,7 @@ class CmdStan:
         except ValueError as error:
             raise InputError(
                 "engine='cmdstan' needs CmdStan 2.37 or later, and none was found. Install it with "
-                "`python -m cmdstanpy.install_cmdstan` (it needs a C++ compiler), set the variable CMDSTAN to "
+                "`python -m cmdstanpy.install_cmdstan` (it needs a C++ compiler), set CMDSTAN to "
                 "an installation, or use the default engine, which needs nothing."
             ) from error
 

@@ -34,7 +34,7 @@ def _compiled(code: str) -> str:
 
 
 class Program:
-    """Stan code bound to data. Its parameters must be unconstrained scalars and vectors.
+    """Stan code bound to data. It may output only parameters, all unconstrained scalars or vectors.
 
     The log density always comes from the embedded library, which answers in microseconds. The warm start and
     bridge sampling use it with either engine; the engine does the sampling.
@@ -67,5 +67,6 @@ class Program:
                 points[..., positions] = np.reshape(values[name], (*leading, -1))
         return points
 
-    def unpack(self, point: Array) -> dict[str, Array]:
-        return {name: point[at[0]] if name in self.scalars else point[at] for name, at in self.layout.items()}
+    def unpack(self, points: Array) -> dict[str, Array]:
+        """The inverse of `pack`."""
+        return {name: points[..., at[0] if name in self.scalars else at] for name, at in self.layout.items()}

@@ -17,7 +17,7 @@ MIN_ESS = 400
 MAX_DIVERGENT_SHARE = 0.002
 
 #: Each attempt's warm-up, target acceptance rate, and the most batches of draws that it may take.
-_ATTEMPTS = ((60, 0.8, 4), (140, 0.93, 6), (140, 0.99, 10))
+_ATTEMPTS = ((60, 0.8, 3, 4), (140, 0.93, 6, 6), (140, 0.99, 8, 10))
 
 
 def sample_posterior(
@@ -34,7 +34,7 @@ def sample_posterior(
     starts = (
         start.centre + 1.3 * rng.standard_normal((chains, program.size)) @ np.linalg.cholesky(covariance).T
     )
-    for warmup, acceptance, most_batches in _ATTEMPTS:
+    for warmup, acceptance, max_depth, most_batches in _ATTEMPTS:
         run = Run(
             starts=starts,
             inverse_metric=covariance,
@@ -42,6 +42,7 @@ def sample_posterior(
             warmup=warmup,
             draws=draws,
             target_acceptance=acceptance,
+            max_depth=max_depth,
             seed=0,
         )
         batches: list[Chains] = []
@@ -51,14 +52,8 @@ def sample_posterior(
                 batches.append(
                     engine.sample(program, replace(run, seed=int(rng.integers(1, 2**31))), threads)
                 )
-            values = {
-                name: np.concatenate([each.values[name] for each in batches], axis=1)
-                for name in batches[0].values
-            }
-            points = program.pack(values, (chains, draws * len(batches)))
-            flat = start.design.parameters(
-                {name: each.reshape(-1, *each.shape[2:]) for name, each in values.items()}
-            )
+            points = np.concatenate([batch.points for batch in batches], axis=1)
+            flat = start.design.parameters(program.unpack(points.reshape(-1, program.size)))
             parameters = {name: each.reshape(chains, -1, *each.shape[1:]) for name, each in flat.items()}
             diagnostics = _diagnose(parameters, batches)
             if diagnostics.ok:

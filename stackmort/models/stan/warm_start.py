@@ -14,7 +14,8 @@ from scipy.linalg import LinAlgError, cholesky, eigh, solve_triangular
 from stackmort.core.likelihood import Array
 from stackmort.core.parallel import checkpoint
 from stackmort.errors import FitError
-from stackmort.models.stan.design import Design, Path
+from stackmort.models.stan.design import Design
+from stackmort.models.stan.paths import Path, correlation_factor
 from stackmort.models.stan.program import Program
 
 Positions = NDArray[np.intp]
@@ -38,16 +39,20 @@ class WarmStart:
     covariance: Array
 
 
-def warm_start(code: str, design: Design) -> WarmStart:
-    """Approximate the posterior, twice choosing the coordinates anew. Nothing here depends on the seed."""
-    program = Program(code, design.stan_data())
-    point = program.pack(design.first_guess())
-    for rounds in (2, 6):
-        point, _ = _approximate(program, point, rounds)
-        design, point = _recentre(design, program, point)
+def warm_start(code: str, centred: Design) -> WarmStart:
+    """Approximate the posterior, choosing the coordinates anew until the scales settle. No seed is used."""
+    plain = Program(code, centred.stan_data())
+    _, scales = _split(plain)
+    point, _ = _approximate(plain, plain.pack(centred.first_guess()), rounds=2)
+    for _ in range(6):
+        design = _standardise(centred, plain, point)
         program = Program(code, design.stan_data())
-    point, covariance = _approximate(program, point, rounds=1)
-    return WarmStart(design, program, point, covariance)
+        start = program.pack(design.coordinates(centred.parameters(plain.unpack(point[None]))))
+        centre, covariance = _approximate(program, start, rounds=4)
+        if (np.abs(centre - start)[scales] < 1.5 * np.sqrt(np.diag(covariance)[scales])).all():
+            break
+        point = plain.pack(centred.coordinates(design.parameters(program.unpack(centre[None]))))
+    return WarmStart(design, program, centre, covariance)
 
 
 def _split(program: Program) -> tuple[Positions, Positions]:
@@ -59,7 +64,7 @@ def _approximate(program: Program, point: Array, rounds: int) -> tuple[Array, Ar
     """Alternate between the effects and the scales; return the centre and covariance."""
     effects, scales = _split(program)
     noise = np.random.default_rng(0).standard_normal((_PROBES, effects.size))
-    for _ in range(rounds):
+    for remaining in reversed(range(rounds)):
         checkpoint()
         point, root = _newton(program, point, effects)
         probes = np.tile(point, (2 * _PROBES, 1))
@@ -72,7 +77,7 @@ def _approximate(program: Program, point: Array, rounds: int) -> tuple[Array, Ar
         values, vectors = np.linalg.eigh(_symmetric(curvature[:, scales] + curvature[:, effects] @ following))
         scale_root = vectors / np.sqrt(np.maximum(values, 1.0))
         standard_step = scale_root.T @ gradient[scales]
-        if rounds == 1 or np.abs(standard_step).max() < 0.3:
+        if not remaining or np.abs(standard_step).max() < 0.3:
             break
         point = point.copy()
         point[scales] += np.clip(scale_root @ standard_step, -1, 1)
@@ -106,44 +111,41 @@ def _newton(program: Program, point: Array, free: Positions) -> tuple[Array, Arr
     return point, root
 
 
-def _recentre(design: Design, program: Program, point: Array) -> tuple[Design, Array]:
-    """Give each path the directions in which prior and posterior are both diagonal.
-
-    A direction's weight is its posterior variance over its prior variance, which is how fast its posterior
-    sd grows with the log of the scale.
-    """
+def _standardise(centred: Design, program: Program, point: Array) -> Design:
+    """Give each path the directions in which its prior and its posterior at `point` are both diagonal."""
     effects, _ = _split(program)
-    blocks = np.split(program.layout["period_raw"], design.structure.terms.factors)
-    scales = list(program.layout["log_period_scale"])
-    if "cohort_raw" in program.layout:
-        blocks, scales = (
-            [*blocks, program.layout["cohort_raw"]],
-            [*scales, *program.layout["log_cohort_scale"]],
-        )
-
-    plain = design.with_paths([Path(path.basis, 0 * path.weight) for path in design.paths])
+    layout, factors = program.layout, centred.structure.terms.factors
+    blocks, scales = np.split(layout["period_raw"], factors), list(layout["log_period_scale"])
+    if "cohort_raw" in layout:
+        blocks, scales = [*blocks, layout["cohort_raw"]], [*scales, *layout["log_cohort_scale"]]
     point = point.copy()
-    for path, block, scale in zip(design.paths, blocks, scales, strict=True):
-        point[block] *= np.exp(path.weight * point[scale])
-    if any(path.weight.any() for path in design.paths):
-        program = Program(program.code, plain.stan_data())
-    hessian = _hessian(program, point, effects)
-    root = _inverse_root(hessian[:, effects])
+    if factors > 1:
+        # The programs add what one index expects of the next, so each is taken alone, at its own scale.
+        factor = correlation_factor(np.tanh(point[None, layout["correlation_raw"]]), factors)[0]
+        point[layout["log_period_scale"]] += np.log(np.diag(factor))
+        point[layout["correlation_raw"]] = 0
+    point, root = _newton(program, point, effects)
 
     paths = []
-    for path, block, scale in zip(design.paths, blocks, scales, strict=True):
-        rows = np.searchsorted(effects, block)
+    for path, block, scale in zip(centred.paths, blocks, scales, strict=True):
         # Only the prior's part of the Hessian depends on the scale, and halving the scale quadruples it.
         halved = point.copy()
         halved[scale] -= np.log(2)
-        prior_precision = _symmetric(_hessian(program, halved, block)[:, block] - hessian[rows][:, block]) / 3
-        posterior_root = cholesky(root[rows] @ root[rows].T, lower=True)
-        weight, rotation = eigh(posterior_root.T @ prior_precision @ posterior_root)
-        weight = np.clip(weight, 0, 1)
-        change = posterior_root @ rotation
-        point[block] = np.linalg.solve(change, point[block])
-        paths.append(Path(path.basis @ change * np.exp(-weight * point[scale]), weight))
-    return design.with_paths(paths), point
+        from_prior = (
+            _symmetric((_hessian(program, halved, block) - _hessian(program, point, block))[:, block]) / 3
+        )
+        rows = root[np.searchsorted(effects, block)]
+        posterior_root = cholesky(rows @ rows.T, lower=True)
+        prior_share, rotation = eigh(posterior_root.T @ from_prior @ posterior_root)
+        prior_share = np.clip(prior_share, 0, 1)
+        directions = posterior_root @ rotation
+        guide = [
+            1 - prior_share,
+            np.linalg.solve(directions, point[block]),
+            prior_share * np.exp(2 * point[scale]),
+        ]
+        paths.append(Path(path.basis @ directions, np.column_stack(guide)))
+    return centred.with_paths(paths)
 
 
 def _hessian(program: Program, point: Array, rows: Positions) -> Array:
