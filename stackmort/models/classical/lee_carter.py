@@ -1,0 +1,175 @@
+"""Lee-Carter in two stages: estimate the period index, then fit a random walk to it."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from stackmort.core.diagnostics import Diagnostics
+from stackmort.core.fit import Fit
+from stackmort.core.likelihood import Array
+from stackmort.core.marginals import Marginals
+from stackmort.core.model import MortalityModel
+from stackmort.data.mortality_data import MortalityData
+from stackmort.errors import InputError, UnsuitableDataError
+from stackmort.models.classical import crude
+from stackmort.models.classical.decomposition import TOLERANCE, Decomposition, by_poisson
+
+Cells = tuple[NDArray[np.intp], ...]
+_FEWEST_DEATHS = 30
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class TwoStageLeeCarter(MortalityModel):
+    """What both estimators share: the ages that are too thin to use, the walk, and the forecast."""
+
+    drift_uncertainty: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.drift_uncertainty, bool):
+            raise InputError(
+                f"drift_uncertainty must be True or False, but it is {self.drift_uncertainty!r}."
+            )
+
+    def check(self, data: MortalityData) -> None:
+        super().check(data)
+        crude.require_some_deaths(self.name, data)
+        if not self._sound_ages(data).any():
+            raise UnsuitableDataError(
+                f"No age has enough deaths for {self.name} to estimate a trend. Give it more years or wider "
+                "age groups, or choose a Bayesian model such as LC."
+            )
+
+    def estimate(self, data: MortalityData, seed: int) -> Fit:
+        sound = self._sound_ages(data)
+        used = np.isfinite(data.rates.values[sound]).any(axis=0)
+        cells = np.ix_(np.flatnonzero(sound), np.flatnonzero(used))
+        found = self._decompose(data, cells)
+
+        years, span = data.years[used], np.ptp(data.years[used])
+        drift = (found.index[-1] - found.index[0]) / span
+        step_sd, index_variance = self._walk(data, cells, found)
+        drift_sd = np.sqrt(step_sd**2 * span + index_variance[0] + index_variance[-1]) / span
+        index = np.interp(data.years, years, found.index - drift * years) + drift * data.years
+        loading = _lend(found.loading, data.ages, sound)
+        level = _matching_level(data, np.outer(loading, index))
+        level[sound] = found.level
+
+        total = loading.sum() or 1.0
+        start_variance = index_variance[-1] + step_sd**2 * (data.years[-1] - years[-1])
+        posterior = xr.Dataset(
+            {
+                "age_level": ("age", level + loading * index.mean()),
+                "loading": ("age", loading / total),
+                "noise_sd": ("age", _lend(self._noise_sd(data, cells, found), data.ages, sound)),
+                "period": ("year", (index - index.mean()) * total),
+                "last_period_sd": np.sqrt(start_variance) * abs(total),
+                "drift": drift * total,
+                "drift_sd": drift_sd * abs(total) * self.drift_uncertainty,
+                "step_sd": step_sd * abs(total),
+            },
+            {"age": data.ages, "year": data.years},
+        )
+        diagnostics = self._diagnose(data, found, sound)
+        return Fit(self, data, posterior.expand_dims(chain=[0], draw=[0]), diagnostics, seed)
+
+    def fitted_log_rates(self, fit: Fit) -> Array:
+        found = _estimates(fit)
+        return found["age_level"][:, None] + np.outer(found["loading"], found["period"])
+
+    def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
+        found = _estimates(fit)
+        start = rng.normal(found["period"][-1], found["last_period_sd"], (draws, 1))
+        drift = rng.normal(found["drift"], found["drift_sd"], (draws, 1))
+        index = start + rng.normal(drift, found["step_sd"], (draws, horizon)).cumsum(axis=1)
+        log_rates = found["age_level"][:, None] + found["loading"][:, None] * index[:, None]
+        if found["noise_sd"].any():
+            log_rates += found["noise_sd"][:, None] * rng.standard_normal(log_rates.shape)
+        return log_rates
+
+    def marginals(self, fit: Fit, horizon: int) -> Marginals:
+        found, ahead = _estimates(fit), np.arange(1, horizon + 1)
+        mean = self.fitted_log_rates(fit)[:, -1:] + np.outer(found["loading"], found["drift"] * ahead)
+        of_index = (
+            found["last_period_sd"] ** 2 + found["step_sd"] ** 2 * ahead + (found["drift_sd"] * ahead) ** 2
+        )
+        variance = np.outer(found["loading"] ** 2, of_index) + found["noise_sd"][:, None] ** 2
+        return Marginals(mean[None], np.sqrt(variance))
+
+    @abstractmethod
+    def _decompose(self, data: MortalityData, cells: Cells) -> Decomposition:
+        """The first stage, on some rows and columns of the data."""
+
+    def _walk(self, data: MortalityData, cells: Cells, found: Decomposition) -> tuple[float, Array]:
+        """The size of the index's steps, and the variance of the error in each year's index."""
+        gaps, steps = np.diff(cells[1].ravel()), np.diff(found.index)
+        squares = (steps - gaps * steps.sum() / gaps.sum()) ** 2 / gaps
+        return float(np.sqrt(squares.sum() / (gaps.size - 1))), np.zeros(found.index.size)
+
+    def _noise_sd(self, data: MortalityData, cells: Cells, found: Decomposition) -> Array:
+        """The scatter of each age's real rates about the fitted ones."""
+        return np.zeros(found.level.size)
+
+    def _sound_ages(self, data: MortalityData) -> NDArray[np.bool_]:
+        """The ages with enough deaths to have a loading of their own."""
+        sound = (data.rates.values > 0).sum(axis=1) >= self.min_years
+        return sound & (crude.counts(data)[0].sum(axis=1) >= _FEWEST_DEATHS) if data.has_counts else sound
+
+    def _notes(self, data: MortalityData, found: Decomposition, sound: NDArray[np.bool_]) -> tuple[str, ...]:
+        if sound.all():
+            return ()
+        return (
+            f"{self.name} found too few deaths at {crude.name_ages(data, ~sound)} to estimate a trend, and "
+            "took it from the neighbouring ages.",
+        )
+
+    def _diagnose(self, data: MortalityData, found: Decomposition, sound: NDArray[np.bool_]) -> Diagnostics:
+        problem = (
+            f"After {found.sweeps:,} sweeps a log rate still moved by {found.change:.2g}, so the best fit "
+            "may lie at infinity. Leave out the ages or years with almost no deaths."
+        )
+        figures = {"sweeps": float(found.sweeps), "last_change": found.change}
+        problems = () if found.change < TOLERANCE else (problem,)
+        return Diagnostics(figures, problems, self._notes(data, found, sound))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class LeeCarterPoisson(TwoStageLeeCarter):
+    """Lee and Carter's model, fitted to the deaths by Poisson maximum likelihood.
+
+        deaths[age, year] ~ Poisson(exposure * exp(age_level[age] + loading[age] * period[year]))
+        period[year] = period[year - 1] + drift + step_sd * e
+
+    The loadings sum to one and the period index to zero.
+
+    Parameters
+    ----------
+    drift_uncertainty
+        Add the standard error of the drift to the forecast. The classical intervals leave it out.
+    """
+
+    def _decompose(self, data: MortalityData, cells: Cells) -> Decomposition:
+        deaths, exposure = crude.counts(data)
+        return by_poisson(deaths[cells], exposure[cells])
+
+
+def _estimates(fit: Fit) -> dict[str, Array]:
+    return {str(name): values.values[0, 0] for name, values in fit.posterior.data_vars.items()}
+
+
+def _lend(values: Array, ages: NDArray[np.int64], sound: NDArray[np.bool_]) -> Array:
+    """Extend the sound ages' values to the others. The nearest sound age is noisy too, so take an average."""
+    weights = np.exp(-np.abs(ages[:, None] - ages[sound]) / 5)
+    extended = weights @ values / weights.sum(axis=1)
+    extended[sound] = values
+    return extended
+
+
+def _matching_level(data: MortalityData, movement: Array) -> Array:
+    """The level at which each age's fitted deaths sum to the observed ones, or to half a death if none."""
+    if data.has_counts:
+        deaths, exposure = crude.counts(data)
+        return np.log(np.maximum(deaths.sum(axis=1), 0.5) / (exposure * np.exp(movement)).sum(axis=1))
+    return np.log(np.nanmean(data.rates.values * np.exp(-movement), axis=1))

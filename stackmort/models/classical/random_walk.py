@@ -1,0 +1,112 @@
+"""A random walk with drift for each age, seen through Poisson noise."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import xarray as xr
+
+from stackmort.core.diagnostics import Diagnostics
+from stackmort.core.fit import Fit
+from stackmort.core.likelihood import Array
+from stackmort.core.marginals import Marginals
+from stackmort.core.model import MortalityModel
+from stackmort.data.mortality_data import MortalityData
+from stackmort.models.classical import crude
+from stackmort.models.classical.walk_filter import STEP_SDS, filter_walks
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class RandomWalk(MortalityModel):
+    """Each age's log rate is a random walk with a drift of its own.
+
+        log rate[age, year] = log rate[age, year - 1] + drift[age] + step_sd[age] * e[age, year]
+
+    The steps of any two ages in a year have one correlation. A Kalman filter separates the walk from the
+    Poisson noise in the crude rates, so that with many deaths the forecast starts from the last observed
+    rate, and with few from a smoothed one. Rates alone are enough to fit it.
+    """
+
+    needs_counts: ClassVar[bool] = False
+
+    def check(self, data: MortalityData) -> None:
+        super().check(data)
+        crude.require_some_deaths(self.name, data)
+
+    def estimate(self, data: MortalityData, seed: int) -> Fit:
+        if data.has_counts:
+            log_rates, noise = crude.unbiased_log_rates(data)
+        else:
+            log_rates, noise = crude.crude_log_rates(data), np.zeros(data.rates.shape)
+        walks = filter_walks(log_rates, noise)
+
+        def average(values: Array) -> Array:
+            return np.einsum("sa,sa...->a...", walks.weights, values)
+
+        level, drift = average(walks.level), average(walks.drift)
+        level_error, drift_error = walks.level[..., -1] - level[:, -1], walks.drift - drift
+        level_sd = np.sqrt(average(walks.level_variance + level_error**2))
+        drift_sd = np.sqrt(average(walks.drift_variance + drift_error**2))
+        step_sd = np.sqrt(STEP_SDS**2 @ walks.weights)
+        posterior = xr.Dataset(
+            {
+                "log_rate": (("age", "year"), level),
+                "last_sd": ("age", level_sd),
+                "drift": ("age", drift),
+                "drift_sd": ("age", drift_sd),
+                "last_drift_covariance": ("age", average(walks.covariance + level_error * drift_error)),
+                "step_sd": ("age", step_sd),
+                "correlation": _correlation(log_rates - drift[:, None] * data.years, noise, step_sd),
+            },
+            {"age": data.ages, "year": data.years},
+        )
+        diagnostics = Diagnostics(notes=crude.rates_only_notes(self.name, data))
+        return Fit(self, data, posterior.expand_dims(chain=[0], draw=[0]), diagnostics, seed)
+
+    def fitted_log_rates(self, fit: Fit) -> Array:
+        return fit.posterior["log_rate"].values[0, 0]
+
+    def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
+        found = _by_age(fit)
+        shared = fit.posterior["correlation"].item()
+
+        def shocks(years: int) -> Array:
+            own = rng.standard_normal((draws, fit.data.ages.size, years))
+            return np.sqrt(1 - shared) * own + np.sqrt(shared) * rng.standard_normal((draws, 1, years))
+
+        drift_error = found["drift_sd"] * shocks(1)
+        slope = found["last_drift_covariance"] / found["drift_sd"] ** 2
+        own_sd = np.sqrt(np.maximum(found["last_sd"] ** 2 - slope * found["last_drift_covariance"], 0))
+        start = self.fitted_log_rates(fit)[:, -1:] + slope * drift_error + own_sd * shocks(1)
+        return start + (found["drift"] + drift_error + found["step_sd"] * shocks(horizon)).cumsum(axis=2)
+
+    def marginals(self, fit: Fit, horizon: int) -> Marginals:
+        found, ahead = _by_age(fit), np.arange(1, horizon + 1)
+        mean = self.fitted_log_rates(fit)[:, -1:] + found["drift"] * ahead
+        variance = (
+            found["last_sd"] ** 2
+            + (found["step_sd"] ** 2 + 2 * found["last_drift_covariance"]) * ahead
+            + (found["drift_sd"] * ahead) ** 2
+        )
+        return Marginals(mean[None], np.sqrt(variance))
+
+
+def _by_age(fit: Fit) -> dict[str, Array]:
+    """The estimates that have one value for each age, as columns."""
+    variables = fit.posterior.data_vars.items()
+    return {str(name): each.values[0, 0, :, None] for name, each in variables if each.dims[2:] == ("age",)}
+
+
+def _correlation(detrended: Array, noise: Array, step_sd: Array) -> float:
+    """The correlation between ages' steps. Poisson noise is independent, so it adds to no covariance."""
+    years = np.flatnonzero(np.isfinite(detrended).any(axis=0))
+    steps, noise = np.diff(detrended[:, years]), noise[:, years]
+    real = step_sd[:, None] * np.sqrt(np.diff(years))
+    weight = real / (real**2 + noise[:, 1:] + noise[:, :-1])
+
+    def over_pairs(values: Array) -> float:
+        values = np.where(np.isfinite(steps), weight * values, 0)
+        return float((values.sum(axis=0) ** 2).sum() - (values**2).sum())
+
+    full = over_pairs(real)
+    return float(np.clip(over_pairs(steps) / full, 0, 1)) if full > 1e-9 else 0.0
