@@ -21,6 +21,17 @@ Cells = tuple[NDArray[np.intp], ...]
 _FEWEST_DEATHS = 30
 
 
+@dataclass(frozen=True)
+class Walk:
+    """The second stage: the index in every year, the error in the last one, and how it moves on."""
+
+    index: Array
+    last_sd: float
+    drift: float
+    drift_sd: float
+    step_sd: float
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class TwoStageLeeCarter(MortalityModel):
     """What both estimators share: the ages that are too thin to use, the walk, and the forecast."""
@@ -48,27 +59,22 @@ class TwoStageLeeCarter(MortalityModel):
         cells = np.ix_(np.flatnonzero(sound), np.flatnonzero(used))
         found = self._decompose(data, cells)
 
-        years, span = data.years[used], np.ptp(data.years[used])
-        drift = (found.index[-1] - found.index[0]) / span
-        step_sd, index_variance = self._walk(data, cells, found)
-        drift_sd = np.sqrt(step_sd**2 * span + index_variance[0] + index_variance[-1]) / span
-        index = np.interp(data.years, years, found.index - drift * years) + drift * data.years
+        walk = self._walk(data, cells, found)
         loading = _lend(found.loading, data.ages, sound)
-        level = _matching_level(data, np.outer(loading, index))
+        level = _matching_level(data, np.outer(loading, walk.index))
         level[sound] = found.level
 
         total = loading.sum() or 1.0
-        start_variance = index_variance[-1] + step_sd**2 * (data.years[-1] - years[-1])
         posterior = xr.Dataset(
             {
-                "age_level": ("age", level + loading * index.mean()),
+                "age_level": ("age", level + loading * walk.index.mean()),
                 "loading": ("age", loading / total),
                 "noise_sd": ("age", _lend(self._noise_sd(data, cells, found), data.ages, sound)),
-                "period": ("year", (index - index.mean()) * total),
-                "last_period_sd": np.sqrt(start_variance) * abs(total),
-                "drift": drift * total,
-                "drift_sd": drift_sd * abs(total) * self.drift_uncertainty,
-                "step_sd": step_sd * abs(total),
+                "period": ("year", (walk.index - walk.index.mean()) * total),
+                "last_period_sd": walk.last_sd * abs(total),
+                "drift": walk.drift * total,
+                "drift_sd": walk.drift_sd * abs(total) * self.drift_uncertainty,
+                "step_sd": walk.step_sd * abs(total),
             },
             {"age": data.ages, "year": data.years},
         )
@@ -102,11 +108,15 @@ class TwoStageLeeCarter(MortalityModel):
     def _decompose(self, data: MortalityData, cells: Cells) -> Decomposition:
         """The first stage, on some rows and columns of the data."""
 
-    def _walk(self, data: MortalityData, cells: Cells, found: Decomposition) -> tuple[float, Array]:
-        """The size of the index's steps, and the variance of the error in each year's index."""
-        gaps, steps = np.diff(cells[1].ravel()), np.diff(found.index)
-        squares = (steps - gaps * steps.sum() / gaps.sum()) ** 2 / gaps
-        return float(np.sqrt(squares.sum() / (gaps.size - 1))), np.zeros(found.index.size)
+    def _walk(self, data: MortalityData, cells: Cells, found: Decomposition) -> Walk:
+        """The classical estimates, which take the index as exact."""
+        years = data.years[cells[1].ravel()]
+        gaps, steps = np.diff(years), np.diff(found.index)
+        drift = steps.sum() / gaps.sum()
+        step_sd = np.sqrt(((steps - drift * gaps) ** 2 / gaps).sum() / (gaps.size - 1))
+        index = np.interp(data.years, years, found.index - drift * years) + drift * data.years
+        last_sd = step_sd * np.sqrt(data.years[-1] - years[-1])
+        return Walk(index, last_sd, drift, step_sd / np.sqrt(gaps.sum()), step_sd)
 
     def _noise_sd(self, data: MortalityData, cells: Cells, found: Decomposition) -> Array:
         """The scatter of each age's real rates about the fitted ones."""

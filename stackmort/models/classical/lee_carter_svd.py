@@ -10,8 +10,8 @@ from stackmort.core.likelihood import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.classical import crude
 from stackmort.models.classical.decomposition import Decomposition, by_least_squares, with_equal_loadings
-from stackmort.models.classical.lee_carter import Cells, TwoStageLeeCarter
-from stackmort.models.classical.walk_filter import STEP_SDS, filter_walks
+from stackmort.models.classical.lee_carter import Cells, TwoStageLeeCarter, Walk
+from stackmort.models.classical.walk_filter import filter_walks
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -21,8 +21,8 @@ class LeeCarterSVD(TwoStageLeeCarter):
         log rate[age, year] = age_level[age] + loading[age] * period[year] + noise_sd[age] * e
         period[year] = period[year - 1] + drift + step_sd * e
 
-    The loadings sum to one and the period index to zero. With counts, `noise_sd` and `step_sd` leave out
-    the part of the scatter that is Poisson noise. Rates alone are enough to fit it.
+    The loadings sum to one and the period index to zero. With counts, the Poisson noise is taken out of
+    the residuals and filtered out of the index. Rates alone are enough to fit it.
 
     Parameters
     ----------
@@ -43,18 +43,20 @@ class LeeCarterSVD(TwoStageLeeCarter):
                 return with_equal_loadings(log_rates)
         return found
 
-    def _walk(self, data: MortalityData, cells: Cells, found: Decomposition) -> tuple[float, Array]:
+    def _walk(self, data: MortalityData, cells: Cells, found: Decomposition) -> Walk:
         if not data.has_counts:
             return super()._walk(data, cells, found)
         squares, used = found.loading**2, cells[1].ravel()
         variance = (
             squares @ _poisson_variance(data, cells, found) / (squares @ data.observed.values[cells]) ** 2
         )
-        # The filter's priors are on the scale of a log rate that falls.
-        unit = np.copysign(np.sqrt(squares.mean()), found.loading.sum())
+        # The filter's prior on the steps is on the scale of a log rate.
+        unit = np.sqrt(squares.mean())
         index, noise = np.full((2, 1, data.years.size), np.nan)
         index[0, used], noise[0, used] = unit * found.index, unit**2 * variance
-        return float(np.sqrt(STEP_SDS**2 @ filter_walks(index, noise).weights[:, 0]) / abs(unit)), variance
+        walks = filter_walks(index, noise, drift_prior=(0, 1))
+        scalars = (walks.last_sd, walks.drift, walks.drift_sd, walks.step_sd)
+        return Walk(walks.level[0] / unit, *(each.item() / unit for each in scalars))
 
     def _noise_sd(self, data: MortalityData, cells: Cells, found: Decomposition) -> Array:
         squares = (crude.crude_log_rates(data)[cells] - found.log_rates) ** 2

@@ -13,7 +13,10 @@ from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.classical import crude
-from stackmort.models.classical.walk_filter import STEP_SDS, filter_walks
+from stackmort.models.classical.walk_filter import filter_walks
+
+# Wide enough to leave a real trend alone; it holds back an age with only a few deaths.
+_DRIFT_PRIOR = (-0.01, 0.03)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -38,25 +41,17 @@ class RandomWalk(MortalityModel):
             log_rates, noise = crude.unbiased_log_rates(data)
         else:
             log_rates, noise = crude.crude_log_rates(data), np.zeros(data.rates.shape)
-        walks = filter_walks(log_rates, noise)
-
-        def average(values: Array) -> Array:
-            return np.einsum("sa,sa...->a...", walks.weights, values)
-
-        level, drift = average(walks.level), average(walks.drift)
-        level_error, drift_error = walks.level[..., -1] - level[:, -1], walks.drift - drift
-        level_sd = np.sqrt(average(walks.level_variance + level_error**2))
-        drift_sd = np.sqrt(average(walks.drift_variance + drift_error**2))
-        step_sd = np.sqrt(STEP_SDS**2 @ walks.weights)
+        walks = filter_walks(log_rates, noise, drift_prior=_DRIFT_PRIOR)
+        detrended = log_rates - walks.drift[:, None] * data.years
         posterior = xr.Dataset(
             {
-                "log_rate": (("age", "year"), level),
-                "last_sd": ("age", level_sd),
-                "drift": ("age", drift),
-                "drift_sd": ("age", drift_sd),
-                "last_drift_covariance": ("age", average(walks.covariance + level_error * drift_error)),
-                "step_sd": ("age", step_sd),
-                "correlation": _correlation(log_rates - drift[:, None] * data.years, noise, step_sd),
+                "log_rate": (("age", "year"), walks.level),
+                "last_sd": ("age", walks.last_sd),
+                "drift": ("age", walks.drift),
+                "drift_sd": ("age", walks.drift_sd),
+                "last_drift_covariance": ("age", walks.covariance),
+                "step_sd": ("age", walks.step_sd),
+                "correlation": _correlation(detrended, noise, walks.step_sd),
             },
             {"age": data.ages, "year": data.years},
         )

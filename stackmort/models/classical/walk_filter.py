@@ -7,31 +7,33 @@ from scipy.special import softmax
 
 from stackmort.core.likelihood import Array
 
-DRIFT_MEAN, DRIFT_SD = -0.01, 0.03
 START_SD = 10.0
-#: The size of a step is integrated over this grid, under a log-normal prior.
-STEP_SDS = np.geomspace(5e-4, 3, 120)
-_LOG_PRIOR = -0.5 * np.log(STEP_SDS / 0.02) ** 2
+# The size of a step is integrated over this grid, under a log-normal prior.
+_STEP_SDS = np.geomspace(5e-4, 3, 120)
+_LOG_PRIOR = -0.5 * np.log(_STEP_SDS / 0.02) ** 2
 
 
 @dataclass(frozen=True)
 class Walks:
-    """The posterior by (step size, age). `level` has every year; the variances are those of the last."""
+    """Each age's posterior moments. `level` is (age, year); `covariance` is of its end and the drift."""
 
     level: Array
+    last_sd: Array
     drift: Array
-    level_variance: Array
-    drift_variance: Array
+    drift_sd: Array
     covariance: Array
-    weights: Array
+    step_sd: Array
 
 
-def filter_walks(observed: Array, noise: Array) -> Walks:
-    """Condition on `observed` (age, year), whose errors have the variance `noise`. NaN is a missing cell."""
-    shape, step = (STEP_SDS.size, len(observed)), STEP_SDS[:, None] ** 2
-    level, drift = np.broadcast_to(np.nanmean(observed, axis=1), shape), np.full(shape, DRIFT_MEAN)
+def filter_walks(observed: Array, noise: Array, *, drift_prior: tuple[float, float]) -> Walks:
+    """Condition on `observed` (age, year), whose errors have the variance `noise`. NaN is a missing cell.
+
+    `drift_prior` is a mean and a standard deviation.
+    """
+    shape, step = (_STEP_SDS.size, len(observed)), _STEP_SDS[:, None] ** 2
+    level, drift = np.broadcast_to(np.nanmean(observed, axis=1), shape), np.full(shape, drift_prior[0])
     variance, covariance = np.full(shape, START_SD**2), np.zeros(shape)
-    drift_variance, log_likelihood = np.full(shape, DRIFT_SD**2), np.zeros(shape)
+    drift_variance, log_likelihood = np.full(shape, drift_prior[1] ** 2), np.zeros(shape)
     filtered = []
     for year, (values, errors) in enumerate(zip(observed.T, noise.T, strict=True)):
         if year:
@@ -52,5 +54,18 @@ def filter_walks(observed: Array, noise: Array) -> Walks:
         slope = then_covariance / then_drift_variance
         mean, spread = then + slope * (drift - then_drift), then_variance - slope * then_covariance
         smoothed.append(mean + spread / (spread + step) * (smoothed[-1] - drift - mean))
+
     weights = softmax(log_likelihood + _LOG_PRIOR[:, None], axis=0)
-    return Walks(np.stack(smoothed[::-1], axis=-1), drift, variance, drift_variance, covariance, weights)
+
+    def average(values: Array) -> Array:
+        return (weights * values).sum(axis=0)
+
+    level_error, drift_error = level - average(level), drift - average(drift)
+    return Walks(
+        level=np.stack([average(each) for each in smoothed[::-1]], axis=1),
+        last_sd=np.sqrt(average(variance + level_error**2)),
+        drift=average(drift),
+        drift_sd=np.sqrt(average(drift_variance + drift_error**2)),
+        covariance=average(covariance + level_error * drift_error),
+        step_sd=np.sqrt(average(step)),
+    )
