@@ -1,26 +1,103 @@
 """The arguments that say which data to read, shared by every command that takes data."""
 
 import argparse
-from typing import TYPE_CHECKING
+import re
+import warnings
+from typing import TYPE_CHECKING, Any
 
-from stackmort.errors import InputError
+from stackmort.errors import InputError, StackmortWarning
 
 if TYPE_CHECKING:
     from stackmort.data.mortality_data import MortalityData
 
+_QUANTITIES = ("deaths", "exposure", "population", "rates")
+_SETTINGS = ("sheet", "encoding", "decimal", "dash", "population_date", "exposure_unit", "rates_per")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add FILE..., --example and the options of the readers."""
-    parser.add_argument("files", nargs="*", metavar="FILE", help="deaths and exposure, in one file or two")
+    """Add FILE..., --example, --sex and the options of the readers."""
+    parser.add_argument(
+        "files", nargs="*", metavar="FILE", help="any two of deaths, exposure or population, and rates"
+    )
     parser.add_argument("--example", metavar="NAME", help="use the bundled data instead of files: denmark")
-    parser.add_argument("--sex", help="male, female or total")
+    parser.add_argument("--sex", metavar="male|female|total", help="default: the only one, or the total")
+    add = parser.add_argument_group("when a file is ambiguous (a message says which you need)").add_argument
+    for quantity in _QUANTITIES:
+        add(f"--{quantity}", metavar="FILE", help=f"a file that holds the {quantity}")
+    add("--sheet", action="append", metavar="NAME", help="a sheet, zipped file or R object; repeatable")
+    add(
+        "--column",
+        action="append",
+        type=_assignment,
+        metavar="ROLE=NAME",
+        help="the column for year, age, sex, deaths, exposure, population or rates; repeatable",
+    )
+    add(
+        "--where",
+        action="append",
+        type=_assignment,
+        metavar="COLUMN=VALUE",
+        help="the rows to keep; repeatable",
+    )
+    add("--encoding", metavar="NAME", help="the encoding of text files, such as cp1250")
+    add("--decimal", choices=[".", ","], metavar=".|,", help="the decimal mark")
+    add("--dash", choices=["zero", "missing"], help="what a dash in place of a number means")
+    add("--population-date", choices=["start", "mid", "end"], help="when in each year people were counted")
+    add("--exposure-unit", type=float, metavar="N", help="1000 if exposure or population is in thousands")
+    add("--rates-per", type=float, metavar="N", help="100000 if rates are per 100,000")
+    add("--no-check", action="store_true", help="accept data that fail the checks of plausibility")
 
 
 def load(args: argparse.Namespace) -> "MortalityData":
-    """Read the data that the arguments name. What was assumed is in the result's notes."""
+    """Read the data that the arguments name. What was assumed, or is in doubt, is in the result's notes.
+
+    If the command has --ages or --years, they apply while reading, so that they can leave a faulty cell out.
+    """
     from stackmort.data.example import load_example
     from stackmort.data.reading import read
 
-    if bool(args.files) == bool(args.example):
-        raise InputError("Give either data files or --example denmark.")
-    return load_example(args.example, sex=args.sex) if args.example else read(*args.files, sex=args.sex)
+    options: dict[str, Any] = {name: getattr(args, name) for name in (*_QUANTITIES, *_SETTINGS)}
+    options |= {"columns": _once("--column", args.column), "where": _once("--where", args.where)}
+    options = {name: value for name, value in options.items() if value is not None}
+    age, year = (_as_slice(getattr(args, name, None)) for name in ("ages", "years"))
+    if args.example is not None:
+        if args.files or options:
+            raise InputError(
+                "--example takes the place of data files and their options. Give one or the other."
+            )
+        return load_example(args.example, sex=args.sex).sel(age=age, year=year)
+    if not args.files and not options.keys() & set(_QUANTITIES):
+        raise InputError("No data were given. Name files of deaths and exposure, or try --example denmark.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StackmortWarning)
+        return read(*args.files, sex=args.sex, age=age, year=year, check=not args.no_check, **options)
+
+
+def span(text: str) -> slice:
+    """Read ``50-90`` as a slice with both its ends."""
+    found = re.fullmatch(r"(\d{1,4})(?:\s*[-:\u2013]\s*(\d{1,4}))?\+?", text.strip())
+    if not found or int(found[1]) > int(found[2] or found[1]):
+        raise argparse.ArgumentTypeError(f"expected FIRST-LAST, such as 50-90, but found {text!r}")
+    return slice(int(found[1]), None if text.endswith("+") else int(found[2] or found[1]))
+
+
+def _as_slice(value: slice | tuple[int, int] | str | None) -> slice | None:
+    if isinstance(value, str):
+        try:
+            return span(value)
+        except argparse.ArgumentTypeError as error:
+            raise InputError(f"--ages and --years: {error}.") from None
+    return slice(*value) if isinstance(value, tuple) else value
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, but found {text!r}")
+    return name.strip(), value.strip()
+
+
+def _once(flag: str, pairs: list[tuple[str, str]] | None) -> dict[str, str] | None:
+    if pairs and len(dict(pairs)) < len(set(pairs)):
+        raise InputError(f"{flag} gives two values for one name. Keep one.")
+    return dict(pairs) if pairs else None

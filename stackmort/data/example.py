@@ -4,6 +4,8 @@ from importlib.resources import files
 
 import pandas as pd
 
+from stackmort.data._readers.options import option
+from stackmort.data._readers.vocabulary import standard_sex
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import require_choice
 
@@ -26,9 +28,10 @@ def load_example(name: str = "denmark", *, sex: str | None = None) -> MortalityD
     303.0
     """
     require_choice("The example", name, ["denmark"])
-    notes = [] if sex else ["No sex was chosen, so males and females are added up. Choose with --sex."]
-    sex = sex or "total"
-    require_choice("sex", sex, _SEX_CODES)
+    notes = ["Source: Statistics Denmark, by way of the R package Epi."]
+    if sex is None:
+        notes.append(f"No sex was chosen, so the total is used. Choose one with {option('sex', 'male')}.")
+    sex = "total" if sex is None else standard_sex(sex)
     with (files("stackmort.data") / "examples" / f"{name}.csv").open(encoding="utf-8") as file:
         rows = pd.read_csv(file, comment="#", dtype={"age": str})
     rows = rows[rows["sex"].isin(_SEX_CODES[sex])]

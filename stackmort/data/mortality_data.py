@@ -2,16 +2,19 @@
 
 import json
 from collections.abc import Iterable, Sequence
+from functools import cached_property
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from stackmort.data import _display
+from stackmort.data._grid import Grid, Table, as_grid, require_no_gaps
 from stackmort.errors import InputError
 
-Table = pd.DataFrame | xr.DataArray
+Selection = slice | int | Sequence[int] | None
 
 
 class MortalityData:
@@ -21,8 +24,8 @@ class MortalityData:
     ----------
     deaths, exposure
         DataFrames with ages as the index and years as the columns, or DataArrays with the dimensions
-        ``age`` and ``year``. Exposure is in person-years. NaN is a missing cell. An age is the lower bound
-        of its interval; a last label such as ``"110+"`` marks an open interval.
+        ``age`` and ``year``. Both axes ascend, with no gap. Exposure is in person-years. NaN is a missing
+        cell. An age is the lower bound of its interval, or a label such as ``"1-4"`` or ``"110+"``.
     age_width
         The width of each age interval, ``inf`` for an open one. By default an interval reaches to the
         next, and the last is as wide as the one before it.
@@ -30,6 +33,13 @@ class MortalityData:
         Labels for tables and reports.
     notes
         What a reader assumed, one sentence each.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> deaths = pd.DataFrame([[10, 9], [30, 28]], index=["60", "61+"], columns=[2000, 2001])
+    >>> MortalityData(deaths, deaths * 0 + 1000, name="Scheme")
+    <MortalityData: Scheme, ages 60-61+, years 2000-2001>
     """
 
     def __init__(
@@ -42,113 +52,179 @@ class MortalityData:
         sex: str | None = None,
         notes: Iterable[str] = (),
     ) -> None:
-        counts, lived = _as_grid(deaths, "deaths", age_width), _as_grid(exposure, "exposure", age_width)
-        for axis in ("age", "year"):
-            if odd := sorted(set(counts[axis].values) ^ set(lived[axis].values)):
-                raise InputError(
-                    f"Deaths and exposure do not match: {axis} {odd[0]} is in only one of them. "
-                    "Give both tables the same ages and years."
-                )
-        self._deaths, self._exposure = counts, lived.assign_coords(age_width=counts.age_width)
-        self.name, self.sex, self.notes = name, sex, tuple(notes)
+        counts, lived = as_grid(deaths, "deaths", age_width), as_grid(exposure, "exposure", age_width)
+        _require_match(counts, lived)
+        self._assign({"deaths": counts, "exposure": lived}, name, sex, notes)
+
+    @classmethod
+    def from_rates(
+        cls,
+        rates: Table,
+        *,
+        age_width: ArrayLike | None = None,
+        name: str = "",
+        sex: str | None = None,
+        notes: Iterable[str] = (),
+    ) -> Self:
+        """Hold death rates per person-year that come with no counts. `deaths` and `exposure` are all NaN."""
+        return cls._from_grids({"rates": as_grid(rates, "rates", age_width)}, name, sex, notes)
 
     @property
     def deaths(self) -> xr.DataArray:
         """Deaths by (age, year). NaN is a missing cell."""
-        return self._deaths
+        return self._labelled("deaths", self._values("deaths"))
 
     @property
     def exposure(self) -> xr.DataArray:
         """Person-years lived by (age, year). NaN is a missing cell."""
-        return self._exposure
+        return self._labelled("exposure", self._values("exposure"))
 
     @property
     def observed(self) -> xr.DataArray:
-        """True by (age, year) where a cell enters a likelihood: it is not missing, and somebody is in it."""
-        return (self._deaths.notnull() & (self._exposure > 0)).rename("observed")
+        """True by (age, year) where a cell enters a likelihood: it has counts, and somebody is in it."""
+        return self._labelled("observed", self._observed())
 
     @property
     def rates(self) -> xr.DataArray:
-        """Crude death rates by (age, year), NaN where a cell is not observed."""
-        return (self._deaths / self._exposure.where(self.observed)).rename("rates")
+        """Crude death rates by (age, year), NaN where a cell is missing or nobody is in it."""
+        if "rates" in self._grids:
+            return self._labelled("rates", self._values("rates"))
+        lived = np.where(self._observed(), self._values("exposure"), np.nan)
+        return self._labelled("rates", self._values("deaths") / lived)
 
     @property
     def has_counts(self) -> bool:
         """Whether there are deaths and exposures, rather than rates alone."""
-        return bool(self.observed.any())
+        return bool(self._observed().any())
 
     @property
     def ages(self) -> NDArray[np.int64]:
         """The lower bound of each age interval."""
-        return self._deaths["age"].values
+        return self._axes.ages
 
     @property
     def age_widths(self) -> NDArray[np.float64]:
         """The width of each age interval; ``inf`` for an open one."""
-        return self._deaths["age_width"].values
+        return self._axes.widths
 
     @property
     def years(self) -> NDArray[np.int64]:
         """The calendar years, which follow each other with no gap."""
-        return self._deaths["year"].values
+        return self._axes.years
 
-    def sel(
-        self,
-        *,
-        age: slice | int | Sequence[int] | None = None,
-        year: slice | int | Sequence[int] | None = None,
-    ) -> Self:
-        """Keep some ages and years. A slice includes both its ends."""
-        dataset = self._to_dataset()
-        for axis, wanted in (("age", age), ("year", year)):
-            if wanted is not None:
-                dataset = dataset.sel({axis: _labels(axis, dataset[axis].values, wanted)})
-        return self._from_dataset(dataset)
+    def sel(self, *, age: Selection = None, year: Selection = None) -> Self:
+        """Keep a run of ages and a run of years. A slice includes both its ends."""
+        rows, columns = selected("age", self.ages, age), selected("year", self.years, year)
+        grids = {quantity: grid.take(rows, columns) for quantity, grid in self._grids.items()}
+        remedy = "Select a run with no gap; exclude_years leaves years out."
+        require_no_gaps(next(iter(grids.values())), "The selection", remedy)
+        return self._from_grids(grids, self.name, self.sex, self.notes)
 
     def exclude_years(self, years: Iterable[int]) -> Self:
         """Mark whole years as missing, so that no fit, validation or score uses them."""
-        excluded = _labels("year", self.years, sorted(years))
-        dataset = self._to_dataset()
-        result = self._from_dataset(dataset.where(~dataset["year"].isin(excluded)))
-        result.notes += (f"Years left out: {', '.join(map(str, excluded))}.",)
-        return result
+        listed = list(years) if isinstance(years, Iterable) else [years]
+        if not listed:
+            return self.sel()
+        excluded = selected("year", self.years, listed)
+        grids = {
+            quantity: grid._replace(values=np.where(excluded, np.nan, grid.values))
+            for quantity, grid in self._grids.items()
+        }
+        note = f"Years left out: {', '.join(map(str, self.years[excluded]))}."
+        return self._from_grids(grids, self.name, self.sex, (*self.notes, note))
+
+    def __repr__(self) -> str:
+        extent = [f"ages {_display.age_range(self)}", f"years {_display.year_range(self)}"]
+        parts = [self.name, self.sex, *extent, "rates only" if "rates" in self._grids else ""]
+        return f"<MortalityData: {', '.join(part for part in parts if part)}>"
+
+    def _repr_html_(self) -> str:
+        notes = [("Note", note) for note in self.notes]
+        return _display.html_table("MortalityData", _display.facts(self) + notes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Going through _from_grids makes the copies read-only again.
+        return self._from_grids, (self._grids, self.name, self.sex, self.notes)
+
+    @classmethod
+    def _from_grids(cls, grids: dict[str, Grid], name: str, sex: str | None, notes: Iterable[str]) -> Self:
+        """Wrap grids that are known to be sound: deaths and exposure, or rates alone."""
+        data = cls.__new__(cls)
+        data._assign(grids, name, sex, notes)
+        return data
+
+    def _assign(self, grids: dict[str, Grid], name: str, sex: str | None, notes: Iterable[str]) -> None:
+        for grid in grids.values():
+            for array in grid:
+                array.flags.writeable = False
+        self._grids, self._axes = grids, next(iter(grids.values()))
+        self.name, self.sex = name, sex
+        self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
+
+    def _values(self, quantity: str) -> NDArray[np.float64]:
+        if quantity in self._grids:
+            return self._grids[quantity].values
+        return np.broadcast_to(np.nan, self._axes.values.shape)
+
+    def _observed(self) -> NDArray[np.bool_]:
+        return ~np.isnan(self._values("deaths")) & (self._values("exposure") > 0)
+
+    @cached_property
+    def _coords(self) -> xr.Coordinates:
+        return xr.Coordinates({"age": self.ages, "year": self.years, "age_width": ("age", self.age_widths)})
+
+    def _labelled(self, name: str, values: NDArray[Any]) -> xr.DataArray:
+        return xr.DataArray(values, self._coords, ("age", "year"), name=name)
 
     def _to_dataset(self) -> xr.Dataset:
         """Everything in this object, in a form that netCDF can hold."""
         labels = json.dumps({"name": self.name, "sex": self.sex, "notes": self.notes})
-        return xr.Dataset({"deaths": self._deaths, "exposure": self._exposure}, attrs={"labels": labels})
+        quantities = dict.fromkeys(["deaths", "exposure", *self._grids])
+        variables = {quantity: (("age", "year"), self._values(quantity)) for quantity in quantities}
+        return xr.Dataset(variables, self._coords, attrs={"labels": labels})
 
     @classmethod
     def _from_dataset(cls, dataset: xr.Dataset) -> Self:
-        return cls(dataset["deaths"], dataset["exposure"], **json.loads(dataset.attrs["labels"]))
+        labels = json.loads(dataset.attrs["labels"])
+        if "rates" in dataset:
+            return cls.from_rates(dataset["rates"], **labels)
+        return cls(dataset["deaths"], dataset["exposure"], **labels)
 
 
-def _labels(axis: str, present: NDArray[np.int64], wanted: Any) -> NDArray[np.int64]:
+def selected(axis: str, present: NDArray[np.int64], wanted: Any) -> NDArray[np.bool_]:
+    """Which of the ages or years present a selection keeps."""
+    if wanted is None:
+        return np.ones(present.size, dtype=bool)
     if isinstance(wanted, slice):
-        chosen = present[pd.Index(present).slice_indexer(wanted.start, wanted.stop, wanted.step)]
+        given = [end for end in (wanted.start, wanted.stop) if end is not None]
     else:
-        chosen = np.atleast_1d(wanted)
-    if chosen.size == 0 or not np.isin(chosen, present).all():
+        given = np.ravel(np.array(wanted, dtype=object)).tolist()
+    if not all(isinstance(one, Real) for one in given) or getattr(wanted, "step", 1) not in (None, 1):
+        raise InputError(
+            f"{axis} must be a number, a list of numbers or a slice with no step, such as "
+            f"slice({present[0]}, {present[-1]}), but it is {wanted!r}."
+        )
+    if isinstance(wanted, slice):
+        first = present[0] if wanted.start is None else wanted.start
+        last = present[-1] if wanted.stop is None else wanted.stop
+        kept, found = (present >= first) & (present <= last), True
+    else:
+        kept, found = np.isin(present, given), bool(np.isin(given, present).all())
+    if not (found and kept.any()):
         raise InputError(f"The data have {axis}s {present[0]}-{present[-1]}. Choose {axis}s among those.")
-    return chosen
+    return kept
 
 
-def _as_grid(table: Table, quantity: str, age_width: ArrayLike | None) -> xr.DataArray:
-    if isinstance(table, xr.DataArray):
-        table = table.transpose("age", "year").sortby(["age", "year"])
-        if age_width is None and "age_width" in table.coords:
-            age_width = table["age_width"].values
-        table = table.to_pandas()
-    ages = np.array([int(str(label).rstrip("+")) for label in table.index])
-    if age_width is None:
-        steps = np.diff(ages).astype(float)
-        last = np.inf if str(table.index[-1]).endswith("+") else (steps[-1] if steps.size else 1.0)
-        age_width = np.append(steps, last)
-    values = table.to_numpy(dtype=float, copy=True)
-    values.flags.writeable = False
-    coords = {
-        "age": ages,
-        "year": table.columns.to_numpy(dtype=np.int64),
-        "age_width": ("age", np.asarray(age_width, dtype=float)),
-    }
-    return xr.DataArray(values, coords, ("age", "year"), name=quantity)
+def _require_match(deaths: Grid, exposure: Grid) -> None:
+    for axis, ours, theirs in (("age", deaths.ages, exposure.ages), ("year", deaths.years, exposure.years)):
+        if not np.array_equal(ours, theirs):
+            odd = np.setxor1d(ours, theirs)[0]
+            raise InputError(
+                f"Deaths and exposure do not match: {axis} {odd} is only in the "
+                f"{'deaths' if odd in ours else 'exposure'}. Give both tables the same ages and years."
+            )
+    if deaths.widths[-1] != exposure.widths[-1]:
+        raise InputError(
+            f"Deaths and exposure do not match: the last age, {deaths.ages[-1]}, has the width "
+            f"{deaths.widths[-1]:g} in one and {exposure.widths[-1]:g} in the other. Label it alike in both."
+        )

@@ -1,29 +1,65 @@
 """Many populations, keyed by country and sex."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
 from types import MappingProxyType
 from typing import Self
 
-import pandas as pd
+import numpy as np
 
 from stackmort._files import PathLike
-from stackmort.data.mortality_data import MortalityData
-from stackmort.data.reading import read
+from stackmort.data import _display
+from stackmort.data._readers.combine import combine
+from stackmort.data._readers.folder import find_pairs, read_regions
+from stackmort.data._readers.loading import load_tables
+from stackmort.data._readers.options import Options
+from stackmort.data._readers.vocabulary import standard_sex
+from stackmort.data._words import listing
+from stackmort.data.mortality_data import MortalityData, Selection, selected
+from stackmort.data.reading import warn_of_doubts
+from stackmort.errors import InputError, StackmortWarning, require_choice
 
 Key = tuple[str, str]
+Names = str | Iterable[str] | None
 
 
 class Panel(Mapping[Key, MortalityData]):
-    """Several populations, as a read-only mapping from ``(country, sex)`` to `MortalityData`."""
+    """Several populations, as a read-only mapping from ``(country, sex)`` to `MortalityData`.
+
+    Parameters
+    ----------
+    populations
+        The data of each population. They need not cover the same years.
+    regions
+        The region of each country, for models that let neighbours share information.
+
+    Examples
+    --------
+    >>> from stackmort.data.example import load_example
+    >>> Panel({("DNK", sex): load_example("denmark", sex=sex) for sex in ("male", "female")})
+    <Panel: 2 populations (DNK; male, female), years 1974-2012>
+    """
 
     def __init__(
         self, populations: Mapping[Key, MortalityData], *, regions: Mapping[str, str] | None = None
     ) -> None:
+        if not isinstance(populations, Mapping) or not populations:
+            raise InputError("A Panel needs a dict from (country, sex) to MortalityData, with at least one.")
+        for key, data in populations.items():
+            if not (isinstance(key, tuple) and len(key) == 2 and all(isinstance(part, str) for part in key)):
+                raise InputError(
+                    f"A key must be (country, sex), such as ('SWE', 'male'), but one is {key!r}."
+                )
+            if not isinstance(data, MortalityData):
+                raise InputError(f"{key} must be MortalityData, but it is {type(data).__name__}.")
         self._populations = dict(populations)
-        self._regions = {c: r for c, r in (regions or {}).items() if c in self.countries}
+        self._regions = {name: region for name, region in (regions or {}).items() if name in self.countries}
 
     def __getitem__(self, key: Key) -> MortalityData:
+        if key not in self._populations:
+            raise KeyError(
+                f"{key!r} is not in the panel. A key is (country, sex), such as {next(iter(self))}."
+            )
         return self._populations[key]
 
     def __iter__(self) -> Iterator[Key]:
@@ -48,28 +84,87 @@ class Panel(Mapping[Key, MortalityData]):
         return MappingProxyType(self._regions)
 
     def sel(
-        self,
-        *,
-        age: slice | int | Sequence[int] | None = None,
-        year: slice | int | Sequence[int] | None = None,
-        country: str | Iterable[str] | None = None,
-        sex: str | Iterable[str] | None = None,
+        self, *, age: Selection = None, year: Selection = None, country: Names = None, sex: Names = None
     ) -> Self:
-        """Keep some ages, years, countries and sexes. Each population keeps the years it has."""
-        countries = [country] if isinstance(country, str) else list(country or self.countries)
-        sexes = [sex] if isinstance(sex, str) else list(sex or self.sexes)
-        kept = {k: v.sel(age=age, year=year) for k, v in self.items() if k[0] in countries and k[1] in sexes}
+        """Keep some ages, years, countries and sexes. A slice includes both its ends.
+
+        Each population keeps those of the years that it has. One that has none is left out, with a warning.
+        """
+        countries, sexes = _chosen("country", country, self.countries), _chosen("sex", sex, self.sexes)
+        chosen = {key: data for key, data in self.items() if key[0] in countries and key[1] in sexes}
+        if not chosen:
+            raise InputError("The panel has none of those sexes for those countries. Choose others.")
+        years = np.unique(np.concatenate([data.years for data in chosen.values()]))
+        years = years[selected("year", years, year)]
+        kept = {}
+        for key, data in chosen.items():
+            if own := np.intersect1d(data.years, years).tolist():
+                try:
+                    kept[key] = data.sel(age=age, year=own)
+                except InputError as error:
+                    raise InputError(f"{' '.join(key)}: {error}") from None
+        if dropped := [" ".join(key) for key in chosen if key not in kept]:
+            message = f"Left out, as they have none of the years chosen: {listing(dropped)}."
+            warnings.warn(message, StackmortWarning, stacklevel=2)
         return type(self)(kept, regions=self._regions)
 
+    def __repr__(self) -> str:
+        countries = (
+            ", ".join(self.countries) if len(self.countries) <= 6 else f"{len(self.countries)} countries"
+        )
+        first, last = (
+            min(data.years[0] for data in self.values()),
+            max(data.years[-1] for data in self.values()),
+        )
+        count = f"{len(self)} population{'s' if len(self) > 1 else ''}"
+        return f"<Panel: {count} ({countries}; {', '.join(self.sexes)}), years {first}-{last}>"
 
-def read_panel(folder: PathLike, *, sex: str | Iterable[str] = ("male", "female")) -> Panel:
-    """Read every country in a folder of HMD files."""
-    populations = {}
-    for deaths in sorted(Path(folder).glob("*.Deaths_1x1.txt")):
-        country = deaths.name.split(".")[0]
-        for one in [sex] if isinstance(sex, str) else sex:
-            populations[country, one] = read(
-                deaths, deaths.with_name(f"{country}.Exposures_1x1.txt"), sex=one
+    def _repr_html_(self) -> str:
+        rows = [
+            (
+                *key,
+                data.name,
+                self._regions.get(key[0], ""),
+                _display.age_range(data),
+                _display.year_range(data),
             )
-    listing = Path(folder) / "regions.csv"
-    return Panel(populations, regions=dict(pd.read_csv(listing).to_numpy()) if listing.exists() else None)
+            for key, data in self.items()
+        ]
+        return _display.html_table("Panel", rows, ("Country", "Sex", "Name", "Region", "Ages", "Years"))
+
+
+def read_panel(
+    folder: PathLike, *, country: Names = None, sex: Names = ("male", "female"), check: bool = True
+) -> Panel:
+    """Read a folder of HMD files, such as ``SWE.Deaths_1x1.txt`` and ``SWE.Exposures_1x1.txt``.
+
+    HMD's own layout, ``SWE/STATS/Deaths_1x1.txt``, works too. If there is a ``regions.csv``, with the
+    columns ``country`` and ``region``, it gives the panel's `regions`.
+
+    Parameters
+    ----------
+    folder
+        Where the files are.
+    country, sex
+        The codes and sexes to read: by default every country, for males and for females.
+    check
+        False turns off the checks of plausibility.
+    """
+    pairs, options = find_pairs(folder), Options(check=check)
+    sexes = [standard_sex(one) for one in ([sex] if isinstance(sex, str) else sex or ("male", "female"))]
+    populations = {}
+    for code in _chosen("country", country, list(pairs)):
+        notes: list[str] = []
+        tables = load_tables([("", path) for path in pairs[code]], options, notes)
+        for one in sexes:
+            data = populations[code, one] = combine(tables, one, options, notes.copy())
+            data.name = data.name or code
+            warn_of_doubts(data)
+    return Panel(populations, regions=read_regions(folder))
+
+
+def _chosen(option: str, wanted: Names, present: Sequence[str]) -> list[str]:
+    names = list(present) if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
+    for name in names:
+        require_choice(option, name, present)
+    return names

@@ -1,34 +1,118 @@
-"""From files to MortalityData."""
+"""From files and DataFrames to MortalityData."""
 
-from pathlib import Path
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
-import pandas as pd
+from stackmort.data._readers.combine import combine
+from stackmort.data._readers.loading import load_tables
+from stackmort.data._readers.options import WARNING, Options
+from stackmort.data._readers.sources import Source
+from stackmort.data._readers.vocabulary import standard_sex
+from stackmort.data.mortality_data import MortalityData, Selection
+from stackmort.errors import InputError, StackmortWarning
 
-from stackmort._files import PathLike
-from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import InputError
+
+def read(
+    *sources: Source,
+    sex: str | None = None,
+    age: Selection = None,
+    year: Selection = None,
+    deaths: Source | None = None,
+    exposure: Source | None = None,
+    population: Source | None = None,
+    rates: Source | None = None,
+    sheet: str | Sequence[str] | None = None,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, object] | None = None,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    dash: Literal["zero", "missing"] | None = None,
+    population_date: Literal["start", "mid", "end"] | None = None,
+    exposure_unit: float | None = None,
+    rates_per: float | None = None,
+    check: bool = True,
+) -> MortalityData:
+    """Read any two of deaths, exposure or population, and rates; or rates alone.
+
+    The format and layout are found from the content. What was assumed is in the result's ``notes``. Where
+    a file is ambiguous, the error names the option that settles it.
+
+    Parameters
+    ----------
+    *sources
+        Paths or DataFrames, in any order: HMD text, long or wide tables in CSV, TSV, Excel, Parquet or zip,
+        and R data. ``"book.xlsx::Deaths"`` is one sheet of a file.
+    sex
+        ``"male"``, ``"female"`` or ``"total"``. By default the only one there is, or else the total.
+    age, year
+        What to keep, as in `MortalityData.sel`. The checks look only at what is kept.
+    deaths, exposure, population, rates
+        Sources that do not say themselves what they hold.
+    sheet
+        The sheets of a workbook, files of an archive or objects of an R file to read.
+    columns
+        The column for ``year``, ``age``, ``sex``, ``deaths``, ``exposure``, ``population`` or ``rates``.
+    where
+        The value to keep in a column, such as ``{"region": "North"}``.
+    encoding, decimal
+        The encoding of text, and the decimal mark.
+    dash
+        Whether a dash in place of a number is zero or missing.
+    population_date
+        When in each year a population was counted. At the start or end, exposure is the mean of two counts.
+    exposure_unit, rates_per
+        1000 for exposure or population in thousands; 100000 for rates per 100,000.
+    check
+        False turns off the checks of plausibility.
+
+    Raises
+    ------
+    InputError
+        If the data are damaged, ambiguous or implausible.
+
+    Warns
+    -----
+    StackmortWarning
+        If the data were read but are doubtful, as when the last year seems incomplete.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> rows = {"Year": 2020, "Age": ["60-64", "65+"], "Deaths": [8, 90], "Exposure": [1000, 2500]}
+    >>> read(pd.DataFrame(rows))
+    <MortalityData: ages 60-65+ in 2 groups, years 2020>
+    """
+    named = {"deaths": deaths, "exposure": exposure, "population": population, "rates": rates}
+    given = [("", source) for source in sources]
+    given += [(quantity, source) for quantity, source in named.items() if source is not None]
+    if not given:
+        raise InputError("There is nothing to read. Give files or DataFrames of deaths and exposure.")
+    options = Options(
+        age=age,
+        year=year,
+        sheets=()
+        if sheet is None
+        else tuple(map(str, sheet if isinstance(sheet, list | tuple) else [sheet])),
+        columns=columns or {},
+        where=where or {},
+        encoding=encoding,
+        decimal=decimal,
+        dash=dash,
+        population_date=population_date,
+        exposure_unit=exposure_unit,
+        rates_per=rates_per,
+        check=check,
+    )
+    sex = None if sex is None else standard_sex(sex)
+    notes: list[str] = []
+    data = combine(load_tables(given, options, notes), sex, options, notes)
+    warn_of_doubts(data)
+    return data
 
 
-def read(*sources: PathLike, sex: str | None = None) -> MortalityData:
-    """Read HMD deaths and exposure files, in either order, or one long CSV."""
-    tables, name = {}, ""
-    notes = [] if sex else ["No sex was chosen, so the total is used. Choose with --sex."]
-    for path in map(Path, sources):
-        if not path.is_file():
-            raise InputError(f"{path} does not exist. Check the path.")
-        title = path.read_text().partition("\n")[0]
-        if "(period" in title:
-            name = title.split(",")[0].strip()
-            rows = pd.read_csv(path, sep=r"\s+", skiprows=2, na_values=".", dtype={"Age": str})
-            rows = rows.rename(columns=str.lower)
-            rows = rows.rename(columns={sex or "total": "deaths" if "Deaths" in title else "exposure"})
-        else:
-            rows = pd.read_csv(path, dtype={"age": str})
-            if sex and "sex" in rows:
-                rows = rows[rows["sex"] == sex]
-        for quantity in {"deaths", "exposure"} & set(rows):
-            table = rows.pivot(index="age", columns="year", values=quantity)
-            tables[quantity] = table.loc[rows["age"].unique()]
-    if len(tables) < 2:
-        raise InputError("Both deaths and exposure are needed. Give a file for each.")
-    return MortalityData(tables["deaths"], tables["exposure"], name=name, sex=sex or "total", notes=notes)
+def warn_of_doubts(data: MortalityData) -> None:
+    """Raise the notes that are doubts as warnings, at the line that called the public reader."""
+    for note in data.notes:
+        if note.startswith(WARNING):
+            warnings.warn(note.removeprefix(WARNING), StackmortWarning, stacklevel=3)

@@ -1,0 +1,19 @@
+"""How much input stackmort takes. Each limit is far above real use, and is checked before the work."""
+
+from stackmort.errors import InputError
+
+MAX_FILE_BYTES = 100_000_000
+MAX_UNPACKED_BYTES = 200_000_000
+MAX_SHEETS = 50
+MAX_TABLE_CELLS = 20_000_000
+MAX_GRID_CELLS = 1_000_000
+MAX_AGE = 150
+
+
+def require_within(limit: int, size: int, label: str, unit: str) -> None:
+    """Refuse a size above its limit."""
+    if size > limit:
+        raise InputError(
+            f"{label} is too large: it has more than the limit of {limit:,} {unit}. "
+            "Keep only the population, ages and years that you need."
+        )

@@ -1,0 +1,1 @@
+"""The steps from a file to grids of numbers: source, sheet, table, series, combination, checks."""

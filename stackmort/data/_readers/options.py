@@ -1,0 +1,69 @@
+"""The options of `read`, and how a message names them."""
+
+import codecs
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from stackmort.data.mortality_data import Selection
+from stackmort.errors import InputError, require_choice, require_number
+
+QUANTITIES = ("deaths", "exposure", "population", "rates")
+ROLES = ("year", "age", "sex", *QUANTITIES)
+WARNING = "Warning: "
+"""How a note starts when it is a doubt, rather than a plain assumption."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """What the user settled. `stackmort.read` describes each field."""
+
+    age: Selection = None
+    year: Selection = None
+    sheets: tuple[str, ...] = ()
+    columns: Mapping[str, str] = field(default_factory=dict)
+    where: Mapping[str, object] = field(default_factory=dict)
+    encoding: str | None = None
+    decimal: str | None = None
+    dash: str | None = None
+    population_date: str | None = None
+    exposure_unit: float | None = None
+    rates_per: float | None = None
+    check: bool = True
+
+    def __post_init__(self) -> None:
+        for name, example in (("columns", "{'deaths': 'Dx'}"), ("where", "{'region': 'North'}")):
+            if not isinstance(getattr(self, name), Mapping):
+                raise InputError(f"{name} must be a dict, such as {example}.")
+        for role in self.columns:
+            require_choice("The role of a column", role, ROLES)
+        choices = {"decimal": ".,", "dash": ("zero", "missing"), "population_date": ("start", "mid", "end")}
+        for name, allowed in choices.items():
+            if getattr(self, name) is not None:
+                require_choice(name, getattr(self, name), tuple(allowed))
+        for name in ("exposure_unit", "rates_per"):
+            if getattr(self, name) is not None:
+                require_number(name, getattr(self, name), positive=True)
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except (LookupError, TypeError, ValueError):
+                raise InputError(f"There is no encoding {self.encoding!r}. Try utf-8 or cp1252.") from None
+
+
+def option(name: str, value: object) -> str:
+    """An option as it is written on the command line and in Python."""
+    return f"--{name.replace('_', '-')} {shlex.quote(str(value))} (in Python, {name}={value!r})"
+
+
+def column_option(role: str, name: str = "NAME") -> str:
+    """The option that gives a column its role."""
+    return f"--column {shlex.quote(f'{role}={name}')} (in Python, columns={ {role: name}!r})"
+
+
+def where_option(column: str, value: str) -> str:
+    """The option that picks rows."""
+    return f"--where {shlex.quote(f'{column}={value}')} (in Python, where={ {column: value}!r})"
+
+
+NO_CHECK = "If the data are right as they are, use --no-check (in Python, check=False)."
