@@ -1,0 +1,88 @@
+"""The options of the variational autoencoder, and its forecasts."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from stackmort.core.fit import Fit
+from stackmort.core.likelihood import Array
+from stackmort.core.marginals import Marginals
+from stackmort.core.model import MortalityModel
+from stackmort.data.mortality_data import MortalityData
+from stackmort.errors import UnsuitableDataError, require_integer, require_number
+from stackmort.models.vae.decoder import Decoder
+
+# The latent's Gaussian is a weighted sum of narrower ones on a grid. Each is as wide as the grid's spacing,
+# which makes the sum smooth, and narrow enough for the decoder to be linear across it.
+_WIDTH = 0.2
+_GRID = _WIDTH * np.arange(-40, 41)
+_GRID_WEIGHTS = np.exp(-(_GRID**2) / (2 * (1 - _WIDTH**2)))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class VAELC(MortalityModel):
+    """Lee-Carter with a neural network in place of loading x index (Miyata and Matsuyama).
+
+        log rate[age, year] = age_level[age] + decoder(latent[year])[age] + noise_sd[age] * e
+        latent[year] = latent[year - 1] + drift + step_sd * e
+
+    An encoder turns each year's log rates into a Gaussian for its latent. Both networks have one hidden layer
+    of tanh units, and everything is estimated in one stage, by maximising an evidence lower bound. Rates alone
+    are enough to fit it.
+
+    Parameters
+    ----------
+    encoder_width, decoder_width
+        The numbers of hidden units. The paper's 50-1-3 is ``encoder_width=50, decoder_width=3``.
+    steepness
+        The largest weight from the latent to a unit of the decoder. Near zero the model is Lee-Carter; larger
+        values let the pattern of improvement change sooner, and die out sooner.
+    max_steps
+        Training stops when it has converged. If it gets this far instead, the fit says so.
+    """
+
+    needs_counts: ClassVar[bool] = False
+
+    encoder_width: int = 20
+    decoder_width: int = 10
+    steepness: float = 1.0
+    max_steps: int = 6000
+
+    def __post_init__(self) -> None:
+        for option in ("encoder_width", "decoder_width", "max_steps"):
+            require_integer(option, getattr(self, option))
+        require_number("steepness", self.steepness, positive=True)
+
+    def check(self, data: MortalityData) -> None:
+        super().check(data)
+        if not data.has_counts and (empty := data.ages[(data.rates.values > 0).sum(axis=1) == 0]).size:
+            raise UnsuitableDataError(
+                f"Every rate at age {empty[0]} is zero, so {self.name} has no log rate to fit. "
+                "Leave the age out, or give deaths and exposures."
+            )
+
+    def estimate(self, data: MortalityData, seed: int) -> Fit:
+        from stackmort.models.vae.training import train
+
+        return Fit(self, data, *train(self, data, [seed])[0], seed)
+
+    def fitted_log_rates(self, fit: Fit) -> Array:
+        return Decoder.from_posterior(fit.posterior).log_rates(fit.posterior["latent"].values[0, 0]).T
+
+    def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
+        found = fit.posterior.isel(chain=0, draw=0, year=-1)
+        start = rng.normal(found["latent"].item(), found["latent_sd"].item(), (draws, 1))
+        drift = rng.normal(found["drift"].item(), found["drift_sd"].item(), (draws, 1))
+        latent = start + rng.normal(drift, found["step_sd"].item(), (draws, horizon)).cumsum(axis=1)
+        log_rates = Decoder.from_posterior(fit.posterior).log_rates(latent).mT
+        return log_rates + found["noise_sd"].values[:, None] * rng.standard_normal(log_rates.shape)
+
+    def marginals(self, fit: Fit, horizon: int) -> Marginals:
+        found, ahead = fit.posterior.isel(chain=0, draw=0, year=-1), np.arange(1, horizon + 1)
+        last_sd, drift_sd, step_sd = (found[name].item() for name in ("latent_sd", "drift_sd", "step_sd"))
+        sd = np.sqrt(last_sd**2 + step_sd**2 * ahead + (drift_sd * ahead) ** 2)
+        latent = found["latent"].item() + found["drift"].item() * ahead + _GRID[:, None] * sd
+        decoder = Decoder.from_posterior(fit.posterior)
+        spread = np.hypot(_WIDTH * sd * decoder.slopes(latent).mT, found["noise_sd"].values[:, None])
+        return Marginals(decoder.log_rates(latent).mT, spread, weights=_GRID_WEIGHTS / _GRID_WEIGHTS.sum())

@@ -1,0 +1,184 @@
+"""The encoder, the decoder and their evidence lower bound. Every tensor's first dimension is the seed."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stackmort.core.likelihood import Array
+from stackmort.core.torch_runtime import Layout, tensor
+from stackmort.models.vae.observations import Observations
+
+# Gauss-Hermite with three nodes stands in for the paper's ten random draws of each year's latent.
+_NODES, _NODE_WEIGHTS = (-math.sqrt(3), 0.0, math.sqrt(3)), (1 / 6, 2 / 3, 1 / 6)
+# Log-normal priors. Without them a small population's walk and noise both shrink to nothing.
+_STEP_SD, _LOG_STEP_SD = 0.015, 0.5
+_NOISE_SD, _LOG_NOISE_SD = 0.03, 1.0
+
+
+def walk_divergence(
+    mean: Tensor, sd: Tensor, gaps: Tensor, start: Tensor, drift: Tensor, step_sd: Tensor
+) -> Tensor:
+    """KL from independent Gaussians (..., year) to a random walk whose first value is N(start, step_sd^2).
+
+    `gaps` are the years between values. Under the Gaussians a step's error has the mean
+    ``mean[t] - mean[t-1] - gap * drift`` and the variance ``sd[t]^2 + sd[t-1]^2``. Year t's entropy brings
+    ``log sd[t]``, where the paper prints ``log sd[t-1]``.
+    """
+    first = (mean[..., :1] - start) ** 2 + sd[..., :1] ** 2
+    later = ((mean.diff() - gaps * drift) ** 2 + sd[..., 1:] ** 2 + sd[..., :-1] ** 2) / gaps
+    each = torch.cat([first, later], dim=-1) / (2 * step_sd**2) + torch.log(step_sd / sd) - 0.5
+    return each.sum(dim=-1) + gaps.log().sum() / 2
+
+
+@dataclass(frozen=True)
+class Pass:
+    """Everything that one pass through the networks finds, by seed."""
+
+    latent: Tensor
+    latent_sd: Tensor
+    drift: Tensor
+    step_sd: Tensor
+    hidden_weight: Tensor
+    hidden_bias: Tensor
+    output_weight: Tensor
+    output_bias: Tensor
+    noise_sd: Tensor
+    elbo: Tensor
+    log_prior: Tensor
+
+
+class Autoencoder:
+    """Networks of given widths on given data. Parameters are scaled so that a unit of each matters alike."""
+
+    def __init__(
+        self, seen: Observations, *, encoder_width: int, decoder_width: int, steepness: float
+    ) -> None:
+        self._seen, self._widths, self._steepness = seen, (encoder_width, decoder_width), steepness
+        years = seen.years.size
+        inputs = seen.components.copy()
+        inputs[:, 0] *= np.sqrt(years)
+        self._inputs, self._gaps = tensor(inputs), tensor(np.diff(seen.years))
+        self._level, self._cell_sd = tensor(seen.level), tensor(seen.precision**-0.5)
+        self._latent_sd = (seen.precision.sum() + _STEP_SD**-2) ** -0.5
+        self._ridge = tensor(np.eye(decoder_width) * decoder_width / np.median(seen.precision))
+        self._nodes, self._node_weights = tensor(_NODES)[:, None], tensor(_NODE_WEIGHTS)
+
+        example = self._random_weights(np.random.default_rng(0))
+        self._layout = Layout(example)
+        sharp, per_year = self._latent_sd / seen.spread, years**-0.5
+        units = {
+            "encoder_weight": 0.15 * np.sqrt(encoder_width) * sharp,
+            "encoder_bias": np.sqrt(encoder_width) * sharp * per_year,
+            "mean_weight": 10 * sharp * per_year,
+            "sd_weight": per_year / np.sqrt(encoder_width),
+            "sd_bias": per_year,
+            "hidden_weight": 0.1,
+            "hidden_bias": 0.1,
+            "output": 1.0,
+            "level": per_year,
+            "noise": per_year,
+            "step": per_year,
+        }
+        self._units = self._layout.pack({name: np.full(example[name].shape, units[name]) for name in example})
+        self._scale = tensor(self._units)
+
+    def start(self, seed: int) -> Array:
+        """Random networks that together imitate Lee-Carter."""
+        weights = self._random_weights(np.random.default_rng(seed))
+        values = {name: tensor(each)[None] for name, each in weights.items()}
+        latent = self._encode(values)[0]
+        features = self._features(values, latent[:, None])[0][0, 0].numpy()
+        target = np.outer(latent[0].numpy() / self._seen.spread, self._seen.loading)
+        weights["output"] = features.T @ target * np.sqrt(self._seen.precision)
+        return self._layout.pack(weights) / self._units
+
+    def loss(self, points: Tensor) -> Tensor:
+        found = self.run(points)
+        return -found.elbo - found.log_prior
+
+    def run(self, points: Tensor) -> Pass:
+        values = self._layout.unpack(points * self._scale)
+        mean, sd = self._encode(values)
+        features, centre, whitening = self._features(values, mean[:, None] + sd[:, None] * self._nodes)
+        output = values["output"] * self._cell_sd
+        level = self._level + values["level"] * self._cell_sd
+        log_rates = level[:, None, None] + features @ output[:, None]
+
+        noise_sd, step_sd = _NOISE_SD * values["noise"].exp(), _STEP_SD * values["step"].exp()
+        # The best start and drift of the walk have closed forms.
+        drift = (mean[:, -1:] - mean[:, :1]) / self._gaps.sum()
+        divergence = walk_divergence(mean, sd, self._gaps, mean[:, :1], drift, step_sd)
+        elbo = self._seen.log_likelihood(log_rates, noise_sd) @ self._node_weights - divergence
+
+        output_weight = whitening @ output
+        standardised = [
+            output_weight.flatten(1) * math.sqrt(self._widths[1]),
+            values["noise"] / _LOG_NOISE_SD,
+            values["step"] / _LOG_STEP_SD,
+        ]
+        weight, bias = self._hidden_layer(values)
+        return Pass(
+            latent=mean,
+            latent_sd=sd,
+            drift=drift[:, 0],
+            step_sd=step_sd[:, 0],
+            hidden_weight=weight,
+            hidden_bias=bias,
+            output_weight=output_weight,
+            output_bias=level - (centre @ output_weight)[:, 0],
+            noise_sd=noise_sd,
+            elbo=elbo,
+            log_prior=-(torch.cat(standardised, dim=1) ** 2).sum(dim=1) / 2,
+        )
+
+    def _encode(self, values: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        hidden = torch.tanh(self._inputs @ values["encoder_weight"] + values["encoder_bias"])
+        mean = (hidden @ values["mean_weight"])[..., 0]
+        # The decoder could undo any shift or stretch of the latent, so its centre and spread are fixed.
+        mean = mean - mean.mean(dim=1, keepdim=True)
+        mean = self._seen.spread * mean / (mean**2).mean(dim=1, keepdim=True).sqrt()
+        return mean, self._latent_sd * torch.exp((hidden @ values["sd_weight"])[..., 0] + values["sd_bias"])
+
+    def _hidden_layer(self, values: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """The weights and biases into the decoder's units.
+
+        Left free, they grow until each unit is a step that memorises a few years. The paper prevents that by
+        stopping early; bounds prevent it too, and leave an optimum to converge to.
+        """
+        return self._steepness * values["hidden_weight"].sin(), values["hidden_bias"].sin()
+
+    def _features(self, values: dict[str, Tensor], latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The decoder's hidden units at (seed, node, year), centred and whitened; the centre; the whitening.
+
+        The units are nearly collinear. Whitening them changes nothing but the speed of training.
+        """
+        weight, bias = self._hidden_layer(values)
+        hidden = torch.tanh(latent[..., None] * weight[:, None, None] + bias[:, None, None])
+        middle = hidden[:, latent.shape[1] // 2]
+        centre = middle.mean(dim=1, keepdim=True)
+        root = torch.linalg.cholesky_ex((middle - centre).mT @ (middle - centre) + self._ridge)[0]
+        whitening = torch.linalg.solve_triangular(
+            root, torch.eye(root.shape[-1], dtype=root.dtype), upper=False
+        ).mT
+        return (hidden - centre[:, None]) @ whitening[:, None], centre, whitening
+
+    def _random_weights(self, rng: np.random.Generator) -> dict[str, Array]:
+        (encoder, decoder), ages = self._widths, self._seen.level.size
+        first = rng.normal(0, 0.02, (self._inputs.shape[1], encoder))
+        first[0] = rng.normal(0, 0.15, encoder)
+        return {
+            "encoder_weight": first,
+            "encoder_bias": rng.normal(0, 0.1, (1, encoder)),
+            "mean_weight": first[:1].T / (first[0] @ first[0]),
+            "sd_weight": np.zeros((encoder, 1)),
+            "sd_bias": np.zeros(1),
+            "hidden_weight": rng.uniform(0.3, 1.3, decoder),
+            "hidden_bias": rng.uniform(-1, 1, decoder),
+            "output": np.zeros((decoder, ages)),
+            "level": np.zeros(ages),
+            "noise": np.zeros(ages),
+            "step": np.zeros(1),
+        }
