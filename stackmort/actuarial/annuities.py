@@ -1,7 +1,7 @@
 """The present value of payments that last as long as a life does."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from stackmort.actuarial._schedule import LAST_AGE
 from stackmort.core.likelihood import Array
 from stackmort.errors import InputError, require_choice, require_integer
 
-Interest = float | Sequence[float] | Mapping[float, float] | pd.Series | Array
+Interest: TypeAlias = float | Sequence[float] | Mapping[float, float] | pd.Series | Array
 _LONGEST_TERM = 200
 
 
@@ -96,7 +96,7 @@ def _yield_curve(interest: Interest) -> tuple[Array, Array]:
     )
     try:
         if isinstance(interest, Mapping | pd.Series):
-            terms, rates = np.array(sorted(interest.items()), dtype=float).T
+            terms, rates = np.array(sorted(interest.items()), dtype=np.float64).T
         else:
             rates = np.atleast_1d(np.asarray(interest, dtype=float))
             terms = np.arange(1.0, len(rates) + 1)

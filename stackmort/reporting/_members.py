@@ -1,0 +1,87 @@
+"""How the members of an ensemble compare: in validation, and in what they forecast."""
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from stackmort.averaging.ensemble_fit import EnsembleFit
+from stackmort.core.forecast import Forecast
+from stackmort.core.likelihood import Array
+from stackmort.errors import InputError, StackmortError
+from stackmort.reporting.measures import Measure, only_years
+
+_MEMBER_DRAWS = 500
+
+
+def require_ensemble(source: object) -> EnsembleFit:
+    """The ensemble's fit, from itself or from its forecast."""
+    fit = source.fit if isinstance(source, Forecast) else source
+    if not isinstance(fit, EnsembleFit):
+        raise InputError(
+            f"Expected the fit of an ensemble, but got {type(fit).__name__}. Make one with "
+            "Ensemble([...]).fit(data)."
+        )
+    return fit
+
+
+def weight_range(fit: EnsembleFit, weighting: str) -> pd.DataFrame | None:
+    """The 5% and 95% points of each weight over resampled validation years; None for a rule that has none."""
+    if fit.validation_density is None or fit.validation_density.sizes["year"] < 2 or len(fit.members) < 2:
+        return None
+    try:
+        resampled = fit.resampled_weights(weighting)
+    except InputError:
+        return None
+    return resampled.quantile([0.05, 0.95]).T.set_axis(["low", "high"], axis=1)
+
+
+def validation_gaps(fit: EnsembleFit, by: str) -> pd.DataFrame:
+    """Each member's mean held-out log density less the mixture's, by ``"horizon"`` or band of ``"age"``."""
+    table = fit._validation_table()
+    mixture = logsumexp(table.to_numpy(), axis=1, b=fit.weights[table.columns].to_numpy())
+    cells = table.index.to_frame()
+    groups = cells["year"] - cells["origin"] if by == "horizon" else age_bands(cells["age"])
+    return table.sub(mixture, axis=0).groupby(groups.to_numpy()).mean().rename_axis(by)
+
+
+def age_bands(ages: pd.Series) -> pd.Series:
+    """Each age replaced by the middle of its band. Single ages are too noisy to compare models on."""
+    distinct = np.unique(ages)
+    if distinct.size <= 12:
+        return ages
+    band = (distinct - distinct[0]) // (5 if np.ptp(distinct) <= 60 else 10)
+    if (band == band[-1]).sum() == 1:
+        band[-1] = band[-2]
+    return ages.map(pd.Series(distinct, distinct).groupby(band).transform("mean"))
+
+
+def member_values(forecast: Forecast, measure: Measure, values: xr.DataArray) -> dict[str, Array]:
+    """Each member's draws of a measure in the last year, given the ensemble's own `values` of it."""
+    fit, last = require_ensemble(forecast), values.isel(year=-1)
+    found = {}
+    for name, member in fit.members.items():
+        own = last.values[last["member"].values == name]
+        if own.size >= min(_MEMBER_DRAWS, last.size):
+            found[name] = own
+            continue
+        # A member with no weight never has to forecast, so nothing has yet shown that it can.
+        with suppress(StackmortError):
+            alone = member.forecast(
+                values.sizes["year"], draws=_MEMBER_DRAWS, seed=forecast.seed, jump_off=forecast.jump_off
+            )
+            found[name] = measure.of(only_years(alone, [int(last["year"])])).values[:, 0]
+    return found
+
+
+def disagreement_share(values: xr.DataArray) -> xr.DataArray:
+    """By year, the share of the variance over draws that lies between the members' means."""
+    members = values["member"].values
+    between = sum(
+        (members == name).mean() * (values[members == name].mean("draw") - values.mean("draw")) ** 2
+        for name in np.unique(members)
+    )
+    total = values.var("draw")
+    return between / total.where(total > 0, np.inf)

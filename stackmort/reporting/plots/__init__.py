@@ -1,0 +1,24 @@
+"""Plots of data, fits and forecasts.
+
+Each function draws on the matplotlib axes `ax` and returns them. With no `ax` it makes a figure that pyplot
+does not know of: a notebook shows the result, and ``ax.figure.savefig(path)`` saves it.
+"""
+
+from stackmort.reporting.plots._calibration import calibration
+from stackmort.reporting.plots._ensembles import disagreement, validation, weights
+from stackmort.reporting.plots._fans import fan, life_expectancy
+from stackmort.reporting.plots._parameters import parameter, parameters
+from stackmort.reporting.plots._surfaces import improvement, residuals
+
+__all__ = [
+    "calibration",
+    "disagreement",
+    "fan",
+    "improvement",
+    "life_expectancy",
+    "parameter",
+    "parameters",
+    "residuals",
+    "validation",
+    "weights",
+]

@@ -1,0 +1,135 @@
+"""A model's own parameters. They are found by their dimensions, so a new model is plotted unasked."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from scipy.special import ndtri
+
+from stackmort.averaging.ensemble_fit import EnsembleFit
+from stackmort.core.fit import Fit
+from stackmort.errors import InputError, require_choice
+from stackmort.reporting._palette import INK, MUTED, looks
+from stackmort.reporting.plots._canvas import SMALL, Picture, legend, prepare, require, whole_numbers
+from stackmort.reporting.plots._surfaces import draw_surface
+
+_AXES = {"age": "Age", "year": "", "cohort": "Year of birth"}
+#: Title and unit, by a variable's name and main dimension, in the order of the panels.
+_TITLES = {
+    ("level", "age"): ("Age pattern", "Log rate"),
+    ("age_level", "age"): ("Age pattern", "Log rate"),
+    ("period", "year"): ("Period index", ""),
+    ("level", "year"): ("Level", "Log rate"),
+    ("trend", "year"): ("Trend", "Log rate a year"),
+    ("latent", "year"): ("Latent path", ""),
+    ("loading", "age"): ("Age loading", ""),
+    ("sensitivity", "age"): ("Decoder sensitivity", "Log rate per latent unit"),
+    ("improvement", "surface"): ("Underlying improvement", "Log rate a year"),
+    ("cohort_effect", "cohort"): ("Cohort effect", "Log rate"),
+    ("drift", "age"): ("Drift", "Log rate a year"),
+    ("shock", "surface"): ("Passing shocks", "Log rate"),
+    ("shock_probability", "year"): ("Probability of a large shock", ""),
+    ("step_sd", "age"): ("Size of a yearly step", "Standard deviation"),
+    ("noise_sd", "age"): ("Noise about the fit", "Standard deviation"),
+}
+#: Working values of a forecast, and the fitted rates, which `residuals` shows better.
+_HIDDEN = ("log_rate", "last_sd", "last_drift_covariance")
+_DASHES = ("-", "--", ":", "-.")
+
+
+def parameter(fit: Fit, name: str, *, ax: Axes | None = None) -> Axes:
+    """One variable of ``fit.posterior`` over age, year or cohort, with its 90% interval where it has one."""
+    names = parameter_names(_single(fit))
+    require_choice("name", name, names)
+    return draw_parameter(ax, fit, name, looks([fit.model.name])[fit.model.name].colour)
+
+
+def parameters(fit: Fit, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
+    """A panel for each of the model's parameters that runs over age, year or cohort."""
+    names = parameter_names(_single(fit))
+    if axes is None:
+        columns = 1 if len(names) == 1 else 3 if len(names) == 3 else 2
+        rows = -(-len(names) // columns)
+        figure = Picture((min(4.2 * columns, 10), 2.9 * rows), layout="constrained")
+        axes = [figure.add_subplot(rows, columns, panel + 1) for panel in range(len(names))]
+    given = list(np.ravel(np.array(axes, dtype=object)))
+    if len(given) < len(names):
+        raise InputError(f"{fit.model.name} has {len(names)} panels ({', '.join(names)}). Give as many axes.")
+    return [parameter(fit, name, ax=ax) for name, ax in zip(names, given, strict=False)]
+
+
+def parameter_names(fit: Fit) -> list[str]:
+    """The variables that can be drawn."""
+    keys = [
+        (name, kind)
+        for name in map(str, fit.posterior.data_vars)
+        if (kind := _kind(fit.posterior[name]))
+        and name not in _HIDDEN
+        and not (name.endswith("_sd") and name.removesuffix("_sd") in fit.posterior)
+    ]
+    order = {key: place for place, key in enumerate(_TITLES)}
+    return [name for name, _ in sorted(keys, key=lambda key: order.get(key, len(order)))]
+
+
+def draw_parameter(ax: Axes | None, fit: Fit, name: str, colour: str) -> Axes:
+    """One of `parameter_names`, in the colour that its member has."""
+    values = fit.posterior[name]
+    kind = cast(str, _kind(values))
+    title, unit = _TITLES.get((name, kind), (name.replace("_", " ").capitalize(), ""))
+    sample = [dim for dim in ("chain", "draw") if dim in values.dims]
+    centre = values.mean(sample)
+    if kind == "surface":
+        colours = "RdBu" if name == "improvement" else "RdBu_r"
+        least = 0.02 if name == "improvement" else max(0.05, float(abs(centre).max()))
+        return draw_surface(prepare(ax, title, y="Age", grid=None), centre, fit.data, unit, colours, least)
+
+    if values.size > centre.size:
+        low, high = values.quantile([0.05, 0.95], sample, skipna=False)
+    else:
+        spread = (
+            ndtri(0.95) * fit.posterior[f"{name}_sd"].mean(sample) if f"{name}_sd" in fit.posterior else 0
+        )
+        low, high = centre - spread, centre + spread
+    ax = prepare(ax, title, _AXES[kind], unit)
+    positions = centre[kind].values
+    curves = [each.transpose(..., kind).values.reshape(-1, positions.size) for each in (centre, low, high)]
+    if np.nanmin(curves[1]) < 0 < np.nanmax(curves[2]):
+        ax.axhline(0, color=MUTED, linewidth=0.6)
+    lines = []
+    for index, (middle, lower, upper) in enumerate(zip(*curves, strict=True)):
+        ax.fill_between(positions, lower, upper, color=colour, alpha=0.25, linewidth=0)
+        shade = INK if index % 2 else colour
+        lines += ax.plot(
+            positions, middle, color=shade, linewidth=1.5 - 0.4 * (index % 2), linestyle=_DASHES[index % 4]
+        )
+    if len(lines) > 1:
+        other = next(dim for dim in centre.dims if dim != kind)
+        legend(ax, lines, [f"{other} {label}" for label in centre[other].values], below=True)
+    if name.endswith("probability"):
+        ax.set_ylim(-0.02, 1.02)
+    ax.yaxis.get_offset_text().set_fontsize(SMALL)
+    whole_numbers(ax.xaxis)
+    return ax
+
+
+def _kind(values: xr.DataArray) -> str | None:
+    """``"age"``, ``"year"`` or ``"cohort"`` for a few curves, ``"surface"``, or None for anything else."""
+    dims = {str(dim) for dim in values.dims} - {"chain", "draw"}
+    if dims == {"age", "year"}:
+        return "surface"
+    main, others = dims & set(_AXES), dims - set(_AXES)
+    few = len(others) <= 1 and all(values.sizes[dim] <= 8 for dim in others)
+    return main.pop() if len(main) == 1 and few else None
+
+
+def _single(fit: Fit) -> Fit:
+    if isinstance(require(fit, Fit, "the result of model.fit(data)"), EnsembleFit):
+        first = next(iter(cast(EnsembleFit, fit).members))
+        raise InputError(
+            f"An ensemble's parameters are its members'. Give one, such as fit.members[{first!r}]."
+        )
+    if not parameter_names(fit):
+        raise InputError(f"{fit.model.name} has no parameter over age, year or cohort. See fit.posterior.")
+    return fit
