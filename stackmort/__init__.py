@@ -1,1 +1,28 @@
-"""Bayesian mortality forecasts, averaged by how well each model forecast years it had not seen."""
+"""Bayesian mortality forecasts, averaged by how well each model forecast years it had not seen.
+
+The public names load on first use, which keeps ``stackmort --help`` instant.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+from stackmort._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from stackmort._api import *  # noqa: F403
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("stackmort.reporting.plots")
+    # `from stackmort import cli` asks here before it tries the submodule, and must not load everything.
+    if name == "__all__" or not (name.startswith("_") or find_spec(f"{__name__}.{name}")):
+        api = import_module("stackmort._api")
+        if name == "__all__" or name in api.__all__:
+            return getattr(api, name)
+    raise AttributeError(f"module 'stackmort' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__getattr__("__all__"), "plots", "__version__"]

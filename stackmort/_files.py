@@ -28,3 +28,14 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def require_writable(folder: PathLike) -> None:
+    """Refuse a folder that cannot be written to, before any long work. Nothing is created."""
+    existing = next(
+        each for each in (Path(folder), *Path(folder).absolute().parents) if os.path.lexists(each)
+    )
+    if not existing.is_dir():
+        raise InputError(f"Cannot write in {folder}: {existing} is not a folder. Choose another place.")
+    if not os.access(existing, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write in {folder}: permission denied. Choose a place you can write to.")

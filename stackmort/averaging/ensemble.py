@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from stackmort.averaging import weights
 from stackmort.averaging.ensemble_fit import EnsembleFit
-from stackmort.averaging.fitting import Failure, Fitter, Job, run_jobs
+from stackmort.averaging.fitting import Failure, Job, run_jobs
 from stackmort.averaging.validation import (
     LeaveFutureOut,
     Split,
@@ -54,7 +54,7 @@ class Ensemble(MortalityModel):
     Parameters
     ----------
     members
-        A list of models, or a dict that also names them. By default the five classical models.
+        A list of models, or a dict that also names them.
     weighting
         ``"stacking"`` maximises the mixture's log score on the held-out years. ``"pseudo-bma"`` weights by
         each member's own score, and ``"pseudo-bma+"`` averages that over resampled years. ``"bma"`` weights
@@ -63,31 +63,22 @@ class Ensemble(MortalityModel):
         Which years are held out.
     """
 
-    members: Sequence[MortalityModel] | Mapping[str, MortalityModel] = ()
+    members: Sequence[MortalityModel] | Mapping[str, MortalityModel]
     _: KW_ONLY
     weighting: str = "stacking"
     validation: LeaveFutureOut | None = field(default_factory=LeaveFutureOut)
 
     needs_counts: ClassVar[bool] = False
     _fit_class: ClassVar[type[Fit]] = EnsembleFit
-    #: Set by the catalogue, since this package knows no concrete model.
-    _default_members: ClassVar[tuple[MortalityModel, ...]] = ()
 
     def __post_init__(self) -> None:
-        given = self._default_members if self.members == () else self.members
-        if not isinstance(given, Sequence | Mapping) or not given:
-            raise InputError(f"An ensemble needs a list of models, such as [LC(), APC()], but got {given!r}.")
-        object.__setattr__(self, "members", dict(given) if isinstance(given, Mapping) else tuple(given))
-        for member in given.values() if isinstance(given, Mapping) else given:
-            if not isinstance(member, MortalityModel):
-                raise InputError(
-                    f"{member!r} is not a model. Give each member with its brackets, as in LC()."
-                )
+        named = name_models(self.members)
+        object.__setattr__(
+            self, "members", named if isinstance(self.members, Mapping) else tuple(named.values())
+        )
         require_choice("weighting", self.weighting, WEIGHTINGS)
         if self.validation is None and self.weighting not in _NEED_NO_VALIDATION:
-            raise InputError(
-                f"{self.weighting} weights need held-out years. Give validation=LeaveFutureOut()."
-            )
+            raise InputError(f"{self.weighting} needs held-out years. Give validation=LeaveFutureOut().")
         if not isinstance(self.validation, LeaveFutureOut | None):
             raise InputError(
                 f"validation is {self.validation!r}. Give, for example, LeaveFutureOut(years=10)."
@@ -96,20 +87,14 @@ class Ensemble(MortalityModel):
             for name, member in self.named_members.items():
                 if not member.has_marginal_likelihood:
                     raise InputError(
-                        f"{name} has no marginal likelihood, which bma weights need; only the Stan models have "
+                        f"{name} has no marginal likelihood, which bma needs; only the Stan models have "
                         "one. Leave it out, or use stacking."
                     )
 
     @property
     def named_members(self) -> dict[str, MortalityModel]:
         """The members by name. A second model of one kind is named ``LC-2``."""
-        if isinstance(self.members, Mapping):
-            return {str(name): member for name, member in self.members.items()}
-        named: dict[str, MortalityModel] = {}
-        for member in self.members:
-            candidates = (member.name, *(f"{member.name}-{n + 2}" for n in range(len(self.members))))
-            named[next(name for name in candidates if name not in named)] = member
-        return named
+        return name_models(self.members)
 
     def fit(self, data: MortalityData, *, seed: int | None = None) -> EnsembleFit:
         """Validate the members, weight them, and fit them to all the data."""
@@ -119,7 +104,8 @@ class Ensemble(MortalityModel):
         self._plan(data, seed=0)
 
     def estimate(self, data: MortalityData, seed: int) -> EnsembleFit:
-        return self._assemble(data, seed, run_jobs)
+        jobs = [job for each in self._plan(data, seed).jobs.values() for job in each]
+        return self._assemble(data, seed, run_jobs(jobs))
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         return np.log(fit._draw_rates(horizon, draws, rng, "fitted").values)
@@ -155,21 +141,18 @@ class Ensemble(MortalityModel):
     def _splits(self, data: MortalityData) -> list[Split]:
         try:
             return self.validation.splits(data) if self.validation else []
-        except InputError:
+        except UnsuitableDataError:
             if self.weighting in _NEED_NO_VALIDATION:
                 return []
             raise
 
-    def _assemble(self, data: MortalityData, seed: int, fitter: Fitter) -> EnsembleFit:
-        plan = self._plan(data, seed)
-        # The fits to all the data take longest, so they start first.
-        order = [(name, stage) for stage in range(1 + len(plan.splits)) for name in plan.jobs]
-        outcomes = dict(zip(order, fitter([plan.jobs[name][stage] for name, stage in order]), strict=True))
+    def _assemble(self, data: MortalityData, seed: int, fits: Sequence[Fit | Failure]) -> EnsembleFit:
+        """Weigh the outcomes of the plan's jobs, given in the plan's order."""
+        plan, remaining = self._plan(data, seed), iter(fits)
+        outcomes = {name: [next(remaining) for _ in jobs] for name, jobs in plan.jobs.items()}
 
         def evaluate(name: str) -> _Member | Failure:
-            return self._evaluate(
-                [outcomes[name, stage] for stage in range(1 + len(plan.splits))], plan.splits
-            )
+            return self._evaluate(outcomes[name], plan.splits)
 
         results = dict(zip(plan.jobs, map_cores(evaluate, list(plan.jobs)), strict=True))
         members = {name: result for name, result in results.items() if isinstance(result, _Member)}
@@ -225,6 +208,22 @@ class Ensemble(MortalityModel):
             table["bma"] = softmax([each.evidence.value for each in members.values() if each.evidence])
         table["equal"] = 1 / len(members)
         return table
+
+
+def name_models(models: Sequence[MortalityModel] | Mapping[str, MortalityModel]) -> dict[str, MortalityModel]:
+    """Give each model a name of its own, and refuse anything that is not a list or dict of models."""
+    if not isinstance(models, Sequence | Mapping) or isinstance(models, str) or not models:
+        raise InputError(f"Expected a list of models, such as [LC(), APC()], but got {models!r}.")
+    for model in models.values() if isinstance(models, Mapping) else models:
+        if not isinstance(model, MortalityModel):
+            raise InputError(f"{model!r} is not a model. Write each with its brackets, as in LC().")
+    if isinstance(models, Mapping):
+        return {str(name): model for name, model in models.items()}
+    named: dict[str, MortalityModel] = {}
+    for model in models:
+        candidates = (model.name, *(f"{model.name}-{n + 2}" for n in range(len(models))))
+        named[next(name for name in candidates if name not in named)] = model
+    return named
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -52,8 +52,14 @@ class EnsembleFit(Fit):
 
     @property
     def validation_scores(self) -> pd.DataFrame:
-        """Each member's mean held-out log density and its gap to the best, with standard errors over years."""
+        """Each member's mean held-out log density and gap to the best, with standard errors over years."""
         return validation_scores(self._validation_table())
+
+    def reweighted(self, weighting: str) -> Self:
+        """The same fits under another of the rules in `all_weights`."""
+        require_choice("weighting", weighting, list(self.all_weights))
+        weight = self.posterior["weight"].copy(data=self.all_weights[weighting].to_numpy()[None, None])
+        return replace(self, model=replace(self.model, weighting=weighting), posterior=weight.to_dataset())
 
     def resampled_weights(self, weighting: str = "stacking", *, replicates: int = 200) -> pd.DataFrame:
         """How sure the weights are: a row of weights for each reweighting of the validation years."""

@@ -1,6 +1,6 @@
 """Running the many fits of an ensemble, where one may fail and the others go on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 
@@ -32,10 +32,6 @@ class Failure:
         return cls(str(error) if isinstance(error, StackmortError) else f"{type(error).__name__}: {error}")
 
 
-#: Turns jobs into their outcomes, in order. A backtest passes one that reads finished fits from its store.
-Fitter = Callable[[Sequence[Job]], list[Fit | Failure]]
-
-
 def run_job(job: Job) -> Fit | Failure:
     """Fit, and return any error as a `Failure`."""
     try:
@@ -56,4 +52,7 @@ def run_jobs(jobs: Sequence[Job]) -> list[Fit | Failure]:
             advance()
             return outcome
 
-        return map_cores(run, jobs)
+        # The fits to the most years take longest, so they start first.
+        order = sorted(range(len(jobs)), key=lambda index: -jobs[index].data.years.size)
+        outcomes = dict(zip(order, map_cores(run, [jobs[index] for index in order]), strict=True))
+    return [outcomes[index] for index in range(len(jobs))]

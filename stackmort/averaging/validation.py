@@ -10,7 +10,7 @@ import xarray as xr
 from stackmort.core.fit import Fit
 from stackmort.core.options import Options
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import InputError, require_integer
+from stackmort.errors import InputError, UnsuitableDataError, require_integer
 
 MIN_TRAINING_YEARS = 5
 
@@ -52,7 +52,7 @@ class LeaveFutureOut(Options):
     def splits(self, data: MortalityData) -> list[Split]:
         """The training and held-out data at each origin, the earliest first."""
         if not data.has_counts:
-            raise InputError(
+            raise UnsuitableDataError(
                 "Validation scores death counts, and these data have no cell with both deaths and exposure. "
                 "Add a file of deaths or of exposures, use equal weights, or fit one model alone."
             )
@@ -62,7 +62,7 @@ class LeaveFutureOut(Options):
             shorter = (
                 f"validate on at most {spare} (--validation-years {spare})" if spare > 0 else "fit one model"
             )
-            raise InputError(
+            raise UnsuitableDataError(
                 f"Validating on {self.years} years needs at least {self.years + MIN_TRAINING_YEARS} years of "
                 f"data, and {data.years[0]}-{data.years[-1]} has {known.size}. Give more years, or {shorter}."
             )
@@ -95,7 +95,7 @@ def combine_densities(densities: Mapping[str, Mapping[int, xr.DataArray]]) -> xr
 
 def density_table(density: xr.DataArray) -> pd.DataFrame:
     """The scored cells as rows, indexed by (origin, age, year), with a column for each member."""
-    return density.stack(cell=("origin", "age", "year")).transpose("cell", "member").to_pandas().dropna()
+    return pd.DataFrame(density.stack(cell=("origin", "age", "year")).T.to_pandas()).dropna()
 
 
 def validation_scores(table: pd.DataFrame) -> pd.DataFrame:

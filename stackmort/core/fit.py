@@ -120,11 +120,17 @@ class Fit:
 
     def _log_density(self, deaths: Array, exposure: Array, jump_off: JumpOff = "fitted") -> Array:
         """Predictive log density of (age, year) tables whose first column is the year after the data."""
-        with serial_blas:
-            marginals = self.model.marginals(self, deaths.shape[1])
-        if jump_off == "observed":
-            marginals = replace(marginals, mean=marginals.mean + self._shift(jump_off))
-        return marginals.log_density(deaths, exposure)
+        # Ensembles that share this fit ask it the same question, so the last answer is kept.
+        question = (deaths.tobytes(), exposure.tobytes(), jump_off)
+        asked, answer = self.__dict__.get("_last_density", (None, None))
+        if asked != question:
+            with serial_blas:
+                marginals = self.model.marginals(self, deaths.shape[1])
+            if jump_off == "observed":
+                marginals = replace(marginals, mean=marginals.mean + self._shift(jump_off))
+            answer = marginals.log_density(deaths, exposure)
+            self.__dict__["_last_density"] = question, answer
+        return answer.copy()
 
     def _shift(self, jump_off: JumpOff) -> Array:
         """What to add to the log rates, as (age, 1)."""

@@ -78,8 +78,8 @@ class Forecast:
         if (differ := np.flatnonzero(ours != theirs)).size:
             first = differ[0]
             raise InputError(
-                f"The age group that starts at {common_ages[first]} is {ours[first]:g} years wide in the forecast "
-                f"and {theirs[first]:g} in the data. Give data with the same age groups."
+                f"The age group that starts at {common_ages[first]} is {ours[first]:g} years wide in the "
+                f"forecast and {theirs[first]:g} in the data. Give data with the same age groups."
             )
         return data.sel(age=common_ages.tolist(), year=common_years.tolist())
 

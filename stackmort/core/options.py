@@ -37,6 +37,8 @@ class Options:
 def encode(value: Any) -> Any:
     """Turn options into plain lists, dicts, strings and numbers."""
     if isinstance(value, Options):
+        # A class sent to another process is rebuilt there, and gets its full name only after it is made.
+        _CLASSES[_saved_name(type(value))] = type(value)
         names = [field.name for field in _fields(value)]
         if stray := sorted(set(vars(value)) - set(names)):
             raise InputError(

@@ -39,7 +39,7 @@ def score(
 
 
 def cell_scores(forecast: Forecast, data: MortalityData) -> xr.Dataset:
-    """Every score by (age, year), and ``pit``: the randomised probability integral transform of the deaths."""
+    """Every score by (age, year), and ``pit``, the deaths' randomised probability integral transform."""
     shared = forecast._shared_cells(data)
     observed = shared.observed.values
     if not observed.any():

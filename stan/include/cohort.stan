@@ -9,11 +9,11 @@
     real persistence = inv_logit(logit_persistence);
     real unexplained = 1 - square(persistence);
     vector[n_cohorts - 1] steps = cohort_effect[2:n_cohorts] - persistence * cohort_effect[1:(n_cohorts - 1)];
-    matrix[n_constraints, n_constraints] constraint_correlation
-        = to_matrix(constraint_lags * exp(lag * log(persistence)), n_constraints, n_constraints);
+    vector[n_constraints * n_constraints] constraint_correlation = constraint_lags * exp(lag * log(persistence));
     target += -0.5 * (unexplained * square(cohort_effect[1]) + dot_self(steps)) * exp(-2 * log_cohort_scale)
               - (n_cohorts - n_constraints) * (log_cohort_scale + log_root_two_pi)
-              + 0.5 * (1 - n_constraints) * log(unexplained) + 0.5 * log_determinant(constraint_correlation);
+              + 0.5 * (1 - n_constraints) * log(unexplained)
+              + 0.5 * small_log_determinant(constraint_correlation, n_constraints);
   }
   target += normal_lpdf(log_cohort_scale | log(cohort_scale_median), scale_spread);
   target += normal_lpdf(logit_persistence | logit(persistence_median), persistence_spread);

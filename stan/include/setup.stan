@@ -9,6 +9,24 @@ functions {
     return inv(col(guide, 1) + col(guide, 3) * exp(-2 * log_scale));
   }
 
+  /* The log determinant of a small positive definite matrix, given by its columns end to end.
+     The built-in function needs Stan's autodiff tape, which stanli gives only to its own threads: called from
+     any other, it crashes the process. Matrix decompositions are best kept out of these programs. */
+  real small_log_determinant(vector entries, int n) {
+    vector[n * n] rest = entries;
+    real total = 0;
+    for (k in 1:n) {
+      real pivot = rest[(k - 1) * n + k];
+      total += log(pivot);
+      for (i in (k + 1):n) {
+        for (j in (k + 1):n) {
+          rest[(j - 1) * n + i] -= rest[(k - 1) * n + i] * rest[(j - 1) * n + k] / pivot;
+        }
+      }
+    }
+    return total;
+  }
+
   /* Negative binomial deaths, up to lgamma(deaths + 1). The sum over cells of lgamma(deaths + dispersion)
      is taken by a quadrature rule built for these counts, which is exact to rounding with a few nodes. */
   real negative_binomial_kernel(vector deaths, vector log_mean, real log_dispersion,

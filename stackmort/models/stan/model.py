@@ -94,7 +94,8 @@ class StanModel(MortalityModel):
         if terms.cohort_constraints and (wide := np.flatnonzero(closed & (widths != 1))).size:
             raise UnsuitableDataError(
                 f"{self.name} follows birth cohorts, which needs single years of age, but the group at age "
-                f"{ages[wide[0]]} is {widths[wide[0]]:g} years wide. Use single ages, or a model with no cohort effect."
+                f"{ages[wide[0]]} is {widths[wide[0]]:g} years wide. Use single ages, or a model with no "
+                "cohort effect."
             )
         if terms.period == "linear" and ages[0] < YOUNGEST_LINEAR_AGE:
             raise UnsuitableDataError(

@@ -1,0 +1,41 @@
+"""The models by name, and the ensemble that we recommend. A new model costs one line here."""
+
+from stackmort.averaging.ensemble import Ensemble
+from stackmort.core.model import MortalityModel
+from stackmort.errors import require_choice
+from stackmort.models.classical import LeeCarterPoisson, LeeCarterSVD, RandomWalk
+from stackmort.models.smooth_apc import SmoothAPC
+from stackmort.models.stan.families import APC, CBD, LC, M6, RH, Plat
+from stackmort.models.state_space import StateSpace
+from stackmort.models.vae import VAELC
+
+#: Each model under its class's name in lower case, as the command line spells it.
+MODELS: dict[str, type[MortalityModel]] = {
+    model.__name__.lower(): model
+    for model in (
+        LC,
+        RH,
+        APC,
+        CBD,
+        M6,
+        Plat,
+        SmoothAPC,
+        StateSpace,
+        VAELC,
+        LeeCarterSVD,
+        LeeCarterPoisson,
+        RandomWalk,
+    )
+}
+
+
+def model_class(name: str) -> type[MortalityModel]:
+    """The model of that name, in any case, with or without hyphens."""
+    key = name.strip().lower().replace("-", "").replace("_", "")
+    require_choice("A model", key, MODELS)
+    return MODELS[key]
+
+
+def recommended() -> Ensemble:
+    """Our best ensemble. Its members and weighting may change between releases."""
+    return Ensemble([LC(), RH(), APC(), CBD(), M6()])

@@ -1,0 +1,74 @@
+"""The ``stackmort`` command: its subcommands, and what the user sees when one stops early."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+from stackmort._version import __version__
+from stackmort.cli import backtest, download, forecast, inspect, report
+from stackmort.errors import InputError, StackmortError, StackmortWarning
+
+INTERRUPTED = 130
+_COMMANDS = {
+    "forecast": (forecast, "fit models, weight them and write a forecast"),
+    "inspect": (inspect, "show what is read from the files, and every assumption made"),
+    "backtest": (backtest, "compare models and weighting rules on years they have not seen"),
+    "report": (report, "write the HTML report of a saved fit"),
+    "download": (download, "fetch a country from the Human Mortality Database with your account"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="stackmort",
+        description="Mortality forecasts from a weighted mixture of models.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"stackmort {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, (module, summary) in _COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code: 2 for bad input, 1 for a failed fit, 130 after Ctrl-C."""
+    try:
+        args = build_parser().parse_args(argv)
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", StackmortWarning)
+            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            args.run(args)
+        sys.stdout.flush()
+    except StackmortError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("Interrupted. Files written before are as they were.", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough. Python would complain when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0
+
+
+def run() -> NoReturn:
+    """The console script."""
+    code = main()
+    if code == INTERRUPTED:
+        # An ordinary exit would wait for samplers that are still running in native threads.
+        sys.stderr.flush()
+        os._exit(code)
+    sys.exit(code)

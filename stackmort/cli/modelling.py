@@ -1,0 +1,86 @@
+"""The arguments that choose models and their validation, shared by ``forecast`` and ``backtest``."""
+
+import argparse
+import re
+from dataclasses import fields, is_dataclass, replace
+from typing import TYPE_CHECKING
+
+from stackmort.errors import InputError
+
+if TYPE_CHECKING:
+    from stackmort.averaging.validation import LeaveFutureOut
+    from stackmort.core.model import MortalityModel
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("fitting")
+    group.add_argument(
+        "--validation-years", type=int, metavar="N", help="years held out to find the weights (default 10)"
+    )
+    group.add_argument(
+        "--validation-origins", type=int, metavar="N", help="forecasts made within those years (default 1)"
+    )
+    group.add_argument(
+        "--family",
+        choices=("negative_binomial", "poisson"),
+        help="the likelihood, for models that offer a choice",
+    )
+    group.add_argument(
+        "--engine", choices=("embedded", "cmdstan"), help="the sampler of the Stan models (default embedded)"
+    )
+    group.add_argument(
+        "--exclude-years",
+        type=year_list,
+        metavar="YEARS",
+        help="years that no model or validation may use, such as 2020-2022",
+    )
+    group.add_argument("--horizon", type=int, default=10, metavar="N", help="years to forecast (default 10)")
+    group.add_argument("--draws", type=int, default=4000, metavar="N", help="futures to draw (default 4000)")
+    group.add_argument("--seed", type=int, default=1, metavar="N", help="fixes the result (default 1)")
+
+
+def year_list(text: str) -> list[int]:
+    """Read years such as ``1918,2020-2022``."""
+    years: list[int] = []
+    for part in text.split(","):
+        found = re.fullmatch(r"\s*(\d{1,4})\s*(?:-\s*(\d{1,4})\s*)?", part)
+        if not found or int(found[2] or found[1]) < int(found[1]):
+            raise argparse.ArgumentTypeError(
+                f"expected years such as 2020-2022 or 1998,2008, but found {text!r}"
+            )
+        years += range(int(found[1]), int(found[2] or found[1]) + 1)
+    return sorted(set(years))
+
+
+def names(text: str) -> list[str]:
+    """Read a list such as ``lc,apc``."""
+    parts = [part.strip().lower() for part in text.split(",") if part.strip()]
+    if not parts or len(set(parts)) < len(parts):
+        raise argparse.ArgumentTypeError(f"expected different names between commas, but found {text!r}")
+    return parts
+
+
+def configure(models: list["MortalityModel"], args: argparse.Namespace) -> list["MortalityModel"]:
+    """Give --family and --engine to the models that take them."""
+    for option in ("family", "engine"):
+        if (value := getattr(args, option)) is None:
+            continue
+        takes = [
+            is_dataclass(model) and option in {field.name for field in fields(model)} for model in models
+        ]
+        if not any(takes):
+            raise InputError(f"None of these models has a choice of {option}. Leave --{option} out.")
+        models = [
+            replace(model, **{option: value}) if it else model
+            for model, it in zip(models, takes, strict=True)
+        ]  # type: ignore[type-var]
+    return models
+
+
+def validation(args: argparse.Namespace) -> "LeaveFutureOut | None":
+    """The validation that the arguments ask for, or None if they do not mention it."""
+    from stackmort.averaging.validation import LeaveFutureOut
+
+    given = {"years": args.validation_years, "origins": args.validation_origins}
+    chosen = {name: value for name, value in given.items() if value is not None}
+    return LeaveFutureOut(**chosen) if chosen else None
