@@ -1,6 +1,6 @@
 """The options of the variational autoencoder, and its forecasts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -10,8 +10,9 @@ from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import UnsuitableDataError, require_integer, require_number
+from stackmort.errors import InputError, UnsuitableDataError, require_integer, require_number
 from stackmort.models.vae.decoder import Decoder
+from stackmort.models.vae.selection import Selection, earlier_years, fit_seeds, select_and_fit
 
 # The latent's Gaussian is a weighted sum of narrower ones on a grid. Each is as wide as the grid's spacing,
 # which makes the sum smooth, and narrow enough for the decoder to be linear across it.
@@ -34,25 +35,30 @@ class VAELC(MortalityModel):
     Parameters
     ----------
     encoder_width, decoder_width
-        The numbers of hidden units. The paper's 50-1-3 is ``encoder_width=50, decoder_width=3``.
+        The numbers of hidden units. The default is the paper's 50-1-3.
     steepness
         The largest weight from the latent to a unit of the decoder. Near zero the model is Lee-Carter; larger
         values let the pattern of improvement change sooner, and die out sooner.
+    selection
+        Choose the widths and the steepness on the last years of the data, as the paper does.
     max_steps
         Training stops when it has converged. If it gets this far instead, the fit says so.
     """
 
     needs_counts: ClassVar[bool] = False
 
-    encoder_width: int = 20
-    decoder_width: int = 10
+    encoder_width: int = 50
+    decoder_width: int = 3
     steepness: float = 1.0
+    selection: Selection | None = None
     max_steps: int = 6000
 
     def __post_init__(self) -> None:
         for option in ("encoder_width", "decoder_width", "max_steps"):
             require_integer(option, getattr(self, option))
         require_number("steepness", self.steepness, positive=True)
+        if not (self.selection is None or isinstance(self.selection, Selection)):
+            raise InputError(f"selection must be None or a Selection(), but it is {self.selection!r}.")
 
     def check(self, data: MortalityData) -> None:
         super().check(data)
@@ -61,11 +67,13 @@ class VAELC(MortalityModel):
                 f"Every rate at age {empty[0]} is zero, so {self.name} has no log rate to fit. "
                 "Leave the age out, or give deaths and exposures."
             )
+        if self.selection:
+            replace(self, selection=None).check(earlier_years(self, self.selection, data))
 
     def estimate(self, data: MortalityData, seed: int) -> Fit:
-        from stackmort.models.vae.training import train
-
-        return Fit(self, data, *train(self, data, [seed])[0], seed)
+        if self.selection:
+            return select_and_fit(self, self.selection, data, seed)
+        return fit_seeds(self, data, [seed])[0]
 
     def fitted_log_rates(self, fit: Fit) -> Array:
         return Decoder.from_posterior(fit.posterior).log_rates(fit.posterior["latent"].values[0, 0]).T

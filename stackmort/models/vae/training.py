@@ -40,15 +40,19 @@ def train(model: "VAELC", data: MortalityData, seeds: Sequence[int]) -> list[tup
         with torch.no_grad():
             found = networks.run(tensor(descent.points))
     return [
-        (_posterior(found, row, seen, data), _diagnose(found.elbo[row].item(), int(steps), float(gain)))
+        (_posterior(found, row, seen, data), _diagnose(found.elbo[row].item(), int(steps), float(gain), data))
         for row, (steps, gain) in enumerate(zip(descent.steps, descent.gains, strict=True))
     ]
 
 
-def _diagnose(elbo: float, steps: int, gain: float) -> Diagnostics:
+def _diagnose(elbo: float, steps: int, gain: float, data: MortalityData) -> Diagnostics:
     figures = {"elbo": elbo, "steps": float(steps)} | ({"last_gain": gain} if np.isfinite(gain) else {})
     problem = f"After {steps:,} steps the evidence lower bound had not stopped rising. Raise max_steps."
-    return Diagnostics(figures, () if gain < _TOLERANCE else (problem,))
+    note = (
+        "Without counts, VAELC cannot tell Poisson noise from real change. Its intervals are those of crude "
+        "rates, which are wider than those of the underlying rates."
+    )
+    return Diagnostics(figures, () if gain < _TOLERANCE else (problem,), () if data.has_counts else (note,))
 
 
 def _posterior(batch: Pass, row: int, seen: Observations, data: MortalityData) -> xr.Dataset:

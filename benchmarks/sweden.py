@@ -1,0 +1,137 @@
+"""Andersson and Lindholm's experiment: Swedish males aged 0-100, 60 years to fit and the next 10 to score.
+
+    python -m benchmarks.sweden                          their Table 1, on all 22 windows
+    python -m benchmarks.sweden --models smoothapc,lc    any other models, by their command-line names
+    python -m benchmarks.sweden --dimensions             the choice of factors and bases, on four windows
+
+Each window's result is kept under benchmarks/output/, so a run that was stopped goes on where it was.
+"""
+
+import argparse
+import hashlib
+import json
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from stackmort._files import atomic_path
+from stackmort.catalogue import MODELS
+from stackmort.core.model import MortalityModel
+from stackmort.data.mortality_data import MortalityData
+from stackmort.data.reading import read
+from stackmort.errors import StackmortError
+from stackmort.models.classical import LeeCarterPoisson
+from stackmort.models.stan.families import Plat
+from stackmort.models.state_space import StateSpace
+
+FIRST_YEARS = range(1931, 1953)
+FITTED_YEARS, HORIZON = 60, 10
+
+#: The paper's four models, under the names of its published scores.
+PAPER: dict[str, MortalityModel] = {
+    "affine": StateSpace(),
+    "radial": StateSpace(emission="radial"),
+    "lee_carter": LeeCarterPoisson(),
+    "plat_poisson": Plat(family="poisson"),
+}
+VARIANTS: dict[str, MortalityModel] = {
+    "affine_nb": StateSpace(family="negative_binomial"),
+    "radial_nb": StateSpace(emission="radial", family="negative_binomial"),
+}
+DIMENSIONS: dict[str, MortalityModel] = {
+    **{f"affine, {factors} factors": StateSpace(factors=factors) for factors in range(1, 7)},
+    **{
+        f"radial, {factors} factors, {bases} bases": StateSpace(
+            emission="radial", factors=factors, bases=bases
+        )
+        for factors in (3, 4, 5)
+        for bases in (10, 15, 20)
+    },
+}
+
+
+def score_window(model: MortalityModel, data: MortalityData, first_year: int, output: Path) -> dict[str, Any]:
+    """The log score of each horizon, summed over the ages, with the fit's cost and verdict."""
+    origin = first_year + FITTED_YEARS - 1
+    window = data.sel(year=slice(first_year, origin + HORIZON))
+    key = repr(model).encode() + window.deaths.values.tobytes() + window.exposure.values.tobytes()
+    path = output / f"{model.name}-{first_year}-{hashlib.sha256(key).hexdigest()[:12]}.json"
+    if not path.exists():
+        began = time.process_time()
+        fit = model.fit(window.sel(year=slice(first_year, origin)), seed=1)
+        seconds = time.process_time() - began
+        scores = fit.forecast(HORIZON, draws=1).log_density(window).sum("age", skipna=False).values
+        with atomic_path(path) as temporary:
+            temporary.write_text(
+                json.dumps({"scores": scores.tolist(), "seconds": seconds, "ok": fit.diagnostics.ok})
+            )
+        print(f"{model!r} from {first_year}: {scores.mean():.1f} in {seconds:.1f} s", file=sys.stderr)
+    return json.loads(path.read_text())
+
+
+def summarise(name: str, results: Sequence[dict[str, Any]], published: pd.DataFrame | None) -> dict[str, Any]:
+    """One row of the table. `published` is the authors' mean score by horizon on the same windows."""
+    windows = pd.DataFrame(results)
+    by_horizon = pd.DataFrame(windows["scores"].tolist(), columns=range(1, HORIZON + 1)).mean(skipna=False)
+    row = {"model": name, "log_score": by_horizon.mean(skipna=False)}
+    if published is not None:
+        row["r2"] = r_squared(by_horizon, published)
+        if name in PAPER:
+            theirs = published[name.removesuffix("_poisson")]
+            row |= {"paper": theirs.mean(), "paper_r2": r_squared(theirs, published)}
+    seconds, converged = windows["seconds"], f"{windows['ok'].sum()}/{len(windows)}"
+    return row | {"converged": converged, "median_s": seconds.median(), "slowest_s": seconds.max()}
+
+
+def r_squared(by_horizon: pd.Series, published: pd.DataFrame) -> float:
+    """The share of the way from the last observed rates to a perfect forecast, averaged over the horizons."""
+    return ((by_horizon - published["last_year"]) / (published["saturated"] - published["last_year"])).mean()
+
+
+def main() -> None:
+    known = {name: model() for name, model in MODELS.items()} | PAPER | VARIANTS
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--models", default=",".join(PAPER), help=f"any of {', '.join(known)}")
+    parser.add_argument("--dimensions", action="store_true", help="compare numbers of factors and bases")
+    parser.add_argument("--every", type=int, help="use every n-th window (1, or 7 with --dimensions)")
+    parser.add_argument(
+        "--hmd", type=Path, default=Path("../shared/data/hmd"), help="the folder of HMD files"
+    )
+    parser.add_argument(
+        "--published",
+        type=Path,
+        default=Path("../shared/reference/sweden-log-scores.csv"),
+        help="the authors' scores by first_year and horizon; without them there is no R squared",
+    )
+    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output" / "sweden")
+    options = parser.parse_args()
+    if unknown := [name for name in options.models.split(",") if name not in known]:
+        parser.error(f"There is no model {unknown[0]!r}. Choose among {', '.join(known)}.")
+    models = DIMENSIONS if options.dimensions else {name: known[name] for name in options.models.split(",")}
+    first_years = FIRST_YEARS[:: options.every or (7 if options.dimensions else 1)]
+
+    try:
+        data = read(options.hmd / "SWE.Deaths_1x1.txt", options.hmd / "SWE.Exposures_1x1.txt", sex="male")
+    except StackmortError as error:
+        parser.error(str(error))
+    if data.years[-1] < (needed := first_years[-1] + FITTED_YEARS + HORIZON - 1):
+        parser.error(f"The Swedish files end in {data.years[-1]}, and the last window needs {needed}.")
+    data, published = data.sel(age=slice(0, 100)), None
+    if options.published.exists():
+        scores = pd.read_csv(options.published)
+        published = scores[scores["first_year"].isin(first_years)].groupby("horizon").mean()
+
+    options.output.mkdir(parents=True, exist_ok=True)
+    rows = [
+        summarise(name, [score_window(model, data, year, options.output) for year in first_years], published)
+        for name, model in models.items()
+    ]
+    print(pd.DataFrame(rows).to_string(index=False, na_rep="", float_format="{:.3f}".format))
+
+
+if __name__ == "__main__":
+    main()
