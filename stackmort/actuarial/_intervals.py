@@ -23,7 +23,8 @@ def infant_age_at_death(rate: Array, sex: str | None) -> Array:
 
 def dying(rates: Array, first_age: int, sex: str | None) -> Array:
     """The probability of dying in each year of age: a constant force of mortality, except for infants."""
-    probability = -np.expm1(-rates)
+    probability = np.negative(rates)
+    np.negative(np.expm1(probability, out=probability), out=probability)
     if first_age == 0:
         infant = rates[0] / (1 + (1 - infant_age_at_death(rates[0], sex)) * rates[0])
         probability[0] = np.minimum(infant, 1)
@@ -35,10 +36,10 @@ def years_lived(rates: Array, probability: Array) -> Array:
     return (probability + _TINY) / (rates + _TINY)
 
 
-def remaining(lived: Array, probability: Array) -> Array:
+def remaining(rates: Array, probability: Array) -> Array:
     """The time lived from each age to the end of the table, by one who has reached that age."""
-    expectancy = lived.copy()
-    for row in range(len(lived) - 2, -1, -1):
+    expectancy = years_lived(rates, probability)
+    for row in range(len(rates) - 2, -1, -1):
         expectancy[row] += (1 - probability[row]) * expectancy[row + 1]
     return expectancy
 

@@ -20,7 +20,7 @@ Basis = Literal["period", "cohort"]
 
 #: A cohort must be followed to this age, and for ten years. The few then left meet the last year's rates.
 FOLLOW_TO = 100
-_BLOCK = 1500  # draws x years worked on at once; small enough to stay in the processor's cache
+_BLOCK = 3000  # draws x years worked on at once; small enough to stay in the processor's cache
 
 
 def data_of(source: object) -> MortalityData:

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from stackmort.actuarial._intervals import remaining, years_lived
+from stackmort.actuarial._intervals import remaining
 from stackmort.actuarial._lives import Basis, Lives, Source, data_of
 from stackmort.actuarial._schedule import Schedule
 from stackmort.core.likelihood import Array
@@ -44,7 +44,7 @@ def life_expectancy(
     """
 
     def expectancy(rates: Array, probability: Array) -> Array:
-        return remaining(years_lived(rates, probability), probability)[0].copy()
+        return remaining(rates, probability)[0].copy()
 
     return Lives(source, age, until, basis, include_observed).value("life_expectancy", expectancy)
 
@@ -88,18 +88,17 @@ def life_table(
 ) -> xr.Dataset:
     """The life table of each year and draw, at single ages from `age` (by default the first) to 120+.
 
-    Its variables are ``rates`` (m), ``death_probability`` (q), ``survivors`` (l, starting from 1),
-    ``person_years`` (L) and ``life_expectancy`` (e). On the cohort basis, ``year`` is the year in which the
+    Its variables are ``rates`` (m), ``death_probability`` (q), ``survivors`` (l, starting from 1) and
+    ``life_expectancy`` (e). On the cohort basis, ``year`` is the year in which the
     cohort is `age`. The parameters are those of `life_expectancy`.
     """
 
     def columns(rates: Array, probability: Array) -> list[Array]:
-        lived = years_lived(rates, probability)
         survivors = np.ones_like(rates)
         for row in range(1, len(rates)):
             np.multiply(survivors[row - 1], 1 - probability[row - 1], out=survivors[row])
-        return [rates, probability, survivors, survivors * lived, remaining(lived, probability)]
+        return [rates, probability, survivors, remaining(rates, probability)]
 
     age = int(data_of(source).ages[0]) if age is None else age
-    names = ["rates", "death_probability", "survivors", "person_years", "life_expectancy"]
+    names = ["rates", "death_probability", "survivors", "life_expectancy"]
     return Lives(source, age, until, basis, include_observed).tables(names, columns)

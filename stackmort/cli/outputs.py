@@ -1,4 +1,4 @@
-"""The files and figures that ``stackmort forecast`` leaves behind."""
+"""The files and figures that ``stackmort forecast`` and ``stackmort backtest`` leave behind."""
 
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.cli.terminal import notice, print_table
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
+from stackmort.evaluation.results import Backtest
 from stackmort.reporting._staging import staged
 from stackmort.reporting.measures import (
     caveat,
@@ -48,6 +49,20 @@ def write_outputs(forecast: Forecast, folder: PathLike) -> list[Path]:
         forecast.fit.save(stage / "fit.nc")
         write_report(forecast, stage / "report.html")
     return [Path(folder) / name for name in FILES]
+
+
+def write_backtest(result: Backtest, baseline: str, folder: PathLike) -> list[Path]:
+    """Write a backtest's files and return their paths. If that fails, the folder stays as it was."""
+    tables = {
+        "scores.csv": result.scores,
+        "summary.csv": result.summary(baseline).reset_index(),
+        "weights.csv": result.weights,
+    }
+    with staged(Path(folder)) as stage:
+        for name, table in tables.items():
+            write_csv(table, stage / name)
+        write_report(result, stage / "report.html", baseline=baseline)
+    return [Path(folder) / name for name in (*tables, "report.html")]
 
 
 def print_life_expectancy(forecast: Forecast) -> None:

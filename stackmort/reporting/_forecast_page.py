@@ -28,7 +28,7 @@ from stackmort.reporting.measures import (
     population_label,
 )
 from stackmort.reporting.plots._fans import draw_measure
-from stackmort.reporting.plots._parameters import draw_parameter, parameter_names
+from stackmort.reporting.plots._parameters import draw_parameter, panels
 
 INTEREST = 0.02
 _MOST_PARAMETERS = 4
@@ -181,7 +181,7 @@ def _parameters(fit: Fit) -> dict[str, Any]:
         name, names = str(fit.weights.idxmax()), list(fit.members)
         fit = fit.members[name]
     pictures = {}
-    for variable in parameter_names(fit)[:_MOST_PARAMETERS]:
-        ax = draw_parameter(panel(2.7), fit, variable, looks(names)[name].colour)
+    for variable, factor in panels(fit)[:_MOST_PARAMETERS]:
+        ax = draw_parameter(panel(2.7), fit, variable, factor, looks(names)[name].colour)
         pictures[ax.get_title("left")] = picture(ax)
     return {"model": name, "pictures": pictures}

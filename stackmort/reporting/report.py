@@ -6,9 +6,10 @@ from stackmort._files import PathLike, atomic_path
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.errors import InputError
+from stackmort.evaluation.results import Backtest
 
 
-def write_report(source: Forecast | Fit, path: PathLike) -> Path:
+def write_report(source: Forecast | Fit | Backtest, path: PathLike, *, baseline: str | None = None) -> Path:
     """Write the report of a forecast, or the comparison of a backtest, and return its path.
 
     Parameters
@@ -17,18 +18,26 @@ def write_report(source: Forecast | Fit, path: PathLike) -> Path:
         A forecast or a backtest's result. A fit is reported by its default forecast, of 10 years.
     path
         The file to write. It is replaced whole or not at all.
+    baseline
+        For a backtest, the model that the others are compared with. By default the first.
     """
-    if not isinstance(source, Forecast | Fit):
+    if not isinstance(source, Forecast | Fit | Backtest):
         raise InputError(
             f"A report is of a forecast, a fit or a backtest, but this is {type(source).__name__}. "
             "Give, for example, model.fit(data).forecast(horizon=10)."
         )
+    if baseline is not None and not isinstance(source, Backtest):
+        raise InputError("Only a backtest has a baseline. Leave baseline out.")
     # These load matplotlib, which importing stackmort must not.
+    from stackmort.reporting._backtest_page import backtest_page
     from stackmort.reporting._forecast_page import forecast_page
     from stackmort.reporting._page import house_style
 
     with house_style():
-        page = forecast_page(source.forecast() if isinstance(source, Fit) else source)
+        if isinstance(source, Backtest):
+            page = backtest_page(source, baseline)
+        else:
+            page = forecast_page(source.forecast() if isinstance(source, Fit) else source)
     with atomic_path(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace", newline="\n")
     return Path(path)

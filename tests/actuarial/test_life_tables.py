@@ -155,9 +155,8 @@ def test_split_groups_keep_their_rates_and_recover_the_single_ages():
     fine = life_table(from_rates(logistic(range(50, 100)), range(50, 100))).squeeze().sel(age=slice(50, 99))
 
     def group_rates(table):
-        return (table["rates"] * table["person_years"]).coarsen(age=5).sum() / table["person_years"].coarsen(
-            age=5
-        ).sum()
+        deaths = table["survivors"] * table["death_probability"]
+        return deaths.coarsen(age=5).sum() / (deaths / table["rates"]).coarsen(age=5).sum()
 
     split = life_table(from_rates(group_rates(fine), range(50, 100, 5)), until=100).squeeze()
     np.testing.assert_allclose(group_rates(split), group_rates(fine), rtol=1e-6)
@@ -172,8 +171,8 @@ def test_the_columns_of_a_table_agree_whatever_the_rates(seed):
     table = life_table(data)
     deaths = table["survivors"] * table["death_probability"]
     np.testing.assert_allclose(deaths.sum("age"), 1)
-    np.testing.assert_allclose(deaths, table["rates"] * table["person_years"], atol=1e-12)
-    np.testing.assert_allclose(table["person_years"].sum("age"), life_expectancy(data, 0))
+    lived = (deaths / table["rates"]).where(table["rates"] > 0, table["survivors"])
+    np.testing.assert_allclose(lived.sum("age"), life_expectancy(data, 0))
     split = life_expectancy(data, 30, until=70) + survival_probability(data, 30, until=70) * life_expectancy(
         data, 70
     )
@@ -187,7 +186,7 @@ def test_each_draw_gets_the_value_of_its_own_rates():
     values, table = life_expectancy(forecast), life_table(forecast)
     assert values.dims == ("draw", "year")
     assert table["survivors"].dims == ("draw", "age", "year")
-    for draw in (0, 299, 300, 699):
+    for draw in (0, 599, 600, 699):
         alone = from_rates(rates[draw], range(60, 91), range(2001, 2006))
         np.testing.assert_allclose(values[draw], life_expectancy(alone), rtol=1e-7)
         np.testing.assert_allclose(table["survivors"][draw], life_table(alone)["survivors"], rtol=1e-5)

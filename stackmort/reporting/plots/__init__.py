@@ -4,6 +4,7 @@ Each function draws on the matplotlib axes `ax` and returns them. With no `ax` i
 does not know of: a notebook shows the result, and ``ax.figure.savefig(path)`` saves it.
 """
 
+from stackmort.reporting.plots._backtests import coverage, skill
 from stackmort.reporting.plots._calibration import calibration
 from stackmort.reporting.plots._ensembles import disagreement, validation, weights
 from stackmort.reporting.plots._fans import fan, life_expectancy
@@ -12,6 +13,7 @@ from stackmort.reporting.plots._surfaces import improvement, residuals
 
 __all__ = [
     "calibration",
+    "coverage",
     "disagreement",
     "fan",
     "improvement",
@@ -19,6 +21,7 @@ __all__ = [
     "parameter",
     "parameters",
     "residuals",
+    "skill",
     "validation",
     "weights",
 ]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator, PercentFormatter
 
 from stackmort import actuarial
@@ -61,9 +62,19 @@ def draw_weights(ax: Axes | None, shares: pd.Series, spread: pd.DataFrame | None
     rows = np.arange(shares.size)
     ax.barh(rows, shares, 0.62, color=[look.colour for look in looks(shares.index).values()])
     if spread is not None:
+        halo = [withStroke(linewidth=2.4, foreground="white")]
         for row, (low, high) in enumerate(spread.loc[shares.index].to_numpy()):
             if high - low > 0.005:
-                ax.plot([low, high], [row, row], "|-", color=INK, linewidth=1, markersize=6, clip_on=False)
+                ax.plot(
+                    [low, high],
+                    [row, row],
+                    "|-",
+                    color=INK,
+                    linewidth=1,
+                    markersize=6,
+                    clip_on=False,
+                    path_effects=halo,
+                )
     for row, share in zip(rows, shares, strict=True):
         ax.annotate(
             f"{share:.0%}",
@@ -75,7 +86,7 @@ def draw_weights(ax: Axes | None, shares: pd.Series, spread: pd.DataFrame | None
             fontsize=NORMAL,
             color=INK,
         )
-    _name_rows(ax, list(shares.index))
+    name_rows(ax, list(shares.index))
     ax.set_xlim(0, 1)
     ax.set_xticks(np.linspace(0, 1, 5))
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
@@ -134,10 +145,11 @@ def draw_disagreement(
     ax.axhline(len(rows) - 1.5, color=MUTED, linewidth=0.6)
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.locator_params(axis="x", nbins=6)
-    _name_rows(ax, [label for label, _, _ in rows])
+    name_rows(ax, [label for label, _, _ in rows])
     return ax
 
 
-def _name_rows(ax: Axes, names: list[str]) -> None:
+def name_rows(ax: Axes, names: list[str]) -> None:
+    """Label the rows 0, 1, ... from the top down."""
     ax.set_yticks(range(len(names)), [plain(name) for name in names], fontsize=NORMAL, color=INK)
     ax.set_ylim(len(names) - 0.5, -0.5)

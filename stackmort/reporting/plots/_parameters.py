@@ -25,7 +25,7 @@ _TITLES = {
     ("trend", "year"): ("Trend", "Log rate a year"),
     ("latent", "year"): ("Latent path", ""),
     ("loading", "age"): ("Age loading", ""),
-    ("sensitivity", "age"): ("Decoder sensitivity", "Log rate per latent unit"),
+    ("sensitivity", "surface"): ("Decoder sensitivity", "Log rate per latent unit"),
     ("improvement", "surface"): ("Underlying improvement", "Log rate a year"),
     ("cohort_effect", "cohort"): ("Cohort effect", "Log rate"),
     ("drift", "age"): ("Drift", "Log rate a year"),
@@ -35,29 +35,50 @@ _TITLES = {
     ("noise_sd", "age"): ("Noise about the fit", "Standard deviation"),
 }
 #: Working values of a forecast, and the fitted rates, which `residuals` shows better.
-_HIDDEN = ("log_rate", "last_sd", "last_drift_covariance")
+_HIDDEN = ("log_rate", "last_sd", "last_drift_covariance", "output_weight", "output_bias")
 _DASHES = ("-", "--", ":", "-.")
 
 
-def parameter(fit: Fit, name: str, *, ax: Axes | None = None) -> Axes:
-    """One variable of ``fit.posterior`` over age, year or cohort, with its 90% interval where it has one."""
-    names = parameter_names(_single(fit))
-    require_choice("name", name, names)
-    return draw_parameter(ax, fit, name, looks([fit.model.name])[fit.model.name].colour)
+def parameter(fit: Fit, name: str, *, factor: int | None = None, ax: Axes | None = None) -> Axes:
+    """One variable of ``fit.posterior`` over age, year or cohort, with its 90% interval where it has one.
+
+    Parameters
+    ----------
+    factor
+        For a variable with several factors, draw only this one.
+    """
+    require_choice("name", name, parameter_names(_single(fit)))
+    if factor is not None and factor not in (known := _factors(fit, name)):
+        remedy = f"Choose among {known}." if known else "Leave factor out."
+        raise InputError(f"{name} has no factor {factor!r}. {remedy}")
+    return draw_parameter(ax, fit, name, factor, looks([fit.model.name])[fit.model.name].colour)
 
 
 def parameters(fit: Fit, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
     """A panel for each of the model's parameters that runs over age, year or cohort."""
-    names = parameter_names(_single(fit))
+    wanted = panels(_single(fit))
     if axes is None:
-        columns = 1 if len(names) == 1 else 3 if len(names) == 3 else 2
-        rows = -(-len(names) // columns)
+        columns = len(wanted) if len(wanted) <= 3 else 2 if len(wanted) == 4 else 3
+        rows = -(-len(wanted) // columns)
         figure = Picture((min(4.2 * columns, 10), 2.9 * rows), layout="constrained")
-        axes = [figure.add_subplot(rows, columns, panel + 1) for panel in range(len(names))]
+        axes = [figure.add_subplot(rows, columns, panel + 1) for panel in range(len(wanted))]
     given = list(np.ravel(np.array(axes, dtype=object)))
-    if len(given) < len(names):
-        raise InputError(f"{fit.model.name} has {len(names)} panels ({', '.join(names)}). Give as many axes.")
-    return [parameter(fit, name, ax=ax) for name, ax in zip(names, given, strict=False)]
+    if len(given) < len(wanted):
+        raise InputError(
+            f"{fit.model.name} has {len(wanted)} panels, and axes has {len(given)}. Give as many."
+        )
+    return [
+        parameter(fit, name, factor=factor, ax=ax) for (name, factor), ax in zip(wanted, given, strict=False)
+    ]
+
+
+def panels(fit: Fit) -> list[tuple[str, int | None]]:
+    """The name and factor of each panel. Period indexes differ in scale, so each has its own."""
+    found: list[tuple[str, int | None]] = []
+    for name in parameter_names(fit):
+        factors = _factors(fit, name) if name == "period" else []
+        found += [(name, factor) for factor in factors] if len(factors) > 1 else [(name, None)]
+    return found
 
 
 def parameter_names(fit: Fit) -> list[str]:
@@ -73,11 +94,15 @@ def parameter_names(fit: Fit) -> list[str]:
     return [name for name, _ in sorted(keys, key=lambda key: order.get(key, len(order)))]
 
 
-def draw_parameter(ax: Axes | None, fit: Fit, name: str, colour: str) -> Axes:
-    """One of `parameter_names`, in the colour that its member has."""
-    values = fit.posterior[name]
+def draw_parameter(ax: Axes | None, fit: Fit, name: str, factor: int | None, colour: str) -> Axes:
+    """One of `panels`, in the colour that its member has."""
+    posterior = fit.posterior if factor is None else fit.posterior.sel(factor=factor)
+    values = posterior[name]
     kind = cast(str, _kind(values))
     title, unit = _TITLES.get((name, kind), (name.replace("_", " ").capitalize(), ""))
+    title += "" if factor is None else f" {factor}"
+    if name == "sensitivity" and kind == "surface":  # It changes slowly, so three years tell it best.
+        values, kind = values.isel(year=np.linspace(0, values.sizes["year"] - 1, 3).astype(int)), "age"
     sample = [dim for dim in ("chain", "draw") if dim in values.dims]
     centre = values.mean(sample)
     if kind == "surface":
@@ -88,9 +113,7 @@ def draw_parameter(ax: Axes | None, fit: Fit, name: str, colour: str) -> Axes:
     if values.size > centre.size:
         low, high = values.quantile([0.05, 0.95], sample, skipna=False)
     else:
-        spread = (
-            ndtri(0.95) * fit.posterior[f"{name}_sd"].mean(sample) if f"{name}_sd" in fit.posterior else 0
-        )
+        spread = ndtri(0.95) * posterior[f"{name}_sd"].mean(sample) if f"{name}_sd" in posterior else 0
         low, high = centre - spread, centre + spread
     ax = prepare(ax, title, _AXES[kind], unit)
     positions = centre[kind].values
@@ -99,19 +122,28 @@ def draw_parameter(ax: Axes | None, fit: Fit, name: str, colour: str) -> Axes:
         ax.axhline(0, color=MUTED, linewidth=0.6)
     lines = []
     for index, (middle, lower, upper) in enumerate(zip(*curves, strict=True)):
-        ax.fill_between(positions, lower, upper, color=colour, alpha=0.25, linewidth=0)
         shade = INK if index % 2 else colour
+        ax.fill_between(positions, lower, upper, color=shade, alpha=0.28 / len(curves[0]) ** 0.7, linewidth=0)
         lines += ax.plot(
             positions, middle, color=shade, linewidth=1.5 - 0.4 * (index % 2), linestyle=_DASHES[index % 4]
         )
     if len(lines) > 1:
         other = next(dim for dim in centre.dims if dim != kind)
-        legend(ax, lines, [f"{other} {label}" for label in centre[other].values], below=True)
+        legend(
+            ax,
+            lines,
+            [f"{label}" if other == "year" else f"{other} {label}" for label in centre[other].values],
+            below=True,
+        )
     if name.endswith("probability"):
         ax.set_ylim(-0.02, 1.02)
     ax.yaxis.get_offset_text().set_fontsize(SMALL)
     whole_numbers(ax.xaxis)
     return ax
+
+
+def _factors(fit: Fit, name: str) -> list[int]:
+    return fit.posterior["factor"].values.tolist() if "factor" in fit.posterior[name].dims else []
 
 
 def _kind(values: xr.DataArray) -> str | None:

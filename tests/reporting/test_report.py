@@ -1,0 +1,185 @@
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass, replace
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+
+import stackmort as sm
+from stackmort.reporting._provenance import data_facts, recipe
+from stackmort.reporting.report import write_report
+from tests.actuarial.toys import Trend
+from tests.reporting.pages import HOSTILE, old_ages, text_of
+from tests.synthetic import population
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+@dataclass(frozen=True, repr=False)
+class Bare(Trend):
+    """Has no fitted rates, as a user's smallest model does."""
+
+    def fitted_log_rates(self, fit):
+        return None
+
+    def sample_log_rates(self, fit, horizon, draws, rng):
+        return Trend().sample_log_rates(fit, horizon, draws, rng)
+
+
+@pytest.fixture(scope="module")
+def pages(forecast, study, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("reports")
+    sources = {"forecast": forecast, "backtest": study}
+    return {kind: write_report(source, folder / f"{kind}.html") for kind, source in sources.items()}
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not on PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu"])
+
+
+@pytest.mark.parametrize("kind", ["forecast", "backtest"])
+def test_on_a_phone_the_page_is_quiet_offline_narrow_and_shows_names_as_text(browser, pages, kind):
+    page, trouble, requests = browser.new_page(viewport={"width": 390, "height": 844}), [], []
+    page.on("console", lambda message: trouble.append(message.text))
+    page.on("pageerror", lambda error: trouble.append(error))
+    page.on("dialog", lambda dialog: (trouble.append(dialog.message), dialog.dismiss()))
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(pages[kind].as_uri())
+    assert trouble == []
+    assert [url for url in requests if not url.startswith("data:")] == [pages[kind].as_uri()]
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    assert HOSTILE in page.inner_text("h1")
+    assert HOSTILE in page.title()
+    assert page.locator("script").count() == 0
+    images = page.evaluate("[...document.images].map(image => image.naturalWidth > 0 && image.alt !== '')")
+    assert len(images) >= 4
+    assert all(images)
+    assert pages[kind].stat().st_size < 3e6
+
+
+def test_the_report_opens_with_life_expectancy_and_its_interval(pages, forecast):
+    low, median, high = np.quantile(sm.life_expectancy(forecast, 65)[:, -1], [0.025, 0.5, 0.975])
+    observed = sm.life_expectancy(forecast.fit.data, 65).values[-1]
+    text = text_of(pages["forecast"])
+    assert f"{median:.1f} years in 2014 , with a 95% interval of {low:.1f} to {high:.1f}." in text[:400]
+    assert f"In 2009 the observed figure was {observed:.1f}." in text[:400]
+    assert f"{np.median(sm.annuity(forecast)[:, -1]):.2f}" in text
+    assert f"{np.median(sm.life_expectancy(forecast, 80)[:, 1]):.2f}" in text
+    assert "Kannisto curve fitted to ages 78-87" in text
+    assert "a horizon of at least 36 years" in text
+
+
+def test_the_weights_and_the_share_of_disagreement_are_the_ensembles(pages, forecast):
+    text, weights = text_of(pages["forecast"]), forecast.fit.all_weights
+    for name, row in weights.iterrows():
+        assert " ".join([name, *(f"{weight:.3f}" for weight in row)]) in text
+    values = sm.life_expectancy(forecast)[:, -1].to_dataframe()
+    within = values["life_expectancy"] - values.groupby("member")["life_expectancy"].transform("mean")
+    share = 1 - within.var() / values["life_expectancy"].var()
+    assert 0.05 < share < 0.995
+    assert f"makes up {share:.0%} of the variance" in text
+
+
+def test_the_backtest_names_the_best_model_and_what_failed(pages, study):
+    text, best = text_of(pages["backtest"]), study.summary().loc[HOSTILE]
+    assert (
+        f"came from {HOSTILE} : its error (CRPS) was {1 - best['crps_ratio']:.0%} below that of bad" in text
+    )
+    assert "2 forecasts failed" in text
+    assert study.problems["notes"][0] in text
+
+
+def test_a_model_that_skipped_cases_is_not_declared_the_winner(study, tmp_path):
+    scores = study.scores.copy()
+    scores.loc[scores["model"] == "mix", "crps"] /= 10
+    text = text_of(write_report(replace(study, scores=scores), tmp_path / "report.html"))
+    assert f"that forecast every case, the best forecasts came from {HOSTILE}" in text
+
+
+def test_the_users_matplotlib_settings_neither_change_the_report_nor_are_changed(pages, study, tmp_path):
+    with matplotlib.rc_context({"axes.facecolor": "black", "font.size": 30, "text.usetex": True}):
+        before = dict(matplotlib.rcParams.copy())
+        again = write_report(study, tmp_path / "report.html")
+        assert dict(matplotlib.rcParams.copy()) == before
+    assert again.read_bytes() == pages["backtest"].read_bytes()
+
+
+def test_trouble_comes_before_any_table_and_an_unknown_rule_is_shown(tmp_path):
+    members = {"stuck": Trend(problem="It wandered."), "bare": Bare(), "CBD": sm.CBD()}
+    data = population(ages=range(20, 61), notes=["Warning: the exposure looks wrong."])
+    with pytest.warns(sm.StackmortWarning):
+        fit = sm.Ensemble(members, weighting="equal", validation=None).fit(data, seed=1)
+    fit.all_weights["novel"] = [0.125, 0.875]
+    text = text_of(write_report(fit.forecast(1, draws=50), tmp_path / "report.html"))
+    top = text[: text.index("Which models carry")]
+    for sentence in (
+        "It wandered.",
+        "CBD is left out.",
+        "the exposure looks wrong.",
+        "Years lived from 20 to 61",
+    ):
+        assert sentence in top
+    assert "over the whole of life are not given" in top
+    for sentence in ("bare 0.500 0.875", "No years were held out", "Residuals are not shown"):
+        assert sentence in text
+
+
+def test_grouped_rates_with_excluded_years_give_cohort_values_from_a_long_forecast(tmp_path):
+    rates = population(ages=range(0, 90, 5), exposure=1e7).rates.to_pandas()
+    data = sm.MortalityData.from_rates(rates, age_width=[*[5] * 17, np.inf]).exclude_years([2000, 2009])
+    fit = sm.Ensemble([Trend()], weighting="equal", validation=None).fit(data, seed=1)
+    forecast = fit.forecast(36, draws=40)
+    text = text_of(write_report(forecast, tmp_path / "report.html"))
+    assert "In 2008 the observed figure" in text
+    assert "comes from one model, Trend" in text
+    assert f"can expect {np.median(sm.life_expectancy(forecast, basis='cohort')):.2f} more years" in text
+    assert " nan" not in text.lower()
+
+
+def test_the_recipe_makes_the_same_forecast_again():
+    data = old_ages()
+    model = sm.Ensemble([sm.RandomWalk(), sm.LeeCarterSVD()], validation=sm.LeaveFutureOut(years=3))
+    forecast = model.fit(data).forecast(2, draws=20, seed=5, jump_off="observed")
+    names = {"data": data}
+    exec(recipe(forecast), names)
+    assert names["forecast"].rates.equals(forecast.rates)
+
+
+def test_the_fingerprint_follows_the_cells_and_not_the_labels():
+    data = old_ages()
+    deaths = data.deaths.copy()
+    deaths[3, 4] += 0.01
+    variants = (data, old_ages(name="Other"), sm.MortalityData(deaths, data.exposure))
+    first, renamed, changed = (dict(data_facts(each))["Fingerprint"] for each in variants)
+    assert first == renamed != changed
+
+
+def test_what_cannot_be_reported_is_refused_and_the_old_page_stays(forecast, tmp_path):
+    path = tmp_path / "report.html"
+    path.write_text("old")
+    with pytest.raises(sm.InputError, match="this is DataFrame"):
+        write_report(pd.DataFrame(), path)
+    with pytest.raises(sm.InputError, match="Only a backtest"):
+        write_report(forecast, path, baseline="LC")
+    assert path.read_text() == "old"
+
+
+def test_matplotlib_is_not_loaded_until_something_is_drawn_and_pyplot_never():
+    script = """
+import sys, stackmort.actuarial, stackmort.cli.outputs, stackmort.reporting.report
+assert "matplotlib" not in sys.modules
+import stackmort as sm
+sm.plots.improvement(sm.load_example(sex="male"))._repr_png_()
+assert "matplotlib.pyplot" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
