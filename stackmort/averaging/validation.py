@@ -90,12 +90,13 @@ def combine_densities(densities: Mapping[str, Mapping[int, xr.DataArray]]) -> xr
         xr.concat(list(by_origin.values()), pd.Index(list(by_origin), name="origin"), join="outer")
         for by_origin in densities.values()
     ]
-    return xr.concat(members, pd.Index(list(densities), name="member", dtype=object), join="outer")
+    return xr.concat(members, pd.Index(list(densities), name="member"), join="outer")
 
 
 def density_table(density: xr.DataArray) -> pd.DataFrame:
     """The scored cells as rows, indexed by (origin, age, year), with a column for each member."""
-    return pd.DataFrame(density.stack(cell=("origin", "age", "year")).T.to_pandas()).dropna()
+    cells = density.stack(cell=("origin", "age", "year"))
+    return pd.DataFrame(cells.values.T, cells.indexes["cell"], cells["member"].values.tolist()).dropna()
 
 
 def validation_scores(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,0 +1,53 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import stackmort as sm
+from stackmort.averaging.validation import validation_scores
+from tests.synthetic import from_arrays, population
+
+DATA = population(years=range(1979, 2009))
+
+
+def spans(splits):
+    return [
+        (each.train.years[0], each.train.years[-1], each.test.years[0], each.test.years[-1])
+        for each in splits
+    ]
+
+
+def test_origins_are_spread_over_the_held_out_years():
+    assert spans(sm.LeaveFutureOut().splits(DATA)) == [(1979, 1998, 1999, 2008)]
+    assert [span[1:] for span in spans(sm.LeaveFutureOut(years=10, origins=3).splits(DATA))] == [
+        (1998, 1999, 2008),
+        (2001, 2002, 2008),
+        (2004, 2005, 2008),
+    ]
+
+
+def test_excluded_years_are_neither_counted_nor_scored():
+    (split,) = sm.LeaveFutureOut(years=5).splits(DATA.exclude_years([2003, 2007, 2008]))
+    assert spans([split]) == [(1979, 2000, 2001, 2006)]
+    assert not split.test.observed.sel(year=2003).any()
+
+
+def test_an_age_that_was_empty_until_after_the_origin_is_not_validated():
+    deaths = DATA.deaths.values.copy()
+    deaths[-1, :25] = np.nan
+    (split,) = sm.LeaveFutureOut().splits(from_arrays(deaths, 1e4, DATA.ages, DATA.years))
+    assert split.train.ages[-1] == split.test.ages[-1] == 70
+
+
+def test_too_few_years_name_the_validation_that_would_fit():
+    with pytest.raises(sm.InputError, match=r"needs at least 15 years.*has 12.*--validation-years 7"):
+        sm.LeaveFutureOut().splits(DATA.sel(year=slice(1997, 2008)))
+    with pytest.raises(sm.InputError, match="at most 3 origins"):
+        sm.LeaveFutureOut(years=3, origins=4)
+
+
+def test_the_standard_error_takes_years_as_the_unit():
+    by_year = np.array([-5.0, -7, -6, -10])
+    index = pd.Index(np.repeat(np.arange(4), 50), name="year")
+    table = pd.DataFrame({"a": np.repeat(by_year, 50), "b": np.repeat(by_year - 1, 50)}, index)
+    scores = validation_scores(table)
+    assert scores.loc["b"].tolist() == pytest.approx([-8, by_year.std(ddof=1) / 2, -1, 0])

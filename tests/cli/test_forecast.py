@@ -1,0 +1,112 @@
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import stackmort as sm
+from stackmort.cli.main import main
+from stackmort.cli.window import choose_window
+from tests.synthetic import from_arrays, population
+
+DENMARK = ["forecast", "--example", "denmark", "--sex", "male"]
+
+
+def test_the_main_job_writes_what_python_gives(tmp_path, capsys):
+    options = [
+        "--ages",
+        "70-76",
+        "--years",
+        "1995-2012",
+        "--models",
+        "lc,CBD",
+        "--horizon",
+        "3",
+        "--seed",
+        "5",
+    ]
+    assert main([*DENMARK, *options, "--out", str(tmp_path)]) == 0
+    printed = capsys.readouterr()
+    assert all(word in printed.out for word in ("Weights (stacking)", "pseudo-bma", "R-hat", "2003-2012"))
+    assert "Fitting: 4/4" in printed.err
+
+    train = sm.load_example("denmark", sex="male").sel(age=slice(70, 76), year=slice(1995, 2012))
+    fit = sm.Ensemble([sm.LC(), sm.CBD()]).fit(train, seed=5)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "rates.csv"), fit.forecast(3).to_dataframe())
+    weights = pd.read_csv(tmp_path / "weights.csv", index_col="model")
+    assert weights["weight"].to_dict() == pytest.approx(fit.weights.to_dict())
+    assert np.array_equal(sm.load(tmp_path / "fit.nc").forecast(3).rates, fit.forecast(3).rates)
+
+
+def test_with_no_ages_or_years_it_chooses_and_says_so(tmp_path, capsys):
+    assert (
+        main([*DENMARK, "--models", "random-walk", "--exclude-years", "2011-2013", "--out", str(tmp_path)])
+        == 0
+    )
+    notices = capsys.readouterr().err
+    assert all(
+        each in notices for each in ("ages 50-90", "years 1983-2012", "left out: 2011, 2012", "names 2013")
+    )
+    assert not sm.load(tmp_path / "fit.nc").data.observed.sel(year=2012).any()
+
+
+def test_a_table_of_young_ages_is_used_whole_without_its_empty_edges():
+    data = population(ages=range(0, 56))
+    deaths = data.deaths.values.copy()
+    deaths[-1], deaths[:, -2:] = np.nan, np.nan
+    chosen = choose_window(
+        from_arrays(deaths, 1e4, data.ages, data.years), ages=None, years=None, excluded=None
+    )
+    assert (chosen.ages[0], chosen.ages[-1], chosen.years[0], chosen.years[-1]) == (0, 54, 1990, 2007)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--models", "lc,cdb"], "Did you mean 'cbd'"),
+        (["--models", "lc,lc"], "different names"),
+        (["--weighting", "staking"], "Did you mean 'stacking'"),
+        (["--ages", "90-50"], "such as 50-90"),
+        (["--years", "1900-1950"], "1974-2012"),
+        (["--models", "lc,apc", "--years", "2001-2012"], "--validation-years 7"),
+        (["--models", "cbd", "--ages", "0-90"], "straight line in age"),
+        (["--models", "randomwalk", "--engine", "cmdstan"], "Leave --engine out"),
+        (["--horizon", "0"], "horizon must be"),
+        (["--seed", "-3"], "seed must be"),
+        (["--out", __file__], "is not a folder"),
+        (["--horizn", "5"], "unrecognized arguments"),
+    ],
+)
+def test_bad_input_exits_2_with_one_message_before_any_fit(options, message, tmp_path, capsys):
+    assert main([*DENMARK, "--out", str(tmp_path / "out"), *options]) == 2
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    assert printed.err.startswith("Error: ")
+    assert message in printed.err
+    assert not (tmp_path / "out").exists()
+
+
+def test_ctrl_c_ends_the_run_with_no_traceback_and_earlier_files_whole(tmp_path):
+    (tmp_path / "rates.csv").write_text("earlier")
+    command = [
+        sys.executable,
+        "-m",
+        "stackmort",
+        *DENMARK,
+        "--models",
+        "lc,rh,apc,cbd,m6",
+        "--out",
+        str(tmp_path),
+    ]
+    # A shell that runs the tests in the background has told its children to ignore the signal.
+    hear = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=hear) as process:
+        next(line for line in process.stderr if line.startswith("Fitting"))
+        process.send_signal(signal.SIGINT)
+        rest = process.stderr.read()
+    assert process.returncode == 130
+    assert "Interrupted" in rest
+    assert "Traceback" not in rest
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("rates.csv", "earlier")]

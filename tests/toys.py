@@ -1,0 +1,49 @@
+"""Models that fit in microseconds and whose forecasts have closed forms."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import stackmort as sm
+
+
+@dataclass(frozen=True)
+class Trend(sm.MortalityModel):
+    """The last rates, moved by a random walk with a given drift that all ages share."""
+
+    drift: float = -0.015
+    scale: float = 0.02
+    #: A folder that gets one file for each fit, to count them across processes.
+    log: str = ""
+    #: What goes wrong in a fit that ends in `trouble_in`: "raise", "exit" or "wander".
+    trouble: str = ""
+    trouble_in: int = 0
+
+    def estimate(self, data, seed):
+        if self.log:
+            (Path(self.log) / f"{data.years[-1]}-{os.urandom(8).hex()}").touch()
+        trouble = self.trouble if data.years[-1] == self.trouble_in else ""
+        if trouble == "raise":
+            raise ZeroDivisionError("a bug in the model")
+        if trouble == "exit":
+            os._exit(1)
+        level = np.log(data.rates.dropna("year", how="all").values[:, -1])
+        posterior = xr.Dataset({"level": (("chain", "draw", "age"), level[None, None])})
+        return sm.Fit(
+            self, data, posterior, sm.Diagnostics(problems=("It wandered.",) if trouble else ()), seed
+        )
+
+    def sample_log_rates(self, fit, horizon, draws, rng):
+        walk = rng.normal(self.drift, self.scale, (draws, 1, horizon)).cumsum(axis=-1)
+        return fit.posterior["level"].values[0, 0, :, None] + walk
+
+    def marginals(self, fit, horizon):
+        ahead = np.arange(1, horizon + 1)
+        mean = fit.posterior["level"].values[0, :, :, None] + self.drift * ahead
+        return sm.Marginals(mean, self.scale * np.sqrt(ahead))
+
+    def fitted_log_rates(self, fit):
+        return np.log(fit.data.rates.values) - 0.1
