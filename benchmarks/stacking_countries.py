@@ -1,0 +1,78 @@
+"""The four-country study of Barigou, Goffard, Loisel and Salhi: males 50-90, tested on 2009-2018."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import stackmort as sm
+from benchmarks.harness import AGES, OUTPUT, classical, parser, population, show
+
+COUNTRIES = {"FRATNP": "France", "GBR_NP": "UK", "USA": "USA", "JPN": "Japan"}
+RULES = ("bma", "stacking", "pseudo-bma")
+COLOURS = dict(zip(RULES, ("#E69F00", "#0072B2", "#009E73"), strict=True))
+
+
+def kept_fit(name: str, data: sm.MortalityData) -> sm.EnsembleFit:
+    """The five models under every rule, from ``benchmarks/output`` if the fit is there."""
+    path = OUTPUT / "stacking-fits" / f"{name}.nc"
+    if not path.exists():
+        sm.Ensemble(classical(), weighting="bma").fit(data, seed=1).save(path)
+    return sm.load(path)
+
+
+def draw(results: dict[str, tuple[sm.MortalityData, dict[str, sm.Forecast]]], path: Path) -> None:
+    figure = Figure(figsize=(11, 7.5), layout="constrained")
+    panels = figure.subplots(3, len(results), sharex=True)
+    quantities = {
+        "Log rate at 65": lambda each: np.log(each.rates.sel(age=65)),
+        "Log rate at 85": lambda each: np.log(each.rates.sel(age=85)),
+        "Survival from 50 to 90": lambda each: sm.survival_probability(each, age=50, until=90),
+    }
+    for column, (country, (data, forecasts)) in zip(panels.T, results.items(), strict=True):
+        column[0].set_title(country)
+        for axes, quantity in zip(column, quantities.values(), strict=True):
+            for rule, style in zip(RULES, ("-", "--", ":"), strict=True):
+                band = quantity(forecasts[rule]).quantile([0.025, 0.975], "draw")
+                axes.plot(band["year"], band.T, style, color=COLOURS[rule])[0].set_label(rule)
+            observed = quantity(data.sel(year=slice(1995, 2018)))
+            axes.plot(observed["year"], observed, ".", color="0.2", label="observed")
+            axes.spines[["top", "right"]].set_visible(False)
+    for axes, label in zip(panels[:, 0], quantities, strict=True):
+        axes.set_ylabel(label)
+    figure.legend(
+        *panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
+    figure.savefig(path, dpi=90)
+
+
+def main() -> None:
+    args = parser(__doc__).parse_args()
+    results = {}
+    for code, country in COUNTRIES.items():
+        data = population(args.shared / "data/hmd", code).sel(age=AGES)
+        fit = kept_fit(code, data.sel(year=slice(1979, 2008)))
+        final = fit.member_diagnostics.query("stage == 'final'").set_index("model")
+        evidence = final[["log_marginal_likelihood", "log_marginal_likelihood_error"]]
+        show(f"{country}: weights", fit.all_weights[list(RULES)].join(evidence).join(fit.validation_scores))
+        fits = {rule: fit.reweighted(rule) for rule in RULES} | dict(fit.members)
+        forecasts = {name: each.forecast() for name, each in fits.items()}
+        scores = pd.DataFrame({name: sm.score(forecast, data) for name, forecast in forecasts.items()}).T
+        for name, forecast in forecasts.items():
+            survival = sm.survival_probability(forecast, age=50, until=90).sel(year=2018)
+            scores.loc[name, ["survival_low", "survival", "survival_high"]] = np.quantile(
+                survival, [0.025, 0.5, 0.975]
+            )
+        observed = float(sm.survival_probability(data, age=50, until=90).sel(year=2018))
+        show(
+            f"{country}: scores on 2009-2018, and survival from 50 to 90 in 2018 (observed {observed:.3f})",
+            scores,
+            4,
+        )
+        results[country] = data, forecasts
+    draw(results, OUTPUT / "stacking-countries.png")
+
+
+if __name__ == "__main__":
+    main()

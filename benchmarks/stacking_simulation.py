@@ -1,0 +1,95 @@
+"""The two simulation studies of Barigou, Goffard, Loisel and Salhi. Their size is --replicates 80.
+
+The truth is fitted to Belgian males aged 50-90 in 1950-2019, and each synthetic population comes from one
+posterior draw of it. The models are trained on 20 to 50 years up to 1999, validated on 2000-2009, fitted
+again up to 2009 and tested on 2010-2019.
+"""
+
+import time
+import warnings
+from functools import cache, partial
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import stackmort as sm
+from benchmarks.harness import AGES, classical, kept, parser, population, show
+
+TRUTHS = {"APC": (sm.APC(),), "CBD+RH": (sm.CBD(), sm.RH())}
+TRAINING_YEARS = (20, 30, 40, 50)
+RULES = ("bma", "stacking", "pseudo-bma")
+
+
+@cache
+def fitted_truth(model: sm.MortalityModel, folder: Path) -> sm.Fit:
+    return model.fit(population(folder, "BEL").sel(age=AGES, year=slice(1950, 2019)), seed=1)
+
+
+def synthetic(truth: str, replicate: int, folder: Path) -> sm.MortalityData:
+    """Each true model acts on an equal share of the exposure, so the rate is the mean of theirs."""
+    fits = [fitted_truth(model, folder) for model in TRUTHS[truth]]
+    real = fits[0].data
+    share = sm.MortalityData(real.deaths, real.exposure / len(fits))
+    parts = [fit.model.simulate(fit, share, seed=2 * replicate + n).deaths for n, fit in enumerate(fits)]
+    return sm.MortalityData(sum(parts), real.exposure)
+
+
+def experiment(truth: str, years: int, replicate: int, folder: Path) -> dict[str, Any]:
+    data = synthetic(truth, replicate, folder)
+    started = time.process_time()
+    fit = sm.Ensemble(classical(), weighting="bma").fit(
+        data.sel(year=slice(2000 - years, 2009)), seed=replicate
+    )
+    test = data.sel(year=slice(2010, 2019))
+    means = {name: member.forecast(draws=2000).rates.mean("draw") for name, member in fit.members.items()}
+    for rule in RULES:
+        means[rule] = sum(weight * means[name] for name, weight in fit.all_weights[rule].items())
+    return {
+        "selected": {rule: fit.all_weights[rule].idxmax() for rule in RULES},
+        "mae": {
+            name: float(np.abs(test.deaths - test.exposure * mean).mean()) for name, mean in means.items()
+        },
+        "sound": fit.diagnostics.ok and not fit.left_out,
+        "seconds": time.process_time() - started,
+    }
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--replicates", type=int, default=12, help="data sets for each truth and length")
+    args = arguments.parse_args()
+    warnings.simplefilter("ignore", sm.StackmortWarning)  # counted below instead
+
+    results = {
+        (truth, years, replicate): kept(
+            f"stacking-simulation/{truth}-{years}-{replicate}",
+            partial(experiment, truth, years, replicate, args.shared / "data/hmd"),
+        )
+        for replicate, truth, years in product(range(args.replicates), TRUTHS, TRAINING_YEARS)
+    }
+    selected, errors = (
+        pd.DataFrame.from_dict(
+            {key: each[part] for key, each in results.items()}, orient="index"
+        ).rename_axis(["truth", "years", "replicate"])
+        for part in ("selected", "mae")
+    )
+    for rule in RULES:
+        counts = selected[rule].groupby(["truth", "years"]).value_counts().unstack(fill_value=0)
+        show(f"Times that each model had the highest weight under {rule}", counts)
+    show("Mean absolute error in deaths, 2010-2019", errors.groupby(["truth", "years"]).mean(), 1)
+    show("Over all lengths", errors.groupby("truth").mean(), 1)
+    # The four lengths of one replicate share their data, so the replicate is the unit.
+    gaps = errors[list(RULES)].sub(errors["bma"], axis=0).groupby(["truth", "replicate"]).mean()
+    show("Error minus BMA's, and its standard error", gaps.groupby("truth").agg(["mean", "sem"]), 2)
+    unsound = sum(not each["sound"] for each in results.values())
+    minutes = sum(each["seconds"] for each in results.values()) / 60
+    print(
+        f"{len(results)} ensembles in {minutes:.0f} core-minutes; {unsound} lost a member or did not converge"
+    )
+
+
+if __name__ == "__main__":
+    main()
