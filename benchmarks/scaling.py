@@ -49,9 +49,8 @@ def main() -> None:
                     folder, work / "dask", f"{stack} --cluster {cluster.scheduler_address}", factor
                 )
             show("The five models and their stack, four cases", pd.DataFrame(rows).T, 1)
-            print(
-                f"Two workers are {rows['1 workers']['seconds'] / rows['2 workers']['seconds']:.2f} times as fast as one."
-            )
+            speedup = rows["1 workers"]["seconds"] / rows["2 workers"]["seconds"]
+            print(f"Two workers are {speedup:.2f} times as fast as one.")
             tables = {(work / name / "scores.csv").read_bytes() for name in ("1", "2", "dask")}
             print(f"The three tables are {'identical' if len(tables) == 1 else 'DIFFERENT'}.\n")
         if "memory" in args.parts:
