@@ -18,8 +18,8 @@ LAST_AGE = 120
 SPARSE_AGE = 105
 #: The curve is fitted from this age up, where the data allow.
 OLD_AGE = 80
-#: With data that stop before this age, the curve can miss life expectancy by a year.
-SOUND_AGE = 85
+#: With data that stop before this age, life expectancy can be out by months, and at 80 by a year.
+SOUND_AGE = 90
 #: Data that stop before this age say too little about old age to be extrapolated at all.
 LEAST_AGE = 70
 

@@ -89,8 +89,8 @@ def life_table(
     """The life table of each year and draw, at single ages from `age` (by default the first) to 120+.
 
     Its variables are ``rates`` (m), ``death_probability`` (q), ``survivors`` (l, starting from 1) and
-    ``life_expectancy`` (e). On the cohort basis, ``year`` is the year in which the
-    cohort is `age`. The parameters are those of `life_expectancy`.
+    ``life_expectancy`` (e). On the cohort basis, ``year`` is the year in which the cohort is `age`. The
+    parameters are those of `life_expectancy`.
     """
 
     def columns(rates: Array, probability: Array) -> list[Array]:

@@ -59,12 +59,12 @@ def caveat(data: MortalityData) -> str:
     if measures(data)[0].until is not None:
         return (
             "Life expectancy and annuities over the whole of life are not given: they need data by age up "
-            f"to at least {OLD_AGE}, and these stop short of {schedule.end}. The years lived up to age "
-            f"{schedule.end} are given instead."
+            f"to at least {OLD_AGE}, and these give none from {schedule.end} on. The years lived up to that "
+            "age are given instead."
         )
     if schedule.is_rough:
         return (
-            "Values over the whole of life are rough, and may be wrong by a year: the data give no detail "
+            "Values over the whole of life are rough, and may be wrong by months: the data give no detail "
             f"from age {schedule.end} on, and the intervals do not allow for that. Use data up to age "
             f"{SOUND_AGE} or more."
         )

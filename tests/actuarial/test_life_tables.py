@@ -87,7 +87,7 @@ def test_a_tiny_population_has_a_plausible_value_in_every_year(shared):
     [
         (range(111), True),
         (range(50, 91), False),
-        ([0, 1, *range(5, 86, 5)], True),
+        ([0, 1, *range(5, 91, 5)], True),
         (range(0, 100, 10), False),
     ],
 )
@@ -99,7 +99,7 @@ def test_a_constant_hazard_gives_its_reciprocal_for_any_ages(ages, is_open, rate
     assert survival_probability(data, 50, until=90).item() == pytest.approx(np.exp(-40 * rate), rel=1e-5)
 
 
-@given(st.floats(-4, -2), st.floats(0.05, 0.2), st.integers(85, 110))
+@given(st.floats(-4, -2), st.floats(0.05, 0.2), st.integers(90, 110))
 def test_rates_on_a_kannisto_curve_are_continued_along_it(level, slope, end):
     truth = logistic(range(60, 121), level, slope)
     table = life_table(from_rates(truth[: end - 60], range(60, end))).squeeze()

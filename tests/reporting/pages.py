@@ -9,7 +9,7 @@ HOSTILE = "<script>alert(1)</script>"
 
 
 def old_ages(**options):
-    return population(ages=range(64, 88), **options)
+    return population(ages=range(64, 90), **options)
 
 
 def text_of(path):

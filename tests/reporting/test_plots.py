@@ -152,7 +152,7 @@ def test_period_indexes_get_a_panel_each(fit):
 def test_a_wrong_argument_is_refused_with_its_remedy(fit, forecast, study):
     refusals = {
         "fit.forecast": lambda: plots.fan(fit),
-        "up to 87": lambda: plots.fan(forecast, [30]),
+        "up to 89": lambda: plots.fan(forecast, [30]),
         "same ages": lambda: plots.life_expectancy(forecast, data=old_ages().sel(age=slice(70, 80))),
         "Ensemble": lambda: plots.weights(fit.members[HOSTILE]),
         "fit.members": lambda: plots.parameters(fit),

@@ -75,7 +75,7 @@ def test_the_report_opens_with_life_expectancy_and_its_interval(pages, forecast)
     assert f"In 2009 the observed figure was {observed:.1f}." in text[:400]
     assert f"{np.median(sm.annuity(forecast)[:, -1]):.2f}" in text
     assert f"{np.median(sm.life_expectancy(forecast, 80)[:, 1]):.2f}" in text
-    assert "Kannisto curve fitted to ages 78-87" in text
+    assert "Kannisto curve fitted to ages 80-89" in text
     assert "a horizon of at least 36 years" in text
 
 
@@ -135,8 +135,8 @@ def test_trouble_comes_before_any_table_and_an_unknown_rule_is_shown(tmp_path):
 
 
 def test_grouped_rates_with_excluded_years_give_cohort_values_from_a_long_forecast(tmp_path):
-    rates = population(ages=range(0, 90, 5), exposure=1e7).rates.to_pandas()
-    data = sm.MortalityData.from_rates(rates, age_width=[*[5] * 17, np.inf]).exclude_years([2000, 2009])
+    rates = population(ages=range(0, 95, 5), exposure=1e7).rates.to_pandas()
+    data = sm.MortalityData.from_rates(rates, age_width=[*[5] * 18, np.inf]).exclude_years([2000, 2009])
     fit = sm.Ensemble([Trend()], weighting="equal", validation=None).fit(data, seed=1)
     forecast = fit.forecast(36, draws=40)
     text = text_of(write_report(forecast, tmp_path / "report.html"))
