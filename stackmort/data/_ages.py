@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.data._limits import MAX_AGE
-from stackmort.data._words import Terms, fold, without_footnotes
+from stackmort.data._words import Terms, bare_label
 
 Interval = tuple[int, float]
 """The first age in an interval, and the first age after it."""
@@ -62,7 +62,7 @@ def parse_age(label: str) -> AgeLabel | None:
         return AgeLabel("exact", 0, 1)
     if label == REMAINDER:
         return AgeLabel("remainder", 0, math.inf)
-    text = fold(without_footnotes(label))
+    text = bare_label(label)
     if bracket := re.fullmatch(r"\[(\d+)\s*[,;]\s*(\d+|inf)\s*[)\[]", text):
         end = float(bracket[2])
         return AgeLabel("exact", int(bracket[1]), end) if int(bracket[1]) < min(end, MAX_AGE) else None
@@ -112,6 +112,7 @@ def intervals(labels: Sequence[str]) -> list[Interval | None]:
     starts = np.array(sorted({age.lower for age in known}), dtype=np.int64)
     bare = singles.size >= starts.size - 1 and not ranges
     widths = implied_widths(starts) if bare and starts.size > 2 else None
+    ends = {age.upper - (shared_ends and age.form == "range") for age in known} - {math.inf}
 
     def settle(age: AgeLabel) -> Interval:
         if age.form == "range" and shared_ends:
@@ -119,10 +120,9 @@ def intervals(labels: Sequence[str]) -> list[Interval | None]:
         if age.form == "single" and widths is not None:
             return age.lower, age.lower + float(widths[np.searchsorted(starts, age.lower)])
         if age.form == "remainder":
-            return int(max((o.upper for o in known if o.upper < math.inf), default=0)), math.inf
+            return int(max(ends, default=0)), math.inf
         if age.form == "above":
-            taken = any(o.upper - (shared_ends and o.form == "range") == age.lower + 1 for o in known)
-            return age.lower + taken, math.inf
+            return age.lower + (age.lower + 1 in ends), math.inf
         return age.lower, age.upper
 
     return [settle(age) if age else None for age in parsed]
@@ -147,3 +147,8 @@ def age_label(lower: int, width: float) -> str:
     if math.isinf(width):
         return f"{lower}+"
     return str(lower) if width <= 1 else f"{lower}-{lower + width - 1:g}"
+
+
+def span_label(span: Interval) -> str:
+    """`age_label` for an interval given by its two ends."""
+    return age_label(span[0], span[1] - span[0])

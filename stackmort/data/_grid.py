@@ -1,6 +1,7 @@
 """Checking that a table is a grid of ages by years."""
 
-from typing import Any, NamedTuple
+import re
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from stackmort.data._limits import MAX_AGE, MAX_GRID_CELLS, require_within
 from stackmort.data._words import quote, runs
 from stackmort.errors import InputError
 
-Table = pd.DataFrame | xr.DataArray
+Table: TypeAlias = pd.DataFrame | xr.DataArray
 
 
 class Grid(NamedTuple):
@@ -45,8 +46,9 @@ def as_grid(table: Table, quantity: str, age_width: ArrayLike | None) -> Grid:
         rows, columns, cells = table.index.to_numpy(), table.columns.to_numpy(), table.to_numpy()
     else:
         raise InputError(
-            f"The {quantity} must be a DataFrame of ages by years or a DataArray, not {type(table).__name__}. "
-            "Wrap an array as pandas.DataFrame(values, index=ages, columns=years), or use stackmort.read."
+            f"The {quantity} must be a DataFrame of ages by years or a DataArray, not "
+            f"{type(table).__name__}. Wrap an array as pandas.DataFrame(values, index=ages, columns=years), "
+            "or use stackmort.read."
         )
     if cells.size == 0:
         raise InputError(f"The table of {quantity} is empty. Give at least one age and one year.")
@@ -84,9 +86,8 @@ def _between(before: float, after: int) -> str:
 
 def _require_ages_down(table: pd.DataFrame, quantity: str) -> None:
     named = str(table.index.name).lower() == "year" or str(table.columns.name).lower() == "age"
-    first = str(table.index[0]) if len(table) else ""
-    dated = first[:4].isdigit() and len(table.columns) > 0 and not str(table.columns[0])[:4].isdigit()
-    if named or dated:
+    dated = [bool(len(labels) and re.match(r"\d{4}", str(labels[0]))) for labels in table.axes]
+    if named or dated == [True, False]:
         raise InputError(
             f"The table of {quantity} has years as its rows, but ages must be the index and years the "
             "columns. Transpose it with .T."

@@ -58,8 +58,8 @@ class HmdSession(requests.Session):
         status, page = self._ask("/Account/Login")
         if not (token := _LoginForm(page).token):
             raise StackmortError(
-                f"HMD's login page (status {status}) has no login form that stackmort knows; the site may be down "
-                "or have changed. Try later, or download the files in a browser."
+                f"HMD's login page (status {status}) has no login form that stackmort knows; the site may be "
+                "down or have changed. Try later, or download the files in a browser."
             )
         status, page = self._ask("/Account/Login", {"Email": email, "Password": password, _TOKEN: token})
         if status >= 500:
@@ -76,8 +76,8 @@ class HmdSession(requests.Session):
             raise _refused()
         if status == 404 or (status == 200 and is_page):
             raise InputError(
-                f"HMD has no {name} for {country}. Check the code on the country's page: Sweden is SWE, France "
-                "FRATNP, Germany DEUTNP and the United Kingdom GBR_NP."
+                f"HMD has no {name} for {country}. Check the code on the country's page: Sweden is SWE, "
+                "France FRATNP, Germany DEUTNP and the United Kingdom GBR_NP."
             )
         if status != 200:
             raise StackmortError(

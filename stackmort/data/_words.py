@@ -28,6 +28,20 @@ def fold(text: str) -> str:
     return "".join(c for c in letters if not unicodedata.combining(c)).translate(_PLAIN).strip()
 
 
+def bare_label(label: str) -> str:
+    """An age or a year without a code before it, brackets round it or a footnote after it."""
+    label = re.sub(r"^[A-Z0-9_]+: |^\d{3}\S? (?=\d+ [a-zå])", "", label)
+    label = re.sub(r"^\[([^,;\[\]]+)\]$", r"\1", label)
+    return fold(_plain_integer(without_footnotes(label)))
+
+
+def _plain_integer(label: str) -> str:
+    """A whole number that was saved as ``6.0E+01``, as ``60``. Any other label is left as it is."""
+    if re.fullmatch(r"\d(\.\d+)?[eE]\+?0*\d", label) and float(label).is_integer():
+        return str(int(float(label)))
+    return label
+
+
 def without_footnotes(label: str) -> str:
     """Drop the marks that point to a footnote, whose digits would pass for part of a number."""
     return _FOOTNOTE.sub("", label).strip()

@@ -13,8 +13,8 @@ import platformdirs
 from stackmort._files import PathLike, atomic_path
 from stackmort.data._readers.combine import combine
 from stackmort.data._readers.folder import FILES
+from stackmort.data._readers.loading import understand
 from stackmort.data._readers.options import Options
-from stackmort.data._readers.table import understand
 from stackmort.data._readers.text import read_text
 from stackmort.errors import InputError, StackmortError, require_number
 
@@ -92,8 +92,8 @@ def _credentials() -> tuple[str, str]:
         password = None
     if not (email and password):
         raise InputError(
-            "Downloading needs your own HMD account, which is free at www.mortality.org. Set HMD_USERNAME (your "
-            "email address) and HMD_PASSWORD, or run this in a terminal to be asked."
+            "Downloading needs your own HMD account, which is free at www.mortality.org. Set HMD_USERNAME "
+            "(your email address) and HMD_PASSWORD, or run this in a terminal to be asked."
         )
     return email, password
 

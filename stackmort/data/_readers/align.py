@@ -17,10 +17,10 @@ def extent(grid: Grid) -> str:
 
 
 def align(grids: dict[str, Grid], notes: list[str]) -> dict[str, Grid]:
-    """Cut grids to their common years and age groups. Counts in narrower groups are added up; rates cannot be."""
+    """Cut two grids to their common years and age groups. Narrower groups are added up, unless of rates."""
     one, other = grids.values()
     years = np.intersect1d(one.years, other.years)
-    bounds = np.intersect1d(*(np.append(grid.ages, grid.ages + grid.widths) for grid in (one, other)))
+    bounds = np.intersect1d([*one.ages, *one.ages + one.widths], [*other.ages, *other.ages + other.widths])
     members = {
         (lower, upper): {name: (grid.ages >= lower) & (grid.ages < upper) for name, grid in grids.items()}
         for lower, upper in pairwise(bounds)

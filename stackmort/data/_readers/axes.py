@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from stackmort.data._ages import parse_age
+from stackmort.data._ages import is_age, parse_age
 from stackmort.data._readers import vocabulary
 from stackmort.data._readers.header import Header
 from stackmort.data._readers.numbers import is_number
@@ -19,6 +19,7 @@ _COHORT_TITLE = re.compile(
     r"|\bcohort (data|rates|mortality|death|exposure)"
 )
 _COHORT_FILE = re.compile(r"(^|[^A-Za-z])c(Exposures|Mx|Deaths)_\dx\d")
+_COHORT_HEADING = Terms("cohort, birth cohort, birth year, year of birth")
 _SYMBOLS = {"age": ("x",), "year": ("t",)}
 
 
@@ -45,13 +46,11 @@ def find_axes(sheet: Sheet, header: Header, options: Options) -> Axes:
     age = finder.column("age", vocabulary.AGE, parse_age, cohorts)
     year = finder.column("year", vocabulary.YEAR, parse_year, [*cohorts, age])
     axes = Axes(age, year, cohort=next((column for column in cohorts if column != year), None))
-    if (
-        year is None
-        and len(across := finder.across(parse_year, axes))
-        and any(map(is_recent_year, across.values()))
-    ):
+    if year is None and any(map(is_recent_year, (across := finder.across(parse_year, axes)).values())):
         axes.across = across
         axes.age = finder.unnamed("age", parse_age, min(across)) if age is None else age
+    elif age is None and year is not None and (spelled := finder.spelled_ages(year)) is not None:
+        axes.age = spelled
     elif age is None and len(across := finder.across(parse_age, axes)) > 1:
         axes.across = across
         if year is None and axes.cohort is None:
@@ -69,9 +68,8 @@ def _refuse_cohorts(sheet: Sheet, header: Header, axes: Axes) -> None:
     declared = _COHORT_TITLE.search(fold(" ".join(header.title))) or _COHORT_FILE.search(
         sheet.name or sheet.file
     )
-    headed = any(
-        vocabulary.COHORT.within(name) for name in [*corner, *header.parts[min(axes.across, default=0)][:-1]]
-    )
+    corner += header.parts[min(axes.across)][:-1] if axes.across else []
+    headed = any(map(vocabulary.COHORT.within, corner)) or any(map(_COHORT_HEADING.match, header.title))
     if not both and (declared or headed or axes.cohort is not None):
         raise NotPeriodDataError(
             f"{sheet.label} holds cohort data: its years are years of birth, not calendar years. Give period "
@@ -79,7 +77,13 @@ def _refuse_cohorts(sheet: Sheet, header: Header, axes: Axes) -> None:
         )
 
 
+def _is_spelled_age(cell: str) -> bool:
+    return is_age(cell) and any(len(word) > 2 and word.isalpha() for word in words(cell))
+
+
 class _Finder:
+    """Looks for columns by name, and tests each guess on a sample of the rows."""
+
     def __init__(self, sheet: Sheet, header: Header, options: Options) -> None:
         self.sheet, self.header, self.options = sheet, header, options
         self.columns = range(len(header.parts))
@@ -98,20 +102,19 @@ class _Finder:
         return bool(cells) and 2 * sum(bool(parse(cell)) for cell in cells) >= len(cells)
 
     def named(self, terms: Terms, parse: Callable[[str], object], taken: list[int | None]) -> list[int]:
-        names = {c: self.header.name(c) for c in self.columns if c not in taken}
-        # "Deaths per year" and "Person-years" are not columns of years, though "Year of death" is.
         return [
-            column
-            for column, name in names.items()
-            if terms.within(name)
-            and not any(
-                parse_year(part) or (parse_age(part) and len(words(part)) < 3)
-                for part in self.header.parts[column]
-            )
-            and (vocabulary.quantity_of(name) in ("", "deaths") or terms.match(name))
-            and not (vocabulary.quantity_of(name) and re.match(r"deaths|number", fold(name)))
-            and self.holds(column, parse)
+            c for c in self.columns if c not in taken and self.is_called(c, terms) and self.holds(c, parse)
         ]
+
+    def is_called(self, column: int, terms: Terms) -> bool:
+        name = self.header.name(column)
+        if not terms.within(name) or vocabulary.TOTAL.within(name) or vocabulary.UNKNOWN.within(name):
+            return False
+        if any(parse_year(part) or is_age(part) for part in self.header.parts[column]):
+            return False
+        # "Deaths per year" and "Person-years" are not columns of years, though "Year of death" is.
+        quantity = vocabulary.quantity_of(name)
+        return not quantity or (quantity == "deaths" and not re.match(r"deaths|number", fold(name)))
 
     def column(self, role: str, terms: Terms, parse: Callable[[str], object], taken: list) -> int | None:
         """The column that the user or the header names for a role."""
@@ -152,6 +155,16 @@ class _Finder:
             )
         return found[0] if found else None
 
+    def spelled_ages(self, year: int) -> int | None:
+        """The one column whose cells can only be ages, such as "60 years", whatever it is called."""
+        found = [c for c in self.columns if c != year and self.holds(c, _is_spelled_age)]
+        if len(found) != 1:
+            return None
+        self.sheet.notes.append(
+            f"{self.sheet.label}: {quote(self.header.name(found[0]))} is taken as the age."
+        )
+        return found[0]
+
     def ask(self, role: str, found: list[int]) -> None:
         names = [self.header.name(column) for column in found]
         raise InputError(
@@ -168,8 +181,9 @@ class _Finder:
                     "an age such as 60, 60-64 or 85+" if role == "age" else "one calendar year, such as 1990"
                 )
                 raise NotPeriodDataError(
-                    f"{self.sheet.label}: the column {quote(name)} holds {quote(self.sample[0][column])}, but each "
-                    f"row needs {expected}. Correct it, or choose another column with {column_option(role)}."
+                    f"{self.sheet.label}: the column {quote(name)} holds {quote(self.sample[0][column])}, "
+                    f"but each row needs {expected}. Correct it, or choose another column with "
+                    f"{column_option(role)}."
                 )
         raise NotPeriodDataError(
             f"{self.sheet.label} has no column for the {role}, and no single {role}s across its header. Its "

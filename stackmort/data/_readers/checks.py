@@ -35,9 +35,9 @@ def require_periods(used: list[Series]) -> None:
         oldest = np.array([grid.ages[known[:, year]].max() for year in years])
         if years.size == 8 and (np.diff(oldest) == -1).all() and oldest[-1] < 95:
             raise InputError(
-                f"{series.table.sheet.label} looks like cohort data: each year stops one age before the last, "
-                f"down to age {oldest[-1]} in {grid.years[years[-1]]}. Give data by calendar year, not by year of "
-                f"birth. {NO_CHECK}"
+                f"{series.table.sheet.label} looks like cohort data: each year stops one age before the "
+                f"last, down to age {oldest[-1]} in {grid.years[years[-1]]}. Give data by calendar year, not "
+                f"by year of birth. {NO_CHECK}"
             )
 
 
@@ -48,15 +48,15 @@ def require_different(grids: dict[str, Grid], subject: str) -> None:
         both = ~np.isnan(one + other)
         if one[both].any() and np.array_equal(one[both], other[both]):
             raise InputError(
-                f"{subject}: {' equal '.join(grids)} in every cell, so the two are identical and the same table "
-                "was probably saved twice. Replace the wrong one."
+                f"{subject}: {' equal '.join(grids)} in every cell, so the two are identical and the same "
+                "table was probably saved twice. Replace the wrong one."
             )
 
 
 def settle_empty_cells(grids: dict[str, Grid], used: list[Series], notes: list[str]) -> None:
     """Refuse deaths where nobody lived, unless they are the known oddity of the oldest ages.
 
-    Somebody can reach an age and die between two counts of the population, and HMD rounds a tiny exposure to 0.
+    Somebody can reach an age and die between two counts of the population, and be in neither.
     """
     if "deaths" not in grids:
         return
@@ -67,8 +67,8 @@ def settle_empty_cells(grids: dict[str, Grid], used: list[Series], notes: list[s
         excused = odd & (deaths.ages >= _OLDEST)[:, None]
         if excused.any():
             notes.append(
-                f"{excused.sum():,} cells from age {deaths.ages[excused.any(axis=1)][0]} up have deaths but no "
-                "exposure, and are left out of every fit."
+                f"{excused.sum():,} cells from age {deaths.ages[excused.any(axis=1)][0]} up have deaths but "
+                "no exposure, and are left out of every fit."
             )
         odd &= ~excused
     if not odd.any():
@@ -78,11 +78,13 @@ def settle_empty_cells(grids: dict[str, Grid], used: list[Series], notes: list[s
     after = deaths.ages[np.flatnonzero(odd.any(axis=1))[-1] + 1 :]
     ages = after if after.size > row else deaths.ages[:row]
     remedy = (
-        f", or leave the age out with --ages {ages[0]}-{ages[-1]}. In Python, that is age=slice({ages[0]}, {ages[-1]})"
+        f", or leave the age out with --ages {ages[0]}-{ages[-1]}. In Python, that is age=slice({ages[0]}, "
+        f"{ages[-1]})"
         if ages.size
         else ""
     )
     raise InputError(
         f"{used[0].at(age, year)}: {count:g} death{'' if count == 1 else 's'} at age "
-        f"{age_label(age, deaths.widths[row])} in {year}, but the exposure there is 0. Correct the exposure{remedy}."
+        f"{age_label(age, deaths.widths[row])} in {year}, but the exposure there is 0. Correct the "
+        f"exposure{remedy}."
     )

@@ -26,8 +26,9 @@ def choose_quantities(tables: list[Table], notes: list[str]) -> tuple[str, ...]:
         unnamed = {quantity for quantity, _ in table.blocks} == {""}
         if unnamed and (len(pair) < 2 or not table.sheet.name):
             raise InputError(
-                f"{table.sheet.label} does not say whether it holds deaths, exposure, population or rates. Give "
-                f"it as {option('deaths', table.sheet.label)}, or as --exposure, --population or --rates."
+                f"{table.sheet.label} does not say whether it holds deaths, exposure, population or rates. "
+                f"Give it as {option('deaths', table.sheet.label)}, or as --exposure, --population or "
+                "--rates."
             )
     if not pair:
         _refuse_half(tables, held)
@@ -48,8 +49,9 @@ def _refuse_half(tables: list[Table], held: set[str]) -> None:
         else ""
     )
     raise InputError(
-        f"{names}: found {' and '.join(sorted(held)) or 'nothing that was asked for'}, but no {lacking}. Add a file of "
-        f"{kinds} for the same people, as a further file or with {option(lacking, 'FILE')}{columns}."
+        f"{names}: found {' and '.join(sorted(held)) or 'nothing that was asked for'}, but no {lacking}. Add "
+        f"a file of {kinds} for the same people, as a further file or with "
+        f"{option(lacking, 'FILE')}{columns}."
     )
 
 
@@ -119,6 +121,6 @@ def _only(tables: list[Table], quantity: str, sex: str) -> Part:
             f"Name each sheet to read with {option('sheet', sheets[0].name)}."
         )
     raise InputError(
-        f"{' and '.join(sheet.label for sheet in sheets[:4])} each hold {quantity}. Give only one of them, or "
-        f"say which file to take them from with {option(quantity, sheets[0].label)}."
+        f"{' and '.join(sheet.label for sheet in sheets[:4])} each hold {quantity}. Give only one of them, "
+        f"or say which file to take them from with {option(quantity, sheets[0].label)}."
     )

@@ -1,10 +1,10 @@
 """Which columns hold the numbers, and of what quantity and sex, as far as the header says."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
-from stackmort.data._ages import parse_age
 from stackmort.data._readers import vocabulary
 from stackmort.data._readers.axes import Axes
 from stackmort.data._readers.header import Header
@@ -15,7 +15,7 @@ from stackmort.data._readers.sheet import NotPeriodDataError, Sheet
 from stackmort.data._words import listing, quote, words
 from stackmort.errors import InputError
 
-_LIFE_TABLE_COLUMNS = {"qx", "nqx", "ax", "nax", "tx", "px"}
+_LIFE_TABLE_COLUMNS = {"dx", "ex", "qx", "nqx", "ax", "nax", "tx", "px"}
 
 
 @dataclass
@@ -39,10 +39,11 @@ def find_values(sheet: Sheet, header: Header, axes: Axes, rows: Rows, options: O
         if column in names
     }
     if not given:
-        _refuse_life_table(sheet, header, names)
+        _refuse_life_table(sheet, header, rows, names)
     if axes.across:
         values = [ValueColumn(column, names[column], _quantity(header, column)) for column in axes.across]
         _refuse_unread_headings(sheet, header, axes)
+        _refuse_centred_headings(sheet, header, axes)
     else:
         numeric = {
             c: name
@@ -50,11 +51,13 @@ def find_values(sheet: Sheet, header: Header, axes: Axes, rows: Rows, options: O
             if header.parts[c] and c != axes.cohort and _is_numeric(rows, c)
         }
         values = _long_values(sheet, header, names, numeric, given)
-    sexes = vocabulary.sexes_of([_sex_part(header, value.index) for value in values])
+    # A lone letter that the user had to explain is a symbol for the quantity, not for a sex.
+    parts = ["" if v.index in given and len(v.name) == 1 else _sex_part(header, v.index) for v in values]
+    sexes = vocabulary.sexes_of(parts)
     if {"male", "female"} & set(sexes):
         for value, sex in zip(values, sexes, strict=True):
             value.sex = sex or "total"
-    _require_whole_rows(sheet, header, rows, values)
+    _require_whole_rows(sheet, header, rows, max(axes.keys), values)
     return values
 
 
@@ -105,23 +108,32 @@ def _long_values(
     )
     if not chosen or (len(chosen) > 1 and not _sex_part(header, chosen[0])):
         raise NotPeriodDataError(
-            f"{sheet.label} does not say which column holds deaths, exposure, population or rates. Beside the "
-            f"age and year it has {listing(names.values(), 12) or 'nothing'}. Name them with "
+            f"{sheet.label} does not say which column holds deaths, exposure, population or rates. Beside "
+            f"the age and year it has {listing(names.values(), 12) or 'nothing'}. Name them with "
             f"{column_option('deaths')} and likewise for exposure."
         )
     return [ValueColumn(column, names[column], "") for column in chosen]
 
 
-def _refuse_life_table(sheet: Sheet, header: Header, names: dict[int, str]) -> None:
+def _refuse_life_table(sheet: Sheet, header: Header, rows: Rows, names: dict[int, str]) -> None:
     symbols = {"".join(words(name)) for name in names.values()}
     if symbols & {"deaths", "exposure", "exposures"}:
         return
     title = " ".join([*header.title, sheet.name or sheet.file])
-    if ("lx" in symbols and symbols & (_LIFE_TABLE_COLUMNS | {"ex"})) or vocabulary.LIFE_TABLE.within(title):
+    # Ex is exposure, but ex is the expectation of life, which never reaches three digits.
+    expectancy = any(
+        name == "ex" and not any(re.match(r"\d{3}|\d+[, ]\d{3}", cell) for cell in rows.cells[:, column])
+        for column, name in names.items()
+    )
+    if (
+        expectancy
+        or ("lx" in symbols and symbols & _LIFE_TABLE_COLUMNS)
+        or vocabulary.LIFE_TABLE.within(title)
+    ):
         rates = next((name for name in names.values() if vocabulary.quantity_of(name) == "rates"), None)
         raise NotPeriodDataError(
-            f"{sheet.label} is a life table. Its dx and Lx describe an imaginary group of people, and are not "
-            "counts. Give deaths and exposures instead"
+            f"{sheet.label} is a life table. Its dx and Lx describe an imaginary group of people, and are "
+            "not counts. Give deaths and exposures instead"
             + (f", or take its rates alone with {column_option('rates', rates)}." if rates else ".")
         )
     named = any(
@@ -139,15 +151,29 @@ def _refuse_unread_headings(sheet: Sheet, header: Header, axes: Axes) -> None:
     role = "year" if axes.age is not None else "age"
     for column in range(max(axes.keys) + 1, len(header.parts)):
         name = " ".join(header.parts[column])
-        if column not in axes.across and name[:1].isdigit() and not is_aside(name) and not parse_age(name):
+        damaged = name[:1].isdigit() or name.startswith("#") or name.lower() in ("nan", "na", "n/a", "inf")
+        if column not in axes.across and damaged and not is_aside(name):
             raise InputError(
-                f"{sheet.label}: the heading {quote(name)} is not a single {role}. Correct it, or delete the column."
+                f"{sheet.label}: the heading {quote(name)} is not a single {role}. Correct it, or delete the "
+                "column."
             )
 
 
-def _require_whole_rows(sheet: Sheet, header: Header, rows: Rows, values: list[ValueColumn]) -> None:
+def _refuse_centred_headings(sheet: Sheet, header: Header, axes: Axes) -> None:
+    """A heading is taken to start at its own column. One in the middle of its span would shift the span."""
+    for row in header.rows[:-1, sorted(axes.across)]:
+        if not row[0] and len(headings := list(filter(None, row))) > 1:
+            raise InputError(
+                f"{sheet.label}: it is not clear which columns the headings {listing(headings)} cover. "
+                "Put each over the first of its columns."
+            )
+
+
+def _require_whole_rows(
+    sheet: Sheet, header: Header, rows: Rows, key: int, values: list[ValueColumn]
+) -> None:
     """A cell too few or too many moves the numbers after it into the wrong columns."""
-    first, last = min(value.index for value in values), max(value.index for value in values)
+    first, last = min(key, *(value.index for value in values)), max(value.index for value in values)
     if (short := rows.lengths <= last).any():
         index = short.argmax()
         raise InputError(
@@ -155,11 +181,12 @@ def _require_whole_rows(sheet: Sheet, header: Header, rows: Rows, values: list[V
             f"{last + 1}. The file may be cut short. Complete the row, with NA for what is not known."
         )
     for column in range(first, len(header.parts)):
-        if header.parts[column]:
+        if header.parts[column] or column == key:
             continue
         for index in np.flatnonzero(rows.cells[:, column] != ""):
             if is_number(cell := rows.cells[index, column]):
                 raise InputError(
-                    f"{sheet.at(rows.lines[index])}: there are more cells than the header names; {quote(cell)} has "
-                    "no heading. Name the column, or put quotation marks round numbers with a separator in them."
+                    f"{sheet.at(rows.lines[index])}: there are more cells than the header names; "
+                    f"{quote(cell)} has no heading. Name the column, or put quotation marks round numbers "
+                    "with a separator in them."
                 )

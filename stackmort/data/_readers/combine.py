@@ -40,8 +40,10 @@ def combine(tables: list[Table], sex: str | None, options: Options, notes: list[
     given = set(grids)
     grids = _as_counts(grids, used, notes)
     if options.check:
-        separate = len({id(series.table) for series in used}) > 1
-        plausibility.check(grids, subject, given, notes, separate=separate)
+        first, last = used[0].table, used[-1].table
+        strangers = first is not last and not first.places.keys() & last.places.keys() - {"file name"}
+        national = first.is_hmd and last.is_hmd
+        plausibility.check(grids, subject, given, notes, strangers=strangers, national=national)
     checks.settle_empty_cells(grids, used, notes)
     return MortalityData._from_grids(
         grids, _name(used), sex, dict.fromkeys(_provenance(tables, used) + notes)
@@ -74,10 +76,14 @@ def _selected(grids: dict[str, Grid], options: Options, subject: str, notes: lis
         )
     if (inner & ~known).any():
         notes.append(
-            f"Years with no data, which are left out of every fit: {runs(first.years[inner & ~known].tolist())}."
+            "Years with no data, which are left out of every fit: "
+            f"{runs(first.years[inner & ~known].tolist())}."
         )
     grids = {name: grid.take(ages, inner) for name, grid in grids.items()}
-    remedy = "Add what is lacking, with empty cells if it is not known, or keep one side of the gap with --years or --ages (in Python, year= or age=)."
+    remedy = (
+        "Add what is lacking, with empty cells if it is not known, or keep one side of the gap with --years "
+        "or --ages (in Python, year= or age=)."
+    )
     require_no_gaps(next(iter(grids.values())), subject, remedy)
     return grids
 
@@ -121,7 +127,7 @@ def _provenance(tables: list[Table], used: list[Series]) -> list[str]:
 
 
 def _name(used: list[Series]) -> str:
-    for kind in ("title", "column", "file name"):
+    for kind in ("title", "column country name", "column country", "column", "file name"):
         for series in used:
             for evidence, place in series.table.places.items():
                 if evidence.startswith(kind):

@@ -4,14 +4,14 @@ import io
 
 import pandas as pd
 
-from stackmort.data._limits import MAX_TABLE_CELLS, MAX_UNPACKED_BYTES, require_within
+from stackmort.data._limits import MAX_UNPACKED_BYTES, require_within
 from stackmort.data._readers import vocabulary
-from stackmort.data._readers.sheet import Sheet, cell_text, make_sheet, opening
+from stackmort.data._readers.sheet import Sheet, cell_text, make_sheet, opening, require_size
 
 
 def read_frame(label: str, frame: pd.DataFrame, title: str = "") -> Sheet:
     """A DataFrame as it would look in a spreadsheet, with its first row of data as row 1."""
-    require_within(MAX_TABLE_CELLS, frame.size, label, "cells")
+    require_size(label, *frame.shape)
     levels = [] if _index_only_counts(frame) else range(frame.index.nlevels)
     columns = [frame.index.get_level_values(level) for level in levels]
     columns += [frame.iloc[:, position] for position in range(frame.shape[1])]
@@ -34,7 +34,7 @@ def read_parquet(label: str, content: bytes) -> Sheet:
 
     with opening(label, "a Parquet file"):
         meta = pyarrow.parquet.read_metadata(io.BytesIO(content))
-        require_within(MAX_TABLE_CELLS, meta.num_rows * meta.num_columns, label, "cells")
+        require_size(label, meta.num_rows, meta.num_columns)
         size = sum(meta.row_group(group).total_byte_size for group in range(meta.num_row_groups))
         require_within(MAX_UNPACKED_BYTES, size, label, "bytes once unpacked")
         frame = pyarrow.parquet.ParquetFile(io.BytesIO(content)).read(use_threads=False).to_pandas()

@@ -55,8 +55,8 @@ def find_header(sheet: Sheet, options: Options) -> Header:
         # A heading over several columns is written once, in the first of them.
         below = (rows[depth + 1 :] != "").any(axis=0)
         for column in range(2, len(row)):
-            if not row[column] and below[column]:
-                row[column] = row[column - 1]
+            row[column] = row[column] or row[column - 1]
+        row[~below & (cells[first + depth] == "")] = ""
     parts = [[" ".join(part.split()) for part in column if part] for column in rows.T]
     return Header([sheet.text(row) for row in cells[:first]], cells[first : last + 1], parts, last + 1)
 
@@ -72,7 +72,7 @@ def _main_row(sheet: Sheet, options: Options) -> tuple[int, bool]:
         labels = _years_across(row) or _ages_across(row)
         # Counts can look like years or ages, but they come after a header, and beside the age of their row.
         opens = not whole[0] or _names_dimension(whole[0])
-        late = main is not None and is_age(row[0])
+        late = main is not None and (is_age(row[0]) or (across and is_number(whole[0])))
         if (
             labels
             and not late
@@ -81,6 +81,8 @@ def _main_row(sheet: Sheet, options: Options) -> tuple[int, bool]:
             main, across, longest = index, True, labels
         elif not any(map(is_number, row)) and any(_names_axis(cell) or words(cell) in given for cell in row):
             main, across = index, False
+        elif main is None and {"x", "t"} <= {cell.lower() for cell in row}:
+            main = index
         elif main is not None and _holds_data(row):
             break
     if main is None:
@@ -128,6 +130,9 @@ def _continues(whole: Cells, *, above: bool, across: bool) -> bool:
     opens = not whole[0] or _names_dimension(whole[0])
     if len(row) < 2:
         return not above and across and bool(row) and _names_dimension(row[0]) and not parse_age(row[0])
+    if above and len(row) == 2 and whole[0] and len(whole) > 3 and not any(map(is_number, row)):
+        # A line such as "Sex, Males" describes the whole table, not the column that it happens to be in.
+        return False
     if any(map(is_number, row)) or any(map(is_age, row)):
         return above and not across and opens and bool(_years_across(row) or _ages_across(row))
     return opens

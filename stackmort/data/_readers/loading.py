@@ -2,11 +2,18 @@
 
 from collections.abc import Iterable
 
+from stackmort.data._readers import vocabulary
+from stackmort.data._readers.axes import find_axes
+from stackmort.data._readers.blocks import make_blocks
+from stackmort.data._readers.columns import find_values
+from stackmort.data._readers.dimensions import apply_where, find_places, measure_column, sex_column
+from stackmort.data._readers.header import find_header
 from stackmort.data._readers.members import Wanted
 from stackmort.data._readers.options import Options
-from stackmort.data._readers.sheet import NotPeriodDataError
+from stackmort.data._readers.rows import find_rows
+from stackmort.data._readers.sheet import NotPeriodDataError, Sheet
 from stackmort.data._readers.sources import Source, open_source
-from stackmort.data._readers.table import Table, understand
+from stackmort.data._readers.table import Table
 from stackmort.data._words import listing, quote
 from stackmort.errors import InputError
 
@@ -40,6 +47,26 @@ def load_tables(sources: Iterable[tuple[str, Source]], options: Options, notes: 
         tables += found
     _require_options_used(tables, options)
     return tables
+
+
+def understand(sheet: Sheet, options: Options, declared: str = "") -> Table:
+    """Find the parts of a sheet. `declared` is the quantity that the user says it holds."""
+    header = find_header(sheet, options)
+    axes = find_axes(sheet, header, options)
+    rows = find_rows(sheet, header, axes)
+    values = find_values(sheet, header, axes, rows, options)
+    taken = {*axes.keys, *(value.index for value in values)}
+    table = Table(sheet, header, axes, rows, values, [c for c in range(len(rows.names)) if c not in taken])
+    table.options_used = {f"columns {role}" for role, name in options.columns.items() if header.find(name)}
+    apply_where(table, options)
+    measures = measure_column(table)
+    sexes = sex_column(table, options)
+    find_places(table)
+    make_blocks(table, measures, sexes, declared)
+    spare = [rows.names[c] for c in table.others if c != axes.cohort and table.rows.cells[:, c].any()]
+    if unused := [name for name in spare if not vocabulary.PLACE.within(name) and name not in options.where]:
+        sheet.notes.append(f"{sheet.label}: columns not used: {listing(unused)}.")
+    return table
 
 
 def _require_options_used(tables: list[Table], options: Options) -> None:

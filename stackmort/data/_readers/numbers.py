@@ -16,26 +16,28 @@ from stackmort.errors import InputError
 _DASHES = frozenset("-\u2010\u2012\u2013\u2014\u2015\u2212\uff0d")
 _ABSENT = frozenset(["", ".", "na", "nan", "null", "none", "<na>"])
 _WITHHELD = re.compile(
-    r"[.:*…·?†]+|--+|[/xcsu]|[\[(][a-z][\])]|: ?[a-z]{1,2}|(<=?|≤) ?\d{1,2}|#?n[/.]a\.?|n\.d\.|#div/0!|missing"
-    r"|suppressed|unreliable|confidential|not (applicable|available)"
+    r"[.:*…·?†]+|--+|[/xcsu]|[\[(][a-z][\])]|: ?[a-z]{1,2}|(<=?|≤) ?\d{1,2}|#?n[/.]a\.?|n\.d\."
+    r"|#div/0!|missing|suppressed|unreliable|confidential|not (applicable|available)"
 )
 _FLAG = re.compile(r" [bdeprsu]{1,3}$| ?\((?:[a-z]|unreliable|provisional)\)$", re.IGNORECASE)
 _GAPS = re.compile("[ \u00a0\u202f\u2009'\u2019]")
-_GROUPED = r"[1-9]\d{0,2}(?:%s\d{3})+"
 _FORMS = {
     mark: re.compile(
-        rf"[-+]?(?=[{mark}]?\d)(?:{_GROUPED % f'[{other}]'}|{_GROUPED % ' '}|\d*)(?:[{mark}]\d*)?(?:[eE][-+]?\d{{1,3}})?",
+        rf"[-+]?(?=[{mark}]?\d)"
+        rf"(?:[1-9]\d{{0,2}}(?:(?:[{other}]\d{{3}})+|(?: \d{{3}})+)|\d*)"
+        rf"(?:[{mark}]\d*)?(?:[eE][-+]?\d{{1,3}})?",
         re.ASCII,
     )
     for mark, other in (".,", ",.")
 }
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0C, 0xFF1A)} | {0x2212: ord("-")}
 
 
 def _bare(cell: str) -> str:
     """A number without its flag, and with any gap between thousands as a plain space."""
     if cell.isdigit() and cell.isascii():
         return cell
-    return _GAPS.sub(" ", _FLAG.sub("", without_footnotes(cell.lstrip("'")))).replace("\u2212", "-")
+    return _GAPS.sub(" ", _FLAG.sub("", without_footnotes(cell.lstrip("'")))).translate(_FULL_WIDTH)
 
 
 def _marks(bare: str) -> str:
@@ -71,7 +73,8 @@ class NumberReader:
         values = self._plain(cells)
         if values is None:
             values = self._general(cells, ages)
-        for bad, fault in ((values < 0, "negative"), (values > 1e15, "too large")):
+        absurd = (values > 1e15) | ((values > 0) & (values < 1e-100))
+        for bad, fault in ((values < 0, "negative"), (absurd, "out of all range")):
             if bad.any():
                 self._refuse(int(bad.argmax()), cells, fault)
         return values
@@ -119,8 +122,9 @@ class NumberReader:
             self._fill_dashes(values, np.array(dashes), ages)
         if withheld:
             self._note(
-                f"{len(withheld):,} cells of {self.quantity} are marked {listing(dict.fromkeys(withheld), 4)} "
-                "and are taken as missing. If small counts were suppressed, the rates that remain are too high."
+                f"{len(withheld):,} cells of {self.quantity} are marked "
+                f"{listing(dict.fromkeys(withheld), 4)} and are taken as missing. If small counts were "
+                "suppressed, the rates that remain are too high."
             )
         if flagged:
             self._note(f"flags on {len(flagged):,} numbers, as in {quote(flagged[0])}, were ignored.")
@@ -148,13 +152,15 @@ class NumberReader:
         groups = len(set(marked.values())) >= 20 and 0 < max(whole, default=0) < 1000
         if self.quantity != "rates" and (groups or seen == self.sheet.separator):
             mark = "," if seen == "." else "."
-        elif (seen == "." and (self.quantity == "rates" or max(whole, default=0) >= 1000)) or (seen == "." and not whole and self.sheet.separator in (",", " ")):
+        elif (seen == "." and (self.quantity == "rates" or max(whole, default=0) >= 1000)) or (
+            seen == "." and not whole and self.sheet.separator in (",", " ")
+        ):
             mark = "."
         else:
             raise InputError(
                 f"{self.describe(index)[0]}: {quote(cells[index])} may mean {example.replace(seen, '')} or "
-                f"{float(example.replace(seen, '.')):g}, and nothing in the file shows which. Name the decimal "
-                f"mark with {option('decimal', '.')} or {option('decimal', ',')}."
+                f"{float(example.replace(seen, '.')):g}, and nothing in the file shows which. Name the "
+                f"decimal mark with {option('decimal', '.')} or {option('decimal', ',')}."
             )
         meaning = "the decimal mark" if mark == seen else "a mark between thousands"
         self._note(f"{seen!r} in {quote(example)} is taken as {meaning}. To change that, use --decimal.")

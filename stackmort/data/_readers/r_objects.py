@@ -93,7 +93,7 @@ def _long(matrices: dict[str, Any], ages: Any, years: Any) -> pd.DataFrame:
     shape = len(labels), np.size(years)
     if any(np.shape(matrix) != shape for matrix in matrices.values()):
         raise ValueError("its matrices are not of ages by years")
-    columns = {
+    columns: dict[str, Any] = {
         name: np.ma.filled(np.ma.array(getattr(m, "values", m), dtype=float), np.nan).ravel()
         for name, m in matrices.items()
     }

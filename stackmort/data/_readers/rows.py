@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from stackmort.data._ages import intervals, is_age
+from stackmort.data._limits import require_within
 from stackmort.data._readers import vocabulary
 from stackmort.data._readers.axes import Axes
 from stackmort.data._readers.header import Header
@@ -21,7 +22,11 @@ from stackmort.errors import InputError
 
 Mask = NDArray[np.bool_]
 
-_REMARK = re.compile(r"#|\*|©|\(c\)|(source|note|quelle|fuente|fonte|bron|kilde|kalla|stand|copyright)s?\b")
+# A number sign starts a comment, unless it starts a spreadsheet's error such as #REF! or #N/A.
+_REMARK = re.compile(
+    r"#(?![a-z/0]+[!?]|n/a|##)|©|\(c\)|(source|note|quelle|fuente|fonte|bron|kilde|kalla|stand|copyright)s?\b"
+)
+_MOST_NOTES = 10_000
 _MOST_LABELS = 20_000
 
 
@@ -132,7 +137,8 @@ def _sections(sheet: Sheet, rows: Rows, header: Header, axes: Axes, valid: Mask,
     usual = sum(map(is_number, rows.cells[last, beside])) if last >= 0 else 1
     headings = {-1: header.title[-1] if header.title else ""}
     others = np.flatnonzero(~valid & ~aside)
-    for index in others:
+    require_within(_MOST_NOTES, others.size, sheet.label, "rows that have no age and year")
+    for index in others.tolist():
         row = rows.cells[index]
         text = sheet.text(row)
         if _REMARK.match(fold(text[:20])):

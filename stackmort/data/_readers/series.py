@@ -1,20 +1,20 @@
 """From a block of cells to a grid of numbers by age and year."""
 
 from dataclasses import dataclass
-from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from stackmort.data._ages import REMAINDER, Interval, age_label, intervals, is_age, parse_age
+from stackmort.data._ages import REMAINDER, Interval, intervals, is_age, parse_age, span_label
 from stackmort.data._grid import Grid
 from stackmort.data._limits import MAX_GRID_CELLS, require_within
 from stackmort.data._readers import vocabulary
 from stackmort.data._readers.numbers import NumberReader
-from stackmort.data._readers.options import WARNING, Options, column_option, where_option
+from stackmort.data._readers.options import WARNING, Options, column_option
+from stackmort.data._readers.repeats import settle_repeats
 from stackmort.data._readers.rows import is_aside, per_cell
-from stackmort.data._readers.table import HEADING, Block, Table, heading_of
+from stackmort.data._readers.table import Block, Table
 from stackmort.data._readers.tiling import finest_tiling
 from stackmort.data._readers.years import Year, parse_year
 from stackmort.data._words import listing, quote
@@ -56,12 +56,12 @@ def extract(table: Table, quantity: str, sex: str, options: Options, notes: list
         entries["before"] = False
     years = np.unique(entries["year"])
     require_within(MAX_GRID_CELLS, len(spans) * years.size, label, "ages x years")
-    triangles = _settle_repeats(table, block, entries, spans, quantity)
+    triangles = settle_repeats(table, block, entries, spans, quantity)
     rows, columns, ages, when = (entries[key].to_numpy() for key in ("row", "column", "age", "year"))
     lines = table.rows.lines[rows]
 
     def describe(index: int) -> tuple[str, str]:
-        return table.sheet.at(lines[index]), f"age {_label(spans[ages[index]])} in {when[index]}"
+        return table.sheet.at(lines[index]), f"age {span_label(spans[ages[index]])} in {when[index]}"
 
     def neighbours() -> list[str]:
         return list(set(table.rows.cells[:5000, [value.index for value in table.values]].ravel()))
@@ -82,7 +82,7 @@ def extract(table: Table, quantity: str, sex: str, options: Options, notes: list
         row, column = np.argwhere(absent)[0]
         notes.append(
             f"{label}: {absent.sum():,} cells of {quantity} are not in the file, the first at age "
-            f"{_label(spans[row])} in {years[column]}. They are taken as missing, not as zero."
+            f"{span_label(spans[row])} in {years[column]}. They are taken as missing, not as zero."
         )
     if table.axes.age is not None and len(spans) > 1 and REMAINDER in table.rows.cells[:, table.axes.age]:
         # Where the last single age is missing, the open group starts lower than it does elsewhere.
@@ -99,10 +99,6 @@ def extract(table: Table, quantity: str, sex: str, options: Options, notes: list
         places,
         dated,
     )
-
-
-def _label(span: Interval) -> str:
-    return age_label(span[0], span[1] - span[0])
 
 
 def _entries(table: Table, block: Block, notes: list[str]) -> tuple[pd.DataFrame, list[Interval], str]:
@@ -127,8 +123,8 @@ def _entries(table: Table, block: Block, notes: list[str]) -> tuple[pd.DataFrame
     for year, written in zip(years, year_labels, strict=True):
         if year.partial:
             notes.append(
-                f"{WARNING}{table.sheet.label} calls a year {quote(written)}. Part of a year's deaths gives rates "
-                f"that are too low. Leave it out with --years {min(years).number}-{year.number - 1}."
+                f"{WARNING}{table.sheet.label} calls a year {quote(written)}. Part of a year's deaths gives "
+                f"rates that are too low. Leave it out with --years {min(years).number}-{year.number - 1}."
             )
     entries = pd.DataFrame(
         {
@@ -164,8 +160,8 @@ def _intervals(table: Table, labels: list[str], notes: list[str]) -> list[Interv
             return [(lower, np.inf) if span == (lower, upper) else span for span in spans]
     if parsed and parsed.form == "single" and upper - lower > 1:
         notes.append(
-            f"{sheet}: each age is taken as the start of a group, and the last as {_label((lower, upper))}. "
-            f"If it is open, write {lower}+."
+            f"{sheet}: each age is taken as the start of a group, and the last as "
+            f"{span_label((lower, upper))}. If it is open, write {lower}+."
         )
     elif parsed and parsed.form == "single" and lower >= 85:
         notes.append(
@@ -187,59 +183,3 @@ def _without_other_words(label: str) -> str:
         if any(map(str.isdigit, p)) or not (vocabulary.quantity_of(p) or vocabulary.sex_of(p))
     )
     return kept if is_age(kept) else label
-
-
-def _settle_repeats(
-    table: Table, block: Block, entries: pd.DataFrame, spans: list[Interval], quantity: str
-) -> bool:
-    """Whether cells come in Lexis triangles. Any other cell that is given twice is an error."""
-    keys = ["age", "year", "before"]
-    repeated = entries.duplicated(keys, keep=False)
-    if not repeated.any():
-        return False
-    cells, names, rows = table.rows.cells, table.rows.names, entries["row"].to_numpy()
-    if quantity in ("deaths", "exposure") and entries.groupby(keys).size().max() == 2:
-        for column in table.others:
-            halves = entries.assign(half=cells[rows, column])
-            if column == table.axes.cohort:
-                born = pd.to_numeric(halves["half"], errors="coerce")
-                lag = halves["year"] - np.array([span[0] for span in spans])[halves["age"]] - born
-                lexis = lag[repeated].isin([0, 1]).all()
-            else:
-                lexis = vocabulary.TRIANGLE.within(names[column]) and halves["half"].nunique() <= 3
-            if lexis and not halves.duplicated([*keys, "half"]).any():
-                return True
-    _refuse_repeats(table, block, entries[repeated], spans, mostly=repeated.mean() > 0.5)
-
-
-def _refuse_repeats(
-    table: Table, block: Block, entries: pd.DataFrame, spans: list[Interval], *, mostly: bool
-) -> NoReturn:
-    sheet, first = table.sheet, entries.iloc[0]
-    twins = entries[(entries["age"] == first["age"]) & (entries["year"] == first["year"])]
-    cell = f"age {_label(spans[first['age']])} in {first['year']}"
-    rows = twins["row"].to_numpy()
-    if len(set(rows)) == 1:
-        headings = list(
-            dict.fromkeys(heading_of(c) for c in block.columns if c.index in twins["column"].to_numpy())
-        )
-        remedy = f"Choose among {listing(headings)} with {where_option(HEADING, headings[0])}"
-        raise InputError(
-            f"{sheet.label} has several columns for {cell}. {remedy if len(headings) > 1 else 'Delete one'}."
-        )
-    choices = {c: list(pd.unique(table.rows.cells[block.rows, c])) for c in table.others[:50]}
-    # A column that tells these rows apart with few values is a dimension; one with many is just more numbers.
-    for column in sorted(choices, key=lambda column: len(choices[column])):
-        if len(set(table.rows.cells[rows, column])) > 1 and (
-            len(choices[column]) <= 2 * len(rows) or (not mostly and len(choices[column]) <= 10)
-        ):
-            name, values = table.rows.names[column], choices[column]
-            raise InputError(
-                f"{sheet.label} has {cell} more than once, with several values under {quote(name)}: "
-                f"{listing(values)}. Choose one with {where_option(name, values[0])}."
-            )
-    earlier, later = table.rows.lines[np.unique(rows)[:2]]
-    raise InputError(
-        f"{sheet.at(later)}: {cell} is given twice, here and on {'line' if sheet.separator else 'row'} {earlier}. "
-        "Delete one, or add the two up."
-    )

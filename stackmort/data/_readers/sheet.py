@@ -10,7 +10,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.data._limits import MAX_TABLE_CELLS, require_within
+from stackmort.data._limits import MAX_COLUMNS, MAX_ROWS, MAX_TABLE_CELLS, require_within
 from stackmort.errors import InputError, StackmortError
 
 Cells = NDArray[np.object_]
@@ -55,13 +55,20 @@ class Sheet:
         return (", " if self.separator == "," else " ").join(cell for cell in row if cell)
 
 
+def require_size(label: str, rows: int, columns: int) -> None:
+    """Refuse a table beyond the limits."""
+    require_within(MAX_ROWS, rows, label, "rows")
+    require_within(MAX_COLUMNS, columns, label, "columns")
+    require_within(MAX_TABLE_CELLS, rows * columns, label, "cells")
+
+
 def make_sheet(label: str, rows: list[list[str]], lines: Sequence[int], separator: str = "") -> Sheet:
     """Pad rows to one length."""
     kept = [index for index, row in enumerate(rows) if any(row)]
     rows = [rows[index] for index in kept]
     lengths = np.fromiter(map(len, rows), dtype=np.int64, count=len(rows))
     width = int(lengths.max(initial=0))
-    require_within(MAX_TABLE_CELLS, width * len(rows), label, "cells")
+    require_size(label, len(rows), width)
     cells = np.full((len(rows), width), "", dtype=object)
     for length in np.unique(lengths):
         alike = np.flatnonzero(lengths == length)

@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
@@ -24,7 +24,7 @@ from stackmort.data._readers.sheet import NotPeriodDataError, Sheet, opening
 from stackmort.data._readers.text import read_text
 from stackmort.errors import InputError
 
-Source = PathLike | pd.DataFrame
+Source: TypeAlias = PathLike | pd.DataFrame
 
 _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -63,10 +63,10 @@ def _content(path: Path) -> bytes:
             raise InputError(
                 f"{path} is a folder. Name the files in it; read_panel takes a folder of HMD files."
             )
-        require_within(MAX_FILE_BYTES, path.stat().st_size, path.name, "bytes")
+        require_within(MAX_FILE_BYTES, size := path.stat().st_size, path.name, "bytes")
         with path.open("rb") as file:
             # A pipe has no size until it is read.
-            content = file.read(MAX_FILE_BYTES + 1)
+            content = file.read(size or MAX_FILE_BYTES + 1)
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the path.") from None
     except InputError:

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from stackmort.data._limits import MAX_TABLE_CELLS, require_within
+from stackmort.data._limits import MAX_ROWS, MAX_TABLE_CELLS, require_within
 from stackmort.data._readers import vocabulary
 from stackmort.data._readers.numbers import is_number
 from stackmort.data._readers.options import option
@@ -31,12 +31,16 @@ def read_text(label: str, content: bytes, encoding: str | None) -> Sheet:
     """Decode and split a text file."""
     text, guessed = _decode(label, content, encoding)
     text = text.replace("\ufeff", "").rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
-    if "\x00" in text or re.match(r"\s*(%PDF|<[!?a-zA-Z]|\{\s*\"|\[\s*[\[{])", text[:1000]):
+    if "\x00" in text or re.match(
+        r"(?i)\s*(%PDF|<([!?]|html|head|body|table|meta|div)|\{\s*\"|\[\s*[\[{])", text[:1000]
+    ):
         raise NotPeriodDataError(
             f"{label} is not a table: it looks like a web page, a document or a binary file. "
             "Give CSV, TSV, HMD text, Excel, Parquet, zip or R data."
         )
+    require_within(MAX_ROWS, text.count("\n"), label, "rows")
     separator = _separator(text)
+    require_within(MAX_TABLE_CELLS, 0 if separator == " " else text.count(separator), label, "cells")
     rows, lines, cells = [], [], 0
     try:
         for line, row in _split(text, separator):
@@ -116,7 +120,7 @@ def _holds_rows(cell: str, separator: str) -> bool:
 def _separator(text: str) -> str:
     """The separator that turns the most lines into rows of numbers."""
     lines = text[:200_000].split("\n")
-    lines = [line[:2000] for line in lines[:: max(1, len(lines) // 100)]]
+    lines = [line[:2000] for line in lines[:: max(1, len(lines) // 40)]]
 
     def sound(line: str, separator: str) -> bool:
         cells = line.split() if separator == " " else line.split(separator)

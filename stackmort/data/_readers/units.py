@@ -1,11 +1,14 @@
 """Turning a series into deaths, person-years, or deaths per person-year."""
 
+import re
+
 import numpy as np
 
 from stackmort.data._grid import Grid
 from stackmort.data._readers import vocabulary
 from stackmort.data._readers.options import WARNING, Options, option
 from stackmort.data._readers.series import Series
+from stackmort.data._words import quote
 from stackmort.errors import InputError
 
 _DAYS = {"start": "1 January", "end": "31 December"}
@@ -20,6 +23,12 @@ def in_standard_units(series: Series, options: Options, notes: list[str]) -> Gri
         if base and base != 1:
             notes.append(f"{label}: the rates are per {base:,.0f}, and were divided by that.")
         return grid._replace(values=grid.values / (base or 1))
+    ages = "" if series.table.axes.age is None else series.table.rows.names[series.table.axes.age]
+    if series.quantity == "deaths" and vocabulary.date_in(ages) in _DAYS:
+        notes.append(
+            f"{WARNING}{label} counts deaths by {quote(ages)}, but stackmort expects the age at death. "
+            "Ages are about half a year off; use a table by age at death if there is one."
+        )
     unit = None if series.quantity == "deaths" else options.exposure_unit
     if unit is None:
         alone = len({quantity for quantity, _ in series.table.blocks}) == 1
@@ -39,12 +48,18 @@ def _exposure(series: Series, options: Options, notes: list[str]) -> Grid:
     table, grid, label = series.table, series.grid, series.table.sheet.label
     # Beside deaths, a year written as 2020-01-01 names the period and not the day of a count.
     alone = {quantity for quantity, _ in table.blocks} == {"population"}
-    titles = [vocabulary.date_in(line) for line in table.header.title]
+    # A date with its year, on a line that is not about the population, is the day the table was made.
+    lines = [
+        line
+        for line in table.header.title
+        if "population" in vocabulary.quantities_in(line) or (alone and not re.search(r"\d{4}", line))
+    ]
     date = (
         options.population_date
         or (series.date if alone else "")
         or vocabulary.date_in(series.block.context)
-        or next(filter(None, titles), "")
+        or ("start" if "title" in table.places else "")
+        or next(filter(None, map(vocabulary.date_in, lines)), "")
         or ("start" if table.is_hmd else "")
         or (vocabulary.date_in(table.sheet.name or table.sheet.file) if alone else "")
     )

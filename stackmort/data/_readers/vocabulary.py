@@ -40,9 +40,9 @@ FEMALE = Terms(
 )
 TOTAL = Terms(
     "total, totals, subtotal, tot, all, all ages, both, both sexes, btsx, persons, people, sum, overall, "
-    "combined, insgesamt, gesamt, zusammen, ensemble, tous, ambos, ambos sexos, todas, todos, totale, totaal, "
-    "totalt, i alt, ialt, alls, samtliga, begge, yhteensä, ogółem, razem, celkem, összesen, kokku, всего, "
-    "оба пола, 総数, 計, 合計, 계"
+    "combined, insgesamt, gesamt, zusammen, ensemble, tous, ambos, ambos sexos, todas, todos, totale, "
+    "totaal, totalt, i alt, ialt, alls, samtliga, begge, yhteensä, ogółem, razem, celkem, összesen, kokku, "
+    "всего, 総数, 計, 合計, 계"
 )
 UNKNOWN = Terms(
     "unknown, unk, ns, not stated, not specified, unspecified, not known, unbekannt, ohne angabe, inconnu, "
@@ -63,11 +63,13 @@ PROBABILITY = Terms("qx, nqx, probability, probabilities, sterbewahrscheinlichke
 _QUANTITY_TERMS = {
     "rates": Terms(
         "death rate, death rates, mortality rate, mortality rates, rate, rates, mx, nmx, mxt, hazard, "
-        "sterberate, sterberaten, sterbeziffer, sterbeziffern, taux de mortalité, taux, tasa, tasas, tasso, 死亡率"
+        "sterberate, sterberaten, sterbeziffer, sterbeziffern, taux de mortalité, taux, tasa, tasas, tasso, "
+        "死亡率"
     ),
     "exposure": Terms(
         "exposure, exposures, exposed, expo, expos, person years, personyears, pyrs, pyears, years lived, "
-        "life years, population at risk, at risk, risk time, etr, exposition, exposición, esposizione, risikozeit"
+        "life years, population at risk, at risk, risk time, etr, exposition, exposición, esposizione, "
+        "risikozeit"
     ),
     "deaths": Terms(
         "deaths, death, dead, died, deceased, dth, dths, ndeaths, gestorbene, sterbefälle, sterbefaelle, "
@@ -87,21 +89,23 @@ _SYMBOLS = {
     "exposure": Terms("ex, ext, exc, ecx, e x, e xt"),
     "population": Terms("nx, nnx"),
 }
-_LETTERS = {("d",): "deaths", ("e",): "exposure", ("exp",): "exposure", ("mortality",): "rates"}
+_LETTERS = {"d": "deaths", "e": "exposure", "exp": "exposure", "mortality": "rates"}
 _SEX_CODES = {"m": "male", "man": "male", "h": "male", "mle": "male", "t": "total", "b": "total"}
 _SEX_CODES |= dict.fromkeys(["f", "w", "k", "v", "fem", "fmle"], "female")
 _WHOLE_POPULATION = Terms("total population, civilian population, national population")
 
 _PER = re.compile(
-    r"(?:\b(?:per|pr|je|pro|pour|por|na)\.?|/)[ _]?(1(?:[ ,.'_]?0){2,6}(?!\d| ?k)|100 ?k|thousand|mille|million)"
+    r"(?:\b(?:per|pr|je|pro|pour|por|na)\.?|/)[ _]?"
+    r"(1(?:[ ,.'_]?0){2,6}(?!\d| ?k)|100 ?k|thousand|mille|million)"
 )
 _THOUSANDS = re.compile(
-    r"thousands?|tausend|milliers|\ben miles|migliaia|tusen|(?:\bin|\bx|\() ?1[ ,.]?000(?![ ,.]?\d)|(?<![\d,. ]) ?[('_]000|\b000s"
+    r"thousands?|tausend|milliers|\ben miles|migliaia|tusen"
+    r"|(?:\bin|\bx|\() ?1[ ,.]?000(?![ ,.]?\d)|(?<![\d,. ]) ?[('_]000|\b000s"
 )
 _DATES = {
     "mid": Terms(
-        "mid, midyear, mean, average, july, jul, june, durchschnittliche, jahresdurchschnitt, moyenne, media, "
-        "gemiddelde, medelfolkmängd, middelfolketal, middelfolkemengde, keskiväkiluku, julio, juillet"
+        "mid, midyear, mean, average, july, jul, june, durchschnittliche, jahresdurchschnitt, moyenne, "
+        "media, gemiddelde, medelfolkmängd, middelfolketal, middelfolkemengde, keskiväkiluku, julio, juillet"
     ),
     "start": Terms(
         "january, jan, januar, januari, janvier, enero, gennaio, pjan, start of year, start of the year, "
@@ -134,7 +138,7 @@ def quantity_of(label: str) -> str:
     if found := quantities_in(label):
         return found[0] if len(found) == 1 or found[0] == "rates" else ""
     symbols = [quantity for quantity, terms in _SYMBOLS.items() if terms.within(label)]
-    return symbols[0] if len(symbols) == 1 else _LETTERS.get(words(label), "")
+    return symbols[0] if len(symbols) == 1 else _LETTERS.get(" ".join(words(label)), "")
 
 
 def without_quantity(label: str) -> str:

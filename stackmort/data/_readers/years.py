@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from stackmort.data._readers import vocabulary
-from stackmort.data._words import Terms, fold, without_footnotes
+from stackmort.data._words import Terms, bare_label
 
 _DAYS = {(1, 1): "start", (12, 31): "end", (6, 30): "mid", (1, 7): "mid"}
 _PARTIAL = Terms("partial, incomplete, to date, ytd")
@@ -26,7 +26,7 @@ def parse_year(label: str) -> Year | None:
     """Read one label. None means that it is not one calendar year."""
     if len(label) > 80:
         return None
-    text = re.sub(r"(?:[ t]00:00(?::00)?|\.0+|jj00)$", "", fold(without_footnotes(label)))
+    text = re.sub(r"(?:[ t]00:00(?::00)?|\.0+|jj00)$", "", bare_label(label))
     if re.fullmatch(r"[12][,. ']\d{3}", text):
         text = text[0] + text[2:]
     numbers = re.findall(r"\d+", text)

@@ -1,0 +1,99 @@
+import logging
+import sys
+import traceback
+
+import pytest
+
+from stackmort.data._hmd_session import require_private
+from stackmort.data.download import download
+from stackmort.data.reading import read
+from stackmort.errors import InputError, StackmortError
+from tests.data.hmd_server import EMAIL, PASSWORD, serve
+from tests.data.sample import assert_is_sample
+
+
+@pytest.fixture(autouse=True)
+def server(monkeypatch):
+    with serve(monkeypatch) as running:
+        yield running
+
+
+def test_a_country_is_fetched_once_and_then_needs_no_account(server, tmp_path, monkeypatch):
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path / name)
+    paths = download("swe")
+    assert_is_sample(read(*paths, sex="male"))
+    assert paths[0] == tmp_path / "stackmort/hmd/SWE.Deaths_1x1.txt"
+    server.requests.clear()
+    monkeypatch.delenv("HMD_PASSWORD")
+    assert (download("SWE"), server.requests) == (paths, [])
+
+
+def test_refresh_replaces_the_files(tmp_path):
+    download("SWE", folder=tmp_path)[0].write_text("old")
+    assert_is_sample(read(*download("SWE", folder=tmp_path, refresh=True), sex="male"))
+
+
+def test_a_wrong_password_is_told_from_a_page_with_status_200(tmp_path, monkeypatch):
+    monkeypatch.setenv("HMD_PASSWORD", "wrong")
+    with pytest.raises(InputError, match="refused the login"):
+        download("SWE", folder=tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_account_is_neither_saved_nor_logged(tmp_path, caplog, capsys):
+    with caplog.at_level(logging.DEBUG):
+        download("SWE", folder=tmp_path)
+    everything = (
+        caplog.text + "".join(capsys.readouterr()) + "".join(p.read_text() for p in tmp_path.iterdir())
+    )
+    assert "/Account/Login" in everything
+    assert "sesame" not in everything
+    assert "example.org" not in everything
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ("silence", "did not answer within 0.3 seconds"),
+        ("drip", "did not answer within 0.3 seconds"),
+        ("no form", "no login form"),
+        ("error", "status 500"),
+        ("cut", "broke off"),
+        ("short", "not whole"),
+        ("forward", "refused the login"),
+    ],
+)
+def test_a_failure_is_explained_and_leaves_the_earlier_files_whole(server, tmp_path, fault, message):
+    paths = download("SWE", folder=tmp_path)
+    paths[0].write_text("earlier")
+    server.fault = fault
+    with pytest.raises(StackmortError, match=message) as caught:
+        download("SWE", folder=tmp_path, refresh=True, timeout=0.3 if "answer" in message else 30)
+    assert (paths[0].read_text(), sorted(tmp_path.iterdir())) == ("earlier", list(paths))
+    assert "sesame" not in "".join(traceback.format_exception(caught.value))
+    assert "POST /Elsewhere" not in server.requests
+
+
+@pytest.mark.parametrize(("code", "message"), [("FRA", "no Deaths_1x1.txt for FRA"), ("../x", "not an HMD")])
+def test_a_wrong_country_code_is_named(tmp_path, code, message):
+    with pytest.raises(InputError, match=message):
+        download(code, folder=tmp_path)
+
+
+def test_the_account_is_asked_for_only_in_a_terminal(tmp_path, monkeypatch):
+    monkeypatch.delenv("HMD_USERNAME")
+    monkeypatch.delenv("HMD_PASSWORD")
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr("sys.stdin.isatty", lambda: False)
+    with pytest.raises(InputError, match="Set HMD_USERNAME"):
+        download("SWE", folder=tmp_path)
+    monkeypatch.setattr("sys.stdin.isatty", lambda: True)
+    monkeypatch.setattr("builtins.input", lambda: EMAIL)
+    monkeypatch.setattr("getpass.getpass", lambda _: PASSWORD)
+    assert_is_sample(read(*download("SWE", folder=tmp_path), sex="male"))
+
+
+@pytest.mark.parametrize("url", ["http://hmd.invalid", "ftp://localhost", "https://me:pw@hmd.invalid", "hmd"])
+def test_an_address_that_would_expose_the_password_is_refused(url):
+    with pytest.raises(InputError, match="https"):
+        require_private(url)
