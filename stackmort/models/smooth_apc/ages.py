@@ -53,9 +53,9 @@ def covariance(age: Array, field: Field) -> Array:
     return np.outer(size, size) * (shape + field.own**2 * np.eye(age.size))
 
 
-def youth(age: Array) -> Array:
-    """Near one in childhood and early adulthood, and near zero after 50."""
-    return 1 / (1 + np.exp((age - 40) / 5))
+def below(age: Array, limit: float) -> Array:
+    """A smooth step from one, well below the limit, to zero well above it."""
+    return 1 / (1 + np.exp((age - limit) / 5))
 
 
 def rough_log_rates(age: Array) -> Array:

@@ -97,8 +97,8 @@ def find_mode(population: Population, kinds: Kinds, log_scales: Array, log_rates
 
     def evaluate(at: Array) -> tuple[Filtered, float]:
         filtered = kalman.run_filter(population.system(at), observations)
-        standard = (at - structure.prior_mean) / structure.prior_sd
-        return filtered, filtered.log_likelihood - standard @ standard / 2
+        offset = at - structure.prior_mean
+        return filtered, filtered.log_likelihood - offset @ structure.prior_precision @ offset / 2
 
     moved, gain, steps = np.inf, np.inf, 0
     while (moved > _RATE_TOLERANCE or gain > _GAIN_TOLERANCE) and steps < MAX_STEPS:
@@ -129,7 +129,7 @@ def newton_step(population: Population, filtered: Filtered, log_scales: Array) -
     structure = population.structure
     slope = scale_gradient(population, filtered, log_scales)
     information = scale_information(population, filtered, log_scales, slope)
-    slope = slope - (log_scales - structure.prior_mean) / structure.prior_sd**2
+    slope = slope - structure.prior_precision @ (log_scales - structure.prior_mean)
     step = np.linalg.solve(information, slope)
     return step, information, float(slope @ step / 2)
 
@@ -146,7 +146,7 @@ def scale_gradient(population: Population, filtered: Filtered, log_scales: Array
         by_innovation -= system.volatility[year] * on_state
         by_volatility[year] -= np.vdot(on_state, system.innovation)
         by_noise -= on_value
-    by_start = np.outer(on_states[0], on_states[0]) - system.transition.T @ on_state @ system.transition
+    by_start = np.outer(on_states[0], on_states[0]) - system.transition.transposed.carry(on_state)
     gradient = variances(log_scales) * (
         np.tensordot(structure.start, by_start)
         + np.tensordot(structure.innovation, by_innovation)
@@ -175,4 +175,4 @@ def scale_information(population: Population, filtered: Filtered, log_scales: Ar
     white = filtered.whiten(changes).reshape(-1, len(weights))
     # Working in the log of a scale adds curvature where the data ask for a smaller one.
     bending = np.append(np.maximum(-2 * slope[:-1], 0), 0)
-    return white.T @ white / 2 + np.diag(bending + structure.prior_sd**-2)
+    return white.T @ white / 2 + np.diag(bending) + structure.prior_precision

@@ -10,6 +10,7 @@ disturbance smoother, which needs no covariance of any year but the current one.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -20,12 +21,37 @@ from stackmort.errors import FitError
 
 
 @dataclass(frozen=True)
+class Transition:
+    """A square matrix that is zero outside a few blocks, which makes products several times cheaper.
+
+    A block is its rows, its columns, and a matrix, or a number for that multiple of the identity.
+    """
+
+    blocks: tuple[tuple[slice, slice, Array | float], ...]
+
+    def __matmul__(self, other: Array) -> Array:
+        result = np.zeros(other.shape)
+        for rows, columns, value in self.blocks:
+            result[rows] += value * other[columns] if isinstance(value, float) else value @ other[columns]
+        return result
+
+    @cached_property
+    def transposed(self) -> "Transition":
+        """The transpose."""
+        return Transition(tuple((c, r, v if isinstance(v, float) else v.T) for r, c, v in self.blocks))
+
+    def carry(self, covariance: Array) -> Array:
+        """The covariance of ``self @ x``, given that of x."""
+        return self @ np.ascontiguousarray((self @ covariance).T)
+
+
+@dataclass(frozen=True)
 class System:
     """The matrices in the equations above."""
 
     start_mean: Array
     start: Array
-    transition: Array
+    transition: Transition
     intercept: Array
     innovation: Array
     volatility: Array
@@ -34,7 +60,7 @@ class System:
 
     def predict(self, mean: Array, covariance: Array, year: int) -> tuple[Array, Array]:
         """The state of `year`, from that of the year before."""
-        moved = self.transition @ covariance @ self.transition.T
+        moved = self.transition.carry(covariance)
         moved += self.volatility[year] * self.innovation
         # Left alone, rounding makes the two triangles drift apart over the years.
         return self.transition @ mean + self.intercept, (moved + moved.T) / 2
@@ -87,14 +113,14 @@ class Filtered:
         for year in reversed(range(len(white_errors))):
             on_values[year] = (white_errors[year] - pull @ self.gains[year]) @ self.whiteners[year]
             on_states[year + 1] = pull + on_values[year] @ self.system.loading
-            pull = on_states[year + 1] @ self.system.transition
+            pull = self.system.transition.transposed @ on_states[year + 1]
         on_states[0] = pull
         return on_states, on_values
 
     def curvatures(self) -> Iterator[tuple[int, Array, Array]]:
         """From the last year back: the year, and minus the Hessians that go with its two `pulls`."""
-        transition, loading = self.system.transition, self.system.loading
-        on_state = np.zeros_like(transition)
+        back, loading = self.system.transition.transposed, self.system.loading
+        on_state = np.zeros_like(self.covariance)
         for year in reversed(range(len(self.gains))):
             whitener = self.whiteners[year]
             gain = self.gains[year] @ whitener
@@ -103,7 +129,7 @@ class Filtered:
             half = (loading.T @ on_value / 2 - carried) @ loading
             on_state = on_state + half + half.T
             yield year, on_state, on_value
-            on_state = transition.T @ on_state @ transition
+            on_state = back.carry(on_state)
 
 
 def whitening(covariance: Array, precision: Array) -> tuple[Array, float]:
@@ -139,7 +165,7 @@ def run_filter(system: System, observations: Observations) -> Filtered:
     return Filtered(system, float(log_likelihood), mean, covariance, whiteners, gains, errors)
 
 
-def accumulate(transition: Array, steps: Array) -> Array:
+def accumulate(transition: Transition, steps: Array) -> Array:
     """The states (year, state, ...) that start at ``steps[0]`` and take one more of `steps` each year."""
     states = steps.copy()
     for year in range(1, len(states)):

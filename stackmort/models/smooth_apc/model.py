@@ -12,7 +12,7 @@ from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, require_integer, require_number
-from stackmort.models.smooth_apc.constants import LEARNED
+from stackmort.models.smooth_apc.constants import LEARNED, Constants
 from stackmort.models.smooth_apc.inference import Mode, Population, infer
 from stackmort.models.smooth_apc.posterior import draw_posterior, unpack_states
 from stackmort.models.smooth_apc.projection import Projection
@@ -37,7 +37,7 @@ class SmoothAPC(MortalityModel):
                     f"{self.long_term_improvement!r}. Give a fraction, such as 0.015 for 1.5% a year."
                 )
         require_integer("convergence_years", self.convergence_years)
-        require_integer("draws", self.draws, minimum=2)
+        require_integer("draws", self.draws, minimum=8)
         if self.draws % 2:
             raise InputError(f"draws must be even, as they come in mirrored pairs, but it is {self.draws}.")
 
@@ -45,6 +45,7 @@ class SmoothAPC(MortalityModel):
         population = as_population(data)
         mode, histories = infer(population)
         posterior = draw_posterior(data, population, mode, histories, self.draws, seed)
+        posterior.attrs["constants"] = LEARNED.to_json()
         return Fit(self, data, posterior, _diagnose(population, mode, posterior), seed)
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
@@ -59,7 +60,8 @@ class SmoothAPC(MortalityModel):
         return fit.posterior["log_rate"].values.mean(axis=(0, 1), dtype=float)
 
     def _project(self, fit: Fit, horizon: int) -> tuple[Projection, Array]:
-        structure = build(fit.data.ages, fit.data.age_widths, LEARNED)
+        constants = Constants.from_json(fit.posterior.attrs["constants"])
+        structure = build(fit.data.ages, fit.data.age_widths, constants)
         projection = Projection(structure, *unpack_states(fit.posterior))
         return projection, projection.centres(horizon, self.long_term_improvement, self.convergence_years)
 

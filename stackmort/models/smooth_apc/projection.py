@@ -12,6 +12,9 @@ from stackmort.models.smooth_apc.shocks import FUTURE_CHANCE, Shocks
 from stackmort.models.smooth_apc.structure import Structure, variances
 
 _TAPER_AGES = (85, 110)  # a long-term rate falls to zero between these
+# The typical improvement is that of one era. In the future it walks at random, by this share of itself a
+# year. That adds little in the first ten years, and much of the spread at fifty.
+ERA_STEP = 0.04
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,10 @@ class Projection:
     log_scales: Array
     means: Array
     factors: Array
+
+    @property
+    def _era_step(self) -> Array:
+        return ERA_STEP * self.structure.intercept[self.structure.blocks["level"]]
 
     def centres(self, horizon: int, long_term_rate: float | None, convergence_years: int) -> Array:
         """The expected log rate without shocks, by (posterior draw, age, year).
@@ -55,6 +62,7 @@ class Projection:
             added = added + np.sum(reach @ structure.innovation * reach, axis=-1)
             reach = reach @ structure.transition
             calm[..., year] = weights @ added + np.sum((reach @ self.factors) ** 2, axis=-1)
+        calm += np.outer(self._era_step**2, np.cumsum(np.arange(1, centres.shape[-1] + 1) ** 2))
         shocked = calm + shocks.covariances[1].diagonal()[:, None]
         return Marginals(
             np.concatenate([centres, centres + shocks.means[1]]),
@@ -74,8 +82,11 @@ class Projection:
             innovation, noise = root(system.innovation), root(system.noise)
             state = _normal(rng, rows.size, self.factors[index])
             for year in range(centres.shape[-1]):
-                state = state @ system.transition.T + _normal(rng, rows.size, innovation)
+                state = state @ self.structure.transition.T + _normal(rng, rows.size, innovation)
                 result[rows, :, year] += state @ system.loading.T + _normal(rng, rows.size, noise)
+        era = rng.standard_normal((draws, centres.shape[-1])).cumsum(axis=1).cumsum(axis=1)
+        for age, step in enumerate(self._era_step):
+            result[:, age] += step * era
         rows, years = np.nonzero(rng.random((draws, centres.shape[-1])) < FUTURE_CHANCE)
         result[rows, :, years] += shocks.means[1] + _normal(rng, rows.size, root(shocks.covariances[1]))
         return result

@@ -14,7 +14,7 @@ from scipy.linalg import toeplitz
 from stackmort.core.likelihood import Array
 from stackmort.models.smooth_apc import ages as axis
 from stackmort.models.smooth_apc.constants import IMPROVEMENT_AGES, SCALES, Cohort, Constants, Field
-from stackmort.models.smooth_apc.kalman import System
+from stackmort.models.smooth_apc.kalman import System, Transition
 
 #: The scales that multiply a covariance. The stacks of a `Structure` follow them, and end with a fixed part.
 PARTS = SCALES[:-1]
@@ -38,7 +38,7 @@ class Structure:
     innovation: Array
     noise: Array
     prior_mean: Array
-    prior_sd: Array
+    prior_precision: Array
 
     def system(self, log_scales: Array, remoteness: Array) -> System:
         """The system of a population with these scales, in years that are this far in the past."""
@@ -46,13 +46,19 @@ class Structure:
         return System(
             start_mean=self.start_mean,
             start=np.tensordot(weights, self.start, 1),
-            transition=self.transition,
+            transition=self._sparse_transition(),
             intercept=self.intercept,
             innovation=np.tensordot(weights, self.innovation, 1),
             volatility=np.exp(2 * log_scales[-1] * remoteness),
             loading=self.loading,
             noise=np.tensordot(weights, self.noise, 1),
         )
+
+    def _sparse_transition(self) -> Transition:
+        level, first = self.blocks["level"], self.blocks["cohort"].start
+        dense = (slice(first), slice(level.stop, first)), (slice(first, first + 3), slice(first, first + 2))
+        ageing = slice(first + 3, None), slice(first + 2, -1), float(self.transition[-1, -2])
+        return Transition(((level, level, 1.0), ageing, *((*at, self.transition[at].copy()) for at in dense)))
 
 
 def variances(log_scales: Array) -> Array:
@@ -96,7 +102,9 @@ def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Struc
     start[PARTS.index("single_age"), level, level] = axis.covariance(age, _SINGLE_AGE)
     for part, value in {
         "common_walk": axis.covariance(age, replace(constants.walk, smooth=0.0, own=0.0)),
-        "age_walk": axis.covariance(age, replace(constants.walk, common=0.0)),
+        "age_walk": axis.covariance(age, replace(constants.walk, common=0.0, own=0.0)),
+        "single_age_walk": axis.covariance(age, replace(constants.walk, common=0.0, smooth=0.0)),
+        "midlife": _midlife(age, constants.midlife_walk),
         "young": _young(age, constants.young_walk),
     }.items():
         innovation[PARTS.index(part), level, level] = value
@@ -106,9 +114,15 @@ def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Struc
     drift, trend, fluctuation = constants.drift, constants.trend, constants.fluctuation
     stationary("drift", drift.persistence * same, drift=axis.covariance(knots, drift))
     young_trend = _young(knots, constants.young_trend)
-    stationary("trend", trend.persistence * same, trend=axis.covariance(knots, trend), young=young_trend)
+    stationary(
+        "trend",
+        trend.persistence * same,
+        trend=axis.covariance(knots, trend),
+        young=young_trend,
+        midlife=_midlife(knots, constants.midlife_trend),
+    )
     step, wave = _wave(knots, constants.wave, constants.wave_speed)
-    stationary("wave", step, trend=wave)
+    stationary("wave", step, wave=wave)
     stationary("fluctuation", fluctuation.persistence * same, fluctuation=axis.covariance(knots, fluctuation))
     transition[level, blocks["drift"]] = transition[level, blocks["trend"]] = -curve
     transition[level, blocks["wave"]] = -axis.profile(age, constants.wave.by_age)[:, None] * curve
@@ -123,14 +137,20 @@ def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Struc
     start_mean[level] = axis.rough_log_rates(age)
     intercept[level] = -np.interp(age, (*IMPROVEMENT_AGES, 110), (*constants.typical_improvement, 0))
     prior_mean[-1] = constants.past_volatility
-    spreads = np.array(constants.spreads)
+    spreads = np.linalg.inv(np.diag(constants.spreads) ** 2 + np.outer(constants.sharing, constants.sharing))
     return Structure(
         age, blocks, start_mean, transition, intercept, loading, start, innovation, noise, prior_mean, spreads
     )
 
 
 def _young(age: Array, field: Field) -> Array:
-    return np.outer(axis.youth(age), axis.youth(age)) * axis.covariance(age, field)
+    share = axis.below(age, 35)
+    return np.outer(share, share) * axis.covariance(age, field)
+
+
+def _midlife(age: Array, field: Field) -> Array:
+    share = axis.below(age, 62) - axis.below(age, 20)
+    return np.outer(share, share) * axis.covariance(age, field)
 
 
 def _wave(knots: Array, field: Field, speed: float) -> tuple[Array, Array]:
