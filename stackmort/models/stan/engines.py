@@ -1,19 +1,15 @@
 """The two samplers behind one protocol: Stan embedded in this process, and an installed CmdStan."""
 
-import hashlib
-import os
-import shutil
 import tempfile
-import threading
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from stackmort._files import atomic_path
 from stackmort.core.likelihood import Array
-from stackmort.errors import InputError
+from stackmort.errors import FitError
+from stackmort.models.stan.cmdstan import contained, executable, find_installation, last_words
 from stackmort.models.stan.program import Program
 
 
@@ -85,78 +81,64 @@ class Embedded:
 class CmdStan:
     """The reference implementation, through cmdstanpy. Compiled programs are kept in the user's cache."""
 
-    _compiling = threading.Lock()
-
     def check(self) -> None:
-        self._installation()
+        find_installation()
 
     def sample(self, program: Program, run: Run, threads: int) -> Chains:
         import cmdstanpy
 
-        # CmdStan adapts the metric in any warm-up, unless its first buffer takes up the whole of it.
-        adaptation = {
+        # The whole warm-up is Stan's last stage, which adapts the step size alone. Making it the first stage
+        # would not do: Stan replaces the metric at iteration (first stage + window), even if the window is
+        # empty, and only iteration zero never comes.
+        adaptation: dict[str, Any] = {
             "adapt_delta": run.target_acceptance,
-            "adapt_init_phase": run.warmup,
+            "adapt_init_phase": 0,
             "adapt_metric_window": 0,
-            "adapt_step_size": 0,
+            "adapt_step_size": run.warmup,
         }
-        model = cmdstanpy.CmdStanModel(exe_file=self._executable(program.code))
-        with tempfile.TemporaryDirectory(prefix="stackmort-") as folder:
-            result = model.sample(
-                data=dict(program.data),
-                chains=len(run.starts),
-                parallel_chains=threads,
-                seed=run.seed,
-                inits=[program.unpack(start) for start in run.starts],
-                metric="dense_e",
-                inv_metric=run.inverse_metric,
-                step_size=run.step_size,
-                adapt_engaged=run.warmup > 0,
-                iter_warmup=run.warmup,
-                iter_sampling=run.draws,
-                max_treedepth=run.max_depth,
-                sig_figs=17,
-                output_dir=folder,
-                show_progress=False,
-                **(adaptation if run.warmup else {}),  # type: ignore[arg-type]
-            )
-            sampler = result.method_variables()
-            return Chains(
-                program.pack(result.stan_variables(), (len(run.starts), run.draws)),
-                sampler["divergent__"].T,
-                sampler["n_leapfrog__"].T,
-                float(np.median(sampler["stepsize__"][-1])),
-            )
+        compiled = executable(program.code)
+        with contained, tempfile.TemporaryDirectory(prefix="stackmort-") as folder:
+            try:
+                result = cmdstanpy.CmdStanModel(exe_file=compiled).sample(
+                    data=dict(program.data),
+                    chains=len(run.starts),
+                    parallel_chains=threads,
+                    # Otherwise a build with threads takes their number from a variable that all fits share.
+                    force_one_process_per_chain=True,
+                    seed=run.seed,
+                    inits=[program.unpack(start) for start in run.starts],
+                    metric="dense_e",
+                    inv_metric=run.inverse_metric,
+                    step_size=run.step_size,
+                    adapt_engaged=run.warmup > 0,
+                    iter_warmup=run.warmup,
+                    iter_sampling=run.draws,
+                    max_treedepth=run.max_depth,
+                    sig_figs=17,
+                    output_dir=folder,
+                    show_progress=False,
+                    **(adaptation if run.warmup else {}),
+                )
+                sampler, variables = result.method_variables(), result.stan_variables()
+            except (RuntimeError, ValueError) as error:
+                raise _failure(error, Path(folder), compiled) from error
+        return Chains(
+            program.pack(variables, (len(run.starts), run.draws)),
+            sampler["divergent__"].T,
+            sampler["n_leapfrog__"].T,
+            float(np.median(sampler["stepsize__"][-1])),
+        )
 
-    def _installation(self) -> str:
-        import cmdstanpy
 
-        try:
-            return cmdstanpy.cmdstan_path()
-        except ValueError as error:
-            raise InputError(
-                "engine='cmdstan' needs CmdStan 2.37 or later, and none was found. Install it with "
-                "`python -m cmdstanpy.install_cmdstan` (it needs a C++ compiler), set CMDSTAN to "
-                "an installation, or use the default engine, which needs nothing."
-            ) from error
-
-    def _executable(self, code: str) -> Path:
-        import cmdstanpy
-
-        key = hashlib.sha256((self._installation() + code).encode()).hexdigest()[:16]
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "stackmort" / "cmdstan"
-        executable = cache / (f"model_{key}" + (".exe" if os.name == "nt" else ""))
-        with self._compiling:
-            if not executable.exists():
-                # Built aside and moved in, so that another process never runs half a file.
-                with (
-                    tempfile.TemporaryDirectory(prefix="stackmort-") as folder,
-                    atomic_path(executable) as new,
-                ):
-                    stan_file = Path(folder) / "model.stan"
-                    stan_file.write_text(code, encoding="utf-8")
-                    shutil.copy(cmdstanpy.compile_stan_file(stan_file), new)
-        return executable
+def _failure(error: Exception, folder: Path, compiled: Path) -> FitError:
+    """cmdstanpy's own message points to files that are about to be deleted, so quote a chain that stopped."""
+    consoles = [file.read_text(errors="replace") for file in sorted(folder.glob("*stdout*.txt"))]
+    stopped = [console for console in consoles if console.strip() and "Elapsed Time" not in console]
+    return FitError(
+        f"CmdStan could not sample:\n{last_words(stopped[0] if stopped else str(error))}\n"
+        f"If CmdStan was rebuilt or changed, delete {compiled} to compile the model again. Or use the "
+        "default engine."
+    )
 
 
 ENGINES: dict[str, Engine] = {"embedded": Embedded(), "cmdstan": CmdStan()}
