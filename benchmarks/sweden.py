@@ -9,7 +9,6 @@ Each window's result is kept under benchmarks/output/, so a run that was stopped
 
 import argparse
 import hashlib
-import json
 import sys
 import time
 from collections.abc import Sequence
@@ -18,11 +17,10 @@ from typing import Any
 
 import pandas as pd
 
-from stackmort._files import atomic_path
+from benchmarks import harness
 from stackmort.catalogue import MODELS
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
-from stackmort.data.reading import read
 from stackmort.errors import StackmortError
 from stackmort.models.classical import LeeCarterPoisson
 from stackmort.models.stan.families import Plat
@@ -54,23 +52,21 @@ DIMENSIONS: dict[str, MortalityModel] = {
 }
 
 
-def score_window(model: MortalityModel, data: MortalityData, first_year: int, output: Path) -> dict[str, Any]:
+def score_window(model: MortalityModel, data: MortalityData, first_year: int) -> dict[str, Any]:
     """The log score of each horizon, summed over the ages, with the fit's cost and verdict."""
     origin = first_year + FITTED_YEARS - 1
     window = data.sel(year=slice(first_year, origin + HORIZON))
-    key = repr(model).encode() + window.deaths.values.tobytes() + window.exposure.values.tobytes()
-    path = output / f"{model.name}-{first_year}-{hashlib.sha256(key).hexdigest()[:12]}.json"
-    if not path.exists():
+    key = repr(vars(model)).encode() + window.deaths.values.tobytes() + window.exposure.values.tobytes()
+
+    def measure() -> dict[str, Any]:
         began = time.process_time()
         fit = model.fit(window.sel(year=slice(first_year, origin)), seed=1)
         seconds = time.process_time() - began
         scores = fit.forecast(HORIZON, draws=1).log_density(window).sum("age", skipna=False).values
-        with atomic_path(path) as temporary:
-            temporary.write_text(
-                json.dumps({"scores": scores.tolist(), "seconds": seconds, "ok": fit.diagnostics.ok})
-            )
         print(f"{model!r} from {first_year}: {scores.mean():.1f} in {seconds:.1f} s", file=sys.stderr)
-    return json.loads(path.read_text())
+        return {"scores": scores.tolist(), "seconds": seconds, "ok": fit.diagnostics.ok}
+
+    return harness.kept(f"sweden/{model.name}-{first_year}-{hashlib.sha256(key).hexdigest()[:12]}", measure)
 
 
 def summarise(name: str, results: Sequence[dict[str, Any]], published: pd.DataFrame | None) -> dict[str, Any]:
@@ -99,15 +95,14 @@ def main() -> None:
     parser.add_argument("--dimensions", action="store_true", help="compare numbers of factors and bases")
     parser.add_argument("--every", type=int, help="use every n-th window (1, or 7 with --dimensions)")
     parser.add_argument(
-        "--hmd", type=Path, default=Path("../shared/data/hmd"), help="the folder of HMD files"
+        "--hmd", type=Path, default=harness.ROOT.parent / "shared/data/hmd", help="the folder of HMD files"
     )
     parser.add_argument(
         "--published",
         type=Path,
-        default=Path("../shared/reference/sweden-log-scores.csv"),
+        default=harness.ROOT.parent / "shared/reference/sweden-log-scores.csv",
         help="the authors' scores by first_year and horizon; without them there is no R squared",
     )
-    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output" / "sweden")
     options = parser.parse_args()
     if unknown := [name for name in options.models.split(",") if name not in known]:
         parser.error(f"There is no model {unknown[0]!r}. Choose among {', '.join(known)}.")
@@ -115,7 +110,7 @@ def main() -> None:
     first_years = FIRST_YEARS[:: options.every or (7 if options.dimensions else 1)]
 
     try:
-        data = read(options.hmd / "SWE.Deaths_1x1.txt", options.hmd / "SWE.Exposures_1x1.txt", sex="male")
+        data = harness.population(options.hmd, "SWE", "male")
     except StackmortError as error:
         parser.error(str(error))
     if data.years[-1] < (needed := first_years[-1] + FITTED_YEARS + HORIZON - 1):
@@ -125,9 +120,8 @@ def main() -> None:
         scores = pd.read_csv(options.published)
         published = scores[scores["first_year"].isin(first_years)].groupby("horizon").mean()
 
-    options.output.mkdir(parents=True, exist_ok=True)
     rows = [
-        summarise(name, [score_window(model, data, year, options.output) for year in first_years], published)
+        summarise(name, [score_window(model, data, year) for year in first_years], published)
         for name, model in models.items()
     ]
     print(pd.DataFrame(rows).to_string(index=False, na_rep="", float_format="{:.3f}".format))

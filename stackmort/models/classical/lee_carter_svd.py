@@ -1,6 +1,6 @@
 """Lee-Carter on crude log rates, with the Poisson noise kept out of its intervals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -21,8 +21,8 @@ class LeeCarterSVD(TwoStageLeeCarter):
         log rate[age, year] = age_level[age] + loading[age] * period[year] + noise_sd[age] * e
         period[year] = period[year - 1] + drift + step_sd * e
 
-    The loadings sum to one and the period index to zero. With counts, the Poisson noise is taken out of
-    the residuals and filtered out of the index. Rates alone are enough to fit it.
+    The loadings sum to one and the period index to zero. With counts, `noise_sd` and `step_sd` leave out
+    the scatter that is Poisson noise. Rates alone are enough to fit it.
 
     Parameters
     ----------
@@ -44,8 +44,9 @@ class LeeCarterSVD(TwoStageLeeCarter):
         return found
 
     def _walk(self, data: MortalityData, cells: Cells, found: Decomposition) -> Walk:
+        classical = super()._walk(data, cells, found)
         if not data.has_counts:
-            return super()._walk(data, cells, found)
+            return classical
         squares, used = found.loading**2, cells[1].ravel()
         variance = (
             squares @ _poisson_variance(data, cells, found) / (squares @ data.observed.values[cells]) ** 2
@@ -56,7 +57,17 @@ class LeeCarterSVD(TwoStageLeeCarter):
         index[0, used], noise[0, used] = unit * found.index, unit**2 * variance
         walks = filter_walks(index, noise, drift_prior=(0, 1))
         scalars = (walks.last_sd, walks.drift, walks.drift_sd, walks.step_sd)
-        return Walk(walks.level[0] / unit, *(each.item() / unit for each in scalars))
+        filtered = Walk(walks.level[0] / unit, *(each.item() / unit for each in scalars))
+        if _all_equal(found):
+            return filtered
+        # The central forecast stays the classical one, which starts from the last index and its error.
+        gap, span = data.years.size - 1 - used[-1], np.ptp(used)
+        return replace(
+            classical,
+            last_sd=np.sqrt(variance[-1] + gap * filtered.step_sd**2),
+            drift_sd=np.sqrt(variance[0] + variance[-1] + span * filtered.step_sd**2) / span,
+            step_sd=filtered.step_sd,
+        )
 
     def _noise_sd(self, data: MortalityData, cells: Cells, found: Decomposition) -> Array:
         squares = (crude.crude_log_rates(data)[cells] - found.log_rates) ** 2
@@ -75,10 +86,10 @@ class LeeCarterSVD(TwoStageLeeCarter):
 
     def _notes(self, data: MortalityData, found: Decomposition, sound: NDArray[np.bool_]) -> tuple[str, ...]:
         notes = super()._notes(data, found, sound) + crude.rates_only_notes(self.name, data)
-        if found.loading.size > 1 and not np.ptp(found.loading):
+        if _all_equal(found):
             notes += (
                 f"No pattern of change over age stands out from the Poisson noise, so {self.name} gave "
-                "every age the same trend.",
+                "every age the same trend, and smoothed it.",
             )
         if data.has_counts and (few := sound & (_deaths_a_year(data) < 10)).any():
             notes += (
@@ -93,6 +104,11 @@ def _poisson_variance(data: MortalityData, cells: Cells, found: Decomposition) -
     """Of each crude log rate; zero in a cell that is left out."""
     exposure = crude.counts(data)[1][cells]
     return np.where(exposure > 0, crude.crude_variance(exposure * np.exp(found.log_rates)), 0)
+
+
+def _all_equal(found: Decomposition) -> bool:
+    """Whether the SVD found only noise, and was replaced by equal loadings."""
+    return found.loading.size > 1 and bool((found.loading == 1).all())
 
 
 def _deaths_a_year(data: MortalityData) -> Array:

@@ -16,20 +16,29 @@ class Decoder:
     hidden_weight: Array
     hidden_bias: Array
     output_weight: Array
+    linear_weight: Array
     output_bias: Array
 
     @classmethod
     def from_posterior(cls, posterior: xr.Dataset) -> Self:
         found = {name: values.values[0, 0] for name, values in posterior.data_vars.items()}
         bias = found["age_level"] + found["output_bias"]
-        return cls(found["hidden_weight"], found["hidden_bias"], found["output_weight"], bias)
+        return cls(
+            found["hidden_weight"], found["hidden_bias"], found["output_weight"], found["linear_weight"], bias
+        )
 
     def log_rates(self, latent: Array) -> Array:
-        return self._hidden(latent) @ self.output_weight + self.output_bias
+        return (
+            self._hidden(latent) @ self.output_weight
+            + latent[..., None] * self.linear_weight
+            + self.output_bias
+        )
 
     def slopes(self, latent: Array) -> Array:
         """The derivative of the log rates by the latent."""
-        return ((1 - self._hidden(latent) ** 2) * self.hidden_weight) @ self.output_weight
+        return (
+            (1 - self._hidden(latent) ** 2) * self.hidden_weight
+        ) @ self.output_weight + self.linear_weight
 
     def _hidden(self, latent: Array) -> Array:
         return np.tanh(latent[..., None] * self.hidden_weight + self.hidden_bias)

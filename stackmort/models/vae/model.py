@@ -29,34 +29,40 @@ class VAELC(MortalityModel):
         latent[year] = latent[year - 1] + drift + step_sd * e
 
     An encoder turns each year's log rates into a Gaussian for its latent. Both networks have one hidden layer
-    of tanh units, and everything is estimated in one stage, by maximising an evidence lower bound. Rates alone
-    are enough to fit it.
+    of tanh units, and everything is estimated in one stage, by maximising an evidence lower bound. Rates
+    alone are enough to fit it.
 
     Parameters
     ----------
     encoder_width, decoder_width
-        The numbers of hidden units. The default is the paper's 50-1-3.
-    steepness
-        The largest weight from the latent to a unit of the decoder. Near zero the model is Lee-Carter; larger
-        values let the pattern of improvement change sooner, and die out sooner.
+        The numbers of hidden units. The paper's 50-1-3 is ``encoder_width=50, decoder_width=3``.
+    linear_path
+        Add a linear path from the latent to the log rates, beside the tanh units. The paper has none, but
+        tanh units alone level off, and a long forecast with them stops improving.
+    flexibility
+        Scales the prior spread of the tanh units' output weights. With the linear path, the model becomes
+        Lee-Carter as this nears zero.
     selection
-        Choose the widths and the steepness on the last years of the data, as the paper does.
+        Choose the widths and the flexibility on the last years of the data, as the paper does.
     max_steps
         Training stops when it has converged. If it gets this far instead, the fit says so.
     """
 
     needs_counts: ClassVar[bool] = False
 
-    encoder_width: int = 50
-    decoder_width: int = 3
-    steepness: float = 1.0
+    encoder_width: int = 10
+    decoder_width: int = 10
+    linear_path: bool = True
+    flexibility: float = 1.0
     selection: Selection | None = None
     max_steps: int = 6000
 
     def __post_init__(self) -> None:
         for option in ("encoder_width", "decoder_width", "max_steps"):
             require_integer(option, getattr(self, option))
-        require_number("steepness", self.steepness, positive=True)
+        require_number("flexibility", self.flexibility, positive=True)
+        if not isinstance(self.linear_path, bool):
+            raise InputError(f"linear_path must be True or False, but it is {self.linear_path!r}.")
         if not (self.selection is None or isinstance(self.selection, Selection)):
             raise InputError(f"selection must be None or a Selection(), but it is {self.selection!r}.")
 

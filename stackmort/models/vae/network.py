@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -10,6 +11,9 @@ from torch import Tensor
 from stackmort.core.likelihood import Array
 from stackmort.core.torch_runtime import Layout, tensor
 from stackmort.models.vae.observations import Observations
+
+if TYPE_CHECKING:
+    from stackmort.models.vae.model import VAELC
 
 # Gauss-Hermite with three nodes stands in for the paper's ten random draws of each year's latent.
 _NODES, _NODE_WEIGHTS = (-math.sqrt(3), 0.0, math.sqrt(3)), (1 / 6, 2 / 3, 1 / 6)
@@ -43,6 +47,7 @@ class Pass:
     step_sd: Tensor
     hidden_weight: Tensor
     hidden_bias: Tensor
+    linear_weight: Tensor
     output_weight: Tensor
     output_bias: Tensor
     noise_sd: Tensor
@@ -53,17 +58,20 @@ class Pass:
 class Autoencoder:
     """Networks of given widths on given data. Parameters are scaled so that a unit of each matters alike."""
 
-    def __init__(
-        self, seen: Observations, *, encoder_width: int, decoder_width: int, steepness: float
-    ) -> None:
-        self._seen, self._widths, self._steepness = seen, (encoder_width, decoder_width), steepness
+    def __init__(self, model: "VAELC", seen: Observations) -> None:
+        encoder_width, decoder_width = model.encoder_width, model.decoder_width
+        self._seen, self._widths, self._linear_path = seen, (encoder_width, decoder_width), model.linear_path
+        # The output weights' prior spread: the linear path's about one, then each tanh unit's about zero.
+        unit_sd = model.flexibility * (0.2 if model.linear_path else 1.0) / np.sqrt(decoder_width)
+        output_sd = np.array([1.0] * model.linear_path + [unit_sd] * decoder_width)
+        self._output_sd = tensor(output_sd)[:, None]
         years = seen.years.size
         inputs = seen.components.copy()
         inputs[:, 0] *= np.sqrt(years)
         self._inputs, self._gaps = tensor(inputs), tensor(np.diff(seen.years))
         self._level, self._cell_sd = tensor(seen.level), tensor(seen.precision**-0.5)
         self._latent_sd = (seen.precision.sum() + _STEP_SD**-2) ** -0.5
-        self._ridge = tensor(np.eye(decoder_width) * decoder_width / np.median(seen.precision))
+        self._ridge = tensor(np.diag(output_sd**-2) / np.median(seen.precision))
         self._nodes, self._node_weights = tensor(_NODES)[:, None], tensor(_NODE_WEIGHTS)
 
         example = self._random_weights(np.random.default_rng(0))
@@ -91,7 +99,7 @@ class Autoencoder:
         values = {name: tensor(each)[None] for name, each in weights.items()}
         latent = self._encode(values)[0]
         features = self._features(values, latent[:, None])[0][0, 0].numpy()
-        target = np.outer(latent[0].numpy() / self._seen.spread, self._seen.loading)
+        target = np.outer(latent[0].numpy(), self._seen.loading / self._seen.spread - self._linear_path)
         weights["output"] = features.T @ target * np.sqrt(self._seen.precision)
         return self._layout.pack(weights) / self._units
 
@@ -102,10 +110,11 @@ class Autoencoder:
     def run(self, points: Tensor) -> Pass:
         values = self._layout.unpack(points * self._scale)
         mean, sd = self._encode(values)
-        features, centre, whitening = self._features(values, mean[:, None] + sd[:, None] * self._nodes)
+        latent = mean[:, None] + sd[:, None] * self._nodes
+        features, centre, whitening = self._features(values, latent)
         output = values["output"] * self._cell_sd
         level = self._level + values["level"] * self._cell_sd
-        log_rates = level[:, None, None] + features @ output[:, None]
+        log_rates = level[:, None, None] + features @ output[:, None] + self._linear_path * latent[..., None]
 
         noise_sd, step_sd = _NOISE_SD * values["noise"].exp(), _STEP_SD * values["step"].exp()
         # The best start and drift of the walk have closed forms.
@@ -115,7 +124,7 @@ class Autoencoder:
 
         output_weight = whitening @ output
         standardised = [
-            output_weight.flatten(1) * math.sqrt(self._widths[1]),
+            (output_weight / self._output_sd).flatten(1),
             values["noise"] / _LOG_NOISE_SD,
             values["step"] / _LOG_STEP_SD,
         ]
@@ -127,7 +136,8 @@ class Autoencoder:
             step_sd=step_sd[:, 0],
             hidden_weight=weight,
             hidden_bias=bias,
-            output_weight=output_weight,
+            linear_weight=self._linear_path * (1 + output_weight[:, 0]),
+            output_weight=output_weight[:, -self._widths[1] :],
             output_bias=level - (centre @ output_weight)[:, 0],
             noise_sd=noise_sd,
             elbo=elbo,
@@ -148,7 +158,11 @@ class Autoencoder:
         Left free, they grow until each unit is a step that memorises a few years. The paper prevents that by
         stopping early; bounds prevent it too, and leave an optimum to converge to.
         """
-        return self._steepness * values["hidden_weight"].sin(), values["hidden_bias"].sin()
+        weight, bias = values["hidden_weight"].sin(), values["hidden_bias"].sin()
+        if not self._linear_path:
+            return weight, bias
+        # Each unit turns within the range of the fitted latents, and is flat soon after it.
+        return 2 * weight / self._seen.spread, 3 * weight * bias
 
     def _features(self, values: dict[str, Tensor], latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The decoder's hidden units at (seed, node, year), centred and whitened; the centre; the whitening.
@@ -157,6 +171,8 @@ class Autoencoder:
         """
         weight, bias = self._hidden_layer(values)
         hidden = torch.tanh(latent[..., None] * weight[:, None, None] + bias[:, None, None])
+        if self._linear_path:
+            hidden = torch.cat([latent[..., None], hidden], dim=-1)
         middle = hidden[:, latent.shape[1] // 2]
         centre = middle.mean(dim=1, keepdim=True)
         root = torch.linalg.cholesky_ex((middle - centre).mT @ (middle - centre) + self._ridge)[0]
@@ -177,7 +193,7 @@ class Autoencoder:
             "sd_bias": np.zeros(1),
             "hidden_weight": rng.uniform(0.3, 1.3, decoder),
             "hidden_bias": rng.uniform(-1, 1, decoder),
-            "output": np.zeros((decoder, ages)),
+            "output": np.zeros((len(self._output_sd), ages)),
             "level": np.zeros(ages),
             "noise": np.zeros(ages),
             "step": np.zeros(1),

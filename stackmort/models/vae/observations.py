@@ -66,8 +66,8 @@ class Observations:
     def log_likelihood(self, log_rates: Tensor, noise_sd: Tensor) -> Tensor:
         """Of log rates (seed, node, year, age) with noise (seed, age), as (seed, node).
 
-        With counts the noise is a gamma factor on each cell's rate, so that deaths are negative binomial. With
-        rates alone it is Gaussian on the log rate.
+        With counts the noise is a gamma factor on each cell's rate, so that deaths are negative binomial.
+        With rates alone it is Gaussian on the log rate.
         """
         sd = noise_sd[:, None, None]
         if not self.has_counts:

@@ -29,33 +29,36 @@ class Selection(Options):
     ----------
     widths
         Pairs of an encoder's and a decoder's width.
-    steepness
-        Values of `VAELC.steepness`. They take the place of the paper's learning rates and numbers of epochs.
+    flexibility
+        Values of `VAELC.flexibility`. They stand in for the paper's learning rates and numbers of epochs.
     """
 
     widths: tuple[tuple[int, int], ...] = ((10, 10), (20, 20), (30, 30), (40, 40), (50, 50))
-    steepness: tuple[float, ...] = (0.5, 1.0)
+    flexibility: tuple[float, ...] = (0.5, 1.0)
     years: int = 5
     seeds: int = 10
 
     def __post_init__(self) -> None:
         try:
-            widths, steepness = tuple((first, second) for first, second in self.widths), tuple(self.steepness)
+            widths, flexibility = (
+                tuple((first, second) for first, second in self.widths),
+                tuple(self.flexibility),
+            )
         except (TypeError, ValueError):
-            widths, steepness = (), ()
-        if not (widths and steepness):
+            widths, flexibility = (), ()
+        if not (widths and flexibility):
             raise InputError(
-                "widths must be pairs such as [(10, 10), (50, 3)] and steepness numbers such as [0.5, 1.0], "
-                f"but they are {self.widths!r} and {self.steepness!r}."
+                "widths must be pairs such as [(10, 10), (50, 3)] and flexibility numbers such as "
+                f"[0.5, 1.0], but they are {self.widths!r} and {self.flexibility!r}."
             )
         for width in sum(widths, ()):
             require_integer("A width", width)
-        for value in steepness:
-            require_number("steepness", value, positive=True)
+        for value in flexibility:
+            require_number("flexibility", value, positive=True)
         require_integer("years", self.years)
         require_integer("seeds", self.seeds)
         object.__setattr__(self, "widths", widths)
-        object.__setattr__(self, "steepness", steepness)
+        object.__setattr__(self, "flexibility", flexibility)
 
 
 def earlier_years(model: "VAELC", selection: Selection, data: MortalityData) -> MortalityData:
@@ -79,7 +82,7 @@ def fit_seeds(model: "VAELC", data: MortalityData, seeds: list[int]) -> list[Fit
 
 
 def squared_error(fit: Fit, data: MortalityData) -> float:
-    """The paper's MSE on the years after the fit: of the mean log rate, summed over ages, averaged over years.
+    """The paper's MSE of the mean log rate after the fit's years: summed over ages, averaged over years.
 
     A cell with no log rate counts as an average one.
     """
@@ -96,8 +99,8 @@ def select_and_fit(model: "VAELC", selection: Selection, data: MortalityData, se
     earlier = earlier_years(model, selection, data)
     seeds = np.random.SeedSequence(seed).generate_state(selection.seeds).tolist()
     candidates = [
-        replace(model, encoder_width=encoder, decoder_width=decoder, steepness=steepness, selection=None)
-        for (encoder, decoder), steepness in product(selection.widths, selection.steepness)
+        replace(model, encoder_width=encoder, decoder_width=decoder, flexibility=flexibility, selection=None)
+        for (encoder, decoder), flexibility in product(selection.widths, selection.flexibility)
     ]
     errors, unsettled = [], 0
     with progress.task(f"Choosing the settings of {model.name}", len(candidates)) as advance:
@@ -109,7 +112,7 @@ def select_and_fit(model: "VAELC", selection: Selection, data: MortalityData, se
     best = candidates[int(np.argmin(np.median(errors, axis=1)))]
     final = best.estimate(data, seed)
 
-    names = ("encoder_width", "decoder_width", "steepness")
+    names = ("encoder_width", "decoder_width", "flexibility")
     coords = {name: ("candidate", [getattr(each, name) for each in candidates]) for name in names}
     table = xr.DataArray(np.array(errors)[None, None], coords, ("chain", "draw", "candidate", "seed"))
     figures = {**final.diagnostics.figures, **{name: float(getattr(best, name)) for name in names}}

@@ -1,6 +1,6 @@
 """Training the networks of several seeds as one batch, and writing down the results."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,12 +25,7 @@ def train(model: "VAELC", data: MortalityData, seeds: Sequence[int]) -> list[tup
     """One posterior and its verdict for each seed."""
     with isolated_torch(seeds[0]):
         seen = Observations(data)
-        networks = Autoencoder(
-            seen,
-            encoder_width=model.encoder_width,
-            decoder_width=model.decoder_width,
-            steepness=model.steepness,
-        )
+        networks = Autoencoder(model, seen)
         start = np.array([networks.start(seed) for seed in seeds])
         descent = minimise(networks.loss, start, steps=model.max_steps, window=_WINDOW, tolerance=_TOLERANCE)
         if not np.isfinite(descent.losses).all():
@@ -39,20 +34,32 @@ def train(model: "VAELC", data: MortalityData, seeds: Sequence[int]) -> list[tup
             )
         with torch.no_grad():
             found = networks.run(tensor(descent.points))
-    return [
-        (_posterior(found, row, seen, data), _diagnose(found.elbo[row].item(), int(steps), float(gain), data))
-        for row, (steps, gain) in enumerate(zip(descent.steps, descent.gains, strict=True))
-    ]
+    results = []
+    for row, (steps, gain) in enumerate(zip(descent.steps, descent.gains, strict=True)):
+        posterior = _posterior(found, row, seen, data)
+        figures = {"elbo": found.elbo[row].item(), "steps": float(steps), "last_gain": float(gain)}
+        problem = f"After {steps:,} steps the evidence lower bound had not stopped rising. Raise max_steps."
+        problems = () if gain < _TOLERANCE else (problem,)
+        results.append((posterior, Diagnostics(figures, problems, tuple(_notes(model, posterior, seen)))))
+    return results
 
 
-def _diagnose(elbo: float, steps: int, gain: float, data: MortalityData) -> Diagnostics:
-    figures = {"elbo": elbo, "steps": float(steps)} | ({"last_gain": gain} if np.isfinite(gain) else {})
-    problem = f"After {steps:,} steps the evidence lower bound had not stopped rising. Raise max_steps."
-    note = (
-        "Without counts, VAELC cannot tell Poisson noise from real change. Its intervals are those of crude "
-        "rates, which are wider than those of the underlying rates."
-    )
-    return Diagnostics(figures, () if gain < _TOLERANCE else (problem,), () if data.has_counts else (note,))
+def _notes(model: "VAELC", posterior: xr.Dataset, seen: Observations) -> Iterator[str]:
+    if not seen.has_counts:
+        yield (
+            f"Without counts, {model.name} cannot tell Poisson noise from real change. Its intervals are "
+            "those of crude rates, which are wider than those of the underlying rates."
+        )
+    found = posterior.isel(chain=0, draw=0)
+    later = Decoder.from_posterior(posterior).slopes(found["latent"].values[-1:] + 50 * found["drift"].item())
+    if (
+        kept := (later[0] @ seen.precision) / (found["sensitivity"].values.mean(axis=1) @ seen.precision)
+    ) < 0.5:
+        remedy = "Lower flexibility" if model.linear_path else "Use linear_path=True"
+        yield (
+            f"Fifty years on, the decoder of {model.name} keeps {max(kept, 0):.0%} of the past pace of "
+            f"change, so long forecasts level off and their intervals are too narrow. {remedy}."
+        )
 
 
 def _posterior(batch: Pass, row: int, seen: Observations, data: MortalityData) -> xr.Dataset:
@@ -71,7 +78,9 @@ def _posterior(batch: Pass, row: int, seen: Observations, data: MortalityData) -
     inside = (years > seen.years[0]) & (years < seen.years[-1])
     variance = share**2 @ found["latent_sd"] ** 2 + step_sd**2 * np.where(inside, distance / 2, distance)
 
-    decoder = Decoder(found["hidden_weight"], found["hidden_bias"], found["output_weight"], bias)
+    decoder = Decoder(
+        found["hidden_weight"], found["hidden_bias"], found["output_weight"], found["linear_weight"], bias
+    )
     level = decoder.log_rates(latent).mean(axis=0)
     posterior = xr.Dataset(
         {
@@ -86,6 +95,7 @@ def _posterior(batch: Pass, row: int, seen: Observations, data: MortalityData) -
             "hidden_weight": ("unit", found["hidden_weight"]),
             "hidden_bias": ("unit", found["hidden_bias"]),
             "output_weight": (("unit", "age"), found["output_weight"]),
+            "linear_weight": ("age", found["linear_weight"]),
             "output_bias": ("age", bias - level),
         },
         {"age": data.ages, "year": years},
