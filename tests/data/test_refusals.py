@@ -245,6 +245,11 @@ def test_doubtful_numbers_are_read_with_a_warning(cells, factor, message):
         assert noted(read(deaths=deaths, exposure=exposure), message)
 
 
+def test_a_single_sex_that_is_not_understood_is_read_with_a_warning():
+    with pytest.warns(StackmortWarning, match="gives the sex as '2'"):
+        read(long().assign(sex=2), sex="male")
+
+
 def test_deaths_by_age_at_the_end_of_the_year_are_read_with_a_warning():
     with pytest.warns(StackmortWarning, match="age at death"):
         read(long().rename(columns={"age": "Age on 31 December"}))

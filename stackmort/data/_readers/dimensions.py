@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stackmort.data._readers import vocabulary
-from stackmort.data._readers.options import Options, where_option
+from stackmort.data._readers.options import WARNING, Options, where_option
 from stackmort.data._readers.rows import per_cell
 from stackmort.data._readers.sheet import Cells
 from stackmort.data._readers.table import HEADING, Table, distinct, heading_of
@@ -98,6 +98,11 @@ def sex_column(table: Table, options: Options) -> Cells | None:
                 f"{table.sheet.label} gives the sex as {listing(labels)}, and does not say which is which. "
                 f"Pick one with {where_option(table.rows.names[column], labels[0])}, and say what it is with "
                 "--sex."
+            )
+        if labels[0] and not any(key.startswith("where") for key in table.options_used):
+            table.sheet.notes.append(
+                f"{WARNING}{table.sheet.label} gives the sex as {quote(labels[0])}, which is not understood. "
+                "Check that it is the sex you want."
             )
     return None
 
