@@ -64,9 +64,9 @@ def _approximate(program: Program, point: Array, rounds: int) -> tuple[Array, Ar
     """Alternate between the effects and the scales; return the centre and covariance."""
     effects, scales = _split(program)
     noise = np.random.default_rng(0).standard_normal((_PROBES, effects.size))
+    point, root = _newton(program, point, effects)
     for remaining in reversed(range(rounds)):
         checkpoint()
-        point, root = _newton(program, point, effects)
         probes = np.tile(point, (2 * _PROBES, 1))
         probes[:, effects] += np.concatenate([noise, -noise]) @ root.T
         gradient = _mean_gradient(program, probes)
@@ -79,13 +79,35 @@ def _approximate(program: Program, point: Array, rounds: int) -> tuple[Array, Ar
         standard_step = scale_root.T @ gradient[scales]
         if not remaining or np.abs(standard_step).max() < 0.3:
             break
-        point = point.copy()
-        point[scales] += np.clip(scale_root @ standard_step, -1, 1)
+        # Far from the optimum the full step can overshoot. One that ignores the effects' response is safer.
+        cautious = _inverse_root(curvature[:, scales])
+        cautious = cautious @ (cautious.T @ gradient[scales])
+        cautious /= max(1, np.abs(cautious).max())
+        steps = [np.clip(scale_root @ standard_step, -1, 1), cautious, cautious / 2, cautious / 6]
+        if (moved := _climb(program, point, root, steps)) is None:
+            break
+        point, root = moved
     factor = np.zeros((program.size, program.size))
     factor[np.ix_(effects, effects)] = root
     factor[np.ix_(effects, scales)] = following @ scale_root
     factor[np.ix_(scales, scales)] = scale_root
     return point, _symmetric(factor @ factor.T)
+
+
+def _climb(program: Program, point: Array, root: Array, steps: list[Array]) -> tuple[Array, Array] | None:
+    """Move the scales by the first step that does not clearly lower their marginal density, if any."""
+    effects, scales = _split(program)
+
+    def marginal(mode: Array, root: Array) -> float:
+        return program.evaluate(mode)[0] + np.linalg.slogdet(root)[1]
+
+    for step in steps:
+        trial = point.copy()
+        trial[scales] += step
+        moved = _newton(program, trial, effects)
+        if marginal(*moved) > marginal(point, root) - 2:
+            return moved
+    return None
 
 
 def _newton(program: Program, point: Array, free: Positions) -> tuple[Array, Array]:
