@@ -105,7 +105,7 @@ LEARNED = Constants(
         common=0.001976, smooth=0.002519, length=23.6, persistence=0.64, by_age=(1.445, 2.177, 1.368, 1.263)
     ),
     wave=Field(smooth=0.005577, length=20.3, persistence=0.9925, by_age=(0.455, 0.5157, 0.5816, 0.5928)),
-    wave_speed=1.132,
+    wave_speed=1.26,
     walk=Field(
         common=0.006782, smooth=0.001868, length=26.68, own=0.001363, by_age=(1.315, 1.185, 0.8419, 0.758)
     ),

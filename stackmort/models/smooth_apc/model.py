@@ -19,6 +19,8 @@ from stackmort.models.smooth_apc.projection import Projection
 from stackmort.models.smooth_apc.shocks import Shocks
 from stackmort.models.smooth_apc.structure import build
 
+_RECENT_YEARS = 5
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class SmoothAPC(MortalityModel):
@@ -85,16 +87,23 @@ def _diagnose(population: Population, mode: Mode, posterior: xr.Dataset) -> Diag
 
 
 def _shock_notes(population: Population, posterior: xr.Dataset) -> tuple[str, ...]:
+    """Name the shocks that were large, and the smaller ones that are recent enough to move the forecast."""
     mean = posterior[["shock", "shock_probability", "log_rate"]].mean(("chain", "draw"))
-    fitted = population.exposure.T * np.exp(mean["log_rate"].values)
-    without = np.sum(fitted * np.exp(-mean["shock"].values), axis=0)
-    found = [
-        f"{posterior['year'].values[year]} ({fitted[:, year].sum() / without[year] - 1:+.0%} deaths)"
-        for year in np.flatnonzero(mean["shock_probability"].values > 0.9)
-    ]
-    if not found:
+    known = np.flatnonzero(population.exposure.any(axis=1))
+    fitted = (population.exposure.T * np.exp(mean["log_rate"].values))[:, known]
+    excess = fitted.sum(axis=0) / np.sum(fitted * np.exp(-mean["shock"].values[:, known]), axis=0) - 1
+    probability, recent = mean["shock_probability"].values[known], known > known[-1] - _RECENT_YEARS
+    named = np.where(
+        recent, (probability > 0.5) & (abs(excess) > 0.04), (probability > 0.9) & (abs(excess) > 0.09)
+    )
+    if not named.any():
         return ()
+    years = posterior["year"].values[known]
+    found = ", ".join(f"{year} ({size:+.0%})" for year, size in zip(years[named], excess[named], strict=True))
+    advice = (
+        " If part of the change will last, the forecast misses that part." if (named & recent).any() else ""
+    )
     return (
-        f"SmoothAPC found a passing shock in {', '.join(found)}, and does not carry it into the forecast. "
-        "If part of the change will last, the forecast misses that part.",
+        f"The deaths of {found} look like a passing shock, so SmoothAPC does not carry them into the "
+        f"forecast.{advice}",
     )

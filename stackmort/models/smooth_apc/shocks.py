@@ -20,15 +20,16 @@ from stackmort.models.smooth_apc.kalman import Observations, System, whitening
 Kinds = NDArray[np.int64]
 
 # The years that the other constants are learned from hold no pandemic or war, so these are set by judgement.
-_MEANS = np.array([0.0, 0.08, 0.15, 0.3])
+_MEANS = np.array([0.0, 0.1, 0.15, 0.3])
 _FIELDS = (
     Field(),
-    Field(common=0.04, smooth=0.025, length=30, own=0.002),
+    Field(common=0.06, smooth=0.025, length=30, own=0.002),
     Field(common=0.1, smooth=0.1, length=20, own=0.01, by_age=(1.5, 2.0, 1.3, 1.0)),
     Field(common=0.2, smooth=0.3, length=12, own=0.03, by_age=(1.5, 3.0, 1.5, 1.0)),
 )
-_AFTER_CALM = np.array([0.98, 0.015, 0.004, 0.001])
-_CHANCES = np.array([_AFTER_CALM, [0.5, 0.4, 0.09, 0.01], [0.35, 0.25, 0.35, 0.05], [0.2, 0.1, 0.2, 0.5]])
+_CHANCES = np.array(
+    [[0.975, 0.02, 0.004, 0.001], [0.42, 0.5, 0.07, 0.01], [0.35, 0.25, 0.35, 0.05], [0.2, 0.1, 0.2, 0.5]]
+)
 #: The chance that a future year has a shock. Forecasts hold the smallest kind only, in independent years.
 FUTURE_CHANCE = 0.02
 

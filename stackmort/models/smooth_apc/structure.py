@@ -154,12 +154,13 @@ def _midlife(age: Array, field: Field) -> Array:
 
 
 def _wave(knots: Array, field: Field, speed: float) -> tuple[Array, Array]:
-    """The step and covariance of a curve that moves `speed` years of age up in each year."""
+    """The step and covariance of a curve that moves up the stretched axis by `speed` a year.
+
+    One speed for all knots keeps the curve stationary, and so the covariance of its innovation positive.
+    """
     place = axis.stretch(knots)
-    # The axis is continued below birth with its slope at age 10, so that new waves can come in from there.
-    before = place - speed * (1 + 8 / (1 + np.maximum(knots, 10)))
     correlation = axis.matern(place, place, field.length)
-    step = np.linalg.solve(correlation, axis.matern(place, before, field.length)).T
+    step = np.linalg.solve(correlation, axis.matern(place, place - speed, field.length)).T
     return field.persistence * step, field.smooth**2 * correlation
 
 
