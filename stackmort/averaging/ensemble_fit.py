@@ -14,6 +14,7 @@ from stackmort.averaging.validation import density_table, validation_scores
 from stackmort.averaging.weights import resampled_weights
 from stackmort.core.fit import Fit, JumpOff, fit_from_tree
 from stackmort.core.likelihood import Array
+from stackmort.data._display import html_table
 from stackmort.errors import InputError, require_choice
 
 if TYPE_CHECKING:
@@ -67,7 +68,13 @@ class EnsembleFit(Fit):
         return resampled_weights(self._validation_table(), weighting, replicates=replicates, seed=self.seed)
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()}\nWeights:\n{self.all_weights.to_string(float_format='{:.3f}'.format)}"
+        table = self.all_weights.to_string(float_format="{:.3f}".format, index_names=False)
+        return f"{super().__repr__()}\nWeights (the forecast uses {self.model.weighting}):\n{table}"
+
+    def _repr_html_(self) -> str:
+        rows = [(name, *(f"{weight:.3f}" for weight in row)) for name, *row in self.all_weights.itertuples()]
+        caption = f"Weights (the forecast uses {self.model.weighting})"
+        return super()._repr_html_() + html_table(caption, rows, ("Model", *self.all_weights.columns))
 
     def _validation_table(self) -> pd.DataFrame:
         if self.validation_density is None:

@@ -14,6 +14,7 @@ from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.forecast import Forecast
 from stackmort.core.likelihood import Array
 from stackmort.core.parallel import serial_blas
+from stackmort.data import _display
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError, InputError, require_choice, require_integer
 
@@ -86,12 +87,24 @@ class Fit:
         storage.write_tree(self._to_tree(), path)
 
     def __repr__(self) -> str:
-        data = self.data
-        population = " ".join(filter(None, [data.name, data.sex])) or "data"
-        return (
-            f"Fit of {self.model!r}\n  to {population}, ages {data.ages[0]}-{data.ages[-1]}, "
-            f"{data.years[0]}-{data.years[-1]}, seed {self.seed}\n{self.diagnostics!r}"
-        )
+        return "\n  ".join([f"Fit of {self.model!r}", *(f"{name}: {value}" for name, value in self._facts())])
+
+    def _repr_html_(self) -> str:
+        return _display.html_table(f"Fit of {self.model!r}", self._facts())
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """The rows of both reprs."""
+        data, diagnostics = self.data, self.diagnostics
+        extent = [data.name, data.sex, f"ages {_display.age_range(data)}", _display.year_range(data)]
+        figures = ", ".join(f"{name}={value:.5g}" for name, value in diagnostics.figures.items())
+        verdict = "converged" if diagnostics.ok else "NOT converged"
+        return [
+            ("Data", ", ".join(filter(None, extent))),
+            ("Seed", str(self.seed)),
+            ("Diagnostics", f"{verdict} ({figures})" if figures else verdict),
+            *(("Problem", problem) for problem in diagnostics.problems),
+            *(("Note", note) for note in diagnostics.notes),
+        ]
 
     def _draw_rates(
         self, horizon: int, draws: int, rng: np.random.Generator, jump_off: JumpOff

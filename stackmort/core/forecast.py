@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stackmort.data import _display
+from stackmort.data._ages import age_label
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
 
@@ -55,11 +57,36 @@ class Forecast:
         return summarise_draws(self.rates.transpose("draw", "year", "age"), quantiles)
 
     def __repr__(self) -> str:
-        ages, years = self.rates["age"].values, self.rates["year"].values
-        return (
-            f"Forecast by {self.fit.model.name}: ages {ages[0]}-{ages[-1]}, {years[0]}-{years[-1]}, "
-            f"{self.rates.sizes['draw']:,} draws, from the {self.jump_off} rates of {years[0] - 1}"
+        rows = (f"{name}: {value}" for name, value in self._facts())
+        return "\n  ".join([f"Forecast by {self.fit.model.name}", *rows])
+
+    def _repr_html_(self) -> str:
+        last = self.rates.isel(year=-1)
+        shown = last.isel(age=np.unique(np.linspace(0, last.sizes["age"] - 1, 5).round().astype(int)))
+        quantiles = np.quantile(1000 * shown.values, [0.5, 0.025, 0.975], axis=0).T
+        rows = [
+            (age_label(age, width), f"{median:.4g}", f"{low:.4g} to {high:.4g}")
+            for age, width, (median, low, high) in zip(
+                shown["age"].values, shown["age_width"].values, quantiles, strict=True
+            )
+        ]
+        rates = _display.html_table(
+            f"Deaths per 1,000 in {int(last['year'])}", rows, ("Age", "Median", "95% interval")
         )
+        return _display.html_table(f"Forecast by {self.fit.model.name}", self._facts()) + rates
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """The rows of both reprs."""
+        data, years = self.fit.data, self.rates["year"].values
+        extent = [data.name, data.sex, f"ages {_display.age_range(data)}", f"{years[0]}-{years[-1]}"]
+        rows = [
+            ("Covers", ", ".join(filter(None, extent))),
+            ("Draws", f"{self.rates.sizes['draw']:,}, with seed {self.seed}, from the {self.jump_off} rates"),
+        ]
+        if "member" in self.rates.coords:
+            counts = pd.Series(self.rates["member"].values).value_counts()
+            rows.append(("Members", ", ".join(f"{name} {count:,}" for name, count in counts.items())))
+        return rows + [("NOT converged", problem) for problem in self.fit.diagnostics.problems]
 
     def _shared_cells(self, data: MortalityData) -> MortalityData:
         """The part of `data` that the forecast covers."""

@@ -75,18 +75,7 @@ def draw_weights(ax: Axes | None, shares: pd.Series, spread: pd.DataFrame | None
                     clip_on=False,
                     path_effects=halo,
                 )
-    for row, share in zip(rows, shares, strict=True):
-        ax.annotate(
-            f"{share:.0%}",
-            (1, row),
-            (34, 0),
-            textcoords="offset points",
-            ha="right",
-            va="center",
-            fontsize=NORMAL,
-            color=INK,
-        )
-    name_rows(ax, list(shares.index))
+    name_rows(ax, [f"{name} ({share:.0%})" for name, share in shares.items()])
     ax.set_xlim(0, 1)
     ax.set_xticks(np.linspace(0, 1, 5))
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
