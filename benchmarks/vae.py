@@ -1,7 +1,7 @@
 """Miyata and Matsuyama's experiments: both sexes, ages 0-99, 1961-2000 to fit and 2001-2018 to score.
 
     python -m benchmarks.vae countries     VAELC() against Lee-Carter in six countries, ten seeds each
-    python -m benchmarks.vae selection     the same, with the settings chosen on 1996-2000 as in the paper
+    python -m benchmarks.vae selection     Japan and the USA, with the settings chosen on 1996-2000
     python -m benchmarks.vae widths        the sweep over widths, for Japan and the USA
     python -m benchmarks.vae long          fifty years on from 2018, for Japan and the USA
     python -m benchmarks.vae defaults      what the defaults rest on; it reads no year after 2000
@@ -111,7 +111,7 @@ def countries(study: Study) -> Iterator[Row]:
 
 
 def selection(study: Study) -> Iterator[Row]:
-    for country in COUNTRIES:
+    for country in COUNTRIES[:2]:
         data = study.data(country)
         found = study.kept(single, VAELC(selection=Selection()), data, 2000, 1)
         chosen = VAELC(

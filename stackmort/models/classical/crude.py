@@ -48,6 +48,17 @@ def unbiased_log_rates(data: MortalityData) -> tuple[Array, Array]:
     return np.log(pilot) + departure, 1 / expected
 
 
+def zigzag_variance(log_rates: Array) -> Array:
+    """Each age's noise variance when there are no counts to give it, repeated over the years.
+
+    A walk's steps are independent, while noise in one year raises one step and lowers the next.
+    """
+    steps = np.ma.masked_invalid(np.diff(log_rates))
+    steps = steps - steps.mean(axis=1, keepdims=True)
+    variance = np.ma.filled(-(steps[:, 1:] * steps[:, :-1]).mean(axis=1, keepdims=True), 0)
+    return np.broadcast_to(np.maximum(variance, 0), log_rates.shape)
+
+
 def name_ages(data: MortalityData, chosen: NDArray[np.bool_]) -> str:
     """The chosen ages in runs, such as ``age 7`` or ``ages 3-12, 105-110``."""
     rows = np.flatnonzero(chosen)
@@ -63,13 +74,3 @@ def require_some_deaths(name: str, data: MortalityData) -> None:
             f"Every rate at {name_ages(data, empty)} is zero, so {name} has no log rate to fit. "
             "Leave that out, or give deaths and exposures."
         )
-
-
-def rates_only_notes(name: str, data: MortalityData) -> tuple[str, ...]:
-    """What a user must be told when the Poisson noise cannot be taken out."""
-    if data.has_counts:
-        return ()
-    return (
-        f"Without counts, {name} cannot tell Poisson noise from real change. Its intervals are those of "
-        "crude rates, which are wider than those of the underlying rates.",
-    )

@@ -85,7 +85,12 @@ class LeeCarterSVD(TwoStageLeeCarter):
         return super()._sound_ages(data) & ((rates > 0).sum(axis=1) >= (rates == 0).sum(axis=1))
 
     def _notes(self, data: MortalityData, found: Decomposition, sound: NDArray[np.bool_]) -> tuple[str, ...]:
-        notes = super()._notes(data, found, sound) + crude.rates_only_notes(self.name, data)
+        notes = super()._notes(data, found, sound)
+        if not data.has_counts:
+            notes += (
+                f"Without counts, {self.name} cannot tell Poisson noise from real change, so its intervals "
+                "are too wide where deaths are few.",
+            )
         if _all_equal(found):
             notes += (
                 f"No pattern of change over age stands out from the Poisson noise, so {self.name} gave "

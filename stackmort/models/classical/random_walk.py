@@ -40,7 +40,8 @@ class RandomWalk(MortalityModel):
         if data.has_counts:
             log_rates, noise = crude.unbiased_log_rates(data)
         else:
-            log_rates, noise = crude.crude_log_rates(data), np.zeros(data.rates.shape)
+            log_rates = crude.crude_log_rates(data)
+            noise = crude.zigzag_variance(log_rates)
         walks = filter_walks(log_rates, noise, drift_prior=_DRIFT_PRIOR)
         detrended = log_rates - walks.drift[:, None] * data.years
         posterior = xr.Dataset(
@@ -55,8 +56,7 @@ class RandomWalk(MortalityModel):
             },
             {"age": data.ages, "year": data.years},
         )
-        diagnostics = Diagnostics(notes=crude.rates_only_notes(self.name, data))
-        return Fit(self, data, posterior.expand_dims(chain=[0], draw=[0]), diagnostics, seed)
+        return Fit(self, data, posterior.expand_dims(chain=[0], draw=[0]), Diagnostics(), seed)
 
     def fitted_log_rates(self, fit: Fit) -> Array:
         return fit.posterior["log_rate"].values[0, 0]

@@ -20,6 +20,7 @@ _NODES, _NODE_WEIGHTS = (-math.sqrt(3), 0.0, math.sqrt(3)), (1 / 6, 2 / 3, 1 / 6
 # Log-normal priors. Without them a small population's walk and noise both shrink to nothing.
 _STEP_SD, _LOG_STEP_SD = 0.015, 0.5
 _NOISE_SD, _LOG_NOISE_SD = 0.03, 1.0
+_NEIGHBOUR_SD = 0.1
 
 
 def walk_divergence(
@@ -61,10 +62,11 @@ class Autoencoder:
     def __init__(self, model: "VAELC", seen: Observations) -> None:
         encoder_width, decoder_width = model.encoder_width, model.decoder_width
         self._seen, self._widths, self._linear_path = seen, (encoder_width, decoder_width), model.linear_path
-        # The output weights' prior spread: the linear path's about one, then each tanh unit's about zero.
+        # The output weights' prior spread: each tanh unit's about zero, then the linear path's about one.
         unit_sd = model.flexibility * (0.2 if model.linear_path else 1.0) / np.sqrt(decoder_width)
-        output_sd = np.array([1.0] * model.linear_path + [unit_sd] * decoder_width)
+        output_sd = np.array([unit_sd] * decoder_width + [1.0] * model.linear_path)
         self._output_sd = tensor(output_sd)[:, None]
+        self._neighbour_sd = tensor(_NEIGHBOUR_SD * np.diff(seen.ages))
         years = seen.years.size
         inputs = seen.components.copy()
         inputs[:, 0] *= np.sqrt(years)
@@ -73,6 +75,8 @@ class Autoencoder:
         self._latent_sd = (seen.precision.sum() + _STEP_SD**-2) ** -0.5
         self._ridge = tensor(np.diag(output_sd**-2) / np.median(seen.precision))
         self._nodes, self._node_weights = tensor(_NODES)[:, None], tensor(_NODE_WEIGHTS)
+
+        self._smoothing = tensor(_untying_basis(seen, model.flexibility))
 
         example = self._random_weights(np.random.default_rng(0))
         self._layout = Layout(example)
@@ -101,6 +105,8 @@ class Autoencoder:
         features = self._features(values, latent[:, None])[0][0, 0].numpy()
         target = np.outer(latent[0].numpy(), self._seen.loading / self._seen.spread - self._linear_path)
         weights["output"] = features.T @ target * np.sqrt(self._seen.precision)
+        if self._linear_path:
+            weights["output"][-1] = np.linalg.solve(self._smoothing.numpy().T, features[:, -1] @ target)
         return self._layout.pack(weights) / self._units
 
     def loss(self, points: Tensor) -> Tensor:
@@ -113,6 +119,8 @@ class Autoencoder:
         latent = mean[:, None] + sd[:, None] * self._nodes
         features, centre, whitening = self._features(values, latent)
         output = values["output"] * self._cell_sd
+        if self._linear_path:
+            output = torch.cat([output[:, :-1], values["output"][:, -1:] @ self._smoothing], dim=1)
         level = self._level + values["level"] * self._cell_sd
         log_rates = level[:, None, None] + features @ output[:, None] + self._linear_path * latent[..., None]
 
@@ -128,6 +136,9 @@ class Autoencoder:
             values["noise"] / _LOG_NOISE_SD,
             values["step"] / _LOG_STEP_SD,
         ]
+        if self._linear_path:
+            # This path carries a long forecast. Left free, it takes on the zigzag that cohorts leave.
+            standardised.append(output_weight[:, -1].diff() / self._neighbour_sd)
         weight, bias = self._hidden_layer(values)
         return Pass(
             latent=mean,
@@ -136,8 +147,8 @@ class Autoencoder:
             step_sd=step_sd[:, 0],
             hidden_weight=weight,
             hidden_bias=bias,
-            linear_weight=self._linear_path * (1 + output_weight[:, 0]),
-            output_weight=output_weight[:, -self._widths[1] :],
+            linear_weight=self._linear_path * (1 + output_weight[:, -1]),
+            output_weight=output_weight[:, : self._widths[1]],
             output_bias=level - (centre @ output_weight)[:, 0],
             noise_sd=noise_sd,
             elbo=elbo,
@@ -172,7 +183,7 @@ class Autoencoder:
         weight, bias = self._hidden_layer(values)
         hidden = torch.tanh(latent[..., None] * weight[:, None, None] + bias[:, None, None])
         if self._linear_path:
-            hidden = torch.cat([latent[..., None], hidden], dim=-1)
+            hidden = torch.cat([hidden, latent[..., None]], dim=-1)
         middle = hidden[:, latent.shape[1] // 2]
         centre = middle.mean(dim=1, keepdim=True)
         root = torch.linalg.cholesky_ex((middle - centre).mT @ (middle - centre) + self._ridge)[0]
@@ -198,3 +209,11 @@ class Autoencoder:
             "noise": np.zeros(ages),
             "step": np.zeros(1),
         }
+
+
+def _untying_basis(seen: Observations, flexibility: float) -> Array:
+    """A basis over ages in which the linear path trains quickly, although its prior ties neighbouring ages."""
+    ties = np.diff(np.eye(seen.ages.size), axis=0) / (_NEIGHBOUR_SD * np.diff(seen.ages))[:, None]
+    # About the square of the change in a weight for a unit of its whitened parameter.
+    leverage = (np.median(seen.precision) * (0.1 * flexibility) ** 2 + 1 / seen.years.size) / seen.spread**2
+    return np.linalg.inv(np.linalg.cholesky(np.diag(seen.precision) + leverage * ties.T @ ties))

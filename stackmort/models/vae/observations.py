@@ -30,7 +30,7 @@ class Observations:
         rates = data.rates.values.T
         used = np.isfinite(rates).any(axis=1)
         self.years, self.has_counts, rates = data.years[used], data.has_counts, rates[used]
-        known = np.isfinite(rates)
+        self.ages, known = data.ages, np.isfinite(rates)
         self._known = tensor(known)
         if self.has_counts:
             deaths, exposure = (
