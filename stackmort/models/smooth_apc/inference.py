@@ -73,10 +73,8 @@ def infer(population: Population) -> tuple[Mode, Histories]:
     log_scales, log_rates = population.structure.prior_mean, population.first_guess()
     suspected = search(population.system(log_scales), population.expand(log_rates)[0], population.shocks)
     # A run of shocks and a volatile population explain the same data, and each explanation holds on to
-    # itself. So where shocks are suspected, both are followed to their end.
-    starts = [suspected.kinds[0]]
-    if starts[0].any():
-        starts.append(np.zeros_like(starts[0]))
+    # itself. So the climb starts from all the suspects, from the large ones alone, and from none.
+    starts = [suspected.kinds[0] * (suspected.kinds[0] >= least) for least in (1, 2, np.inf)]
     found: dict[bytes, tuple[Mode, Histories]] = {}
     for kinds in starts:
         point = log_scales, log_rates

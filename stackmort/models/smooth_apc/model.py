@@ -24,7 +24,41 @@ _RECENT_YEARS = 5
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class SmoothAPC(MortalityModel):
-    """The log death rate as one Gaussian field over age, period and cohort."""
+    """The log death rate as one Gaussian field over age, period and cohort.
+
+    ::
+
+        deaths(x, t) ~ Poisson(exposure(x, t) rate(x, t))
+        log rate(x, t) = level(x, t) + cohort(t - x, t) + fluctuation(x, t) + shock(x, t) + noise(x, t)
+        level(x, t) = level(x, t - 1) - typical(x) - drift(x, t) - trend(x, t) - wave(x, t) + walk(x, t)
+
+    ``typical`` is the improvement usual at an age. ``drift`` and ``trend`` are smooth departures from it that
+    fade, slowly and quickly, and ``wave`` is one that lasts and moves to older ages. ``shock`` is zero in
+    most years; the model finds the others itself, and does not carry them into the forecast. Each population
+    learns how large its parts are, and the uncertainty of those scales is part of the forecast.
+
+    ``fit.posterior`` holds ``improvement``, ``shock`` and ``log_rate`` by age and year, ``cohort_effect``,
+    ``shock_probability`` by year, and ``scale`` by part.
+
+    Parameters
+    ----------
+    long_term_improvement
+        The yearly fall in death rates that the forecast tends to, such as 0.015. It holds up to age 85, and
+        tapers to zero at 110. By default the forecast tends to the typical improvement, about 2% at 45-75.
+    convergence_years
+        The years that `long_term_improvement` takes to replace the model's own.
+    draws
+        Posterior draws, an even number. Forecasts integrate the field exactly, so a few dozen are enough for
+        them. Ask for hundreds to get intervals for the parts.
+
+    Examples
+    --------
+    >>> import stackmort as sm
+    >>> data = sm.load_example("denmark", sex="female").sel(age=slice(60, 89), year=slice(1980, 2009))
+    >>> fit = sm.SmoothAPC(long_term_improvement=0.015).fit(data, seed=1)
+    >>> fit.posterior["improvement"].mean(("chain", "draw")).dims
+    ('age', 'year')
+    """
 
     long_term_improvement: float | None = None
     convergence_years: int = 20

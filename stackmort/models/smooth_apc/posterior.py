@@ -113,7 +113,7 @@ def _draw(
         "log_rate": (underlying[1:] + shock).T.astype(np.float32),
         "improvement": -np.diff(underlying, axis=0).T.astype(np.float32),
         "shock": shock.T.astype(np.float32),
-        "cohort_effect": _by_cohort(states[1:, cohorts][:, 2:]),
+        "cohort_effect": _by_cohort(states[1:, cohorts][:, 2:] * structure.cohort_profile),
         "state_mean": filtered.mean,
         "state_factor": factor[np.tril_indices(len(factor))].astype(np.float32),
     }

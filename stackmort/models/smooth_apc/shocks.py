@@ -30,6 +30,7 @@ _FIELDS = (
 _CHANCES = np.array(
     [[0.975, 0.02, 0.004, 0.001], [0.42, 0.5, 0.07, 0.01], [0.35, 0.25, 0.35, 0.05], [0.2, 0.1, 0.2, 0.5]]
 )
+_LONG_RUN = 3  # years of shocks after which one more of the smallest kind is unlikely
 #: The chance that a future year has a shock. Forecasts hold the smallest kind only, in independent years.
 FUTURE_CHANCE = 0.02
 
@@ -88,7 +89,16 @@ class _Branch:
 
 def log_prior(kinds: Kinds) -> float:
     """The log probability of a history that follows a calm year."""
-    return float(np.log(_CHANCES[np.r_[0, kinds[:-1]], kinds]).sum())
+    return sum(np.log(_chances(kinds[:year])[kind]) for year, kind in enumerate(kinds))
+
+
+def _chances(earlier: Kinds | tuple[int, ...]) -> Array:
+    """The chance of each kind in the year after these."""
+    chances = _CHANCES[earlier[-1] if len(earlier) else 0]
+    if len(earlier) >= _LONG_RUN and all(earlier[-_LONG_RUN:]):
+        # Otherwise a decade of slow improvement can pass for one long mild epidemic.
+        chances = chances * [1, 0.1, 1, 1]
+    return chances / chances.sum()
 
 
 def search(system: System, observations: Observations, shocks: Shocks) -> Histories:
@@ -117,7 +127,7 @@ def _branch(
     spread, error = system.loading @ cross + system.noise, observations.values[year] - system.loading @ mean
     precision = observations.precision[year]
     # A year with no data says nothing about its kind, and its branches would crowd the others out.
-    chances = _CHANCES[path.kinds[-1] if path.kinds else 0] if precision.any() else np.ones(1)
+    chances = _chances(path.kinds) if precision.any() else np.ones(1)
     branches = []
     for kind, chance in enumerate(chances):
         whitener, log_scale = whitening(spread + shocks.covariances[kind], precision)

@@ -34,6 +34,7 @@ class Structure:
     transition: Array
     intercept: Array
     loading: Array
+    cohort_profile: Array
     start: Array
     innovation: Array
     noise: Array
@@ -123,7 +124,12 @@ def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Struc
     )
     step, wave = _wave(knots, constants.wave, constants.wave_speed)
     stationary("wave", step, wave=wave)
-    stationary("fluctuation", fluctuation.persistence * same, fluctuation=axis.covariance(knots, fluctuation))
+    stationary(
+        "fluctuation",
+        fluctuation.persistence * same,
+        fluctuation=axis.covariance(knots, fluctuation),
+        young=_young(knots, constants.young_fluctuation),
+    )
     transition[level, blocks["drift"]] = transition[level, blocks["trend"]] = -curve
     transition[level, blocks["wave"]] = -axis.profile(age, constants.wave.by_age)[:, None] * curve
     loading[:, blocks["fluctuation"]] = curve
@@ -131,7 +137,8 @@ def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Struc
     step, smooth, own = _cohorts(single_ages.size, constants.cohort)
     stationary("cohort", step, cohort=smooth, single_cohort=own)
     inside = (single_ages >= ages[:, None]) & (single_ages < (ages + whole)[:, None])
-    loading[:, -single_ages.size :] = inside * (axis.profile(age, constants.cohort.by_age) / whole)[:, None]
+    cohort_profile = axis.profile(single_ages, constants.cohort.by_age)
+    loading[:, -single_ages.size :] = inside * cohort_profile / whole[:, None]
 
     start_mean, intercept, prior_mean = np.zeros(size), np.zeros(size), np.zeros(len(SCALES))
     start_mean[level] = axis.rough_log_rates(age)
@@ -139,7 +146,18 @@ def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Struc
     prior_mean[-1] = constants.past_volatility
     spreads = np.linalg.inv(np.diag(constants.spreads) ** 2 + np.outer(constants.sharing, constants.sharing))
     return Structure(
-        age, blocks, start_mean, transition, intercept, loading, start, innovation, noise, prior_mean, spreads
+        age,
+        blocks,
+        start_mean,
+        transition,
+        intercept,
+        loading,
+        cohort_profile,
+        start,
+        innovation,
+        noise,
+        prior_mean,
+        spreads,
     )
 
 
