@@ -27,7 +27,7 @@ from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortError
 from stackmort.models.classical import LeeCarterSVD
-from stackmort.models.vae import VAELC, Selection
+from stackmort.models.vae import VAELC, VAESelection
 from stackmort.models.vae.selection import fit_seeds, squared_error
 
 COUNTRIES = ("JPN", "USA", "FRATNP", "GBR_NP", "SWE", "BEL")
@@ -113,7 +113,7 @@ def countries(study: Study) -> Iterator[Row]:
 def selection(study: Study) -> Iterator[Row]:
     for country in COUNTRIES[:2]:
         data = study.data(country)
-        found = study.kept(single, VAELC(selection=Selection()), data, 2000, 1)
+        found = study.kept(single, VAELC(selection=VAESelection()), data, 2000, 1)
         chosen = VAELC(
             encoder_width=int(found["encoder_width"]),
             decoder_width=int(found["decoder_width"]),

@@ -40,7 +40,7 @@ from stackmort.models.smooth_apc import SmoothAPC
 from stackmort.models.stan.families import APC, CBD, LC, M6, RH, Plat
 from stackmort.models.stan.priors import Priors
 from stackmort.models.state_space import Emission, StateSpace
-from stackmort.models.vae import VAELC
+from stackmort.models.vae import VAELC, VAESelection
 from stackmort.reporting.report import write_report
 
 __all__ = [
@@ -75,6 +75,7 @@ __all__ = [
     "StackmortWarning",
     "StateSpace",
     "UnsuitableDataError",
+    "VAESelection",
     "annuity",
     "backtest",
     "death_probability",

@@ -1,6 +1,6 @@
 """The variational autoencoder of Miyata and Matsuyama, in PyTorch."""
 
 from stackmort.models.vae.model import VAELC
-from stackmort.models.vae.selection import Selection
+from stackmort.models.vae.selection import VAESelection
 
-__all__ = ["VAELC", "Selection"]
+__all__ = ["VAELC", "VAESelection"]

@@ -12,7 +12,7 @@ from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_integer, require_number
 from stackmort.models.vae.decoder import Decoder
-from stackmort.models.vae.selection import Selection, earlier_years, fit_seeds, select_and_fit
+from stackmort.models.vae.selection import VAESelection, earlier_years, fit_seeds, select_and_fit
 
 # The latent's Gaussian is a weighted sum of narrower ones on a grid. Each is as wide as the grid's spacing,
 # which makes the sum smooth, and narrow enough for the decoder to be linear across it.
@@ -54,7 +54,7 @@ class VAELC(MortalityModel):
     decoder_width: int = 10
     linear_path: bool = True
     flexibility: float = 1.0
-    selection: Selection | None = None
+    selection: VAESelection | None = None
     max_steps: int = 6000
 
     def __post_init__(self) -> None:
@@ -63,8 +63,8 @@ class VAELC(MortalityModel):
         require_number("flexibility", self.flexibility, positive=True)
         if not isinstance(self.linear_path, bool):
             raise InputError(f"linear_path must be True or False, but it is {self.linear_path!r}.")
-        if not (self.selection is None or isinstance(self.selection, Selection)):
-            raise InputError(f"selection must be None or a Selection(), but it is {self.selection!r}.")
+        if not (self.selection is None or isinstance(self.selection, VAESelection)):
+            raise InputError(f"selection must be None or a VAESelection(), but it is {self.selection!r}.")
 
     def check(self, data: MortalityData) -> None:
         super().check(data)

@@ -212,7 +212,7 @@ class Autoencoder:
 
 
 def _untying_basis(seen: Observations, flexibility: float) -> Array:
-    """A basis over ages in which the linear path trains quickly, although its prior ties neighbouring ages."""
+    """A basis over ages in which the linear path trains quickly, though its prior ties neighbours."""
     ties = np.diff(np.eye(seen.ages.size), axis=0) / (_NEIGHBOUR_SD * np.diff(seen.ages))[:, None]
     # About the square of the change in a weight for a unit of its whitened parameter.
     leverage = (np.median(seen.precision) * (0.1 * flexibility) ** 2 + 1 / seen.years.size) / seen.spread**2

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Selection(Options):
+class VAESelection(Options):
     """Candidates for `VAELC`'s hyperparameters, and how to choose among them.
 
     Each candidate is trained without the last `years` years that have data, from `seeds` starts in one batch.
@@ -61,7 +61,7 @@ class Selection(Options):
         object.__setattr__(self, "flexibility", flexibility)
 
 
-def earlier_years(model: "VAELC", selection: Selection, data: MortalityData) -> MortalityData:
+def earlier_years(model: "VAELC", selection: VAESelection, data: MortalityData) -> MortalityData:
     """The data that the candidates are trained on."""
     years = data.years[(data.rates.values > 0).any(axis=0)]
     if years.size < model.min_years + selection.years:
@@ -94,7 +94,7 @@ def squared_error(fit: Fit, data: MortalityData) -> float:
     return float(len(rates) * np.mean(errors**2))
 
 
-def select_and_fit(model: "VAELC", selection: Selection, data: MortalityData, seed: int) -> Fit:
+def select_and_fit(model: "VAELC", selection: VAESelection, data: MortalityData, seed: int) -> Fit:
     """Fit the best candidate, and keep every candidate's errors in the posterior."""
     earlier = earlier_years(model, selection, data)
     seeds = np.random.SeedSequence(seed).generate_state(selection.seeds).tolist()
