@@ -53,6 +53,8 @@ def show(title: str, table: pd.DataFrame | pd.Series, digits: int = 3) -> None:
 
 def reference_factor(shared: Path) -> float:
     """What turns this machine's seconds into those of the machine that timed the peers."""
-    measured = float(subprocess.check_output([sys.executable, shared / "reference/machine-speed"]))
+    # Noise can only slow the probe, which would flatter us, so the fastest of three counts.
+    command = [sys.executable, shared / "reference/machine-speed"]
+    measured = min(float(subprocess.check_output(command)) for _ in range(3))
     print(f"machine-speed is {measured}, so seconds are multiplied by {0.305 / measured:.2f}\n", flush=True)
     return 0.305 / measured

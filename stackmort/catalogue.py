@@ -1,6 +1,7 @@
 """The models by name, and the ensemble that we recommend. A new model costs one line here."""
 
 from stackmort.averaging.ensemble import Ensemble
+from stackmort.averaging.validation import LeaveFutureOut
 from stackmort.core.model import MortalityModel
 from stackmort.errors import require_choice
 from stackmort.models.classical import LeeCarterPoisson, LeeCarterSVD, RandomWalk
@@ -37,5 +38,20 @@ def model_class(name: str) -> type[MortalityModel]:
 
 
 def recommended() -> Ensemble:
-    """Our best ensemble. Its members and weighting may change between releases."""
-    return Ensemble([LC(), RH(), APC(), CBD(), M6()])
+    """Our best ensemble, with the evidence in docs/recommended.md. It may change between releases."""
+    prior = {
+        SmoothAPC(): 0.76,
+        LC(): 0.04,
+        RH(): 0.04,
+        APC(): 0.04,
+        CBD(): 0.04,
+        M6(): 0.04,
+        RandomWalk(): 0.04,
+    }
+    return Ensemble(
+        list(prior),
+        weighting="steady",
+        validation=LeaveFutureOut(years=10, origins=3, shorten=True),
+        prior_weights={member.name: weight for member, weight in prior.items()},
+        exclude_shocks=True,
+    )

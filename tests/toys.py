@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
@@ -47,3 +48,14 @@ class Trend(sm.MortalityModel):
 
     def fitted_log_rates(self, fit):
         return np.log(fit.data.rates.values) - 0.1
+
+
+@dataclass(frozen=True)
+class Wary(Trend):
+    """A trend that takes a year for a shock when its rates are 30% above the median year's."""
+
+    finds_shocks: ClassVar[bool] = True
+
+    def passing_shocks(self, fit):
+        level = np.log(fit.data.rates).mean("age")
+        return tuple(fit.data.years[level > level.median() + 0.3].tolist())

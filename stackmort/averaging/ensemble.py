@@ -12,34 +12,18 @@ from scipy.special import softmax
 from stackmort.averaging import weights
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.averaging.fitting import Failure, Job, run_jobs
-from stackmort.averaging.validation import (
-    LeaveFutureOut,
-    Split,
-    combine_densities,
-    density_table,
-    held_out_density,
-)
-from stackmort.core.bridge import MarginalLikelihood
-from stackmort.core.diagnostics import Diagnostics
+from stackmort.averaging.members import Member, diagnose, evaluate, name_models
+from stackmort.averaging.plan import Plan, make_plan, reasons, shocks_in
+from stackmort.averaging.validation import LeaveFutureOut, Split, combine_densities, density_table
 from stackmort.core.fit import Fit
 from stackmort.core.likelihood import Array
 from stackmort.core.model import MortalityModel
 from stackmort.core.parallel import map_cores
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import FitError, InputError, UnsuitableDataError, require_choice
+from stackmort.errors import FitError, InputError, UnsuitableDataError, require_choice, require_number
 
-WEIGHTINGS = ("stacking", "pseudo-bma", "pseudo-bma+", "bma", "equal")
-_NEED_NO_VALIDATION = ("bma", "equal")
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The fits that an ensemble needs for some data."""
-
-    splits: list[Split]
-    #: For each member that suits the data: its job on all the data, then one for each split.
-    jobs: dict[str, list[Job]]
-    left_out: dict[str, str]
+WEIGHTINGS = ("stacking", "steady", "pseudo-bma", "pseudo-bma+", "bma", "equal")
+_NEED_NO_VALIDATION = ("steady", "bma", "equal")
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,17 +40,24 @@ class Ensemble(MortalityModel):
     members
         A list of models, or a dict that also names them.
     weighting
-        ``"stacking"`` maximises the mixture's log score on the held-out years. ``"pseudo-bma"`` weights by
-        each member's own score, and ``"pseudo-bma+"`` averages that over resampled years. ``"bma"`` weights
-        by marginal likelihood, and ``"equal"`` alike; these two also accept ``validation=None``.
+        ``"stacking"`` maximises the mixture's log score on the held-out years, and ``"steady"`` pulls that
+        toward `prior_weights`. ``"pseudo-bma"`` weights by each member's own score, and ``"pseudo-bma+"``
+        averages that over resampled years. ``"bma"`` weights by marginal likelihood, and ``"equal"`` alike.
     validation
-        Which years are held out.
+        Which years are held out. ``"steady"``, ``"bma"`` and ``"equal"`` also work with None.
+    prior_weights
+        For ``"steady"``: each member's weight before validation, by name. By default they are equal.
+    exclude_shocks
+        Whether years that `SmoothAPC`, as a member, takes to be a passing shock are left out of validation
+        and of the other members' data.
     """
 
     members: Sequence[MortalityModel] | Mapping[str, MortalityModel]
     _: KW_ONLY
     weighting: str = "stacking"
     validation: LeaveFutureOut | None = field(default_factory=LeaveFutureOut)
+    prior_weights: Mapping[str, float] | None = None
+    exclude_shocks: bool = False
 
     needs_counts: ClassVar[bool] = False
     _fit_class: ClassVar[type[Fit]] = EnsembleFit
@@ -90,6 +81,10 @@ class Ensemble(MortalityModel):
                         f"{name} has no marginal likelihood, which bma needs; only the Stan models have "
                         "one. Leave it out, or use stacking."
                     )
+        if self.prior_weights is not None:
+            object.__setattr__(self, "prior_weights", _checked_prior(self.prior_weights, list(named)))
+        if self.exclude_shocks and not any(member.finds_shocks for member in named.values()):
+            raise InputError("exclude_shocks needs a member that finds shocks. Add SmoothAPC().")
 
     @property
     def named_members(self) -> dict[str, MortalityModel]:
@@ -101,11 +96,16 @@ class Ensemble(MortalityModel):
         return cast(EnsembleFit, super().fit(data, seed=seed))
 
     def check(self, data: MortalityData) -> None:
-        self._plan(data, seed=0)
+        self._plan(data, 0, ())
 
     def estimate(self, data: MortalityData, seed: int) -> EnsembleFit:
-        jobs = [job for each in self._plan(data, seed).jobs.values() for job in each]
-        return self._assemble(data, seed, run_jobs(jobs))
+        scout = self._scout(data, seed)
+        first = run_jobs([scout], "Looking for shocks") if scout else []
+        shocks = shocks_in(first[0]) if first else ()
+        jobs = self._plan(data, seed, shocks).all_jobs
+        is_scout = [job == scout for job in jobs]
+        others = iter(run_jobs([job for job, known in zip(jobs, is_scout, strict=True) if not known]))
+        return self._assemble(data, seed, shocks, [first[0] if known else next(others) for known in is_scout])
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         return np.log(fit._draw_rates(horizon, draws, rng, "fitted").values)
@@ -116,51 +116,43 @@ class Ensemble(MortalityModel):
         each = [fit.members[name].model.fitted_log_rates(fit.members[name]) for name in used.index]
         return None if any(rates is None for rates in each) else np.tensordot(used, np.array(each), axes=1)
 
-    def _plan(self, data: MortalityData, seed: int) -> Plan:
-        jobs, left_out = {}, {}
-        suited = {}
-        for name, member in self.named_members.items():
-            try:
-                member.check(data)
-                suited[name] = member
-            except UnsuitableDataError as error:
-                left_out[name] = str(error)
-        splits = self._splits(data) if suited else []
-        for name, member in suited.items():
-            try:
-                for split in splits:
-                    member.check(split.train)
-                # Members share the ensemble's seed, so each is the very fit that it would be alone.
-                jobs[name] = [Job(member, part, seed) for part in (data, *(split.train for split in splits))]
-            except UnsuitableDataError as error:
-                left_out[name] = f"It cannot be validated: {error}"
-        if not jobs:
-            raise UnsuitableDataError(_reasons("No member of the ensemble suits these data.", left_out))
-        return Plan(splits, jobs, left_out)
+    def _prior(self, names: Sequence[str]) -> pd.Series:
+        """The prior weights of the members that are left, summing to one."""
+        prior = pd.Series(self.prior_weights or 1.0, pd.Index(names, name="model"), dtype=float)
+        return prior / prior.sum()
+
+    def _scout(self, data: MortalityData, seed: int) -> Job | None:
+        """The fit that must come before the plan, because it says which years are shocks."""
+        finals = (jobs[0] for jobs in self._plan(data, seed, ()).jobs.values()) if self.exclude_shocks else ()
+        return next((job for job in finals if job.model.finds_shocks), None)
+
+    def _plan(self, data: MortalityData, seed: int, shocks: tuple[int, ...]) -> Plan:
+        return make_plan(self.named_members, data, seed, shocks, self._splits)
 
     def _splits(self, data: MortalityData) -> list[Split]:
         try:
             return self.validation.splits(data) if self.validation else []
         except UnsuitableDataError:
-            if self.weighting in _NEED_NO_VALIDATION:
+            # Steady weights fall back on their prior only where the user asked for no fixed validation.
+            flexible = self.weighting != "steady" or (self.validation and self.validation.shorten)
+            if self.weighting in _NEED_NO_VALIDATION and flexible:
                 return []
             raise
 
-    def _assemble(self, data: MortalityData, seed: int, fits: Sequence[Fit | Failure]) -> EnsembleFit:
+    def _assemble(
+        self, data: MortalityData, seed: int, shocks: tuple[int, ...], fits: Sequence[Fit | Failure]
+    ) -> EnsembleFit:
         """Weigh the outcomes of the plan's jobs, given in the plan's order."""
-        plan, remaining = self._plan(data, seed), iter(fits)
-        outcomes = {name: [next(remaining) for _ in jobs] for name, jobs in plan.jobs.items()}
-
-        def evaluate(name: str) -> _Member | Failure:
-            return self._evaluate(outcomes[name], plan.splits)
-
-        results = dict(zip(plan.jobs, map_cores(evaluate, list(plan.jobs)), strict=True))
-        members = {name: result for name, result in results.items() if isinstance(result, _Member)}
+        plan, remaining = self._plan(data, seed, shocks), iter(fits)
+        outcomes = [[next(remaining) for _ in jobs] for jobs in plan.jobs.values()]
+        evaluated = map_cores(lambda each: evaluate(each, plan.splits, self.weighting == "bma"), outcomes)
+        results = dict(zip(plan.jobs, evaluated, strict=True))
+        members = {name: result for name, result in results.items() if isinstance(result, Member)}
         left_out = plan.left_out | {
             n: each.reason for n, each in results.items() if isinstance(each, Failure)
         }
         if not members:
-            raise FitError(_reasons("Every member of the ensemble failed.", left_out))
+            raise FitError(reasons("Every member of the ensemble failed.", left_out))
 
         density = (
             combine_densities({name: each.densities for name, each in members.items()})
@@ -168,7 +160,7 @@ class Ensemble(MortalityModel):
             else None
         )
         all_weights = self._weigh(members, density, seed)
-        table, diagnostics = _diagnose(members, left_out)
+        table, diagnostics = diagnose(members, self._notes(left_out, shocks, bool(plan.splits)))
         chosen = all_weights[self.weighting].to_numpy()[None, None]
         posterior = xr.Dataset(
             {"weight": (("chain", "draw", "member"), chosen)},
@@ -179,85 +171,36 @@ class Ensemble(MortalityModel):
             self, data, posterior, diagnostics, seed, final, all_weights, density, table, left_out
         )
 
-    def _evaluate(self, outcomes: list[Fit | Failure], splits: list[Split]) -> "_Member | Failure":
-        for outcome in outcomes:
-            if isinstance(outcome, Failure):
-                return outcome
-        fits = cast(list[Fit], outcomes)
-        try:
-            densities = {}
-            for fit, split in zip(fits[1:], splits, strict=True):
-                densities[split.origin] = held_out_density(fit, split)
-                if not np.isfinite(densities[split.origin].values[split.test.observed.values]).all():
-                    raise FitError(f"Its forecast from {split.origin} has densities that are not finite.")
-            evidence = fits[0].log_marginal_likelihood() if self.weighting == "bma" else None
-        except Exception as error:
-            return Failure.of(error)
-        return _Member(fits, densities, evidence)
+    def _notes(self, left_out: Mapping[str, str], shocks: tuple[int, ...], validated: bool) -> list[str]:
+        notes = [f"{name} is left out. {reason}" for name, reason in left_out.items()]
+        if shocks:
+            notes.append(f"The other members and the validation leave out {', '.join(map(str, shocks))}.")
+        if self.weighting == "steady" and self.validation and not validated:
+            notes.append("These data allow no validation, so the weights are the prior weights.")
+        return notes
 
-    def _weigh(
-        self, members: Mapping[str, "_Member"], density: xr.DataArray | None, seed: int
-    ) -> pd.DataFrame:
+    def _weigh(self, members: Mapping[str, Member], density: xr.DataArray | None, seed: int) -> pd.DataFrame:
         table = pd.DataFrame(index=pd.Index(list(members), name="model"))
         if density is not None:
             lpd = density_table(density)
             table["stacking"] = weights.stacking_weights(lpd)
             table["pseudo-bma"] = weights.pseudo_bma_weights(lpd)
             table["pseudo-bma+"] = weights.pseudo_bma_plus_weights(lpd, seed=seed)
+        if self.weighting == "steady" or self.prior_weights:
+            prior = self._prior(list(members))
+            table["steady"] = prior if density is None else weights.steady_weights(lpd, prior)
         if self.weighting == "bma":
             table["bma"] = softmax([each.evidence.value for each in members.values() if each.evidence])
         table["equal"] = 1 / len(members)
         return table
 
 
-def name_models(models: Sequence[MortalityModel] | Mapping[str, MortalityModel]) -> dict[str, MortalityModel]:
-    """Give each model a name of its own, and refuse anything that is not a list or dict of models."""
-    if not isinstance(models, Sequence | Mapping) or isinstance(models, str) or not models:
-        raise InputError(f"Expected a list of models, such as [LC(), APC()], but got {models!r}.")
-    for model in models.values() if isinstance(models, Mapping) else models:
-        if not isinstance(model, MortalityModel):
-            raise InputError(f"{model!r} is not a model. Write each with its brackets, as in LC().")
-    if isinstance(models, Mapping):
-        return {str(name): model for name, model in models.items()}
-    named: dict[str, MortalityModel] = {}
-    for model in models:
-        candidates = (model.name, *(f"{model.name}-{n + 2}" for n in range(len(models))))
-        named[next(name for name in candidates if name not in named)] = model
-    return named
-
-
-@dataclass(frozen=True)
-class _Member:
-    #: The fit to all the data, then one for each split.
-    fits: list[Fit]
-    densities: dict[int, xr.DataArray]
-    evidence: MarginalLikelihood | None
-
-
-def _diagnose(
-    members: Mapping[str, _Member], left_out: Mapping[str, str]
-) -> tuple[pd.DataFrame, Diagnostics]:
-    rows, problems = [], []
-    notes = [f"{name} is left out. {reason}" for name, reason in left_out.items()]
-    for name, member in members.items():
-        notes += member.fits[0].diagnostics.notes
-        for stage, fit in enumerate(member.fits):
-            first, last = (int(year) for year in fit.data.years[[0, -1]])
-            figures = dict(fit.diagnostics.figures)
-            if stage == 0 and member.evidence:
-                figures["log_marginal_likelihood"] = member.evidence.value
-                figures["log_marginal_likelihood_error"] = member.evidence.error
-            labels = {"model": name, "stage": "validation" if stage else "final"}
-            rows.append(
-                {**labels, "first_year": first, "last_year": last, "ok": fit.diagnostics.ok, **figures}
-            )
-            problems += [f"{name} on {first}-{last}: {problem}" for problem in fit.diagnostics.problems]
-    table = pd.DataFrame(rows)
-    worst = {"max_rhat": "max", "min_ess_bulk": "min", "min_ess_tail": "min", "divergences": "sum"}
-    summary = {figure: float(table[figure].agg(how)) for figure, how in worst.items() if figure in table}
-    return table, Diagnostics(summary, tuple(problems), tuple(dict.fromkeys(notes)))
-
-
-def _reasons(headline: str, left_out: Mapping[str, str]) -> str:
-    distinct = list(dict.fromkeys(left_out.values()))
-    return distinct[0] if len(left_out) == 1 else "\n  ".join([headline, *distinct])
+def _checked_prior(prior: Mapping[str, float], names: list[str]) -> dict[str, float]:
+    given = dict(prior) if isinstance(prior, Mapping | pd.Series) else {}
+    if set(given) != set(names):
+        raise InputError(
+            f"prior_weights is {prior!r}. Give a dict with a weight for each of {', '.join(names)}."
+        )
+    for name in names:
+        require_number(f"The prior weight of {name}", given[name], positive=True)
+    return {name: float(given[name]) for name in names}

@@ -52,6 +52,11 @@ class EnsembleFit(Fit):
         return self.all_weights[self.model.weighting].rename("weight")
 
     @property
+    def prior_weights(self) -> pd.Series:
+        """What ``"steady"`` starts from: the ensemble's prior weights, shared among the members left."""
+        return self.model._prior(list(self.members)).rename("prior_weight")
+
+    @property
     def validation_scores(self) -> pd.DataFrame:
         """Each member's mean held-out log density and gap to the best, with standard errors over years."""
         return validation_scores(self._validation_table())
@@ -64,8 +69,9 @@ class EnsembleFit(Fit):
 
     def resampled_weights(self, weighting: str = "stacking", *, replicates: int = 200) -> pd.DataFrame:
         """How sure the weights are: a row of weights for each reweighting of the validation years."""
-        require_choice("weighting", weighting, ("stacking", "pseudo-bma"))
-        return resampled_weights(self._validation_table(), weighting, replicates=replicates, seed=self.seed)
+        require_choice("weighting", weighting, ("stacking", "steady", "pseudo-bma"))
+        table = self._validation_table()
+        return resampled_weights(table, weighting, self.prior_weights, replicates=replicates, seed=self.seed)
 
     def __repr__(self) -> str:
         table = self.all_weights.to_string(float_format="{:.3f}".format, index_names=False)

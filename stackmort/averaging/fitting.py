@@ -19,6 +19,8 @@ class Job:
     model: MortalityModel
     data: MortalityData
     seed: int
+    #: For an ensemble: the years that its first fit found to be passing shocks.
+    shocks: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,9 @@ def run_job(job: Job) -> Fit | Failure:
         return Failure.of(error)
 
 
-def run_jobs(jobs: Sequence[Job]) -> list[Fit | Failure]:
+def run_jobs(jobs: Sequence[Job], title: str = "Fitting") -> list[Fit | Failure]:
     """Run the jobs on all the cores."""
-    with progress.task("Fitting", len(jobs)) as advance:
+    with progress.task(title, len(jobs)) as advance:
 
         def run(job: Job) -> Fit | Failure:
             with progress.task(f"{job.model.name} {job.data.years[0]}-{job.data.years[-1]}"):

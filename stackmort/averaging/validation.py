@@ -35,10 +35,13 @@ class LeaveFutureOut(Options):
     origins
         How many forecasts to make. The origins are spread evenly over the held-out years, and each
         forecast runs to the end of the data: 10 years and 3 origins give forecasts of 10, 7 and 4 years.
+    shorten
+        Whether a short series holds out fewer years, a third of its own at most, instead of being refused.
     """
 
     years: int = 10
     origins: int = 1
+    shorten: bool = False
 
     def __post_init__(self) -> None:
         require_integer("The number of validation years", self.years)
@@ -58,15 +61,17 @@ class LeaveFutureOut(Options):
             )
         known = data.years[data.observed.values.any(axis=0)]
         spare = known.size - MIN_TRAINING_YEARS
-        if self.years > spare:
+        years = max(1, min(self.years, known.size // 3, spare)) if self.shorten else self.years
+        if years > spare:
             shorter = (
                 f"validate on at most {spare} (--validation-years {spare})" if spare > 0 else "fit one model"
             )
             raise UnsuitableDataError(
-                f"Validating on {self.years} years needs at least {self.years + MIN_TRAINING_YEARS} years of "
+                f"Validating on {years} years needs at least {years + MIN_TRAINING_YEARS} years of "
                 f"data, and {data.years[0]}-{data.years[-1]} has {known.size}. Give more years, or {shorter}."
             )
-        held_out = [self.years - index * self.years // self.origins for index in range(self.origins)]
+        origins = min(self.origins, years)
+        held_out = [years - index * years // origins for index in range(origins)]
         return [_split(data, int(known[-count - 1]), int(known[-1])) for count in held_out]
 
 

@@ -8,6 +8,9 @@ from scipy.special import softmax
 from stackmort.core.likelihood import Array
 from stackmort.errors import InputError, require_integer
 
+#: What the prior of steady weights is worth, as a share of the validation cells. See docs/recommended.md.
+PRIOR_STRENGTH = 0.3
+
 
 def stacking_weights(lpd: pd.DataFrame) -> pd.Series:
     """The weights whose mixture has the best log score: argmax over w of sum_i log sum_k w_k exp(lpd_ik).
@@ -20,6 +23,15 @@ def stacking_weights(lpd: pd.DataFrame) -> pd.Series:
     """
     table = _checked(lpd)
     return _labelled(best_mixture(table.to_numpy()), table)
+
+
+def steady_weights(lpd: pd.DataFrame, prior: pd.Series) -> pd.Series:
+    """Bayesian stacking: the mode of the weights under a Dirichlet prior about `prior`.
+
+    Cells are far from independent, and more of them add little, so the prior grows with their number.
+    """
+    table = _checked(lpd)
+    return _labelled(best_mixture(table.to_numpy(), 1.0, _pseudo_counts(table, prior)), table)
 
 
 def pseudo_bma_weights(lpd: pd.DataFrame) -> pd.Series:
@@ -41,15 +53,19 @@ def pseudo_bma_plus_weights(lpd: pd.DataFrame, *, replicates: int = 4000, seed: 
     return _labelled(_softmax(scores).mean(axis=0), table)
 
 
-def resampled_weights(lpd: pd.DataFrame, rule: str, *, replicates: int = 200, seed: int = 0) -> pd.DataFrame:
-    """The weights (replicate, member) of stacking or pseudo-BMA under a Bayesian bootstrap of the years."""
+def resampled_weights(
+    lpd: pd.DataFrame, rule: str, prior: pd.Series, *, replicates: int = 200, seed: int = 0
+) -> pd.DataFrame:
+    """The weights (replicate, member) of a rule under a Bayesian bootstrap of the years."""
     table = _checked(lpd)
     units, values = _units(table), table.to_numpy()
     importance = _bootstrap(units.max() + 1, replicates, seed)[:, units]
-    if rule == "stacking":
-        weights = np.array([best_mixture(values, each) for each in importance])
-    else:
+    importance /= importance.mean(axis=1, keepdims=True)
+    if rule == "pseudo-bma":
         weights = _softmax(importance @ values)
+    else:
+        counts = _pseudo_counts(table, prior) * (rule == "steady")
+        weights = np.array([best_mixture(values, each, counts) for each in importance])
     return pd.DataFrame(weights, columns=table.columns)
 
 
@@ -76,6 +92,10 @@ def best_mixture(lpd: Array, importance: ArrayLike = 1.0, pseudo_counts: ArrayLi
                 break
     weights[(weights < 1e-7) & (np.asarray(pseudo_counts) == 0)] = 0
     return weights / weights.sum()
+
+
+def _pseudo_counts(table: pd.DataFrame, prior: pd.Series) -> Array:
+    return PRIOR_STRENGTH * len(table) * prior[table.columns].to_numpy()
 
 
 def _softmax(scores: Array) -> Array:

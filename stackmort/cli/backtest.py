@@ -120,9 +120,9 @@ def _models(args: argparse.Namespace) -> dict[str, "MortalityModel"]:
     ensembles = {rule: Ensemble(members, weighting=rule) for rule in rules if rule != "none"}
     if "recommended" in args.models:
         ensembles["recommended"] = recommended()
-    validation = modelling.validation(args)
     return models | {
-        name: replace(each, validation=validation or each.validation) for name, each in ensembles.items()
+        name: replace(each, validation=modelling.validation(args, each.validation))
+        for name, each in ensembles.items()
     }
 
 

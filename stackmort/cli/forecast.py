@@ -27,7 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAMES",
         help="such as lc,rh,apc,cbd,m6 (default: the recommended ensemble)",
     )
-    group.add_argument("--weighting", metavar="RULE", help="stacking, pseudo-bma, pseudo-bma+, bma or equal")
+    group.add_argument(
+        "--weighting", metavar="RULE", help="steady, stacking, pseudo-bma, pseudo-bma+, bma or equal"
+    )
     group.add_argument(
         "--jump-off",
         choices=("fitted", "observed"),
@@ -72,14 +74,13 @@ def _ensemble(args: argparse.Namespace) -> "Ensemble":
 
     ensemble = Ensemble([model_class(name)() for name in args.models]) if args.models else recommended()
     members = modelling.configure(list(ensemble.named_members.values()), args)
-    validation = modelling.validation(args)
-    if len(members) == 1 and not (validation or args.weighting):
+    if len(members) == 1 and not (modelling.validation(args, None) or args.weighting):
         return Ensemble(members, weighting="equal", validation=None)
     return replace(
         ensemble,
         members=members,
         weighting=args.weighting or ensemble.weighting,
-        validation=validation or ensemble.validation,
+        validation=modelling.validation(args, ensemble.validation),
     )
 
 

@@ -18,7 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--validation-years", type=int, metavar="N", help="years held out to find the weights (default 10)"
     )
     group.add_argument(
-        "--validation-origins", type=int, metavar="N", help="forecasts made within those years (default 1)"
+        "--validation-origins",
+        type=int,
+        metavar="N",
+        help="forecasts made within those years (default 1 with --models)",
     )
     group.add_argument(
         "--family",
@@ -77,10 +80,14 @@ def configure(models: list["MortalityModel"], args: argparse.Namespace) -> list[
     return models
 
 
-def validation(args: argparse.Namespace) -> "LeaveFutureOut | None":
-    """The validation that the arguments ask for, or None if they do not mention it."""
+def validation(args: argparse.Namespace, default: "LeaveFutureOut | None") -> "LeaveFutureOut | None":
+    """An ensemble's own validation, changed as the arguments ask."""
     from stackmort.averaging.validation import LeaveFutureOut
 
-    given = {"years": args.validation_years, "origins": args.validation_origins}
-    chosen = {name: value for name, value in given.items() if value is not None}
-    return LeaveFutureOut(**chosen) if chosen else None
+    years, origins = args.validation_years, args.validation_origins
+    if years is None and origins is None:
+        return default
+    default = default or LeaveFutureOut()
+    if years is None:
+        return replace(default, origins=origins)
+    return LeaveFutureOut(years, min(default.origins, years) if origins is None else origins)

@@ -37,6 +37,8 @@ class MortalityModel(Options, ABC):
     needs_counts: ClassVar[bool] = True
     #: True for a model that implements `log_marginal_likelihood`.
     has_marginal_likelihood: ClassVar[bool] = False
+    #: True for a model that implements `passing_shocks`.
+    finds_shocks: ClassVar[bool] = False
     _fit_class: ClassVar[type[Fit]] = Fit
 
     @property
@@ -110,6 +112,10 @@ class MortalityModel(Options, ABC):
     def fitted_log_rates(self, fit: Fit) -> Array | None:
         """The model's central log rate by (age, year) in the fitted years, or None if it has none."""
         return None
+
+    def passing_shocks(self, fit: Fit) -> tuple[int, ...]:
+        """The fitted years whose deaths the model takes to be a passing shock, such as an epidemic."""
+        return ()
 
     def log_marginal_likelihood(self, fit: Fit) -> MarginalLikelihood:
         """The log of p(data | model), for a model with proper priors and a sampled posterior."""

@@ -3,12 +3,14 @@
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from stackmort.averaging.ensemble import Ensemble
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.averaging.fitting import Failure, Job, run_job
+from stackmort.averaging.plan import shocks_in
 from stackmort.core import options
 from stackmort.core.fit import Fit, load
 from stackmort.data.mortality_data import MortalityData
@@ -19,11 +21,15 @@ Result = dict[str, Any]
 
 
 def needed_fits(job: Job) -> list[Job]:
-    """The single-model fits behind a job. It raises `InputError` if the model does not suit the data."""
+    """The single-model fits behind a job."""
     if isinstance(job.model, Ensemble):
-        return [each for jobs in job.model._plan(job.data, job.seed).jobs.values() for each in jobs]
-    job.model.check(job.data)
+        return job.model._plan(job.data, job.seed, job.shocks).all_jobs
     return [job]
+
+
+def scouting_fit(job: Job) -> Job | None:
+    """The fit that must be done before `needed_fits` can be known, if there is one."""
+    return job.model._scout(job.data, job.seed) if isinstance(job.model, Ensemble) else None
 
 
 def fit_task(job: Job) -> bytes | Failure:
@@ -34,6 +40,13 @@ def fit_task(job: Job) -> bytes | Failure:
     with tempfile.TemporaryDirectory(prefix="stackmort-") as folder:
         fit.save(Path(folder) / "fit.nc")
         return (Path(folder) / "fit.nc").read_bytes()
+
+
+def shock_task(job: Job, scout: Job, content: bytes) -> tuple[int, ...]:
+    """The years that the stored `scouting_fit` of a job takes to be passing shocks."""
+    shocks = shocks_in(_open(content, scout))
+    needed_fits(replace(job, shocks=shocks))  # raises if too few years are left
+    return shocks
 
 
 def score_task(
@@ -56,7 +69,7 @@ def score_task(
         try:
             found = [fetch(key, each) for key, each in zip(keys, needed_fits(job), strict=True)]
             fit = (
-                job.model._assemble(job.data, job.seed, found)
+                job.model._assemble(job.data, job.seed, job.shocks, found)
                 if isinstance(job.model, Ensemble)
                 else found[0]
             )

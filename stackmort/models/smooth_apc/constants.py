@@ -78,7 +78,7 @@ class Constants:
     sharing: tuple[float, ...]
 
     def to_json(self) -> str:
-        """The form in which a fit keeps its constants, so that learning new ones changes no saved forecast."""
+        """How a fit keeps its constants, so that learning new ones changes no saved forecast."""
         return json.dumps(asdict(self))
 
     @staticmethod

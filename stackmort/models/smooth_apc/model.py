@@ -1,6 +1,7 @@
 """The model's options, and what it says about a fit."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
@@ -64,6 +65,8 @@ class SmoothAPC(MortalityModel):
     convergence_years: int = 20
     draws: int = 32
 
+    finds_shocks: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         if self.long_term_improvement is not None:
             require_number("long_term_improvement", self.long_term_improvement)
@@ -82,7 +85,7 @@ class SmoothAPC(MortalityModel):
         mode, histories = infer(population)
         posterior = draw_posterior(data, population, mode, histories, self.draws, seed)
         posterior.attrs["constants"] = LEARNED.to_json()
-        return Fit(self, data, posterior, _diagnose(population, mode, posterior), seed)
+        return Fit(self, data, posterior, _diagnose(data, mode, posterior), seed)
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         projection, centres = self._project(fit, horizon)
@@ -94,6 +97,9 @@ class SmoothAPC(MortalityModel):
 
     def fitted_log_rates(self, fit: Fit) -> Array:
         return fit.posterior["log_rate"].values.mean(axis=(0, 1), dtype=float)
+
+    def passing_shocks(self, fit: Fit) -> tuple[int, ...]:
+        return tuple(_named_shocks(fit.data, fit.posterior))
 
     def _project(self, fit: Fit, horizon: int) -> tuple[Projection, Array]:
         constants = Constants.from_json(fit.posterior.attrs["constants"])
@@ -111,32 +117,35 @@ def as_population(data: MortalityData) -> Population:
     return Population(deaths, exposure, structure, Shocks.at(structure.age))
 
 
-def _diagnose(population: Population, mode: Mode, posterior: xr.Dataset) -> Diagnostics:
+def _diagnose(data: MortalityData, mode: Mode, posterior: xr.Dataset) -> Diagnostics:
     figures = {"newton_steps": mode.steps, "remaining_gain": mode.remaining_gain}
     problem = (
         f"Its scales had not settled after {mode.steps} Newton steps. "
         "Look for wrong cells in the data, or leave out ages with almost nobody in them."
     )
-    return Diagnostics(figures, () if mode.converged else (problem,), _shock_notes(population, posterior))
+    return Diagnostics(figures, () if mode.converged else (problem,), _shock_notes(data, posterior))
 
 
-def _shock_notes(population: Population, posterior: xr.Dataset) -> tuple[str, ...]:
-    """Name the shocks that were large, and the smaller ones that are recent enough to move the forecast."""
+def _named_shocks(data: MortalityData, posterior: xr.Dataset) -> dict[int, float]:
+    """The excess deaths of the shocks that were large, and of smaller ones recent enough to matter."""
     mean = posterior[["shock", "shock_probability", "log_rate"]].mean(("chain", "draw"))
-    known = np.flatnonzero(population.exposure.any(axis=1))
-    fitted = (population.exposure.T * np.exp(mean["log_rate"].values))[:, known]
+    observed = data.observed.values
+    known = np.flatnonzero(observed.any(axis=0))
+    fitted = (np.where(observed, data.exposure, 0) * np.exp(mean["log_rate"].values))[:, known]
     excess = fitted.sum(axis=0) / np.sum(fitted * np.exp(-mean["shock"].values[:, known]), axis=0) - 1
     probability, recent = mean["shock_probability"].values[known], known > known[-1] - _RECENT_YEARS
     named = np.where(
         recent, (probability > 0.5) & (abs(excess) > 0.04), (probability > 0.9) & (abs(excess) > 0.09)
     )
-    if not named.any():
+    return dict(zip(data.years[known][named].tolist(), excess[named].tolist(), strict=True))
+
+
+def _shock_notes(data: MortalityData, posterior: xr.Dataset) -> tuple[str, ...]:
+    if not (shocks := _named_shocks(data, posterior)):
         return ()
-    years = posterior["year"].values[known]
-    found = ", ".join(f"{year} ({size:+.0%})" for year, size in zip(years[named], excess[named], strict=True))
-    advice = (
-        " If part of the change will last, the forecast misses that part." if (named & recent).any() else ""
-    )
+    found = ", ".join(f"{year} ({size:+.0%})" for year, size in shocks.items())
+    recent = max(shocks) > data.years[-1] - _RECENT_YEARS
+    advice = " If part of the change will last, the forecast misses that part." if recent else ""
     return (
         f"The deaths of {found} look like a passing shock, so SmoothAPC does not carry them into the "
         f"forecast.{advice}",
