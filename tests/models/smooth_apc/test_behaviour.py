@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+
+import stackmort as sm
+from tests.synthetic import from_arrays, gompertz_log_rates, population
+
+DENMARK = sm.load_example("denmark", sex="male").sel(age=slice(60, 89), year=slice(1983, 2012))
+
+
+def median_log_rates(fit, horizon):
+    return np.log(fit.forecast(horizon, draws=2000).rates.median("draw"))
+
+
+@pytest.fixture(scope="module")
+def denmark():
+    return sm.SmoothAPC().fit(DENMARK, seed=1)
+
+
+def test_a_shock_in_the_last_years_is_named_and_not_carried_on(denmark):
+    factors = np.r_[np.ones(28), 1.15, 1.12]
+    with pytest.warns(sm.StackmortWarning, match=r"2011 \(\+\d+%\), 2012 \(\+\d+%\) look like a passing"):
+        fit = sm.SmoothAPC().fit(sm.MortalityData(DENMARK.deaths * factors, DENMARK.exposure), seed=1)
+    assert fit.model.passing_shocks(fit) == (2011, 2012)
+    assert denmark.model.passing_shocks(denmark) == ()
+    assert abs((median_log_rates(fit, 5) - median_log_rates(denmark, 5)).mean()) < 0.05
+
+
+def test_the_influenza_of_1918_is_found(shared):
+    data = sm.read(*(shared / "data/hmd").glob("SWE.*"), sex="female")
+    with pytest.warns(sm.StackmortWarning, match="1918"):
+        sm.SmoothAPC().fit(data.sel(age=slice(15, 45), year=slice(1900, 1930)), seed=1)
+
+
+def test_fifty_years_on_the_rates_rise_with_age_and_the_trend_has_not_run_away(denmark):
+    log_rates = median_log_rates(denmark, 50)
+    assert (log_rates.sel(year=2062).diff("age") > 0).all()
+    late = (log_rates.sel(year=2052) - log_rates.sel(year=2062)) / 10
+    assert 0.005 < late.min() < late.max() < 0.03
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.035])
+def test_the_forecast_tends_to_a_long_term_rate_and_starts_as_without_one(denmark, rate):
+    fit = sm.SmoothAPC(long_term_improvement=rate).fit(DENMARK, seed=1)
+    log_rates = median_log_rates(fit, 50).sel(age=slice(60, 84))
+    assert float(log_rates.sel(year=slice(2042, None)).diff("year").mean()) == pytest.approx(
+        np.log1p(-rate), abs=0.001
+    )
+    assert abs((log_rates - median_log_rates(denmark, 50)).sel(year=2013)).max() < 0.005
+
+
+def test_the_parts_recover_a_known_improvement_and_cohort():
+    ages, years = np.arange(60, 80), np.arange(1985, 2010)
+    log_rates = -4.3 + 0.095 * (ages[:, None] - 65) - 0.03 * (years - 1985)
+    log_rates = log_rates + 0.08 * (years - ages[:, None] == 1925)
+    data = from_arrays(np.random.default_rng(0).poisson(1e6 * np.exp(log_rates)), 1e6, ages, years)
+    parts = sm.SmoothAPC().fit(data, seed=1).posterior.mean(("chain", "draw"))
+    assert float(parts["improvement"].mean()) == pytest.approx(0.03, abs=0.001)
+    effect = parts["cohort_effect"]
+    assert float(effect.sel(cohort=1925) - effect.sel(cohort=[1924, 1926]).mean()) == pytest.approx(
+        0.08, abs=0.015
+    )
+
+
+@pytest.mark.parametrize(("exposure", "error"), [(15.0, 0.3), (1e9, 0.02)])
+def test_tiny_and_huge_populations_converge_near_the_truth(exposure, error):
+    data = population(exposure=exposure)
+    fit = sm.SmoothAPC().fit(data, seed=1)
+    assert fit.diagnostics.ok
+    assert np.abs(np.log(fit.fitted_rates.values) - gompertz_log_rates(data.ages, data.years)).mean() < error
+
+
+def test_a_long_term_rate_given_in_percent_is_refused():
+    with pytest.raises(sm.InputError, match=r"such as 0\.015"):
+        sm.SmoothAPC(long_term_improvement=1.5)
