@@ -14,6 +14,7 @@ from stackmort.cli.terminal import notice, print_table
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.evaluation.results import Backtest
+from stackmort.reporting._saved import save_forecast
 from stackmort.reporting._staging import staged
 from stackmort.reporting.measures import (
     caveat,
@@ -46,7 +47,7 @@ def write_outputs(forecast: Forecast, folder: PathLike) -> list[Path]:
             table, about = probability_table(forecast)
         for suffix in ("csv", "xlsx"):
             write_table(table, about, stage / f"death_probabilities.{suffix}")
-        forecast.fit.save(stage / "fit.nc")
+        save_forecast(forecast, stage / "fit.nc")
         write_report(forecast, stage / "report.html")
     return [Path(folder) / name for name in FILES]
 

@@ -12,28 +12,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="PATH", help="an .html file, or a folder (default report.html beside FIT)"
     )
-    parser.add_argument("--horizon", type=int, default=10, metavar="N", help="years to forecast (default 10)")
-    parser.add_argument("--draws", type=int, default=4000, metavar="N", help="futures to draw (default 4000)")
-    parser.add_argument("--seed", type=int, metavar="N", help="fixes the draws (default the fit's own)")
-    parser.add_argument(
+    group = parser.add_argument_group(
+        "forecast", "By default these are as in the stackmort forecast run that wrote FIT, if one did."
+    )
+    group.add_argument("--horizon", type=int, metavar="N", help="years to forecast (otherwise 10)")
+    group.add_argument("--draws", type=int, metavar="N", help="futures to draw (otherwise 4000)")
+    group.add_argument("--seed", type=int, metavar="N", help="fixes the draws (otherwise the fit's own)")
+    group.add_argument(
         "--jump-off",
         choices=("fitted", "observed"),
-        default="fitted",
-        help="the rates that the forecast starts from (default fitted)",
+        help="the rates that the forecast starts from (otherwise fitted)",
     )
 
 
 def run(args: argparse.Namespace) -> None:
     """Forecast from the saved fit, with no refit, write the report and print its path."""
+    import stackmort._api  # noqa: F401  A fit loads only once the classes that it names are defined.
     from stackmort.cli.terminal import notice
-    from stackmort.core.fit import load
+    from stackmort.reporting._saved import load_forecast
     from stackmort.reporting.report import write_report
 
     source = args.fit / "fit.nc" if args.fit.is_dir() else args.fit
     target = _target(args.out or source.parent)
-    fit = load(source)
-    forecast = fit.forecast(args.horizon, draws=args.draws, seed=args.seed, jump_off=args.jump_off)
-    for problem in fit.diagnostics.problems:
+    forecast = load_forecast(
+        source, horizon=args.horizon, draws=args.draws, seed=args.seed, jump_off=args.jump_off
+    )
+    for problem in forecast.fit.diagnostics.problems:
         notice(f"Warning: a fit did not converge. {problem}")
     print(write_report(forecast, target))
 

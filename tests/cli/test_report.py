@@ -1,7 +1,11 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
 import stackmort as sm
+from stackmort.cli import outputs
 from stackmort.cli.main import main
 from tests.actuarial.toys import Trend
 from tests.reporting.pages import old_ages, text_of
@@ -23,6 +27,23 @@ def test_the_report_of_a_saved_fit_lands_beside_it_with_the_options_given(saved,
     forecast = sm.load(saved).forecast(3, draws=50, seed=7, jump_off="observed")
     low, median, high = np.quantile(sm.life_expectancy(forecast)[:, -1], [0.025, 0.5, 0.975])
     assert f"{median:.2f} {low:.2f}\N{EN DASH}{high:.2f}" in text_of(saved.with_name("report.html"))
+
+
+def test_the_report_is_of_the_forecast_that_wrote_the_fit_unless_told_otherwise(tmp_path, monkeypatch):
+    reported = []
+    monkeypatch.setattr(outputs, "write_report", lambda _, path: path.touch())
+    monkeypatch.setattr("stackmort.reporting.report.write_report", lambda source, _: reported.append(source))
+    fit = Trend().fit(old_ages(), seed=3)
+    outputs.write_outputs(fit.forecast(3, draws=20, seed=7, jump_off="observed"), tmp_path)
+    assert main(["report", str(tmp_path)]) == main(["report", str(tmp_path), "--horizon", "5"]) == 0
+    for forecast, horizon in zip(reported, (3, 5), strict=True):
+        assert forecast.rates.equals(fit.forecast(horizon, draws=20, seed=7, jump_off="observed").rates)
+
+
+def test_a_new_process_can_report_on_a_fit_of_the_packages_own_models(tmp_path):
+    sm.RandomWalk().fit(old_ages(), seed=1).save(tmp_path / "fit.nc")
+    subprocess.run([sys.executable, "-m", "stackmort", "report", tmp_path, "--draws", "20"], check=True)
+    assert "comes from one model, RandomWalk" in text_of(tmp_path / "report.html")
 
 
 @pytest.mark.parametrize(("out", "expected"), [("a/b.html", "a/b.html"), ("run-1.5", "run-1.5/report.html")])
