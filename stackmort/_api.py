@@ -36,6 +36,7 @@ from stackmort.evaluation.backtest import backtest
 from stackmort.evaluation.results import Backtest
 from stackmort.evaluation.scores import score
 from stackmort.models.classical import LeeCarterPoisson, LeeCarterSVD, RandomWalk
+from stackmort.models.multipopulation import ACF, CAE, DeepLC
 from stackmort.models.smooth_apc import SmoothAPC
 from stackmort.models.stan.families import APC, CBD, LC, M6, RH, Plat
 from stackmort.models.stan.priors import Priors
@@ -44,7 +45,9 @@ from stackmort.models.vae import VAELC, VAESelection
 from stackmort.reporting.report import write_report
 
 __all__ = [
+    "ACF",
     "APC",
+    "CAE",
     "CBD",
     "LC",
     "M6",
@@ -52,6 +55,7 @@ __all__ = [
     "VAELC",
     "Backtest",
     "ConvergenceWarning",
+    "DeepLC",
     "Diagnostics",
     "Emission",
     "Ensemble",

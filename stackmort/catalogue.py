@@ -5,6 +5,7 @@ from stackmort.averaging.validation import LeaveFutureOut
 from stackmort.core.model import MortalityModel
 from stackmort.errors import require_choice
 from stackmort.models.classical import LeeCarterPoisson, LeeCarterSVD, RandomWalk
+from stackmort.models.multipopulation import ACF, CAE, DeepLC
 from stackmort.models.smooth_apc import SmoothAPC
 from stackmort.models.stan.families import APC, CBD, LC, M6, RH, Plat
 from stackmort.models.state_space import StateSpace
@@ -23,6 +24,9 @@ MODELS: dict[str, type[MortalityModel]] = {
         SmoothAPC,
         StateSpace,
         VAELC,
+        DeepLC,
+        ACF,
+        CAE,
         LeeCarterSVD,
         LeeCarterPoisson,
         RandomWalk,

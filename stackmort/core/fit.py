@@ -202,10 +202,13 @@ def check_forecast_size(horizon: int, draws: int, ages: int) -> None:
 def fit_from_tree(tree: xr.DataTree) -> Fit:
     """Rebuild a fit, as the class that its model returns."""
     model = options.decode(json.loads(tree.attrs["model"]))
-    return model._fit_class._from_tree(tree)
+    return (model._panel_fit_class if "populations" in tree.attrs else model._fit_class)._from_tree(tree)
 
 
 def load(path: PathLike) -> Fit:
-    """Open a fit written by `Fit.save`. It forecasts exactly as the original does."""
+    """Open a fit written by `Fit.save`. It forecasts exactly as the original does.
+
+    The fit of a whole panel comes back as the mapping that it was, with a `Fit` for each population.
+    """
     with storage.read_tree(path) as tree:
         return fit_from_tree(tree)

@@ -1,0 +1,61 @@
+"""Work that many fits share, such as a network trained on a reference panel, done once in a process."""
+
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from stackmort.core.parallel import checkpoint
+
+Result = TypeVar("Result")
+
+
+@dataclass
+class _Entry:
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    result: Any = None
+
+
+class Memo:
+    """The latest results by key. A key must name everything that its result depends on."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._lock = size, threading.Lock()
+        self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+
+    def get(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """The kept result, or a new one. A thread that asks for work under way waits for it."""
+        with self._lock:
+            entry = self._entries.setdefault(key, _Entry())
+            self._entries.move_to_end(key)
+            if len(self._entries) > self._size:
+                self._entries.popitem(last=False)
+        while not entry.lock.acquire(timeout=0.2):
+            checkpoint()
+        try:
+            if entry.result is None:
+                entry.result = compute()
+            return entry.result
+        finally:
+            entry.lock.release()
+
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
+
+
+#: The largest entries are networks' tables, of 3 MB for 76 populations, 100 ages and 50 years.
+MEMO = Memo(128)
+
+
+def fingerprint(labels: object, *tables: np.ndarray) -> str:
+    """A name that changes if any label, shape or cell does."""
+    digest = hashlib.sha256(repr((labels, [table.shape for table in tables])).encode())
+    for table in tables:
+        # NaN has many bit patterns, and they must all give one name.
+        digest.update(np.nan_to_num(np.asarray(table, dtype="<f8"), nan=-1).tobytes())
+    return digest.hexdigest()[:32]
