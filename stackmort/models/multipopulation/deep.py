@@ -56,8 +56,8 @@ class DeepLC(PanelModel):
     layers: Literal[2, 5] = 5
     activation: Literal["relu", "tanh"] = "relu"
     skip: bool | None = None
-    epochs: int = 10
-    networks: int = 3
+    epochs: int = 6
+    networks: int = 5
     adjust: bool = True
 
     def __post_init__(self) -> None:

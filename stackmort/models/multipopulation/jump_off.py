@@ -22,7 +22,7 @@ from stackmort.models.multipopulation.spread import NOISE_SD, age_correlation
 MOST_CELLS = 1200
 # Standard deviations at the pension ages. The wider of a pair is for a population that the network never saw.
 LEVEL, AGE_OWN, DRIFT = (0.02, 0.3), (0.01, 0.03), (0.001, 0.004)
-WALK, SHOCK, COHORT = 0.008, 0.015, 0.02
+WALK, SHOCK, COHORT = 0.016, 0.015, 0.025
 COHORT_LIKENESS, COHORT_PERSISTENCE, DRIFT_PERSISTENCE = 0.7, 0.98, 0.9
 
 

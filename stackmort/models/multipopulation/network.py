@@ -15,7 +15,7 @@ from stackmort.models.multipopulation.surfaces import YEARS_AHEAD, Settings, Sur
 from stackmort.models.multipopulation.trend import DISPERSION, common_trend
 
 WIDTH, EMBEDDING, DROPOUT, VALIDATION_SHARE = 128, 5, 0.05, 0.05
-BATCH, FEWEST_STEPS, LEARNING_RATE = 1024, 16, 6e-3
+BATCH, FEWEST_STEPS, LEARNING_RATE = 1024, 16, 0.01
 #: The size of a typical departure from the common trend, which the network's output is a multiple of.
 OUTPUT_SCALE = 0.2
 YEAR_SCALE = 25
