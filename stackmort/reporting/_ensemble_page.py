@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from stackmort.averaging.ensemble_fit import EnsembleFit
+from stackmort.averaging.weights import PRIOR_STRENGTH
 from stackmort.core.forecast import Forecast
 from stackmort.core.likelihood import Array
 from stackmort.reporting import plots
@@ -15,7 +16,6 @@ from stackmort.reporting._members import (
     disagreement_share,
     member_values,
     require_ensemble,
-    validation_gaps,
     weight_range,
 )
 from stackmort.reporting._page import panel, picture
@@ -32,6 +32,7 @@ def sections(forecast: Forecast, headline: Measure, values: xr.DataArray) -> dic
     drawn = [name for name, spread in ranges.items() if spread is not None][:2]
     each = member_values(forecast, headline, values)
     medians = {name: float(np.median(draws)) for name, draws in each.items()}
+    main = str(fit.weights.idxmax())
     shares = disagreement_share(values).values
     return {
         "rule": rule,
@@ -39,6 +40,8 @@ def sections(forecast: Forecast, headline: Measure, values: xr.DataArray) -> dic
         "weights": fit.weights[fit.weights > 1e-6].sort_values(ascending=False, kind="stable").to_dict(),
         "rules": [rule, *fit.all_weights.columns.drop(rule)],
         "all_weights": fit.all_weights.to_dict("index"),
+        "prior": fit.prior_weights.to_dict() if "steady" in fit.all_weights else None,
+        "prior_share": PRIOR_STRENGTH / (1 + PRIOR_STRENGTH),
         "weight_pictures": {
             name: picture(draw_weights(panel(height), fit.all_weights[name], ranges[name])) for name in drawn
         },
@@ -50,6 +53,8 @@ def sections(forecast: Forecast, headline: Measure, values: xr.DataArray) -> dic
             "if_equal": _share_if_equal(each),
             "lowest": min(medians.items(), key=lambda item: item[1]),
             "highest": max(medians.items(), key=lambda item: item[1]),
+            "main": main,
+            "main_interval": np.quantile(each[main], [0.025, 0.975]).tolist() if main in each else None,
             "missing": [name for name in fit.members if name not in each],
         },
     }
@@ -64,13 +69,10 @@ def _share_if_equal(each: Mapping[str, Array]) -> float:
 def _validation(fit: EnsembleFit) -> dict[str, Any]:
     table, scores = fit._validation_table(), fit.validation_scores.sort_values("log_score", ascending=False)
     cells = table.index.to_frame()
-    leaders = validation_gaps(fit, "horizon").idxmax(axis=1)
     return {
-        "first": cells["year"].min(),
-        "last": cells["year"].max(),
-        "years": cells["year"].nunique(),
+        "years": sorted(cells["year"].unique()),
         "origins": sorted(cells["origin"].unique()),
-        "longest": leaders.index.max(),
+        "longest": (cells["year"] - cells["origin"]).max(),
         "cells": len(table),
         "scores": scores.to_dict("index"),
         "share_best": table.idxmax(axis=1).value_counts(normalize=True).to_dict(),

@@ -16,7 +16,8 @@ from stackmort.core.forecast import Forecast
 from stackmort.data import _display
 from stackmort.data.mortality_data import MortalityData
 from stackmort.reporting import _ensemble_page, _provenance, plots
-from stackmort.reporting._page import number, panel, picture, render
+from stackmort.reporting._members import empty_years, withheld_years
+from stackmort.reporting._page import number, panel, picture, render, runs
 from stackmort.reporting._palette import looks
 from stackmort.reporting.measures import (
     Measure,
@@ -33,10 +34,10 @@ from stackmort.reporting.plots._parameters import draw_parameter, panels
 INTEREST = 0.02
 _MOST_PARAMETERS = 4
 _FIGURES = {
-    "max_rhat": ("R-hat", 3),
-    "min_ess_bulk": ("Bulk ESS", 0),
-    "min_ess_tail": ("Tail ESS", 0),
-    "divergences": ("Diver\N{SOFT HYPHEN}gences", 0),
+    "max_rhat": ("R-hat", "max", 3),
+    "min_ess_bulk": ("Bulk ESS", "min", 0),
+    "min_ess_tail": ("Tail ESS", "min", 0),
+    "divergences": ("Diver\N{SOFT HYPHEN}gences", "max", 0),
 }
 
 
@@ -64,12 +65,12 @@ def forecast_page(forecast: Forecast) -> str:
     }
     observed = {measure: measure.of(data) for measure in values}
     pictures = {
-        "headline": picture(draw_measure(panel(3.3), headline, observed[headline], values[headline])),
+        "headline": picture(draw_measure(panel(3.5), headline, observed[headline], values[headline])),
         "fan": picture(plots.fan(forecast, ax=panel(3.7))),
         "improvement": picture(plots.improvement(forecast, ax=panel(3.7))) if data.years.size > 1 else None,
     }
     is_mixture = isinstance(fit, EnsembleFit) and len(fit.members) > 1
-    doubts = [note.removeprefix("Warning: ") for note in data.notes if note.startswith("Warning: ")]
+    models = [each.model for each in fit.members.values()] if isinstance(fit, EnsembleFit) else [fit.model]
     return render(
         "forecast.html",
         population=population_label(data),
@@ -79,7 +80,10 @@ def forecast_page(forecast: Forecast) -> str:
         draws=forecast.rates.sizes["draw"],
         jump_off=forecast.jump_off,
         problems=fit.diagnostics.problems,
-        notices=[*filter(None, [caveat(data)]), *doubts, *fit.diagnostics.notes],
+        notices=_notices(fit),
+        withheld=withheld_years(fit),
+        shock_finders=sorted({model.name for model in models if model.finds_shocks}),
+        has_gaps=bool(data.rates.isnull().any()),
         headline=headline,
         rows=_summary(only_years(forecast, tabled[-1:]), values, observed),
         by_year=_by_year(values, tabled),
@@ -138,28 +142,31 @@ def _cohort(forecast: Forecast, headline: Measure) -> dict[str, Any] | None:
 
 
 def _diagnostics(fit: Fit) -> dict[str, Any]:
-    """A row for each fit that was run, with the sampler's figures where any has them."""
+    """A row for each model, with the worst of its fits' figures where any model was sampled."""
     if isinstance(fit, EnsembleFit):
         table = fit.member_diagnostics
     else:
-        span = {"first_year": fit.data.years[0], "last_year": fit.data.years[-1]}
-        table = pd.DataFrame(
-            [
-                {
-                    "model": fit.model.name,
-                    "stage": "final",
-                    **span,
-                    "ok": fit.diagnostics.ok,
-                    **fit.diagnostics.figures,
-                }
-            ]
-        )
+        table = pd.DataFrame([{"model": fit.model.name, "ok": fit.diagnostics.ok, **fit.diagnostics.figures}])
     shown = {name: how for name, how in _FIGURES.items() if name in table}
     rows = [
-        {**row, "figures": [number(row[str(name)], digits) for name, (_, digits) in shown.items()]}
-        for row in table.to_dict("records")
+        {
+            "model": model,
+            "fits": len(fits),
+            "converged": fits["ok"].sum(),
+            "figures": [number(fits[name].agg(worst), digits) for name, (_, worst, digits) in shown.items()],
+        }
+        for model, fits in table.groupby("model", sort=False)
     ]
-    return {"headings": [heading for heading, _ in shown.values()], "rows": rows}
+    return {"headings": [heading for heading, *_ in shown.values()], "rows": rows, "fits": len(table)}
+
+
+def _notices(fit: Fit) -> list[str]:
+    """What a reader must know before using the numbers, short of a fit that did not converge."""
+    notices = [caveat(fit.data)]
+    notices += [note.removeprefix("Warning: ") for note in fit.data.notes if note.startswith("Warning: ")]
+    if empty := empty_years(fit.data):
+        notices.append(f"The data of {runs(empty)} are missing or were left out, so no model has seen them.")
+    return [*filter(None, notices), *fit.diagnostics.notes]
 
 
 def _fitted(fit: Fit, headline: Measure, observed: xr.DataArray) -> dict[str, Any] | None:
@@ -180,8 +187,8 @@ def _parameters(fit: Fit) -> dict[str, Any]:
     if isinstance(fit, EnsembleFit):
         name, names = str(fit.weights.idxmax()), list(fit.members)
         fit = fit.members[name]
-    pictures = {}
+    pictures = []
     for variable, factor in panels(fit)[:_MOST_PARAMETERS]:
         ax = draw_parameter(panel(2.7), fit, variable, factor, looks(names)[name].colour)
-        pictures[ax.get_title("left")] = picture(ax)
+        pictures.append({"variable": variable, "title": ax.get_title("left"), "source": picture(ax)})
     return {"model": name, "pictures": pictures}

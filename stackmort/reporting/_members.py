@@ -8,12 +8,15 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from stackmort.averaging.ensemble_fit import EnsembleFit
+from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.core.likelihood import Array
+from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, StackmortError
 from stackmort.reporting.measures import Measure, only_years
 
 _MEMBER_DRAWS = 500
+_REPLICATES = 100
 
 
 def require_ensemble(source: object) -> EnsembleFit:
@@ -27,12 +30,23 @@ def require_ensemble(source: object) -> EnsembleFit:
     return fit
 
 
+def empty_years(data: MortalityData) -> list[int]:
+    """The years that are missing or were left out."""
+    return data.years[data.rates.isnull().all("age").values].tolist()
+
+
+def withheld_years(fit: Fit) -> list[int]:
+    """The years with data that an ensemble kept from some of its members."""
+    members = fit.members.values() if isinstance(fit, EnsembleFit) else ()
+    return sorted({year for each in members for year in empty_years(each.data)} - {*empty_years(fit.data)})
+
+
 def weight_range(fit: EnsembleFit, weighting: str) -> pd.DataFrame | None:
     """The 5% and 95% points of each weight over resampled validation years; None for a rule that has none."""
     if fit.validation_density is None or fit.validation_density.sizes["year"] < 2 or len(fit.members) < 2:
         return None
     try:
-        resampled = fit.resampled_weights(weighting)
+        resampled = fit.resampled_weights(weighting, replicates=_REPLICATES)
     except InputError:
         return None
     return resampled.quantile([0.05, 0.95]).T.set_axis(["low", "high"], axis=1)

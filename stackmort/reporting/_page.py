@@ -5,8 +5,9 @@ import io
 import math
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import groupby
 from typing import Any, cast
 
 import jinja2
@@ -38,9 +39,12 @@ def panel(height: float = 3.1) -> Axes:
 
 def picture(ax: Axes) -> str:
     """The axes' figure as the address of an image, which can neither run a script nor load anything."""
-    buffer = io.BytesIO()
+    buffer, figure = io.BytesIO(), cast(Figure, ax.figure)
+    if engine := figure.get_layout_engine():  # Left to savefig, the layout costs a whole further drawing.
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"])
-    cast(Figure, ax.figure).savefig(buffer, format="svg", dpi=200, metadata=metadata)
+    figure.savefig(buffer, format="svg", dpi=200, metadata=metadata)
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
@@ -53,7 +57,7 @@ def render(template: str, **context: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=number, percent=percent)
+    environment.filters.update(number=number, percent=percent, runs=runs)
     return environment.get_template(template).render(version=__version__, **context)
 
 
@@ -71,3 +75,11 @@ def percent(share: float, digits: int = 0) -> str:
     if 1e-6 < share < 0.005 and not digits:
         return "<1%"
     return ">99%" if 0.995 < share < 1 - 1e-6 and not digits else f"{share:.{digits}%}"
+
+
+def runs(years: Iterable[int]) -> str:
+    """Years in words, with neighbours joined by a dash."""
+    groups = groupby(enumerate(sorted(set(years))), key=lambda item: item[1] - item[0])
+    spans = [[str(year) for _, year in group] for _, group in groups]
+    words = ["\N{EN DASH}".join(dict.fromkeys([span[0], span[-1]])) for span in spans]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

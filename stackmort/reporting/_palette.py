@@ -43,3 +43,10 @@ def looks(names: Iterable[str]) -> dict[str, Look]:
         name: Look(_COLOURS[slot % len(_COLOURS)], _MARKERS[slot % len(_MARKERS)])
         for name, slot in slots.items()
     }
+
+
+def legible(colour: str) -> str:
+    """The same hue, dark enough for a thin line that stands alone on white."""
+    red, green, blue = channels = bytes.fromhex(colour[1:])
+    scale = min(1.0, 150 / (0.3 * red + 0.59 * green + 0.11 * blue))
+    return "#" + bytes(round(scale * channel) for channel in channels).hex()

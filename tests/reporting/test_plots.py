@@ -134,10 +134,25 @@ def test_parameters_are_found_by_their_dimensions_with_bands_from_draws_or_a_sta
     assert ax.get_title("left") == "My index"
     np.testing.assert_allclose(band(ax, 0), np.quantile(draws[..., -1], [0.05, 0.95]))
 
+    (ax,) = plots.parameters(replace(member, posterior=sampled.isel(draw=slice(8))))
+    few = draws[:, :8, -1]
+    np.testing.assert_allclose(band(ax, 0), stats.norm(few.mean(), few.std()).interval(0.9))
+
     ones = ("year", "factor"), np.ones((years.size, 2))
     point = xr.Dataset({"trend": ones, "trend_sd": ones}, {"year": years}).expand_dims(chain=1, draw=1)
     (ax,) = plots.parameters(replace(member, posterior=point))
     np.testing.assert_allclose(band(ax, 1), stats.norm(1, 1).interval(0.9))
+
+
+def test_improvement_and_shocks_are_mapped_in_percent(fit):
+    member, shape = fit.members[HOSTILE], fit.data.rates.shape
+    parts = {"improvement": -np.log(0.97), "shock": np.log(1.2)}
+    posterior = xr.Dataset(
+        {name: fit.data.rates.copy(data=np.full(shape, size)) for name, size in parts.items()}
+    )
+    axes = plots.parameters(replace(member, posterior=posterior.expand_dims(chain=1, draw=1)))
+    for ax, percent in zip(axes, (3, 20), strict=True):
+        np.testing.assert_allclose(ax.collections[0].get_array(), percent)
 
 
 def test_period_indexes_get_a_panel_each(fit):

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -90,6 +91,33 @@ def test_the_weights_and_the_share_of_disagreement_are_the_ensembles(pages, fore
     assert f"makes up {share:.0%} of the variance" in text
 
 
+def test_steady_weights_are_shown_beside_their_prior_and_follow_the_rule_that_the_page_states(tmp_path):
+    members = {"near": Trend(drift=-0.012, step=0.006), "far": Trend(drift=-0.03, step=0.006)}
+    validation = sm.LeaveFutureOut(years=4, origins=2)
+    model = sm.Ensemble(
+        members, weighting="steady", validation=validation, prior_weights={"near": 1, "far": 3}
+    )
+    fit = model.fit(old_ages(), seed=1)
+    text = text_of(write_report(fit.forecast(2, draws=50), tmp_path / "report.html"))
+    assert f"far 75% {fit.all_weights.loc['far', 'stacking']:.0%} {fit.weights['far']:.0%}" in text
+    assert "near 3 of 3" in text
+
+    stated = int(re.search(r"The prior hands out (\d+)%", text)[1]) / 100
+    given = np.exp(fit.validation_density.to_series().unstack("member").dropna()) * fit.weights
+    shares = given.div(given.sum(axis=1), axis=0).mean()[fit.weights.index]
+    np.testing.assert_allclose(fit.weights, stated * fit.prior_weights + (1 - stated) * shares, atol=0.005)
+
+
+def test_years_that_only_some_members_saw_are_named_apart_from_those_that_none_did(fit, tmp_path):
+    data = fit.data.exclude_years([1995, 1997, 1998])
+    members = {name: replace(each, data=data) for name, each in fit.members.items()}
+    members[HOSTILE] = replace(members[HOSTILE], data=data.exclude_years([2008, 2009]))
+    forecast = replace(fit, data=data, members=members).forecast(2, draws=50)
+    text = text_of(write_report(forecast, tmp_path / "report.html")).replace("\N{EN DASH}", "-")
+    assert "The data of 1995 and 1997-1998 are missing or were left out" in text[: text.index("Which models")]
+    assert "Some members were not fitted to 2008-2009," in text
+
+
 def test_the_backtest_names_the_best_model_and_what_failed(pages, study):
     text, best = text_of(pages["backtest"]), study.summary().loc[HOSTILE]
     assert (
@@ -130,7 +158,7 @@ def test_trouble_comes_before_any_table_and_an_unknown_rule_is_shown(tmp_path):
     ):
         assert sentence in top
     assert "over the whole of life are not given" in top
-    for sentence in ("bare 0.500 0.875", "No years were held out", "Residuals are not shown"):
+    for sentence in ("bare 0.500 0.875", "stuck 0 of 1", "No years were held out", "Residuals are not shown"):
         assert sentence in text
 
 

@@ -58,13 +58,15 @@ def disagreement(
 
 def draw_weights(ax: Axes | None, shares: pd.Series, spread: pd.DataFrame | None) -> Axes:
     """Bars of one rule's weights, which are named for the rule."""
-    ax = prepare(ax, f"Weights by {shares.name}", "Share of the forecast", grid="x")
+    ax = prepare(
+        ax, f"{str(shares.name).title().replace('Bma', 'BMA')} weights", "Share of the forecast", grid="x"
+    )
     rows = np.arange(shares.size)
     ax.barh(rows, shares, 0.62, color=[look.colour for look in looks(shares.index).values()])
     if spread is not None:
-        halo = [withStroke(linewidth=2.4, foreground="white")]
+        halo = [withStroke(linewidth=2, foreground="white")]
         for row, (low, high) in enumerate(spread.loc[shares.index].to_numpy()):
-            if high - low > 0.005:
+            if high - low > 0.01:
                 ax.plot(
                     [low, high],
                     [row, row],

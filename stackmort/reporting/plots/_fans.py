@@ -101,7 +101,7 @@ def draw_measure(
     ax = prepare(ax, measure.label, y="Years")
     key = draw_fan(ax, observed, values, later)
     ax.ticklabel_format(axis="y", useOffset=False)
-    legend(ax, list(key.values()), list(key))
+    legend(ax, list(key.values()), list(key), below=True)
     return ax
 
 

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.core.fit import Fit
 from stackmort.errors import InputError, require_choice
-from stackmort.reporting._palette import INK, MUTED, looks
+from stackmort.reporting._palette import INK, MUTED, legible, looks
 from stackmort.reporting.plots._canvas import SMALL, Picture, legend, prepare, require, whole_numbers
 from stackmort.reporting.plots._surfaces import draw_surface
 
@@ -26,16 +26,18 @@ _TITLES = {
     ("latent", "year"): ("Latent path", ""),
     ("loading", "age"): ("Age loading", ""),
     ("sensitivity", "surface"): ("Decoder sensitivity", "Log rate per latent unit"),
-    ("improvement", "surface"): ("Underlying improvement", "Log rate a year"),
+    ("improvement", "surface"): ("Underlying improvement", "% a year"),
     ("cohort_effect", "cohort"): ("Cohort effect", "Log rate"),
     ("drift", "age"): ("Drift", "Log rate a year"),
-    ("shock", "surface"): ("Passing shocks", "Log rate"),
+    ("shock", "surface"): ("Passing shocks", "% more deaths"),
     ("shock_probability", "year"): ("Probability of a large shock", ""),
     ("step_sd", "age"): ("Size of a yearly step", "Standard deviation"),
     ("noise_sd", "age"): ("Noise about the fit", "Standard deviation"),
 }
 #: Working values of a forecast, and the fitted rates, which `residuals` shows better.
-_HIDDEN = ("log_rate", "last_sd", "last_drift_covariance", "output_weight", "output_bias")
+_HIDDEN = ("log_rate", "last_sd", "last_drift_covariance", "output_weight", "output_bias", "linear_weight")
+#: With fewer draws than this, their 5% and 95% points are ragged and too close, so a normal band is drawn.
+_FEW_DRAWS = 100
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -61,6 +63,7 @@ def parameters(fit: Fit, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
         columns = len(wanted) if len(wanted) <= 3 else 2 if len(wanted) == 4 else 3
         rows = -(-len(wanted) // columns)
         figure = Picture((min(4.2 * columns, 10), 2.9 * rows), layout="constrained")
+        figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.06)
         axes = [figure.add_subplot(rows, columns, panel + 1) for panel in range(len(wanted))]
     given = list(np.ravel(np.array(axes, dtype=object)))
     if len(given) < len(wanted):
@@ -88,6 +91,7 @@ def parameter_names(fit: Fit) -> list[str]:
         for name in map(str, fit.posterior.data_vars)
         if (kind := _kind(fit.posterior[name]))
         and name not in _HIDDEN
+        and not (name.endswith("_sd") and not fit.posterior[name].any())
         and not (name.endswith("_sd") and name.removesuffix("_sd") in fit.posterior)
     ]
     order = {key: place for place, key in enumerate(_TITLES)}
@@ -106,14 +110,17 @@ def draw_parameter(ax: Axes | None, fit: Fit, name: str, factor: int | None, col
     sample = [dim for dim in ("chain", "draw") if dim in values.dims]
     centre = values.mean(sample)
     if kind == "surface":
-        colours = "RdBu" if name == "improvement" else "RdBu_r"
-        least = 0.02 if name == "improvement" else max(0.05, float(abs(centre).max()))
-        return draw_surface(prepare(ax, title, y="Age", grid=None), centre, fit.data, unit, colours, least)
+        ax = prepare(ax, title, y="Age", grid=None)
+        if name == "improvement":
+            return draw_surface(ax, 100 * (1 - np.exp(-centre)), fit.data, unit, "RdBu", 2.0)
+        centre, least = (100 * (np.exp(centre) - 1), 5.0) if name == "shock" else (centre, 1e-12)
+        return draw_surface(ax, centre, fit.data, unit, "RdBu_r", max(least, float(abs(centre).max())))
 
-    if values.size > centre.size:
+    if values.size >= _FEW_DRAWS * centre.size:
         low, high = values.quantile([0.05, 0.95], sample, skipna=False)
     else:
-        spread = ndtri(0.95) * posterior[f"{name}_sd"].mean(sample) if f"{name}_sd" in posterior else 0
+        stated = posterior[f"{name}_sd"].mean(sample) if f"{name}_sd" in posterior else 0
+        spread = ndtri(0.95) * (values.std(sample) if values.size > centre.size else stated)
         low, high = centre - spread, centre + spread
     ax = prepare(ax, title, _AXES[kind], unit)
     positions = centre[kind].values
@@ -125,7 +132,11 @@ def draw_parameter(ax: Axes | None, fit: Fit, name: str, factor: int | None, col
         shade = INK if index % 2 else colour
         ax.fill_between(positions, lower, upper, color=shade, alpha=0.28 / len(curves[0]) ** 0.7, linewidth=0)
         lines += ax.plot(
-            positions, middle, color=shade, linewidth=1.5 - 0.4 * (index % 2), linestyle=_DASHES[index % 4]
+            positions,
+            middle,
+            color=legible(shade),
+            linewidth=1.5 - 0.4 * (index % 2),
+            linestyle=_DASHES[index % 4],
         )
     if len(lines) > 1:
         other = next(dim for dim in centre.dims if dim != kind)
