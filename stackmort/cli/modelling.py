@@ -5,6 +5,7 @@ import re
 from dataclasses import fields, is_dataclass, replace
 from typing import TYPE_CHECKING
 
+from stackmort.cli import reference
 from stackmort.errors import InputError
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--engine", choices=("embedded", "cmdstan"), help="the sampler of the Stan models (default embedded)"
     )
+    reference.add_argument(group)
     group.add_argument(
         "--exclude-years",
         type=year_list,
@@ -64,7 +66,7 @@ def names(text: str) -> list[str]:
 
 
 def configure(models: list["MortalityModel"], args: argparse.Namespace) -> list["MortalityModel"]:
-    """Give --family and --engine to the models that take them."""
+    """Give --family, --engine and --reference to the models that take them."""
     for option in ("family", "engine"):
         if (value := getattr(args, option)) is None:
             continue
@@ -77,7 +79,7 @@ def configure(models: list["MortalityModel"], args: argparse.Namespace) -> list[
             replace(model, **{option: value}) if it else model
             for model, it in zip(models, takes, strict=True)
         ]  # type: ignore[type-var]
-    return models
+    return reference.give(models, args)
 
 
 def validation(args: argparse.Namespace, default: "LeaveFutureOut | None") -> "LeaveFutureOut | None":

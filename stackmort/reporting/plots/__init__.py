@@ -9,15 +9,18 @@ from stackmort.reporting.plots._calibration import calibration
 from stackmort.reporting.plots._ensembles import disagreement, validation, weights
 from stackmort.reporting.plots._fans import fan, life_expectancy
 from stackmort.reporting.plots._parameters import parameter, parameters
+from stackmort.reporting.plots._populations import embeddings, panel_residuals
 from stackmort.reporting.plots._surfaces import improvement, residuals
 
 __all__ = [
     "calibration",
     "coverage",
     "disagreement",
+    "embeddings",
     "fan",
     "improvement",
     "life_expectancy",
+    "panel_residuals",
     "parameter",
     "parameters",
     "residuals",
