@@ -86,7 +86,8 @@ def minimise(
     """Minimise a batch of independent problems, one to a row of `start`, by L-BFGS.
 
     A step evaluates one trial point for each row at once, so one row's line search holds up no other. A row
-    stops when `window` steps have lowered its loss by less than `tolerance`.
+    stops when `window` steps have lowered its loss by less than `tolerance`. A row that met a loss that
+    is not finite in those steps may be stuck against that edge, so its gain is infinite and it goes on.
     """
     points = start.copy()
     losses, gradients = value_and_gradient(loss, points)
@@ -94,6 +95,7 @@ def minimise(
     curvatures = [_Curvature(points.shape[1]) for _ in range(rows)]
     moves = -gradients / np.maximum(1, np.linalg.norm(gradients, axis=1, keepdims=True))
     history, gains, taken = [losses.copy()], np.full(rows, np.inf), np.zeros(rows, dtype=np.int64)
+    last_blocked = np.zeros(rows, dtype=np.int64)
     for step in range(1, steps + 1):
         checkpoint()
         if not (active := np.flatnonzero(np.isfinite(losses) & (gains >= tolerance))).size:
@@ -101,7 +103,9 @@ def minimise(
         trials = value_and_gradient(loss, points[active] + moves[active])
         for row, value, gradient in zip(active, *trials, strict=True):
             move = moves[row].copy()
-            if not (value <= losses[row] + 1e-4 * (move @ gradients[row]) and np.isfinite(gradient).all()):
+            if blocked := not (np.isfinite(value) and np.isfinite(gradient).all()):
+                last_blocked[row] = step
+            if blocked or value > losses[row] + 1e-4 * (move @ gradients[row]):
                 moves[row] *= 0.3
                 continue
             convex = curvatures[row].learn(move, gradient - gradients[row])
@@ -110,7 +114,8 @@ def minimise(
         history.append(losses.copy())
         taken[active] = step
         if step >= window:
-            gains[active] = history[-1 - window][active] - losses[active]
+            fall = history[-1 - window][active] - losses[active]
+            gains[active] = np.where(step - last_blocked[active] >= window, fall, np.inf)
     return Descent(points, losses, gains, taken)
 
 
