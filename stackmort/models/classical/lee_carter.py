@@ -55,8 +55,7 @@ class TwoStageLeeCarter(MortalityModel):
 
     def estimate(self, data: MortalityData, seed: int) -> Fit:
         sound = self._sound_ages(data)
-        used = np.isfinite(data.rates.values[sound]).any(axis=0)
-        cells = np.ix_(np.flatnonzero(sound), np.flatnonzero(used))
+        cells = _cells(data, sound)
         found = self._decompose(data, cells)
 
         walk = self._walk(data, cells, found)
@@ -163,6 +162,25 @@ class LeeCarterPoisson(TwoStageLeeCarter):
     def _decompose(self, data: MortalityData, cells: Cells) -> Decomposition:
         deaths, exposure = crude.counts(data)
         return by_poisson(deaths[cells], exposure[cells])
+
+    def _notes(self, data: MortalityData, found: Decomposition, sound: NDArray[np.bool_]) -> tuple[str, ...]:
+        notes = super()._notes(data, found, sound)
+        deaths, exposure = (table[_cells(data, sound)] for table in crude.counts(data))
+        expected = exposure * np.exp(found.log_rates)
+        # In a cell that expects less than one death, a single death would swamp the average.
+        large = expected >= 1
+        if large.any() and (ratio := np.mean((deaths - expected)[large] ** 2 / expected[large])) > 2:
+            notes += (
+                f"The deaths vary {ratio:.1f} times as much about the fit of {self.name} as Poisson counts "
+                "would, so its intervals are too narrow. LC allows for that.",
+            )
+        return notes
+
+
+def _cells(data: MortalityData, sound: NDArray[np.bool_]) -> Cells:
+    """The sound ages, in the years for which any of them has data."""
+    used = np.isfinite(data.rates.values[sound]).any(axis=0)
+    return np.ix_(np.flatnonzero(sound), np.flatnonzero(used))
 
 
 def _estimates(fit: Fit) -> dict[str, Array]:

@@ -1,6 +1,6 @@
 """Maximising the bound, and writing down the result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from stackmort.models.state_space.curvature import all_directions, emission_dire
 from stackmort.models.state_space.dynamics import condition_on_levels
 from stackmort.models.state_space.modules import module_state
 from stackmort.models.state_space.objective import Objective
+from stackmort.models.state_space.program import Program
 
 if TYPE_CHECKING:
     from stackmort.models.state_space.model import StateSpace
@@ -40,18 +41,33 @@ def train(model: "StateSpace", data: MortalityData, seed: int) -> tuple[xr.Datas
             steps, settled = steps + taken, gain < _TOLERANCE and (taken < allowed or allowed == _ROUND)
         with torch.no_grad():
             posterior, elbo = _summarise(objective, point, data)
+            notes = tuple(_notes(model, objective.program(objective.layout.unpack(tensor(point)))))
     problem = (
-        f"After {steps:,} steps the evidence lower bound was still rising, by {gain:.2g} in the last round. "
+        f"After {steps:,} steps the evidence lower bound had not settled. "
         "Raise max_steps, or use fewer factors."
     )
     figures = {"elbo": elbo, "steps": float(steps), "last_gain": gain}
-    return posterior, Diagnostics(figures, () if settled else (problem,))
+    return posterior, Diagnostics(figures, () if settled else (problem,), notes)
+
+
+def _notes(model: "StateSpace", program: Program) -> Iterator[str]:
+    expected = program.exposure * program.log_rates.exp()
+    # In a cell that expects less than one death, a single death would swamp the average.
+    ratio = ((program.deaths - expected) ** 2 / expected)[expected >= 1].mean().item()
+    if model.family == "poisson" and ratio > 2:
+        yield (
+            f"The deaths vary {ratio:.1f} times as much about the fit of {model.name} as Poisson counts "
+            "would, so its intervals are too narrow. Use family='negative_binomial'."
+        )
 
 
 def _descend(
     loss: Callable[[Tensor], Tensor], point: Array, directions: Array, steps: int
 ) -> tuple[Array, float, int]:
-    """Move along `directions`; return the new point, the fall in the loss, and the steps taken."""
+    """Move along `directions`; return the new point, the fall in the loss, and the steps taken.
+
+    The fall is infinite if the last steps could not show whether the loss had settled.
+    """
     origin, basis = tensor(point), tensor(directions)
     before = loss(origin).item()
     if not np.isfinite(before):
@@ -66,7 +82,8 @@ def _descend(
         window=15,
         tolerance=_TOLERANCE / 20,
     )
-    return point + descent.points[0] @ directions, before - descent.losses.item(), int(descent.steps[0])
+    fall = before - descent.losses.item() if np.isfinite(descent.gains[0]) else np.inf
+    return point + descent.points[0] @ directions, fall, int(descent.steps[0])
 
 
 def _summarise(objective: Objective, point: Array, data: MortalityData) -> tuple[xr.Dataset, float]:

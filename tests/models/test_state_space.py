@@ -1,0 +1,294 @@
+"""The state-space model against Pyro's own sampled bound, simulation, and the paper's published scores."""
+
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyro
+import pytest
+import torch
+import xarray as xr
+from scipy import stats
+
+import stackmort as sm
+from stackmort.core.torch_runtime import isolated_torch, minimise, tensor
+from stackmort.errors import ConvergenceWarning, InputError, StackmortWarning, UnsuitableDataError
+from stackmort.models.state_space import Emission, StateSpace
+from stackmort.models.state_space.dynamics import DRIFT_SD, condition_on_levels
+from stackmort.models.state_space.program import Deaths, Program
+from tests.synthetic import from_arrays, gompertz_log_rates, population
+
+DATA = population()
+
+
+class Bent(torch.nn.Module):
+    def __init__(self, factors, ages, bend):
+        super().__init__()
+        self.linear, self.bend = torch.nn.Linear(factors, ages, bias=False), bend
+
+    def forward(self, levels):
+        change = self.linear(levels)
+        return change + self.bend * torch.tanh(change) ** 2
+
+
+@dataclass(frozen=True)
+class BentEmission(Emission):
+    bend: float = 0.5
+
+    def build(self, ages, factors):
+        return Bent(factors, len(ages), self.bend)
+
+
+def small_program(*, dispersion=None, bend=0.0):
+    """Two factors, six years and three ages with few deaths, so that the guide's variance matters."""
+    rng = np.random.default_rng(0)
+    loading = tensor(rng.normal(0, 0.3, (2, 3)))
+    deaths, exposure = rng.poisson(5, (6, 3)) + 0.25, np.full((6, 3), 100.0)
+    deaths[2, 1] = exposure[2, 1] = 0
+    return Program(
+        deaths=tensor(deaths),
+        exposure=tensor(exposure),
+        emit=lambda levels: -3 + levels @ loading + bend * (levels @ loading) ** 2,
+        linear=not bend,
+        trend_share=tensor([0.3, 0.8]),
+        persistence=tensor([0.9, 0.4]),
+        dispersion=None if dispersion is None else tensor(dispersion),
+        mean=tensor(rng.normal(0, 0.5, (6, 2))),
+    )
+
+
+def simulate_paths(rng, size, years, share, persistence):
+    """The paper's equations (2) and (3), step by step: all levels, all trends, the drift."""
+    drift = rng.normal(0, DRIFT_SD, size)
+    levels, trends = [rng.normal(size=size)], [rng.normal(drift, np.sqrt(share))]
+    for _ in range(years - 1):
+        levels.append(rng.normal(levels[-1] + trends[-1], np.sqrt(1 - share)))
+        trends.append(
+            rng.normal(drift + persistence * (trends[-1] - drift), np.sqrt(share * (1 - persistence**2)))
+        )
+    return np.array([*levels, *trends, drift])
+
+
+@pytest.mark.parametrize("options", [{}, {"dispersion": 8.0}, {"bend": 0.05}], ids=str)
+def test_the_bound_is_the_one_that_pyro_estimates_by_sampling(options):
+    program, particles = small_program(**options), 40_000
+    with isolated_torch(0):
+        estimator = pyro.infer.Trace_ELBO(particles, max_plate_nesting=0, vectorize_particles=True)
+        sampled = -estimator.loss(program.model, program.guide)
+    assert program.elbo().item() == pytest.approx(sampled, abs=0.05)
+
+
+@pytest.mark.parametrize("dispersion", [None, 7.0])
+def test_the_count_density_is_scipys_and_skips_empty_cells(dispersion):
+    deaths, exposure = np.array([[0.0, 3, 0], [12, 7, 1]]), np.array([[50.0, 80, 0], [200, 90, 10]])
+    mean = 0.05 * exposure[exposure > 0]
+    law = (
+        stats.poisson(mean)
+        if dispersion is None
+        else stats.nbinom(dispersion, dispersion / (dispersion + mean))
+    )
+    ours = Deaths(tensor(np.full((2, 3), np.log(0.05))), tensor(exposure), dispersion and tensor(dispersion))
+    assert ours.log_prob(tensor(deaths)).item() == pytest.approx(law.logpmf(deaths[exposure > 0]).sum())
+
+
+def test_the_prior_of_the_levels_is_that_of_the_papers_recursion():
+    levels = simulate_paths(np.random.default_rng(0), 200_000, 6, 0.3, 0.9)[:6]
+    whitened = np.linalg.solve(small_program().prior.scale_tril[0].numpy(), levels)
+    assert np.cov(whitened) == pytest.approx(np.eye(6), abs=0.015)
+
+
+def test_trends_and_drift_given_the_levels_are_those_of_a_regression_on_simulated_paths():
+    paths = simulate_paths(np.random.default_rng(0), 400_000, 5, 0.6, 0.7)
+    slopes = np.linalg.lstsq(paths[:5].T, paths.T)[0].T
+    levels, uncertainty = np.array([0.0, -1, -3, -3.5, -6]), 0.2 * np.eye(5)
+    mean, covariance = condition_on_levels(levels, uncertainty, 0.6, 0.7)
+    assert mean == pytest.approx(slopes @ levels, abs=0.015)
+    assert covariance == pytest.approx(
+        np.cov(paths - slopes @ paths[:5]) + slopes @ uncertainty @ slopes.T, abs=0.01
+    )
+
+
+def test_one_factor_recovers_a_simulated_level_and_its_loadings():
+    rng = np.random.default_rng(1)
+    level = rng.normal(-0.02, 0.02, 50).cumsum()
+    loading = np.linspace(1.5, 0.3, 10)
+    loading /= np.sqrt((loading**2).mean())
+    deaths = rng.poisson(1e5 * np.exp(-4 + np.outer(loading, level)))
+    found = (
+        StateSpace(factors=1).fit(from_arrays(deaths, 1e5, range(10), range(1950, 2000))).posterior.squeeze()
+    )
+    assert found["loading"].values == pytest.approx(loading, abs=0.04)
+    assert ((found["level"] - (level - level.mean())) / found["level_sd"]).std() == pytest.approx(1, abs=0.3)
+    assert found["drift"] == pytest.approx(np.diff(level).mean(), abs=0.002)
+    assert found["level_step_sd"] == pytest.approx(0.02, rel=0.25)
+
+
+def test_the_negative_binomial_finds_the_overdispersion_and_forecasts_with_it():
+    rng, ages, years = np.random.default_rng(0), range(60, 80), range(1980, 2010)
+    rates = np.exp(gompertz_log_rates(ages, years)) * rng.gamma(400, 1 / 400, (20, 30))
+    fit = StateSpace(factors=1, family="negative_binomial").fit(
+        from_arrays(rng.poisson(1e6 * rates), 1e6, ages, years)
+    )
+    assert fit.posterior["dispersion"].item() == pytest.approx(400, rel=0.2)
+    drawn = np.log(fit.forecast(1, seed=1).rates.values[..., 0])
+    assert (drawn[:, 0] - drawn[:, 1]).std() == pytest.approx(np.sqrt(2 / 400), rel=0.12)
+    assert fit.model.marginals(fit, 1).dispersion == fit.posterior["dispersion"].item()
+
+
+def test_a_poisson_fit_says_when_the_deaths_vary_more_than_it_allows():
+    large = population(exposure=2e6)
+    with pytest.warns(StackmortWarning, match="too narrow"):
+        StateSpace(factors=1).fit(large)
+    assert not StateSpace(factors=1, family="negative_binomial").fit(large).diagnostics.notes
+    assert not StateSpace(factors=1).fit(DATA).diagnostics.notes
+
+
+def test_radial_loadings_are_smooth_where_affine_ones_follow_the_noise():
+    data = population(ages=range(40, 90), exposure=20_000.0)
+    models = StateSpace(factors=1), StateSpace(emission="radial", factors=1, bases=6, sharpness=4)
+    affine, radial = (model.fit(data).posterior["loading"].values.ravel() for model in models)
+    assert np.abs(radial - 1).mean() < 0.7 * np.abs(affine - 1).mean()
+    assert np.diff(radial, 2).std() < 0.1 * np.diff(affine, 2).std()
+
+
+def test_a_users_linear_module_forecasts_as_the_affine_emission_does():
+    affine, own = (
+        StateSpace(emission=each, factors=1).fit(DATA, seed=1) for each in ("affine", BentEmission(0.0))
+    )
+    later = population(years=range(1990, 2020))
+    assert own.fitted_rates.values == pytest.approx(affine.fitted_rates.values, rel=1e-3)
+    theirs = affine.forecast(draws=1).log_density(later).values
+    assert own.forecast(draws=1).log_density(later).values == pytest.approx(theirs, abs=0.03)
+
+
+def test_a_users_curved_module_has_densities_like_its_draws_and_is_saved_without_pickle(tmp_path):
+    fit = StateSpace(emission=BentEmission(), factors=2).fit(DATA, seed=1)
+    assert fit.diagnostics.ok
+    assert np.abs(np.log(fit.fitted_rates.values) - gompertz_log_rates(DATA.ages, DATA.years)).mean() < 0.03
+    drawn, pieces = np.log(fit.forecast(10, draws=10_000, seed=1).rates.values), fit.model.marginals(fit, 10)
+    for level in (0.05, 0.5, 0.95):
+        below = stats.norm.cdf(np.quantile(drawn, level, axis=0), pieces.mean, pieces.sd).mean(axis=0)
+        assert below == pytest.approx(level, abs=0.02)
+    fit.save(tmp_path / "fit.nc")
+    xr.testing.assert_identical(
+        sm.load(tmp_path / "fit.nc").forecast(draws=9).rates, fit.forecast(draws=9).rates
+    )
+
+
+def test_fits_at_the_same_time_agree_and_leave_torch_and_pyro_as_they_were():
+    def fit(_):
+        return StateSpace(emission=BentEmission(), factors=1).fit(DATA, seed=3).posterior
+
+    def state():
+        return torch.get_rng_state().tolist(), torch.get_num_threads(), list(pyro.get_param_store().keys())
+
+    with isolated_torch(0), pyro.get_param_store().scope():
+        torch.set_num_threads(3)
+        pyro.param("mine", torch.zeros(1))
+        before = state()
+        with torch.no_grad(), pyro.poutine.trace() as outer:
+            alone = fit(0)
+        assert state() == before
+        assert not outer.trace.nodes
+    with ThreadPoolExecutor(2) as pool:
+        for posterior in pool.map(fit, range(2)):
+            xr.testing.assert_identical(posterior, alone)
+
+
+def test_training_uses_one_thread_so_that_the_other_cores_are_left_to_stan():
+    threads = set()
+
+    @dataclass(frozen=True)
+    class Watched(Emission):
+        def build(self, ages, factors):
+            module = torch.nn.Linear(factors, len(ages), bias=False)
+            module.register_forward_hook(lambda *_: threads.add(torch.get_num_threads()))
+            return module
+
+    with isolated_torch(0):
+        torch.set_num_threads(3)
+        StateSpace(emission=Watched(), factors=1).fit(DATA, seed=1)
+    assert threads == {1}
+
+
+def test_saved_fits_forecast_without_torch(tmp_path):
+    for name, model in (("a", StateSpace(factors=1)), ("b", sm.VAELC(decoder_width=2))):
+        model.fit(DATA, seed=1).save(tmp_path / f"{name}.nc")
+    code = (
+        "import sys, stackmort as sm; [sm.load(name).forecast(draws=5) for name in ('a.nc', 'b.nc')]; "
+        "sys.exit('torch' in sys.modules or 'pyro' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+
+
+def test_a_fit_that_runs_out_of_steps_says_so():
+    with pytest.warns(ConvergenceWarning, match="max_steps"):
+        assert not StateSpace(max_steps=3).fit(DATA).diagnostics.ok
+
+
+def walled_rosenbrock(points):
+    x, y = points.T
+    return torch.where(x < 1.3, (1 - x) ** 2 + 100 * (y - x**2) ** 2, torch.inf)
+
+
+def test_the_optimiser_solves_each_problem_of_a_batch_and_backs_off_from_infinity():
+    start = np.array([[-1.2, 1.0], [0.8, 0.9], [1, 1]])
+    found = minimise(walled_rosenbrock, start, steps=500, window=20, tolerance=1e-12)
+    assert found.points == pytest.approx(np.ones((3, 2)), abs=1e-5)
+    assert found.steps[2] == 20 < found.steps[0] < 500
+
+
+def test_the_optimiser_does_not_mistake_an_edge_of_the_loss_for_its_minimum():
+    found = minimise(walled_rosenbrock, np.array([[0.9, 3.0]]), steps=200, window=20, tolerance=1e-6)
+    assert found.losses[0] > 1
+    assert found.gains[0] == np.inf
+
+
+@pytest.mark.filterwarnings("ignore:The deaths vary")
+@pytest.mark.parametrize(
+    ("model", "column", "first_years", "below", "above"),
+    [
+        (StateSpace(), "affine", [1952], 3, 15),
+        (sm.LeeCarterPoisson(), "lee_carter", range(1931, 1953), 5.8, 5.8),
+    ],
+    ids=["affine", "lee_carter"],
+)
+def test_swedish_windows_score_as_the_authors_did(shared, model, column, first_years, below, above):
+    files = (shared / f"data/hmd/SWE.{table}_1x1.txt" for table in ("Deaths", "Exposures"))
+    data = sm.read(*files, sex="male").sel(age=slice(0, 100))
+    published = pd.read_csv(shared / "reference/sweden-log-scores.csv", index_col="first_year")
+    theirs = published.loc[list(first_years), column].mean()
+    fits = [model.fit(data.sel(year=slice(year, year + 59)), seed=1) for year in first_years]
+    ours = np.mean([fit.forecast(10, draws=1).log_density(data).sum("age").mean() for fit in fits])
+    assert theirs - below < ours < theirs + above
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"emission": "radail"}, "Did you mean 'radial'"),
+        ({"emission": torch.nn.Identity()}, "subclass of Emission"),
+        ({"factors": 0}, "factors"),
+        ({"emission": "radial", "bases": 3}, "bases must be a whole number of at least 4"),
+        ({"sharpness": 0}, "sharpness"),
+        ({"family": "normal"}, "family"),
+    ],
+)
+def test_wrong_options_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        StateSpace(**options)
+
+
+def test_a_module_of_the_wrong_shape_and_too_few_ages_are_refused():
+    @dataclass(frozen=True)
+    class Wrong(Emission):
+        def build(self, ages, factors):
+            return torch.nn.Linear(factors, 1)
+
+    with pytest.raises(InputError, match=r"\(\.\.\., age\)"):
+        StateSpace(emission=Wrong()).fit(DATA)
+    with pytest.raises(UnsuitableDataError, match="at least 3 ages"):
+        StateSpace().fit(DATA.sel(age=[60, 61]))

@@ -1,0 +1,210 @@
+"""The autoencoder against Monte Carlo, simulated truths and Japan."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from scipy import stats
+
+import stackmort as sm
+from stackmort.core.torch_runtime import tensor
+from stackmort.errors import ConvergenceWarning, InputError, StackmortWarning, UnsuitableDataError
+from stackmort.models.vae import VAELC, VAESelection
+from stackmort.models.vae.network import Autoencoder, walk_divergence
+from stackmort.models.vae.observations import Observations
+from stackmort.models.vae.selection import fit_seeds, squared_error
+from tests.synthetic import from_arrays, gompertz_log_rates, population
+
+DATA = population()
+SMALL = VAELC(encoder_width=5, decoder_width=3)
+
+
+@cache
+def rotating():
+    """A fit to rates whose improvement moves from the young to the old, and the true log rates."""
+    rng = np.random.default_rng(0)
+    index = rng.normal(-0.025, 0.015, 40).cumsum()
+    index -= index.mean()
+    truth = -4 + index + 0.15 * np.outer(np.linspace(1, -1, 15), np.tanh(4 * index) ** 2)
+    data = from_arrays(rng.poisson(1e6 * np.exp(truth)), 1e6, range(15), range(1970, 2010))
+    return VAELC().fit(data, seed=1), truth
+
+
+def sampled_divergence(rng, mean, sd, gaps, start, drift, step_sd, size=400_000):
+    """Draws of the latents, and log q - log p of each."""
+    latent = rng.normal(mean, sd, (size, mean.size))
+    prior = stats.norm.logpdf(np.diff(latent), gaps * drift, np.sqrt(gaps) * step_sd).sum(axis=1)
+    prior += stats.norm.logpdf(latent[:, 0], start, step_sd)
+    return latent, stats.norm.logpdf(latent, mean, sd).sum(axis=1) - prior
+
+
+def test_the_divergence_is_the_monte_carlo_one_and_not_the_printed_one():
+    mean, sd, gaps = np.array([0.3, -0.2, -1.5, -1.4]), np.array([0.1, 0.3, 0.5, 0.8]), np.array([1.0, 3, 1])
+    sampled = sampled_divergence(np.random.default_rng(0), mean, sd, gaps, 0.1, -0.4, 0.6)[1]
+    error = 4 * sampled.std() / np.sqrt(sampled.size)
+    ours = walk_divergence(*map(tensor, (mean, sd, gaps, 0.1, -0.4, 0.6))).item()
+    assert ours == pytest.approx(sampled.mean(), abs=error)
+    misprint = np.log(sd[1:] / sd[:-1]).sum()
+    assert misprint > 20 * error
+
+
+@pytest.mark.parametrize("linear_path", [True, False])
+@pytest.mark.parametrize("counts", [True, False])
+def test_the_bound_is_the_monte_carlo_one_of_the_networks_that_are_reported(counts, linear_path):
+    data = population(ages=range(60, 64), years=range(2000, 2008), exposure=5000.0)
+    deaths = data.deaths.values.copy()
+    deaths[1, 2] = deaths[:, 4] = np.nan
+    data = from_arrays(deaths, 5000.0, data.ages, data.years)
+    seen = Observations(data if counts else sm.MortalityData.from_rates(data.rates))
+    networks, rng = (
+        Autoencoder(VAELC(decoder_width=3, linear_path=linear_path), seen),
+        np.random.default_rng(0),
+    )
+    start = networks.start(1)
+    with torch.no_grad():
+        run = networks.run(tensor([start + rng.normal(0, 0.3, start.size)]))
+    found = {name: values[0].numpy() for name, values in vars(run).items()}
+
+    walk = (np.diff(seen.years), found["latent"][0], found["drift"], found["step_sd"])
+    latent, divergence = sampled_divergence(rng, found["latent"], found["latent_sd"], *walk, size=20_000)
+    hidden = np.tanh(latent[..., None] * found["hidden_weight"] + found["hidden_bias"])
+    log_rates = (
+        found["output_bias"] + hidden @ found["output_weight"] + latent[..., None] * found["linear_weight"]
+    )
+    deaths, shape = np.delete(deaths, 4, axis=1).T, found["noise_sd"] ** -2
+    if counts:
+        each = stats.nbinom.logpmf(deaths, shape, shape / (shape + 5000 * np.exp(log_rates)))
+    else:
+        each = stats.norm.logpdf(np.log(deaths / 5000), log_rates, found["noise_sd"])
+    sampled = np.nansum(each, axis=(1, 2)) - divergence
+    assert found["elbo"] == pytest.approx(sampled.mean(), abs=4 * sampled.std() / np.sqrt(sampled.size))
+
+
+@pytest.mark.filterwarnings("ignore:The deaths vary")
+def test_the_decoder_follows_a_changing_pattern_that_lee_carter_cannot():
+    fit, truth = rotating()
+    linear = sm.LeeCarterPoisson().fit(fit.data)
+    ours, theirs = (np.abs(np.log(each.fitted_rates.values) - truth).mean() for each in (fit, linear))
+    assert ours < 0.2 * theirs
+    assert np.corrcoef(fit.posterior["latent"].values.ravel(), truth[7])[0, 1] > 0.999
+
+
+def test_the_sensitivity_is_the_derivative_of_the_fitted_log_rates():
+    fit, _ = rotating()
+    moved = fit.posterior.assign(latent=fit.posterior["latent"] + 1e-6)
+    nudged = sm.Fit(fit.model, fit.data, moved, fit.diagnostics, fit.seed)
+    slopes = np.log(nudged.fitted_rates / fit.fitted_rates).values / 1e-6
+    assert fit.posterior["sensitivity"].values[0, 0] == pytest.approx(slopes, abs=1e-4)
+
+
+def test_each_ages_noise_is_found_without_the_poisson_part():
+    rng, ages, years = np.random.default_rng(0), range(40, 80), range(1970, 2010)
+    noise_sd = np.repeat([0.02, 0.1], 20)
+    log_rates = gompertz_log_rates([65] * 40, years) + rng.normal(0, noise_sd[:, None], (40, 40))
+    data = from_arrays(rng.poisson(30_000 * np.exp(log_rates)), 30_000.0, ages, years)
+    # A flexible decoder would take up part of the noise as well.
+    rigid = replace(SMALL, flexibility=0.01)
+    found = rigid.fit(data, seed=1).posterior["noise_sd"].values.reshape(2, 20).mean(axis=1)
+    assert found == pytest.approx([0.02, 0.1], abs=0.012)
+    with pytest.warns(StackmortWarning, match="Without counts"):
+        blind = rigid.fit(sm.MortalityData.from_rates(data.rates), seed=1)
+    crude = np.sqrt(0.02**2 + (1 / data.deaths.values[:20]).mean())
+    assert blind.posterior["noise_sd"].values[0, 0, :20].mean() == pytest.approx(crude, rel=0.15)
+
+
+def test_a_population_that_is_mostly_zeros_gets_the_right_number_of_deaths():
+    data = population(exposure=30.0, years=range(1970, 2010))
+    assert (data.deaths == 0).mean() > 0.5
+    expected = (SMALL.fit(data, seed=1).fitted_rates * data.exposure).sum("year")
+    assert expected.values == pytest.approx(data.deaths.sum("year").values, rel=0.03)
+
+
+def test_missing_years_lie_on_the_walks_bridge():
+    found = SMALL.fit(DATA.exclude_years([2000, 2008, 2009]), seed=1).posterior.squeeze()
+    latent, variance, step = (
+        found["latent"].to_series(),
+        found["latent_sd"].to_series() ** 2,
+        found["step_sd"].item(),
+    )
+    assert latent[2000] == pytest.approx((latent[1999] + latent[2001]) / 2)
+    assert variance[2000] == pytest.approx((variance[1999] + variance[2001]) / 4 + step**2 / 2)
+    assert latent[2009] == pytest.approx(latent[2007] + 2 * found["drift"].item())
+    assert variance[2009] == pytest.approx(variance[2007] + 2 * step**2)
+
+
+def test_tanh_units_alone_level_off_and_say_so_while_the_linear_path_goes_on():
+    fit, _ = rotating()
+    with pytest.warns(StackmortWarning, match="level off"):
+        plain = VAELC(decoder_width=3, linear_path=False).fit(fit.data, seed=1)
+    ours, theirs = (
+        np.diff(np.log(each.forecast(100, draws=400).rates.values[..., -20:])).mean() for each in (fit, plain)
+    )
+    assert ours == pytest.approx(-0.025, abs=0.005)
+    assert theirs > -0.005
+
+
+def test_a_seed_in_a_batch_is_trained_as_it_is_alone():
+    together = fit_seeds(SMALL, DATA, [1, 2])
+    alone = SMALL.fit(DATA, seed=2)
+    # A batch rounds differently, and hundreds of steps amplify that.
+    assert together[1].fitted_rates.values == pytest.approx(alone.fitted_rates.values, rel=1e-3)
+    early = replace(SMALL, max_steps=10)
+    first, second = (each.posterior["hidden_bias"].values for each in fit_seeds(early, DATA, [1, 2]))
+    assert second == pytest.approx(fit_seeds(early, DATA, [2])[0].posterior["hidden_bias"].values, abs=1e-8)
+    assert not np.allclose(first, second, atol=0.01)
+
+
+def test_selection_takes_the_least_median_error_on_the_last_years_and_refits(tmp_path):
+    data = rotating()[0].data.sel(year=slice(1970, 1999))
+    selection = VAESelection(widths=[(4, 3)], flexibility=[0.001, 1.0], years=3, seeds=3)
+    fit = VAELC(selection=selection).fit(data, seed=1)
+    errors = fit.posterior["validation_error"].squeeze()
+    assert errors.sizes == {"candidate": 2, "seed": 3}
+    rigid = VAELC(encoder_width=4, decoder_width=3, flexibility=0.001).fit(
+        data.sel(year=slice(1970, 1996)), seed=1
+    )
+    drawn = np.log(rigid.forecast(3, draws=20_000).rates).mean("draw")
+    by_hand = ((drawn - np.log(data.rates)) ** 2).sum("age").mean().item()
+    assert errors[0].median() == pytest.approx(by_hand, rel=0.05)
+    assert errors[1].median() < errors[0].median()
+    chosen = VAELC(encoder_width=4, decoder_width=3, flexibility=1.0).fit(data, seed=1)
+    xr.testing.assert_identical(fit.fitted_rates, chosen.fitted_rates)
+    fit.save(tmp_path / "fit.nc")
+    loaded = sm.load(tmp_path / "fit.nc")
+    assert (loaded.model, loaded.diagnostics.figures["flexibility"]) == (fit.model, 1.0)
+
+
+def test_japan_is_forecast_better_than_by_lee_carter(shared):
+    files = (shared / f"data/hmd/JPN.{table}_1x1.txt" for table in ("Deaths", "Exposures"))
+    data = sm.read(*files, sex="total").sel(age=slice(0, 99), year=slice(1961, 2018))
+    assert squared_error(VAELC().fit(data.sel(year=slice(1961, 2000)), seed=1), data) < 3.2
+
+
+def test_a_fit_that_runs_out_of_steps_says_so():
+    with pytest.warns(ConvergenceWarning, match="max_steps"):
+        assert not VAELC(max_steps=5).fit(DATA, seed=1).diagnostics.ok
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: VAELC(decoder_width=0), "decoder_width"),
+        (lambda: VAELC(flexibility=-1), "flexibility"),
+        (lambda: VAELC(linear_path="no"), "True or False"),
+        (lambda: VAELC(selection=True), "VAESelection"),
+        (lambda: VAESelection(widths=[10, 20]), "pairs"),
+        (lambda: VAESelection(flexibility=[]), "numbers"),
+        (lambda: VAESelection(seeds=0), "seeds"),
+    ],
+)
+def test_wrong_options_are_refused(build, message):
+    with pytest.raises(InputError, match=message):
+        build()
+
+
+def test_selection_needs_years_to_spare():
+    with pytest.raises(UnsuitableDataError, match="at least 10 years"):
+        VAELC(selection=VAESelection()).fit(DATA.sel(year=slice(2002, 2009)))
