@@ -5,6 +5,7 @@
     python -m benchmarks.sweden --dimensions             the choice of factors and bases, on four windows
 
 Each window's result is kept under benchmarks/output/, so a run that was stopped goes on where it was.
+Delete that folder after changing a model.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from stackmort.catalogue import MODELS
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortError
+from stackmort.evaluation.scores import cell_scores
 from stackmort.models.classical import LeeCarterPoisson
 from stackmort.models.stan.families import Plat
 from stackmort.models.state_space import StateSpace
@@ -62,9 +64,10 @@ def score_window(model: MortalityModel, data: MortalityData, first_year: int) ->
         began = time.process_time()
         fit = model.fit(window.sel(year=slice(first_year, origin)), seed=1)
         seconds = time.process_time() - began
-        scores = fit.forecast(HORIZON, draws=1).log_density(window).sum("age", skipna=False).values
+        cells = cell_scores(fit.forecast(HORIZON, draws=1000), window)
+        scores, cover = cells["log_score"].sum("age", skipna=False).values, cells["cover95"].mean().item()
         print(f"{model!r} from {first_year}: {scores.mean():.1f} in {seconds:.1f} s", file=sys.stderr)
-        return {"scores": scores.tolist(), "seconds": seconds, "ok": fit.diagnostics.ok}
+        return {"scores": scores.tolist(), "cover95": cover, "seconds": seconds, "ok": fit.diagnostics.ok}
 
     return harness.kept(f"sweden/{model.name}-{first_year}-{hashlib.sha256(key).hexdigest()[:12]}", measure)
 
@@ -73,7 +76,7 @@ def summarise(name: str, results: Sequence[dict[str, Any]], published: pd.DataFr
     """One row of the table. `published` is the authors' mean score by horizon on the same windows."""
     windows = pd.DataFrame(results)
     by_horizon = pd.DataFrame(windows["scores"].tolist(), columns=range(1, HORIZON + 1)).mean(skipna=False)
-    row = {"model": name, "log_score": by_horizon.mean(skipna=False)}
+    row = {"model": name, "log_score": by_horizon.mean(skipna=False), "cover95": windows["cover95"].mean()}
     if published is not None:
         row["r2"] = r_squared(by_horizon, published)
         if name in PAPER:

@@ -4,9 +4,10 @@
     python -m benchmarks.vae selection     Japan and the USA, with the settings chosen on 1996-2000
     python -m benchmarks.vae widths        the sweep over widths, for Japan and the USA
     python -m benchmarks.vae long          fifty years on from 2018, for Japan and the USA
-    python -m benchmarks.vae defaults      what the defaults rest on; it reads no year after 2000
+    python -m benchmarks.vae defaults      the defaults against other settings, on years up to 2000 only
 
 Each result is kept under benchmarks/output/, so a run that was stopped goes on where it was.
+Delete that folder after changing a model.
 """
 
 import argparse
@@ -20,12 +21,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.stats import gmean
 
 from benchmarks import harness
 from stackmort.actuarial import life_expectancy
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortError
+from stackmort.evaluation.scores import score
 from stackmort.models.classical import LeeCarterSVD
 from stackmort.models.vae import VAELC, VAESelection
 from stackmort.models.vae.selection import fit_seeds, squared_error
@@ -39,9 +42,10 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Study:
-    """Where the data are read and the results kept."""
+    """Where the data are read and the results kept. `chosen` replaces an experiment's own countries."""
 
     hmd: Path
+    chosen: tuple[str, ...] = ()
 
     def data(self, country: str, first: int = 1961, last: int = 2018) -> MortalityData:
         return harness.population(self.hmd, country, "total").sel(
@@ -64,6 +68,7 @@ def single(model: MortalityModel, data: MortalityData, origin: int, seed: int) -
     seconds = time.process_time() - began
     return {
         "mse": squared_error(fit, data),
+        "cover95": score(fit.forecast(int(data.years[-1]) - origin, draws=500), data)["cover95"],
         "seconds": seconds,
         "ok": fit.diagnostics.ok,
         **fit.diagnostics.figures,
@@ -94,7 +99,7 @@ def outlook(model: MortalityModel, data: MortalityData) -> Row:
 
 
 def countries(study: Study) -> Iterator[Row]:
-    for country in COUNTRIES:
+    for country in study.chosen or COUNTRIES:
         data = study.data(country)
         fits = pd.DataFrame([study.kept(single, VAELC(), data, 2000, seed) for seed in SEEDS])
         yield {
@@ -103,6 +108,7 @@ def countries(study: Study) -> Iterator[Row]:
             "median": fits["mse"].median(),
             "least": fits["mse"].min(),
             "most": fits["mse"].max(),
+            "cover95": fits["cover95"].median(),
             "converged": fits["ok"].sum(),
             "tanh_only": study.kept(batch, TANH_ONLY, data)["median"],
             "median_s": fits["seconds"].median(),
@@ -111,7 +117,7 @@ def countries(study: Study) -> Iterator[Row]:
 
 
 def selection(study: Study) -> Iterator[Row]:
-    for country in COUNTRIES[:2]:
+    for country in study.chosen or COUNTRIES[:2]:
         data = study.data(country)
         found = study.kept(single, VAELC(selection=VAESelection()), data, 2000, 1)
         chosen = VAELC(
@@ -124,7 +130,7 @@ def selection(study: Study) -> Iterator[Row]:
 
 
 def widths(study: Study) -> Iterator[Row]:
-    for country in COUNTRIES[:2]:
+    for country in study.chosen or COUNTRIES[:2]:
         data = study.data(country)
         for encoder, decoder in WIDTHS:
             model = VAELC(encoder_width=encoder, decoder_width=decoder)
@@ -132,7 +138,7 @@ def widths(study: Study) -> Iterator[Row]:
 
 
 def long(study: Study) -> Iterator[Row]:
-    for country in COUNTRIES[:2]:
+    for country in study.chosen or COUNTRIES[:2]:
         data = study.data(country)
         for model in (LeeCarterSVD(), VAELC(), VAELC(encoder_width=50, decoder_width=3), TANH_ONLY):
             yield {"country": country, "model": describe(model), **study.kept(outlook, model, data)}
@@ -152,8 +158,13 @@ def defaults(study: Study) -> Iterator[Row]:
         ratios = np.array(
             [study.kept(single, model, *case, 1)["mse"] / study.lee_carter(*case) for case in cases]
         )
-        ratio = np.exp(np.log(ratios).mean())
-        yield {"model": describe(model), "mse_ratio": ratio, "won": f"{(ratios < 1).sum()}/{ratios.size}"}
+        yield {
+            "model": describe(model),
+            "mse_ratio": gmean(ratios),
+            "japan": gmean(ratios[[country == "JPN" for country, *_ in periods]]),
+            "worst": ratios.max(),
+            "won": f"{(ratios < 1).sum()}/{ratios.size}",
+        }
 
 
 def describe(model: MortalityModel) -> str:
@@ -171,9 +182,12 @@ def main() -> None:
     parser.add_argument(
         "--hmd", type=Path, default=harness.ROOT.parent / "shared/data/hmd", help="the folder of HMD files"
     )
+    parser.add_argument(
+        "--countries", nargs="+", default=(), help="HMD codes, for any experiment but defaults"
+    )
     options = parser.parse_args()
     try:
-        table = pd.DataFrame(experiments[options.experiment](Study(options.hmd)))
+        table = pd.DataFrame(experiments[options.experiment](Study(options.hmd, tuple(options.countries))))
     except StackmortError as error:
         parser.error(str(error))
     print(table.to_string(index=False, float_format="{:.3f}".format))
