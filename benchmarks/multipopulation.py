@@ -1,0 +1,246 @@
+"""Richman and Wüthrich's comparison: 76 populations at ages 0-99, fitted to 1950-1999, tested on 2000-2016.
+
+With ``--origin 1990`` the test is 1991-1999, which is where settings are chosen.
+"""
+
+import resource
+import time
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import stackmort as sm
+from benchmarks.harness import OUTPUT, ROOT, kept, parser, reference_factor, show
+
+Fits = Mapping[tuple[str, str], sm.Fit]
+ALONE, REGION = ("country", "sex"), ("region", "sex")
+#: Each baseline under the paper's name, with the paper's mean and median MSE x 10^4.
+BASELINES = {
+    "LC_SVD": (sm.CAE(group_by=ALONE), 5.50, 2.48),
+    "LC_GNM": (sm.CAE(group_by=ALONE, method="gaussian"), 7.19, 4.51),
+    "LC_BP": (sm.CAE(group_by=ALONE, method="backprop"), 5.19, 2.60),
+    "ACF_SVD_region": (sm.ACF(group_by=REGION, own="none"), 3.46, 2.50),
+    "ACF_SVD_country": (sm.ACF(group_by=REGION, own="walk"), 7.30, 4.77),
+    "ACF_BP": (sm.ACF(group_by=REGION, own="walk", method="backprop"), 6.12, 3.00),
+    "ACF_AR1": (sm.ACF(), np.nan, np.nan),
+    "CAE_SVD": (sm.CAE(), 4.76, 2.35),
+    "CAE2_SVD": (sm.CAE(terms=2), 12.01, 1.79),
+    "CAE2_BP": (sm.CAE(terms=2, method="backprop"), 5.59, 3.46),
+}
+#: Layers, activation and skip connection, with the paper's mean MSE x 10^4 by origin.
+ARCHITECTURES = {
+    "DEEP1": (2, "relu", False, {1990: 6.01, 1999: 3.29}),
+    "DEEP2": (2, "tanh", False, {1990: 6.34, 1999: 4.73}),
+    "DEEP3": (5, "relu", False, {1990: 4.96, 1999: 3.30}),
+    "DEEP4": (5, "tanh", False, {1990: 5.73, 1999: 3.07}),
+    "DEEP5": (5, "relu", True, {1990: 4.79, 1999: 2.79}),
+    "DEEP6": (5, "tanh", True, {1990: 5.00, 1999: 2.64}),
+}
+STRANGERS = ("BEL", "CZE", "FRATNP", "ISL", "JPN", "SWE", "TWN", "USA")
+DRAWS = 400
+
+
+class Study:
+    """The data on either side of an origin, and the paper's score."""
+
+    def __init__(self, folder: Path, origin: int) -> None:
+        self.origin, last = origin, 2016 if origin == 1999 else 1999
+        self.panel = sm.read_panel(folder).sel(age=slice(0, 99), year=slice(1950, last))
+        self.train, self.test = (
+            self.panel.sel(year=slice(None, origin)),
+            self.panel.sel(year=slice(origin + 1, None)),
+        )
+
+    @cached_property
+    def rates(self) -> dict[tuple[str, str], xr.DataArray]:
+        """By the paper's rule: a zero or missing rate is the mean over the countries that have one."""
+        positive = {key: data.rates.where(data.rates > 0) for key, data in self.panel.items()}
+        means = {
+            sex: xr.concat(
+                [each for key, each in positive.items() if key[1] == sex], "country", join="outer"
+            ).mean("country")
+            for sex in self.panel.sexes
+        }
+        return {key: each.fillna(means[key[1]]) for key, each in positive.items()}
+
+    @cached_property
+    def exact(self) -> sm.Panel:
+        """Those rates with a vast exposure, so that a model takes every cell at face value."""
+        train = {key: each.sel(year=slice(None, self.origin)) for key, each in self.rates.items()}
+        counts = {key: sm.MortalityData(1e12 * each, xr.full_like(each, 1e12)) for key, each in train.items()}
+        return sm.Panel(counts, regions=self.panel.regions)
+
+    def lee_carter(self) -> Fits:
+        train = {key: each.sel(year=slice(None, self.origin)) for key, each in self.rates.items()}
+        return {
+            key: sm.LeeCarterSVD().fit(sm.MortalityData.from_rates(each), seed=1)
+            for key, each in train.items()
+        }
+
+    def score(self, fits: Fits, *, intervals: bool = True) -> dict[str, object]:
+        """Each population's MSE x 10^4 of the median rate, and the coverage over all cells."""
+        mse, cells = {}, []
+        for key, fit in fits.items():
+            observed = self.rates[key].sel(year=slice(self.origin + 1, None)).values
+            # These models' log rates are symmetric about one centre, so no draws are needed for the median.
+            median = np.exp(fit.model.marginals(fit, observed.shape[1]).mean[0])
+            mse[" ".join(key)] = 1e4 * float(((median - observed) ** 2).mean())
+            if intervals:
+                forecast = fit.forecast(observed.shape[1], draws=DRAWS)
+                cells.append(sm.score(forecast, self.test[key], by=["age", "horizon"]).reset_index())
+        result: dict[str, object] = {
+            "mse": mse,
+            "unconverged": sum(not fit.diagnostics.ok for fit in fits.values()),
+        }
+        if intervals:
+            table = pd.concat(cells)
+            result |= table[["cover80", "cover95", "crps"]].mean().to_dict()
+            result["by_horizon"] = table.groupby("horizon")["cover95"].mean().to_dict()
+            result["by_age"] = table.groupby(table["age"] // 20 * 20)["cover95"].mean().to_dict()
+            result["by_population"] = [each["cover95"].mean() for each in cells]
+        return result
+
+    def measure(
+        self,
+        name: str,
+        model: sm.MortalityModel,
+        *,
+        seed: int = 1,
+        exact: bool = False,
+        intervals: bool = True,
+    ) -> dict:
+        def compute() -> dict[str, object]:
+            panel, began = self.exact if exact else self.train, time.process_time()
+            fits = model.fit(panel, seed=seed)
+            seconds = time.process_time() - began
+            if model == sm.DeepLC():
+                fits.save(self.saved(seed))
+            return {"seconds": seconds, **self.score(fits, intervals=intervals and not exact)}
+
+        return kept(f"multipopulation/{self.origin}-{name}-{seed}{'-exact' * exact}", compute)
+
+    def saved(self, seed: int) -> Path:
+        return OUTPUT / f"multipopulation/{self.origin}-DeepLC-{seed}.nc"
+
+
+def summary(results: Mapping[str, dict]) -> pd.DataFrame:
+    mse = pd.DataFrame({name: result["mse"] for name, result in results.items()})
+    table = pd.DataFrame({"mean": mse.mean(), "median": mse.median()})
+    extra = pd.DataFrame(results).T.filter(["cover80", "cover95", "crps", "seconds", "unconverged"])
+    return table.join(extra.astype(float))
+
+
+def default(study: Study, seeds: list[int]) -> None:
+    name = f"multipopulation/{study.origin}-LeeCarterSVD"
+    results = {"LeeCarterSVD": kept(name, lambda: study.score(study.lee_carter(), intervals=False))}
+    for seed in seeds:
+        results[f"DeepLC, seed {seed}"] = study.measure("DeepLC", sm.DeepLC(), seed=seed)
+        results[f"not adjusted, seed {seed}"] = study.measure("plain", sm.DeepLC(adjust=False), seed=seed)
+    table, baseline = summary(results), pd.Series(results["LeeCarterSVD"]["mse"])
+    table[["mean_ratio", "median_ratio"]] = table[["mean", "median"]] / table[["mean", "median"]].iloc[0]
+    table["wins"] = [(pd.Series(result["mse"]) < baseline).sum() for result in results.values()]
+    show("MSE x 10^4 against Lee-Carter by SVD", table)
+    first = results[f"DeepLC, seed {seeds[0]}"]
+    for by in ("horizon", "age"):
+        show(f"Coverage of DeepLC's 95% intervals by {by}", pd.DataFrame([first[f"by_{by}"]]))
+    show("The same by population", pd.Series(first["by_population"]).describe())
+
+
+def strangers(study: Study, seeds: list[int]) -> None:
+    """Eight countries are forecast from a reference that lacks them all."""
+    others = study.panel.sel(country=[each for each in study.panel.countries if each not in STRANGERS])
+    model, train = sm.DeepLC(reference=others), study.train.sel(country=STRANGERS)
+
+    def compute(years: int) -> dict[str, object]:
+        recent = train.sel(year=slice(study.origin - years + 1, None))
+        return study.score({key: model.fit(data, seed=seeds[0]) for key, data in recent.items()})
+
+    results = {
+        f"outside, {years} years": kept(
+            f"multipopulation/{study.origin}-strangers-{years}-{seeds[0]}", lambda years=years: compute(years)
+        )
+        for years in (50, 5)
+    }
+    study.measure("DeepLC", sm.DeepLC(), seed=seeds[0])
+    inside = sm.load(study.saved(seeds[0]))
+    results["inside"] = study.score({key: inside[key] for key in train})
+    show("Populations outside the reference", summary(results))
+
+
+def baselines(study: Study, seeds: list[int]) -> None:
+    for exact, title in ((True, "the paper's rates"), (False, "the counts")):
+        table = summary(
+            {
+                name: study.measure(name, model, seed=seeds[0], exact=exact)
+                for name, (model, *_) in BASELINES.items()
+            }
+        )
+        if study.origin == 1999:
+            table[["paper_mean", "paper_median"]] = [paper for _, *paper in BASELINES.values()]
+        show(f"The baselines, fitted to {title}", table)
+
+
+def architectures(study: Study, seeds: list[int]) -> None:
+    rows = {}
+    for name, (layers, activation, skip, paper) in ARCHITECTURES.items():
+        model = sm.DeepLC(layers=layers, activation=activation, skip=skip, networks=1, adjust=False)
+        results = {seed: study.measure(name, model, seed=seed, intervals=False) for seed in seeds}
+        rows[name] = {**summary(results)[["mean", "median"]].mean(), "paper_mean": paper[study.origin]}
+    show("One network of each architecture, averaged over the seeds", pd.DataFrame(rows).T)
+
+
+def speed(study: Study, seeds: list[int]) -> None:
+    """Run this part alone for the memory to mean anything."""
+    from stackmort.models.multipopulation.network import train
+    from stackmort.models.multipopulation.populations import Populations
+    from stackmort.models.multipopulation.surfaces import Settings
+
+    def compute() -> dict[str, float]:
+        populations = Populations.of(study.train, {}, study.train["DNK", "male"])
+        began, clock = time.process_time(), time.perf_counter()
+        best = train(populations, Settings(5, "relu", True, 50), seeds[0], lambda: None).best_epoch
+        return {
+            "cpu_seconds": time.process_time() - began,
+            "seconds": time.perf_counter() - clock,
+            "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+            "cells": sum(data.rates.size for data in study.train.values()),
+            "best_epoch": best,
+        }
+
+    show("One network for 50 epochs", pd.Series(kept(f"multipopulation/{study.origin}-speed", compute)))
+
+
+def pictures(study: Study, seeds: list[int]) -> None:
+    study.measure("DeepLC", sm.DeepLC(), seed=seeds[0])
+    deep, folder = sm.load(study.saved(seeds[0])), ROOT / "docs/images"
+    folder.mkdir(exist_ok=True)
+    names = {"LC_SVD": "Lee-Carter", "ACF_AR1": "ACF", "CAE_SVD": "CAE"}
+    models = {label: BASELINES[name][0].fit(study.train, seed=1) for name, label in names.items()}
+    sm.plots.embeddings(deep, regions=study.panel.regions)[0].figure.savefig(folder / "embeddings.png")
+    axes = sm.plots.panel_residuals({**models, "DeepLC": deep}, study.test)
+    axes[0].figure.savefig(folder / "panel-residuals.png")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (speed, default, baselines, architectures, strangers, pictures)}
+    arguments = parser(__doc__)
+    arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    arguments.add_argument("--origin", type=int, choices=(1990, 1999), default=1999)
+    arguments.add_argument("--seeds", type=int, default=1, help="how many")
+    args = arguments.parse_args()
+
+    warnings.simplefilter("ignore", sm.StackmortWarning)  # the tables count the fits that did not converge
+    if "speed" in args.parts:
+        reference_factor(args.shared)
+    study = Study(args.shared / "data/hmd-panel", args.origin)
+    for name in args.parts:
+        parts[name](study, list(range(1, args.seeds + 1)))
+
+
+if __name__ == "__main__":
+    main()
