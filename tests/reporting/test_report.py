@@ -41,7 +41,7 @@ def pages(forecast, study, tmp_path_factory):
 @pytest.fixture(scope="module")
 def browser():
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not on PATH")
+        (pytest.fail if os.environ.get("STACKMORT_NO_SKIPS") else pytest.skip)("chromium is not on PATH")
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
@@ -123,6 +123,9 @@ def test_the_backtest_names_the_best_model_and_what_failed(pages, study):
     assert (
         f"came from {HOSTILE} : its error (CRPS) was {1 - best['crps_ratio']:.0%} below that of bad" in text
     )
+    crps = study.mean_scores()["crps"].unstack("model")
+    ratios = crps[HOSTILE] / crps["bad"]
+    assert f"the ratio ran from {ratios.min():.2f} to {ratios.max():.2f}" in text
     assert "2 forecasts failed" in text
     assert study.problems["notes"][0] in text
 
