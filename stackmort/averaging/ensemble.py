@@ -131,7 +131,7 @@ class Ensemble(MortalityModel):
 
     def _splits(self, data: MortalityData) -> list[Split]:
         try:
-            return self.validation.splits(data) if self.validation else []
+            return self.validation._splits(data) if self.validation else []
         except UnsuitableDataError:
             # Steady weights fall back on their prior only where the user asked for no fixed validation.
             flexible = self.weighting != "steady" or (self.validation and self.validation.shorten)

@@ -52,7 +52,7 @@ class LeaveFutureOut(Options):
                 f"Ask for at most {self.years} origins, or more years."
             )
 
-    def splits(self, data: MortalityData) -> list[Split]:
+    def _splits(self, data: MortalityData) -> list[Split]:
         """The training and held-out data at each origin, the earliest first."""
         if not data.has_counts:
             raise UnsuitableDataError(

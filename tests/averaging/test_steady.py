@@ -57,7 +57,7 @@ def test_a_member_that_is_plainly_wrong_keeps_only_a_part_of_its_prior(tmp_path)
     ("years", "origins"), [(20, [2003, 2005, 2007]), (12, [2005, 2006, 2007]), (6, [2008])]
 )
 def test_a_short_series_holds_out_a_third_of_its_years_at_most(years, origins):
-    assert [each.origin for each in FLEXIBLE.splits(TRAIN.sel(year=slice(2010 - years, 2009)))] == origins
+    assert [each.origin for each in FLEXIBLE._splits(TRAIN.sel(year=slice(2010 - years, 2009)))] == origins
 
 
 def test_with_no_years_to_spare_the_weights_are_the_prior_and_the_user_is_told():

@@ -17,8 +17,8 @@ def spans(splits):
 
 
 def test_origins_are_spread_over_the_held_out_years():
-    assert spans(sm.LeaveFutureOut().splits(DATA)) == [(1979, 1998, 1999, 2008)]
-    assert [span[1:] for span in spans(sm.LeaveFutureOut(years=10, origins=3).splits(DATA))] == [
+    assert spans(sm.LeaveFutureOut()._splits(DATA)) == [(1979, 1998, 1999, 2008)]
+    assert [span[1:] for span in spans(sm.LeaveFutureOut(years=10, origins=3)._splits(DATA))] == [
         (1998, 1999, 2008),
         (2001, 2002, 2008),
         (2004, 2005, 2008),
@@ -26,7 +26,7 @@ def test_origins_are_spread_over_the_held_out_years():
 
 
 def test_excluded_years_are_neither_counted_nor_scored():
-    (split,) = sm.LeaveFutureOut(years=5).splits(DATA.exclude_years([2003, 2007, 2008]))
+    (split,) = sm.LeaveFutureOut(years=5)._splits(DATA.exclude_years([2003, 2007, 2008]))
     assert spans([split]) == [(1979, 2000, 2001, 2006)]
     assert not split.test.observed.sel(year=2003).any()
 
@@ -34,13 +34,13 @@ def test_excluded_years_are_neither_counted_nor_scored():
 def test_an_age_that_was_empty_until_after_the_origin_is_not_validated():
     deaths = DATA.deaths.values.copy()
     deaths[-1, :25] = np.nan
-    (split,) = sm.LeaveFutureOut().splits(from_arrays(deaths, 1e4, DATA.ages, DATA.years))
+    (split,) = sm.LeaveFutureOut()._splits(from_arrays(deaths, 1e4, DATA.ages, DATA.years))
     assert split.train.ages[-1] == split.test.ages[-1] == 70
 
 
 def test_too_few_years_name_the_validation_that_would_fit():
     with pytest.raises(sm.InputError, match=r"needs at least 15 years.*has 12.*--validation-years 7"):
-        sm.LeaveFutureOut().splits(DATA.sel(year=slice(1997, 2008)))
+        sm.LeaveFutureOut()._splits(DATA.sel(year=slice(1997, 2008)))
     with pytest.raises(sm.InputError, match="at most 3 origins"):
         sm.LeaveFutureOut(years=3, origins=4)
 

@@ -181,7 +181,7 @@ def _priors(structure: Structure, priors: Priors) -> dict[str, Any]:
     if not structure.terms.has_age_level:
         level_mean = np.array([level_mean.mean(), priors.slope_mean])
         level_sd = np.array([priors.level_sd, priors.slope_sd])
-    drift_mean, drift_sd, period_scale = priors.of_factors(structure.terms.factors)
+    drift_mean, drift_sd, period_scale = priors._of_factors(structure.terms.factors)
     return {
         "n_levels": level_mean.size,
         "level_mean": level_mean,

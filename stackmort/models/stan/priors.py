@@ -62,7 +62,7 @@ class Priors(Options):
         if self.persistence >= 1:
             raise InputError(f"The prior's persistence is {self.persistence}. It must lie between 0 and 1.")
 
-    def of_factors(self, count: int) -> tuple[Array, Array, Array]:
+    def _of_factors(self, count: int) -> tuple[Array, Array, Array]:
         """The drift's mean, the drift's sd and the median scale, for each of `count` period indexes."""
         first = (self.drift_mean, self.drift_sd, self.period_scale)
         mean, sd, scale = np.array([first] + [(0.0, self.slope_drift_sd, self.slope_scale)] * (count - 1)).T

@@ -33,7 +33,7 @@ def future_marginals(structure: Structure, parameters: Parameters, priors: Prior
     """Each future log rate given a draw, with the future steps and the drift integrated out exactly."""
     ahead = np.arange(1, horizon + 1)
     period, covariance = parameters["period"], step_covariance(parameters)
-    prior_mean, prior_sd, _ = priors.of_factors(structure.terms.factors)
+    prior_mean, prior_sd, _ = priors._of_factors(structure.terms.factors)
     precision = np.linalg.inv(covariance)
     drift_covariance = np.linalg.inv((period.shape[-1] - 1) * precision + np.diag(prior_sd**-2))
     drift = drift_covariance @ (
