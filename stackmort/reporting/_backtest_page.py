@@ -1,14 +1,17 @@
 """The numbers and pictures in the report of a backtest. Its words are in ``templates/backtest.html``."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from stackmort.errors import InputError
 from stackmort.evaluation.results import CASE, Backtest
 from stackmort.reporting import plots
 from stackmort.reporting._page import panel, picture, render
 from stackmort.reporting._palette import looks
+from stackmort.reporting.plots._backtests import draw_skill
 
 _MOST_PROBLEMS = 30
 
@@ -23,7 +26,7 @@ def backtest_page(result: Backtest, baseline: str | None) -> str:
     summary = result.summary(baseline)
     height = max(3.3, 1.1 + 0.3 * len(summary))
     pictures = {
-        "skill": picture(plots.skill(result, baseline=baseline, ax=panel(height))),
+        "skill": picture(draw_skill(panel(height), summary, baseline)),
         "horizon": picture(plots.skill(result, baseline=baseline, by="horizon", ax=panel(height))),
         "cover80": picture(plots.coverage(result, level=80, ax=panel(3.5))),
         "cover95": picture(plots.coverage(result, level=95, ax=panel(3.5))),
@@ -33,9 +36,11 @@ def backtest_page(result: Backtest, baseline: str | None) -> str:
     complete = ranked.index[ranked["cases"] == summary.loc[baseline, "cases"]]
     cases = result.scores[CASE].drop_duplicates()
     problems = result.problems
+    crps = result.mean_scores()["crps"].unstack("model").reindex(columns=list(result.models))
+    ratios = crps.div(crps[baseline], axis=0)
     return render(
         "backtest.html",
-        populations=[", ".join(filter(None, each)) for each in cases[CASE[:2]].drop_duplicates().to_numpy()],
+        populations=[_label(each) for each in cases[CASE[:2]].drop_duplicates().to_numpy()],
         origins=sorted(cases["origin"].unique()),
         cases=len(cases),
         settings=result.settings,
@@ -43,10 +48,11 @@ def backtest_page(result: Backtest, baseline: str | None) -> str:
         colours={name: look.colour for name, look in looks(result.models).items()},
         baseline=baseline,
         best=complete[0],
+        case_ratios=ratios[complete[0]].dropna().tolist(),
         resample=summary.attrs["resample"],
         summary=ranked.to_dict("index"),
         pictures=pictures,
-        by_population=_by_population(result, baseline),
+        by_population=_by_population(ratios),
         weights=_mean_weights(result),
         problem_counts=problems["status"].value_counts().to_dict(),
         problems=problems.head(_MOST_PROBLEMS).to_dict("records"),
@@ -54,11 +60,15 @@ def backtest_page(result: Backtest, baseline: str | None) -> str:
     )
 
 
-def _by_population(result: Backtest, baseline: str) -> dict[str, dict[str, float]]:
-    """Each model's CRPS over the baseline's, as a geometric mean over a population's origins."""
-    crps = result.mean_scores()["crps"].unstack("model").reindex(columns=list(result.models))
-    ratios = np.exp(np.log(crps.div(crps[baseline], axis=0)).groupby(CASE[:2]).mean())
-    return {", ".join(filter(None, key)): row for key, row in ratios.to_dict("index").items()}
+def _label(population: Iterable[str]) -> str:
+    """A name and a sex. A dict of data by sex makes the two the same."""
+    return ", ".join(filter(None, dict.fromkeys(population)))
+
+
+def _by_population(ratios: pd.DataFrame) -> dict[str, dict[str, float]]:
+    """Each model's ratio as a geometric mean over a population's origins."""
+    means = np.exp(np.log(ratios).groupby(CASE[:2]).mean())
+    return {_label(key): row for key, row in means.to_dict("index").items()}
 
 
 def _mean_weights(result: Backtest) -> dict[str, dict[str, Any]]:

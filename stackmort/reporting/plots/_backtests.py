@@ -3,6 +3,7 @@
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
@@ -38,14 +39,18 @@ def skill(
     crps = result.mean_scores([*CASE, "horizon", "model"])["crps"].unstack("model")
     if baseline not in crps:
         raise InputError(f"Every forecast of the baseline, {baseline}, failed. Choose another baseline.")
-    label = f"CRPS relative to {baseline}"
-    if by == "horizon":
-        ax = prepare(ax, "Skill by horizon", AXIS_LABELS["horizon"], label)
-        ratios = np.exp(np.log(crps.div(crps[baseline], axis=0)).groupby("horizon").mean())
-        return draw_lines(ax, ratios[[name for name in styles if name in ratios]], styles)
+    if by == "model":
+        return draw_skill(ax, result.summary(baseline), baseline)
+    ax = prepare(ax, "Skill by horizon", AXIS_LABELS["horizon"], f"CRPS relative to {baseline}")
+    ratios = np.exp(np.log(crps.div(crps[baseline], axis=0)).groupby("horizon").mean())
+    return draw_lines(ax, ratios[[name for name in styles if name in ratios]], styles)
 
-    ax = prepare(ax, "Skill (lower is better)", label, grid="x")
-    table = result.summary(baseline).dropna(subset="crps_ratio").sort_values("crps_ratio")
+
+def draw_skill(ax: Axes | None, summary: pd.DataFrame, baseline: str) -> Axes:
+    """The ratios of a summary that is already computed."""
+    ax = prepare(ax, "Skill (lower is better)", f"CRPS relative to {baseline}", grid="x")
+    styles = looks(summary.index)
+    table = summary.dropna(subset="crps_ratio").sort_values("crps_ratio")
     ax.axvline(1, color=INK, linewidth=0.9)
     for row, (name, found) in enumerate(table.iterrows()):
         colour, marker = styles[str(name)]

@@ -58,7 +58,7 @@ def fan(
         ax.annotate(label, end, (5, 0), textcoords="offset points", va="center", fontsize=SMALL, color=INK)
     ax.set_yscale("log")
     low, high = ax.get_ylim()
-    steps = (1.0,) if high / low > 300 else (1.0, 2.0, 5.0)
+    steps = (1.0,) if high / low > 1000 else (1.0, 2.0, 5.0)
     ax.yaxis.set_major_locator(LogLocator(subs=steps) if high / low > 6 else MaxNLocator(6))
     ax.yaxis.set_minor_locator(NullLocator())
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
