@@ -11,6 +11,7 @@ from stackmort._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from stackmort._api import *  # noqa: F403
+    from stackmort.catalogue import *  # noqa: F403
 
 
 def __getattr__(name: str) -> Any:
@@ -18,9 +19,12 @@ def __getattr__(name: str) -> Any:
         return import_module("stackmort.reporting.plots")
     # `from stackmort import cli` asks here before it tries the submodule, and must not load everything.
     if name == "__all__" or not (name.startswith("_") or find_spec(f"{__name__}.{name}")):
-        api = import_module("stackmort._api")
-        if name == "__all__" or name in api.__all__:
-            return getattr(api, name)
+        modules = import_module("stackmort._api"), import_module("stackmort.catalogue")
+        public = {each: getattr(module, each) for module in modules for each in module.__all__}
+        if name == "__all__":
+            return sorted(public)
+        if name in public:
+            return public[name]
     raise AttributeError(f"module 'stackmort' has no attribute {name!r}")
 
 

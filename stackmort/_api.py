@@ -1,4 +1,4 @@
-"""Every public name. Whatever is listed here is supported for good."""
+"""Every public name but the models, which `catalogue` lists. Whatever is listed here is supported for good."""
 
 from stackmort.actuarial import (
     annuity,
@@ -35,27 +35,14 @@ from stackmort.errors import (
 from stackmort.evaluation.backtest import backtest
 from stackmort.evaluation.results import Backtest
 from stackmort.evaluation.scores import score
-from stackmort.models.classical import LeeCarterPoisson, LeeCarterSVD, RandomWalk
-from stackmort.models.multipopulation import ACF, CAE, DeepLC
-from stackmort.models.smooth_apc import SmoothAPC
-from stackmort.models.stan.families import APC, CBD, LC, M6, RH, Plat
 from stackmort.models.stan.priors import Priors
-from stackmort.models.state_space import Emission, StateSpace
-from stackmort.models.vae import VAELC, VAESelection
+from stackmort.models.state_space import Emission
+from stackmort.models.vae import VAESelection
 from stackmort.reporting.report import write_report
 
 __all__ = [
-    "ACF",
-    "APC",
-    "CAE",
-    "CBD",
-    "LC",
-    "M6",
-    "RH",
-    "VAELC",
     "Backtest",
     "ConvergenceWarning",
-    "DeepLC",
     "Diagnostics",
     "Emission",
     "Ensemble",
@@ -65,19 +52,13 @@ __all__ = [
     "Forecast",
     "InputError",
     "LeaveFutureOut",
-    "LeeCarterPoisson",
-    "LeeCarterSVD",
     "Marginals",
     "MortalityData",
     "MortalityModel",
     "Panel",
-    "Plat",
     "Priors",
-    "RandomWalk",
-    "SmoothAPC",
     "StackmortError",
     "StackmortWarning",
-    "StateSpace",
     "UnsuitableDataError",
     "VAESelection",
     "annuity",

@@ -1,4 +1,4 @@
-"""The models by name, and the ensemble that we recommend. A new model costs one line here."""
+"""The models by name, and the ensemble that we recommend. A new model is listed here and nowhere else."""
 
 from stackmort.averaging.ensemble import Ensemble
 from stackmort.averaging.validation import LeaveFutureOut
@@ -11,27 +11,27 @@ from stackmort.models.stan.families import APC, CBD, LC, M6, RH, Plat
 from stackmort.models.state_space import StateSpace
 from stackmort.models.vae import VAELC
 
-#: Each model under its class's name in lower case, as the command line spells it.
-MODELS: dict[str, type[MortalityModel]] = {
-    model.__name__.lower(): model
-    for model in (
-        LC,
-        RH,
-        APC,
-        CBD,
-        M6,
-        Plat,
-        SmoothAPC,
-        StateSpace,
-        VAELC,
-        DeepLC,
-        ACF,
-        CAE,
-        LeeCarterSVD,
-        LeeCarterPoisson,
-        RandomWalk,
-    )
-}
+#: Every model. Each is public, as ``stackmort.NAME``.
+__all__ = [
+    "ACF",
+    "APC",
+    "CAE",
+    "CBD",
+    "LC",
+    "M6",
+    "RH",
+    "VAELC",
+    "DeepLC",
+    "LeeCarterPoisson",
+    "LeeCarterSVD",
+    "Plat",
+    "RandomWalk",
+    "SmoothAPC",
+    "StateSpace",
+]
+
+#: Each model under its name in lower case, as the command line spells it.
+MODELS: dict[str, type[MortalityModel]] = {name.lower(): globals()[name] for name in __all__}
 
 
 def model_class(name: str) -> type[MortalityModel]:
