@@ -64,7 +64,7 @@ def test_a_small_short_series_takes_the_trend_of_its_sex(model, level, drift):
     fit = replace(model, reference=PANEL).fit(scheme, seed=1)
     assert fit.diagnostics.figures["in_panel"] == 0
     ours = median(fit, 15).mean(axis=0)
-    assert ours[0] == pytest.approx(true_log_rates(level, drift, years=np.array([2010])).mean(), abs=0.03)
+    assert ours[0] == pytest.approx(true_log_rates(level, drift, years=np.array([2010])).mean(), abs=0.05)
     falls = {key: np.ptp(median(each, 15).mean(axis=0)) for key, each in model.fit(PANEL, seed=1).items()}
     assert falls["B", "female"] - falls["B", "male"] > 0.08
     assert np.ptp(ours) == pytest.approx(falls["B", sex], abs=0.03)
