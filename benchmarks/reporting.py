@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import stackmort as sm
-from stackmort.reporting.report import write_report
+from stackmort.reporting.measures import caveat_stated
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> str:
@@ -48,6 +48,21 @@ def accuracy(belgium: sm.MortalityData, folder: Path) -> None:
         print(f"  {name}: " + ", ".join(f"{error.loc[1950:2020].abs().max():.3f}" for error in errors))
 
 
+def closure(folder: Path) -> None:
+    print("Largest change in life expectancy at 65 when the data stop at 90 or 100, either sex, 1990-2019")
+    for deaths in sorted(folder.glob("hmd/*.Deaths_1x1.txt")):
+        exposure = deaths.with_name(deaths.name.replace("Deaths", "Exposures"))
+        sexes = [sm.read(deaths, exposure, sex=sex).sel(year=slice(1990, 2019)) for sex in ("female", "male")]
+        changes = [
+            max(
+                abs(sm.life_expectancy(data.sel(age=slice(0, last))) - sm.life_expectancy(data)).max().item()
+                for data in sexes
+            )
+            for last in (90, 100)
+        ]
+        print(f"  {sexes[0].name}: " + ", ".join(f"{change:.3f}" for change in changes))
+
+
 def life_tables(belgium: sm.MortalityData) -> None:
     data = belgium.sel(age=slice(0, 100), year=slice(1990, 2019))
     forecast = sm.RandomWalk().fit(data, seed=1).forecast(50)
@@ -58,18 +73,20 @@ def life_tables(belgium: sm.MortalityData) -> None:
 
 def report() -> None:
     data = sm.load_example("denmark", sex="female").sel(age=slice(50, 90), year=slice(1983, 2012))
-    fit = sm.Ensemble([sm.LC(), sm.RH(), sm.APC(), sm.CBD(), sm.M6()]).fit(data, seed=1)
-    print("The report of five models, Danish women aged 50-90")
+    fit = sm.recommended().fit(data, seed=1)
+    print("The report of the recommended ensemble, Danish women aged 50-90")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "report.html"
         for horizon in (10, 50):
-            taken = seconds(partial(write_report, fit.forecast(horizon), path), repeats=2)
+            taken = seconds(partial(sm.write_report, fit.forecast(horizon), path), repeats=2)
             print(f"  horizon {horizon}: {taken}, {path.stat().st_size / 1e6:.2f} MB")
 
 
 if __name__ == "__main__":
     real = Path(sys.argv[1] if len(sys.argv) > 1 else "../shared/data")
     counts = sm.read(real / "hmd/BEL.Deaths_1x1.txt", real / "hmd/BEL.Exposures_1x1.txt", sex="total")
-    accuracy(counts, real)
+    with caveat_stated():
+        accuracy(counts, real)
+    closure(real)
     life_tables(counts)
     report()
