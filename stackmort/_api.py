@@ -1,4 +1,4 @@
-"""Every public name but the models, which `catalogue` lists. Whatever is listed here is supported for good."""
+"""Every public name but the models, which `catalogue` lists. Each is supported for good."""
 
 from stackmort.actuarial import (
     annuity,
