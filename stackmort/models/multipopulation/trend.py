@@ -9,7 +9,8 @@ from stackmort.models.multipopulation.populations import Populations
 
 #: A cell with more deaths than this counts for little more, so that large countries do not drown small ones.
 DISPERSION = 300.0
-_DRIFT_PRIOR = (-0.01, 0.02)
+#: The mean and standard deviation of a drift below age 100, and from there on, where rates barely move.
+_DRIFT_PRIOR = ((-0.01, 0.02), (0.0, 0.005))
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ def common_trend(populations: Populations) -> Trend:
     time, totals = populations.years - populations.years[-1], deaths.sum(axis=2)
     weight = 1 / (1 + totals / (DISPERSION * populations.known_years.sum(axis=1, keepdims=True)))
     near, drift = nearness(ages, 3), np.zeros(ages.size)
-    centre, precision = _DRIFT_PRIOR[0], _DRIFT_PRIOR[1] ** -2
+    centre, spread = np.array([_DRIFT_PRIOR[int(age >= 100)] for age in ages]).T
+    precision = spread**-2
     for _ in range(12):
         moved = exposure * np.exp(np.outer(drift, time))
         shares = moved / np.maximum(moved.sum(axis=2, keepdims=True), 1e-12)
