@@ -100,6 +100,7 @@ def forecast_page(forecast: Forecast) -> str:
         has_counts=data.has_counts,
         facts=_provenance.data_facts(data),
         data_notes=data.notes,
+        populations=_provenance.populations_used(fit),
         recipe=_provenance.recipe(forecast),
     )
 

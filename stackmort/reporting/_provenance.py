@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.core import options
+from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.data import _display
 from stackmort.data.mortality_data import MortalityData
@@ -22,6 +24,12 @@ def data_facts(data: MortalityData) -> list[tuple[str, str]]:
     return [*_display.facts(data), ("Fingerprint", digest.hexdigest()[:16])]
 
 
+def populations_used(fit: Fit) -> int:
+    """How many populations the fit, or any of its members, learned from."""
+    fits = fit.members.values() if isinstance(fit, EnsembleFit) else [fit]
+    return max(int(each.diagnostics.figures.get("populations", 1)) for each in fits)
+
+
 def recipe(forecast: Forecast) -> str:
     """Python that makes the forecast again from `data`."""
     fit, sizes = forecast.fit, forecast.rates.sizes
@@ -31,9 +39,13 @@ def recipe(forecast: Forecast) -> str:
         names = []
     ours = ", ".join(name for name in names if "." not in name and f"{name}(" in repr(fit.model))
     lines = [f"from stackmort import {ours}", ""] if ours else []
+    has_reference = isinstance(fit, EnsembleFit) or getattr(fit.model, "reference", None) is not None
+    from_panel = populations_used(fit) > 1 and not has_reference
     lines += [
         f"model = {fit.model!r}",
-        f"fit = model.fit(data, seed={fit.seed})",
+        f"fit = model.fit(panel, seed={fit.seed})[population, sex]"
+        if from_panel
+        else f"fit = model.fit(data, seed={fit.seed})",
         f"forecast = fit.forecast(horizon={sizes['year']}, draws={sizes['draw']}, seed={forecast.seed}, "
         f"jump_off={forecast.jump_off!r})",
     ]

@@ -186,6 +186,14 @@ def test_the_recipe_makes_the_same_forecast_again():
     assert names["forecast"].rates.equals(forecast.rates)
 
 
+def test_the_recipe_of_a_fit_to_a_panel_fits_the_panel():
+    panel = sm.Panel({(name, "male"): old_ages(seed=seed) for seed, name in enumerate("ABC")})
+    forecast = sm.CAE().fit(panel, seed=1)["B", "male"].forecast(2, draws=20)
+    names = {"panel": panel, "population": "B", "sex": "male"}
+    exec(recipe(forecast), names)
+    assert names["forecast"].rates.equals(forecast.rates)
+
+
 def test_the_fingerprint_follows_the_cells_and_not_the_labels():
     data = old_ages()
     deaths = data.deaths.copy()

@@ -35,7 +35,18 @@ _TITLES = {
     ("noise_sd", "age"): ("Noise about the fit", "Standard deviation"),
 }
 #: Working values of a forecast, and the fitted rates, which `residuals` shows better.
-_HIDDEN = ("log_rate", "last_sd", "last_drift_covariance", "output_weight", "output_bias", "linear_weight")
+_HIDDEN = (
+    "log_rate",
+    "last_sd",
+    "last_drift_covariance",
+    "output_weight",
+    "output_bias",
+    "linear_weight",
+    "start_sd",
+    "drift_sd",
+    "level_error_sd",
+    "trend_error_sd",
+)
 #: With fewer draws than this, their 5% and 95% points are ragged and too close, so a normal band is drawn.
 _FEW_DRAWS = 100
 _DASHES = ("-", "--", ":", "-.")
