@@ -43,14 +43,15 @@ def model_class(name: str) -> type[MortalityModel]:
 
 def recommended() -> Ensemble:
     """Our best ensemble, with the evidence in docs/recommended.md. It may change between releases."""
+    # The best fixed weights of `python -m benchmarks.weighting`, with enough for each member to grow from.
     prior = {
         SmoothAPC(): 0.76,
-        LC(): 0.04,
-        RH(): 0.04,
-        APC(): 0.04,
-        CBD(): 0.04,
-        M6(): 0.04,
-        RandomWalk(): 0.04,
+        LC(): 0.03,
+        RH(): 0.13,
+        APC(): 0.02,
+        CBD(): 0.02,
+        M6(): 0.02,
+        RandomWalk(): 0.02,
     }
     return Ensemble(
         list(prior),
