@@ -63,7 +63,8 @@ def evaluate(outcomes: list[Fit | Failure], splits: list[Split], with_evidence: 
 
 def diagnose(members: Mapping[str, Member], own_notes: list[str]) -> tuple[pd.DataFrame, Diagnostics]:
     """A row for every fit, and the verdict on them all."""
-    rows, problems, notes = [], [], []
+    rows, problems = [], []
+    notes: list[str] = []
     for name, member in members.items():
         notes += member.fits[0].diagnostics.notes
         for stage, fit in enumerate(member.fits):

@@ -3,7 +3,7 @@
 import argparse
 import re
 from dataclasses import fields, is_dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from stackmort.cli import reference
 from stackmort.errors import InputError
@@ -75,10 +75,8 @@ def configure(models: list["MortalityModel"], args: argparse.Namespace) -> list[
         ]
         if not any(takes):
             raise InputError(f"None of these models has a choice of {option}. Leave --{option} out.")
-        models = [
-            replace(model, **{option: value}) if it else model
-            for model, it in zip(models, takes, strict=True)
-        ]  # type: ignore[type-var]
+        pairs: list[tuple[Any, bool]] = list(zip(models, takes, strict=True))
+        models = [replace(model, **{option: value}) if it else model for model, it in pairs]
     return reference.give(models, args)
 
 

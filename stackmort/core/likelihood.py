@@ -1,12 +1,12 @@
 """Densities of death counts. They use gamma functions, so fractional deaths need no rounding."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import betaln, gammaln
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 Family = Literal["negative_binomial", "poisson"]
 FAMILIES = ("negative_binomial", "poisson")
 

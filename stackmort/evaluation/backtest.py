@@ -12,7 +12,7 @@ from stackmort.core.fit import check_forecast_size
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortWarning, require_integer
-from stackmort.evaluation.cases import make_cases
+from stackmort.evaluation.cases import extent, make_cases
 from stackmort.evaluation.results import Backtest, tabulate
 from stackmort.evaluation.store import Store
 from stackmort.evaluation.study import Study
@@ -68,7 +68,7 @@ def backtest(
             study.find_shocks(pool)
             study.fit(pool)
             study.score(pool)
-        settings = {"horizon": horizon, "window": window, "seed": seed, "draws": draws}
+        settings = {"horizon": horizon, "window": window, "seed": seed, "draws": draws, **extent(cases)}
         result = tabulate(study.results(), named, settings)
     if count := len(result.problems):
         message = f"{count} of {len(named) * len(cases)} forecasts failed, did not converge or lost a member."

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from stackmort.core.model import require_data
+from stackmort.data._display import age_range
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_integer
 
@@ -35,6 +36,16 @@ class Case:
                 f"There are no deaths and exposures to score in the years after {self.origin}."
             )
         return self.data.sel(year=slice(first, self.origin)), test
+
+
+def extent(cases: list[Case]) -> dict[str, Any]:
+    """The ranges of ages, and the years that no population has data for, to be stated with the results."""
+    tables = list({id(case.data): case.data for case in cases}.values())
+    known = {int(year) for data in tables for year in data.years[data.observed.values.any(axis=0)]}
+    return {
+        "ages": sorted({age_range(data) for data in tables}),
+        "missing_years": sorted({int(year) for data in tables for year in data.years} - known),
+    }
 
 
 def make_cases(

@@ -64,8 +64,8 @@ class Backtest:
             A model's name; by default the first.
         resample
             The interval is a jackknife that leaves out one ``"population"`` at a time, both sexes together,
-            or one calendar ``"year"``. By default populations, if there are at least five. A forecast's
-            errors carry over from year to year, so an interval over years is on the narrow side.
+            or one run of calendar years (``"year"``). By default populations, if there are at least five. An
+            interval over years speaks of these populations alone.
         """
         baseline = next(iter(self.models)) if baseline is None else baseline
         require_choice("baseline", baseline, self.models)
@@ -133,6 +133,13 @@ def _mean(rows: pd.DataFrame, by: list[str], columns: Iterable[str] = SCORES) ->
     return totals.div(rows["cells"].groupby(groups, sort=False).sum(), axis=0)
 
 
+def _runs_of_years(rows: pd.DataFrame) -> pd.Series:
+    """A forecast's errors last, so years count in runs as long as the horizon, and in three at least."""
+    position = rows["year"] - rows["year"].min()
+    span = position.max() + 1
+    return position * max(3, span // rows["horizon"].max()) // span
+
+
 def _skill(paired: pd.DataFrame, unit: str) -> dict[str, float]:
     def by_case(rows: pd.DataFrame) -> pd.DataFrame:
         means = _mean(rows, CASE, ("crps", "crps_base", "log_score", "log_score_base"))
@@ -143,12 +150,13 @@ def _skill(paired: pd.DataFrame, unit: str) -> dict[str, float]:
         return pd.DataFrame(gains)
 
     cases = by_case(paired)
-    estimate, units = cases.mean(), paired[unit].unique()
+    labels = _runs_of_years(paired) if unit == "year" and len(paired) else paired[unit]
+    estimate, units = cases.mean(), labels.unique()
     margin = estimate * np.nan
     if (count := len(units)) > 1:
-        without = pd.DataFrame([by_case(paired[paired[unit] != each]).mean() for each in units])
+        without = pd.DataFrame([by_case(paired[labels != each]).mean() for each in units])
         margin = stdtrit(count - 1, 0.975) * without.std(ddof=0) * np.sqrt(count - 1)
-    skill = {"cases": len(cases), "wins": int((cases["crps_ratio"] < 0).sum())}
+    skill: dict[str, float] = {"cases": len(cases), "wins": int((cases["crps_ratio"] < 0).sum())}
     for name, scale in (("crps_ratio", np.exp), ("log_score_gain", float)):
         for suffix, sign in (("", 0), ("_low", -1), ("_high", 1)):
             skill[name + suffix] = scale(estimate[name] + (sign * margin[name] if sign else 0))

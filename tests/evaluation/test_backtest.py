@@ -196,13 +196,13 @@ def test_the_summary_is_the_geometric_mean_with_an_interval_over_populations():
     assert row["crps_ratio"] < 1 < np.exp(row["log_score_gain"])
 
 
-def test_with_one_population_the_interval_is_over_years():
-    result = run({"base": Trend(drift=0), "better": Trend()}, origins=1999)
+def test_with_one_population_the_interval_is_over_runs_of_years():
+    result = run({"base": Trend(drift=0), "better": Trend()}, origins=1999, horizon=6)
     scores = result.scores.set_index(["model", "year"])["log_score"]
-    gain = scores["better"] - scores["base"]
+    gain = (scores["better"] - scores["base"]).to_numpy().reshape(3, 2).mean(axis=1)
     summary = result.summary()
     assert summary.attrs["resample"] == "year"
-    expected = stats.t.interval(0.95, 4, gain.mean(), gain.sem())
+    expected = stats.t.interval(0.95, 2, gain.mean(), stats.sem(gain))
     assert summary.loc["better", ["log_score_gain_low", "log_score_gain_high"]].tolist() == pytest.approx(
         expected
     )

@@ -96,7 +96,7 @@ def find_mode(population: Population, kinds: Kinds, log_scales: Array, log_rates
     def evaluate(at: Array) -> tuple[Filtered, float]:
         filtered = kalman.run_filter(population.system(at), observations)
         offset = at - structure.prior_mean
-        return filtered, filtered.log_likelihood - offset @ structure.prior_precision @ offset / 2
+        return filtered, filtered.log_likelihood - float(offset @ structure.prior_precision @ offset) / 2
 
     moved, gain, steps = np.inf, np.inf, 0
     while (moved > _RATE_TOLERANCE or gain > _GAIN_TOLERANCE) and steps < MAX_STEPS:

@@ -94,7 +94,7 @@ class Filtered:
 
     def whiten(self, deviations: Array) -> Array:
         """The white errors of other (year, age, ...) values, given as deviations from their prior mean."""
-        state = np.zeros((len(self.mean), *deviations.shape[2:]))
+        state: Array = np.zeros((len(self.mean), *deviations.shape[2:]))
         errors = np.empty_like(deviations)
         for year, (whitener, gain) in enumerate(zip(self.whiteners, self.gains, strict=True)):
             state = self.system.transition @ state
@@ -150,7 +150,8 @@ def run_filter(system: System, observations: Observations) -> Filtered:
     """Pass forward through the years."""
     checkpoint()
     mean, covariance, log_likelihood = system.start_mean, system.start, 0.0
-    whiteners, gains, errors = [], [], np.empty_like(observations.values)
+    gains: list[Array] = []
+    whiteners, errors = [], np.empty_like(observations.values)
     for year, (values, precision) in enumerate(zip(observations.values, observations.precision, strict=True)):
         mean, covariance = system.predict(mean, covariance, year)
         cross = covariance @ system.loading.T
