@@ -1,7 +1,7 @@
 """The options of the deep Lee-Carter network, and its forecasts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +16,9 @@ from stackmort.models.multipopulation.memo import MEMO
 from stackmort.models.multipopulation.model import Estimates, PanelModel
 from stackmort.models.multipopulation.populations import Populations
 from stackmort.models.multipopulation.surfaces import YEARS_AHEAD, Settings, Surfaces, blend, continued
+
+#: Longer training hardly changes the size of the errors, which is all that a trial is for.
+_TRIAL_EPOCHS = 6
 
 
 @dataclass(frozen=True)
@@ -74,8 +77,8 @@ class DeepLC(PanelModel):
 
     def _learn(self, populations: Populations, seed: int, *, trial: bool) -> _Networks:
         # A trial is the first network of its origin, so an ensemble that validates there trains it once.
-        count = 1 if trial else self.networks
-        each = tuple(self._network(populations, seed, index) for index in range(count))
+        model = replace(self, networks=1, epochs=min(self.epochs, _TRIAL_EPOCHS)) if trial else self
+        each = tuple(model._network(populations, seed, index) for index in range(model.networks))
         return _Networks(populations.keys, int(populations.years[0]), each)
 
     def _network(self, populations: Populations, seed: int, index: int) -> Surfaces:

@@ -55,7 +55,9 @@ def embeddings(
     groups = np.array([(regions or {}).get(country, "Other") for country in countries])
     styles = looks(np.unique(groups))
     marks = [
-        right.scatter(*points[:, groups == name], s=22, color=look.colour, marker=look.marker)
+        right.scatter(
+            points[0, groups == name], points[1, groups == name], s=22, color=look.colour, marker=look.marker
+        )
         for name, look in styles.items()
     ]
     for country, point in zip(countries, points.T, strict=True):
@@ -88,7 +90,7 @@ def panel_residuals(
     first = next(iter(fits.values()))
     named = {first.model.name: fits} if isinstance(first, Fit) else fits
     tables = {str(name): _cells(each, data) for name, each in named.items()}  # type: ignore[arg-type]
-    styles, drawn = looks(tables), []
+    styles, drawn = looks(tables), list[Axes]()
     for (by, label), ax in zip(_BY.items(), _axes(axes, 3, 3.4), strict=True):
         ax = prepare(ax, f"Residuals by {by}", label, "" if drawn else "Deaths above the model's, %")
         ax.axhline(0, color=MUTED, linewidth=0.6)
