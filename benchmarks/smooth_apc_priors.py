@@ -71,7 +71,7 @@ Gradient = dict[str, Array]
 
 @dataclass(frozen=True)
 class Stage:
-    """Some ages, the `bands` of them that are scored apart, the weight of each origin, and Adam's settings."""
+    """Some ages, the `bands` of them that are scored apart, each origin's weight, and Adam's settings."""
 
     name: str
     ages: range

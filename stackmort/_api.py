@@ -35,6 +35,7 @@ from stackmort.errors import (
 from stackmort.evaluation.backtest import backtest
 from stackmort.evaluation.results import Backtest
 from stackmort.evaluation.scores import score
+from stackmort.models.multipopulation.panel_fit import PanelFit
 from stackmort.models.stan.priors import Priors
 from stackmort.models.state_space import Emission
 from stackmort.models.vae import VAESelection
@@ -56,6 +57,7 @@ __all__ = [
     "MortalityData",
     "MortalityModel",
     "Panel",
+    "PanelFit",
     "Priors",
     "StackmortError",
     "StackmortWarning",

@@ -14,5 +14,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 def shared():
     """The folder of real data and peers' results beside the checkout. `.ci/run` must have it."""
     if not (SHARED / "data").is_dir():
-        (pytest.fail if os.environ.get("STACKMORT_NO_SKIPS") else pytest.skip)("the real data are not at ../shared")
+        (pytest.fail if os.environ.get("STACKMORT_NO_SKIPS") else pytest.skip)(
+            "the real data are not at ../shared"
+        )
     return SHARED
