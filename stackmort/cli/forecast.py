@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from stackmort._files import require_writable
 from stackmort.cli import inputs, modelling
+from stackmort.errors import require_integer
 
 if TYPE_CHECKING:
     from stackmort.averaging.ensemble import Ensemble
@@ -51,6 +52,7 @@ def run(args: argparse.Namespace) -> None:
     from stackmort.cli.terminal import notice, showing_progress
     from stackmort.core.fit import check_forecast_size
 
+    require_integer("seed", args.seed, minimum=0)
     ensemble = _ensemble(args)
     data = _select(inputs.load(args), args)
     check_forecast_size(args.horizon, args.draws, data.ages.size)

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+import stackmort as sm
+from stackmort.catalogue import recommended
+from tests.synthetic import from_arrays, population
+
+pytestmark = pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
+
+
+def simulated_from(model):
+    like = population(ages=range(60, 72), years=range(1990, 2010), exposure=2e6)
+    truth = {
+        "level": -4.3 + 0.095 * (like.ages - 65),
+        "loading": 1 + 0.8 * np.cos(1.3 * like.ages),
+        "drift": [-0.02],
+        "period_scale": [0.02],
+        "cohort_scale": 0.04,
+        "cohort_persistence": 0.5,
+    }
+    return model.simulate(truth, like, seed=1)
+
+
+def test_weight_moves_to_the_classical_member_that_made_the_data():
+    fit = recommended().fit(simulated_from(sm.RH(family="poisson")), seed=1)
+    assert fit.weights["RH"] > 0.5 > fit.prior_weights["RH"]
+
+
+def test_a_true_member_shares_its_gain_only_with_one_that_contains_it():
+    fit = recommended().fit(simulated_from(sm.LC(family="poisson")), seed=1)
+    assert fit.weights["LC"] > 3 * fit.prior_weights["LC"]
+    assert fit.weights[["LC", "RH"]].sum() > 0.6
+
+
+def test_twelve_years_of_children_get_a_short_validation_and_no_straight_line_in_age():
+    data = sm.load_example("denmark", sex="male").sel(age=slice(0, 5), year=slice(2001, 2012))
+    fit = recommended().fit(data, seed=1)
+    assert fit.diagnostics.ok
+    assert {"CBD", "M6"} == set(fit.left_out)
+    assert fit.validation_density["year"].values.tolist() == [2009, 2010, 2011, 2012]
+    assert fit.weights.sum() == pytest.approx(1)
+
+
+def test_rates_without_counts_are_forecast_by_the_members_that_need_none():
+    fit = recommended().fit(sm.MortalityData.from_rates(population().rates), seed=1)
+    assert fit.weights.to_dict() == {"RandomWalk": 1}
+
+
+def test_a_pandemic_in_the_last_years_is_not_carried_on_by_any_member():
+    calm = population(ages=range(70, 76), years=range(2010, 2022), exposure=1e6)
+    deaths = calm.deaths.values * np.r_[np.ones(10), 1.2, 1.17]
+    fit = recommended().fit(from_arrays(deaths, 1e6, calm.ages, calm.years), seed=1)
+    for name, member in fit.members.items():
+        change = np.log(member.forecast(1).rates.median("draw").values[:, 0] / calm.rates.values[:, -1])
+        assert abs(change.mean()) < 0.07, name
