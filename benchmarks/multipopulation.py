@@ -7,7 +7,8 @@ import resource
 import time
 import warnings
 from collections.abc import Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -43,13 +44,14 @@ ARCHITECTURES = {
 }
 STRANGERS = ("BEL", "CZE", "FRATNP", "ISL", "JPN", "SWE", "TWN", "USA")
 DRAWS = 400
+DECADES, FACTORS = (1970, 1980, 1990), (0.8, 0.9, 1.0, 1.1, 1.25, 1.4)
 
 
 class Study:
     """The data on either side of an origin, and the paper's score."""
 
     def __init__(self, folder: Path, origin: int) -> None:
-        self.origin, last = origin, 2016 if origin == 1999 else 1999
+        self.origin, last = origin, 2016 if origin == 1999 else min(origin + 10, 1999)
         self.panel = sm.read_panel(folder).sel(age=slice(0, 99), year=slice(1950, last))
         self.train, self.test = (
             self.panel.sel(year=slice(None, origin)),
@@ -194,6 +196,30 @@ def architectures(study: Study, seeds: list[int]) -> None:
     show("One network of each architecture, averaged over the seeds", pd.DataFrame(rows).T)
 
 
+def widths(folder: Path) -> None:
+    """Whether the intervals should be scaled by a factor, on the three decades before the test years."""
+    parts = ("level_error_sd", "step_sd", "trend_error_sd")
+
+    def compute(origin: int) -> dict[str, dict[str, float]]:
+        study, cells = Study(folder, origin), {factor: [] for factor in FACTORS}
+        for key, fit in sm.DeepLC().fit(study.train, seed=1).items():
+            for factor, scores in cells.items():
+                wider = fit.posterior.assign({each: fit.posterior[each] * factor for each in parts})
+                forecast = replace(fit, posterior=wider).forecast(
+                    study.test[key].years.size, draws=DRAWS // 2
+                )
+                scores.append(sm.score(forecast, study.test[key]))
+        return {str(factor): pd.DataFrame(scores).mean().to_dict() for factor, scores in cells.items()}
+
+    found = {origin: kept(f"multipopulation/{origin}-widths", partial(compute, origin)) for origin in DECADES}
+    table = pd.concat(
+        {origin: pd.DataFrame(each).T for origin, each in found.items()}, names=["origin", "factor"]
+    )
+    table = table[["cover80", "cover95", "crps", "log_score"]]
+    show("DeepLC's intervals, by origin and factor", table, 4)
+    show("Over the three origins", table.groupby("factor").mean(), 4)
+
+
 def speed(study: Study, seeds: list[int]) -> None:
     """Run this part alone for the memory to mean anything."""
     from stackmort.models.multipopulation.network import train
@@ -229,7 +255,7 @@ def pictures(study: Study, seeds: list[int]) -> None:
 def main() -> None:
     parts = {part.__name__: part for part in (speed, default, baselines, architectures, strangers, pictures)}
     arguments = parser(__doc__)
-    arguments.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    arguments.add_argument("--parts", nargs="+", choices=[*parts, "widths"], default=list(parts))
     arguments.add_argument("--origin", type=int, choices=(1990, 1999), default=1999)
     arguments.add_argument("--seeds", type=int, default=1, help="how many")
     args = arguments.parse_args()
@@ -239,7 +265,10 @@ def main() -> None:
         reference_factor(args.shared)
     study = Study(args.shared / "data/hmd-panel", args.origin)
     for name in args.parts:
-        parts[name](study, list(range(1, args.seeds + 1)))
+        if name == "widths":
+            widths(args.shared / "data/hmd-panel")
+        else:
+            parts[name](study, list(range(1, args.seeds + 1)))
 
 
 if __name__ == "__main__":

@@ -28,8 +28,6 @@ _PRIOR_SD = np.array([0.8, 0.4, 0.4, *[0.3] * _KNOTS.size])
 _OBSERVATIONS = 12
 #: The log scale's spread over populations, the share of it that lasts, and the spread of what is new.
 _SCALE_SD, _SCALE_KEPT, _SCALE_NEW = 0.5, 0.6, 0.45
-#: One held-out decade understates what the next can bring. This factor did best in forecasting 1991-1999.
-SURPRISE = 1.25
 _NODES, _NODE_WEIGHTS = hermegauss(7)
 _NODE_WEIGHTS = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
 
@@ -84,7 +82,7 @@ class Spread:
                 bounds=(-3, 4),
             )
             log_scale, spread = _SCALE_KEPT * found.x, _SCALE_NEW
-        level, step, trend = SURPRISE * np.exp(log_scale) * self.sds
+        level, step, trend = np.exp(log_scale) * self.sds
         return {
             "level_error_sd": (("age",), level),
             "step_sd": (("age",), step),
