@@ -218,7 +218,7 @@ def report(cases: dict[str, Case], names: list[str]) -> None:
     show("Against SmoothAPC alone", table.loc[list(weights)])
     soviet = scores.index.get_level_values("case").str[:3].isin(SOVIET)
     for title, part in (("The former Soviet republics", scores[soviet]), ("The others", scores[~soviet])):
-        show(title, against(part, baseline).loc[["SmoothAPC", "RH", "equal", "Dirichlet 0.3"]])
+        show(title, against(part, baseline).loc[["SmoothAPC", "RH", "equal", "Dirichlet 0.1"]])
 
 
 if __name__ == "__main__":

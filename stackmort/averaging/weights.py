@@ -9,7 +9,7 @@ from stackmort.core.likelihood import Array
 from stackmort.errors import InputError, require_integer
 
 #: What the prior of steady weights is worth, as a share of the validation cells. See docs/recommended.md.
-PRIOR_STRENGTH = 0.3
+PRIOR_STRENGTH = 0.1
 
 
 def stacking_weights(lpd: pd.DataFrame) -> pd.Series:

@@ -61,9 +61,7 @@ def test_calibration_recovers_the_errors_size_and_correlation_under_poisson_nois
             spread.Errors.of(rng.poisson(500 * np.exp(errors)), np.full(errors.shape, 500.0), none)
         )
     found = spread.calibrate(held_out, ages)
-    scales = [
-        found.for_population(each)["step_sd"][1][0] / found.sds[1, 0] / spread.SURPRISE for each in held_out
-    ]
+    scales = [found.for_population(each)["step_sd"][1][0] / found.sds[1, 0] for each in held_out]
     sd = np.sqrt(found.variance(10).mean(axis=0) * np.mean(np.square(scales)))
     assert sd[[3, 9]] == pytest.approx(np.sqrt(step**2 * ahead + (trend * ahead) ** 2)[[3, 9]], rel=0.25)
     fitted = spread.age_correlation(ages, found.correlation_floor, found.correlation_length)
