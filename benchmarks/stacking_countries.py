@@ -7,7 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import stackmort as sm
-from benchmarks.harness import AGES, OUTPUT, classical, parser, population, show
+from benchmarks.harness import AGES, OUTPUT, ROOT, classical, parser, population, show
+from stackmort.averaging.validation import density_table
 
 COUNTRIES = {"FRATNP": "France", "GBR_NP": "UK", "USA": "USA", "JPN": "Japan"}
 RULES = ("bma", "stacking", "pseudo-bma")
@@ -47,6 +48,15 @@ def draw(results: dict[str, tuple[sm.MortalityData, dict[str, sm.Forecast]]], pa
     figure.savefig(path, dpi=90)
 
 
+def gain_by_cohort(fit: sm.EnsembleFit, theirs: Path) -> pd.DataFrame:
+    """Our validation log density less StanMoMo's, by how much of each cohort the fit had seen."""
+    ours = density_table(fit.validation_density).sort_index(level=["year", "age"])
+    origin, age, year = (ours.index.get_level_values(each) for each in ("origin", "age", "year"))
+    years_seen = origin - (year - age) - AGES.start + 1
+    kind = np.select([years_seen < 1, years_seen <= 3], ["unseen", "seen for 1-3 years"], "older")
+    return (ours - pd.read_csv(theirs)[ours.columns].to_numpy()).groupby(kind).mean()
+
+
 def main() -> None:
     args = parser(__doc__).parse_args()
     results = {}
@@ -71,7 +81,9 @@ def main() -> None:
             4,
         )
         results[country] = data, forecasts
-    draw(results, OUTPUT / "stacking-countries.png")
+        if code == "JPN":
+            show("Japan: gain over StanMoMo", gain_by_cohort(fit, args.shared / "reference/lpd-japan.csv"), 2)
+    draw(results, ROOT / "docs/images/stacking-countries.png")
 
 
 if __name__ == "__main__":
