@@ -44,13 +44,13 @@ def model_class(name: str) -> type[MortalityModel]:
 def recommended() -> Ensemble:
     """Our best ensemble, with the evidence in docs/recommended.md. It may change between releases."""
     # The best fixed weights of `python -m benchmarks.weighting`, with enough for each member to grow from.
+    # M6 can earn weight over ten years, and then forecast falling life expectancy over fifty.
     prior = {
-        SmoothAPC(): 0.76,
+        SmoothAPC(): 0.78,
         LC(): 0.03,
         RH(): 0.13,
         APC(): 0.02,
         CBD(): 0.02,
-        M6(): 0.02,
         RandomWalk(): 0.02,
     }
     return Ensemble(

@@ -36,9 +36,16 @@ def test_twelve_years_of_children_get_a_short_validation_and_no_straight_line_in
     data = sm.load_example("denmark", sex="male").sel(age=slice(0, 5), year=slice(2001, 2012))
     fit = recommended().fit(data, seed=1)
     assert fit.diagnostics.ok
-    assert {"CBD", "M6"} == set(fit.left_out)
+    assert list(fit.left_out) == ["CBD"]
     assert fit.validation_density["year"].values.tolist() == [2009, 2010, 2011, 2012]
     assert fit.weights.sum() == pytest.approx(1)
+
+
+def test_every_member_expects_danish_women_to_go_on_living_longer():
+    data = sm.load_example("denmark", sex="female").sel(age=slice(50, 90), year=slice(1993, 2012))
+    for name, member in recommended().named_members.items():
+        expectancy = sm.life_expectancy(member.fit(data, seed=1).forecast(50, draws=200), age=65)
+        assert expectancy.median("draw")[-1] > expectancy.median("draw")[0] + 1, name
 
 
 def test_rates_without_counts_are_forecast_by_the_members_that_need_none():
