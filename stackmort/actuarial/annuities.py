@@ -31,6 +31,8 @@ def annuity(
 
         sum over payment times t of (1 + interest_t)^-t P(alive at age + t)
 
+    The parameters not listed here, and the result's dimensions, are those of `life_expectancy`.
+
     Parameters
     ----------
     interest
@@ -43,8 +45,6 @@ def annuity(
         The years before the first year of payment starts.
     until
         The birthday on which the last year of payment ends. By default the annuity is for life.
-
-    The other parameters, and the result's dimensions, are those of `life_expectancy`.
 
     Examples
     --------
