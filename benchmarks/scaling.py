@@ -7,10 +7,17 @@ import tempfile
 import time
 from pathlib import Path
 
+import dask
 import pandas as pd
 from distributed import LocalCluster
 
 from benchmarks.harness import parser, reference_factor, show
+
+NO_TRIMMING = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+
+
+def two_dask_workers() -> LocalCluster:
+    return LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
 
 
 def study(folder: Path, out: Path, options: str, factor: float) -> dict[str, float]:
@@ -42,16 +49,15 @@ def main() -> None:
                 f"{n} workers": study(folder, work / f"{n}", f"{stack} --workers {n}", factor) for n in (1, 2)
             }
             rows["rerun"] = study(folder, work / "2", stack, factor)
-            with LocalCluster(
-                n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-            ) as cluster:
-                rows["Dask, 2 workers"] = study(
-                    folder, work / "dask", f"{stack} --cluster {cluster.scheduler_address}", factor
-                )
+            # Dask leaves its defaults in this process's environment, so they must come last.
+            for name, settings in {"Dask, no trimming": NO_TRIMMING, "Dask": {}}.items():
+                with dask.config.set(settings), two_dask_workers() as cluster:
+                    options = f"{stack} --cluster {cluster.scheduler_address}"
+                    rows[name] = study(folder, work / name, options, factor)
             show("The five models and their stack, four cases", pd.DataFrame(rows).T, 1)
             speedup = rows["1 workers"]["seconds"] / rows["2 workers"]["seconds"]
             print(f"Two workers are {speedup:.2f} times as fast as one.")
-            tables = {(work / name / "scores.csv").read_bytes() for name in ("1", "2", "dask")}
+            tables = {(work / name / "scores.csv").read_bytes() for name in ("1", "2", "Dask")}
             print(f"The three tables are {'identical' if len(tables) == 1 else 'DIFFERENT'}.\n")
         if "memory" in args.parts:
             one = "--countries CZE,USA --models lc --workers 1 --origins"
