@@ -57,9 +57,24 @@ def experiment(truth: str, years: int, replicate: int, folder: Path) -> dict[str
     }
 
 
+def cost_of_levels(years: int, folder: Path) -> dict[str, float]:
+    """Why BMA passes over a true APC: M6's lead in log marginal likelihood, beside what the age levels cost.
+
+    The cost is minus the log Occam factor: the volume of the levels' prior over that of their posterior.
+    """
+    data = synthetic("APC", 0, folder).sel(year=slice(2000 - years, 2009))
+    apc, m6 = sm.APC().fit(data, seed=0), sm.M6().fit(data, seed=0)
+    levels = apc.posterior["level"].to_numpy().reshape(-1, len(data.ages))
+    variances = np.linalg.eigvalsh(np.cov(levels, rowvar=False))
+    return {
+        "lead of M6": m6.log_marginal_likelihood().value - apc.log_marginal_likelihood().value,
+        "cost of APC's levels": float(np.log(sm.Priors().level_sd / np.sqrt(variances)).sum()),
+    }
+
+
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--replicates", type=int, default=12, help="data sets for each truth and length")
+    arguments.add_argument("--replicates", type=int, default=16, help="data sets for each truth and length")
     args = arguments.parse_args()
     warnings.simplefilter("ignore", sm.StackmortWarning)  # counted below instead
 
@@ -84,6 +99,13 @@ def main() -> None:
     # The four lengths of one replicate share their data, so the replicate is the unit.
     gaps = errors[list(RULES)].sub(errors["bma"], axis=0).groupby(["truth", "replicate"]).mean()
     show("Error minus BMA's, and its standard error", gaps.groupby("truth").agg(["mean", "sem"]), 2)
+    costs = {
+        years: kept(
+            f"stacking-simulation/levels-{years}", partial(cost_of_levels, years, args.shared / "data/hmd")
+        )
+        for years in TRAINING_YEARS
+    }
+    show("On the first APC data set, by training years", pd.DataFrame(costs), 0)
     unsound = sum(not each["sound"] for each in results.values())
     minutes = sum(each["seconds"] for each in results.values()) / 60
     print(
