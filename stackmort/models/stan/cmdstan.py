@@ -104,8 +104,9 @@ def _compile(code: str, installation: Installation, path: Path) -> None:
             raise FitError(
                 f"The CmdStan in {installation.folder} could not compile the model:\n"
                 f"{last_words(build.stderr)}\n"
-                "Check that make and a C++ compiler are installed, and run `make clean-all` and then "
-                "`make build` in that folder. Or use the default engine, which needs neither."
+                "If conda installed it, activate that environment, which has the compiler it was built with. "
+                "Otherwise check that make and a C++ compiler are installed, and run `make clean-all` and "
+                "then `make build` in that folder. Or use the default engine, which needs neither."
             )
         shutil.copy(stan_file.with_suffix(_SUFFIX), new)
 
@@ -113,8 +114,8 @@ def _compile(code: str, installation: Installation, path: Path) -> None:
 def _unusable(found: str) -> InputError:
     return InputError(
         f"engine='cmdstan' needs CmdStan {_dotted(OLDEST_VERSION)} or later, and {found}. Install it with "
-        "`python -m cmdstanpy.install_cmdstan` (it needs a C++ compiler), set CMDSTAN to an installation, "
-        "or use the default engine, which needs nothing."
+        "`conda install -c conda-forge cmdstan` or `python -m cmdstanpy.install_cmdstan` (which needs a C++ "
+        "compiler), set CMDSTAN to an installation, or use the default engine, which needs nothing."
     )
 
 
