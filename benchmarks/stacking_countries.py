@@ -57,6 +57,12 @@ def gain_by_cohort(fit: sm.EnsembleFit, theirs: Path) -> pd.DataFrame:
     return (ours - pd.read_csv(theirs)[ours.columns].to_numpy()).groupby(kind).mean()
 
 
+def lead_of_rh(data: sm.MortalityData, level_sd: float) -> float:
+    """RH's log marginal likelihood less M6's. RH has a level for each age, so a wide prior costs it more."""
+    rh, m6 = (model(priors=sm.Priors(level_sd=level_sd)).fit(data, seed=1) for model in (sm.RH, sm.M6))
+    return rh.log_marginal_likelihood().value - m6.log_marginal_likelihood().value
+
+
 def main() -> None:
     args = parser(__doc__).parse_args()
     results = {}
@@ -66,6 +72,8 @@ def main() -> None:
         final = fit.member_diagnostics.query("stage == 'final'").set_index("model")
         evidence = final[["log_marginal_likelihood", "log_marginal_likelihood_error"]]
         show(f"{country}: weights", fit.all_weights[list(RULES)].join(evidence).join(fit.validation_scores))
+        leads = pd.Series({sd: lead_of_rh(fit.data, sd) for sd in (2, 10, 100)})
+        show(f"{country}: RH's lead over M6, by the prior sd of the levels", leads, 0)
         fits = {rule: fit.reweighted(rule) for rule in RULES} | dict(fit.members)
         forecasts = {name: each.forecast() for name, each in fits.items()}
         scores = pd.DataFrame({name: sm.score(forecast, data) for name, forecast in forecasts.items()}).T
