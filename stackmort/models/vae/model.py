@@ -30,7 +30,7 @@ class VAELC(MortalityModel):
 
     An encoder turns each year's log rates into a Gaussian for its latent. Both networks have one hidden layer
     of tanh units, and everything is estimated in one stage, by maximising an evidence lower bound. Rates
-    alone are enough to fit it.
+    alone are enough to fit it. Its intervals are too narrow to price on, so use it in an ensemble.
 
     Parameters
     ----------
