@@ -192,11 +192,25 @@ def main() -> None:
     args = parser(__doc__).parse_args()
     warnings.simplefilter("ignore", sm.StackmortWarning)
     models = [sm.SmoothAPC(), *classical(), sm.RandomWalk()]
-    cases = {
-        name: load_case(name, data, models)
-        for name, data in development_cases(args.shared / "data/hmd-panel").items()
-    }
+    populations = development_cases(args.shared / "data/hmd-panel")
+    cases = {name: load_case(name, data, models) for name, data in populations.items()}
     report(cases, [model.name for model in models])
+
+    before = fixed_weight_crps(populations, models)
+    more = [sm.Plat(), sm.StateSpace(family="negative_binomial"), sm.VAELC()]
+    ratios = pd.DataFrame(
+        {each.name: fixed_weight_crps(populations, [*models, each]) / before for each in more}
+    )
+    show("The change in log CRPS with one more member", np.log(ratios).agg(["mean", "sem"]), 4)
+
+
+def fixed_weight_crps(populations: dict[str, sm.MortalityData], models: list[sm.MortalityModel]) -> Array:
+    """Each case's CRPS under the best fixed weights of the other cases."""
+    cases = [
+        Cells.of([[member_cells(name, data, model, ORIGIN)] for model in models])
+        for name, data in populations.items()
+    ]
+    return np.array([case.crps(lowest_crps(cases[:n] + cases[n + 1 :])) for n, case in enumerate(cases)])
 
 
 def report(cases: dict[str, Case], names: list[str]) -> None:
