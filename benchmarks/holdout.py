@@ -6,7 +6,7 @@ The cases are both sexes of the countries in ``hmd-panel`` that have all of 1977
 
 import stackmort as sm
 from benchmarks.harness import AGES, OUTPUT, classical, parser, show
-from benchmarks.panel import against
+from benchmarks.panel import against, show_problems
 from benchmarks.smooth_apc_priors import SOVIET
 
 FIRST, ORIGIN, LAST = 1977, 2006, 2016
@@ -41,9 +41,7 @@ def main() -> None:
     show("CRPS ratio by case", scores["crps"].unstack("model").div(baseline, axis=0), 2)
     for name in (BASELINE, "SmoothAPC"):
         show(f"Against {name}", result.summary(name).filter(regex="wins|ratio"))
-    print(f"Fits that failed or did not converge: {len(result.problems)}")
-    for row in result.problems.itertuples(index=False):
-        print(*row)
+    show_problems(result)
 
 
 if __name__ == "__main__":

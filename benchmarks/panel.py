@@ -23,6 +23,12 @@ def against(scores: pd.DataFrame, baseline: pd.Series) -> pd.DataFrame:
     return pd.DataFrame(figures).join(scores.groupby("model")[["cover80", "cover95", "log_score"]].mean())
 
 
+def show_problems(result: sm.Backtest) -> None:
+    print(f"Fits that failed or did not converge: {len(result.problems)}")
+    for row in result.problems.itertuples(index=False):
+        print(*row)
+
+
 def compare(models: dict[str, sm.MortalityModel], shared: Path, workers: int | None) -> sm.Backtest:
     """Run the models on the 32 cases, and print how they did."""
     panel = sm.read_panel(shared / "data/hmd").sel(age=AGES)
@@ -34,9 +40,7 @@ def compare(models: dict[str, sm.MortalityModel], shared: Path, workers: int | N
     by_case = result.mean_scores()["crps"].unstack("model").div(baseline, axis=0)
     show("CRPS ratio by case", by_case[list(models)], 2)
     show("Mean weights", result.weights.pivot_table("weight", "model", "member"))
-    print(f"Fits that failed or did not converge: {len(result.problems)}")
-    for row in result.problems.itertuples(index=False):
-        print(*row)
+    show_problems(result)
     return result
 
 

@@ -1,5 +1,6 @@
 """The four-country study of Barigou, Goffard, Loisel and Salhi: males 50-90, tested on 2009-2018."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import stackmort as sm
-from benchmarks.harness import AGES, OUTPUT, ROOT, classical, parser, population, show
+from benchmarks.harness import AGES, OUTPUT, ROOT, classical, kept, parser, population, show
 from stackmort.averaging.validation import density_table
 
 COUNTRIES = {"FRATNP": "France", "GBR_NP": "UK", "USA": "USA", "JPN": "Japan"}
@@ -72,7 +73,12 @@ def main() -> None:
         final = fit.member_diagnostics.query("stage == 'final'").set_index("model")
         evidence = final[["log_marginal_likelihood", "log_marginal_likelihood_error"]]
         show(f"{country}: weights", fit.all_weights[list(RULES)].join(evidence).join(fit.validation_scores))
-        leads = pd.Series({sd: lead_of_rh(fit.data, sd) for sd in (2, 10, 100)})
+        leads = pd.Series(
+            {
+                sd: kept(f"stacking-fits/{code}-lead-{sd}", partial(lead_of_rh, fit.data, sd))
+                for sd in (2, 10, 100)
+            }
+        )
         show(f"{country}: RH's lead over M6, by the prior sd of the levels", leads, 0)
         fits = {rule: fit.reweighted(rule) for rule in RULES} | dict(fit.members)
         forecasts = {name: each.forecast() for name, each in fits.items()}

@@ -121,14 +121,15 @@ class Case:
     test: Cells
 
 
+def load_cells(
+    name: str, data: sm.MortalityData, models: list[sm.MortalityModel], origins: tuple[int, ...]
+) -> Cells:
+    return Cells.of([[member_cells(name, data, model, origin) for origin in origins] for model in models])
+
+
 def load_case(name: str, data: sm.MortalityData, models: list[sm.MortalityModel]) -> Case:
     origin_sets = (VALIDATION_ORIGINS[:1], VALIDATION_ORIGINS, (ORIGIN,))
-    return Case(
-        *(
-            Cells.of([[member_cells(name, data, model, origin) for origin in origins] for model in models])
-            for origins in origin_sets
-        )
-    )
+    return Case(*(load_cells(name, data, models, origins) for origins in origin_sets))
 
 
 def lowest_crps(cells: list[Cells]) -> Array:
@@ -144,6 +145,11 @@ def lowest_crps(cells: list[Cells]) -> Array:
         tol=1e-10,
     )
     return result.x
+
+
+def weights_of_the_others(tests: list[Cells]) -> list[Array]:
+    """Each case's best fixed weights, found without it: its test years must not choose what scores it."""
+    return [lowest_crps(tests[:n] + tests[n + 1 :]) for n in range(len(tests))]
 
 
 def varying(cells: Cells, test: Cells, axis: str) -> Array:
@@ -196,21 +202,16 @@ def main() -> None:
     cases = {name: load_case(name, data, models) for name, data in populations.items()}
     report(cases, [model.name for model in models])
 
-    before = fixed_weight_crps(populations, models)
-    more = [sm.Plat(), sm.StateSpace(family="negative_binomial"), sm.VAELC()]
-    ratios = pd.DataFrame(
-        {each.name: fixed_weight_crps(populations, [*models, each]) / before for each in more}
-    )
+    before = fixed_weight_crps([case.test for case in cases.values()])
+    ratios = pd.DataFrame()
+    for extra in (sm.Plat(), sm.StateSpace(family="negative_binomial"), sm.VAELC()):
+        tests = [load_cells(name, data, [*models, extra], (ORIGIN,)) for name, data in populations.items()]
+        ratios[extra.name] = fixed_weight_crps(tests) / before
     show("The change in log CRPS with one more member", np.log(ratios).agg(["mean", "sem"]), 4)
 
 
-def fixed_weight_crps(populations: dict[str, sm.MortalityData], models: list[sm.MortalityModel]) -> Array:
-    """Each case's CRPS under the best fixed weights of the other cases."""
-    cases = [
-        Cells.of([[member_cells(name, data, model, ORIGIN)] for model in models])
-        for name, data in populations.items()
-    ]
-    return np.array([case.crps(lowest_crps(cases[:n] + cases[n + 1 :])) for n, case in enumerate(cases)])
+def fixed_weight_crps(tests: list[Cells]) -> Array:
+    return np.array([test.crps(each) for test, each in zip(tests, weights_of_the_others(tests), strict=True)])
 
 
 def report(cases: dict[str, Case], names: list[str]) -> None:
@@ -219,9 +220,8 @@ def report(cases: dict[str, Case], names: list[str]) -> None:
         pd.Series(lowest_crps([each.test for each in cases.values()]), names),
     )
     rows = {}
-    for name, case in cases.items():
-        # A case's own test years must not choose the prior weights that it is scored with.
-        prior = lowest_crps([each.test for other, each in cases.items() if other != name])
+    priors = weights_of_the_others([case.test for case in cases.values()])
+    for (name, case), prior in zip(cases.items(), priors, strict=True):
         weights = dict(zip(names, np.eye(len(names)), strict=True))
         weights |= {label: rule(case, prior) for label, rule in rules().items()}
         rows |= {(name, label): case.test.scores(each) for label, each in weights.items()}
