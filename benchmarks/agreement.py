@@ -5,7 +5,7 @@ import pandas as pd
 
 import stackmort as sm
 from benchmarks.harness import AGES, classical, parser, population, show
-from stackmort.models.stan.structure import Terms
+from stackmort.models.classical.structure import Terms
 
 
 class RHWithTrend(sm.RH):

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 import stackmort as sm
-from stackmort._files import atomic_path
+from stackmort.files import atomic_path
 
 ROOT = Path(__file__).resolve().parents[1]
 OUTPUT = ROOT / "benchmarks" / "output"

@@ -222,9 +222,9 @@ def widths(folder: Path) -> None:
 
 def speed(study: Study, seeds: list[int]) -> None:
     """Run this part alone for the memory to mean anything."""
-    from stackmort.models.multipopulation.network import train
-    from stackmort.models.multipopulation.populations import Populations
-    from stackmort.models.multipopulation.surfaces import Settings
+    from stackmort.models.panel.network import train
+    from stackmort.models.panel.populations import Populations
+    from stackmort.models.panel.surfaces import Settings
 
     def compute() -> dict[str, float]:
         populations = Populations.of(study.train, {}, study.train["DNK", "male"])

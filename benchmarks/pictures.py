@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
 
 import stackmort as sm
-from stackmort.reporting._palette import INK
+from stackmort.reporting.palette import INK
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 

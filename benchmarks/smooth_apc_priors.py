@@ -25,11 +25,11 @@ import pandas as pd
 from scipy.ndimage import uniform_filter1d
 from scipy.special import expit, logit, ndtr
 
-from stackmort._files import atomic_path
 from stackmort.core.likelihood import Array
 from stackmort.core.parallel import serial_blas
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import read_panel
+from stackmort.files import atomic_path
 from stackmort.models.smooth_apc import inference, kalman
 from stackmort.models.smooth_apc.constants import SCALES, Cohort, Constants, Field
 from stackmort.models.smooth_apc.shocks import Shocks

@@ -24,8 +24,8 @@ from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortError
 from stackmort.evaluation.scores import cell_scores
-from stackmort.models.classical import LeeCarterPoisson
-from stackmort.models.stan.families import Plat
+from stackmort.models.baselines import LeeCarterPoisson
+from stackmort.models.classical.families import Plat
 from stackmort.models.state_space import StateSpace
 
 FIRST_YEARS = range(1931, 1953)

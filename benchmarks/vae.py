@@ -29,7 +29,7 @@ from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortError
 from stackmort.evaluation.scores import score
-from stackmort.models.classical import LeeCarterSVD
+from stackmort.models.baselines import LeeCarterSVD
 from stackmort.models.vae import VAELC, VAESelection
 from stackmort.models.vae.selection import fit_seeds, squared_error
 

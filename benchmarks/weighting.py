@@ -19,10 +19,10 @@ import stackmort as sm
 from benchmarks.harness import AGES, OUTPUT, classical, parser, show
 from benchmarks.panel import against
 from benchmarks.smooth_apc_priors import SOVIET
-from stackmort._files import atomic_path
-from stackmort.averaging.weights import best_mixture
+from stackmort.averaging.rules import best_mixture
 from stackmort.core.likelihood import Array
 from stackmort.evaluation.scores import cell_scores, crps
+from stackmort.files import atomic_path
 
 FIRST, ORIGIN, LAST = 1959, 1988, 1998
 VALIDATION_ORIGINS = (1978, 1981, 1984)

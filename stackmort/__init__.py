@@ -7,10 +7,10 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from stackmort._version import __version__ as __version__
+from stackmort.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from stackmort._api import *  # noqa: F403
+    from stackmort.api import *  # noqa: F403
     from stackmort.catalogue import *  # noqa: F403
 
 
@@ -19,7 +19,7 @@ def __getattr__(name: str) -> Any:
         return import_module("stackmort.reporting.plots")
     # `from stackmort import cli` asks here before it tries the submodule, and must not load everything.
     if name == "__all__" or not (name.startswith("_") or find_spec(f"{__name__}.{name}")):
-        modules = import_module("stackmort._api"), import_module("stackmort.catalogue")
+        modules = import_module("stackmort.api"), import_module("stackmort.catalogue")
         public = {each: getattr(module, each) for module in modules for each in module.__all__}
         if name == "__all__":
             return sorted(public)

@@ -4,10 +4,10 @@ from stackmort.averaging.ensemble import Ensemble
 from stackmort.averaging.validation import LeaveFutureOut
 from stackmort.core.model import MortalityModel
 from stackmort.errors import require_choice
-from stackmort.models.classical import LeeCarterPoisson, LeeCarterSVD, RandomWalk
-from stackmort.models.multipopulation import ACF, CAE, DeepLC
+from stackmort.models.baselines import LeeCarterPoisson, LeeCarterSVD, RandomWalk
+from stackmort.models.classical.families import APC, CBD, LC, M6, RH, Plat
+from stackmort.models.panel import ACF, CAE, DeepLC
 from stackmort.models.smooth_apc import SmoothAPC
-from stackmort.models.stan.families import APC, CBD, LC, M6, RH, Plat
 from stackmort.models.state_space import StateSpace
 from stackmort.models.vae import VAELC
 

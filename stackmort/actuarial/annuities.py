@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.actuarial._lives import Basis, Lives, Source
-from stackmort.actuarial._schedule import LAST_AGE
+from stackmort.actuarial.lives import Basis, Lives, Source
+from stackmort.actuarial.schedule import LAST_AGE
 from stackmort.core.likelihood import Array
 from stackmort.errors import InputError, require_choice, require_integer
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort._files import PathLike
-from stackmort._version import __version__
-from stackmort.actuarial._lives import Source, data_of
-from stackmort.actuarial._spreadsheets import write_csv, write_excel
 from stackmort.actuarial.life_tables import death_probability
+from stackmort.actuarial.lives import Source, data_of
+from stackmort.actuarial.spreadsheets import write_csv, write_excel
 from stackmort.core.forecast import QUANTILES, Forecast, summarise_draws
 from stackmort.errors import InputError, require_number
+from stackmort.files import PathLike
+from stackmort.version import __version__
 
 
 def summarise(values: xr.DataArray, *, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from stackmort.actuarial._intervals import remaining
-from stackmort.actuarial._lives import Basis, Lives, Source, data_of
-from stackmort.actuarial._schedule import Schedule
+from stackmort.actuarial.intervals import remaining
+from stackmort.actuarial.lives import Basis, Lives, Source, data_of
+from stackmort.actuarial.schedule import Schedule
 from stackmort.core.likelihood import Array
 from stackmort.errors import require_integer
 

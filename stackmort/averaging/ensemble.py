@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
-from stackmort.averaging import weights
+from stackmort.averaging import rules as weights
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.averaging.fitting import Failure, Job, run_jobs
 from stackmort.averaging.members import Member, diagnose, evaluate, name_models

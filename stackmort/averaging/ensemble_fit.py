@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
+from stackmort.averaging.rules import resampled_weights
 from stackmort.averaging.validation import density_table, validation_scores
-from stackmort.averaging.weights import resampled_weights
 from stackmort.core.fit import Fit, JumpOff, fit_from_tree
 from stackmort.core.likelihood import Array
-from stackmort.data._display import html_table
+from stackmort.data.display import html_table
 from stackmort.errors import InputError, require_choice
 
 if TYPE_CHECKING:

@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stackmort._files import require_writable
 from stackmort.cli import inputs, modelling
 from stackmort.errors import InputError, require_choice
+from stackmort.files import require_writable
 
 if TYPE_CHECKING:
     from stackmort.core.model import MortalityModel

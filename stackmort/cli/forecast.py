@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stackmort._files import require_writable
 from stackmort.cli import inputs, modelling
 from stackmort.errors import require_integer
+from stackmort.files import require_writable
 
 if TYPE_CHECKING:
     from stackmort.averaging.ensemble import Ensemble

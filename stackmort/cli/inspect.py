@@ -31,8 +31,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _summarise(data: "MortalityData") -> None:
-    from stackmort.data._ages import age_label
-    from stackmort.data._display import facts
+    from stackmort.data.ages import age_label
+    from stackmort.data.display import facts
 
     for heading, value in facts(data):
         print(f"{heading:<12}{value}")

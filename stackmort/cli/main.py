@@ -7,9 +7,9 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from stackmort._version import __version__
 from stackmort.cli import backtest, download, forecast, inspect, report
 from stackmort.errors import InputError, StackmortError, StackmortWarning
+from stackmort.version import __version__
 
 INTERRUPTED = 130
 _COMMANDS = {

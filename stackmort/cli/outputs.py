@@ -5,17 +5,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from stackmort._files import PathLike
-from stackmort.actuarial._schedule import Schedule
-from stackmort.actuarial._spreadsheets import write_csv
 from stackmort.actuarial.exports import probability_table, write_table
+from stackmort.actuarial.schedule import Schedule
+from stackmort.actuarial.spreadsheets import write_csv
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.cli.terminal import notice, print_table
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.evaluation.results import Backtest
-from stackmort.reporting._saved import save_forecast
-from stackmort.reporting._staging import staged
+from stackmort.files import PathLike
 from stackmort.reporting.measures import (
     caveat,
     caveat_stated,
@@ -25,6 +23,8 @@ from stackmort.reporting.measures import (
     only_years,
 )
 from stackmort.reporting.report import write_report
+from stackmort.reporting.saved import save_forecast
+from stackmort.reporting.staging import staged
 
 FILES = (
     "rates.csv",

@@ -34,16 +34,16 @@ class _Bars:
     """A bar for each counted task and a spinner for each fit under way."""
 
     def __init__(self, display: Progress) -> None:
-        self._display = display
+        self.display = display
 
     def start(self, description: str, total: int | None) -> int:
-        return self._display.add_task(description if total else f"  {description}", total=total)
+        return self.display.add_task(description if total else f"  {description}", total=total)
 
     def advance(self, task: int) -> None:
-        self._display.advance(TaskID(task))
+        self.display.advance(TaskID(task))
 
     def finish(self, task: int) -> None:
-        self._display.remove_task(TaskID(task))
+        self.display.remove_task(TaskID(task))
 
 
 class _Lines:

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Literal, Self
 import numpy as np
 import xarray as xr
 
-from stackmort._files import PathLike
 from stackmort.core import options, storage
 from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.forecast import Forecast
 from stackmort.core.likelihood import Array
 from stackmort.core.parallel import serial_blas
-from stackmort.data import _display
+from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError, InputError, require_choice, require_integer
+from stackmort.files import PathLike
 
 if TYPE_CHECKING:
     from stackmort.core.model import MortalityModel
@@ -90,12 +90,12 @@ class Fit:
         return "\n  ".join([f"Fit of {self.model!r}", *(f"{name}: {value}" for name, value in self._facts())])
 
     def _repr_html_(self) -> str:
-        return _display.html_table(f"Fit of {self.model!r}", self._facts())
+        return display.html_table(f"Fit of {self.model!r}", self._facts())
 
     def _facts(self) -> list[tuple[str, str]]:
         """The rows of both reprs."""
         data, diagnostics = self.data, self.diagnostics
-        extent = [data.name, data.sex, f"ages {_display.age_range(data)}", _display.year_range(data)]
+        extent = [data.name, data.sex, f"ages {display.age_range(data)}", display.year_range(data)]
         figures = ", ".join(f"{name}={value:.5g}" for name, value in diagnostics.figures.items())
         verdict = "converged" if diagnostics.ok else "NOT converged"
         return [

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.data import _display
-from stackmort.data._ages import age_label
+from stackmort.data import display
+from stackmort.data.ages import age_label
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
 
@@ -70,15 +70,15 @@ class Forecast:
                 shown["age"].values, shown["age_width"].values, quantiles, strict=True
             )
         ]
-        rates = _display.html_table(
+        rates = display.html_table(
             f"Deaths per 1,000 in {int(last['year'])}", rows, ("Age", "Median", "95% interval")
         )
-        return _display.html_table(f"Forecast by {self.fit.model.name}", self._facts()) + rates
+        return display.html_table(f"Forecast by {self.fit.model.name}", self._facts()) + rates
 
     def _facts(self) -> list[tuple[str, str]]:
         """The rows of both reprs."""
         data, years = self.fit.data, self.rates["year"].values
-        extent = [data.name, data.sex, f"ages {_display.age_range(data)}", f"{years[0]}-{years[-1]}"]
+        extent = [data.name, data.sex, f"ages {display.age_range(data)}", f"{years[0]}-{years[-1]}"]
         rows = [
             ("Covers", ", ".join(filter(None, extent))),
             ("Draws", f"{self.rates.sizes['draw']:,}, with seed {self.seed}, from the {self.jump_off} rates"),

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import xarray as xr
 
-from stackmort._files import PathLike, atomic_path
-from stackmort._version import __version__
 from stackmort.errors import InputError
+from stackmort.files import PathLike, atomic_path
+from stackmort.version import __version__
 
 FORMAT = "stackmort fit"
 FORMAT_VERSION = 1

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import platformdirs
 
-from stackmort._files import PathLike, atomic_path
-from stackmort.data._readers.combine import combine
-from stackmort.data._readers.folder import FILES
-from stackmort.data._readers.loading import understand
-from stackmort.data._readers.options import Options
-from stackmort.data._readers.text import read_text
+from stackmort.data.readers.combine import combine
+from stackmort.data.readers.folder import FILES
+from stackmort.data.readers.loading import understand
+from stackmort.data.readers.options import Options
+from stackmort.data.readers.text import read_text
 from stackmort.errors import InputError, StackmortError, require_number
+from stackmort.files import PathLike, atomic_path
 
 _HMD = "https://www.mortality.org"
 
@@ -52,7 +52,7 @@ def download_each(
     countries: Sequence[str], *, folder: PathLike | None, refresh: bool, timeout: float
 ) -> Iterator[tuple[Path, Path]]:
     """`download` for several countries, with one login at most."""
-    from stackmort.data._hmd_session import HmdSession
+    from stackmort.data.hmd_session import HmdSession
 
     for country in countries:
         if not isinstance(country, str) or not re.fullmatch(r"[A-Za-z]{3}[A-Za-z_]{0,5}", country):

@@ -4,9 +4,9 @@ from importlib.resources import files
 
 import pandas as pd
 
-from stackmort.data._readers.options import option
-from stackmort.data._readers.vocabulary import standard_sex
 from stackmort.data.mortality_data import MortalityData
+from stackmort.data.readers.options import option
+from stackmort.data.readers.vocabulary import standard_sex
 from stackmort.errors import require_choice
 
 _SEX_CODES = {"male": ["M"], "female": ["F"], "total": ["M", "F"]}

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from stackmort.data import _display
-from stackmort.data._grid import Grid, Table, as_grid, require_no_gaps
+from stackmort.data import display
+from stackmort.data.grid import Grid, Table, as_grid, require_no_gaps
 from stackmort.errors import InputError
 
 Selection = slice | int | Sequence[int] | None
@@ -134,13 +134,13 @@ class MortalityData:
         return self._from_grids(grids, self.name, self.sex, (*self.notes, note))
 
     def __repr__(self) -> str:
-        extent = [f"ages {_display.age_range(self)}", f"years {_display.year_range(self)}"]
+        extent = [f"ages {display.age_range(self)}", f"years {display.year_range(self)}"]
         parts = [self.name, self.sex, *extent, "rates only" if "rates" in self._grids else ""]
         return f"<MortalityData: {', '.join(part for part in parts if part)}>"
 
     def _repr_html_(self) -> str:
         notes = [("Note", note) for note in self.notes]
-        return _display.html_table("MortalityData", _display.facts(self) + notes)
+        return display.html_table("MortalityData", display.facts(self) + notes)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Going through _from_grids makes the copies read-only again.

@@ -7,17 +7,17 @@ from typing import Self
 
 import numpy as np
 
-from stackmort._files import PathLike
-from stackmort.data import _display
-from stackmort.data._readers.combine import combine
-from stackmort.data._readers.folder import find_pairs, read_regions
-from stackmort.data._readers.loading import load_tables
-from stackmort.data._readers.options import Options
-from stackmort.data._readers.vocabulary import standard_sex
-from stackmort.data._words import listing
+from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData, Selection, selected
+from stackmort.data.readers.combine import combine
+from stackmort.data.readers.folder import find_pairs, read_regions
+from stackmort.data.readers.loading import load_tables
+from stackmort.data.readers.options import Options
+from stackmort.data.readers.vocabulary import standard_sex
 from stackmort.data.reading import warn_of_doubts
+from stackmort.data.words import listing
 from stackmort.errors import InputError, StackmortWarning, require_choice
+from stackmort.files import PathLike
 
 Key = tuple[str, str]
 Names = str | Iterable[str] | None
@@ -125,12 +125,12 @@ class Panel(Mapping[Key, MortalityData]):
                 *key,
                 data.name,
                 self._regions.get(key[0], ""),
-                _display.age_range(data),
-                _display.year_range(data),
+                display.age_range(data),
+                display.year_range(data),
             )
             for key, data in self.items()
         ]
-        return _display.html_table("Panel", rows, ("Country", "Sex", "Name", "Region", "Ages", "Years"))
+        return display.html_table("Panel", rows, ("Country", "Sex", "Name", "Region", "Ages", "Years"))
 
 
 def read_panel(

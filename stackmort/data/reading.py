@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
-from stackmort.data._readers.combine import combine
-from stackmort.data._readers.loading import load_tables
-from stackmort.data._readers.options import WARNING, Options
-from stackmort.data._readers.sources import Source
-from stackmort.data._readers.vocabulary import standard_sex
 from stackmort.data.mortality_data import MortalityData, Selection
+from stackmort.data.readers.combine import combine
+from stackmort.data.readers.loading import load_tables
+from stackmort.data.readers.options import WARNING, Options
+from stackmort.data.readers.sources import Source
+from stackmort.data.readers.vocabulary import standard_sex
 from stackmort.errors import InputError, StackmortWarning
 
 

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
-from stackmort._files import PathLike
 from stackmort.averaging.members import name_models
 from stackmort.core.fit import check_forecast_size
 from stackmort.core.model import MortalityModel
@@ -17,6 +16,7 @@ from stackmort.evaluation.results import Backtest, tabulate
 from stackmort.evaluation.store import Store
 from stackmort.evaluation.study import Study
 from stackmort.evaluation.workers import open_workers
+from stackmort.files import PathLike
 
 
 def backtest(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from stackmort.core.model import require_data
-from stackmort.data._display import age_range
+from stackmort.data.display import age_range
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_integer
 

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from stackmort._files import PathLike, atomic_path, require_writable
+from stackmort.files import PathLike, atomic_path, require_writable
 
 
 class Store:

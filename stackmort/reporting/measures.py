@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from stackmort.actuarial import life_expectancy, summarise
-from stackmort.actuarial._lives import Source
-from stackmort.actuarial._schedule import OLD_AGE, SOUND_AGE, Schedule
+from stackmort.actuarial.lives import Source
+from stackmort.actuarial.schedule import OLD_AGE, SOUND_AGE, Schedule
 from stackmort.core.forecast import Forecast
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortWarning

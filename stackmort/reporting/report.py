@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from stackmort._files import PathLike, atomic_path
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.errors import InputError
 from stackmort.evaluation.results import Backtest
+from stackmort.files import PathLike, atomic_path
 
 
 def write_report(source: Forecast | Fit | Backtest, path: PathLike, *, baseline: str | None = None) -> Path:
@@ -29,9 +29,9 @@ def write_report(source: Forecast | Fit | Backtest, path: PathLike, *, baseline:
     if baseline is not None and not isinstance(source, Backtest):
         raise InputError("Only a backtest has a baseline. Leave baseline out.")
     # These load matplotlib, which importing stackmort must not.
-    from stackmort.reporting._backtest_page import backtest_page
-    from stackmort.reporting._forecast_page import forecast_page
-    from stackmort.reporting._page import house_style
+    from stackmort.reporting.backtest_page import backtest_page
+    from stackmort.reporting.forecast_page import forecast_page
+    from stackmort.reporting.page import house_style
 
     with house_style():
         if isinstance(source, Backtest):

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.optimize import minimize_scalar
 
 import stackmort as sm
-from stackmort.averaging.weights import PRIOR_STRENGTH, steady_weights
+from stackmort.averaging.rules import PRIOR_STRENGTH, steady_weights
 from tests.synthetic import from_arrays, population
 from tests.toys import Trend, Wary
 

@@ -2,7 +2,7 @@ from math import inf
 
 import pytest
 
-from stackmort.data._ages import intervals
+from stackmort.data.ages import intervals
 
 
 @pytest.mark.parametrize(

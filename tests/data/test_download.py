@@ -4,8 +4,8 @@ import traceback
 
 import pytest
 
-from stackmort.data._hmd_session import require_private
 from stackmort.data.download import download
+from stackmort.data.hmd_session import require_private
 from stackmort.data.reading import read
 from stackmort.errors import InputError, StackmortError
 from tests.data.hmd_server import EMAIL, PASSWORD, serve

@@ -7,7 +7,7 @@ import pytest
 
 import stackmort as sm
 from stackmort.cli import outputs
-from stackmort.reporting._staging import staged
+from stackmort.reporting.staging import staged
 from tests.actuarial.toys import Trend
 from tests.reporting.pages import HOSTILE, old_ages
 from tests.synthetic import population

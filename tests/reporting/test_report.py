@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import stackmort as sm
-from stackmort.reporting._provenance import data_facts, recipe
+from stackmort.reporting.provenance import data_facts, recipe
 from stackmort.reporting.report import write_report
 from tests.actuarial.toys import Trend
 from tests.reporting.pages import HOSTILE, old_ages, text_of

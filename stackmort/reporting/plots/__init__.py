@@ -4,13 +4,13 @@ Each function draws on the matplotlib axes `ax` and returns them. With no `ax` i
 does not know of: a notebook shows the result, and ``ax.figure.savefig(path)`` saves it.
 """
 
-from stackmort.reporting.plots._backtests import coverage, skill
-from stackmort.reporting.plots._calibration import calibration
-from stackmort.reporting.plots._ensembles import disagreement, validation, weights
-from stackmort.reporting.plots._fans import fan, life_expectancy
-from stackmort.reporting.plots._parameters import parameter, parameters
-from stackmort.reporting.plots._populations import embeddings, panel_residuals
-from stackmort.reporting.plots._surfaces import improvement, residuals
+from stackmort.reporting.plots.backtests import coverage, skill
+from stackmort.reporting.plots.ensembles import disagreement, validation, weights
+from stackmort.reporting.plots.fans import fan, life_expectancy
+from stackmort.reporting.plots.pit import calibration
+from stackmort.reporting.plots.populations import embeddings, panel_residuals
+from stackmort.reporting.plots.posteriors import parameter, parameters
+from stackmort.reporting.plots.surfaces import improvement, residuals
 
 __all__ = [
     "calibration",

@@ -1,0 +1,85 @@
+"""Every public name but the models, which `catalogue` lists. Each is supported for good."""
+
+from stackmort.actuarial import (
+    annuity,
+    death_probability,
+    life_expectancy,
+    life_table,
+    summarise,
+    survival_probability,
+    write_death_probabilities,
+)
+from stackmort.averaging.ensemble import Ensemble
+from stackmort.averaging.ensemble_fit import EnsembleFit
+from stackmort.averaging.rules import pseudo_bma_plus_weights, pseudo_bma_weights, stacking_weights
+from stackmort.averaging.validation import LeaveFutureOut
+from stackmort.catalogue import recommended
+from stackmort.core.diagnostics import Diagnostics
+from stackmort.core.fit import Fit, load
+from stackmort.core.forecast import Forecast
+from stackmort.core.marginals import Marginals
+from stackmort.core.model import MortalityModel
+from stackmort.core.panel_fit import PanelFit
+from stackmort.data.download import download
+from stackmort.data.example import load_example
+from stackmort.data.mortality_data import MortalityData
+from stackmort.data.panel import Panel, read_panel
+from stackmort.data.reading import read
+from stackmort.errors import (
+    ConvergenceWarning,
+    FitError,
+    InputError,
+    StackmortError,
+    StackmortWarning,
+    UnsuitableDataError,
+)
+from stackmort.evaluation.backtest import backtest
+from stackmort.evaluation.results import Backtest
+from stackmort.evaluation.scores import score
+from stackmort.models.classical.priors import Priors
+from stackmort.models.state_space import Emission
+from stackmort.models.vae import VAESelection
+from stackmort.reporting.report import write_report
+
+__all__ = [
+    "Backtest",
+    "ConvergenceWarning",
+    "Diagnostics",
+    "Emission",
+    "Ensemble",
+    "EnsembleFit",
+    "Fit",
+    "FitError",
+    "Forecast",
+    "InputError",
+    "LeaveFutureOut",
+    "Marginals",
+    "MortalityData",
+    "MortalityModel",
+    "Panel",
+    "PanelFit",
+    "Priors",
+    "StackmortError",
+    "StackmortWarning",
+    "UnsuitableDataError",
+    "VAESelection",
+    "annuity",
+    "backtest",
+    "death_probability",
+    "download",
+    "life_expectancy",
+    "life_table",
+    "load",
+    "load_example",
+    "pseudo_bma_plus_weights",
+    "pseudo_bma_weights",
+    "read",
+    "read_panel",
+    "recommended",
+    "score",
+    "stacking_weights",
+    "summarise",
+    "survival_probability",
+    "write_death_probabilities",
+    "write_report",
+]

@@ -1,0 +1,154 @@
+"""Age labels, such as ``85+``, ``1-4`` and ``under 1 year``, and the intervals that they stand for."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stackmort.data.limits import MAX_AGE
+from stackmort.data.words import Terms, bare_label
+
+Interval = tuple[int, float]
+"""The first age in an interval, and the first age after it."""
+
+REMAINDER = "Y_OPEN"
+"""Eurostat's label for everybody above the last age listed."""
+
+_UNITS = Terms(
+    "y, x, a, yr, yrs, year, years, old, age, ages, aged, of, at, last birthday, jahr, jahre, jahren, "
+    "jährige, jaehrige, alter, an, ans, año, años, ano, anos, anno, anni, år, ára, árs, jaar, jarigen, "
+    "vuotta, v, rok, roky, roku, lat, lata, let, éves, év, год, года, лет, 歳, 才, 세, 岁, 歲"
+)
+_LINKS = Terms("to, t, through, from, von, bis, de, del, al, da, di, tot, till, til, до, от, do")
+_OPEN = Terms(
+    "plus, p, ge, and over, or over, and older, or older, and above, or above, or more, and more, and up, "
+    "und mehr, oder mehr, und älter, oder älter, et plus, ou plus, y más, o más, e più, e oltre, e mais, "
+    "ou mais, of ouder, en ouder, of meer, og over, och äldre, eller äldre, eller eldre, eller mer, "
+    "og eldre, og derover, og eldri, i więcej, a více, и старше, и более, 以上, 歳以上, 세 이상, 岁及以上"
+)
+_ABOVE = Terms("over, above, more than, older than, gt, über, plus de, más de")
+_UNDER = Terms(
+    "under, less than, below, lt, unter, moins de, moins d, menos de, menor de, menores de, meno di, "
+    "jonger dan, 歳未満, 未満"
+)
+_INFANT = Terms(
+    "on 1st year, in 1st year, á 1 ári, infant, infants, under one, under one year, less than one year, "
+    "moins d'un an, menos de un año, menores de un año"
+)
+
+
+class AgeLabel(NamedTuple):
+    """What one label says. Some forms can only be settled beside the other labels of their table."""
+
+    form: Literal["single", "range", "exact", "above", "remainder"]
+    lower: int
+    upper: float
+    strange: str = ""
+    """The label's words that are not understood."""
+
+
+@lru_cache(maxsize=4096)
+def parse_age(label: str) -> AgeLabel | None:
+    """Read one label. None means that it is not an age."""
+    if len(label) > 80:
+        return None
+    if _INFANT.match(label):
+        return AgeLabel("exact", 0, 1)
+    if label == REMAINDER:
+        return AgeLabel("remainder", 0, math.inf)
+    text = bare_label(label)
+    if bracket := re.fullmatch(r"\[(\d+)\s*[,;]\s*(\d+|inf)\s*[)\[]", text):
+        end = float(bracket[2])
+        return AgeLabel("exact", int(bracket[1]), end) if int(bracket[1]) < min(end, MAX_AGE) else None
+    text = re.sub(r"(?<=\d)[.,]0{1,2}(?!\d)", "", text)
+    numbers = [int(number) for number in re.findall(r"\d+", text)]
+    if not 1 <= len(numbers) <= 2 or max(numbers) > MAX_AGE or re.search(r"^-|\d[.,/:]\d", text):
+        return None
+    rest = re.sub(r"\d+", " ", text)
+    strange = rest
+    for known in (_OPEN, _ABOVE, _UNDER, _UNITS, _LINKS):
+        strange = known.remove(strange)
+    first, last, under = numbers[0], numbers[-1], "<" in rest or _UNDER.within(rest)
+    if len(numbers) == 2:
+        between = re.split(r"\d+", text)[1]
+        linked = under or re.search(r"[-_]|\.\.|\ba\b", between) or _LINKS.within(between)
+        if last < first + under or "+" in rest or not linked:
+            return None
+        return AgeLabel("exact" if under else "range", first, last + (not under), strange)
+    if under:
+        end = first + ("=" in rest)
+        return AgeLabel("exact", 0, end, strange) if end else None
+    if _ABOVE.within(_OPEN.remove(rest)) or text.startswith("plus de") or (">" in rest and "=" not in rest):
+        return AgeLabel("above", first, math.inf, strange)
+    if "+" in rest or ">" in rest or _OPEN.within(rest) or re.search(r"\d\D{0,6}-$", text):
+        return AgeLabel("exact", first, math.inf, strange)
+    return AgeLabel("single", first, first + 1, strange)
+
+
+def is_age(label: str) -> bool:
+    """Whether a label is an age, with no word left unexplained."""
+    parsed = parse_age(label)
+    return parsed is not None and not parsed.strange
+
+
+def intervals(labels: Sequence[str]) -> list[Interval | None]:
+    """The interval of each of a table's distinct labels, or None where the label is not an age."""
+    parsed = [parse_age(label) for label in labels]
+    # A word on many labels is "years" in another language. On one or two it may mean "and over" or "days".
+    uses = Counter(age.strange for age in parsed if age)
+    common = max(3, len(labels) // 10)
+    parsed = [age if age and (not age.strange or uses[age.strange] >= common) else None for age in parsed]
+    known = [age for age in parsed if age and age.form != "remainder"]
+    ranges = sorted({(age.lower, age.upper) for age in known if age.form == "range"})
+    # In 0-5, 5-10, 10-15 the second number is where the next group starts.
+    shared_ends = len(ranges) > 1 and all(one[1] - 1 == two[0] for one, two in pairwise(ranges))
+    singles = np.array(sorted({age.lower for age in known if age.form == "single"}), dtype=np.int64)
+    starts = np.array(sorted({age.lower for age in known}), dtype=np.int64)
+    bare = singles.size >= starts.size - 1 and not ranges
+    widths = implied_widths(starts) if bare and starts.size > 2 else None
+    ends = {age.upper - (shared_ends and age.form == "range") for age in known} - {math.inf}
+
+    def settle(age: AgeLabel) -> Interval:
+        if age.form == "range" and shared_ends:
+            return age.lower, max(age.upper - 1, age.lower + 1)
+        if age.form == "single" and widths is not None:
+            return age.lower, age.lower + float(widths[np.searchsorted(starts, age.lower)])
+        if age.form == "remainder":
+            return int(max(ends, default=0)), math.inf
+        if age.form == "above":
+            return age.lower + (age.lower + 1 in ends), math.inf
+        return age.lower, age.upper
+
+    return [settle(age) if age else None for age in parsed]
+
+
+def implied_widths(starts: NDArray[np.int64]) -> NDArray[np.float64] | None:
+    """The widths of groups known by their first ages alone. None means that an age is missing.
+
+    The steps must be equal, apart from the usual split of the first group, as in 0, 1, 5, 10.
+    """
+    steps = np.diff(starts)
+    if steps.size == 0:
+        return np.ones(starts.size)
+    regular = steps[starts[:-1] >= 5] if starts[0] <= 1 and 5 in starts and steps[-1] >= 4 else steps
+    if (regular != steps[-1]).any():
+        return None
+    return np.append(steps, 5 if regular.size == 0 else steps[-1]).astype(float)
+
+
+def age_label(lower: int, width: float) -> str:
+    """An interval as people write it: ``60``, ``60-64`` or ``110+``."""
+    if math.isinf(width):
+        return f"{lower}+"
+    return str(lower) if width <= 1 else f"{lower}-{lower + width - 1:g}"
+
+
+def span_label(span: Interval) -> str:
+    """`age_label` for an interval given by its two ends."""
+    return age_label(span[0], span[1] - span[0])

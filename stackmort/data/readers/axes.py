@@ -1,0 +1,191 @@
+"""Where a table keeps its ages and its years: down a column, or across the header."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from stackmort.data.ages import is_age, parse_age
+from stackmort.data.readers import vocabulary
+from stackmort.data.readers.header import Header
+from stackmort.data.readers.numbers import is_number
+from stackmort.data.readers.options import Options, column_option
+from stackmort.data.readers.sheet import NotPeriodDataError, Sheet
+from stackmort.data.readers.years import is_recent_year, parse_year
+from stackmort.data.words import Terms, fold, listing, quote, words
+from stackmort.errors import InputError
+
+_COHORT_TITLE = re.compile(
+    r"\(cohort|cohort ?\d+x\d+|\bby (birth )?cohort|by (year of birth|birth year)"
+    r"|\bcohort (data|rates|mortality|death|exposure)"
+)
+_COHORT_FILE = re.compile(r"(^|[^A-Za-z])c(Exposures|Mx|Deaths)_\dx\d")
+_COHORT_HEADING = Terms("cohort, birth cohort, birth year, year of birth")
+_SYMBOLS = {"age": ("x",), "year": ("t",)}
+
+
+@dataclass
+class Axes:
+    """The column of ages and the column of years. One is None if it runs across the header."""
+
+    age: int | None
+    year: int | None
+    across: dict[int, str] = field(default_factory=dict)
+    """The age or year of each column of a wide table, as written."""
+    cohort: int | None = None
+
+    @property
+    def keys(self) -> list[int]:
+        """The columns that hold an age or a year."""
+        return [column for column in (self.age, self.year) if column is not None]
+
+
+def find_axes(sheet: Sheet, header: Header, options: Options) -> Axes:
+    """Find the ages and years by the names of columns, and failing that by what they hold."""
+    finder = _Finder(sheet, header, options)
+    cohorts = finder.named(vocabulary.COHORT, is_recent_year, [])
+    age = finder.column("age", vocabulary.AGE, parse_age, cohorts)
+    year = finder.column("year", vocabulary.YEAR, parse_year, [*cohorts, age])
+    axes = Axes(age, year, cohort=next((column for column in cohorts if column != year), None))
+    if year is None and any(map(is_recent_year, (across := finder.across(parse_year, axes)).values())):
+        axes.across = across
+        axes.age = finder.unnamed("age", parse_age, min(across)) if age is None else age
+    elif age is None and year is not None and (spelled := finder.spelled_ages(year)) is not None:
+        axes.age = spelled
+    elif age is None and len(across := finder.across(parse_age, axes)) > 1:
+        axes.across = across
+        if year is None and axes.cohort is None:
+            axes.year = finder.unnamed("year", is_recent_year, min(across))
+    _refuse_cohorts(sheet, header, axes)
+    if len(axes.keys) + bool(axes.across) < 2:
+        role = "age" if axes.age is None and (axes.year is not None or year is None) else "year"
+        finder.refuse(role)
+    return axes
+
+
+def _refuse_cohorts(sheet: Sheet, header: Header, axes: Axes) -> None:
+    both = axes.cohort is not None and (axes.year is not None or (axes.age is not None and bool(axes.across)))
+    corner = [header.name(column) for column in axes.keys] if axes.across else []
+    declared = _COHORT_TITLE.search(fold(" ".join(header.title))) or _COHORT_FILE.search(
+        sheet.name or sheet.file
+    )
+    corner += header.parts[min(axes.across)][:-1] if axes.across else []
+    headed = any(map(vocabulary.COHORT.within, corner)) or any(map(_COHORT_HEADING.match, header.title))
+    if not both and (declared or headed or axes.cohort is not None):
+        raise NotPeriodDataError(
+            f"{sheet.label} holds cohort data: its years are years of birth, not calendar years. Give period "
+            "data instead; at HMD those are Deaths_1x1.txt and Exposures_1x1.txt under Period data."
+        )
+
+
+def _is_spelled_age(cell: str) -> bool:
+    return is_age(cell) and any(len(word) > 2 and word.isalpha() for word in words(cell))
+
+
+class _Finder:
+    """Looks for columns by name, and tests each guess on a sample of the rows."""
+
+    def __init__(self, sheet: Sheet, header: Header, options: Options) -> None:
+        self.sheet, self.header, self.options = sheet, header, options
+        self.columns = range(len(header.parts))
+        body = sheet.cells[header.start :]
+        rows = [*body[:30], *body[30 :: max(1, len(body) // 60)]]
+        self.sample = [row for row in rows if (row != "").sum() > 1 and any(map(is_number, row[:300]))]
+        if not self.sample:
+            raise NotPeriodDataError(
+                f"{sheet.label} has no rows of numbers below its header. Check the file."
+            )
+
+    def holds(self, column: int, parse: Callable[[str], object]) -> bool:
+        cells = [
+            row[column] for row in self.sample if row[column] and not vocabulary.TOTAL.match(row[column])
+        ]
+        return bool(cells) and 2 * sum(bool(parse(cell)) for cell in cells) >= len(cells)
+
+    def named(self, terms: Terms, parse: Callable[[str], object], taken: list[int | None]) -> list[int]:
+        return [
+            c for c in self.columns if c not in taken and self.is_called(c, terms) and self.holds(c, parse)
+        ]
+
+    def is_called(self, column: int, terms: Terms) -> bool:
+        name = self.header.name(column)
+        if not terms.within(name) or vocabulary.TOTAL.within(name) or vocabulary.UNKNOWN.within(name):
+            return False
+        if any(parse_year(part) or is_age(part) for part in self.header.parts[column]):
+            return False
+        # "Deaths per year" and "Person-years" are not columns of years, though "Year of death" is.
+        quantity = vocabulary.quantity_of(name)
+        return not quantity or (quantity == "deaths" and not re.match(r"deaths|number", fold(name)))
+
+    def column(self, role: str, terms: Terms, parse: Callable[[str], object], taken: list) -> int | None:
+        """The column that the user or the header names for a role."""
+        if role in self.options.columns and (given := self.header.find(self.options.columns[role])):
+            return given[0]
+        found = self.named(terms, parse, taken)
+        found = [c for c in found if "code" not in words(self.header.name(c))] or found
+        found = [c for c in found if terms.match(self.header.name(c))] or found
+        if not found:
+            symbols = [c for c in self.columns if words(self.header.name(c)) == _SYMBOLS[role]]
+            found = [c for c in symbols if self.holds(c, parse_age if role == "age" else is_recent_year)]
+        readings = {tuple(parse(row[column]) for row in self.sample) for column in found}
+        if len(readings) > 1:
+            self.ask(role, found)
+        return found[0] if found else None
+
+    def across(self, parse: Callable[[str], object], axes: Axes) -> dict[int, str]:
+        found = {
+            c: [part for part in self.header.parts[c] if parse(part)]
+            for c in self.columns
+            if c not in axes.keys
+        }
+        return {column: parts[-1] for column, parts in found.items() if parts}
+
+    def unnamed(self, role: str, parse: Callable[[str], object], end: int) -> int | None:
+        """The one column left of the numbers that holds ages, or years, whatever it is called."""
+        others = (vocabulary.SEX, vocabulary.PLACE)
+        found = [
+            c
+            for c in range(end)
+            if not any(t.within(self.header.name(c)) for t in others) and self.holds(c, parse)
+        ]
+        if len(found) > 1:
+            self.ask(role, found)
+        for column in found:
+            self.sheet.notes.append(
+                f"{self.sheet.label}: {quote(self.header.name(column))} is taken as the {role}."
+            )
+        return found[0] if found else None
+
+    def spelled_ages(self, year: int) -> int | None:
+        """The one column whose cells can only be ages, such as "60 years", whatever it is called."""
+        found = [c for c in self.columns if c != year and self.holds(c, _is_spelled_age)]
+        if len(found) != 1:
+            return None
+        self.sheet.notes.append(
+            f"{self.sheet.label}: {quote(self.header.name(found[0]))} is taken as the age."
+        )
+        return found[0]
+
+    def ask(self, role: str, found: list[int]) -> None:
+        names = [self.header.name(column) for column in found]
+        raise InputError(
+            f"{self.sheet.label} has several columns that may be the {role}: {listing(names)}. "
+            f"Choose one with {column_option(role, names[0])}."
+        )
+
+    def refuse(self, role: str) -> None:
+        terms = vocabulary.AGE if role == "age" else vocabulary.YEAR
+        names = [self.header.name(column) for column in self.columns]
+        for column, name in enumerate(names):
+            if terms.match(name):
+                expected = (
+                    "an age such as 60, 60-64 or 85+" if role == "age" else "one calendar year, such as 1990"
+                )
+                raise NotPeriodDataError(
+                    f"{self.sheet.label}: the column {quote(name)} holds {quote(self.sample[0][column])}, "
+                    f"but each row needs {expected}. Correct it, or choose another column with "
+                    f"{column_option(role)}."
+                )
+        raise NotPeriodDataError(
+            f"{self.sheet.label} has no column for the {role}, and no single {role}s across its header. Its "
+            f"columns are {listing(names, 12)}. Add the column, or name it with {column_option(role)}."
+        )

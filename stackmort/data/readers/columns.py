@@ -1,0 +1,192 @@
+"""Which columns hold the numbers, and of what quantity and sex, as far as the header says."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from stackmort.data.readers import vocabulary
+from stackmort.data.readers.axes import Axes
+from stackmort.data.readers.header import Header
+from stackmort.data.readers.numbers import is_number, is_placeholder
+from stackmort.data.readers.options import QUANTITIES, Options, column_option
+from stackmort.data.readers.rows import Rows, is_aside
+from stackmort.data.readers.sheet import NotPeriodDataError, Sheet
+from stackmort.data.words import listing, quote, words
+from stackmort.errors import InputError
+
+_LIFE_TABLE_COLUMNS = {"dx", "ex", "qx", "nqx", "ax", "nax", "tx", "px"}
+
+
+@dataclass
+class ValueColumn:
+    """A column of numbers. An empty quantity or sex is one that the header does not give."""
+
+    index: int
+    name: str
+    quantity: str
+    sex: str = ""
+
+
+def find_values(sheet: Sheet, header: Header, axes: Axes, rows: Rows, options: Options) -> list[ValueColumn]:
+    """The columns of numbers to read."""
+    names = {column: header.name(column) for column in range(len(header.parts)) if column not in axes.keys}
+    given = {
+        column: quantity
+        for quantity in QUANTITIES
+        if quantity in options.columns
+        for column in header.find(options.columns[quantity])
+        if column in names
+    }
+    if not given:
+        _refuse_life_table(sheet, header, rows, names)
+    if axes.across:
+        values = [ValueColumn(column, names[column], _quantity(header, column)) for column in axes.across]
+        _refuse_unread_headings(sheet, header, axes)
+        _refuse_centred_headings(sheet, header, axes)
+    else:
+        numeric = {
+            c: name
+            for c, name in names.items()
+            if header.parts[c] and c != axes.cohort and _is_numeric(rows, c)
+        }
+        values = _long_values(sheet, header, names, numeric, given)
+    # A lone letter that the user had to explain is a symbol for the quantity, not for a sex.
+    parts = ["" if v.index in given and len(v.name) == 1 else _sex_part(header, v.index) for v in values]
+    sexes = vocabulary.sexes_of(parts)
+    if {"male", "female"} & set(sexes):
+        for value, sex in zip(values, sexes, strict=True):
+            value.sex = sex or "total"
+    _require_whole_rows(sheet, header, rows, max(axes.keys), values)
+    return values
+
+
+def _quantity(header: Header, column: int) -> str:
+    parts = header.parts[column]
+    return vocabulary.quantity_of(" ".join(parts)) or next(
+        filter(None, map(vocabulary.quantity_of, parts)), ""
+    )
+
+
+def _sex_part(header: Header, column: int) -> str:
+    return next((part for part in header.parts[column] if vocabulary.sex_of(part)), "")
+
+
+def _is_numeric(rows: Rows, column: int) -> bool:
+    cells = rows.cells[:: max(1, len(rows.cells) // 50), column]
+    return any(cells) and 2 * sum(is_number(cell) or is_placeholder(cell) for cell in cells) >= len(cells)
+
+
+def _long_values(
+    sheet: Sheet, header: Header, names: dict[int, str], numeric: dict[int, str], given: dict[int, str]
+) -> list[ValueColumn]:
+    values = [ValueColumn(column, names[column], quantity) for column, quantity in given.items()]
+    settled = set(given.values()) | (
+        {"exposure", "population"} if {"exposure", "population"} & {*given.values()} else set()
+    )
+    plain = {
+        column: name
+        for column, name in names.items()
+        if column not in given
+        and not (vocabulary.DERIVED.within(name) or "%" in name or vocabulary.PROBABILITY.within(name))
+    }
+    for column, name in plain.items():
+        quantity = _quantity(header, column)
+        # A column that is named outright is read even if it is full of text, so that the text is reported.
+        outright = not vocabulary.without_quantity(name) and quantity != "population"
+        if quantity and quantity not in settled and (column in numeric or outright):
+            values.append(ValueColumn(column, name, quantity))
+    if values:
+        return values
+    rest = {
+        column: name for column, name in plain.items() if column in numeric and not vocabulary.SEX.match(name)
+    }
+    chosen = (
+        [column for column in rest if _sex_part(header, column)]
+        or [column for column, name in rest.items() if vocabulary.VALUE.match(name)]
+        or list(rest)
+    )
+    if not chosen or (len(chosen) > 1 and not _sex_part(header, chosen[0])):
+        raise NotPeriodDataError(
+            f"{sheet.label} does not say which column holds deaths, exposure, population or rates. Beside "
+            f"the age and year it has {listing(names.values(), 12) or 'nothing'}. Name them with "
+            f"{column_option('deaths')} and likewise for exposure."
+        )
+    return [ValueColumn(column, names[column], "") for column in chosen]
+
+
+def _refuse_life_table(sheet: Sheet, header: Header, rows: Rows, names: dict[int, str]) -> None:
+    symbols = {"".join(words(name)) for name in names.values()}
+    if symbols & {"deaths", "exposure", "exposures"}:
+        return
+    title = " ".join([*header.title, sheet.name or sheet.file])
+    # Ex is exposure, but ex is the expectation of life, which never reaches three digits.
+    expectancy = any(
+        name == "ex" and not any(re.match(r"\d{3}|\d+[, ]\d{3}", cell) for cell in rows.cells[:, column])
+        for column, name in names.items()
+    )
+    if (
+        expectancy
+        or ("lx" in symbols and symbols & _LIFE_TABLE_COLUMNS)
+        or vocabulary.LIFE_TABLE.within(title)
+    ):
+        rates = next((name for name in names.values() if vocabulary.quantity_of(name) == "rates"), None)
+        raise NotPeriodDataError(
+            f"{sheet.label} is a life table. Its dx and Lx describe an imaginary group of people, and are "
+            "not counts. Give deaths and exposures instead"
+            + (f", or take its rates alone with {column_option('rates', rates)}." if rates else ".")
+        )
+    named = any(
+        vocabulary.quantity_of(name) and not vocabulary.PROBABILITY.within(name) for name in names.values()
+    )
+    if not named and any(map(vocabulary.PROBABILITY.within, [title, *names.values()])):
+        raise NotPeriodDataError(
+            f"{sheet.label} holds probabilities of death (qx), which are not death rates. "
+            "Give deaths and exposures, or central rates (mx)."
+        )
+
+
+def _refuse_unread_headings(sheet: Sheet, header: Header, axes: Axes) -> None:
+    """In a wide table, a heading with digits that is no age or year would lose a column without a word."""
+    role = "year" if axes.age is not None else "age"
+    for column in range(max(axes.keys) + 1, len(header.parts)):
+        name = " ".join(header.parts[column])
+        damaged = name[:1].isdigit() or name.startswith("#") or name.lower() in ("nan", "na", "n/a", "inf")
+        if column not in axes.across and damaged and not is_aside(name):
+            raise InputError(
+                f"{sheet.label}: the heading {quote(name)} is not a single {role}. Correct it, or delete the "
+                "column."
+            )
+
+
+def _refuse_centred_headings(sheet: Sheet, header: Header, axes: Axes) -> None:
+    """A heading is taken to start at its own column. One in the middle of its span would shift the span."""
+    for row in header.rows[:-1, sorted(axes.across)]:
+        if not row[0] and len(headings := list(filter(None, row))) > 1:
+            raise InputError(
+                f"{sheet.label}: it is not clear which columns the headings {listing(headings)} cover. "
+                "Put each over the first of its columns."
+            )
+
+
+def _require_whole_rows(
+    sheet: Sheet, header: Header, rows: Rows, key: int, values: list[ValueColumn]
+) -> None:
+    """A cell too few or too many moves the numbers after it into the wrong columns."""
+    first, last = min(key, *(value.index for value in values)), max(value.index for value in values)
+    if (short := rows.lengths <= last).any():
+        index = short.argmax()
+        raise InputError(
+            f"{sheet.at(rows.lines[index])}: there are {rows.lengths[index]} cells, but the header calls for "
+            f"{last + 1}. The file may be cut short. Complete the row, with NA for what is not known."
+        )
+    for column in range(first, len(header.parts)):
+        if header.parts[column] or column == key:
+            continue
+        for index in np.flatnonzero(rows.cells[:, column] != ""):
+            if is_number(cell := rows.cells[index, column]):
+                raise InputError(
+                    f"{sheet.at(rows.lines[index])}: there are more cells than the header names; "
+                    f"{quote(cell)} has no heading. Name the column, or put quotation marks round numbers "
+                    "with a separator in them."
+                )

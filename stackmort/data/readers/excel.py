@@ -1,0 +1,58 @@
+"""Excel workbooks. Formulas give the values that Excel last saved; neither they nor macros are run."""
+
+import io
+import warnings
+from collections.abc import Iterable, Sequence
+
+from stackmort.data.limits import MAX_TABLE_CELLS, require_within
+from stackmort.data.readers.members import Wanted
+from stackmort.data.readers.sheet import Sheet, cell_text, make_sheet, opening
+
+
+def read_xlsx(label: str, content: bytes, wanted: Wanted) -> list[Sheet]:
+    """The worksheets of an ``.xlsx`` file."""
+    import openpyxl
+
+    with opening(label, "an Excel workbook"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+        sheets = []
+        for name in wanted.among(label, [page.title for page in book.worksheets]):
+            # Some programs write a wrong size, and openpyxl would stop reading there.
+            book[name].reset_dimensions()
+            sheets.append(_sheet(label, name, book[name].values))
+        return sheets
+
+
+def read_xls(label: str, content: bytes, wanted: Wanted) -> list[Sheet]:
+    """The worksheets of an ``.xls`` file."""
+    import xlrd
+
+    def value(cell: xlrd.sheet.Cell) -> object:
+        # Dates, errors and truth values are stored as numbers, and must not pass for counts.
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    with opening(label, "an Excel workbook"):
+        book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
+        return [
+            _sheet(
+                label, name, ([value(cell) for cell in row] for row in book.sheet_by_name(name).get_rows())
+            )
+            for name in wanted.among(label, book.sheet_names())
+        ]
+
+
+def _sheet(label: str, name: str, values: Iterable[Sequence[object]]) -> Sheet:
+    label = f"{label}::{name}"
+    rows, cells = [], 0
+    for row in values:
+        cells += len(row) + 1
+        require_within(MAX_TABLE_CELLS, cells, label, "cells")
+        rows.append([cell_text(cell) for cell in row])
+    sheet = make_sheet(label, rows, range(1, len(rows) + 1))
+    sheet.name = name
+    return sheet

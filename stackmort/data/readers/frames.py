@@ -1,0 +1,58 @@
+"""DataFrames and Parquet files."""
+
+import io
+
+import pandas as pd
+
+from stackmort.data.limits import MAX_UNPACKED_BYTES, require_within
+from stackmort.data.readers import vocabulary
+from stackmort.data.readers.sheet import Sheet, cell_text, make_sheet, opening, require_size
+
+
+def read_frame(label: str, frame: pd.DataFrame, title: str = "") -> Sheet:
+    """A DataFrame as it would look in a spreadsheet, with its first row of data as row 1."""
+    require_size(label, *frame.shape)
+    levels = [] if _index_only_counts(frame) else range(frame.index.nlevels)
+    columns = [frame.index.get_level_values(level) for level in levels]
+    columns += [frame.iloc[:, position] for position in range(frame.shape[1])]
+    texts = [
+        [cell_text(x) for x in pd.Series(c).astype(object).where(pd.notna(pd.Series(c)), None)]
+        for c in columns
+    ]
+    header = [
+        [""] * len(levels) + [_name(name) for name in frame.columns.get_level_values(depth)]
+        for depth in range(frame.columns.nlevels)
+    ]
+    header[-1][: len(levels)] = [_name(frame.index.names[level]) for level in levels]
+    rows = [[title], *header, *map(list, zip(*texts, strict=True))]
+    return make_sheet(label, rows, range(-len(header), len(frame) + 1))
+
+
+def read_parquet(label: str, content: bytes) -> Sheet:
+    """The table in a Parquet file."""
+    import pyarrow.parquet
+
+    with opening(label, "a Parquet file"):
+        meta = pyarrow.parquet.read_metadata(io.BytesIO(content))
+        require_size(label, meta.num_rows, meta.num_columns)
+        size = sum(meta.row_group(group).total_byte_size for group in range(meta.num_row_groups))
+        require_within(MAX_UNPACKED_BYTES, size, label, "bytes once unpacked")
+        frame = pyarrow.parquet.ParquetFile(io.BytesIO(content)).read(use_threads=False).to_pandas()
+    return read_frame(label, frame)
+
+
+def _index_only_counts(frame: pd.DataFrame) -> bool:
+    """Whether the index is mere row numbers, because a column says what each row is."""
+    names = [str(name) for name in frame.columns]
+    named = any(vocabulary.AGE.match(name) for name in names)
+    return (
+        named
+        and frame.index.names == [None]
+        and isinstance(frame.index, pd.RangeIndex)
+        and frame.index.start <= 1
+    )
+
+
+def _name(name: object) -> str:
+    text = cell_text(name)
+    return "" if text.startswith("Unnamed: ") else text

@@ -1,0 +1,83 @@
+"""Opening and understanding all the sources of one call."""
+
+from collections.abc import Iterable
+
+from stackmort.data.readers import vocabulary
+from stackmort.data.readers.axes import find_axes
+from stackmort.data.readers.blocks import make_blocks
+from stackmort.data.readers.columns import find_values
+from stackmort.data.readers.dimensions import apply_where, find_places, measure_column, sex_column
+from stackmort.data.readers.header import find_header
+from stackmort.data.readers.members import Wanted
+from stackmort.data.readers.options import Options
+from stackmort.data.readers.rows import find_rows
+from stackmort.data.readers.sheet import NotPeriodDataError, Sheet
+from stackmort.data.readers.sources import Source, open_source
+from stackmort.data.readers.table import Table
+from stackmort.data.words import listing, quote
+from stackmort.errors import InputError
+
+
+def load_tables(sources: Iterable[tuple[str, Source]], options: Options, notes: list[str]) -> list[Table]:
+    """The tables in some sources, each given with the quantity that the user says it holds, if any."""
+    wanted = Wanted(options.sheets)
+    opened = [
+        (declared, open_source(source, f"DataFrame {declared or position}", wanted, options.encoding))
+        for position, (declared, source) in enumerate(sources, start=1)
+    ]
+    wanted.require_met()
+    tables: list[Table] = []
+    settled = {declared for declared, _ in opened} - {""}
+    for declared, sheets in opened:
+        found, refusals = [], []
+        for sheet in sheets:
+            try:
+                found.append(understand(sheet, options, declared))
+            except NotPeriodDataError as refusal:
+                refusals.append((sheet, refusal))
+        if not found:
+            if not refusals:
+                raise InputError("A workbook has no worksheets. Check the files.")
+            # The largest sheet is the one that was meant; the others are covers and notes.
+            raise max(refusals, key=lambda pair: pair[0].cells.size)[1]
+        notes += [f"Passed over: {str(refusal).partition('. ')[0]}." for _, refusal in refusals]
+        for table in found if not declared and settled else ():
+            # What the user gave by name is not looked for elsewhere.
+            table.blocks = {key: block for key, block in table.blocks.items() if key[0] not in settled}
+        tables += found
+    _require_options_used(tables, options)
+    return tables
+
+
+def understand(sheet: Sheet, options: Options, declared: str = "") -> Table:
+    """Find the parts of a sheet. `declared` is the quantity that the user says it holds."""
+    header = find_header(sheet, options)
+    axes = find_axes(sheet, header, options)
+    rows = find_rows(sheet, header, axes)
+    values = find_values(sheet, header, axes, rows, options)
+    taken = {*axes.keys, *(value.index for value in values)}
+    table = Table(sheet, header, axes, rows, values, [c for c in range(len(rows.names)) if c not in taken])
+    table.options_used = {f"columns {role}" for role, name in options.columns.items() if header.find(name)}
+    apply_where(table, options)
+    measures = measure_column(table)
+    sexes = sex_column(table, options)
+    find_places(table)
+    make_blocks(table, measures, sexes, declared)
+    spare = [rows.names[c] for c in table.others if c != axes.cohort and table.rows.cells[:, c].any()]
+    if unused := [name for name in spare if not vocabulary.PLACE.within(name) and name not in options.where]:
+        sheet.notes.append(f"{sheet.label}: columns not used: {listing(unused)}.")
+    return table
+
+
+def _require_options_used(tables: list[Table], options: Options) -> None:
+    """A misspelt name that was ignored would leave the user sure of a choice that was never made."""
+    used = set().union(*(table.options_used for table in tables))
+    asked = {f"columns {role}": name for role, name in options.columns.items()}
+    asked |= {f"where {name}": name for name in options.where}
+    for key, name in asked.items():
+        if key not in used:
+            names = dict.fromkeys(column for table in tables for column in table.rows.names)
+            purpose = "to pick rows by" if key.startswith("where") else f"for the {key.split()[1]}"
+            raise InputError(
+                f"There is no column {quote(name)} {purpose}. The columns are {listing(names, 15)}."
+            )

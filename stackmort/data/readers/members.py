@@ -1,0 +1,39 @@
+"""Choosing among the sheets of a workbook, the files of an archive or the objects of an R file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from stackmort.data.limits import MAX_SHEETS
+from stackmort.data.readers.options import option
+from stackmort.data.words import listing, quote
+from stackmort.errors import InputError
+
+
+@dataclass
+class Wanted:
+    """The names that the user asked for, and those that were met."""
+
+    names: Sequence[str] = ()
+    met: list[str] = field(default_factory=list)
+
+    def among(self, label: str, present: Sequence[str]) -> list[str]:
+        """The members to read: those asked for, or all if none of these was."""
+        self.met += present
+        chosen = [name for name in present if any(_same(name, asked) for asked in self.names)]
+        if len(chosen or present) > MAX_SHEETS:
+            raise InputError(
+                f"{label} holds {len(present)} tables, and at most {MAX_SHEETS} are searched: "
+                f"{listing(present)}. Name each that you want with {option('sheet', present[0])}."
+            )
+        return chosen or list(present)
+
+    def require_met(self) -> None:
+        """Refuse a name that no file had."""
+        for asked in self.names:
+            if not any(_same(name, asked) for name in self.met):
+                found = f"Choose among {listing(self.met, 20)}" if self.met else "These files have no sheets"
+                raise InputError(f"There is no sheet {quote(asked)}. {found}.")
+
+
+def _same(name: str, asked: str) -> bool:
+    return asked.strip().casefold() in (name.strip().casefold(), name.rpartition("/")[2].casefold())

@@ -1,0 +1,150 @@
+"""From a path or a DataFrame to sheets. The format is found from the content, never from the name."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, TypeAlias
+
+import pandas as pd
+
+from stackmort.data.limits import MAX_FILE_BYTES, MAX_UNPACKED_BYTES, require_within
+from stackmort.data.readers.excel import read_xls, read_xlsx
+from stackmort.data.readers.frames import read_frame, read_parquet
+from stackmort.data.readers.members import Wanted
+from stackmort.data.readers.r_objects import read_r
+from stackmort.data.readers.sheet import NotPeriodDataError, Sheet, opening
+from stackmort.data.readers.text import read_text
+from stackmort.errors import InputError
+from stackmort.files import PathLike
+
+Source: TypeAlias = PathLike | pd.DataFrame
+
+_COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_R_DATA = re.compile(rb"RD[XAB][23]\r?\n|[XB]\n\x00|A\r?\n[23]\r?\n\d{6}\r?\n")
+_DEEPEST = 3
+
+
+def open_source(source: Source, frame_label: str, wanted: Wanted, encoding: str | None) -> list[Sheet]:
+    """The sheets of one source. ``book.xlsx::Deaths`` is one sheet of a file."""
+    if isinstance(source, pd.DataFrame):
+        return [read_frame(frame_label, source)]
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"A source must be a path or a DataFrame, not {type(source).__name__}. "
+            "Give several as separate arguments: read(deaths_file, exposure_file)."
+        )
+    name, mark, member = os.fspath(source).rpartition("::")
+    if mark and not os.path.exists(source):  # noqa: PTH110  (Path.exists raises on a name that is too long)
+        own = Wanted([member])
+        sheets = open_source(name, frame_label, own, encoding)
+        own.require_met()
+        return sheets
+    path = Path(os.path.expanduser(source))  # noqa: PTH111  (Path.expanduser raises on Excel's ~$ files)
+    sheets = _Unpacker(wanted, encoding).sheets(path.name, _content(path))
+    for sheet in sheets:
+        sheet.file = path.name
+    return sheets
+
+
+def _content(path: Path) -> bytes:
+    try:
+        if path.is_dir():
+            raise InputError(
+                f"{path} is a folder. Name the files in it; read_panel takes a folder of HMD files."
+            )
+        require_within(MAX_FILE_BYTES, size := path.stat().st_size, path.name, "bytes")
+        with path.open("rb") as file:
+            # A pipe has no size until it is read.
+            content = file.read(size or MAX_FILE_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check the path.") from None
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path."
+        ) from error
+    require_within(MAX_FILE_BYTES, len(content), path.name, "bytes")
+    if not content.strip():
+        raise InputError(f"{path.name} is empty. Save or download it again.")
+    return content
+
+
+@dataclass
+class _Unpacker:
+    """Opens one file, and keeps count of how much has come out of it."""
+
+    wanted: Wanted
+    encoding: str | None
+    unpacked: int = 0
+
+    def sheets(self, label: str, content: bytes, depth: int = 0) -> list[Sheet]:
+        if depth > _DEEPEST:
+            raise InputError(f"{label} is an archive within archives. Unpack it first.")
+        for magic, decompress in _COMPRESSIONS.items():
+            if content.startswith(magic):
+                with opening(label, "a compressed file"):
+                    content = decompress(io.BytesIO(content)).read(MAX_UNPACKED_BYTES + 1)
+                self._count(label, len(content))
+                return self.sheets(label, content, depth + 1)
+        if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            return self._zip(label, content, depth)
+        if content.startswith(b"\xd0\xcf\x11\xe0"):
+            return read_xls(label, content, self.wanted)
+        if content.startswith(b"PAR1"):
+            return [read_parquet(label, content)]
+        if _R_DATA.match(content):
+            return read_r(label, content, self.wanted)
+        return [read_text(label, content, self.encoding)]
+
+    def _count(self, label: str, size: int) -> None:
+        self.unpacked += size
+        require_within(MAX_UNPACKED_BYTES, self.unpacked, label, "bytes once unpacked")
+
+    def _zip(self, label: str, content: bytes, depth: int) -> list[Sheet]:
+        with opening(label, "a zip or Excel file"):
+            archive = zipfile.ZipFile(io.BytesIO(content))
+        sizes = {
+            entry.filename: entry.file_size for entry in archive.infolist() if _is_visible(entry.filename)
+        }
+        if "xl/workbook.xml" in sizes:
+            self._count(label, sum(entry.file_size for entry in archive.infolist()))
+            return read_xlsx(label, content, self.wanted)
+        if not sizes or {"[Content_Types].xml", "content.xml"} & set(sizes):
+            raise NotPeriodDataError(
+                f"{label} holds no table in a format that is read. Save it as .xlsx or CSV."
+            )
+        names = self.wanted.among(label, list(sizes))
+        self._count(label, sum(sizes[name] for name in names))
+        sheets, refusals = [], []
+        for name in names:
+            with opening(label, "a zip file"), archive.open(name) as member:
+                # Asking for the stated size also stops a member that understates it.
+                inner = member.read(sizes[name])
+            try:
+                found = self.sheets(f"{label}::{name}" if len(sizes) > 1 else label, inner, depth + 1)
+            except NotPeriodDataError as refusal:
+                refusals.append(refusal)
+                continue
+            for sheet in found:
+                sheet.name = sheet.name or name
+            sheets += found
+        if not sheets and refusals:
+            raise refusals[0]
+        return sheets
+
+
+def _is_visible(name: str) -> bool:
+    path = PurePosixPath(name)
+    return not (name.endswith("/") or "__MACOSX" in path.parts or path.name.startswith("."))

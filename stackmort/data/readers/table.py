@@ -1,0 +1,67 @@
+"""A sheet with its parts found."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from stackmort.data.readers.axes import Axes
+from stackmort.data.readers.columns import ValueColumn
+from stackmort.data.readers.header import Header
+from stackmort.data.readers.rows import Rows
+from stackmort.data.readers.sheet import Sheet
+
+HEADING = "heading"
+"""The name under which `where` picks among the columns of a wide table."""
+
+
+@dataclass
+class Block:
+    """The cells of one quantity for one sex."""
+
+    rows: NDArray[np.int64]
+    columns: list[ValueColumn]
+    basis: str
+    """What shows that they are that quantity."""
+    context: str
+    """The labels that apply to them alone, which may give a unit or a date."""
+
+
+@dataclass
+class Table:
+    """What `understand` makes of a sheet."""
+
+    sheet: Sheet
+    header: Header
+    axes: Axes
+    rows: Rows
+    values: list[ValueColumn]
+    others: list[int]
+    """The columns that are not the age, the year, the sex or a quantity."""
+    blocks: dict[tuple[str, str], Block] = field(default_factory=dict)
+    """By (quantity, sex), with an empty string for what the sheet does not say."""
+    places: dict[str, str] = field(default_factory=dict)
+    """Whose data these are, by the kind of evidence."""
+    options_used: set[str] = field(default_factory=set)
+
+    @property
+    def is_hmd(self) -> bool:
+        """Whether this has the title or the very layout of the Human Mortality Database."""
+        layout = self.rows.names[:2] == ["Year", "Age"] and self.rows.names[-3:] == [
+            "Female",
+            "Male",
+            "Total",
+        ]
+        return "title" in self.places or (layout and self.sheet.separator == " ")
+
+
+def distinct(table: Table, column: int) -> list[str]:
+    """The values in a column, each once."""
+    return list(pd.unique(table.rows.cells[:, column]))
+
+
+def heading_of(value: ValueColumn) -> str:
+    """What a column of a wide table is called apart from its year or age."""
+    return " ".join(re.sub(r"\d+", " ", value.name).split())

@@ -1,0 +1,198 @@
+"""What statistical offices call things. Case, accents and punctuation do not matter."""
+
+import re
+
+from stackmort.data.words import Terms, fold, words
+from stackmort.errors import require_choice
+
+AGE = Terms(
+    "age, ages, agegroup, agegrp, ageband, agecat, alter, altersjahre, altersjahr, altersgruppe, "
+    "altersgruppen, altersklasse, edad, edades, età, idade, leeftijd, alder, aldur, ikä, wiek, věk, kor, "
+    "életkor, vanus, vecums, amžius, starost, возраст, 年齢, 年齢階級, 연령, 年龄"
+)
+YEAR = Terms(
+    "year, years, yr, period, time, date, jahr, jahre, zeit, stichtag, année, années, période, año, ano, "
+    "anno, periodo, jaar, perioden, år, tid, vuosi, rok, év, aasta, gads, metai, leto, год, 年, 年次, 연도"
+)
+SEX = Terms(
+    "sex, sexes, gender, geschlecht, sexe, sexo, sesso, geslacht, kön, kjønn, kyn, sukupuoli, płeć, "
+    "pohlaví, nem, sugu, пол, 性別, 性, 성별"
+)
+COHORT = Terms(
+    "cohort, cohorts, cohorte, kohorte, birth, birthyear, born, yob, generation, geburtsjahr, jahrgang, "
+    "naissance, nacimiento, nascita, geboortejaar, födelseår"
+)
+TRIANGLE = Terms("lexis, triangle")
+PLACE = Terms(
+    "country, countries, cntry, region, regions, geo, geography, location, area, state, province, county, "
+    "municipality, district, popname, pop name, entity, land, bundesland, pays, país, provincia, kommune, "
+    "område, alue"
+)
+MALE = Terms(
+    "male, males, men, boys, männlich, maennlich, männer, maenner, homme, hommes, masculin, hombre, "
+    "hombres, varones, masculino, maschi, uomini, homens, mannen, mænd, menn, karlar, miehet, mężczyźni, "
+    "muži, férfi, mehed, мужчины, 男, 男性, 남자"
+)
+FEMALE = Terms(
+    "female, females, women, woman, girls, weiblich, frauen, femme, femmes, féminin, mujer, mujeres, "
+    "femenino, feminino, femmine, donne, mulheres, vrouwen, kvinder, kvinner, kvinnor, konur, naiset, "
+    "kobiety, ženy, naised, женщины, 女, 女性, 여자"
+)
+TOTAL = Terms(
+    "total, totals, subtotal, tot, all, all ages, both, both sexes, btsx, persons, people, sum, overall, "
+    "combined, insgesamt, gesamt, zusammen, ensemble, tous, ambos, ambos sexos, todas, todos, totale, "
+    "totaal, totalt, i alt, ialt, alls, samtliga, begge, yhteensä, ogółem, razem, celkem, összesen, kokku, "
+    "всего, 総数, 計, 合計, 계"
+)
+UNKNOWN = Terms(
+    "unknown, unk, ns, not stated, not specified, unspecified, not known, unbekannt, ohne angabe, inconnu, "
+    "no consta, desconocida, ignorado, onbekend, okänd, ukjent, uoplyst, tuntematon, 不詳"
+)
+NOT_AN_AGE = Terms("median, mean, average, day, days, week, weeks, month, months, hour, hours, neonatal")
+VALUE = Terms(
+    "value, values, obs value, val, count, counts, number, n, freq, anzahl, wert, valeur, nombre, valor, "
+    "valore, aantal, antal, antall, indhold, total"
+)
+DERIVED = Terms(
+    "log, logmx, ln, percent, pct, share, ci, confidence, lower, upper, error, se, flag, status, adjusted, "
+    "standardised, standardized, expected, fitted, code, id, name, cause, place, type, group, birth, births"
+)
+LIFE_TABLE = Terms("life table, life tables, lifetable, sterbetafel, table de mortalité, tabla de mortalidad")
+PROBABILITY = Terms("qx, nqx, probability, probabilities, sterbewahrscheinlichkeit, quotient, quotients")
+
+_QUANTITY_TERMS = {
+    "rates": Terms(
+        "death rate, death rates, mortality rate, mortality rates, rate, rates, mx, nmx, mxt, hazard, "
+        "sterberate, sterberaten, sterbeziffer, sterbeziffern, taux de mortalité, taux, tasa, tasas, tasso, "
+        "死亡率"
+    ),
+    "exposure": Terms(
+        "exposure, exposures, exposed, expo, expos, person years, personyears, pyrs, pyears, years lived, "
+        "life years, population at risk, at risk, risk time, etr, exposition, exposición, esposizione, "
+        "risikozeit"
+    ),
+    "deaths": Terms(
+        "deaths, death, dead, died, deceased, dth, dths, ndeaths, gestorbene, sterbefälle, sterbefaelle, "
+        "todesfälle, tote, décès, décédés, defunciones, muertes, fallecidos, decessi, morti, óbitos, "
+        "overledenen, overlijdens, sterfte, døde, döda, dødsfall, dánir, kuolleet, zgony, zemřelí, "
+        "halálozások, surnud, умершие, 死亡数, 사망자수, magec"
+    ),
+    "population": Terms(
+        "population, populations, pop, popn, inhabitants, residents, bevölkerung, bevoelkerung, einwohner, "
+        "bevölkerungsstand, población, popolazione, população, bevolking, befolkning, folkmängd, folketal, "
+        "folkemengde, medelfolkmängd, middelfolketal, middelfolkemengde, mannfjöldi, väestö, väkiluku, "
+        "keskiväkiluku, ludność, obyvatel, népesség, rahvaarv, население, 人口, pjan"
+    ),
+}
+_SYMBOLS = {
+    "deaths": Terms("dx, dxt, ndx, d x, d xt"),
+    "exposure": Terms("ex, ext, exc, ecx, e x, e xt"),
+    "population": Terms("nx, nnx"),
+}
+_LETTERS = {"d": "deaths", "e": "exposure", "exp": "exposure", "mortality": "rates"}
+_SEX_CODES = {"m": "male", "man": "male", "h": "male", "mle": "male", "t": "total", "b": "total"}
+_SEX_CODES |= dict.fromkeys(["f", "w", "k", "v", "fem", "fmle"], "female")
+_WHOLE_POPULATION = Terms("total population, civilian population, national population")
+
+_PER = re.compile(
+    r"(?:\b(?:per|pr|je|pro|pour|por|na)\.?|/)[ _]?"
+    r"(1(?:[ ,.'_]?0){2,6}(?!\d| ?k)|100 ?k|thousand|mille|million)"
+)
+_THOUSANDS = re.compile(
+    r"thousands?|tausend|milliers|\ben miles|migliaia|tusen"
+    r"|(?:\bin|\bx|\() ?1[ ,.]?000(?![ ,.]?\d)|(?<![\d,. ]) ?[('_]000|\b000s"
+)
+_DATES = {
+    "mid": Terms(
+        "mid, midyear, mean, average, july, jul, june, durchschnittliche, jahresdurchschnitt, moyenne, "
+        "media, gemiddelde, medelfolkmängd, middelfolketal, middelfolkemengde, keskiväkiluku, julio, juillet"
+    ),
+    "start": Terms(
+        "january, jan, januar, januari, janvier, enero, gennaio, pjan, start of year, start of the year, "
+        "beginning of year, beginning of the year, jahresanfang"
+    ),
+    "end": Terms(
+        "december, dec, dezember, décembre, diciembre, dicembre, end of year, end of the year, year end, "
+        "jahresende, 31 12"
+    ),
+}
+
+
+def quantities_in(text: str) -> list[str]:
+    """The quantities that a title or a name mentions."""
+    if rates_per(text):
+        return ["rates"]
+    found = []
+    rest = _WHOLE_POPULATION.remove(text)
+    for quantity, terms in _QUANTITY_TERMS.items():
+        if terms.within(rest):
+            found.append(quantity)
+        rest = terms.remove(rest)
+    if "exposure" in found and "population" in found:
+        found.remove("population")
+    return found or (["population"] if _WHOLE_POPULATION.within(text) else [])
+
+
+def quantity_of(label: str) -> str:
+    """The quantity that a column's or a file's name stands for, or an empty string."""
+    if found := quantities_in(label):
+        return found[0] if len(found) == 1 or found[0] == "rates" else ""
+    symbols = [quantity for quantity, terms in _SYMBOLS.items() if terms.within(label)]
+    return symbols[0] if len(symbols) == 1 else _LETTERS.get(" ".join(words(label)), "")
+
+
+def without_quantity(label: str) -> str:
+    """The other words of a label."""
+    for terms in (*_QUANTITY_TERMS.values(), *_SYMBOLS.values()):
+        label = terms.remove(label)
+    return label
+
+
+def sex_in(text: str) -> str:
+    """The one sex that a title or a name spells out, or an empty string."""
+    male, female = MALE.within(text), FEMALE.within(text)
+    return "" if male == female else "male" if male else "female"
+
+
+def sex_of(label: str) -> str:
+    """``male``, ``female`` or ``total`` for a cell or a column's name, or an empty string."""
+    if sex := sex_in(label):
+        return sex
+    if TOTAL.within(label) or MALE.within(label):
+        return "total"
+    return _SEX_CODES.get(re.sub(r"\d| ", "", without_quantity(label)), "")
+
+
+def sexes_of(labels: list[str]) -> list[str]:
+    """`sex_of` for labels that stand together, where M beside H is Spanish or Portuguese for women."""
+    codes = [re.sub(r"\d| ", "", without_quantity(label)) for label in labels]
+    iberian = "h" in codes
+    return ["female" if iberian and code == "m" else sex_of(x) for x, code in zip(labels, codes, strict=True)]
+
+
+def rates_per(text: str) -> float | None:
+    """The base in a phrase such as ``per 100,000``."""
+    if not (found := _PER.search(fold(text))):
+        return None
+    named = {"thousand": 1e3, "mille": 1e3, "million": 1e6, "100k": 1e5, "100 k": 1e5}
+    return named.get(found[1]) or float(re.sub(r"\D", "", found[1]))
+
+
+def in_thousands(text: str) -> bool:
+    """Whether a text says that counts are in thousands."""
+    return not rates_per(text) and _THOUSANDS.search(fold(text)) is not None
+
+
+def date_in(text: str) -> str:
+    """When in the year a text says that a population was counted: start, mid, end or an empty string."""
+    # The day on which a table was made says nothing of the day on which people were counted.
+    text = re.sub(r"(?i)(last modified|updated|extracted|published|released|created|stand:).*", "", text)
+    found = [date for date, terms in _DATES.items() if terms.within(text)]
+    return found[0] if len(found) == 1 else ""
+
+
+def standard_sex(sex: object) -> str:
+    """The user's choice of sex as ``male``, ``female`` or ``total``."""
+    chosen = (sex_of(sex) if isinstance(sex, str) and len(words(sex)) == 1 else "") or sex
+    require_choice("sex", chosen, ("male", "female", "total"))
+    return str(chosen)

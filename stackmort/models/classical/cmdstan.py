@@ -1,0 +1,168 @@
+"""Finding an installed CmdStan, compiling with it, and keeping cmdstanpy's side effects to itself.
+
+cmdstanpy is imported where it is used, because the default engine never needs it.
+"""
+
+import hashlib
+import logging
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+
+from platformdirs import user_cache_path
+
+from stackmort.core import progress
+from stackmort.core.parallel import checkpoint
+from stackmort.errors import FitError, InputError
+from stackmort.files import atomic_path
+
+OLDEST_VERSION = (2, 37)
+
+_SUFFIX = ".exe" if os.name == "nt" else ""
+# cmdstanpy changes the working directory for as long as it compiles, which would move every other thread's
+# relative paths. So it compiles in a process of its own.
+_COMPILE = """
+import sys, cmdstanpy
+cmdstanpy.disable_logging()
+try:
+    cmdstanpy.compile_stan_file(sys.argv[1])
+except ValueError as error:
+    sys.exit(str(error))
+"""
+# CmdStan builds its shared object files on first use, so two builds at once would collide.
+_compiling = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Installation:
+    """A CmdStan on this machine. Its version is None if its makefile does not give one."""
+
+    folder: Path
+    version: tuple[int, ...] | None
+
+
+def find_installation() -> Installation:
+    """The CmdStan that cmdstanpy would use. Raises `InputError` if there is none, or it is too old."""
+    import cmdstanpy
+
+    with contained:
+        try:
+            folder = Path(cmdstanpy.cmdstan_path()).absolute()
+        except ValueError as error:
+            setting = os.environ.get("CMDSTAN")
+            raise _unusable(f"there is none in {setting}" if setting else "none was found") from error
+        version = cmdstanpy.cmdstan_version()
+    if version is not None and version < OLDEST_VERSION:
+        raise _unusable(f"the one in {folder} is {_dotted(version)}")
+    return Installation(folder, version)
+
+
+def executable(code: str) -> Path:
+    """The compiled program, from the user's cache. The first call for each program builds it."""
+    installation = find_installation()
+    key = hashlib.sha256(f"{installation}{code}".encode()).hexdigest()[:16]
+    path = user_cache_path("stackmort", appauthor=False) / "cmdstan" / f"model_{key}{_SUFFIX}"
+    if not path.exists():
+        with _compiling:
+            checkpoint()
+            if not path.exists():
+                _compile(code, installation, path)
+    return path
+
+
+def last_words(console: str) -> str:
+    """The end of a program's output, indented for an error message."""
+    lines = [line.strip() for line in console.splitlines() if line.strip()]
+    # A C++ compiler names the cause first, and may then write pages.
+    causes = [line for line in lines[:-8] if "error:" in line]
+    return "\n".join(f"    {line[:300]}" for line in [*causes[:2], *lines[-8:]])
+
+
+def _compile(code: str, installation: Installation, path: Path) -> None:
+    # Built aside and moved in, so that another process never runs half a file.
+    with (
+        progress.task("Compiling with CmdStan"),
+        tempfile.TemporaryDirectory(prefix="stackmort-") as folder,
+        atomic_path(path) as new,
+    ):
+        stan_file = Path(folder) / "model.stan"
+        stan_file.write_text(code, encoding="utf-8")
+        build = subprocess.run(
+            [sys.executable, "-P", "-c", _COMPILE, stan_file],
+            env=os.environ | {"CMDSTAN": str(installation.folder)},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+        )
+        if build.returncode:
+            raise FitError(
+                f"The CmdStan in {installation.folder} could not compile the model:\n"
+                f"{last_words(build.stderr)}\n"
+                "If conda installed it, activate that environment, which has the compiler it was built with. "
+                "Otherwise check that make and a C++ compiler are installed, and run `make clean-all` and "
+                "then `make build` in that folder. Or use the default engine, which needs neither."
+            )
+        shutil.copy(stan_file.with_suffix(_SUFFIX), new)
+
+
+def _unusable(found: str) -> InputError:
+    return InputError(
+        f"engine='cmdstan' needs CmdStan {_dotted(OLDEST_VERSION)} or later, and {found}. Install it with "
+        "`conda install -c conda-forge cmdstan` or `python -m cmdstanpy.install_cmdstan` (which needs a C++ "
+        "compiler), set CMDSTAN to an installation, or use the default engine, which needs nothing."
+    )
+
+
+def _dotted(version: tuple[int, ...]) -> str:
+    return ".".join(map(str, version))
+
+
+class _Contained:
+    """Silences cmdstanpy while any thread is inside, and puts back what it changed after the last.
+
+    Nothing is lost with its log: failures are raised, and divergences reach the fit's diagnostics.
+    """
+
+    _VARIABLES = ("CMDSTAN", "STAN_NUM_THREADS", *(["PATH"] if os.name == "nt" else []))
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._environment: dict[str, str | None] = {}
+        # Finding no handler, cmdstanpy would add one for good and lower its logger's level.
+        self._handler = logging.NullHandler()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._environment = {name: os.environ.get(name) for name in self._VARIABLES}
+                logger = logging.getLogger("cmdstanpy")
+                logger.addHandler(self._handler)
+                logger.addFilter(self._drop)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                logger = logging.getLogger("cmdstanpy")
+                logger.removeHandler(self._handler)
+                logger.removeFilter(self._drop)
+                for name, value in self._environment.items():
+                    if value is None:
+                        os.environ.pop(name, None)
+                    else:
+                        os.environ[name] = value
+
+    @staticmethod
+    def _drop(record: logging.LogRecord) -> bool:
+        return False
+
+
+#: Every call of cmdstanpy goes inside ``with contained:``.
+contained = _Contained()

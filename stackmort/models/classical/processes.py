@@ -1,0 +1,84 @@
+"""The period and cohort processes in NumPy: their futures, and paths drawn from scratch."""
+
+import numpy as np
+from scipy.linalg import toeplitz
+
+from stackmort.core.likelihood import Array, add_overdispersion
+from stackmort.core.marginals import Marginals
+from stackmort.models.classical.priors import Priors
+from stackmort.models.classical.structure import Parameters, Structure
+
+
+def sample_future(
+    structure: Structure, parameters: Parameters, horizon: int, rng: np.random.Generator
+) -> Array:
+    """One future of the log rates (draw, age, year) for each draw of the parameters."""
+    future = {**parameters, "period": parameters["period"][:, :, -1:] + random_walk(parameters, horizon, rng)}
+    if structure.terms.cohort_constraints:
+        effects = [parameters["cohort_effect"][:, -1]]
+        for noise in rng.standard_normal((horizon, len(effects[0]))):
+            effects.append(
+                parameters["cohort_persistence"] * effects[-1] + parameters["cohort_scale"] * noise
+            )
+        future["cohort_effect"] = np.column_stack([parameters["cohort_effect"], *effects[1:]])
+    log_rates = structure.predictor(future, structure.years[-1] + np.arange(1, horizon + 1))
+    return (
+        add_overdispersion(log_rates, parameters["dispersion"], rng)
+        if "dispersion" in parameters
+        else log_rates
+    )
+
+
+def future_marginals(structure: Structure, parameters: Parameters, priors: Priors, horizon: int) -> Marginals:
+    """Each future log rate given a draw, with the future steps and the drift integrated out exactly."""
+    ahead = np.arange(1, horizon + 1)
+    period, covariance = parameters["period"], step_covariance(parameters)
+    prior_mean, prior_sd, _ = priors._of_factors(structure.terms.factors)
+    precision = np.linalg.inv(covariance)
+    drift_covariance = np.linalg.inv((period.shape[-1] - 1) * precision + np.diag(prior_sd**-2))
+    drift = drift_covariance @ (
+        precision @ (period[:, :, -1:] - period[:, :, :1]) + (prior_mean / prior_sd**2)[:, None]
+    )
+
+    loadings = structure.loadings(parameters)
+    from_steps, from_drift = (
+        (loadings @ each * loadings).sum(axis=-1, keepdims=True) for each in (covariance, drift_covariance)
+    )
+    variance = from_steps * ahead + from_drift * ahead**2
+    expected = {**parameters, "period": period[:, :, -1:] + drift * ahead}
+    years = structure.years[-1] + ahead
+    if structure.terms.cohort_constraints:
+        known, persistence = parameters["cohort_effect"], parameters["cohort_persistence"][:, None]
+        expected["cohort_effect"] = np.column_stack([known, known[:, -1:] * persistence**ahead])
+        unborn = parameters["cohort_scale"][:, None] ** 2 * np.cumsum(persistence ** (2 * ahead - 2), axis=1)
+        variance += structure.by_cell(np.column_stack([0 * known, unborn]), years)
+    return Marginals(structure.predictor(expected, years), np.sqrt(variance), parameters.get("dispersion"))
+
+
+def step_covariance(parameters: Parameters) -> Array:
+    """The covariance (draw, factor, factor) of the period indexes' yearly steps."""
+    scale = parameters["period_scale"]
+    draws, factors = scale.shape
+    correlation = np.tile(np.eye(factors), (draws, 1, 1))
+    if factors > 1:
+        rows, columns = np.tril_indices(factors, -1)
+        correlation[:, rows, columns] = correlation[:, columns, rows] = parameters["period_correlation"]
+    return correlation * scale[:, :, None] * scale[:, None, :]
+
+
+def random_walk(parameters: Parameters, years: int, rng: np.random.Generator) -> Array:
+    """The sums (draw, factor, year) of the next steps of the period indexes."""
+    drift = parameters["drift"]
+    noise = np.linalg.cholesky(step_covariance(parameters)) @ rng.standard_normal((*drift.shape, years))
+    return np.cumsum(drift[:, :, None] + noise, axis=-1)
+
+
+def sample_cohort_effect(
+    structure: Structure, scale: float, persistence: float, rng: np.random.Generator
+) -> Array:
+    """A draw of the stationary AR(1), conditioned on the model's constraints."""
+    covariance = scale**2 / (1 - persistence**2) * toeplitz(persistence ** np.arange(structure.cohorts.size))
+    free = np.linalg.cholesky(covariance) @ rng.standard_normal(len(covariance))
+    constraints = structure.cohort_constraints
+    gain = covariance @ constraints
+    return free - gain @ np.linalg.solve(constraints.T @ gain, constraints.T @ free)

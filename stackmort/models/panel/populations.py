@@ -1,0 +1,101 @@
+"""Several populations' counts as plain arrays on shared axes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stackmort.core.likelihood import Array
+from stackmort.data.mortality_data import MortalityData
+from stackmort.data.panel import Key
+from stackmort.models.panel.memo import fingerprint
+
+#: A population with fewer years than this teaches the others nothing.
+FEWEST_YEARS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Populations:
+    """Deaths and exposure by (population, age, year).
+
+    Both are zero in a cell that was not observed, and no model reads such a cell, so each population keeps
+    its own years.
+    """
+
+    keys: tuple[Key, ...]
+    regions: tuple[str, ...]
+    ages: NDArray[np.int64]
+    widths: Array
+    years: NDArray[np.int64]
+    deaths: Array
+    exposure: Array
+
+    @classmethod
+    def of(cls, found: Mapping[Key, MortalityData], regions: Mapping[str, str], like: MortalityData) -> Self:
+        """Gather populations, with their ages summed into the intervals of `like`. See `age_sums`."""
+        keys = tuple(sorted(found))
+        years = np.arange(
+            min(data.years[0] for data in found.values()), max(data.years[-1] for data in found.values()) + 1
+        )
+        deaths, exposure = np.zeros((2, len(keys), like.ages.size, years.size))
+        for row, key in enumerate(keys):
+            data, columns = found[key], found[key].years - years[0]
+            sums, tables = age_sums(data, like), np.array([data.deaths.values, data.exposure.values])
+            totals = sums @ np.nan_to_num(tables)
+            whole = (sums @ np.isnan(tables).any(axis=0) == 0) & (totals[1] > 0)
+            deaths[row][:, columns], exposure[row][:, columns] = np.where(whole, totals, 0)
+        named = tuple(regions.get(country, "") for country, _ in keys)
+        return cls(keys, named, like.ages, like.age_widths, years, deaths, exposure)
+
+    @classmethod
+    def alone(cls, data: MortalityData) -> Self:
+        return cls.of({(data.name or "", data.sex or ""): data}, {}, data)
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        tables = (self.ages, self.widths, self.years, self.deaths, self.exposure)
+        return fingerprint((self.keys, self.regions), *tables)
+
+    @cached_property
+    def known_years(self) -> NDArray[np.bool_]:
+        """By (population, year), whether any age was observed."""
+        return self.exposure.sum(axis=1) > 0
+
+    @property
+    def middles(self) -> Array:
+        """A typical age in each interval."""
+        return self.ages + np.where(np.isfinite(self.widths), self.widths - 1, 4) / 2
+
+    def one(self, row: int) -> Self:
+        return self._take(np.array([row]), np.full(self.years.size, True))
+
+    def within(self, years: NDArray[np.bool_]) -> Self | None:
+        """Only the chosen years, and the populations that have enough of them; None if none has."""
+        rows = np.flatnonzero((self.known_years & years).sum(axis=1) >= FEWEST_YEARS)
+        return self._take(rows, years) if rows.size else None
+
+    def _take(self, rows: NDArray[np.intp], years: NDArray[np.bool_]) -> Self:
+        used = np.flatnonzero(self.known_years[rows].any(axis=0) & years)
+        span = slice(used[0], used[-1] + 1)
+        return replace(
+            self,
+            keys=tuple(self.keys[row] for row in rows),
+            regions=tuple(self.regions[row] for row in rows),
+            years=self.years[span],
+            deaths=(self.deaths[rows] * years)[..., span],
+            exposure=(self.exposure[rows] * years)[..., span],
+        )
+
+
+def age_sums(data: MortalityData, like: MortalityData) -> Array:
+    """The matrix that sums the ages of `data` into those of `like`. A row is zero if no sum gives it."""
+    starts, ends = like.ages[:, None], (like.ages + like.age_widths)[:, None]
+    own_ends = data.ages + data.age_widths
+    exact = (data.ages == starts).any(axis=1) & (own_ends == ends).any(axis=1)
+    return ((data.ages >= starts) & (own_ends <= ends) & exact[:, None]).astype(float)

@@ -1,0 +1,89 @@
+"""What goes into a network's training, and the tables that come out. Nothing here needs torch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import nnls
+
+from stackmort.core.likelihood import Array
+from stackmort.models.panel.populations import Populations
+from stackmort.models.panel.trend import DISPERSION, Trend, nearness
+
+#: How far a network is asked to extrapolate. After that, its slope gives way to the common drift.
+YEARS_AHEAD = 20
+_SLOPE_PERSISTENCE = 0.9
+#: Draws a blend towards equal weights. It is in units of deviance, which correlated cells make large.
+_BLEND_RIDGE = 300.0
+_BLEND_MEMORY = 15
+#: With this many deaths a year, a slope over eight years is known to 0.5%, about as much as slopes vary.
+_HALF_CREDIBLE = 1000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `DeepLC` that one network depends on."""
+
+    layers: int
+    activation: str
+    skip: bool
+    epochs: int
+
+
+@dataclass(frozen=True)
+class Surfaces:
+    """A trained network's log rates by (population, age, year), up to `YEARS_AHEAD` after the data."""
+
+    log_rates: NDArray[np.float32]
+    trend: Trend
+    #: Of age, country and sex, each with a row for every label in sorted order.
+    embeddings: tuple[Array, ...]
+    best_epoch: int
+    validation_deviance: float
+
+
+def credible(departures: NDArray[np.float32], populations: Populations) -> Array:
+    """Scale back a network's changes over time at the ages where the whole panel has few deaths.
+
+    There the network follows Poisson noise, and would extrapolate it.
+    """
+    years = populations.years.size
+    yearly = nearness(populations.middles, 8) @ populations.deaths.sum(axis=(0, 2)) / years
+    known = populations.known_years[:, None]
+    centre = (departures[..., :years] * known).sum(axis=2, keepdims=True) / known.sum(axis=2, keepdims=True)
+    return centre + (yearly / (yearly + _HALF_CREDIBLE))[:, None] * (departures - centre)
+
+
+def continued(log_rates: Array, drift: Array, columns: NDArray[np.int64]) -> Array:
+    """Columns of an (..., age, year) table, which may lie before its first year or after its last."""
+    last = log_rates.shape[-1] - 1
+    before, after = np.minimum(columns, 0), np.maximum(columns - last, 0)
+    own_slope = (log_rates[..., -1] - log_rates[..., -6]) / 5 - drift
+    fading = _SLOPE_PERSISTENCE * (1 - _SLOPE_PERSISTENCE**after) / (1 - _SLOPE_PERSISTENCE)
+    return (
+        log_rates[..., columns.clip(0, last)]
+        + np.outer(drift, before + after)
+        + own_slope[..., None] * fading
+    )
+
+
+def blend(own: Populations, candidates: Array) -> Array:
+    """Weights, positive and summing to one, that bring (candidate, age, year) log rates nearest to `own`.
+
+    The overall level is free, and recent years count most.
+    """
+    known = own.exposure[0] > 0
+    average = candidates.mean(axis=0)
+    deaths, expected = own.deaths[0][known], (own.exposure[0] * np.exp(average))[known]
+    expected *= (deaths.sum() + 1) / (expected.sum() + 1)
+    # This is the log of the ratio for large counts, and linear in the deaths for small ones.
+    departure = (1 + 5 / expected) * np.log((deaths + 5) / (expected + 5))
+    recency = np.broadcast_to(np.exp((own.years - own.years[-1]) / _BLEND_MEMORY), known.shape)[known]
+    weight = recency * expected / (1 + expected / DISPERSION)
+    misses = (candidates - average)[:, known] - departure
+    misses -= np.average(misses, axis=1, weights=weight)[:, None]
+    gram = (misses * weight) @ misses.T + _BLEND_RIDGE * np.eye(len(candidates))
+    # The least w'Gw on the simplex is proportional to the least w'Gw - 2 sum(w) over all positive w.
+    root = np.linalg.cholesky(gram)
+    weights = nnls(root.T, np.linalg.solve(root, np.ones(len(root))))[0]
+    return weights / weights.sum()

@@ -1,0 +1,82 @@
+"""The numbers and pictures in the report of a backtest. Its words are in ``templates/backtest.html``."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stackmort.errors import InputError
+from stackmort.evaluation.results import CASE, Backtest
+from stackmort.reporting import plots
+from stackmort.reporting.page import panel, picture, render
+from stackmort.reporting.palette import looks
+from stackmort.reporting.plots.backtests import draw_skill
+
+_MOST_PROBLEMS = 30
+
+
+def backtest_page(result: Backtest, baseline: str | None) -> str:
+    """The whole page. By default the baseline is the first model that made a forecast."""
+    scored = result.scores[result.scores["status"] != "failed"]
+    if scored.empty:
+        raise InputError(f"No forecast of this backtest could be made. {result.problems['notes'].iloc[0]}")
+    if baseline is None:
+        baseline = next(name for name in result.models if name in set(scored["model"]))
+    summary = result.summary(baseline)
+    height = max(3.3, 1.1 + 0.3 * len(summary))
+    pictures = {
+        "skill": picture(draw_skill(panel(height), summary, baseline)),
+        "horizon": picture(plots.skill(result, baseline=baseline, by="horizon", ax=panel(height))),
+        "cover80": picture(plots.coverage(result, level=80, ax=panel(3.5))),
+        "cover95": picture(plots.coverage(result, level=95, ax=panel(3.5))),
+    }
+    ranked = summary.sort_values("crps_ratio", kind="stable")
+    # A model that skipped the hard cases must not win by that.
+    complete = ranked.index[ranked["cases"] == summary.loc[baseline, "cases"]]
+    cases = result.scores[CASE].drop_duplicates()
+    problems = result.problems
+    crps = result.mean_scores()["crps"].unstack("model").reindex(columns=list(result.models))
+    ratios = crps.div(crps[baseline], axis=0)
+    return render(
+        "backtest.html",
+        populations=[_label(each) for each in cases[CASE[:2]].drop_duplicates().to_numpy()],
+        origins=sorted(cases["origin"].unique()),
+        cases=len(cases),
+        settings=result.settings,
+        models={name: repr(model) for name, model in result.models.items()},
+        colours={name: look.colour for name, look in looks(result.models).items()},
+        baseline=baseline,
+        best=complete[0],
+        case_ratios=ratios[complete[0]].dropna().tolist(),
+        resample=summary.attrs["resample"],
+        summary=ranked.to_dict("index"),
+        pictures=pictures,
+        by_population=_by_population(ratios),
+        weights=_mean_weights(result),
+        problem_counts=problems["status"].value_counts().to_dict(),
+        problems=problems.head(_MOST_PROBLEMS).to_dict("records"),
+        more_problems=max(0, len(problems) - _MOST_PROBLEMS),
+    )
+
+
+def _label(population: Iterable[str]) -> str:
+    """A name and a sex. A dict of data by sex makes the two the same."""
+    return ", ".join(filter(None, dict.fromkeys(population)))
+
+
+def _by_population(ratios: pd.DataFrame) -> dict[str, dict[str, float]]:
+    """Each model's ratio as a geometric mean over a population's origins."""
+    means = np.exp(np.log(ratios).groupby(CASE[:2]).mean())
+    return {_label(key): row for key, row in means.to_dict("index").items()}
+
+
+def _mean_weights(result: Backtest) -> dict[str, dict[str, Any]]:
+    """By member, its mean weight in each ensemble. A member left out of a case has no weight there."""
+    if result.weights.empty:
+        return {}
+    weights = result.weights
+    totals = weights.pivot_table("weight", "member", "model", aggfunc="sum", sort=False)
+    return (totals / weights.drop_duplicates([*CASE, "model"])["model"].value_counts())[
+        totals.columns
+    ].to_dict("index")

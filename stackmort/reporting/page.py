@@ -1,0 +1,85 @@
+"""What every report is made with: the templates, their number formats, and pictures that live in the page."""
+
+import base64
+import io
+import math
+import threading
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import groupby
+from typing import Any, cast
+
+import jinja2
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from stackmort.reporting.plots.canvas import new_axes
+from stackmort.version import __version__
+
+# matplotlib's settings belong to the whole process, so two reports take turns.
+_drawing = threading.Lock()
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    """Draw alike whatever the user's settings are, and put those back afterwards."""
+    # A fixed salt makes the same picture the same bytes. Text stays text, so it needs no font.
+    settings = {"svg.hashsalt": "stackmort", "svg.fonttype": "none"}
+    with _drawing, matplotlib.style.context(["default", settings]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def panel(height: float = 3.1) -> Axes:
+    """Axes that are legible both at half a page's width and at a phone's."""
+    return new_axes(4.3, height)
+
+
+def picture(ax: Axes) -> str:
+    """The axes' figure as the address of an image, which can neither run a script nor load anything."""
+    buffer, figure = io.BytesIO(), cast(Figure, ax.figure)
+    if engine := figure.get_layout_engine():  # Left to savefig, the layout costs a whole further drawing.
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"])
+    figure.savefig(buffer, format="svg", dpi=200, metadata=metadata)
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def render(template: str, **context: Any) -> str:
+    """Fill a template. Every value is escaped, and a name that is not given is an error."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("stackmort.reporting"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(number=number, percent=percent, runs=runs)
+    return environment.get_template(template).render(version=__version__, **context)
+
+
+def number(value: float | None, digits: int = 2, sign: str = "-") -> str:
+    """A number with a true minus sign, or a dash where there is none."""
+    if value is None or math.isnan(value):
+        return "\N{EN DASH}"
+    return f"{value:{sign}z,.{digits}f}".replace("-", "\N{MINUS SIGN}")
+
+
+def percent(share: float, digits: int = 0) -> str:
+    """A share, never rounded to a 0% or a 100% that it is not, unless it is within 1e-6 of them."""
+    if math.isnan(share):
+        return number(share)
+    if 1e-6 < share < 0.005 and not digits:
+        return "<1%"
+    return ">99%" if 0.995 < share < 1 - 1e-6 and not digits else f"{share:.{digits}%}"
+
+
+def runs(years: Iterable[int]) -> str:
+    """Years in words, with neighbours joined by a dash."""
+    groups = groupby(enumerate(sorted(set(years))), key=lambda item: item[1] - item[0])
+    spans = [[str(year) for _, year in group] for _, group in groups]
+    words = ["\N{EN DASH}".join(dict.fromkeys([span[0], span[-1]])) for span in spans]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

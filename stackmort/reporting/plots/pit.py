@@ -1,0 +1,52 @@
+"""Whether intervals hold as many outcomes as they claim."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from stackmort.core.forecast import Forecast
+from stackmort.core.likelihood import Array
+from stackmort.data.mortality_data import MortalityData
+from stackmort.evaluation.scores import cell_scores
+from stackmort.reporting.palette import MUTED, Look, looks
+from stackmort.reporting.plots.canvas import SMALL, prepare, require
+from stackmort.reporting.plots.ensembles import draw_lines
+
+LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+
+
+def calibration(
+    forecasts: Forecast | Mapping[str, Forecast], data: MortalityData, *, ax: Axes | None = None
+) -> Axes:
+    """The share of the death counts in `data` that fall inside each central interval of a forecast.
+
+    A curve under the diagonal means that the intervals are too narrow. Give a dict to compare forecasts.
+    """
+    if not isinstance(forecasts, Mapping):
+        forecasts = {require(forecasts, Forecast, "a forecast, or a dict of them").fit.model.name: forecasts}
+    transforms = {
+        str(name): cell_scores(require(each, Forecast, "a forecast for each name"), data)["pit"].values
+        for name, each in forecasts.items()
+    }
+    return draw_calibration(ax, transforms, looks(transforms))
+
+
+def draw_calibration(ax: Axes | None, transforms: Mapping[str, Array], styles: Mapping[str, Look]) -> Axes:
+    """Coverage curves from each model's probability integral transforms."""
+    ax = prepare(ax, "Calibration", "Stated coverage of the interval", "Death counts inside it", grid="both")
+    coverage = {
+        name: (np.abs(pit[np.isfinite(pit)] - 0.5)[:, None] <= LEVELS / 2).mean(axis=0)
+        for name, pit in transforms.items()
+    }
+    ax.plot([0, 1], [0, 1], color=MUTED, linewidth=0.9, linestyle="--")
+    draw_lines(ax, pd.DataFrame(coverage, LEVELS), styles)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_ticks(np.linspace(0, 1, 6))
+        axis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.set(xlim=(0, 1.01), ylim=(0, 1.02))
+    ax.text(0.03, 0.94, "too wide", fontsize=SMALL, color=MUTED, va="top")
+    ax.text(0.97, 0.06, "too narrow", fontsize=SMALL, color=MUTED, ha="right")
+    return ax

@@ -1,0 +1,182 @@
+"""The Stan programs against the models as SciPy writes them."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, special, stats
+
+import stackmort as sm
+from stackmort.models.classical.priors import standard_log_rates
+from stackmort.models.classical.quadrature import count_quadrature
+from tests.synthetic import from_arrays, population
+
+CLASSES = (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.Plat)
+PRIORS = sm.Priors(level_sd=1.3, drift_mean=-0.01, correlation_shape=1.5, persistence=0.7, scale_spread=0.6)
+
+
+def ragged_data():
+    data = population(ages=range(60, 69), years=range(2000, 2011))
+    deaths = data.deaths.values + np.random.default_rng(0).uniform(size=(9, 11))
+    deaths[0, 0], deaths[3, 4], deaths[:, 7] = 0, np.nan, np.nan
+    return from_arrays(deaths, data.exposure.values, data.ages, data.years)
+
+
+def scipy_log_density(name, family, data, p):
+    """The joint density of the deaths and of the parameters listed by `free_parameters`."""
+    x, t = data.ages[:, None], data.years[None]
+    centred, k = x - x.mean(), p["period"]
+    born = t - x - (t - x).min()
+    predictors = {
+        "LC": lambda: p["level"][:, None] + p["loading"][:, None] * k[0],
+        "APC": lambda: p["level"][:, None] + k[0],
+        "CBD": lambda: k[0] + centred * k[1],
+        "Plat": lambda: p["level"][:, None] + k[0] - centred * k[1] + np.maximum(-centred, 0) * k[2],
+    }
+    log_rate = predictors[{"RH": "LC", "M6": "CBD"}.get(name, name)]()
+    if name not in ("LC", "CBD"):
+        log_rate = log_rate + p["cohort_effect"][born]
+    seen = data.observed.values
+    d, mean = data.deaths.values[seen], (data.exposure.values * np.exp(log_rate))[seen]
+
+    def log_normal(value, median):
+        return stats.lognorm(PRIORS.scale_spread, scale=median).logpdf(value).sum()
+
+    if family == "poisson":
+        total = stats.gamma(d + 1).logpdf(mean).sum()  # the Poisson mass, for any real count
+    else:
+        phi = p["dispersion"]
+        total = (
+            stats.beta(phi, d + 1).logpdf(phi / (phi + mean)) + np.log(phi / (phi + mean) / (d + phi))
+        ).sum()
+        total += log_normal(phi**-0.5, PRIORS.overdispersion)
+
+    factors = len(k)
+    standard = standard_log_rates(data.ages + 0.5)
+    if "level" in p:
+        total += stats.norm(standard, PRIORS.level_sd).logpdf(p["level"]).sum()
+    else:
+        prior = stats.norm([standard.mean(), PRIORS.slope_mean], [PRIORS.level_sd, PRIORS.slope_sd])
+        total += prior.logpdf(k[:, seen.any(axis=0)].mean(axis=1)).sum()
+    if "loading" in p:
+        projection = np.eye(len(x)) - 1 / len(x)
+        prior = stats.multivariate_normal(
+            np.ones(len(x)), PRIORS.loading_sd**2 * projection, allow_singular=True
+        )
+        total += prior.logpdf(p["loading"])
+
+    total += stats.norm(PRIORS.drift_mean, PRIORS.drift_sd).logpdf(p["drift"][0])
+    total += stats.norm(0, PRIORS.slope_drift_sd).logpdf(p["drift"][1:]).sum()
+    total += log_normal(p["period_scale"][0], PRIORS.period_scale) + log_normal(
+        p["period_scale"][1:], PRIORS.slope_scale
+    )
+    correlation = np.eye(factors)
+    if factors > 1:
+        correlation[np.tril_indices(factors, -1)] = p["period_correlation"]
+        correlation = correlation + correlation.T - np.eye(factors)
+        # The LKJ constant, from equation 16 of Lewandowski, Kurowicka and Joe (2009).
+        left = factors - np.arange(1, factors)
+        shape = PRIORS.correlation_shape + (left - 1) / 2
+        constant = (left * ((2 * shape - 1) * np.log(2) + special.betaln(shape, shape))).sum()
+        total += (PRIORS.correlation_shape - 1) * np.linalg.slogdet(correlation)[1] - constant
+    scale = p["period_scale"]
+    standard_steps = (np.diff(k).T - p["drift"]) / scale
+    total += (
+        stats.multivariate_normal(cov=correlation).logpdf(standard_steps).sum()
+        - len(standard_steps) * np.log(scale).sum()
+    )
+
+    if "cohort_effect" in p:
+        rho, allowed = p["cohort_persistence"], allowed_cohort_effects(name, data)
+        covariance = p["cohort_scale"] ** 2 / (1 - rho**2) * linalg.toeplitz(rho ** np.arange(len(allowed)))
+        conditional = np.linalg.inv(allowed.T @ np.linalg.inv(covariance) @ allowed)
+        assert allowed @ allowed.T @ p["cohort_effect"] == pytest.approx(p["cohort_effect"], abs=1e-10)
+        total += stats.multivariate_normal(cov=conditional).logpdf(allowed.T @ p["cohort_effect"])
+        total += log_normal(p["cohort_scale"], PRIORS.cohort_scale)
+        total += stats.norm(special.logit(PRIORS.persistence), PRIORS.persistence_spread).logpdf(
+            special.logit(rho)
+        )
+    return total
+
+
+def allowed_cohort_effects(name, data):
+    born = (data.years - data.ages[:, None])[data.observed.values]
+    cohorts = np.arange(data.years[0] - data.ages[-1], data.years[-1] - data.ages[0] + 1)
+    cells = (born == cohorts[:, None]).sum(axis=1)
+    return linalg.null_space(
+        [cells * (cohorts - cohorts.mean()) ** n for n in range(3 if name == "Plat" else 2)]
+    )
+
+
+def free_parameters(name, data, p):
+    free = [np.diff(p["period"]), p["drift"], p["period_scale"], p.get("period_correlation", [])]
+    free.append(p["level"] if "level" in p else p["period"][:, data.observed.values.any(axis=0)].mean(axis=1))
+    if "loading" in p:
+        free.append(p["loading"] @ linalg.null_space(np.ones((1, data.ages.size))))
+    if "dispersion" in p:
+        free.append(p["dispersion"] ** -0.5)
+    if "cohort_effect" in p:
+        effect = p["cohort_effect"] @ allowed_cohort_effects(name, data)
+        free += [effect, p["cohort_scale"], special.logit(p["cohort_persistence"])]
+    return np.concatenate([np.ravel(each) for each in free])
+
+
+@pytest.mark.parametrize("family", ["negative_binomial", "poisson"])
+@pytest.mark.parametrize("cls", CLASSES)
+def test_the_stan_log_density_is_scipys_with_every_constant(cls, family):
+    data, name = ragged_data(), cls.__name__
+    start = cls(family=family, priors=PRIORS)._warm_start(data)
+    program, root = start.program, np.linalg.cholesky(start.covariance)
+
+    def parameters(point):
+        return {key: value[0] for key, value in start.design.parameters(program.unpack(point[None])).items()}
+
+    for noise in np.random.default_rng(1).standard_normal((2, program.size)):
+        point = start.centre + root @ noise
+        jacobian = [
+            (
+                free_parameters(name, data, parameters(point + step))
+                - free_parameters(name, data, parameters(point - step))
+            )
+            / 2e-6
+            for step in 1e-6 * np.eye(program.size)
+        ]
+        expected = scipy_log_density(name, family, data, parameters(point)) + np.linalg.slogdet(jacobian)[1]
+        assert program.evaluate(point)[0] == pytest.approx(expected, abs=1e-4)
+        back = start.design.coordinates(start.design.parameters(program.unpack(point[None])))
+        assert program.pack(back) == pytest.approx(point, abs=1e-8)
+
+
+@given(st.integers(0, 10_000), st.floats(-1, 12), st.floats(-2, 14))
+def test_the_quadrature_sums_log_gammas_as_the_counts_do(seed, log_largest, log_dispersion):
+    rng = np.random.default_rng(seed)
+    deaths = np.round(np.exp(rng.uniform(-4, log_largest, 2000)), 2) * (rng.uniform(size=2000) > 0.1)
+    nodes, weights = count_quadrature(deaths)
+    phi = np.exp(log_dispersion)
+    exact = (special.gammaln(deaths + phi) - special.gammaln(phi)).sum()
+    assert weights @ (special.gammaln(nodes + phi) - special.gammaln(phi)) == pytest.approx(
+        exact, rel=1e-11, abs=1e-4
+    )
+
+
+def test_every_program_runs_on_a_thread_that_stanli_did_not_start():
+    """A Stan function that needs the autodiff tape would crash there, so this runs in its own process."""
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+import stackmort as sm, stanli
+from tests.synthetic import population
+from stackmort.core.parallel import limit_cores
+from stackmort.models.classical import sampling
+sampling._ATTEMPTS = sampling._ATTEMPTS[:1]
+def fit(cls):
+    with limit_cores(1):
+        for family, ages, years in [("poisson", 4, 5), (sm.LC.family, 4, 5), (sm.LC.family, 40, 35)]:
+            data = population(ages=range(50, 50 + ages), years=range(1980, 1980 + years))
+            cls(family=family, chains=1, draws=10).fit(data, seed=1)
+print(len(list(ThreadPoolExecutor(2).map(fit, (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.Plat)))))
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, "6\n"), done.stderr[-2000:]

@@ -1,0 +1,76 @@
+"""The jump-off correction and the calibration, against independent answers."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from stackmort.models.panel import jump_off, spread
+from stackmort.models.panel.populations import Populations
+from stackmort.models.panel.surfaces import continued
+from tests.models.panel.panels import AGES, YEARS, counted, true_log_rates
+from tests.synthetic import from_arrays
+
+
+def test_the_laplace_step_finds_the_mode_that_scipy_does():
+    rng = np.random.default_rng(0)
+    covariance = 0.3**2 * spread.age_correlation(np.arange(8.0), 0.2, 2)
+    expected = np.array([0, 0.5, 2, 5, 20, 100, 1000, 1e4])
+    deaths = rng.poisson(expected * 1.5).astype(float)
+
+    def loss(point):
+        return (expected * np.exp(point) - deaths * point).sum() + point @ np.linalg.solve(
+            covariance, point
+        ) / 2
+
+    pull = jump_off._laplace(covariance, deaths, expected)[0]
+    np.testing.assert_allclose(covariance @ pull, minimize(loss, np.zeros(8)).x, atol=0.01)
+
+
+def test_a_cohort_that_the_network_missed_takes_its_excess_into_the_forecast():
+    truth = true_log_rates() + 0.1 * (YEARS - AGES[:, None] == 1945)
+    found = jump_off.correct(Populations.alone(counted(truth, 1e7)), true_log_rates(), stranger=False)
+    future = jump_off.carried(found.level, found.drift, found.cohort_effect, np.ones(AGES.size), 5)
+    born = np.arange(2010, 2015) - AGES[:, None] == 1945
+    assert future[born] == pytest.approx(0.09, abs=0.025)
+    assert np.abs(future[~born]).max() < 0.025
+
+
+def test_a_small_population_is_corrected_less_and_is_less_sure_of_it():
+    tables = (from_arrays(size * np.exp(true_log_rates(0.1)), size, AGES, YEARS) for size in (1e6, 10.0))
+    large, small = (
+        jump_off.correct(Populations.alone(each), true_log_rates(), stranger=False) for each in tables
+    )
+    assert (large.level + large.cohort_effect).mean() == pytest.approx(0.1, abs=0.02)
+    assert 0 < small.level.mean() < 0.04
+    assert (small.level_sd > 3 * large.level_sd).all()
+
+
+@pytest.mark.parametrize(("step", "trend", "floor"), [(0.03, 0.002, 0.1), (0.005, 0.012, 0.8)])
+def test_calibration_recovers_the_errors_size_and_correlation_under_poisson_noise(step, trend, floor):
+    rng, ages, ahead = np.random.default_rng(0), np.arange(50.0, 90), np.arange(1, 11)
+    correlation, none = (
+        spread.age_correlation(ages, floor, 9),
+        dict.fromkeys(["start_sd", "drift_sd"], 0 * ages),
+    )
+    held_out = []
+    for _ in range(150):
+        shocks = rng.multivariate_normal(0 * ages, correlation, 11).T
+        errors = step * shocks[:, 1:].cumsum(axis=1) + trend * shocks[:, :1] * ahead
+        errors += rng.normal(0, spread.NOISE_SD, errors.shape)
+        held_out.append(
+            spread.Errors.of(rng.poisson(500 * np.exp(errors)), np.full(errors.shape, 500.0), none)
+        )
+    found = spread.calibrate(held_out, ages)
+    scales = [found.for_population(each)["step_sd"][1][0] / found.sds[1, 0] for each in held_out]
+    sd = np.sqrt(found.variance(10).mean(axis=0) * np.mean(np.square(scales)))
+    assert sd[[3, 9]] == pytest.approx(np.sqrt(step**2 * ahead + (trend * ahead) ** 2)[[3, 9]], rel=0.25)
+    fitted = spread.age_correlation(ages, found.correlation_floor, found.correlation_length)
+    assert np.abs(fitted - correlation).max() < 0.15
+
+
+def test_beyond_the_table_every_slope_gives_way_to_the_common_drift():
+    tables = np.array([[-0.05], [0.02]])[..., None] * np.arange(20)
+    slopes = np.diff(continued(tables, np.array([-0.01]), np.arange(-2, 120)))[:, 0]
+    assert slopes[:, 0] == pytest.approx(-0.01)
+    assert slopes[:, 21] == pytest.approx([-0.05, 0.02], abs=0.005)
+    assert slopes[:, -1] == pytest.approx(-0.01, abs=1e-5)

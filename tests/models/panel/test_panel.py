@@ -1,0 +1,186 @@
+import warnings
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+
+import stackmort as sm
+from stackmort.models.panel import network
+from stackmort.models.panel.memo import MEMO
+from stackmort.models.panel.populations import Populations
+from stackmort.models.panel.surfaces import Settings
+from tests.models.panel.panels import AGES, QUICK, YEARS, counted, median, panel, true_log_rates
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+PANEL = panel()
+TRAIN = PANEL.sel(year=slice(None, 2004))
+ARCHITECTURES = [
+    (layers, unit, skip) for layers, skip in ((2, False), (5, False), (5, True)) for unit in ("relu", "tanh")
+]
+
+
+@pytest.mark.parametrize(("layers", "activation", "skip"), ARCHITECTURES)
+def test_each_architecture_has_the_papers_size_and_learns_what_the_common_trend_lacks(
+    layers, activation, skip
+):
+    settings = Settings(layers, activation, skip, 6)
+    weights = (
+        (100 + 41 + 2) * 5
+        + 17 * 128
+        + (layers - 1) * 129 * 128
+        + 129
+        + skip * 16 * 128
+        + (layers == 5) * 5 * 256
+    )
+    with torch.random.fork_rng():
+        assert sum(each.numel() for each in network.Network(settings, [100, 41, 2]).parameters()) == weights
+    populations = Populations.of(PANEL, {}, PANEL["A", "male"])
+    found = network.train(populations, settings, 1, lambda: None)
+    truth = true_log_rates(0.4, -0.01)
+    assert np.abs(found.trend.log_rates(YEARS) - truth).mean() > 0.2
+    assert np.abs(found.log_rates[populations.keys.index(("B", "male")), :, :30] - truth).mean() < 0.05
+
+
+def test_the_best_epoch_is_kept_when_later_ones_are_worse(monkeypatch):
+    populations, settings = Populations.of(PANEL, {}, PANEL["A", "male"]), Settings(2, "relu", False, 4)
+
+    def start_climbing():
+        monkeypatch.setattr(network, "LEARNING_RATE", -0.02)
+
+    found = network.train(populations, settings, 1, start_climbing)
+    assert found.best_epoch == 1
+    assert np.abs(found.log_rates[1, :, :30] - true_log_rates(0.3, -0.01)).mean() < 0.2
+
+
+def test_the_sexes_own_trends_go_on_at_first_and_then_the_gap_stops_growing():
+    fits = sm.DeepLC(networks=2).fit(PANEL, seed=1)
+    gap = (median(fits["C", "male"], 150) - median(fits["C", "female"], 150)).mean(axis=0)
+    assert gap[[0, 4]] == pytest.approx([0.8, 0.88], abs=0.05)
+    assert gap[-1] - gap[-50] == pytest.approx(0, abs=0.005)
+    assert fits["C", "male"].data.years[0] == 1990
+
+
+def test_networks_are_averaged_and_the_order_of_the_panel_does_not_matter():
+    options = {**QUICK, "adjust": False}
+    one, two = (
+        sm.DeepLC(**{**options, "networks": count}).fit(TRAIN, seed=1)["A", "male"] for count in (1, 2)
+    )
+    second = (
+        sm.DeepLC(**options)
+        ._network(Populations.of(TRAIN, TRAIN.regions, one.data), 1, 1)
+        .log_rates[1, :, 25:35]
+    )
+    assert not np.allclose(median(one), second)
+    np.testing.assert_allclose(median(two), (median(one) + second) / 2)
+    MEMO.clear()
+    backwards = sm.Panel(dict(reversed(list(TRAIN.items()))), regions=TRAIN.regions)
+    assert np.array_equal(median(sm.DeepLC(**options).fit(backwards, seed=1)["A", "male"]), median(one))
+
+
+@pytest.mark.parametrize("model", [sm.DeepLC(**QUICK), sm.ACF(), sm.CAE()], ids=lambda model: model.name)
+def test_a_panel_fit_leaves_out_a_short_population_fills_an_empty_age_and_is_saved_whole(model, tmp_path):
+    male = PANEL["A", "male"]
+    holed = sm.MortalityData(male.deaths.where(male.deaths.age < 71), male.exposure)
+    odd = sm.Panel(
+        {**PANEL.sel(country="B"), ("D/E", "male"): holed, ("F", "male"): male.sel(year=slice(2007, None))}
+    )
+    with pytest.warns(sm.StackmortWarning, match="F male.* at least 5 years"):
+        fits = model.fit(odd, seed=3)
+    assert abs(median(fits["D/E", "male"])[-1, 0] - true_log_rates(0.3, -0.01)[-1, -1]) < 0.15
+    fits.save(tmp_path / "fits.nc")
+    loaded = sm.load(tmp_path / "fits.nc")
+    assert (list(loaded), loaded.left_out, loaded.model, loaded.seed) == (
+        list(odd)[:3],
+        fits.left_out,
+        model,
+        3,
+    )
+    for key, fit in fits.items():
+        xr.testing.assert_identical(loaded[key].forecast(draws=5).rates, fit.forecast(draws=5).rates)
+    with pytest.raises(KeyError, match="left out"):
+        loaded["F", "male"]
+    with pytest.raises(sm.InputError, match="Choose a population"):
+        loaded.forecast()
+
+
+def test_excluded_last_years_widen_the_first_forecast_year():
+    data = PANEL["A", "male"]
+    cut, excluded = (
+        sm.ACF().fit(each)
+        for each in (data.sel(year=slice(None, 2005)), data.exclude_years(range(2006, 2010)))
+    )
+    ours, theirs = excluded.model.marginals(excluded, 2), cut.model.marginals(cut, 6)
+    np.testing.assert_allclose(ours.mean, theirs.mean[..., 4:], atol=1e-3)
+    np.testing.assert_allclose(ours.sd, theirs.sd[..., 4:], rtol=0.02)
+
+
+def test_a_population_that_was_hard_to_forecast_gets_wider_intervals():
+    walk = np.random.default_rng(0).normal(0, 0.08, YEARS.size).cumsum()
+    fits = sm.CAE().fit(sm.Panel({**PANEL, ("D", "male"): counted(true_log_rates() + walk)}))
+    wild, calm = (np.log(fits[name, "male"].forecast(draws=500).rates[:, 5, -1]).std() for name in "DA")
+    assert wild > 2 * calm
+
+
+def test_a_bar_is_drawn_only_when_asked_for(capsys):
+    for seed, progress in ((11, None), (12, True)):
+        sm.DeepLC(**QUICK).fit(TRAIN, seed=seed, progress=progress)
+        assert ("Network 1 on 1980-2004 [" + 30 * "#" + "] 2/2" in capsys.readouterr().err) == bool(progress)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: sm.DeepLC(layers=3), "2, 5"),
+        (lambda: sm.DeepLC(layers=2, skip=True), "needs 5 layers"),
+        (lambda: sm.DeepLC(networks=0), "at least 1"),
+        (lambda: sm.ACF(own="ar"), "Did you mean 'ar1'"),
+        (lambda: sm.CAE(group_by="gender"), "region, country, sex"),
+        (
+            lambda: sm.CAE().fit(sm.Panel({**PANEL, ("D", "male"): TRAIN["A", "male"].sel(age=60)})),
+            "different ages",
+        ),
+        (lambda: sm.CAE().fit(PANEL.sel(year=slice(2006, None))), "at least 5 years"),
+        (lambda: sm.plots.embeddings(sm.CAE().fit(TRAIN)), "no embeddings"),
+        (lambda: sm.plots.panel_residuals(sm.CAE().fit(PANEL), TRAIN), "later years"),
+    ],
+)
+def test_bad_input_is_refused_with_the_remedy(make, message):
+    with pytest.raises(sm.InputError, match=message):
+        make()
+
+
+def test_residuals_show_the_year_in_which_deaths_were_a_fifth_higher():
+    later = {
+        key: sm.MortalityData(data.deaths * np.where(data.years == 2007, 1.2, 1), data.exposure)
+        for key, data in PANEL.items()
+    }
+    by_age, by_year, by_cohort = sm.plots.panel_residuals({"ours": sm.CAE().fit(TRAIN, seed=1)}, later)
+    assert by_year.lines[1].get_ydata() == pytest.approx([0, 0, 20, 0, 0], abs=2.5)
+    assert by_age.lines[1].get_xdata().tolist() == AGES.tolist()
+    assert by_cohort.lines[1].get_xdata().tolist() == list(range(2005 - 71, 2009 - 59))
+
+
+def test_the_embeddings_are_drawn_by_their_principal_components():
+    fits = sm.DeepLC(**QUICK).fit(TRAIN, seed=1)
+    by_age, by_country = sm.plots.embeddings(fits, regions=TRAIN.regions)
+    table = fits["A", "male"].posterior["age_embedding"].values[0, 0]
+    left, values, _ = np.linalg.svd(table - table.mean(axis=0))
+    assert np.abs(by_age.lines[0].get_ydata()) == pytest.approx(np.abs(left[:, 0]) * values[0])
+    assert [text.get_text() for text in by_country.texts] == ["A", "B", "C"]
+
+
+def test_on_real_populations_the_network_beats_lee_carter_and_its_intervals_cover(shared):
+    countries = ["DNK", "FIN", "ISL", "LUX", "NLD", "SWE"]
+    real = sm.read_panel(shared / "data/hmd-panel", country=countries).sel(age=slice(70, 95))
+    train, scores = real.sel(year=slice(1970, 1999)), []
+    for key, fit in sm.DeepLC(networks=2).fit(train, seed=1).items():
+        with warnings.catch_warnings(action="ignore", category=sm.StackmortWarning):
+            fits = fit, sm.LeeCarterSVD().fit(train[key], seed=1)
+        scores.append(
+            [sm.score(each.forecast(10, draws=300), real[key])[["crps", "cover95"]] for each in fits]
+        )
+    (crps, cover), (baseline, _) = np.mean(scores, axis=0)
+    assert crps < baseline
+    assert 0.9 < cover < 0.99
