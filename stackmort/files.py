@@ -11,10 +11,16 @@ from stackmort.errors import InputError
 PathLike = str | os.PathLike[str]
 
 
+def expand(path: PathLike) -> Path:
+    """A path with a leading `~` as the home folder, which Python and Windows' shells leave as it is."""
+    # Path.expanduser raises for a name such as Excel's `~$book.xlsx`, which is no user's home.
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, and move it onto `path` if the block succeeds."""
-    target = Path(path)
+    target = expand(path)
     temporary = target.parent / f".{target.stem}.{uuid.uuid4().hex[:8]}.partial{target.suffix}"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -32,9 +38,8 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 
 def require_writable(folder: PathLike) -> None:
     """Refuse a folder that cannot be written to, before any long work. Nothing is created."""
-    existing = next(
-        each for each in (Path(folder), *Path(folder).absolute().parents) if os.path.lexists(each)
-    )
+    folder = expand(folder)
+    existing = next(place for place in (folder, *folder.absolute().parents) if os.path.lexists(place))
     if not existing.is_dir():
         raise InputError(f"Cannot write in {folder}: {existing} is not a folder. Choose another place.")
     if not os.access(existing, os.W_OK | os.X_OK):
