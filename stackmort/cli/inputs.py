@@ -75,10 +75,10 @@ def load(args: argparse.Namespace) -> "MortalityData":
 
 def span(text: str) -> slice:
     """Read ``50-90`` as a slice with both its ends."""
-    found = re.fullmatch(r"(\d{1,4})(?:\s*[-:\u2013]\s*(\d{1,4}))?\+?", text.strip())
-    if not found or int(found[1]) > int(found[2] or found[1]):
+    ends = re.fullmatch(r"(\d{1,4})(?:\s*[-:\u2013]\s*(\d{1,4}))?\+?", text.strip())
+    if not ends or int(ends[1]) > int(ends[2] or ends[1]):
         raise argparse.ArgumentTypeError(f"expected FIRST-LAST, such as 50-90, but found {text!r}")
-    return slice(int(found[1]), None if text.endswith("+") else int(found[2] or found[1]))
+    return slice(int(ends[1]), None if text.endswith("+") else int(ends[2] or ends[1]))
 
 
 def _as_slice(value: slice | tuple[int, int] | str | None) -> slice | None:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.data.limits import MAX_AGE
-from stackmort.data.words import Terms, bare_label
+from stackmort.data.words import Synonyms, bare_label
 
 Interval = tuple[int, float]
 """The first age in an interval, and the first age after it."""
@@ -20,24 +20,24 @@ Interval = tuple[int, float]
 REMAINDER = "Y_OPEN"
 """Eurostat's label for everybody above the last age listed."""
 
-_UNITS = Terms(
+_UNITS = Synonyms(
     "y, x, a, yr, yrs, year, years, old, age, ages, aged, of, at, last birthday, jahr, jahre, jahren, "
     "jährige, jaehrige, alter, an, ans, año, años, ano, anos, anno, anni, år, ára, árs, jaar, jarigen, "
     "vuotta, v, rok, roky, roku, lat, lata, let, éves, év, год, года, лет, 歳, 才, 세, 岁, 歲"
 )
-_LINKS = Terms("to, t, through, from, von, bis, de, del, al, da, di, tot, till, til, до, от, do")
-_OPEN = Terms(
+_LINKS = Synonyms("to, t, through, from, von, bis, de, del, al, da, di, tot, till, til, до, от, do")
+_OPEN = Synonyms(
     "plus, p, ge, and over, or over, and older, or older, and above, or above, or more, and more, and up, "
     "und mehr, oder mehr, und älter, oder älter, et plus, ou plus, y más, o más, e più, e oltre, e mais, "
     "ou mais, of ouder, en ouder, of meer, og over, och äldre, eller äldre, eller eldre, eller mer, "
     "og eldre, og derover, og eldri, i więcej, a více, и старше, и более, 以上, 歳以上, 세 이상, 岁及以上"
 )
-_ABOVE = Terms("over, above, more than, older than, gt, über, plus de, más de")
-_UNDER = Terms(
+_ABOVE = Synonyms("over, above, more than, older than, gt, über, plus de, más de")
+_UNDER = Synonyms(
     "under, less than, below, lt, unter, moins de, moins d, menos de, menor de, menores de, meno di, "
     "jonger dan, 歳未満, 未満"
 )
-_INFANT = Terms(
+_INFANT = Synonyms(
     "on 1st year, in 1st year, á 1 ári, infant, infants, under one, under one year, less than one year, "
     "moins d'un an, menos de un año, menores de un año"
 )

@@ -2,17 +2,40 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
 
 from stackmort.data.ages import age_label
 
-if TYPE_CHECKING:
-    from stackmort.data.mortality_data import MortalityData
+
+class Described(Protocol):
+    """What a summary needs of `MortalityData`, which itself shows these summaries."""
+
+    name: str
+    sex: str | None
+
+    @property
+    def ages(self) -> NDArray[np.int64]: ...
+    @property
+    def age_widths(self) -> NDArray[np.float64]: ...
+    @property
+    def years(self) -> NDArray[np.int64]: ...
+    @property
+    def has_counts(self) -> bool: ...
+    @property
+    def observed(self) -> xr.DataArray: ...
+    @property
+    def deaths(self) -> xr.DataArray: ...
+    @property
+    def exposure(self) -> xr.DataArray: ...
+    @property
+    def rates(self) -> xr.DataArray: ...
 
 
-def age_range(data: "MortalityData") -> str:
+def age_range(data: Described) -> str:
     """The ages covered, such as ``0-110+`` or ``60-89 in 6 groups``."""
     first, last, width = data.ages[0], data.ages[-1], data.age_widths[-1]
     if data.ages.size == 1:
@@ -22,12 +45,12 @@ def age_range(data: "MortalityData") -> str:
     return f"{first}-{end}" + (f" in {data.ages.size} groups" if grouped else "")
 
 
-def year_range(data: "MortalityData") -> str:
+def year_range(data: Described) -> str:
     """The years covered, such as ``1950-2019``."""
     return "-".join(map(str, sorted({data.years[0], data.years[-1]})))
 
 
-def facts(data: "MortalityData") -> list[tuple[str, str]]:
+def facts(data: Described) -> list[tuple[str, str]]:
     """What to know about a data set, as (heading, value)."""
     rows = [("Population", data.name or "not named"), ("Sex", data.sex or "not stated")]
     rows += [("Ages", age_range(data)), ("Years", year_range(data))]

@@ -11,10 +11,10 @@ from pathlib import Path
 import platformdirs
 
 from stackmort.data.readers.combine import combine
-from stackmort.data.readers.folder import FILES
+from stackmort.data.readers.formats.folder import FILES
+from stackmort.data.readers.formats.text import read_text
 from stackmort.data.readers.loading import understand
-from stackmort.data.readers.options import Options
-from stackmort.data.readers.text import read_text
+from stackmort.data.readers.options import ReadOptions
 from stackmort.errors import InputError, StackmortError, require_number
 from stackmort.files import PathLike, atomic_path
 
@@ -100,7 +100,7 @@ def _credentials() -> tuple[str, str]:
 
 def _require_readable(contents: dict[Path, bytes]) -> None:
     """Keep an error page or half a file out of the cache, where it would stay."""
-    options = Options(check=False)
+    options = ReadOptions(check=False)
     try:
         tables = [understand(read_text(path.name, data, None), options) for path, data in contents.items()]
         combine(tables, "total", options, [])

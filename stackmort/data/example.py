@@ -6,7 +6,7 @@ import pandas as pd
 
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.readers.options import option
-from stackmort.data.readers.vocabulary import standard_sex
+from stackmort.data.readers.values.vocabulary import standard_sex
 from stackmort.errors import require_choice
 
 _SEX_CODES = {"male": ["M"], "female": ["F"], "total": ["M", "F"]}

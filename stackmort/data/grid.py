@@ -13,7 +13,7 @@ from stackmort.data.limits import MAX_AGE, MAX_GRID_CELLS, require_within
 from stackmort.data.words import quote, runs
 from stackmort.errors import InputError
 
-Table: TypeAlias = pd.DataFrame | xr.DataArray
+AgeByYear: TypeAlias = pd.DataFrame | xr.DataArray
 
 
 class Grid(NamedTuple):
@@ -29,7 +29,7 @@ class Grid(NamedTuple):
         return Grid(self.values[ages][:, years], self.ages[ages], self.widths[ages], self.years[years])
 
 
-def as_grid(table: Table, quantity: str, age_width: ArrayLike | None) -> Grid:
+def as_grid(table: AgeByYear, quantity: str, age_width: ArrayLike | None) -> Grid:
     """Check a user's table, and copy it."""
     if isinstance(table, xr.DataArray):
         if set(table.dims) != {"age", "year"} or not {"age", "year"} <= set(table.coords):

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from stackmort.data import display
-from stackmort.data.grid import Grid, Table, as_grid, require_no_gaps
+from stackmort.data.grid import AgeByYear, Grid, as_grid, require_no_gaps
 from stackmort.errors import InputError
 
 Selection = slice | int | Sequence[int] | None
@@ -44,8 +44,8 @@ class MortalityData:
 
     def __init__(
         self,
-        deaths: Table,
-        exposure: Table,
+        deaths: AgeByYear,
+        exposure: AgeByYear,
         *,
         age_width: ArrayLike | None = None,
         name: str = "",
@@ -59,7 +59,7 @@ class MortalityData:
     @classmethod
     def from_rates(
         cls,
-        rates: Table,
+        rates: AgeByYear,
         *,
         age_width: ArrayLike | None = None,
         name: str = "",
@@ -158,7 +158,8 @@ class MortalityData:
             for array in grid:
                 array.flags.writeable = False
         self._grids, self._axes = grids, next(iter(grids.values()))
-        self.name, self.sex = name, sex
+        self.name: str = name
+        self.sex: str | None = sex
         self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
 
     def _values(self, quantity: str) -> NDArray[np.float64]:
@@ -207,10 +208,10 @@ def selected(axis: str, present: NDArray[np.int64], wanted: Any) -> NDArray[np.b
     if isinstance(wanted, slice):
         first = present[0] if wanted.start is None else wanted.start
         last = present[-1] if wanted.stop is None else wanted.stop
-        kept, found = (present >= first) & (present <= last), True
+        kept, all_present = (present >= first) & (present <= last), True
     else:
-        kept, found = np.isin(present, given), bool(np.isin(given, present).all())
-    if not (found and kept.any()):
+        kept, all_present = np.isin(present, given), bool(np.isin(given, present).all())
+    if not (all_present and kept.any()):
         raise InputError(f"The data have {axis}s {present[0]}-{present[-1]}. Choose {axis}s among those.")
     return kept
 

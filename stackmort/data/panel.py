@@ -9,12 +9,10 @@ import numpy as np
 
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData, Selection, selected
-from stackmort.data.readers.combine import combine
-from stackmort.data.readers.folder import find_pairs, read_regions
-from stackmort.data.readers.loading import load_tables
-from stackmort.data.readers.options import Options
-from stackmort.data.readers.vocabulary import standard_sex
-from stackmort.data.reading import warn_of_doubts
+from stackmort.data.readers.formats.folder import find_pairs, read_regions
+from stackmort.data.readers.options import ReadOptions
+from stackmort.data.readers.values.vocabulary import standard_sex
+from stackmort.data.reading import declared_sources, read_sexes, warn_of_doubts
 from stackmort.data.words import listing
 from stackmort.errors import InputError, StackmortWarning, require_choice
 from stackmort.files import PathLike
@@ -98,9 +96,9 @@ class Panel(Mapping[Key, MortalityData]):
         years = years[selected("year", years, year)]
         kept = {}
         for key, data in chosen.items():
-            if own := np.intersect1d(data.years, years).tolist():
+            if shared := np.intersect1d(data.years, years).tolist():
                 try:
-                    kept[key] = data.sel(age=age, year=own)
+                    kept[key] = data.sel(age=age, year=shared)
                 except InputError as error:
                     raise InputError(f"{' '.join(key)}: {error}") from None
         if dropped := [" ".join(key) for key in chosen if key not in kept]:
@@ -150,14 +148,13 @@ def read_panel(
     check
         False turns off the checks of plausibility.
     """
-    pairs, options = find_pairs(folder), Options(check=check)
+    pairs, options = find_pairs(folder), ReadOptions(check=check)
     sexes = [standard_sex(one) for one in ([sex] if isinstance(sex, str) else sex or ("male", "female"))]
     populations = {}
     for code in _chosen("country", country, list(pairs)):
-        notes: list[str] = []
-        tables = load_tables([("", path) for path in pairs[code]], options, notes)
-        for one in sexes:
-            data = populations[code, one] = combine(tables, one, options, notes.copy())
+        by_sex = read_sexes(declared_sources(pairs[code], {}), sexes, options)
+        for one, data in zip(sexes, by_sex, strict=True):
+            populations[code, one] = data
             data.name = data.name or code
             warn_of_doubts(data)
     return Panel(populations, regions=read_regions(folder))

@@ -1,15 +1,15 @@
 """From files and DataFrames to MortalityData."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Literal
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
 
 from stackmort.data.mortality_data import MortalityData, Selection
 from stackmort.data.readers.combine import combine
-from stackmort.data.readers.loading import load_tables
-from stackmort.data.readers.options import WARNING, Options
-from stackmort.data.readers.sources import Source
-from stackmort.data.readers.vocabulary import standard_sex
+from stackmort.data.readers.formats.sources import Source
+from stackmort.data.readers.loading import Declared, load_tables
+from stackmort.data.readers.options import QUANTITIES, WARNING, ReadOptions
+from stackmort.data.readers.values.vocabulary import standard_sex
 from stackmort.errors import InputError, StackmortWarning
 
 
@@ -83,32 +83,29 @@ def read(
     >>> read(pd.DataFrame(rows))
     <MortalityData: ages 60-65+ in 2 groups, years 2020>
     """
-    named = {"deaths": deaths, "exposure": exposure, "population": population, "rates": rates}
-    given = [("", source) for source in sources]
-    given += [(quantity, source) for quantity, source in named.items() if source is not None]
-    if not given:
-        raise InputError("There is nothing to read. Give files or DataFrames of deaths and exposure.")
-    options = Options(
-        age=age,
-        year=year,
-        sheets=()
-        if sheet is None
-        else tuple(map(str, sheet if isinstance(sheet, list | tuple) else [sheet])),
-        columns=columns or {},
-        where=where or {},
-        encoding=encoding,
-        decimal=decimal,
-        dash=dash,
-        population_date=population_date,
-        exposure_unit=exposure_unit,
-        rates_per=rates_per,
-        check=check,
-    )
-    sex = None if sex is None else standard_sex(sex)
-    notes: list[str] = []
-    data = combine(load_tables(given, options, notes), sex, options, notes)
+    arguments = locals()
+    options = ReadOptions.among(arguments)
+    (data,) = read_sexes(declared_sources(sources, arguments), [sex], options)
     warn_of_doubts(data)
     return data
+
+
+def declared_sources(sources: Iterable[Source], arguments: Mapping[str, Any]) -> list[Declared]:
+    """Each source, with the quantity under which it is among a call's arguments, if any."""
+    given: list[Declared] = [("", source) for source in sources]
+    return given + [(name, arguments[name]) for name in QUANTITIES if arguments.get(name) is not None]
+
+
+def read_sexes(
+    sources: Sequence[Declared], sexes: Sequence[str | None], options: ReadOptions
+) -> list[MortalityData]:
+    """The data of each sex, from one reading of the files. Doubts are left in the notes."""
+    if not sources:
+        raise InputError("There is nothing to read. Give files or DataFrames of deaths and exposure.")
+    chosen = [None if sex is None else standard_sex(sex) for sex in sexes]
+    notes: list[str] = []
+    tables = load_tables(sources, options, notes)
+    return [combine(tables, sex, options, notes.copy()) for sex in chosen]
 
 
 def warn_of_doubts(data: MortalityData) -> None:

@@ -54,7 +54,7 @@ def words(text: str) -> tuple[str, ...]:
     return tuple(_WORD.findall(fold(re.sub(r"(?<=\w)\?(?=\w)", DAMAGED, text))))
 
 
-class Terms:
+class Synonyms:
     """Words and phrases that mean one thing, written with commas between them."""
 
     def __init__(self, terms: str) -> None:

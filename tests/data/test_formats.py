@@ -15,7 +15,7 @@ import rdata
 import xlwt
 
 from stackmort.data.limits import MAX_FILE_BYTES
-from stackmort.data.readers import sources
+from stackmort.data.readers.formats import sources
 from stackmort.data.reading import read
 from stackmort.errors import InputError
 from tests.data.sample import AGES, DEATHS, EXPOSURE, YEARS, assert_is_sample, lines, long, wide

@@ -28,15 +28,15 @@ def align(grids: dict[str, Grid], notes: list[str]) -> dict[str, Grid]:
     shared = {
         (lower, upper): rows
         for (lower, upper), rows in members.items()
-        if all(grids[name].widths[own].sum() == upper - lower for name, own in rows.items())
+        if all(grids[name].widths[inside].sum() == upper - lower for name, inside in rows.items())
         and ("rates" not in rows or rows["rates"].sum() == 1)
-        and min(own.sum() for own in rows.values()) == 1
+        and min(inside.sum() for inside in rows.values()) == 1
     }
-    found = "; ".join(f"the {name} for {extent(grid)}" for name, grid in grids.items())
+    extents = "; ".join(f"the {name} for {extent(grid)}" for name, grid in grids.items())
     if not shared or not years.size:
         raise InputError(
             f"The tables do not match: they have no {'age group' if years.size else 'year'} in common. "
-            f"Found {found}. Give tables that cover the same ages and years, in the same groups."
+            f"Found {extents}. Give tables that cover the same ages and years, in the same groups."
         )
     lower, upper = np.array(list(shared)).T
     result = {}
@@ -47,5 +47,5 @@ def align(grids: dict[str, Grid], notes: list[str]) -> dict[str, Grid]:
         if any(rows[name].sum() > 1 for rows in shared.values()):
             notes.append(f"Narrower age groups of the {name} were added up to match the other table.")
     if len({extent(grid) for grid in (one, other, result[name])}) > 1:
-        notes.append(f"Found {found}. What they share is used: {extent(result[name])}.")
+        notes.append(f"Found {extents}. What they share is used: {extent(result[name])}.")
     return result

@@ -1,7 +1,7 @@
 """Choosing, among all the tables given, the two quantities and the sex to read."""
 
+from stackmort.data.readers.layout.table import Table
 from stackmort.data.readers.options import WARNING, column_option, option
-from stackmort.data.readers.table import Table
 from stackmort.data.words import listing
 from stackmort.errors import InputError
 
@@ -76,12 +76,14 @@ def choose_sex(
     if len(common) == 1:
         notes.append(f"No sex was chosen, and only {min(common)} is in all the data, so that is used.")
         return common.pop()
-    found = "; ".join(
+    offered = "; ".join(
         f"the {quantity} for {', '.join(sorted(offer - {''})) or 'a sex that is not stated'}"
         for quantity, offer in zip(quantities, offers, strict=True)
     )
     names = " and ".join(dict.fromkeys(table.sheet.label for table in tables))
-    raise InputError(f"{names}: found {found}. Choose a sex that all have with {option('sex', min(stated))}.")
+    raise InputError(
+        f"{names}: found {offered}. Choose a sex that all have with {option('sex', min(stated))}."
+    )
 
 
 def choose_parts(tables: list[Table], quantity: str, sex: str | None, notes: list[str]) -> list[Part]:
@@ -97,7 +99,7 @@ def choose_parts(tables: list[Table], quantity: str, sex: str | None, notes: lis
         return [_only(tables, quantity, "male"), _only(tables, quantity, "female")]
     if "" in offer:
         if sex:
-            several = len({own for table in tables for _, own in table.blocks} - {""}) > 1
+            several = len({stated for table in tables for _, stated in table.blocks} - {""}) > 1
             notes.append(f"{WARNING if several else ''}{names} does not state a sex, and is taken as {sex}.")
         return [_only(tables, quantity, "")]
     raise InputError(
@@ -107,14 +109,14 @@ def choose_parts(tables: list[Table], quantity: str, sex: str | None, notes: lis
 
 
 def _sexes(tables: list[Table], quantity: str) -> set[str]:
-    return {sex for table in tables for own, sex in table.blocks if own == quantity}
+    return {sex for table in tables for held, sex in table.blocks if held == quantity}
 
 
 def _only(tables: list[Table], quantity: str, sex: str) -> Part:
-    found = [table for table in tables if (quantity, sex) in table.blocks]
-    if len(found) == 1:
-        return found[0], sex
-    sheets = [table.sheet for table in found]
+    holders = [table for table in tables if (quantity, sex) in table.blocks]
+    if len(holders) == 1:
+        return holders[0], sex
+    sheets = [table.sheet for table in holders]
     if len({sheet.file for sheet in sheets}) == 1 and len({sheet.name for sheet in sheets}) > 1:
         raise InputError(
             f"{sheets[0].file} has {quantity} in several sheets: {listing(sheet.name for sheet in sheets)}. "

@@ -4,18 +4,18 @@ import numpy as np
 
 from stackmort.data.grid import Grid, require_no_gaps
 from stackmort.data.mortality_data import MortalityData, selected
-from stackmort.data.readers import checks, plausibility
 from stackmort.data.readers.align import align, extent
+from stackmort.data.readers.checks import consistency, plausibility
 from stackmort.data.readers.choice import choose_parts, choose_quantities, choose_sex
-from stackmort.data.readers.options import Options
-from stackmort.data.readers.series import Series, extract
-from stackmort.data.readers.table import Table
+from stackmort.data.readers.layout.series import Series, extract
+from stackmort.data.readers.layout.table import Table
+from stackmort.data.readers.options import ReadOptions
 from stackmort.data.readers.units import in_standard_units
 from stackmort.data.words import runs, words
 from stackmort.errors import InputError
 
 
-def combine(tables: list[Table], sex: str | None, options: Options, notes: list[str]) -> MortalityData:
+def combine(tables: list[Table], sex: str | None, options: ReadOptions, notes: list[str]) -> MortalityData:
     """Take deaths and exposure, or rates alone, for one sex from the tables, and check them."""
     quantities = choose_quantities(tables, notes)
     sex = choose_sex(tables, quantities, sex, notes)
@@ -23,20 +23,20 @@ def combine(tables: list[Table], sex: str | None, options: Options, notes: list[
     used: list[Series] = []
     for quantity in quantities:
         parts = [
-            extract(table, quantity, own, options, notes)
-            for table, own in choose_parts(tables, quantity, sex, notes)
+            extract(table, quantity, kept_as, options, notes)
+            for table, kept_as in choose_parts(tables, quantity, sex, notes)
         ]
         grids["exposure" if quantity == "population" else quantity] = _added(parts, options, notes)
         used += parts
     subject = " and ".join(dict.fromkeys(series.table.sheet.label for series in used))
     if options.check:
-        checks.require_one_population(used)
-        checks.require_periods(used)
+        consistency.require_one_population(used)
+        consistency.require_periods(used)
     if len(grids) == 2:
         grids = align(grids, notes)
     grids = _selected(grids, options, subject, notes)
     if options.check:
-        checks.require_different(grids, subject)
+        consistency.require_different(grids, subject)
     given = set(grids)
     grids = _as_counts(grids, used, notes)
     if options.check:
@@ -44,13 +44,13 @@ def combine(tables: list[Table], sex: str | None, options: Options, notes: list[
         strangers = first is not last and not first.places.keys() & last.places.keys() - {"file name"}
         national = first.is_hmd and last.is_hmd
         plausibility.check(grids, subject, given, notes, strangers=strangers, national=national)
-    checks.settle_empty_cells(grids, used, notes)
+    consistency.settle_empty_cells(grids, used, notes)
     return MortalityData._from_grids(
         grids, _name(used), sex, dict.fromkeys(_provenance(tables, used) + notes)
     )
 
 
-def _added(parts: list[Series], options: Options, notes: list[str]) -> Grid:
+def _added(parts: list[Series], options: ReadOptions, notes: list[str]) -> Grid:
     grids = [in_standard_units(series, options, notes) for series in parts]
     if len(grids) == 1:
         return grids[0]
@@ -58,7 +58,9 @@ def _added(parts: list[Series], options: Options, notes: list[str]) -> Grid:
     return male._replace(values=male.values + female.values)
 
 
-def _selected(grids: dict[str, Grid], options: Options, subject: str, notes: list[str]) -> dict[str, Grid]:
+def _selected(
+    grids: dict[str, Grid], options: ReadOptions, subject: str, notes: list[str]
+) -> dict[str, Grid]:
     first = next(iter(grids.values()))
     ages, years = selected("age", first.ages, options.age), selected("year", first.years, options.year)
     known = (

@@ -2,24 +2,27 @@
 
 from collections.abc import Iterable
 
-from stackmort.data.readers import vocabulary
-from stackmort.data.readers.axes import find_axes
-from stackmort.data.readers.blocks import make_blocks
-from stackmort.data.readers.columns import find_values
-from stackmort.data.readers.dimensions import apply_where, find_places, measure_column, sex_column
-from stackmort.data.readers.header import find_header
-from stackmort.data.readers.members import Wanted
-from stackmort.data.readers.options import Options
-from stackmort.data.readers.rows import find_rows
+from stackmort.data.readers.formats.sources import Source, open_source
+from stackmort.data.readers.formats.wanted import Wanted
+from stackmort.data.readers.layout.axes import find_axes
+from stackmort.data.readers.layout.blocks import make_blocks
+from stackmort.data.readers.layout.columns import find_values
+from stackmort.data.readers.layout.dimensions import apply_where, find_places, measure_column, sex_column
+from stackmort.data.readers.layout.header import find_header
+from stackmort.data.readers.layout.rows import find_rows
+from stackmort.data.readers.layout.table import Table
+from stackmort.data.readers.options import ReadOptions
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet
-from stackmort.data.readers.sources import Source, open_source
-from stackmort.data.readers.table import Table
+from stackmort.data.readers.values import vocabulary
 from stackmort.data.words import listing, quote
 from stackmort.errors import InputError
 
+Declared = tuple[str, Source]
+"""A source, after the quantity that the user says it holds or an empty string."""
 
-def load_tables(sources: Iterable[tuple[str, Source]], options: Options, notes: list[str]) -> list[Table]:
-    """The tables in some sources, each given with the quantity that the user says it holds, if any."""
+
+def load_tables(sources: Iterable[Declared], options: ReadOptions, notes: list[str]) -> list[Table]:
+    """The tables in some sources."""
     wanted = Wanted(options.sheets)
     opened = [
         (declared, open_source(source, f"DataFrame {declared or position}", wanted, options.encoding))
@@ -29,27 +32,27 @@ def load_tables(sources: Iterable[tuple[str, Source]], options: Options, notes: 
     tables: list[Table] = []
     settled = {declared for declared, _ in opened} - {""}
     for declared, sheets in opened:
-        found, refusals = [], []
+        understood, refusals = [], []
         for sheet in sheets:
             try:
-                found.append(understand(sheet, options, declared))
+                understood.append(understand(sheet, options, declared))
             except NotPeriodDataError as refusal:
                 refusals.append((sheet, refusal))
-        if not found:
+        if not understood:
             if not refusals:
                 raise InputError("A workbook has no worksheets. Check the files.")
             # The largest sheet is the one that was meant; the others are covers and notes.
             raise max(refusals, key=lambda pair: pair[0].cells.size)[1]
         notes += [f"Passed over: {str(refusal).partition('. ')[0]}." for _, refusal in refusals]
-        for table in found if not declared and settled else ():
+        for table in understood if not declared and settled else ():
             # What the user gave by name is not looked for elsewhere.
             table.blocks = {key: block for key, block in table.blocks.items() if key[0] not in settled}
-        tables += found
+        tables += understood
     _require_options_used(tables, options)
     return tables
 
 
-def understand(sheet: Sheet, options: Options, declared: str = "") -> Table:
+def understand(sheet: Sheet, options: ReadOptions, declared: str = "") -> Table:
     """Find the parts of a sheet. `declared` is the quantity that the user says it holds."""
     header = find_header(sheet, options)
     axes = find_axes(sheet, header, options)
@@ -69,7 +72,7 @@ def understand(sheet: Sheet, options: Options, declared: str = "") -> Table:
     return table
 
 
-def _require_options_used(tables: list[Table], options: Options) -> None:
+def _require_options_used(tables: list[Table], options: ReadOptions) -> None:
     """A misspelt name that was ignored would leave the user sure of a choice that was never made."""
     used = set().union(*(table.options_used for table in tables))
     asked = {f"columns {role}": name for role, name in options.columns.items()}

@@ -2,8 +2,9 @@
 
 import codecs
 import shlex
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
 
 from stackmort.data.mortality_data import Selection
 from stackmort.errors import InputError, require_choice, require_number
@@ -15,12 +16,12 @@ WARNING = "Warning: "
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class ReadOptions:
     """What the user settled. `stackmort.read` describes each field."""
 
     age: Selection = None
     year: Selection = None
-    sheets: tuple[str, ...] = ()
+    sheet: str | Sequence[str] | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
     where: Mapping[str, object] = field(default_factory=dict)
     encoding: str | None = None
@@ -30,6 +31,20 @@ class Options:
     exposure_unit: float | None = None
     rates_per: float | None = None
     check: bool = True
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """The options among a call's arguments, where None stands for the default."""
+        names = (option.name for option in fields(cls))
+        given = {name: arguments[name] for name in names if arguments.get(name) is not None}
+        return cls(**given | {"check": bool(arguments.get("check", True))})
+
+    @property
+    def sheets(self) -> tuple[str, ...]:
+        """The names in `sheet`."""
+        if self.sheet is None:
+            return ()
+        return tuple(map(str, self.sheet if isinstance(self.sheet, list | tuple) else [self.sheet]))
 
     def __post_init__(self) -> None:
         for name, example in (("columns", "{'deaths': 'Dx'}"), ("where", "{'region': 'North'}")):

@@ -2,12 +2,14 @@
 
 import datetime
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from stackmort.data.limits import MAX_COLUMNS, MAX_ROWS, MAX_TABLE_CELLS, require_within
@@ -77,6 +79,12 @@ def make_sheet(label: str, rows: list[list[str]], lines: Sequence[int], separato
     first, last = (used[0], used[-1] + 1) if used.size else (0, 0)
     lengths = lengths - first if separator else np.full_like(lengths, last - first)
     return Sheet(label, cells[:, first:last], np.asarray(lines, dtype=np.int64)[kept], lengths, separator)
+
+
+def per_cell(column: Cells, read: Callable[[list[str]], Sequence[Any]], dtype: Any = object) -> NDArray[Any]:
+    """Read each distinct label once, and give the result for every cell."""
+    codes, labels = pd.factorize(column)
+    return np.array(read(list(labels)), dtype=dtype)[codes]
 
 
 def cell_text(value: object) -> str:

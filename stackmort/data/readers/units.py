@@ -5,16 +5,16 @@ import re
 import numpy as np
 
 from stackmort.data.grid import Grid
-from stackmort.data.readers import vocabulary
-from stackmort.data.readers.options import WARNING, Options, option
-from stackmort.data.readers.series import Series
+from stackmort.data.readers.layout.series import Series
+from stackmort.data.readers.options import WARNING, ReadOptions, option
+from stackmort.data.readers.values import vocabulary
 from stackmort.data.words import quote
 from stackmort.errors import InputError
 
 _DAYS = {"start": "1 January", "end": "31 December"}
 
 
-def in_standard_units(series: Series, options: Options, notes: list[str]) -> Grid:
+def in_standard_units(series: Series, options: ReadOptions, notes: list[str]) -> Grid:
     """Apply the series' unit, and make exposure of a population."""
     grid = _exposure(series, options, notes) if series.quantity == "population" else series.grid
     label, title = series.table.sheet.label, " ".join(series.table.header.title)
@@ -44,7 +44,7 @@ def in_standard_units(series: Series, options: Options, notes: list[str]) -> Gri
     return grid._replace(values=grid.values * unit)
 
 
-def _exposure(series: Series, options: Options, notes: list[str]) -> Grid:
+def _exposure(series: Series, options: ReadOptions, notes: list[str]) -> Grid:
     table, grid, label = series.table, series.grid, series.table.sheet.label
     # Beside deaths, a year written as 2020-01-01 names the period and not the day of a count.
     alone = {quantity for quantity, _ in table.blocks} == {"population"}

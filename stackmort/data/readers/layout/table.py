@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from stackmort.data.readers.axes import Axes
-from stackmort.data.readers.columns import ValueColumn
-from stackmort.data.readers.header import Header
-from stackmort.data.readers.rows import Rows
+from stackmort.data.readers.layout.axes import Axes
+from stackmort.data.readers.layout.columns import ValueColumn
+from stackmort.data.readers.layout.header import Header
+from stackmort.data.readers.layout.rows import Rows
 from stackmort.data.readers.sheet import Sheet
 
 HEADING = "heading"

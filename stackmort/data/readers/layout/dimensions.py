@@ -5,11 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from stackmort.data.readers import vocabulary
-from stackmort.data.readers.options import WARNING, Options, where_option
-from stackmort.data.readers.rows import per_cell
-from stackmort.data.readers.sheet import Cells
-from stackmort.data.readers.table import HEADING, Table, distinct, heading_of
+from stackmort.data.readers.layout.table import HEADING, Table, distinct, heading_of
+from stackmort.data.readers.options import WARNING, ReadOptions, where_option
+from stackmort.data.readers.sheet import Cells, per_cell
+from stackmort.data.readers.values import vocabulary
 from stackmort.data.words import listing, quote, words
 from stackmort.errors import InputError
 
@@ -20,7 +19,7 @@ _HMD_TITLE = re.compile(
 )
 
 
-def apply_where(table: Table, options: Options) -> None:
+def apply_where(table: Table, options: ReadOptions) -> None:
     """Keep the rows, or the columns of a wide table, that the user picked."""
     for name, wanted in options.where.items():
         column = next((c for c in table.others if words(table.rows.names[c]) == words(str(name))), None)
@@ -69,7 +68,7 @@ def measure_column(table: Table) -> Cells | None:
     return None
 
 
-def sex_column(table: Table, options: Options) -> Cells | None:
+def sex_column(table: Table, options: ReadOptions) -> Cells | None:
     """Each row's sex, if a column gives it. An empty string marks a row to leave out."""
     given = table.header.find(options.columns["sex"]) if "sex" in options.columns else []
     named = given or [c for c in table.others if vocabulary.SEX.within(table.rows.names[c])]

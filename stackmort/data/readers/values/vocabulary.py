@@ -2,82 +2,84 @@
 
 import re
 
-from stackmort.data.words import Terms, fold, words
+from stackmort.data.words import Synonyms, fold, words
 from stackmort.errors import require_choice
 
-AGE = Terms(
+AGE = Synonyms(
     "age, ages, agegroup, agegrp, ageband, agecat, alter, altersjahre, altersjahr, altersgruppe, "
     "altersgruppen, altersklasse, edad, edades, età, idade, leeftijd, alder, aldur, ikä, wiek, věk, kor, "
     "életkor, vanus, vecums, amžius, starost, возраст, 年齢, 年齢階級, 연령, 年龄"
 )
-YEAR = Terms(
+YEAR = Synonyms(
     "year, years, yr, period, time, date, jahr, jahre, zeit, stichtag, année, années, période, año, ano, "
     "anno, periodo, jaar, perioden, år, tid, vuosi, rok, év, aasta, gads, metai, leto, год, 年, 年次, 연도"
 )
-SEX = Terms(
+SEX = Synonyms(
     "sex, sexes, gender, geschlecht, sexe, sexo, sesso, geslacht, kön, kjønn, kyn, sukupuoli, płeć, "
     "pohlaví, nem, sugu, пол, 性別, 性, 성별"
 )
-COHORT = Terms(
+COHORT = Synonyms(
     "cohort, cohorts, cohorte, kohorte, birth, birthyear, born, yob, generation, geburtsjahr, jahrgang, "
     "naissance, nacimiento, nascita, geboortejaar, födelseår"
 )
-TRIANGLE = Terms("lexis, triangle")
-PLACE = Terms(
+TRIANGLE = Synonyms("lexis, triangle")
+PLACE = Synonyms(
     "country, countries, cntry, region, regions, geo, geography, location, area, state, province, county, "
     "municipality, district, popname, pop name, entity, land, bundesland, pays, país, provincia, kommune, "
     "område, alue"
 )
-MALE = Terms(
+MALE = Synonyms(
     "male, males, men, boys, männlich, maennlich, männer, maenner, homme, hommes, masculin, hombre, "
     "hombres, varones, masculino, maschi, uomini, homens, mannen, mænd, menn, karlar, miehet, mężczyźni, "
     "muži, férfi, mehed, мужчины, 男, 男性, 남자"
 )
-FEMALE = Terms(
+FEMALE = Synonyms(
     "female, females, women, woman, girls, weiblich, frauen, femme, femmes, féminin, mujer, mujeres, "
     "femenino, feminino, femmine, donne, mulheres, vrouwen, kvinder, kvinner, kvinnor, konur, naiset, "
     "kobiety, ženy, naised, женщины, 女, 女性, 여자"
 )
-TOTAL = Terms(
+TOTAL = Synonyms(
     "total, totals, subtotal, tot, all, all ages, both, both sexes, btsx, persons, people, sum, overall, "
     "combined, insgesamt, gesamt, zusammen, ensemble, tous, ambos, ambos sexos, todas, todos, totale, "
     "totaal, totalt, i alt, ialt, alls, samtliga, begge, yhteensä, ogółem, razem, celkem, összesen, kokku, "
     "всего, 総数, 計, 合計, 계"
 )
-UNKNOWN = Terms(
+UNKNOWN = Synonyms(
     "unknown, unk, ns, not stated, not specified, unspecified, not known, unbekannt, ohne angabe, inconnu, "
     "no consta, desconocida, ignorado, onbekend, okänd, ukjent, uoplyst, tuntematon, 不詳"
 )
-NOT_AN_AGE = Terms("median, mean, average, day, days, week, weeks, month, months, hour, hours, neonatal")
-VALUE = Terms(
+NOT_AN_AGE = Synonyms("median, mean, average, day, days, week, weeks, month, months, hour, hours, neonatal")
+VALUE = Synonyms(
     "value, values, obs value, val, count, counts, number, n, freq, anzahl, wert, valeur, nombre, valor, "
     "valore, aantal, antal, antall, indhold, total"
 )
-DERIVED = Terms(
+DERIVED = Synonyms(
     "log, logmx, ln, percent, pct, share, ci, confidence, lower, upper, error, se, flag, status, adjusted, "
     "standardised, standardized, expected, fitted, code, id, name, cause, place, type, group, birth, births"
 )
-LIFE_TABLE = Terms("life table, life tables, lifetable, sterbetafel, table de mortalité, tabla de mortalidad")
-PROBABILITY = Terms("qx, nqx, probability, probabilities, sterbewahrscheinlichkeit, quotient, quotients")
+LIFE_TABLE = Synonyms(
+    "life table, life tables, lifetable, sterbetafel, table de mortalité, tabla de mortalidad"
+)
+PROBABILITY = Synonyms("qx, nqx, probability, probabilities, sterbewahrscheinlichkeit, quotient, quotients")
 
 _QUANTITY_TERMS = {
-    "rates": Terms(
+    "rates": Synonyms(
         "death rate, death rates, mortality rate, mortality rates, rate, rates, mx, nmx, mxt, hazard, "
         "sterberate, sterberaten, sterbeziffer, sterbeziffern, taux de mortalité, taux, tasa, tasas, tasso, "
         "死亡率"
     ),
-    "exposure": Terms(
+    "exposure": Synonyms(
         "exposure, exposures, exposed, expo, expos, person years, personyears, pyrs, pyears, years lived, "
         "life years, population at risk, at risk, risk time, etr, exposition, exposición, esposizione, "
         "risikozeit"
     ),
-    "deaths": Terms(
+    "deaths": Synonyms(
         "deaths, death, dead, died, deceased, dth, dths, ndeaths, gestorbene, sterbefälle, sterbefaelle, "
         "todesfälle, tote, décès, décédés, defunciones, muertes, fallecidos, decessi, morti, óbitos, "
         "overledenen, overlijdens, sterfte, døde, döda, dødsfall, dánir, kuolleet, zgony, zemřelí, "
         "halálozások, surnud, умершие, 死亡数, 사망자수, magec"
     ),
-    "population": Terms(
+    "population": Synonyms(
         "population, populations, pop, popn, inhabitants, residents, bevölkerung, bevoelkerung, einwohner, "
         "bevölkerungsstand, población, popolazione, população, bevolking, befolkning, folkmängd, folketal, "
         "folkemengde, medelfolkmängd, middelfolketal, middelfolkemengde, mannfjöldi, väestö, väkiluku, "
@@ -85,14 +87,14 @@ _QUANTITY_TERMS = {
     ),
 }
 _SYMBOLS = {
-    "deaths": Terms("dx, dxt, ndx, d x, d xt"),
-    "exposure": Terms("ex, ext, exc, ecx, e x, e xt"),
-    "population": Terms("nx, nnx"),
+    "deaths": Synonyms("dx, dxt, ndx, d x, d xt"),
+    "exposure": Synonyms("ex, ext, exc, ecx, e x, e xt"),
+    "population": Synonyms("nx, nnx"),
 }
 _LETTERS = {"d": "deaths", "e": "exposure", "exp": "exposure", "mortality": "rates"}
 _SEX_CODES = {"m": "male", "man": "male", "h": "male", "mle": "male", "t": "total", "b": "total"}
 _SEX_CODES |= dict.fromkeys(["f", "w", "k", "v", "fem", "fmle"], "female")
-_WHOLE_POPULATION = Terms("total population, civilian population, national population")
+_WHOLE_POPULATION = Synonyms("total population, civilian population, national population")
 
 _PER = re.compile(
     r"(?:\b(?:per|pr|je|pro|pour|por|na)\.?|/)[ _]?"
@@ -103,15 +105,15 @@ _THOUSANDS = re.compile(
     r"|(?:\bin|\bx|\() ?1[ ,.]?000(?![ ,.]?\d)|(?<![\d,. ]) ?[('_]000|\b000s"
 )
 _DATES = {
-    "mid": Terms(
+    "mid": Synonyms(
         "mid, midyear, mean, average, july, jul, june, durchschnittliche, jahresdurchschnitt, moyenne, "
         "media, gemiddelde, medelfolkmängd, middelfolketal, middelfolkemengde, keskiväkiluku, julio, juillet"
     ),
-    "start": Terms(
+    "start": Synonyms(
         "january, jan, januar, januari, janvier, enero, gennaio, pjan, start of year, start of the year, "
         "beginning of year, beginning of the year, jahresanfang"
     ),
-    "end": Terms(
+    "end": Synonyms(
         "december, dec, dezember, décembre, diciembre, dicembre, end of year, end of the year, year end, "
         "jahresende, 31 12"
     ),
@@ -122,21 +124,21 @@ def quantities_in(text: str) -> list[str]:
     """The quantities that a title or a name mentions."""
     if rates_per(text):
         return ["rates"]
-    found = []
+    mentioned = []
     rest = _WHOLE_POPULATION.remove(text)
     for quantity, terms in _QUANTITY_TERMS.items():
         if terms.within(rest):
-            found.append(quantity)
+            mentioned.append(quantity)
         rest = terms.remove(rest)
-    if "exposure" in found and "population" in found:
-        found.remove("population")
-    return found or (["population"] if _WHOLE_POPULATION.within(text) else [])
+    if "exposure" in mentioned and "population" in mentioned:
+        mentioned.remove("population")
+    return mentioned or (["population"] if _WHOLE_POPULATION.within(text) else [])
 
 
 def quantity_of(label: str) -> str:
     """The quantity that a column's or a file's name stands for, or an empty string."""
-    if found := quantities_in(label):
-        return found[0] if len(found) == 1 or found[0] == "rates" else ""
+    if mentioned := quantities_in(label):
+        return mentioned[0] if len(mentioned) == 1 or mentioned[0] == "rates" else ""
     symbols = [quantity for quantity, terms in _SYMBOLS.items() if terms.within(label)]
     return symbols[0] if len(symbols) == 1 else _LETTERS.get(" ".join(words(label)), "")
 
@@ -172,10 +174,10 @@ def sexes_of(labels: list[str]) -> list[str]:
 
 def rates_per(text: str) -> float | None:
     """The base in a phrase such as ``per 100,000``."""
-    if not (found := _PER.search(fold(text))):
+    if not (base := _PER.search(fold(text))):
         return None
     named = {"thousand": 1e3, "mille": 1e3, "million": 1e6, "100k": 1e5, "100 k": 1e5}
-    return named.get(found[1]) or float(re.sub(r"\D", "", found[1]))
+    return named.get(base[1]) or float(re.sub(r"\D", "", base[1]))
 
 
 def in_thousands(text: str) -> bool:
@@ -187,8 +189,8 @@ def date_in(text: str) -> str:
     """When in the year a text says that a population was counted: start, mid, end or an empty string."""
     # The day on which a table was made says nothing of the day on which people were counted.
     text = re.sub(r"(?i)(last modified|updated|extracted|published|released|created|stand:).*", "", text)
-    found = [date for date, terms in _DATES.items() if terms.within(text)]
-    return found[0] if len(found) == 1 else ""
+    dates = [date for date, terms in _DATES.items() if terms.within(text)]
+    return dates[0] if len(dates) == 1 else ""
 
 
 def standard_sex(sex: object) -> str:

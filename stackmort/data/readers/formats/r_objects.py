@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from stackmort.data.limits import MAX_GRID_CELLS, require_within
-from stackmort.data.readers.frames import read_frame
-from stackmort.data.readers.members import Wanted
+from stackmort.data.readers.formats.frames import read_frame
+from stackmort.data.readers.formats.wanted import Wanted
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet, opening
-from stackmort.data.readers.vocabulary import sex_of
+from stackmort.data.readers.values.vocabulary import sex_of
 from stackmort.data.words import listing
 
 

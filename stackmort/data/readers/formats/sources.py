@@ -15,12 +15,12 @@ from typing import IO, Any, TypeAlias
 import pandas as pd
 
 from stackmort.data.limits import MAX_FILE_BYTES, MAX_UNPACKED_BYTES, require_within
-from stackmort.data.readers.excel import read_xls, read_xlsx
-from stackmort.data.readers.frames import read_frame, read_parquet
-from stackmort.data.readers.members import Wanted
-from stackmort.data.readers.r_objects import read_r
+from stackmort.data.readers.formats.excel import read_xls, read_xlsx
+from stackmort.data.readers.formats.frames import read_frame, read_parquet
+from stackmort.data.readers.formats.r_objects import read_r
+from stackmort.data.readers.formats.text import read_text
+from stackmort.data.readers.formats.wanted import Wanted
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet, opening
-from stackmort.data.readers.text import read_text
 from stackmort.errors import InputError
 from stackmort.files import PathLike
 
@@ -46,9 +46,9 @@ def open_source(source: Source, frame_label: str, wanted: Wanted, encoding: str 
         )
     name, mark, member = os.fspath(source).rpartition("::")
     if mark and not os.path.exists(source):  # noqa: PTH110  (Path.exists raises on a name that is too long)
-        own = Wanted([member])
-        sheets = open_source(name, frame_label, own, encoding)
-        own.require_met()
+        only = Wanted([member])
+        sheets = open_source(name, frame_label, only, encoding)
+        only.require_met()
         return sheets
     path = Path(os.path.expanduser(source))  # noqa: PTH111  (Path.expanduser raises on Excel's ~$ files)
     sheets = _Unpacker(wanted, encoding).sheets(path.name, _content(path))
@@ -133,13 +133,13 @@ class _Unpacker:
                 # Asking for the stated size also stops a member that understates it.
                 inner = member.read(sizes[name])
             try:
-                found = self.sheets(f"{label}::{name}" if len(sizes) > 1 else label, inner, depth + 1)
+                unpacked = self.sheets(f"{label}::{name}" if len(sizes) > 1 else label, inner, depth + 1)
             except NotPeriodDataError as refusal:
                 refusals.append(refusal)
                 continue
-            for sheet in found:
+            for sheet in unpacked:
                 sheet.name = sheet.name or name
-            sheets += found
+            sheets += unpacked
         if not sheets and refusals:
             raise refusals[0]
         return sheets

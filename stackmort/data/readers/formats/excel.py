@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 
 from stackmort.data.limits import MAX_TABLE_CELLS, require_within
-from stackmort.data.readers.members import Wanted
+from stackmort.data.readers.formats.wanted import Wanted
 from stackmort.data.readers.sheet import Sheet, cell_text, make_sheet, opening
 
 

@@ -5,8 +5,8 @@ import io
 import pandas as pd
 
 from stackmort.data.limits import MAX_UNPACKED_BYTES, require_within
-from stackmort.data.readers import vocabulary
 from stackmort.data.readers.sheet import Sheet, cell_text, make_sheet, opening, require_size
+from stackmort.data.readers.values import vocabulary
 
 
 def read_frame(label: str, frame: pd.DataFrame, title: str = "") -> Sheet:

@@ -8,10 +8,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from stackmort.data.limits import MAX_ROWS, MAX_TABLE_CELLS, require_within
-from stackmort.data.readers import vocabulary
-from stackmort.data.readers.numbers import is_number
 from stackmort.data.readers.options import option
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet, make_sheet
+from stackmort.data.readers.values import vocabulary
+from stackmort.data.readers.values.numbers import is_number
 from stackmort.errors import InputError
 
 # UTF-32 comes first because its mark starts with that of UTF-16.
@@ -87,11 +87,11 @@ def _decode(label: str, content: bytes, encoding: str | None) -> tuple[str, str]
 
 def _known_words(content: bytes, page: str) -> int:
     """Digits are the same in every code page, so the best one is that which makes sense of the labels."""
-    found = {word for word in re.findall(r"\w+", content.decode(page, "ignore")) if not word.isascii()}
+    accented = {word for word in re.findall(r"\w+", content.decode(page, "ignore")) if not word.isascii()}
     lists = (vocabulary.AGE, vocabulary.YEAR, vocabulary.SEX, vocabulary.MALE, vocabulary.FEMALE)
     return sum(
         any(terms.match(word) for terms in lists) or bool(vocabulary.quantity_of(word))
-        for word in sorted(found)[:200]
+        for word in sorted(accented)[:200]
     )
 
 

@@ -9,14 +9,15 @@ from numpy.typing import NDArray
 from stackmort.data.ages import REMAINDER, Interval, intervals, is_age, parse_age, span_label
 from stackmort.data.grid import Grid
 from stackmort.data.limits import MAX_GRID_CELLS, require_within
-from stackmort.data.readers import vocabulary
-from stackmort.data.readers.numbers import NumberReader
-from stackmort.data.readers.options import WARNING, Options, column_option
-from stackmort.data.readers.repeats import settle_repeats
-from stackmort.data.readers.rows import is_aside, per_cell
-from stackmort.data.readers.table import Block, Table
-from stackmort.data.readers.tiling import finest_tiling
-from stackmort.data.readers.years import Year, parse_year
+from stackmort.data.readers.layout.repeats import settle_repeats
+from stackmort.data.readers.layout.rows import is_aside
+from stackmort.data.readers.layout.table import Block, Table
+from stackmort.data.readers.layout.tiling import finest_tiling
+from stackmort.data.readers.options import WARNING, ReadOptions, column_option
+from stackmort.data.readers.sheet import per_cell
+from stackmort.data.readers.values import vocabulary
+from stackmort.data.readers.values.numbers import NumberReader
+from stackmort.data.readers.values.years import Year, parse_year
 from stackmort.data.words import listing, quote
 from stackmort.errors import InputError
 
@@ -41,7 +42,7 @@ class Series:
         return self.table.sheet.at(line) if line else self.table.sheet.label
 
 
-def extract(table: Table, quantity: str, sex: str, options: Options, notes: list[str]) -> Series:
+def extract(table: Table, quantity: str, sex: str, options: ReadOptions, notes: list[str]) -> Series:
     """Read one block of a table."""
     block, label = table.blocks[quantity, sex], table.sheet.label
     if not table.axes.across and len(block.columns) > 1:
@@ -108,12 +109,12 @@ def _entries(table: Table, block: Block, notes: list[str]) -> tuple[pd.DataFrame
 
     def labels(column: int | None) -> tuple[NDArray[np.int64], list[str]]:
         if column is None:
-            codes, found = pd.factorize(
+            codes, written = pd.factorize(
                 np.array([table.axes.across[index] for index in indices], dtype=object)
             )
-            return np.tile(codes, block.rows.size), list(found)
-        codes, found = pd.factorize(table.rows.cells[block.rows, column])
-        return np.repeat(codes, indices.size), list(found)
+            return np.tile(codes, block.rows.size), list(written)
+        codes, written = pd.factorize(table.rows.cells[block.rows, column])
+        return np.repeat(codes, indices.size), list(written)
 
     (age_codes, age_labels), (year_codes, year_labels) = labels(table.axes.age), labels(table.axes.year)
     spans = _intervals(table, age_labels, notes)

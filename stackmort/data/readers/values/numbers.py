@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.data.readers.options import Options, option
+from stackmort.data.readers.options import ReadOptions, option
 from stackmort.data.readers.sheet import Cells, Exact, Sheet
 from stackmort.data.words import listing, quote, without_footnotes
 from stackmort.errors import InputError
@@ -61,15 +61,15 @@ class NumberReader:
 
     sheet: Sheet
     quantity: str
-    options: Options
+    options: ReadOptions
     describe: Callable[[int], tuple[str, str]]
-    """For a cell's position: the place in the file, and its age and year."""
+    """For a cell's position: the place in the file, and its age and year if it has them."""
     neighbours: Callable[[], Iterable[str]]
     """The sheet's other numbers, which may show what the decimal mark is."""
     notes: list[str]
 
-    def read(self, cells: Cells, ages: NDArray[np.int64]) -> NDArray[np.float64]:
-        """The value of each cell, NaN where it is missing."""
+    def read(self, cells: Cells, ages: NDArray[np.int64] | None = None) -> NDArray[np.float64]:
+        """The value of each cell, NaN where it is missing. Without `ages`, a dash is missing by default."""
         values = self._plain(cells)
         if values is None:
             values = self._general(cells, ages)
@@ -91,7 +91,7 @@ class NumberReader:
         except ValueError:
             return None
 
-    def _general(self, cells: Cells, ages: NDArray[np.int64]) -> NDArray[np.float64]:
+    def _general(self, cells: Cells, ages: NDArray[np.int64] | None) -> NDArray[np.float64]:
         values = np.full(cells.size, np.nan)
         written: dict[int, str] = {}
         dashes, withheld, flagged = [], [], []
@@ -167,11 +167,13 @@ class NumberReader:
         return mark
 
     def _fill_dashes(
-        self, values: NDArray[np.float64], dashes: NDArray[np.int64], ages: NDArray[np.int64]
+        self, values: NDArray[np.float64], dashes: NDArray[np.int64], ages: NDArray[np.int64] | None
     ) -> None:
         """Many offices print a dash for nil. Then no 0 is printed, and the dashes are among small counts."""
         meaning = self.options.dash
-        if meaning is None:
+        if meaning is None and ages is None:
+            return
+        if meaning is None and ages is not None:
             known = ~np.isnan(values)
             beside = values[known & np.isin(ages, ages[dashes])]
             nil = 0 < values[known].min(initial=np.inf) <= 2 and (not beside.size or np.median(beside) <= 20)
@@ -189,6 +191,6 @@ class NumberReader:
     def _refuse(self, index: int, cells: Cells, fault: str) -> NoReturn:
         place, cell = self.describe(index)
         raise InputError(
-            f"{place}: {quote(cells[index])}, given for the {self.quantity} at {cell}, is {fault}. "
-            "Correct it, or leave the cell empty if it is not known."
+            f"{place}: {quote(cells[index])}, given for the {self.quantity}{cell and f' at {cell}'}, is "
+            f"{fault}. Correct it{cell and ', or leave the cell empty if it is not known'}."
         )

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from stackmort.data.readers.members import Wanted
-from stackmort.data.readers.sources import open_source
+from stackmort.data.readers.formats.sources import open_source
+from stackmort.data.readers.formats.wanted import Wanted
 from stackmort.errors import InputError
 from stackmort.files import PathLike
 
@@ -15,19 +15,19 @@ def find_pairs(folder: PathLike) -> dict[str, list[Path]]:
     root = Path(folder).expanduser()
     if not root.is_dir():
         raise InputError(f"{root} is not a folder. Give the folder that holds the HMD files.")
-    found: dict[str, dict[str, Path]] = {}
+    pairs: dict[str, dict[str, Path]] = {}
     for name in FILES:
         for pattern in (f"[!.]*.{name}", f"*/[!.]*.{name}", f"*/{name}", f"*/STATS/{name}"):
             for path in root.glob(pattern):
                 code = path.name.partition(".")[0] if path.name != name else path.relative_to(root).parts[0]
-                if (first := found.setdefault(code, {}).setdefault(name, path)) != path:
+                if (first := pairs.setdefault(code, {}).setdefault(name, path)) != path:
                     raise InputError(f"{first} and {path} are both for {code}. Move one out of {root}.")
-    if not found:
+    if not pairs:
         raise InputError(f"{root} has no HMD files. Name them like SWE.{FILES[0]} and SWE.{FILES[1]}.")
-    for code, paths in found.items():
+    for code, paths in pairs.items():
         if lacking := [name for name in FILES if name not in paths]:
             raise InputError(f"{root} has no {lacking[0]} for {code}. Add it, or move the other file out.")
-    return {code: list(found[code].values()) for code in sorted(found)}
+    return {code: list(pairs[code].values()) for code in sorted(pairs)}
 
 
 def read_regions(folder: PathLike) -> dict[str, str]:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from stackmort.data.ages import Interval, span_label
-from stackmort.data.readers import vocabulary
+from stackmort.data.readers.layout.table import HEADING, Block, Table, heading_of
 from stackmort.data.readers.options import where_option
-from stackmort.data.readers.table import HEADING, Block, Table, heading_of
+from stackmort.data.readers.values import vocabulary
 from stackmort.data.words import listing, quote
 from stackmort.errors import InputError
 

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from stackmort.data.ages import is_age, parse_age
-from stackmort.data.readers import vocabulary
-from stackmort.data.readers.header import Header
-from stackmort.data.readers.numbers import is_number
-from stackmort.data.readers.options import Options, column_option
+from stackmort.data.readers.layout.header import Header
+from stackmort.data.readers.options import ReadOptions, column_option
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet
-from stackmort.data.readers.years import is_recent_year, parse_year
-from stackmort.data.words import Terms, fold, listing, quote, words
+from stackmort.data.readers.values import vocabulary
+from stackmort.data.readers.values.numbers import is_number
+from stackmort.data.readers.values.years import is_recent_year, parse_year
+from stackmort.data.words import Synonyms, fold, listing, quote, words
 from stackmort.errors import InputError
 
 _COHORT_TITLE = re.compile(
@@ -19,7 +19,7 @@ _COHORT_TITLE = re.compile(
     r"|\bcohort (data|rates|mortality|death|exposure)"
 )
 _COHORT_FILE = re.compile(r"(^|[^A-Za-z])c(Exposures|Mx|Deaths)_\dx\d")
-_COHORT_HEADING = Terms("cohort, birth cohort, birth year, year of birth")
+_COHORT_HEADING = Synonyms("cohort, birth cohort, birth year, year of birth")
 _SYMBOLS = {"age": ("x",), "year": ("t",)}
 
 
@@ -39,7 +39,7 @@ class Axes:
         return [column for column in (self.age, self.year) if column is not None]
 
 
-def find_axes(sheet: Sheet, header: Header, options: Options) -> Axes:
+def find_axes(sheet: Sheet, header: Header, options: ReadOptions) -> Axes:
     """Find the ages and years by the names of columns, and failing that by what they hold."""
     finder = _Finder(sheet, header, options)
     cohorts = finder.named(vocabulary.COHORT, is_recent_year, [])
@@ -84,7 +84,7 @@ def _is_spelled_age(cell: str) -> bool:
 class _Finder:
     """Looks for columns by name, and tests each guess on a sample of the rows."""
 
-    def __init__(self, sheet: Sheet, header: Header, options: Options) -> None:
+    def __init__(self, sheet: Sheet, header: Header, options: ReadOptions) -> None:
         self.sheet, self.header, self.options = sheet, header, options
         self.columns = range(len(header.parts))
         body = sheet.cells[header.start :]
@@ -101,12 +101,12 @@ class _Finder:
         ]
         return bool(cells) and 2 * sum(bool(parse(cell)) for cell in cells) >= len(cells)
 
-    def named(self, terms: Terms, parse: Callable[[str], object], taken: list[int | None]) -> list[int]:
+    def named(self, terms: Synonyms, parse: Callable[[str], object], taken: list[int | None]) -> list[int]:
         return [
             c for c in self.columns if c not in taken and self.is_called(c, terms) and self.holds(c, parse)
         ]
 
-    def is_called(self, column: int, terms: Terms) -> bool:
+    def is_called(self, column: int, terms: Synonyms) -> bool:
         name = self.header.name(column)
         if not terms.within(name) or vocabulary.TOTAL.within(name) or vocabulary.UNKNOWN.within(name):
             return False
@@ -116,57 +116,57 @@ class _Finder:
         quantity = vocabulary.quantity_of(name)
         return not quantity or (quantity == "deaths" and not re.match(r"deaths|number", fold(name)))
 
-    def column(self, role: str, terms: Terms, parse: Callable[[str], object], taken: list) -> int | None:
+    def column(self, role: str, terms: Synonyms, parse: Callable[[str], object], taken: list) -> int | None:
         """The column that the user or the header names for a role."""
         if role in self.options.columns and (given := self.header.find(self.options.columns[role])):
             return given[0]
-        found = self.named(terms, parse, taken)
-        found = [c for c in found if "code" not in words(self.header.name(c))] or found
-        found = [c for c in found if terms.match(self.header.name(c))] or found
-        if not found:
+        candidates = self.named(terms, parse, taken)
+        candidates = [c for c in candidates if "code" not in words(self.header.name(c))] or candidates
+        candidates = [c for c in candidates if terms.match(self.header.name(c))] or candidates
+        if not candidates:
             symbols = [c for c in self.columns if words(self.header.name(c)) == _SYMBOLS[role]]
-            found = [c for c in symbols if self.holds(c, parse_age if role == "age" else is_recent_year)]
-        readings = {tuple(parse(row[column]) for row in self.sample) for column in found}
+            candidates = [c for c in symbols if self.holds(c, parse_age if role == "age" else is_recent_year)]
+        readings = {tuple(parse(row[column]) for row in self.sample) for column in candidates}
         if len(readings) > 1:
-            self.ask(role, found)
-        return found[0] if found else None
+            self.ask(role, candidates)
+        return candidates[0] if candidates else None
 
     def across(self, parse: Callable[[str], object], axes: Axes) -> dict[int, str]:
-        found = {
+        labels = {
             c: [part for part in self.header.parts[c] if parse(part)]
             for c in self.columns
             if c not in axes.keys
         }
-        return {column: parts[-1] for column, parts in found.items() if parts}
+        return {column: parts[-1] for column, parts in labels.items() if parts}
 
     def unnamed(self, role: str, parse: Callable[[str], object], end: int) -> int | None:
         """The one column left of the numbers that holds ages, or years, whatever it is called."""
         others = (vocabulary.SEX, vocabulary.PLACE)
-        found = [
+        candidates = [
             c
             for c in range(end)
             if not any(t.within(self.header.name(c)) for t in others) and self.holds(c, parse)
         ]
-        if len(found) > 1:
-            self.ask(role, found)
-        for column in found:
+        if len(candidates) > 1:
+            self.ask(role, candidates)
+        for column in candidates:
             self.sheet.notes.append(
                 f"{self.sheet.label}: {quote(self.header.name(column))} is taken as the {role}."
             )
-        return found[0] if found else None
+        return candidates[0] if candidates else None
 
     def spelled_ages(self, year: int) -> int | None:
         """The one column whose cells can only be ages, such as "60 years", whatever it is called."""
-        found = [c for c in self.columns if c != year and self.holds(c, _is_spelled_age)]
-        if len(found) != 1:
+        candidates = [c for c in self.columns if c != year and self.holds(c, _is_spelled_age)]
+        if len(candidates) != 1:
             return None
         self.sheet.notes.append(
-            f"{self.sheet.label}: {quote(self.header.name(found[0]))} is taken as the age."
+            f"{self.sheet.label}: {quote(self.header.name(candidates[0]))} is taken as the age."
         )
-        return found[0]
+        return candidates[0]
 
-    def ask(self, role: str, found: list[int]) -> None:
-        names = [self.header.name(column) for column in found]
+    def ask(self, role: str, candidates: list[int]) -> None:
+        names = [self.header.name(column) for column in candidates]
         raise InputError(
             f"{self.sheet.label} has several columns that may be the {role}: {listing(names)}. "
             f"Choose one with {column_option(role, names[0])}."

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from stackmort.data.ages import is_age, parse_age
-from stackmort.data.readers import vocabulary
-from stackmort.data.readers.numbers import is_number
-from stackmort.data.readers.options import Options, column_option
+from stackmort.data.readers.options import ReadOptions, column_option
 from stackmort.data.readers.sheet import Cells, NotPeriodDataError, Sheet
-from stackmort.data.readers.years import is_recent_year, parse_year
+from stackmort.data.readers.values import vocabulary
+from stackmort.data.readers.values.numbers import is_number
+from stackmort.data.readers.values.years import is_recent_year, parse_year
 from stackmort.data.words import listing, words
 
 _ROWS_SEARCHED = 200
@@ -35,11 +35,11 @@ class Header:
     def find(self, name: object) -> list[int]:
         """The columns that go by a name."""
         names = [self.name(column) for column in range(len(self.parts))]
-        exact = [column for column, own in enumerate(names) if own == str(name)]
-        return exact or [column for column, own in enumerate(names) if words(own) == words(str(name))]
+        exact = [column for column, heading in enumerate(names) if heading == str(name)]
+        return exact or [column for column, heading in enumerate(names) if words(heading) == words(str(name))]
 
 
-def find_header(sheet: Sheet, options: Options) -> Header:
+def find_header(sheet: Sheet, options: ReadOptions) -> Header:
     """Find the last row that could be a header before the first row of data, and the rows that go with it."""
     _split_packed_keys(sheet)
     main, across = _main_row(sheet, options)
@@ -61,7 +61,7 @@ def find_header(sheet: Sheet, options: Options) -> Header:
     return Header([sheet.text(row) for row in cells[:first]], cells[first : last + 1], parts, last + 1)
 
 
-def _main_row(sheet: Sheet, options: Options) -> tuple[int, bool]:
+def _main_row(sheet: Sheet, options: ReadOptions) -> tuple[int, bool]:
     """The row, and whether it has years or ages across it."""
     given = {words(str(name)) for name in options.columns.values()}
     main, across, longest = None, False, 0
@@ -87,10 +87,10 @@ def _main_row(sheet: Sheet, options: Options) -> tuple[int, bool]:
             break
     if main is None:
         top = next((row for row in sheet.cells[:_ROWS_SEARCHED] if (row != "").sum() > 1), None)
-        found = "It has no columns" if top is None else f"Its first row is {listing(filter(None, top))}"
+        seen = "It has no columns" if top is None else f"Its first row is {listing(filter(None, top))}"
         raise NotPeriodDataError(
             f"{sheet.label} has no header that names an age and a year, or that lists single years or ages. "
-            f"{found}. Add a header such as year,age,deaths,exposure, or name the columns with "
+            f"{seen}. Add a header such as year,age,deaths,exposure, or name the columns with "
             f"{column_option('age')} and likewise for year, deaths and exposure."
         )
     return main, across

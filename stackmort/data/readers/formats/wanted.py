@@ -31,8 +31,8 @@ class Wanted:
         """Refuse a name that no file had."""
         for asked in self.names:
             if not any(_same(name, asked) for name in self.met):
-                found = f"Choose among {listing(self.met, 20)}" if self.met else "These files have no sheets"
-                raise InputError(f"There is no sheet {quote(asked)}. {found}.")
+                remedy = f"Choose among {listing(self.met, 20)}" if self.met else "These files have no sheets"
+                raise InputError(f"There is no sheet {quote(asked)}. {remedy}.")
 
 
 def _same(name: str, asked: str) -> bool:

@@ -4,11 +4,11 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from stackmort.data.readers import vocabulary
-from stackmort.data.words import Terms, bare_label
+from stackmort.data.readers.values import vocabulary
+from stackmort.data.words import Synonyms, bare_label
 
 _DAYS = {(1, 1): "start", (12, 31): "end", (6, 30): "mid", (1, 7): "mid"}
-_PARTIAL = Terms("partial, incomplete, to date, ytd")
+_PARTIAL = Synonyms("partial, incomplete, to date, ytd")
 
 
 class Year(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 
 from stackmort.data.ages import age_label
 from stackmort.data.grid import Grid
+from stackmort.data.readers.layout.series import Series
 from stackmort.data.readers.options import NO_CHECK
-from stackmort.data.readers.series import Series
 from stackmort.data.words import quote, words
 from stackmort.errors import InputError
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stackmort.data.readers import vocabulary
-from stackmort.data.readers.axes import Axes
-from stackmort.data.readers.header import Header
-from stackmort.data.readers.numbers import is_number, is_placeholder
-from stackmort.data.readers.options import QUANTITIES, Options, column_option
-from stackmort.data.readers.rows import Rows, is_aside
+from stackmort.data.readers.layout.axes import Axes
+from stackmort.data.readers.layout.header import Header
+from stackmort.data.readers.layout.rows import Rows, is_aside
+from stackmort.data.readers.options import QUANTITIES, ReadOptions, column_option
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet
+from stackmort.data.readers.values import vocabulary
+from stackmort.data.readers.values.numbers import is_number, is_placeholder
 from stackmort.data.words import listing, quote, words
 from stackmort.errors import InputError
 
@@ -28,7 +28,9 @@ class ValueColumn:
     sex: str = ""
 
 
-def find_values(sheet: Sheet, header: Header, axes: Axes, rows: Rows, options: Options) -> list[ValueColumn]:
+def find_values(
+    sheet: Sheet, header: Header, axes: Axes, rows: Rows, options: ReadOptions
+) -> list[ValueColumn]:
     """The columns of numbers to read."""
     names = {column: header.name(column) for column in range(len(header.parts)) if column not in axes.keys}
     given = {

@@ -1,22 +1,20 @@
 """Telling the rows of data from totals, headings and notes, and reading their ages and years."""
 
 import re
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from stackmort.data.ages import intervals, is_age
 from stackmort.data.limits import require_within
-from stackmort.data.readers import vocabulary
-from stackmort.data.readers.axes import Axes
-from stackmort.data.readers.header import Header
-from stackmort.data.readers.numbers import is_number, is_placeholder
-from stackmort.data.readers.sheet import Cells, NotPeriodDataError, Sheet
-from stackmort.data.readers.years import parse_year
+from stackmort.data.readers.layout.axes import Axes
+from stackmort.data.readers.layout.header import Header
+from stackmort.data.readers.sheet import Cells, NotPeriodDataError, Sheet, per_cell
+from stackmort.data.readers.values import vocabulary
+from stackmort.data.readers.values.numbers import is_number, is_placeholder
+from stackmort.data.readers.values.years import parse_year
 from stackmort.data.words import fold, listing, quote, runs
 from stackmort.errors import InputError
 
@@ -45,12 +43,6 @@ class Rows:
         return Rows(self.cells[kept], self.lines[kept], self.lengths[kept], self.names)
 
 
-def per_cell(column: Cells, read: Callable[[list[str]], Sequence[Any]], dtype: Any = object) -> NDArray[Any]:
-    """Read each distinct label once, and give the result for every cell."""
-    codes, labels = pd.factorize(column)
-    return np.array(read(list(labels)), dtype=dtype)[codes]
-
-
 def is_aside(label: str) -> bool:
     """Whether a label in place of an age or a year marks a total, or people whose age is not known."""
     lists = (vocabulary.TOTAL, vocabulary.UNKNOWN, vocabulary.NOT_AN_AGE)
@@ -72,7 +64,7 @@ def find_rows(sheet: Sheet, header: Header, axes: Axes) -> Rows:
     for column in axes.keys:
         labels = rows.cells[:, column]
         aside |= per_cell(
-            labels, lambda found: [is_aside(label) and len(label) < 60 for label in found], bool
+            labels, lambda written: [is_aside(label) and len(label) < 60 for label in written], bool
         )
         valid &= per_cell(labels, _are_ages if column == axes.age else _are_years, bool)
     if aside.any():

@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from stackmort.data.readers import vocabulary
-from stackmort.data.readers.columns import ValueColumn
+from stackmort.data.readers.layout.columns import ValueColumn
+from stackmort.data.readers.layout.table import Block, Table
 from stackmort.data.readers.options import WARNING
-from stackmort.data.readers.rows import per_cell
-from stackmort.data.readers.sheet import Cells
-from stackmort.data.readers.table import Block, Table
+from stackmort.data.readers.sheet import Cells, per_cell
+from stackmort.data.readers.values import vocabulary
 from stackmort.data.words import quote
 
 
@@ -30,10 +29,10 @@ def _sheet_quantity(table: Table) -> tuple[str, str]:
     ]
     evidence += [(" ".join(corner), "its header"), (table.sheet.file, "the file's name")]
     for text, basis in evidence:
-        found = vocabulary.quantities_in(text)
-        if len(found) == 1:
-            return found[0], basis
-        if not found and basis.endswith("name") and (quantity := vocabulary.quantity_of(text)):
+        mentioned = vocabulary.quantities_in(text)
+        if len(mentioned) == 1:
+            return mentioned[0], basis
+        if not mentioned and basis.endswith("name") and (quantity := vocabulary.quantity_of(text)):
             return quantity, basis
     return "", ""
 
@@ -74,9 +73,9 @@ def make_blocks(table: Table, measures: Cells | None, sexes: Cells | None, decla
         if (measures is not None and not row_quantity) or (sexes is not None and not row_sex):
             continue
         constants = _constants(table, rows)
-        for (own_quantity, own_sex), columns in by_column.items():
+        for (column_quantity, column_sex), columns in by_column.items():
             label = columns[0].name if measures is None else measures[rows[0]]
-            key = own_quantity or row_quantity or quantity, row_sex or own_sex or sex
+            key = column_quantity or row_quantity or quantity, row_sex or column_sex or sex
             block = Block(rows, [], basis or f"the label {quote(label)}", f"{label} | {constants}")
             table.blocks.setdefault(key, block).columns.extend(columns)
     if declared:

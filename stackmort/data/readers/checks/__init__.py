@@ -1,0 +1,1 @@
+"""Accidents that leave a file readable but wrong."""

@@ -1,0 +1,1 @@
+"""What the words, numbers and years in cells mean."""
