@@ -2,14 +2,16 @@
 
 import argparse
 import re
-import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from stackmort.errors import InputError, StackmortWarning
+from stackmort.errors import InputError
 
 if TYPE_CHECKING:
     from stackmort.data.mortality_data import MortalityData
+    from stackmort.data.panel import Panel
 
+_BOTH = ("male", "female")
 _QUANTITIES = ("deaths", "exposure", "population", "rates")
 _SETTINGS = ("sheet", "encoding", "decimal", "dash", "population_date", "exposure_unit", "rates_per")
 
@@ -20,7 +22,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "files", nargs="*", metavar="FILE", help="any two of deaths, exposure or population, and rates"
     )
     parser.add_argument("--example", metavar="NAME", help="use the bundled data instead of files: denmark")
-    parser.add_argument("--sex", metavar="male|female|total", help="default: the only one, or the total")
+    parser.add_argument(
+        "--sex",
+        metavar="male|female|total|both",
+        help="both is men and women side by side (default: the only one, or the total)",
+    )
     add = parser.add_argument_group("when a file is ambiguous (a message says which you need)").add_argument
     for quantity in _QUANTITIES:
         add(f"--{quantity}", metavar="FILE", help=f"a file that holds the {quantity}")
@@ -53,24 +59,64 @@ def load(args: argparse.Namespace) -> "MortalityData":
 
     If the command has --ages or --years, they apply while reading, so that they can leave a faulty cell out.
     """
-    from stackmort.data.example import load_example
-    from stackmort.data.reading import read
+    return _read(args, [args.sex])[0]
 
-    options: dict[str, Any] = {name: getattr(args, name) for name in (*_QUANTITIES, *_SETTINGS)}
-    options |= {"columns": _once("--column", args.column), "where": _once("--where", args.where)}
-    options = {name: value for name, value in options.items() if value is not None}
+
+def wants_both(args: argparse.Namespace) -> bool:
+    """Whether --sex asks for men and women side by side."""
+    return args.sex is not None and args.sex.strip().lower() == "both"
+
+
+def load_sexes(args: argparse.Namespace) -> "Panel":
+    """`load` for men and for women, from one reading of the files."""
+    return _as_panel(_read(args, _BOTH))
+
+
+def load_nation(args: argparse.Namespace, sex: str | None) -> "MortalityData | Panel":
+    """All ages and years in the files of --relative-to, for a sex or for ``both``.
+
+    The options that settle ambiguities are for the other files, so only --no-check applies.
+    """
+    from stackmort.data.readers.options import ReadOptions
+    from stackmort.data.reading import declared_sources, read_sexes
+
+    sources, options = declared_sources(args.relative_to, {}), ReadOptions(check=not args.no_check)
+    try:
+        populations = read_sexes(sources, _BOTH if sex == "both" else [sex], options)
+    except InputError as error:
+        hint = (
+            " Options apply to the other files only. For these, give them to `stackmort inspect --csv`, and "
+            "use the table that it prints."
+        )
+        raise InputError(f"--relative-to: {error}{hint if '--' in str(error) else ''}") from None
+    return _as_panel(populations) if sex == "both" else populations[0]
+
+
+def _read(args: argparse.Namespace, sexes: Sequence[str | None]) -> list["MortalityData"]:
+    from stackmort.data.example import load_example
+    from stackmort.data.readers.options import ReadOptions
+    from stackmort.data.reading import declared_sources, read_sexes
+
+    given: dict[str, Any] = {name: getattr(args, name) for name in (*_QUANTITIES, *_SETTINGS)}
+    given |= {"columns": _once("--column", args.column), "where": _once("--where", args.where)}
     age, year = (_as_slice(getattr(args, name, None)) for name in ("ages", "years"))
     if args.example is not None:
-        if args.files or options:
+        if args.files or any(value is not None for value in given.values()):
             raise InputError(
                 "--example takes the place of data files and their options. Give one or the other."
             )
-        return load_example(args.example, sex=args.sex).sel(age=age, year=year)
-    if not args.files and not options.keys() & set(_QUANTITIES):
+        return [load_example(args.example, sex=sex).sel(age=age, year=year) for sex in sexes]
+    if not (sources := declared_sources(args.files, given)):
         raise InputError("No data were given. Name files of deaths and exposure, or try --example denmark.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", StackmortWarning)
-        return read(*args.files, sex=args.sex, age=age, year=year, check=not args.no_check, **options)
+    options = ReadOptions.among(given | {"age": age, "year": year, "check": not args.no_check})
+    return read_sexes(sources, sexes, options)
+
+
+def _as_panel(populations: list["MortalityData"]) -> "Panel":
+    from stackmort.data.panel import Panel
+
+    name = populations[0].name or "Data"
+    return Panel({(name, sex): data for sex, data in zip(_BOTH, populations, strict=True)})
 
 
 def span(text: str) -> slice:

@@ -20,14 +20,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Print a summary of the data, or all of it."""
-    data = inputs.load(args)
-    if not args.csv:
-        _summarise(data)
+    both = inputs.wants_both(args)
+    populations = list(inputs.load_sexes(args).values()) if both else [inputs.load(args)]
+    if args.csv:
+        _print_cells(populations)
         return
-    for note in data.notes:
+    for position, data in enumerate(populations):
+        print(end="\n" if position else "")
+        _summarise(data)
+
+
+def _print_cells(populations: list["MortalityData"]) -> None:
+    for note in dict.fromkeys(note for data in populations for note in data.notes):
         print(note, file=sys.stderr)
-    table = data._to_dataset().to_dataframe(["year", "age"])[["deaths", "exposure"]]
-    table.to_csv(sys.stdout, lineterminator="\n", float_format="%.15g")
+    for position, data in enumerate(populations):
+        table = data._to_dataset().to_dataframe(["year", "age"])
+        table = table.filter(["deaths", "exposure", "rates"]).rename(columns={"rates": "rate"})
+        if len(populations) > 1:
+            table["sex"] = data.sex
+        table.to_csv(sys.stdout, header=not position, lineterminator="\n", float_format="%.15g")
 
 
 def _summarise(data: "MortalityData") -> None:

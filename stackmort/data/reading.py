@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 from stackmort.data.mortality_data import MortalityData, Selection
+from stackmort.data.readers.choice import require_sexes_stated
 from stackmort.data.readers.combine import combine
 from stackmort.data.readers.formats.sources import Source
 from stackmort.data.readers.loading import Declared, load_tables
@@ -105,6 +106,8 @@ def read_sexes(
     chosen = [None if sex is None else standard_sex(sex) for sex in sexes]
     notes: list[str] = []
     tables = load_tables(sources, options, notes)
+    if len(chosen) > 1:
+        require_sexes_stated(tables)
     return [combine(tables, sex, options, notes.copy()) for sex in chosen]
 
 

@@ -86,6 +86,21 @@ def choose_sex(
     )
 
 
+def require_sexes_stated(tables: list[Table]) -> None:
+    """Refuse to give the same numbers for men and for women."""
+    for quantity in choose_quantities(tables, []):
+        if not (offer := _sexes(tables, quantity)) >= {"male", "female"}:
+            names = " and ".join(t.sheet.label for t in tables if any(q == quantity for q, _ in t.blocks))
+            raise InputError(
+                f"{names} does not have the {quantity} of men and of women apart. Add them, or "
+                + (
+                    f"read the one sex with {option('sex', min(offer))}."
+                    if min(offer)
+                    else "leave --sex out."
+                )
+            )
+
+
 def choose_parts(tables: list[Table], quantity: str, sex: str | None, notes: list[str]) -> list[Part]:
     """The block that holds a quantity, or the male and the female block that add up to it."""
     offer = _sexes(tables, quantity)
