@@ -51,13 +51,14 @@ def open_source(source: Source, frame_label: str, wanted: Wanted, encoding: str 
         only.require_met()
         return sheets
     path = Path(os.path.expanduser(source))  # noqa: PTH111  (Path.expanduser raises on Excel's ~$ files)
-    sheets = _Unpacker(wanted, encoding).sheets(path.name, _content(path))
+    sheets = _Unpacker(wanted, encoding).sheets(path.name, file_content(path))
     for sheet in sheets:
         sheet.file = path.name
     return sheets
 
 
-def _content(path: Path) -> bytes:
+def file_content(path: Path) -> bytes:
+    """The bytes of a file that is within the limit and not empty."""
     try:
         if path.is_dir():
             raise InputError(
