@@ -1,19 +1,15 @@
 """The present value of payments that last as long as a life does."""
 
-from collections.abc import Mapping, Sequence
-from typing import Literal, TypeAlias
+from typing import Literal
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
+from stackmort.actuarial.interest import Interest, YieldCurve
 from stackmort.actuarial.lives import Basis, Lives, Source
 from stackmort.actuarial.schedule import LAST_AGE
 from stackmort.core.likelihood import Array
 from stackmort.errors import InputError, require_choice, require_integer
-
-Interest: TypeAlias = float | Sequence[float] | Mapping[float, float] | pd.Series | Array
-_LONGEST_TERM = 200
 
 
 def annuity(
@@ -54,7 +50,7 @@ def annuity(
     """
     require_choice("timing", timing, ("due", "immediate"))
     require_integer("deferral", deferral, minimum=0)
-    terms, spot_rates = _yield_curve(interest)
+    curve = YieldCurve.of(interest)
     lives = Lives(source, age, until, basis, include_observed)
     end = LAST_AGE if until is None else until
     if deferral and age + deferral >= end:
@@ -63,9 +59,11 @@ def annuity(
             f"end at {end}. The deferral is a number of years, not an age; shorten it."
         )
     first = deferral + (timing == "immediate")
-    last = max(end - age, int(np.ceil(terms[-1])), 1) if until is None else end - age - (timing == "due")
+    last = (
+        max(end - age, int(np.ceil(curve.terms[-1])), 1) if until is None else end - age - (timing == "due")
+    )
     times = np.arange(last + 1)
-    payments = (1 + np.interp(times, terms, spot_rates)) ** -times * (times >= first)
+    payments = curve.discount(times) * (times >= first)
 
     def present_value(rates: Array, probability: Array) -> Array:
         surviving = 1 - probability
@@ -78,40 +76,12 @@ def annuity(
         if until is not None:
             return value
         # From here on both the force of mortality and the interest are constant: a geometric series.
-        ratio = surviving[-1] / (1 + spot_rates[-1])
+        ratio = surviving[-1] / (1 + curve.rates[-1])
         if (ratio >= 1).any():
             raise InputError(
-                f"At an interest of {spot_rates[-1]:g}, payments gain value faster than the oldest die, so "
+                f"At an interest of {curve.rates[-1]:g}, payments gain value faster than the oldest die, so "
                 "the annuity has no finite value. Raise the interest, or end the payments with until."
             )
         return value + payments[-1] * alive * ratio / (1 - ratio)
 
     return lives.value("annuity", present_value).assign_attrs(timing=timing)
-
-
-def _yield_curve(interest: Interest) -> tuple[Array, Array]:
-    """Ascending terms, and the spot rate at each."""
-    forms = (
-        "Give a rate such as 0.02, a list of spot rates for the terms 1, 2, ..., or a dict of them by term."
-    )
-    try:
-        if isinstance(interest, Mapping | pd.Series):
-            terms, rates = np.array(sorted(interest.items()), dtype=np.float64).T
-        else:
-            rates = np.atleast_1d(np.asarray(interest, dtype=float))
-            terms = np.arange(1.0, len(rates) + 1)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"interest is {interest!r}. {forms}") from error
-    if rates.ndim != 1 or not rates.size or not np.isfinite(rates).all():
-        raise InputError(f"interest is {interest!r}. {forms}")
-    if not (terms[0] > 0 and terms[-1] <= _LONGEST_TERM and (np.diff(terms) > 0).all()):
-        raise InputError(
-            f"A yield curve's terms must be different numbers of years, above 0 and up to {_LONGEST_TERM}, "
-            f"but they run from {terms[0]:g} to {terms[-1]:g}. Index the curve by term."
-        )
-    if (wrong := rates[(rates >= 1) | (rates <= -0.5)]).size:
-        raise InputError(
-            f"An interest of {wrong[0]:g} means {wrong[0]:.0%} a year. "
-            f"For {wrong[0]:g}%, give {wrong[0] / 100:g}."
-        )
-    return terms, rates

@@ -8,14 +8,19 @@ import pandas as pd
 from stackmort.files import PathLike, atomic_path
 
 
-def write_csv(table: pd.DataFrame, path: PathLike) -> None:
-    """Write the columns. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+def write_csv(table: pd.DataFrame, path: PathLike, *, digits: int | None = None) -> None:
+    """Write the columns, with numbers in full or to `digits` significant figures.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
     texts = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
     table = table.copy()
     for name in texts:
         table[name] = table[name].map(_defused)
     with atomic_path(path) as temporary:
-        table.rename(columns=_defused).to_csv(temporary, index=False, lineterminator="\n")
+        table.rename(columns=_defused).to_csv(
+            temporary, index=False, lineterminator="\n", float_format=f"%.{digits}g" if digits else None
+        )
 
 
 def write_excel(table: pd.DataFrame, path: PathLike, *, sheet: str, about: Mapping[str, str]) -> None:
