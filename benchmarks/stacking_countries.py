@@ -68,7 +68,7 @@ def main() -> None:
     args = parser(__doc__).parse_args()
     results = {}
     for code, country in COUNTRIES.items():
-        data = population(args.shared / "data/hmd", code).sel(age=AGES)
+        data = population(args.hmd, code).sel(age=AGES)
         fit = kept_fit(code, data.sel(year=slice(1979, 2008)))
         final = fit.member_diagnostics.query("stage == 'final'").set_index("model")
         evidence = final[["log_marginal_likelihood", "log_marginal_likelihood_error"]]

@@ -12,7 +12,7 @@ FACTORS = {2016: 1.05, 2017: 1.05, 2018: 0.98}
 
 def main() -> None:
     args = parser(__doc__).parse_args()
-    real = population(args.shared / "data/hmd", "FRATNP").sel(age=AGES, year=slice(1979, 2018))
+    real = population(args.hmd, "FRATNP").sel(age=AGES, year=slice(1979, 2018))
     factors = np.array([FACTORS.get(year, 1.0) for year in real.years])
     datasets = {"real": real, "perturbed": sm.MortalityData(real.deaths * factors, real.exposure)}
     fits = {name: kept_fit(f"covid-{name}", data) for name, data in datasets.items()}

@@ -81,7 +81,7 @@ def main() -> None:
     results = {
         (truth, years, replicate): kept(
             f"stacking-simulation/{truth}-{years}-{replicate}",
-            partial(experiment, truth, years, replicate, args.shared / "data/hmd"),
+            partial(experiment, truth, years, replicate, args.hmd),
         )
         for replicate, truth, years in product(range(args.replicates), TRUTHS, TRAINING_YEARS)
     }
@@ -100,9 +100,7 @@ def main() -> None:
     gaps = errors[list(RULES)].sub(errors["bma"], axis=0).groupby(["truth", "replicate"]).mean()
     show("Error minus BMA's, and its standard error", gaps.groupby("truth").agg(["mean", "sem"]), 2)
     costs = {
-        years: kept(
-            f"stacking-simulation/levels-{years}", partial(cost_of_levels, years, args.shared / "data/hmd")
-        )
+        years: kept(f"stacking-simulation/levels-{years}", partial(cost_of_levels, years, args.hmd))
         for years in TRAINING_YEARS
     }
     show("On the first APC data set, by training years", pd.DataFrame(costs), 0)
