@@ -1,8 +1,9 @@
 """Writing files so that a reader finds the old one or the new one, never half of either."""
 
 import os
+import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -29,18 +30,57 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
             os.fsync(written.fileno())
         temporary.replace(target)
     except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else error
-        raise InputError(f"Cannot write {target}: {reason}. Choose a place you can write to.") from error
+        raise InputError(
+            f"Cannot write {target}: {reason(error)}. Close it if another program has it open, or "
+            "choose a place you can write to."
+        ) from error
     finally:
         with suppress(OSError):
             temporary.unlink()
 
 
-def require_writable(folder: PathLike) -> None:
-    """Refuse a folder that cannot be written to, before any long work. Nothing is created."""
+def require_writable(folder: PathLike, names: Iterable[str] = ()) -> None:
+    """Refuse, before any long work, a folder that takes no files or in which `names` cannot be replaced.
+
+    It tries, and leaves nothing behind, because on Windows `os.access` passes every folder.
+    """
     folder = expand(folder)
-    existing = next(place for place in (folder, *folder.absolute().parents) if os.path.lexists(place))
-    if not existing.is_dir():
+    existing = next(
+        (place for place in (folder, *folder.absolute().parents) if os.path.lexists(place)), folder.anchor
+    )
+    if not Path(existing).is_dir():
         raise InputError(f"Cannot write in {folder}: {existing} is not a folder. Choose another place.")
-    if not os.access(existing, os.W_OK | os.X_OK):
-        raise InputError(f"Cannot write in {folder}: permission denied. Choose a place you can write to.")
+    probe = Path(existing, f".stackmort.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        probe.mkdir()
+        (probe / "file").write_bytes(b"0")
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in {folder}: {reason(error)}. Choose a place you can write to."
+        ) from error
+    finally:
+        shutil.rmtree(probe, ignore_errors=True)
+    for name in names:
+        _require_replaceable(folder / name)
+
+
+def reason(error: OSError) -> str:
+    """What the system said, without the name of a temporary file."""
+    return os.strerror(error.errno).lower() if error.errno else str(error)
+
+
+def _require_replaceable(path: Path) -> None:
+    if path.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder. Move it, or choose another place.")
+    if not path.exists():
+        return
+    try:
+        # Neither changes the file. Windows refuses them if it is read-only or open in another program.
+        if os.name == "nt" or os.access(path, os.W_OK):
+            path.open("r+b").close()
+        path.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"Cannot replace {path}: {reason(error)}. Close it if Excel or another program has it "
+            "open, or choose another place."
+        ) from error

@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stackmort.cli import inputs, modelling
+from stackmort.cli import choices, inputs, modelling
 from stackmort.errors import InputError, require_choice
-from stackmort.files import require_writable
+from stackmort.files import expand, require_writable
 
 if TYPE_CHECKING:
     from stackmort.core.model import MortalityModel
@@ -36,10 +36,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--years", type=inputs.span, metavar="FROM-TO", help="years to use (default all)")
     group.add_argument(
         "--models",
-        type=modelling.names,
+        type=choices.parse,
         default="lc,rh,apc,cbd,m6",
         metavar="NAMES",
-        help="models to compare, and 'recommended' (default lc,rh,apc,cbd,m6)",
+        help="such as recommended,lc,lc:family=poisson (default lc,rh,apc,cbd,m6)",
     )
     group.add_argument(
         "--weighting",
@@ -54,19 +54,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--cluster", metavar="ADDRESS", help="run on the Dask scheduler at this address")
     group.add_argument(
         "--out",
-        type=Path,
+        type=expand,
         default=Path("stackmort-backtest"),
         metavar="DIR",
         help="folder for the results (default stackmort-backtest)",
     )
     group.add_argument(
-        "--cache", type=Path, metavar="DIR", help="folder that keeps the fits (default OUT/cache)"
+        "--cache", type=expand, metavar="DIR", help="folder that keeps the fits (default OUT/cache)"
     )
     modelling.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    from stackmort.cli.outputs import write_backtest
+    from stackmort.cli.outputs import BACKTEST_FILES, write_backtest
     from stackmort.cli.terminal import notice, print_table, showing_progress
     from stackmort.evaluation.backtest import backtest
 
@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> None:
     baseline = (args.baseline or next(iter(models))).lower()
     require_choice("--baseline", baseline, by_lower_case)
     populations = _populations(args)
-    require_writable(args.out)
+    require_writable(args.out, BACKTEST_FILES)
     for note in dict.fromkeys(note for data in populations.values() for note in data.notes):
         notice(note)
     with showing_progress():
@@ -111,14 +111,14 @@ def _window(text: str) -> int | None:
 
 def _models(args: argparse.Namespace) -> dict[str, "MortalityModel"]:
     from stackmort.averaging.ensemble import Ensemble
-    from stackmort.catalogue import model_class, recommended
+    from stackmort.catalogue import recommended
 
-    members = [model_class(name)() for name in args.models if name != "recommended"]
-    members = modelling.configure(members, args)
-    models = {member.name: member for member in members}
+    models = members = modelling.members(
+        [one for one in args.models if one.name != choices.RECOMMENDED], args
+    )
     rules = args.weighting or (["stacking"] if len(members) > 1 else ["none"])
     ensembles = {rule: Ensemble(members, weighting=rule) for rule in rules if rule != "none"}
-    if "recommended" in args.models:
+    if any(one.name == choices.RECOMMENDED for one in args.models):
         ensembles["recommended"] = recommended()
     return models | {
         name: replace(each, validation=modelling.validation(args, each.validation))
@@ -131,7 +131,7 @@ def _populations(args: argparse.Namespace) -> dict[Any, "MortalityData"]:
     from stackmort.data.panel import read_panel
 
     found: dict[Any, MortalityData]
-    if len(args.files) == 1 and Path(args.files[0]).is_dir():
+    if len(args.files) == 1 and expand(args.files[0]).is_dir():
         countries = [code.strip() for code in args.countries.split(",")] if args.countries else None
         found = dict(read_panel(args.files[0], country=countries, **({"sex": args.sex} if args.sex else {})))
     elif args.countries:

@@ -3,11 +3,11 @@
 import argparse
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from stackmort.cli import inputs, modelling
+from stackmort.cli import choices, inputs, modelling
 from stackmort.errors import require_integer
-from stackmort.files import require_writable
+from stackmort.files import expand, require_writable
 
 if TYPE_CHECKING:
     from stackmort.averaging.ensemble import Ensemble
@@ -24,9 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--models",
-        type=modelling.names,
+        type=choices.parse,
         metavar="NAMES",
-        help="such as lc,rh,apc,cbd,m6 (default: the recommended ensemble)",
+        help="such as lc,rh:family=poisson:chains=2,vaelc.paper (default: the recommended ensemble)",
     )
     group.add_argument(
         "--weighting", metavar="RULE", help="steady, stacking, pseudo-bma, pseudo-bma+, bma or equal"
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--out",
-        type=Path,
+        type=expand,
         default=Path("stackmort-output"),
         metavar="DIR",
         help="folder for the results (default stackmort-output)",
@@ -57,14 +57,16 @@ def run(args: argparse.Namespace) -> None:
     data = _select(inputs.load(args), args)
     check_forecast_size(args.horizon, args.draws, data.ages.size)
     ensemble.check(data)
-    require_writable(args.out)
+    require_writable(args.out, outputs.FILES)
 
     for note in data.notes:
         notice(note)
     with showing_progress():
         fit = ensemble.fit(data, seed=args.seed)
-    forecast = fit.forecast(args.horizon, draws=args.draws, jump_off=args.jump_off)
-    written = outputs.write_outputs(forecast, args.out)
+    options = {"horizon": args.horizon, "draws": args.draws, "seed": args.seed, "jump_off": args.jump_off}
+    with outputs.rescuing(fit, options, args.out):
+        forecast = fit.forecast(**options)
+        written = outputs.write_outputs(forecast, args.out)
     _print_fit(fit)
     outputs.print_life_expectancy(forecast)
     notice(f"Wrote {', '.join(path.name for path in written)} in {args.out}")
@@ -72,10 +74,15 @@ def run(args: argparse.Namespace) -> None:
 
 def _ensemble(args: argparse.Namespace) -> "Ensemble":
     from stackmort.averaging.ensemble import Ensemble
-    from stackmort.catalogue import model_class, recommended
+    from stackmort.catalogue import recommended
 
-    ensemble = Ensemble([model_class(name)() for name in args.models]) if args.models else recommended()
-    members = modelling.configure(list(ensemble.named_members.values()), args)
+    members: Any
+    if args.models:
+        members = modelling.members(args.models, args)
+        ensemble = Ensemble(members)
+    else:
+        ensemble = recommended()
+        members = modelling.configure(list(ensemble.named_members.values()), args)
     if len(members) == 1 and not (modelling.validation(args, None) or args.weighting):
         return Ensemble(members, weighting="equal", validation=None)
     return replace(

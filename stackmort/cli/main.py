@@ -1,11 +1,13 @@
 """The ``stackmort`` command: its subcommands, and what the user sees when one stops early."""
 
 import argparse
+import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from stackmort.cli import backtest, download, forecast, inspect, report
 from stackmort.errors import InputError, StackmortError, StackmortWarning
@@ -22,6 +24,11 @@ _COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # Before Python 3.14, argparse takes a rate such as -0.5% for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
@@ -45,6 +52,12 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code: 2 for bad input, 1 for a failed fit, 130 after Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        # Windows redirects output in a code page such as cp1252, which lacks the letters of many names.
+        if isinstance(stream, io.TextIOWrapper) and not (
+            stream.encoding.lower() == "utf-8" and stream.errors == "surrogateescape"
+        ):
+            stream.reconfigure(errors="backslashreplace")
     try:
         args = build_parser().parse_args(argv)
         with warnings.catch_warnings():

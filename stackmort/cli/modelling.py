@@ -2,10 +2,12 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from stackmort.cli import reference
+from stackmort.cli import choices, reference
+from stackmort.cli.choices import Choice
 from stackmort.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,12 +50,12 @@ def year_list(text: str) -> list[int]:
     """Read years such as ``1918,2020-2022``."""
     years: list[int] = []
     for part in text.split(","):
-        found = re.fullmatch(r"\s*(\d{1,4})\s*(?:-\s*(\d{1,4})\s*)?", part)
-        if not found or int(found[2] or found[1]) < int(found[1]):
+        ends = re.fullmatch(r"\s*(\d{1,4})\s*(?:-\s*(\d{1,4})\s*)?", part)
+        if not ends or int(ends[2] or ends[1]) < int(ends[1]):
             raise argparse.ArgumentTypeError(
                 f"expected years such as 2020-2022 or 1998,2008, but found {text!r}"
             )
-        years += range(int(found[1]), int(found[2] or found[1]) + 1)
+        years += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
     return sorted(set(years))
 
 
@@ -63,6 +65,12 @@ def names(text: str) -> list[str]:
     if not parts or len(set(parts)) < len(parts):
         raise argparse.ArgumentTypeError(f"expected different names between commas, but found {text!r}")
     return parts
+
+
+def members(chosen: Sequence[Choice], args: argparse.Namespace) -> dict[str, "MortalityModel"]:
+    """The chosen models by name. An option of one model overrides a flag that is for all."""
+    models = configure([choice.plain() for choice in chosen], args)
+    return choices.labelled(chosen, [c.applied_to(model) for c, model in zip(chosen, models, strict=True)])
 
 
 def configure(models: list["MortalityModel"], args: argparse.Namespace) -> list["MortalityModel"]:

@@ -1,6 +1,11 @@
 """The files and figures that ``stackmort forecast`` and ``stackmort backtest`` leave behind."""
 
+import tempfile
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +17,7 @@ from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.cli.terminal import notice, print_table
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
+from stackmort.errors import InputError
 from stackmort.evaluation.results import Backtest
 from stackmort.files import PathLike
 from stackmort.reporting.measures import (
@@ -23,8 +29,8 @@ from stackmort.reporting.measures import (
     only_years,
 )
 from stackmort.reporting.report import write_report
-from stackmort.reporting.saved import save_forecast
-from stackmort.reporting.staging import staged
+from stackmort.reporting.saved import options_of, save_fit
+from stackmort.reporting.staging import SetAsideError, staged
 
 FILES = (
     "rates.csv",
@@ -35,19 +41,38 @@ FILES = (
     "fit.nc",
     "report.html",
 )
+BACKTEST_FILES = ("scores.csv", "summary.csv", "weights.csv", "report.html")
+DIGITS = 6
+
+
+@contextmanager
+def rescuing(fit: Fit, options: Mapping[str, Any], folder: Path) -> Iterator[None]:
+    """If the block fails, save the fit where it can be saved, and say where that is."""
+    try:
+        yield
+    except SetAsideError:
+        raise
+    except Exception:
+        name = f"fit-{uuid.uuid4().hex[:8]}.nc"
+        for place in (lambda: folder, tempfile.gettempdir, Path.home):
+            with suppress(InputError, OSError):
+                save_fit(fit, options, path := Path(place(), name))
+                notice(f"The fit is kept in {path}. `stackmort report` and `stackmort.load` open it.")
+                break
+        raise
 
 
 def write_outputs(forecast: Forecast, folder: PathLike) -> list[Path]:
     """Write the forecast's files and return their paths. If that fails, the folder stays as it was."""
-    with staged(Path(folder)) as stage:
-        write_csv(forecast.to_dataframe(), stage / "rates.csv")
-        write_csv(_weights(forecast.fit), stage / "weights.csv")
-        write_csv(life_expectancy_table(forecast), stage / "life_expectancy.csv")
+    with staged(folder) as stage:
+        write_csv(forecast.to_dataframe(), stage / "rates.csv", digits=DIGITS)
+        write_csv(_weights(forecast.fit), stage / "weights.csv", digits=DIGITS)
+        write_csv(life_expectancy_table(forecast), stage / "life_expectancy.csv", digits=DIGITS)
         with caveat_stated():
             table, about = probability_table(forecast)
         for suffix in ("csv", "xlsx"):
             write_table(table, about, stage / f"death_probabilities.{suffix}")
-        save_forecast(forecast, stage / "fit.nc")
+        save_fit(forecast.fit, options_of(forecast), stage / "fit.nc")
         write_report(forecast, stage / "report.html")
     return [Path(folder) / name for name in FILES]
 
@@ -59,9 +84,9 @@ def write_backtest(result: Backtest, baseline: str, folder: PathLike) -> list[Pa
         "summary.csv": result.summary(baseline).reset_index(),
         "weights.csv": result.weights,
     }
-    with staged(Path(folder)) as stage:
+    with staged(folder) as stage:
         for name, table in tables.items():
-            write_csv(table, stage / name)
+            write_csv(table, stage / name, digits=DIGITS)
         write_report(result, stage / "report.html", baseline=baseline)
     return [Path(folder) / name for name in (*tables, "report.html")]
 

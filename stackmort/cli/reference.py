@@ -2,10 +2,10 @@
 
 import argparse
 from dataclasses import fields, is_dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stackmort.errors import InputError
+from stackmort.files import expand
 
 if TYPE_CHECKING:
     from stackmort.core.model import MortalityModel
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def add_argument(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--reference",
-        type=Path,
+        type=expand,
         metavar="FOLDER",
         help="HMD files of other populations, for deeplc, acf and cae to learn from",
     )

@@ -4,13 +4,19 @@ import argparse
 from pathlib import Path
 
 from stackmort.errors import InputError
+from stackmort.files import expand
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``stackmort report``."""
-    parser.add_argument("fit", type=Path, metavar="FIT", help="a saved fit, such as stackmort-output/fit.nc")
     parser.add_argument(
-        "--out", type=Path, metavar="PATH", help="an .html file, or a folder (default report.html beside FIT)"
+        "fit", type=expand, metavar="FIT", help="a saved fit, such as stackmort-output/fit.nc"
+    )
+    parser.add_argument(
+        "--out",
+        type=expand,
+        metavar="PATH",
+        help="an .html file, or a folder (default report.html beside FIT)",
     )
     group = parser.add_argument_group(
         "forecast", "By default these are as in the stackmort forecast run that wrote FIT, if one did."

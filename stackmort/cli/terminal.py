@@ -77,7 +77,7 @@ def showing_progress() -> Iterator[None]:
             yield
         return
     columns = (
-        SpinnerColumn(),
+        SpinnerColumn("line" if console.options.ascii_only else "dots"),
         TextColumn("{task.description}", markup=False),
         BarColumn(),
         TimeElapsedColumn(),

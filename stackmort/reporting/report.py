@@ -6,7 +6,7 @@ from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.errors import InputError
 from stackmort.evaluation.results import Backtest
-from stackmort.files import PathLike, atomic_path
+from stackmort.files import PathLike, atomic_path, expand
 
 
 def write_report(source: Forecast | Fit | Backtest, path: PathLike, *, baseline: str | None = None) -> Path:
@@ -40,4 +40,4 @@ def write_report(source: Forecast | Fit | Backtest, path: PathLike, *, baseline:
             page = forecast_page(source.forecast() if isinstance(source, Fit) else source)
     with atomic_path(path) as temporary:
         temporary.write_text(page, encoding="utf-8", errors="replace", newline="\n")
-    return Path(path)
+    return expand(path)

@@ -34,9 +34,11 @@ def test_the_main_job_writes_what_python_gives(tmp_path, capsys):
 
     train = sm.load_example("denmark", sex="male").sel(age=slice(70, 76), year=slice(1995, 2012))
     fit = sm.Ensemble([sm.LC(), sm.CBD()]).fit(train, seed=5)
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "rates.csv"), fit.forecast(3).to_dataframe())
+    pd.testing.assert_frame_equal(
+        pd.read_csv(tmp_path / "rates.csv"), fit.forecast(3).to_dataframe(), rtol=5e-6, atol=0
+    )
     weights = pd.read_csv(tmp_path / "weights.csv", index_col="model")
-    assert weights["weight"].to_dict() == pytest.approx(fit.weights.to_dict())
+    assert weights["weight"].to_dict() == pytest.approx(fit.weights.to_dict(), rel=5e-6)
     assert np.array_equal(sm.load(tmp_path / "fit.nc").forecast(3).rates, fit.forecast(3).rates)
 
 
@@ -66,7 +68,14 @@ def test_a_table_of_young_ages_is_used_whole_without_its_empty_edges():
     ("options", "message"),
     [
         (["--models", "lc,cdb"], "Did you mean 'cbd'"),
-        (["--models", "lc,lc"], "different names"),
+        (["--models", "lc:famly=poisson"], "one of family, priors.level_sd"),
+        (["--models", "lc:family=normal"], "must be negative_binomial or poisson"),
+        (["--models", "lc:chains=two"], "must be a whole number"),
+        (["--models", "lc:chains"], "must be a whole number"),
+        (["--models", "lc:chains=2:chains=3"], "chains twice"),
+        (["--models", "chains=2"], "expected models such as"),
+        (["--models", "randomwalk:drift=1"], "has no options"),
+        (["--models", "lc.paper"], "Leave .paper out"),
         (["--weighting", "staking"], "Did you mean 'stacking'"),
         (["--ages", "90-50"], "such as 50-90"),
         (["--years", "1900-1950"], "1974-2012"),

@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -30,11 +31,11 @@ def test_the_files_hold_the_forecasts_numbers_and_nothing_else_is_left(forecast,
     weights = pd.read_csv(folder / "weights.csv")
     assert weights.columns[:3].tolist() == ["model", "weight", "pseudo-bma"]
     assert weights["model"].tolist() == [HOSTILE, "'=1+1", "$a_$"]
-    np.testing.assert_allclose(weights["weight"], forecast.fit.weights)
+    np.testing.assert_allclose(weights["weight"], forecast.fit.weights, rtol=5e-6)
     table = pd.read_csv(folder / "life_expectancy.csv").set_index(["age", "year"])
     for age in (64, 65, 80):
         np.testing.assert_allclose(
-            table.loc[age, "q975"], sm.life_expectancy(forecast, age).quantile(0.975, "draw")
+            table.loc[age, "q975"], sm.life_expectancy(forecast, age).quantile(0.975, "draw"), rtol=5e-6
         )
     assert sm.load(folder / "fit.nc").forecast(5, draws=600).rates.equals(forecast.rates)
 
@@ -80,14 +81,18 @@ def test_a_file_that_cannot_be_replaced_brings_back_those_already_moved(tmp_path
                 (stage / name).write_text("later")
 
     def locked(source, target):
-        if target.name == "c":
+        if target == folder / "c":
             raise PermissionError(13, "Permission denied")
         return move(source, target)
 
     with monkeypatch.context() as patch:
         patch.setattr(Path, "replace", locked)
-        with pytest.raises(sm.InputError, match="another program has open"):
+        with pytest.raises(sm.InputError, match="may have one open") as refusal:
             write()
+    (aside,) = folder.glob("new-*")
+    assert str(aside) in str(refusal.value)
+    assert contents(aside) == {Path(name): b"later" for name in "abc"}
+    shutil.rmtree(aside)
     assert contents(tmp_path) == before
     write()
     assert {path.name: text for path, text in contents(tmp_path).items()} == {
