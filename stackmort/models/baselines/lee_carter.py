@@ -56,19 +56,19 @@ class TwoStageLeeCarter(MortalityModel):
     def estimate(self, data: MortalityData, seed: int) -> Fit:
         sound = self._sound_ages(data)
         cells = _cells(data, sound)
-        found = self._decompose(data, cells)
+        first_stage = self._decompose(data, cells)
 
-        walk = self._walk(data, cells, found)
-        loading = _lend(found.loading, data.ages, sound)
+        walk = self._walk(data, cells, first_stage)
+        loading = _lend(first_stage.loading, data.ages, sound)
         level = _matching_level(data, np.outer(loading, walk.index))
-        level[sound] = found.level
+        level[sound] = first_stage.level
 
         total = loading.sum() or 1.0
         posterior = xr.Dataset(
             {
                 "age_level": ("age", level + loading * walk.index.mean()),
                 "loading": ("age", loading / total),
-                "noise_sd": ("age", _lend(self._noise_sd(data, cells, found), data.ages, sound)),
+                "noise_sd": ("age", _lend(self._noise_sd(data, cells, first_stage), data.ages, sound)),
                 "period": ("year", (walk.index - walk.index.mean()) * total),
                 "last_period_sd": walk.last_sd * abs(total),
                 "drift": walk.drift * total,
@@ -77,56 +77,60 @@ class TwoStageLeeCarter(MortalityModel):
             },
             {"age": data.ages, "year": data.years},
         )
-        diagnostics = self._diagnose(data, found, sound)
+        diagnostics = self._diagnose(data, first_stage, sound)
         return Fit(self, data, posterior.expand_dims(chain=[0], draw=[0]), diagnostics, seed)
 
     def fitted_log_rates(self, fit: Fit) -> Array:
-        found = _estimates(fit)
-        return found["age_level"][:, None] + np.outer(found["loading"], found["period"])
+        estimates = _estimates(fit)
+        return estimates["age_level"][:, None] + np.outer(estimates["loading"], estimates["period"])
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-        found = _estimates(fit)
-        start = rng.normal(found["period"][-1], found["last_period_sd"], (draws, 1))
-        drift = rng.normal(found["drift"], found["drift_sd"], (draws, 1))
-        index = start + rng.normal(drift, found["step_sd"], (draws, horizon)).cumsum(axis=1)
-        log_rates = found["age_level"][:, None] + found["loading"][:, None] * index[:, None]
-        if found["noise_sd"].any():
-            log_rates += found["noise_sd"][:, None] * rng.standard_normal(log_rates.shape)
+        estimates = _estimates(fit)
+        start = rng.normal(estimates["period"][-1], estimates["last_period_sd"], (draws, 1))
+        drift = rng.normal(estimates["drift"], estimates["drift_sd"], (draws, 1))
+        index = start + rng.normal(drift, estimates["step_sd"], (draws, horizon)).cumsum(axis=1)
+        log_rates = estimates["age_level"][:, None] + estimates["loading"][:, None] * index[:, None]
+        if estimates["noise_sd"].any():
+            log_rates += estimates["noise_sd"][:, None] * rng.standard_normal(log_rates.shape)
         return log_rates
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
-        found, ahead = _estimates(fit), np.arange(1, horizon + 1)
-        mean = self.fitted_log_rates(fit)[:, -1:] + np.outer(found["loading"], found["drift"] * ahead)
+        estimates, ahead = _estimates(fit), np.arange(1, horizon + 1)
+        mean = self.fitted_log_rates(fit)[:, -1:] + np.outer(estimates["loading"], estimates["drift"] * ahead)
         of_index = (
-            found["last_period_sd"] ** 2 + found["step_sd"] ** 2 * ahead + (found["drift_sd"] * ahead) ** 2
+            estimates["last_period_sd"] ** 2
+            + estimates["step_sd"] ** 2 * ahead
+            + (estimates["drift_sd"] * ahead) ** 2
         )
-        variance = np.outer(found["loading"] ** 2, of_index) + found["noise_sd"][:, None] ** 2
+        variance = np.outer(estimates["loading"] ** 2, of_index) + estimates["noise_sd"][:, None] ** 2
         return Marginals(mean[None], np.sqrt(variance))
 
     @abstractmethod
     def _decompose(self, data: MortalityData, cells: Cells) -> Decomposition:
         """The first stage, on some rows and columns of the data."""
 
-    def _walk(self, data: MortalityData, cells: Cells, found: Decomposition) -> Walk:
+    def _walk(self, data: MortalityData, cells: Cells, first_stage: Decomposition) -> Walk:
         """The classical estimates, which take the index as exact."""
         years = data.years[cells[1].ravel()]
-        gaps, steps = np.diff(years), np.diff(found.index)
+        gaps, steps = np.diff(years), np.diff(first_stage.index)
         drift = steps.sum() / gaps.sum()
         step_sd = np.sqrt(((steps - drift * gaps) ** 2 / gaps).sum() / (gaps.size - 1))
-        index = np.interp(data.years, years, found.index - drift * years) + drift * data.years
+        index = np.interp(data.years, years, first_stage.index - drift * years) + drift * data.years
         last_sd = step_sd * np.sqrt(data.years[-1] - years[-1])
         return Walk(index, last_sd, drift, step_sd / np.sqrt(gaps.sum()), step_sd)
 
-    def _noise_sd(self, data: MortalityData, cells: Cells, found: Decomposition) -> Array:
+    def _noise_sd(self, data: MortalityData, cells: Cells, first_stage: Decomposition) -> Array:
         """The scatter of each age's real rates about the fitted ones."""
-        return np.zeros(found.level.size)
+        return np.zeros(first_stage.level.size)
 
     def _sound_ages(self, data: MortalityData) -> NDArray[np.bool_]:
         """The ages with enough deaths to have a loading of their own."""
         sound = (data.rates.values > 0).sum(axis=1) >= self.min_years
         return sound & (crude.counts(data)[0].sum(axis=1) >= _FEWEST_DEATHS) if data.has_counts else sound
 
-    def _notes(self, data: MortalityData, found: Decomposition, sound: NDArray[np.bool_]) -> tuple[str, ...]:
+    def _notes(
+        self, data: MortalityData, first_stage: Decomposition, sound: NDArray[np.bool_]
+    ) -> tuple[str, ...]:
         if sound.all():
             return ()
         return (
@@ -134,14 +138,16 @@ class TwoStageLeeCarter(MortalityModel):
             "took it from the neighbouring ages.",
         )
 
-    def _diagnose(self, data: MortalityData, found: Decomposition, sound: NDArray[np.bool_]) -> Diagnostics:
+    def _diagnose(
+        self, data: MortalityData, first_stage: Decomposition, sound: NDArray[np.bool_]
+    ) -> Diagnostics:
         problem = (
-            f"After {found.sweeps:,} sweeps a log rate still moved by {found.change:.2g}, so the best fit "
+            f"After {first_stage.sweeps:,} sweeps a log rate still moved by {first_stage.change:.2g}, so the best fit "
             "may lie at infinity. Leave out the ages or years with almost no deaths."
         )
-        figures = {"sweeps": float(found.sweeps), "last_change": found.change}
-        problems = () if found.change < TOLERANCE else (problem,)
-        return Diagnostics(figures, problems, self._notes(data, found, sound))
+        figures = {"sweeps": float(first_stage.sweeps), "last_change": first_stage.change}
+        problems = () if first_stage.change < TOLERANCE else (problem,)
+        return Diagnostics(figures, problems, self._notes(data, first_stage, sound))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -163,10 +169,12 @@ class LeeCarterPoisson(TwoStageLeeCarter):
         deaths, exposure = crude.counts(data)
         return by_poisson(deaths[cells], exposure[cells])
 
-    def _notes(self, data: MortalityData, found: Decomposition, sound: NDArray[np.bool_]) -> tuple[str, ...]:
-        notes = super()._notes(data, found, sound)
+    def _notes(
+        self, data: MortalityData, first_stage: Decomposition, sound: NDArray[np.bool_]
+    ) -> tuple[str, ...]:
+        notes = super()._notes(data, first_stage, sound)
         deaths, exposure = (table[_cells(data, sound)] for table in crude.counts(data))
-        expected = exposure * np.exp(found.log_rates)
+        expected = exposure * np.exp(first_stage.log_rates)
         # In a cell that expects less than one death, a single death would swamp the average.
         large = expected >= 1
         if large.any() and (ratio := np.mean((deaths - expected)[large] ** 2 / expected[large])) > 2:

@@ -34,31 +34,37 @@ class LeeCarterSVD(TwoStageLeeCarter):
 
     def _decompose(self, data: MortalityData, cells: Cells) -> Decomposition:
         log_rates = crude.crude_log_rates(data)[cells]
-        found = by_least_squares(log_rates)
+        first_stage = by_least_squares(log_rates)
         if data.has_counts:
             # About the largest singular value that a table of pure Poisson noise would have.
-            noise = _poisson_variance(data, cells, found)
+            noise = _poisson_variance(data, cells, first_stage)
             by_chance = np.sqrt(noise.sum(axis=0).mean()) + np.sqrt(noise.sum(axis=1).max())
-            if np.linalg.norm(found.loading) * np.linalg.norm(found.index - found.index.mean()) < by_chance:
+            if (
+                np.linalg.norm(first_stage.loading)
+                * np.linalg.norm(first_stage.index - first_stage.index.mean())
+                < by_chance
+            ):
                 return with_equal_loadings(log_rates)
-        return found
+        return first_stage
 
-    def _walk(self, data: MortalityData, cells: Cells, found: Decomposition) -> Walk:
-        classical = super()._walk(data, cells, found)
+    def _walk(self, data: MortalityData, cells: Cells, first_stage: Decomposition) -> Walk:
+        classical = super()._walk(data, cells, first_stage)
         if not data.has_counts:
             return classical
-        squares, used = found.loading**2, cells[1].ravel()
+        squares, used = first_stage.loading**2, cells[1].ravel()
         variance = (
-            squares @ _poisson_variance(data, cells, found) / (squares @ data.observed.values[cells]) ** 2
+            squares
+            @ _poisson_variance(data, cells, first_stage)
+            / (squares @ data.observed.values[cells]) ** 2
         )
         # The filter's prior on the steps is on the scale of a log rate.
         unit = np.sqrt(squares.mean())
         index, noise = np.full((2, 1, data.years.size), np.nan)
-        index[0, used], noise[0, used] = unit * found.index, unit**2 * variance
+        index[0, used], noise[0, used] = unit * first_stage.index, unit**2 * variance
         walks = filter_walks(index, noise, drift_prior=(0, 1))
         scalars = (walks.last_sd, walks.drift, walks.drift_sd, walks.step_sd)
-        filtered = Walk(walks.level[0] / unit, *(each.item() / unit for each in scalars))
-        if _all_equal(found):
+        filtered = Walk(walks.level[0] / unit, *(scalar.item() / unit for scalar in scalars))
+        if _all_equal(first_stage):
             return filtered
         # The central forecast stays the classical one, which starts from the last index and its error.
         gap, span = data.years.size - 1 - used[-1], np.ptp(used)
@@ -69,12 +75,12 @@ class LeeCarterSVD(TwoStageLeeCarter):
             step_sd=filtered.step_sd,
         )
 
-    def _noise_sd(self, data: MortalityData, cells: Cells, found: Decomposition) -> Array:
-        squares = (crude.crude_log_rates(data)[cells] - found.log_rates) ** 2
+    def _noise_sd(self, data: MortalityData, cells: Cells, first_stage: Decomposition) -> Array:
+        squares = (crude.crude_log_rates(data)[cells] - first_stage.log_rates) ** 2
         known = np.isfinite(squares).sum(axis=1)
         variance = np.nansum(squares, axis=1) / (known - 2)
         if data.has_counts:
-            variance -= _poisson_variance(data, cells, found).sum(axis=1) / known
+            variance -= _poisson_variance(data, cells, first_stage).sum(axis=1) / known
         return np.sqrt(np.maximum(variance, 0))
 
     def _sound_ages(self, data: MortalityData) -> NDArray[np.bool_]:
@@ -84,14 +90,16 @@ class LeeCarterSVD(TwoStageLeeCarter):
         rates = data.rates.values
         return super()._sound_ages(data) & ((rates > 0).sum(axis=1) >= (rates == 0).sum(axis=1))
 
-    def _notes(self, data: MortalityData, found: Decomposition, sound: NDArray[np.bool_]) -> tuple[str, ...]:
-        notes = super()._notes(data, found, sound)
+    def _notes(
+        self, data: MortalityData, first_stage: Decomposition, sound: NDArray[np.bool_]
+    ) -> tuple[str, ...]:
+        notes = super()._notes(data, first_stage, sound)
         if not data.has_counts:
             notes += (
                 f"Without counts, {self.name} cannot tell Poisson noise from real change, so its intervals "
                 "are too wide where deaths are few.",
             )
-        if _all_equal(found):
+        if _all_equal(first_stage):
             notes += (
                 f"No pattern of change over age stands out from the Poisson noise, so {self.name} gave "
                 "every age the same trend, and smoothed it.",
@@ -105,15 +113,15 @@ class LeeCarterSVD(TwoStageLeeCarter):
         return notes
 
 
-def _poisson_variance(data: MortalityData, cells: Cells, found: Decomposition) -> Array:
+def _poisson_variance(data: MortalityData, cells: Cells, first_stage: Decomposition) -> Array:
     """Of each crude log rate; zero in a cell that is left out."""
     exposure = crude.counts(data)[1][cells]
-    return np.where(exposure > 0, crude.crude_variance(exposure * np.exp(found.log_rates)), 0)
+    return np.where(exposure > 0, crude.crude_variance(exposure * np.exp(first_stage.log_rates)), 0)
 
 
-def _all_equal(found: Decomposition) -> bool:
+def _all_equal(first_stage: Decomposition) -> bool:
     """Whether the SVD found only noise, and was replaced by equal loadings."""
-    return found.loading.size > 1 and bool((found.loading == 1).all())
+    return first_stage.loading.size > 1 and bool((first_stage.loading == 1).all())
 
 
 def _deaths_a_year(data: MortalityData) -> Array:

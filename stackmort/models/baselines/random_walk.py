@@ -62,26 +62,30 @@ class RandomWalk(MortalityModel):
         return fit.posterior["log_rate"].values[0, 0]
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-        found = _by_age(fit)
+        estimates = _by_age(fit)
         shared = fit.posterior["correlation"].item()
 
         def shocks(years: int) -> Array:
-            own = rng.standard_normal((draws, fit.data.ages.size, years))
-            return np.sqrt(1 - shared) * own + np.sqrt(shared) * rng.standard_normal((draws, 1, years))
+            by_age = rng.standard_normal((draws, fit.data.ages.size, years))
+            return np.sqrt(1 - shared) * by_age + np.sqrt(shared) * rng.standard_normal((draws, 1, years))
 
-        drift_error = found["drift_sd"] * shocks(1)
-        slope = found["last_drift_covariance"] / found["drift_sd"] ** 2
-        own_sd = np.sqrt(np.maximum(found["last_sd"] ** 2 - slope * found["last_drift_covariance"], 0))
-        start = self.fitted_log_rates(fit)[:, -1:] + slope * drift_error + own_sd * shocks(1)
-        return start + (found["drift"] + drift_error + found["step_sd"] * shocks(horizon)).cumsum(axis=2)
+        drift_error = estimates["drift_sd"] * shocks(1)
+        slope = estimates["last_drift_covariance"] / estimates["drift_sd"] ** 2
+        unexplained_sd = np.sqrt(
+            np.maximum(estimates["last_sd"] ** 2 - slope * estimates["last_drift_covariance"], 0)
+        )
+        start = self.fitted_log_rates(fit)[:, -1:] + slope * drift_error + unexplained_sd * shocks(1)
+        return start + (estimates["drift"] + drift_error + estimates["step_sd"] * shocks(horizon)).cumsum(
+            axis=2
+        )
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
-        found, ahead = _by_age(fit), np.arange(1, horizon + 1)
-        mean = self.fitted_log_rates(fit)[:, -1:] + found["drift"] * ahead
+        estimates, ahead = _by_age(fit), np.arange(1, horizon + 1)
+        mean = self.fitted_log_rates(fit)[:, -1:] + estimates["drift"] * ahead
         variance = (
-            found["last_sd"] ** 2
-            + (found["step_sd"] ** 2 + 2 * found["last_drift_covariance"]) * ahead
-            + (found["drift_sd"] * ahead) ** 2
+            estimates["last_sd"] ** 2
+            + (estimates["step_sd"] ** 2 + 2 * estimates["last_drift_covariance"]) * ahead
+            + (estimates["drift_sd"] * ahead) ** 2
         )
         return Marginals(mean[None], np.sqrt(variance))
 
@@ -89,7 +93,9 @@ class RandomWalk(MortalityModel):
 def _by_age(fit: Fit) -> dict[str, Array]:
     """The estimates that have one value for each age, as columns."""
     variables = fit.posterior.data_vars.items()
-    return {str(name): each.values[0, 0, :, None] for name, each in variables if each.dims[2:] == ("age",)}
+    return {
+        str(name): values.values[0, 0, :, None] for name, values in variables if values.dims[2:] == ("age",)
+    }
 
 
 def _correlation(detrended: Array, noise: Array, step_sd: Array) -> float:

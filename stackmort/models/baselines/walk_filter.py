@@ -62,7 +62,7 @@ def filter_walks(observed: Array, noise: Array, *, drift_prior: tuple[float, flo
 
     level_error, drift_error = level - average(level), drift - average(drift)
     return Walks(
-        level=np.stack([average(each) for each in smoothed[::-1]], axis=1),
+        level=np.stack([average(levels) for levels in smoothed[::-1]], axis=1),
         last_sd=np.sqrt(average(variance + level_error**2)),
         drift=average(drift),
         drift_sd=np.sqrt(average(drift_variance + drift_error**2)),
