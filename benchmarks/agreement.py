@@ -5,13 +5,13 @@ import pandas as pd
 
 import stackmort as sm
 from benchmarks.harness import AGES, classical, parser, population, show
-from stackmort.models.classical.structure import Terms
+from stackmort.models.classical.terms import LEARNED, Terms
 
 
 class RHWithTrend(sm.RH):
     """RH whose cohort effect may have a linear trend, to measure what forbidding one does."""
 
-    _terms = Terms("learned", cohort_constraints=1)
+    _terms = Terms((LEARNED,), cohort_constraints=1)
 
 
 def main() -> None:

@@ -10,6 +10,6 @@ model {
   target += normal_lpdf(level | level_mean, level_sd);
 
   vector[n_cells] predictor
-      = (level[1] + period[1])[year] + centred_age .* (level[2] + period[2])[year] + cohort_effect[cohort];
+      = (level[1] + period[1])[year] + age_term[2] .* (level[2] + period[2])[year] + cohort_effect[cohort];
   #include include/deaths.stan
 }

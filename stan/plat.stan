@@ -10,7 +10,7 @@ model {
   target += normal_lpdf(level | level_mean, level_sd);
 
   vector[n_cells] predictor
-      = level[age] + period[1][year] - centred_age .* period[2][year] + years_younger .* period[3][year]
+      = level[age] + period[1][year] + age_term[2] .* period[2][year] + age_term[3] .* period[3][year]
         + cohort_effect[cohort];
   #include include/deaths.stan
 }

@@ -47,7 +47,6 @@ data {
   array[n_cells] int<lower=1, upper=n_years> year;
   vector<lower=0>[n_cells] deaths;
   vector[n_cells] log_exposure;
-  vector[n_cells] centred_age;
 
   int<lower=0, upper=1> overdispersed;
   int<lower=0> n_nodes;
@@ -56,6 +55,7 @@ data {
 
   // Period indexes: a straight line, and a path about it that has no level and no trend.
   int<lower=1> n_factors;
+  array[n_factors] vector[n_cells] age_term;  // each index's fixed loading, from the model's Terms
   vector[n_years] centred_year;
   array[n_factors] matrix[n_years, n_years - 2] period_basis;
   array[n_factors] matrix[n_years - 2, n_years] period_dual;  // the left inverse of the basis
@@ -94,11 +94,7 @@ transformed data {
   real log_constant = log_volume - sum(lgamma(deaths + 1));
   int n_pairs = (n_factors * (n_factors - 1)) %/% 2;
   vector[n_cohorts] lag;
-  vector[n_cells] years_younger;
   for (c in 1:n_cohorts) {
     lag[c] = c - 1;
-  }
-  for (i in 1:n_cells) {
-    years_younger[i] = fmax(-centred_age[i], 0);
   }
 }

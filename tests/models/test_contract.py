@@ -26,9 +26,9 @@ TRAIN = DATA.sel(year=slice(1985, 2004))
 
 
 def model_classes():
-    for found in pkgutil.walk_packages(stackmort.models.__path__, "stackmort.models."):
-        for name, value in vars(importlib.import_module(found.name)).items():
-            public = inspect.isclass(value) and value.__module__ == found.name and not name.startswith("_")
+    for module in pkgutil.walk_packages(stackmort.models.__path__, "stackmort.models."):
+        for name, value in vars(importlib.import_module(module.name)).items():
+            public = inspect.isclass(value) and value.__module__ == module.name and not name.startswith("_")
             if public and issubclass(value, MortalityModel) and not inspect.isabstract(value):
                 yield value
 
@@ -142,7 +142,7 @@ def test_a_loaded_fit_is_the_original(model, tmp_path):
     loaded = load(tmp_path / "fit.nc")
     assert (loaded.model, loaded.seed, loaded.diagnostics) == (model, 1, fit.diagnostics)
     xr.testing.assert_identical(loaded.data.deaths, fit.data.deaths)
-    ours, theirs = (each.forecast(horizon=5, draws=50, seed=4) for each in (fit, loaded))
+    ours, theirs = (copy.forecast(horizon=5, draws=50, seed=4) for copy in (fit, loaded))
     xr.testing.assert_identical(theirs.rates, ours.rates)
     xr.testing.assert_identical(theirs.log_density(DATA), ours.log_density(DATA))
 

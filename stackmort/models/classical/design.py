@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from stackmort.core.likelihood import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.classical.paths import Path, correlation_factor, partial_correlations
-from stackmort.models.classical.priors import Priors, standard_log_rates
+from stackmort.models.classical.priors import IndexPriors, Priors, standard_log_rates
 from stackmort.models.classical.processes import step_covariance
 from stackmort.models.classical.quadrature import count_quadrature
 from stackmort.models.classical.structure import Parameters, Structure
@@ -65,32 +65,33 @@ class Design:
     def parameters(self, values: Parameters) -> dict[str, Array]:
         """The model's parameters, from those of the program. Each has a leading axis of draws."""
         terms, scale = self.structure.terms, np.exp(values["log_period_scale"])
-        found = {"level": values["level"], "period_scale": scale}
+        parameters = {"level": values["level"], "period_scale": scale}
         factor = correlation_factor(np.tanh(values.get("correlation_raw", scale[:, :0])), terms.factors)
         if terms.factors > 1:
-            found["period_correlation"] = (factor @ factor.mT)[:, *np.tril_indices(terms.factors, -1)]
+            parameters["period_correlation"] = (factor @ factor.mT)[:, *np.tril_indices(terms.factors, -1)]
         factor = scale[:, :, None] * factor
-        own = np.zeros((*scale.shape, self.structure.years.size))
+        own_paths = np.zeros((*scale.shape, self.structure.years.size))
         for k, raw in enumerate(np.split(values["period_raw"], terms.factors, axis=1)):
-            expected = (factor[:, k, None] @ own)[:, 0]
-            own[:, k] = (self.paths[k].values(raw, factor[:, k, k], expected) - expected) / factor[
-                :, k, k, None
-            ]
-        found["period"] = factor @ own + values["trend"][:, :, None] * self.fixed["centred_year"]
-        steps = np.diff(found["period"])
+            expected = (factor[:, k, None] @ own_paths)[:, 0]
+            path = self.paths[k].values(raw, factor[:, k, k], expected)
+            own_paths[:, k] = (path - expected) / factor[:, k, k, None]
+        parameters["period"] = factor @ own_paths + values["trend"][:, :, None] * self.fixed["centred_year"]
+        steps = np.diff(parameters["period"])
         offset = (factor @ values["drift_raw"][:, :, None])[:, :, 0]
-        found["drift"] = steps.mean(axis=-1) + offset / np.sqrt(steps.shape[-1])
+        parameters["drift"] = steps.mean(axis=-1) + offset / np.sqrt(steps.shape[-1])
         if not terms.has_age_level:
-            found["period"] += found.pop("level")[:, :, None]
-        if terms.period == "learned":
-            found["loading"] = 1 + values["loading_raw"] @ self.fixed["loading_basis"].T
+            parameters["period"] += parameters.pop("level")[:, :, None]
+        if terms.learns_loading:
+            parameters["loading"] = 1 + values["loading_raw"] @ self.fixed["loading_basis"].T
         if terms.cohort_constraints:
-            found["cohort_scale"] = np.exp(values["log_cohort_scale"])
-            found["cohort_effect"] = self.paths[-1].values(values["cohort_raw"], found["cohort_scale"])
-            found["cohort_persistence"] = expit(values["logit_persistence"])
+            parameters["cohort_scale"] = np.exp(values["log_cohort_scale"])
+            parameters["cohort_effect"] = self.paths[-1].values(
+                values["cohort_raw"], parameters["cohort_scale"]
+            )
+            parameters["cohort_persistence"] = expit(values["logit_persistence"])
         if self.fixed["overdispersed"]:
-            found["dispersion"] = np.exp(-2 * values["log_overdispersion"][:, 0])
-        return found
+            parameters["dispersion"] = np.exp(-2 * values["log_overdispersion"][:, 0])
+        return parameters
 
     def coordinates(self, parameters: Parameters) -> dict[str, Array]:
         """The inverse of `parameters`."""
@@ -106,7 +107,7 @@ class Design:
             self.paths[k].raw(about_line[:, k], own_scale[:, k], expected[:, k]) for k in range(terms.factors)
         ]
         offset = (parameters["drift"] - np.diff(period).mean(axis=-1)) * np.sqrt(year.size - 1)
-        found = {
+        values = {
             "level": parameters["level"] if terms.has_age_level else mean,
             "trend": trend,
             "period_raw": np.concatenate(raw, axis=1),
@@ -114,25 +115,26 @@ class Design:
             "log_period_scale": np.log(scale),
             "correlation_raw": np.arctanh(partial_correlations(factor / scale[:, :, None])),
         }
-        if terms.period == "learned":
-            found["loading_raw"] = (parameters["loading"] - 1) @ self.fixed["loading_basis"]
+        if terms.learns_loading:
+            values["loading_raw"] = (parameters["loading"] - 1) @ self.fixed["loading_basis"]
         if terms.cohort_constraints:
-            found["log_cohort_scale"] = np.log(parameters["cohort_scale"])
-            found["cohort_raw"] = self.paths[-1].raw(parameters["cohort_effect"], parameters["cohort_scale"])
-            found["logit_persistence"] = logit(parameters["cohort_persistence"])
+            values["log_cohort_scale"] = np.log(parameters["cohort_scale"])
+            values["cohort_raw"] = self.paths[-1].raw(parameters["cohort_effect"], parameters["cohort_scale"])
+            values["logit_persistence"] = logit(parameters["cohort_persistence"])
         if self.fixed["overdispersed"]:
-            found["log_overdispersion"] = -np.log(parameters["dispersion"])[:, None] / 2
-        return found
+            values["log_overdispersion"] = -np.log(parameters["dispersion"])[:, None] / 2
+        return values
 
     def first_guess(self) -> dict[str, Array]:
         """Crude levels, flat paths, and the scales at their prior medians. What is not named is zero."""
         fixed, structure = self.fixed, self.structure
         deaths, exposure = (
-            np.bincount(fixed["age"] - 1, each) for each in (fixed["deaths"], np.exp(fixed["log_exposure"]))
+            np.bincount(fixed["age"] - 1, cells) for cells in (fixed["deaths"], np.exp(fixed["log_exposure"]))
         )
         level = np.log((deaths + 0.5) / exposure)
         if not structure.terms.has_age_level:
-            level = np.polyfit(structure.centred_ages, level, 1, w=np.sqrt(deaths + 0.5))[::-1]
+            slope, middle = np.polyfit(structure.centred_ages, level, 1, w=np.sqrt(deaths + 0.5))
+            level = structure.terms.of_line(middle, slope)
         return {
             "level": level,
             "log_period_scale": np.log(fixed["period_scale_median"]),
@@ -157,7 +159,7 @@ def _cells(structure: Structure, data: MortalityData) -> dict[str, Any]:
         "year": year + 1,
         "deaths": deaths,
         "log_exposure": np.log(data.exposure.values[age, year]),
-        "centred_age": structure.centred_ages[age],
+        "age_term": structure.age_terms[age].T,
         "nodes": nodes,
         "node_weights": node_weights,
         "loading_basis": helmert(structure.ages.size).T,
@@ -176,20 +178,22 @@ def _cohorts(structure: Structure) -> dict[str, Any]:
 
 
 def _priors(structure: Structure, priors: Priors) -> dict[str, Any]:
+    of_indexes = IndexPriors.of(structure.terms, priors)
     level_mean = standard_log_rates(structure.mid_ages)
     level_sd = np.full(level_mean.size, priors.level_sd)
     if not structure.terms.has_age_level:
-        level_mean = np.array([level_mean.mean(), priors.slope_mean])
-        level_sd = np.array([priors.level_sd, priors.slope_sd])
-    drift_mean, drift_sd, period_scale = priors._of_factors(structure.terms.factors)
+        level_mean, level_sd = (
+            structure.terms.of_line(level_mean.mean(), priors.slope_mean),
+            of_indexes.mean_sd,
+        )
     return {
         "n_levels": level_mean.size,
         "level_mean": level_mean,
         "level_sd": level_sd,
         "loading_sd": priors.loading_sd,
-        "drift_mean": drift_mean,
-        "drift_sd": drift_sd,
-        "period_scale_median": period_scale,
+        "drift_mean": of_indexes.drift_mean,
+        "drift_sd": of_indexes.drift_sd,
+        "period_scale_median": of_indexes.scale,
         "correlation_shape": priors.correlation_shape,
         "cohort_scale_median": priors.cohort_scale,
         "persistence_median": priors.persistence,

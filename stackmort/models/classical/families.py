@@ -1,7 +1,9 @@
 """The classical models. Their options are those of `StanModel`."""
 
+import numpy as np
+
 from stackmort.models.classical.model import StanModel
-from stackmort.models.classical.structure import Terms
+from stackmort.models.classical.terms import FLAT, LEARNED, SLOPE, PeriodTerm, Terms
 
 
 class LC(StanModel):
@@ -13,7 +15,7 @@ class LC(StanModel):
     """
 
     _program = "lc.stan"
-    _terms = Terms("learned")
+    _terms = Terms((LEARNED,))
 
 
 class RH(StanModel):
@@ -25,7 +27,7 @@ class RH(StanModel):
     """
 
     _program = "rh.stan"
-    _terms = Terms("learned", cohort_constraints=2)
+    _terms = Terms((LEARNED,), cohort_constraints=2)
 
 
 class APC(StanModel):
@@ -37,7 +39,7 @@ class APC(StanModel):
     """
 
     _program = "apc.stan"
-    _terms = Terms("flat", cohort_constraints=2)
+    _terms = Terms((FLAT,), cohort_constraints=2)
 
 
 class CBD(StanModel):
@@ -49,7 +51,7 @@ class CBD(StanModel):
     """
 
     _program = "cbd.stan"
-    _terms = Terms("linear")
+    _terms = Terms((FLAT, SLOPE), has_age_level=False)
 
 
 class M6(StanModel):
@@ -61,7 +63,25 @@ class M6(StanModel):
     """
 
     _program = "m6.stan"
-    _terms = Terms("linear", cohort_constraints=2)
+    _terms = Terms((FLAT, SLOPE), has_age_level=False, cohort_constraints=2)
+
+
+class M7(StanModel):
+    """M6 with a quadratic term in age. For adult ages only.
+
+        log rate(x, t) = period_1(t) + (x - m) period_2(t) + ((x - m)^2 - v) period_3(t)
+                         + cohort_effect(t - x)
+
+    Here m and v are the mean and variance of the ages. The indexes are a correlated random walk with drift.
+    The cohort effect is a stationary AR(1) with no level, trend or curvature.
+    """
+
+    _program = "m7.stan"
+    _terms = Terms(
+        (FLAT, SLOPE, PeriodTerm(lambda age: age**2 - age.var(), degree=2)),
+        has_age_level=False,
+        cohort_constraints=3,
+    )
 
 
 class Plat(StanModel):
@@ -75,4 +95,7 @@ class Plat(StanModel):
     """
 
     _program = "plat.stan"
-    _terms = Terms("plat", cohort_constraints=3)
+    _terms = Terms(
+        (FLAT, PeriodTerm(np.negative, degree=1), PeriodTerm(lambda age: np.maximum(-age, 0), degree=1)),
+        cohort_constraints=3,
+    )

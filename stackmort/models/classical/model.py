@@ -23,7 +23,8 @@ from stackmort.models.classical.processes import future_marginals, sample_future
 from stackmort.models.classical.program import source
 from stackmort.models.classical.sampling import sample_posterior
 from stackmort.models.classical.simulation import simulate_deaths
-from stackmort.models.classical.structure import Parameters, Structure, Terms
+from stackmort.models.classical.structure import Parameters, Structure
+from stackmort.models.classical.terms import Terms
 from stackmort.models.classical.warm_start import WarmStart, warm_start
 
 YOUNGEST_LINEAR_AGE = 30
@@ -97,13 +98,14 @@ class StanModel(MortalityModel):
                 f"{ages[wide[0]]} is {widths[wide[0]]:g} years wide. Use single ages, or a model with no "
                 "cohort effect."
             )
-        if terms.period == "linear" and ages[0] < YOUNGEST_LINEAR_AGE:
+        if not terms.has_age_level and ages[0] < YOUNGEST_LINEAR_AGE:
+            shape = "a straight line" if max(terms.degrees) == 1 else "a gentle curve"
             raise UnsuitableDataError(
-                f"{self.name} takes the log rate to be a straight line in age, which it is not below "
+                f"{self.name} takes the log rate to be {shape} in age, which it is not below "
                 f"{YOUNGEST_LINEAR_AGE}, and the ages start at {ages[0]}. Start later, as with --ages 50-90, "
                 "or use another model."
             )
-        if terms.period == "linear" and not closed[-1] and ages[-1] < 100:
+        if not terms.has_age_level and not closed[-1] and ages[-1] < 100:
             raise UnsuitableDataError(
                 f"{self.name} needs the middle of each age group, and the open group {ages[-1]}+ has none. "
                 f"Leave it out with --ages {ages[0]}-{ages[-2]}, or use another model."
@@ -150,7 +152,7 @@ class StanModel(MortalityModel):
         parameters
             A fit of this model, of which one posterior draw is used, or values named as in its posterior.
             Without ``period``, the indexes are drawn from ``drift``, ``period_scale`` and
-            ``period_correlation`` (CBD and M6 then take their means from ``level``). Without
+            ``period_correlation`` (CBD, M6 and M7 then take their means from ``level``). Without
             ``cohort_effect``, it is drawn from ``cohort_scale`` and ``cohort_persistence``.
         like
             Gives the ages, years and exposures. By default the fit's data.
@@ -182,13 +184,14 @@ def _thinned(fit: Fit, most: int) -> NDArray[np.int64]:
 
 def _take(fit: Fit, draws: NDArray[np.int64]) -> Parameters:
     return {
-        str(name): each.values.reshape(-1, *each.shape[2:])[draws] for name, each in fit.posterior.items()
+        str(name): values.values.reshape(-1, *values.shape[2:])[draws]
+        for name, values in fit.posterior.items()
     }
 
 
 def _labelled(parameters: Parameters, structure: Structure) -> xr.Dataset:
     posterior = xr.Dataset(
-        {name: (("chain", "draw", *_DIMENSIONS.get(name, ())), each) for name, each in parameters.items()}
+        {name: (("chain", "draw", *_DIMENSIONS.get(name, ())), values) for name, values in parameters.items()}
     )
     factors = structure.terms.factors
     labels = {

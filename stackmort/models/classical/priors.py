@@ -1,12 +1,17 @@
 """The priors of the Stan models."""
 
 from dataclasses import dataclass, fields
+from typing import Self
 
 import numpy as np
 
 from stackmort.core.likelihood import Array
 from stackmort.core.options import Options
 from stackmort.errors import InputError, require_number
+from stackmort.models.classical.terms import Terms
+
+# Ten years from the mean age, a quadratic term adds twenty times its index to the slope.
+_AGE_SPAN = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,9 +29,10 @@ class Priors(Options):
     period_scale
         The median sd of that index's yearly steps.
     slope_mean, slope_sd
-        In CBD and M6, the mean rise of the log rate per year of age is normal.
+        In CBD, M6 and M7, the mean rise of the log rate per year of age is normal.
     slope_drift_sd, slope_scale
         For indexes that multiply age: the sd of the drift about zero, and the median sd of the steps.
+        The index of M7 that multiplies the square of age has a twentieth of these, and of `slope_sd`.
     correlation_shape
         The LKJ shape of the correlation between indexes' steps. One is uniform.
     cohort_scale
@@ -62,11 +68,22 @@ class Priors(Options):
         if self.persistence >= 1:
             raise InputError(f"The prior's persistence is {self.persistence}. It must lie between 0 and 1.")
 
-    def _of_factors(self, count: int) -> tuple[Array, Array, Array]:
-        """The drift's mean, the drift's sd and the median scale, for each of `count` period indexes."""
-        first = (self.drift_mean, self.drift_sd, self.period_scale)
-        mean, sd, scale = np.array([first] + [(0.0, self.slope_drift_sd, self.slope_scale)] * (count - 1)).T
-        return mean, sd, scale
+
+@dataclass(frozen=True)
+class IndexPriors:
+    """The priors of a model's period indexes, with one value for each."""
+
+    mean_sd: Array
+    drift_mean: Array
+    drift_sd: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, terms: Terms, priors: Priors) -> Self:
+        of_level = np.array([priors.level_sd, priors.drift_mean, priors.drift_sd, priors.period_scale])
+        of_slope = np.array([priors.slope_sd, 0, priors.slope_drift_sd, priors.slope_scale])
+        rows = [of_slope / _AGE_SPAN ** (degree - 1) if degree else of_level for degree in terms.degrees]
+        return cls(*np.transpose(rows))
 
 
 def standard_log_rates(ages: Array) -> Array:

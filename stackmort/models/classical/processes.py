@@ -5,7 +5,7 @@ from scipy.linalg import toeplitz
 
 from stackmort.core.likelihood import Array, add_overdispersion
 from stackmort.core.marginals import Marginals
-from stackmort.models.classical.priors import Priors
+from stackmort.models.classical.priors import IndexPriors, Priors
 from stackmort.models.classical.structure import Parameters, Structure
 
 
@@ -33,7 +33,8 @@ def future_marginals(structure: Structure, parameters: Parameters, priors: Prior
     """Each future log rate given a draw, with the future steps and the drift integrated out exactly."""
     ahead = np.arange(1, horizon + 1)
     period, covariance = parameters["period"], step_covariance(parameters)
-    prior_mean, prior_sd, _ = priors._of_factors(structure.terms.factors)
+    of_indexes = IndexPriors.of(structure.terms, priors)
+    prior_mean, prior_sd = of_indexes.drift_mean, of_indexes.drift_sd
     precision = np.linalg.inv(covariance)
     drift_covariance = np.linalg.inv((period.shape[-1] - 1) * precision + np.diag(prior_sd**-2))
     drift = drift_covariance @ (
@@ -42,7 +43,8 @@ def future_marginals(structure: Structure, parameters: Parameters, priors: Prior
 
     loadings = structure.loadings(parameters)
     from_steps, from_drift = (
-        (loadings @ each * loadings).sum(axis=-1, keepdims=True) for each in (covariance, drift_covariance)
+        (loadings @ matrix * loadings).sum(axis=-1, keepdims=True)
+        for matrix in (covariance, drift_covariance)
     )
     variance = from_steps * ahead + from_drift * ahead**2
     expected = {**parameters, "period": period[:, :, -1:] + drift * ahead}

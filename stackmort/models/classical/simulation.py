@@ -38,7 +38,7 @@ def simulate_deaths(
         return value.reshape(1, *shape)
 
     parameters = {"level": take("level", ages)} if terms.has_age_level else {}
-    if terms.period == "learned":
+    if terms.learns_loading:
         parameters["loading"] = take("loading", ages)
     if "period" in given:
         parameters["period"] = take("period", factors, structure.years.size)

@@ -1,36 +1,17 @@
 """The terms that a classical model has, laid out on a grid of ages and years."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.core.likelihood import Array
 from stackmort.data.mortality_data import MortalityData
+from stackmort.models.classical.terms import Terms
 
 #: Parameters by name, each with a leading axis of draws.
 Parameters = Mapping[str, Array]
-
-
-@dataclass(frozen=True)
-class Terms:
-    """log rate = level + sum_k loading_k(age) period_k(year) + cohort_effect(year - age)."""
-
-    #: One index at every age alike, one with learned loadings, the two of CBD, or the three of Plat.
-    period: Literal["flat", "learned", "linear", "plat"]
-    #: How many powers of the birth year the other terms can imitate; none for a model with no cohort effect.
-    cohort_constraints: int = 0
-
-    @property
-    def factors(self) -> int:
-        return {"linear": 2, "plat": 3}.get(self.period, 1)
-
-    @property
-    def has_age_level(self) -> bool:
-        return self.period != "linear"
 
 
 class Structure:
@@ -62,13 +43,19 @@ class Structure:
         powers = np.vander(np.linspace(-1, 1, self.cohorts.size), self.terms.cohort_constraints)
         return np.linalg.qr(cells[:, None] * powers)[0]
 
+    @cached_property
+    def age_terms(self) -> Array:
+        """The fixed loadings (age, factor), with one in the place of those that are learned."""
+        return np.column_stack(
+            [(term.loading or np.ones_like)(self.centred_ages) for term in self.terms.period]
+        )
+
     def loadings(self, parameters: Parameters) -> Array:
         """(draw or 1, age, factor)."""
-        if self.terms.period == "learned":
-            return parameters["loading"][:, :, None]
-        ones, age = np.ones(self.ages.size), self.centred_ages
-        columns = {"flat": [ones], "linear": [ones, age], "plat": [ones, -age, np.maximum(-age, 0)]}
-        return np.stack(columns[self.terms.period], axis=-1)[None]
+        if not self.terms.learns_loading:
+            return self.age_terms[None]
+        learned = [term.loading is None for term in self.terms.period]
+        return np.where(learned, parameters["loading"][:, :, None], self.age_terms)
 
     def predictor(self, parameters: Parameters, years: NDArray[np.int64]) -> Array:
         """Log rates (draw, age, year), given ``period`` in `years` and ``cohort_effect`` up to their last."""

@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from scipy import linalg, special, stats
 
 import stackmort as sm
+from stackmort.models.classical.families import M7
 from stackmort.models.classical.priors import standard_log_rates
 from stackmort.models.classical.quadrature import count_quadrature
 from tests.synthetic import from_arrays, population
 
-CLASSES = (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.Plat)
+CLASSES = (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, M7, sm.Plat)
 PRIORS = sm.Priors(level_sd=1.3, drift_mean=-0.01, correlation_shape=1.5, persistence=0.7, scale_spread=0.6)
 
 
@@ -34,6 +35,7 @@ def scipy_log_density(name, family, data, p):
         "LC": lambda: p["level"][:, None] + p["loading"][:, None] * k[0],
         "APC": lambda: p["level"][:, None] + k[0],
         "CBD": lambda: k[0] + centred * k[1],
+        "M7": lambda: k[0] + centred * k[1] + (centred**2 - np.mean(centred**2)) * k[2],
         "Plat": lambda: p["level"][:, None] + k[0] - centred * k[1] + np.maximum(-centred, 0) * k[2],
     }
     log_rate = predictors[{"RH": "LC", "M6": "CBD"}.get(name, name)]()
@@ -55,11 +57,14 @@ def scipy_log_density(name, family, data, p):
         total += log_normal(phi**-0.5, PRIORS.overdispersion)
 
     factors = len(k)
+    units = np.array([1, 1 / 20] if name == "M7" else [1] * (factors - 1))
     standard = standard_log_rates(data.ages + 0.5)
     if "level" in p:
         total += stats.norm(standard, PRIORS.level_sd).logpdf(p["level"]).sum()
     else:
-        prior = stats.norm([standard.mean(), PRIORS.slope_mean], [PRIORS.level_sd, PRIORS.slope_sd])
+        prior = stats.norm(
+            [standard.mean(), PRIORS.slope_mean, 0][:factors], [PRIORS.level_sd, *PRIORS.slope_sd * units]
+        )
         total += prior.logpdf(k[:, seen.any(axis=0)].mean(axis=1)).sum()
     if "loading" in p:
         projection = np.eye(len(x)) - 1 / len(x)
@@ -69,9 +74,9 @@ def scipy_log_density(name, family, data, p):
         total += prior.logpdf(p["loading"])
 
     total += stats.norm(PRIORS.drift_mean, PRIORS.drift_sd).logpdf(p["drift"][0])
-    total += stats.norm(0, PRIORS.slope_drift_sd).logpdf(p["drift"][1:]).sum()
+    total += stats.norm(0, PRIORS.slope_drift_sd * units).logpdf(p["drift"][1:]).sum()
     total += log_normal(p["period_scale"][0], PRIORS.period_scale) + log_normal(
-        p["period_scale"][1:], PRIORS.slope_scale
+        p["period_scale"][1:], PRIORS.slope_scale * units
     )
     correlation = np.eye(factors)
     if factors > 1:
@@ -107,7 +112,7 @@ def allowed_cohort_effects(name, data):
     cohorts = np.arange(data.years[0] - data.ages[-1], data.years[-1] - data.ages[0] + 1)
     cells = (born == cohorts[:, None]).sum(axis=1)
     return linalg.null_space(
-        [cells * (cohorts - cohorts.mean()) ** n for n in range(3 if name == "Plat" else 2)]
+        [cells * (cohorts - cohorts.mean()) ** n for n in range(3 if name in ("M7", "Plat") else 2)]
     )
 
 
@@ -121,7 +126,7 @@ def free_parameters(name, data, p):
     if "cohort_effect" in p:
         effect = p["cohort_effect"] @ allowed_cohort_effects(name, data)
         free += [effect, p["cohort_scale"], special.logit(p["cohort_persistence"])]
-    return np.concatenate([np.ravel(each) for each in free])
+    return np.concatenate([np.ravel(values) for values in free])
 
 
 @pytest.mark.parametrize("family", ["negative_binomial", "poisson"])
@@ -170,13 +175,14 @@ import stackmort as sm, stanli
 from tests.synthetic import population
 from stackmort.core.parallel import limit_cores
 from stackmort.models.classical import sampling
+from stackmort.models.classical.families import M7
 sampling._ATTEMPTS = sampling._ATTEMPTS[:1]
 def fit(cls):
     with limit_cores(1):
         for family, ages, years in [("poisson", 4, 5), (sm.LC.family, 4, 5), (sm.LC.family, 40, 35)]:
             data = population(ages=range(50, 50 + ages), years=range(1980, 1980 + years))
             cls(family=family, chains=1, draws=10).fit(data, seed=1)
-print(len(list(ThreadPoolExecutor(2).map(fit, (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.Plat)))))
+print(len(list(ThreadPoolExecutor(2).map(fit, (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, M7, sm.Plat)))))
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert (done.returncode, done.stdout) == (0, "6\n"), done.stderr[-2000:]
+    assert (done.returncode, done.stdout) == (0, "7\n"), done.stderr[-2000:]

@@ -1,6 +1,6 @@
 """Both engines keep the promises of `Run`, and agree with each other.
 
-The cases that need CmdStan skip without one. With one, the first run compiles seven programs into the user's
+The cases that need CmdStan skip without one. With one, the first run compiles eight programs into the user's
 cache, which takes some minutes.
 """
 
@@ -19,7 +19,7 @@ from stackmort.core.convergence import effective_size
 from stackmort.errors import FitError, InputError
 from stackmort.models.classical.cmdstan import contained, executable, find_installation, last_words
 from stackmort.models.classical.engines import ENGINES, Run
-from stackmort.models.classical.families import APC, CBD, LC, M6, RH, Plat
+from stackmort.models.classical.families import APC, CBD, LC, M6, M7, RH, Plat
 from stackmort.models.classical.program import Program
 from stackmort.models.classical.sampling import _ATTEMPTS
 from tests.synthetic import population
@@ -187,7 +187,7 @@ def test_the_embedded_engine_refuses_a_warm_up_that_would_replace_the_metric(gau
 
 
 @pytest.mark.parametrize("family", ["negative_binomial", "poisson"])
-@pytest.mark.parametrize("model", [LC, RH, APC, CBD, M6, Plat])
+@pytest.mark.parametrize("model", [LC, RH, APC, CBD, M6, M7, Plat])
 def test_the_engines_have_the_same_log_density_and_gradient(cmdstan, model, family):
     import cmdstanpy
 

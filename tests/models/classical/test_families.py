@@ -5,6 +5,7 @@ from scipy import stats
 
 import stackmort as sm
 from stackmort.models.classical import sampling
+from stackmort.models.classical.families import M7
 from stackmort.models.classical.processes import random_walk, sample_cohort_effect
 from stackmort.models.classical.structure import Structure
 from tests.synthetic import from_arrays, population
@@ -15,9 +16,10 @@ LIKE = population(ages=range(60, 80), years=range(1980, 2010), exposure=200_000.
 def known_parameters(model, rng):
     structure = Structure(model._terms, LIKE)
     factors = model._terms.factors
+    units = np.where(np.equal(model._terms.degrees, 2), 1 / 20, 1)
     truth = {
-        "drift": np.array([-0.02, 0.0004, -0.0002])[:factors],
-        "period_scale": np.array([0.015, 0.0012, 0.0015])[:factors],
+        "drift": np.array([-0.02, 0.0004, -0.0002])[:factors] * units,
+        "period_scale": np.array([0.015, 0.0012, 0.0015])[:factors] * units,
         "dispersion": np.array(900.0),
     }
     if factors > 1:
@@ -27,8 +29,8 @@ def known_parameters(model, rng):
     if model._terms.has_age_level:
         truth["level"] = -4.3 + 0.095 * (LIKE.ages - 65)
     else:
-        truth["period"] += np.array([[-3.9], [0.095]])
-    if model._terms.period == "learned":
+        truth["period"] += np.array([[-3.9], [0.095], [0.0008]])[:factors]
+    if model._terms.learns_loading:
         truth["loading"] = np.linspace(2.3, -0.3, 20)  # the oldest ages get worse
     if model._terms.cohort_constraints:
         truth["cohort_scale"], truth["cohort_persistence"] = np.array(0.025), np.array(0.8)
@@ -36,7 +38,7 @@ def known_parameters(model, rng):
     return truth
 
 
-@pytest.mark.parametrize("cls", [sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.Plat])
+@pytest.mark.parametrize("cls", [sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, M7, sm.Plat])
 def test_known_parameters_are_recovered_with_intervals_that_cover(cls):
     model, errors = cls(), []
     # The errors of one data set move together, so coverage is counted over several.
@@ -122,6 +124,7 @@ def test_an_open_age_group_has_no_cohort_effect():
     ("model", "ages", "message"),
     [
         (sm.CBD(), range(0, 12), "straight line in age.*--ages 50-90"),
+        (M7(), range(0, 12), "gentle curve in age.*--ages 50-90"),
         (sm.M6(), range(50, 100, 5), "single years of age"),
         (sm.Plat(), range(60, 63), "at least 4 ages"),
     ],
