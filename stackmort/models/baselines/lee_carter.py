@@ -142,8 +142,8 @@ class TwoStageLeeCarter(MortalityModel):
         self, data: MortalityData, first_stage: Decomposition, sound: NDArray[np.bool_]
     ) -> Diagnostics:
         problem = (
-            f"After {first_stage.sweeps:,} sweeps a log rate still moved by {first_stage.change:.2g}, so the best fit "
-            "may lie at infinity. Leave out the ages or years with almost no deaths."
+            f"After {first_stage.sweeps:,} sweeps a log rate still moved by {first_stage.change:.2g}, "
+            "so the best fit may lie at infinity. Leave out the ages or years with almost no deaths."
         )
         figures = {"sweeps": float(first_stage.sweeps), "last_change": first_stage.change}
         problems = () if first_stage.change < TOLERANCE else (problem,)
