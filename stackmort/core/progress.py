@@ -1,9 +1,13 @@
-"""Telling whoever listens how far a long job has come. The library itself prints nothing."""
+"""Telling whoever listens how far a long job has come. Nothing is printed unless `bars` is asked for."""
 
 import contextvars
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Protocol
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn, TimeElapsedColumn
 
 
 class Listener(Protocol):
@@ -42,3 +46,60 @@ def task(description: str, total: int | None = None) -> Iterator[Callable[[], No
         yield lambda: listener.advance(identifier)
     finally:
         listener.finish(identifier)
+
+
+class _Bars:
+    """A bar for each counted task and a spinner for each fit under way."""
+
+    def __init__(self, display: Progress) -> None:
+        self.display = display
+
+    def start(self, description: str, total: int | None) -> int:
+        return self.display.add_task(description if total else f"  {description}", total=total)
+
+    def advance(self, task: int) -> None:
+        self.display.advance(TaskID(task))
+
+    def finish(self, task: int) -> None:
+        self.display.remove_task(TaskID(task))
+
+
+class _Lines:
+    """For a log file: a line at each tenth of a counted task."""
+
+    def __init__(self) -> None:
+        self._tasks: list[tuple[str, int, Iterator[int]]] = []
+
+    def start(self, description: str, total: int | None) -> int:
+        if not total:
+            return -1
+        self._tasks.append((description, total, iter(range(1, total + 1))))
+        return len(self._tasks) - 1
+
+    def advance(self, task: int) -> None:
+        description, total, counter = self._tasks[task]
+        done = next(counter)
+        if 10 * done // total > 10 * (done - 1) // total:
+            print(f"{description}: {done}/{total}", file=sys.stderr, flush=True)
+
+    def finish(self, task: int) -> None:
+        pass
+
+
+@contextmanager
+def bars() -> Iterator[None]:
+    """Show the progress of the work inside the block on stderr: as bars in a terminal, and else as lines."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        with listening(_Lines()):
+            yield
+        return
+    columns = (
+        SpinnerColumn(),
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TimeElapsedColumn(),
+    )
+    display = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    with display, listening(_Bars(display)):
+        yield
