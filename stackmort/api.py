@@ -15,11 +15,13 @@ from stackmort.averaging.rules import pseudo_bma_plus_weights, pseudo_bma_weight
 from stackmort.averaging.validation import LeaveFutureOut
 from stackmort.catalogue import recommended
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.fit import Fit, load
+from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
+from stackmort.core.loading import load
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
 from stackmort.core.panel_fit import PanelFit
+from stackmort.core.panel_forecast import PanelForecast
 from stackmort.data.download import download
 from stackmort.data.example import load_example
 from stackmort.data.mortality_data import MortalityData
@@ -58,6 +60,7 @@ __all__ = [
     "MortalityModel",
     "Panel",
     "PanelFit",
+    "PanelForecast",
     "Priors",
     "StackmortError",
     "StackmortWarning",

@@ -41,12 +41,17 @@ def model_class(name: str) -> type[MortalityModel]:
     return MODELS[key]
 
 
-def recommended() -> Ensemble:
+def recommended(
+    *,
+    ages: tuple[int, int] | None = None,
+    long_term_improvement: float | None = None,
+    shock_half_life: float | None = None,
+) -> Ensemble:
     """Our best ensemble, with the evidence in docs/recommended.md. It may change between releases."""
     # The best fixed weights of `python -m benchmarks.weighting`, with enough for each member to grow from.
     # M6 can earn weight over ten years, and then forecast falling life expectancy over fifty.
     prior = {
-        SmoothAPC(): 0.78,
+        SmoothAPC(long_term_improvement=long_term_improvement): 0.78,
         LC(): 0.03,
         RH(): 0.13,
         APC(): 0.02,
@@ -59,4 +64,5 @@ def recommended() -> Ensemble:
         validation=LeaveFutureOut(years=10, origins=3, shorten=True),
         prior_weights={member.name: weight for member, weight in prior.items()},
         exclude_shocks=True,
+        ages=ages,
     )

@@ -1,29 +1,29 @@
 """A weighted mixture of models, which is itself a model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from typing import ClassVar, cast
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
+from typing import ClassVar, Self, cast, overload
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import softmax
 
-from stackmort.averaging import rules as weights
 from stackmort.averaging.ensemble_fit import EnsembleFit
-from stackmort.averaging.fitting import Failure, Job, run_jobs
+from stackmort.averaging.lineup import Lineup, line_up, reasons
 from stackmort.averaging.members import Member, diagnose, evaluate, name_models
-from stackmort.averaging.plan import Plan, make_plan, reasons, shocks_in
+from stackmort.averaging.plan import Failure, Outcome, Plan, run_plan
+from stackmort.averaging.rules import RULES, Evidence, Weighting, as_rule
 from stackmort.averaging.validation import LeaveFutureOut, Split, combine_densities, density_table
 from stackmort.core.fit import Fit
 from stackmort.core.likelihood import Array
 from stackmort.core.model import MortalityModel
+from stackmort.core.options import SAVED_BY_NAME
+from stackmort.core.panel_fit import PanelFit
 from stackmort.core.parallel import map_cores
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import FitError, InputError, UnsuitableDataError, require_choice, require_number
-
-WEIGHTINGS = ("stacking", "steady", "pseudo-bma", "pseudo-bma+", "bma", "equal")
-_NEED_NO_VALIDATION = ("steady", "bma", "equal")
+from stackmort.data.panel import Panel
+from stackmort.errors import FitError, InputError, UnsuitableDataError, require_integer, require_number
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,6 +43,8 @@ class Ensemble(MortalityModel):
         ``"stacking"`` maximises the mixture's log score on the held-out years, and ``"steady"`` pulls that
         toward `prior_weights`. ``"pseudo-bma"`` weights by each member's own score, and ``"pseudo-bma+"``
         averages that over resampled years. ``"bma"`` weights by marginal likelihood, and ``"equal"`` alike.
+        Your own rule is a function from the held-out log densities, a DataFrame with a row for each cell
+        and a column for each member, to a Series of weights, which are scaled to sum to one.
     validation
         Which years are held out. ``"steady"``, ``"bma"`` and ``"equal"`` also work with None.
     prior_weights
@@ -50,16 +52,20 @@ class Ensemble(MortalityModel):
     exclude_shocks
         Whether years that `SmoothAPC`, as a member, takes to be a passing shock are left out of validation
         and of the other members' data.
+    ages
+        The first and last age to forecast and validate. `SmoothAPC` also learns from other ages in the data.
     """
 
     members: Sequence[MortalityModel] | Mapping[str, MortalityModel]
     _: KW_ONLY
-    weighting: str = "stacking"
+    weighting: Weighting = field(default="stacking", metadata=SAVED_BY_NAME)
     validation: LeaveFutureOut | None = field(default_factory=LeaveFutureOut)
     prior_weights: Mapping[str, float] | None = None
     exclude_shocks: bool = False
+    ages: tuple[int, int] | None = None
 
     needs_counts: ClassVar[bool] = False
+    has_joint_form: ClassVar[bool] = True
     _fit_class: ClassVar[type[Fit]] = EnsembleFit
 
     def __post_init__(self) -> None:
@@ -67,132 +73,163 @@ class Ensemble(MortalityModel):
         object.__setattr__(
             self, "members", named if isinstance(self.members, Mapping) else tuple(named.values())
         )
-        require_choice("weighting", self.weighting, WEIGHTINGS)
-        if self.validation is None and self.weighting not in _NEED_NO_VALIDATION:
-            raise InputError(f"{self.weighting} needs held-out years. Give validation=LeaveFutureOut().")
+        rule = as_rule(self.weighting)
+        if self.validation is None and rule.needs == "lpd":
+            raise InputError(f"{rule.name} needs held-out years. Give validation=LeaveFutureOut().")
         if not isinstance(self.validation, LeaveFutureOut | None):
             raise InputError(
                 f"validation is {self.validation!r}. Give, for example, LeaveFutureOut(years=10)."
             )
-        if self.weighting == "bma":
+        if rule.needs == "log_marginal_likelihood":
             for name, member in self.named_members.items():
                 if not member.has_marginal_likelihood:
                     raise InputError(
-                        f"{name} has no marginal likelihood, which bma needs; only the Stan models have "
-                        "one. Leave it out, or use stacking."
+                        f"{name} has no marginal likelihood, which {rule.name} needs; only the Stan "
+                        "models have one. Leave it out, or use stacking."
                     )
         if self.prior_weights is not None:
             object.__setattr__(self, "prior_weights", _checked_prior(self.prior_weights, list(named)))
         if self.exclude_shocks and not any(member.finds_shocks for member in named.values()):
             raise InputError("exclude_shocks needs a member that finds shocks. Add SmoothAPC().")
+        if self.ages is not None:
+            object.__setattr__(self, "ages", _checked_ages(self.ages))
 
     @property
     def named_members(self) -> dict[str, MortalityModel]:
         """The members by name. A second model of one kind is named ``LC-2``."""
         return name_models(self.members)
 
-    def fit(self, data: MortalityData, *, seed: int | None = None) -> EnsembleFit:
-        """Validate the members, weight them, and fit them to all the data."""
-        return cast(EnsembleFit, super().fit(data, seed=seed))
+    @overload
+    def fit(self, data: MortalityData, *, seed: int | None = None) -> EnsembleFit: ...
+
+    @overload
+    def fit(self, data: Panel, *, seed: int | None = None) -> PanelFit: ...
+
+    def fit(self, data: MortalityData | Panel, *, seed: int | None = None) -> Fit | PanelFit:
+        """Validate the members, weight them, and fit them to all the data.
+
+        Each population of a panel gets weights of its own.
+        """
+        return super().fit(data, seed=seed)
+
+    def plan(self, data: MortalityData, seed: int) -> Plan:
+        """The work of `fit` in stages, for running its fits elsewhere.
+
+        Do each of the plan's ``jobs``, which have a ``model``, ``data`` and ``seed``, and pass the fits in
+        that order to its ``advance``. That returns the next plan, or at last the `EnsembleFit`.
+        """
+        lineup = self._line_up(data, seed, ())
+        scouts = [name for name, jobs in lineup.jobs.items() if jobs[0].model.finds_shocks]
+        if not (self.exclude_shocks and scouts):
+            return self._fitting(lineup)
+        then = partial(self._after_scout, data, lineup, scouts[0])
+        return Plan("Looking for shocks", lineup.jobs[scouts[0]][:1], then)
 
     def check(self, data: MortalityData) -> None:
-        self._plan(data, 0, ())
+        self._line_up(data, 0, ())
 
     def estimate(self, data: MortalityData, seed: int) -> EnsembleFit:
-        scout = self._scout(data, seed)
-        first = run_jobs([scout], "Looking for shocks") if scout else []
-        shocks = shocks_in(first[0]) if first else ()
-        jobs = self._plan(data, seed, shocks).all_jobs
-        is_scout = [job == scout for job in jobs]
-        others = iter(run_jobs([job for job, known in zip(jobs, is_scout, strict=True) if not known]))
-        return self._assemble(data, seed, shocks, [first[0] if known else next(others) for known in is_scout])
+        return cast(EnsembleFit, run_plan(self.plan(data, seed)))
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-        return np.log(fit._draw_rates(horizon, draws, rng, "fitted").values)
+        return np.log(fit._draw_rates(horizon, draws, rng, "fitted").values[:, : fit.data.ages.size])
 
     def fitted_log_rates(self, fit: Fit) -> Array | None:
-        fit = cast(EnsembleFit, fit)
-        used = fit.weights[fit.weights > 0]
-        each = [fit.members[name].model.fitted_log_rates(fit.members[name]) for name in used.index]
-        return None if any(rates is None for rates in each) else np.tensordot(used, np.array(each), axes=1)
+        return cast(EnsembleFit, fit)._past_log_rates(shocks=True)
+
+    def _underlying_log_rates(self, fit: Fit) -> Array | None:
+        return cast(EnsembleFit, fit)._past_log_rates(shocks=False)
+
+    def _known_at(self, origin: int) -> Self:
+        members = {name: member._known_at(origin) for name, member in self.named_members.items()}
+        return replace(self, members=members if isinstance(self.members, Mapping) else [*members.values()])
 
     def _prior(self, names: Sequence[str]) -> pd.Series:
         """The prior weights of the members that are left, summing to one."""
         prior = pd.Series(self.prior_weights or 1.0, pd.Index(names, name="model"), dtype=float)
         return prior / prior.sum()
 
-    def _scout(self, data: MortalityData, seed: int) -> Job | None:
-        """The fit that must come before the plan, because it says which years are shocks."""
-        finals = (jobs[0] for jobs in self._plan(data, seed, ()).jobs.values()) if self.exclude_shocks else ()
-        return next((job for job in finals if job.model.finds_shocks), None)
-
-    def _plan(self, data: MortalityData, seed: int, shocks: tuple[int, ...]) -> Plan:
-        return make_plan(self.named_members, data, seed, shocks, self._splits)
+    def _line_up(self, data: MortalityData, seed: int, shocks: tuple[int, ...]) -> Lineup:
+        wanted = data if self.ages is None else data.sel(age=slice(*self.ages))
+        return line_up(self.named_members, data, wanted, seed, shocks, self._splits)
 
     def _splits(self, data: MortalityData) -> list[Split]:
         try:
             return self.validation._splits(data) if self.validation else []
         except UnsuitableDataError:
-            # Steady weights fall back on their prior only where the user asked for no fixed validation.
-            flexible = self.weighting != "steady" or (self.validation and self.validation.shorten)
-            if self.weighting in _NEED_NO_VALIDATION and flexible:
-                return []
-            raise
+            # Weights fall back on their prior only where the user asked for no fixed validation.
+            needs = as_rule(self.weighting).needs
+            if needs == "lpd" or (needs == "prior" and not (self.validation and self.validation.shorten)):
+                raise
+            return []
 
-    def _assemble(
-        self, data: MortalityData, seed: int, shocks: tuple[int, ...], fits: Sequence[Fit | Failure]
-    ) -> EnsembleFit:
-        """Weigh the outcomes of the plan's jobs, given in the plan's order."""
-        plan, remaining = self._plan(data, seed, shocks), iter(fits)
-        outcomes = [[next(remaining) for _ in jobs] for jobs in plan.jobs.values()]
-        evaluated = map_cores(lambda each: evaluate(each, plan.splits, self.weighting == "bma"), outcomes)
-        results = dict(zip(plan.jobs, evaluated, strict=True))
+    def _after_scout(self, data: MortalityData, lineup: Lineup, name: str, fits: Sequence[Outcome]) -> Plan:
+        """Plan again, now that the member `name` has said which years are shocks."""
+        scout, (fit,) = lineup.jobs[name][0], fits
+        # A failure is reported later, with its member.
+        if not isinstance(fit, Failure) and (shocks := fit.model.passing_shocks(fit)):
+            lineup = self._line_up(data, scout.seed, shocks)
+            if name in lineup.jobs:
+                lineup.jobs[name][0] = scout
+        return self._fitting(lineup)
+
+    def _fitting(self, lineup: Lineup) -> Plan:
+        return Plan("Fitting", lineup.all_jobs, partial(self._assemble, lineup))
+
+    def _assemble(self, lineup: Lineup, fits: Sequence[Outcome]) -> EnsembleFit:
+        """Weigh the outcomes of the lineup's jobs."""
+        rule, seed, remaining = as_rule(self.weighting), lineup.all_jobs[0].seed, iter(fits)
+        outcomes = [[next(remaining) for _ in jobs] for jobs in lineup.jobs.values()]
+        with_evidence = rule.needs == "log_marginal_likelihood"
+        evaluated = map_cores(lambda fits: evaluate(fits, lineup.splits, with_evidence), outcomes)
+        results = dict(zip(lineup.jobs, evaluated, strict=True))
         members = {name: result for name, result in results.items() if isinstance(result, Member)}
-        left_out = plan.left_out | {
-            n: each.reason for n, each in results.items() if isinstance(each, Failure)
+        left_out = lineup.left_out | {
+            name: result.reason for name, result in results.items() if isinstance(result, Failure)
         }
         if not members:
             raise FitError(reasons("Every member of the ensemble failed.", left_out))
 
-        density = (
-            combine_densities({name: each.densities for name, each in members.items()})
-            if plan.splits
-            else None
+        densities = {name: member.densities for name, member in members.items()}
+        density = combine_densities(densities) if lineup.splits else None
+        evidence = Evidence(
+            list(members),
+            seed,
+            None if density is None else density_table(density),
+            self._prior(list(members)) if rule.needs == "prior" or self.prior_weights else None,
+            [member.evidence.value for member in members.values() if member.evidence] or None,
         )
-        all_weights = self._weigh(members, density, seed)
-        table, diagnostics = diagnose(members, self._notes(left_out, shocks, bool(plan.splits)))
-        chosen = all_weights[self.weighting].to_numpy()[None, None]
+        rules = [one for one in (RULES | {rule.name: rule}).values() if one.applies(evidence)]
+        all_weights = pd.DataFrame(
+            {one.name: np.asarray(one.weigh(evidence)) for one in rules},
+            pd.Index(list(members), name="model"),
+        )
+        table, diagnostics = diagnose(members, self._notes(lineup, left_out))
         posterior = xr.Dataset(
-            {"weight": (("chain", "draw", "member"), chosen)},
+            {"weight": (("chain", "draw", "member"), all_weights[rule.name].to_numpy()[None, None])},
             {"chain": [0], "draw": [0], "member": list(members)},
         )
-        final = {name: each.fits[0] for name, each in members.items()}
+        final = {name: member.fits[0] for name, member in members.items()}
         return EnsembleFit(
-            self, data, posterior, diagnostics, seed, final, all_weights, density, table, left_out
+            self, lineup.data, posterior, diagnostics, seed, final, all_weights, density, table, left_out
         )
 
-    def _notes(self, left_out: Mapping[str, str], shocks: tuple[int, ...], validated: bool) -> list[str]:
+    def _notes(self, lineup: Lineup, left_out: Mapping[str, str]) -> list[str]:
         notes = [f"{name} is left out. {reason}" for name, reason in left_out.items()]
-        if shocks:
-            notes.append(f"The other members and the validation leave out {', '.join(map(str, shocks))}.")
-        if self.weighting == "steady" and self.validation and not validated:
+        if lineup.shocks:
+            years = ", ".join(map(str, lineup.shocks))
+            notes.append(f"The other members and the validation leave out {years}.")
+        if as_rule(self.weighting).needs == "prior" and self.validation and not lineup.splits:
             notes.append("These data allow no validation, so the weights are the prior weights.")
         return notes
 
-    def _weigh(self, members: Mapping[str, Member], density: xr.DataArray | None, seed: int) -> pd.DataFrame:
-        table = pd.DataFrame(index=pd.Index(list(members), name="model"))
-        if density is not None:
-            lpd = density_table(density)
-            table["stacking"] = weights.stacking_weights(lpd)
-            table["pseudo-bma"] = weights.pseudo_bma_weights(lpd)
-            table["pseudo-bma+"] = weights.pseudo_bma_plus_weights(lpd, seed=seed)
-        if self.weighting == "steady" or self.prior_weights:
-            prior = self._prior(list(members))
-            table["steady"] = prior if density is None else weights.steady_weights(lpd, prior)
-        if self.weighting == "bma":
-            table["bma"] = softmax([each.evidence.value for each in members.values() if each.evidence])
-        table["equal"] = 1 / len(members)
-        return table
+
+def _checked_ages(ages: Sequence[int]) -> tuple[int, int]:
+    if not isinstance(ages, tuple | list) or len(ages) != 2:
+        raise InputError(f"ages is {ages!r}. Give the first and the last age, such as (50, 90).")
+    require_integer("The first of the ages", ages[0], minimum=0)
+    require_integer("The last of the ages", ages[1], minimum=ages[0])
+    return int(ages[0]), int(ages[1])
 
 
 def _checked_prior(prior: Mapping[str, float], names: list[str]) -> dict[str, float]:

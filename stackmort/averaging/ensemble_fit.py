@@ -3,26 +3,32 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from stackmort.averaging.rules import resampled_weights
-from stackmort.averaging.validation import density_table, validation_scores
-from stackmort.core.fit import Fit, JumpOff, fit_from_tree
+from stackmort.averaging.choice import choose_members
+from stackmort.averaging.parts import Part
+from stackmort.averaging.rules import RULES, Evidence, Rule, Weighting, as_rule
+from stackmort.averaging.validation import LeaveFutureOut, density_table, validation_scores
+from stackmort.core import joint
+from stackmort.core.excess import Excess
+from stackmort.core.fit import Fit, fit_from_tree
+from stackmort.core.forecast import JumpOff
 from stackmort.core.likelihood import Array
+from stackmort.core.marginals import Marginals
+from stackmort.core.options import SavedFunction
 from stackmort.data.display import html_table
+from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, require_choice
-
-if TYPE_CHECKING:
-    from stackmort.averaging.ensemble import Ensemble
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EnsembleFit(Fit):
+class EnsembleFit(Fit[Any]):
     """What `Ensemble.fit` returns. Its ``posterior`` holds only the weights; see each member's for more.
 
     Attributes
@@ -39,7 +45,6 @@ class EnsembleFit(Fit):
         The reason for each member that failed or did not suit the data.
     """
 
-    model: "Ensemble"
     members: Mapping[str, Fit]
     all_weights: pd.DataFrame
     validation_density: xr.DataArray | None
@@ -47,9 +52,14 @@ class EnsembleFit(Fit):
     left_out: Mapping[str, str]
 
     @property
+    def weighting(self) -> str:
+        """The name of the rule that the forecast uses: a column of `all_weights`."""
+        return as_rule(self.model.weighting).name
+
+    @property
     def weights(self) -> pd.Series:
         """The weights that the forecast uses, by member name."""
-        return self.all_weights[self.model.weighting].rename("weight")
+        return self.all_weights[self.weighting].rename("weight")
 
     @property
     def prior_weights(self) -> pd.Series:
@@ -61,25 +71,33 @@ class EnsembleFit(Fit):
         """Each member's mean held-out log density and gap to the best, with standard errors over years."""
         return validation_scores(self._validation_table())
 
-    def reweighted(self, weighting: str) -> Self:
-        """The same fits under another of the rules in `all_weights`."""
-        require_choice("weighting", weighting, list(self.all_weights))
-        weight = self.posterior["weight"].copy(data=self.all_weights[weighting].to_numpy()[None, None])
-        return replace(self, model=replace(self.model, weighting=weighting), posterior=weight.to_dataset())
+    def reweighted(self, weighting: Weighting) -> Self:
+        """The same fits under another of the rules in `all_weights`, or under a function of your own."""
+        table = self.all_weights
+        if callable(weighting):
+            rule = as_rule(weighting)
+            table = table.assign(**{rule.name: rule.weigh(self._evidence())})
+        else:
+            require_choice("weighting", weighting, list(table))
+        model = replace(self.model, weighting=self._weighting_called(weighting))
+        weights = table[as_rule(model.weighting).name].to_numpy()
+        posterior = self.posterior["weight"].copy(data=weights[None, None]).to_dataset()
+        return replace(self, model=model, posterior=posterior, all_weights=table)
 
-    def resampled_weights(self, weighting: str = "stacking", *, replicates: int = 200) -> pd.DataFrame:
+    def resampled_weights(self, weighting: Weighting = "stacking", *, replicates: int = 200) -> pd.DataFrame:
         """How sure the weights are: a row of weights for each reweighting of the validation years."""
-        require_choice("weighting", weighting, ("stacking", "steady", "pseudo-bma"))
-        table = self._validation_table()
-        return resampled_weights(table, weighting, self.prior_weights, replicates=replicates, seed=self.seed)
+        if not callable(weighting):
+            names = [name for name in {**RULES, **self.all_weights} if self._rule_called(name).resamples]
+            require_choice("weighting", weighting, names)
+        return self._rule_called(weighting).resampled(self._evidence(), replicates)
 
     def __repr__(self) -> str:
         table = self.all_weights.to_string(float_format="{:.3f}".format, index_names=False)
-        return f"{super().__repr__()}\nWeights (the forecast uses {self.model.weighting}):\n{table}"
+        return f"{super().__repr__()}\nWeights (the forecast uses {self.weighting}):\n{table}"
 
     def _repr_html_(self) -> str:
         rows = [(name, *(f"{weight:.3f}" for weight in row)) for name, *row in self.all_weights.itertuples()]
-        caption = f"Weights (the forecast uses {self.model.weighting})"
+        caption = f"Weights (the forecast uses {self.weighting})"
         return super()._repr_html_() + html_table(caption, rows, ("Model", *self.all_weights.columns))
 
     def _validation_table(self) -> pd.DataFrame:
@@ -89,26 +107,81 @@ class EnsembleFit(Fit):
             )
         return density_table(self.validation_density)
 
+    def _evidence(self) -> Evidence:
+        return Evidence(list(self.members), self.seed, self._validation_table(), self.prior_weights)
+
+    def _weighting_called(self, weighting: Weighting) -> Weighting:
+        """What `Ensemble` takes for a column of `all_weights`. Only the present rule keeps its function."""
+        if callable(weighting) or weighting in RULES:
+            return weighting
+        return self.model.weighting if weighting == self.weighting else SavedFunction(weighting)
+
+    def _rule_called(self, weighting: Weighting) -> Rule:
+        return as_rule(self._weighting_called(weighting))
+
+    def _under(self, member: str) -> Self:
+        """The same fit with all the weight on one member."""
+        require_choice("member", member, list(self.members))
+        table = self.all_weights.assign(alone=[float(name == member) for name in self.members])
+        model = replace(self.model, validation=self.model.validation or LeaveFutureOut())
+        return replace(self, model=model, all_weights=table).reweighted("alone")
+
+    @cached_property
+    def _parts(self) -> dict[str, Part]:
+        return {name: Part(member, self.data.ages[0]) for name, member in self.members.items()}
+
+    @property
+    def _used(self) -> list[tuple[float, Part]]:
+        return [(weight, self._parts[str(name)]) for name, weight in self.weights.items() if weight > 0]
+
+    @cached_property
+    def _all_data(self) -> MortalityData:
+        ages = min((part.ages for part in self._parts.values()), key=len)
+        if ages.size == self.data.ages.size:
+            return self.data
+        widest = max((member._all_data for member in self.members.values()), key=lambda data: data.ages[-1])
+        return widest.sel(age=slice(ages[0], ages[-1]))
+
+    def _past_log_rates(self, *, shocks: bool) -> Array | None:
+        ages = (self.data if shocks else self._all_data).ages.size
+        tables = [(weight, part.past_log_rates(shocks=shocks)) for weight, part in self._used]
+        if any(table is None for _, table in tables):
+            return None
+        return np.sum([weight * table[:ages] for weight, table in tables if table is not None], axis=0)
+
+    def _excess(self, horizon: int) -> Excess | None:
+        finders = (fit for fit in self.members.values() if fit.model.finds_shocks)
+        return next((fit.model._excess(fit, horizon, self.data.ages) for fit in finders), None)
+
+    def _drawn_apart(self) -> list[str]:
+        return [name for _, part in self._used for name in part.fit._drawn_apart()]
+
     def _draw_rates(
         self, horizon: int, draws: int, rng: np.random.Generator, jump_off: JumpOff
     ) -> xr.DataArray:
-        # Evenly spaced points give each member its share of the draws to within one.
-        points = (rng.uniform() + np.arange(draws)) / draws
-        chosen = rng.permutation(np.searchsorted(self.weights.cumsum().to_numpy()[:-1], points, side="right"))
-        rates = np.empty((draws, self.data.ages.size, horizon))
-        for index, (member, stream) in enumerate(
-            zip(self.members.values(), rng.spawn(len(self.members)), strict=True)
+        others = [peer.weights for peer in joint.peers(rng) if isinstance(peer, EnsembleFit)]
+        chosen = choose_members(self.weights, others, joint.even_points(rng, "member", draws))
+        ages = self._all_data.ages.size
+        rates = np.empty((draws, ages, horizon))
+        for index, (part, stream) in enumerate(
+            zip(self._parts.values(), rng.spawn(len(self.members)), strict=True)
         ):
-            if count := int((chosen == index).sum()):
-                rates[chosen == index] = member._draw_rates(horizon, count, stream, jump_off).values
+            if count := int((rows := chosen == index).sum()):
+                rates[rows] = part.draw_rates(horizon, count, joint.for_draws(stream, rows), jump_off)[
+                    :, :ages
+                ]
         return self._label(rates).assign_coords(member=("draw", np.array(list(self.members))[chosen]))
 
-    def _log_density(self, deaths: Array, exposure: Array, jump_off: JumpOff = "fitted") -> Array:
-        terms = [
-            np.log(weight) + self.members[str(name)]._log_density(deaths, exposure, jump_off)
-            for name, weight in self.weights.items()
-            if weight > 0
+    def _mixture(self, horizon: int, jump_off: JumpOff = "fitted") -> list[tuple[float, Marginals]]:
+        ages = slice(self._all_data.ages.size)
+        return [
+            (weight * share, marginals._at(ages))
+            for weight, part in self._used
+            for share, marginals in part.mixture(horizon, jump_off)
         ]
+
+    def _log_density(self, deaths: Array, exposure: Array, jump_off: JumpOff = "fitted") -> Array:
+        terms = [np.log(weight) + part.log_density(deaths, exposure, jump_off) for weight, part in self._used]
         return logsumexp(terms, axis=0)
 
     def _to_tree(self) -> xr.DataTree:

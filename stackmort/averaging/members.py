@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.averaging.fitting import Failure
-from stackmort.averaging.validation import Split, held_out_density
+from stackmort.averaging.parts import Part
+from stackmort.averaging.plan import Failure, Outcome
+from stackmort.averaging.validation import Split
 from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
@@ -43,7 +44,7 @@ class Member:
     evidence: MarginalLikelihood | None
 
 
-def evaluate(outcomes: list[Fit | Failure], splits: list[Split], with_evidence: bool) -> Member | Failure:
+def evaluate(outcomes: list[Outcome], splits: list[Split], with_evidence: bool) -> Member | Failure:
     """Score a member's validation fits on their held-out years."""
     for outcome in outcomes:
         if isinstance(outcome, Failure):
@@ -52,16 +53,20 @@ def evaluate(outcomes: list[Fit | Failure], splits: list[Split], with_evidence: 
     try:
         densities = {}
         for fit, split in zip(fits[1:], splits, strict=True):
-            densities[split.origin] = held_out_density(fit, split)
-            if not np.isfinite(densities[split.origin].values[split.test.observed.values]).all():
+            test = split.test
+            density = Part(fit, test.ages[0]).log_density(test.deaths.values, test.exposure.values)
+            if not np.isfinite(density[test.observed.values]).all():
                 raise FitError(f"Its forecast from {split.origin} has densities that are not finite.")
+            densities[split.origin] = (
+                test.deaths.copy(data=density).reset_coords(drop=True).rename("log_density")
+            )
         evidence = fits[0].log_marginal_likelihood() if with_evidence else None
     except Exception as error:
         return Failure.of(error)
     return Member(fits, densities, evidence)
 
 
-def diagnose(members: Mapping[str, Member], own_notes: list[str]) -> tuple[pd.DataFrame, Diagnostics]:
+def diagnose(members: Mapping[str, Member], ensemble_notes: list[str]) -> tuple[pd.DataFrame, Diagnostics]:
     """A row for every fit, and the verdict on them all."""
     rows, problems = [], []
     notes: list[str] = []
@@ -81,4 +86,4 @@ def diagnose(members: Mapping[str, Member], own_notes: list[str]) -> tuple[pd.Da
     table = pd.DataFrame(rows)
     worst = {"max_rhat": "max", "min_ess_bulk": "min", "min_ess_tail": "min", "divergences": "sum"}
     summary = {figure: float(table[figure].agg(how)) for figure, how in worst.items() if figure in table}
-    return table, Diagnostics(summary, tuple(problems), tuple(dict.fromkeys(notes + own_notes)))
+    return table, Diagnostics(summary, tuple(problems), tuple(dict.fromkeys(notes + ensemble_notes)))

@@ -1,67 +1,91 @@
-"""Which fits an ensemble needs for some data. It is known before any is run, so a backtest can share them."""
+"""A fit as stages of jobs, so that whoever runs it may choose where the jobs are done, and share them.
 
-from collections.abc import Callable, Mapping
+::
+
+    step = ensemble.plan(data, seed)
+    while isinstance(step, Plan):
+        step = step.advance([run_job(job) for job in step.jobs])
+
+`run_plan` does that on this machine's cores, and a backtest on its workers and with its cache.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 
-from stackmort.averaging.fitting import Failure, Job
-from stackmort.averaging.validation import Split
+from stackmort.core import progress
 from stackmort.core.fit import Fit
 from stackmort.core.model import MortalityModel
+from stackmort.core.parallel import map_cores
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import UnsuitableDataError
+from stackmort.errors import StackmortError
+
+
+@dataclass(frozen=True)
+class Job:
+    """One model to fit to one set of data."""
+
+    model: MortalityModel
+    data: MortalityData
+    seed: int
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a job gave no fit."""
+
+    reason: str
+
+    @classmethod
+    def of(cls, error: Exception) -> "Failure":
+        return cls(str(error) if isinstance(error, StackmortError) else f"{type(error).__name__}: {error}")
+
+
+Outcome = Fit | Failure
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The validation splits, the fits to run, and the reason for each member that is left out."""
+    """The `jobs` to do next. `advance` takes their outcomes, in order, and gives the next plan or the fit.
 
-    splits: list[Split]
-    #: For each member that suits the data: its job on all the data, then one for each split.
-    jobs: dict[str, list[Job]]
-    left_out: dict[str, str]
+    A plan holds no fit and can be pickled. A job of an earlier stage is listed again if its fit is needed.
+    """
 
-    @property
-    def all_jobs(self) -> list[Job]:
-        return [job for each in self.jobs.values() for job in each]
+    title: str
+    jobs: Sequence[Job]
+    advance: Callable[[Sequence[Outcome]], "Plan | Fit"]
 
 
-def make_plan(
-    members: Mapping[str, MortalityModel],
-    data: MortalityData,
-    seed: int,
-    shocks: tuple[int, ...],
-    split: Callable[[MortalityData], list[Split]],
-) -> Plan:
-    """Plan the fits. The `shocks` reach only the final fits of members that find shocks themselves."""
-    calm = data.exclude_years(shocks)
-    finals, jobs, left_out = {}, {}, {}
-    for name, member in members.items():
-        # Members share the ensemble's seed, so each is the very fit that it would be alone.
-        final = Job(member, data if member.finds_shocks else calm, seed)
-        try:
-            member.check(final.data)
-            finals[name] = final
-        except UnsuitableDataError as error:
-            left_out[name] = str(error)
-    splits = split(calm) if finals else []
-    for name, final in finals.items():
-        try:
-            for each in splits:
-                final.model.check(each.train)
-            jobs[name] = [final, *(Job(final.model, each.train, seed) for each in splits)]
-        except UnsuitableDataError as error:
-            left_out[name] = f"It cannot be validated: {error}"
-    if not jobs:
-        raise UnsuitableDataError(reasons("No member of the ensemble suits these data.", left_out))
-    return Plan(splits, jobs, left_out)
+def run_plan(step: Plan | Fit) -> Fit:
+    """Do each job of each stage once, on all the cores."""
+    done: dict[int, tuple[Job, Outcome]] = {}
+    while isinstance(step, Plan):
+        jobs = [job for job in step.jobs if id(job) not in done]
+        done |= {id(job): (job, fit) for job, fit in zip(jobs, _run_jobs(jobs, step.title), strict=True)}
+        step = step.advance([done[id(job)][1] for job in step.jobs])
+    return step
 
 
-def shocks_in(outcome: Fit | Failure) -> tuple[int, ...]:
-    """The years that a fit takes to be passing shocks. A failure is reported later, with its member."""
-    return () if isinstance(outcome, Failure) else outcome.model.passing_shocks(outcome)
+def run_job(job: Job) -> Outcome:
+    """Fit, and return any error as a `Failure`, so that the other jobs go on."""
+    try:
+        return job.model._fit_quietly(job.data, job.seed)
+    except CancelledError:
+        raise
+    except Exception as error:
+        return Failure.of(error)
 
 
-def reasons(headline: str, left_out: Mapping[str, str]) -> str:
-    """One message for an ensemble that has no member left."""
-    distinct = list(dict.fromkeys(left_out.values()))
-    return distinct[0] if len(left_out) == 1 else "\n  ".join([headline, *distinct])
+def _run_jobs(jobs: Sequence[Job], title: str) -> list[Outcome]:
+    with progress.task(title, len(jobs)) as advance:
+
+        def run(job: Job) -> Outcome:
+            with progress.task(f"{job.model.name} {job.data.years[0]}-{job.data.years[-1]}"):
+                outcome = run_job(job)
+            advance()
+            return outcome
+
+        # The fits to the most cells take longest, so they start first.
+        order = sorted(range(len(jobs)), key=lambda index: -jobs[index].data.deaths.size)
+        outcomes = dict(zip(order, map_cores(run, [jobs[index] for index in order]), strict=True))
+    return [outcomes[index] for index in range(len(jobs))]

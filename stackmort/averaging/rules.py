@@ -1,4 +1,11 @@
-"""The rules that turn members' validation densities into weights."""
+"""The rules that turn what is known of the members into weights.
+
+A built-in rule is one function under `_rule`, and its docstring is what the report says of it.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -6,10 +13,120 @@ from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from stackmort.core.likelihood import Array
-from stackmort.errors import InputError, require_integer
+from stackmort.core.options import function_name
+from stackmort.errors import InputError, require_choice, require_integer
 
-#: What the prior of steady weights is worth, as a share of the validation cells. See docs/recommended.md.
+#: A built-in rule's name, or a function from held-out log densities (cell, member) to weights by member.
+Weighting = str | Callable[[pd.DataFrame], Any]
+#: What the prior of steady weights is worth, as a share of the validation cells. Cells are far from
+#: independent, and more of them add little, so the prior grows with their number.
 PRIOR_STRENGTH = 0.1
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a rule may use. A part that the ensemble lacks is None."""
+
+    members: list[str]
+    seed: int = 0
+    #: Held-out log densities (cell, member).
+    lpd: Any = None
+    #: Series by member.
+    prior: Any = None
+    log_marginal_likelihood: Any = None
+    #: How much each cell counts, when the years are resampled.
+    importance: ArrayLike = 1.0
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A way to weigh members, and the part of the `Evidence` that it cannot do without."""
+
+    name: str
+    description: str
+    weigh: Callable[[Evidence], ArrayLike]
+    needs: str = "members"
+    #: Whether it heeds `Evidence.importance`, so that its weights can be resampled.
+    resamples: bool = False
+
+    def applies(self, evidence: Evidence) -> bool:
+        return getattr(evidence, self.needs) is not None
+
+    def resampled(self, evidence: Evidence, replicates: int) -> pd.DataFrame:
+        """The weights (replicate, member) under a Bayesian bootstrap of the years."""
+        units = _units(evidence.lpd)
+        importance = _bootstrap(units.max() + 1, replicates, evidence.seed)[:, units]
+        importance /= importance.mean(axis=1, keepdims=True)
+        weights = [self.weigh(replace(evidence, importance=row)) for row in importance]
+        return pd.DataFrame(np.array(weights), columns=evidence.members)
+
+
+RULES: dict[str, Rule] = {}
+
+
+def _rule(name: str, **traits: Any) -> Callable[[Callable[[Evidence], ArrayLike]], None]:
+    def register(weigh: Callable[[Evidence], ArrayLike]) -> None:
+        RULES[name] = Rule(name, weigh.__doc__ or "", weigh, **traits)
+
+    return register
+
+
+@_rule("stacking", needs="lpd", resamples=True)
+def _stacking(evidence: Evidence) -> ArrayLike:
+    """The weights whose mixture gave the highest probability to the held-out deaths."""
+    return best_mixture(_checked(evidence.lpd).to_numpy(), evidence.importance)
+
+
+@_rule("pseudo-bma", needs="lpd", resamples=True)
+def _pseudo_bma(evidence: Evidence) -> ArrayLike:
+    """In proportion to the probability that each model alone gave to all the held-out deaths."""
+    return _softmax((_checked(evidence.lpd).to_numpy().T * np.asarray(evidence.importance)).sum(axis=1))
+
+
+@_rule("pseudo-bma+", needs="lpd")
+def _pseudo_bma_plus(evidence: Evidence) -> ArrayLike:
+    """Pseudo-BMA, averaged over resamplings of the held-out years, which softens it."""
+    return pseudo_bma_plus_weights(evidence.lpd, seed=evidence.seed)
+
+
+@_rule("steady", needs="prior", resamples=True)
+def _steady(evidence: Evidence) -> ArrayLike:
+    """Stacking, pulled toward prior weights, because a few held-out years are weak evidence."""
+    if evidence.lpd is None:
+        return evidence.prior
+    table = _checked(evidence.lpd)
+    pseudo_counts = PRIOR_STRENGTH * len(table) * evidence.prior[table.columns].to_numpy()
+    return best_mixture(table.to_numpy(), evidence.importance, pseudo_counts)
+
+
+@_rule("bma", needs="log_marginal_likelihood")
+def _bma(evidence: Evidence) -> ArrayLike:
+    """In proportion to each model's marginal likelihood on the fitted years."""
+    return softmax(evidence.log_marginal_likelihood)
+
+
+@_rule("equal")
+def _equal(evidence: Evidence) -> ArrayLike:
+    """The same for every model."""
+    return np.full(len(evidence.members), 1 / len(evidence.members))
+
+
+def as_rule(weighting: Weighting) -> Rule:
+    """The built-in rule of that name, or a user's function as a rule."""
+    if not callable(weighting):
+        require_choice("weighting", weighting, RULES)
+        return RULES[weighting]
+    name = function_name(weighting)
+    if name in {*RULES, "model", "weight"}:  # these head other columns of the same tables
+        name += " (own)"
+
+    def weigh(evidence: Evidence) -> Array:
+        # A user's rule knows nothing of importance, so cells are repeated or dropped in proportion to it.
+        reached = np.round(np.cumsum(np.broadcast_to(evidence.importance, len(evidence.lpd))))
+        rows = np.repeat(np.arange(len(reached)), np.diff(reached, prepend=0).astype(int))
+        return _checked_weights(weighting(evidence.lpd.iloc[rows].copy()), evidence.members, name)
+
+    return Rule(name, "Your own rule, applied to the held-out log densities.", weigh, "lpd", resamples=True)
 
 
 def stacking_weights(lpd: pd.DataFrame) -> pd.Series:
@@ -23,15 +140,6 @@ def stacking_weights(lpd: pd.DataFrame) -> pd.Series:
     """
     table = _checked(lpd)
     return _labelled(best_mixture(table.to_numpy()), table)
-
-
-def steady_weights(lpd: pd.DataFrame, prior: pd.Series) -> pd.Series:
-    """Bayesian stacking: the mode of the weights under a Dirichlet prior about `prior`.
-
-    Cells are far from independent, and more of them add little, so the prior grows with their number.
-    """
-    table = _checked(lpd)
-    return _labelled(best_mixture(table.to_numpy(), 1.0, _pseudo_counts(table, prior)), table)
 
 
 def pseudo_bma_weights(lpd: pd.DataFrame) -> pd.Series:
@@ -51,22 +159,6 @@ def pseudo_bma_plus_weights(lpd: pd.DataFrame, *, replicates: int = 4000, seed: 
     scores = np.full((replicates, possible.size), -np.inf)
     scores[:, possible] = _bootstrap(len(totals), replicates, seed) @ totals[:, possible]
     return _labelled(_softmax(scores).mean(axis=0), table)
-
-
-def resampled_weights(
-    lpd: pd.DataFrame, rule: str, prior: pd.Series, *, replicates: int = 200, seed: int = 0
-) -> pd.DataFrame:
-    """The weights (replicate, member) of a rule under a Bayesian bootstrap of the years."""
-    table = _checked(lpd)
-    units, values = _units(table), table.to_numpy()
-    importance = _bootstrap(units.max() + 1, replicates, seed)[:, units]
-    importance /= importance.mean(axis=1, keepdims=True)
-    if rule == "pseudo-bma":
-        weights = _softmax(importance @ values)
-    else:
-        counts = _pseudo_counts(table, prior) * (rule == "steady")
-        weights = np.array([best_mixture(values, each, counts) for each in importance])
-    return pd.DataFrame(weights, columns=table.columns)
 
 
 def best_mixture(lpd: Array, importance: ArrayLike = 1.0, pseudo_counts: ArrayLike = 0.0) -> Array:
@@ -94,8 +186,22 @@ def best_mixture(lpd: Array, importance: ArrayLike = 1.0, pseudo_counts: ArrayLi
     return weights / weights.sum()
 
 
-def _pseudo_counts(table: pd.DataFrame, prior: pd.Series) -> Array:
-    return PRIOR_STRENGTH * len(table) * prior[table.columns].to_numpy()
+def _checked_weights(answer: Any, members: list[str], rule: str) -> Array:
+    """A user's weights in the members' order, scaled to sum to one."""
+    remedy = f"Return a Series with a weight of zero or more for each of {', '.join(members)}."
+    try:
+        labelled = isinstance(answer, pd.Series | Mapping)
+        if np.isscalar(answer) or answer is None:
+            raise TypeError
+        weights = pd.Series(answer, index=None if labelled else members, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"The rule {rule} returned a {type(answer).__name__}. {remedy}") from None
+    if sorted(map(str, weights.index)) != sorted(members):
+        raise InputError(f"The rule {rule} gave weights to {', '.join(map(str, weights.index))}. {remedy}")
+    values = weights.rename(str)[members].to_numpy()
+    if not (np.isfinite(values).all() and values.min() >= 0 and values.sum() > 0):
+        raise InputError(f"The rule {rule} gave the weights {values.tolist()}. {remedy}")
+    return values / values.sum()
 
 
 def _softmax(scores: Array) -> Array:

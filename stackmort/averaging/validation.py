@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.core.fit import Fit
 from stackmort.core.options import Options
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_integer
@@ -81,12 +80,6 @@ def _split(data: MortalityData, origin: int, last: int) -> Split:
     ages = train.ages[train.observed.values.any(axis=1)]
     span = slice(ages[0], ages[-1])
     return Split(origin, train.sel(age=span), data.sel(age=span, year=slice(origin + 1, last)))
-
-
-def held_out_density(fit: Fit, split: Split) -> xr.DataArray:
-    """Log density by (age, year) of a split's held-out deaths, under a fit to its training data."""
-    density = fit._log_density(split.test.deaths.values, split.test.exposure.values)
-    return split.test.deaths.copy(data=density).reset_coords(drop=True).rename("log_density")
 
 
 def combine_densities(densities: Mapping[str, Mapping[int, xr.DataArray]]) -> xr.DataArray:

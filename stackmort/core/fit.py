@@ -2,32 +2,33 @@
 
 import json
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Literal, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import xarray as xr
+from scipy.special import logsumexp
 
 from stackmort.core import options, storage
 from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.forecast import Forecast
+from stackmort.core.excess import Excess
+from stackmort.core.forecast import Forecast, JumpOff
 from stackmort.core.likelihood import Array
+from stackmort.core.marginals import Marginals
 from stackmort.core.parallel import serial_blas
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError, InputError, require_choice, require_integer
 from stackmort.files import PathLike
 
-if TYPE_CHECKING:
-    from stackmort.core.model import MortalityModel
-
-JumpOff = Literal["fitted", "observed"]
+#: The class of a fit's `MortalityModel`.
+Model = TypeVar("Model", bound=Any)
 MAX_HORIZON = 300
 MAX_FORECAST_VALUES = 200_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Generic[Model]):
     """A model, the data it was fitted to, and what was learned.
 
     Attributes
@@ -40,7 +41,7 @@ class Fit:
         The seed that reproduces the fit.
     """
 
-    model: "MortalityModel"
+    model: Model
     data: MortalityData
     posterior: xr.Dataset
     diagnostics: Diagnostics
@@ -48,7 +49,7 @@ class Fit:
 
     def forecast(
         self, horizon: int = 10, *, draws: int = 4000, seed: int | None = None, jump_off: JumpOff = "fitted"
-    ) -> Forecast:
+    ) -> Forecast[Self]:
         """Forecast the `horizon` years after the data.
 
         Parameters
@@ -61,15 +62,11 @@ class Fit:
             ``"observed"`` moves each age's forecast by the model's error in the last year with data, so
             that it starts from the observed rate. An age with no deaths in that year is not moved.
         """
-        check_forecast_size(horizon, draws, self.data.ages.size)
-        require_choice("jump_off", jump_off, ("fitted", "observed"))
         seed = self.seed if seed is None else seed
-        require_integer("seed", seed, minimum=0)
+        check_forecast(horizon, draws, self._all_data.ages.size, seed, jump_off)
         # The extra key keeps this stream apart from the one that the same seed gave to the fit.
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0xF0,)))
-        with serial_blas:
-            rates = self._draw_rates(horizon, draws, rng, jump_off)
-        return Forecast(rates, self, seed, jump_off)
+        return self._forecast(horizon, draws, rng, seed, jump_off)
 
     @property
     def fitted_rates(self) -> xr.DataArray | None:
@@ -106,9 +103,36 @@ class Fit:
             *(("Note", note) for note in diagnostics.notes),
         ]
 
+    @property
+    def _all_data(self) -> MortalityData:
+        """The data, followed by any older ages that are forecast for the sake of life tables."""
+        return self.data
+
+    @property
+    def _underlying_rates(self) -> xr.DataArray | None:
+        """The fitted rates of `_all_data` without passing shocks, or None if the model has none."""
+        log_rates = self.model._underlying_log_rates(self)
+        return None if log_rates is None else self._all_data.rates.copy(data=np.exp(log_rates))
+
+    def _excess(self, horizon: int) -> Excess | None:
+        """The excess deaths at the fit's ages and their fading, or None if the model knows of no shocks."""
+        return self.model._excess(self, horizon, self.data.ages)
+
+    def _drawn_apart(self) -> list[str]:
+        """The names of the models behind the forecast that have no joint form."""
+        return [] if self.model.has_joint_form else [self.model.name]
+
+    def _forecast(
+        self, horizon: int, draws: int, rng: np.random.Generator, seed: int, jump_off: JumpOff
+    ) -> Forecast[Self]:
+        with serial_blas:
+            rates = self._draw_rates(horizon, draws, rng, jump_off)
+        return Forecast._of(rates, self.data.ages.size, self, seed, jump_off)
+
     def _draw_rates(
         self, horizon: int, draws: int, rng: np.random.Generator, jump_off: JumpOff
     ) -> xr.DataArray:
+        """Futures of the ages of `_all_data`."""
         log_rates = np.asarray(self.model.sample_log_rates(self, horizon, draws, rng), dtype=float)
         expected = (draws, self.data.ages.size, horizon)
         if log_rates.shape != expected:
@@ -125,11 +149,22 @@ class Fit:
     def _label(self, rates: Array) -> xr.DataArray:
         coords = {
             "draw": np.arange(len(rates)),
-            "age": self.data.ages,
-            "age_width": ("age", self.data.age_widths),
+            "age": self._all_data.ages,
+            "age_width": ("age", self._all_data.age_widths),
             "year": self.data.years[-1] + 1 + np.arange(rates.shape[-1]),
         }
         return xr.DataArray(rates, coords, ("draw", "age", "year"), name="rates")
+
+    def _mixture(self, horizon: int, jump_off: JumpOff = "fitted") -> list[tuple[float, Marginals]]:
+        """What `_draw_rates` draws from, cell by cell, as parts with weights that sum to one."""
+        with serial_blas:
+            marginals = self.model.marginals(self, horizon)
+        return [(1.0, replace(marginals, mean=marginals.mean + self._shift(jump_off)))]
+
+    def _central_log_rates(self, horizon: int, jump_off: JumpOff = "fitted") -> xr.DataArray:
+        """The mean log rate by (age, year), free of Monte Carlo error where the model's marginals are."""
+        centre = sum(weight * marginals._centre() for weight, marginals in self._mixture(horizon, jump_off))
+        return self._label(np.array([centre])).isel(draw=0, drop=True).rename("log_rates")
 
     def _log_density(self, deaths: Array, exposure: Array, jump_off: JumpOff = "fitted") -> Array:
         """Predictive log density of (age, year) tables whose first column is the year after the data."""
@@ -137,11 +172,12 @@ class Fit:
         question = (deaths.tobytes(), exposure.tobytes(), jump_off)
         asked, answer = self.__dict__.get("_last_density", (None, None))
         if asked != question:
-            with serial_blas:
-                marginals = self.model.marginals(self, deaths.shape[1])
-            if jump_off == "observed":
-                marginals = replace(marginals, mean=marginals.mean + self._shift(jump_off))
-            answer = marginals.log_density(deaths, exposure)
+            ages = slice(len(deaths))
+            terms = [
+                np.log(weight) + marginals._at(ages).log_density(deaths, exposure)
+                for weight, marginals in self._mixture(deaths.shape[1], jump_off)
+            ]
+            answer = logsumexp(terms, axis=0)
             self.__dict__["_last_density"] = question, answer
         return answer.copy()
 
@@ -186,6 +222,13 @@ class Fit:
         )
 
 
+def check_forecast(horizon: int, draws: int, ages: int, seed: int, jump_off: str) -> None:
+    """Refuse bad arguments of a forecast."""
+    check_forecast_size(horizon, draws, ages)
+    require_choice("jump_off", jump_off, ("fitted", "observed"))
+    require_integer("seed", seed, minimum=0)
+
+
 def check_forecast_size(horizon: int, draws: int, ages: int) -> None:
     """Refuse a forecast that is not possible, or that would exhaust the memory."""
     require_integer("horizon", horizon)
@@ -201,14 +244,4 @@ def check_forecast_size(horizon: int, draws: int, ages: int) -> None:
 
 def fit_from_tree(tree: xr.DataTree) -> Fit:
     """Rebuild a fit, as the class that its model returns."""
-    model = options.decode(json.loads(tree.attrs["model"]))
-    return (model._panel_fit_class if "populations" in tree.attrs else model._fit_class)._from_tree(tree)
-
-
-def load(path: PathLike) -> Fit:
-    """Open a fit written by `Fit.save`. It forecasts exactly as the original does.
-
-    The fit of a whole panel comes back as the mapping that it was, with a `Fit` for each population.
-    """
-    with storage.read_tree(path) as tree:
-        return fit_from_tree(tree)
+    return options.decode(json.loads(tree.attrs["model"]))._fit_class._from_tree(tree)

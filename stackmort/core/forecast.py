@@ -1,8 +1,8 @@
 """Draws of future death rates, and the density they give to observed deaths."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,14 @@ from stackmort.data.ages import age_label
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
 
-if TYPE_CHECKING:
-    from stackmort.core.fit import Fit, JumpOff
-
+JumpOff = Literal["fitted", "observed"]
+#: The class of the fit that made a forecast.
+Source = TypeVar("Source", bound=Any)
 QUANTILES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Forecast:
+class Forecast(Generic[Source]):
     """A predictive distribution of death rates, made by `Fit.forecast`.
 
     Attributes
@@ -33,9 +33,25 @@ class Forecast:
     """
 
     rates: xr.DataArray
-    fit: "Fit"
+    fit: Source
     seed: int
-    jump_off: "JumpOff"
+    jump_off: JumpOff
+    # Not an argument, so that `dataclasses.replace` with other rates does not keep these.
+    _with_older: xr.DataArray | None = field(default=None, init=False)
+
+    @classmethod
+    def _of(
+        cls, rates: xr.DataArray, ages: int, fit: Source, seed: int, jump_off: JumpOff
+    ) -> "Forecast[Source]":
+        """The forecast of the first so many `ages` of the rates, which keeps the others for life tables."""
+        forecast = cls(rates.isel(age=slice(ages)), fit, seed, jump_off)
+        object.__setattr__(forecast, "_with_older", rates)
+        return forecast
+
+    @property
+    def _all_rates(self) -> xr.DataArray:
+        """The rates, followed by those of any older ages that the fit learned from."""
+        return self.rates if self._with_older is None else self._with_older
 
     def log_density(self, data: MortalityData) -> xr.DataArray:
         """Log predictive density of the death counts, by (age, year), on the cells that both have.

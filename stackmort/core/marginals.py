@@ -1,10 +1,11 @@
 """Each future cell's predictive distribution, in a form whose tails can be integrated accurately."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
+from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from stackmort.core.likelihood import Array, count_constant, count_kernel
@@ -46,6 +47,14 @@ class Marginals:
         centre = log_rates.mean(axis=0)
         shrunk = centre + np.sqrt(1 - width**2) * (log_rates - centre)
         return cls(shrunk, width * log_rates.std(axis=0, keepdims=True))
+
+    def _at(self, ages: slice | NDArray[np.int64]) -> Self:
+        """These rows of the ages."""
+        return replace(self, mean=self.mean[:, ages], sd=np.broadcast_to(self.sd, self.mean.shape)[:, ages])
+
+    def _centre(self) -> Array:
+        """The mean of the Gaussian part by (age, year)."""
+        return np.average(self.mean, axis=0, weights=self.weights)
 
     def log_density(self, deaths: Array, exposure: Array) -> Array:
         """Log density of the deaths in each (age, year) cell; NaN where a cell is missing or empty."""

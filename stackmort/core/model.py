@@ -3,17 +3,23 @@
 import secrets
 import warnings
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, Self, overload
 
 import numpy as np
+from numpy.typing import NDArray
 
+from stackmort.core import progress
 from stackmort.core.bridge import MarginalLikelihood
+from stackmort.core.excess import Excess
 from stackmort.core.fit import Fit
 from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
 from stackmort.core.options import Options
-from stackmort.core.parallel import serial_blas
+from stackmort.core.panel_fit import PanelFit
+from stackmort.core.parallel import map_cores, serial_blas
 from stackmort.data.mortality_data import MortalityData
+from stackmort.data.panel import Key, Panel
+from stackmort.data.words import listing
 from stackmort.errors import (
     ConvergenceWarning,
     InputError,
@@ -39,6 +45,8 @@ class MortalityModel(Options, ABC):
     has_marginal_likelihood: ClassVar[bool] = False
     #: True for a model that implements `passing_shocks`.
     finds_shocks: ClassVar[bool] = False
+    #: True for a model whose futures are shared between the populations of a panel.
+    has_joint_form: ClassVar[bool] = False
     _fit_class: ClassVar[type[Fit]] = Fit
 
     @property
@@ -46,19 +54,26 @@ class MortalityModel(Options, ABC):
         """The model's label in weights, tables and reports."""
         return type(self).__name__
 
-    def fit(self, data: MortalityData, *, seed: int | None = None) -> Fit:
-        """Fit the model, and warn if it did not converge.
+    @overload
+    def fit(self, data: MortalityData, *, seed: int | None = None) -> Fit[Self]: ...
+
+    @overload
+    def fit(self, data: Panel, *, seed: int | None = None) -> PanelFit: ...
+
+    def fit(self, data: MortalityData | Panel, *, seed: int | None = None) -> Fit[Self] | PanelFit:
+        """Fit one population or all those of a panel, and warn if the fit did not converge.
 
         The same `seed` gives the same fit on any number of cores. With none, one is drawn and kept as
         ``fit.seed``.
         """
-        fit = self._fit_quietly(data, resolve_seed(seed))
-        for note in fit.diagnostics.notes:
-            warnings.warn(note, StackmortWarning, stacklevel=2)
-        if not fit.diagnostics.ok:
-            problems = " ".join(fit.diagnostics.problems)
-            warnings.warn(f"{self.name} did not converge. {problems}", ConvergenceWarning, stacklevel=2)
-        return fit
+        if not isinstance(data, Panel):
+            fit = self._fit_quietly(data, resolve_seed(seed))
+            _warn(_warnings(fit))
+            return fit
+        with serial_blas:
+            fits = self._estimate_panel(data, resolve_seed(seed))
+        _warn(_panel_warnings(fits))
+        return fits
 
     def check(self, data: MortalityData) -> None:
         """Raise `UnsuitableDataError` if the model does not suit these data. Overrides call this first."""
@@ -124,11 +139,89 @@ class MortalityModel(Options, ABC):
             "Compare it by leave-future-out validation instead."
         )
 
+    def _known_at(self, origin: int) -> Self:
+        """The model as it could have been made in that year. Backtests and validation fit this one."""
+        return self
+
+    def _for_validation(self) -> Self:
+        """A cheaper model with the same forecast, for a fit that is only scored."""
+        return self
+
+    def _ages_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
+        """The part of `data` to fit, when the ages of its part `wanted` are to be forecast."""
+        return wanted
+
+    def _underlying_log_rates(self, fit: Fit) -> Array | None:
+        """As `fitted_log_rates`, without passing shocks."""
+        return self.fitted_log_rates(fit)
+
+    def _excess(self, fit: Fit, horizon: int, ages: NDArray[np.int64]) -> Excess | None:
+        """The excess deaths at these ages, for a model that finds shocks."""
+        return None
+
+    def _estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
+        """Fit each population as it would be fitted alone."""
+        suited, left_out = {}, {}
+        for key, data in panel.items():
+            try:
+                self.check(data)
+                suited[key] = data
+            except UnsuitableDataError as error:
+                left_out[key] = str(error)
+        if not suited:
+            key, reason = next(iter(left_out.items()))
+            raise UnsuitableDataError(
+                f"{self.name} suits no population of the panel. {' '.join(key)}: {reason}"
+            )
+        with progress.task("Populations", len(suited)) as advance:
+
+            def estimate(data: MortalityData) -> Fit:
+                fit = self._fit_quietly(data, seed)
+                advance()
+                return fit
+
+            fits = map_cores(estimate, list(suited.values()))
+        return PanelFit(dict(zip(suited, fits, strict=True)), left_out)
+
     def _fit_quietly(self, data: MortalityData, seed: int) -> Fit:
         require_data(data)
         self.check(data)
         with serial_blas:
             return self.estimate(data, seed)
+
+
+def _warnings(fit: Fit) -> list[StackmortWarning]:
+    notices = [StackmortWarning(note) for note in fit.diagnostics.notes]
+    if not fit.diagnostics.ok:
+        problems = " ".join(fit.diagnostics.problems)
+        notices.append(ConvergenceWarning(f"{fit.model.name} did not converge. {problems}"))
+    return notices
+
+
+def _panel_warnings(fits: PanelFit) -> list[StackmortWarning]:
+    """Each warning once, with the populations that it is about unless it is about all."""
+    about: dict[tuple[type[StackmortWarning], str], list[Key]] = {}
+    for key, fit in fits.items():
+        for notice in _warnings(fit):
+            about.setdefault((type(notice), str(notice)), []).append(key)
+    notices = [
+        StackmortWarning(
+            f"Left out: {_names([k for k, why in fits.left_out.items() if why == reason])}. {reason}"
+        )
+        for reason in dict.fromkeys(fits.left_out.values())
+    ]
+    for (category, text), keys in about.items():
+        notices.append(category(text if len(keys) == len(fits) else f"{_names(keys)}: {text}"))
+    return notices + [StackmortWarning(note) for note in fits._joint_notes()]
+
+
+def _names(keys: list[Key]) -> str:
+    return listing([" ".join(key) for key in keys])
+
+
+def _warn(notices: list[StackmortWarning]) -> None:
+    for notice in notices:
+        warnings.warn(notice, stacklevel=3)
 
 
 def require_data(data: object) -> None:

@@ -1,13 +1,18 @@
 """Frozen dataclasses of options, and their JSON form in a saved fit."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
 
 import numpy as np
+import xarray as xr
 
+from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
 
+#: The metadata of a field that may hold a function, which only fitting calls. A file keeps just its name.
+SAVED_BY_NAME = {"saved": "by name"}
 _CLASSES: dict[str, type["Options"]] = {}
 
 
@@ -30,8 +35,34 @@ class Options:
                 field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
             )
             if field.repr and repr(value) != repr(default):
-                shown.append(f"{field.name}={value!r}")
+                is_function = callable(value) and not isinstance(value, Options)
+                shown.append(f"{field.name}={function_name(value) if is_function else repr(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class SavedFunction:
+    """What is left of a function that was an option of a saved fit: its name."""
+
+    name: str
+
+    def __call__(self, *_: object, **__: object) -> NoReturn:
+        raise InputError(
+            f"A saved fit holds only the name of the function {self.name}, and not its code. "
+            "Give the function again."
+        )
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def function_name(function: Callable[..., object]) -> str:
+    """What tables and saved fits call a user's function."""
+    if isinstance(function, SavedFunction):
+        return function.name
+    if isinstance(function, functools.partial):
+        return function_name(function.func)
+    return str(getattr(function, "__name__", type(function).__name__)).strip("<>")
 
 
 def encode(value: Any) -> Any:
@@ -45,8 +76,10 @@ def encode(value: Any) -> Any:
                 f"{type(value).__name__}.{stray[0]} cannot be saved, because it is not a dataclass field. "
                 "Declare the class with @dataclass(frozen=True) and make each option a field."
             )
-        given = [field.name for field in _fields(value) if field.init]
-        return {"class": _saved_name(type(value)), "options": {n: encode(getattr(value, n)) for n in given}}
+        given = {f.name: _encode_field(f, getattr(value, f.name)) for f in _fields(value) if f.init}
+        return {"class": _saved_name(type(value)), "options": given}
+    if isinstance(value, MortalityData):
+        return {"data": value._to_dataset().to_dict()}
     if isinstance(value, Mapping):
         return {"items": [[encode(key), encode(item)] for key, item in value.items()]}
     if isinstance(value, tuple | list | range):
@@ -69,12 +102,22 @@ def decode(value: Any) -> Any:
         return value
     if "items" in value:
         return {decode(key): decode(item) for key, item in value["items"]}
+    if "data" in value:
+        return MortalityData._from_dataset(xr.Dataset.from_dict(value["data"]))
+    if "function" in value:
+        return SavedFunction(value["function"])
     if value["class"] not in _CLASSES:
         raise InputError(
             f"The fit uses the class {value['class']}, which this program has not defined. "
             "Import or define it before loading, or upgrade stackmort."
         )
     return _CLASSES[value["class"]](**{name: decode(item) for name, item in value["options"].items()})
+
+
+def _encode_field(field: dataclasses.Field[Any], value: Any) -> Any:
+    if field.metadata == SAVED_BY_NAME and callable(value) and not isinstance(value, Options):
+        return {"function": function_name(value)}
+    return encode(value)
 
 
 def _saved_name(cls: type) -> str:

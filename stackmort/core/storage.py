@@ -3,16 +3,15 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import xarray as xr
 
 from stackmort.errors import InputError
-from stackmort.files import PathLike, atomic_path
+from stackmort.files import PathLike, atomic_path, expand
 from stackmort.version import __version__
 
 FORMAT = "stackmort fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 4 * 2**30
 
 # HDF5 is not safe to enter from two threads at once.
@@ -37,7 +36,8 @@ def write_tree(tree: xr.DataTree, path: PathLike) -> None:
 @contextmanager
 def read_tree(path: PathLike) -> Iterator[xr.DataTree]:
     """Yield the file's content, and turn any failure to read or interpret it into one clear message."""
-    if not Path(path).is_file():
+    path = expand(path)
+    if not path.is_file():
         raise InputError(
             f"There is no file {path}. Give the path of a fit, such as the fit.nc of a forecast."
         )

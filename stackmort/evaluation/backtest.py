@@ -64,10 +64,7 @@ def backtest(
         study = Study(named, cases, seed, draws, Store(folder))
         study.plan()
         if study.pending:
-            pool = stack.enter_context(open_workers(workers, cluster))
-            study.find_shocks(pool)
-            study.fit(pool)
-            study.score(pool)
+            study.run(stack.enter_context(open_workers(workers, cluster)))
         settings = {"horizon": horizon, "window": window, "seed": seed, "draws": draws, **extent(cases)}
         result = tabulate(study.results(), named, settings)
     if count := len(result.problems):

@@ -3,16 +3,17 @@
 import hashlib
 import inspect
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from types import CodeType
 
+import cloudpickle
 import numpy as np
 
-from stackmort.averaging.fitting import Job
+from stackmort.averaging.plan import Job
 from stackmort.core import options
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
@@ -37,6 +38,7 @@ def package_key() -> str:
 
 def _model_key(model: MortalityModel) -> str:
     code = [_class_key(cls) for cls in dict.fromkeys(_option_classes(model))]
+    code += [_function_key(function) for function in _option_functions(model)]
     return _digest(json.dumps(options.encode(model)), getattr(model, "stan_code", ""), *code, _library_key())
 
 
@@ -55,6 +57,24 @@ def _option_classes(value: object) -> Iterator[type]:
     if isinstance(value, Mapping | tuple | list):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from _option_classes(item)
+
+
+def _option_functions(value: object) -> Iterator[Callable[..., object]]:
+    if isinstance(value, options.Options):
+        value = vars(value)
+    if isinstance(value, Mapping | tuple | list):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _option_functions(item)
+    elif callable(value):
+        yield value
+
+
+def _function_key(function: Callable[..., object]) -> str:
+    """A user's function stands for its pickle, which holds what it closes over, and for its file."""
+    pieces = [cloudpickle.dumps(function)]
+    with suppress(OSError, TypeError):
+        pieces.append(Path(inspect.getfile(getattr(function, "func", function))).read_bytes())
+    return _digest(*pieces)
 
 
 def _class_key(cls: type) -> str:

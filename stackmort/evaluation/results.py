@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from stackmort.averaging.fitting import Failure
+from stackmort.averaging.plan import Failure
 from stackmort.core.model import MortalityModel
 from stackmort.errors import require_choice
 from stackmort.evaluation.cases import Case

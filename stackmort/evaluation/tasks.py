@@ -3,16 +3,16 @@
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 from stackmort.averaging.ensemble import Ensemble
 from stackmort.averaging.ensemble_fit import EnsembleFit
-from stackmort.averaging.fitting import Failure, Job, run_job
-from stackmort.averaging.plan import shocks_in
+from stackmort.averaging.plan import Failure, Job, Outcome, Plan, run_job
 from stackmort.core import options
-from stackmort.core.fit import Fit, load
+from stackmort.core.fit import Fit
+from stackmort.core.loading import load
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
 from stackmort.evaluation.scores import SCORES, cell_scores
@@ -20,16 +20,12 @@ from stackmort.evaluation.scores import SCORES, cell_scores
 Result = dict[str, Any]
 
 
-def needed_fits(job: Job) -> list[Job]:
-    """The single-model fits behind a job."""
+def plan_of(job: Job) -> Plan:
+    """The stages of a job. It raises if the model does not suit the data."""
     if isinstance(job.model, Ensemble):
-        return job.model._plan(job.data, job.seed, job.shocks).all_jobs
-    return [job]
-
-
-def scouting_fit(job: Job) -> Job | None:
-    """The fit that must be done before `needed_fits` can be known, if there is one."""
-    return job.model._scout(job.data, job.seed) if isinstance(job.model, Ensemble) else None
+        return job.model.plan(job.data, job.seed)
+    job.model.check(job.data)
+    return Plan("Fitting", [job], itemgetter(0))
 
 
 def fit_task(job: Job) -> bytes | Failure:
@@ -42,38 +38,26 @@ def fit_task(job: Job) -> bytes | Failure:
         return (Path(folder) / "fit.nc").read_bytes()
 
 
-def shock_task(job: Job, scout: Job, content: bytes) -> tuple[int, ...]:
-    """The years that the stored `scouting_fit` of a job takes to be passing shocks."""
-    shocks = shocks_in(_open(content, scout))
-    needed_fits(replace(job, shocks=shocks))  # raises if too few years are left
-    return shocks
-
-
-def score_task(
-    jobs: Sequence[tuple[Job, list[str]]],
+def advance_task(
+    plans: Sequence[tuple[Plan, list[str]]],
     stored: Mapping[str, bytes | Failure],
     test: MortalityData,
     draws: int,
-) -> list[Result | Failure]:
-    """Score each job of one case, given the keys of its `needed_fits` and their content."""
-    fits: dict[str, Fit | Failure] = {}
+) -> list[Plan | Result | Failure]:
+    """Advance each plan of one case, given the keys of its jobs and their content; score those that end."""
+    fits: dict[str, Outcome] = {}
 
-    def fetch(key: str, job: Job) -> Fit | Failure:
+    def fetch(key: str, job: Job) -> Outcome:
         if key not in fits:
             content = stored[key]
             fits[key] = content if isinstance(content, Failure) else _open(content, job)
         return fits[key]
 
-    results: list[Result | Failure] = []
-    for job, keys in jobs:
+    results: list[Plan | Result | Failure] = []
+    for plan, keys in plans:
         try:
-            found = [fetch(key, each) for key, each in zip(keys, needed_fits(job), strict=True)]
-            fit = (
-                job.model._assemble(job.data, job.seed, job.shocks, found)
-                if isinstance(job.model, Ensemble)
-                else found[0]
-            )
-            results.append(fit if isinstance(fit, Failure) else _score(fit, test, draws))
+            step = plan.advance([fetch(key, job) for key, job in zip(keys, plan.jobs, strict=True)])
+            results.append(_score(step, test, draws) if isinstance(step, Fit) else step)
         except Exception as error:
             results.append(Failure.of(error))
     return results

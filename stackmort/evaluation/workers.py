@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any, Protocol, TypeVar
 
-from stackmort.averaging.fitting import Failure
+from stackmort.averaging.plan import Failure
 from stackmort.core import progress
 from stackmort.core.parallel import available_cores, limit_cores, serial_blas
 from stackmort.errors import InputError, require_integer

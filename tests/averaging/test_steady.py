@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.optimize import minimize_scalar
 
 import stackmort as sm
-from stackmort.averaging.rules import PRIOR_STRENGTH, steady_weights
+from stackmort.averaging.rules import PRIOR_STRENGTH, RULES, Evidence
 from tests.synthetic import from_arrays, population
 from tests.toys import Trend, Wary
 
@@ -36,7 +36,8 @@ def test_steady_weights_are_the_mode_under_a_dirichlet_prior():
         return -np.log(np.exp(lpd) @ [w, 1 - w]).sum() - counts @ np.log([w, 1 - w])
 
     expected = minimize_scalar(loss, bounds=(0, 1), options={"xatol": 1e-9}).x
-    assert steady_weights(lpd, pd.Series({"b": 0.9, "a": 0.1}))["a"] == pytest.approx(expected, abs=1e-6)
+    evidence = Evidence(["a", "b"], lpd=lpd, prior=pd.Series({"b": 0.9, "a": 0.1}))
+    assert RULES["steady"].weigh(evidence)[0] == pytest.approx(expected, abs=1e-6)
 
 
 def test_members_that_validation_cannot_tell_apart_keep_their_prior():

@@ -8,7 +8,7 @@ import inspect
 from pathlib import Path
 
 import stackmort as sm
-from stackmort.averaging.ensemble import WEIGHTINGS
+from stackmort.averaging.rules import RULES
 from stackmort.catalogue import MODELS
 from stackmort.cli.main import build_parser
 
@@ -59,7 +59,7 @@ def command_line():
             yield f"{flag} = {action.default}"
             yield from (f"{flag} {choice}" for choice in action.choices or ())
     yield from (f"model {name}" for name in MODELS)
-    yield from (f"weighting {name}" for name in WEIGHTINGS)
+    yield from (f"weighting {name}" for name in RULES)
 
 
 def current():

@@ -13,7 +13,7 @@ import xarray as xr
 from scipy import stats
 
 import stackmort.models
-from stackmort.core.fit import load
+from stackmort.core.loading import load
 from stackmort.core.model import MortalityModel
 from stackmort.core.parallel import limit_cores
 from stackmort.errors import UnsuitableDataError

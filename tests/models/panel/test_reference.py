@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import stackmort as sm
-from stackmort.averaging.fitting import Job
+from stackmort.averaging.plan import Job
 from stackmort.cli.main import main
 from stackmort.evaluation.keys import fit_key
 from stackmort.models.panel import network

@@ -1,0 +1,113 @@
+"""Random numbers that the populations of a panel share, so that draw k is the same future in each.
+
+A model asks for its numbers through the functions here. With a plain generator they give what the generator
+itself would. In a joint forecast each population's numbers keep that distribution, so its own forecast is as
+it would be alone, but they are correlated with those that other populations ask for under the same label.
+"""
+
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from stackmort.core.likelihood import Array
+
+#: "trend" changes the rate of improvement, "walk" moves the level for good, "year" passes with its year,
+#: and "cohort" stays with a year of birth. Every population has the very same numbers of the kind "world".
+Kind = Literal["trend", "walk", "year", "cohort", "world"]
+#: For each kind but "world", a matrix (population, factor) whose rows have length one. Their products are
+#: the correlations. A population's draws cost time for each of its loadings that is not zero.
+Loadings = Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where some of one population's draws stand in a joint forecast."""
+
+    seed: int
+    #: This population's row of each matrix of `Loadings`.
+    loadings: Mapping[str, Array]
+    first_year: int
+    #: How many futures there are, and which of them are being drawn.
+    draws: int
+    rows: NDArray[np.int64]
+    #: The fits of all the populations.
+    peers: Sequence[Any] = ()
+
+    def stream(self, label: str, *key: int) -> np.random.Generator:
+        """A generator that is the same for every population that asks with this label and key."""
+        return np.random.default_rng([self.seed, zlib.crc32(label.encode()), *key])
+
+
+class JointGenerator(np.random.Generator):
+    """A population's own random numbers, and its `place` among the shared ones."""
+
+    place: Place
+
+    @classmethod
+    def at(cls, place: Place, own: np.random.Generator) -> "JointGenerator":
+        generator = cls(own.bit_generator)
+        generator.place = place
+        return generator
+
+    def spawn(self, n_children: int) -> list[np.random.Generator]:
+        children = np.random.Generator(self.bit_generator).spawn(n_children)
+        return [self.at(self.place, child) for child in children]
+
+
+def is_joint(rng: np.random.Generator) -> bool:
+    """Whether the draws are part of a joint forecast."""
+    return isinstance(rng, JointGenerator)
+
+
+def shared_normal(
+    rng: np.random.Generator, kind: Kind, label: str, shape: tuple[int, ...], year_axis: int | None = None
+) -> Array:
+    """Standard normal numbers whose first axis is the draw.
+
+    A `label` names one source of chance, and is used once in a forecast. Along `year_axis` lie the years
+    after the data, which are matched by the calendar. The other axes are matched from their start.
+    """
+    if not isinstance(rng, JointGenerator):
+        return rng.standard_normal(shape)
+    place = rng.place
+    loadings = np.ones(1) if kind == "world" else place.loadings[kind]
+    result = np.zeros(shape)
+    by_year = [result] if year_axis is None else np.moveaxis(result, year_axis, 0)
+    for ahead, numbers in enumerate(by_year):
+        year = 0 if year_axis is None else place.first_year + ahead
+        for factor in np.flatnonzero(loadings):
+            stream = place.stream(f"{kind} {label}", int(factor), year)
+            drawn = stream.standard_normal((*numbers.shape[1:], place.draws))
+            numbers += loadings[factor] * np.moveaxis(drawn[..., place.rows], -1, 0)
+    return result
+
+
+def shared_uniform(
+    rng: np.random.Generator, kind: Kind, label: str, shape: tuple[int, ...], year_axis: int | None = None
+) -> Array:
+    """As `shared_normal`, for numbers between zero and one."""
+    return ndtr(shared_normal(rng, kind, label, shape, year_axis)) if is_joint(rng) else rng.random(shape)
+
+
+def even_points(rng: np.random.Generator, label: str, draws: int) -> Array:
+    """Evenly spaced points between zero and one, in a random order that is the same in every population."""
+    if isinstance(rng, JointGenerator):
+        return even_points(rng.place.stream(label), label, rng.place.draws)[rng.place.rows]
+    return rng.permutation((rng.uniform() + np.arange(draws)) / draws)
+
+
+def peers(rng: np.random.Generator) -> Sequence[Any]:
+    """The fits of all the populations of a joint forecast; none if it is not one."""
+    return rng.place.peers if isinstance(rng, JointGenerator) else ()
+
+
+def for_draws(rng: np.random.Generator, chosen: NDArray[np.bool_]) -> np.random.Generator:
+    """The generator with which a part of a fit makes the `chosen` draws."""
+    if not isinstance(rng, JointGenerator):
+        return rng
+    return JointGenerator.at(replace(rng.place, rows=rng.place.rows[chosen], peers=()), rng)
