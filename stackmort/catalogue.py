@@ -5,7 +5,7 @@ from stackmort.averaging.validation import LeaveFutureOut
 from stackmort.core.model import MortalityModel
 from stackmort.errors import require_choice
 from stackmort.models.baselines import LeeCarterPoisson, LeeCarterSVD, RandomWalk
-from stackmort.models.classical.families import APC, CBD, LC, M6, RH, Plat
+from stackmort.models.classical.families import APC, CBD, LC, M6, M7, RH, Plat
 from stackmort.models.panel import ACF, CAE, DeepLC
 from stackmort.models.smooth_apc import SmoothAPC
 from stackmort.models.state_space import StateSpace
@@ -19,6 +19,7 @@ __all__ = [
     "CBD",
     "LC",
     "M6",
+    "M7",
     "RH",
     "VAELC",
     "DeepLC",

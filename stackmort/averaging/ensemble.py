@@ -137,6 +137,13 @@ class Ensemble(MortalityModel):
     def fitted_log_rates(self, fit: Fit) -> Array | None:
         return cast(EnsembleFit, fit)._past_log_rates(shocks=True)
 
+    def passing_shocks(self, fit: Fit) -> tuple[int, ...]:
+        finders = (member for member in cast(EnsembleFit, fit).members.values() if member.model.finds_shocks)
+        return next((member.model.passing_shocks(member) for member in finders), ())
+
+    def _ages_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
+        return wanted if self.ages is None else data
+
     def _underlying_log_rates(self, fit: Fit) -> Array | None:
         return cast(EnsembleFit, fit)._past_log_rates(shocks=False)
 
