@@ -2,9 +2,8 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import stats
 
-from stackmort.core.likelihood import Array
+from stackmort.core.likelihood import Array, count_log_density
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import UnsuitableDataError
 
@@ -28,7 +27,7 @@ def crude_log_rates(data: MortalityData) -> Array:
 def crude_variance(expected: Array) -> Array:
     """The variance of `crude_log_rates` in a cell whose deaths are Poisson with this mean."""
     means, deaths = np.geomspace(1e-3, 100, 60), np.arange(250)
-    chance, logs = stats.poisson.pmf(deaths, means[:, None]), np.log(np.maximum(deaths, 0.5))
+    chance, logs = np.exp(count_log_density(deaths, np.log(means)[:, None])), np.log(np.maximum(deaths, 0.5))
     exact = np.interp(expected, means, chance @ logs**2 - (chance @ logs) ** 2)
     return np.where(expected < 100, exact, 1 / (np.maximum(expected, 100) - 1.5))
 

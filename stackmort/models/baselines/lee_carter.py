@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
+from stackmort.core.joint import shared_normal
 from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
@@ -37,6 +39,8 @@ class TwoStageLeeCarter(MortalityModel):
     """What both estimators share: the ages that are too thin to use, the walk, and the forecast."""
 
     drift_uncertainty: bool = False
+
+    has_joint_form: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.drift_uncertainty, bool):
@@ -87,8 +91,10 @@ class TwoStageLeeCarter(MortalityModel):
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         estimates = _estimates(fit)
         start = rng.normal(estimates["period"][-1], estimates["last_period_sd"], (draws, 1))
-        drift = rng.normal(estimates["drift"], estimates["drift_sd"], (draws, 1))
-        index = start + rng.normal(drift, estimates["step_sd"], (draws, horizon)).cumsum(axis=1)
+        # The loadings sum to one, so a higher index is higher mortality in every population.
+        drift = estimates["drift"] + estimates["drift_sd"] * shared_normal(rng, "trend", "drift", (draws, 1))
+        noise = shared_normal(rng, "walk", "period", (draws, horizon), year_axis=1)
+        index = start + (drift + estimates["step_sd"] * noise).cumsum(axis=1)
         log_rates = estimates["age_level"][:, None] + estimates["loading"][:, None] * index[:, None]
         if estimates["noise_sd"].any():
             log_rates += estimates["noise_sd"][:, None] * rng.standard_normal(log_rates.shape)

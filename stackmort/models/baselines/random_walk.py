@@ -8,6 +8,7 @@ import xarray as xr
 
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
+from stackmort.core.joint import Kind, shared_normal
 from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
@@ -31,6 +32,7 @@ class RandomWalk(MortalityModel):
     """
 
     needs_counts: ClassVar[bool] = False
+    has_joint_form: ClassVar[bool] = True
 
     def check(self, data: MortalityData) -> None:
         super().check(data)
@@ -63,21 +65,26 @@ class RandomWalk(MortalityModel):
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         estimates = _by_age(fit)
-        shared = fit.posterior["correlation"].item()
+        correlation, ages = fit.posterior["correlation"].item(), fit.data.ages.size
 
-        def shocks(years: int) -> Array:
-            by_age = rng.standard_normal((draws, fit.data.ages.size, years))
-            return np.sqrt(1 - shared) * by_age + np.sqrt(shared) * rng.standard_normal((draws, 1, years))
+        def over_ages(by_age: Array, common: Array) -> Array:
+            return np.sqrt(1 - correlation) * by_age + np.sqrt(correlation) * common
 
-        drift_error = estimates["drift_sd"] * shocks(1)
-        slope = estimates["last_drift_covariance"] / estimates["drift_sd"] ** 2
-        unexplained_sd = np.sqrt(
-            np.maximum(estimates["last_sd"] ** 2 - slope * estimates["last_drift_covariance"], 0)
-        )
-        start = self.fitted_log_rates(fit)[:, -1:] + slope * drift_error + unexplained_sd * shocks(1)
-        return start + (estimates["drift"] + drift_error + estimates["step_sd"] * shocks(horizon)).cumsum(
-            axis=2
-        )
+        def shared(kind: Kind, label: str, years: int, year_axis: int | None = None) -> Array:
+            return over_ages(
+                shared_normal(rng, kind, f"{label} by age", (draws, ages, years), year_axis),
+                shared_normal(rng, kind, label, (draws, 1, years), year_axis),
+            )
+
+        drift_error = estimates["drift_sd"] * shared("trend", "drift", 1)
+        covariance = estimates["last_drift_covariance"]
+        slope = covariance / estimates["drift_sd"] ** 2
+        unexplained_sd = np.sqrt(np.maximum(estimates["last_sd"] ** 2 - slope * covariance, 0))
+        # What the drift leaves of the error in the last rate is the population's own Poisson noise.
+        noise = over_ages(rng.standard_normal((draws, ages, 1)), rng.standard_normal((draws, 1, 1)))
+        start = self.fitted_log_rates(fit)[:, -1:] + slope * drift_error + unexplained_sd * noise
+        steps = estimates["drift"] + drift_error + estimates["step_sd"] * shared("walk", "period", horizon, 2)
+        return start + steps.cumsum(axis=2)
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
         estimates, ahead = _by_age(fit), np.arange(1, horizon + 1)

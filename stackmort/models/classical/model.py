@@ -2,8 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from stackmort.core.bridge import MarginalLikelihood, bridge_sample
 from stackmort.core.fit import Fit
+from stackmort.core.joint import is_joint, shared_uniform
 from stackmort.core.likelihood import FAMILIES, Array, Family
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel, require_data, resolve_seed
@@ -21,7 +22,7 @@ from stackmort.models.classical.engines import ENGINES
 from stackmort.models.classical.priors import Priors
 from stackmort.models.classical.processes import future_marginals, sample_future
 from stackmort.models.classical.program import source
-from stackmort.models.classical.sampling import sample_posterior
+from stackmort.models.classical.sampling import MIN_ESS, Goal, sample_posterior
 from stackmort.models.classical.simulation import simulate_deaths
 from stackmort.models.classical.structure import Parameters, Structure
 from stackmort.models.classical.terms import Terms
@@ -29,6 +30,7 @@ from stackmort.models.classical.warm_start import WarmStart, warm_start
 
 YOUNGEST_LINEAR_AGE = 30
 _DENSITY_DRAWS = 2000
+_LEAST_ESS = 20
 _DIMENSIONS = {
     "level": ("age",),
     "loading": ("age",),
@@ -54,6 +56,10 @@ class StanModel(MortalityModel):
         ``"embedded"`` needs nothing installed; ``"cmdstan"`` drives an installed CmdStan.
     chains, draws
         `draws` are taken from each chain, and as many again each time that the fit has not yet converged.
+    min_ess
+        The effective sample size that every parameter must reach. Below 400, the limits on R-hat's excess
+        over one (0.01) and on the share of divergences (0.2%) widen in proportion. For a quick fit, try
+        ``draws=125, min_ess=50``.
     """
 
     family: Family = "negative_binomial"
@@ -61,8 +67,10 @@ class StanModel(MortalityModel):
     engine: str = "embedded"
     chains: int = 4
     draws: int = 500
+    min_ess: int = MIN_ESS
 
     has_marginal_likelihood: ClassVar[bool] = True
+    has_joint_form: ClassVar[bool] = True
     _program: ClassVar[str]
 
     def __post_init__(self) -> None:
@@ -70,6 +78,7 @@ class StanModel(MortalityModel):
         require_choice("engine", self.engine, ENGINES)
         require_integer("chains", self.chains)
         require_integer("draws", self.draws, minimum=10)
+        require_integer("min_ess", self.min_ess, minimum=_LEAST_ESS)
         if not isinstance(self.priors, Priors):
             raise InputError(f"priors is {self.priors!r}. Give, for example, Priors(drift_sd=0.01).")
 
@@ -114,13 +123,21 @@ class StanModel(MortalityModel):
     def estimate(self, data: MortalityData, seed: int) -> Fit:
         start = self._warm_start(data)
         parameters, diagnostics = sample_posterior(
-            start, ENGINES[self.engine], chains=self.chains, draws=self.draws, seed=seed
+            start, ENGINES[self.engine], Goal(self.min_ess), chains=self.chains, draws=self.draws, seed=seed
         )
         return Fit(self, data, _labelled(parameters, start.design.structure), diagnostics, seed)
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-        chosen = np.resize(rng.permutation(_count(fit)), draws)
-        return sample_future(Structure(self._terms, fit.data), _take(fit, chosen), horizon, rng)
+        structure = Structure(self._terms, fit.data)
+        if is_joint(rng):
+            # Populations share their uncertainty of the drift by taking like quantiles of it.
+            posterior = _take(fit, np.arange(_count(fit)))
+            order = np.argsort((structure.loadings(posterior).mean(axis=1) * posterior["drift"]).sum(axis=1))
+            quantiles = shared_uniform(rng, "trend", "drift", (draws,))
+            chosen = order[np.minimum(quantiles * order.size, order.size - 1).astype(int)]
+        else:
+            chosen = np.resize(rng.permutation(_count(fit)), draws)
+        return sample_future(structure, _take(fit, chosen), horizon, rng)
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
         return future_marginals(
@@ -168,6 +185,13 @@ class StanModel(MortalityModel):
         require_data(like)
         self.check(like)
         return simulate_deaths(Structure(self._terms, like), parameters, like, self.family != "poisson", rng)
+
+    def _for_validation(self) -> Self:
+        # A user who asks for more than the default wants precision, or has a posterior that mixes badly.
+        if self.chains * self.draws > StanModel.chains * StanModel.draws or self.min_ess > MIN_ESS:
+            return self
+        # Densities integrate the drift and the future steps exactly, so a few posterior draws are enough.
+        return replace(self, chains=2, draws=100, min_ess=_LEAST_ESS)
 
     def _warm_start(self, data: MortalityData) -> WarmStart:
         design = Design.centred(Structure(self._terms, data), data, self.priors, self.family != "poisson")

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import toeplitz
 
+from stackmort.core.joint import shared_normal
 from stackmort.core.likelihood import Array, add_overdispersion
 from stackmort.core.marginals import Marginals
 from stackmort.models.classical.priors import IndexPriors, Priors
@@ -13,10 +14,16 @@ def sample_future(
     structure: Structure, parameters: Parameters, horizon: int, rng: np.random.Generator
 ) -> Array:
     """One future of the log rates (draw, age, year) for each draw of the parameters."""
-    future = {**parameters, "period": parameters["period"][:, :, -1:] + random_walk(parameters, horizon, rng)}
-    if structure.terms.cohort_constraints:
+    terms, (draws, factors) = structure.terms, parameters["drift"].shape
+    # Loadings on a single index average one, so a step moves mortality alike in every model that has one.
+    # Further indexes mean different things in different models.
+    label = "period" if factors == 1 else f"periods of degrees {terms.degrees}"
+    steps = shared_normal(rng, "walk", label, (draws, factors, horizon), year_axis=2)
+    future = {**parameters, "period": parameters["period"][:, :, -1:] + random_walk(parameters, steps)}
+    if terms.cohort_constraints:
         effects = [parameters["cohort_effect"][:, -1]]
-        for noise in rng.standard_normal((horizon, len(effects[0]))):
+        for cohort in structure.cohorts[-1] + np.arange(1, horizon + 1):
+            noise = shared_normal(rng, "cohort", f"born {cohort}", (draws,))
             effects.append(
                 parameters["cohort_persistence"] * effects[-1] + parameters["cohort_scale"] * noise
             )
@@ -68,11 +75,10 @@ def step_covariance(parameters: Parameters) -> Array:
     return correlation * scale[:, :, None] * scale[:, None, :]
 
 
-def random_walk(parameters: Parameters, years: int, rng: np.random.Generator) -> Array:
-    """The sums (draw, factor, year) of the next steps of the period indexes."""
-    drift = parameters["drift"]
-    noise = np.linalg.cholesky(step_covariance(parameters)) @ rng.standard_normal((*drift.shape, years))
-    return np.cumsum(drift[:, :, None] + noise, axis=-1)
+def random_walk(parameters: Parameters, standard_steps: Array) -> Array:
+    """The moves (draw, factor, year) of the period indexes, from standard normal numbers of that shape."""
+    noise = np.linalg.cholesky(step_covariance(parameters)) @ standard_steps
+    return np.cumsum(parameters["drift"][:, :, None] + noise, axis=-1)
 
 
 def sample_cohort_effect(

@@ -48,7 +48,7 @@ def simulate_deaths(
             process["period_correlation"] = take(
                 "period_correlation", factors * (factors - 1) // 2, low=-1, high=1
             )
-        walk = random_walk(process, structure.years.size, rng)
+        walk = random_walk(process, rng.standard_normal((1, factors, structure.years.size)))
         mean = 0 if terms.has_age_level else take("level", factors)[:, :, None]
         parameters["period"] = mean + walk - walk.mean(axis=-1, keepdims=True)
     if terms.cohort_constraints and "cohort_effect" in given:

@@ -176,7 +176,7 @@ from tests.synthetic import population
 from stackmort.core.parallel import limit_cores
 from stackmort.models.classical import sampling
 from stackmort.models.classical.families import M7
-sampling._ATTEMPTS = sampling._ATTEMPTS[:1]
+sampling.Goal.attempts = sampling.Goal().attempts[:1]
 def fit(cls):
     with limit_cores(1):
         for family, ages, years in [("poisson", 4, 5), (sm.LC.family, 4, 5), (sm.LC.family, 40, 35)]:

@@ -21,10 +21,10 @@ from stackmort.models.classical.cmdstan import contained, executable, find_insta
 from stackmort.models.classical.engines import ENGINES, Run
 from stackmort.models.classical.families import APC, CBD, LC, M6, M7, RH, Plat
 from stackmort.models.classical.program import Program
-from stackmort.models.classical.sampling import _ATTEMPTS
+from stackmort.models.classical.sampling import Goal
 from tests.synthetic import population
 
-WARMUPS = sorted({attempt[0] for attempt in _ATTEMPTS})
+WARMUPS = sorted({attempt[0] for goal in (Goal(), Goal(20)) for attempt in goal.attempts})
 DATA = population(ages=range(60, 68), years=range(1995, 2007))
 
 # Like the mortality programs, it has scalars, vectors of sizes zero and one, and data of size zero.

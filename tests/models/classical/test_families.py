@@ -5,8 +5,10 @@ from scipy import stats
 
 import stackmort as sm
 from stackmort.models.classical import sampling
+from stackmort.models.classical.engines import Chains
 from stackmort.models.classical.families import M7
 from stackmort.models.classical.processes import random_walk, sample_cohort_effect
+from stackmort.models.classical.sampling import Goal
 from stackmort.models.classical.structure import Structure
 from tests.synthetic import from_arrays, population
 
@@ -24,7 +26,9 @@ def known_parameters(model, rng):
     }
     if factors > 1:
         truth["period_correlation"] = np.array([0.5, -0.2, 0.1])[: factors * (factors - 1) // 2]
-    period = random_walk({name: value[None] for name, value in truth.items()}, 30, rng)[0]
+    period = random_walk(
+        {name: value[None] for name, value in truth.items()}, rng.standard_normal((1, factors, 30))
+    )[0]
     truth["period"] = period - period.mean(axis=1, keepdims=True)
     if model._terms.has_age_level:
         truth["level"] = -4.3 + 0.095 * (LIKE.ages - 65)
@@ -108,7 +112,43 @@ def test_a_fit_that_is_too_short_tries_longer_and_then_warns():
     with pytest.warns(sm.ConvergenceWarning, match="effective sample size is .* below 400"):
         fit = sm.LC(chains=2, draws=10).fit(data, seed=1)
     assert not fit.diagnostics.ok
-    assert fit.diagnostics.figures["draws"] == 2 * 10 * sampling._ATTEMPTS[-1][-1]
+    assert fit.diagnostics.figures["draws"] == 2 * 10 * Goal().attempts[-1][-1]
+
+
+def test_a_short_fit_is_judged_by_its_own_goal():
+    data = population(ages=range(60, 64), years=range(2000, 2007))
+    fit = sm.LC(draws=100, min_ess=50).fit(data, seed=1)
+    assert fit.diagnostics.ok
+    assert fit.diagnostics.figures["draws"] == 400
+
+
+def test_the_laxest_goal_still_catches_chains_that_disagree_or_diverge():
+    draws = np.random.default_rng(0).standard_normal((2, 100))
+
+    def problems(draws, divergent):
+        batch = Chains(draws, np.arange(200) < divergent, np.ones(200), 1.0)
+        return " ".join(sampling._diagnose({"drift": draws}, [batch], Goal(20)).problems)
+
+    assert not problems(draws, divergent=2)
+    assert "for drift, above 1.2." in problems(draws + np.array([[0], [2]]), divergent=0)
+    assert "20 of 200 transitions diverged" in problems(draws, divergent=20)
+
+
+@pytest.mark.parametrize("cls", [sm.LC, sm.APC])
+def test_a_validation_fit_takes_a_tenth_of_the_draws_and_scores_as_the_full_one(cls):
+    data = population()
+    train = data.sel(year=slice(1990, 2004))
+    full, cheap = (model.fit(train, seed=1) for model in (cls(), cls()._for_validation()))
+    assert cheap.diagnostics.ok
+    assert cheap.diagnostics.figures["draws"] == 200
+    gap = cheap.forecast(5, draws=1).log_density(data) - full.forecast(5, draws=1).log_density(data)
+    assert np.abs(gap).mean() < 0.03
+
+
+def test_validation_keeps_the_options_and_a_wish_for_more_draws():
+    cheap = sm.LC(family="poisson", priors=sm.Priors(drift_sd=0.01))._for_validation()
+    assert (cheap.family, cheap.priors.drift_sd) == ("poisson", 0.01)
+    assert sm.LC(draws=2000)._for_validation() == sm.LC(draws=2000)
 
 
 def test_an_open_age_group_has_no_cohort_effect():
@@ -146,6 +186,7 @@ def test_an_age_with_no_data_is_refused():
     [
         (lambda: sm.LC(family="poison"), "Did you mean 'poisson'"),
         (lambda: sm.LC(draws=2.5), "draws must be a whole number"),
+        (lambda: sm.LC(min_ess=3), "min_ess must be"),
         (lambda: sm.LC(priors={"drift_sd": 1}), "Priors"),
         (lambda: sm.Priors(drift_sd=-1), "drift_sd must be a positive"),
         (lambda: sm.Priors(persistence=1.2), "between 0 and 1"),
