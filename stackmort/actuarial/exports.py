@@ -50,31 +50,38 @@ def write_death_probabilities(source: Source, path: PathLike, *, quantile: float
 
 def probability_table(source: Source, quantile: float | None = None) -> tuple[pd.DataFrame, dict[str, str]]:
     """The table of q with ``age`` as its first column, and the facts that describe it."""
-    data = data_of(source)
     if quantile is not None:
         require_number("quantile", quantile)
         if not (isinstance(source, Forecast) and 0 < quantile < 1):
             raise InputError(f"quantile is {quantile}. It needs a forecast, and must lie between 0 and 1.")
     values = death_probability(source)
-    about = {
-        "Table": "q, the probability of dying within a year, by age (rows) and calendar year (columns)",
-        "Population": data.name or "not named",
-        "Sex": data.sex or "not stated",
-        "Data": f"{data.years[0]}-{data.years[-1]}",
-        "Values": "Observed",
-    }
-    cells = values.values
+    cells, statistic = values.values, "Observed"
     if isinstance(source, Forecast):
         cells = cells.mean(axis=0) if quantile is None else np.quantile(cells, quantile, axis=0)
         statistic = "Mean" if quantile is None else f"{quantile:g} quantile"
-        about["Values"] = f"{statistic} of {values.sizes['draw']:,} draws, from the {source.jump_off} rates"
+    what = "q, the probability of dying within a year, by age (rows) and calendar year (columns)"
+    about = describe(source, what, statistic, values.attrs["method"])
+    table = pd.DataFrame(cells, pd.Index(values["age"].values, name="age"), values["year"].values.tolist())
+    return table.reset_index(), about
+
+
+def describe(source: Source, table: str, statistic: str, method: str) -> dict[str, str]:
+    """The facts that go with an exported table."""
+    data = data_of(source)
+    about = {
+        "Table": table,
+        "Population": data.name or "not named",
+        "Sex": data.sex or "not stated",
+        "Data": f"{data.years[0]}-{data.years[-1]}",
+        "Values": statistic,
+    }
+    if isinstance(source, Forecast):
+        about["Values"] += f" of {source.rates.sizes['draw']:,} draws, from the {source.jump_off} rates"
         about["Model"] = repr(source.fit.model)
         about["Seeds"] = f"{source.fit.seed} for the fit, {source.seed} for the forecast"
         if problems := source.fit.diagnostics.problems:
             about["Warning"] = " ".join(["The fit did not converge.", *problems])
-    about |= {"Method": values.attrs["method"], "Made by": f"stackmort {__version__}"}
-    table = pd.DataFrame(cells, pd.Index(values["age"].values, name="age"), values["year"].values.tolist())
-    return table.reset_index(), about
+    return about | {"Method": method, "Made by": f"stackmort {__version__}"}
 
 
 def write_table(table: pd.DataFrame, about: dict[str, str], path: PathLike) -> None:

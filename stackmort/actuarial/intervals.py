@@ -12,6 +12,8 @@ _INFANT_RULE = {
 }
 #: Where a group such as 0-4 hides the infants, their rate is taken to be this many times the others'.
 INFANT_RATIO = 20.0
+#: The rate that stands for q = 1. It is finite, and gives exactly that in floating point.
+CERTAIN_DEATH = 40.0
 _TINY = 1e-300
 
 
@@ -29,6 +31,17 @@ def dying(rates: Array, first_age: int, sex: str | None) -> Array:
         infant = rates[0] / (1 + (1 - infant_age_at_death(rates[0], sex)) * rates[0])
         probability[0] = np.minimum(infant, 1)
     return probability
+
+
+def rates_of(probability: Array, first_age: int, sex: str | None) -> Array:
+    """The inverse of `dying`."""
+    certain = probability >= 1
+    rates = -np.log1p(-np.where(certain, 0, probability))
+    for _ in range(8 if first_age == 0 else 0):
+        infants = np.minimum(probability[0], 1)
+        rates[0] = infants / (1 - (1 - infant_age_at_death(rates[0], sex)) * infants)
+    rates[certain] = CERTAIN_DEATH
+    return rates
 
 
 def years_lived(rates: Array, probability: Array) -> Array:

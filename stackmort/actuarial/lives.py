@@ -11,8 +11,11 @@ from stackmort.actuarial.intervals import dying
 from stackmort.actuarial.schedule import LAST_AGE, SOUND_AGE, Schedule
 from stackmort.core.forecast import Forecast
 from stackmort.core.likelihood import Array
+from stackmort.core.panel_forecast import PanelForecast
 from stackmort.core.parallel import serial_blas
 from stackmort.data.mortality_data import MortalityData
+from stackmort.data.panel import Panel
+from stackmort.data.words import listing
 from stackmort.errors import InputError, StackmortWarning, require_choice, require_integer
 
 Source = MortalityData | Forecast
@@ -24,11 +27,18 @@ _BLOCK = 3000  # draws x years worked on at once; small enough to stay in the pr
 
 
 def data_of(source: object) -> MortalityData:
-    """The data themselves, or those behind a forecast."""
+    """The data themselves, or those behind a forecast, with any older ages that it has for life tables."""
     if isinstance(source, Forecast):
-        return source.fit.data
+        data, ages = source.fit._all_data, source._all_rates["age"].values
+        return data if np.array_equal(data.ages, ages) else data.sel(age=ages.tolist())
     if isinstance(source, MortalityData):
         return source
+    if isinstance(source, PanelForecast | Panel):
+        name = "futures" if isinstance(source, PanelForecast) else "panel"
+        raise InputError(
+            f"This takes one population, and was given {listing(map(' '.join, source))}. "
+            f"Choose one, as in {name}[{', '.join(map(repr, next(iter(source))))}]."
+        )
     raise InputError(
         f"Expected MortalityData or a Forecast, but got {type(source).__name__}. "
         "A fit gives a forecast with fit.forecast(horizon=10)."
@@ -105,7 +115,7 @@ class Lives:
                 yield past
         if self.forecast is None:
             return
-        future = self.forecast.rates.transpose("age", "draw", "year").values
+        future = self.forecast._all_rates.transpose("age", "draw", "year").values
         ages, draws, horizon = future.shape
         step = max(1, _BLOCK // horizon)
         for start in range(0, draws, step):

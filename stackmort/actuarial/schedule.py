@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.actuarial.intervals import scale_to_rate, split_groups
+from stackmort.actuarial.intervals import CERTAIN_DEATH, scale_to_rate, split_groups
 from stackmort.actuarial.kannisto import MIN_AGES, kannisto, typical_exposure
 from stackmort.core.likelihood import Array
 from stackmort.data.mortality_data import MortalityData
@@ -24,6 +24,10 @@ SOUND_AGE = 90
 LEAST_AGE = 70
 
 
+class TableRates(MortalityData):
+    """Rates that come from a base table. They are smooth already, so they stand at every age."""
+
+
 @dataclass(frozen=True)
 class Schedule:
     """How the ages of some data become single ages up to `LAST_AGE`."""
@@ -31,12 +35,19 @@ class Schedule:
     ages: NDArray[np.int64]
     widths: Array
     sex: str | None
+    #: The age from which the curve replaces the rates.
+    sparse_age: int = SPARSE_AGE
+    #: Whether nobody outlives the last age, as in a base table whose last q is 1.
+    ends_life: bool = False
 
     @classmethod
     def of(cls, data: MortalityData) -> Self:
         closed = data.age_widths[np.isfinite(data.age_widths)]
         if (closed != np.round(closed)).any():
             raise InputError("A life table needs age groups of whole years. Regroup the ages.")
+        if isinstance(data, TableRates):
+            ends_life = bool((data.rates.values[-1] >= CERTAIN_DEATH).all())
+            return cls(data.ages, data.age_widths, data.sex, LAST_AGE + 1, ends_life)
         return cls(data.ages, data.age_widths, data.sex)
 
     @property
@@ -57,12 +68,17 @@ class Schedule:
         """The ages that Kannisto's curve is fitted to; empty where there are too few, or none old enough."""
         start = max(self.first, min(OLD_AGE, self.end - 10))
         ages = np.arange(start, min(self.end, max(100, start + 10)))
-        return ages if ages.size >= MIN_AGES and self.end >= LEAST_AGE else ages[:0]
+        is_wanted = self.end >= LEAST_AGE and not self._is_complete
+        return ages if is_wanted and ages.size >= MIN_AGES else ages[:0]
+
+    @property
+    def _is_complete(self) -> bool:
+        return self.ends_life or min(self.end, self.sparse_age) > LAST_AGE
 
     @property
     def can_close(self) -> bool:
         """Whether the table can be taken to the end of life at all."""
-        return self.is_open or bool(self.curve_ages.size)
+        return self.is_open or self._is_complete or bool(self.curve_ages.size)
 
     @property
     def reaches_old_age(self) -> bool:
@@ -72,7 +88,7 @@ class Schedule:
     @property
     def is_rough(self) -> bool:
         """Whether values over the whole of life owe too much to the way the table is closed."""
-        return self.end < SOUND_AGE
+        return self.end < SOUND_AGE and not self.ends_life
 
     def method(self, until: int | None = None) -> str:
         """What was assumed to make a table that stops at `until`, in sentences."""
@@ -85,13 +101,15 @@ class Schedule:
 
     def closure(self, until: int | None = None) -> str:
         """How the oldest ages are treated; empty if a table that stops at `until` does not reach them."""
-        if not self.can_close or (until is not None and until <= min(self.end, SPARSE_AGE)):
+        if not self.can_close or (until is not None and until <= min(self.end, self.sparse_age)):
             return ""
+        if self._is_complete:
+            return f"The base table is used up to its last age, {self.end - 1}."
         if not self.curve_ages.size:
             return f"The open group {self.end}+ has a constant force of mortality."
         curve = f"a Kannisto curve fitted to ages {self.curve_ages[0]}-{self.curve_ages[-1]} in each year"
-        if self.end >= SPARSE_AGE:
-            return f"From age {SPARSE_AGE}, where few are alive, the rates follow {curve}."
+        if self.end >= self.sparse_age:
+            return f"From age {self.sparse_age}, where few are alive, the rates follow {curve}."
         if self.is_open:
             return f"The open group {self.end}+ keeps its rate, and is spread over single ages along {curve}."
         return f"The data stop at age {self.end - 1}, so the table is closed with {curve}."
@@ -102,7 +120,7 @@ class Schedule:
         single = split_groups(rates[closed], self.ages[closed], self.widths[closed], self.sex)
         stop = LAST_AGE + 1 if until is None else until
         fitted = self.curve_ages
-        given = min(self.end, SPARSE_AGE if fitted.size else LAST_AGE + 1, stop)
+        given = min(self.end, self.sparse_age if fitted.size else LAST_AGE + 1, stop)
         start = max(self.first, min(OLD_AGE, given))
         has_gaps = np.isnan(single[start - self.first : given - self.first]).any()
         if given == stop and not (has_gaps and fitted.size):
@@ -117,7 +135,7 @@ class Schedule:
         wanted = np.arange(start if has_gaps else given, LAST_AGE + 1)
         curve = kannisto(single[rows], weights, fitted, wanted)
         tail = curve[given - wanted[0] :]
-        if self.is_open and given == self.end < SPARSE_AGE:
+        if self.is_open and given == self.end < self.sparse_age:
             # With no curve the open group's own rate stands; with no deaths in it, the curve does.
             shape = np.where(np.isnan(tail), 1, tail)
             tail = np.where(rates[-1] > 0, scale_to_rate(shape, rates[-1], given, None, is_open=True), tail)
