@@ -9,19 +9,22 @@ import contextvars
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from typing import TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from stackmort.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+#: No wait lasts longer than this many seconds at a time, because on Windows Ctrl-C cannot end one.
+POLL_SECONDS = 0.2
 
 
 @dataclass
@@ -58,23 +61,43 @@ def limit_cores(cores: int) -> Iterator[None]:
 def map_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Apply `function` to each item, one to a core, and return the results in order."""
     if _pool.get() is not None or available_cores() == 1:
-        return [function(item) for item in items]
+        with serial_blas:
+            return [function(item) for item in items]
     pool = _Pool(threading.Semaphore(available_cores()))
 
     def work(item: Item) -> Result:
         _pool.set(pool)
-        with pool.free:
+        with pool.free, serial_blas:
             checkpoint()
             return function(item)
 
     executor = ThreadPoolExecutor(available_cores(), thread_name_prefix="stackmort")
     try:
-        futures = [executor.submit(contextvars.copy_context().run, work, item) for item in items]
-        return [future.result() for future in futures]
+        with serial_blas:
+            futures = [executor.submit(contextvars.copy_context().run, work, item) for item in items]
+            return [result_of(future) for future in futures]
     finally:
         # After Ctrl-C the caller returns at once, and the workers stop at their next checkpoint.
         pool.cancelled.set()
         executor.shutdown(wait=False, cancel_futures=True)
+
+
+def result_of(future: Future[Result]) -> Result:
+    """Wait for a result, in a way that Ctrl-C can interrupt."""
+    while not wait([future], timeout=POLL_SECONDS).done:
+        checkpoint()
+    return future.result()
+
+
+@contextmanager
+def holding(lock: "threading.Lock | threading.RLock") -> Iterator[None]:
+    """Hold a lock that may be long in coming. Ctrl-C interrupts the wait, in a worker too."""
+    while not lock.acquire(timeout=POLL_SECONDS):
+        checkpoint()
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 @contextmanager
@@ -101,28 +124,63 @@ def checkpoint() -> None:
         raise CancelledError
 
 
+#: BLAS libraries, each with a number of threads.
+_Limits = list[tuple[LibController, int]]
+
+
 class _SerialBlas:
-    """Holds BLAS to one thread while any thread is inside, and puts the setting back after the last."""
+    """Holds BLAS to one thread for each thread that is inside, and then puts the settings back.
+
+    A library's limit may be the whole process's (most OpenBLAS builds) or each thread's (MKL). The first kind
+    is set from a passing thread when the first user comes, and put back from another when the last goes:
+    threadpoolctl ignores all other threads for as long as the one that set such a limit lives. What a user
+    still finds unlimited is its own to set and put back.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._restore = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._of_process: _Limits = []
+        #: For each thread inside, what it changed each time that it entered.
+        self._of_threads: dict[int, list[_Limits]] = {}
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._users == 0:
-                self._restore.enter_context(_controller().limit(limits=1, user_api="blas"))
-            self._users += 1
+            if not self._of_threads:
+                self._of_process = _in_passing_thread(_limit_to_one)
+            self._of_threads.setdefault(threading.get_ident(), []).append(_limit_to_one())
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._restore.close()
+            entries = self._of_threads[threading.get_ident()]
+            _put_back(entries.pop())
+            if not entries:
+                del self._of_threads[threading.get_ident()]
+            if not self._of_threads and self._of_process:
+                _in_passing_thread(lambda: _put_back(self._of_process))
+
+
+def _limit_to_one() -> _Limits:
+    """Return the former limits of the libraries that obeyed."""
+    before = [(library, library.num_threads) for library in _libraries()]
+    before = [(library, threads) for library, threads in before if threads not in (None, 1)]
+    for library, _ in before:
+        library.set_num_threads(1)
+    return [(library, threads) for library, threads in before if library.num_threads == 1]
+
+
+def _put_back(limits: _Limits) -> None:
+    for library, threads in limits:
+        library.set_num_threads(threads)
+
+
+def _in_passing_thread(function: Callable[[], Result]) -> Result:
+    with ThreadPoolExecutor(1) as executor:
+        return executor.submit(function).result()
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _libraries() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 serial_blas = _SerialBlas()

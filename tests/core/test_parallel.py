@@ -1,13 +1,16 @@
+import _thread
 import threading
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from stackmort.core import parallel
 from stackmort.core.parallel import (
     available_cores,
     borrow_cores,
     checkpoint,
+    holding,
     limit_cores,
     map_cores,
     serial_blas,
@@ -47,10 +50,86 @@ def test_when_the_caller_stops_so_do_the_workers():
     assert stopped.wait(30)
 
 
-def test_blas_threads_are_put_back():
-    def threads():
-        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+def interrupted_in_time(wait):
+    """Whether Ctrl-C ends `wait(released)` before the event is set. As on Windows, it wakes no thread."""
+    released = threading.Event()
+    timers = [threading.Timer(0.1, _thread.interrupt_main), threading.Timer(10, released.set)]
+    try:
+        for timer in timers:
+            timer.start()
+        wait(released)
+    except KeyboardInterrupt:
+        return not released.is_set()
+    finally:
+        for timer in timers:
+            timer.cancel()
+        released.set()
 
+
+def test_ctrl_c_ends_the_wait_for_workers():
+    with limit_cores(2):
+        assert interrupted_in_time(lambda released: map_cores(lambda _: released.wait(), range(2)))
+
+
+def test_ctrl_c_ends_the_wait_for_a_lock():
+    lock = threading.Lock()
+    lock.acquire()
+
+    def wait(released):
+        threading.Thread(target=lambda: released.wait() and lock.release()).start()
+        with holding(lock):
+            pass
+
+    assert interrupted_in_time(wait)
+
+
+class PerThreadBlas(threading.local):
+    """Like MKL under threadpoolctl 3.7 or later."""
+
+    num_threads = 4
+
+    def set_num_threads(self, threads):
+        self.num_threads = threads
+
+
+def threads():
+    return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_workers_have_one_blas_thread_where_limits_are_per_thread(cores, monkeypatch):
+    library = PerThreadBlas()
+    monkeypatch.setattr(parallel, "_libraries", lambda: [library])
+    with limit_cores(cores), serial_blas:
+        assert map_cores(lambda _: library.num_threads, range(4)) == [1] * 4
+    assert library.num_threads == 4
+
+
+@pytest.mark.parametrize("scope", ["thread", "installed"])
+def test_overlapping_fits_each_have_one_blas_thread_and_leave_the_users_setting(scope, monkeypatch):
+    if scope == "thread":
+        libraries = [PerThreadBlas()]
+        monkeypatch.setattr(parallel, "_libraries", lambda: libraries)
+
+    def seen():
+        return {library.num_threads for library in parallel._libraries()}
+
+    # As if by OMP_NUM_THREADS: no living thread has set the limit.
+    limits = parallel._in_passing_thread(lambda: threadpool_limits(4, user_api="blas"))
+    try:
+        with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+            first.submit(serial_blas.__enter__).result()
+            second.submit(serial_blas.__enter__).result()
+            first.submit(serial_blas.__exit__).result()
+            during = second.submit(seen).result()
+            second.submit(serial_blas.__exit__).result()
+            assert during == {1}
+            assert seen() == first.submit(seen).result() == second.submit(seen).result() == {4}
+    finally:
+        parallel._in_passing_thread(limits.restore_original_limits)
+
+
+def test_blas_threads_are_put_back():
     with threadpool_limits(2, user_api="blas"):
         with serial_blas:
             with serial_blas:

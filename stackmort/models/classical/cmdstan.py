@@ -11,13 +11,14 @@ import subprocess
 import sys
 import tempfile
 import threading
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from platformdirs import user_cache_path
 
 from stackmort.core import progress
-from stackmort.core.parallel import checkpoint
+from stackmort.core.parallel import POLL_SECONDS, checkpoint, holding
 from stackmort.errors import FitError, InputError
 from stackmort.files import atomic_path
 
@@ -68,7 +69,7 @@ def executable(code: str) -> Path:
     key = hashlib.sha256(f"{installation}{code}".encode()).hexdigest()[:16]
     path = user_cache_path("stackmort", appauthor=False) / "cmdstan" / f"model_{key}{_SUFFIX}"
     if not path.exists():
-        with _compiling:
+        with holding(_compiling):
             checkpoint()
             if not path.exists():
                 _compile(code, installation, path)
@@ -92,18 +93,11 @@ def _compile(code: str, installation: Installation, path: Path) -> None:
     ):
         stan_file = Path(folder) / "model.stan"
         stan_file.write_text(code, encoding="utf-8")
-        build = subprocess.run(
-            [sys.executable, "-P", "-c", _COMPILE, stan_file],
-            env=os.environ | {"CMDSTAN": str(installation.folder)},
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            errors="replace",
-        )
-        if build.returncode:
+        status, console = _build(stan_file, installation)
+        if status:
             raise FitError(
                 f"The CmdStan in {installation.folder} could not compile the model:\n"
-                f"{last_words(build.stderr)}\n"
+                f"{last_words(console)}\n"
                 "If conda installed it, activate that environment, which has the compiler it was built with. "
                 "Otherwise check that make and a C++ compiler are installed, and run `make clean-all` and "
                 "then `make build` in that folder. Or use the default engine, which needs neither."
@@ -111,9 +105,30 @@ def _compile(code: str, installation: Installation, path: Path) -> None:
         shutil.copy(stan_file.with_suffix(_SUFFIX), new)
 
 
-def _unusable(found: str) -> InputError:
+def _build(stan_file: Path, installation: Installation) -> tuple[int, str]:
+    """The compiler's exit status and its errors."""
+    with tempfile.TemporaryFile("w+", errors="replace") as console:
+        build = subprocess.Popen(
+            [sys.executable, "-P", "-c", _COMPILE, stan_file],
+            env=os.environ | {"CMDSTAN": str(installation.folder)},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=console,
+        )
+        try:
+            while build.returncode is None:
+                with suppress(subprocess.TimeoutExpired):
+                    build.wait(POLL_SECONDS)
+        finally:
+            build.kill()
+            build.wait()
+        console.seek(0)
+        return build.returncode, console.read()
+
+
+def _unusable(reason: str) -> InputError:
     return InputError(
-        f"engine='cmdstan' needs CmdStan {_dotted(OLDEST_VERSION)} or later, and {found}. Install it with "
+        f"engine='cmdstan' needs CmdStan {_dotted(OLDEST_VERSION)} or later, and {reason}. Install it with "
         "`conda install -c conda-forge cmdstan` or `python -m cmdstanpy.install_cmdstan` (which needs a C++ "
         "compiler), set CMDSTAN to an installation, or use the default engine, which needs nothing."
     )

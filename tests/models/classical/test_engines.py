@@ -4,6 +4,7 @@ The cases that need CmdStan skip without one. With one, the first run compiles e
 cache, which takes some minutes.
 """
 
+import _thread
 import logging
 import os
 import subprocess
@@ -252,6 +253,18 @@ def test_a_failed_compile_gives_the_cause_and_leaves_nothing_behind(home, monkey
     assert [file.name for file in home.rglob("*") if file.is_file()] == ["makefile"]
     assert not moves
     assert capfd.readouterr() == ("", "")
+
+
+def test_ctrl_c_ends_the_wait_for_the_compiler(home, monkeypatch):
+    install_stub(home, "2.37.0")
+    script = f"import pathlib, time; time.sleep(10); pathlib.Path({str(home / 'finished')!r}).touch()"
+    monkeypatch.setattr("stackmort.models.classical.cmdstan._COMPILE", script)
+    find_installation()
+    # As on Windows, this wakes no thread that is waiting.
+    threading.Timer(0.3, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        executable(CODE)
+    assert not (home / "finished").exists()
 
 
 def test_a_program_that_stan_rejects_gives_the_compilers_reason(cmdstan):
