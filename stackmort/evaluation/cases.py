@@ -9,6 +9,8 @@ from stackmort.data.display import age_range
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_integer
 
+SEXES = ("male", "female")
+
 
 @dataclass(frozen=True)
 class Case:
@@ -20,9 +22,15 @@ class Case:
     data: MortalityData
     window: int | None
     horizon: int
+    #: The first and the last age to score.
+    ages: tuple[int, int] | None = None
+
+    @property
+    def label(self) -> tuple[str, str]:
+        return self.population, self.sex
 
     def split(self) -> tuple[MortalityData, MortalityData]:
-        """The years to fit and the years to test."""
+        """The years to fit, at all ages, and the years to test, at the ages to score."""
         years = self.data.years
         if not years[0] <= self.origin < years[-1]:
             raise UnsuitableDataError(
@@ -30,17 +38,31 @@ class Case:
                 f"data have {years[0]}-{years[-1]}."
             )
         first = self.origin - self.window + 1 if self.window else None
-        test = self.data.sel(year=slice(self.origin + 1, self.origin + self.horizon))
+        test = self.scored(self.data.sel(year=slice(self.origin + 1, self.origin + self.horizon)))
         if not test.has_counts:
             raise UnsuitableDataError(
                 f"There are no deaths and exposures to score in the years after {self.origin}."
             )
         return self.data.sel(year=slice(first, self.origin)), test
 
+    def scored(self, data: MortalityData) -> MortalityData:
+        """The part of the data at the ages to score."""
+        return data if self.ages is None else data.sel(age=slice(*self.ages))
+
+
+def pair_sexes(cases: list[Case]) -> list[tuple[int, ...]]:
+    """The positions of the cases: a population's men and women at one origin together, and others alone."""
+    groups: dict[object, list[int]] = {}
+    for index, case in enumerate(cases):
+        groups.setdefault((case.population, case.origin) if case.sex in SEXES else index, []).append(index)
+    paired = [group for group in groups.values() if sorted(cases[i].sex for i in group) == sorted(SEXES)]
+    alone = set(range(len(cases))).difference(*paired)
+    return sorted([*map(tuple, paired), *((index,) for index in alone)])
+
 
 def extent(cases: list[Case]) -> dict[str, Any]:
     """The ranges of ages, and the years that no population has data for, to be stated with the results."""
-    tables = list({id(case.data): case.data for case in cases}.values())
+    tables = [case.scored(case.data) for case in {id(case.data): case for case in cases}.values()]
     known = {int(year) for data in tables for year in data.years[data.observed.values.any(axis=0)]}
     return {
         "ages": sorted({age_range(data) for data in tables}),
@@ -53,7 +75,13 @@ def make_cases(
     origins: int | Iterable[int],
     window: int | None,
     horizon: int,
+    ages: tuple[int, int] | None,
 ) -> list[Case]:
+    if ages is not None:
+        if not isinstance(ages, tuple | list) or len(ages) != 2:
+            raise InputError(f"ages is {ages!r}. Give the first and the last age to score, such as (50, 90).")
+        require_integer("The first age", ages[0], minimum=0)
+        require_integer("The last age", ages[1], minimum=ages[0])
     require_integer("horizon", horizon)
     if window is not None:
         require_integer("window", window)
@@ -64,11 +92,11 @@ def make_cases(
         require_data(data)
         data = {data.name or "data": data}
     cases = []
-    for key, each in data.items():
-        require_data(each)
-        population, sex = key if isinstance(key, tuple) and len(key) == 2 else (key, each.sex or "")
+    for key, table in data.items():
+        require_data(table)
+        population, sex = key if isinstance(key, tuple) and len(key) == 2 else (key, table.sex or "")
         cases += [
-            Case(str(population), str(sex), int(origin), each, window, horizon)
+            Case(str(population), str(sex), int(origin), table, window, horizon, ages)
             for origin in sorted(set(years))
         ]
     if not any(case.data.years[0] <= case.origin < case.data.years[-1] for case in cases):

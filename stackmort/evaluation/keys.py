@@ -6,9 +6,10 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from types import CodeType
+from typing import Any
 
 import cloudpickle
 import numpy as np
@@ -17,9 +18,11 @@ from stackmort.averaging.plan import Job
 from stackmort.core import options
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
+from stackmort.models.classical.program import PROGRAMS
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-_LIBRARIES = ("numpy", "scipy", "stanli", "torch", "pyro-ppl")
+_LIBRARIES = ("numpy", "scipy", "stanli", "cmdstanpy", "torch", "pyro-ppl")
+_SCORING = ("averaging", "actuarial", "evaluation")
 
 
 def fit_key(job: Job) -> str:
@@ -27,46 +30,53 @@ def fit_key(job: Job) -> str:
 
 
 def score_key(job: Job, test: MortalityData, draws: int) -> str:
-    return _digest(fit_key(job), _data_key(test), draws, _source_key("averaging"), _source_key("evaluation"))
+    return _digest(fit_key(job), _data_key(test), draws, *map(_source_key, _SCORING))
+
+
+def joint_key(score_keys: Mapping[tuple[str, str], str]) -> str:
+    """For populations that are forecast together. Their names and order choose their random numbers."""
+    return _digest(*score_keys.items())
 
 
 @cache
-def package_key() -> str:
-    """The code that fits and scores, so that a worker on another machine can show it has the same."""
-    return _digest(*(_source_key(part) for part in ("core", "models", "averaging", "evaluation")))
+def installation() -> dict[str, str]:
+    """The version of all that fits and scores, so that a worker elsewhere can show it has the same."""
+    versions = {"stackmort": _digest(*map(_source_key, ("data", "core", "models", *_SCORING)))}
+    for library in _LIBRARIES:
+        with suppress(PackageNotFoundError):  # torch has no build for some machines
+            versions[library] = version(library).partition("+")[0]
+    return versions
 
 
 def _model_key(model: MortalityModel) -> str:
-    code = [_class_key(cls) for cls in dict.fromkeys(_option_classes(model))]
-    code += [_function_key(function) for function in _option_functions(model)]
-    return _digest(json.dumps(options.encode(model)), getattr(model, "stan_code", ""), *code, _library_key())
+    parts = list(_parts(model))
+    nested = [part for part in parts if isinstance(part, options.Options)]
+    classes = [cls for part in nested for cls in type(part).__mro__ if issubclass(cls, options.Options)]
+    return _digest(
+        json.dumps(options.encode(model)),
+        *map(_class_key, dict.fromkeys(classes)),
+        *(getattr(part, "stan_code", "") for part in nested),
+        *(_function_key(part) for part in parts if callable(part) and not isinstance(part, options.Options)),
+        *(installation().get(library) for library in _LIBRARIES),
+    )
 
 
 def _data_key(data: MortalityData) -> str:
     tables = (data.ages, data.age_widths, data.years, data.deaths, data.exposure, data.rates)
     # NaN has many bit patterns, and they must all give one key.
     return _digest(
-        data.sex, *(np.nan_to_num(np.asarray(each, dtype=float), nan=-1).tobytes() for each in tables)
+        data.sex, *(np.nan_to_num(np.asarray(table, dtype=float), nan=-1).tobytes() for table in tables)
     )
 
 
-def _option_classes(value: object) -> Iterator[type]:
-    if isinstance(value, options.Options):
-        yield from (cls for cls in type(value).__mro__ if issubclass(cls, options.Options))
-        value = vars(value)
-    if isinstance(value, Mapping | tuple | list):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _option_classes(item)
-
-
-def _option_functions(value: object) -> Iterator[Callable[..., object]]:
+def _parts(value: object) -> Iterator[Any]:
+    """A model, and everything within its options."""
+    yield value
     if isinstance(value, options.Options):
         value = vars(value)
     if isinstance(value, Mapping | tuple | list):
         for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _option_functions(item)
-    elif callable(value):
-        yield value
+            yield from _parts(item)
 
 
 def _function_key(function: Callable[..., object]) -> str:
@@ -82,7 +92,7 @@ def _class_key(cls: type) -> str:
     package, *parts = cls.__module__.split(".")
     if package == "stackmort":
         return _source_key("/".join(parts[: 2 if parts[0] == "models" else 1]))
-    written = [each for each in vars(cls).values() if inspect.isfunction(each)]
+    written = filter(inspect.isfunction, vars(cls).values())
     pieces = [piece for function in written for piece in _code_pieces(function.__code__)]
     with suppress(OSError, TypeError):  # a class typed at a prompt has no file
         pieces.append(Path(inspect.getfile(cls)).read_bytes())
@@ -100,13 +110,15 @@ def _code_pieces(code: CodeType) -> Iterator[object]:
 
 @cache
 def _source_key(part: str) -> str:
-    files = sorted((_PACKAGE / part).rglob("*.py")) or [_PACKAGE / f"{part}.py"]
+    files = _files(_PACKAGE / part, "*.py") or [_PACKAGE / f"{part}.py"]
+    if part in ("models", "models/classical"):
+        files += _files(PROGRAMS, "*.stan")
     return _digest(*(file.read_text(encoding="utf-8") for file in files))
 
 
-@cache
-def _library_key() -> str:
-    return _digest(*map(version, _LIBRARIES))
+def _files(folder: Path, pattern: str) -> list[Path]:
+    """In one order on every system; Windows' own ignores case."""
+    return sorted(folder.rglob(pattern), key=lambda path: path.parts)
 
 
 def _digest(*pieces: object) -> str:

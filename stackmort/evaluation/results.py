@@ -1,7 +1,7 @@
 """A backtest's tables, and each model's skill against a baseline."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,14 @@ from stackmort.averaging.plan import Failure
 from stackmort.core.model import MortalityModel
 from stackmort.errors import require_choice
 from stackmort.evaluation.cases import Case
+from stackmort.evaluation.quantities import COLUMNS
 from stackmort.evaluation.scores import SCORES
 from stackmort.evaluation.tasks import Result
 
 CASE = ["population", "sex", "origin"]
+#: A case, a model's name, and how it did there.
+Finding = tuple[Case, str, Result | Failure]
+_BOTH = "both"
 _FEWEST_POPULATIONS = 5
 
 
@@ -34,12 +38,26 @@ class Backtest:
         A row for each case, ensemble (``model``) and ``member``, with its ``weight``.
     models, settings
         What was run.
+    quantities
+        A row for each case, model, test ``year`` and ``quantity``, over the tested ages from ``age`` up to
+        the birthday ``until``:
+
+        - ``deaths``: all those from the origin to that year. With ``sex`` ``both``, the total of the sexes.
+        - ``sex_gap``: men's deaths over women's, summed likewise.
+        - ``life_expectancy``: the years lived between those ages, at that year's rates.
+        - ``annuity``: 1 a year in advance at 2%, at that year's rates, from 65 if that age is tested.
+        - ``cohort_annuity``: 1 at the end of each year so far, to those who were that age at the origin.
+
+        It has the ``observed`` value; the ``median``, ``q025`` and ``q975`` of the prediction, Poisson noise
+        included; ``z``, the error in standard deviations; ``crps``; and ``cover80`` and ``cover95``. The
+        z and the CRPS of deaths and of the gap are those of the logarithm.
     """
 
     scores: pd.DataFrame
     weights: pd.DataFrame
     models: Mapping[str, MortalityModel]
     settings: Mapping[str, Any]
+    quantities: pd.DataFrame = field(default_factory=lambda: _quantity_table([]))
 
     @property
     def problems(self) -> pd.DataFrame:
@@ -102,13 +120,37 @@ class Backtest:
         return self.scores[self.scores["status"] != "failed"]
 
 
+def calibration(result: Backtest, horizon: int | None = None) -> pd.DataFrame:
+    """By quantity and model, the mean scores at one horizon; by default at the longest that each case has.
+
+    ``rms_z`` is 1 where the intervals are as wide as the errors, and more where they are too narrow. The
+    total of the sexes is the quantity ``total_deaths``.
+    """
+    rows = result.quantities
+    is_total = (rows["sex"] == _BOTH) & (rows["quantity"] == "deaths")
+    rows = rows.assign(quantity=rows["quantity"].mask(is_total, "total_deaths"), square=rows["z"] ** 2)
+    longest = rows.groupby([*CASE, "model", "quantity"])["horizon"].transform("max")
+    chosen = rows[rows["horizon"] == (longest if horizon is None else horizon)]
+    table = chosen.groupby(["quantity", "model"]).agg(
+        cases=("horizon", "size"),
+        cover80=("cover80", "mean"),
+        cover95=("cover95", "mean"),
+        rms_z=("square", "mean"),
+        mean_z=("z", "mean"),
+        crps=("crps", "mean"),
+    )
+    order = [(name, model) for name in chosen["quantity"].unique() for model in result.models]
+    return table.assign(rms_z=np.sqrt(table["rms_z"])).loc[[row for row in order if row in table.index]]
+
+
 def tabulate(
-    results: Iterable[tuple[Case, str, Result | Failure]],
+    results: Iterable[Finding],
+    joint_results: Iterable[Finding],
     models: Mapping[str, MortalityModel],
     settings: Mapping[str, Any],
 ) -> Backtest:
     columns = [*CASE, "model", "horizon", "year", "cells", *SCORES, "status", "notes"]
-    scores, weights = [], []
+    scores, weights, values, ages = [], [], [], set()
     for case, name, result in results:
         labels = (case.population, case.sex, case.origin, name)
         if isinstance(result, Failure):
@@ -116,13 +158,29 @@ def tabulate(
             continue
         rows = zip(*(result["scores"][column] for column in columns[4:-2]), strict=True)
         scores += [(*labels, *row, result["status"], result["notes"]) for row in rows]
-        weights += [(*labels, *each) for each in result["weights"].items()]
+        weights += [(*labels, *weight) for weight in result["weights"].items()]
+        values += _quantity_rows(labels, result)
+        ages.add(result["ages"])
+    for case, name, result in joint_results:
+        if not isinstance(result, Failure):
+            values += _quantity_rows((case.population, _BOTH, case.origin, name), result)
     return Backtest(
         pd.DataFrame(scores, columns=columns).astype({"horizon": "Int64", "year": "Int64"}),
         pd.DataFrame(weights, columns=[*CASE, "model", "member", "weight"]),
         models,
-        settings,
+        {**settings, "ages": sorted(ages) or settings["ages"]},
+        _quantity_table(values),
     )
+
+
+def _quantity_rows(labels: tuple[object, ...], result: Result) -> list[tuple[object, ...]]:
+    return [(*labels, *(row[column] for column in COLUMNS)) for row in result["quantities"]]
+
+
+def _quantity_table(rows: list[tuple[object, ...]]) -> pd.DataFrame:
+    whole = dict.fromkeys(("origin", "horizon", "year", "age"), "int64") | {"until": "Int64"}
+    real = dict.fromkeys(COLUMNS[COLUMNS.index("observed") :], "float64")
+    return pd.DataFrame(rows, columns=[*CASE, "model", *COLUMNS]).astype(whole | real)
 
 
 def _mean(rows: pd.DataFrame, by: list[str], columns: Iterable[str] = SCORES) -> pd.DataFrame:
@@ -154,7 +212,7 @@ def _skill(paired: pd.DataFrame, unit: str) -> dict[str, float]:
     estimate, units = cases.mean(), labels.unique()
     margin = estimate * np.nan
     if (count := len(units)) > 1:
-        without = pd.DataFrame([by_case(paired[labels != each]).mean() for each in units])
+        without = pd.DataFrame([by_case(paired[labels != label]).mean() for label in units])
         margin = stdtrit(count - 1, 0.975) * without.std(ddof=0) * np.sqrt(count - 1)
     skill: dict[str, float] = {"cases": len(cases), "wins": int((cases["crps_ratio"] < 0).sum())}
     for name, scale in (("crps_ratio", np.exp), ("log_score_gain", float)):

@@ -1,22 +1,27 @@
 """How well a forecast matched the deaths that followed."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from stackmort.core.forecast import Forecast
 from stackmort.core.likelihood import Array
+from stackmort.core.panel_forecast import PanelForecast
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import InputError, require_choice
+from stackmort.data.panel import Key, Panel
+from stackmort.data.words import listing
+from stackmort.errors import InputError, StackmortWarning, require_choice
 
 SCORES = ("log_score", "crps", "cover80", "cover95", "mae_deaths", "mae_log_rate")
 _LARGEST_POISSON_MEAN = 1e18  # NumPy refuses larger ones
 
 
 def score(
-    forecast: Forecast, data: MortalityData, *, by: str | Sequence[str] | None = None
+    forecast: Forecast | PanelForecast, data: MortalityData | Panel, *, by: str | Sequence[str] | None = None
 ) -> pd.Series | pd.DataFrame:
     """Score a forecast on the cells that it shares with `data`. Each score is a mean over cells.
 
@@ -27,6 +32,9 @@ def score(
 
     Parameters
     ----------
+    forecast, data
+        One population's, or a joint forecast and a `Panel`. Those give a DataFrame whose index starts with
+        ``population`` and ``sex``.
     by
         ``"age"``, ``"year"``, ``"horizon"`` or a list of them gives a DataFrame with a row for each value.
         By default the result is a Series over all cells.
@@ -34,8 +42,46 @@ def score(
     groups = [] if by is None else [by] if isinstance(by, str) else list(by)
     for group in groups:
         require_choice("by", group, ("age", "year", "horizon"))
+    if isinstance(forecast, PanelForecast):
+        return _score_panel(forecast, data, groups)
+    if not isinstance(forecast, Forecast):
+        raise InputError(
+            f"Expected a forecast to score, but got {type(forecast).__name__}. "
+            "A fit gives one with fit.forecast(horizon=10)."
+        )
+    if isinstance(data, Panel):
+        raise InputError(
+            f"The forecast is of one population, and the data are a Panel. Choose its population, as in "
+            f"data[{next(iter(data))}]."
+        )
     cells = cell_scores(forecast, data).to_dataframe().reset_index().dropna(subset="pit")
     return cells.groupby(groups)[list(SCORES)].mean() if groups else cells[list(SCORES)].mean()
+
+
+def _score_panel(forecasts: PanelForecast, data: object, groups: list[str]) -> pd.DataFrame:
+    if not isinstance(data, Mapping):
+        raise InputError(
+            "A joint forecast is scored against a Panel. To score one population, choose it, as in "
+            f"forecast[{next(iter(forecasts))}]."
+        )
+    scores: dict[Key, pd.Series | pd.DataFrame] = {}
+    reasons: dict[str, str] = {}
+    for key, forecast in forecasts.items():
+        try:
+            if key not in data:
+                raise InputError(f"The data have no population {key}.")
+            scores[key] = score(forecast, data[key], by=groups)
+        except InputError as error:
+            reasons[" ".join(key)] = str(error)
+    if reasons:
+        first, reason = next(iter(reasons.items()))
+        if not scores:
+            raise InputError(f"No population can be scored. {first}: {reason}")
+        warnings.warn(
+            f"Not scored: {listing(list(reasons))}. {first}: {reason}", StackmortWarning, stacklevel=3
+        )
+    names = ["population", "sex"]
+    return pd.concat(scores, names=names) if groups else pd.DataFrame(scores).T.rename_axis(names)
 
 
 def cell_scores(forecast: Forecast, data: MortalityData) -> xr.Dataset:
@@ -47,7 +93,7 @@ def cell_scores(forecast: Forecast, data: MortalityData) -> xr.Dataset:
     deaths, exposure = shared.deaths.values[observed], shared.exposure.values[observed]
     rates = forecast.rates.sel(age=shared.ages, year=shared.years).values[:, observed]
     rng = np.random.default_rng(np.random.SeedSequence(forecast.seed, spawn_key=(0x5C,)))
-    predicted = np.sort(rng.poisson(np.minimum(rates * exposure, _LARGEST_POISSON_MEAN)), axis=0)
+    predicted = np.sort(draw_deaths(rates, exposure, rng), axis=0)
 
     # Spreading each whole count over the unit interval about it gives the usual randomised transform,
     # and extends it to fractional deaths.
@@ -68,6 +114,11 @@ def cell_scores(forecast: Forecast, data: MortalityData) -> xr.Dataset:
         table[observed] = cells
         result[name] = ("age", "year"), table
     return result.assign_coords(horizon=result["year"] - forecast.fit.data.years[-1])
+
+
+def draw_deaths(rates: Array, exposure: Array, rng: np.random.Generator) -> NDArray[np.int64]:
+    """The deaths that each drawn rate might bring."""
+    return rng.poisson(np.minimum(rates * exposure, _LARGEST_POISSON_MEAN))
 
 
 def crps(sorted_draws: Array, outcome: Array) -> Array:

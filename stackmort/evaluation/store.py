@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from stackmort.files import PathLike, atomic_path, require_writable
+from stackmort.files import PathLike, atomic_path, expand, require_writable
 
 
 class Store:
@@ -12,7 +12,7 @@ class Store:
 
     def __init__(self, folder: PathLike) -> None:
         require_writable(folder)
-        self._folder = Path(folder)
+        self._folder = expand(folder)
 
     def has_fit(self, key: str) -> bool:
         return self._fit_path(key).is_file()

@@ -1,11 +1,13 @@
 """What a backtest's workers do. Everything comes and goes by value, so they need no shared file system."""
 
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from operator import itemgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from stackmort.averaging.ensemble import Ensemble
 from stackmort.averaging.ensemble_fit import EnsembleFit
@@ -13,11 +15,34 @@ from stackmort.averaging.plan import Failure, Job, Outcome, Plan, run_job
 from stackmort.core import options
 from stackmort.core.fit import Fit
 from stackmort.core.loading import load
+from stackmort.core.panel_fit import PanelFit
+from stackmort.data.display import age_range
 from stackmort.data.mortality_data import MortalityData
+from stackmort.data.panel import Key
 from stackmort.errors import InputError
+from stackmort.evaluation.quantities import quantity_scores, sex_scores
 from stackmort.evaluation.scores import SCORES, cell_scores
 
 Result = dict[str, Any]
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One model's plan for one case, the keys of its jobs, and the years to test."""
+
+    population: Key
+    plan: Plan
+    keys: Sequence[str]
+    test: MortalityData
+
+
+@dataclass(frozen=True)
+class Finished:
+    """One model's result in each case of a group, and for the two sexes together if both were fitted."""
+
+    results: Sequence[Result | Failure]
+    joint: Result | Failure | None = None
 
 
 def plan_of(job: Job) -> Plan:
@@ -39,12 +64,9 @@ def fit_task(job: Job) -> bytes | Failure:
 
 
 def advance_task(
-    plans: Sequence[tuple[Plan, list[str]]],
-    stored: Mapping[str, bytes | Failure],
-    test: MortalityData,
-    draws: int,
-) -> list[Plan | Result | Failure]:
-    """Advance each plan of one case, given the keys of its jobs and their content; score those that end."""
+    work: Sequence[Sequence[Stage]], stored: Mapping[str, bytes | Failure], draws: int
+) -> list[list[Plan] | Finished]:
+    """Advance each model's stages in one group of cases, given the content of their fits."""
     fits: dict[str, Outcome] = {}
 
     def fetch(key: str, job: Job) -> Outcome:
@@ -53,14 +75,34 @@ def advance_task(
             fits[key] = content if isinstance(content, Failure) else _open(content, job)
         return fits[key]
 
-    results: list[Plan | Result | Failure] = []
-    for plan, keys in plans:
-        try:
-            step = plan.advance([fetch(key, job) for key, job in zip(keys, plan.jobs, strict=True)])
-            results.append(_score(step, test, draws) if isinstance(step, Fit) else step)
-        except Exception as error:
-            results.append(Failure.of(error))
-    return results
+    def advance(stage: Stage) -> Plan | Fit:
+        return stage.plan.advance([fetch(*job) for job in zip(stage.keys, stage.plan.jobs, strict=True)])
+
+    return [_next(stages, [_attempt(partial(advance, stage)) for stage in stages], draws) for stages in work]
+
+
+def _next(stages: Sequence[Stage], steps: Sequence[Plan | Outcome], draws: int) -> list[Plan] | Finished:
+    pairs = list(zip(stages, steps, strict=True))
+    if any(isinstance(step, Plan) for step in steps):
+        # A case that is ready first repeats its last stage, which costs no fit, until the other is.
+        return [step if isinstance(step, Plan) else stage.plan for stage, step in pairs]
+    results = [
+        step if isinstance(step, Failure) else _attempt(partial(_score, step, stage.test, draws))
+        for stage, step in pairs
+        if not isinstance(step, Plan)
+    ]
+    if len(results) < 2 or any(isinstance(result, Failure) for result in results):
+        return Finished(results)
+    both = PanelFit({stage.population: step for stage, step in pairs if isinstance(step, Fit)}, {})
+    tests = {stage.population: stage.test for stage in stages}
+    return Finished(results, _attempt(partial(_score_jointly, both, tests, draws)))
+
+
+def _attempt(call: Callable[[], Value]) -> Value | Failure:
+    try:
+        return call()
+    except Exception as error:
+        return Failure.of(error)
 
 
 def _open(content: bytes, job: Job) -> Fit | Failure:
@@ -71,15 +113,31 @@ def _open(content: bytes, job: Job) -> Fit | Failure:
     return run_job(job)  # the stored file was damaged
 
 
+def _horizon(fit: Fit, test: MortalityData) -> int:
+    return int(test.years[-1] - fit.data.years[-1])
+
+
 def _score(fit: Fit, test: MortalityData, draws: int) -> Result:
-    cells = cell_scores(fit.forecast(int(test.years[-1] - fit.data.years[-1]), draws=draws), test)
+    forecast = fit.forecast(_horizon(fit, test), draws=draws)
+    cells = cell_scores(forecast, test)
     table = (
         cells[list(SCORES)].mean("age").assign(cells=cells["pit"].count("age")).to_dataframe().reset_index()
     )
     lost_member = isinstance(fit, EnsembleFit) and bool(fit.left_out)
     return {
         "scores": table[table["cells"] > 0].to_dict("list"),
+        "ages": age_range(forecast._shared_cells(test)),
+        "quantities": quantity_scores(forecast, test),
         "status": "unconverged" if not fit.diagnostics.ok else "incomplete" if lost_member else "ok",
         "notes": " ".join([*fit.diagnostics.problems, *fit.diagnostics.notes]),
         "weights": fit.weights.to_dict() if isinstance(fit, EnsembleFit) else {},
     }
+
+
+def _score_jointly(both: PanelFit, tests: Mapping[Key, MortalityData], draws: int) -> Result:
+    # Each sex's own scores come from its own forecast, so they are the same with or without the other.
+    forecasts = {
+        key[1]: both._forecast_one(key, _horizon(both[key], test), draws, both.seed, "fitted")
+        for key, test in tests.items()
+    }
+    return {"quantities": sex_scores(forecasts, {sex: test for (_, sex), test in tests.items()})}

@@ -1,7 +1,7 @@
 """Running a stream of tasks here, on this machine's cores, or on a Dask cluster."""
 
 import signal
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager
 from itertools import islice
@@ -10,8 +10,9 @@ from typing import Any, Protocol, TypeVar
 from stackmort.averaging.plan import Failure
 from stackmort.core import progress
 from stackmort.core.parallel import available_cores, limit_cores, serial_blas
+from stackmort.data.words import listing
 from stackmort.errors import InputError, require_integer
-from stackmort.evaluation.keys import package_key
+from stackmort.evaluation.keys import installation
 
 Label = TypeVar("Label")
 Call = Callable[[], Any]
@@ -36,7 +37,7 @@ def run_all(workers: Workers, tasks: Iterable[tuple[Label, Call]]) -> Iterator[t
             running[workers.submit(call)] = label, call
         if not running:
             return
-        for future in wait(running, return_when=FIRST_COMPLETED).done:
+        for future in _first_finished(running):
             label, call = running.pop(future)
             try:
                 outcome = future.result()
@@ -63,6 +64,13 @@ def open_workers(workers: int | None, cluster: Any) -> Iterator[Workers]:
             yield processes
         finally:
             processes.close()
+
+
+def _first_finished(futures: Collection[Future[Any]]) -> set[Future[Any]]:
+    # On Windows, Ctrl-C does not interrupt a wait, and is noticed only when it ends.
+    while not (finished := wait(futures, timeout=0.1, return_when=FIRST_COMPLETED).done):
+        pass
+    return finished
 
 
 def _on_one_core(call: Call) -> Any:
@@ -107,7 +115,7 @@ class _Processes:
         # One crash takes down every task under way, so each is tried alone to find the one at fault.
         pool = _start_pool(1)
         try:
-            return pool.submit(_on_one_core, call).result()
+            return _first_finished([pool.submit(_on_one_core, call)]).pop().result()
         except BrokenExecutor:
             return Failure("Its process crashed twice. It may have run out of memory; try fewer workers.")
         except Exception as again:
@@ -120,7 +128,7 @@ class _Processes:
 
 
 def _start_pool(count: int) -> Any:
-    import loky
+    import loky  # It needs psutil to stop what its workers started, on a machine without pgrep.
 
     # Ctrl-C is the parent's to handle. The time-out ends the workers of a parent that was killed.
     return loky.ProcessPoolExecutor(count, timeout=60, initializer=_ignore_interrupts)
@@ -140,15 +148,19 @@ class _Cluster:
         return 2 * max(1, sum(self._client.nthreads().values()))
 
     def submit(self, call: Call) -> Future[Any]:
-        return self._executor.submit(_on_same_code, package_key(), call)
+        return self._executor.submit(_on_same_code, installation(), call)
 
     def recover(self, call: Call, error: BaseException) -> Any:
         return Failure(f"The cluster could not run it. {type(error).__name__}: {error}")
 
 
-def _on_same_code(expected: str, call: Call) -> Any:
-    if package_key() != expected:
-        return Failure("The worker has another version of stackmort. Install the same one on every machine.")
+def _on_same_code(expected: Mapping[str, str], call: Call) -> Any:
+    # A library that only one side has is no fault: a model that needs it says so itself.
+    present = installation()
+    if differ := [name for name in expected if present.get(name, expected[name]) != expected[name]]:
+        return Failure(
+            f"The worker has another version of {listing(differ)}. Install the same one on every machine."
+        )
     return _on_one_core(call)
 
 

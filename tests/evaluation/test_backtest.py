@@ -3,7 +3,7 @@ import signal
 import subprocess
 import sys
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,26 +11,11 @@ import pytest
 from scipy import stats
 
 import stackmort as sm
-from tests.synthetic import population
-from tests.toys import Trend
+from tests.evaluation.studies import ONE, POPULATIONS, SEXES, run
+from tests.synthetic import from_arrays
+from tests.toys import Trend, Wary
 
-POPULATIONS = {
-    f"P{seed}": population(ages=range(60, 64), years=range(1980, 2010), seed=seed) for seed in range(5)
-}
-ONE = POPULATIONS["P0"]
 SHORT = sm.LeaveFutureOut(years=5)
-
-
-def run(models, data=ONE, **options):
-    defaults = {
-        "origins": [1999, 2004],
-        "horizon": 5,
-        "window": 15,
-        "draws": 200,
-        "cache": None,
-        "workers": 1,
-    }
-    return sm.backtest(models, data, **(defaults | options))
 
 
 @pytest.fixture
@@ -53,6 +38,97 @@ def test_a_row_is_what_fitting_and_scoring_by_hand_give(window, first):
         rows = result.scores.query(f"model == {name!r} and origin == 2004")
         assert rows[list(expected)].to_numpy() == pytest.approx(expected.to_numpy())
     assert result.weights.query("origin == 2004")["weight"].tolist() == fit.weights.tolist()
+
+
+@dataclass(frozen=True)
+class Informed(Trend):
+    """It holds the drift that turned out right up to each year, as a model holds a reference population."""
+
+    drifts: tuple[tuple[int, float], ...] = ()
+
+    def _known_at(self, origin):
+        return replace(self, drifts=tuple(pair for pair in self.drifts if pair[0] <= origin))
+
+    def sample_log_rates(self, fit, horizon, draws, rng):
+        return Trend(drift=self.drifts[-1][1]).sample_log_rates(fit, horizon, draws, rng)
+
+
+@dataclass(frozen=True)
+class Curious(Trend):
+    """It asks for all the ages, and its drift is a hundredth of how many it got."""
+
+    def _ages_to_learn(self, data, wanted):
+        return data
+
+    def sample_log_rates(self, fit, horizon, draws, rng):
+        return Trend(drift=-0.01 * fit.data.ages.size).sample_log_rates(fit, horizon, draws, rng)
+
+
+def test_nothing_after_the_origin_reaches_a_forecast():
+    def predictions(rise, later_drift):
+        deaths = ONE.deaths.values * np.where(ONE.years > 1999, rise, 1)
+        informed = Informed(drifts=((1999, -0.01), (2000, later_drift)))
+        models = [
+            informed,
+            sm.RandomWalk(),
+            sm.Ensemble([informed, Trend()], weighting="equal", validation=None),
+        ]
+        models.append(sm.Ensemble([sm.RandomWalk(), Trend()], validation=SHORT))
+        result = run(models, from_arrays(deaths, ONE.exposure.values, ONE.ages, ONE.years), origins=1999)
+        return result.quantities[["year", "q025", "median", "q975"]], result.weights
+
+    for changed, expected in zip(predictions(3, 0.5), predictions(1, 0), strict=True):
+        pd.testing.assert_frame_equal(changed, expected)
+    assert set(predictions(1, 0)[0]["year"]) == set(range(2000, 2005))
+
+
+def test_models_are_compared_on_the_ages_to_score_and_learn_from_others_if_they_can():
+    some = sm.Ensemble([Curious()], weighting="equal", validation=None, ages=(61, 62))
+    result = run({"some": some, "curious": Curious(), "walk": sm.RandomWalk()}, ages=(61, 62))
+    assert set(result.scores["cells"]) == {2}
+    assert result.settings["ages"] == ["61-62"]
+    expected = run({"curious": Trend(drift=-0.04), "walk": sm.RandomWalk()}, ONE.sel(age=[61, 62]))
+    crps = result.mean_scores("model")["crps"]
+    assert crps[["curious", "walk"]].tolist() == pytest.approx(expected.mean_scores("model")["crps"].tolist())
+    assert crps["some"] == pytest.approx(crps["curious"], rel=0.2)
+
+    assert run(some).settings["ages"] == ["61-62"]
+    with pytest.warns(sm.StackmortWarning, match=r"different ages.*ages=\(50, 90\)"):
+        run([some, Trend()])
+
+
+def test_each_sex_scores_as_it_does_alone_and_adding_the_other_refits_nothing(tmp_path, log):
+    models = {"trend": Trend(log=str(log)), "mix": sm.Ensemble([Trend(), Wary()], validation=SHORT)}
+    apart = [run(models, SEXES.sel(sex=sex), cache=tmp_path / "cache") for sex in SEXES.sexes]
+    assert set(apart[0].quantities["sex"]) == {"male"}
+    for cache in (tmp_path / "cache", tmp_path / "cache", None):
+        assert count(log) == 4
+        together = run(models, SEXES, cache=cache)
+        for name in ("scores", "weights", "quantities"):
+            expected = pd.concat([getattr(result, name) for result in apart], ignore_index=True)
+            pd.testing.assert_frame_equal(getattr(together, name).query("sex != 'both'"), expected)
+        assert len(together.quantities.query("sex == 'both'")) == 2 * 2 * 2 * 5
+
+
+def test_a_sex_that_fails_costs_only_the_joint_scores():
+    women = SEXES["A", "female"]
+    for short in (women.sel(year=slice(1997, None)), women.sel(year=slice(2000, None))):
+        with pytest.warns(sm.StackmortWarning, match="1 of 4 forecasts"):
+            result = run(Trend(), {**SEXES, ("A", "female"): short})
+        assert set(result.quantities.query("sex == 'both'")["origin"]) == {2004}
+        assert set(result.quantities.query("sex == 'male'")["origin"]) == {1999, 2004}
+    with pytest.warns(sm.StackmortWarning, match="2 of 4 forecasts") as notices:
+        result = run(Trend(trouble="raise", trouble_in=1999), SEXES)
+    assert len(notices) == 1
+    assert set(result.quantities["origin"]) == {2004}
+
+
+def test_the_cache_may_be_under_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path / "home"))
+    assert run(Trend(), cache="~/cache").problems.empty
+    assert [path.name for path in tmp_path.iterdir()] == ["home"]
 
 
 def test_each_distinct_fit_is_done_once_and_a_new_rule_costs_none(tmp_path, log):
@@ -112,7 +188,8 @@ def test_damaged_entries_of_the_cache_are_done_again(tmp_path):
 def test_a_study_killed_in_the_middle_of_a_write_resumes(tmp_path, log):
     script = f"""
 import os, pathlib, signal
-from tests.evaluation.test_backtest import POPULATIONS, Trend, run
+from tests.evaluation.studies import POPULATIONS, run
+from tests.toys import Trend
 move, moved = pathlib.Path.replace, []
 def dying(self, target):
     if len(moved) == 4:
@@ -214,6 +291,9 @@ def test_with_one_population_the_interval_is_over_runs_of_years():
         ({"origins": 2009}, "An origin is the last year to fit"),
         ({"origins": "1999"}, "An origin must be a whole number"),
         ({"window": 0}, "window must be"),
+        ({"ages": slice(60, 62)}, "the first and the last age"),
+        ({"ages": (62, 60)}, "The last age must be"),
+        ({"ages": (70, 90)}, "The data have ages 60-63"),
         ({"workers": 0}, "workers must be"),
         ({"cluster": "tcp://127.0.0.1:1"}, "either workers or a cluster"),
     ],

@@ -6,6 +6,7 @@ from scipy import stats
 
 import stackmort as sm
 from stackmort.evaluation.scores import crps
+from tests.evaluation.studies import ONE, SEXES
 from tests.synthetic import from_arrays, population
 from tests.toys import Trend
 
@@ -56,3 +57,24 @@ def test_scores_by_horizon_leave_out_missing_cells_and_average_to_the_whole():
     assert by_horizon.mean().tolist() == pytest.approx(sm.score(forecast, data).tolist())
     with pytest.raises(sm.InputError, match="age, year, horizon"):
         sm.score(forecast, data, by="cohort")
+
+
+def test_a_joint_forecast_is_scored_population_by_population():
+    forecasts = sm.RandomWalk().fit(SEXES.sel(year=slice(None, 2004)), seed=1).forecast(5, draws=100)
+    scores, by_year = sm.score(forecasts, SEXES), sm.score(forecasts, SEXES, by="year")
+    assert by_year.index.names == ["population", "sex", "year"]
+    for key, data in SEXES.items():
+        assert scores.loc[key].to_dict() == sm.score(forecasts[key], data).to_dict()
+        assert (
+            by_year.loc[*key, 2007].tolist() == sm.score(forecasts[key], data, by="year").loc[2007].tolist()
+        )
+    with pytest.warns(sm.StackmortWarning, match="Not scored.*A female"):
+        assert sm.score(forecasts, SEXES.sel(sex="male")).index.tolist() == [("A", "male")]
+    for forecast, data, advice in (
+        (forecasts, ONE, "against a Panel"),
+        (forecasts["A", "male"], SEXES, "Choose its population"),
+        (forecasts, SEXES.sel(year=slice(None, 2004)), "share no cell"),
+        (forecasts.fit, SEXES, "fit.forecast"),
+    ):
+        with pytest.raises(sm.InputError, match=advice):
+            sm.score(forecast, data)
