@@ -12,7 +12,7 @@ demo: $(VENV)/.installed
 	$(BIN)/stackmort forecast --example denmark --sex female
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n auto --dist loadgroup
+	$(BIN)/python -m pytest -n auto --dist loadgroup
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -30,7 +30,7 @@ wheel-check: $(VENV)/.installed-dev
 	$$python -m pip install --quiet --no-deps --target "$$work/site" "$$work"/*.whl; \
 	cd "$$work"; export PYTHONPATH="$$work/site"; \
 	$$python -c "import stackmort; assert stackmort.__file__.startswith('$$work')"; \
-	$$python -m stackmort forecast --example denmark --sex male --ages 60-80 --models lc,rh,apc,cbd,m6
+	$$python -m stackmort forecast --example denmark --sex male --ages 60-80 --models lc,rh,apc,cbd,m6,m7
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -10,6 +10,10 @@ settings.load_profile("seeded")
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "cmdstan: needs an installed CmdStan and its compiler")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data and peers' results beside the checkout. `.ci/run` must have it."""

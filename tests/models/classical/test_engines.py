@@ -1,7 +1,7 @@
 """Both engines keep the promises of `Run`, and agree with each other.
 
-The cases that need CmdStan skip without one. With one, the first run compiles eight programs into the user's
-cache, which takes some minutes.
+The cases marked ``cmdstan`` skip without one, except in `.ci/run`. With one, the first run compiles eight
+programs into the user's cache, which takes some minutes.
 """
 
 import _thread
@@ -74,13 +74,13 @@ def cmdstan():
         ENGINES["cmdstan"].check()
     except InputError:
         # Whoever names an installation means it to be tested.
-        if os.environ.get("CMDSTAN"):
+        if os.environ.get("CMDSTAN") or os.environ.get("STACKMORT_NO_SKIPS"):
             raise
         pytest.skip("no CmdStan 2.37 or later was found; set CMDSTAN to one")
     return ENGINES["cmdstan"]
 
 
-@pytest.fixture(params=list(ENGINES))
+@pytest.fixture(params=["embedded", pytest.param("cmdstan", marks=pytest.mark.cmdstan)])
 def sample(request, gaussian):
     """Samples the Gaussian with each engine, with changes to `RUN`."""
     engine = request.getfixturevalue("cmdstan") if request.param == "cmdstan" else ENGINES[request.param]
@@ -135,7 +135,7 @@ def test_warm_up_finds_the_step_size_that_suits_the_metric(sample, warmup, stret
 
 @pytest.mark.parametrize("warmup", WARMUPS)
 def test_a_higher_target_acceptance_gives_smaller_steps(sample, warmup):
-    bold, careful = (sample(warmup=warmup, target_acceptance=each, draws=10) for each in (0.8, 0.99))
+    bold, careful = (sample(warmup=warmup, target_acceptance=rate, draws=10) for rate in (0.8, 0.99))
     assert careful.step_size < 0.7 * bold.step_size
 
 
@@ -189,6 +189,7 @@ def test_the_embedded_engine_refuses_a_warm_up_that_would_replace_the_metric(gau
 
 @pytest.mark.parametrize("family", ["negative_binomial", "poisson"])
 @pytest.mark.parametrize("model", [LC, RH, APC, CBD, M6, M7, Plat])
+@pytest.mark.cmdstan
 def test_the_engines_have_the_same_log_density_and_gradient(cmdstan, model, family):
     import cmdstanpy
 
@@ -197,13 +198,14 @@ def test_the_engines_have_the_same_log_density_and_gradient(cmdstan, model, fami
     for point in np.random.default_rng(0).multivariate_normal(start.centre, 4 * start.covariance, size=2):
         with contained:
             compiled = cmdstanpy.CmdStanModel(exe_file=executable(program.code))
-            found = compiled.log_prob(program.unpack(point), program.data, sig_figs=17).to_numpy()[0]
+            theirs = compiled.log_prob(program.unpack(point), program.data, sig_figs=17).to_numpy()[0]
         value, gradient = program.evaluate(point)
-        assert found[0] == pytest.approx(value, abs=1e-7)
-        np.testing.assert_allclose(found[1:], gradient, rtol=1e-8, atol=1e-6)
+        assert theirs[0] == pytest.approx(value, abs=1e-7)
+        np.testing.assert_allclose(theirs[1:], gradient, rtol=1e-8, atol=1e-6)
 
 
 @pytest.mark.filterwarnings("error::stackmort.errors.ConvergenceWarning")
+@pytest.mark.cmdstan
 def test_the_engines_give_the_same_posterior(cmdstan):
     # With one seed they would share their random numbers, and the errors would not be independent.
     posteriors = [LC(engine=name).fit(DATA, seed=seed).posterior for seed, name in enumerate(ENGINES)]
@@ -267,6 +269,7 @@ def test_ctrl_c_ends_the_wait_for_the_compiler(home, monkeypatch):
     assert not (home / "finished").exists()
 
 
+@pytest.mark.cmdstan
 def test_a_program_that_stan_rejects_gives_the_compilers_reason(cmdstan):
     with pytest.raises(FitError, match=r"(?s)could not compile.*undeclared.* not in scope"):
         executable("model { target += undeclared; }")
@@ -279,6 +282,7 @@ def test_the_first_error_of_a_long_compiler_output_is_kept():
     assert len(words.splitlines()) < 12
 
 
+@pytest.mark.cmdstan
 def test_a_chain_that_cannot_start_gives_stans_reason(cmdstan, gaussian):
     with pytest.raises(FitError, match=r"(?s)could not sample.*Rejecting initial value"):
         cmdstan.sample(gaussian, replace(RUN, starts=RUN.starts * [[1], [1e200], [1]]), 1)
@@ -304,6 +308,7 @@ def test_cmdstanpy_is_silent_until_the_last_thread_is_done_with_it(caplog):
 
 
 @pytest.mark.parametrize("setup", ["", "logging.basicConfig(level=logging.DEBUG)"], ids=["plain", "verbose"])
+@pytest.mark.cmdstan
 def test_a_cmdstan_fit_prints_nothing_and_changes_no_global_state(cmdstan, setup, pytestconfig):
     # A new interpreter, because cmdstanpy sets its logger up once, and not at all under pytest's handlers.
     script = f"""
