@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import stackmort as sm
-from benchmarks.harness import AGES, classical, parser, population, show
+from benchmarks.harness import AGES, classical, parser, population, show, stanmomo
 from stackmort.models.classical.terms import LEARNED, Terms
 
 
@@ -16,8 +16,8 @@ class RHWithTrend(sm.RH):
 
 def main() -> None:
     args = parser(__doc__).parse_args()
-    data = population(args.shared / "data/hmd", "FRATNP").sel(age=AGES, year=slice(1979, 2008))
-    reference = pd.read_csv(args.shared / "reference/stanmomo-france-forecast.csv", index_col=[0, 1, 2])
+    data = population(args.hmd, "FRATNP").sel(age=AGES, year=slice(1979, 2008))
+    reference = stanmomo("france-forecast", index_col=[0, 1, 2])
     tables = {}
     for model in (*classical(), RHWithTrend()):
         ours = np.log(model.fit(data, seed=1).forecast().to_dataframe().set_index(["year", "age"]))
