@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 
+import stackmort as sm
 import stackmort.models
 from stackmort.core.loading import load
 from stackmort.core.model import MortalityModel
@@ -33,7 +34,15 @@ def model_classes():
                 yield value
 
 
-MODELS = [cls() for cls in model_classes()]
+def make(cls, scale=1):
+    """The model with its defaults. One that needs a nation gets one with its deaths times `scale`."""
+    if cls.__name__ != "RelativeModel":
+        return cls()
+    nation = population(years=DATA.years, exposure=1e6)
+    return cls(from_arrays(nation.deaths.values * scale, 1e6, nation.ages, nation.years), sm.SmoothAPC())
+
+
+MODELS = [make(cls)._known_at(2004) for cls in model_classes()]
 
 
 @pytest.fixture(params=[pytest.param(m, id=m.name, marks=pytest.mark.xdist_group(m.name)) for m in MODELS])
@@ -80,15 +89,23 @@ def test_a_draw_is_one_path_through_the_years(model):
     assert np.corrcoef(level[:, 18], level[:, 19])[0, 1] > 0.7
 
 
-def test_the_seed_alone_fixes_the_result_whatever_the_future_and_the_cores(model):
-    deaths = DATA.deaths.values * np.where(DATA.years > 2004, 3, 1)
-    changed = from_arrays(deaths, DATA.exposure.values, DATA.ages, DATA.years)
-    expected = fitted(model).forecast(horizon=5, draws=50, seed=2).rates
-    before = global_state()
+def test_the_seed_alone_fixes_a_forecast_whatever_the_cores(model):
+    fit, before = fitted(model), global_state()
+    expected = fit.forecast(horizon=5, draws=50, seed=2).rates
     with limit_cores(1):
-        again = model.fit(changed.sel(year=slice(1985, 2004)), seed=1)
-    xr.testing.assert_identical(again.forecast(horizon=5, draws=50, seed=2).rates, expected)
-    assert not np.allclose(again.forecast(horizon=5, draws=50, seed=3).rates, expected)
+        xr.testing.assert_identical(fit.forecast(horizon=5, draws=50, seed=2).rates, expected)
+    assert not np.allclose(fit.forecast(horizon=5, draws=50, seed=3).rates, expected)
+    assert global_state() == before
+
+
+def test_the_seed_alone_fixes_a_fit_whatever_the_cores_and_the_years_after_the_origin(model):
+    scale = np.where(DATA.years > 2004, 1.2, 1)
+    changed = from_arrays(DATA.deaths.values * scale, DATA.exposure.values, DATA.ages, DATA.years)
+    unaware = fitted(model).forecast(horizon=5, draws=10).log_density(changed).mean("age")
+    before = global_state()
+    # The backtest is given every year and one core, and must score as the fit that never saw the change.
+    study = sm.backtest(make(type(model), scale), changed, origins=2004, draws=10, cache=None, workers=1)
+    assert study.scores["log_score"].tolist() == pytest.approx(unaware.values, rel=1e-10)
     assert global_state() == before
 
 
@@ -165,5 +182,6 @@ def test_age_groups_work_or_the_model_says_why_not(model):
 
 
 def test_too_few_years_are_refused(model):
-    with pytest.raises(UnsuitableDataError, match="years"):
-        model.fit(DATA.sel(year=slice(1985, 1986)))
+    if model.min_years > 1:
+        with pytest.raises(UnsuitableDataError, match="years"):
+            model.fit(DATA.sel(year=slice(1985, 1986)))

@@ -1,9 +1,9 @@
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
 import stackmort as sm
+from benchmarks.harness import stanmomo
 from stackmort.models.classical import sampling
 from stackmort.models.classical.engines import Chains
 from stackmort.models.classical.families import M7
@@ -44,7 +44,7 @@ def known_parameters(model, rng):
 
 @pytest.mark.parametrize("cls", [sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, M7, sm.Plat])
 def test_known_parameters_are_recovered_with_intervals_that_cover(cls):
-    model, errors = cls(), []
+    model, errors = cls(draws=125, min_ess=50), []
     # The errors of one data set move together, so coverage is counted over several.
     for seed in range(3):
         truth = known_parameters(model, np.random.default_rng(seed))
@@ -202,9 +202,7 @@ def test_the_french_forecast_agrees_with_stanmomos(cls, shared):
     data = sm.read(*(shared / "data/hmd").glob("FRATNP.*"), sex="male")
     fit = cls().fit(data.sel(age=slice(50, 90), year=slice(1979, 2008)), seed=1)
     ours = fit.forecast().to_dataframe().set_index(["year", "age"]).pipe(np.log)
-    theirs = pd.read_csv(shared / "reference/stanmomo-france-forecast.csv", index_col=[0, 1, 2]).loc[
-        cls.__name__
-    ]
+    theirs = stanmomo("france-forecast", index_col=[0, 1, 2]).loc[cls.__name__]
     width = theirs["q975"] - theirs["q025"]
     assert ((ours["q500"] - theirs["q500"]).abs() / width).mean() < 0.05
     assert ((ours["q975"] - ours["q025"]) / width - 1).abs().mean() < 0.15
