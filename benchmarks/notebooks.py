@@ -26,5 +26,5 @@ def refresh(path: Path) -> None:
 
 
 if __name__ == "__main__":
-    for each in sys.argv[1:] or sorted(NOTEBOOKS.glob("*.ipynb")):
-        refresh(Path(each))
+    for name in sys.argv[1:] or sorted(NOTEBOOKS.glob("*.ipynb")):
+        refresh(Path(name))

@@ -1,4 +1,8 @@
-"""How a backtest scales: one worker against two and against Dask, a rerun, and ten times the cases."""
+"""How a backtest scales: one worker against two and against Dask, a rerun, and ten times the cases.
+
+The study is the five classical models and their stack on four cases of 41 ages and 30 years, which is 40
+fits. Times include starting up and the report. Run it on an idle machine.
+"""
 
 import os
 import subprocess
@@ -11,7 +15,7 @@ import dask
 import pandas as pd
 from distributed import LocalCluster
 
-from benchmarks.harness import parser, reference_factor, show
+from benchmarks.harness import files, parser, show
 
 NO_TRIMMING = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 
@@ -20,7 +24,7 @@ def two_dask_workers() -> LocalCluster:
     return LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
 
 
-def study(folder: Path, out: Path, options: str, factor: float) -> dict[str, float]:
+def study(folder: Path, out: Path, options: str) -> dict[str, float]:
     command = [sys.executable, "-m", "stackmort", "backtest", folder, "--out", out, *options.split()]
     started = time.perf_counter()
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
@@ -29,7 +33,7 @@ def study(folder: Path, out: Path, options: str, factor: float) -> dict[str, flo
         raise SystemExit(f"stackmort backtest {options} failed")
     fits = list((out / "cache").rglob("*.nc"))
     return {
-        "seconds": factor * (time.perf_counter() - started),
+        "seconds": time.perf_counter() - started,
         "peak_megabytes": usage.ru_maxrss / 2**10,
         "fits": len(fits),
         "cache_megabytes": sum(path.stat().st_size for path in fits) / 2**20,
@@ -40,20 +44,19 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("parts", nargs="*", default=["speed", "memory"], help="speed, memory")
     args = arguments.parse_args()
-    factor, folder = reference_factor(args.shared), args.shared / "data/hmd"
+    folder = args.hmd
+    files(folder, ["CZE", "USA"])
     with tempfile.TemporaryDirectory() as temporary:
         work = Path(temporary)
         if "speed" in args.parts:
             stack = "--countries CZE,USA --origins 2008"
-            rows = {
-                f"{n} workers": study(folder, work / f"{n}", f"{stack} --workers {n}", factor) for n in (1, 2)
-            }
-            rows["rerun"] = study(folder, work / "2", stack, factor)
+            rows = {f"{n} workers": study(folder, work / f"{n}", f"{stack} --workers {n}") for n in (1, 2)}
+            rows["rerun"] = study(folder, work / "2", stack)
             # Dask leaves its defaults in this process's environment, so they must come last.
             for name, settings in {"Dask, no trimming": NO_TRIMMING, "Dask": {}}.items():
                 with dask.config.set(settings), two_dask_workers() as cluster:
                     options = f"{stack} --cluster {cluster.scheduler_address}"
-                    rows[name] = study(folder, work / name, options, factor)
+                    rows[name] = study(folder, work / name, options)
             show("The five models and their stack, four cases", pd.DataFrame(rows).T, 1)
             speedup = rows["1 workers"]["seconds"] / rows["2 workers"]["seconds"]
             print(f"Two workers are {speedup:.2f} times as fast as one.")
@@ -62,10 +65,7 @@ def main() -> None:
         if "memory" in args.parts:
             one = "--countries CZE,USA --models lc --workers 1 --origins"
             sizes = {"4 cases": "2008", "40 cases": "1999-2008"}
-            rows = {
-                name: study(folder, work / name, f"{one} {origins}", factor)
-                for name, origins in sizes.items()
-            }
+            rows = {name: study(folder, work / name, f"{one} {origins}") for name, origins in sizes.items()}
             show("LC in one process", pd.DataFrame(rows).T, 1)
 
 

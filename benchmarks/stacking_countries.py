@@ -1,4 +1,15 @@
-"""The four-country study of Barigou, Goffard, Loisel and Salhi: males 50-90, tested on 2009-2018."""
+"""The four-country study of Barigou, Goffard, Loisel and Salhi: males 50-90, tested on 2009-2018.
+
+LC, RH, APC, CBD and M6 are fitted to 1979-1998, validated on 1999-2008, and fitted again to 1979-2008. Their
+slides, and StanMoMo's present code, spread the stacking weights more than we do, for two reasons:
+
+- Our cohort process forecasts unseen cohorts better, which gives RH more weight. ``--japan-densities`` shows
+  that, by comparing each validation cell's density with StanMoMo's.
+- Our prior gives each age's level an sd of 2, where StanMoMo's manual has N(0, 100). RH has a level for each
+  age, so under the wider prior BMA prefers M6 for the UK, as the slides do. The leads by sd show that.
+
+The slides' scores are on another scale, and their log score is a loss, so only ranks can be compared.
+"""
 
 from functools import partial
 from pathlib import Path
@@ -8,7 +19,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import stackmort as sm
-from benchmarks.harness import AGES, OUTPUT, ROOT, classical, kept, parser, population, show
+from benchmarks.harness import AGES, OUTPUT, classical, kept, parser, population, show
 from stackmort.averaging.validation import density_table
 
 COUNTRIES = {"FRATNP": "France", "GBR_NP": "UK", "USA": "USA", "JPN": "Japan"}
@@ -28,9 +39,9 @@ def draw(results: dict[str, tuple[sm.MortalityData, dict[str, sm.Forecast]]], pa
     figure = Figure(figsize=(11, 7.5), layout="constrained")
     panels = figure.subplots(3, len(results), sharex=True)
     quantities = {
-        "Log rate at 65": lambda each: np.log(each.rates.sel(age=65)),
-        "Log rate at 85": lambda each: np.log(each.rates.sel(age=85)),
-        "Survival from 50 to 90": lambda each: sm.survival_probability(each, age=50, until=90),
+        "Log rate at 65": lambda source: np.log(source.rates.sel(age=65)),
+        "Log rate at 85": lambda source: np.log(source.rates.sel(age=85)),
+        "Survival from 50 to 90": lambda source: sm.survival_probability(source, age=50, until=90),
     }
     for column, (country, (data, forecasts)) in zip(panels.T, results.items(), strict=True):
         column[0].set_title(country)
@@ -52,7 +63,7 @@ def draw(results: dict[str, tuple[sm.MortalityData, dict[str, sm.Forecast]]], pa
 def gain_by_cohort(fit: sm.EnsembleFit, theirs: Path) -> pd.DataFrame:
     """Our validation log density less StanMoMo's, by how much of each cohort the fit had seen."""
     ours = density_table(fit.validation_density).sort_index(level=["year", "age"])
-    origin, age, year = (ours.index.get_level_values(each) for each in ("origin", "age", "year"))
+    origin, age, year = (ours.index.get_level_values(name) for name in ("origin", "age", "year"))
     years_seen = origin - (year - age) - AGES.start + 1
     kind = np.select([years_seen < 1, years_seen <= 3], ["unseen", "seen for 1-3 years"], "older")
     return (ours - pd.read_csv(theirs)[ours.columns].to_numpy()).groupby(kind).mean()
@@ -65,7 +76,14 @@ def lead_of_rh(data: sm.MortalityData, level_sd: float) -> float:
 
 
 def main() -> None:
-    args = parser(__doc__).parse_args()
+    arguments = parser(__doc__)
+    arguments.add_argument(
+        "--japan-densities",
+        type=Path,
+        metavar="CSV",
+        help="StanMoMo's validation log densities for Japan: a column for each model, rows by year and age",
+    )
+    args = arguments.parse_args()
     results = {}
     for code, country in COUNTRIES.items():
         data = population(args.hmd, code).sel(age=AGES)
@@ -81,7 +99,7 @@ def main() -> None:
         )
         show(f"{country}: RH's lead over M6, by the prior sd of the levels", leads, 0)
         fits = {rule: fit.reweighted(rule) for rule in RULES} | dict(fit.members)
-        forecasts = {name: each.forecast() for name, each in fits.items()}
+        forecasts = {name: one.forecast() for name, one in fits.items()}
         scores = pd.DataFrame({name: sm.score(forecast, data) for name, forecast in forecasts.items()}).T
         for name, forecast in forecasts.items():
             survival = sm.survival_probability(forecast, age=50, until=90).sel(year=2018)
@@ -95,9 +113,9 @@ def main() -> None:
             4,
         )
         results[country] = data, forecasts
-        if code == "JPN":
-            show("Japan: gain over StanMoMo", gain_by_cohort(fit, args.shared / "reference/lpd-japan.csv"), 2)
-    draw(results, ROOT / "docs/images/stacking-countries.png")
+        if code == "JPN" and args.japan_densities:
+            show("Japan: gain over StanMoMo", gain_by_cohort(fit, args.japan_densities), 2)
+    draw(results, OUTPUT / "stacking-countries.png")
 
 
 if __name__ == "__main__":

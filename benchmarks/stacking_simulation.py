@@ -2,7 +2,11 @@
 
 The truth is fitted to Belgian males aged 50-90 in 1950-2019, and each synthetic population comes from one
 posterior draw of it. The models are trained on 20 to 50 years up to 1999, validated on 2000-2009, fitted
-again up to 2009 and tested on 2010-2019.
+again up to 2009 and tested on 2010-2019. The truth is APC, or the mean of CBD's and RH's rates. The default
+of 16 populations for each takes about a core-hour.
+
+BMA passes over a true APC because APC has a vague prior on each of 41 age levels, where M6 has a line. The
+last table sets that cost beside M6's lead. Our copy of the slides has only the captions of their figures.
 """
 
 import time
@@ -87,7 +91,7 @@ def main() -> None:
     }
     selected, errors = (
         pd.DataFrame.from_dict(
-            {key: each[part] for key, each in results.items()}, orient="index"
+            {key: result[part] for key, result in results.items()}, orient="index"
         ).rename_axis(["truth", "years", "replicate"])
         for part in ("selected", "mae")
     )
@@ -104,8 +108,8 @@ def main() -> None:
         for years in TRAINING_YEARS
     }
     show("On the first APC data set, by training years", pd.DataFrame(costs), 0)
-    unsound = sum(not each["sound"] for each in results.values())
-    minutes = sum(each["seconds"] for each in results.values()) / 60
+    unsound = sum(not result["sound"] for result in results.values())
+    minutes = sum(result["seconds"] for result in results.values()) / 60
     print(
         f"{len(results)} ensembles in {minutes:.0f} core-minutes; {unsound} lost a member or did not converge"
     )

@@ -1,7 +1,7 @@
 """Running a stream of tasks here, on this machine's cores, or on a Dask cluster."""
 
 import signal
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager
 from itertools import islice
@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeVar
 
 from stackmort.averaging.plan import Failure
 from stackmort.core import progress
-from stackmort.core.parallel import available_cores, limit_cores, serial_blas
+from stackmort.core.parallel import POLL_SECONDS, available_cores, limit_cores, result_of, serial_blas
 from stackmort.data.words import listing
 from stackmort.errors import InputError, require_integer
 from stackmort.evaluation.keys import installation
@@ -37,7 +37,8 @@ def run_all(workers: Workers, tasks: Iterable[tuple[Label, Call]]) -> Iterator[t
             running[workers.submit(call)] = label, call
         if not running:
             return
-        for future in _first_finished(running):
+        # On Windows, Ctrl-C is noticed only once a wait has ended.
+        for future in wait(running, timeout=POLL_SECONDS, return_when=FIRST_COMPLETED).done:
             label, call = running.pop(future)
             try:
                 outcome = future.result()
@@ -64,13 +65,6 @@ def open_workers(workers: int | None, cluster: Any) -> Iterator[Workers]:
             yield processes
         finally:
             processes.close()
-
-
-def _first_finished(futures: Collection[Future[Any]]) -> set[Future[Any]]:
-    # On Windows, Ctrl-C does not interrupt a wait, and is noticed only when it ends.
-    while not (finished := wait(futures, timeout=0.1, return_when=FIRST_COMPLETED).done):
-        pass
-    return finished
 
 
 def _on_one_core(call: Call) -> Any:
@@ -115,7 +109,7 @@ class _Processes:
         # One crash takes down every task under way, so each is tried alone to find the one at fault.
         pool = _start_pool(1)
         try:
-            return _first_finished([pool.submit(_on_one_core, call)]).pop().result()
+            return result_of(pool.submit(_on_one_core, call))
         except BrokenExecutor:
             return Failure("Its process crashed twice. It may have run out of memory; try fewer workers.")
         except Exception as again:
