@@ -1,11 +1,12 @@
 """``stackmort backtest``: which models and weighting rules forecast these populations best."""
 
 import argparse
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stackmort.cli import choices, inputs, modelling
+from stackmort.cli import choices, inputs, modelling, reference
 from stackmort.errors import InputError, require_choice
 from stackmort.files import expand, require_writable
 
@@ -32,7 +33,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="years to fit, or 'expanding' for all (default 30)",
     )
     group.add_argument("--countries", metavar="CODES", help="from a folder, such as FRATNP,USA (default all)")
-    group.add_argument("--ages", type=inputs.span, metavar="FROM-TO", help="ages to use (default 50-90)")
+    group.add_argument(
+        "--ages",
+        type=inputs.span,
+        metavar="FROM-TO",
+        help="the only ages to use (default: score 50-90, and learn from the others too)",
+    )
     group.add_argument("--years", type=inputs.span, metavar="FROM-TO", help="years to use (default all)")
     group.add_argument(
         "--models",
@@ -66,25 +72,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stackmort.cli.outputs import BACKTEST_FILES, write_backtest
-    from stackmort.cli.terminal import notice, print_table, showing_progress
+    from stackmort.cli import outputs, summary
+    from stackmort.cli.terminal import notice
+    from stackmort.cli.window import usual_ages
+    from stackmort.core import progress
     from stackmort.evaluation.backtest import backtest
 
-    models = _models(args)
+    populations = _populations(args)
+    ages = None if args.ages or args.relative_to else usual_ages(populations.values())
+    models = _models(args, ages)
+    if args.relative_to:
+        from stackmort.catalogue import Relative
+
+        nation = reference.load_nation(args, {data.sex for data in populations.values()})
+        models = {name: Relative(reference=nation, model=model) for name, model in models.items()}
     by_lower_case = {name.lower(): name for name in models}
     baseline = (args.baseline or next(iter(models))).lower()
     require_choice("--baseline", baseline, by_lower_case)
-    populations = _populations(args)
-    require_writable(args.out, BACKTEST_FILES)
+    require_writable(args.out, outputs.BACKTEST_FILES)
     for note in dict.fromkeys(note for data in populations.values() for note in data.notes):
         notice(note)
-    with showing_progress():
+    with progress.bars():
         result = backtest(
             models,
             populations,
             origins=args.origins,
             horizon=args.horizon,
             window=args.window,
+            ages=ages,
             seed=args.seed,
             draws=args.draws,
             cache=args.cache or args.out / "cache",
@@ -93,13 +108,8 @@ def run(args: argparse.Namespace) -> None:
         )
     if (result.scores["status"] == "failed").all():
         raise InputError(f"No forecast could be made. {result.problems['notes'].iloc[0]}")
-    summary = result.summary(by_lower_case[baseline])
-    written = write_backtest(result, by_lower_case[baseline], args.out)
-    figures = ("crps_ratio", "crps_ratio_low", "crps_ratio_high", "log_score", "cover80", "cover95")
-    formats = {"cases": "d", "wins": "d", **dict.fromkeys(figures, ".3f"), "unconverged": "d", "failed": "d"}
-    title = f"CRPS against {by_lower_case[baseline]}, with a 95% interval over {summary.attrs['resample']}s"
-    shorter = {"crps_ratio_low": "low", "crps_ratio_high": "high"}
-    print_table(title, summary.rename(columns=shorter), {shorter.get(k, k): v for k, v in formats.items()})
+    written = outputs.write_backtest(result, by_lower_case[baseline], args.out)
+    summary.print_backtest(result, by_lower_case[baseline])
     notice(f"Wrote {', '.join(path.name for path in written)} in {args.out}")
 
 
@@ -109,20 +119,18 @@ def _window(text: str) -> int | None:
     return None if text == "expanding" else int(text)
 
 
-def _models(args: argparse.Namespace) -> dict[str, "MortalityModel"]:
+def _models(args: argparse.Namespace, ages: tuple[int, int] | None) -> dict[str, "MortalityModel"]:
     from stackmort.averaging.ensemble import Ensemble
-    from stackmort.catalogue import recommended
 
-    models = members = modelling.members(
-        [one for one in args.models if one.name != choices.RECOMMENDED], args
-    )
+    members = modelling.members(args.models, args)
     rules = args.weighting or (["stacking"] if len(members) > 1 else ["none"])
-    ensembles = {rule: Ensemble(members, weighting=rule) for rule in rules if rule != "none"}
-    if any(one.name == choices.RECOMMENDED for one in args.models):
-        ensembles["recommended"] = recommended()
-    return models | {
-        name: replace(each, validation=modelling.validation(args, each.validation))
-        for name, each in ensembles.items()
+    ensembles = {rule: Ensemble(members, weighting=rule, ages=ages) for rule in rules if rule != "none"}
+    for choice in args.models:
+        if choice.name == choices.RECOMMENDED:
+            ensembles[choice.name + choice.variant] = modelling.recommended(choice, args, ages)
+    return members | {
+        name: replace(ensemble, validation=modelling.validation(args, ensemble.validation))
+        for name, ensemble in ensembles.items()
     }
 
 
@@ -130,17 +138,20 @@ def _populations(args: argparse.Namespace) -> dict[Any, "MortalityData"]:
     from stackmort.cli.window import choose_window
     from stackmort.data.panel import read_panel
 
-    found: dict[Any, MortalityData]
+    populations: Mapping[Any, MortalityData]
     if len(args.files) == 1 and expand(args.files[0]).is_dir():
         countries = [code.strip() for code in args.countries.split(",")] if args.countries else None
-        found = dict(read_panel(args.files[0], country=countries, **({"sex": args.sex} if args.sex else {})))
+        sexes = ("male", "female") if not args.sex or inputs.wants_both(args) else args.sex
+        populations = read_panel(args.files[0], country=countries, sex=sexes, check=not args.no_check)
     elif args.countries:
         raise InputError("--countries chooses from a folder of HMD files. Give one folder, or leave it out.")
+    elif inputs.wants_both(args):
+        populations = inputs.load_sexes(args)
     else:
         data = inputs.load(args)
-        found = {data.name or "data": data}
-    years = args.years or slice(None)
+        populations = {data.name or "data": data}
+    window = {"ages": args.ages, "years": args.years or slice(None), "excluded": args.exclude_years}
     return {
-        key: choose_window(data, ages=args.ages, years=years, excluded=args.exclude_years)
-        for key, data in found.items()
+        key: choose_window(data, **window, is_scheme=bool(args.relative_to))
+        for key, data in populations.items()
     }

@@ -2,23 +2,30 @@
 
 import argparse
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from stackmort.cli import choices, inputs, modelling
-from stackmort.errors import require_integer
+from stackmort.cli import choices, inputs, modelling, reference
+from stackmort.errors import InputError, require_integer
 from stackmort.files import expand, require_writable
 
 if TYPE_CHECKING:
     from stackmort.averaging.ensemble import Ensemble
-    from stackmort.averaging.ensemble_fit import EnsembleFit
+    from stackmort.core.model import MortalityModel
     from stackmort.data.mortality_data import MortalityData
+    from stackmort.data.panel import Panel
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_arguments(parser)
     group = parser.add_argument_group("forecast")
-    group.add_argument("--ages", type=inputs.span, metavar="FROM-TO", help="ages to fit (default 50-90)")
+    group.add_argument(
+        "--ages",
+        type=inputs.span,
+        metavar="FROM-TO",
+        help="the only ages to use (default: forecast 50-90, and learn from the others too)",
+    )
     group.add_argument(
         "--years", type=inputs.span, metavar="FROM-TO", help="years to fit (default the last 30)"
     )
@@ -48,81 +55,67 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stackmort.cli import outputs
-    from stackmort.cli.terminal import notice, showing_progress
+    from stackmort.cli import outputs, summary
+    from stackmort.cli.terminal import notice
+    from stackmort.cli.window import usual_ages
+    from stackmort.core import progress
     from stackmort.core.fit import check_forecast_size
+    from stackmort.data.panel import Panel
+    from stackmort.reporting.measures import remembering
 
     require_integer("seed", args.seed, minimum=0)
-    ensemble = _ensemble(args)
-    data = _select(inputs.load(args), args)
-    check_forecast_size(args.horizon, args.draws, data.ages.size)
-    ensemble.check(data)
+    data = _data(args)
+    populations = list(data.values()) if isinstance(data, Panel) else [data]
+    ages = None if args.ages or args.relative_to else usual_ages(populations)
+    model: MortalityModel = _ensemble(args, ages)
+    if args.relative_to:
+        from stackmort.catalogue import Relative
+
+        nation = reference.load_nation(args, {population.sex for population in populations})
+        model = Relative(reference=nation, model=model)
+    for population in populations:
+        check_forecast_size(args.horizon, args.draws, population.sel(age=ages and slice(*ages)).ages.size)
+        model.check(population)
     require_writable(args.out, outputs.FILES)
 
-    for note in data.notes:
+    for note in dict.fromkeys(note for population in populations for note in population.notes):
         notice(note)
-    with showing_progress():
-        fit = ensemble.fit(data, seed=args.seed)
+    with progress.bars():
+        fit = model.fit(data, seed=args.seed)
     options = {"horizon": args.horizon, "draws": args.draws, "seed": args.seed, "jump_off": args.jump_off}
-    with outputs.rescuing(fit, options, args.out):
-        forecast = fit.forecast(**options)
-        written = outputs.write_outputs(forecast, args.out)
-    _print_fit(fit)
-    outputs.print_life_expectancy(forecast)
+    with remembering():
+        with outputs.rescuing(fit, options, args.out):
+            forecast = fit.forecast(**options)
+            written = outputs.write_outputs(forecast, args.out)
+        summary.print_forecast(forecast)
     notice(f"Wrote {', '.join(path.name for path in written)} in {args.out}")
 
 
-def _ensemble(args: argparse.Namespace) -> "Ensemble":
-    from stackmort.averaging.ensemble import Ensemble
-    from stackmort.catalogue import recommended
+def _data(args: argparse.Namespace) -> "MortalityData | Panel":
+    from stackmort.cli.window import choose_window
+    from stackmort.data.panel import Panel
 
-    members: Any
-    if args.models:
-        members = modelling.members(args.models, args)
-        ensemble = Ensemble(members)
+    window = {"ages": args.ages, "years": args.years, "excluded": args.exclude_years}
+    choose = partial(choose_window, **window, is_scheme=bool(args.relative_to))
+    if inputs.wants_both(args):
+        return Panel({key: choose(data) for key, data in inputs.load_sexes(args).items()})
+    return choose(inputs.load(args))
+
+
+def _ensemble(args: argparse.Namespace, ages: tuple[int, int] | None) -> "Ensemble":
+    from stackmort.averaging.ensemble import Ensemble
+
+    chosen = args.models or choices.parse(choices.RECOMMENDED)
+    if all(choice.name != choices.RECOMMENDED for choice in chosen):
+        ensemble = Ensemble(modelling.members(chosen, args), ages=ages)
+        if len(chosen) == 1 and not (modelling.validation(args, None) or args.weighting):
+            return replace(ensemble, weighting="equal", validation=None)
+    elif len(chosen) == 1:
+        ensemble = modelling.with_flags(modelling.recommended(chosen[0], args, ages), args)
     else:
-        ensemble = recommended()
-        members = modelling.configure(list(ensemble.named_members.values()), args)
-    if len(members) == 1 and not (modelling.validation(args, None) or args.weighting):
-        return Ensemble(members, weighting="equal", validation=None)
+        raise InputError("recommended is a whole ensemble. Give it alone, or compare it in a backtest.")
     return replace(
         ensemble,
-        members=members,
         weighting=args.weighting or ensemble.weighting,
         validation=modelling.validation(args, ensemble.validation),
     )
-
-
-def _select(data: "MortalityData", args: argparse.Namespace) -> "MortalityData":
-    from stackmort.cli.window import choose_window
-
-    return choose_window(data, ages=args.ages, years=args.years, excluded=args.exclude_years)
-
-
-def _print_fit(fit: "EnsembleFit") -> None:
-    from stackmort.cli.terminal import print_table
-
-    data, rule = fit.data, fit.model.weighting
-    population = " ".join(filter(None, [data.name, data.sex])) or "Data"
-    print(f"{population}, ages {data.ages[0]}-{data.ages[-1]}, fitted to {data.years[0]}-{data.years[-1]}\n")
-
-    weights = fit.all_weights.drop(columns=rule).assign(weight=fit.weights)
-    formats = dict.fromkeys(["weight", *weights], ".3f")
-    title = f"Weights ({rule}), and those of the other rules"
-    if fit.validation_density is not None:
-        scores = fit.validation_scores
-        weights = weights.assign(**{"log score": scores["log_score"], "s.e.": scores["standard_error"]})
-        formats |= {"log score": ".3f", "s.e.": ".3f"}
-        years = fit.validation_density["year"].values
-        title += f"; log score on {years[0]}-{years[-1]}"
-    print_table(title, weights, formats)
-
-    worst = {"max_rhat": "max", "min_ess_bulk": "min", "divergences": "max", "ok": "all"}
-    table = fit.member_diagnostics
-    table = table.groupby("model", sort=False).agg(
-        {name: how for name, how in worst.items() if name in table}
-    )
-    table = table.rename(columns={"max_rhat": "R-hat", "min_ess_bulk": "bulk ESS"})
-    table["converged"] = table["ok"].map({True: "yes", False: "NO"})
-    formats = {"converged": "", "R-hat": ".3f", "bulk ESS": ".0f", "divergences": ".0f"}
-    print_table("Diagnostics, the worst of each model's fits", table, formats)

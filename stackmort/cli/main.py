@@ -1,12 +1,14 @@
 """The ``stackmort`` command: its subcommands, and what the user sees when one stops early."""
 
 import argparse
+import gc
 import io
 import os
 import re
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from typing import Any, NoReturn
 
 from stackmort.cli import backtest, download, forecast, inspect, report
@@ -60,9 +62,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         args = build_parser().parse_args(argv)
+        warn = cache(lambda message: print(f"Warning: {message}", file=sys.stderr))  # each once
         with warnings.catch_warnings():
             warnings.simplefilter("always", StackmortWarning)
-            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
             args.run(args)
         sys.stdout.flush()
     except StackmortError as error:
@@ -79,7 +82,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run() -> NoReturn:
     """The console script."""
+    # Imports and pictures make millions of objects that last, which the usual threshold sweeps many times.
+    gc.set_threshold(50_000)
     code = main()
+    gc.freeze()  # Nor need they be swept on the way out.
     if code == INTERRUPTED:
         # An ordinary exit would wait for samplers that are still running in native threads.
         sys.stderr.flush()

@@ -2,17 +2,21 @@
 
 import argparse
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from stackmort.cli import choices, reference
 from stackmort.cli.choices import Choice
-from stackmort.errors import InputError
+from stackmort.errors import InputError, StackmortWarning
 
 if TYPE_CHECKING:
+    from stackmort.averaging.ensemble import Ensemble
     from stackmort.averaging.validation import LeaveFutureOut
     from stackmort.core.model import MortalityModel
+
+_ASSUMPTIONS = ("long_term_improvement", "shock_half_life")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +38,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--engine", choices=("embedded", "cmdstan"), help="the sampler of the Stan models (default embedded)"
     )
-    reference.add_argument(group)
+    group.add_argument(
+        "--long-term-improvement",
+        type=choices.rate,
+        metavar="RATE",
+        help="the yearly fall in death rates to tend to, such as 1.5%% (default: the models' own)",
+    )
+    group.add_argument(
+        "--shock-half-life",
+        type=float,
+        metavar="YEARS",
+        help="how fast excess deaths fade; 0 if nothing lasts (default: uncertain)",
+    )
+    reference.add_arguments(group)
     group.add_argument(
         "--exclude-years",
         type=year_list,
@@ -60,7 +76,7 @@ def year_list(text: str) -> list[int]:
 
 
 def names(text: str) -> list[str]:
-    """Read a list such as ``lc,apc``."""
+    """Read a list such as ``stacking,equal``."""
     parts = [part.strip().lower() for part in text.split(",") if part.strip()]
     if not parts or len(set(parts)) < len(parts):
         raise argparse.ArgumentTypeError(f"expected different names between commas, but found {text!r}")
@@ -69,23 +85,46 @@ def names(text: str) -> list[str]:
 
 def members(chosen: Sequence[Choice], args: argparse.Namespace) -> dict[str, "MortalityModel"]:
     """The chosen models by name. An option of one model overrides a flag that is for all."""
-    models = configure([choice.plain() for choice in chosen], args)
-    return choices.labelled(chosen, [c.applied_to(model) for c, model in zip(chosen, models, strict=True)])
+    plain = [choice for choice in chosen if choice.name != choices.RECOMMENDED]
+    models = _with_flags([choice.plain() for choice in plain], args, len(plain) < len(chosen))
+    return choices.labelled(plain, [c.applied_to(model) for c, model in zip(plain, models, strict=True)])
 
 
-def configure(models: list["MortalityModel"], args: argparse.Namespace) -> list["MortalityModel"]:
-    """Give --family, --engine and --reference to the models that take them."""
-    for option in ("family", "engine"):
+def recommended(choice: Choice, args: argparse.Namespace, ages: tuple[int, int] | None) -> "Ensemble":
+    """The recommended ensemble, under the assumptions that the arguments make."""
+    from stackmort import catalogue
+
+    assumptions = {option: getattr(args, option) for option in _ASSUMPTIONS}
+    return catalogue.recommended(ages=ages, **assumptions | choice.arguments_of(catalogue.recommended))
+
+
+def with_flags(ensemble: "Ensemble", args: argparse.Namespace) -> "Ensemble":
+    """The recommended ensemble with --family and --engine in its members."""
+    flags = argparse.Namespace(**vars(args) | dict.fromkeys(_ASSUMPTIONS))
+    return replace(ensemble, members=_with_flags(list(ensemble.named_members.values()), flags, False))
+
+
+def _with_flags(models: list[Any], args: argparse.Namespace, has_recommended: bool) -> list[Any]:
+    """Give each flag to the models that have such an option."""
+    for option in ("family", "engine", *_ASSUMPTIONS, "reference"):
         if (value := getattr(args, option)) is None:
             continue
-        takes = [
-            is_dataclass(model) and option in {field.name for field in fields(model)} for model in models
-        ]
-        if not any(takes):
-            raise InputError(f"None of these models has a choice of {option}. Leave --{option} out.")
-        pairs: list[tuple[Any, bool]] = list(zip(models, takes, strict=True))
-        models = [replace(model, **{option: value}) if it else model for model, it in pairs]
-    return reference.give(models, args)
+        flag, others = f"--{option.replace('_', '-')}", [m for m in models if not _has(m, option)]
+        if len(others) == len(models) and not (has_recommended and option in _ASSUMPTIONS):
+            from stackmort.catalogue import MODELS
+
+            takers = ", ".join(name for name, model in MODELS.items() if _has(model, option))
+            raise InputError(f"None of these models takes {flag}; {takers} would. Leave {flag} out.")
+        if others and option in _ASSUMPTIONS:
+            unmoved = ", ".join(dict.fromkeys(model.name for model in others))
+            warnings.warn(f"{flag} does not reach {unmoved}.", StackmortWarning, stacklevel=1)
+        value = reference.load_panel(args) if option == "reference" else value
+        models = [replace(model, **{option: value}) if _has(model, option) else model for model in models]
+    return models
+
+
+def _has(model: Any, option: str) -> bool:
+    return is_dataclass(model) and option in {field.name for field in fields(model)}
 
 
 def validation(args: argparse.Namespace, default: "LeaveFutureOut | None") -> "LeaveFutureOut | None":

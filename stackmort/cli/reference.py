@@ -1,18 +1,24 @@
-"""``--reference FOLDER``: other populations for the models that can learn from them."""
+"""Other populations to learn from: ``--reference FOLDER``, and a scheme's nation, ``--relative-to FILE``."""
 
 import argparse
-from dataclasses import fields, is_dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from stackmort.cli import inputs
 from stackmort.errors import InputError
 from stackmort.files import expand
 
 if TYPE_CHECKING:
-    from stackmort.core.model import MortalityModel
+    from stackmort.data.mortality_data import MortalityData
     from stackmort.data.panel import Panel
 
 
-def add_argument(group: argparse._ArgumentGroup) -> None:
+def add_arguments(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--relative-to",
+        action="append",
+        metavar="FILE",
+        help="the nation's data, to forecast a scheme or region as a ratio to it; repeatable",
+    )
     group.add_argument(
         "--reference",
         type=expand,
@@ -21,33 +27,36 @@ def add_argument(group: argparse._ArgumentGroup) -> None:
     )
 
 
-def load(args: argparse.Namespace) -> "Panel | None":
+def load_panel(args: argparse.Namespace) -> "Panel":
     """Both sexes of every country in the folder, without the years of --exclude-years."""
+    from stackmort.cli.window import without_years
     from stackmort.data.panel import Panel, read_panel
 
-    if args.reference is None:
-        return None
-    panel, excluded = read_panel(args.reference, check=not args.no_check), args.exclude_years or []
-    kept = {
-        key: data.exclude_years(year for year in excluded if year in data.years)
-        for key, data in panel.items()
-    }
+    panel = read_panel(args.reference, check=not args.no_check)
+    kept = {key: without_years(data, args.exclude_years) for key, data in panel.items()}
     return Panel(kept, regions=panel.regions)
 
 
-def give(models: list["MortalityModel"], args: argparse.Namespace) -> list["MortalityModel"]:
-    """The models, with the reference in those that take one."""
-    if args.reference is None:
-        return models
-    if not any(map(_takes_reference, models)):
-        raise InputError(
-            "None of these models uses a reference. Add deeplc, acf or cae to --models, or leave "
-            "--reference out."
-        )
-    panel = load(args)
-    given: list[Any] = list(models)
-    return [replace(model, reference=panel) if _takes_reference(model) else model for model in given]
+def load_nation(args: argparse.Namespace, sexes: set[str | None]) -> "MortalityData | Panel":
+    """The nation for a scheme of these sexes, without the years after --years or in --exclude-years."""
+    from stackmort.cli.terminal import notice
+    from stackmort.cli.window import without_years
+    from stackmort.data.panel import Panel
 
+    last = args.years.stop if args.years else None
 
-def _takes_reference(model: object) -> bool:
-    return is_dataclass(model) and "reference" in {field.name for field in fields(model)}
+    def allowed(data: "MortalityData") -> "MortalityData":
+        if last is not None and last < data.years[0]:
+            raise InputError(
+                f"--years ends in {last}, and the data of --relative-to start in {data.years[0]}. Give "
+                "earlier data, or later years."
+            )
+        return without_years(data.sel(year=slice(None, last)), args.exclude_years)
+
+    nation = inputs.load_nation(args, "both" if len(sexes) > 1 else next(iter(sexes)))
+    populations = nation.values() if isinstance(nation, Panel) else [nation]
+    for note in dict.fromkeys(note for data in populations for note in data.notes):
+        notice(f"--relative-to: {note}")
+    if isinstance(nation, Panel):
+        return Panel({key: allowed(data) for key, data in nation.items()})
+    return allowed(nation)

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from stackmort.errors import InputError
-from stackmort.files import expand
+from stackmort.files import expand, require_writable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,15 +35,17 @@ def run(args: argparse.Namespace) -> None:
     """Forecast from the saved fit, with no refit, write the report and print its path."""
     import stackmort.api  # noqa: F401  A fit loads only once the classes that it names are defined.
     from stackmort.cli.terminal import notice
+    from stackmort.reporting.remarks import problems
     from stackmort.reporting.report import write_report
     from stackmort.reporting.saved import load_forecast
 
     source = args.fit / "fit.nc" if args.fit.is_dir() else args.fit
     target = _target(args.out or source.parent)
+    require_writable(target.parent, [target.name])
     forecast = load_forecast(
         source, horizon=args.horizon, draws=args.draws, seed=args.seed, jump_off=args.jump_off
     )
-    for problem in forecast.fit.diagnostics.problems:
+    for problem in problems(forecast):
         notice(f"Warning: a fit did not converge. {problem}")
     print(write_report(forecast, target))
 

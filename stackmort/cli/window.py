@@ -1,6 +1,6 @@
 """The ages and years to fit, where the user has not chosen them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
@@ -10,9 +10,14 @@ DEFAULT_YEARS = 30
 
 
 def choose_window(
-    data: MortalityData, *, ages: slice | None, years: slice | None, excluded: Sequence[int] | None
+    data: MortalityData,
+    *,
+    ages: slice | None,
+    years: slice | None,
+    excluded: Sequence[int] | None,
+    is_scheme: bool = False,
 ) -> MortalityData:
-    """Select the ages and years. Each choice made for the user is added to the data's notes."""
+    """Select the ages and years that may be used. Each choice made for the user joins the data's notes."""
     data = data.sel(age=ages, year=years)
     notes = []
     for axis, wanted, present in (("ages", ages, data.ages), ("years", years, data.years)):
@@ -22,25 +27,44 @@ def choose_window(
     if not data.rates.notnull().any():
         raise InputError("Every cell in these ages and years is missing. Choose other --ages or --years.")
 
-    if ages is None:
-        covered = data.ages[(data.ages >= DEFAULT_AGES[0]) & (data.ages <= DEFAULT_AGES[1])]
-        # A table that barely reaches the pension ages is about something else, so all of it is used.
-        if covered.size >= 4 and covered[-1] - covered[0] >= 20:
-            data = data.sel(age=slice(*DEFAULT_AGES))
+    narrows = ages is None and not is_scheme
     if years is None:
-        known = data.years[data.rates.notnull().any("age").values]
+        main = data.sel(age=slice(*usual)) if narrows and (usual := usual_ages([data])) else data
+        known = data.years[main.rates.notnull().any("age").values]
         data = data.sel(year=slice(known[-DEFAULT_YEARS:][0], known[-1]))
         notes.append(f"Using the years {data.years[0]}-{data.years[-1]}. Choose others with --years.")
     if ages is None:
         known = data.ages[data.rates.notnull().any("year").values]
         data = data.sel(age=slice(known[0], known[-1]))
-        notes.append(f"Using ages {data.ages[0]}-{data.ages[-1]}. Choose others with --ages.")
+        if narrows and (usual := usual_ages([data])) and usual != (known[0], known[-1]):
+            notes.append(
+                f"Forecasting ages {usual[0]}-{usual[1]}. A model that can learn from other ages does; with "
+                "--ages, no others are used."
+            )
+        else:
+            notes.append(f"Using ages {known[0]}-{known[-1]}. Choose others with --ages.")
 
     if excluded:
-        inside = [year for year in excluded if year in data.years]
-        if len(inside) < len(excluded):
-            outside = ", ".join(str(year) for year in excluded if year not in inside)
-            notes.append(f"--exclude-years names {outside}, outside the fitted years.")
-        data = data.exclude_years(inside) if inside else data
+        if outside := [str(year) for year in excluded if year not in data.years]:
+            notes.append(f"--exclude-years names {', '.join(outside)}, outside the fitted years.")
+        data = without_years(data, excluded)
     data.notes += tuple(notes)
     return data
+
+
+def usual_ages(populations: Iterable[MortalityData]) -> tuple[int, int] | None:
+    """The first and last age to forecast when the user names none, or None for all that there are."""
+    ends = []
+    for data in populations:
+        known = data.ages[data.rates.notnull().any("year").values]
+        covered = known[(known >= DEFAULT_AGES[0]) & (known <= DEFAULT_AGES[1])]
+        # A table that barely reaches the pension ages is about something else, so all of it is used.
+        if covered.size < 4 or covered[-1] - covered[0] < 20:
+            return None
+        ends.append((int(covered[0]), int(covered[-1])))
+    return max(first for first, _ in ends), min(last for _, last in ends)
+
+
+def without_years(data: MortalityData, excluded: Sequence[int] | None) -> MortalityData:
+    """The data with those of the excluded years that they have marked as missing."""
+    return data.exclude_years(year for year in excluded or () if year in data.years)

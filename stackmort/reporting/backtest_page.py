@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stackmort.errors import InputError
-from stackmort.evaluation.results import CASE, Backtest
+from stackmort.evaluation.results import CASE, Backtest, calibration
 from stackmort.reporting import plots
 from stackmort.reporting.page import panel, picture, render
 from stackmort.reporting.palette import looks
@@ -40,7 +40,7 @@ def backtest_page(result: Backtest, baseline: str | None) -> str:
     ratios = crps.div(crps[baseline], axis=0)
     return render(
         "backtest.html",
-        populations=[_label(each) for each in cases[CASE[:2]].drop_duplicates().to_numpy()],
+        populations=[_label(key) for key in cases[CASE[:2]].drop_duplicates().to_numpy()],
         origins=sorted(cases["origin"].unique()),
         cases=len(cases),
         settings=result.settings,
@@ -52,6 +52,7 @@ def backtest_page(result: Backtest, baseline: str | None) -> str:
         resample=summary.attrs["resample"],
         summary=ranked.to_dict("index"),
         pictures=pictures,
+        quantities=_quantities(result),
         by_population=_by_population(ratios),
         weights=_mean_weights(result),
         problem_counts=problems["status"].value_counts().to_dict(),
@@ -63,6 +64,21 @@ def backtest_page(result: Backtest, baseline: str | None) -> str:
 def _label(population: Iterable[str]) -> str:
     """A name and a sex. A dict of data by sex makes the two the same."""
     return ", ".join(filter(None, dict.fromkeys(population)))
+
+
+def _quantities(result: Backtest) -> dict[str, dict[str, Any]]:
+    """By quantity, the ages that it covers and each model's scores."""
+    table, rows = calibration(result), result.quantities
+    quantities = {}
+    for name in table.index.unique("quantity"):
+        ages = rows.loc[rows["quantity"] == name.removeprefix("total_"), ["age", "until"]].drop_duplicates()
+        age, until = ages.iloc[0]
+        span = f"from {age:.0f}" + ("" if pd.isna(until) else f" to {until:.0f}")
+        quantities[name] = {
+            "ages": span if len(ages) == 1 else "over the tested ages",
+            "scores": table.loc[name].to_dict("index"),
+        }
+    return quantities
 
 
 def _by_population(ratios: pd.DataFrame) -> dict[str, dict[str, float]]:

@@ -1,6 +1,7 @@
 """The parts of a forecast's report that only a mixture has. Their words are in ``templates/mixture.html``."""
 
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,11 @@ from stackmort.reporting.plots.ensembles import draw_disagreement, draw_weights
 def sections(forecast: Forecast, headline: Measure, values: xr.DataArray) -> dict[str, Any]:
     """The weights, the validation and the disagreement between members."""
     fit = require_ensemble(forecast)
-    rule, height = fit.model.weighting, 1.1 + 0.3 * len(fit.members)
-    ranges = {name: weight_range(fit, name) for name in dict.fromkeys([rule, "stacking", "pseudo-bma"])}
-    drawn = [name for name, spread in ranges.items() if spread is not None][:2]
-    each = member_values(forecast, headline, values)
-    medians = {name: float(np.median(draws)) for name, draws in each.items()}
+    rule, height = fit.weighting, 1.1 + 0.3 * len(fit.members)
+    ranges = ((name, weight_range(fit, name)) for name in dict.fromkeys([rule, "stacking", "pseudo-bma"]))
+    drawn = dict(islice(((name, spread) for name, spread in ranges if spread is not None), 2))
+    by_member = member_values(forecast, headline, values)
+    medians = {name: float(np.median(draws)) for name, draws in by_member.items()}
     main = str(fit.weights.idxmax())
     shares = disagreement_share(values).values
     return {
@@ -39,31 +40,35 @@ def sections(forecast: Forecast, headline: Measure, values: xr.DataArray) -> dic
         "colours": {name: look.colour for name, look in looks(fit.members).items()},
         "weights": fit.weights[fit.weights > 1e-6].sort_values(ascending=False, kind="stable").to_dict(),
         "rules": [rule, *fit.all_weights.columns.drop(rule)],
+        "meanings": {name: fit._rule_called(name).description for name in fit.all_weights},
         "all_weights": fit.all_weights.to_dict("index"),
         "prior": fit.prior_weights.to_dict() if "steady" in fit.all_weights else None,
         "prior_share": PRIOR_STRENGTH / (1 + PRIOR_STRENGTH),
         "weight_pictures": {
-            name: picture(draw_weights(panel(height), fit.all_weights[name], ranges[name])) for name in drawn
+            name: picture(draw_weights(panel(height), fit.all_weights[name], spread))
+            for name, spread in drawn.items()
         },
         "validation": None if fit.validation_density is None else _validation(fit),
         "disagreement": {
-            "picture": picture(draw_disagreement(panel(height + 0.4), fit, headline, values, each)),
+            "picture": picture(draw_disagreement(panel(height + 0.4), fit, headline, values, by_member)),
             "first": shares[0],
             "last": shares[-1],
-            "if_equal": _share_if_equal(each),
+            "if_equal": _share_if_equal(by_member),
             "lowest": min(medians.items(), key=lambda item: item[1]),
             "highest": max(medians.items(), key=lambda item: item[1]),
             "main": main,
-            "main_interval": np.quantile(each[main], [0.025, 0.975]).tolist() if main in each else None,
-            "missing": [name for name in fit.members if name not in each],
+            "main_interval": np.quantile(by_member[main], [0.025, 0.975]).tolist()
+            if main in by_member
+            else None,
+            "missing": [name for name in fit.members if name not in by_member],
         },
     }
 
 
-def _share_if_equal(each: Mapping[str, Array]) -> float:
+def _share_if_equal(by_member: Mapping[str, Array]) -> float:
     """The share of the variance that would lie between the members if they had equal weights."""
-    between = np.var([draws.mean() for draws in each.values()])
-    return float(between / max(between + np.mean([draws.var() for draws in each.values()]), 1e-300))
+    between = np.var([draws.mean() for draws in by_member.values()])
+    return float(between / max(between + np.mean([draws.var() for draws in by_member.values()]), 1e-300))
 
 
 def _validation(fit: EnsembleFit) -> dict[str, Any]:

@@ -1,37 +1,40 @@
-"""The numbers and pictures in the report of a forecast. Its words are in ``templates/forecast.html``."""
+"""The numbers and pictures in the report of a forecast.
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+Its words are in ``templates/forecast.html`` and, below the first screen, in ``templates/detail.html``.
+"""
 
-import numpy as np
+from typing import Any
+
 import pandas as pd
 import xarray as xr
+from markupsafe import Markup
 
 from stackmort import actuarial
-from stackmort.actuarial.lives import years_followed
-from stackmort.actuarial.schedule import Schedule
+from stackmort.actuarial.lives import data_of, years_followed
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
-from stackmort.reporting import ensemble_page, plots, provenance
+from stackmort.reporting import ensemble_page, plots, provenance, remarks
+from stackmort.reporting.assumptions import Assumptions
 from stackmort.reporting.measures import (
+    INTEREST,
+    Interval,
     Measure,
-    caveat,
     caveat_stated,
     last_observed,
     measures,
     only_years,
     population_label,
+    tabled_years,
 )
-from stackmort.reporting.members import empty_years, withheld_years
-from stackmort.reporting.page import number, panel, picture, render, runs
+from stackmort.reporting.members import driver, ensemble_of, single_fits, withheld_years
+from stackmort.reporting.page import number, panel, picture, render
 from stackmort.reporting.palette import looks
-from stackmort.reporting.plots.fans import draw_measure
+from stackmort.reporting.plots.fans import Fan, draw_excess, draw_years
 from stackmort.reporting.plots.posteriors import draw_parameter, panels
 
-INTEREST = 0.02
 _MOST_PARAMETERS = 4
 _FIGURES = {
     "max_rhat": ("R-hat", "max", 3),
@@ -41,97 +44,106 @@ _FIGURES = {
 }
 
 
-class Interval(NamedTuple):
-    """The median of some draws, and their central 95% interval."""
-
-    median: float
-    low: float
-    high: float
-
-    @classmethod
-    def of(cls, draws: xr.DataArray) -> Self:
-        return cls(*np.quantile(draws.values, [0.5, 0.025, 0.975]))
-
-
 def forecast_page(forecast: Forecast) -> str:
     """The whole page."""
-    fit, data = forecast.fit, forecast.fit.data
-    years = forecast.rates["year"].values
-    headline, *others = measures(data)
-    step = next(step for step in (1, 5, 10, 25) if years.size <= 12 * step)
-    tabled = sorted({years[0], years[-1], *years[years % step == 0]})
-    values = {headline: headline.of(forecast)} | {
-        each: each.of(only_years(forecast, tabled)) for each in others
-    }
-    observed = {measure: measure.of(data) for measure in values}
-    pictures = {
-        "headline": picture(draw_measure(panel(3.5), headline, observed[headline], values[headline])),
-        "fan": picture(plots.fan(forecast, ax=panel(3.7))),
-        "improvement": picture(plots.improvement(forecast, ax=panel(3.7))) if data.years.size > 1 else None,
-    }
-    is_mixture = isinstance(fit, EnsembleFit) and len(fit.members) > 1
-    models = [each.model for each in fit.members.values()] if isinstance(fit, EnsembleFit) else [fit.model]
+    data, assumptions = data_of(forecast), Assumptions.of(forecast)
+    headline = measures(data)[0]
+    observed, draws = headline.of(data), headline.of(forecast)
     return render(
         "forecast.html",
         population=population_label(data),
-        ages=display.age_range(data),
-        data_years=display.year_range(data),
-        years=years.tolist(),
-        draws=forecast.rates.sizes["draw"],
-        jump_off=forecast.jump_off,
-        problems=fit.diagnostics.problems,
-        notices=_notices(fit),
-        withheld=withheld_years(fit),
-        shock_finders=sorted({model.name for model in models if model.finds_shocks}),
-        has_gaps=bool(data.rates.isnull().any()),
+        scope=scope(forecast),
         headline=headline,
-        rows=_summary(only_years(forecast, tabled[-1:]), values, observed),
-        by_year=_by_year(values, tabled),
-        cohort=_cohort(forecast, headline),
-        interest=INTEREST,
-        closure=Schedule.of(data).closure(headline.until),
-        method=values[headline].attrs["method"],
-        pictures=pictures,
-        model=next(iter(fit.members)) if isinstance(fit, EnsembleFit) else fit.model.name,
-        mixture=ensemble_page.sections(forecast, headline, values[headline]) if is_mixture else None,
-        diagnostics=_diagnostics(fit),
-        fitted=_fitted(fit, headline, observed[headline]),
-        parameters=_parameters(fit),
-        has_counts=data.has_counts,
-        facts=provenance.data_facts(data),
-        data_notes=data.notes,
-        populations=provenance.populations_used(fit),
+        main=result(headline, forecast),
+        problems=remarks.problems(forecast),
+        notices=remarks.notices(forecast),
+        picture=picture(draw_years(panel(3.2), headline.label, {"": Fan(observed, draws)})),
+        assumptions=assumptions,
+        detail=detail(forecast, assumptions),
+        populations=provenance.populations_used(forecast.fit),
+        saved_data=provenance.saved_data(forecast.fit),
         recipe=provenance.recipe(forecast),
     )
 
 
-def _summary(
-    forecast: Forecast, values: Mapping[Measure, xr.DataArray], observed: Mapping[Measure, xr.DataArray]
-) -> list[dict[str, Any]]:
-    """Each measure and an annuity: as last observed, and in the last year of the forecast."""
-    series = {measure.label: (observed[measure], values[measure]) for measure in values}
-    age, until = (headline := next(iter(values))).age, headline.until
-    if until is None and age >= 50:
-        with caveat_stated():
-            past, future = (
-                actuarial.annuity(each, age, interest=INTEREST) for each in (forecast.fit.data, forecast)
-            )
-        series[f"Annuity due at {age}, {INTEREST:.0%}"] = past, future
-    return [
-        {"label": label, "observed": last_observed(past), "forecast": Interval.of(future[:, -1])}
-        for label, (past, future) in series.items()
-    ]
+def scope(forecast: Forecast) -> str:
+    """The ages and years, for the line under the title."""
+    data, years = forecast.fit.data, forecast.rates["year"].values
+    future = "-".join(map(str, dict.fromkeys(years[[0, -1]])))
+    parts = [f"Ages {display.age_range(data)}", f"data {display.year_range(data)}", f"forecast {future}"]
+    return " \N{MIDDLE DOT} ".join(parts).replace("-", "\N{EN DASH}")
 
 
-def _by_year(values: Mapping[Measure, xr.DataArray], years: list[int]) -> dict[str, Any]:
-    values = dict(sorted(values.items(), key=lambda item: item[0].age))
-    rows = {year: [Interval.of(each.sel(year=year)) for each in values.values()] for year in years}
-    return {"labels": [measure.label for measure in values], "rows": rows}
+def result(measure: Measure, forecast: Forecast) -> dict[str, Any]:
+    """A measure as last observed, and in the last year of the forecast."""
+    return _row(measure.label, measure.of(data_of(forecast)), measure.of(forecast))
+
+
+def detail(forecast: Forecast, assumptions: Assumptions, anchor: str = "") -> Markup:
+    """All that follows the first screen. The `anchor` keeps apart the sections of two populations."""
+    fit, data, ensemble = forecast.fit, data_of(forecast), ensemble_of(forecast.fit)
+    years, headline = forecast.rates["year"].values.tolist(), measures(data)[0]
+    pictures = {
+        "fan": picture(plots.fan(forecast, ax=panel(3.7))),
+        "improvement": picture(plots.improvement(forecast, ax=panel(3.7))) if data.years.size > 1 else None,
+        "excess": picture(draw_excess(panel(2.8), assumptions.excess)) if assumptions.has_excess else None,
+    }
+    is_mixture = ensemble is not None and len(ensemble.members) > 1
+    page = render(
+        "detail.html",
+        anchor=anchor,
+        years=years,
+        draws=forecast.rates.sizes["draw"],
+        jump_off=forecast.jump_off,
+        converged=fit.diagnostics.ok,
+        withheld=withheld_years(fit),
+        shock_finders=sorted({one.model.name for one in single_fits(fit) if one.model.finds_shocks}),
+        has_gaps=bool(fit.data.rates.isnull().any()),
+        headline=headline,
+        rows=[result(measure, forecast) for measure in measures(data)] + _annuity(forecast, headline),
+        by_year=_by_year(forecast, tabled_years(years)),
+        cohort=_cohort(forecast, headline),
+        assumptions=assumptions,
+        interest=INTEREST,
+        method=headline.of(forecast).attrs["method"],
+        pictures=pictures,
+        model=single_fits(fit)[0].model.name,
+        is_scheme=driver(fit) is not fit,
+        mixture=ensemble_page.sections(forecast, headline, headline.of(forecast)) if is_mixture else None,
+        diagnostics=_diagnostics(driver(fit)),
+        fitted=_fitted(fit, headline),
+        parameters=_parameters(driver(fit)),
+        has_counts=data.has_counts,
+        facts=provenance.fit_facts(fit),
+        data_notes=fit.data.notes,
+    )
+    return Markup(page)
+
+
+def _row(label: str, observed: xr.DataArray, draws: xr.DataArray) -> dict[str, Any]:
+    last = {"year": int(draws["year"][-1]), "forecast": Interval.of(draws[:, -1])}
+    return {"label": label, "observed": last_observed(observed), **last}
+
+
+def _annuity(forecast: Forecast, headline: Measure) -> list[dict[str, Any]]:
+    if not headline.has_annuity:
+        return []
+    sources = data_of(forecast), only_years(forecast, forecast.rates["year"].values[-1:].tolist())
+    with caveat_stated():
+        values = [actuarial.annuity(source, headline.age, interest=INTEREST) for source in sources]
+    return [_row(f"Annuity due at {headline.age}, {INTEREST:.0%}", *values)]
+
+
+def _by_year(forecast: Forecast, years: list[int]) -> dict[str, Any]:
+    columns = sorted(measures(data_of(forecast)), key=lambda measure: measure.age)
+    values = [measure.of(forecast) for measure in columns]
+    rows = {year: [Interval.of(draws.sel(year=year)) for draws in values] for year in years}
+    return {"labels": [measure.label for measure in columns], "rows": rows}
 
 
 def _cohort(forecast: Forecast, headline: Measure) -> dict[str, Any] | None:
     """The values for those who reach the headline's age in the first year, or the horizon that they need."""
-    if headline.until is not None or headline.age < 50:
+    if not headline.has_annuity:
         return None
     needed = years_followed(headline.age, None)
     if needed > forecast.rates.sizes["year"]:
@@ -161,25 +173,18 @@ def _diagnostics(fit: Fit) -> dict[str, Any]:
     return {"headings": [heading for heading, *_ in shown.values()], "rows": rows, "fits": len(table)}
 
 
-def _notices(fit: Fit) -> list[str]:
-    """What a reader must know before using the numbers, short of a fit that did not converge."""
-    notices = [caveat(fit.data)]
-    notices += [note.removeprefix("Warning: ") for note in fit.data.notes if note.startswith("Warning: ")]
-    if empty := empty_years(fit.data):
-        notices.append(f"The data of {runs(empty)} are missing or were left out, so no model has seen them.")
-    return [*filter(None, notices), *fit.diagnostics.notes]
-
-
-def _fitted(fit: Fit, headline: Measure, observed: xr.DataArray) -> dict[str, Any] | None:
+def _fitted(fit: Fit, headline: Measure) -> dict[str, Any] | None:
     """The residuals, and how far the model is from the last observed value of the headline."""
     if (rates := fit.fitted_rates) is None:
         return None
-    found: dict[str, Any] = {"picture": picture(plots.residuals(fit, ax=panel())), "last": None}
-    if last := last_observed(observed):
-        year = rates.sel(year=[last[0]])
-        fitted = headline.of(MortalityData.from_rates(year, age_width=fit.data.age_widths, sex=fit.data.sex))
-        found["last"] = {"year": last[0], "observed": last[1], "fitted": fitted.item()}
-    return found
+    data, last = fit._all_data, None
+    if observed := last_observed(headline.of(data)):
+        # Any older ages keep their observed rates, so that both life tables are closed alike.
+        year = data.rates.sel(year=[observed[0]]).copy()
+        year[: rates.sizes["age"]] = rates.sel(year=[observed[0]]).values
+        fitted = headline.of(MortalityData.from_rates(year, age_width=data.age_widths, sex=data.sex))
+        last = {"year": observed[0], "observed": observed[1], "fitted": fitted.item()}
+    return {"picture": picture(plots.residuals(fit, ax=panel())), "last": last}
 
 
 def _parameters(fit: Fit) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.core.likelihood import Array
+from stackmort.core.panel_forecast import ByPopulation
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, StackmortError
 from stackmort.reporting.measures import Measure, only_years
@@ -19,9 +20,35 @@ _MEMBER_DRAWS = 500
 _REPLICATES = 100
 
 
+def driver(fit: Fit) -> Fit:
+    """The fit that sets the course of a forecast: for a scheme, its nation's."""
+    return getattr(fit, "nation", fit)
+
+
+def ensemble_of(fit: Fit) -> EnsembleFit | None:
+    """The ensemble behind a fit, if there is one."""
+    return ensemble if isinstance(ensemble := driver(fit), EnsembleFit) else None
+
+
+def single_fits(fit: Fit) -> list[Fit]:
+    """The fits of single models behind a fit."""
+    return list(ensemble.members.values()) if (ensemble := ensemble_of(fit)) else [driver(fit)]
+
+
+def one_population(source: object) -> None:
+    """Refuse a joint fit or forecast, and say how to choose from it."""
+    if isinstance(source, ByPopulation):
+        raise InputError(
+            f"This plot is of one population, and the {type(source).__name__} has {len(source)}. Choose one "
+            f"by its key, such as [{repr(next(iter(source)))[1:-1]}]."
+        )
+
+
 def require_ensemble(source: object) -> EnsembleFit:
     """The ensemble's fit, from itself or from its forecast."""
+    one_population(source)
     fit = source.fit if isinstance(source, Forecast) else source
+    fit = driver(fit) if isinstance(fit, Fit) else fit
     if not isinstance(fit, EnsembleFit):
         raise InputError(
             f"Expected the fit of an ensemble, but got {type(fit).__name__}. Make one with "
@@ -37,8 +64,8 @@ def empty_years(data: MortalityData) -> list[int]:
 
 def withheld_years(fit: Fit) -> list[int]:
     """The years with data that an ensemble kept from some of its members."""
-    members = fit.members.values() if isinstance(fit, EnsembleFit) else ()
-    return sorted({year for each in members for year in empty_years(each.data)} - {*empty_years(fit.data)})
+    empty = {year for member in single_fits(fit) for year in empty_years(member.data)}
+    return sorted(empty - {*empty_years(driver(fit).data)})
 
 
 def weight_range(fit: EnsembleFit, weighting: str) -> pd.DataFrame | None:
@@ -75,19 +102,19 @@ def age_bands(ages: pd.Series) -> pd.Series:
 def member_values(forecast: Forecast, measure: Measure, values: xr.DataArray) -> dict[str, Array]:
     """Each member's draws of a measure in the last year, given the ensemble's own `values` of it."""
     fit, last = require_ensemble(forecast), values.isel(year=-1)
-    found = {}
-    for name, member in fit.members.items():
-        own = last.values[last["member"].values == name]
-        if own.size >= min(_MEMBER_DRAWS, last.size):
-            found[name] = own
+    by_member = {}
+    for name in fit.members:
+        drawn = last.values[last["member"].values == name]
+        if drawn.size >= min(_MEMBER_DRAWS, last.size):
+            by_member[name] = drawn
             continue
         # A member with no weight never has to forecast, so nothing has yet shown that it can.
         with suppress(StackmortError):
-            alone = member.forecast(
+            alone = forecast.fit._under(name).forecast(
                 values.sizes["year"], draws=_MEMBER_DRAWS, seed=forecast.seed, jump_off=forecast.jump_off
             )
-            found[name] = measure.of(only_years(alone, [int(last["year"])])).values[:, 0]
-    return found
+            by_member[name] = measure.of(only_years(alone, [int(last["year"])])).values[:, 0]
+    return by_member
 
 
 def disagreement_share(values: xr.DataArray) -> xr.DataArray:

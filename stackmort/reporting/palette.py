@@ -1,6 +1,6 @@
 """One colour and one marker for each model, the same in every plot and table."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 INK = "#1c2530"
@@ -8,6 +8,8 @@ MUTED = "#5b6673"
 RULE = "#e2e6ea"
 #: A forecast as a whole, whatever made it.
 FORECAST = "#1f5f8b"
+EXCESS = "#b5533c"
+_SEXES = {"male": ("Men", FORECAST), "female": ("Women", "#b0562a")}
 
 # Paul Tol's "muted" scheme, which stays distinct under the common kinds of colour blindness.
 _COLOURS = ("#332288", "#CC6677", "#44AA99", "#DDCC77", "#88CCEE", "#882255", "#999933", "#117733", "#AA4499")
@@ -43,6 +45,18 @@ def looks(names: Iterable[str]) -> dict[str, Look]:
         name: Look(_COLOURS[slot % len(_COLOURS)], _MARKERS[slot % len(_MARKERS)])
         for name, slot in slots.items()
     }
+
+
+def population_colours(labels: Sequence[str]) -> dict[str, tuple[str, str]]:
+    """For labels such as ``SWE, male``, an entry of a legend and its colour.
+
+    The sexes of one country, and populations too many to tell apart, are coloured by sex.
+    """
+    countries = {label.rpartition(", ")[0] for label in labels}
+    by_sex = {label: _SEXES.get(label.rpartition(", ")[2]) for label in labels}
+    if len(labels) > len(_COLOURS) or (len(countries) == 1 and all(by_sex.values())):
+        return {label: look or ("Each population", MUTED) for label, look in by_sex.items()}
+    return {label: (label, legible(colour)) for label, colour in zip(labels, _COLOURS, strict=False)}
 
 
 def legible(colour: str) -> str:

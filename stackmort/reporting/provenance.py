@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.core import options
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
+from stackmort.core.panel_forecast import PanelForecast
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
+from stackmort.reporting.members import driver, ensemble_of, single_fits
+from stackmort.reporting.saved import options_of
 
 
 def data_facts(data: MortalityData) -> list[tuple[str, str]]:
@@ -24,31 +26,51 @@ def data_facts(data: MortalityData) -> list[tuple[str, str]]:
     return [*display.facts(data), ("Fingerprint", digest.hexdigest()[:16])]
 
 
+def fit_facts(fit: Fit) -> list[tuple[str, str]]:
+    """`data_facts` of all that a fit learned from, which may be more ages than it forecasts."""
+    learned = _widest(fit)[1]
+    if driver(fit) is fit:
+        return data_facts(learned)
+    nation = dict(data_facts(learned))
+    about = ", ".join(f"{name.lower()} {nation[name]}" for name in ("Ages", "Years", "Fingerprint"))
+    return [*data_facts(fit.data), ("Nation", f"{nation['Population']}, {about}")]
+
+
+def saved_data(fit: Fit) -> str:
+    """Where a loaded fit holds the data that make it again, as Python."""
+    name = _widest(fit)[0] if driver(fit) is fit else None
+    return ".data" if name is None else f".members[{name!r}].data"
+
+
+def _widest(fit: Fit) -> tuple[str | None, MortalityData]:
+    """The data with the most ages, and the member that holds them unless the fit itself does."""
+    members = ensemble.members if (ensemble := ensemble_of(fit)) else {}
+    held = [(None, driver(fit).data), *((name, member.data) for name, member in members.items())]
+    return max(held, key=lambda item: item[1].ages.size)
+
+
 def populations_used(fit: Fit) -> int:
     """How many populations the fit, or any of its members, learned from."""
-    fits = fit.members.values() if isinstance(fit, EnsembleFit) else [fit]
-    return max(int(each.diagnostics.figures.get("populations", 1)) for each in fits)
+    return max(int(one.diagnostics.figures.get("populations", 1)) for one in single_fits(fit))
 
 
-def recipe(forecast: Forecast) -> str:
-    """Python that makes the forecast again from `data`."""
-    fit, sizes = forecast.fit, forecast.rates.sizes
+def recipe(forecast: Forecast | PanelForecast) -> str:
+    """Python that makes the forecast again from `data`, or from `panel`."""
+    fit = forecast.fit
     try:
         names = sorted(set(_class_names(options.encode(fit.model))))
     except InputError:  # A user's model need not be one that can be saved.
         names = []
     ours = ", ".join(name for name in names if "." not in name and f"{name}(" in repr(fit.model))
     lines = [f"from stackmort import {ours}", ""] if ours else []
-    has_reference = isinstance(fit, EnsembleFit) or getattr(fit.model, "reference", None) is not None
-    from_panel = populations_used(fit) > 1 and not has_reference
-    lines += [
-        f"model = {fit.model!r}",
-        f"fit = model.fit(panel, seed={fit.seed})[population, sex]"
-        if from_panel
-        else f"fit = model.fit(data, seed={fit.seed})",
-        f"forecast = fit.forecast(horizon={sizes['year']}, draws={sizes['draw']}, seed={forecast.seed}, "
-        f"jump_off={forecast.jump_off!r})",
-    ]
+    if isinstance(forecast, PanelForecast):
+        call = f"fit(panel, seed={fit.seed})"
+    elif populations_used(fit) > 1 and not ensemble_of(fit) and getattr(fit.model, "reference", None) is None:
+        call = f"fit(panel, seed={fit.seed})[population, sex]"
+    else:
+        call = f"fit(data, seed={fit.seed})"
+    arguments = ", ".join(f"{name}={value!r}" for name, value in options_of(forecast).items())
+    lines += [f"model = {fit.model!r}", f"fit = model.{call}", f"forecast = fit.forecast({arguments})"]
     return "\n".join(lines)
 
 

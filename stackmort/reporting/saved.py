@@ -7,25 +7,34 @@ from typing import Any
 from stackmort.core import storage
 from stackmort.core.fit import Fit, fit_from_tree
 from stackmort.core.forecast import Forecast
-from stackmort.files import PathLike, expand
+from stackmort.core.panel_fit import PanelFit
+from stackmort.core.panel_forecast import PanelForecast
+from stackmort.files import PathLike
 
 
-def options_of(forecast: Forecast) -> dict[str, Any]:
+def options_of(source: Forecast | PanelForecast) -> dict[str, Any]:
     """The arguments of `Fit.forecast` that make this forecast."""
+    forecast = source if isinstance(source, Forecast) else next(iter(source.values()))
     sizes, seed = forecast.rates.sizes, int(forecast.seed)
     return {"horizon": sizes["year"], "draws": sizes["draw"], "seed": seed, "jump_off": forecast.jump_off}
 
 
-def save_fit(fit: Fit, options: Mapping[str, Any], path: PathLike) -> None:
+def save_fit(fit: Fit | PanelFit, options: Mapping[str, Any], path: PathLike) -> None:
     """Write what `Fit.save` does, and the options of its forecast."""
     tree = fit._to_tree()
     tree.attrs["forecast"] = json.dumps(options)
     storage.write_tree(tree, path)
 
 
-def load_forecast(path: PathLike, **chosen: Any) -> Forecast:
+def load_fit(path: PathLike) -> tuple[Fit | PanelFit, dict[str, Any]]:
+    """A saved fit, and the options of the forecast that was made from it, if one was."""
+    with storage.read_tree(path) as tree:
+        fit = PanelFit._from_tree(tree) if "populations" in tree.attrs else fit_from_tree(tree)
+        return fit, json.loads(tree.attrs.get("forecast", "{}"))
+
+
+def load_forecast(path: PathLike, **chosen: Any) -> Forecast | PanelForecast:
     """Forecast from a saved fit. An option that is None is the saved one, or else the default."""
-    with storage.read_tree(expand(path)) as tree:
-        fit, saved = fit_from_tree(tree), json.loads(tree.attrs.get("forecast", "{}"))
-        options = {name: saved.get(name) if value is None else value for name, value in chosen.items()}
+    fit, saved = load_fit(path)
+    options = {name: saved.get(name) if value is None else value for name, value in chosen.items()}
     return fit.forecast(**{name: value for name, value in options.items() if value is not None})

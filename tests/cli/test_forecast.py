@@ -8,7 +8,7 @@ import pytest
 
 import stackmort as sm
 from stackmort.cli.main import main
-from stackmort.cli.window import choose_window
+from stackmort.cli.window import choose_window, usual_ages
 from tests.synthetic import from_arrays, population
 
 DENMARK = ["forecast", "--example", "denmark", "--sex", "male"]
@@ -61,6 +61,7 @@ def test_a_table_of_young_ages_is_used_whole_without_its_empty_edges():
     chosen = choose_window(
         from_arrays(deaths, 1e4, data.ages, data.years), ages=None, years=None, excluded=None
     )
+    assert usual_ages([chosen]) is None
     assert (chosen.ages[0], chosen.ages[-1], chosen.years[0], chosen.years[-1]) == (0, 54, 1990, 2007)
 
 

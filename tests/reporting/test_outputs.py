@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import stackmort as sm
-from stackmort.cli import outputs
+from stackmort.cli import outputs, summary
 from stackmort.reporting.staging import staged
 from tests.actuarial.toys import Trend
 from tests.reporting.pages import HOSTILE, old_ages
@@ -113,7 +113,7 @@ def test_a_file_that_cannot_be_replaced_brings_back_those_already_moved(tmp_path
 def test_what_is_printed_says_what_the_ages_allow(capsys, tmp_path, no_report, ages, until, label, notice):
     forecast = Trend().fit(population(ages=ages), seed=1).forecast(2, draws=21)
     outputs.write_outputs(forecast, tmp_path)
-    outputs.print_life_expectancy(forecast)
+    summary.print_life_expectancy(forecast)
     printed = capsys.readouterr()
     row = pd.read_csv(tmp_path / "life_expectancy.csv").set_index(["measure", "year"]).loc[label, 2011]
     line = next(line for line in printed.out.splitlines() if line.startswith(label))

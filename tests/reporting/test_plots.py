@@ -40,7 +40,7 @@ def test_every_plot_draws_on_the_axes_given_and_leaves_the_settings_alone(foreca
         "validation": (fit,),
         "weights": (fit,),
     }
-    assert {*arguments, "parameters", "embeddings", "panel_residuals"} == set(plots.__all__)
+    assert {*arguments, "parameters", "embeddings", "panel_residuals", "sex_gap"} == set(plots.__all__)
     before = dict(matplotlib.rcParams.copy())
     for name, given in arguments.items():
         ax = Figure().add_subplot()

@@ -114,7 +114,9 @@ def test_years_that_only_some_members_saw_are_named_apart_from_those_that_none_d
     members[HOSTILE] = replace(members[HOSTILE], data=data.exclude_years([2008, 2009]))
     forecast = replace(fit, data=data, members=members).forecast(2, draws=50)
     text = text_of(write_report(forecast, tmp_path / "report.html")).replace("\N{EN DASH}", "-")
-    assert "The data of 1995 and 1997-1998 are missing or were left out" in text[: text.index("Which models")]
+    assert (
+        "The data of 1995 and 1997-1998 are missing or were left out" in text[: text.index("What it assumes")]
+    )
     assert "Some members were not fitted to 2008-2009," in text
 
 
@@ -152,7 +154,7 @@ def test_trouble_comes_before_any_table_and_an_unknown_rule_is_shown(tmp_path):
         fit = sm.Ensemble(members, weighting="equal", validation=None).fit(data, seed=1)
     fit.all_weights["novel"] = [0.125, 0.875]
     text = text_of(write_report(fit.forecast(1, draws=50), tmp_path / "report.html"))
-    top = text[: text.index("Which models carry")]
+    top = text[: text.index("What it assumes")]
     for sentence in (
         "It wandered.",
         "CBD is left out.",

@@ -6,7 +6,7 @@ does not know of: a notebook shows the result, and ``ax.figure.savefig(path)`` s
 
 from stackmort.reporting.plots.backtests import coverage, skill
 from stackmort.reporting.plots.ensembles import disagreement, validation, weights
-from stackmort.reporting.plots.fans import fan, life_expectancy
+from stackmort.reporting.plots.fans import fan, life_expectancy, sex_gap
 from stackmort.reporting.plots.pit import calibration
 from stackmort.reporting.plots.populations import embeddings, panel_residuals
 from stackmort.reporting.plots.posteriors import parameter, parameters
@@ -24,6 +24,7 @@ __all__ = [
     "parameter",
     "parameters",
     "residuals",
+    "sex_gap",
     "skill",
     "validation",
     "weights",

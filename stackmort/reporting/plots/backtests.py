@@ -52,10 +52,10 @@ def draw_skill(ax: Axes | None, summary: pd.DataFrame, baseline: str) -> Axes:
     styles = looks(summary.index)
     table = summary.dropna(subset="crps_ratio").sort_values("crps_ratio")
     ax.axvline(1, color=INK, linewidth=0.9)
-    for row, (name, found) in enumerate(table.iterrows()):
+    for row, (name, ratio) in enumerate(table.iterrows()):
         colour, marker = styles[str(name)]
-        ax.plot(found[["crps_ratio_low", "crps_ratio_high"]], [row, row], color=colour, linewidth=2)
-        ax.plot(found["crps_ratio"], row, marker=marker, color=colour, markersize=7)
+        ax.plot(ratio[["crps_ratio_low", "crps_ratio_high"]], [row, row], color=colour, linewidth=2)
+        ax.plot(ratio["crps_ratio"], row, marker=marker, color=colour, markersize=7)
     ax.locator_params(axis="x", nbins=6)
     name_rows(ax, list(table.index))
     return ax

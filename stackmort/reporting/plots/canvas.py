@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from stackmort.errors import InputError
+from stackmort.reporting.members import one_population
 from stackmort.reporting.palette import INK, MUTED, RULE
 
 T = TypeVar("T")
@@ -94,5 +95,6 @@ def plain(text: object) -> str:
 def require(value: object, kind: type[T], example: str) -> T:
     """Refuse a value of the wrong kind, and say what gives the right one."""
     if not isinstance(value, kind):
+        one_population(value)
         raise InputError(f"Expected a {kind.__name__}, but got {type(value).__name__}. Give {example}.")
     return value

@@ -12,27 +12,42 @@ from matplotlib.ticker import FixedLocator, PercentFormatter
 
 from stackmort import actuarial
 from stackmort.averaging.ensemble_fit import EnsembleFit
+from stackmort.averaging.rules import RULES
 from stackmort.core.forecast import Forecast
 from stackmort.core.likelihood import Array
+from stackmort.core.panel_fit import PanelFit
 from stackmort.errors import require_choice
 from stackmort.reporting.measures import Measure
 from stackmort.reporting.members import member_values, require_ensemble, validation_gaps, weight_range
 from stackmort.reporting.palette import FORECAST, INK, MUTED, Look, looks
-from stackmort.reporting.plots.canvas import NORMAL, SMALL, legend, plain, prepare, require, whole_numbers
+from stackmort.reporting.plots.canvas import (
+    NORMAL,
+    SMALL,
+    legend,
+    new_axes,
+    plain,
+    prepare,
+    require,
+    whole_numbers,
+)
 
 AXIS_LABELS = {"horizon": "Years ahead", "age": "Age"}
 
 
-def weights(fit: EnsembleFit, *, weighting: str | None = None, ax: Axes | None = None) -> Axes:
+def weights(fit: EnsembleFit | PanelFit, *, weighting: str | None = None, ax: Axes | None = None) -> Axes:
     """Each member's weight, with a whisker over its 90% range when the validation years are resampled.
+
+    The fit of a panel gives a bar for each population, divided among the members.
 
     Parameters
     ----------
     weighting
         A column of ``fit.all_weights``. By default the rule that the forecast uses.
     """
+    if isinstance(fit, PanelFit):
+        return _weights_by_population(fit, weighting, ax)
     fit = require_ensemble(fit)
-    weighting = fit.model.weighting if weighting is None else weighting
+    weighting = fit.weighting if weighting is None else weighting
     require_choice("weighting", weighting, list(fit.all_weights.columns))
     return draw_weights(ax, fit.all_weights[weighting], weight_range(fit, weighting))
 
@@ -58,9 +73,7 @@ def disagreement(
 
 def draw_weights(ax: Axes | None, shares: pd.Series, spread: pd.DataFrame | None) -> Axes:
     """Bars of one rule's weights, which are named for the rule."""
-    ax = prepare(
-        ax, f"{str(shares.name).title().replace('Bma', 'BMA')} weights", "Share of the forecast", grid="x"
-    )
+    ax = _weights_axes(ax, str(shares.name))
     rows = np.arange(shares.size)
     ax.barh(rows, shares, 0.62, color=[look.colour for look in looks(shares.index).values()])
     if spread is not None:
@@ -78,6 +91,29 @@ def draw_weights(ax: Axes | None, shares: pd.Series, spread: pd.DataFrame | None
                     path_effects=halo,
                 )
     name_rows(ax, [f"{name} ({share:.0%})" for name, share in shares.items()])
+    return ax
+
+
+def _weights_by_population(fits: PanelFit, weighting: str | None, ax: Axes | None) -> Axes:
+    ensembles = {", ".join(key): require_ensemble(fit) for key, fit in fits.items()}
+    weighting = next(iter(ensembles.values())).weighting if weighting is None else weighting
+    for fit in ensembles.values():
+        require_choice("weighting", weighting, list(fit.all_weights.columns))
+    table = pd.concat({name: fit.all_weights[weighting] for name, fit in ensembles.items()}, axis=1).fillna(0)
+    ax = _weights_axes(new_axes(height=1.6 + 0.24 * len(fits)) if ax is None else ax, weighting)
+    starts = table.cumsum() - table
+    bars = [
+        ax.barh(range(len(fits)), table.loc[name], 0.7, left=starts.loc[name], color=look.colour)[0]
+        for name, look in looks(table.index).items()
+    ]
+    name_rows(ax, list(table.columns))
+    legend(ax, bars, list(table.index), below=True)
+    return ax
+
+
+def _weights_axes(ax: Axes | None, rule: str) -> Axes:
+    title = rule.title().replace("Bma", "BMA") if rule in RULES else rule
+    ax = prepare(ax, f"{title} weights", "Share of the forecast", grid="x")
     ax.set_xlim(0, 1)
     ax.set_xticks(np.linspace(0, 1, 5))
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
@@ -122,12 +158,12 @@ def draw_lines(ax: Axes, table: pd.DataFrame, styles: Mapping[str, Look]) -> Axe
 
 
 def draw_disagreement(
-    ax: Axes | None, fit: EnsembleFit, measure: Measure, values: xr.DataArray, each: Mapping[str, Array]
+    ax: Axes | None, fit: EnsembleFit, measure: Measure, values: xr.DataArray, by_member: Mapping[str, Array]
 ) -> Axes:
     """The intervals of values that are already computed."""
     ax = prepare(ax, f"{measure.label} in {values['year'].values[-1]}", "Years", grid="x")
     styles = looks(fit.members)
-    rows = [(f"{name} ({fit.weights[name]:.0%})", styles[name], draws) for name, draws in each.items()]
+    rows = [(f"{name} ({fit.weights[name]:.0%})", styles[name], draws) for name, draws in by_member.items()]
     rows.append(("Mixture", Look(FORECAST, "o"), values.values[:, -1]))
     for row, (_, look, draws) in enumerate(rows):
         lowest, low, median, high, highest = np.quantile(draws, [0.025, 0.1, 0.5, 0.9, 0.975])

@@ -1,6 +1,7 @@
 """Whether intervals hold as many outcomes as they claim."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,10 @@ from matplotlib.ticker import PercentFormatter
 
 from stackmort.core.forecast import Forecast
 from stackmort.core.likelihood import Array
+from stackmort.core.panel_forecast import PanelForecast
 from stackmort.data.mortality_data import MortalityData
+from stackmort.data.panel import Panel
+from stackmort.errors import InputError
 from stackmort.evaluation.scores import cell_scores
 from stackmort.reporting.palette import MUTED, Look, looks
 from stackmort.reporting.plots.canvas import SMALL, prepare, require
@@ -19,19 +23,32 @@ LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 
 
 def calibration(
-    forecasts: Forecast | Mapping[str, Forecast], data: MortalityData, *, ax: Axes | None = None
+    forecasts: Forecast | PanelForecast | Mapping[str, Forecast | PanelForecast],
+    data: MortalityData | Panel,
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
     """The share of the death counts in `data` that fall inside each central interval of a forecast.
 
     A curve under the diagonal means that the intervals are too narrow. Give a dict to compare forecasts.
+    The forecast of a panel goes with a `Panel` of data, and its populations make one curve.
     """
-    if not isinstance(forecasts, Mapping):
+    if isinstance(forecasts, PanelForecast):
+        forecasts = {forecasts.fit.model.name: forecasts}
+    elif not isinstance(forecasts, Mapping):
         forecasts = {require(forecasts, Forecast, "a forecast, or a dict of them").fit.model.name: forecasts}
-    transforms = {
-        str(name): cell_scores(require(each, Forecast, "a forecast for each name"), data)["pit"].values
-        for name, each in forecasts.items()
-    }
+    transforms = {str(name): _transforms(forecast, data) for name, forecast in forecasts.items()}
     return draw_calibration(ax, transforms, looks(transforms))
+
+
+def _transforms(forecast: Forecast | PanelForecast, data: Any) -> Array:
+    if not isinstance(forecast, PanelForecast):
+        return cell_scores(require(forecast, Forecast, "a forecast for each name"), data)[
+            "pit"
+        ].values.ravel()
+    if not (keys := [key for key in forecast if key in require(data, Panel, "the panel with later years")]):
+        raise InputError("The data have none of the forecast's populations. Give the panel with later years.")
+    return np.concatenate([_transforms(forecast[key], data[key]) for key in keys])
 
 
 def draw_calibration(ax: Axes | None, transforms: Mapping[str, Array], styles: Mapping[str, Look]) -> Axes:

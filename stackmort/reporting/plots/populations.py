@@ -35,23 +35,23 @@ def embeddings(
         Colours each country by its region; give ``panel.regions``.
     """
     one = next(iter(fit.values()), None) if isinstance(fit, Mapping) else fit
-    found = require(one, Fit, "the result of DeepLC().fit(panel)")
-    if "age_embedding" not in found.posterior:
-        raise InputError(f"{found.model.name} has no embeddings. Give the result of DeepLC().fit(panel).")
+    first = require(one, Fit, "the result of DeepLC().fit(panel)")
+    if "age_embedding" not in first.posterior:
+        raise InputError(f"{first.model.name} has no embeddings. Give the result of DeepLC().fit(panel).")
     left, right = _axes(axes, 2, 4.2)
 
     left = prepare(left, "Embedding of age", "Age")
     lines = [
-        left.plot(found.data.ages, values, color=colour, linewidth=1.5, linestyle=dashes)[0]
+        left.plot(first.data.ages, values, color=colour, linewidth=1.5, linestyle=dashes)[0]
         for values, colour, dashes in zip(
-            _components(found.posterior["age_embedding"]), (FORECAST, INK), ("-", "--"), strict=True
+            _components(first.posterior["age_embedding"]), (FORECAST, INK), ("-", "--"), strict=True
         )
     ]
     legend(left, lines, ["First component", "Second component"], below=True)
     whole_numbers(left.xaxis)
 
     right = prepare(right, "Embedding of country", "First component", "Second component", grid=None)
-    countries, points = found.posterior["country"].values, _components(found.posterior["country_embedding"])
+    countries, points = first.posterior["country"].values, _components(first.posterior["country_embedding"])
     groups = np.array([(regions or {}).get(country, "Other") for country in countries])
     styles = looks(np.unique(groups))
     marks = [
@@ -89,7 +89,7 @@ def panel_residuals(
         )
     first = next(iter(fits.values()))
     named = {first.model.name: fits} if isinstance(first, Fit) else fits
-    tables = {str(name): _cells(each, data) for name, each in named.items()}  # type: ignore[arg-type]
+    tables = {str(name): _cells(panel_fit, data) for name, panel_fit in named.items()}  # type: ignore[arg-type]
     styles, drawn = looks(tables), list[Axes]()
     for (by, label), ax in zip(_BY.items(), _axes(axes, 3, 3.4), strict=True):
         ax = prepare(ax, f"Residuals by {by}", label, "" if drawn else "Deaths above the model's, %")

@@ -88,11 +88,11 @@ def parameters(fit: Fit, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
 
 def panels(fit: Fit) -> list[tuple[str, int | None]]:
     """The name and factor of each panel. Period indexes differ in scale, so each has its own."""
-    found: list[tuple[str, int | None]] = []
+    wanted: list[tuple[str, int | None]] = []
     for name in parameter_names(fit):
         factors = _factors(fit, name) if name == "period" else []
-        found += [(name, factor) for factor in factors] if len(factors) > 1 else [(name, None)]
-    return found
+        wanted += [(name, factor) for factor in factors] if len(factors) > 1 else [(name, None)]
+    return wanted
 
 
 def parameter_names(fit: Fit) -> list[str]:
@@ -135,7 +135,7 @@ def draw_parameter(ax: Axes | None, fit: Fit, name: str, factor: int | None, col
         low, high = centre - spread, centre + spread
     ax = prepare(ax, title, _AXES[kind], unit)
     positions = centre[kind].values
-    curves = [each.transpose(..., kind).values.reshape(-1, positions.size) for each in (centre, low, high)]
+    curves = [curve.transpose(..., kind).values.reshape(-1, positions.size) for curve in (centre, low, high)]
     if np.nanmin(curves[1]) < 0 < np.nanmax(curves[2]):
         ax.axhline(0, color=MUTED, linewidth=0.6)
     lines = []

@@ -103,7 +103,7 @@ def _smoothed(falls: xr.DataArray, trust: Array) -> xr.DataArray:
     known = np.isfinite(falls.values)
     spread = (1.5 / np.median(np.minimum(falls["age_width"], 10)), 2)
     total, weight = (
-        gaussian_filter(np.where(known, each, 0.0), spread, mode="constant")
-        for each in (falls.values * trust, trust)
+        gaussian_filter(np.where(known, table, 0.0), spread, mode="constant")
+        for table in (falls.values * trust, trust)
     )
     return falls.copy(data=np.divide(total, weight, out=np.full_like(total, np.nan), where=known))

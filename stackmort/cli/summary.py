@@ -1,0 +1,98 @@
+"""What ``stackmort forecast`` and ``stackmort backtest`` print."""
+
+import pandas as pd
+import xarray as xr
+
+from stackmort.averaging.ensemble_fit import EnsembleFit
+from stackmort.cli.terminal import notice, print_table
+from stackmort.core.forecast import Forecast
+from stackmort.core.panel_forecast import PanelForecast
+from stackmort.evaluation.results import Backtest, calibration
+from stackmort.reporting.measures import Interval, caveat, closure, last_observed, measures, sex_gap
+from stackmort.reporting.members import ensemble_of
+
+_QUANTITIES = {
+    "life_expectancy": "life expectancy",
+    "annuity": "annuity",
+    "sex_gap": "sex gap",
+    "total_deaths": "sexes' total",
+}
+
+
+def print_forecast(source: Forecast | PanelForecast) -> None:
+    """Each population's weights, diagnostics and life expectancy, and the gap between the sexes."""
+    for forecast in [source] if isinstance(source, Forecast) else source.values():
+        data = forecast.fit.data
+        population = " ".join(filter(None, [data.name, data.sex])) or "Data"
+        print(
+            f"{population}, ages {data.ages[0]}-{data.ages[-1]}, fitted to {data.years[0]}-{data.years[-1]}\n"
+        )
+        if ensemble := ensemble_of(forecast.fit):
+            _print_members(ensemble, "Weights" if ensemble is forecast.fit else "The nation's weights")
+        print_life_expectancy(forecast)
+    if isinstance(source, PanelForecast) and (gap := sex_gap(source)):
+        _print_values("Women less men, in years", {gap.measure.label: (gap.observed, gap.draws)})
+
+
+def print_life_expectancy(forecast: Forecast) -> None:
+    """Print life expectancy as last observed and at the end of the forecast, and say how it was closed."""
+    data = forecast.fit._all_data
+    values = {measure.label: (measure.of(data), measure.of(forecast)) for measure in measures(data)}
+    _print_values("Period life expectancy in years; the forecast is the median", values)
+    for sentence in filter(None, [closure(data), caveat(data)]):
+        notice(sentence)
+
+
+def print_backtest(result: Backtest, baseline: str) -> None:
+    """Each model's skill on single cells, and how well its intervals held what users take away."""
+    summary = result.summary(baseline)
+    title = f"CRPS against {baseline}, with a 95% interval over {summary.attrs['resample']}s"
+    figures = dict.fromkeys(("crps_ratio", "low", "high", "log_score", "cover80", "cover95"), ".3f")
+    formats = {"cases": "d", "wins": "d", **figures, "unconverged": "d", "failed": "d"}
+    print_table(title, summary.rename(columns={"crps_ratio_low": "low", "crps_ratio_high": "high"}), formats)
+
+    scores = calibration(result)
+    cells = {
+        heading: scores.loc[quantity].apply("{0.cover95:.2f} ({0.rms_z:.2f})".format, axis=1)
+        for quantity, heading in _QUANTITIES.items()
+        if quantity in scores.index
+    }
+    if cells:
+        title = "In the last tested year, the share inside the 95% interval (and rms z, which should be 1)"
+        print_table(title, pd.DataFrame(cells).reindex(summary.index), dict.fromkeys(cells, ""))
+
+
+def _print_values(title: str, values: dict[str, tuple[xr.DataArray, xr.DataArray]]) -> None:
+    rows = {}
+    for label, (past, draws) in values.items():
+        observed, last = last_observed(past), Interval.of(draws[:, -1])
+        rows[label] = {
+            "observed": f"{observed[1]:.2f} in {observed[0]}" if observed else None,
+            "forecast": f"{last.median:.2f} in {draws['year'].values[-1]}",
+            "95% interval": f"{last.low:.2f} to {last.high:.2f}",
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    print_table(title, table, dict.fromkeys(table, ""))
+
+
+def _print_members(fit: EnsembleFit, heading: str) -> None:
+    weights = fit.all_weights.drop(columns=fit.weighting).assign(weight=fit.weights)
+    formats = dict.fromkeys(["weight", *weights], ".3f")
+    title = f"{heading} ({fit.weighting}), and those of the other rules"
+    if fit.validation_density is not None:
+        scores = fit.validation_scores
+        weights = weights.assign(**{"log score": scores["log_score"], "s.e.": scores["standard_error"]})
+        formats |= {"log score": ".3f", "s.e.": ".3f"}
+        years = fit.validation_density["year"].values
+        title += f"; log score on {years[0]}-{years[-1]}"
+    print_table(title, weights, formats)
+
+    worst = {"max_rhat": "max", "min_ess_bulk": "min", "divergences": "max", "ok": "all"}
+    table = fit.member_diagnostics
+    table = table.groupby("model", sort=False).agg(
+        {name: how for name, how in worst.items() if name in table}
+    )
+    table = table.rename(columns={"max_rhat": "R-hat", "min_ess_bulk": "bulk ESS"})
+    table["converged"] = table["ok"].map({True: "yes", False: "NO"})
+    formats = {"converged": "", "R-hat": ".3f", "bulk ESS": ".0f", "divergences": ".0f"}
+    print_table("Diagnostics, the worst of each model's fits", table, formats)
