@@ -163,7 +163,10 @@ class LeeCarterPoisson(TwoStageLeeCarter):
         deaths[age, year] ~ Poisson(exposure * exp(age_level[age] + loading[age] * period[year]))
         period[year] = period[year - 1] + drift + step_sd * e
 
-    The loadings sum to one and the period index to zero.
+    The loadings sum to one and the period index to zero. The posterior holds the estimates under these
+    names, as one draw. A missing cell is left out. An age with under 30 deaths in all, or with deaths in
+    under 5 years, borrows its neighbours' loading. The fit warns of that, and if the deaths vary over twice
+    as much as Poisson counts would.
 
     Parameters
     ----------

@@ -22,7 +22,13 @@ class LeeCarterSVD(TwoStageLeeCarter):
         period[year] = period[year - 1] + drift + step_sd * e
 
     The loadings sum to one and the period index to zero. With counts, `noise_sd` and `step_sd` leave out
-    the scatter that is Poisson noise. Rates alone are enough to fit it.
+    the scatter that is Poisson noise. Rates alone are enough to fit it, but that noise then stays in.
+
+    A missing cell is left out, by least squares on the others. A cell with no deaths counts as half a death,
+    or without counts as half the age's least rate. An age with under 30 deaths in all, under 5 a year, or
+    deaths in under 5 years borrows its neighbours' loading. If the first singular value is no larger than
+    Poisson noise would give, all ages get one trend. The fit warns of both, and of ages with under 10 deaths
+    a year, whose logs are biased.
 
     Parameters
     ----------

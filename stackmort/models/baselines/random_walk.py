@@ -29,6 +29,13 @@ class RandomWalk(MortalityModel):
     The steps of any two ages in a year have one correlation. A Kalman filter separates the walk from the
     Poisson noise in the crude rates, so that with many deaths the forecast starts from the last observed
     rate, and with few from a smoothed one. Rates alone are enough to fit it.
+
+    Each drift has a normal prior with mean -0.01 and sd 0.03, and each `step_sd` a log-normal one with median
+    0.02. The forecast carries the uncertainty in the drift and in the starting rate.
+
+    The `correlation` sets the spread of life expectancy and annuities. It is poorly estimated where the
+    Poisson noise exceeds the steps, and there, with rates alone, too low. The log of a small count is
+    corrected for its bias, but at half a death a cell the rates still come out about 7% too high.
     """
 
     needs_counts: ClassVar[bool] = False

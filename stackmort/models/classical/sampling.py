@@ -28,6 +28,7 @@ class Goal:
     @property
     def attempts(self) -> list[tuple[int, float, int, int]]:
         """Each one's warm-up, target acceptance rate, tree depth, and the most batches that it may draw."""
+        # With the warm start's metric, the seven steps of depth three are enough to cross the posterior.
         return [(20 + round(40 / self._slack), 0.8, 3, 4), (140, 0.93, 6, 6), (140, 0.99, 8, 10)]
 
     def diverges(self, figures: Mapping[str, float]) -> bool:
