@@ -1,0 +1,67 @@
+"""A tree of plain arrays as a netCDF-4 file, written with h5py.
+
+An ensemble's fit has over a hundred small variables, on which xarray's own writer is ten times slower.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import xarray as xr
+
+# The name by which netCDF knows a dimension that has no coordinate.
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
+
+
+def write_netcdf(tree: xr.DataTree, path: Path) -> None:
+    """Write the tree, with a checksum on every array of numbers."""
+    groups = {node.path: node.to_dataset(inherit=False) for node in tree.subtree}
+    if not all(map(_is_plain, groups.values())):
+        encoding = {
+            name: {variable: _checksum(values.variable) for variable, values in group.data_vars.items()}
+            for name, group in groups.items()
+        }
+        tree.to_netcdf(path, engine="h5netcdf", encoding=encoding)
+        return
+    with h5py.File(path, "w", track_order=True) as file:
+        for name, group in groups.items():
+            _write_group(group, file if name == "/" else file.create_group(name, track_order=True))
+
+
+def _is_plain(group: xr.Dataset) -> bool:
+    """Whether it holds only numbers and text, which need no encoding, under names that need none."""
+    return all(isinstance(value, str | int | float | np.number) for value in group.attrs.values()) and all(
+        isinstance(name, str)
+        and name.isidentifier()
+        and not variable.attrs
+        and variable.size
+        and (name not in group.dims or variable.dims == (name,))
+        and (variable.dtype.kind in "fiu" or all(isinstance(item, str) for item in variable.values.flat))
+        for name, variable in group.variables.items()
+    )
+
+
+def _checksum(variable: xr.Variable) -> dict[str, Any]:
+    return {"fletcher32": True} if variable.ndim and variable.size and variable.dtype.kind in "fiu" else {}
+
+
+def _write_group(group: xr.Dataset, target: h5py.Group) -> None:
+    target.attrs.update(group.attrs)
+    if others := [str(name) for name in group.coords if name not in group.dims]:
+        target.attrs["coordinates"] = " ".join(others)
+    written = {}
+    for name, variable in group.variables.items():
+        values = (
+            variable.values if variable.dtype.kind in "fiu" else variable.values.astype(h5py.string_dtype())
+        )
+        written[name] = target.create_dataset(name, data=values, track_order=True, **_checksum(variable))
+    for name, size in group.sizes.items():
+        if name in written:
+            written[name].make_scale(name)
+        else:
+            written[name] = target.create_dataset(name, (size,), "f4", track_order=True)
+            written[name].make_scale(f"{_BARE_DIMENSION}{size:10}")
+    for name, variable in group.variables.items():
+        for axis, dimension in enumerate(() if name in group.dims else variable.dims):
+            written[name].dims[axis].attach_scale(written[dimension])

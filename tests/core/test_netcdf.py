@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+from stackmort.core.netcdf import write_netcdf
+
+PLAIN = xr.Dataset(
+    {
+        "level": (("draw", "age"), np.array([[1.5, np.nan, -np.inf], [0, 2, 3]], dtype="f4")),
+        "square": (("row", "column"), np.arange(4).reshape(2, 2)),
+        "scale": 0.25,
+    },
+    {"age": [60, 61, 62], "age_width": ("age", [1, 1, np.inf]), "member": ["Łódź", "=1"], "origin": 2000},
+    {"labels": '{"name": "Ísland"}', "count": 3},
+)
+
+
+def round_trip(group, path):
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format": "x"}), "a/b": group, "c": PLAIN})
+    write_netcdf(tree, path)
+    with xr.open_datatree(path, engine="h5netcdf") as read:
+        xr.testing.assert_identical(read.load(), tree)
+        assert read["c/level"].dtype == "f4"
+
+
+def test_plain_arrays_come_back_as_they_were_without_xarrays_writer(tmp_path, monkeypatch):
+    monkeypatch.delattr(xr.DataTree, "to_netcdf")
+    round_trip(PLAIN.isel(age=slice(2)), tmp_path / "tree.nc")
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        xr.DataArray([True, False], dims="draw"),
+        xr.DataArray(np.array(["2020-01-01"], "M8[ns]"), dims="day"),
+        xr.DataArray([1.0, 2.0], dims="draw", attrs={"units": "lives"}),
+        xr.DataArray(np.zeros(0), dims="none"),
+    ],
+)
+def test_so_does_whatever_else_a_users_model_keeps(more, tmp_path):
+    round_trip(PLAIN.assign(more=more), tmp_path / "tree.nc")
+
+
+def test_a_changed_byte_among_the_numbers_is_noticed(tmp_path):
+    values, path = np.linspace(1, 2, 100), tmp_path / "tree.nc"
+    write_netcdf(xr.DataTree(xr.Dataset({"level": ("age", values)})), path)
+    path.write_bytes(path.read_bytes().replace(values[7].tobytes(), values[8].tobytes()))
+    with pytest.raises(OSError, match="filter"), xr.open_datatree(path, engine="h5netcdf") as tree:
+        tree.load()
