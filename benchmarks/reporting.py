@@ -1,8 +1,10 @@
-"""How long life tables and the report take, and how close life tables are to the HMD's.
+"""How long `stackmort forecast` and life tables take, and how close life tables are to the HMD's.
 
-python benchmarks/reporting.py [folder of real data, by default ../shared/data]
+python -m benchmarks.reporting --hmd FOLDER [--only command|tables] [--life-table BEL.bltper_1x1.txt]
 """
 
+import json
+import subprocess
 import sys
 import tempfile
 import time
@@ -14,7 +16,30 @@ import numpy as np
 import pandas as pd
 
 import stackmort as sm
+from benchmarks import harness
 from stackmort.reporting.measures import caveat_stated
+
+# The command in a new process, with the clocks read around its fit.
+TIMED = """
+import json, resource, sys, time
+from stackmort.cli.main import run
+from stackmort.averaging.ensemble import Ensemble
+
+marks, fit = [], Ensemble.fit
+
+def timed(*arguments, **options):
+    marks.append(time.process_time())
+    result = fit(*arguments, **options)
+    marks.append(time.process_time())
+    return result
+
+Ensemble.fit = timed
+try:
+    run()
+finally:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    print(json.dumps([0, *marks, time.process_time(), peak]))
+"""
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> str:
@@ -34,8 +59,8 @@ def grouped(data: sm.MortalityData, last: int) -> sm.MortalityData:
     return sm.MortalityData(deaths, exposure, age_width=[*np.diff(starts), np.inf])
 
 
-def accuracy(belgium: sm.MortalityData, folder: Path) -> None:
-    hmd = pd.read_csv(folder / "shapes/hmd-life-table/Belgium.txt", sep=r"\s+", skiprows=2, na_values=".")
+def accuracy(belgium: sm.MortalityData, life_table: Path) -> None:
+    hmd = pd.read_csv(life_table, sep=r"\s+", skiprows=2, na_values=".")
     variants = {"0-110+": belgium}
     variants |= {f"0-{last}": belgium.sel(age=slice(0, last)) for last in (100, 90, 84)}
     variants |= {f"groups to {last}+": grouped(belgium, last) for last in (110, 85)}
@@ -50,9 +75,8 @@ def accuracy(belgium: sm.MortalityData, folder: Path) -> None:
 
 def closure(folder: Path) -> None:
     print("Largest change in life expectancy at 65 when the data stop at 90 or 100, either sex, 1990-2019")
-    for deaths in sorted(folder.glob("hmd/*.Deaths_1x1.txt")):
-        exposure = deaths.with_name(deaths.name.replace("Deaths", "Exposures"))
-        sexes = [sm.read(deaths, exposure, sex=sex).sel(year=slice(1990, 2019)) for sex in ("female", "male")]
+    for country in harness.PANEL_COUNTRIES:
+        sexes = list(harness.populations(folder, [country]).sel(year=slice(1990, 2019)).values())
         changes = [
             max(
                 abs(sm.life_expectancy(data.sel(age=slice(0, last))) - sm.life_expectancy(data)).max().item()
@@ -71,22 +95,37 @@ def life_tables(belgium: sm.MortalityData) -> None:
         print(f"  {function.__name__}: {seconds(partial(function, forecast))}")
 
 
-def report() -> None:
-    data = sm.load_example("denmark", sex="female").sel(age=slice(50, 90), year=slice(1983, 2012))
-    fit = sm.recommended().fit(data, seed=1)
-    print("The report of the recommended ensemble, Danish women aged 50-90")
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "report.html"
-        for horizon in (10, 50):
-            taken = seconds(partial(sm.write_report, fit.forecast(horizon), path), repeats=2)
-            print(f"  horizon {horizon}: {taken}, {path.stat().st_size / 1e6:.2f} MB")
+def command(folder: Path) -> None:
+    rows = {}
+    for sex in ("male", "both"):
+        with tempfile.TemporaryDirectory() as out:
+            options = ["forecast", *harness.files(folder, ["USA"])["USA"], "--sex", sex, "--out", out]
+            start = time.perf_counter()
+            done = subprocess.run([sys.executable, "-c", TIMED, *options], capture_output=True, check=True)
+            *marks, peak = json.loads(done.stdout.splitlines()[-1])
+            rows[sex] = dict(zip(("CPU before", "CPU fitting", "CPU after"), np.diff(marks), strict=True)) | {
+                "wall": time.perf_counter() - start,
+                "peak MB": peak / 1e6,
+                "report MB": Path(out, "report.html").stat().st_size / 1e6,
+            }
+    harness.show("Seconds of `stackmort forecast` with its defaults, USA", pd.DataFrame(rows).T, 1)
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("--only", choices=("command", "tables"))
+    parser.add_argument("--life-table", type=Path, help="the HMD's Belgian life table for both sexes")
+    args = parser.parse_args()
+    if args.only != "tables":
+        command(args.hmd)
+    if args.only != "command":
+        belgium = harness.population(args.hmd, "BEL", "total")
+        if args.life_table:
+            with caveat_stated():
+                accuracy(belgium, args.life_table)
+        closure(args.hmd)
+        life_tables(belgium)
 
 
 if __name__ == "__main__":
-    real = Path(sys.argv[1] if len(sys.argv) > 1 else "../shared/data")
-    counts = sm.read(real / "hmd/BEL.Deaths_1x1.txt", real / "hmd/BEL.Exposures_1x1.txt", sex="total")
-    with caveat_stated():
-        accuracy(counts, real)
-    closure(real)
-    life_tables(counts)
-    report()
+    main()

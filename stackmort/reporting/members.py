@@ -17,7 +17,7 @@ from stackmort.errors import InputError, StackmortError
 from stackmort.reporting.measures import Measure, only_years
 
 _MEMBER_DRAWS = 500
-_REPLICATES = 100
+_REPLICATES = 60
 
 
 def driver(fit: Fit) -> Fit:

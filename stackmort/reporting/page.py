@@ -7,17 +7,22 @@ import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from itertools import groupby
 from typing import Any, cast
 
 import jinja2
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox, BboxTransform
 
 from stackmort.reporting.plots.canvas import new_axes
 from stackmort.version import __version__
 
+_MARGIN = 0.06  # inches
 # matplotlib's settings belong to the whole process, so two reports take turns.
 _drawing = threading.Lock()
 
@@ -26,7 +31,9 @@ _drawing = threading.Lock()
 def house_style() -> Iterator[None]:
     """Draw alike whatever the user's settings are, and put those back afterwards."""
     # A fixed salt makes the same picture the same bytes. Text stays text, so it needs no font.
-    settings = {"svg.hashsalt": "stackmort", "svg.fonttype": "none"}
+    settings: dict[Any, Any] = {"svg.hashsalt": "stackmort", "svg.fonttype": "none"}
+    # With no power of ten above an axis, a title has a fixed place, and finding one is slow.
+    settings |= {"axes.titley": 1.0, "axes.formatter.limits": (-12, 12), "axes.formatter.useoffset": False}
     with _drawing, matplotlib.style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
@@ -40,16 +47,28 @@ def panel(height: float = 3.1) -> Axes:
 def picture(ax: Axes) -> str:
     """The axes' figure as the address of an image, which can neither run a script nor load anything."""
     buffer, figure = io.BytesIO(), cast(Figure, ax.figure)
-    if engine := figure.get_layout_engine():  # Left to savefig, the layout costs a whole further drawing.
-        engine.execute(figure)
-        figure.set_layout_engine(None)
+    _fill(figure)
     metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"])
     figure.savefig(buffer, format="svg", dpi=200, metadata=metadata)
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def render(template: str, **context: Any) -> str:
-    """Fill a template. Every value is escaped, and a name that is not given is an error."""
+def _fill(figure: Figure) -> None:
+    """Stretch the axes until their labels reach the edges, in half the time of constrained layout."""
+    figure.set_layout_engine(None)
+    renderer = FigureCanvasAgg(figure).get_renderer()
+    frames = [ax.get_position(original=True) for ax in figure.axes]
+    inner = Bbox.union(frames)
+    boxes = [ax.get_tightbbox(renderer, for_layout_only=True) for ax in figure.axes]
+    outer = Bbox.union([box for box in boxes if box]).padded(_MARGIN * figure.dpi)
+    overhang = outer.transformed(figure.transFigure.inverted()).extents - inner.extents
+    target = Bbox.from_extents(*np.clip((0, 0, 1, 1) - overhang, (0, 0, 0.55, 0.55), (0.45, 0.45, 1, 1)))
+    for ax, frame in zip(figure.axes, frames, strict=True):
+        ax.set_position(frame.transformed(BboxTransform(inner, target)))
+
+
+@cache
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("stackmort.reporting"),
         autoescape=True,
@@ -58,7 +77,12 @@ def render(template: str, **context: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(number=number, percent=percent, runs=runs)
-    return environment.get_template(template).render(version=__version__, **context)
+    return environment
+
+
+def render(template: str, **context: Any) -> str:
+    """Fill a template. Every value is escaped, and a name that is not given is an error."""
+    return _environment().get_template(template).render(version=__version__, **context)
 
 
 def number(value: float | None, digits: int = 2, sign: str = "-") -> str:

@@ -224,3 +224,15 @@ sm.plots.improvement(sm.load_example(sex="male"))._repr_png_()
 assert "matplotlib.pyplot" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_users_own_rule_is_reported_even_where_its_function_is_gone(fit, tmp_path):
+    def wins(lpd):
+        return lpd.idxmax(axis=1).value_counts().reindex(lpd.columns, fill_value=0)
+
+    (mine := fit.reweighted(wins)).save(tmp_path / "fit.nc")
+    for source, drawn in ((mine, "wins"), (sm.load(tmp_path / "fit.nc"), "pseudo-bma")):
+        page = write_report(source.forecast(2, draws=50), tmp_path / "report.html")
+        assert all(words in text_of(page) for words in ("By wins weights", "wins used", "wins Your own rule"))
+        assert f"=1+1 {mine.weights['=1+1']:.3f}" in text_of(page)
+        assert f"Bars of the {drawn} weights" in page.read_text(encoding="utf-8")
