@@ -73,7 +73,9 @@ def _quantities(result: Backtest) -> dict[str, dict[str, Any]]:
     for name in table.index.unique("quantity"):
         ages = rows.loc[rows["quantity"] == name.removeprefix("total_"), ["age", "until"]].drop_duplicates()
         age, until = ages.iloc[0]
-        span = f"from {age:.0f}" + ("" if pd.isna(until) else f" to {until:.0f}")
+        span = f"ages {age:.0f}" + ("+" if pd.isna(until) else f"\N{EN DASH}{until - 1:.0f}")
+        if name == "cohort_annuity":
+            span = f"from age {age:.0f} over the tested years"
         quantities[name] = {
             "ages": span if len(ages) == 1 else "over the tested ages",
             "scores": table.loc[name].to_dict("index"),

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_forecast import PanelForecast
-from stackmort.data.words import listing
 from stackmort.reporting.measures import caveat
 from stackmort.reporting.members import empty_years
 from stackmort.reporting.page import runs
@@ -34,7 +33,7 @@ def _gathered(source: Forecast | PanelForecast, sentences: Callable[[Fit], list[
         for sentence in dict.fromkeys(sentences(forecast.fit)):
             about.setdefault(sentence, []).append(sex.capitalize() if one_country else f"{country} {sex}")
     return [
-        text if len(names) == len(source) else f"{listing(names)}: {text}" for text, names in about.items()
+        text if len(names) == len(source) else f"{', '.join(names)}: {text}" for text, names in about.items()
     ]
 
 

@@ -1,5 +1,6 @@
 """The members of an ensemble side by side."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Literal
 
@@ -32,6 +33,7 @@ from stackmort.reporting.plots.canvas import (
 )
 
 AXIS_LABELS = {"horizon": "Years ahead", "age": "Age"}
+_LONGEST_NAME = 28
 
 
 def weights(fit: EnsembleFit | PanelFit, *, weighting: str | None = None, ax: Axes | None = None) -> Axes:
@@ -176,7 +178,13 @@ def draw_disagreement(
     return ax
 
 
+def _wrapped(name: str) -> str:
+    """A long name on several lines, with a model's options after the model."""
+    parts = name.replace(":", "\n", 1).split("\n") if len(name) > _LONGEST_NAME else [name]
+    return "\n".join(textwrap.fill(part, _LONGEST_NAME) for part in parts)
+
+
 def name_rows(ax: Axes, names: list[str]) -> None:
     """Label the rows 0, 1, ... from the top down."""
-    ax.set_yticks(range(len(names)), [plain(name) for name in names], fontsize=NORMAL, color=INK)
+    ax.set_yticks(range(len(names)), [plain(_wrapped(name)) for name in names], fontsize=NORMAL, color=INK)
     ax.set_ylim(len(names) - 0.5, -0.5)
