@@ -1,5 +1,7 @@
 """The models by name, and the ensemble that we recommend. A new model is listed here and nowhere else."""
 
+from typing import Any
+
 from stackmort.averaging.ensemble import Ensemble
 from stackmort.averaging.validation import LeaveFutureOut
 from stackmort.core.model import MortalityModel
@@ -48,22 +50,30 @@ def recommended(
     long_term_improvement: float | None = None,
     shock_half_life: float | None = None,
 ) -> Ensemble:
-    """Our best ensemble, with the evidence in docs/recommended.md. It may change between releases."""
+    """Our best ensemble: the classical models' improvements, started from the rates of `SmoothAPC`.
+
+    Its members and weights may change between releases.
+
+    Parameters
+    ----------
+    ages
+        The first and last age to forecast. It learns from other ages in the data too, and life tables use
+        the older ones. By default it forecasts all the ages.
+    long_term_improvement, shock_half_life
+        As for `SmoothAPC`. Every member follows them.
+    """
+    anchor = SmoothAPC(long_term_improvement=long_term_improvement, shock_half_life=shock_half_life)
+    # Only the other members' means are used, and short chains give those.
+    short: dict[str, Any] = {"chains": 2, "draws": 200, "min_ess": 40}
     # The best fixed weights of `python -m benchmarks.weighting`, with enough for each member to grow from.
     # M6 can earn weight over ten years, and then forecast falling life expectancy over fifty.
-    prior = {
-        SmoothAPC(long_term_improvement=long_term_improvement): 0.78,
-        LC(): 0.03,
-        RH(): 0.13,
-        APC(): 0.02,
-        CBD(): 0.02,
-        RandomWalk(): 0.02,
-    }
+    prior = {anchor: 0.86, RH(**short): 0.08, LC(**short): 0.04, RandomWalk(): 0.02}
     return Ensemble(
         list(prior),
         weighting="steady",
-        validation=LeaveFutureOut(years=10, origins=3, shorten=True),
+        validation=LeaveFutureOut(years=10, origins=3, shorten=True, quick=True),
         prior_weights={member.name: weight for member, weight in prior.items()},
         exclude_shocks=True,
         ages=ages,
+        anchor=anchor.name,
     )

@@ -12,7 +12,7 @@ import xarray as xr
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.averaging.lineup import Lineup, line_up, reasons
 from stackmort.averaging.members import Member, diagnose, evaluate, name_models
-from stackmort.averaging.plan import Failure, Outcome, Plan, run_plan
+from stackmort.averaging.plan import Failure, Job, Outcome, Plan, run_plan
 from stackmort.averaging.rules import RULES, Evidence, Weighting, as_rule
 from stackmort.averaging.validation import LeaveFutureOut, Split, combine_densities, density_table
 from stackmort.core.fit import Fit
@@ -20,10 +20,16 @@ from stackmort.core.likelihood import Array
 from stackmort.core.model import MortalityModel
 from stackmort.core.options import SAVED_BY_NAME
 from stackmort.core.panel_fit import PanelFit
-from stackmort.core.parallel import map_cores
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Panel
-from stackmort.errors import FitError, InputError, UnsuitableDataError, require_integer, require_number
+from stackmort.errors import (
+    FitError,
+    InputError,
+    UnsuitableDataError,
+    require_choice,
+    require_integer,
+    require_number,
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,9 +57,12 @@ class Ensemble(MortalityModel):
         For ``"steady"``: each member's weight before validation, by name. By default they are equal.
     exclude_shocks
         Whether years that `SmoothAPC`, as a member, takes to be a passing shock are left out of validation
-        and of the other members' data.
+        and of the other members' data. Those members' forecasts get its fading excess.
     ages
         The first and last age to forecast and validate. `SmoothAPC` also learns from other ages in the data.
+    anchor
+        The name of a member that the others start from. Each of them then brings only its expected
+        improvements, and the anchor brings the first year's rates, the shocks and the spread.
     """
 
     members: Sequence[MortalityModel] | Mapping[str, MortalityModel]
@@ -63,6 +72,7 @@ class Ensemble(MortalityModel):
     prior_weights: Mapping[str, float] | None = None
     exclude_shocks: bool = False
     ages: tuple[int, int] | None = None
+    anchor: str | None = None
 
     needs_counts: ClassVar[bool] = False
     has_joint_form: ClassVar[bool] = True
@@ -91,6 +101,8 @@ class Ensemble(MortalityModel):
             object.__setattr__(self, "prior_weights", _checked_prior(self.prior_weights, list(named)))
         if self.exclude_shocks and not any(member.finds_shocks for member in named.values()):
             raise InputError("exclude_shocks needs a member that finds shocks. Add SmoothAPC().")
+        if self.anchor is not None:
+            require_choice("anchor", self.anchor, list(named))
         if self.ages is not None:
             object.__setattr__(self, "ages", _checked_ages(self.ages))
 
@@ -119,11 +131,14 @@ class Ensemble(MortalityModel):
         that order to its ``advance``. That returns the next plan, or at last the `EnsembleFit`.
         """
         lineup = self._line_up(data, seed, ())
-        scouts = [name for name, jobs in lineup.jobs.items() if jobs[0].model.finds_shocks]
-        if not (self.exclude_shocks and scouts):
+        finals = (jobs[0] for jobs in lineup.jobs.values())
+        scout = next((job for job in finals if job.model.finds_shocks and self.exclude_shocks), None)
+        if scout is None:
             return self._fitting(lineup)
-        then = partial(self._after_scout, data, lineup, scouts[0])
-        return Plan("Looking for shocks", lineup.jobs[scouts[0]][:1], then)
+        if scout.data.ages.size > lineup.data.ages.size:
+            # Everything waits for the scout, so a quick fit stands in for one to many ages.
+            scout = Job(scout.model._for_validation(), lineup.data, seed)
+        return Plan("Looking for shocks", [scout], partial(self._after_scout, data, scout))
 
     def check(self, data: MortalityData) -> None:
         self._line_up(data, 0, ())
@@ -138,8 +153,11 @@ class Ensemble(MortalityModel):
         return cast(EnsembleFit, fit)._past_log_rates(shocks=True)
 
     def passing_shocks(self, fit: Fit) -> tuple[int, ...]:
-        finders = (member for member in cast(EnsembleFit, fit).members.values() if member.model.finds_shocks)
-        return next((member.model.passing_shocks(member) for member in finders), ())
+        finder = cast(EnsembleFit, fit)._pool.shock_finder
+        return finder.model.passing_shocks(finder) if finder else ()
+
+    def _for_ages(self, first: int, last: int) -> Self:
+        return self if self.ages else replace(self, ages=(first, last))
 
     def _ages_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
         return wanted if self.ages is None else data
@@ -170,14 +188,13 @@ class Ensemble(MortalityModel):
                 raise
             return []
 
-    def _after_scout(self, data: MortalityData, lineup: Lineup, name: str, fits: Sequence[Outcome]) -> Plan:
-        """Plan again, now that the member `name` has said which years are shocks."""
-        scout, (fit,) = lineup.jobs[name][0], fits
-        # A failure is reported later, with its member.
-        if not isinstance(fit, Failure) and (shocks := fit.model.passing_shocks(fit)):
-            lineup = self._line_up(data, scout.seed, shocks)
-            if name in lineup.jobs:
-                lineup.jobs[name][0] = scout
+    def _after_scout(self, data: MortalityData, scout: Job, fits: Sequence[Outcome]) -> Plan:
+        """Plan again, now that the shocks are known. A failure is reported later, with its member."""
+        shocks = () if isinstance(fits[0], Failure) else scout.model.passing_shocks(fits[0])
+        lineup = self._line_up(data, scout.seed, shocks)
+        for jobs in lineup.jobs.values():
+            if jobs[0].model is scout.model and jobs[0].data.ages.size == scout.data.ages.size:
+                jobs[0] = scout
         return self._fitting(lineup)
 
     def _fitting(self, lineup: Lineup) -> Plan:
@@ -186,10 +203,8 @@ class Ensemble(MortalityModel):
     def _assemble(self, lineup: Lineup, fits: Sequence[Outcome]) -> EnsembleFit:
         """Weigh the outcomes of the lineup's jobs."""
         rule, seed, remaining = as_rule(self.weighting), lineup.all_jobs[0].seed, iter(fits)
-        outcomes = [[next(remaining) for _ in jobs] for jobs in lineup.jobs.values()]
-        with_evidence = rule.needs == "log_marginal_likelihood"
-        evaluated = map_cores(lambda fits: evaluate(fits, lineup.splits, with_evidence), outcomes)
-        results = dict(zip(lineup.jobs, evaluated, strict=True))
+        outcomes = {name: [next(remaining) for _ in jobs] for name, jobs in lineup.jobs.items()}
+        results = evaluate(outcomes, lineup.splits, self.anchor, rule.needs == "log_marginal_likelihood")
         members = {name: result for name, result in results.items() if isinstance(result, Member)}
         left_out = lineup.left_out | {
             name: result.reason for name, result in results.items() if isinstance(result, Failure)

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from stackmort.averaging.choice import choose_members
-from stackmort.averaging.parts import Part
+from stackmort.averaging.pools import Pool, make_pool
 from stackmort.averaging.rules import RULES, Evidence, Rule, Weighting, as_rule
 from stackmort.averaging.validation import LeaveFutureOut, density_table, validation_scores
 from stackmort.core import joint
@@ -127,61 +127,54 @@ class EnsembleFit(Fit[Any]):
         return replace(self, model=model, all_weights=table).reweighted("alone")
 
     @cached_property
-    def _parts(self) -> dict[str, Part]:
-        return {name: Part(member, self.data.ages[0]) for name, member in self.members.items()}
+    def _pool(self) -> Pool:
+        return make_pool(self.members, self.data, self.model.anchor, self.model.exclude_shocks)
 
     @property
-    def _used(self) -> list[tuple[float, Part]]:
-        return [(weight, self._parts[str(name)]) for name, weight in self.weights.items() if weight > 0]
+    def _used(self) -> dict[str, float]:
+        return {str(name): weight for name, weight in self.weights.items() if weight > 0}
 
-    @cached_property
+    @property
     def _all_data(self) -> MortalityData:
-        ages = min((part.ages for part in self._parts.values()), key=len)
-        if ages.size == self.data.ages.size:
-            return self.data
-        widest = max((member._all_data for member in self.members.values()), key=lambda data: data.ages[-1])
-        return widest.sel(age=slice(ages[0], ages[-1]))
+        return self._pool.all_data
 
     def _past_log_rates(self, *, shocks: bool) -> Array | None:
-        ages = (self.data if shocks else self._all_data).ages.size
-        tables = [(weight, part.past_log_rates(shocks=shocks)) for weight, part in self._used]
-        if any(table is None for _, table in tables):
+        tables = [self._pool.past_log_rates(name, shocks=shocks) for name in self._used]
+        if any(table is None for table in tables):
             return None
-        return np.sum([weight * table[:ages] for weight, table in tables if table is not None], axis=0)
+        return np.tensordot(list(self._used.values()), np.array(tables), axes=1)
 
     def _excess(self, horizon: int) -> Excess | None:
-        finders = (fit for fit in self.members.values() if fit.model.finds_shocks)
-        return next((fit.model._excess(fit, horizon, self.data.ages) for fit in finders), None)
+        finder = self._pool.shock_finder
+        return finder.model._excess(finder, horizon, self.data.ages) if finder else None
 
     def _drawn_apart(self) -> list[str]:
-        return [name for _, part in self._used for name in part.fit._drawn_apart()]
+        return [apart for name in self._used for apart in self._pool.drawn_by(name)._drawn_apart()]
 
     def _draw_rates(
         self, horizon: int, draws: int, rng: np.random.Generator, jump_off: JumpOff
     ) -> xr.DataArray:
         others = [peer.weights for peer in joint.peers(rng) if isinstance(peer, EnsembleFit)]
         chosen = choose_members(self.weights, others, joint.even_points(rng, "member", draws))
-        ages = self._all_data.ages.size
-        rates = np.empty((draws, ages, horizon))
-        for index, (part, stream) in enumerate(
-            zip(self._parts.values(), rng.spawn(len(self.members)), strict=True)
-        ):
-            if count := int((rows := chosen == index).sum()):
-                rates[rows] = part.draw_rates(horizon, count, joint.for_draws(stream, rows), jump_off)[
-                    :, :ages
-                ]
+        rates = self._pool.draw_rates(chosen, horizon, rng, jump_off)
         return self._label(rates).assign_coords(member=("draw", np.array(list(self.members))[chosen]))
 
     def _mixture(self, horizon: int, jump_off: JumpOff = "fitted") -> list[tuple[float, Marginals]]:
-        ages = slice(self._all_data.ages.size)
         return [
-            (weight * share, marginals._at(ages))
-            for weight, part in self._used
-            for share, marginals in part.mixture(horizon, jump_off)
+            (weight * share, part)
+            for name, weight in self._used.items()
+            for share, part in self._pool.mixture(name, horizon, jump_off)
         ]
 
+    def _central_log_rates(self, horizon: int, jump_off: JumpOff = "fitted") -> xr.DataArray:
+        centre = self._pool.central_log_rates(self._used, horizon, jump_off)
+        return self._label(centre[None]).isel(draw=0, drop=True).rename("log_rates")
+
     def _log_density(self, deaths: Array, exposure: Array, jump_off: JumpOff = "fitted") -> Array:
-        terms = [np.log(weight) + part.log_density(deaths, exposure, jump_off) for weight, part in self._used]
+        terms = [
+            np.log(weight) + self._pool.log_density(name, deaths, exposure, jump_off)
+            for name, weight in self._used.items()
+        ]
         return logsumexp(terms, axis=0)
 
     def _to_tree(self) -> xr.DataTree:

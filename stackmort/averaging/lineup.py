@@ -52,11 +52,8 @@ def line_up(
             left_out[name] = str(error)
     splits = split(calm_wanted) if finals else []
     for name, final in finals.items():
-        trials = []
-        for one in splits:
-            model = final.model._known_at(one.origin)._for_validation()
-            earlier = calm.sel(year=slice(None, one.origin))
-            trials.append(Job(model, model._ages_to_learn(earlier, one.train), seed))
+        # Validation fits keep to the ages that are scored, at a fraction of the cost of learning from all.
+        trials = [Job(one.model_of(final.model), one.train, seed) for one in splits]
         try:
             for trial in trials:
                 trial.model.check(trial.data)

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.averaging.parts import Part
 from stackmort.averaging.plan import Failure, Outcome
+from stackmort.averaging.pools import Pool, make_pool
 from stackmort.averaging.validation import Split
 from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
 from stackmort.core.model import MortalityModel
+from stackmort.core.parallel import map_cores
 from stackmort.errors import FitError, InputError
 
 
@@ -44,26 +45,37 @@ class Member:
     evidence: MarginalLikelihood | None
 
 
-def evaluate(outcomes: list[Outcome], splits: list[Split], with_evidence: bool) -> Member | Failure:
-    """Score a member's validation fits on their held-out years."""
-    for outcome in outcomes:
-        if isinstance(outcome, Failure):
-            return outcome
-    fits = cast(list[Fit], outcomes)
-    try:
-        densities = {}
-        for fit, split in zip(fits[1:], splits, strict=True):
-            test = split.test
-            density = Part(fit, test.ages[0]).log_density(test.deaths.values, test.exposure.values)
-            if not np.isfinite(density[test.observed.values]).all():
-                raise FitError(f"Its forecast from {split.origin} has densities that are not finite.")
-            densities[split.origin] = (
-                test.deaths.copy(data=density).reset_coords(drop=True).rename("log_density")
-            )
-        evidence = fits[0].log_marginal_likelihood() if with_evidence else None
-    except Exception as error:
-        return Failure.of(error)
-    return Member(fits, densities, evidence)
+def evaluate(
+    outcomes: Mapping[str, list[Outcome]], splits: list[Split], anchor: str | None, with_evidence: bool
+) -> dict[str, Member | Failure]:
+    """Score each member's validation fits on their held-out years."""
+    failures = {
+        name: fit for name, fits in outcomes.items() for fit in fits[::-1] if isinstance(fit, Failure)
+    }
+    fitted = {name: cast(list[Fit], fits) for name, fits in outcomes.items() if name not in failures}
+    pools = [
+        make_pool({name: fits[stage] for name, fits in fitted.items()}, split.train, anchor, spared=False)
+        for stage, split in enumerate(splits, 1)
+    ]
+
+    def score(name: str) -> Member | Failure:
+        if name in failures:
+            return failures[name]
+        try:
+            densities = {s.origin: _held_out(pool, name, s) for pool, s in zip(pools, splits, strict=True)}
+            evidence = fitted[name][0].log_marginal_likelihood() if with_evidence else None
+        except Exception as error:
+            return Failure.of(error)
+        return Member(fitted[name], densities, evidence)
+
+    return dict(zip(outcomes, map_cores(score, list(outcomes)), strict=True))
+
+
+def _held_out(pool: Pool, name: str, split: Split) -> xr.DataArray:
+    density = pool.log_density(name, split.test.deaths.values, split.test.exposure.values)
+    if not np.isfinite(density[split.test.observed.values]).all():
+        raise FitError(f"Its forecast from {split.origin} has densities that are not finite.")
+    return split.test.deaths.copy(data=density).reset_coords(drop=True).rename("log_density")
 
 
 def diagnose(members: Mapping[str, Member], ensemble_notes: list[str]) -> tuple[pd.DataFrame, Diagnostics]:

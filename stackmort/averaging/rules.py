@@ -166,12 +166,13 @@ def best_mixture(lpd: Array, importance: ArrayLike = 1.0, pseudo_counts: ArrayLi
 
     The problem is concave, and its optimum usually has zeros, where optimisers of a softmax stall. This
     follows the central path of a log barrier by Newton steps, and ends within about 1e-8 of the optimum.
+    With an `importance` for each cell, as in resampling, it stops at a few decimals.
     """
     density = np.exp(lpd - lpd.max(axis=1, keepdims=True))
     cells, members = density.shape
-    importance = np.broadcast_to(importance, cells)
+    resampling, importance = np.ndim(importance) > 0, np.broadcast_to(importance, cells)
     weights = np.full(members, 1 / members)
-    for barrier in 10.0 ** np.arange(0, -10, -1):
+    for barrier in 10.0 ** -np.arange(3 if resampling else 10):
         counts = np.broadcast_to(np.add(pseudo_counts, barrier), members)
         # With this linear term the unconstrained maximum lies on the simplex.
         total = importance.sum() + counts.sum()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stackmort.core.model import MortalityModel
 from stackmort.core.options import Options
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_integer
@@ -21,6 +22,12 @@ class Split:
     origin: int
     train: MortalityData
     test: MortalityData
+    quick: bool
+
+    def model_of(self, member: MortalityModel) -> MortalityModel:
+        """What is fitted to `train` for a member."""
+        model = member._known_at(self.origin)
+        return model._for_validation() if self.quick else model
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,11 +43,14 @@ class LeaveFutureOut(Options):
         forecast runs to the end of the data: 10 years and 3 origins give forecasts of 10, 7 and 4 years.
     shorten
         Whether a short series holds out fewer years, a third of its own at most, instead of being refused.
+    quick
+        Whether the validation fits take fewer draws than the final ones, with looser limits on convergence.
     """
 
     years: int = 10
     origins: int = 1
     shorten: bool = False
+    quick: bool = False
 
     def __post_init__(self) -> None:
         require_integer("The number of validation years", self.years)
@@ -71,15 +81,15 @@ class LeaveFutureOut(Options):
             )
         origins = min(self.origins, years)
         held_out = [years - index * years // origins for index in range(origins)]
-        return [_split(data, int(known[-count - 1]), int(known[-1])) for count in held_out]
+        return [_split(data, int(known[-count - 1]), int(known[-1]), self.quick) for count in held_out]
 
 
-def _split(data: MortalityData, origin: int, last: int) -> Split:
+def _split(data: MortalityData, origin: int, last: int, quick: bool) -> Split:
     train = data.sel(year=slice(None, origin))
     # The oldest ages may have been empty until after the origin; nothing could be learned about them.
     ages = train.ages[train.observed.values.any(axis=1)]
     span = slice(ages[0], ages[-1])
-    return Split(origin, train.sel(age=span), data.sel(age=span, year=slice(origin + 1, last)))
+    return Split(origin, train.sel(age=span), data.sel(age=span, year=slice(origin + 1, last)), quick)
 
 
 def combine_densities(densities: Mapping[str, Mapping[int, xr.DataArray]]) -> xr.DataArray:

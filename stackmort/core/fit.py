@@ -6,7 +6,6 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import xarray as xr
-from scipy.special import logsumexp
 
 from stackmort.core import options, storage
 from stackmort.core.bridge import MarginalLikelihood
@@ -14,7 +13,7 @@ from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.excess import Excess
 from stackmort.core.forecast import Forecast, JumpOff
 from stackmort.core.likelihood import Array
-from stackmort.core.marginals import Marginals
+from stackmort.core.marginals import Marginals, mixture_log_density
 from stackmort.core.parallel import serial_blas
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
@@ -172,12 +171,7 @@ class Fit(Generic[Model]):
         question = (deaths.tobytes(), exposure.tobytes(), jump_off)
         asked, answer = self.__dict__.get("_last_density", (None, None))
         if asked != question:
-            ages = slice(len(deaths))
-            terms = [
-                np.log(weight) + marginals._at(ages).log_density(deaths, exposure)
-                for weight, marginals in self._mixture(deaths.shape[1], jump_off)
-            ]
-            answer = logsumexp(terms, axis=0)
+            answer = mixture_log_density(self._mixture(deaths.shape[1], jump_off), deaths, exposure)
             self.__dict__["_last_density"] = question, answer
         return answer.copy()
 

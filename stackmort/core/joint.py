@@ -37,6 +37,8 @@ class Place:
     rows: NDArray[np.int64]
     #: The fits of all the populations.
     peers: Sequence[Any] = ()
+    #: How many ensembles these draws have passed through.
+    depth: int = 0
 
     def stream(self, label: str, *key: int) -> np.random.Generator:
         """A generator that is the same for every population that asks with this label and key."""
@@ -97,7 +99,9 @@ def shared_uniform(
 def even_points(rng: np.random.Generator, label: str, draws: int) -> Array:
     """Evenly spaced points between zero and one, in a random order that is the same in every population."""
     if isinstance(rng, JointGenerator):
-        return even_points(rng.place.stream(label), label, rng.place.draws)[rng.place.rows]
+        # The rows may have been chosen by such points already, so each depth has points of its own.
+        place = rng.place
+        return even_points(place.stream(label, place.depth), label, place.draws)[place.rows]
     return rng.permutation((rng.uniform() + np.arange(draws)) / draws)
 
 
@@ -110,4 +114,5 @@ def for_draws(rng: np.random.Generator, chosen: NDArray[np.bool_]) -> np.random.
     """The generator with which a part of a fit makes the `chosen` draws."""
     if not isinstance(rng, JointGenerator):
         return rng
-    return JointGenerator.at(replace(rng.place, rows=rng.place.rows[chosen], peers=()), rng)
+    place = rng.place
+    return JointGenerator.at(replace(place, rows=place.rows[chosen], peers=(), depth=place.depth + 1), rng)

@@ -1,5 +1,6 @@
 """Each future cell's predictive distribution, in a form whose tails can be integrated accurately."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -71,6 +72,12 @@ class Marginals:
             each = _integrate(deaths[age, year], log_mean, sd[:, age, year], dispersion)
             result[age, year] = logsumexp(each, axis=0, b=weights[:, None])
         return result
+
+
+def mixture_log_density(parts: Sequence[tuple[float, Marginals]], deaths: Array, exposure: Array) -> Array:
+    """`Marginals.log_density` for parts with weights. They may go on to older ages than the tables do."""
+    ages = slice(len(deaths))
+    return logsumexp([np.log(w) + part._at(ages).log_density(deaths, exposure) for w, part in parts], axis=0)
 
 
 def _integrate(deaths: Array, log_mean: Array, sd: Array, dispersion: Array | None) -> Array:

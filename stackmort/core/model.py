@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.core import progress
+from stackmort.core.anchor import Anchor
 from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.excess import Excess
 from stackmort.core.fit import Fit
@@ -19,7 +20,6 @@ from stackmort.core.panel_fit import PanelFit
 from stackmort.core.parallel import map_cores, serial_blas
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
-from stackmort.data.words import listing
 from stackmort.errors import (
     ConvergenceWarning,
     InputError,
@@ -151,6 +151,14 @@ class MortalityModel(Options, ABC):
         """The part of `data` to fit, when the ages of its part `wanted` are to be forecast."""
         return wanted
 
+    def _for_ages(self, first: int, last: int) -> Self:
+        """The model set to forecast these ages of wider data, if it can be and has not chosen its own."""
+        return self
+
+    def _anchor(self, fit: Fit, horizon: int) -> Anchor:
+        """The centre of the forecast, as an ensemble with an anchor needs it."""
+        return Anchor(fit._central_log_rates(horizon).values)
+
     def _underlying_log_rates(self, fit: Fit) -> Array | None:
         """As `fitted_log_rates`, without passing shocks."""
         return self.fitted_log_rates(fit)
@@ -216,7 +224,8 @@ def _panel_warnings(fits: PanelFit) -> list[StackmortWarning]:
 
 
 def _names(keys: list[Key]) -> str:
-    return listing([" ".join(key) for key in keys])
+    shown = ", ".join(" ".join(key) for key in keys[:6])
+    return shown if len(keys) <= 6 else f"{shown} and {len(keys) - 6} more"
 
 
 def _warn(notices: list[StackmortWarning]) -> None:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import xarray as xr
 
+from stackmort.core.netcdf import write_netcdf
 from stackmort.errors import InputError
 from stackmort.files import PathLike, atomic_path, expand
 from stackmort.version import __version__
@@ -21,16 +22,8 @@ _hdf5 = threading.Lock()
 def write_tree(tree: xr.DataTree, path: PathLike) -> None:
     """Write the tree whole or not at all, with a checksum on every array of numbers."""
     tree.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, stackmort_version=__version__)
-    encoding = {
-        node.path: {
-            name: {"fletcher32": True}
-            for name, values in node.data_vars.items()
-            if values.ndim and values.size and values.dtype.kind in "fiu"
-        }
-        for node in tree.subtree
-    }
     with atomic_path(path) as temporary, _hdf5:
-        tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+        write_netcdf(tree, temporary)
 
 
 @contextmanager

@@ -76,6 +76,12 @@ class Constants:
     spreads: tuple[float, ...]
     #: How much each log scale moves with a standard normal factor that they share.
     sharing: tuple[float, ...]
+    # The defaults below are those of fits that were saved without them.
+    #: A future is calm or an upheaval: the factor on its departures from the centre, and its chance.
+    volatilities: tuple[float, ...] = (1.0,)
+    volatility_chances: tuple[float, ...] = (1.0,)
+    #: The beta distribution of the share of a shock that is left after a year. With none, nothing is left.
+    lasting: tuple[float, ...] = ()
 
     def to_json(self) -> str:
         """How a fit keeps its constants, so that learning new ones changes no saved forecast."""
@@ -159,4 +165,9 @@ LEARNED = Constants(
         0.238,
         -0.02113,
     ),
+    # From `python -m benchmarks.weighting`.
+    volatilities=(0.8, 3.0),
+    volatility_chances=(0.98, 0.02),
+    # Chosen knowing the years after 2020, since the learning years hold no pandemic.
+    lasting=(2.5, 2.0),
 )

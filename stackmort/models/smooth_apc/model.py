@@ -1,12 +1,14 @@
 """The model's options, and what it says about a fit."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
-import xarray as xr
+from numpy.typing import NDArray
 
+from stackmort.core.anchor import Anchor
 from stackmort.core.diagnostics import Diagnostics
+from stackmort.core.excess import Excess
 from stackmort.core.fit import Fit
 from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
@@ -14,13 +16,18 @@ from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, require_integer, require_number
 from stackmort.models.smooth_apc.constants import LEARNED, Constants
+from stackmort.models.smooth_apc.excess import describe, named_shocks, shock_notes
+from stackmort.models.smooth_apc.fading import Fading
 from stackmort.models.smooth_apc.inference import Mode, Population, infer
 from stackmort.models.smooth_apc.posterior import draw_posterior, unpack_states
-from stackmort.models.smooth_apc.projection import Projection
+from stackmort.models.smooth_apc.projection import Projection, takeover
 from stackmort.models.smooth_apc.shocks import Shocks
 from stackmort.models.smooth_apc.structure import build
 
-_RECENT_YEARS = 5
+_FEWEST_DRAWS = 8
+# Besides the ages to forecast it learns from so many younger ones, whose cohorts are about to arrive, and
+# from older ones up to this age. Others cost time and add nothing.
+_YOUNGER, _OLDEST = 20, 105
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -35,8 +42,8 @@ class SmoothAPC(MortalityModel):
 
     ``typical`` is the improvement usual at an age. ``drift`` and ``trend`` are smooth departures from it that
     fade, slowly and quickly, and ``wave`` is one that lasts and moves to older ages. ``shock`` is zero in
-    most years; the model finds the others itself, and does not carry them into the forecast. Each population
-    learns how large its parts are, and the uncertainty of those scales is part of the forecast.
+    most years; the model finds the others itself, and one in the last year fades in the forecast. Each
+    population learns how large its parts are, and the uncertainty of those scales is part of the forecast.
 
     ``fit.posterior`` holds ``improvement``, ``shock`` and ``log_rate`` by age and year, ``cohort_effect``,
     ``shock_probability`` by year, and ``scale`` by part.
@@ -51,6 +58,9 @@ class SmoothAPC(MortalityModel):
     draws
         Posterior draws, an even number. Forecasts integrate the field exactly, so a few dozen are enough for
         them. Ask for hundreds to get intervals for the parts.
+    shock_half_life
+        The years in which what is left of a shock halves; 0 if nothing lasts. By default it is uncertain:
+        a year leaves a share with the distribution Beta(2.5, 2), so the median half-life is 1.2 years.
 
     Examples
     --------
@@ -64,7 +74,9 @@ class SmoothAPC(MortalityModel):
     long_term_improvement: float | None = None
     convergence_years: int = 20
     draws: int = 32
+    shock_half_life: float | None = None
 
+    has_joint_form: ClassVar[bool] = True
     finds_shocks: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -75,8 +87,14 @@ class SmoothAPC(MortalityModel):
                     "long_term_improvement must lie between -0.1 and 0.1, but it is "
                     f"{self.long_term_improvement!r}. Give a fraction, such as 0.015 for 1.5% a year."
                 )
+        if self.shock_half_life is not None:
+            require_number("shock_half_life", self.shock_half_life)
+            if self.shock_half_life < 0:
+                raise InputError(
+                    f"shock_half_life is {self.shock_half_life!r}. Give years, or 0 if nothing lasts."
+                )
         require_integer("convergence_years", self.convergence_years)
-        require_integer("draws", self.draws, minimum=8)
+        require_integer("draws", self.draws, minimum=_FEWEST_DRAWS)
         if self.draws % 2:
             raise InputError(f"draws must be even, as they come in mirrored pairs, but it is {self.draws}.")
 
@@ -85,7 +103,9 @@ class SmoothAPC(MortalityModel):
         mode, histories = infer(population)
         posterior = draw_posterior(data, population, mode, histories, self.draws, seed)
         posterior.attrs["constants"] = LEARNED.to_json()
-        return Fit(self, data, posterior, _diagnose(data, mode, posterior), seed)
+        return Fit(
+            self, data, posterior, _diagnose(mode, shock_notes(data, posterior, self.shock_half_life)), seed
+        )
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         projection, centres = self._project(fit, horizon)
@@ -99,12 +119,43 @@ class SmoothAPC(MortalityModel):
         return fit.posterior["log_rate"].values.mean(axis=(0, 1), dtype=float)
 
     def passing_shocks(self, fit: Fit) -> tuple[int, ...]:
-        return tuple(_named_shocks(fit.data, fit.posterior))
+        return tuple(named_shocks(fit.data, fit.posterior))
+
+    def _for_validation(self) -> Self:
+        return replace(self, draws=_FEWEST_DRAWS)
+
+    def _ages_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
+        """The unbroken run of ages with data that holds those `wanted`, within reach of them."""
+        first, last = wanted.ages[[0, -1]]
+        useful = data.observed.values.any(axis=1) & (data.ages >= first - _YOUNGER) & (data.ages <= _OLDEST)
+        breaks = data.ages[~useful]
+        below, above = breaks[breaks < first], breaks[breaks > last]
+        return data.sel(
+            age=slice(below[-1] + 1 if below.size else None, above[0] - 1 if above.size else None)
+        )
+
+    def _underlying_log_rates(self, fit: Fit) -> Array:
+        return self.fitted_log_rates(fit) - fit.posterior["shock"].values.mean(axis=(0, 1), dtype=float)
+
+    def _anchor(self, fit: Fit, horizon: int) -> Anchor:
+        projection, centres = self._project(fit, horizon)
+        taken = 0.0 if self.long_term_improvement is None else takeover(horizon, self.convergence_years)
+        return Anchor(centres.mean(axis=0), 1 - taken, *projection.fading.moments(horizon))
+
+    def _excess(self, fit: Fit, horizon: int, ages: NDArray[np.int64]) -> Excess | None:
+        return describe(fit.data, fit.data.sel(age=ages.tolist()), fit.posterior, self._fading(fit), horizon)
+
+    def _fading(self, fit: Fit) -> Fading:
+        lasting = Constants.from_json(fit.posterior.attrs["constants"]).lasting
+        lag = int(fit.data.observed.values.any(axis=0)[::-1].argmax())
+        if not lasting:
+            return Fading(np.zeros((fit.posterior.sizes["draw"], fit.data.ages.size)), lag, 0.0, ())
+        return Fading(fit.posterior["last_shock"].values[0], lag, self.shock_half_life, lasting)
 
     def _project(self, fit: Fit, horizon: int) -> tuple[Projection, Array]:
         constants = Constants.from_json(fit.posterior.attrs["constants"])
         structure = build(fit.data.ages, fit.data.age_widths, constants)
-        projection = Projection(structure, *unpack_states(fit.posterior))
+        projection = Projection(constants, self._fading(fit), structure, *unpack_states(fit.posterior))
         return projection, projection.centres(horizon, self.long_term_improvement, self.convergence_years)
 
 
@@ -117,36 +168,10 @@ def as_population(data: MortalityData) -> Population:
     return Population(deaths, exposure, structure, Shocks.at(structure.age))
 
 
-def _diagnose(data: MortalityData, mode: Mode, posterior: xr.Dataset) -> Diagnostics:
+def _diagnose(mode: Mode, notes: tuple[str, ...]) -> Diagnostics:
     figures = {"newton_steps": mode.steps, "remaining_gain": mode.remaining_gain}
     problem = (
         f"Its scales had not settled after {mode.steps} Newton steps. "
         "Look for wrong cells in the data, or leave out ages with almost nobody in them."
     )
-    return Diagnostics(figures, () if mode.converged else (problem,), _shock_notes(data, posterior))
-
-
-def _named_shocks(data: MortalityData, posterior: xr.Dataset) -> dict[int, float]:
-    """The excess deaths of the shocks that were large, and of smaller ones recent enough to matter."""
-    mean = posterior[["shock", "shock_probability", "log_rate"]].mean(("chain", "draw"))
-    observed = data.observed.values
-    known = np.flatnonzero(observed.any(axis=0))
-    fitted = (np.where(observed, data.exposure, 0) * np.exp(mean["log_rate"].values))[:, known]
-    excess = fitted.sum(axis=0) / np.sum(fitted * np.exp(-mean["shock"].values[:, known]), axis=0) - 1
-    probability, recent = mean["shock_probability"].values[known], known > known[-1] - _RECENT_YEARS
-    named = np.where(
-        recent, (probability > 0.5) & (abs(excess) > 0.04), (probability > 0.9) & (abs(excess) > 0.09)
-    )
-    return dict(zip(data.years[known][named].tolist(), excess[named].tolist(), strict=True))
-
-
-def _shock_notes(data: MortalityData, posterior: xr.Dataset) -> tuple[str, ...]:
-    if not (shocks := _named_shocks(data, posterior)):
-        return ()
-    found = ", ".join(f"{year} ({size:+.0%})" for year, size in shocks.items())
-    recent = max(shocks) > data.years[-1] - _RECENT_YEARS
-    advice = " If part of the change will last, the forecast misses that part." if recent else ""
-    return (
-        f"The deaths of {found} look like a passing shock, so SmoothAPC does not carry them into the "
-        f"forecast.{advice}",
-    )
+    return Diagnostics(figures, () if mode.converged else (problem,), notes)

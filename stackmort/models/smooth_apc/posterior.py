@@ -15,6 +15,7 @@ _DIMS = {
     "log_rate": ("age", "year"),
     "improvement": ("age", "year"),
     "shock": ("age", "year"),
+    "last_shock": ("age",),
     "shock_probability": ("year",),
     "cohort_effect": ("cohort",),
     "state_mean": ("state",),
@@ -107,12 +108,14 @@ def _draw(
     underlying = part["level"] + part["cohort"]
     shock += part["fluctuation"][1:]
     cohorts = structure.blocks["cohort"]
+    last = np.flatnonzero(plain.precision.any(axis=1))[-1]
     factor = kalman.root(filtered.covariance)
     return {
         "scale": np.exp(log_scales),
         "log_rate": (underlying[1:] + shock).T.astype(np.float32),
         "improvement": -np.diff(underlying, axis=0).T.astype(np.float32),
         "shock": shock.T.astype(np.float32),
+        "last_shock": shock[last] * (kinds[last] > 0),
         "cohort_effect": _by_cohort(states[1:, cohorts][:, 2:] * structure.cohort_profile),
         "state_mean": filtered.mean,
         "state_factor": factor[np.tril_indices(len(factor))].astype(np.float32),

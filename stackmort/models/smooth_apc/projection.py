@@ -1,12 +1,18 @@
-"""The future. Given a posterior draw and the years that have a shock, it is Gaussian."""
+"""The future. It is Gaussian given a posterior draw, its volatility, its shocks and the speed of fading."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
+from numpy.typing import NDArray
 
+from stackmort.core import joint
 from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
 from stackmort.core.parallel import checkpoint
+from stackmort.models.smooth_apc import coupling
+from stackmort.models.smooth_apc.constants import Constants
+from stackmort.models.smooth_apc.fading import Fading
 from stackmort.models.smooth_apc.kalman import root
 from stackmort.models.smooth_apc.shocks import FUTURE_CHANCE, Shocks
 from stackmort.models.smooth_apc.structure import Structure, variances
@@ -21,6 +27,8 @@ ERA_STEP = 0.04
 class Projection:
     """A structure, and by posterior draw the log scales and the mean and covariance factor of the state."""
 
+    constants: Constants
+    fading: Fading
     structure: Structure
     log_scales: Array
     means: Array
@@ -47,15 +55,14 @@ class Projection:
         result = np.stack(centres, axis=-1)
         if long_term_rate is None:
             return result
-        progress = np.minimum(np.arange(1, horizon + 1) / convergence_years, 1)
         target = -np.log1p(-long_term_rate * np.interp(structure.age, _TAPER_AGES, (1, 0)))
         gaps = np.transpose(falls) - target[:, None]
-        return result + np.cumsum(progress**2 * (3 - 2 * progress) * gaps, axis=1)
+        return result + np.cumsum(takeover(horizon, convergence_years) * gaps, axis=1)
 
     def marginals(self, centres: Array) -> Marginals:
-        """Each cell's distribution: for each posterior draw, a calm year and a year with a shock."""
+        """Each cell's distribution: a Gaussian for each way that the chances above may fall."""
         structure, shocks = self.structure, Shocks.at(self.structure.age)
-        weights = np.array([variances(each) for each in self.log_scales])
+        weights = np.array([variances(scales) for scales in self.log_scales])
         reach, added = structure.loading, np.diagonal(structure.noise, axis1=1, axis2=2)
         calm = np.empty_like(centres)
         for year in range(centres.shape[-1]):
@@ -63,34 +70,76 @@ class Projection:
             reach = reach @ structure.transition
             calm[..., year] = weights @ added + np.sum((reach @ self.factors) ** 2, axis=-1)
         calm += np.outer(self._era_step**2, np.cumsum(np.arange(1, centres.shape[-1] + 1) ** 2))
-        shocked = calm + shocks.covariances[1].diagonal()[:, None]
+
+        means, spreads, chances = [], [], []
+        excess, bins = (
+            self.fading.excess[..., None],
+            list(zip(*self.fading.bins(centres.shape[-1]), strict=True)),
+        )
+        for (left, left_variance), (volatility, chance), (kind, kind_chance) in product(
+            bins,
+            zip(self.constants.volatilities, self.constants.volatility_chances, strict=True),
+            enumerate((1 - FUTURE_CHANCE, FUTURE_CHANCE)),
+        ):
+            means.append(centres + excess * left + shocks.means[kind])
+            of_shocks = excess**2 * left_variance + shocks.covariances[kind].diagonal()[:, None]
+            spreads.append(np.sqrt(volatility**2 * calm + of_shocks))
+            chances.append(chance * kind_chance / len(bins) / len(centres))
         return Marginals(
-            np.concatenate([centres, centres + shocks.means[1]]),
-            np.sqrt(np.concatenate([calm, shocked])),
-            weights=np.repeat([1 - FUTURE_CHANCE, FUTURE_CHANCE], len(centres)) / len(centres),
+            np.concatenate(means), np.concatenate(spreads), weights=np.repeat(chances, len(centres))
         )
 
     def sample(self, centres: Array, draws: int, rng: np.random.Generator) -> Array:
         """Futures as (draw, age, year), spread evenly over the posterior draws."""
-        shocks = Shocks.at(self.structure.age)
+        horizon = centres.shape[-1]
         source = rng.permutation((np.arange(draws) + rng.integers(len(centres))) % len(centres))
+        edges = np.cumsum(self.constants.volatility_chances)[:-1]
+        points = joint.even_points(rng, "volatility", draws) if edges.size else np.zeros(draws)
+        volatility = np.array(self.constants.volatilities)[np.searchsorted(edges, points)]
         result = centres[source]
+        self._add_field(result, source, volatility[:, None], rng)
+        era = joint.shared_normal(rng, "trend", "era", (draws, horizon), 1).cumsum(axis=1).cumsum(axis=1)
+        era *= volatility[:, None]
+        for age, step in enumerate(self._era_step):
+            result[:, age] += step * era
+        self._add_shocks(result, rng)
+        if self.fading.excess.any():
+            remaining = self.fading.remaining(joint.even_points(rng, "fading", draws), horizon)
+            for age, excess in enumerate(self.fading.excess.T):
+                result[:, age] += excess[source, None] * remaining
+        return result
+
+    def _add_field(
+        self, result: Array, source: NDArray[np.int64], volatility: Array, rng: np.random.Generator
+    ) -> None:
+        """Add each draw's error in the last year's state, and its steps and noise since."""
+        (draws, _, horizon), structure = result.shape, self.structure
+        start = coupling.Normals(structure, coupling.START, rng, "start", draws, None)
+        steps = coupling.Normals(structure, coupling.STEPS, rng, "step", draws, horizon)
         for index in np.unique(source):
             checkpoint()
             rows = np.flatnonzero(source == index)
-            system = self.structure.system(self.log_scales[index], np.zeros(0))
-            innovation, noise = root(system.innovation), root(system.noise)
-            state = _normal(rng, rows.size, self.factors[index])
-            for year in range(centres.shape[-1]):
-                state = state @ self.structure.transition.T + _normal(rng, rows.size, innovation)
-                result[rows, :, year] += state @ system.loading.T + _normal(rng, rows.size, noise)
-        era = rng.standard_normal((draws, centres.shape[-1])).cumsum(axis=1).cumsum(axis=1)
-        for age, step in enumerate(self._era_step):
-            result[:, age] += step * era
-        rows, years = np.nonzero(rng.random((draws, centres.shape[-1])) < FUTURE_CHANCE)
-        result[rows, :, years] += shocks.means[1] + _normal(rng, rows.size, root(shocks.covariances[1]))
-        return result
+            system = structure.system(self.log_scales[index], np.zeros(0))
+            noise = root(system.noise)
+            state = next(start.draw(rows, self.factors[index]))
+            for year, step in enumerate(steps.draw(rows, root(system.innovation))):
+                state = state @ structure.transition.T + step
+                cells = state @ system.loading.T + rng.standard_normal((rows.size, len(noise))) @ noise.T
+                result[rows, :, year] += volatility[rows] * cells
+
+    def _add_shocks(self, result: Array, rng: np.random.Generator) -> None:
+        """An epidemic strikes all populations in the same year, and about as hard."""
+        shocks, (draws, ages, horizon) = Shocks.at(self.structure.age), result.shape
+        rows, years = np.nonzero(
+            joint.shared_uniform(rng, "world", "shock", (draws, horizon), 1) < FUTURE_CHANCE
+        )
+        normals = rng.standard_normal((rows.size, ages))
+        if joint.is_joint(rng):
+            normals[:, 0] = joint.shared_normal(rng, "year", "shock", (draws, horizon), 1)[rows, years]
+        result[rows, :, years] += shocks.means[1] + normals @ root(shocks.covariances[1]).T
 
 
-def _normal(rng: np.random.Generator, count: int, factor: Array) -> Array:
-    return rng.standard_normal((count, len(factor))) @ factor.T
+def takeover(horizon: int, convergence_years: int) -> Array:
+    """By year, the share of the improvement that a long-term rate has taken over."""
+    progress = np.minimum(np.arange(1, horizon + 1) / convergence_years, 1)
+    return progress**2 * (3 - 2 * progress)

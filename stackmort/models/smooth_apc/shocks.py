@@ -1,4 +1,4 @@
-"""Passing shocks: epidemics and wars, which raise the rates of a year and leave no trace in the next.
+"""Passing shocks: epidemics and wars, which raise the rates of a year and leave its trend alone.
 
 Each year is calm or has a shock of one of three sizes, which makes a heavy-tailed mixture. The kinds follow a
 Markov chain, because shocks come in runs. Given the kinds the model is Gaussian, so a search can follow the

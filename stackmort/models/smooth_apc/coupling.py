@@ -1,0 +1,76 @@
+"""How a joint forecast reaches into the many independent numbers behind one population's future.
+
+Populations differ in their scales and may differ in their ages, so their numbers cannot be matched one by
+one. They are matched by what they do: the combinations that move a part's mean over age, its slope and so on.
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
+
+from stackmort.core.joint import Kind, is_joint, shared_normal
+from stackmort.core.likelihood import Array
+from stackmort.models.smooth_apc.structure import Structure
+
+_SHAPES = 8  # curves over age; finer detail is each population's own
+STEPS: Mapping[str, Kind] = {
+    "level": "walk",
+    "drift": "trend",
+    "trend": "trend",
+    "wave": "trend",
+    "fluctuation": "year",
+    "cohort": "cohort",
+}
+#: What is unknown of the last year's level is mostly the chance of its deaths, which nobody shares.
+START: Mapping[str, Kind] = {"drift": "trend", "trend": "trend", "wave": "trend"}
+
+
+class Normals:
+    """Gaussian states, whose shapes in the blocks `kinds` are shared if the forecast is a joint one."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        kinds: Mapping[str, Kind],
+        rng: np.random.Generator,
+        label: str,
+        draws: int,
+        years: int | None,
+    ) -> None:
+        self._rng, self._years, self._shared = rng, years or 1, None
+        if not is_joint(rng):
+            return
+        shapes = {
+            name: _shapes(name, at.stop - at.start, name in kinds) for name, at in structure.blocks.items()
+        }
+        self._shapes = block_diag(*shapes.values())
+        by_block = [
+            shared_normal(
+                rng, kind, f"{label} of {name}", (draws, self._years, len(shapes[name])), years and 1
+            )
+            for name, kind in kinds.items()
+        ]
+        self._shared = np.concatenate(by_block, axis=-1)
+
+    def draw(self, rows: NDArray[np.int64], factor: Array) -> Iterator[Array]:
+        """For each year, states (row, state) with the covariance ``factor @ factor.T``."""
+        if self._shared is not None:
+            # The orthonormal combinations of the numbers that come closest to the shapes of their effect.
+            left, _, right = np.linalg.svd(self._shapes @ factor, full_matrices=False)
+            directions = left @ right
+        for year in range(self._years):
+            normals = self._rng.standard_normal((rows.size, len(factor)))
+            if self._shared is not None:
+                normals += (self._shared[rows, year] - normals @ directions.T) @ directions
+            yield normals @ factor.T
+
+
+def _shapes(name: str, size: int, wanted: bool) -> Array:
+    if not wanted:
+        return np.zeros((0, size))
+    if name == "cohort":
+        # Only the youngest cohort is new: its smooth part, and then its own.
+        return np.eye(size)[[0, 2]] - np.eye(size)[[0, 0]] * [[0], [1]]
+    return np.cos(np.pi * np.outer(np.arange(min(size, _SHAPES)), np.arange(size) + 0.5) / size)
