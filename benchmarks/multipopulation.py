@@ -3,7 +3,6 @@
 With ``--origin 1990`` the test is 1991-1999, which is where settings are chosen.
 """
 
-import resource
 import time
 import warnings
 from collections.abc import Mapping
@@ -16,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 import stackmort as sm
-from benchmarks.harness import OUTPUT, ROOT, kept, parser, reference_factor, show
+from benchmarks.harness import OUTPUT, kept, many_populations, parser, show
 
 Fits = Mapping[tuple[str, str], sm.Fit]
 ALONE, REGION = ("country", "sex"), ("region", "sex")
@@ -52,7 +51,7 @@ class Study:
 
     def __init__(self, folder: Path, origin: int) -> None:
         self.origin, last = origin, 2016 if origin == 1999 else min(origin + 10, 1999)
-        self.panel = sm.read_panel(folder).sel(age=slice(0, 99), year=slice(1950, last))
+        self.panel = many_populations(folder).sel(age=slice(0, 99), year=slice(1950, last))
         self.train, self.test = (
             self.panel.sel(year=slice(None, origin)),
             self.panel.sel(year=slice(origin + 1, None)),
@@ -64,24 +63,26 @@ class Study:
         positive = {key: data.rates.where(data.rates > 0) for key, data in self.panel.items()}
         means = {
             sex: xr.concat(
-                [each for key, each in positive.items() if key[1] == sex], "country", join="outer"
+                [table for key, table in positive.items() if key[1] == sex], "country", join="outer"
             ).mean("country")
             for sex in self.panel.sexes
         }
-        return {key: each.fillna(means[key[1]]) for key, each in positive.items()}
+        return {key: table.fillna(means[key[1]]) for key, table in positive.items()}
 
     @cached_property
     def exact(self) -> sm.Panel:
         """Those rates with a vast exposure, so that a model takes every cell at face value."""
-        train = {key: each.sel(year=slice(None, self.origin)) for key, each in self.rates.items()}
-        counts = {key: sm.MortalityData(1e12 * each, xr.full_like(each, 1e12)) for key, each in train.items()}
+        train = {key: table.sel(year=slice(None, self.origin)) for key, table in self.rates.items()}
+        counts = {
+            key: sm.MortalityData(1e12 * table, xr.full_like(table, 1e12)) for key, table in train.items()
+        }
         return sm.Panel(counts, regions=self.panel.regions)
 
     def lee_carter(self) -> Fits:
-        train = {key: each.sel(year=slice(None, self.origin)) for key, each in self.rates.items()}
+        train = {key: table.sel(year=slice(None, self.origin)) for key, table in self.rates.items()}
         return {
-            key: sm.LeeCarterSVD().fit(sm.MortalityData.from_rates(each), seed=1)
-            for key, each in train.items()
+            key: sm.LeeCarterSVD().fit(sm.MortalityData.from_rates(table), seed=1)
+            for key, table in train.items()
         }
 
     def score(self, fits: Fits, *, intervals: bool = True) -> dict[str, object]:
@@ -104,7 +105,7 @@ class Study:
             result |= table[["cover80", "cover95", "crps"]].mean().to_dict()
             result["by_horizon"] = table.groupby("horizon")["cover95"].mean().to_dict()
             result["by_age"] = table.groupby(table["age"] // 20 * 20)["cover95"].mean().to_dict()
-            result["by_population"] = [each["cover95"].mean() for each in cells]
+            result["by_population"] = [part["cover95"].mean() for part in cells]
         return result
 
     def measure(
@@ -155,7 +156,7 @@ def default(study: Study, seeds: list[int]) -> None:
 
 def strangers(study: Study, seeds: list[int]) -> None:
     """Eight countries are forecast from a reference that lacks them all."""
-    others = study.panel.sel(country=[each for each in study.panel.countries if each not in STRANGERS])
+    others = study.panel.sel(country=[name for name in study.panel.countries if name not in STRANGERS])
     model, train = sm.DeepLC(reference=others), study.train.sel(country=STRANGERS)
 
     def compute(years: int) -> dict[str, object]:
@@ -183,17 +184,17 @@ def baselines(study: Study, seeds: list[int]) -> None:
             }
         )
         if study.origin == 1999:
-            table[["paper_mean", "paper_median"]] = [paper for _, *paper in BASELINES.values()]
+            table[["paper_mean", "paper_median"]] = [figures for _, *figures in BASELINES.values()]
         show(f"The baselines, fitted to {title}", table)
 
 
 def architectures(study: Study, seeds: list[int]) -> None:
     rows = {}
-    for name, (layers, activation, skip, paper) in ARCHITECTURES.items():
+    for name, (layers, activation, skip, published) in ARCHITECTURES.items():
         model = sm.DeepLC(layers=layers, activation=activation, skip=skip, networks=1, adjust=False)
         results = {seed: study.measure(name, model, seed=seed, intervals=False) for seed in seeds}
-        rows[name] = {**summary(results)[["mean", "median"]].mean(), "paper_mean": paper[study.origin]}
-    show("One network of each architecture, averaged over the seeds", pd.DataFrame(rows).T)
+        rows[name] = {**summary(results)[["mean", "median"]].mean(), "paper_mean": published[study.origin]}
+    show("One network of each architecture under our training, averaged over the seeds", pd.DataFrame(rows).T)
 
 
 def widths(folder: Path) -> None:
@@ -204,56 +205,34 @@ def widths(folder: Path) -> None:
         study, cells = Study(folder, origin), {factor: [] for factor in FACTORS}
         for key, fit in sm.DeepLC().fit(study.train, seed=1).items():
             for factor, scores in cells.items():
-                wider = fit.posterior.assign({each: fit.posterior[each] * factor for each in parts})
+                wider = fit.posterior.assign({name: fit.posterior[name] * factor for name in parts})
                 forecast = replace(fit, posterior=wider).forecast(
                     study.test[key].years.size, draws=DRAWS // 2
                 )
                 scores.append(sm.score(forecast, study.test[key]))
         return {str(factor): pd.DataFrame(scores).mean().to_dict() for factor, scores in cells.items()}
 
-    found = {origin: kept(f"multipopulation/{origin}-widths", partial(compute, origin)) for origin in DECADES}
+    by_origin = {
+        origin: kept(f"multipopulation/{origin}-widths", partial(compute, origin)) for origin in DECADES
+    }
     table = pd.concat(
-        {origin: pd.DataFrame(each).T for origin, each in found.items()}, names=["origin", "factor"]
+        {origin: pd.DataFrame(scores).T for origin, scores in by_origin.items()}, names=["origin", "factor"]
     )
     table = table[["cover80", "cover95", "crps", "log_score"]]
     show("DeepLC's intervals, by origin and factor", table, 4)
     show("Over the three origins", table.groupby("factor").mean(), 4)
 
 
-def speed(study: Study, seeds: list[int]) -> None:
-    """Run this part alone for the memory to mean anything."""
-    from stackmort.models.panel.network import train
-    from stackmort.models.panel.populations import Populations
-    from stackmort.models.panel.surfaces import Settings
-
-    def compute() -> dict[str, float]:
-        populations = Populations.of(study.train, {}, study.train["DNK", "male"])
-        began, clock = time.process_time(), time.perf_counter()
-        best = train(populations, Settings(5, "relu", True, 50), seeds[0], lambda: None).best_epoch
-        return {
-            "cpu_seconds": time.process_time() - began,
-            "seconds": time.perf_counter() - clock,
-            "peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
-            "cells": sum(data.rates.size for data in study.train.values()),
-            "best_epoch": best,
-        }
-
-    show("One network for 50 epochs", pd.Series(kept(f"multipopulation/{study.origin}-speed", compute)))
-
-
-def pictures(study: Study, seeds: list[int]) -> None:
-    study.measure("DeepLC", sm.DeepLC(), seed=seeds[0])
-    deep, folder = sm.load(study.saved(seeds[0])), ROOT / "docs/images"
-    folder.mkdir(exist_ok=True)
-    names = {"LC_SVD": "Lee-Carter", "ACF_AR1": "ACF", "CAE_SVD": "CAE"}
-    models = {label: BASELINES[name][0].fit(study.train, seed=1) for name, label in names.items()}
-    sm.plots.embeddings(deep, regions=study.panel.regions)[0].figure.savefig(folder / "embeddings.png")
-    axes = sm.plots.panel_residuals({**models, "DeepLC": deep}, study.test)
-    axes[0].figure.savefig(folder / "panel-residuals.png")
+def paper(study: Study, seeds: list[int]) -> None:
+    results = {f"seed {seed}": study.measure("paper", sm.DeepLC.paper(), seed=seed) for seed in seeds}
+    show(
+        f"DeepLC.paper(). The paper's mean over ten seeds is {ARCHITECTURES['DEEP5'][3][study.origin]}",
+        summary(results),
+    )
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, default, baselines, architectures, strangers, pictures)}
+    parts = {part.__name__: part for part in (default, paper, baselines, architectures, strangers)}
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=[*parts, "widths"], default=list(parts))
     arguments.add_argument("--origin", type=int, choices=(1990, 1999), default=1999)
@@ -261,12 +240,10 @@ def main() -> None:
     args = arguments.parse_args()
 
     warnings.simplefilter("ignore", sm.StackmortWarning)  # the tables count the fits that did not converge
-    if "speed" in args.parts:
-        reference_factor(args.shared)
-    study = Study(args.shared / "data/hmd-panel", args.origin)
+    study = Study(args.hmd, args.origin)
     for name in args.parts:
         if name == "widths":
-            widths(args.shared / "data/hmd-panel")
+            widths(args.hmd)
         else:
             parts[name](study, list(range(1, args.seeds + 1)))
 

@@ -1,14 +1,10 @@
 """Andersson and Lindholm's experiment: Swedish males aged 0-100, 60 years to fit and the next 10 to score.
 
-    python -m benchmarks.sweden                          their Table 1, on all 22 windows
-    python -m benchmarks.sweden --models smoothapc,lc    any other models, by their command-line names
-    python -m benchmarks.sweden --dimensions             the choice of factors and bases, on four windows
-
-Each window's result is kept under benchmarks/output/, so a run that was stopped goes on where it was.
-Delete that folder after changing a model.
+python -m benchmarks.sweden                          their Table 1, on all 22 windows
+python -m benchmarks.sweden --models smoothapc,lc    any other models, by their command-line names
+python -m benchmarks.sweden --dimensions             the choice of factors and bases, on four windows
 """
 
-import argparse
 import hashlib
 import sys
 import time
@@ -22,7 +18,6 @@ from benchmarks import harness
 from stackmort.catalogue import MODELS
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import StackmortError
 from stackmort.evaluation.scores import cell_scores
 from stackmort.models.baselines import LeeCarterPoisson
 from stackmort.models.classical.families import Plat
@@ -31,8 +26,10 @@ from stackmort.models.state_space import StateSpace
 FIRST_YEARS = range(1931, 1953)
 FITTED_YEARS, HORIZON = 60, 10
 
-#: The paper's four models, under the names of its published scores.
+#: The paper's four models, the first two by either inference, under the names of its published scores.
 PAPER: dict[str, MortalityModel] = {
+    "affine_svi": StateSpace(inference="svi"),
+    "radial_svi": StateSpace(emission="radial", inference="svi"),
     "affine": StateSpace(),
     "radial": StateSpace(emission="radial"),
     "lee_carter": LeeCarterPoisson(),
@@ -80,7 +77,7 @@ def summarise(name: str, results: Sequence[dict[str, Any]], published: pd.DataFr
     if published is not None:
         row["r2"] = r_squared(by_horizon, published)
         if name in PAPER:
-            theirs = published[name.removesuffix("_poisson")]
+            theirs = published[name.removesuffix("_poisson").removesuffix("_svi")]
             row |= {"paper": theirs.mean(), "paper_r2": r_squared(theirs, published)}
     seconds, converged = windows["seconds"], f"{windows['ok'].sum()}/{len(windows)}"
     return row | {"converged": converged, "median_s": seconds.median(), "slowest_s": seconds.max()}
@@ -93,17 +90,13 @@ def r_squared(by_horizon: pd.Series, published: pd.DataFrame) -> float:
 
 def main() -> None:
     known = {name: model() for name, model in MODELS.items()} | PAPER | VARIANTS
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = harness.parser(__doc__)
     parser.add_argument("--models", default=",".join(PAPER), help=f"any of {', '.join(known)}")
     parser.add_argument("--dimensions", action="store_true", help="compare numbers of factors and bases")
     parser.add_argument("--every", type=int, help="use every n-th window (1, or 7 with --dimensions)")
     parser.add_argument(
-        "--hmd", type=Path, default=harness.ROOT.parent / "shared/data/hmd", help="the folder of HMD files"
-    )
-    parser.add_argument(
         "--published",
         type=Path,
-        default=harness.ROOT.parent / "shared/reference/sweden-log-scores.csv",
         help="the authors' scores by first_year and horizon; without them there is no R squared",
     )
     options = parser.parse_args()
@@ -112,14 +105,11 @@ def main() -> None:
     models = DIMENSIONS if options.dimensions else {name: known[name] for name in options.models.split(",")}
     first_years = FIRST_YEARS[:: options.every or (7 if options.dimensions else 1)]
 
-    try:
-        data = harness.population(options.hmd, "SWE", "male")
-    except StackmortError as error:
-        parser.error(str(error))
+    data = harness.population(options.hmd, "SWE", "male")
     if data.years[-1] < (needed := first_years[-1] + FITTED_YEARS + HORIZON - 1):
         parser.error(f"The Swedish files end in {data.years[-1]}, and the last window needs {needed}.")
     data, published = data.sel(age=slice(0, 100)), None
-    if options.published.exists():
+    if options.published:
         scores = pd.read_csv(options.published)
         published = scores[scores["first_year"].isin(first_years)].groupby("horizon").mean()
 

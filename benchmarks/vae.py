@@ -1,18 +1,15 @@
 """Miyata and Matsuyama's experiments: both sexes, ages 0-99, 1961-2000 to fit and 2001-2018 to score.
 
-    python -m benchmarks.vae countries     VAELC() against Lee-Carter in six countries, ten seeds each
-    python -m benchmarks.vae selection     Japan and the USA, with the settings chosen on 1996-2000
-    python -m benchmarks.vae widths        the sweep over widths, for Japan and the USA
-    python -m benchmarks.vae long          fifty years on from 2018, for Japan and the USA
-    python -m benchmarks.vae defaults      the defaults against other settings, on years up to 2000 only
-
-Each result is kept under benchmarks/output/, so a run that was stopped goes on where it was.
-Delete that folder after changing a model.
+python -m benchmarks.vae countries     VAELC() against Lee-Carter, with the coverage of its intervals
+python -m benchmarks.vae paper         VAELC.paper() and the paper's 50-1-3, for Japan
+python -m benchmarks.vae selection     Japan and the USA, with the settings chosen on 1996-2000
+python -m benchmarks.vae long          fifty years on from 2018, for Japan and the USA
+python -m benchmarks.vae defaults      the defaults against other settings, on years up to 2000 only
 """
 
-import argparse
 import hashlib
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,16 +24,13 @@ from benchmarks import harness
 from stackmort.actuarial import life_expectancy
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import StackmortError
+from stackmort.errors import StackmortWarning
 from stackmort.evaluation.scores import score
 from stackmort.models.baselines import LeeCarterSVD
 from stackmort.models.vae import VAELC, VAESelection
-from stackmort.models.vae.selection import fit_seeds, squared_error
+from stackmort.models.vae.selection import squared_error
 
 COUNTRIES = ("JPN", "USA", "FRATNP", "GBR_NP", "SWE", "BEL")
-SEEDS = list(range(1, 11))
-WIDTHS = ((10, 10), (20, 20), (30, 30), (40, 40), (50, 50), (50, 3))
-TANH_ONLY = VAELC(encoder_width=50, decoder_width=3, linear_path=False)
 Row = dict[str, Any]
 
 
@@ -46,11 +40,10 @@ class Study:
 
     hmd: Path
     chosen: tuple[str, ...] = ()
+    seeds: int = 3
 
     def data(self, country: str, first: int = 1961, last: int = 2018) -> MortalityData:
-        return harness.population(self.hmd, country, "total").sel(
-            age=slice(0, 99), year=list(range(first, last + 1))
-        )
+        return harness.population(self.hmd, country, "total").sel(age=slice(0, 99), year=slice(first, last))
 
     def kept(self, work: Callable[..., Row], model: MortalityModel, data: MortalityData, *more: int) -> Row:
         """The result of ``work(model, data, *more)``, computed only once."""
@@ -61,6 +54,19 @@ class Study:
     def lee_carter(self, data: MortalityData, origin: int = 2000) -> float:
         return self.kept(single, LeeCarterSVD(), data, origin, 1)["mse"]
 
+    def over_seeds(self, model: MortalityModel, data: MortalityData) -> Row:
+        fits = pd.DataFrame([self.kept(single, model, data, 2000, seed + 1) for seed in range(self.seeds)])
+        return {
+            "median": fits["mse"].median(),
+            "least": fits["mse"].min(),
+            "most": fits["mse"].max(),
+            "cover80": fits["cover80"].mean(),
+            "cover95": fits["cover95"].mean(),
+            "least_cover95": fits["cover95"].min(),
+            "converged": f"{fits['ok'].sum()}/{len(fits)}",
+            "median_s": fits["seconds"].median(),
+        }
+
 
 def single(model: MortalityModel, data: MortalityData, origin: int, seed: int) -> Row:
     began = time.process_time()
@@ -68,18 +74,11 @@ def single(model: MortalityModel, data: MortalityData, origin: int, seed: int) -
     seconds = time.process_time() - began
     return {
         "mse": squared_error(fit, data),
-        "cover95": score(fit.forecast(int(data.years[-1]) - origin, draws=500), data)["cover95"],
+        **score(fit.forecast(int(data.years[-1]) - origin, draws=300), data)[["cover80", "cover95"]],
         "seconds": seconds,
         "ok": fit.diagnostics.ok,
         **fit.diagnostics.figures,
     }
-
-
-def batch(model: VAELC, data: MortalityData) -> Row:
-    fits = fit_seeds(model, data.sel(year=slice(None, 2000)), SEEDS)
-    errors = [squared_error(fit, data) for fit in fits]
-    converged = sum(fit.diagnostics.ok for fit in fits)
-    return {"median": np.median(errors), "least": min(errors), "most": max(errors), "converged": converged}
 
 
 def outlook(model: MortalityModel, data: MortalityData) -> Row:
@@ -101,46 +100,35 @@ def outlook(model: MortalityModel, data: MortalityData) -> Row:
 def countries(study: Study) -> Iterator[Row]:
     for country in study.chosen or COUNTRIES:
         data = study.data(country)
-        fits = pd.DataFrame([study.kept(single, VAELC(), data, 2000, seed) for seed in SEEDS])
-        yield {
-            "country": country,
-            "lee_carter": study.lee_carter(data),
-            "median": fits["mse"].median(),
-            "least": fits["mse"].min(),
-            "most": fits["mse"].max(),
-            "cover95": fits["cover95"].median(),
-            "converged": fits["ok"].sum(),
-            "tanh_only": study.kept(batch, TANH_ONLY, data)["median"],
-            "median_s": fits["seconds"].median(),
-            "slowest_s": fits["seconds"].max(),
-        }
+        head = {"country": country, "last_year": data.years[-1], "lee_carter": study.lee_carter(data)}
+        yield head | study.over_seeds(VAELC(), data)
+
+
+def paper(study: Study) -> Iterator[Row]:
+    for country in study.chosen or COUNTRIES[:1]:
+        data = study.data(country)
+        for model in (VAELC.paper(decoder_width=3), VAELC.paper()):
+            head = {"country": country, "lee_carter": study.lee_carter(data), "model": describe(model)}
+            yield head | study.over_seeds(model, data)
 
 
 def selection(study: Study) -> Iterator[Row]:
     for country in study.chosen or COUNTRIES[:2]:
         data = study.data(country)
-        found = study.kept(single, VAELC(selection=VAESelection()), data, 2000, 1)
+        result = study.kept(single, VAELC(selection=VAESelection()), data, 2000, 1)
         chosen = VAELC(
-            encoder_width=int(found["encoder_width"]),
-            decoder_width=int(found["decoder_width"]),
-            flexibility=found["flexibility"],
+            encoder_width=int(result["encoder_width"]),
+            decoder_width=int(result["decoder_width"]),
+            flexibility=result["flexibility"],
         )
         head = {"country": country, "lee_carter": study.lee_carter(data), "chosen": describe(chosen)}
-        yield head | study.kept(batch, chosen, data) | {"seconds": found["seconds"]}
-
-
-def widths(study: Study) -> Iterator[Row]:
-    for country in study.chosen or COUNTRIES[:2]:
-        data = study.data(country)
-        for encoder, decoder in WIDTHS:
-            model = VAELC(encoder_width=encoder, decoder_width=decoder)
-            yield {"country": country, "model": describe(model), **study.kept(batch, model, data)}
+        yield head | study.over_seeds(chosen, data) | {"seconds": result["seconds"]}
 
 
 def long(study: Study) -> Iterator[Row]:
     for country in study.chosen or COUNTRIES[:2]:
         data = study.data(country)
-        for model in (LeeCarterSVD(), VAELC(), VAELC(encoder_width=50, decoder_width=3), TANH_ONLY):
+        for model in (LeeCarterSVD(), VAELC(), VAELC.paper()):
             yield {"country": country, "model": describe(model), **study.kept(outlook, model, data)}
 
 
@@ -153,7 +141,7 @@ def defaults(study: Study) -> Iterator[Row]:
         *models,
         VAELC(encoder_width=30, decoder_width=30),
         VAELC(encoder_width=50, decoder_width=3),
-        TANH_ONLY,
+        VAELC(encoder_width=50, decoder_width=3, linear_path=False),
     ]:
         ratios = np.array(
             [study.kept(single, model, *case, 1)["mse"] / study.lee_carter(*case) for case in cases]
@@ -176,20 +164,17 @@ def describe(model: MortalityModel) -> str:
 
 
 def main() -> None:
-    experiments = {each.__name__: each for each in (countries, selection, widths, long, defaults)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    experiments = {run.__name__: run for run in (countries, paper, selection, long, defaults)}
+    parser = harness.parser(__doc__)
     parser.add_argument("experiment", nargs="?", default="countries", choices=list(experiments))
-    parser.add_argument(
-        "--hmd", type=Path, default=harness.ROOT.parent / "shared/data/hmd", help="the folder of HMD files"
-    )
+    parser.add_argument("--seeds", type=int, default=3, help="how many")
     parser.add_argument(
         "--countries", nargs="+", default=(), help="HMD codes, for any experiment but defaults"
     )
     options = parser.parse_args()
-    try:
-        table = pd.DataFrame(experiments[options.experiment](Study(options.hmd, tuple(options.countries))))
-    except StackmortError as error:
-        parser.error(str(error))
+    warnings.simplefilter("ignore", StackmortWarning)  # the tables count the fits that did not converge
+    study = Study(options.hmd, tuple(options.countries), options.seeds)
+    table = pd.DataFrame(experiments[options.experiment](study))
     print(table.to_string(index=False, float_format="{:.3f}".format))
 
 

@@ -2,5 +2,6 @@
 
 from stackmort.models.panel.deep import DeepLC
 from stackmort.models.panel.factors import ACF, CAE
+from stackmort.models.panel.model import PanelModel
 
-__all__ = ["ACF", "CAE", "DeepLC"]
+__all__ = ["ACF", "CAE", "DeepLC", "PanelModel"]

@@ -34,7 +34,7 @@ def by_backprop(tables: Array, terms: Sequence[Term], seed: int, *, ridge: bool)
             for term, (rows, _) in enumerate(terms)
         ]
         indexes = [torch.zeros(int(rows.max()) + 1, years, dtype=torch.float32) for _, rows in terms]
-        optimiser = torch.optim.RMSprop([each.requires_grad_() for each in loadings + indexes], alpha=0.9)
+        optimiser = torch.optim.RMSprop([table.requires_grad_() for table in loadings + indexes], alpha=0.9)
         for step in range(STEPS):
             checkpoint()
             optimiser.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / STEPS) ** 2
@@ -52,5 +52,5 @@ def by_backprop(tables: Array, terms: Sequence[Term], seed: int, *, ridge: bool)
             optimiser.step()
             if step % 50 == 49:
                 advance()
-        found = [each.detach().numpy().astype(float) for each in loadings + indexes]
-    return list(zip(found[: len(terms)], found[len(terms) :], strict=True))
+        trained = [table.detach().numpy().astype(float) for table in loadings + indexes]
+    return list(zip(trained[: len(terms)], trained[len(terms) :], strict=True))

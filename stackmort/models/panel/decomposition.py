@@ -70,7 +70,7 @@ def by_gaussian_rates(tables: Array, loadings: Array, *, fixed: bool) -> list[Fa
     Each sweep takes a Gauss-Newton step in the indexes, and then in the loadings and levels.
     """
     start = [given_loadings(table, loadings) for table in tables]
-    level, indexes = np.array([each.level for each in start]), np.nan_to_num([each.indexes for each in start])
+    level, indexes = np.array([fit.level for fit in start]), np.nan_to_num([fit.indexes for fit in start])
     known, rates = np.isfinite(tables), np.nan_to_num(np.exp(tables))
 
     def linearised() -> tuple[Array, Array, float]:
@@ -98,4 +98,4 @@ def by_gaussian_rates(tables: Array, loadings: Array, *, fixed: bool) -> list[Fa
             break
         loss = now
     indexes = np.where(known[:, :1], indexes, np.nan)
-    return [Factors(own, loadings, index, converged) for own, index in zip(level, indexes, strict=True)]
+    return [Factors(row, loadings, index, converged) for row, index in zip(level, indexes, strict=True)]

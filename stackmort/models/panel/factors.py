@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.core.likelihood import Array
+from stackmort.core.optional import require_torch
 from stackmort.errors import require_choice, require_integer
 from stackmort.models.panel.decomposition import Factors, by_gaussian_rates, by_svd, given_loadings
 from stackmort.models.panel.groups import GroupedModel, Paths, walk_through
@@ -54,11 +55,9 @@ class ACF(GroupedModel):
     ) -> list[Factors]:
         if self.method == "svd":
             return pooled
-        from stackmort.models.panel.backprop import by_backprop
-
-        each = np.arange(len(tables))
-        terms = [(membership, membership), (each, each)][: 1 if self.own == "none" else 2]
-        loadings, indexes = by_backprop(tables, terms, seed, ridge=len(terms) == 2)[0]
+        alone = np.arange(len(tables))
+        terms = [(membership, membership), (alone, alone)][: 1 if self.own == "none" else 2]
+        loadings, indexes = _by_backprop(tables, terms, seed, ridge=len(terms) == 2)[0]
         shared = []
         for svd, loading, index in zip(pooled, loadings, indexes, strict=True):
             index, length = np.where(np.isfinite(svd.indexes), index, np.nan), np.linalg.norm(loading)
@@ -68,13 +67,15 @@ class ACF(GroupedModel):
     def _paths(self, table: Array, group: Factors, drift: Array) -> Paths:
         if self.own == "none":
             return Paths(group, drift, np.ones(1))
-        own = by_svd(table - group.loadings.T @ group.indexes, 1)
+        specific = by_svd(table - group.loadings.T @ group.indexes, 1)
         both = Factors(
-            own.level, np.vstack([group.loadings, own.loadings]), np.vstack([group.indexes, own.indexes])
+            specific.level,
+            np.vstack([group.loadings, specific.loadings]),
+            np.vstack([group.indexes, specific.indexes]),
         )
-        index, years = own.indexes[0], np.arange(table.shape[1])
+        index, years = specific.indexes[0], np.arange(table.shape[1])
         if self.own == "walk":
-            return Paths(both, np.append(drift, walk_through(own.indexes, years, years)[1]), np.ones(2))
+            return Paths(both, np.append(drift, walk_through(specific.indexes, years, years)[1]), np.ones(2))
         pairs = np.isfinite(index[1:] * index[:-1])
         before, after = index[:-1][pairs], index[1:][pairs]
         persistence = np.clip(before @ after / max(before @ before, 1e-12), 0, _MOST_PERSISTENCE)
@@ -130,16 +131,14 @@ class CAE(GroupedModel):
                 by_gaussian_rates(tables[membership == group], svd.loadings, fixed=False)[0]
                 for group, svd in enumerate(pooled)
             ]
-            found = [(fit.loadings, fit.converged) for fit in fits]
+            by_group = [(fit.loadings, fit.converged) for fit in fits]
         else:
-            from stackmort.models.panel.backprop import by_backprop
-
-            terms = by_backprop(
+            terms = _by_backprop(
                 tables, [(membership, np.arange(len(tables)))] * self.terms, seed, ridge=False
             )
-            found = [(loadings, True) for loadings in np.stack([each for each, _ in terms], axis=1)]
+            by_group = [(loadings, True) for loadings in np.stack([term[0] for term in terms], axis=1)]
         shared = []
-        for svd, (loadings, converged) in zip(pooled, found, strict=True):
+        for svd, (loadings, converged) in zip(pooled, by_group, strict=True):
             group = given_loadings(
                 svd.log_rates, loadings / np.linalg.norm(loadings, axis=1, keepdims=True).clip(1e-12)
             )
@@ -148,8 +147,17 @@ class CAE(GroupedModel):
 
     def _paths(self, table: Array, group: Factors, drift: Array) -> Paths:
         if self.method == "gaussian":
-            own = by_gaussian_rates(table[None], group.loadings, fixed=True)[0]
+            specific = by_gaussian_rates(table[None], group.loadings, fixed=True)[0]
         else:
-            own = given_loadings(table, group.loadings)
+            specific = given_loadings(table, group.loadings)
         years = np.arange(table.shape[1])
-        return Paths(own, walk_through(own.indexes, years, years)[1], np.ones(self.terms))
+        return Paths(specific, walk_through(specific.indexes, years, years)[1], np.ones(self.terms))
+
+
+def _by_backprop(
+    tables: Array, terms: list[tuple[NDArray[np.intp], NDArray[np.intp]]], seed: int, *, ridge: bool
+) -> list[tuple[Array, Array]]:
+    require_torch("method='backprop'")
+    from stackmort.models.panel.backprop import by_backprop
+
+    return by_backprop(tables, terms, seed, ridge=ridge)

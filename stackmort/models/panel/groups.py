@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from stackmort.core.diagnostics import Diagnostics
@@ -13,8 +14,8 @@ from stackmort.core.likelihood import Array
 from stackmort.data.panel import Key
 from stackmort.errors import InputError, require_choice
 from stackmort.models.panel.decomposition import MAX_SWEEPS, Factors, by_svd, common_table
-from stackmort.models.panel.model import Estimates, PanelModel
-from stackmort.models.panel.populations import Populations
+from stackmort.models.panel.model import PanelModel
+from stackmort.models.panel.populations import Populations, candidates
 from stackmort.models.panel.tables import log_rate_tables
 from stackmort.models.panel.trend import DISPERSION, Trend, common_trend
 
@@ -69,7 +70,7 @@ class GroupedModel(PanelModel):
     def _shared_terms(self) -> int:
         return 1
 
-    def _learn(self, populations: Populations, seed: int, *, trial: bool) -> _Groups:
+    def learn(self, populations: Populations, seed: int) -> _Groups:
         labels = [
             tuple(dict(zip(_LABELS, (region, *key), strict=True))[label] for label in self.group_by)
             for region, key in zip(populations.regions, populations.keys, strict=True)
@@ -88,36 +89,37 @@ class GroupedModel(PanelModel):
         factors = self._shared(tables, membership, pooled, seed)
         return _Groups(populations.keys, populations.years, trend, membership, factors)
 
-    def _describe(self, common: _Groups, own: Populations, key: Key | None) -> Estimates:
-        tables, expected = log_rate_tables(own, common.trend)
-        same_sex = [each for each in common.keys if each[1] == own.keys[0][1]]
-        rows = [common.keys.index(each) for each in ([key] if key else same_sex or common.keys)]
+    def describe(
+        self, common: _Groups, population: Populations, key: Key | None
+    ) -> tuple[xr.Dataset, Diagnostics]:
+        tables, expected = log_rate_tables(population, common.trend)
+        rows = candidates(common.keys, population, key)
         groups = {}
         for number in np.unique(common.membership[rows]):
             group = common.factors[number]
-            indexes, drift = walk_through(group.indexes, common.years, own.years)
+            indexes, drift = walk_through(group.indexes, common.years, population.years)
             groups[number] = Factors(group.level, group.loadings, indexes, group.converged), drift
-        # A stranger joins the group whose rates have been nearest to its own.
+        # A stranger joins the group whose rates have been nearest to its population.
         number = min(
-            groups, key=lambda each: np.nansum(expected[0] * (tables[0] - groups[each][0].log_rates) ** 2)
+            groups, key=lambda group: np.nansum(expected[0] * (tables[0] - groups[group][0].log_rates) ** 2)
         )
         paths = self._paths(tables[0], *groups[number])
-        found, known = paths.factors, np.isfinite(paths.factors.indexes)
+        factors, known = paths.factors, np.isfinite(paths.factors.indexes)
 
-        indexes = walk_through(found.indexes, own.years, own.years)[0]
+        indexes = walk_through(factors.indexes, population.years, population.years)[0]
         for term in np.flatnonzero(paths.persistence < 1):
             last = np.flatnonzero(known[term])[-1]
             indexes[term, last:] = indexes[term, last] * paths.persistence[term] ** np.arange(
-                own.years.size - last
+                population.years.size - last
             )
         # The Poisson error in each age's level, in the last index, and in a drift between two such indexes.
-        in_last_year = expected[0][:, own.known_years[0]][:, -1].sum()
+        in_last_year = expected[0][:, population.known_years[0]][:, -1].sum()
         start_variance = 1 / (expected[0].sum(axis=1) + 10) + 1 / (in_last_year + 10)
         drift_sd = np.sqrt(2 / (in_last_year + 10)) / (known[0].sum() - 1)
         variables: dict[str, tuple[tuple[str, ...], Any]] = {
-            "log_rate": (("age", "year"), found.level[:, None] + found.loadings.T @ indexes),
-            "age_level": (("age",), found.level),
-            "loading": (("factor", "age"), found.loadings),
+            "log_rate": (("age", "year"), factors.level[:, None] + factors.loadings.T @ indexes),
+            "age_level": (("age",), factors.level),
+            "loading": (("factor", "age"), factors.loadings),
             "period": (("factor", "year"), indexes),
             "period_drift": (("factor",), paths.drift),
             "persistence": (("factor",), paths.persistence),
@@ -127,18 +129,18 @@ class GroupedModel(PanelModel):
         }
         coords = {
             "factor": np.arange(1, len(indexes) + 1),
-            "population": [" ".join(each) for each in common.keys],
+            "population": list(map(" ".join, common.keys)),
         }
         problem = f"Its loss was still falling after {MAX_SWEEPS:,} sweeps. Use method='svd'."
-        converged = found.converged and groups[number][0].converged
-        return Estimates(variables, Diagnostics(problems=() if converged else (problem,)), coords)
+        converged = factors.converged and groups[number][0].converged
+        return xr.Dataset(variables, coords), Diagnostics(problems=() if converged else (problem,))
 
-    def _project(self, found: Mapping[str, Array], own: Populations, horizon: int) -> Array:
+    def project(self, estimates: Mapping[str, Array], population: Populations, horizon: int) -> Array:
         ahead = np.arange(1, horizon + 1)
-        indexes = found["period"][:, -1:] * found["persistence"][:, None] ** ahead + np.outer(
-            found["period_drift"], ahead
+        indexes = estimates["period"][:, -1:] * estimates["persistence"][:, None] ** ahead + np.outer(
+            estimates["period_drift"], ahead
         )
-        return found["age_level"][:, None] + found["loading"].T @ indexes
+        return estimates["age_level"][:, None] + estimates["loading"].T @ indexes
 
 
 def walk_through(indexes: Array, years: NDArray[np.int64], wanted: NDArray[np.int64]) -> tuple[Array, Array]:

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from stackmort.core.likelihood import Array
+from stackmort.core.spread import age_correlation
 from stackmort.errors import FitError
-from stackmort.models.panel.populations import Populations
-from stackmort.models.panel.spread import NOISE_SD, age_correlation
+from stackmort.models.panel.populations import NOISE_SD, Populations
 
 #: The cost is cubic in this number of cells, which are those of the latest years.
 MOST_CELLS = 1200
@@ -27,7 +27,7 @@ COHORT_LIKENESS, COHORT_PERSISTENCE, DRIFT_PERSISTENCE = 0.7, 0.98, 0.9
 
 
 @dataclass(frozen=True)
-class JumpOff:
+class Correction:
     """The correction in the fitted years, and its lasting parts as they stand in the last of them."""
 
     fitted: Array
@@ -38,17 +38,17 @@ class JumpOff:
     cohort_effect: Array
 
     @classmethod
-    def none(cls, own: Populations) -> "JumpOff":
-        return cls(np.zeros(own.deaths[0].shape), *np.zeros((4, own.ages.size)))
+    def none(cls, population: Populations) -> "Correction":
+        return cls(np.zeros(population.deaths[0].shape), *np.zeros((4, population.ages.size)))
 
 
-def correct(own: Populations, log_rates: Array, *, stranger: bool) -> JumpOff:
+def correct(population: Populations, log_rates: Array, *, stranger: bool) -> Correction:
     """Condition on one population's deaths, given the network's `log_rates` by (age, year)."""
-    used = np.flatnonzero(own.known_years[0])[-max(3, MOST_CELLS // own.ages.size) :]
-    time = own.years - own.years[-1]
-    prior = _prior(tuple(own.middles), tuple(own.widths == 1), tuple(time[used]), stranger)
-    expected = (own.exposure[0] * np.exp(log_rates))[:, used]
-    pull, root, factor = _laplace(prior.covariance, own.deaths[0][:, used].ravel(), expected.ravel())
+    used = np.flatnonzero(population.known_years[0])[-max(3, MOST_CELLS // population.ages.size) :]
+    time = population.years - population.years[-1]
+    prior = _prior(tuple(population.middles), tuple(population.widths == 1), tuple(time[used]), stranger)
+    expected = (population.exposure[0] * np.exp(log_rates))[:, used]
+    pull, root, factor = _laplace(prior.covariance, population.deaths[0][:, used].ravel(), expected.ravel())
     pull = pull.reshape(expected.shape)
 
     *lasting, shock = prior.parts(time)
@@ -57,7 +57,7 @@ def correct(own: Populations, log_rates: Array, *, stranger: bool) -> JumpOff:
     reach = sum(np.kron(by_age, by_year[-1:]) for by_age, by_year in lasting) + prior.cohorts(0)
     explained = solve_triangular(factor, (reach * root).T, lower=True, check_finite=False)
     variance = prior.last_variance() - (explained**2).sum(axis=0)
-    return JumpOff(
+    return Correction(
         fitted=levels + cohorts + shock[0] @ pull @ shock[1].T,
         level=np.asarray(levels)[:, -1],
         level_sd=np.sqrt(np.maximum(variance, 0)),
@@ -83,8 +83,8 @@ class _Prior:
         self.ages, self.single, self.time = ages, single, time
         self.size = np.interp(ages, [35, 55], [2, 1])
         smooth = np.outer(self.size, self.size) * age_correlation(ages, 0.3, 12)
-        own = np.diag(self.size**2) + np.outer(self.size, self.size) * age_correlation(ages, 0, 4)
-        self.level = LEVEL[stranger] ** 2 * age_correlation(ages, 0.5, 25) + AGE_OWN[stranger] ** 2 * own
+        local = np.diag(self.size**2) + np.outer(self.size, self.size) * age_correlation(ages, 0, 4)
+        self.level = LEVEL[stranger] ** 2 * age_correlation(ages, 0.5, 25) + AGE_OWN[stranger] ** 2 * local
         self.drift, self.smooth = DRIFT[stranger] ** 2 * smooth, smooth
         covariance = np.stack([self.cohorts(year) for year in time], axis=1).reshape(
             ages.size * time.size, -1

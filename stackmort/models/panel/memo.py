@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stackmort.core.parallel import checkpoint
+from stackmort.core.parallel import holding
 
 Result = TypeVar("Result")
 
@@ -34,21 +34,17 @@ class Memo:
             self._entries.move_to_end(key)
             if len(self._entries) > self._size:
                 self._entries.popitem(last=False)
-        while not entry.lock.acquire(timeout=0.2):
-            checkpoint()
-        try:
+        with holding(entry.lock):
             if entry.result is None:
                 entry.result = compute()
             return entry.result
-        finally:
-            entry.lock.release()
 
     def clear(self) -> None:
         with self._lock:
             self._entries.clear()
 
 
-#: The largest entries are networks' tables, of 3 MB for 76 populations, 100 ages and 50 years.
+#: The largest entries are networks' tables, of up to 5 MB for 76 populations, 100 ages and 50 years.
 MEMO = Memo(128)
 
 

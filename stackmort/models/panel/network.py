@@ -11,20 +11,22 @@ from torch import Tensor, nn
 from stackmort.core.parallel import checkpoint
 from stackmort.core.torch_runtime import isolated_torch
 from stackmort.models.panel.populations import Populations
-from stackmort.models.panel.surfaces import YEARS_AHEAD, Settings, Surfaces, credible
-from stackmort.models.panel.trend import DISPERSION, common_trend
+from stackmort.models.panel.surfaces import Settings, Surfaces
+from stackmort.models.panel.targets import Departures, ScaledLogRates
 
 WIDTH, EMBEDDING, DROPOUT, VALIDATION_SHARE = 128, 5, 0.05, 0.05
 BATCH, FEWEST_STEPS, LEARNING_RATE = 1024, 16, 0.01
-#: The size of a typical departure from the common trend, which the network's output is a multiple of.
-OUTPUT_SCALE = 0.2
-YEAR_SCALE = 25
-#: Training multiplies matrices in half the time where the processor has bfloat16. Forecasts never use it.
+#: The paper trains by Adam with the defaults of Keras.
+PAPER_LEARNING_RATE, PAPER_EPSILON = 0.001, 1e-7
+#: At that rate, a table much smaller than the paper's would hardly be learned in as many epochs.
+PAPER_FEWEST_STEPS = 80
+#: Our training multiplies matrices in half the time where the processor has bfloat16. The paper's training
+#: and the forecasts never use it.
 HALF_PRECISION = bool(getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)())
 
 
 class Network(nn.Module):
-    """From the year and embeddings of age, country and sex to a departure from the common trend."""
+    """From the year and embeddings of age, country and sex to one number, which a `Target` reads."""
 
     def __init__(self, settings: Settings, sizes: list[int]) -> None:
         super().__init__()
@@ -42,7 +44,20 @@ class Network(nn.Module):
         nn.init.zeros_(self.output.bias)
         # Drawing a dropout mask costs more than the layer it follows, so masks are cut from one long draw.
         masks = (torch.rand(2 * BATCH * WIDTH) >= DROPOUT) / (1 - DROPOUT)
-        self.masks = masks.to(torch.bfloat16 if HALF_PRECISION else torch.float32)
+        self.half_precision = HALF_PRECISION and not settings.paper
+        self.masks = masks.to(torch.bfloat16 if self.half_precision else torch.float32)
+        if settings.paper:
+            self._start_as_keras_does()
+
+    def _start_as_keras_does(self) -> None:
+        for table in self.embeddings:
+            nn.init.uniform_(table, -0.05, 0.05)
+        for layer in self.modules():
+            if isinstance(layer, nn.Linear):
+                nn.init.xavier_uniform_(layer.weight)
+                nn.init.zeros_(layer.bias)
+            elif isinstance(layer, nn.BatchNorm1d):
+                layer.momentum, layer.eps = 0.01, 1e-3
 
     def forward(self, year: Tensor, labels: Tensor) -> Tensor:
         embedded = (
@@ -56,7 +71,7 @@ class Network(nn.Module):
             if self.training:
                 start = int(torch.randint(len(self.masks) - values.numel(), ()))
                 values = values * self.masks[start : start + values.numel()].view_as(values)
-        return OUTPUT_SCALE * self.output(values)[:, 0].float()
+        return self.output(values)[:, 0].float()
 
     def _activate(self, values: Tensor) -> Tensor:
         if self.settings.activation == "relu":
@@ -70,64 +85,40 @@ class Network(nn.Module):
             return torch.cat([self(*piece) for piece in pieces])
 
 
-class Cells:
-    """Every (population, age, year) up to `YEARS_AHEAD` after the data, as the network's inputs."""
-
-    def __init__(self, populations: Populations) -> None:
-        years = np.arange(populations.years[0], populations.years[-1] + 1 + YEARS_AHEAD)
-        self.shape = (len(populations), populations.ages.size, years.size)
-        row, age, year = np.indices(self.shape).reshape(3, -1)
-        country, sex = (
-            np.unique(part, return_inverse=True)[1] for part in zip(*populations.keys, strict=True)
-        )
-        self.labels = torch.tensor(np.array([age, country[row], sex[row]]))
-        self.year = torch.tensor((years[year] - populations.years.mean()) / YEAR_SCALE, dtype=torch.float32)
-
-        self.trend = common_trend(populations)
-        self.baseline = self.trend.log_rates(years)
-        future = ((0, 0), (0, 0), (0, YEARS_AHEAD))
-        self.deaths = torch.tensor(np.pad(populations.deaths, future).ravel(), dtype=torch.float32)
-        expected = np.pad(populations.exposure, future) * np.exp(self.baseline)
-        self.expected = torch.tensor(expected.ravel(), dtype=torch.float32)
-        self.observed = self.expected.nonzero()[:, 0]
-
-    def deviance(self, departure: Tensor, cells: Tensor) -> Tensor:
-        """The mean negative binomial deviance, which for many deaths is a squared error of the log rate."""
-        deaths, mean = self.deaths[cells], self.expected[cells] * departure.exp()
-        own = deaths * (deaths.clamp(min=1e-9) / mean).log()
-        return 2 * (own - (deaths + DISPERSION) * ((deaths - mean) / (mean + DISPERSION)).log1p()).mean()
-
-
 def train(populations: Populations, settings: Settings, seed: int, advance: Callable[[], None]) -> Surfaces:
     """Train one network, and keep the epoch that did best on a random 5% of the cells."""
     with isolated_torch(seed):
-        cells = Cells(populations)
-        network = Network(settings, (cells.labels.amax(dim=1) + 1).tolist()).float()
-        shuffled = cells.observed[torch.randperm(len(cells.observed))]
+        target = ScaledLogRates(populations) if settings.paper else Departures(populations)
+        network = Network(settings, (target.labels.amax(dim=1) + 1).tolist()).float()
+        shuffled = target.observed[torch.randperm(len(target.observed))]
         held_out, training = shuffled.tensor_split([math.ceil(VALIDATION_SHARE * len(shuffled))])
-        steps = max(FEWEST_STEPS, math.ceil(len(training) / BATCH))
+        fewest = PAPER_FEWEST_STEPS if settings.paper else FEWEST_STEPS
+        steps = max(fewest, math.ceil(len(training) / BATCH))
         # A table too small to fill an epoch's batches is gone through several times.
         training = training.repeat(math.ceil(steps * 64 / len(training)))
-        optimiser = torch.optim.Adam(network.parameters(), fused=True)
+        optimiser = torch.optim.Adam(
+            network.parameters(), eps=PAPER_EPSILON if settings.paper else 1e-8, fused=True
+        )
         best, losses = deepcopy(network.state_dict()), []
         for epoch in range(settings.epochs):
             network.train()
             for step, batch in enumerate(training[torch.randperm(len(training))].tensor_split(steps)):
                 checkpoint()
                 done = (epoch + (step + 0.5) / steps) / settings.epochs
-                optimiser.param_groups[0]["lr"] = LEARNING_RATE * min(done / 0.05, (1 - done) / 0.95)
+                ours = LEARNING_RATE * min(done / 0.05, (1 - done) / 0.95)
+                optimiser.param_groups[0]["lr"] = PAPER_LEARNING_RATE if settings.paper else ours
                 optimiser.zero_grad()
-                with torch.autocast("cpu", torch.bfloat16, enabled=HALF_PRECISION):
-                    departure = network(cells.year[batch], cells.labels[:, batch])
-                cells.deviance(departure, batch).backward()
+                with torch.autocast("cpu", torch.bfloat16, enabled=network.half_precision):
+                    output = network(target.year[batch], target.labels[:, batch])
+                target.loss(output, batch).backward()
                 optimiser.step()
-            departure = network.predict(cells.year[held_out], cells.labels[:, held_out])
-            losses.append(cells.deviance(departure, held_out).nan_to_num(math.inf).item())
+            output = network.predict(target.year[held_out], target.labels[:, held_out])
+            losses.append(target.loss(output, held_out).nan_to_num(math.inf).item())
             if losses[-1] == min(losses):
                 best = deepcopy(network.state_dict())
             advance()
         network.load_state_dict(best)
-        departures = network.predict(cells.year, cells.labels).numpy().reshape(cells.shape)
+        outputs = network.predict(target.year, target.labels).numpy().reshape(target.shape)
         embeddings = tuple(table.detach().numpy().astype(float) for table in network.embeddings)
-    log_rates = (cells.baseline + credible(departures, populations)).astype(np.float32)
-    return Surfaces(log_rates, cells.trend, embeddings, int(np.argmin(losses)) + 1, min(losses))
+    log_rates = target.log_rates(outputs).astype(np.float32)
+    return Surfaces(log_rates, target.trend, embeddings, int(np.argmin(losses)) + 1, min(losses))

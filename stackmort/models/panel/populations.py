@@ -9,12 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.core.likelihood import Array
+from stackmort.core.spread import typical_ages
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key
 from stackmort.models.panel.memo import fingerprint
 
 #: A population with fewer years than this teaches the others nothing.
 FEWEST_YEARS = 3
+#: How far a cell's log rate strays from the surface that a model describes.
+NOISE_SD = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +37,16 @@ class Populations:
     exposure: Array
 
     @classmethod
-    def of(cls, found: Mapping[Key, MortalityData], regions: Mapping[str, str], like: MortalityData) -> Self:
+    def of(cls, by_key: Mapping[Key, MortalityData], regions: Mapping[str, str], like: MortalityData) -> Self:
         """Gather populations, with their ages summed into the intervals of `like`. See `age_sums`."""
-        keys = tuple(sorted(found))
+        keys = tuple(sorted(by_key))
         years = np.arange(
-            min(data.years[0] for data in found.values()), max(data.years[-1] for data in found.values()) + 1
+            min(data.years[0] for data in by_key.values()),
+            max(data.years[-1] for data in by_key.values()) + 1,
         )
         deaths, exposure = np.zeros((2, len(keys), like.ages.size, years.size))
         for row, key in enumerate(keys):
-            data, columns = found[key], found[key].years - years[0]
+            data, columns = by_key[key], by_key[key].years - years[0]
             sums, tables = age_sums(data, like), np.array([data.deaths.values, data.exposure.values])
             totals = sums @ np.nan_to_num(tables)
             whole = (sums @ np.isnan(tables).any(axis=0) == 0) & (totals[1] > 0)
@@ -70,7 +74,7 @@ class Populations:
     @property
     def middles(self) -> Array:
         """A typical age in each interval."""
-        return self.ages + np.where(np.isfinite(self.widths), self.widths - 1, 4) / 2
+        return typical_ages(self.ages, self.widths)
 
     def one(self, row: int) -> Self:
         return self._take(np.array([row]), np.full(self.years.size, True))
@@ -96,6 +100,12 @@ class Populations:
 def age_sums(data: MortalityData, like: MortalityData) -> Array:
     """The matrix that sums the ages of `data` into those of `like`. A row is zero if no sum gives it."""
     starts, ends = like.ages[:, None], (like.ages + like.age_widths)[:, None]
-    own_ends = data.ages + data.age_widths
-    exact = (data.ages == starts).any(axis=1) & (own_ends == ends).any(axis=1)
-    return ((data.ages >= starts) & (own_ends <= ends) & exact[:, None]).astype(float)
+    data_ends = data.ages + data.age_widths
+    exact = (data.ages == starts).any(axis=1) & (data_ends == ends).any(axis=1)
+    return ((data.ages >= starts) & (data_ends <= ends) & exact[:, None]).astype(float)
+
+
+def candidates(keys: tuple[Key, ...], population: Populations, key: Key | None) -> list[int]:
+    """The rows of `keys` that may describe a population: its own, or else those of its sex, or else all."""
+    same_sex = [other for other in keys if other[1] == population.keys[0][1]]
+    return [keys.index(other) for other in ([key] if key else same_sex or keys)]

@@ -54,7 +54,7 @@ class ReferencePanel(Options):
                 "A saved fit does not hold its reference panel, so its model cannot be fitted again as it "
                 "is. Give the panel again: dataclasses.replace(fit.model, reference=panel)."
             )
-        covered = {key: age_sums(each, data).any(axis=1) for key, each in self.panel.items()}
+        covered = {key: age_sums(other, data).any(axis=1) for key, other in self.panel.items()}
         suited = {key: self.panel[key] for key, ages in covered.items() if ages.all()}
         if not suited:
             missing = np.flatnonzero(~max(covered.values(), key=np.count_nonzero))[0]
@@ -91,14 +91,14 @@ class ReferencePanel(Options):
         return cut, tuple(notes)
 
 
-def find(own: Populations, among: Populations) -> Key | None:
-    """Which population has the same counts as `own`, whatever it is called. A few cells may be revised."""
-    _, ours, theirs = np.intersect1d(own.years, among.years, return_indices=True)
-    shared = (own.exposure[..., ours] > 0) & (among.exposure[..., theirs] > 0)
+def find(population: Populations, among: Populations) -> Key | None:
+    """Which population has the same counts as this one, whatever it is called. A few cells may be revised."""
+    _, ours, theirs = np.intersect1d(population.years, among.years, return_indices=True)
+    shared = (population.exposure[..., ours] > 0) & (among.exposure[..., theirs] > 0)
     same = shared.copy()
-    for mine, others in ((own.deaths, among.deaths), (own.exposure, among.exposure)):
+    for mine, others in ((population.deaths, among.deaths), (population.exposure, among.exposure)):
         same &= np.isclose(mine[..., ours], others[..., theirs], rtol=0.01, atol=0.5)
     share = same.sum(axis=(1, 2)) / np.maximum(shared.sum(axis=(1, 2)), 1)
-    if own.keys[0] in among.keys and share[among.keys.index(own.keys[0])] == share.max() >= 0.9:
-        return own.keys[0]
+    if population.keys[0] in among.keys and share[among.keys.index(population.keys[0])] == share.max() >= 0.9:
+        return population.keys[0]
     return among.keys[share.argmax()] if share.max() >= 0.9 else None

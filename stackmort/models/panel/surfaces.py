@@ -4,14 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import nnls
 
 from stackmort.core.likelihood import Array
 from stackmort.models.panel.populations import Populations
 from stackmort.models.panel.trend import DISPERSION, Trend, nearness
 
-#: How far a network is asked to extrapolate. After that, its slope gives way to the common drift.
-YEARS_AHEAD = 20
 _SLOPE_PERSISTENCE = 0.9
 #: Draws a blend towards equal weights. It is in units of deviance, which correlated cells make large.
 _BLEND_RIDGE = 300.0
@@ -28,18 +25,19 @@ class Settings:
     activation: str
     skip: bool
     epochs: int
+    paper: bool = False
 
 
 @dataclass(frozen=True)
 class Surfaces:
-    """A trained network's log rates by (population, age, year), up to `YEARS_AHEAD` after the data."""
+    """A trained network's log rates by (population, age, year), up to some years after the data."""
 
     log_rates: NDArray[np.float32]
     trend: Trend
     #: Of age, country and sex, each with a row for every label in sorted order.
     embeddings: tuple[Array, ...]
     best_epoch: int
-    validation_deviance: float
+    validation_loss: float
 
 
 def credible(departures: NDArray[np.float32], populations: Populations) -> Array:
@@ -67,18 +65,22 @@ def continued(log_rates: Array, drift: Array, columns: NDArray[np.int64]) -> Arr
     )
 
 
-def blend(own: Populations, candidates: Array) -> Array:
-    """Weights, positive and summing to one, that bring (candidate, age, year) log rates nearest to `own`.
+def blend(population: Populations, candidates: Array) -> Array:
+    """Weights, positive and summing to one, that bring (candidate, age, year) log rates nearest to these.
 
     The overall level is free, and recent years count most.
     """
-    known = own.exposure[0] > 0
+    from scipy.optimize import nnls
+
+    known = population.exposure[0] > 0
     average = candidates.mean(axis=0)
-    deaths, expected = own.deaths[0][known], (own.exposure[0] * np.exp(average))[known]
+    deaths, expected = population.deaths[0][known], (population.exposure[0] * np.exp(average))[known]
     expected *= (deaths.sum() + 1) / (expected.sum() + 1)
     # This is the log of the ratio for large counts, and linear in the deaths for small ones.
     departure = (1 + 5 / expected) * np.log((deaths + 5) / (expected + 5))
-    recency = np.broadcast_to(np.exp((own.years - own.years[-1]) / _BLEND_MEMORY), known.shape)[known]
+    recency = np.broadcast_to(np.exp((population.years - population.years[-1]) / _BLEND_MEMORY), known.shape)[
+        known
+    ]
     weight = recency * expected / (1 + expected / DISPERSION)
     misses = (candidates - average)[:, known] - departure
     misses -= np.average(misses, axis=1, weights=weight)[:, None]

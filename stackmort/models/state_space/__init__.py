@@ -1,6 +1,6 @@
-"""The state-space model of Andersson and Lindholm, fitted by variational inference in Pyro."""
+"""The state-space model of Andersson and Lindholm, fitted by variational inference."""
 
-from stackmort.models.state_space.emission import Emission
 from stackmort.models.state_space.model import StateSpace
+from stackmort.models.state_space.parts import Emission, LatentProcess, Likelihood
 
-__all__ = ["Emission", "StateSpace"]
+__all__ = ["Emission", "LatentProcess", "Likelihood", "StateSpace"]

@@ -29,8 +29,8 @@ def _gauss_newton(objective: Objective, point: Array, *, start: bool) -> Array:
     """The information about the emission's weights and its inputs."""
     flat = tensor(point)
     values = objective.layout.unpack(flat)
-    program, inputs = objective.program(values), values["inputs"]
-    root = (1 + (objective.deaths if start else program.information)).sqrt()
+    bound, inputs = objective.bound(values), values["inputs"]
+    root = (1 + (objective.deaths if start else bound.information)).sqrt()
     base = objective.log_rates(values, inputs)
 
     def response(moved: torch.Tensor) -> torch.Tensor:
@@ -48,7 +48,7 @@ def _gauss_newton(objective: Objective, point: Array, *, start: bool) -> Array:
     across = torch.einsum("wya,fya->wyf", of_weights, of_inputs).flatten(1).numpy()
     within = block_diag(*torch.einsum("fya,gya->yfg", of_inputs, of_inputs).numpy())
     unmixing = values["unmixing"]
-    prior = torch.einsum("fk,gk,kyz->yfzg", unmixing, unmixing, program.prior.precision_matrix)
+    prior = torch.einsum("fk,gk,kyz->yfzg", unmixing, unmixing, bound.prior.precision_matrix)
     weights = of_weights.flatten(1).numpy()
     return np.block(
         [[weights @ weights.T, across], [across.T, within + prior.reshape(years * factors, -1).numpy()]]
@@ -67,7 +67,7 @@ def _of_dynamics(objective: Objective, point: Array) -> Array:
     chosen = objective.of_dynamics
     nudged = np.tile(point, (chosen.size + 1, 1))
     nudged[np.arange(chosen.size), chosen] += _NUDGE
-    gradients = np.array([value_and_gradient(objective.loss, each)[1][chosen] for each in nudged])
+    gradients = np.array([value_and_gradient(objective.loss, row)[1][chosen] for row in nudged])
     hessian = (gradients[:-1] - gradients[-1]) / _NUDGE
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     return (vectors / np.sqrt(np.abs(values) + 0.05)).T

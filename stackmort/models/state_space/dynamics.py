@@ -38,12 +38,12 @@ class Dynamics:
 
     @classmethod
     def from_posterior(cls, posterior: xr.Dataset) -> Self:
-        found = {name: values.values[0, 0] for name, values in posterior.data_vars.items()}
+        learned = {name: values.values[0, 0] for name, values in posterior.data_vars.items()}
         return cls(
-            np.stack([found["level"][-1], found["trend"][-1], found["drift"]], axis=1),
-            found["last_covariance"],
-            np.array([[[1, 1, 0], [0, kept, 1 - kept], [0, 0, 1]] for kept in found["persistence"]]),
-            np.stack([found["level_step_sd"], found["trend_step_sd"], 0 * found["drift"]], axis=1),
+            np.stack([learned["level"][-1], learned["trend"][-1], learned["drift"]], axis=1),
+            learned["last_covariance"],
+            np.array([[[1, 1, 0], [0, kept, 1 - kept], [0, 0, 1]] for kept in learned["persistence"]]),
+            np.stack([learned["level_step_sd"], learned["trend_step_sd"], 0 * learned["drift"]], axis=1),
         )
 
     def moments(self, horizon: int) -> tuple[Array, Array]:

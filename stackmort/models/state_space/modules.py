@@ -1,7 +1,5 @@
 """The emissions as torch modules."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -10,9 +8,7 @@ from torch import Tensor, nn
 from stackmort.core.likelihood import Array
 from stackmort.core.torch_runtime import Layout, isolated_torch, tensor
 from stackmort.errors import InputError
-
-if TYPE_CHECKING:
-    from stackmort.models.state_space.model import StateSpace
+from stackmort.models.state_space.parts import Structure
 
 
 class Affine(nn.Module):
@@ -46,9 +42,9 @@ class Radial(nn.Module):
         return levels @ (self.weights @ torch.linalg.solve_triangular(root, bumps, upper=False))
 
 
-def build_module(model: "StateSpace", ages: NDArray[np.int64]) -> nn.Module:
+def build_module(model: Structure, ages: NDArray[np.int64]) -> nn.Module:
     """The model's emission, untrained."""
-    factors = model._factor_count
+    factors = model.factors
     if model.emission == "affine":
         return Affine(ages.size, factors)
     if isinstance(model.emission, str):
@@ -74,9 +70,7 @@ def module_state(module: nn.Module) -> Array:
     return Layout(state).pack(state) if state else np.zeros(0)
 
 
-def apply_trained(
-    model: "StateSpace", ages: NDArray[np.int64], state: Array, seed: int, inputs: Array
-) -> Array:
+def apply_trained(model: Structure, ages: NDArray[np.int64], state: Array, seed: int, inputs: Array) -> Array:
     """Rebuild a user's module from `module_state`, and apply it to (..., factor)."""
     with isolated_torch(seed), torch.no_grad():
         module = build_module(model, ages)

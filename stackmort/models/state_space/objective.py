@@ -1,7 +1,5 @@
 """All the parameters in one vector: where they start, and the loss that they minimise."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,11 +7,9 @@ from torch import Tensor
 from stackmort.core.likelihood import Array
 from stackmort.core.torch_runtime import Layout, tensor
 from stackmort.data.mortality_data import MortalityData
+from stackmort.models.state_space.bound import Bound, count_density
 from stackmort.models.state_space.modules import build_module
-from stackmort.models.state_space.program import Deaths, Program
-
-if TYPE_CHECKING:
-    from stackmort.models.state_space.model import StateSpace
+from stackmort.models.state_space.parts import Structure
 
 Values = dict[str, Tensor]
 
@@ -31,18 +27,18 @@ class Objective:
     two kept apart, the optimiser has no narrow curved valley to follow.
     """
 
-    def __init__(self, model: "StateSpace", data: MortalityData) -> None:
+    def __init__(self, model: Structure, data: MortalityData) -> None:
         observed = data.observed.values
         deaths, exposure = (np.where(observed, table.values, 0).T for table in (data.deaths, data.exposure))
         self.deaths, self.exposure = tensor(deaths), tensor(exposure)
         self.module, self.linear = build_module(model, data.ages), isinstance(model.emission, str)
         self.age_gaps = tensor(np.diff(data.ages))
         weights = {n: w.detach().numpy() for n, w in self.module.named_parameters() if w.requires_grad}
-        self._weight_names = {f"emission.{name}": name for name in weights}
+        self.weight_names = {f"emission.{name}": name for name in weights}
 
-        factors = model._factor_count
+        factors = model.factors
         age_level, inputs = _principal_components(deaths, exposure, factors)
-        start = {key: weights[name] for key, name in self._weight_names.items()} | {
+        start = {key: weights[name] for key, name in self.weight_names.items()} | {
             "age_level": age_level,
             "inputs": inputs,
             "unmixing": np.diag(1 / np.maximum(np.diff(inputs, axis=0).std(axis=0), 0.02)),
@@ -53,20 +49,20 @@ class Objective:
         }
         self.layout = Layout(start)
         self.start = self.layout.pack(start)
-        self.of_emission = self.layout.indices(*self._weight_names, "age_level")
+        self.of_emission = self.layout.indices(*self.weight_names, "age_level")
         self.of_inputs = self.layout.indices("inputs")
         self.of_dynamics = self.layout.indices("unmixing", "offset", "trend_share", "persistence", "noise")
 
     def weights(self, values: Values) -> Values:
         """The module's part of the parameters, by the module's own names."""
-        return {name: values[key] for key, name in self._weight_names.items()}
+        return {name: values[key] for key, name in self.weight_names.items()}
 
     def log_rates(self, values: Values, inputs: Tensor) -> Tensor:
         return values["age_level"] + torch.func.functional_call(self.module, self.weights(values), (inputs,))
 
-    def program(self, values: Values) -> Program:
+    def bound(self, values: Values) -> Bound:
         mixing = torch.linalg.inv(values["unmixing"])
-        return Program(
+        return Bound(
             deaths=self.deaths,
             exposure=self.exposure,
             emit=lambda levels: self.log_rates(values, levels @ mixing + values["offset"]),
@@ -82,8 +78,8 @@ class Objective:
         logits = torch.cat([values["trend_share"], values["persistence"]])
         penalty = ((logits / _LOGIT_SD) ** 2).sum() / 2 + ((values["noise"] / _LOG_NOISE_SD) ** 2).sum() / 2
         try:
-            program = self.program(values)
-            return penalty + self._roughness(program.log_rates) - program.elbo()
+            bound = self.bound(values)
+            return penalty + self._roughness(bound.log_rates) - bound.elbo()
         except torch.linalg.LinAlgError:
             # A trial step went too far. An infinite loss sends the line search back.
             return point.sum() + torch.inf
@@ -92,7 +88,7 @@ class Objective:
         """The Poisson misfit of the log rates at the inputs, which is enough to start the emission."""
         values = self.layout.unpack(point)
         log_rates = self.log_rates(values, values["inputs"])
-        return self._roughness(log_rates) - Deaths(log_rates, self.exposure, None).log_prob(self.deaths)
+        return self._roughness(log_rates) - count_density(self.deaths, self.exposure, log_rates, None)
 
     def _roughness(self, log_rates: Tensor) -> Tensor:
         """Ties each age loosely to its neighbours, with the weight of about a hundred deaths."""
@@ -110,4 +106,4 @@ def _principal_components(deaths: Array, exposure: Array, factors: int) -> tuple
     weighted = (centred - centred.mean(axis=0)) / np.sqrt(1 / (deaths[used].mean(axis=0) + 0.5) + 0.03**2)
     series = np.linalg.svd(weighted, full_matrices=False)[0][:, :factors] * np.sqrt(used.sum())
     years = np.arange(len(deaths))
-    return level, np.stack([np.interp(years, years[used], each) for each in series.T], axis=1)
+    return level, np.stack([np.interp(years, years[used], column) for column in series.T], axis=1)

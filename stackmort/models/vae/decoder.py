@@ -1,6 +1,7 @@
 """The trained decoder in NumPy, so that a forecast needs no torch."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
@@ -21,11 +22,12 @@ class Decoder:
 
     @classmethod
     def from_posterior(cls, posterior: xr.Dataset) -> Self:
-        found = {name: values.values[0, 0] for name, values in posterior.data_vars.items()}
-        bias = found["age_level"] + found["output_bias"]
-        return cls(
-            found["hidden_weight"], found["hidden_bias"], found["output_weight"], found["linear_weight"], bias
-        )
+        learned = {str(name): values.values[0, 0] for name, values in posterior.data_vars.items()}
+        return cls.from_weights(learned | {"output_bias": learned["age_level"] + learned["output_bias"]})
+
+    @classmethod
+    def from_weights(cls, weights: Mapping[str, Array]) -> Self:
+        return cls(*(weights[field.name] for field in fields(cls)))
 
     def log_rates(self, latent: Array) -> Array:
         return (

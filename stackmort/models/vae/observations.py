@@ -1,12 +1,7 @@
-"""The data as the networks see them: the encoder's input, and the likelihood of the decoder's output."""
-
-import math
+"""The data as the networks see them."""
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from stackmort.core.torch_runtime import tensor
 from stackmort.data.mortality_data import MortalityData
 
 
@@ -15,6 +10,8 @@ class Observations:
 
     Attributes
     ----------
+    filled_log_rates
+        The log rates, with a value in each cell that is zero or not `known`.
     level, precision
         Each age's mean log rate, and roughly how precisely one cell measures it.
     components
@@ -31,27 +28,25 @@ class Observations:
         used = np.isfinite(rates).any(axis=1)
         self.years, self.has_counts, rates = data.years[used], data.has_counts, rates[used]
         self.ages, known = data.ages, np.isfinite(rates)
-        self._known = tensor(known)
+        self.known = known
         if self.has_counts:
             deaths, exposure = (
-                np.where(known, each.values.T[used], 0) for each in (data.deaths, data.exposure)
+                np.where(known, table.values.T[used], 0) for table in (data.deaths, data.exposure)
             )
-            self._deaths, self._exposure = tensor(deaths), tensor(exposure)
-            self._constant = (
-                torch.xlogy(self._deaths, self._exposure) - torch.lgamma(self._deaths + 1)
-            ).sum()
+            self.deaths, self.exposure = deaths, exposure
             overall = (deaths.sum(axis=0) + 0.5) / exposure.sum(axis=0)
             log_rates = np.where(known, np.log(overall * (deaths + 1) / (exposure * overall + 1)), np.nan)
             self.precision = 1 / (1 / (deaths.mean(axis=0) + 0.1) + 0.03**2)
         else:
             least = np.where(rates > 0, rates, np.inf).min(axis=0)
             log_rates = np.log(np.where(rates == 0, least / 2, rates))
-            self._log_rates = tensor(np.nan_to_num(log_rates))
 
         self.level = np.nanmean(log_rates, axis=0)
         # A missing cell is filled from its own age's other years, for the encoder's input only.
         columns = zip((log_rates - self.level).T, known.T, strict=True)
-        centred = np.stack([np.interp(self.years, self.years[ok], each[ok]) for each, ok in columns], axis=1)
+        centred = np.stack([np.interp(self.years, self.years[ok], row[ok]) for row, ok in columns], axis=1)
+        crude = np.log(np.where(rates > 0, rates, 1))
+        self.filled_log_rates = np.where(rates > 0, crude, self.level + centred)
         centred -= centred.mean(axis=0)
         if not self.has_counts:
             self.precision = 1 / (np.diff(centred, axis=0).var(axis=0) / 2 + 0.02**2)
@@ -62,18 +57,3 @@ class Observations:
         if self.loading @ self.precision < 0:
             self.components, self.loading = -self.components, -self.loading
         self.spread = max(float(np.sqrt(np.average(self.loading**2, weights=self.precision))), 0.02)
-
-    def log_likelihood(self, log_rates: Tensor, noise_sd: Tensor) -> Tensor:
-        """Of log rates (seed, node, year, age) with noise (seed, age), as (seed, node).
-
-        With counts the noise is a gamma factor on each cell's rate, so that deaths are negative binomial.
-        With rates alone it is Gaussian on the log rate.
-        """
-        sd = noise_sd[:, None, None]
-        if not self.has_counts:
-            each = ((self._log_rates - log_rates) / sd) ** 2 / 2 + sd.log() + math.log(2 * math.pi) / 2
-            return -(self._known * each).sum((2, 3))
-        shape, deaths = sd**-2, self._deaths
-        fixed = (torch.lgamma(deaths + shape) - torch.lgamma(shape) - deaths * shape.log()).sum((2, 3))
-        moving = deaths * log_rates - (deaths + shape) * torch.log1p(self._exposure / shape * log_rates.exp())
-        return self._constant + fixed + moving.sum((2, 3))

@@ -1,28 +1,26 @@
 """The paper's choice of hyperparameters: by the error on the last years, in the median over seeds."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from stackmort.core import progress
-from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
+from stackmort.core.model import MortalityModel
 from stackmort.core.options import Options
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_integer, require_number
-
-if TYPE_CHECKING:
-    from stackmort.models.vae.model import VAELC
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class VAESelection(Options):
     """Candidates for `VAELC`'s hyperparameters, and how to choose among them.
 
-    Each candidate is trained without the last `years` years that have data, from `seeds` starts in one batch.
+    Each candidate is trained without the last `years` years that have data, from `seeds` starts.
     The one with the least median `squared_error` on those years is then fitted to all the data.
 
     Parameters
@@ -31,12 +29,16 @@ class VAESelection(Options):
         Pairs of an encoder's and a decoder's width.
     flexibility
         Values of `VAELC.flexibility`. They stand in for the paper's learning rates and numbers of epochs.
+    epochs, learning_rates
+        Candidates in place of `flexibility` for `VAELC.paper`. By default they are the model's own.
     """
 
     widths: tuple[tuple[int, int], ...] = ((10, 10), (20, 20), (30, 30), (40, 40), (50, 50))
     flexibility: tuple[float, ...] = (0.5, 1.0)
     years: int = 5
     seeds: int = 10
+    epochs: tuple[int, ...] = ()
+    learning_rates: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         try:
@@ -57,11 +59,19 @@ class VAESelection(Options):
             require_number("flexibility", value, positive=True)
         require_integer("years", self.years)
         require_integer("seeds", self.seeds)
+        for option in ("epochs", "learning_rates"):
+            if not isinstance(values := getattr(self, option), tuple | list | range):
+                raise InputError(f"{option} must be a list of candidates, but it is {values!r}.")
+            object.__setattr__(self, option, tuple(values))
+        for count in self.epochs:
+            require_integer("epochs", count)
+        for rate in self.learning_rates:
+            require_number("A learning rate", rate, positive=True)
         object.__setattr__(self, "widths", widths)
         object.__setattr__(self, "flexibility", flexibility)
 
 
-def earlier_years(model: "VAELC", selection: VAESelection, data: MortalityData) -> MortalityData:
+def earlier_years(model: MortalityModel, selection: VAESelection, data: MortalityData) -> MortalityData:
     """The data that the candidates are trained on."""
     years = data.years[(data.rates.values > 0).any(axis=0)]
     if years.size < model.min_years + selection.years:
@@ -70,15 +80,6 @@ def earlier_years(model: "VAELC", selection: VAESelection, data: MortalityData) 
             f"{model.min_years + selection.years} years of data, and there are {years.size}. Give it more."
         )
     return data.sel(year=slice(data.years[0], years[-selection.years] - 1))
-
-
-def fit_seeds(model: "VAELC", data: MortalityData, seeds: list[int]) -> list[Fit]:
-    """A fit for each seed, trained as one batch."""
-    from stackmort.models.vae.training import train
-
-    return [
-        Fit(model, data, *each, seed) for each, seed in zip(train(model, data, seeds), seeds, strict=True)
-    ]
 
 
 def squared_error(fit: Fit, data: MortalityData) -> float:
@@ -94,31 +95,32 @@ def squared_error(fit: Fit, data: MortalityData) -> float:
     return float(len(rates) * np.mean(errors**2))
 
 
-def select_and_fit(model: "VAELC", selection: VAESelection, data: MortalityData, seed: int) -> Fit:
-    """Fit the best candidate, and keep every candidate's errors in the posterior."""
+def select(
+    model: MortalityModel,
+    selection: VAESelection,
+    others: Mapping[str, Sequence[float]],
+    train: Callable[[dict[str, Any], MortalityData, int], Fit],
+    data: MortalityData,
+    seed: int,
+) -> tuple[dict[str, Any], xr.DataArray, int]:
+    """The best widths and values of the `others`, every candidate's errors, and how many fits were unsettled.
+
+    `train` fits the model with the options that it is given.
+    """
     earlier = earlier_years(model, selection, data)
     seeds = np.random.SeedSequence(seed).generate_state(selection.seeds).tolist()
+    names = ("encoder_width", "decoder_width", *others)
     candidates = [
-        replace(model, encoder_width=encoder, decoder_width=decoder, flexibility=flexibility, selection=None)
-        for (encoder, decoder), flexibility in product(selection.widths, selection.flexibility)
+        dict(zip(names, (*widths, *values), strict=True))
+        for widths, *values in product(selection.widths, *others.values())
     ]
-    errors, unsettled = [], 0
-    with progress.task(f"Choosing the settings of {model.name}", len(candidates)) as advance:
-        for candidate in candidates:
-            fits = fit_seeds(candidate, earlier, seeds)
-            errors.append([squared_error(fit, data) for fit in fits])
-            unsettled += sum(not fit.diagnostics.ok for fit in fits)
+    errors, unsettled = np.empty((len(candidates), len(seeds))), 0
+    with progress.task(f"Choosing the settings of {model.name}", errors.size) as advance:
+        for row, column in np.ndindex(errors.shape):
+            fit = train(candidates[row], earlier, seeds[column])
+            errors[row, column] = squared_error(fit, data)
+            unsettled += not fit.diagnostics.ok
             advance()
-    best = candidates[int(np.argmin(np.median(errors, axis=1)))]
-    final = best.estimate(data, seed)
-
-    names = ("encoder_width", "decoder_width", "flexibility")
-    coords = {name: ("candidate", [getattr(each, name) for each in candidates]) for name in names}
-    table = xr.DataArray(np.array(errors)[None, None], coords, ("chain", "draw", "candidate", "seed"))
-    figures = {**final.diagnostics.figures, **{name: float(getattr(best, name)) for name in names}}
-    note = (
-        f"{unsettled} of the fits that chose the settings of {model.name} did not converge. Raise max_steps."
-    )
-    notes = final.diagnostics.notes + ((note,) if unsettled else ())
-    diagnostics = Diagnostics(figures, final.diagnostics.problems, notes)
-    return Fit(model, data, final.posterior.assign(validation_error=table), diagnostics, seed)
+    coords = {name: ("candidate", [options[name] for options in candidates]) for name in names}
+    table = xr.DataArray(errors[None, None], coords, ("chain", "draw", "candidate", "seed"))
+    return candidates[int(np.argmin(np.median(errors, axis=1)))], table, unsettled

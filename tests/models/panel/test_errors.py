@@ -1,10 +1,11 @@
-"""The jump-off correction and the calibration, against independent answers."""
+"""The jump-off correction, against independent answers."""
 
 import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from stackmort.models.panel import jump_off, spread
+from stackmort.core import spread
+from stackmort.models.panel import jump_off
 from stackmort.models.panel.populations import Populations
 from stackmort.models.panel.surfaces import continued
 from tests.models.panel.panels import AGES, YEARS, counted, true_log_rates
@@ -43,29 +44,6 @@ def test_a_small_population_is_corrected_less_and_is_less_sure_of_it():
     assert (large.level + large.cohort_effect).mean() == pytest.approx(0.1, abs=0.02)
     assert 0 < small.level.mean() < 0.04
     assert (small.level_sd > 3 * large.level_sd).all()
-
-
-@pytest.mark.parametrize(("step", "trend", "floor"), [(0.03, 0.002, 0.1), (0.005, 0.012, 0.8)])
-def test_calibration_recovers_the_errors_size_and_correlation_under_poisson_noise(step, trend, floor):
-    rng, ages, ahead = np.random.default_rng(0), np.arange(50.0, 90), np.arange(1, 11)
-    correlation, none = (
-        spread.age_correlation(ages, floor, 9),
-        dict.fromkeys(["start_sd", "drift_sd"], 0 * ages),
-    )
-    held_out = []
-    for _ in range(150):
-        shocks = rng.multivariate_normal(0 * ages, correlation, 11).T
-        errors = step * shocks[:, 1:].cumsum(axis=1) + trend * shocks[:, :1] * ahead
-        errors += rng.normal(0, spread.NOISE_SD, errors.shape)
-        held_out.append(
-            spread.Errors.of(rng.poisson(500 * np.exp(errors)), np.full(errors.shape, 500.0), none)
-        )
-    found = spread.calibrate(held_out, ages)
-    scales = [found.for_population(each)["step_sd"][1][0] / found.sds[1, 0] for each in held_out]
-    sd = np.sqrt(found.variance(10).mean(axis=0) * np.mean(np.square(scales)))
-    assert sd[[3, 9]] == pytest.approx(np.sqrt(step**2 * ahead + (trend * ahead) ** 2)[[3, 9]], rel=0.25)
-    fitted = spread.age_correlation(ages, found.correlation_floor, found.correlation_length)
-    assert np.abs(fitted - correlation).max() < 0.15
 
 
 def test_beyond_the_table_every_slope_gives_way_to_the_common_drift():

@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pytest
 import torch
@@ -101,8 +99,19 @@ def test_a_panel_fit_leaves_out_a_short_population_fills_an_empty_age_and_is_sav
         xr.testing.assert_identical(loaded[key].forecast(draws=5).rates, fit.forecast(draws=5).rates)
     with pytest.raises(KeyError, match="left out"):
         loaded["F", "male"]
-    with pytest.raises(sm.InputError, match="Choose a population"):
-        loaded.forecast()
+
+
+@pytest.mark.parametrize("model", [sm.DeepLC(**QUICK), sm.ACF(), sm.CAE()], ids=lambda model: model.name)
+@pytest.mark.filterwarnings("error::stackmort.errors.StackmortWarning")
+def test_joint_futures_are_correlated_and_leave_each_populations_spread_as_it_is_alone(model):
+    fits = model.fit(TRAIN.sel(country=["A", "B"]), seed=1)
+    futures = fits.forecast(10, draws=3000, seed=1)
+    men, women, alone = (
+        np.log(forecast.rates.values[..., -1])
+        for forecast in (futures["A", "male"], futures["A", "female"], fits["A", "male"].forecast(10))
+    )
+    assert np.corrcoef(men.mean(axis=1), women.mean(axis=1))[0, 1] > 0.3
+    assert men.std(axis=0) == pytest.approx(alone.std(axis=0), rel=0.15)
 
 
 def test_excluded_last_years_widen_the_first_forecast_year():
@@ -123,10 +132,10 @@ def test_a_population_that_was_hard_to_forecast_gets_wider_intervals():
     assert wild > 2 * calm
 
 
-def test_a_bar_is_drawn_only_when_asked_for(capsys):
+def test_progress_is_shown_only_when_asked_for(capsys):
     for seed, progress in ((11, None), (12, True)):
         sm.DeepLC(**QUICK).fit(TRAIN, seed=seed, progress=progress)
-        assert ("Network 1 on 1980-2004 [" + 30 * "#" + "] 2/2" in capsys.readouterr().err) == bool(progress)
+        assert ("Network 1 on 1980-2004: 2/2" in capsys.readouterr().err) == bool(progress)
 
 
 @pytest.mark.parametrize(
@@ -171,16 +180,24 @@ def test_the_embeddings_are_drawn_by_their_principal_components():
     assert [text.get_text() for text in by_country.texts] == ["A", "B", "C"]
 
 
+@pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
 def test_on_real_populations_the_network_beats_lee_carter_and_its_intervals_cover(shared):
     countries = ["DNK", "FIN", "ISL", "LUX", "NLD", "SWE"]
     real = sm.read_panel(shared / "data/hmd-panel", country=countries).sel(age=slice(70, 95))
-    train, scores = real.sel(year=slice(1970, 1999)), []
-    for key, fit in sm.DeepLC(networks=2).fit(train, seed=1).items():
-        with warnings.catch_warnings(action="ignore", category=sm.StackmortWarning):
-            fits = fit, sm.LeeCarterSVD().fit(train[key], seed=1)
-        scores.append(
-            [sm.score(each.forecast(10, draws=300), real[key])[["crps", "cover95"]] for each in fits]
+    train = real.sel(year=slice(1970, 1999))
+
+    def scores(fits):
+        return np.mean(
+            [
+                sm.score(fit.forecast(10, draws=300), real[key])[["crps", "cover95"]]
+                for key, fit in fits.items()
+            ],
+            axis=0,
         )
-    (crps, cover), (baseline, _) = np.mean(scores, axis=0)
-    assert crps < baseline
-    assert 0.9 < cover < 0.99
+
+    baseline = scores(sm.LeeCarterSVD().fit(train, seed=1))[0]
+    # The adjustment alone would beat Lee-Carter, so the bare network is scored as well.
+    for adjust in (False, True):
+        crps, cover = scores(sm.DeepLC(networks=2, adjust=adjust).fit(train, seed=1))
+        assert crps < 0.85 * baseline
+        assert 0.9 < cover < 0.99

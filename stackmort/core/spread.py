@@ -1,24 +1,23 @@
-"""The error of a central forecast, measured on years that were held out.
+"""The error that a model's own variance leaves out, measured on years that were held out.
 
     error[age, h] = scale * (level_error[age] + walk[age, h] + trend_error[age] * h)
-                    + start_error[age] + drift_error[age] * h + noise[age, h]
 
-Here h counts the years since the last one observed. Each part is Gaussian, and all but the noise are
-correlated over age. The first line is calibrated, and the second is the model's own Poisson error. `scale`
+Here h counts the years since the last one observed. Each part is Gaussian, and correlated over age. `scale`
 belongs to the population, and is itself uncertain, which gives heavy tails.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.optimize import minimize, minimize_scalar
 
+from stackmort.core.joint import Kind, shared_normal, shared_uniform
 from stackmort.core.likelihood import Array
-from stackmort.core.marginals import Marginals
 
-NOISE_SD = 0.01
+#: How many years are held out, unless that is over a third of them.
+HELD_OUT_YEARS = 10
 _KNOTS = np.array([0, 20, 40, 60, 80, 100])
 # Log-normal priors, which decide only where few populations or years are held out: the level, the step and
 # the trend, then a factor on all three at each knot.
@@ -28,8 +27,9 @@ _PRIOR_SD = np.array([0.8, 0.4, 0.4, *[0.3] * _KNOTS.size])
 _OBSERVATIONS = 12
 #: The log scale's spread over populations, the share of it that lasts, and the spread of what is new.
 _SCALE_SD, _SCALE_KEPT, _SCALE_NEW = 0.5, 0.6, 0.45
-_NODES, _NODE_WEIGHTS = hermegauss(7)
-_NODE_WEIGHTS = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
+_NODES, SCALE_WEIGHTS = hermegauss(7)
+SCALE_WEIGHTS = SCALE_WEIGHTS / SCALE_WEIGHTS.sum()
+_NUMBERS = ("correlation_floor", "correlation_length", "scale_spread")
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,12 @@ class Errors:
     variance: Array
 
     @classmethod
-    def of(cls, deaths: Array, expected: Array, found: Mapping[str, Array]) -> "Errors":
+    def of(cls, deaths: Array, expected: Array, variance: Array) -> Self:
+        """Of counts, given the `variance` that the model itself gives to the log rates."""
         # With fewer deaths, the Poisson noise in a log count is far from Gaussian.
         noise = np.where(expected >= 5, 1 / np.maximum(expected - 0.5, 1), np.inf)
         values = np.log((deaths + 0.5) / np.maximum(expected, 1))
-        return cls(values, noise + _own_variance(found, np.arange(1, deaths.shape[1] + 1)))
+        return cls(values, noise + variance)
 
     @property
     def cells(self) -> int:
@@ -63,38 +64,81 @@ class Errors:
 
 @dataclass(frozen=True)
 class Spread:
-    """What all the populations' errors have in common. `sds` holds the level's, step's and trend's by age."""
+    """The size of the errors. `sds` holds the level's, step's and trend's by age."""
 
     sds: Array
     correlation_floor: float
     correlation_length: float
+    #: The standard deviation of the log of the scale.
+    scale_spread: float = float(np.hypot(_SCALE_NEW, _SCALE_KEPT * _SCALE_SD))
 
-    def variance(self, horizon: int) -> Array:
-        return np.square(self.sds.T) @ _powers(np.arange(1, horizon + 1))
+    @classmethod
+    def from_values(cls, values: Mapping[str, Array], step: str) -> Self:
+        """Read back what `variables` wrote."""
+        sds = np.array([values[name] for name in ("level_error_sd", step, "trend_error_sd")])
+        return cls(sds, *(float(values[name]) for name in _NUMBERS))
 
-    def for_population(self, errors: Errors | None) -> dict[str, tuple[tuple[str, ...], Array | float]]:
-        """The variables of a fit's posterior, at the scale that the population's own errors suggest."""
-        log_scale, spread = 0.0, float(np.hypot(_SCALE_NEW, _SCALE_KEPT * _SCALE_SD))
-        if errors is not None and errors.cells:
-            pooled = self.variance(errors.values.shape[1])
-            found = minimize_scalar(
-                lambda value: errors.loss(np.exp(2 * value) * pooled)[0] + 0.5 * (value / _SCALE_SD) ** 2,
-                bounds=(-3, 4),
-            )
-            log_scale, spread = _SCALE_KEPT * found.x, _SCALE_NEW
-        level, step, trend = np.exp(log_scale) * self.sds
-        return {
-            "level_error_sd": (("age",), level),
-            "step_sd": (("age",), step),
-            "trend_error_sd": (("age",), trend),
-            "scale_spread": ((), spread),
-            "correlation_floor": ((), self.correlation_floor),
-            "correlation_length": ((), self.correlation_length),
-        }
+    def variables(self, step: str) -> dict[str, tuple[tuple[str, ...], Any]]:
+        """As variables of a fit's posterior, in which the walk's step has the name `step`."""
+        by_age = zip(("level_error_sd", step, "trend_error_sd"), self.sds, strict=True)
+        return {name: (("age",), sd) for name, sd in by_age} | {n: ((), getattr(self, n)) for n in _NUMBERS}
+
+    def for_population(self, errors: Errors | None) -> Self:
+        """At the scale that one population's own errors suggest."""
+        from scipy.optimize import minimize_scalar
+
+        if errors is None or not errors.cells:
+            return self
+        pooled = self.variance(np.arange(1, errors.values.shape[1] + 1))
+        log_scale = minimize_scalar(
+            lambda value: errors.loss(np.exp(2 * value) * pooled)[0] + 0.5 * (value / _SCALE_SD) ** 2,
+            bounds=(-3, 4),
+        ).x
+        return replace(self, sds=np.exp(_SCALE_KEPT * log_scale) * self.sds, scale_spread=_SCALE_NEW)
+
+    def variance(self, ahead: np.ndarray) -> Array:
+        """By (age, year) at a scale of one, for years that are `ahead` of the last one observed."""
+        return self.sds.T**2 @ _powers(ahead)
+
+    def variances(self, ahead: np.ndarray) -> Array:
+        """The errors are a mixture of Gaussians with these variances, weighted by `SCALE_WEIGHTS`."""
+        return np.exp(2 * self.scale_spread * _NODES)[:, None, None] * self.variance(ahead)
+
+    def draw(self, ages: Array, ahead: np.ndarray, draws: int, rng: np.random.Generator) -> Array:
+        """Errors by (draw, age, year)."""
+        level, step, trend = self.sds
+        steps = shared_normal(rng, "walk", "error step", (draws, ages.size, ahead.size), year_axis=2)
+        errors = (step[:, None] * self._root(ages) @ steps * np.sqrt(np.diff(ahead, prepend=0))).cumsum(
+            axis=2
+        )
+        errors += (
+            self.lasting(level, ages, draws, rng, "walk", "level error")
+            + self.lasting(trend, ages, draws, rng, "trend", "trend error") * ahead
+        )
+        chance = shared_uniform(rng, "trend", "error scale", (draws, 1, 1))
+        errors *= np.exp(self.scale_spread * _NODES[SCALE_WEIGHTS.cumsum()[:-1].searchsorted(chance)])
+        return errors
+
+    def lasting(
+        self, sd: Array, ages: Array, draws: int, rng: np.random.Generator, kind: Kind, label: str
+    ) -> Array:
+        """One error for all the years, by (draw, age, 1), with the errors' correlation over age."""
+        return sd[:, None] * self._root(ages) @ shared_normal(rng, kind, label, (draws, ages.size, 1))
+
+    def _root(self, ages: Array) -> Array:
+        correlation = age_correlation(ages, self.correlation_floor, self.correlation_length)
+        return np.linalg.cholesky(correlation + 1e-10 * np.eye(ages.size))
+
+
+def first_held_out(years: np.ndarray) -> int:
+    """Of the years with data, the first that a trial fit is not shown."""
+    return int(years[-min(HELD_OUT_YEARS, years.size // 3)])
 
 
 def calibrate(held_out: Sequence[Errors], ages: Array) -> Spread:
     """Maximise the cells' likelihood, with a scale for each population, and then match the correlations."""
+    from scipy.optimize import minimize
+
     held_out = [errors for errors in held_out if errors.cells]
     basis = np.array([np.interp(ages, _KNOTS, row) for row in np.eye(_KNOTS.size)])
     centre = np.concatenate([_PRIOR, np.zeros(len(held_out))])
@@ -108,9 +152,9 @@ def calibrate(held_out: Sequence[Errors], ages: Array) -> Spread:
         for place, errors in enumerate(held_out, _PRIOR.size):
             powers = _powers(np.arange(1, errors.values.shape[1] + 1))
             squares = np.exp(2 * point[place]) * sds(point) ** 2
-            own, slope = errors.loss(squares.T @ powers)
+            misfit, slope = errors.loss(squares.T @ powers)
             by_log_sd = 2 * squares * (powers @ slope.T)
-            value += own
+            value += misfit
             gradient[:3] += by_log_sd.sum(axis=1)
             gradient[3 : _PRIOR.size] += basis @ by_log_sd.sum(axis=0)
             gradient[place] += by_log_sd.sum()
@@ -121,43 +165,15 @@ def calibrate(held_out: Sequence[Errors], ages: Array) -> Spread:
     return Spread(sds(point), *_match_correlation(held_out, sds(point), np.exp(point[_PRIOR.size :]), ages))
 
 
+def typical_ages(starts: np.ndarray, widths: Array) -> Array:
+    """The middle of each interval of ages, or two years into an open one."""
+    return starts + np.where(np.isfinite(widths), widths - 1, 4) / 2
+
+
 def age_correlation(ages: Array, floor: float, length: float) -> Array:
     """A share `floor` that all ages have in common, and for the rest a Matérn 3/2 correlation."""
     apart = np.sqrt(3) * np.abs(ages[:, None] - ages) / length
     return floor + (1 - floor) * (1 + apart) * np.exp(-apart)
-
-
-def draw_errors(
-    found: Mapping[str, Array], ages: Array, ahead: Array, draws: int, rng: np.random.Generator
-) -> Array:
-    """Errors by (draw, age, year), for years that are `ahead` of the last one observed."""
-    correlation = age_correlation(ages, float(found["correlation_floor"]), float(found["correlation_length"]))
-    root = np.linalg.cholesky(correlation + 1e-10 * np.eye(ages.size))
-
-    def shocks(name: str, years: int) -> Array:
-        return found[name][:, None] * root @ rng.standard_normal((draws, ages.size, years))
-
-    errors = (shocks("step_sd", ahead.size) * np.sqrt(np.diff(ahead, prepend=0))).cumsum(axis=2)
-    errors += shocks("level_error_sd", 1) + shocks("trend_error_sd", 1) * ahead
-    errors *= np.exp(found["scale_spread"] * rng.choice(_NODES, (draws, 1, 1), p=_NODE_WEIGHTS))
-    return (
-        errors
-        + shocks("start_sd", 1)
-        + shocks("drift_sd", 1) * ahead
-        + NOISE_SD * rng.standard_normal(errors.shape)
-    )
-
-
-def marginals(found: Mapping[str, Array], centre: Array, ahead: Array) -> Marginals:
-    """The distribution of `centre` plus `draw_errors`: one Gaussian for each value of the scale."""
-    sds = np.array([found[name] for name in ("level_error_sd", "step_sd", "trend_error_sd")])
-    scaled = np.exp(2 * found["scale_spread"] * _NODES)[:, None, None] * (sds.T**2 @ _powers(ahead))
-    sd = np.sqrt(scaled + _own_variance(found, ahead))
-    return Marginals(np.broadcast_to(centre, sd.shape), sd, weights=_NODE_WEIGHTS)
-
-
-def _own_variance(found: Mapping[str, Array], ahead: np.ndarray) -> Array:
-    return found["start_sd"][:, None] ** 2 + np.outer(found["drift_sd"], ahead) ** 2 + NOISE_SD**2
 
 
 def _powers(ahead: np.ndarray) -> Array:

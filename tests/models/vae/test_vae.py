@@ -15,11 +15,15 @@ from stackmort.errors import ConvergenceWarning, InputError, StackmortWarning, U
 from stackmort.models.vae import VAELC, VAESelection
 from stackmort.models.vae.network import Autoencoder, walk_divergence
 from stackmort.models.vae.observations import Observations
-from stackmort.models.vae.selection import fit_seeds, squared_error
+from stackmort.models.vae.selection import squared_error
 from tests.synthetic import from_arrays, gompertz_log_rates, population
+
+pytestmark = pytest.mark.filterwarnings("ignore:The intervals of VAELC")
 
 DATA = population()
 SMALL = VAELC(encoder_width=5, decoder_width=3)
+#: Half the work, where the intervals do not matter.
+BARE = replace(SMALL, calibrate=False)
 
 
 @cache
@@ -30,7 +34,7 @@ def rotating():
     index -= index.mean()
     truth = -4 + index + 0.15 * np.outer(np.linspace(1, -1, 15), np.tanh(4 * index) ** 2)
     data = from_arrays(rng.poisson(1e6 * np.exp(truth)), 1e6, range(15), range(1970, 2010))
-    return VAELC().fit(data, seed=1), truth
+    return VAELC(calibrate=False).fit(data, seed=1), truth
 
 
 def sampled_divergence(rng, mean, sd, gaps, start, drift, step_sd, size=400_000):
@@ -59,14 +63,11 @@ def test_the_bound_is_the_monte_carlo_one_of_the_networks_that_are_reported(coun
     deaths[1, 2] = deaths[:, 4] = np.nan
     data = from_arrays(deaths, 5000.0, data.ages, data.years)
     seen = Observations(data if counts else sm.MortalityData.from_rates(data.rates))
-    networks, rng = (
-        Autoencoder(VAELC(decoder_width=3, linear_path=linear_path), seen),
-        np.random.default_rng(0),
-    )
+    networks, rng = Autoencoder(seen, 10, 3, linear_path, 1.0), np.random.default_rng(0)
     start = networks.start(1)
     with torch.no_grad():
-        run = networks.run(tensor([start + rng.normal(0, 0.3, start.size)]))
-    found = {name: values[0].numpy() for name, values in vars(run).items()}
+        run = networks.run(tensor(start + rng.normal(0, 0.3, start.size)))
+    found = {name: values.numpy() for name, values in vars(run).items()}
 
     walk = (np.diff(seen.years), found["latent"][0], found["drift"], found["step_sd"])
     latent, divergence = sampled_divergence(rng, found["latent"], found["latent_sd"], *walk, size=20_000)
@@ -106,7 +107,7 @@ def test_each_ages_noise_is_found_without_the_poisson_part():
     log_rates = gompertz_log_rates([65] * 40, years) + rng.normal(0, noise_sd[:, None], (40, 40))
     data = from_arrays(rng.poisson(30_000 * np.exp(log_rates)), 30_000.0, ages, years)
     # A flexible decoder would take up part of the noise as well.
-    rigid = replace(SMALL, flexibility=0.01)
+    rigid = replace(BARE, flexibility=0.01)
     found = rigid.fit(data, seed=1).posterior["noise_sd"].values.reshape(2, 20).mean(axis=1)
     assert found == pytest.approx([0.02, 0.1], abs=0.012)
     with pytest.warns(StackmortWarning, match="Without counts"):
@@ -123,7 +124,7 @@ def test_a_population_that_is_mostly_zeros_gets_the_right_number_of_deaths():
 
 
 def test_missing_years_lie_on_the_walks_bridge():
-    found = SMALL.fit(DATA.exclude_years([2000, 2008, 2009]), seed=1).posterior.squeeze()
+    found = BARE.fit(DATA.exclude_years([2000, 2008, 2009]), seed=1).posterior.squeeze()
     latent, variance, step = (
         found["latent"].to_series(),
         found["latent_sd"].to_series() ** 2,
@@ -138,7 +139,7 @@ def test_missing_years_lie_on_the_walks_bridge():
 def test_tanh_units_alone_level_off_and_say_so_while_the_linear_path_goes_on():
     fit, _ = rotating()
     with pytest.warns(StackmortWarning, match="level off"):
-        plain = VAELC(decoder_width=3, linear_path=False).fit(fit.data, seed=1)
+        plain = VAELC(decoder_width=3, linear_path=False, calibrate=False).fit(fit.data, seed=1)
     ours, theirs = (
         np.diff(np.log(each.forecast(100, draws=400).rates.values[..., -20:])).mean() for each in (fit, plain)
     )
@@ -146,41 +147,67 @@ def test_tanh_units_alone_level_off_and_say_so_while_the_linear_path_goes_on():
     assert theirs > -0.005
 
 
-def test_a_seed_in_a_batch_is_trained_as_it_is_alone():
-    together = fit_seeds(SMALL, DATA, [1, 2])
-    alone = SMALL.fit(DATA, seed=2)
-    # A batch rounds differently, and hundreds of steps amplify that.
-    assert together[1].fitted_rates.values == pytest.approx(alone.fitted_rates.values, rel=1e-3)
-    early = replace(SMALL, max_steps=10)
-    first, second = (each.posterior["hidden_bias"].values for each in fit_seeds(early, DATA, [1, 2]))
-    assert second == pytest.approx(fit_seeds(early, DATA, [2])[0].posterior["hidden_bias"].values, abs=1e-8)
-    assert not np.allclose(first, second, atol=0.01)
+@pytest.mark.filterwarnings("ignore:Without counts")
+@pytest.mark.parametrize("counts", [True, False])
+def test_intervals_widen_by_what_the_held_out_years_show(counts):
+    def added(data):
+        fit = SMALL.fit(data if counts else sm.MortalityData.from_rates(data.rates), seed=1)
+        return fit.posterior["step_error_sd"].mean().item()
+
+    calm = population(ages=range(60, 66), years=range(1980, 2010), exposure=2e5)
+    turned = sm.MortalityData(calm.deaths * np.exp(0.04 * (calm.years - 2000).clip(0)), calm.exposure)
+    assert added(turned) > 2 * added(calm)
+
+
+def test_without_calibration_the_median_is_the_same_and_the_fit_warns_of_its_intervals():
+    data = DATA.exclude_years([2009])
+    with pytest.warns(StackmortWarning, match="too narrow"):
+        plain = BARE.fit(data, seed=1)
+    fit = SMALL.fit(data, seed=1)
+    xr.testing.assert_identical(fit.fitted_rates, plain.fitted_rates)
+    ours, theirs = (np.log(each.forecast(5, draws=20_000).rates).var("draw") for each in (fit, plain))
+    errors, ahead = fit.posterior.squeeze(), xr.DataArray(np.arange(2, 7), dims="year")
+    added = errors.level_error_sd**2 + errors.step_error_sd**2 * ahead + (errors.trend_error_sd * ahead) ** 2
+    assert (ours - theirs).values == pytest.approx(
+        added.values * np.exp(2 * errors.scale_spread.item() ** 2), rel=0.12
+    )
+
+
+def test_five_years_are_too_few_for_a_trial_and_get_errors_of_a_usual_size():
+    fit = SMALL.fit(DATA.sel(year=slice(2005, 2009)), seed=1)
+    assert fit.posterior["step_error_sd"].mean().item() == pytest.approx(0.013, abs=0.002)
 
 
 def test_selection_takes_the_least_median_error_on_the_last_years_and_refits(tmp_path):
     data = rotating()[0].data.sel(year=slice(1970, 1999))
-    selection = VAESelection(widths=[(4, 3)], flexibility=[0.001, 1.0], years=3, seeds=3)
-    fit = VAELC(selection=selection).fit(data, seed=1)
+    selection = VAESelection(widths=[(4, 3)], flexibility=[0.001, 1.0], years=3, seeds=2)
+    fit = replace(BARE, selection=selection).fit(data, seed=1)
     errors = fit.posterior["validation_error"].squeeze()
-    assert errors.sizes == {"candidate": 2, "seed": 3}
-    rigid = VAELC(encoder_width=4, decoder_width=3, flexibility=0.001).fit(
-        data.sel(year=slice(1970, 1996)), seed=1
-    )
+    assert errors.sizes == {"candidate": 2, "seed": 2}
+    rigid = replace(BARE, encoder_width=4, flexibility=0.001).fit(data.sel(year=slice(1970, 1996)), seed=1)
     drawn = np.log(rigid.forecast(3, draws=20_000).rates).mean("draw")
     by_hand = ((drawn - np.log(data.rates)) ** 2).sum("age").mean().item()
     assert errors[0].median() == pytest.approx(by_hand, rel=0.05)
     assert errors[1].median() < errors[0].median()
-    chosen = VAELC(encoder_width=4, decoder_width=3, flexibility=1.0).fit(data, seed=1)
+    chosen = replace(BARE, encoder_width=4, flexibility=1.0).fit(data, seed=1)
     xr.testing.assert_identical(fit.fitted_rates, chosen.fitted_rates)
     fit.save(tmp_path / "fit.nc")
     loaded = sm.load(tmp_path / "fit.nc")
     assert (loaded.model, loaded.diagnostics.figures["flexibility"]) == (fit.model, 1.0)
 
 
-def test_japan_is_forecast_better_than_by_lee_carter(shared):
+@pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
+def test_training_makes_japans_forecast_far_better_than_lee_carters_and_its_intervals_hold(shared):
     files = (shared / f"data/hmd/JPN.{table}_1x1.txt" for table in ("Deaths", "Exposures"))
     data = sm.read(*files, sex="total").sel(age=slice(0, 99), year=slice(1961, 2018))
-    assert squared_error(VAELC().fit(data.sel(year=slice(1961, 2000)), seed=1), data) < 3.2
+    fit, untrained, lee_carter = (
+        model.fit(data.sel(year=slice(1961, 2000)), seed=1)
+        for model in (VAELC(), VAELC(max_steps=1, calibrate=False), sm.LeeCarterSVD())
+    )
+    assert squared_error(fit, data) < min(
+        0.8 * squared_error(untrained, data), 0.6 * squared_error(lee_carter, data)
+    )
+    assert sm.score(fit.forecast(18, draws=300), data)["cover95"] > 0.88
 
 
 def test_a_fit_that_runs_out_of_steps_says_so():
@@ -198,6 +225,10 @@ def test_a_fit_that_runs_out_of_steps_says_so():
         (lambda: VAESelection(widths=[10, 20]), "pairs"),
         (lambda: VAESelection(flexibility=[]), "numbers"),
         (lambda: VAESelection(seeds=0), "seeds"),
+        (lambda: VAESelection(epochs=5000), "list of candidates"),
+        (lambda: VAELC(training="paper"), r"VAELC.paper\(\)"),
+        (lambda: VAELC(epochs=100), "epochs has no effect"),
+        (lambda: VAELC.paper(flexibility=2), "flexibility has no effect"),
     ],
 )
 def test_wrong_options_are_refused(build, message):

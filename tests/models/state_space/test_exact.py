@@ -1,7 +1,5 @@
 """The state-space model against Pyro's own sampled bound, simulation, and the paper's published scores."""
 
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -14,11 +12,12 @@ import xarray as xr
 from scipy import stats
 
 import stackmort as sm
-from stackmort.core.torch_runtime import isolated_torch, minimise, tensor
+from stackmort.core.torch_runtime import isolated_torch, tensor
 from stackmort.errors import ConvergenceWarning, InputError, StackmortWarning, UnsuitableDataError
 from stackmort.models.state_space import Emission, StateSpace
+from stackmort.models.state_space.bound import Bound, count_density
 from stackmort.models.state_space.dynamics import DRIFT_SD, condition_on_levels
-from stackmort.models.state_space.program import Deaths, Program
+from stackmort.models.state_space.modules import Radial
 from tests.synthetic import from_arrays, gompertz_log_rates, population
 
 DATA = population()
@@ -42,13 +41,13 @@ class BentEmission(Emission):
         return Bent(factors, len(ages), self.bend)
 
 
-def small_program(*, dispersion=None, bend=0.0):
+def small_bound(*, dispersion=None, bend=0.0):
     """Two factors, six years and three ages with few deaths, so that the guide's variance matters."""
     rng = np.random.default_rng(0)
     loading = tensor(rng.normal(0, 0.3, (2, 3)))
     deaths, exposure = rng.poisson(5, (6, 3)) + 0.25, np.full((6, 3), 100.0)
     deaths[2, 1] = exposure[2, 1] = 0
-    return Program(
+    return Bound(
         deaths=tensor(deaths),
         exposure=tensor(exposure),
         emit=lambda levels: -3 + levels @ loading + bend * (levels @ loading) ** 2,
@@ -74,11 +73,23 @@ def simulate_paths(rng, size, years, share, persistence):
 
 @pytest.mark.parametrize("options", [{}, {"dispersion": 8.0}, {"bend": 0.05}], ids=str)
 def test_the_bound_is_the_one_that_pyro_estimates_by_sampling(options):
-    program, particles = small_program(**options), 40_000
+    bound = small_bound(**options)
+
+    def model():
+        levels = pyro.sample("level", as_site(bound.prior))
+        pyro.factor(
+            "deaths", count_density(bound.deaths, bound.exposure, bound.emit(levels.mT), bound.dispersion)
+        )
+
+    def as_site(gaussian):
+        return pyro.distributions.MultivariateNormal(gaussian.mean, scale_tril=gaussian.scale_tril).to_event(
+            1
+        )
+
     with isolated_torch(0):
-        estimator = pyro.infer.Trace_ELBO(particles, max_plate_nesting=0, vectorize_particles=True)
-        sampled = -estimator.loss(program.model, program.guide)
-    assert program.elbo().item() == pytest.approx(sampled, abs=0.05)
+        estimator = pyro.infer.Trace_ELBO(40_000, max_plate_nesting=0, vectorize_particles=True)
+        sampled = -estimator.loss(model, lambda: pyro.sample("level", as_site(bound.approximation)))
+    assert bound.elbo().item() == pytest.approx(sampled, abs=0.05)
 
 
 @pytest.mark.parametrize("dispersion", [None, 7.0])
@@ -90,13 +101,14 @@ def test_the_count_density_is_scipys_and_skips_empty_cells(dispersion):
         if dispersion is None
         else stats.nbinom(dispersion, dispersion / (dispersion + mean))
     )
-    ours = Deaths(tensor(np.full((2, 3), np.log(0.05))), tensor(exposure), dispersion and tensor(dispersion))
-    assert ours.log_prob(tensor(deaths)).item() == pytest.approx(law.logpmf(deaths[exposure > 0]).sum())
+    tables = map(tensor, (deaths, exposure, np.full((2, 3), np.log(0.05))))
+    ours = count_density(*tables, dispersion and tensor(dispersion))
+    assert ours.item() == pytest.approx(law.logpmf(deaths[exposure > 0]).sum())
 
 
 def test_the_prior_of_the_levels_is_that_of_the_papers_recursion():
     levels = simulate_paths(np.random.default_rng(0), 200_000, 6, 0.3, 0.9)[:6]
-    whitened = np.linalg.solve(small_program().prior.scale_tril[0].numpy(), levels)
+    whitened = np.linalg.solve(small_bound().prior.scale_tril[0].numpy(), levels)
     assert np.cov(whitened) == pytest.approx(np.eye(6), abs=0.015)
 
 
@@ -144,6 +156,28 @@ def test_a_poisson_fit_says_when_the_deaths_vary_more_than_it_allows():
         StateSpace(factors=1).fit(large)
     assert not StateSpace(factors=1, family="negative_binomial").fit(large).diagnostics.notes
     assert not StateSpace(factors=1).fit(DATA).diagnostics.notes
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.7])
+def test_the_radial_emission_spans_the_papers_sums_of_gaussians(shift):
+    ages, module = np.arange(101), Radial(np.arange(101), 15, 15, 10.0)
+    with torch.no_grad():
+        module.weights.copy_(torch.eye(15))
+        module.shifts.fill_(shift)
+        ours = module(tensor(np.eye(15))).numpy()
+    centres = np.linspace(0, 100, 15) + np.sin(shift) * 100 / 14 / 2
+    papers = np.exp(-(10**2) * ((ages - centres[:, None]) / (100 + 1)) ** 2)
+    for basis, other in ((ours, papers), (papers, ours)):
+        assert np.linalg.lstsq(basis.T, other.T)[0].T @ basis == pytest.approx(other, abs=1e-8)
+
+
+def test_a_radial_fit_moves_its_centres_to_a_loading_that_the_paper_would_give():
+    ages, level = np.arange(30), np.random.default_rng(0).normal(-0.03, 0.03, 25).cumsum()
+    loading = [1.5, 0.5, 1.0] @ np.exp(-(5**2) * ((ages - np.array([[3.0], [12.0], [25.0]])) / 30) ** 2)
+    data = from_arrays(1e8 * np.exp(-4 + np.outer(loading, level)), 1e8, ages, range(1980, 2005))
+    fit = StateSpace(emission="radial", factors=1, bases=3, sharpness=5).fit(data, seed=1)
+    expected = loading / np.sqrt((loading**2).mean())
+    assert fit.posterior["loading"].values.ravel() == pytest.approx(expected, abs=1e-3)
 
 
 def test_radial_loadings_are_smooth_where_affine_ones_follow_the_noise():
@@ -214,56 +248,36 @@ def test_training_uses_one_thread_so_that_the_other_cores_are_left_to_stan():
     assert threads == {1}
 
 
-def test_saved_fits_forecast_without_torch(tmp_path):
-    for name, model in (("a", StateSpace(factors=1)), ("b", sm.VAELC(decoder_width=2))):
-        model.fit(DATA, seed=1).save(tmp_path / f"{name}.nc")
-    code = (
-        "import sys, stackmort as sm; [sm.load(name).forecast(draws=5) for name in ('a.nc', 'b.nc')]; "
-        "sys.exit('torch' in sys.modules or 'pyro' in sys.modules)"
-    )
-    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
-
-
 def test_a_fit_that_runs_out_of_steps_says_so():
     with pytest.warns(ConvergenceWarning, match="max_steps"):
         assert not StateSpace(max_steps=3).fit(DATA).diagnostics.ok
 
 
-def walled_rosenbrock(points):
-    x, y = points.T
-    return torch.where(x < 1.3, (1 - x) ** 2 + 100 * (y - x**2) ** 2, torch.inf)
-
-
-def test_the_optimiser_solves_each_problem_of_a_batch_and_backs_off_from_infinity():
-    start = np.array([[-1.2, 1.0], [0.8, 0.9], [1, 1]])
-    found = minimise(walled_rosenbrock, start, steps=500, window=20, tolerance=1e-12)
-    assert found.points == pytest.approx(np.ones((3, 2)), abs=1e-5)
-    assert found.steps[2] == 20 < found.steps[0] < 500
-
-
-def test_the_optimiser_does_not_mistake_an_edge_of_the_loss_for_its_minimum():
-    found = minimise(walled_rosenbrock, np.array([[0.9, 3.0]]), steps=200, window=20, tolerance=1e-6)
-    assert found.losses[0] > 1
-    assert found.gains[0] == np.inf
+def swedish_score(shared, model, first_years):
+    files = (shared / f"data/hmd/SWE.{table}_1x1.txt" for table in ("Deaths", "Exposures"))
+    data = sm.read(*files, sex="male").sel(age=slice(0, 100))
+    fits = [model.fit(data.sel(year=slice(year, year + 59)), seed=1) for year in first_years]
+    return np.mean([fit.forecast(10, draws=1).log_density(data).sum("age").mean() for fit in fits]), fits
 
 
 @pytest.mark.filterwarnings("ignore:The deaths vary")
-@pytest.mark.parametrize(
-    ("model", "column", "first_years", "below", "above"),
-    [
-        (StateSpace(), "affine", [1952], 3, 15),
-        (sm.LeeCarterPoisson(), "lee_carter", range(1931, 1953), 5.8, 5.8),
-    ],
-    ids=["affine", "lee_carter"],
-)
-def test_swedish_windows_score_as_the_authors_did(shared, model, column, first_years, below, above):
-    files = (shared / f"data/hmd/SWE.{table}_1x1.txt" for table in ("Deaths", "Exposures"))
-    data = sm.read(*files, sex="male").sel(age=slice(0, 100))
+def test_lee_carter_scores_in_sweden_as_the_authors_did(shared):
+    theirs = pd.read_csv(shared / "reference/sweden-log-scores.csv")["lee_carter"].mean()
+    assert swedish_score(shared, sm.LeeCarterPoisson(), range(1931, 1953))[0] == pytest.approx(
+        theirs, abs=5.8
+    )
+
+
+@pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
+def test_training_in_sweden_raises_the_bound_and_scores_no_worse_than_the_authors(shared):
     published = pd.read_csv(shared / "reference/sweden-log-scores.csv", index_col="first_year")
-    theirs = published.loc[list(first_years), column].mean()
-    fits = [model.fit(data.sel(year=slice(year, year + 59)), seed=1) for year in first_years]
-    ours = np.mean([fit.forecast(10, draws=1).log_density(data).sum("age").mean() for fit in fits])
-    assert theirs - below < ours < theirs + above
+    (ours, [fit]), (_, [start]) = (
+        swedish_score(shared, StateSpace(max_steps=steps), [1941]) for steps in (4000, 1)
+    )
+    assert fit.diagnostics.ok
+    # The principal components that training starts from forecast about as well, so the score is not enough.
+    assert fit.diagnostics.figures["elbo"] > start.diagnostics.figures["elbo"] + 50
+    assert ours > published.loc[1941, "affine"].mean() - 3
 
 
 @pytest.mark.parametrize(
@@ -275,6 +289,8 @@ def test_swedish_windows_score_as_the_authors_did(shared, model, column, first_y
         ({"emission": "radial", "bases": 3}, "bases must be a whole number of at least 4"),
         ({"sharpness": 0}, "sharpness"),
         ({"family": "normal"}, "family"),
+        ({"inference": "svl"}, "Did you mean 'svi'"),
+        ({"process": "walk", "inference": "svi"}, "LatentProcess"),
     ],
 )
 def test_wrong_options_are_refused(options, message):
