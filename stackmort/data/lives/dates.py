@@ -124,6 +124,7 @@ class _Column:
         """
         day_first, month_first = self.fits()[:, :2].T
         settled = (self.readings[:, 0] == self.readings[:, 1]).all(axis=1) & (self.readings[:, 0, 1] > 0)
+        settled &= self.readings[:, 0, 1] != self.readings[:, 0, 2]  # 05/05 is the same either way
         is_so = min(settled.sum(), (day_first != month_first).sum()) >= 10
         is_so &= (self.readings[settled, 0, 2] <= 12).all() and np.unique(
             self.readings[settled, 0, 2]

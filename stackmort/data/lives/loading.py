@@ -15,13 +15,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from stackmort.data.limits import MAX_ROWS, require_within
+from stackmort.data.limits import MAX_ROWS, MAX_UNPACKED_BYTES, require_within
 from stackmort.data.lives.headings import has_dates, is_header, roles_of
 from stackmort.data.readers.formats.sources import Source, file_content
 from stackmort.data.readers.formats.text import read_text
 from stackmort.data.readers.options import ReadOptions
 from stackmort.data.readers.records import Records, find_records, open_sheets, records_in
-from stackmort.data.readers.sheet import Sheet, cell_text
+from stackmort.data.readers.sheet import Sheet, cell_text, opening
 from stackmort.data.words import words
 from stackmort.errors import InputError
 
@@ -39,7 +39,7 @@ def starts_like_lives(source: Source, encoding: str | None = None) -> bool:
     options = ReadOptions(encoding=encoding)
     if isinstance(source, pd.DataFrame):
         return _are_lives(_frame_records("", source.head(_HEAD_ROWS), {}, options))
-    return _are_lives(_head(source, {}, options))
+    return _are_lives(_head(*_start(source), {}, options))
 
 
 def load_records(source: Source, chosen: Mapping[str, str], options: ReadOptions) -> Records:
@@ -48,7 +48,11 @@ def load_records(source: Source, chosen: Mapping[str, str], options: ReadOptions
     if isinstance(source, pd.DataFrame) and not options.sheets:
         records = _frame_records("DataFrame", source, chosen, options)
     elif not options.sheets:
-        records = _text_records(source, chosen, options)
+        path, start = _start(source)
+        if start.startswith(b"PAR1"):
+            records = _parquet_records(path, chosen, options)
+        elif len(start) == _HEAD_BYTES and (head := _head(path, start, chosen, options)):
+            records = _text_records(path, head, chosen)
     needs = "the dates of birth, entry and exit (--column birth=NAME and the like name them)"
     return records or find_records(
         open_sheets(source, options), partial(is_header, chosen=chosen), needs, options
@@ -61,28 +65,46 @@ def _are_lives(records: Records | None) -> bool:
     )
 
 
-def _head(source: object, chosen: Mapping[str, str], options: ReadOptions) -> Records | None:
-    """The first rows of a text file of lives. What goes wrong is left for the general reader to explain."""
-    with suppress(InputError, OSError, TypeError, ValueError):
+def _start(source: object) -> tuple[Path, bytes]:
+    """A file's path and first bytes. What goes wrong is left for the general reader to explain."""
+    with suppress(OSError, TypeError, ValueError):
         path = Path(os.path.expanduser(source))  # type: ignore[call-overload]  # noqa: PTH111
         if path.is_file():  # a pipe can be read only once
             with path.open("rb") as file:
-                start = file.read(_HEAD_BYTES)
-            sheet = read_text(path.name, start[: start.rfind(b"\n") + 1], options.encoding)
-            return records_in(sheet, partial(is_header, chosen=chosen), options)
+                return path, file.read(_HEAD_BYTES)
+    return Path(), b""
+
+
+def _head(path: Path, start: bytes, chosen: Mapping[str, str], options: ReadOptions) -> Records | None:
+    """The first rows of a text file of lives."""
+    with suppress(InputError):
+        sheet = read_text(path.name, start[: start.rfind(b"\n") + 1], options.encoding)
+        return records_in(sheet, partial(is_header, chosen=chosen), options)
     return None
 
 
-def _text_records(source: Source, chosen: Mapping[str, str], options: ReadOptions) -> Records | None:
+def _parquet_records(path: Path, chosen: Mapping[str, str], options: ReadOptions) -> Records | None:
+    import pyarrow.parquet
+
+    with opening(path.name, "a Parquet file"):
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(file_content(path)))
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        if (
+            file.metadata.num_rows > MAX_ROWS
+            or sum(one.total_byte_size for one in groups) > MAX_UNPACKED_BYTES
+        ):
+            return None
+        frame = file.read(use_threads=False).to_pandas(date_as_object=False, ignore_metadata=True)
+    return _frame_records(path.name, frame, chosen, options)
+
+
+def _text_records(path: Path, head: Records, chosen: Mapping[str, str]) -> Records | None:
     """The records of a large and regular text file, with one on each line."""
-    head = _head(source, chosen, options)
-    if head is None or not head.lines.size or head.sheet.separator == " ":
-        return None
-    if len(content := file_content(Path(source).expanduser())) <= _HEAD_BYTES:  # type: ignore[arg-type]
+    if not head.lines.size or head.sheet.separator == " ":
         return None
     import pyarrow.csv
 
-    first = int(head.lines[0])
+    content, first, options = file_content(path), int(head.lines[0]), head.options
     lines = np.arange(first, content.count(b"\n") + 1 + (not content.endswith(b"\n")))
     require_within(MAX_ROWS, lines.size, head.sheet.label, "rows")
     used = [str(column) for column in _used(head.names, chosen, options)]

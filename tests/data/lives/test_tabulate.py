@@ -135,6 +135,11 @@ def test_every_spelling_of_dates_gives_the_same_table(spelling, tmp_path):
     assert_same(tabulate(tmp_path / "lives.csv", sex="male"), MEN)
 
 
+def test_dates_that_read_the_same_both_ways_are_not_taken_for_swapped_ones():
+    lives = random_lives(1000)
+    assert_same(tabulate(spelled(lambda day: f"{day:%d/%m/%Y}", lives)), tabulate(lives))
+
+
 @pytest.mark.parametrize("suffix", ["xlsx", "parquet", "csv.gz"])
 def test_other_formats_give_the_same_table_and_are_recognised(suffix, tmp_path):
     write = {"xlsx": LIVES.to_excel, "parquet": LIVES.to_parquet, "csv.gz": LIVES.to_csv}[suffix]
