@@ -20,7 +20,7 @@ from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.relative.ages import AgeMap, with_older_ages
 from stackmort.models.relative.nation import Baseline
-from stackmort.models.relative.projection import Projection
+from stackmort.models.relative.projection import Projection, root
 
 _COMPONENTS = 3000  # about how many pairs of the nation's and the ratio's components a density sums
 
@@ -76,6 +76,18 @@ class RelativeFit(Fit[Any]):
     def _overall_ratio(self) -> Array:
         """Draws of the last year's ratio over all ages, weighted by the scheme's expected deaths."""
         return self.posterior["ratio"].values[0] @ self._baseline.age_weights[: self.data.ages.size]
+
+    def _future_ratio(self, horizon: int, draws: int) -> xr.DataArray:
+        """The same by (draw, year), in the years to come."""
+        rng, unseen = np.random.default_rng(self.seed), self._baseline.unseen
+        errors = rng.standard_normal((draws, len(unseen))) @ root(unseen).T
+        ratios = self._label(np.exp(self._projection.sample(horizon, errors, rng)))
+        return xr.dot(ratios, xr.DataArray(self._baseline.age_weights, dims="age"))
+
+    def _expected_deaths(self) -> xr.DataArray:
+        """The scheme's deaths at the nation's rates by (age, year), in the cells that were compared."""
+        rates = np.exp(self._baseline.log_rates[: self.data.ages.size])
+        return (self.data.exposure * rates).where(self.data.observed & self._baseline.compared)
 
     def _excess(self, horizon: int) -> Excess | None:
         return self.nation._excess(max(1, horizon + self._lag))

@@ -53,8 +53,7 @@ def choose_window(
         )
     youngest = min(AGES[0], *(scheme.ages[0] for scheme in schemes))
     first_age = int(data.ages[max(0, np.searchsorted(data.ages, youngest, side="right") - 1)])
-    if hasattr(model, "_for_ages"):
-        model = model._for_ages(first_age, AGES[1])
+    model = model._for_ages(first_age, AGES[1])
     return model, model._ages_to_learn(data, data.sel(age=slice(first_age, None)))
 
 

@@ -54,14 +54,14 @@ class Prior:
 
 
 # From `python -m benchmarks.relative_priors`, on neighbouring countries in 1964-1993. The level's first two
-# sizes are raised from 0.03 and 0.10, since a scheme's members are chosen and a country's are not.
+# sizes are raised from 0.03 and 0.11, since a scheme's members are chosen and a country's are not.
 LEARNED = Prior(
     level=Curve(0.15, 0.15, 0.094),
-    trend=Curve(0.00093, 0.0012, 0.0010),
-    drift=Curve(0.0013, 0.0012, 0.0084),
-    walk=Curve(0.0047, 0.0018, 0.0027),
-    fluctuation=Curve(0.017, 0.0018, 0.0073),
-    persistences=(0.92, 0.71),
+    trend=Curve(0.0010, 0.0014, 0.0012),
+    drift=Curve(0.0014, 0.0014, 0.0092),
+    walk=Curve(0.0043, 0.0021, 0.0036),
+    fluctuation=Curve(0.017, 0.0019, 0.0079),
+    persistences=(0.93, 0.71),
     length=17.0,
     fading=0.014,
 )

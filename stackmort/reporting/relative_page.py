@@ -1,0 +1,117 @@
+"""What a report shows of a scheme beside its nation. The words are in ``templates/relative.html``."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import gammaincinv
+
+from stackmort import actuarial
+from stackmort.actuarial.lives import years_followed
+from stackmort.core.forecast import Forecast
+from stackmort.data.ages import age_label
+from stackmort.models.relative import RelativeFit
+from stackmort.reporting.measures import INTEREST, Interval, caveat_stated, measures, only_years
+from stackmort.reporting.page import panel, picture
+from stackmort.reporting.plots.experience import draw_ratio
+
+_DRAWS = 2000
+#: Ages are shown in bands of five, which are joined until this many deaths are expected in each.
+_BAND_DEATHS = 10
+
+
+class Split(NamedTuple):
+    """A value, and the standard deviations that the nation's future and the scheme's ratio give it."""
+
+    label: str
+    value: Interval
+    nation: float
+    scheme: float
+
+    @property
+    def scheme_share(self) -> float:
+        """Of the variance."""
+        return self.scheme**2 / (self.scheme**2 + self.nation**2)
+
+
+def sections(forecast: Forecast) -> dict[str, Any] | None:
+    """The context of the template, or None unless the forecast is of a scheme."""
+    if not isinstance(fit := forecast.fit, RelativeFit):
+        return None
+    cells = _cells(fit)
+    by_age, by_year = _by_age(cells), _compared(cells, "year")
+    by_year["place"] = by_year.index
+    data, name = fit.data, fit.nation.data.name or "the nation"
+    now = Interval.of(xr.DataArray(fit._overall_ratio()))
+    ratios = fit.posterior["ratio"][0].assign_coords(age=fit._ages.places[: data.ages.size])
+    future = fit._future_ratio(forecast.rates.sizes["year"], _DRAWS)
+    return {
+        "nation": name,
+        "summary": f"{now.median:.0%} of {name}'s rates ({now.low:.0%} to {now.high:.0%})",
+        "now": now,
+        "year": int(data.years[-1]),
+        "years": by_year.index.tolist(),
+        "unreported": [year for year in by_year.index if year > fit.nation.data.years[-1]],
+        "total": _compared(cells.assign(all="All"), "all").iloc[0],
+        "tables": {"Age": by_age, "Year": by_year},
+        "by_age": picture(draw_ratio(panel(3.3), "By age", by_age, ratios, f"Fitted, {data.years[-1]}")),
+        "by_year": picture(draw_ratio(panel(3.3), "By year", by_year, future, "Forecast")),
+        "splits": _splits(forecast),
+    }
+
+
+def _cells(fit: RelativeFit) -> pd.DataFrame:
+    """A row for each cell that was compared with the nation's."""
+    data = fit.data
+    place = ("age", fit._ages.places[: data.ages.size])
+    cells = xr.Dataset({"actual": data.deaths, "expected": fit._expected_deaths(), "place": place})
+    return cells.to_dataframe().dropna().reset_index()
+
+
+def _compared(cells: pd.DataFrame, by: str) -> pd.DataFrame:
+    """Actual over expected deaths in each group, with the exact 95% interval of a Poisson count."""
+    table = cells.groupby(by)[["actual", "expected"]].sum()
+    actual, expected = table["actual"], table["expected"]
+    low = np.where(actual > 0, gammaincinv(actual, 0.025), 0)
+    return table.assign(
+        ratio=actual / expected, low=low / expected, high=gammaincinv(actual + 1, 0.975) / expected
+    )
+
+
+def _by_age(cells: pd.DataFrame) -> pd.DataFrame:
+    fives = cells["age"] // 5 * 5
+    starts, gathered = [fives.min()], 0.0
+    for start, expected in cells.groupby(fives)["expected"].sum().items():
+        if gathered >= _BAND_DEATHS and cells["expected"][fives >= start].sum() >= _BAND_DEATHS:
+            starts, gathered = [*starts, start], 0.0
+        gathered += expected
+    cells = cells.assign(band=np.searchsorted(starts, fives, side="right"))
+    table, bands = _compared(cells, "band"), cells["band"]
+    table["place"] = (cells["place"] * cells["expected"]).groupby(bands).sum() / table["expected"]
+    firsts, ends = cells["age"].groupby(bands).min(), (cells["age"] + cells["age_width"]).groupby(bands).max()
+    labels = [age_label(first, end - first) for first, end in zip(firsts, ends, strict=True)]
+    return table.set_axis([label.replace("-", "\N{EN DASH}") for label in labels])
+
+
+def _splits(forecast: Forecast) -> list[Split]:
+    """Each value is taken twice in the same national futures: with the ratio's uncertainty and without."""
+    fit, years = forecast.fit, forecast.rates["year"].values
+    headline = measures(fit._all_data)[0]
+    horizon = max(years.size, years_followed(headline.age, None) if headline.has_annuity else 0)
+    both = []
+    for one in (fit, fit._without_basis()):
+        futures = one.forecast(horizon, draws=_DRAWS, seed=forecast.seed, jump_off=forecast.jump_off)
+        period = headline.of(only_years(futures, sorted({years[0], years[-1]})))
+        values = {f"{headline.label} in {year}": period.sel(year=year) for year in period["year"].values}
+        if headline.has_annuity:
+            first = only_years(futures, range(years[0], years[0] + years_followed(headline.age, None)))
+            with caveat_stated():
+                annuity = actuarial.annuity(first, headline.age, interest=INTEREST, basis="cohort")[:, 0]
+            values[f"Annuity due at {headline.age} in {years[0]}, {INTEREST:.0%}, cohort"] = annuity
+        both.append(values)
+    whole, national = both
+    return [
+        Split(label, Interval.of(draws), national[label].std().item(), (draws - national[label]).std().item())
+        for label, draws in whole.items()
+    ]
