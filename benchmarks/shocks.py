@@ -1,36 +1,46 @@
 """What a pandemic in the last fitted years does to a forecast.
 
 ``made``: the panel's males at origin 2008, with the deaths of 2007 and 2008 raised by 15% and 12%.
-``real``: four countries' males fitted through 2021, and tested on the years after.
+``real``: both sexes of four countries, fitted through 2021 and 2022, and tested on the years after.
 """
 
 import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import stackmort as sm
-from benchmarks.harness import AGES, OUTPUT, parser, show
+from benchmarks.harness import PANEL_COUNTRIES, RECENT_COUNTRIES, parser, populations, show
+from benchmarks.panel import GIVEN, SCORED, against, by_case, study
+from stackmort.models.smooth_apc.constants import LEARNED
 
 FACTORS = {2007: 1.15, 2008: 1.12}
 
 
-def study(models: dict, populations: dict, origin: int, workers: int | None) -> pd.DataFrame:
-    models = {**models, "SmoothAPC": sm.SmoothAPC(), "APC": sm.APC()}
-    result = sm.backtest(models, populations, origins=origin, cache=OUTPUT / "cache", workers=workers)
-    return result.mean_scores(["population", "sex", "model"])
+@dataclass(frozen=True, kw_only=True, repr=False)
+class NoTrace(sm.SmoothAPC):
+    """SmoothAPC as in release 0.1: on the scored ages alone, with Gaussian tails and no excess left."""
+
+    def estimate(self, data: sm.MortalityData, seed: int) -> sm.Fit:
+        fit = super().estimate(data, seed)
+        first = replace(LEARNED, volatilities=(1.0,), volatility_chances=(1.0,), lasting=())
+        return replace(fit, posterior=fit.posterior.assign_attrs(constants=first.to_json()))
+
+    def _ages_to_learn(self, data: sm.MortalityData, wanted: sm.MortalityData) -> sm.MortalityData:
+        return wanted
 
 
 def made(folder: Path, workers: int | None) -> None:
-    real = dict(sm.read_panel(folder, sex="male").sel(age=AGES))
+    real = populations(folder, PANEL_COUNTRIES).sel(age=GIVEN, sex="male")
     raised = {
         key: sm.MortalityData(
             data.deaths * np.array([FACTORS.get(year, 1) for year in data.years]), data.exposure, sex=data.sex
         )
         for key, data in real.items()
     }
-    before, after = (study({"recommended": sm.recommended()}, each, 2008, workers) for each in (real, raised))
+    models = {"recommended": sm.recommended(ages=SCORED), "SmoothAPC": sm.SmoothAPC(), "APC": sm.APC()}
+    before, after = (by_case(study(models, panel, [2008], workers)) for panel in (real, sm.Panel(raised)))
     growth = (after["crps"] / before["crps"]).unstack("model")
     show("Growth of the CRPS", growth, 2)
     show("Its geometric mean", np.exp(np.log(growth).mean()), 2)
@@ -38,36 +48,23 @@ def made(folder: Path, workers: int | None) -> None:
 
 
 def real(folder: Path, workers: int | None) -> None:
-    panel = dict(sm.read_panel(folder, sex="male").sel(age=AGES))
-    print("Last years:", {country: int(data.years[-1]) for (country, _), data in panel.items()})
-    left_out = {key: data.exclude_years([2020, 2021]) for key, data in panel.items()}
-    results = pd.concat(
-        {
-            "as given": study({"recommended": sm.recommended()}, panel, 2021, workers),
-            "2020-2021 left out": study({}, left_out, 2021, workers),
-        },
-        names=["data"],
+    models = {"recommended": sm.recommended(ages=SCORED), "SmoothAPC": sm.SmoothAPC(), "no trace": NoTrace()}
+    scores = by_case(
+        study(models, populations(folder, RECENT_COUNTRIES).sel(age=GIVEN), [2021, 2022], workers)
     )
-    show("CRPS", results["crps"].droplevel("sex").unstack("population"), 4)
-    show("Coverage at 95%", results["cover95"].droplevel("sex").unstack("population"), 2)
-    excess = {}
-    for (country, _), data in panel.items():
-        forecast = sm.SmoothAPC().fit(data.sel(year=slice(1992, 2021)), seed=1).forecast()
-        expected = (forecast.rates.median("draw") * data.exposure).sum("age")
-        excess[country] = (data.deaths.sum("age") / expected - 1).to_series()
-    show("Deaths above the median of SmoothAPC", pd.DataFrame(excess))
+    baseline = scores["crps"].xs("no trace", level="model")
+    show("CRPS ratio by case", scores["crps"].unstack("model").div(baseline, axis=0), 2)
+    show("Coverage at 95% by case", scores["cover95"].unstack("model"), 2)
+    show("Against a shock that leaves no trace", against(scores, baseline))
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("parts", nargs="*", default=["made", "real"], help="made, real")
+    arguments.add_argument("part", choices=["made", "real"])
     arguments.add_argument("--workers", type=int)
     args = arguments.parse_args()
     warnings.filterwarnings("ignore", ".*passing shock")
-    if "made" in args.parts:
-        made(args.shared / "data/hmd", args.workers)
-    if "real" in args.parts:
-        real(args.shared / "data/hmd-recent", args.workers)
+    {"made": made, "real": real}[args.part](args.hmd, args.workers)
 
 
 if __name__ == "__main__":

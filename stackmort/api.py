@@ -13,7 +13,7 @@ from stackmort.averaging.ensemble import Ensemble
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.averaging.rules import pseudo_bma_plus_weights, pseudo_bma_weights, stacking_weights
 from stackmort.averaging.validation import LeaveFutureOut
-from stackmort.catalogue import recommended
+from stackmort.catalogue import Relative, recommended
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
@@ -24,6 +24,7 @@ from stackmort.core.panel_fit import PanelFit
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.data.download import download
 from stackmort.data.example import load_example
+from stackmort.data.lives import tabulate
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Panel, read_panel
 from stackmort.data.reading import read
@@ -39,6 +40,7 @@ from stackmort.evaluation.backtest import backtest
 from stackmort.evaluation.results import Backtest
 from stackmort.evaluation.scores import score
 from stackmort.models.classical.priors import Priors
+from stackmort.models.relative import RelativeFit
 from stackmort.models.state_space import Emission
 from stackmort.models.vae import VAESelection
 from stackmort.reporting.report import write_report
@@ -62,6 +64,8 @@ __all__ = [
     "PanelFit",
     "PanelForecast",
     "Priors",
+    "Relative",
+    "RelativeFit",
     "StackmortError",
     "StackmortWarning",
     "UnsuitableDataError",
@@ -83,6 +87,7 @@ __all__ = [
     "stacking_weights",
     "summarise",
     "survival_probability",
+    "tabulate",
     "write_death_probabilities",
     "write_report",
 ]
