@@ -1,20 +1,27 @@
 """Life tables and what follows from them, computed draw by draw."""
 
 from stackmort.actuarial.annuities import annuity
+from stackmort.actuarial.base_tables import read_table
 from stackmort.actuarial.exports import summarise, write_death_probabilities
+from stackmort.actuarial.improvements import project, write_improvements
 from stackmort.actuarial.life_tables import (
     death_probability,
     life_expectancy,
     life_table,
     survival_probability,
 )
+from stackmort.actuarial.valuation import value
 
 __all__ = [
     "annuity",
     "death_probability",
     "life_expectancy",
     "life_table",
+    "project",
+    "read_table",
     "summarise",
     "survival_probability",
+    "value",
     "write_death_probabilities",
+    "write_improvements",
 ]

@@ -46,7 +46,7 @@ def from_rates(rates, ages, years=(2000,), *, is_open=False, **labels):
 
 def forecast_of(rates, data):
     """A forecast that continues `data` with exactly these (draw, age, year) rates."""
-    fit = Fit(Trend(), data, xr.Dataset(), Diagnostics(), 1)
+    fit = Trend().estimate(data, 1)
     return Forecast(fit._label(np.asarray(rates, dtype=float)), fit, 1, "fitted")
 
 

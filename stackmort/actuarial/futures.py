@@ -1,0 +1,207 @@
+"""The rates that a book meets: a forecast for each sex, at single ages, by year from the valuation date."""
+
+import calendar
+import datetime
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from stackmort.actuarial.book import Book
+from stackmort.actuarial.lives import data_of, years_followed
+from stackmort.actuarial.schedule import SOUND_AGE, Schedule
+from stackmort.core.forecast import Forecast
+from stackmort.core.likelihood import Array
+from stackmort.data.readers.values.vocabulary import sex_of
+from stackmort.data.words import listing
+from stackmort.errors import InputError
+
+Forecasts: TypeAlias = (
+    Forecast | Mapping[tuple[str, str], Forecast] | Mapping[str, Forecast] | Sequence[Forecast]
+)
+
+
+@dataclass(frozen=True)
+class Futures:
+    """Forecasts by sex, in which draw k is the same future. An empty key is a forecast of no stated sex."""
+
+    forecasts: Mapping[str, Forecast]
+    date: datetime.date
+    #: Every probability of dying is multiplied by this.
+    stress: float = 1.0
+
+    @classmethod
+    def of(cls, forecasts: Forecasts, date: datetime.date | str | None = None) -> Self:
+        """Sort forecasts by sex. The valuation date is by default their first day."""
+        by_sex = _by_sex(forecasts)
+        if len(counts := {forecast.rates.sizes["draw"] for forecast in by_sex.values()}) > 1:
+            raise InputError(
+                f"The forecasts have {' and '.join(map(str, sorted(counts)))} draws. Fit a Panel of both "
+                "sexes and forecast it once, so that they meet the same futures."
+            )
+        return cls(by_sex, valuation_date(date, [_first_year(forecast) for forecast in by_sex.values()]))
+
+    @property
+    def draws(self) -> xr.DataArray:
+        """The coordinate ``draw``, with each one's ``member`` if that is the same for every sex."""
+        labels = [forecast.rates["draw"] for forecast in self.forecasts.values()]
+        same = all(labels[0].identical(other) for other in labels)
+        return labels[0] if same else labels[0].reset_coords(drop=True)
+
+    def schedule(self, sex: str) -> Schedule:
+        return Schedule.of(data_of(self._forecast(sex)))
+
+    def horizon(self, sex: str) -> int:
+        """The years from the valuation date after which the rates stay as they are."""
+        forecast = self._forecast(sex)
+        return forecast.rates.sizes["year"] - int(years_since(_first_year(forecast), self.date))
+
+    def rates(self, sex: str, years: Sequence[int] | range, draws: slice = slice(None)) -> Array:
+        """The force of mortality by (age, year, draw), from the schedule's first age to its open last one."""
+        forecast = self._forecast(sex)
+        future = forecast._all_rates.transpose("age", "year", "draw").values[..., draws]
+        whole, part = divmod(years_since(_first_year(forecast), self.date), 1)
+        columns, last = np.array(years) + int(whole), future.shape[1] - 1
+        rates = future[:, np.minimum(columns, last)]
+        if part:
+            rates = (1 - part) * rates + part * future[:, np.minimum(columns + 1, last)]
+        complete = self.schedule(sex).complete(
+            np.ascontiguousarray(rates).reshape(len(rates), -1), None, None
+        )
+        if self.stress != 1:
+            complete = -np.log1p(self.stress * np.expm1(-complete))
+        return complete.reshape(len(complete), *rates.shape[1:])
+
+    def check(self, book: Book) -> list[str]:
+        """Refuse a book that these futures cannot value, and give the doubts about one that they can."""
+        doubts = []
+        for sex in book.sexes:
+            lives = np.flatnonzero(book.sex == sex)
+            self._require_sex(book, sex, int(lives[0]))
+            youngest, schedule = int(lives[book.age[lives].argmin()]), self.schedule(sex)
+            age = int(book.age[youngest])
+            if age < schedule.first:
+                others = int((book.age[lives] < schedule.first).sum()) - 1
+                raise InputError(
+                    f"{book.describe(youngest)} is aged {age}, and the {sex} rates start at age "
+                    f"{schedule.first}{f'; {others:,} more are also too young' if others else ''}. Forecast "
+                    f"from age {age}, with --ages {age}-{SOUND_AGE} (in Python, data or ages= that start "
+                    "there). A base table must start that young too."
+                )
+            if not schedule.can_close:
+                raise InputError(
+                    f"The forecast stops at age {schedule.end - 1}, which is too young to value pensions for "
+                    f"life. Forecast up to age {SOUND_AGE} or more."
+                )
+            if schedule.is_rough:
+                doubts.append(
+                    f"The rates have no detail from age {schedule.end} on, so this value is rough. "
+                    f"{schedule.closure()} Use data up to age {SOUND_AGE} or more."
+                )
+        return list(dict.fromkeys(doubts + self._check_horizon(book)))
+
+    def _check_horizon(self, book: Book) -> list[str]:
+        doubts = []
+        needed = horizon_needed(book, {sex: _first_year(self._forecast(sex)) for sex in book.sexes})
+        remedy = f"Use fit.forecast(horizon={needed}), which needs no refit."
+        for sex in book.sexes:
+            age, years = int(book.age[book.sex == sex].min()), self.horizon(sex)
+            if years >= years_followed(age, None):
+                continue
+            cause = f"The youngest {sex} life is {age} on {self.date}, and the forecast"
+            if years < 1 or age + years < SOUND_AGE:
+                raise InputError(f"{cause}'s horizon is {self._forecast(sex).rates.sizes['year']}. {remedy}")
+            doubts.append(
+                f"{cause} follows that life only to age {age + years}. Mortality then stops improving, which "
+                f"lowers the value a little. {remedy}"
+            )
+        return doubts
+
+    def _require_sex(self, book: Book, sex: str, life: int) -> None:
+        if sex in self.forecasts or ("" in self.forecasts and len(book.sexes) == 1):
+            return
+        covered = " and ".join(name or "no stated sex" for name in self.forecasts)
+        unisex = " For a unisex value, write total as every sex." if "total" in self.forecasts else ""
+        raise InputError(
+            f"{book.describe(life)} is {sex}, and the forecast is for {covered}. Forecast men and women "
+            f"together with --sex both (in Python, fit a Panel of the two).{unisex}"
+        )
+
+    def _forecast(self, sex: str) -> Forecast:
+        return self.forecasts[sex if sex in self.forecasts else ""]
+
+
+def valuation_date(date: datetime.date | str | None, first_years: Sequence[int]) -> datetime.date:
+    """The given date, or else the first day of forecasts that start in these years."""
+    first = datetime.date(max(first_years), 1, 1)
+    if date is None:
+        if min(first_years) < first.year:
+            raise InputError(
+                f"The forecasts start in {min(first_years)} and {first.year}. Fit both to the same years, or "
+                "give the valuation date."
+            )
+        return first
+    try:
+        day = datetime.date.fromisoformat(str(date).strip()[:10])
+    except ValueError:
+        raise InputError(f"The valuation date is {date!r}. Write it as {first}.") from None
+    # The end of 31 December is the start of the next year.
+    if (first - day).days > 1:
+        raise InputError(
+            f"The valuation date is {day}, and the forecast starts on {first}. Value on that date or later, "
+            f"or fit the years up to {day.year - 1}."
+        )
+    return day
+
+
+def years_since(year: int, date: datetime.date) -> float:
+    """The time from the start of a year to a date; never negative."""
+    days = (date - datetime.date(date.year, 1, 1)).days
+    return max(date.year - year + days / (365 + calendar.isleap(date.year)), 0)
+
+
+def horizon_needed(book: Book, first_years: Mapping[str, int]) -> int:
+    """The horizon that the youngest life needs, of forecasts that start in these years."""
+    lead_in = math.ceil(years_since(min(first_years.values()), book.date))
+    return lead_in + years_followed(int(book.age.min()), None)
+
+
+def _first_year(forecast: Forecast) -> int:
+    return int(forecast.rates["year"].values[0])
+
+
+def _by_sex(forecasts: Forecasts) -> dict[str, Forecast]:
+    given = [forecasts] if isinstance(forecasts, Forecast) else forecasts
+    pairs = list(
+        given.items()
+        if isinstance(given, Mapping)
+        else enumerate(given)
+        if isinstance(given, list | tuple)
+        else []
+    )
+    if not pairs or not all(isinstance(forecast, Forecast) for _, forecast in pairs):
+        raise InputError(
+            f"Expected a Forecast, or one for each sex, but got {type(forecasts).__name__}. "
+            "A fit gives a forecast with fit.forecast(horizon=50)."
+        )
+    by_sex: dict[str, Forecast] = {}
+    for key, forecast in pairs:
+        label, stated = key[-1] if isinstance(key, tuple) else key, forecast.fit.data.sex
+        sex = known_sex(label) or known_sex(stated)
+        if known_sex(stated) not in ("", "total", sex):
+            raise InputError(f"The forecast given for {sex} lives is of {stated} ones. Check the keys.")
+        if sex in by_sex:
+            raise InputError(
+                f"There are several {sex or 'unsexed'} forecasts in {listing(key for key, _ in pairs)}. "
+                "Give one for each sex, as in {'male': futures[country, 'male'], 'female': ...}."
+            )
+        by_sex[sex] = forecast
+    return by_sex
+
+
+def known_sex(label: object) -> str:
+    """``male``, ``female``, ``total`` or an empty string."""
+    return sex_of(label) if isinstance(label, str) else ""
