@@ -13,7 +13,16 @@ if TYPE_CHECKING:
 
 _BOTH = ("male", "female")
 _QUANTITIES = ("deaths", "exposure", "population", "rates")
-_SETTINGS = ("sheet", "encoding", "decimal", "dash", "population_date", "exposure_unit", "rates_per")
+_SETTINGS = (
+    "sheet",
+    "encoding",
+    "decimal",
+    "dash",
+    "population_date",
+    "exposure_unit",
+    "deaths_unit",
+    "rates_per",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,13 +52,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         type=_assignment,
         metavar="COLUMN=VALUE",
-        help="the rows to keep; repeatable",
+        help="the rows to keep, or COLUMN=total to add them up; repeatable",
     )
     add("--encoding", metavar="NAME", help="the encoding of text files, such as cp1250")
     add("--decimal", choices=[".", ","], metavar=".|,", help="the decimal mark")
     add("--dash", choices=["zero", "missing"], help="what a dash in place of a number means")
     add("--population-date", choices=["start", "mid", "end"], help="when in each year people were counted")
     add("--exposure-unit", type=float, metavar="N", help="1000 if exposure or population is in thousands")
+    add("--deaths-unit", type=float, metavar="N", help="1000 if deaths are in thousands")
     add("--rates-per", type=float, metavar="N", help="100000 if rates are per 100,000")
     add("--no-check", action="store_true", help="accept data that fail the checks of plausibility")
 

@@ -17,8 +17,8 @@ from stackmort.data.words import Synonyms, bare_label
 Interval = tuple[int, float]
 """The first age in an interval, and the first age after it."""
 
-REMAINDER = "Y_OPEN"
-"""Eurostat's label for everybody above the last age listed."""
+REMAINDER = ("Y_OPEN", "Open-ended age class")
+"""Eurostat's code and label for everybody above the last age listed."""
 
 _UNITS = Synonyms(
     "y, x, a, yr, yrs, year, years, old, age, ages, aged, of, at, last birthday, jahr, jahre, jahren, "
@@ -60,7 +60,7 @@ def parse_age(label: str) -> AgeLabel | None:
         return None
     if _INFANT.match(label):
         return AgeLabel("exact", 0, 1)
-    if label == REMAINDER:
+    if label in REMAINDER:
         return AgeLabel("remainder", 0, math.inf)
     text = bare_label(label)
     if bracket := re.fullmatch(r"\[(\d+)\s*[,;]\s*(\d+|inf)\s*[)\[]", text):

@@ -16,7 +16,7 @@ from stackmort.data.readers.formats.text import read_text
 from stackmort.data.readers.loading import understand
 from stackmort.data.readers.options import ReadOptions
 from stackmort.errors import InputError, StackmortError, require_number
-from stackmort.files import PathLike, atomic_path
+from stackmort.files import PathLike, atomic_path, expand
 
 _HMD = "https://www.mortality.org"
 
@@ -58,7 +58,7 @@ def download_each(
         if not isinstance(country, str) or not re.fullmatch(r"[A-Za-z]{3}[A-Za-z_]{0,5}", country):
             raise InputError(f"{country!r} is not an HMD country code. Give one such as SWE or GBR_NP.")
     require_number("timeout", timeout, positive=True)
-    root = platformdirs.user_cache_path("stackmort") / "hmd" if folder is None else Path(folder).expanduser()
+    root = platformdirs.user_cache_path("stackmort") / "hmd" if folder is None else expand(folder)
     with HmdSession(os.environ.get("STACKMORT_HMD_URL") or _HMD, timeout) as session:
         for code in map(str.upper, countries):
             deaths, exposure = (root / f"{code}.{name}" for name in FILES)

@@ -1,5 +1,6 @@
 """From files and DataFrames to MortalityData."""
 
+import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
@@ -7,11 +8,12 @@ from typing import Any, Literal
 from stackmort.data.mortality_data import MortalityData, Selection
 from stackmort.data.readers.choice import require_sexes_stated
 from stackmort.data.readers.combine import combine
-from stackmort.data.readers.formats.sources import Source
+from stackmort.data.readers.formats.sources import Source, matching
 from stackmort.data.readers.loading import Declared, load_tables
 from stackmort.data.readers.options import QUANTITIES, WARNING, ReadOptions
 from stackmort.data.readers.values.vocabulary import standard_sex
 from stackmort.errors import InputError, StackmortWarning
+from stackmort.files import expand
 
 
 def read(
@@ -31,6 +33,7 @@ def read(
     dash: Literal["zero", "missing"] | None = None,
     population_date: Literal["start", "mid", "end"] | None = None,
     exposure_unit: float | None = None,
+    deaths_unit: float | None = None,
     rates_per: float | None = None,
     check: bool = True,
 ) -> MortalityData:
@@ -42,8 +45,9 @@ def read(
     Parameters
     ----------
     *sources
-        Paths or DataFrames, in any order: HMD text, long or wide tables in CSV, TSV, Excel, Parquet or zip,
-        and R data. ``"book.xlsx::Deaths"`` is one sheet of a file.
+        Paths or DataFrames, in any order: HMD text, long or wide tables in CSV, TSV, Excel, OpenDocument,
+        Parquet or zip, PC-Axis, JSON-stat and R data. A path may have ``~`` and wildcards.
+        ``"book.xlsx::Deaths"`` is one sheet of a file.
     sex
         ``"male"``, ``"female"`` or ``"total"``. By default the only one there is, or else the total.
     age, year
@@ -55,17 +59,18 @@ def read(
     columns
         The column for ``year``, ``age``, ``sex``, ``deaths``, ``exposure``, ``population`` or ``rates``.
     where
-        The value to keep in a column, such as ``{"region": "North"}``.
+        The value to keep in a column, such as ``{"region": "North"}``. ``"total"`` adds up the
+        groups of a column that has no total.
     encoding, decimal
         The encoding of text, and the decimal mark.
     dash
         Whether a dash in place of a number is zero or missing.
     population_date
         When in each year a population was counted. At the start or end, exposure is the mean of two counts.
-    exposure_unit, rates_per
-        1000 for exposure or population in thousands; 100000 for rates per 100,000.
+    exposure_unit, deaths_unit, rates_per
+        1000 for counts in thousands; 100000 for rates per 100,000. They override what a title says.
     check
-        False turns off the checks of plausibility.
+        False turns off the checks of plausibility, and refusals that rest on a title alone.
 
     Raises
     ------
@@ -93,8 +98,17 @@ def read(
 
 def declared_sources(sources: Iterable[Source], arguments: Mapping[str, Any]) -> list[Declared]:
     """Each source, with the quantity under which it is among a call's arguments, if any."""
-    given: list[Declared] = [("", source) for source in sources]
-    return given + [(name, arguments[name]) for name in QUANTITIES if arguments.get(name) is not None]
+    given = [*(("", source) for source in sources), *((name, arguments.get(name)) for name in QUANTITIES)]
+    expanded = [
+        (name, path) for name, source in given if source is not None or not name for path in matching(source)
+    ]
+    named = {_identity(source) for name, source in expanded if name}
+    # A message advises --deaths FILE for a file that is on the command line already.
+    return [(name, source) for name, source in expanded if name or _identity(source) not in named]
+
+
+def _identity(source: Source) -> object:
+    return os.path.abspath(expand(source)) if isinstance(source, str | os.PathLike) else id(source)  # noqa: PTH100
 
 
 def read_sexes(

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from stackmort.cli.main import main
+from stackmort.data.readers.formats import sources
 from tests.data.sample import DEATHS, EXPOSURE, hmd, long, wide
 from tests.data.test_refusals import AMBIGUOUS
 
@@ -52,13 +53,41 @@ def test_the_example_can_be_cut_to_ages_and_years(inspect):
 
 
 @pytest.mark.parametrize(
-    "case", [case for case, (_, message, _) in AMBIGUOUS.items() if "NAME" not in message]
+    "case", [case for case, (_, message, _) in AMBIGUOUS.items() if not re.search("NAME|VALUE", message)]
 )
 def test_the_option_in_a_message_can_be_pasted(inspect, case):
     code, out, err = inspect("t --csv", t=AMBIGUOUS[case][0])
     assert (code, out) == (2, "")
     remedy = re.search(r"(--\S+ \S+) \(in Python", err)[1]
     assert inspect(f"t --csv {remedy}")[:2] == (0, EXPECTED)
+
+
+def test_both_sexes_come_side_by_side_from_one_reading(inspect, monkeypatch):
+    opened, content = [], sources.file_content
+    monkeypatch.setattr(sources, "file_content", lambda path: opened.append(path) or content(path))
+    table = long("male", "female")
+    _, out, _ = inspect("t --sex both --csv", t=table.to_csv(index=False))
+    assert out == table[["year", "age", "deaths", "exposure", "sex"]].to_csv(index=False, lineterminator="\n")
+    assert len(opened) == 1
+    assert inspect("t --sex both")[1].count("Population") == 2
+
+
+def test_a_table_with_no_sexes_is_not_given_out_as_both(inspect):
+    code, _, err = inspect("t --sex both", t=EXPECTED)
+    assert (code, "men and of women apart" in err) == (2, True)
+
+
+def test_rates_alone_are_printed_in_a_further_column(inspect):
+    _, out, _ = inspect("t --csv", t="year,age,mx\n2001,60,0.0125\n")
+    assert out == "year,age,deaths,exposure,rate\n2001,60,,,0.0125\n"
+
+
+def test_wildcards_and_a_tilde_work_where_the_shell_leaves_them(inspect, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    files = {"SWE.d": hmd("Deaths", DEATHS), "SWE.e": hmd("Exposure to risk", EXPOSURE)}
+    assert inspect("~/SWE.* --sex male --csv", **files)[:2] == (0, EXPECTED)
+    assert inspect("--deaths ~/*.d --exposure S?E.e --sex male --csv")[:2] == (0, EXPECTED)
 
 
 def test_files_can_be_given_by_what_they_hold(inspect):

@@ -25,7 +25,15 @@ class Handler(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(body.encode())
 
+    def is_in_trouble(self):
+        step, status, page = self.server.trouble
+        if troubled := f"{self.command} {self.path}".startswith(step):
+            self.answer(status, page, Retry_After="120")
+        return troubled
+
     def do_GET(self):
+        if self.is_in_trouble():
+            return
         fault = self.server.fault
         if fault in ("silence", "drip"):
             with suppress(OSError):
@@ -34,7 +42,8 @@ class Handler(BaseHTTPRequestHandler):
                 while not self.server.closing.wait(0.02):
                     self.wfile.write(b" " if fault == "drip" else b"")
         elif self.path.startswith("/Account/Login"):
-            self.answer(200, "<html>Back soon" if fault == "no form" else FORM, Set_Cookie="pair=1; Path=/")
+            page = {"no form": "<html>Sign in with a key", "closed": "<html>Back soon"}.get(fault, FORM)
+            self.answer(200, page, Set_Cookie="pair=1; Path=/")
         elif "member=1" not in self.headers.get("Cookie", ""):
             self.answer(302, Location="/Account/Login?ReturnUrl=file")
         elif (text := self.server.files.get(self.path)) is None:
@@ -47,6 +56,8 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_POST(self):
         form = parse_qs(self.rfile.read(int(self.headers["Content-Length"])).decode())
+        if self.is_in_trouble():
+            return
         if form.get("__RequestVerificationToken") != ["t0ken"] or "pair=1" not in self.headers.get(
             "Cookie", ""
         ):
@@ -64,6 +75,7 @@ def serve(monkeypatch):
     """Start the server, and point stackmort at it with an account that works."""
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.requests, server.fault, server.closing = [], "", threading.Event()
+        server.trouble = "never", 200, ""
         server.files = {
             f"/File/GetDocument/hmd.v6/{code}/STATS/{name}_1x1.txt": hmd(title, numbers)
             for code in ("SWE", "GBR_NP")

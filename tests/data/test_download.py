@@ -3,12 +3,13 @@ import sys
 import traceback
 
 import pytest
+import requests
 
 from stackmort.data.download import download
 from stackmort.data.hmd_session import require_private
 from stackmort.data.reading import read
 from stackmort.errors import InputError, StackmortError
-from tests.data.hmd_server import EMAIL, PASSWORD, serve
+from tests.data.hmd_server import EMAIL, FORM, PASSWORD, serve
 from tests.data.sample import assert_is_sample
 
 
@@ -57,10 +58,11 @@ def test_the_account_is_neither_saved_nor_logged(tmp_path, caplog, capsys):
         ("silence", "did not answer within 0.3 seconds"),
         ("drip", "did not answer within 0.3 seconds"),
         ("no form", "no login form"),
+        ("closed", "closed for maintenance"),
         ("error", "status 500"),
         ("cut", "broke off"),
         ("short", "not whole"),
-        ("forward", "refused the login"),
+        ("forward", "did not hand out"),
     ],
 )
 def test_a_failure_is_explained_and_leaves_the_earlier_files_whole(server, tmp_path, fault, message):
@@ -72,6 +74,44 @@ def test_a_failure_is_explained_and_leaves_the_earlier_files_whole(server, tmp_p
     assert (paths[0].read_text(), sorted(tmp_path.iterdir())) == ("earlier", list(paths))
     assert "sesame" not in "".join(traceback.format_exception(caught.value))
     assert "POST /Elsewhere" not in server.requests
+
+
+MAINTENANCE = "<html>Down for maintenance"
+
+
+@pytest.mark.parametrize("step", ["GET /Account", "POST /Account", "GET /File"])
+@pytest.mark.parametrize(
+    ("status", "page", "message"),
+    [
+        (200, MAINTENANCE, "maintenance"),
+        (200, MAINTENANCE + FORM.replace("Token", ""), "maintenance"),
+        (200, "<html>We are moving house", "later|If the site is working"),
+        (503, FORM, "maintenance.*in 120 seconds"),
+        (429, FORM, "too many requests.*in 120 seconds"),
+        (403, "<html>Blocked", "later"),
+    ],
+)
+def test_trouble_at_the_site_is_not_blamed_on_the_password(server, tmp_path, step, status, page, message):
+    server.trouble = step, status, page
+    with pytest.raises(StackmortError, match=message) as caught:
+        download("SWE", folder=tmp_path)
+    assert "password" not in str(caught.value).lower()
+
+
+def test_a_certificate_that_is_not_trusted_names_the_variable_that_mends_it(server, tmp_path, monkeypatch):
+    def distrust(*_, **__):
+        raise requests.exceptions.SSLError("CERTIFICATE_VERIFY_FAILED")
+
+    monkeypatch.setattr("requests.adapters.HTTPAdapter.send", distrust)
+    with pytest.raises(StackmortError, match=r"certificate.*REQUESTS_CA_BUNDLE"):
+        download("SWE", folder=tmp_path)
+
+
+def test_a_file_of_certificates_that_does_not_exist_is_named(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("STACKMORT_HMD_URL", f"https://127.0.0.1:{server.server_port}")
+    monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(tmp_path / "none.pem"))
+    with pytest.raises(StackmortError, match=r"does not exist. Correct REQUESTS_CA_BUNDLE"):
+        download("SWE", folder=tmp_path)
 
 
 @pytest.mark.parametrize(("code", "message"), [("FRA", "no Deaths_1x1.txt for FRA"), ("../x", "not an HMD")])

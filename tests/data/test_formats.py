@@ -157,6 +157,31 @@ def test_a_wrong_kind_of_source_is_named(tmp_path):
             read(source)
 
 
+def test_wildcards_are_expanded_but_a_name_that_exists_is_taken_as_it_is(save, tmp_path):
+    save(wide(DEATHS).to_csv(), "run[1]/deaths.csv")
+    save(wide(EXPOSURE).to_csv(), "run[1]/exposure.csv")
+    save(b"\0\5", "run[1]/~$deaths.csv")
+    assert_is_sample(read(tmp_path / "run[1]" / "*.csv"))
+    assert_is_sample(read(save(CSV, "t[1].csv")))
+    save(workbook({"Old": long().assign(deaths=1), "New": long()}), "book-2024.xlsx")
+    assert_is_sample(read(f"{tmp_path}/book-*.xlsx::New"))
+    with pytest.raises(InputError, match="matches no file"):
+        read(tmp_path / "*.tsv")
+
+
+def test_a_strict_open_xml_workbook_is_read(save):
+    with zipfile.ZipFile(io.BytesIO(workbook({"Sheet1": long()}))) as usual:
+        parts = {name: usual.read(name).decode() for name in usual.namelist()}
+    for old, new in (
+        ("schemas.openxmlformats.org/spreadsheetml/2006/main", "purl.oclc.org/ooxml/spreadsheetml/main"),
+        ("schemas.openxmlformats.org/officeDocument/2006/rel", "purl.oclc.org/ooxml/officeDocument/rel"),
+        ("<workbook ", '<workbook conformance="strict" '),
+    ):
+        assert old in parts["xl/workbook.xml"]
+        parts = {name: text.replace(old, new) for name, text in parts.items()}
+    assert_is_sample(read(save(zipped(parts))))
+
+
 def test_a_file_over_the_limit_is_refused(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(MAX_FILE_BYTES + 1)

@@ -134,3 +134,32 @@ def test_countries_of_like_size_are_told_apart_without_their_titles(shared, save
         read(deaths, bare("hmd-panel/POL.Exposures_1x1.txt"), sex="male")
     with pytest.warns(StackmortWarning, match="two different countries"):
         read(deaths, bare("hmd-panel/ITA.Exposures_1x1.txt"), sex="male")
+
+
+@pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
+@pytest.mark.parametrize(
+    ("folder", "options", "right"),
+    [
+        ("life-table-ex", {"columns": {"rates": "mx"}}, 0.014408),
+        ("life-table-long", {}, "life table"),
+        ("life-table-dx-ex", {"columns": {"rates": "mx"}}, 0.01441),
+        ("population-without-sex", {}, (879, 75710)),
+        ("population-without-sex", {"sex": "female"}, "probably for everybody"),
+        ("title-year-of-birth", {"sex": "male"}, (529, 36710.5)),
+        ("r-plain-list", {}, (529, 36710)),
+        ("r-array", {"sex": "male"}, (529, 36710)),
+        ("r-named-dim", {}, (529, 36710)),
+        ("rates-only-csv", {}, 0.014408),
+        ("five-year-periods", {}, "span five years"),
+        ("statcan-geo-label", {"sex": "male", "population": "17100005.csv"}, (529, 36710)),
+        ("ine-two-dates", {"sex": "male", "decimal": ","}, (1058, 73520)),
+    ],
+)
+def test_files_that_were_once_misread_have_their_right_outcome(shared, monkeypatch, folder, options, right):
+    monkeypatch.chdir(shared / "data" / "faults" / folder)
+    if isinstance(right, str):
+        with pytest.raises(InputError, match=right):
+            read("*", **options)
+    else:
+        data = read("*", **options)
+        assert (cell(data, 65, 2011) if data.has_counts else data.rates.sel(age=65, year=2011)) == right

@@ -97,7 +97,7 @@ AMBIGUOUS = {
     ),
     "coded sex": (
         long("male", "female").replace({"male": "1", "female": "2"}).to_csv(),
-        r"'1', '2'.*--where sex=1",
+        r"'1', '2'.*--where sex=VALUE",
         {"where": {"sex": 1}, "sex": "male"},
     ),
     "two columns of deaths": (
@@ -146,7 +146,7 @@ def test_a_mark_before_three_digits_is_not_guessed(save):
 
 def test_tables_that_do_not_say_what_they_hold_must_be_named(save):
     deaths, exposure = save(wide(DEATHS).to_csv(), "a.csv"), save(wide(EXPOSURE).to_csv(), "b.csv")
-    with pytest.raises(InputError, match=r"a.csv does not say whether.*--deaths a.csv"):
+    with pytest.raises(InputError, match=r"a.csv does not say whether.*--deaths \S+a.csv"):
         read(deaths, exposure)
     assert_is_sample(read(deaths=deaths, exposure=exposure))
 
@@ -179,7 +179,7 @@ def test_one_of_several_columns_for_a_year_must_be_named(save):
     [
         ([long("male")], {"sex": "female"}, "for male, but not for female"),
         ([long("male", "female").replace({"sex": {"female": "mael"}})], {}, "'mael' is not a sex"),
-        ([long("male").drop(columns="exposure"), long("female").drop(columns="deaths")], {}, "--sex"),
+        ([long("male").drop(columns="exposure"), long("female").drop(columns="deaths")], {}, "same sex"),
         ([long().drop(columns="exposure"), long("male", "female").drop(columns="deaths")], {}, "--sex"),
         ([long(), long()], {}, "each hold deaths"),
         ([long().query("year != 2002")], {}, "gap in the years: nothing for 2002"),

@@ -7,6 +7,7 @@ from stackmort.data.mortality_data import MortalityData, selected
 from stackmort.data.readers.align import align, extent
 from stackmort.data.readers.checks import consistency, plausibility
 from stackmort.data.readers.choice import choose_parts, choose_quantities, choose_sex
+from stackmort.data.readers.layout.parts import doubt_narrowed, require_one_place, require_sexes_named
 from stackmort.data.readers.layout.series import Series, extract
 from stackmort.data.readers.layout.table import Table
 from stackmort.data.readers.options import ReadOptions
@@ -18,19 +19,25 @@ from stackmort.errors import InputError
 def combine(tables: list[Table], sex: str | None, options: ReadOptions, notes: list[str]) -> MortalityData:
     """Take deaths and exposure, or rates alone, for one sex from the tables, and check them."""
     quantities = choose_quantities(tables, notes)
+    for table in tables:
+        if any(map(table.holds, quantities)):
+            require_sexes_named(table, sex)
     sex = choose_sex(tables, quantities, sex, notes)
+    chosen = {name: choose_parts(tables, quantities, name, sex, options, notes) for name in quantities}
     grids: dict[str, Grid] = {}
     used: list[Series] = []
     for quantity in quantities:
-        parts = [
-            extract(table, quantity, kept_as, options, notes)
-            for table, kept_as in choose_parts(tables, quantity, sex, notes)
-        ]
+        others = [table for name in quantities if name != quantity for table, _ in chosen[name]]
+        parts = []
+        for table, kept_as in chosen[quantity]:
+            require_one_place(table, others)
+            parts.append(extract(table, quantity, kept_as, others, options, notes))
         grids["exposure" if quantity == "population" else quantity] = _added(parts, options, notes)
         used += parts
+    doubt_narrowed([series.table for series in used], notes)
     subject = " and ".join(dict.fromkeys(series.table.sheet.label for series in used))
     if options.check:
-        consistency.require_one_population(used)
+        consistency.require_one_population(used, notes)
         consistency.require_periods(used)
     if len(grids) == 2:
         grids = align(grids, notes)
@@ -40,6 +47,7 @@ def combine(tables: list[Table], sex: str | None, options: ReadOptions, notes: l
     given = set(grids)
     grids = _as_counts(grids, used, notes)
     if options.check:
+        consistency.require_real_people(grids, subject, given)
         first, last = used[0].table, used[-1].table
         strangers = first is not last and not first.places.keys() & last.places.keys() - {"file name"}
         national = first.is_hmd and last.is_hmd
@@ -82,6 +90,13 @@ def _selected(
             f"{runs(first.years[inner & ~known].tolist())}."
         )
     grids = {name: grid.take(ages, inner) for name, grid in grids.items()}
+    steps = np.diff(first.years[inner])
+    if steps.size > 1 and (steps == steps[0]).all() and steps[0] > 1:
+        raise InputError(
+            f"{subject} has a gap in the years: they are {steps[0]} apart, so each may stand for a period "
+            f"that spans {steps[0]} years. A forecast needs a figure for each single calendar year. Give the "
+            "annual table."
+        )
     remedy = (
         "Add what is lacking, with empty cells if it is not known, or keep one side of the gap with --years "
         "or --ages (in Python, year= or age=)."

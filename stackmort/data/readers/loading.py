@@ -2,18 +2,23 @@
 
 from collections.abc import Iterable
 
+from stackmort.data.limits import MAX_SHEETS
 from stackmort.data.readers.formats.sources import Source, open_source
 from stackmort.data.readers.formats.wanted import Wanted
 from stackmort.data.readers.layout.axes import find_axes
 from stackmort.data.readers.layout.blocks import make_blocks
 from stackmort.data.readers.layout.columns import find_values
-from stackmort.data.readers.layout.dimensions import apply_where, find_places, measure_column, sex_column
+from stackmort.data.readers.layout.dimensions import find_places, measure_column, sex_column
 from stackmort.data.readers.layout.header import find_header
+from stackmort.data.readers.layout.life_tables import screen
+from stackmort.data.readers.layout.parts import apply_where
+from stackmort.data.readers.layout.periods import refuse_other_periods
 from stackmort.data.readers.layout.rows import find_rows
 from stackmort.data.readers.layout.table import Table
-from stackmort.data.readers.options import ReadOptions
-from stackmort.data.readers.sheet import NotPeriodDataError, Sheet
+from stackmort.data.readers.options import PASSED_OVER, ReadOptions, option
+from stackmort.data.readers.sheet import NotPeriodDataError, Sheet, sheet_list
 from stackmort.data.readers.values import vocabulary
+from stackmort.data.readers.values.numbers import is_number
 from stackmort.data.words import listing, quote
 from stackmort.errors import InputError
 
@@ -32,18 +37,7 @@ def load_tables(sources: Iterable[Declared], options: ReadOptions, notes: list[s
     tables: list[Table] = []
     settled = {declared for declared, _ in opened} - {""}
     for declared, sheets in opened:
-        understood, refusals = [], []
-        for sheet in sheets:
-            try:
-                understood.append(understand(sheet, options, declared))
-            except NotPeriodDataError as refusal:
-                refusals.append((sheet, refusal))
-        if not understood:
-            if not refusals:
-                raise InputError("A workbook has no worksheets. Check the files.")
-            # The largest sheet is the one that was meant; the others are covers and notes.
-            raise max(refusals, key=lambda pair: pair[0].cells.size)[1]
-        notes += [f"Passed over: {str(refusal).partition('. ')[0]}." for _, refusal in refusals]
+        understood = _understood(sheets, options, declared, notes)
         for table in understood if not declared and settled else ():
             # What the user gave by name is not looked for elsewhere.
             table.blocks = {key: block for key, block in table.blocks.items() if key[0] not in settled}
@@ -52,13 +46,51 @@ def load_tables(sources: Iterable[Declared], options: ReadOptions, notes: list[s
     return tables
 
 
+def _understood(sheets: list[Sheet], options: ReadOptions, declared: str, notes: list[str]) -> list[Table]:
+    """The tables among one file's sheets. Covers and notes are passed over, but a damaged table is not."""
+    if not sheets:
+        raise InputError("A workbook has no worksheets. Check the files.")
+    tables, refusals = [], []
+    for sheet in sheets:
+        try:
+            tables.append(understand(sheet, options, declared))
+        except InputError as refusal:
+            refusals.append((sheet, refusal))
+    damaged = [pair for pair in refusals if not isinstance(pair[1], NotPeriodDataError)]
+    if tables and not damaged:
+        notes += [f"{PASSED_OVER}{str(refusal).partition('. ')[0]}." for _, refusal in refusals]
+        return tables
+    # The largest sheet is the one that was meant, if the others are covers and notes.
+    sheet, refusal = damaged[0] if damaged else max(refusals, key=lambda pair: pair[0].cells.size)
+    if len(sheets) == 1 or len(sheets) < len(sheet.siblings):
+        raise refusal
+    choice = f"Name each that you want with {option('sheet', 'NAME')}."
+    if sum(map(_has_numbers, sheets)) <= 2:
+        names = listing((sheet.name for sheet in sheets), MAX_SHEETS)
+        raise type(refusal)(f"{refusal} The file's sheets are {names}. {choice}") from None
+    readable = f"only {listing((table.sheet.name for table in tables), MAX_SHEETS)}" if tables else "none"
+    raise InputError(
+        f"{sheet.file} has {len(sheets)} sheets: {sheet_list(sheets)}. Of these, {readable} can be read as "
+        f"deaths, exposure, population or rates by age and year. {choice} If one cannot be read, you are "
+        "then told why."
+    )
+
+
+def _has_numbers(sheet: Sheet) -> bool:
+    return sum(sum(map(is_number, row)) > 1 for row in sheet.cells[:200, :50]) > 1
+
+
 def understand(sheet: Sheet, options: ReadOptions, declared: str = "") -> Table:
     """Find the parts of a sheet. `declared` is the quantity that the user says it holds."""
-    header = find_header(sheet, options)
-    axes = find_axes(sheet, header, options)
-    rows = find_rows(sheet, header, axes)
-    values = find_values(sheet, header, axes, rows, options)
-    taken = {*axes.keys, *(value.index for value in values)}
+    try:
+        header = find_header(sheet, options)
+        axes = find_axes(sheet, header, options)
+    except NotPeriodDataError:
+        refuse_other_periods(sheet)
+        raise
+    rows, barred = screen(sheet, header, axes, find_rows(sheet, header, axes), options, declared)
+    values = find_values(sheet, header, axes, rows, options, barred)
+    taken = {*axes.keys, *barred, *(value.index for value in values)}
     table = Table(sheet, header, axes, rows, values, [c for c in range(len(rows.names)) if c not in taken])
     table.options_used = {f"columns {role}" for role, name in options.columns.items() if header.find(name)}
     apply_where(table, options)

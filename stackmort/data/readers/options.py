@@ -13,6 +13,8 @@ QUANTITIES = ("deaths", "exposure", "population", "rates")
 ROLES = ("year", "age", "sex", *QUANTITIES)
 WARNING = "Warning: "
 """How a note starts when it is a doubt, rather than a plain assumption."""
+PASSED_OVER = "Passed over: "
+"""How a note starts when it says why a sheet was not read."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +31,7 @@ class ReadOptions:
     dash: str | None = None
     population_date: str | None = None
     exposure_unit: float | None = None
+    deaths_unit: float | None = None
     rates_per: float | None = None
     check: bool = True
 
@@ -56,7 +59,7 @@ class ReadOptions:
         for name, allowed in choices.items():
             if getattr(self, name) is not None:
                 require_choice(name, getattr(self, name), tuple(allowed))
-        for name in ("exposure_unit", "rates_per"):
+        for name in ("exposure_unit", "deaths_unit", "rates_per"):
             if getattr(self, name) is not None:
                 require_number(name, getattr(self, name), positive=True)
         if self.encoding is not None:

@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from stackmort.data.limits import MAX_COLUMNS, MAX_ROWS, MAX_TABLE_CELLS, require_within
+from stackmort.data.words import quote
 from stackmort.errors import InputError, StackmortError
 
 Cells = NDArray[np.object_]
@@ -44,9 +45,22 @@ class Sheet:
     name: str = ""
     """Its name within a workbook, an archive or an R file."""
     file: str = ""
+    path: str = ""
+    """The file as the user wrote it."""
+    siblings: Sequence[str] = ()
+    """The names of all the sheets in that file."""
+    dash_is_nil: bool = False
+    """Whether the format says that a dash is zero."""
     published: bool = False
     """Whether it is known to come from a database such as HMD, whose oddities are not typing errors."""
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def source(self) -> str:
+        """What to give an option such as ``--deaths`` to mean this sheet."""
+        if not self.path:
+            return self.label
+        return f"{self.path}::{self.name}" if len(self.siblings) > 1 else self.path
 
     def at(self, line: int) -> str:
         """The start of a message about one row."""
@@ -55,6 +69,18 @@ class Sheet:
     def text(self, row: Sequence[str] | Cells) -> str:
         """A row as one line again."""
         return (", " if self.separator == "," else " ").join(cell for cell in row if cell)
+
+
+def sheet_list(sheets: Sequence[Sheet]) -> str:
+    """Some sheets for a message, each with its title if it has one, since ``Table 3`` says little."""
+    entries = []
+    for sheet in sheets:
+        lone = [
+            row[row != ""][0] for row in sheet.cells[:3] if (row != "").sum() == 1 and " " in "".join(row)
+        ]
+        title = "".join(c for c in " ".join(max(lone, key=len, default="")[:80].split()) if c.isprintable())
+        entries.append(quote(sheet.name) + (f" ({title})" if title else ""))
+    return ", ".join(entries)
 
 
 def require_size(label: str, rows: int, columns: int) -> None:
@@ -97,7 +123,7 @@ def cell_text(value: object) -> str:
         return str(value)
     if isinstance(value, int | np.integer):
         return Exact(value)
-    if isinstance(value, Real):
+    if isinstance(value, float | Real):
         number = float(value)
         return "" if math.isnan(number) else Exact(int(number) if number.is_integer() else repr(number))
     if isinstance(value, datetime.date):

@@ -8,10 +8,9 @@ from stackmort.data.grid import Grid
 from stackmort.data.readers.layout.series import Series
 from stackmort.data.readers.options import WARNING, ReadOptions, option
 from stackmort.data.readers.values import vocabulary
+from stackmort.data.readers.values.years import DAYS
 from stackmort.data.words import quote
 from stackmort.errors import InputError
-
-_DAYS = {"start": "1 January", "end": "31 December"}
 
 
 def in_standard_units(series: Series, options: ReadOptions, notes: list[str]) -> Grid:
@@ -24,12 +23,12 @@ def in_standard_units(series: Series, options: ReadOptions, notes: list[str]) ->
             notes.append(f"{label}: the rates are per {base:,.0f}, and were divided by that.")
         return grid._replace(values=grid.values / (base or 1))
     ages = "" if series.table.axes.age is None else series.table.rows.names[series.table.axes.age]
-    if series.quantity == "deaths" and vocabulary.date_in(ages) in _DAYS:
+    if series.quantity == "deaths" and vocabulary.date_in(ages) in ("start", "end"):
         notes.append(
             f"{WARNING}{label} counts deaths by {quote(ages)}, but stackmort expects the age at death. "
             "Ages are about half a year off; use a table by age at death if there is one."
         )
-    unit = None if series.quantity == "deaths" else options.exposure_unit
+    unit = options.deaths_unit if series.quantity == "deaths" else options.exposure_unit
     if unit is None:
         alone = len({quantity for quantity, _ in series.table.blocks}) == 1
         titled = vocabulary.in_thousands(title)
@@ -40,7 +39,11 @@ def in_standard_units(series: Series, options: ReadOptions, notes: list[str]) ->
                 f"scaled. If it is the {series.quantity}, use {option('exposure_unit', 1000)}."
             )
     if unit != 1:
-        notes.append(f"{label}: the {series.quantity} is in units of {unit:,g}, and was multiplied by that.")
+        flag = "--deaths-unit" if series.quantity == "deaths" else "--exposure-unit"
+        notes.append(
+            f"{label}: the {series.quantity} is in units of {unit:,g}, and was multiplied by that. To change "
+            f"that, use {flag}."
+        )
     return grid._replace(values=grid.values * unit)
 
 
@@ -76,12 +79,12 @@ def _exposure(series: Series, options: ReadOptions, notes: list[str]) -> Grid:
     paired = np.flatnonzero(np.diff(grid.years) == 1)
     if not paired.size:
         raise InputError(
-            f"{label} has no two years in a row, so counts on {_DAYS[date]} give no exposure. Add years, or "
+            f"{label} has no two years in a row, so counts on {DAYS[date]} give no exposure. Add years, or "
             f"use the counts as they are with {option('population_date', 'mid')}."
         )
     notes.append(
         f"{label}: exposure is estimated as the mean of adjacent population counts, taken to be on "
-        f"{_DAYS[date]}. To change that, use --population-date."
+        f"{DAYS[date]}. To change that, use --population-date."
     )
     values = (grid.values[:, paired] + series.before_change[:, paired + 1]) / 2
     return grid._replace(values=values, years=grid.years[paired + (date == "end")])

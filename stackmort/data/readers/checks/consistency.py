@@ -7,23 +7,49 @@ import numpy as np
 from stackmort.data.ages import age_label
 from stackmort.data.grid import Grid
 from stackmort.data.readers.layout.series import Series
-from stackmort.data.readers.options import NO_CHECK
-from stackmort.data.words import quote, words
+from stackmort.data.readers.options import NO_CHECK, WARNING
+from stackmort.data.readers.values.places import may_be_same_place, same_place
+from stackmort.data.words import quote
 from stackmort.errors import InputError
 
 _OLDEST = 80
 
 
-def require_one_population(used: list[Series]) -> None:
+def require_one_population(used: list[Series], notes: list[str]) -> None:
     """Refuse tables whose titles, labels or file names are of different places."""
     for one, other in combinations((series.table for series in used), 2):
         for evidence in one.places.keys() & other.places.keys():
-            if words(one.places[evidence]) != words(other.places[evidence]):
+            first, second = one.places[evidence], other.places[evidence]
+            if same_place(first, second):
+                continue
+            both = f"{one.sheet.label} is for {quote(first)}, but {other.sheet.label} is for {quote(second)}"
+            # HMD's titles and codes are uniform, so there any difference is real.
+            if not (evidence.startswith("column") and may_be_same_place(first, second)):
                 raise InputError(
-                    f"{one.sheet.label} is for {quote(one.places[evidence])}, but {other.sheet.label} is for "
-                    f"{quote(other.places[evidence])}: two different countries or populations. "
-                    f"Give two files for the same one. {NO_CHECK}"
+                    f"{both}: two different countries or populations. Give two files for the same one. "
+                    f"{NO_CHECK}"
                 )
+            notes.append(f"{WARNING}{both}. They are taken as one place; check that they are.")
+
+
+def require_real_people(grids: dict[str, Grid], subject: str, given: set[str]) -> None:
+    """Refuse a life table's dx and Lx under any name. Only there does each age lose just its deaths."""
+    if "deaths" not in grids:
+        return
+    single = grids["deaths"].widths == 1
+    deaths, lived = (grids[name].values[single] for name in ("deaths", "exposure"))
+    died, lost = (deaths[:-1] + deaths[1:]) / 2, lived[:-1] - lived[1:]
+    rounding = 1.5 + 0.003 * died
+    if "rates" in given:
+        # One count was made from the other, and from a rate that may have only five decimals.
+        rounding = rounding + lived[1:] / np.maximum(died, 1) * (1 + 1e-5 * lived[1:])
+    telling = (died >= 300) & (rounding < 0.2 * died) & ~np.isnan(lost)
+    if telling.sum() >= 8 and (np.abs(lost - died) <= rounding)[telling].mean() > 0.8:
+        raise InputError(
+            f"{subject}: within each year, the exposure falls from age to age by exactly the deaths. So this "
+            "is a life table, whose dx and Lx are not counts. Give real deaths and exposures, or rates "
+            f"alone. {NO_CHECK}"
+        )
 
 
 def require_periods(used: list[Series]) -> None:

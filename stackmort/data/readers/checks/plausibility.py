@@ -91,6 +91,8 @@ def _refuse_rates(subject: str, ages: Array, rates: Array, given: set[str]) -> N
     thousands = option("exposure_unit", 1000)
     if "rates" in given:
         base = min((100, 1000, 100_000), key=lambda base: abs(np.log(max(factor, 1) / base)))
+        # Rates per 10,000 are rare, and look like high ones per 1,000 or low ones per 100,000.
+        base = 10_000 if 3500 < factor < 19_000 else base
         cause = f"The rates seem to be per {base:,}. If so, use {option('rates_per', base)}."
     elif adults.size < 5 or adults[0] / 2 <= adults[-1] <= adults[0] * 2:
         cause = f"Deaths and exposure may be swapped, or the exposure in thousands; then use {thousands}."

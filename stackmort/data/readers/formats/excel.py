@@ -1,12 +1,16 @@
 """Excel workbooks. Formulas give the values that Excel last saved; neither they nor macros are run."""
 
 import io
+import re
 import warnings
+import zipfile
 from collections.abc import Iterable, Sequence
 
 from stackmort.data.limits import MAX_TABLE_CELLS, require_within
 from stackmort.data.readers.formats.wanted import Wanted
 from stackmort.data.readers.sheet import Sheet, cell_text, make_sheet, opening
+
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")
 
 
 def read_xlsx(label: str, content: bytes, wanted: Wanted) -> list[Sheet]:
@@ -15,13 +19,33 @@ def read_xlsx(label: str, content: bytes, wanted: Wanted) -> list[Sheet]:
 
     with opening(label, "an Excel workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+        book = openpyxl.load_workbook(
+            _transitional(content), read_only=True, data_only=True, keep_links=False
+        )
         sheets = []
         for name in wanted.among(label, [page.title for page in book.worksheets]):
             # Some programs write a wrong size, and openpyxl would stop reading there.
             book[name].reset_dimensions()
             sheets.append(_sheet(label, name, book[name].values))
         return sheets
+
+
+def _transitional(content: bytes) -> io.BytesIO:
+    """A workbook with the usual namespaces. In one saved as Strict Open XML, openpyxl finds no sheets."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if not _STRICT.search(zip_member(archive, "xl/workbook.xml")):
+            return io.BytesIO(content)
+        with zipfile.ZipFile(buffer := io.BytesIO(), "w") as rewritten:
+            for name in dict.fromkeys(archive.namelist()):
+                part = _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", zip_member(archive, name))
+                rewritten.writestr(name, part)
+    return buffer
+
+
+def zip_member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """One file of an archive. Asking for the stated size also stops a member that understates it."""
+    with archive.open(name) as member:
+        return member.read(archive.getinfo(name).file_size)
 
 
 def read_xls(label: str, content: bytes, wanted: Wanted) -> list[Sheet]:

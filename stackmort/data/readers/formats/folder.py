@@ -2,17 +2,17 @@
 
 from pathlib import Path
 
-from stackmort.data.readers.formats.sources import open_source
+from stackmort.data.readers.formats.sources import only_match, open_source
 from stackmort.data.readers.formats.wanted import Wanted
 from stackmort.errors import InputError
-from stackmort.files import PathLike
+from stackmort.files import PathLike, expand
 
 FILES = ("Deaths_1x1.txt", "Exposures_1x1.txt")
 
 
 def find_pairs(folder: PathLike) -> dict[str, list[Path]]:
     """Each country's file of deaths and file of exposures."""
-    root = Path(folder).expanduser()
+    root = expand(only_match(folder))
     if not root.is_dir():
         raise InputError(f"{root} is not a folder. Give the folder that holds the HMD files.")
     pairs: dict[str, dict[str, Path]] = {}
@@ -32,7 +32,7 @@ def find_pairs(folder: PathLike) -> dict[str, list[Path]]:
 
 def read_regions(folder: PathLike) -> dict[str, str]:
     """The region of each country in ``regions.csv``, if there is one."""
-    path = Path(folder).expanduser() / "regions.csv"
+    path = expand(only_match(folder)) / "regions.csv"
     if not path.exists():
         return {}
     sheet = open_source(path, "", Wanted(), None)[0]

@@ -2,6 +2,7 @@
 
 import io
 
+import numpy as np
 import pandas as pd
 
 from stackmort.data.limits import MAX_UNPACKED_BYTES, require_within
@@ -15,10 +16,7 @@ def read_frame(label: str, frame: pd.DataFrame, title: str = "") -> Sheet:
     levels = [] if _index_only_counts(frame) else range(frame.index.nlevels)
     columns = [frame.index.get_level_values(level) for level in levels]
     columns += [frame.iloc[:, position] for position in range(frame.shape[1])]
-    texts = [
-        [cell_text(x) for x in pd.Series(c).astype(object).where(pd.notna(pd.Series(c)), None)]
-        for c in columns
-    ]
+    texts = [_texts(pd.Series(column)) for column in columns]
     header = [
         [""] * len(levels) + [_name(name) for name in frame.columns.get_level_values(depth)]
         for depth in range(frame.columns.nlevels)
@@ -26,6 +24,14 @@ def read_frame(label: str, frame: pd.DataFrame, title: str = "") -> Sheet:
     header[-1][: len(levels)] = [_name(frame.index.names[level]) for level in levels]
     rows = [[title], *header, *map(list, zip(*texts, strict=True))]
     return make_sheet(label, rows, range(-len(header), len(frame) + 1))
+
+
+def _texts(column: pd.Series) -> list[str]:
+    # Among mixed objects, 1, 1.0 and True would count as one value.
+    if column.dtype == object:
+        return [cell_text(cell) for cell in column.where(column.notna(), None)]
+    codes, values = pd.factorize(column)
+    return np.array([*map(cell_text, values.tolist()), ""], dtype=object)[codes].tolist()
 
 
 def read_parquet(label: str, content: bytes) -> Sheet:

@@ -1,6 +1,7 @@
 """From a path or a DataFrame to sheets. The format is found from the content, never from the name."""
 
 import bz2
+import glob
 import gzip
 import io
 import lzma
@@ -8,6 +9,7 @@ import os
 import re
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, TypeAlias
@@ -15,14 +17,18 @@ from typing import IO, Any, TypeAlias
 import pandas as pd
 
 from stackmort.data.limits import MAX_FILE_BYTES, MAX_UNPACKED_BYTES, require_within
-from stackmort.data.readers.formats.excel import read_xls, read_xlsx
+from stackmort.data.readers.formats.excel import read_xls, read_xlsx, zip_member
 from stackmort.data.readers.formats.frames import read_frame, read_parquet
+from stackmort.data.readers.formats.json_stat import is_json, read_json_stat
+from stackmort.data.readers.formats.open_document import read_ods
+from stackmort.data.readers.formats.pc_axis import is_pc_axis, read_pc_axis
 from stackmort.data.readers.formats.r_objects import read_r
 from stackmort.data.readers.formats.text import read_text
 from stackmort.data.readers.formats.wanted import Wanted
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet, opening
+from stackmort.data.words import listing
 from stackmort.errors import InputError
-from stackmort.files import PathLike
+from stackmort.files import PathLike, expand
 
 Source: TypeAlias = PathLike | pd.DataFrame
 
@@ -35,6 +41,41 @@ _R_DATA = re.compile(rb"RD[XAB][23]\r?\n|[XB]\n\x00|A\r?\n[23]\r?\n\d{6}\r?\n")
 _DEEPEST = 3
 
 
+def matching(source: Source) -> list[Source]:
+    """A source, or the files that its wildcards match. Python and Windows' shells leave those as they are."""
+    if not isinstance(source, str | os.PathLike):
+        return [source]
+    name, member = _split(source)
+    if not re.search(r"[*?[]", name) or _exists(name):
+        return [source]
+    pattern = os.fspath(expand(name))
+    # Brackets are more often part of a folder's name than a set of letters.
+    for attempt in (pattern.replace("[", "[[]"), pattern):
+        with suppress(ValueError):
+            paths = sorted(glob.glob(attempt))  # noqa: PTH207  (Path.glob takes no absolute pattern)
+            if paths := [path for path in paths if not Path(path).name.startswith("~$")]:
+                return [f"{path}::{member}" if member else path for path in paths]
+    raise InputError(f"{name} does not exist, and matches no file. Check the path.")
+
+
+def only_match(source: PathLike) -> str:
+    """The one file or folder that a path names."""
+    paths = [str(path) for path in matching(os.fspath(source))]
+    if len(paths) > 1:
+        raise InputError(f"{source} matches {listing(paths)}, but only one is read here. Name it.")
+    return paths[0]
+
+
+def _exists(path: PathLike) -> bool:
+    return os.path.exists(expand(path))  # noqa: PTH110  (Path.exists raises on a name that is too long)
+
+
+def _split(source: PathLike) -> tuple[str, str]:
+    """The file, and the sheet if one follows ``::``."""
+    name, mark, member = os.fspath(source).rpartition("::")
+    return (name, member) if mark and not _exists(source) else (os.fspath(source), "")
+
+
 def open_source(source: Source, frame_label: str, wanted: Wanted, encoding: str | None) -> list[Sheet]:
     """The sheets of one source. ``book.xlsx::Deaths`` is one sheet of a file."""
     if isinstance(source, pd.DataFrame):
@@ -44,16 +85,16 @@ def open_source(source: Source, frame_label: str, wanted: Wanted, encoding: str 
             f"A source must be a path or a DataFrame, not {type(source).__name__}. "
             "Give several as separate arguments: read(deaths_file, exposure_file)."
         )
-    name, mark, member = os.fspath(source).rpartition("::")
-    if mark and not os.path.exists(source):  # noqa: PTH110  (Path.exists raises on a name that is too long)
+    name, member = _split(only_match(source))
+    if member:
         only = Wanted([member])
         sheets = open_source(name, frame_label, only, encoding)
         only.require_met()
         return sheets
-    path = Path(os.path.expanduser(source))  # noqa: PTH111  (Path.expanduser raises on Excel's ~$ files)
+    path, earlier = expand(name), len(wanted.met)
     sheets = _Unpacker(wanted, encoding).sheets(path.name, file_content(path))
     for sheet in sheets:
-        sheet.file = path.name
+        sheet.file, sheet.path, sheet.siblings = path.name, name, wanted.met[earlier:]
     return sheets
 
 
@@ -107,6 +148,10 @@ class _Unpacker:
             return [read_parquet(label, content)]
         if _R_DATA.match(content):
             return read_r(label, content, self.wanted)
+        if is_pc_axis(content):
+            return [read_pc_axis(label, content, self.encoding)]
+        if is_json(content):
+            return read_json_stat(label, content, self.wanted, self.encoding)
         return [read_text(label, content, self.encoding)]
 
     def _count(self, label: str, size: int) -> None:
@@ -114,7 +159,7 @@ class _Unpacker:
         require_within(MAX_UNPACKED_BYTES, self.unpacked, label, "bytes once unpacked")
 
     def _zip(self, label: str, content: bytes, depth: int) -> list[Sheet]:
-        with opening(label, "a zip or Excel file"):
+        with opening(label, "a zip file or a workbook"):
             archive = zipfile.ZipFile(io.BytesIO(content))
         sizes = {
             entry.filename: entry.file_size for entry in archive.infolist() if _is_visible(entry.filename)
@@ -122,7 +167,12 @@ class _Unpacker:
         if "xl/workbook.xml" in sizes:
             self._count(label, sum(entry.file_size for entry in archive.infolist()))
             return read_xlsx(label, content, self.wanted)
-        if not sizes or {"[Content_Types].xml", "content.xml"} & set(sizes):
+        if "content.xml" in sizes:
+            self._count(label, sizes["content.xml"])
+            with opening(label, "an OpenDocument spreadsheet"):
+                content = zip_member(archive, "content.xml")
+            return read_ods(label, io.BytesIO(content), self.wanted)
+        if not sizes or "[Content_Types].xml" in sizes:
             raise NotPeriodDataError(
                 f"{label} holds no table in a format that is read. Save it as .xlsx or CSV."
             )
@@ -130,9 +180,8 @@ class _Unpacker:
         self._count(label, sum(sizes[name] for name in names))
         sheets, refusals = [], []
         for name in names:
-            with opening(label, "a zip file"), archive.open(name) as member:
-                # Asking for the stated size also stops a member that understates it.
-                inner = member.read(sizes[name])
+            with opening(label, "a zip file"):
+                inner = zip_member(archive, name)
             try:
                 unpacked = self.sheets(f"{label}::{name}" if len(sizes) > 1 else label, inner, depth + 1)
             except NotPeriodDataError as refusal:

@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from stackmort.data.limits import MAX_ROWS, MAX_TABLE_CELLS, require_within
-from stackmort.data.readers.options import option
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet, make_sheet
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.readers.values.numbers import is_number
@@ -25,18 +24,19 @@ _MARKS = {
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "cp949", "mac_roman", "cp850", "latin-1")
 # Commas and spaces also turn up within numbers and in prose, so they count for less.
 _SEPARATORS = {"\t": 1.0, ";": 1.0, "|": 1.0, ",": 0.7, " ": 0.5}
+_SPELLED_DATE = re.compile(r"\d\.? [^\W\d]{3,10}\.?,? \d{4}|[^\W\d]{3}\.? \d\d?, \d{4}")
 
 
 def read_text(label: str, content: bytes, encoding: str | None) -> Sheet:
     """Decode and split a text file."""
-    text, guessed = _decode(label, content, encoding)
-    text = text.replace("\ufeff", "").rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
+    text, notes = decode(label, content, encoding)
+    text = text.rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
     if "\x00" in text or re.match(
         r"(?i)\s*(%PDF|<([!?]|html|head|body|table|meta|div)|\{\s*\"|\[\s*[\[{])", text[:1000]
     ):
         raise NotPeriodDataError(
             f"{label} is not a table: it looks like a web page, a document or a binary file. "
-            "Give CSV, TSV, HMD text, Excel, Parquet, zip or R data."
+            "Give CSV, TSV, HMD text, Excel, OpenDocument, Parquet, PC-Axis, JSON-stat, zip or R data."
         )
     require_within(MAX_ROWS, text.count("\n"), label, "rows")
     separator = _separator(text)
@@ -56,11 +56,15 @@ def read_text(label: str, content: bytes, encoding: str | None) -> Sheet:
         ) from error
     _rejoin_prose(rows, separator)
     sheet = make_sheet(label, rows, lines, separator)
-    if guessed:
-        sheet.notes.append(
-            f"{label} is not UTF-8, and was read as {guessed}. To change that, use --encoding."
-        )
+    sheet.notes += notes
     return sheet
+
+
+def decode(label: str, content: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    """The text of a file, with a note if its code page had to be guessed."""
+    text, guessed = _decode(label, content, encoding)
+    note = f"{label} is not UTF-8, and was read as {guessed}. To change that, use --encoding."
+    return text.replace("\ufeff", ""), [note] if guessed else []
 
 
 def _decode(label: str, content: bytes, encoding: str | None) -> tuple[str, str]:
@@ -73,10 +77,8 @@ def _decode(label: str, content: bytes, encoding: str | None) -> tuple[str, str]
         return content.decode(known or "utf-8"), ""
     except UnicodeError as error:
         if known:
-            raise InputError(
-                f"{label} is not valid {known} text. Save it again as UTF-8, "
-                f"or name its encoding with {option('encoding', 'cp1252')}."
-            ) from error
+            remedy = ", or leave --encoding out" if known == encoding else ""
+            raise InputError(f"{label} is not valid {known} text. Save it again as UTF-8{remedy}.") from error
     for page in sorted(_CODE_PAGES[:-1], key=lambda page: -_known_words(content[:20_000], page)):
         try:
             return content.decode(page), page
@@ -134,6 +136,15 @@ def _separator(text: str) -> str:
         return len(cells) > 1 and numbers > 0 and not merged
 
     scores = {mark: weight * sum(sound(line, mark) for line in lines) for mark, weight in _SEPARATORS.items()}
+    # A file of lives may have nothing but words and dates, and 27 March 1950 is not three cells.
+    counts = {mark: sum(mark in line for line in lines) for mark in _SEPARATORS if mark != " "}
+    usual = max(counts, key=counts.__getitem__)
+    wordy = sum(_SPELLED_DATE.search(line) is not None for line in lines) > len(lines) / 2
+    if wordy and counts[usual] > len(lines) / 2:
+        scores[" "] = 0
+        scores[","] *= usual == ","
+    if not any(scores.values()) and counts[usual] > len(lines) / 2:
+        return usual
     if any(scores.values()):
         return max(scores, key=scores.__getitem__)
     return next((mark for mark in _SEPARATORS if mark in lines[0]), ",")

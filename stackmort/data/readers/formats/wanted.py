@@ -23,7 +23,7 @@ class Wanted:
         if len(chosen or present) > MAX_SHEETS:
             raise InputError(
                 f"{label} holds {len(present)} tables, and at most {MAX_SHEETS} are searched: "
-                f"{listing(present)}. Name each that you want with {option('sheet', present[0])}."
+                f"{listing(present, MAX_SHEETS)}. Name each that you want with {option('sheet', 'NAME')}."
             )
         return chosen or list(present)
 
@@ -31,9 +31,15 @@ class Wanted:
         """Refuse a name that no file had."""
         for asked in self.names:
             if not any(_same(name, asked) for name in self.met):
-                remedy = f"Choose among {listing(self.met, 20)}" if self.met else "These files have no sheets"
+                remedy = (
+                    f"Choose among {listing(self.met, MAX_SHEETS)}"
+                    if self.met
+                    else "These files have no sheets"
+                )
                 raise InputError(f"There is no sheet {quote(asked)}. {remedy}.")
 
 
 def _same(name: str, asked: str) -> bool:
-    return asked.strip().casefold() in (name.strip().casefold(), name.rpartition("/")[2].casefold())
+    """A name in full, a zipped file without its folder, or any part of an R path such as ``a$b$c``."""
+    name, asked = name.strip().casefold(), asked.strip().casefold()
+    return asked == name.rpartition("/")[2] or f"${asked}$" in f"${name}$"

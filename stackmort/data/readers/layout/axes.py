@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from stackmort.data.ages import is_age, parse_age
 from stackmort.data.readers.layout.header import Header
+from stackmort.data.readers.layout.periods import refuse_cohorts
 from stackmort.data.readers.options import ReadOptions, column_option
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet
 from stackmort.data.readers.values import vocabulary
@@ -14,12 +15,6 @@ from stackmort.data.readers.values.years import is_recent_year, parse_year
 from stackmort.data.words import Synonyms, fold, listing, quote, words
 from stackmort.errors import InputError
 
-_COHORT_TITLE = re.compile(
-    r"\(cohort|cohort ?\d+x\d+|\bby (birth )?cohort|by (year of birth|birth year)"
-    r"|\bcohort (data|rates|mortality|death|exposure)"
-)
-_COHORT_FILE = re.compile(r"(^|[^A-Za-z])c(Exposures|Mx|Deaths)_\dx\d")
-_COHORT_HEADING = Synonyms("cohort, birth cohort, birth year, year of birth")
 _SYMBOLS = {"age": ("x",), "year": ("t",)}
 
 
@@ -55,26 +50,26 @@ def find_axes(sheet: Sheet, header: Header, options: ReadOptions) -> Axes:
         axes.across = across
         if year is None and axes.cohort is None:
             axes.year = finder.unnamed("year", is_recent_year, min(across))
-    _refuse_cohorts(sheet, header, axes)
+    _refuse_cohorts(finder, axes)
     if len(axes.keys) + bool(axes.across) < 2:
         role = "age" if axes.age is None and (axes.year is not None or year is None) else "year"
         finder.refuse(role)
     return axes
 
 
-def _refuse_cohorts(sheet: Sheet, header: Header, axes: Axes) -> None:
-    both = axes.cohort is not None and (axes.year is not None or (axes.age is not None and bool(axes.across)))
-    corner = [header.name(column) for column in axes.keys] if axes.across else []
-    declared = _COHORT_TITLE.search(fold(" ".join(header.title))) or _COHORT_FILE.search(
-        sheet.name or sheet.file
-    )
-    corner += header.parts[min(axes.across)][:-1] if axes.across else []
-    headed = any(map(vocabulary.COHORT.within, corner)) or any(map(_COHORT_HEADING.match, header.title))
-    if not both and (declared or headed or axes.cohort is not None):
-        raise NotPeriodDataError(
-            f"{sheet.label} holds cohort data: its years are years of birth, not calendar years. Give period "
-            "data instead; at HMD those are Deaths_1x1.txt and Exposures_1x1.txt under Period data."
-        )
+def _refuse_cohorts(finder: "_Finder", axes: Axes) -> None:
+    header = finder.header
+    if axes.cohort is not None and (axes.year is not None or (axes.age is not None and axes.across)):
+        return
+    corner = [*map(header.name, axes.keys), *header.parts[min(axes.across)][:-1]] if axes.across else []
+    headed = axes.cohort is not None or any(map(vocabulary.COHORT.within, corner))
+    cells = [
+        (across if axes.age is None else row[axes.age], across if axes.year is None else row[axes.year])
+        for row in finder.sample
+        for column, across in list((axes.across or {len(row) - 1: ""}).items())[:300]
+        if is_number(row[column]) or not axes.across
+    ]
+    refuse_cohorts(finder.sheet, header, finder.options, headed=headed, cells=cells)
 
 
 def _is_spelled_age(cell: str) -> bool:

@@ -1,5 +1,7 @@
 """Which cells of a table hold which quantity for which sex."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -18,13 +20,19 @@ def _constants(table: Table, rows: slice | NDArray[np.int64]) -> str:
     return " | ".join(cells[0] for cells in columns if (cells == cells[0]).all())
 
 
+def _names(table: Table) -> list[str]:
+    """A sheet's own name, and then those of the R lists that it is in."""
+    path = table.sheet.name.rpartition("/")[2]
+    return [re.sub(r"(?<=[A-Z])(?=Male|Female)", " ", name) for name in reversed(path.split("$"))]
+
+
 def _sheet_quantity(table: Table) -> tuple[str, str]:
     """The quantity of numbers that no header names, and the evidence for it."""
-    title, name = table.header.title, table.sheet.name.rpartition("/")[2]
+    title = table.header.title
     corner = [table.rows.names[column] for column in table.axes.keys] if table.axes.across else []
     evidence = [
         (" ".join(title), "its title"),
-        (name, "the sheet's name"),
+        *((name, "the sheet's name") for name in _names(table)),
         (_constants(table, slice(None)), "its labels"),
     ]
     evidence += [(" ".join(corner), "its header"), (table.sheet.file, "the file's name")]
@@ -40,13 +48,14 @@ def _sheet_quantity(table: Table) -> tuple[str, str]:
 def _sheet_sex(table: Table) -> str:
     sheet, title = table.sheet, " ".join(table.header.title)
     for text, basis in (
-        (sheet.name, "the sheet's name"),
+        *((name, "the sheet's name") for name in [*_names(table), sheet.name]),
         (title, "its title"),
         (sheet.file, "the file's name"),
     ):
-        whole = vocabulary.TOTAL.match(vocabulary.without_quantity(sheet.name)) and text == sheet.name
+        whole = vocabulary.TOTAL.match(vocabulary.without_quantity(text)) and basis == "the sheet's name"
         if sex := vocabulary.sex_in(text) or ("total" if whole or "both sexes" in text.lower() else ""):
             sheet.notes.append(f"{sheet.label}: the sex is taken as {sex}, going by {basis}.")
+            table.sex_is_guessed = True
             return sex
     return ""
 
@@ -79,6 +88,7 @@ def make_blocks(table: Table, measures: Cells | None, sexes: Cells | None, decla
             block = Block(rows, [], basis or f"the label {quote(label)}", f"{label} | {constants}")
             table.blocks.setdefault(key, block).columns.extend(columns)
     if declared:
+        table.declared = declared
         _declare(table, declared)
 
 

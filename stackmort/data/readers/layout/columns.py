@@ -1,21 +1,19 @@
 """Which columns hold the numbers, and of what quantity and sex, as far as the header says."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from stackmort.data.readers.layout.axes import Axes
 from stackmort.data.readers.layout.header import Header
+from stackmort.data.readers.layout.profiles import Label, Profiler, is_numeric
 from stackmort.data.readers.layout.rows import Rows, is_aside
 from stackmort.data.readers.options import QUANTITIES, ReadOptions, column_option
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet
 from stackmort.data.readers.values import vocabulary
-from stackmort.data.readers.values.numbers import is_number, is_placeholder
+from stackmort.data.readers.values.numbers import is_number
 from stackmort.data.words import listing, quote, words
 from stackmort.errors import InputError
-
-_LIFE_TABLE_COLUMNS = {"dx", "ex", "qx", "nqx", "ax", "nax", "tx", "px"}
 
 
 @dataclass
@@ -29,10 +27,10 @@ class ValueColumn:
 
 
 def find_values(
-    sheet: Sheet, header: Header, axes: Axes, rows: Rows, options: ReadOptions
+    sheet: Sheet, header: Header, axes: Axes, rows: Rows, options: ReadOptions, barred: set[int]
 ) -> list[ValueColumn]:
-    """The columns of numbers to read."""
-    names = {column: header.name(column) for column in range(len(header.parts)) if column not in axes.keys}
+    """The columns of numbers to read, among those that are not `barred`."""
+    names = {c: header.name(c) for c in range(len(header.parts)) if c not in axes.keys and c not in barred}
     given = {
         column: quantity
         for quantity in QUANTITIES
@@ -40,19 +38,25 @@ def find_values(
         for column in header.find(options.columns[quantity])
         if column in names
     }
-    if not given:
-        _refuse_life_table(sheet, header, rows, names)
     if axes.across:
-        values = [ValueColumn(column, names[column], _quantity(header, column)) for column in axes.across]
+        values = [
+            ValueColumn(column, names[column], _quantity(header, column))
+            for column in axes.across
+            if column in names
+        ]
         _refuse_unread_headings(sheet, header, axes)
         _refuse_centred_headings(sheet, header, axes)
     else:
         numeric = {
             c: name
             for c, name in names.items()
-            if header.parts[c] and c != axes.cohort and _is_numeric(rows, c)
+            if header.parts[c] and c != axes.cohort and is_numeric(rows, c)
         }
+        for column in _look_alikes(sheet, Profiler(axes, rows, options), numeric, given):
+            del numeric[column], names[column]
         values = _long_values(sheet, header, names, numeric, given)
+    if not values:
+        raise NotPeriodDataError(f"{sheet.label} has no column of deaths, exposure, population or rates.")
     # A lone letter that the user had to explain is a symbol for the quantity, not for a sex.
     parts = ["" if v.index in given and len(v.name) == 1 else _sex_part(header, v.index) for v in values]
     sexes = vocabulary.sexes_of(parts)
@@ -74,9 +78,40 @@ def _sex_part(header: Header, column: int) -> str:
     return next((part for part in header.parts[column] if vocabulary.sex_of(part)), "")
 
 
-def _is_numeric(rows: Rows, column: int) -> bool:
-    cells = rows.cells[:: max(1, len(rows.cells) // 50), column]
-    return any(cells) and 2 * sum(is_number(cell) or is_placeholder(cell) for cell in cells) >= len(cells)
+def _look_alikes(
+    sheet: Sheet, profiler: Profiler, numeric: dict[int, str], given: dict[int, str]
+) -> list[int]:
+    """The columns whose values show that their short heading does not mean a count."""
+    columns = []
+    for column, name in numeric.items():
+        if column in given or words(name) not in (("n",), ("nx",), ("pop",), ("mortality",)):
+            continue
+        values = profiler.by_age(Label(name, [column]))[0]
+        if len(values) < 3:
+            continue
+        whole = bool((values % 1 == 0).all())
+        if words(name) == ("mortality",):
+            counted = any(vocabulary.quantity_of(other) == "deaths" for other in numeric.values())
+            if (
+                whole
+                and values.max() > 1
+                and not (counted or profiler.options.rates_per or "deaths" in given.values())
+            ):
+                raise InputError(
+                    f"{sheet.label}: {quote(name)} holds whole numbers, which may be deaths or rates. For "
+                    f"deaths, use {column_option('deaths', name)}. For rates, give their base with "
+                    "--rates-per."
+                )
+        elif words(name) == ("pop",):
+            if whole and values.nunique() == 1 and values.max() < 1000:
+                columns.append(column)
+                sheet.notes.append(
+                    f"{sheet.label}: {quote(name)} is the same at every age, so it is taken as a code."
+                )
+        elif len(numeric) > 1 and (values.to_numpy()[:-1] == np.diff(values.index)).all():
+            columns.append(column)
+            sheet.notes.append(f"{sheet.label}: {quote(name)} is taken as the width of each age group.")
+    return columns
 
 
 def _long_values(
@@ -115,37 +150,6 @@ def _long_values(
             f"{column_option('deaths')} and likewise for exposure."
         )
     return [ValueColumn(column, names[column], "") for column in chosen]
-
-
-def _refuse_life_table(sheet: Sheet, header: Header, rows: Rows, names: dict[int, str]) -> None:
-    symbols = {"".join(words(name)) for name in names.values()}
-    if symbols & {"deaths", "exposure", "exposures"}:
-        return
-    title = " ".join([*header.title, sheet.name or sheet.file])
-    # Ex is exposure, but ex is the expectation of life, which never reaches three digits.
-    expectancy = any(
-        name == "ex" and not any(re.match(r"\d{3}|\d+[, ]\d{3}", cell) for cell in rows.cells[:, column])
-        for column, name in names.items()
-    )
-    if (
-        expectancy
-        or ("lx" in symbols and symbols & _LIFE_TABLE_COLUMNS)
-        or vocabulary.LIFE_TABLE.within(title)
-    ):
-        rates = next((name for name in names.values() if vocabulary.quantity_of(name) == "rates"), None)
-        raise NotPeriodDataError(
-            f"{sheet.label} is a life table. Its dx and Lx describe an imaginary group of people, and are "
-            "not counts. Give deaths and exposures instead"
-            + (f", or take its rates alone with {column_option('rates', rates)}." if rates else ".")
-        )
-    named = any(
-        vocabulary.quantity_of(name) and not vocabulary.PROBABILITY.within(name) for name in names.values()
-    )
-    if not named and any(map(vocabulary.PROBABILITY.within, [title, *names.values()])):
-        raise NotPeriodDataError(
-            f"{sheet.label} holds probabilities of death (qx), which are not death rates. "
-            "Give deaths and exposures, or central rates (mx)."
-        )
 
 
 def _refuse_unread_headings(sheet: Sheet, header: Header, axes: Axes) -> None:

@@ -2,11 +2,8 @@
 
 import re
 
-import numpy as np
-import pandas as pd
-
-from stackmort.data.readers.layout.table import HEADING, Table, distinct, heading_of
-from stackmort.data.readers.options import WARNING, ReadOptions, where_option
+from stackmort.data.readers.layout.table import Table, distinct
+from stackmort.data.readers.options import WARNING, ReadOptions
 from stackmort.data.readers.sheet import Cells, per_cell
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.words import listing, quote, words
@@ -19,40 +16,16 @@ _HMD_TITLE = re.compile(
 )
 
 
-def apply_where(table: Table, options: ReadOptions) -> None:
-    """Keep the rows, or the columns of a wide table, that the user picked."""
-    for name, wanted in options.where.items():
-        column = next((c for c in table.others if words(table.rows.names[c]) == words(str(name))), None)
-        if column is not None:
-            labels = table.rows.cells[:, column]
-        elif name == HEADING and table.axes.across and any(map(heading_of, table.values)):
-            labels = np.array([heading_of(value) for value in table.values], dtype=object)
-        else:
-            continue
-        kept = labels == str(wanted)
-        if not kept.any():
-            kept = np.array([label.casefold() == str(wanted).strip().casefold() for label in labels])
-        if not kept.any():
-            raise InputError(
-                f"{table.sheet.label} has no {quote(wanted)} under {quote(name)}. "
-                f"Choose among {listing(pd.unique(labels), 20)}."
-            )
-        if column is None:
-            table.values = [value for value, keep in zip(table.values, kept, strict=True) if keep]
-        else:
-            table.rows = table.rows.take(kept)
-        table.options_used.add(f"where {name}")
-        table.sheet.notes.append(f"{table.sheet.label}: only {name} = {quote(wanted)} is used.")
-
-
 def measure_column(table: Table) -> Cells | None:
     """Each row's label, if a column says row by row which quantity the numbers are."""
     if any(value.quantity for value in table.values):
         return None
     for column in table.others:
         labels = distinct(table, column)
-        if 1 < len(labels) <= 30 and not vocabulary.DERIVED.within(
-            table.rows.names[column].replace("type", "")
+        if (
+            column not in table.summed
+            and 1 < len(labels) <= 30
+            and not vocabulary.DERIVED.within(table.rows.names[column].replace("type", ""))
         ):
             quantities = [vocabulary.quantity_of(label) for label in labels]
             if len(set(quantities) - {""}) > 1 or (
@@ -73,6 +46,8 @@ def sex_column(table: Table, options: ReadOptions) -> Cells | None:
     given = table.header.find(options.columns["sex"]) if "sex" in options.columns else []
     named = given or [c for c in table.others if vocabulary.SEX.within(table.rows.names[c])]
     for column in [c for c in named if c in table.others] + table.others:
+        if column in table.summed:
+            continue
         labels = distinct(table, column)
         sexes = vocabulary.sexes_of(labels) if len(labels) <= 12 else [""] * len(labels)
         spelled = all(sexes) and (any(map(vocabulary.sex_in, labels)) or {"male", "female"} <= set(sexes))
@@ -83,22 +58,24 @@ def sex_column(table: Table, options: ReadOptions) -> Cells | None:
                 continue
             if not (vocabulary.UNKNOWN.within(label) or label.lower() in ("u", "x", "other", "divers")):
                 line = table.rows.lines[(table.rows.cells[:, column] == label).argmax()]
+                fault = (
+                    f"{quote(label)} is not a sex"
+                    if label
+                    else f"the column {quote(table.rows.names[column])} is empty"
+                )
                 raise InputError(
-                    f"{table.sheet.at(line)}: {quote(label)} is not a sex. Write male, female or total, or "
-                    f"pick rows with {where_option(table.rows.names[column], labels[0])}."
+                    f"{table.sheet.at(line)}: {fault}. Write male, female or total, or delete the row."
                 )
             table.sheet.notes.append(f"{table.sheet.label}: rows whose sex is {quote(label)} were left out.")
         if len(set(sexes)) == len(labels):
             table.others.remove(column)
         return per_cell(table.rows.cells[:, column], vocabulary.sexes_of)
     for column in named:
+        if column not in table.others:
+            continue
         if len(labels := distinct(table, column)) > 1:
-            raise InputError(
-                f"{table.sheet.label} gives the sex as {listing(labels)}, and does not say which is which. "
-                f"Pick one with {where_option(table.rows.names[column], labels[0])}, and say what it is with "
-                "--sex."
-            )
-        if labels[0] and not any(key.startswith("where") for key in table.options_used):
+            table.coded_sexes.append(column)
+        elif labels[0] and not any(key.startswith("where") for key in table.options_used):
             table.sheet.notes.append(
                 f"{WARNING}{table.sheet.label} gives the sex as {quote(labels[0])}, which is not understood. "
                 "Check that it is the sex you want."
@@ -107,20 +84,18 @@ def sex_column(table: Table, options: ReadOptions) -> Cells | None:
 
 
 def find_places(table: Table) -> None:
-    """Record whose data these are, and refuse a table that mixes places."""
+    """Record whose data these are."""
     sheet = table.sheet
     if title := _HMD_TITLE.match(" ".join(" ".join(table.header.title).split())[:300]):
         table.places["title"] = re.sub(r"^(The |\d+\.)", "", title[1]).replace(" ,", ",").strip(" ,")
     for column in table.others:
         name = table.rows.names[column]
-        if vocabulary.PLACE.within(name):
-            labels = distinct(table, column)
-            if len(labels) > 1:
-                raise InputError(
-                    f"{sheet.label} has several values under {quote(name)}: {listing(labels)}. "
-                    f"Choose one with {where_option(name, labels[0])}."
-                )
-            if labels[0] and not vocabulary.TOTAL.match(labels[0]):
-                table.places[f"column {' '.join(words(name))}"] = labels[0]
+        if (
+            vocabulary.PLACE.within(name)
+            and len(labels := distinct(table, column)) == 1
+            and labels[0]
+            and not vocabulary.TOTAL.match(labels[0])
+        ):
+            table.places[f"column {' '.join(words(name))}"] = labels[0]
     if code := re.match(r"([A-Z]{3}[A-Z_]{0,5})\.[A-Z]", sheet.name.rpartition("/")[2] or sheet.file):
         table.places["file name"] = code[1]

@@ -1,5 +1,6 @@
 """Finding where the title ends and the data begin, and what each column is called."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,11 @@ class Header:
         names = [self.name(column) for column in range(len(self.parts))]
         exact = [column for column, heading in enumerate(names) if heading == str(name)]
         return exact or [column for column, heading in enumerate(names) if words(heading) == words(str(name))]
+
+
+def without_digits(name: str) -> str:
+    """What a column of a wide table is called apart from its year or age."""
+    return " ".join(re.sub(r"\d+", " ", name).split())
 
 
 def find_header(sheet: Sheet, options: ReadOptions) -> Header:

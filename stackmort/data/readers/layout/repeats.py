@@ -1,27 +1,42 @@
 """Cells that a table gives more than once: Lexis triangles, a further dimension, or a mistake."""
 
+from collections.abc import Sequence
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from stackmort.data.ages import Interval, span_label
+from stackmort.data.readers.layout.parts import refuse_several
 from stackmort.data.readers.layout.table import HEADING, Block, Table, heading_of
 from stackmort.data.readers.options import where_option
 from stackmort.data.readers.values import vocabulary
+from stackmort.data.readers.values.places import is_whole
 from stackmort.data.words import listing, quote
 from stackmort.errors import InputError
 
 
 def settle_repeats(
-    table: Table, block: Block, entries: pd.DataFrame, spans: list[Interval], quantity: str
+    table: Table,
+    block: Block,
+    entries: pd.DataFrame,
+    spans: list[Interval],
+    quantity: str,
+    partners: Sequence[Table],
 ) -> bool:
-    """Whether cells come in Lexis triangles. Any other cell that is given twice is an error."""
-    keys = ["age", "year", "before"]
+    """Whether cells come in Lexis triangles. Any other cell that is given twice is an error.
+
+    The groups that the user asked to add up do not count as repeats.
+    """
+    cells, names, rows = table.rows.cells, table.rows.names, entries["row"].to_numpy()
+    groups = {f"group {column}": cells[rows, column] for column in table.summed}
+    if groups:
+        _require_addable(table, entries, quantity)
+    keys, entries = ["age", "year", "before", *groups], entries.assign(**groups)
     repeated = entries.duplicated(keys, keep=False)
     if not repeated.any():
         return False
-    cells, names, rows = table.rows.cells, table.rows.names, entries["row"].to_numpy()
     if quantity in ("deaths", "exposure") and entries.groupby(keys).size().max() == 2:
         for column in table.others:
             halves = entries.assign(half=cells[rows, column])
@@ -33,37 +48,70 @@ def settle_repeats(
                 lexis = vocabulary.TRIANGLE.within(names[column]) and halves["half"].nunique() <= 3
             if lexis and not halves.duplicated([*keys, "half"]).any():
                 return True
-    _refuse_repeats(table, block, entries[repeated], spans, mostly=repeated.mean() > 0.5)
-
-
-def _refuse_repeats(
-    table: Table, block: Block, entries: pd.DataFrame, spans: list[Interval], *, mostly: bool
-) -> NoReturn:
-    sheet, first = table.sheet, entries.iloc[0]
-    twins = entries[(entries["age"] == first["age"]) & (entries["year"] == first["year"])]
+    first = entries[repeated].iloc[0]
+    twins = entries[(entries[keys] == first[keys]).all(axis=1)]
     cell = f"age {span_label(spans[first['age']])} in {first['year']}"
-    rows = twins["row"].to_numpy()
-    if len(set(rows)) == 1:
-        headings = list(
-            dict.fromkeys(heading_of(c) for c in block.columns if c.index in twins["column"].to_numpy())
-        )
-        remedy = f"Choose among {listing(headings)} with {where_option(HEADING, headings[0])}"
+    if twins["row"].nunique() == 1:
+        _refuse_columns(table, block, twins, cell)
+    _ask_for_dimension(table, block, twins["row"].to_numpy(), cell, partners, mostly=repeated.mean() > 0.5)
+    _refuse_rows(table, twins, cell, quantity)
+
+
+def _require_addable(table: Table, entries: pd.DataFrame, quantity: str) -> None:
+    name = quote(table.rows.names[table.summed[0]])
+    if quantity == "rates":
+        raise InputError(f"{table.sheet.label} holds rates, which cannot be added up. Choose one {name}.")
+    written = entries.assign(cell=table.rows.cells[entries["row"], entries["column"]])
+    by_cell = written.groupby(["age", "year"])["cell"]
+    if quantity != "deaths" and by_cell.size().max() > 1 and by_cell.nunique().max() == 1:
         raise InputError(
-            f"{sheet.label} has several columns for {cell}. {remedy if len(headings) > 1 else 'Delete one'}."
+            f"{table.sheet.label} repeats the same {quantity} for each {name}, so adding them up would count "
+            f"people twice. Choose one {name}, or give the {quantity} in a table of its own."
         )
-    choices = {c: list(pd.unique(table.rows.cells[block.rows, c])) for c in table.others[:50]}
-    # A column that tells these rows apart with few values is a dimension; one with many is just more numbers.
-    for column in sorted(choices, key=lambda column: len(choices[column])):
-        if len(set(table.rows.cells[rows, column])) > 1 and (
-            len(choices[column]) <= 2 * len(rows) or (not mostly and len(choices[column]) <= 10)
-        ):
-            name, values = table.rows.names[column], choices[column]
-            raise InputError(
-                f"{sheet.label} has {cell} more than once, with several values under {quote(name)}: "
-                f"{listing(values)}. Choose one with {where_option(name, values[0])}."
-            )
-    earlier, later = table.rows.lines[np.unique(rows)[:2]]
+
+
+def _refuse_columns(table: Table, block: Block, twins: pd.DataFrame, cell: str) -> NoReturn:
+    alike = set(twins["column"])
+    headings = list(dict.fromkeys(heading_of(column) for column in block.columns if column.index in alike))
+    best = min(headings, key=lambda heading: (not is_whole(heading), vocabulary.date_in(heading) != "mid"))
+    remedy = f"Choose among {listing(headings)} with {where_option(HEADING, best)}"
     raise InputError(
-        f"{sheet.at(later)}: {cell} is given twice, here and on {'line' if sheet.separator else 'row'} "
-        f"{earlier}. Delete one, or add the two up."
+        f"{table.sheet.label} has several columns for {cell}. "
+        f"{remedy if len(headings) > 1 else 'Delete one'}."
     )
+
+
+def _ask_for_dimension(
+    table: Table, block: Block, rows: NDArray[np.int64], cell: str, partners: Sequence[Table], *, mostly: bool
+) -> None:
+    """A column that tells some rows apart with few values is a dimension; one with many is more numbers."""
+    counts = {column: len(set(table.rows.cells[block.rows, column])) for column in table.others[:50]}
+    for column in sorted(counts, key=counts.__getitem__):
+        few = counts[column] <= 2 * len(rows) or (not mostly and counts[column] <= 10)
+        if few and len(set(table.rows.cells[rows, column])) > 1:
+            labels = table.rows.cells[block.rows, column]
+            refuse_several(table, column, labels, partners, f"{cell} more than once, with several values")
+
+
+def _refuse_rows(table: Table, twins: pd.DataFrame, cell: str, quantity: str) -> NoReturn:
+    sheet, rows = table.sheet, np.unique(twins["row"])
+    lines, unit = table.rows.lines[rows], "line" if sheet.separator else "row"
+    for column in range(sheet.cells.shape[1]):
+        # This looks at the sheet, since in the table a label has been repeated into the empty cells below it.
+        empty = lines[sheet.cells[np.searchsorted(sheet.lines, lines), column] == ""]
+        name = table.rows.names[column]
+        if empty.size and vocabulary.SEX.within(name) and column not in table.axes.keys:
+            raise InputError(
+                f"{sheet.at(empty[0])}: the column {quote(name)} is empty, so the {len(rows)} rows for "
+                f"{cell} cannot be told apart. Fill in the sex of each row: male, female or total."
+            )
+    if table.axes.year is not None and len(set(dates := table.rows.cells[rows, table.axes.year])) > 1:
+        remedy = "Add up each calendar year" if quantity == "deaths" else "Give one figure for each year"
+        if quantity == "exposure":
+            remedy = (
+                "Counts of people are a population, not an exposure. Person-years can be added up by year"
+            )
+        raise InputError(f"{sheet.at(lines[1])}: {cell} has several dates, {listing(dates, 3)}. {remedy}.")
+    same = len(set(table.rows.cells[twins["row"], twins["column"]])) == 1
+    remedy = "Delete one" if same else "Delete the wrong one, or add a column that says whose each row is"
+    raise InputError(f"{sheet.at(lines[1])}: {cell} is given twice, here and on {unit} {lines[0]}. {remedy}.")

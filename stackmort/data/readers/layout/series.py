@@ -1,5 +1,6 @@
 """From a block of cells to a grid of numbers by age and year."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ from stackmort.data.readers.options import WARNING, ReadOptions, column_option
 from stackmort.data.readers.sheet import per_cell
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.readers.values.numbers import NumberReader
-from stackmort.data.readers.values.years import Year, parse_year
+from stackmort.data.readers.values.years import DAYS, Year, parse_year
 from stackmort.data.words import listing, quote
 from stackmort.errors import InputError
 
@@ -42,22 +43,28 @@ class Series:
         return self.table.sheet.at(line) if line else self.table.sheet.label
 
 
-def extract(table: Table, quantity: str, sex: str, options: ReadOptions, notes: list[str]) -> Series:
-    """Read one block of a table."""
+def extract(
+    table: Table, quantity: str, sex: str, partners: Sequence[Table], options: ReadOptions, notes: list[str]
+) -> Series:
+    """Read one block of a table. `partners` are the tables of the other quantity."""
     block, label = table.blocks[quantity, sex], table.sheet.label
     if not table.axes.across and len(block.columns) > 1:
         names = [column.name for column in block.columns]
+        best = min(names, key=_oddity)
         raise InputError(
             f"{label} has several columns that may be the {quantity}: {listing(names)}. "
-            f"Choose one with {column_option(quantity, names[0])}."
+            f"Choose one with {column_option(quantity, best)}."
             + (" If their names are alike, delete one." if len(set(names)) < len(names) else "")
         )
-    entries, spans, dated = _entries(table, block, notes)
+    entries, spans = _entries(table, block, notes)
+    if quantity == "population":
+        entries = _one_day_a_year(label, entries, options, notes)
+    dates = set(entries["date"]) - {"other"} if entries["date"].nunique() == 1 else set()
     if quantity != "population":
         entries["before"] = False
     years = np.unique(entries["year"])
     require_within(MAX_GRID_CELLS, len(spans) * years.size, label, "ages x years")
-    triangles = settle_repeats(table, block, entries, spans, quantity)
+    triangles = settle_repeats(table, block, entries, spans, quantity, partners)
     rows, columns, ages, when = (entries[key].to_numpy() for key in ("row", "column", "age", "year"))
     lines = table.rows.lines[rows]
 
@@ -85,7 +92,11 @@ def extract(table: Table, quantity: str, sex: str, options: ReadOptions, notes: 
             f"{label}: {absent.sum():,} cells of {quantity} are not in the file, the first at age "
             f"{span_label(spans[row])} in {years[column]}. They are taken as missing, not as zero."
         )
-    if table.axes.age is not None and len(spans) > 1 and REMAINDER in table.rows.cells[:, table.axes.age]:
+    if (
+        table.axes.age is not None
+        and len(spans) > 1
+        and set(REMAINDER) & set(table.rows.cells[:, table.axes.age])
+    ):
         # Where the last single age is missing, the open group starts lower than it does elsewhere.
         values[-1, np.isnan(values[-2])] = np.nan
     earlier, places = values.copy(), np.zeros(shape, dtype=np.int64)
@@ -98,11 +109,11 @@ def extract(table: Table, quantity: str, sex: str, options: ReadOptions, notes: 
         Grid(values, lower.astype(np.int64), upper - lower, years),
         earlier,
         places,
-        dated,
+        dates.pop() if dates else "",
     )
 
 
-def _entries(table: Table, block: Block, notes: list[str]) -> tuple[pd.DataFrame, list[Interval], str]:
+def _entries(table: Table, block: Block, notes: list[str]) -> tuple[pd.DataFrame, list[Interval]]:
     """One row for each cell, with the position of its age among the intervals that are returned."""
     indices = np.array([column.index for column in block.columns])
     rows, columns = np.repeat(block.rows, indices.size), np.tile(indices, block.rows.size)
@@ -134,10 +145,36 @@ def _entries(table: Table, block: Block, notes: list[str]) -> tuple[pd.DataFrame
             "age": positions[age_codes],
             "year": np.array([year.number for year in years])[year_codes],
             "before": np.array([year.before_change for year in years])[year_codes],
+            "date": np.array([year.date for year in years], dtype=object)[year_codes],
         }
     )
-    dates = {year.date for year in years}
-    return entries[entries["age"] >= 0].copy(), kept, dates.pop() if len(dates) == 1 else ""
+    return entries[entries["age"] >= 0].copy(), kept
+
+
+def _oddity(name: str) -> tuple[bool, bool, int]:
+    """Sorts first the heading that is likeliest to be for everybody, and in the middle of the year."""
+    rest = vocabulary.without_quantity(name)
+    return bool(vocabulary.TOTAL.remove(rest)), vocabulary.date_in(name) != "mid", len(rest.split())
+
+
+def _one_day_a_year(
+    label: str, entries: pd.DataFrame, options: ReadOptions, notes: list[str]
+) -> pd.DataFrame:
+    """Of a population that is counted several times a year, the day that gives most years of exposure."""
+    if entries["date"].nunique() == 1 or entries.groupby("year")["date"].nunique().max() == 1:
+        return entries
+    years = entries.groupby("date")["year"].nunique()
+    usable = {date: years[date] - (date != "mid") for date in ("mid", "start", "end") if date in years}
+    if not usable:
+        return entries
+    date = (
+        options.population_date if options.population_date in usable else max(usable, key=usable.__getitem__)
+    )
+    notes.append(
+        f"{label} counts the population on several days of the year. Those of {DAYS[date]} are used; "
+        "--population-date chooses."
+    )
+    return entries[entries["date"] == date].copy()
 
 
 def _intervals(table: Table, labels: list[str], notes: list[str]) -> list[Interval | None]:

@@ -1,6 +1,5 @@
 """A sheet with its parts found."""
 
-import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 
 from stackmort.data.readers.layout.axes import Axes
 from stackmort.data.readers.layout.columns import ValueColumn
-from stackmort.data.readers.layout.header import Header
+from stackmort.data.readers.layout.header import Header, without_digits
 from stackmort.data.readers.layout.rows import Rows
 from stackmort.data.readers.sheet import Sheet
 
@@ -29,7 +28,7 @@ class Block:
     """The labels that apply to them alone, which may give a unit or a date."""
 
 
-@dataclass
+@dataclass(eq=False)
 class Table:
     """What `understand` makes of a sheet."""
 
@@ -44,7 +43,20 @@ class Table:
     """By (quantity, sex), with an empty string for what the sheet does not say."""
     places: dict[str, str] = field(default_factory=dict)
     """Whose data these are, by the kind of evidence."""
+    summed: list[int] = field(default_factory=list)
+    """The columns whose groups are to be added up."""
+    narrowed: dict[int, str] = field(default_factory=dict)
+    """The columns in which the user picked only some of the people."""
+    coded_sexes: list[int] = field(default_factory=list)
+    """The columns of sexes whose labels are not understood."""
+    declared: str = ""
+    """The quantity that the user says it holds."""
+    sex_is_guessed: bool = False
     options_used: set[str] = field(default_factory=set)
+
+    def holds(self, quantity: str) -> bool:
+        """Whether it has a quantity, for any sex."""
+        return any(held == quantity for held, _ in self.blocks)
 
     @property
     def is_hmd(self) -> bool:
@@ -64,4 +76,4 @@ def distinct(table: Table, column: int) -> list[str]:
 
 def heading_of(value: ValueColumn) -> str:
     """What a column of a wide table is called apart from its year or age."""
-    return " ".join(re.sub(r"\d+", " ", value.name).split())
+    return without_digits(value.name)

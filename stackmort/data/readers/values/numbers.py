@@ -30,6 +30,7 @@ _FORMS = {
     )
     for mark, other in (".,", ",.")
 }
+_PLAIN = {mark: str.maketrans({" ": None, ".": None, ",": None} | {mark: "."}) for mark in ".,"}
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0C, 0xFF1A)} | {0x2212: ord("-")}
 
 
@@ -48,6 +49,20 @@ def _marks(bare: str) -> str:
 def is_number(cell: str) -> bool:
     """Whether a cell is a number in any notation."""
     return 0 < len(cell) < 60 and bool(_marks(_bare(cell)))
+
+
+def possible_marks(cells: Iterable[str]) -> str:
+    """The decimal marks that no cell rules out, or a point if both are."""
+    written = [_marks(_bare(cell)) for cell in cells if len(cell) < 60 and not isinstance(cell, Exact)]
+    return "".join(mark for mark in ".," if all(mark in marks for marks in written if marks)) or "."
+
+
+def value_under(mark: str, cell: str) -> float:
+    """A cell's value under a decimal mark, or NaN."""
+    if isinstance(cell, Exact):
+        return float(cell)
+    bare = _bare(cell[:60])
+    return float(bare.translate(_PLAIN[mark])) if _FORMS[mark].fullmatch(bare) else np.nan
 
 
 def is_placeholder(cell: str) -> bool:
@@ -110,14 +125,13 @@ class NumberReader:
                 withheld.append(cell)
             else:
                 self._refuse(index, cells, "not a number")
-        mark = self.options.decimal or self._decimal_mark(written, cells)
-        table = str.maketrans({" ": None, ".": None, ",": None} | {mark: "."})
+        mark = self._given_mark(written) or self._decimal_mark(written, cells)
         for index, bare in written.items():
             if not _FORMS[mark].fullmatch(bare):
                 self._refuse(
                     index, cells, f"not a number if {mark!r} is the decimal mark, as it is elsewhere"
                 )
-            values[index] = float(bare.translate(table))
+            values[index] = float(bare.translate(_PLAIN[mark]))
         if dashes:
             self._fill_dashes(values, np.array(dashes), ages)
         if withheld:
@@ -129,6 +143,16 @@ class NumberReader:
         if flagged:
             self._note(f"flags on {len(flagged):,} numbers, as in {quote(flagged[0])}, were ignored.")
         return values
+
+    def _given_mark(self, written: dict[int, str]) -> str | None:
+        """The user's mark, unless these numbers rule it out: it was then meant for another file."""
+        mark = self.options.decimal
+        if mark is None or mark in (possible := possible_marks(written.values())):
+            return mark
+        if any(_marks(bare) == mark for bare in written.values()):
+            return mark
+        self._note(f"the {self.quantity} can only have {possible!r} as their decimal mark, so that is used.")
+        return possible
 
     def _decimal_mark(self, written: dict[int, str], cells: Cells) -> str:
         marked = {index: bare for index, bare in written.items() if "." in bare or "," in bare}
@@ -170,7 +194,7 @@ class NumberReader:
         self, values: NDArray[np.float64], dashes: NDArray[np.int64], ages: NDArray[np.int64] | None
     ) -> None:
         """Many offices print a dash for nil. Then no 0 is printed, and the dashes are among small counts."""
-        meaning = self.options.dash
+        meaning = self.options.dash or ("zero" if self.sheet.dash_is_nil else None)
         if meaning is None and ages is None:
             return
         if meaning is None and ages is not None:

@@ -1,6 +1,7 @@
 """What statistical offices call things. Case, accents and punctuation do not matter."""
 
 import re
+from functools import lru_cache
 
 from stackmort.data.words import Synonyms, fold, words
 from stackmort.errors import require_choice
@@ -26,7 +27,15 @@ TRIANGLE = Synonyms("lexis, triangle")
 PLACE = Synonyms(
     "country, countries, cntry, region, regions, geo, geography, location, area, state, province, county, "
     "municipality, district, popname, pop name, entity, land, bundesland, pays, país, provincia, kommune, "
-    "område, alue"
+    "område, alue, geopolitical, provincias, comunidad, comunidades, kanton, canton, landsvæði"
+)
+COUNTRY = Synonyms("country, countries, cntry, popname, pop name, geopolitical, pays, país")
+GROUPING = Synonyms(
+    "marital, civil status, civilstånd, civilstand, sivilstand, siviilisääty, familienstand, zivilstand, "
+    "estado civil, état matrimonial, stato civile, burgerlijke staat, citizenship, nationality, "
+    "nacionalidad, nationalité, staatsangehörigkeit, country of birth, place of birth, region of birth, "
+    "origin, ancestry, herkomst, race, ethnicity, ethnic, education, smoker, smoking, urban, rural, "
+    "deprivation, decile, quintile, band, cause, causes, month of death"
 )
 MALE = Synonyms(
     "male, males, men, boys, männlich, maennlich, männer, maenner, homme, hommes, masculin, hombre, "
@@ -60,13 +69,31 @@ DERIVED = Synonyms(
 LIFE_TABLE = Synonyms(
     "life table, life tables, lifetable, sterbetafel, table de mortalité, tabla de mortalidad"
 )
-PROBABILITY = Synonyms("qx, nqx, probability, probabilities, sterbewahrscheinlichkeit, quotient, quotients")
+PROBABILITY = Synonyms(
+    "qx, nqx, qxt, q x, probability, probabilities, probdeath, probsurv, risk of death, death risk, "
+    "sterbewahrscheinlichkeit, überlebenswahrscheinlichkeit, quotient, quotients, probabilité, probabilidad, "
+    "riesgo de muerte, probabilità, sterftekans, dödsrisk, dödsrisker, dødssannsynlighet, dødshyppighed, "
+    "kuolemanvaara"
+)
+EXPECTANCY = Synonyms(
+    "expectancy, expectation of life, lifexp, lebenserwartung, espérance, esperanza, speranza, esperança, "
+    "levensverwachting, medellivslängd, middellevetid, levetid, elinajanodote, 平均余命"
+)
+SURVIVORS = Synonyms(
+    "survivors, surviving, left alive, überlebende, survivants, supervivientes, sopravviventi, "
+    "sobreviventes, kvarlevande, overlevende, overlevenden, 生存数"
+)
+LIFE_TABLE_SYMBOL = re.compile(r"(?<![A-Za-z])(n?[lL][_(]?x|T[_(]?x)(?![A-Za-z])")
+_IMAGINARY = Synonyms(
+    "stationary, estacionaria, teóricas, theoretical, life table deaths, pylived, totpylived, durchlebte, "
+    "durchlebende, 定常人口"
+)
 
 _QUANTITY_TERMS = {
     "rates": Synonyms(
-        "death rate, death rates, mortality rate, mortality rates, rate, rates, mx, nmx, mxt, hazard, "
-        "sterberate, sterberaten, sterbeziffer, sterbeziffern, taux de mortalité, taux, tasa, tasas, tasso, "
-        "死亡率"
+        "death rate, death rates, mortality rate, mortality rates, rate, rates, deathrate, mx, nmx, mxt, "
+        "hazard, sterberate, sterberaten, sterbeziffer, sterbeziffern, taux de mortalité, taux, tasa, "
+        "tasas, tasso, 死亡率"
     ),
     "exposure": Synonyms(
         "exposure, exposures, exposed, expo, expos, person years, personyears, pyrs, pyears, years lived, "
@@ -101,8 +128,8 @@ _PER = re.compile(
     r"(1(?:[ ,.'_]?0){2,6}(?!\d| ?k)|100 ?k|thousand|mille|million)"
 )
 _THOUSANDS = re.compile(
-    r"thousands?|tausend|milliers|\ben miles|migliaia|tusen"
-    r"|(?:\bin|\bx|\() ?1[ ,.]?000(?![ ,.]?\d)|(?<![\d,. ]) ?[('_]000|\b000s"
+    r"thousands?|tausend|milliers|\b(?:en miles|miles de)|migliaia|tusen"
+    r"|(?:\bin|\bx|\() ?1[ ,.]?000(?![ ,.]?\d)|(?<![\d,. ]) ?[('_]000|\b000s|(?<![\d,.])1 ?000 pers"
 )
 _DATES = {
     "mid": Synonyms(
@@ -120,6 +147,13 @@ _DATES = {
 }
 
 
+OTHER_MONTHS = Synonyms(
+    "april, apr, avril, abril, aprile, october, oct, oktober, octobre, octubre, ottobre, outubro, march, "
+    "september, sep"
+)
+"""Those of the other quarter days, on which some offices count the population too."""
+
+
 def quantities_in(text: str) -> list[str]:
     """The quantities that a title or a name mentions."""
     if rates_per(text):
@@ -135,8 +169,23 @@ def quantities_in(text: str) -> list[str]:
     return mentioned or (["population"] if _WHOLE_POPULATION.within(text) else [])
 
 
+def function_of(label: str) -> str:
+    """Which of a life table's functions a label names, whatever its values: survivors, probability, other."""
+    bare, symbol = "".join(words(label)), LIFE_TABLE_SYMBOL.search(label)
+    if PROBABILITY.within(label) or bare == "q":
+        return "probability"
+    if bare == "lx" or (symbol and not symbol[1].startswith("T")):
+        return "survivors"
+    if symbol or bare in ("ax", "nax") or EXPECTANCY.within(label) or _IMAGINARY.within(label):
+        return "other"
+    return "survivors" if SURVIVORS.within(label) and not quantities_in(label) else ""
+
+
+@lru_cache(maxsize=4096)
 def quantity_of(label: str) -> str:
     """The quantity that a column's or a file's name stands for, or an empty string."""
+    if function_of(label):
+        return ""
     if mentioned := quantities_in(label):
         return mentioned[0] if len(mentioned) == 1 or mentioned[0] == "rates" else ""
     symbols = [quantity for quantity, terms in _SYMBOLS.items() if terms.within(label)]
