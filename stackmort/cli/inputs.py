@@ -28,7 +28,10 @@ _SETTINGS = (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add FILE..., --example, --sex and the options of the readers."""
     parser.add_argument(
-        "files", nargs="*", metavar="FILE", help="any two of deaths, exposure or population, and rates"
+        "files",
+        nargs="*",
+        metavar="FILE",
+        help="any two of deaths, exposure or population, and rates; or lives",
     )
     parser.add_argument("--example", metavar="NAME", help="use the bundled data instead of files: denmark")
     parser.add_argument(
@@ -61,7 +64,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--exposure-unit", type=float, metavar="N", help="1000 if exposure or population is in thousands")
     add("--deaths-unit", type=float, metavar="N", help="1000 if deaths are in thousands")
     add("--rates-per", type=float, metavar="N", help="100000 if rates are per 100,000")
-    add("--no-check", action="store_true", help="accept data that fail the checks of plausibility")
+    add(
+        "--no-check",
+        action="store_true",
+        help="accept data that fail the checks of plausibility, or that a title seems to rule out",
+    )
+    add = parser.add_argument_group(
+        "files with one row a life", "--column also takes the roles birth, entry, exit, status and death."
+    ).add_argument
+    add("--study-start", metavar="DATE", help="the first day observed (default: the first entry)")
+    add("--study-end", metavar="DATE", help="the last day observed (default: the latest date)")
+    add("--date-order", choices=["dmy", "mdy", "ymd"], help="the order of day, month and year")
+    add(
+        "--status",
+        action="append",
+        type=_status,
+        metavar="VALUE=death|alive",
+        help="what a reason for leaving means; repeatable",
+    )
+    add("--drop-invalid", action="store_true", help="leave out rows with missing or impossible dates")
 
 
 def load(args: argparse.Namespace) -> "MortalityData":
@@ -87,10 +108,9 @@ def load_nation(args: argparse.Namespace, sex: str | None) -> "MortalityData | P
 
     The options that settle ambiguities are for the other files, so only --no-check applies.
     """
-    from stackmort.data.readers.options import ReadOptions
     from stackmort.data.reading import declared_sources, read_sexes
 
-    sources, options = declared_sources(args.relative_to, {}), ReadOptions(check=not args.no_check)
+    sources, options = declared_sources(args.relative_to, {}), {"check": not args.no_check}
     try:
         populations = read_sexes(sources, _BOTH if sex == "both" else [sex], options)
     except InputError as error:
@@ -104,11 +124,12 @@ def load_nation(args: argparse.Namespace, sex: str | None) -> "MortalityData | P
 
 def _read(args: argparse.Namespace, sexes: Sequence[str | None]) -> list["MortalityData"]:
     from stackmort.data.example import load_example
-    from stackmort.data.readers.options import ReadOptions
     from stackmort.data.reading import declared_sources, read_sexes
 
     given: dict[str, Any] = {name: getattr(args, name) for name in (*_QUANTITIES, *_SETTINGS)}
     given |= {"columns": _once("--column", args.column), "where": _once("--where", args.where)}
+    given |= {"start": args.study_start, "end": args.study_end, "date_order": args.date_order}
+    given |= {"status": _once("--status", args.status), "drop_invalid": args.drop_invalid or None}
     age, year = (_as_slice(getattr(args, name, None)) for name in ("ages", "years"))
     if args.example is not None:
         if args.files or any(value is not None for value in given.values()):
@@ -118,8 +139,7 @@ def _read(args: argparse.Namespace, sexes: Sequence[str | None]) -> list["Mortal
         return [load_example(args.example, sex=sex).sel(age=age, year=year) for sex in sexes]
     if not (sources := declared_sources(args.files, given)):
         raise InputError("No data were given. Name files of deaths and exposure, or try --example denmark.")
-    options = ReadOptions.among(given | {"age": age, "year": year, "check": not args.no_check})
-    return read_sexes(sources, sexes, options)
+    return read_sexes(sources, sexes, given | {"age": age, "year": year, "check": not args.no_check})
 
 
 def _as_panel(populations: list["MortalityData"]) -> "Panel":
@@ -151,6 +171,13 @@ def _assignment(text: str) -> tuple[str, str]:
     if not (name and equals):
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, but found {text!r}")
     return name.strip(), value.strip()
+
+
+def _status(text: str) -> tuple[str, str]:
+    value, equals, meaning = text.rpartition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected VALUE=death or VALUE=alive, but found {text!r}")
+    return value.strip(), meaning.strip()
 
 
 def _once(flag: str, pairs: list[tuple[str, str]] | None) -> dict[str, str] | None:

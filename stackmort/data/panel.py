@@ -10,7 +10,6 @@ import numpy as np
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData, Selection, selected
 from stackmort.data.readers.formats.folder import find_pairs, read_regions
-from stackmort.data.readers.options import ReadOptions
 from stackmort.data.readers.values.vocabulary import standard_sex
 from stackmort.data.reading import declared_sources, read_sexes, warn_of_doubts
 from stackmort.data.words import listing
@@ -148,11 +147,11 @@ def read_panel(
     check
         False turns off the checks of plausibility.
     """
-    pairs, options = find_pairs(folder), ReadOptions(check=check)
+    pairs = find_pairs(folder)
     sexes = [standard_sex(one) for one in ([sex] if isinstance(sex, str) else sex or ("male", "female"))]
     populations = {}
     for code in _chosen("country", country, list(pairs)):
-        by_sex = read_sexes(declared_sources(pairs[code], {}), sexes, options)
+        by_sex = read_sexes(declared_sources(pairs[code], {}), sexes, {"check": check})
         for one, data in zip(sexes, by_sex, strict=True):
             populations[code, one] = data
             data.name = data.name or code

@@ -5,15 +5,19 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
+from stackmort.data.lives import LIVES_ROLES, holds_lives, starts_like_lives, tabulate
 from stackmort.data.mortality_data import MortalityData, Selection
-from stackmort.data.readers.choice import require_sexes_stated
+from stackmort.data.readers.choice import choose_quantities, require_sexes_stated
 from stackmort.data.readers.combine import combine
 from stackmort.data.readers.formats.sources import Source, matching
-from stackmort.data.readers.loading import Declared, load_tables
-from stackmort.data.readers.options import QUANTITIES, WARNING, ReadOptions
+from stackmort.data.readers.loading import Declared, load_tables, open_sources
+from stackmort.data.readers.options import QUANTITIES, WARNING, ReadOptions, column_option
 from stackmort.data.readers.values.vocabulary import standard_sex
 from stackmort.errors import InputError, StackmortWarning
 from stackmort.files import expand
+
+_FOR_LIVES = ("start", "end", "status", "date_order", "drop_invalid")
+_FOR_COUNTS = ("population_date", "exposure_unit", "deaths_unit", "rates_per")
 
 
 def read(
@@ -40,7 +44,8 @@ def read(
     """Read any two of deaths, exposure or population, and rates; or rates alone.
 
     The format and layout are found from the content. What was assumed is in the result's ``notes``. Where
-    a file is ambiguous, the error names the option that settles it.
+    a file is ambiguous, the error names the option that settles it. A file with one row a life is passed
+    on to `tabulate`.
 
     Parameters
     ----------
@@ -90,8 +95,7 @@ def read(
     <MortalityData: ages 60-65+ in 2 groups, years 2020>
     """
     arguments = locals()
-    options = ReadOptions.among(arguments)
-    (data,) = read_sexes(declared_sources(sources, arguments), [sex], options)
+    (data,) = read_sexes(declared_sources(sources, arguments), [sex], arguments)
     warn_of_doubts(data)
     return data
 
@@ -112,17 +116,55 @@ def _identity(source: Source) -> object:
 
 
 def read_sexes(
-    sources: Sequence[Declared], sexes: Sequence[str | None], options: ReadOptions
+    sources: Sequence[Declared], sexes: Sequence[str | None], arguments: Mapping[str, Any]
 ) -> list[MortalityData]:
-    """The data of each sex, from one reading of the files. Doubts are left in the notes."""
+    """The data of each sex. `arguments` are those of `read` or `tabulate`. Doubts are left in the notes."""
     if not sources:
         raise InputError("There is nothing to read. Give files or DataFrames of deaths and exposure.")
     chosen = [None if sex is None else standard_sex(sex) for sex in sexes]
+    roles = columns if isinstance(columns := arguments.get("columns"), Mapping) else {}
+    if any(role in LIVES_ROLES for role in roles) or any(arguments.get(name) for name in _FOR_LIVES):
+        return _tabulated(sources, chosen, arguments)
+    options = ReadOptions.among(arguments)
+    # A user who names a quantity has counts, whatever else the table has.
+    may_be_lives = not any(name for name, _ in sources) and not roles.keys() & set(QUANTITIES)
+    if may_be_lives and any(starts_like_lives(source, options.encoding) for _, source in sources):
+        return _tabulated(sources, chosen, arguments)
+    opened = open_sources(sources, options)
     notes: list[str] = []
-    tables = load_tables(sources, options, notes)
-    if len(chosen) > 1:
-        require_sexes_stated(tables)
-    return [combine(tables, sex, options, notes.copy()) for sex in chosen]
+    try:
+        tables = load_tables(opened, options, notes)
+        choose_quantities(tables, [])
+    except InputError:
+        if not (may_be_lives and any(holds_lives(sheet) for _, sheets in opened for sheet in sheets)):
+            raise
+    else:
+        if len(chosen) > 1:
+            require_sexes_stated(tables)
+        return [combine(tables, sex, options, notes.copy()) for sex in chosen]
+    return _tabulated(sources, chosen, arguments)
+
+
+def _tabulated(
+    sources: Sequence[Declared], sexes: Sequence[str | None], arguments: Mapping[str, Any]
+) -> list[MortalityData]:
+    if idle := [name for name in (*QUANTITIES, *_FOR_COUNTS) if arguments.get(name) is not None]:
+        raise InputError(
+            f"--{idle[0].replace('_', '-')} (in Python, {idle[0]}=) is for tables of counts, but these are "
+            "records of lives. Leave it out."
+        )
+    names = ("age", "year", "sheet", "columns", "where", "encoding", *_FOR_LIVES)
+    given = {name: arguments[name] for name in names if arguments.get(name) is not None}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StackmortWarning)
+        populations = [tabulate(*(source for _, source in sources), sex=sex, **given) for sex in sexes]
+    # Lives whose sex is not stated are taken to be of whichever is asked for.
+    if len(populations) > 1 and populations[0].exposure.equals(populations[1].exposure):
+        raise InputError(
+            "The lives do not say who is a man and who a woman. Name that column with "
+            f"{column_option('sex')}, or leave --sex out."
+        )
+    return populations
 
 
 def warn_of_doubts(data: MortalityData) -> None:

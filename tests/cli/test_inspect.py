@@ -77,6 +77,28 @@ def test_a_table_with_no_sexes_is_not_given_out_as_both(inspect):
     assert (code, "men and of women apart" in err) == (2, True)
 
 
+LIVES = (
+    "Sex,Date of birth,Entry,Exit,Status\n"
+    "M,01/01/1950,01/01/2019,01/01/2021,left\n"
+    "F,01/01/1950,01/01/2019,02/07/2020,Z\n"
+    "F,01/01/2030,01/01/2019,01/01/2020,left\n"
+)
+
+
+def test_a_file_of_lives_is_counted_with_the_flags_that_settle_it(inspect):
+    flags = "--date-order dmy --status Z=death --drop-invalid --study-start 2020-01-01 --study-end 2020-12-31"
+    _, out, err = inspect(f"t --sex both --csv {flags}", t=LIVES)
+    assert out.splitlines()[1:] == ["2020,70,0,1,male", "2020,70,1,0.5,female"]
+    assert "1950" not in out + err
+
+
+def test_lives_with_no_sexes_are_not_given_out_as_both(inspect):
+    code, _, err = inspect(
+        "t --sex both", t="Born,Entry,Exit,Status\n1950-01-01,2019-01-01,2020-07-02,died\n"
+    )
+    assert (code, "sex" in err) == (2, True)
+
+
 def test_rates_alone_are_printed_in_a_further_column(inspect):
     _, out, _ = inspect("t --csv", t="year,age,mx\n2001,60,0.0125\n")
     assert out == "year,age,deaths,exposure,rate\n2001,60,,,0.0125\n"

@@ -169,6 +169,35 @@ def test_wildcards_are_expanded_but_a_name_that_exists_is_taken_as_it_is(save, t
         read(tmp_path / "*.tsv")
 
 
+LIVES = pd.DataFrame(
+    {
+        "Born": "1 March 1950",
+        "Joined": "1 March 2020",
+        "Left": ["2 March 2020", "4 March 2020"],
+        "Status": "died",
+    }
+)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Our members\n" + LIVES.to_csv(sep=";", index=False),
+        workbook({"Cover": pd.DataFrame({"Made": ["today"]}), "Members": LIVES}),
+        gzip.compress(LIVES.to_csv(index=False).encode()),
+        LIVES.to_parquet(),
+    ],
+    ids=["text", "xlsx", "gzip", "parquet"],
+)
+def test_a_file_of_lives_is_recognised_in_any_format(save, content):
+    data = read(save(content))
+    assert (data.deaths.item(), data.exposure.item()) == pytest.approx((2, 4 / 366))
+
+
+def test_counts_are_preferred_to_the_lives_beside_them(save):
+    assert_is_sample(read(save(workbook({"Members": LIVES, "Summary": long()}))))
+
+
 def test_a_strict_open_xml_workbook_is_read(save):
     with zipfile.ZipFile(io.BytesIO(workbook({"Sheet1": long()}))) as usual:
         parts = {name: usual.read(name).decode() for name in usual.namelist()}

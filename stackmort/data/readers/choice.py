@@ -33,7 +33,7 @@ def choose_quantities(tables: list[Table], notes: list[str]) -> tuple[str, ...]:
     pair = next((pair for pair in _PAIRS if held >= set(pair)), ())
     unnamed = [table for table in tables if {quantity for quantity, _ in table.blocks} == {""}]
     if unnamed := [table for table in unnamed if len(pair) < 2 or not table.sheet.name]:
-        _refuse_unnamed(unnamed, held)
+        _refuse_unnamed(unnamed, held, by_sex=any(sex for table in tables for _, sex in table.blocks))
     if not pair:
         _refuse_half(tables, held, notes)
     if spare := sorted(held - set(pair) - {""}):
@@ -41,7 +41,7 @@ def choose_quantities(tables: list[Table], notes: list[str]) -> tuple[str, ...]:
     return pair
 
 
-def _refuse_unnamed(tables: list[Table], held: set[str]) -> NoReturn:
+def _refuse_unnamed(tables: list[Table], held: set[str], *, by_sex: bool) -> NoReturn:
     """Ask what some tables hold. The size of the numbers decides nothing, but makes the advice fit."""
     sheets = [table.sheet for table in tables]
     opening = f"{sheets[0].label} does not say whether it holds deaths, exposure, population or rates."
@@ -61,7 +61,9 @@ def _refuse_unnamed(tables: list[Table], held: set[str]) -> NoReturn:
         elif lacks_events:
             quantity = "deaths"
         else:
-            quantity = "exposure" if (numbers % 1).any() and not _is_dated(table) else "population"
+            of_everybody = by_sex and not any(sex for _, sex in table.blocks)
+            counted = of_everybody or _is_dated(table) or not (numbers % 1).any()
+            quantity = "population" if counted else "exposure"
         lacks_events = False
         advice.append(option(quantity, table.sheet.source))
     raise InputError(
@@ -213,8 +215,9 @@ def _note_unstated_sex(
     """Beside data by sex, a table that states none is most often of everybody."""
     stated = {one for name in quantities for one in _sexes(tables, name)} - {""}
     label, picked = table.sheet.label, _has_one_sex(table)
-    # Offices publish populations. An exposure that the user passes by name is one made for the purpose.
-    vouched = picked or not options.check or (table.declared and quantity != "population")
+    # Offices publish deaths and populations. An exposure or a DataFrame given by name was made to match.
+    made = table.declared == "exposure" or (table.declared in ("deaths", "rates") and not table.sheet.path)
+    vouched = picked or made or not options.check
     if len(stated) > 1 and sex != "total" and not vouched:
         total = (
             f"For everybody, use {option('sex', 'total')}. "

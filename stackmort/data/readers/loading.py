@@ -24,16 +24,22 @@ from stackmort.errors import InputError
 
 Declared = tuple[str, Source]
 """A source, after the quantity that the user says it holds or an empty string."""
+Opened = tuple[str, list[Sheet]]
 
 
-def load_tables(sources: Iterable[Declared], options: ReadOptions, notes: list[str]) -> list[Table]:
-    """The tables in some sources."""
+def open_sources(sources: Iterable[Declared], options: ReadOptions) -> list[Opened]:
+    """The sheets of some sources."""
     wanted = Wanted(options.sheets)
     opened = [
         (declared, open_source(source, f"DataFrame {declared or position}", wanted, options.encoding))
         for position, (declared, source) in enumerate(sources, start=1)
     ]
     wanted.require_met()
+    return opened
+
+
+def load_tables(opened: list[Opened], options: ReadOptions, notes: list[str]) -> list[Table]:
+    """The tables in the sheets of some sources."""
     tables: list[Table] = []
     settled = {declared for declared, _ in opened} - {""}
     for declared, sheets in opened:
@@ -54,8 +60,8 @@ def _understood(sheets: list[Sheet], options: ReadOptions, declared: str, notes:
     for sheet in sheets:
         try:
             tables.append(understand(sheet, options, declared))
-        except InputError as refusal:
-            refusals.append((sheet, refusal))
+        except InputError as error:
+            refusals.append((sheet, error))
     damaged = [pair for pair in refusals if not isinstance(pair[1], NotPeriodDataError)]
     if tables and not damaged:
         notes += [f"{PASSED_OVER}{str(refusal).partition('. ')[0]}." for _, refusal in refusals]

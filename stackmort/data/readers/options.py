@@ -40,7 +40,8 @@ class ReadOptions:
         """The options among a call's arguments, where None stands for the default."""
         names = (option.name for option in fields(cls))
         given = {name: arguments[name] for name in names if arguments.get(name) is not None}
-        return cls(**given | {"check": bool(arguments.get("check", True))})
+        given["check"] = bool(arguments.get("check", True))
+        return cls(**given)
 
     @property
     def sheets(self) -> tuple[str, ...]:
