@@ -22,10 +22,9 @@ FACTORS = {2007: 1.15, 2008: 1.12}
 class NoTrace(sm.SmoothAPC):
     """SmoothAPC as in release 0.1: on the scored ages alone, with Gaussian tails and no excess left."""
 
-    def estimate(self, data: sm.MortalityData, seed: int) -> sm.Fit:
-        fit = super().estimate(data, seed)
-        first = replace(LEARNED, volatilities=(1.0,), volatility_chances=(1.0,), lasting=())
-        return replace(fit, posterior=fit.posterior.assign_attrs(constants=first.to_json()))
+    _constants = replace(
+        LEARNED, volatilities=(1.0,), volatility_chances=(1.0,), lasting=(), pandemic_years=()
+    )
 
     def _ages_to_learn(self, data: sm.MortalityData, wanted: sm.MortalityData) -> sm.MortalityData:
         return wanted

@@ -40,8 +40,9 @@ from stackmort.evaluation.backtest import backtest
 from stackmort.evaluation.results import Backtest
 from stackmort.evaluation.scores import score
 from stackmort.models.classical.priors import Priors
+from stackmort.models.panel import PanelModel
 from stackmort.models.relative import RelativeFit
-from stackmort.models.state_space import Emission
+from stackmort.models.state_space import Emission, LatentProcess, Likelihood
 from stackmort.models.vae import VAESelection
 from stackmort.reporting.report import write_report
 
@@ -56,13 +57,16 @@ __all__ = [
     "FitError",
     "Forecast",
     "InputError",
+    "LatentProcess",
     "LeaveFutureOut",
+    "Likelihood",
     "Marginals",
     "MortalityData",
     "MortalityModel",
     "Panel",
     "PanelFit",
     "PanelForecast",
+    "PanelModel",
     "Priors",
     "Relative",
     "RelativeFit",

@@ -82,6 +82,8 @@ class Constants:
     volatility_chances: tuple[float, ...] = (1.0,)
     #: The beta distribution of the share of a shock that is left after a year. With none, nothing is left.
     lasting: tuple[float, ...] = ()
+    #: Years in which a shock is expected. Otherwise a mild pandemic can pass for a new level.
+    pandemic_years: tuple[int, ...] = ()
 
     def to_json(self) -> str:
         """How a fit keeps its constants, so that learning new ones changes no saved forecast."""
@@ -170,4 +172,5 @@ LEARNED = Constants(
     volatility_chances=(0.98, 0.02),
     # Chosen knowing the years after 2020, since the learning years hold no pandemic.
     lasting=(2.5, 2.0),
+    pandemic_years=(2020, 2021, 2022),
 )

@@ -13,7 +13,7 @@ from stackmort.core.likelihood import Array
 from stackmort.models.smooth_apc import ages as axis
 from stackmort.models.smooth_apc import kalman
 from stackmort.models.smooth_apc.kalman import Filtered, Observations
-from stackmort.models.smooth_apc.shocks import Histories, Kinds, Shocks, log_prior, search
+from stackmort.models.smooth_apc.shocks import Histories, Kinds, Shocks, search
 from stackmort.models.smooth_apc.structure import Structure, remoteness, variances
 
 MAX_STEPS = 200
@@ -118,7 +118,7 @@ def find_mode(population: Population, kinds: Kinds, log_scales: Array, log_rates
         change = np.where(seen, plain.values - pulls / np.where(seen, plain.precision, 1) - centre, 0)
         log_rates, moved = centre + np.clip(change, -2, 1), np.abs(change).max()
     converged = bool(moved <= _RATE_TOLERANCE and gain <= _GAIN_TOLERANCE)
-    log_posterior = value + gap + log_prior(kinds)
+    log_posterior = value + gap + shocks.log_prior(kinds)
     return Mode(log_scales, information, log_rates, kinds, log_posterior, steps, gain, converged)
 
 

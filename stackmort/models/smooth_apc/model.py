@@ -78,6 +78,7 @@ class SmoothAPC(MortalityModel):
 
     has_joint_form: ClassVar[bool] = True
     finds_shocks: ClassVar[bool] = True
+    _constants: ClassVar[Constants] = LEARNED
 
     def __post_init__(self) -> None:
         if self.long_term_improvement is not None:
@@ -99,10 +100,10 @@ class SmoothAPC(MortalityModel):
             raise InputError(f"draws must be even, as they come in mirrored pairs, but it is {self.draws}.")
 
     def estimate(self, data: MortalityData, seed: int) -> Fit:
-        population = as_population(data)
+        population = as_population(data, self._constants)
         mode, histories = infer(population)
         posterior = draw_posterior(data, population, mode, histories, self.draws, seed)
-        posterior.attrs["constants"] = LEARNED.to_json()
+        posterior.attrs["constants"] = self._constants.to_json()
         return Fit(
             self, data, posterior, _diagnose(mode, shock_notes(data, posterior, self.shock_half_life)), seed
         )
@@ -159,13 +160,15 @@ class SmoothAPC(MortalityModel):
         return projection, projection.centres(horizon, self.long_term_improvement, self.convergence_years)
 
 
-def as_population(data: MortalityData) -> Population:
+def as_population(data: MortalityData, constants: Constants = LEARNED) -> Population:
     """The data as plain arrays, with their model."""
-    structure = build(data.ages, data.age_widths, LEARNED)
+    structure = build(data.ages, data.age_widths, constants)
     deaths, exposure = (
         np.where(data.observed, table, 0.0).T.copy() for table in (data.deaths, data.exposure)
     )
-    return Population(deaths, exposure, structure, Shocks.at(structure.age))
+    return Population(
+        deaths, exposure, structure, Shocks.at(structure.age, np.isin(data.years, constants.pandemic_years))
+    )
 
 
 def _diagnose(mode: Mode, notes: tuple[str, ...]) -> Diagnostics:

@@ -109,13 +109,16 @@ def _draw(
     shock += part["fluctuation"][1:]
     cohorts = structure.blocks["cohort"]
     last = np.flatnonzero(plain.precision.any(axis=1))[-1]
+    # Its mean, not this draw: its error offsets that of the level, which the forecast has already.
+    pull = filtered.white_errors[last] @ filtered.whiteners[last]
+    last_shock = shocks.means[kinds[last]] + shocks.covariances[kinds[last]] @ pull
     factor = kalman.root(filtered.covariance)
     return {
         "scale": np.exp(log_scales),
         "log_rate": (underlying[1:] + shock).T.astype(np.float32),
         "improvement": -np.diff(underlying, axis=0).T.astype(np.float32),
         "shock": shock.T.astype(np.float32),
-        "last_shock": shock[last] * (kinds[last] > 0),
+        "last_shock": last_shock,
         "cohort_effect": _by_cohort(states[1:, cohorts][:, 2:] * structure.cohort_profile),
         "state_mean": filtered.mean,
         "state_factor": factor[np.tril_indices(len(factor))].astype(np.float32),

@@ -8,7 +8,7 @@ likeliest histories through the years with one filter each.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import softmax
 
 from stackmort.core.likelihood import Array
@@ -45,11 +45,26 @@ class Shocks:
 
     means: Array
     covariances: Array
+    #: The positions of the years in which a shock is as likely as after another.
+    suspects: tuple[int, ...] = ()
 
     @classmethod
-    def at(cls, age: Array) -> "Shocks":
-        """The shocks of these ages."""
-        return cls(_MEANS, np.array([axis.covariance(age, field) for field in _FIELDS]))
+    def at(cls, age: Array, suspected: ArrayLike = ()) -> "Shocks":
+        """The shocks of these ages, given for each year whether one is suspected."""
+        suspects = tuple(np.flatnonzero(suspected).tolist())
+        return cls(_MEANS, np.array([axis.covariance(age, field) for field in _FIELDS]), suspects)
+
+    def log_prior(self, kinds: Kinds) -> float:
+        """The log probability of a history that follows a calm year."""
+        return sum(np.log(self.chances(kinds[:year])[kind]) for year, kind in enumerate(kinds))
+
+    def chances(self, earlier: Kinds | tuple[int, ...]) -> Array:
+        """The chance of each kind in the year after these."""
+        chances = _CHANCES[max(earlier[-1] if len(earlier) else 0, int(len(earlier) in self.suspects))]
+        if len(earlier) >= _LONG_RUN and all(earlier[-_LONG_RUN:]):
+            # Otherwise a decade of slow improvement can pass for one long mild epidemic.
+            chances = chances * [1, 0.1, 1, 1]
+        return chances / chances.sum()
 
     def allow_for(self, observations: Observations, kinds: Kinds) -> Observations:
         """The observations as a system without shocks should see them."""
@@ -87,20 +102,6 @@ class _Branch:
     error: Array
 
 
-def log_prior(kinds: Kinds) -> float:
-    """The log probability of a history that follows a calm year."""
-    return sum(np.log(_chances(kinds[:year])[kind]) for year, kind in enumerate(kinds))
-
-
-def _chances(earlier: Kinds | tuple[int, ...]) -> Array:
-    """The chance of each kind in the year after these."""
-    chances = _CHANCES[earlier[-1] if len(earlier) else 0]
-    if len(earlier) >= _LONG_RUN and all(earlier[-_LONG_RUN:]):
-        # Otherwise a decade of slow improvement can pass for one long mild epidemic.
-        chances = chances * [1, 0.1, 1, 1]
-    return chances / chances.sum()
-
-
 def search(system: System, observations: Observations, shocks: Shocks) -> Histories:
     """Find the histories that explain the observations best."""
     paths = [_Path((), 0.0, np.zeros(0), system.start_mean, system.start)]
@@ -127,7 +128,7 @@ def _branch(
     spread, error = system.loading @ cross + system.noise, observations.values[year] - system.loading @ mean
     precision = observations.precision[year]
     # A year with no data says nothing about its kind, and its branches would crowd the others out.
-    chances = _chances(path.kinds) if precision.any() else np.ones(1)
+    chances = shocks.chances(path.kinds) if precision.any() else np.ones(1)
     branches = []
     for kind, chance in enumerate(chances):
         whitener, log_scale = whitening(spread + shocks.covariances[kind], precision)

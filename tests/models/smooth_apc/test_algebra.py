@@ -121,7 +121,7 @@ def test_the_search_gives_the_shock_probabilities_of_summing_over_every_history(
     small = as_population(sm.MortalityData(data.deaths * np.array([1, 1, 1, 1.08, 1]), data.exposure))
     plain = small.expand(small.first_guess())[0]
     histories = np.array(list(product(range(3), repeat=5)))
-    weights = softmax([dense_log_likelihood(small, plain, k) + shocks.log_prior(k) for k in histories])
+    weights = softmax([dense_log_likelihood(small, plain, k) + small.shocks.log_prior(k) for k in histories])
     found = shocks.search(small.system(LOG_SCALES), plain, small.shocks)
     assert 0.1 < found.probability[3] < 0.99
     assert found.probability == pytest.approx(weights @ (histories > 0), abs=0.02)
