@@ -67,9 +67,9 @@ def recommended(
     anchor = SmoothAPC(long_term_improvement=long_term_improvement, shock_half_life=shock_half_life)
     # Only the other members' means are used, and short chains give those.
     short: dict[str, Any] = {"chains": 2, "draws": 200, "min_ess": 40}
-    # The best fixed weights of `python -m benchmarks.weighting`, with enough for each member to grow from.
+    # Near the best fixed weights of `python -m benchmarks.weighting`, with some for each member to grow from.
     # M6 can earn weight over ten years, and then forecast falling life expectancy over fifty.
-    prior = {anchor: 0.86, RH(**short): 0.08, LC(**short): 0.04, RandomWalk(): 0.02}
+    prior = {anchor: 0.9, RH(**short): 0.06, LC(**short): 0.02, RandomWalk(): 0.02}
     return Ensemble(
         list(prior),
         weighting="steady",

@@ -72,14 +72,12 @@ class Pool:
         return parts
 
     def central_log_rates(self, weights: Mapping[str, float], horizon: int, jump_off: JumpOff) -> Array:
-        return np.sum(
-            [
-                weight * share * part._centre()
-                for name, weight in weights.items()
-                for share, part in self.mixture(name, horizon, jump_off)
-            ],
-            axis=0,
-        )
+        centre = np.zeros((self.all_data.ages.size, horizon))
+        for name, weight in weights.items():
+            fit, excess = self.drawn_by(name), self._excess(name, horizon)
+            centre += weight * fit._central_log_rates(horizon, jump_off).values[self._ages(fit)]
+            centre += weight * excess[0] if excess else 0.0
+        return centre
 
     def log_density(self, name: str, deaths: Array, exposure: Array, jump_off: JumpOff = "fitted") -> Array:
         """Of tables at the ages of `data`."""

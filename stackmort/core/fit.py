@@ -162,8 +162,9 @@ class Fit(Generic[Model]):
 
     def _central_log_rates(self, horizon: int, jump_off: JumpOff = "fitted") -> xr.DataArray:
         """The mean log rate by (age, year), free of Monte Carlo error where the model's marginals are."""
-        centre = sum(weight * marginals._centre() for weight, marginals in self._mixture(horizon, jump_off))
-        return self._label(np.array([centre])).isel(draw=0, drop=True).rename("log_rates")
+        anchor = self.model._anchor(self, horizon)
+        centre = anchor.trend + anchor.excess + (0.0 if jump_off == "fitted" else self._shift(jump_off))
+        return self._label(centre[None]).isel(draw=0, drop=True).rename("log_rates")
 
     def _log_density(self, deaths: Array, exposure: Array, jump_off: JumpOff = "fitted") -> Array:
         """Predictive log density of (age, year) tables whose first column is the year after the data."""

@@ -157,7 +157,7 @@ class MortalityModel(Options, ABC):
 
     def _anchor(self, fit: Fit, horizon: int) -> Anchor:
         """The centre of the forecast, as an ensemble with an anchor needs it."""
-        return Anchor(fit._central_log_rates(horizon).values)
+        return Anchor(np.sum([weight * part._centre() for weight, part in fit._mixture(horizon)], axis=0))
 
     def _underlying_log_rates(self, fit: Fit) -> Array | None:
         """As `fitted_log_rates`, without passing shocks."""
