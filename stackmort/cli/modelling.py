@@ -137,4 +137,5 @@ def validation(args: argparse.Namespace, default: "LeaveFutureOut | None") -> "L
     default = default or LeaveFutureOut()
     if years is None:
         return replace(default, origins=origins)
-    return LeaveFutureOut(years, min(default.origins, years) if origins is None else origins)
+    origins = min(default.origins, years) if origins is None else origins
+    return replace(default, years=years, origins=origins, shorten=False)

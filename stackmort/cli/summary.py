@@ -9,7 +9,7 @@ from stackmort.core.forecast import Forecast
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.evaluation.results import Backtest, calibration
 from stackmort.reporting.measures import Interval, caveat, closure, last_observed, measures, sex_gap
-from stackmort.reporting.members import ensemble_of
+from stackmort.reporting.members import anchor_of, ensemble_of
 
 _QUANTITIES = {
     "life_expectancy": "life expectancy",
@@ -85,6 +85,8 @@ def _print_members(fit: EnsembleFit, heading: str) -> None:
         formats |= {"log score": ".3f", "s.e.": ".3f"}
         years = fit.validation_density["year"].values
         title += f"; log score on {years[0]}-{years[-1]}"
+    if anchor := anchor_of(fit):
+        title += f"\nEach model brings its improvements, and {anchor} the start and the spread"
     print_table(title, weights, formats)
 
     worst = {"max_rhat": "max", "min_ess_bulk": "min", "divergences": "max", "ok": "all"}

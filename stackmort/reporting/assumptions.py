@@ -14,8 +14,9 @@ from stackmort.core.forecast import Forecast
 from stackmort.data.ages import age_label
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortError
-from stackmort.reporting.measures import INTEREST, Measure, caveat_stated, closure, measures
-from stackmort.reporting.members import driver, ensemble_of, single_fits
+from stackmort.models.relative import RelativeFit
+from stackmort.reporting.measures import INTEREST, Interval, Measure, caveat_stated, closure, measures
+from stackmort.reporting.members import anchor_of, driver, ensemble_of, single_fits
 
 #: The long term is the last ten of these years. They also follow a cohort from age 50 to 100.
 YEARS = 51
@@ -61,7 +62,9 @@ class Assumptions:
     weights: dict[str, float]
     jump_off: str
     closure: str
-    nation: str | None
+    anchor: str | None
+    #: For a scheme, its rates over its nation's in the last year.
+    ratio: Interval | None
 
     @classmethod
     def of(cls, forecast: Forecast) -> Self:
@@ -84,7 +87,8 @@ class Assumptions:
             {models[0].name: 1.0} if weights is None else weights[weights > 1e-6].to_dict(),
             forecast.jump_off,
             closure(data),
-            None if driver(fit) is fit else driver(fit).data.name or "the nation",
+            anchor_of(fit),
+            Interval.of(xr.DataArray(fit._overall_ratio())) if isinstance(fit, RelativeFit) else None,
         )
 
     @property

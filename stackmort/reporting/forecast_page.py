@@ -16,7 +16,7 @@ from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
-from stackmort.reporting import ensemble_page, plots, provenance, remarks
+from stackmort.reporting import ensemble_page, plots, provenance, relative_page, remarks
 from stackmort.reporting.assumptions import Assumptions
 from stackmort.reporting.measures import (
     INTEREST,
@@ -29,13 +29,14 @@ from stackmort.reporting.measures import (
     population_label,
     tabled_years,
 )
-from stackmort.reporting.members import driver, ensemble_of, single_fits, withheld_years
+from stackmort.reporting.members import anchor_of, driver, ensemble_of, single_fits, withheld_years
 from stackmort.reporting.page import number, panel, picture, render
 from stackmort.reporting.palette import looks
 from stackmort.reporting.plots.fans import Fan, draw_excess, draw_years
 from stackmort.reporting.plots.posteriors import draw_parameter, panels
 
 _MOST_PARAMETERS = 4
+_SHOWN_AS_EXCESS = ("shock", "shock_probability")
 _FIGURES = {
     "max_rhat": ("R-hat", "max", 3),
     "min_ess_bulk": ("Bulk ESS", "min", 0),
@@ -55,6 +56,7 @@ def forecast_page(forecast: Forecast) -> str:
         scope=scope(forecast),
         headline=headline,
         main=result(headline, forecast),
+        fitted=_last_fitted(forecast.fit, headline) if assumptions.ratio else None,
         problems=remarks.problems(forecast),
         notices=remarks.notices(forecast),
         picture=picture(draw_years(panel(3.2), headline.label, {"": Fan(observed, draws)})),
@@ -108,7 +110,8 @@ def detail(forecast: Forecast, assumptions: Assumptions, anchor: str = "") -> Ma
         method=headline.of(forecast).attrs["method"],
         pictures=pictures,
         model=single_fits(fit)[0].model.name,
-        is_scheme=driver(fit) is not fit,
+        relative=relative_page.sections(forecast),
+        short_chains=bool(ensemble and ensemble.model.validation and ensemble.model.validation.quick),
         mixture=ensemble_page.sections(forecast, headline, headline.of(forecast)) if is_mixture else None,
         diagnostics=_diagnostics(driver(fit)),
         fitted=_fitted(fit, headline),
@@ -187,14 +190,22 @@ def _fitted(fit: Fit, headline: Measure) -> dict[str, Any] | None:
     return {"picture": picture(plots.residuals(fit, ax=panel())), "last": last}
 
 
+def _last_fitted(fit: Fit, headline: Measure) -> tuple[int, float] | None:
+    """The headline on the underlying rates, for a population whose observed value is mostly chance."""
+    if (rates := fit._underlying_rates) is None:
+        return None
+    data = MortalityData.from_rates(rates[:, -1:], age_width=fit._all_data.age_widths, sex=fit.data.sex)
+    return last_observed(headline.of(data))
+
+
 def _parameters(fit: Fit) -> dict[str, Any]:
-    """The parameters of the model, or of the member with the most weight."""
+    """The parameters of the model, or of the anchor, or of the member with the most weight."""
     name, names = fit.model.name, [fit.model.name]
     if isinstance(fit, EnsembleFit):
-        name, names = str(fit.weights.idxmax()), list(fit.members)
+        name, names = anchor_of(fit) or str(fit.weights.idxmax()), list(fit.members)
         fit = fit.members[name]
     pictures = []
-    for variable, factor in panels(fit)[:_MOST_PARAMETERS]:
+    for variable, factor in [one for one in panels(fit) if one[0] not in _SHOWN_AS_EXCESS][:_MOST_PARAMETERS]:
         ax = draw_parameter(panel(2.7), fit, variable, factor, looks(names)[name].colour)
         pictures.append({"variable": variable, "title": ax.get_title("left"), "source": picture(ax)})
     return {"model": name, "pictures": pictures}

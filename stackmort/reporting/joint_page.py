@@ -13,6 +13,7 @@ from stackmort.errors import InputError
 from stackmort.reporting import forecast_page, plots, provenance, remarks
 from stackmort.reporting.assumptions import Assumptions
 from stackmort.reporting.measures import (
+    PEOPLE,
     Interval,
     Measure,
     SexGap,
@@ -28,7 +29,6 @@ from stackmort.reporting.plots.fans import Fan, draw_years
 #: Up to this many populations each have their whole report. More have a row each.
 _MOST_IN_DETAIL = 2
 _MOST_REMARKS = 8
-_PEOPLE = {"male": "Men", "female": "Women"}
 
 
 def joint_page(futures: PanelForecast) -> str:
@@ -41,7 +41,7 @@ def joint_page(futures: PanelForecast) -> str:
     headline, countries = shared[0], list(dict.fromkeys(country for country, _ in futures))
     gaps = {country: gap for country in countries if (gap := sex_gap(futures, country, headline))}
     is_couple, in_detail = len(futures) == 2 and bool(gaps), len(futures) <= _MOST_IN_DETAIL
-    names = {key: _PEOPLE[key[1]] if is_couple else ", ".join(key) for key in futures}
+    names = {key: PEOPLE[key[1]] if is_couple else ", ".join(key) for key in futures}
     assumptions = {names[key]: Assumptions.of(forecast) for key, forecast in futures.items()}
     fans = {", ".join(key): Fan(headline.of(data_of(one)), headline.of(one)) for key, one in futures.items()}
     gap_fans = {country: Fan(gap.observed, gap.draws) for country, gap in gaps.items()}
@@ -83,7 +83,7 @@ def _subject(names: list[str]) -> str:
 
 def _gap(futures: PanelForecast, country: str, gap: SexGap) -> dict[str, Any]:
     years = tabled_years(gap.draws["year"].values.tolist())
-    series = [*(gap.measure.of(futures[country, sex]) for sex in _PEOPLE), gap.draws]
+    series = [*(gap.measure.of(futures[country, sex]) for sex in PEOPLE), gap.draws]
     return {
         "observed": last_observed(gap.observed),
         "year": years[-1],

@@ -21,6 +21,7 @@ from stackmort.errors import StackmortWarning
 
 PENSION_AGE = 65
 INTEREST = 0.02
+PEOPLE = {"male": "Men", "female": "Women"}
 
 _memory: ContextVar[dict[Any, xr.DataArray] | None] = ContextVar("memory", default=None)
 

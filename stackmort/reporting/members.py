@@ -8,12 +8,14 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from stackmort.averaging.ensemble_fit import EnsembleFit
+from stackmort.averaging.pools import AnchoredPool
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.core.likelihood import Array
 from stackmort.core.panel_forecast import ByPopulation
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, StackmortError
+from stackmort.models.relative import RelativeFit
 from stackmort.reporting.measures import Measure, only_years
 
 _MEMBER_DRAWS = 500
@@ -22,12 +24,18 @@ _REPLICATES = 60
 
 def driver(fit: Fit) -> Fit:
     """The fit that sets the course of a forecast: for a scheme, its nation's."""
-    return getattr(fit, "nation", fit)
+    return fit.nation if isinstance(fit, RelativeFit) else fit
 
 
 def ensemble_of(fit: Fit) -> EnsembleFit | None:
     """The ensemble behind a fit, if there is one."""
     return ensemble if isinstance(ensemble := driver(fit), EnsembleFit) else None
+
+
+def anchor_of(fit: Fit) -> str | None:
+    """The name of the member that the others start from, if they do."""
+    ensemble = ensemble_of(fit)
+    return ensemble._pool.anchor if ensemble and isinstance(ensemble._pool, AnchoredPool) else None
 
 
 def single_fits(fit: Fit) -> list[Fit]:
@@ -102,6 +110,8 @@ def age_bands(ages: pd.Series) -> pd.Series:
 def member_values(forecast: Forecast, measure: Measure, values: xr.DataArray) -> dict[str, Array]:
     """Each member's draws of a measure in the last year, given the ensemble's own `values` of it."""
     fit, last = require_ensemble(forecast), values.isel(year=-1)
+    if fit is forecast.fit and isinstance(fit._pool, AnchoredPool):
+        return _anchored_values(forecast, fit._pool, measure)
     by_member = {}
     for name in fit.members:
         drawn = last.values[last["member"].values == name]
@@ -115,6 +125,20 @@ def member_values(forecast: Forecast, measure: Measure, values: xr.DataArray) ->
             )
             by_member[name] = measure.of(only_years(alone, [int(last["year"])])).values[:, 0]
     return by_member
+
+
+def _anchored_values(forecast: Forecast, pool: AnchoredPool, measure: Measure) -> dict[str, Array]:
+    """Every draw moved onto each member's improvements in turn, so that chance does not part the members."""
+    rates, ages = forecast._all_rates[:, :, -1:], forecast.rates.sizes["age"]
+    factors = {
+        name: np.exp(pool._departure(name, forecast.rates.sizes["year"])[:, -1:]) for name in pool.fits
+    }
+    anchored = rates / np.array([factors[name] for name in rates["member"].values])
+    moved = {
+        name: Forecast._of(anchored * factor, ages, forecast.fit, forecast.seed, forecast.jump_off)
+        for name, factor in factors.items()
+    }
+    return {name: measure.of(alone).values[:, 0] for name, alone in moved.items()}
 
 
 def disagreement_share(values: xr.DataArray) -> xr.DataArray:

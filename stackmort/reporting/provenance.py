@@ -13,6 +13,7 @@ from stackmort.core.panel_forecast import PanelForecast
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
+from stackmort.models.relative import RelativeModel
 from stackmort.reporting.members import driver, ensemble_of, single_fits
 from stackmort.reporting.saved import options_of
 
@@ -70,7 +71,11 @@ def recipe(forecast: Forecast | PanelForecast) -> str:
     else:
         call = f"fit(data, seed={fit.seed})"
     arguments = ", ".join(f"{name}={value!r}" for name, value in options_of(forecast).items())
-    lines += [f"model = {fit.model!r}", f"fit = model.{call}", f"forecast = fit.forecast({arguments})"]
+    model = repr(fit.model)
+    if isinstance(fit.model, RelativeModel):
+        model = model.replace(repr(fit.model.reference), "nation", 1)
+        lines.append("# nation is also in a saved fit, as fit.model.reference")
+    lines += [f"model = {model}", f"fit = model.{call}", f"forecast = fit.forecast({arguments})"]
     return "\n".join(lines)
 
 

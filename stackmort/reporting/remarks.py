@@ -5,7 +5,7 @@ from collections.abc import Callable
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_forecast import PanelForecast
-from stackmort.reporting.measures import caveat
+from stackmort.reporting.measures import PEOPLE, caveat
 from stackmort.reporting.members import empty_years
 from stackmort.reporting.page import runs
 
@@ -31,9 +31,10 @@ def _gathered(source: Forecast | PanelForecast, sentences: Callable[[Fit], list[
     about: dict[str, list[str]] = {}
     for (country, sex), forecast in source.items():
         for sentence in dict.fromkeys(sentences(forecast.fit)):
-            about.setdefault(sentence, []).append(sex.capitalize() if one_country else f"{country} {sex}")
+            about.setdefault(sentence, []).append(PEOPLE.get(sex, sex) if one_country else f"{country} {sex}")
     return [
-        text if len(names) == len(source) else f"{', '.join(names)}: {text}" for text, names in about.items()
+        text if len(names) == len(source) else f"{', '.join(names)}: {text}"
+        for text, names in sorted(about.items(), key=lambda item: len(item[1]))
     ]
 
 

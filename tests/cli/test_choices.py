@@ -28,6 +28,8 @@ def members(text, *flags):
         ("lee-carter-svd:drift_uncertainty=true", [sm.LeeCarterSVD(drift_uncertainty=True)]),
         ("rh:priors.drift_sd=0.02", [sm.RH(priors=sm.Priors(drift_sd=0.02))]),
         ("cae:terms=2:group_by=region+sex", [sm.CAE(terms=2, group_by=("region", "sex"))]),
+        ("vaelc.paper,deeplc.paper:epochs=3", [sm.VAELC.paper(), sm.DeepLC.paper(epochs=3)]),
+        ("statespace:inference=svi", [sm.StateSpace(inference="svi")]),
     ],
 )
 def test_options_make_the_models_that_python_does(text, expected):

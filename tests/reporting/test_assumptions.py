@@ -8,6 +8,8 @@ import pytest
 import stackmort as sm
 from stackmort.core.excess import Excess
 from stackmort.reporting.assumptions import MP_2020, Assumptions
+from stackmort.reporting.measures import Measure
+from stackmort.reporting.members import member_values
 from tests.reporting.pages import old_ages, text_of
 from tests.synthetic import population
 from tests.toys import Trend
@@ -85,3 +87,16 @@ def test_the_first_screen_states_the_assumptions(half_life, short, long, tmp_pat
     assert f"+20% in 2009 {short}" in first
     assert "+31% in 2008 and +20% in 2009." in rest
     assert long in rest
+
+
+def test_members_that_start_from_an_anchor_are_shown_as_the_mixture_uses_them(tmp_path):
+    members = {"slow": Trend(drift=-0.01), "fast": Trend(drift=-0.04, scale=0.1)}
+    fit = sm.Ensemble(members, weighting="equal", validation=None, anchor="slow").fit(old_ages(), seed=1)
+    forecast = fit.forecast(6, draws=100)
+    by_member = member_values(forecast, Measure(65), sm.life_expectancy(forecast))
+    for name, values in by_member.items():
+        alone = fit._under(name).forecast(6, draws=100)
+        np.testing.assert_allclose(values, sm.life_expectancy(alone)[:, -1], rtol=1e-6)
+    text = text_of(sm.write_report(forecast, tmp_path / "report.html"))
+    assert "Every draw is a future of slow" in text
+    assert "comes whole from one model" not in text

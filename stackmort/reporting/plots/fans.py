@@ -166,7 +166,9 @@ def draw_excess(ax: Axes | None, excess: Excess) -> Axes:
         "95%": ax.fill_between(fading.index, fading["q025"], fading["q975"], color="#d3e2ed", linewidth=0),
     }
     ax.axhline(0, color=MUTED, linewidth=0.6)
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    ax.set_ylim(top=max(ax.get_ylim()[1], 0.05))
     whole_numbers(ax.xaxis)
     shown = len(excess.found) > 0, True, (fading["q025"] != fading["q975"]).any()
     labels = [label for label, is_shown in zip(key, shown, strict=True) if is_shown]

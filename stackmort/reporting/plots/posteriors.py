@@ -44,6 +44,8 @@ _HIDDEN = (
     "linear_weight",
     "start_sd",
     "drift_sd",
+    "step_error_sd",
+    "last_shock",
     "level_error_sd",
     "trend_error_sd",
 )
