@@ -89,6 +89,9 @@ class _Lines:
 @contextmanager
 def bars() -> Iterator[None]:
     """Show the progress of the work inside the block on stderr: as bars in a terminal, and else as lines."""
+    if isinstance(_listener.get(), _Bars | _Lines):
+        yield
+        return
     console = Console(stderr=True)
     if not console.is_terminal:
         with listening(_Lines()):

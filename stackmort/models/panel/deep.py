@@ -166,9 +166,21 @@ class DeepLC(PanelModel):
             "best_epoch": min(network.best_epoch for network in common.surfaces),
             loss: max(network.validation_loss for network in common.surfaces),
         }
-        return xr.Dataset(variables, coords), Diagnostics(figures)
+        notes = []
+        if self.training == "paper" and _strays(log_rates[:, years:], first.trend.drift):
+            notes.append(
+                f"Thirty years on, the paper's network in {self.name} improves at under half or over twice "
+                "the panel's past pace. For a long forecast use DeepLC(), which returns to that pace."
+            )
+        return xr.Dataset(variables, coords), Diagnostics(figures, notes=tuple(notes))
 
     def project(self, estimates: Mapping[str, Array], population: Populations, horizon: int) -> Array:
         parts = estimates["level_correction"], estimates["drift_correction"], estimates["cohort_effect"][::-1]
         correction = jump_off.carried(*parts, population.widths, horizon)
         return continued(estimates["network_log_rate"], estimates["drift"], np.arange(horizon)) + correction
+
+
+def _strays(future: Array, drift: Array) -> bool:
+    """Whether log rates by (age, year) have left the pace of a falling drift, thirty years after the data."""
+    pace, past = (future[:, 30] - future[:, 29]).mean(), drift.mean()
+    return bool(past < 0 and not 2 * past < pace < past / 2)

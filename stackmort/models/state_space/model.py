@@ -111,7 +111,7 @@ class StateSpace(MortalityModel):
         if self.inference == "svi":
             from stackmort.models.state_space.svi import train
         else:
-            from stackmort.models.state_space.training import train  # type: ignore[assignment]
+            from stackmort.models.state_space.training import train
 
         posterior, diagnostics = train(self._structure, data, seed, self.max_steps)
         fit = Fit(self, data, posterior.expand_dims(chain=[0], draw=[0]).copy(deep=True), diagnostics, seed)

@@ -11,7 +11,7 @@ from stackmort.core.options import Options
 
 if TYPE_CHECKING:
     import torch
-    from torch.distributions import Distribution
+    from pyro.distributions import TorchDistribution
 
 
 class Emission(Options, ABC):
@@ -41,8 +41,8 @@ class LatentProcess(Options, ABC):
     states: ClassVar[int] = 1
 
     @abstractmethod
-    def step(self, state: "torch.Tensor") -> "Distribution":
-        """The distribution of next year's state, given this year's as (..., factor, state).
+    def step(self, state: "torch.Tensor") -> "TorchDistribution":
+        """The Pyro distribution of next year's state, given this year's as (..., factor, state).
 
         Its draws must have the same shape, and may be any real numbers. The levels start in units in which
         their yearly changes have a spread of about one.
@@ -57,11 +57,11 @@ class Likelihood(Options, ABC):
     """
 
     @abstractmethod
-    def deaths(self, expected: "torch.Tensor") -> "Distribution":
+    def deaths(self, expected: "torch.Tensor") -> "TorchDistribution":
         """The Pyro distribution of each cell's deaths, given exposure times rate as (..., year, age)."""
 
     @abstractmethod
-    def rate_factor(self) -> "Distribution | None":
+    def rate_factor(self) -> "TorchDistribution | None":
         """The distribution of a positive factor on each future cell's rate. It may differ by age.
 
         Deaths given a forecast's rates are Poisson, so whatever further scatter `deaths` allows must be put

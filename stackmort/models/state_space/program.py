@@ -1,11 +1,12 @@
 """The paper's model and its guide, as Pyro programs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch import Tensor
 from torch.distributions import constraints
 
@@ -22,7 +23,7 @@ class LevelAndTrend(LatentProcess):
 
     states: ClassVar[int] = 2
 
-    def step(self, state: Tensor) -> dist.Distribution:
+    def step(self, state: Tensor) -> Any:
         level, trend = state.unbind(-1)
         ones = state.new_ones(state.shape[-2])
         drift = pyro.param(f"{OURS}drift", 0 * ones)
@@ -34,7 +35,7 @@ class LevelAndTrend(LatentProcess):
 class PoissonDeaths(Likelihood):
     """The paper's equation (1)."""
 
-    def deaths(self, expected: Tensor) -> dist.Distribution:
+    def deaths(self, expected: Tensor) -> Any:
         return dist.Poisson(expected)
 
     def rate_factor(self) -> None:
@@ -44,11 +45,11 @@ class PoissonDeaths(Likelihood):
 class OverdispersedDeaths(Likelihood):
     """Negative binomial: Poisson, with a gamma factor on each cell's rate."""
 
-    def deaths(self, expected: Tensor) -> dist.Distribution:
+    def deaths(self, expected: Tensor) -> Any:
         shape = pyro.param(f"{OURS}dispersion", expected.new_tensor(2500.0), constraints.positive)
         return dist.NegativeBinomial(shape, logits=(expected / shape).log())
 
-    def rate_factor(self) -> dist.Distribution:
+    def rate_factor(self) -> Any:
         shape = pyro.param(f"{OURS}dispersion")
         return dist.Gamma(shape, shape)
 
@@ -66,7 +67,7 @@ class MarkovPath(dist.TorchDistribution):
         self.step, self.before = step, before
         super().__init__(before.shape[:-2], torch.Size((years, *before.shape[-2:])), validate_args=False)
 
-    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         path = [self.before.expand(*sample_shape, *self.before.shape)]
         for _ in range(self.event_shape[0]):
             path.append(self.step(path[-1]).sample())
@@ -98,7 +99,7 @@ class AutoregressivePath(dist.TorchDistribution):
         )
         super().__init__(torch.Size(), mean.shape, validate_args=False)
 
-    def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         new = self.sd * torch.randn(*sample_shape, *self.event_shape, dtype=self.sd.dtype)
         departures = torch.linalg.solve_triangular(self.innovating, self._columns(new), upper=False)
         years, factors, states = self.event_shape
@@ -179,7 +180,7 @@ class PyroProgram:
             (self.likelihood, "deaths", self.exposure.new_ones((2, *self.exposure.shape))),
         ):
             law = getattr(part, method)(given)
-            shape = tuple(law.shape()) if isinstance(law, dist.Distribution) else None
+            shape = tuple(law.shape()) if isinstance(law, TorchDistributionMixin) else None
             if shape != given.shape or (method == "deaths" and law.event_shape):
                 raise InputError(
                     f"{type(part).__name__}.{method} must return one of pyro.distributions with the shape of "

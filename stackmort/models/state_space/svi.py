@@ -55,8 +55,8 @@ def train(model: Structure, data: MortalityData, seed: int, max_steps: int) -> t
 def draw_levels(process: LatentProcess, learned: xr.Dataset, horizon: int, draws: int, seed: int) -> Array:
     """Paths of the future levels under a user's process, as (draw, year, factor)."""
     with isolated_pyro(seed, learned), torch.no_grad():
-        moments = (tensor(learned[name].values) for name in ("last_state", "last_covariance"))
-        last = torch.distributions.MultivariateNormal(*moments).sample((draws,))
+        mean, covariance = (tensor(learned[name].values) for name in ("last_state", "last_covariance"))
+        last = torch.distributions.MultivariateNormal(mean, covariance).sample((draws,))
         return MarkovPath(process.step, last, horizon).sample()[..., 0].numpy()
 
 
@@ -93,7 +93,8 @@ def _run_round(program: PyroProgram, steps: int) -> Array:
         return {"lr": rate, "lrd": _RATE_LEFT ** (1 / steps), "clip_norm": np.inf}
 
     estimator = Trace_ELBO(_PARTICLES, max_plate_nesting=2, vectorize_particles=True)
-    svi, bounds = SVI(program.model, program.guide, ClippedAdam(settings), estimator), []
+    optimiser = ClippedAdam(settings)  # type: ignore[arg-type]
+    svi, bounds = SVI(program.model, program.guide, optimiser, estimator), []
     with progress.task("A round of SVI", steps) as advance:
         for _ in range(steps):
             checkpoint()

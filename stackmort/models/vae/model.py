@@ -109,7 +109,8 @@ class VAELC(MortalityModel):
         epochs and learning rate for each country, which a `selection` does here.
         """
         paper: dict[str, Any] = {"training": "paper", "linear_path": False, "calibrate": False}
-        return cls(**paper | {"encoder_width": 50, "decoder_width": 50} | options)
+        paper.update(encoder_width=50, decoder_width=50)
+        return cls(**paper | options)
 
     def check(self, data: MortalityData) -> None:
         if self.training != "paper":

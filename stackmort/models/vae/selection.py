@@ -112,7 +112,7 @@ def select(
     names = ("encoder_width", "decoder_width", *others)
     candidates = [
         dict(zip(names, (*widths, *values), strict=True))
-        for widths, *values in product(selection.widths, *others.values())
+        for widths, values in product(selection.widths, product(*others.values()))
     ]
     errors, unsettled = np.empty((len(candidates), len(seeds))), 0
     with progress.task(f"Choosing the settings of {model.name}", errors.size) as advance:

@@ -74,7 +74,8 @@ def test_a_zero_or_missing_rate_is_the_mean_over_the_countries_of_its_sex():
 
 
 def test_the_papers_training_learns_each_populations_rates_and_carries_their_trend_on(tmp_path):
-    fits = sm.DeepLC.paper(epochs=8).fit(PANEL.sel(year=slice(None, 2004)), seed=1)
+    with pytest.warns(sm.StackmortWarning, match="under half"):
+        fits = sm.DeepLC.paper(epochs=8).fit(PANEL.sel(year=slice(None, 2004)), seed=1)
     for sex, level, drift in (("male", 0.4, -0.01), ("female", -0.1, -0.03)):
         fit, truth = fits["B", sex], true_log_rates(level, drift, years=YEARS)
         assert np.abs(np.log(fit.fitted_rates.values) - truth[:, :25]).mean() < 0.07
