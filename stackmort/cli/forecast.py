@@ -98,7 +98,8 @@ def _data(args: argparse.Namespace) -> "MortalityData | Panel":
     window = {"ages": args.ages, "years": args.years, "excluded": args.exclude_years}
     choose = partial(choose_window, **window, is_scheme=bool(args.relative_to))
     if inputs.wants_both(args):
-        return Panel({key: choose(data) for key, data in inputs.load_sexes(args).items()})
+        sexes = inputs.load_sexes(args)
+        return Panel({key: choose(data, beside=sexes.values()) for key, data in sexes.items()})
     return choose(inputs.load(args))
 
 

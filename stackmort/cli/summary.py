@@ -8,6 +8,7 @@ from stackmort.cli.terminal import notice, print_table
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.evaluation.results import Backtest, calibration
+from stackmort.models.relative import RelativeFit
 from stackmort.reporting.measures import Interval, caveat, closure, last_observed, measures, sex_gap
 from stackmort.reporting.members import anchor_of, ensemble_of
 
@@ -29,6 +30,12 @@ def print_forecast(source: Forecast | PanelForecast) -> None:
         )
         if ensemble := ensemble_of(forecast.fit):
             _print_members(ensemble, "Weights" if ensemble is forecast.fit else "The nation's weights")
+        if isinstance(forecast.fit, RelativeFit):
+            ratio = Interval.of(xr.DataArray(forecast.fit._overall_ratio()))
+            print(
+                f"Death rates in {data.years[-1]} were {ratio.median:.0%} of the nation's "
+                f"(95% interval {ratio.low:.0%} to {ratio.high:.0%})\n"
+            )
         print_life_expectancy(forecast)
     if isinstance(source, PanelForecast) and (gap := sex_gap(source)):
         _print_values("Women less men, in years", {gap.measure.label: (gap.observed, gap.draws)})
@@ -97,4 +104,7 @@ def _print_members(fit: EnsembleFit, heading: str) -> None:
     table = table.rename(columns={"max_rhat": "R-hat", "min_ess_bulk": "bulk ESS"})
     table["converged"] = table["ok"].map({True: "yes", False: "NO"})
     formats = {"converged": "", "R-hat": ".3f", "bulk ESS": ".0f", "divergences": ".0f"}
-    print_table("Diagnostics, the worst of each model's fits", table, formats)
+    short = (
+        " (short chains, with looser limits)" if fit.model.validation and fit.model.validation.quick else ""
+    )
+    print_table(f"Diagnostics, the worst of each model's fits{short}", table, formats)

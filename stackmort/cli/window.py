@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+from numpy.typing import NDArray
+
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
 
@@ -16,8 +19,12 @@ def choose_window(
     years: slice | None,
     excluded: Sequence[int] | None,
     is_scheme: bool = False,
+    beside: Iterable[MortalityData] = (),
 ) -> MortalityData:
-    """Select the ages and years that may be used. Each choice made for the user joins the data's notes."""
+    """Select the ages and years that may be used. Each choice made for the user joins the data's notes.
+
+    The populations `beside` this one count in the choice of years, so that the forecasts start together.
+    """
     data = data.sel(age=ages, year=years)
     notes = []
     for axis, wanted, present in (("ages", ages, data.ages), ("years", years, data.years)):
@@ -29,8 +36,8 @@ def choose_window(
 
     narrows = ages is None and not is_scheme
     if years is None:
-        main = data.sel(age=slice(*usual)) if narrows and (usual := usual_ages([data])) else data
-        known = data.years[main.rates.notnull().any("age").values]
+        filled = [_years_with_data(population, narrows) for population in (data, *beside)]
+        known = np.intersect1d(data.years, np.concatenate(filled))
         data = data.sel(year=slice(known[-DEFAULT_YEARS:][0], known[-1]))
         notes.append(f"Using the years {data.years[0]}-{data.years[-1]}. Choose others with --years.")
     if ages is None:
@@ -63,6 +70,12 @@ def usual_ages(populations: Iterable[MortalityData]) -> tuple[int, int] | None:
             return None
         ends.append((int(covered[0]), int(covered[-1])))
     return max(first for first, _ in ends), min(last for _, last in ends)
+
+
+def _years_with_data(data: MortalityData, at_usual_ages: bool) -> NDArray[np.int64]:
+    if at_usual_ages and (usual := usual_ages([data])):
+        data = data.sel(age=slice(*usual))
+    return data.years[data.rates.notnull().any("age").values]
 
 
 def without_years(data: MortalityData, excluded: Sequence[int] | None) -> MortalityData:

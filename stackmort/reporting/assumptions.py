@@ -58,6 +58,7 @@ class Assumptions:
     #: The long-term improvement that the user set.
     chosen: float | None
     excess: Excess | None
+    finds_shocks: bool
     #: The members that have weight, the largest first.
     weights: dict[str, float]
     jump_off: str
@@ -84,6 +85,7 @@ class Assumptions:
             sensitivities,
             next((rate for rate in rates if rate is not None), None),
             fit._excess(_DECADE),
+            any(one.model.finds_shocks for one in single_fits(fit)),
             {models[0].name: 1.0} if weights is None else weights[weights > 1e-6].to_dict(),
             forecast.jump_off,
             closure(data),

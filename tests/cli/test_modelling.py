@@ -135,3 +135,9 @@ def test_a_backtest_of_a_scheme_runs_each_model_on_the_nation(scheme, tmp_path):
     assert main(["backtest", *scheme, *options, "--out", str(tmp_path)]) == 0
     scores = pd.read_csv(tmp_path / "scores.csv")  # RandomWalk could not be fitted to the scheme's one year
     assert (set(scores["status"]), len(scores)) == ({"ok"}, 10)
+
+
+def test_both_sexes_end_in_one_year_though_nobody_of_one_is_left_in_it(given, tmp_path):
+    path = write(tmp_path / "data.csv", male=population(), female=population(seed=1).exclude_years([2009]))
+    panel = given("forecast", path, "--sex", "both", "--models", "randomwalk")[1]
+    assert [data.years[-1] for data in panel.values()] == [2009, 2009]
