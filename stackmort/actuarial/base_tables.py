@@ -14,7 +14,7 @@ from stackmort.actuarial.xtbml import NOT_A_BASE, is_xml, read_xtbml
 from stackmort.core.likelihood import Array
 from stackmort.data.ages import parse_age
 from stackmort.data.limits import MAX_AGE
-from stackmort.data.readers.formats.sources import Source, file_content
+from stackmort.data.readers.formats.sources import Source, file_content, only_match
 from stackmort.data.readers.options import ReadOptions, option
 from stackmort.data.readers.records import Records, find_records, open_sheets
 from stackmort.data.readers.values import vocabulary
@@ -64,7 +64,7 @@ def read_table(
     """
     name = None if table_name is None else str(table_name)
     if isinstance(source, str | os.PathLike) and "::" not in os.fspath(source):
-        path = expand(source)
+        path = expand(only_match(source))
         if is_xml(content := file_content(path)):
             return base_table(path.name, *read_xtbml(path.name, content, name), is_declared=True)
     options = ReadOptions(sheet=sheet, encoding=encoding)

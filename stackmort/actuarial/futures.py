@@ -105,7 +105,7 @@ class Futures:
 
     def _check_horizon(self, book: Book) -> list[str]:
         doubts = []
-        needed = horizon_needed(book, {sex: _first_year(self._forecast(sex)) for sex in book.sexes})
+        needed = horizon_needed(book, min(map(_first_year, self.forecasts.values())))
         remedy = f"Use fit.forecast(horizon={needed}), which needs no refit."
         for sex in book.sexes:
             age, years = int(book.age[book.sex == sex].min()), self.horizon(sex)
@@ -163,9 +163,9 @@ def years_since(year: int, date: datetime.date) -> float:
     return max(date.year - year + days / (365 + calendar.isleap(date.year)), 0)
 
 
-def horizon_needed(book: Book, first_years: Mapping[str, int]) -> int:
-    """The horizon that the youngest life needs, of forecasts that start in these years."""
-    lead_in = math.ceil(years_since(min(first_years.values()), book.date))
+def horizon_needed(book: Book, first_year: int) -> int:
+    """The horizon that the youngest life needs, of a forecast that starts in `first_year`."""
+    lead_in = math.ceil(years_since(first_year, book.date))
     return lead_in + years_followed(int(book.age.min()), None)
 
 
