@@ -95,8 +95,13 @@ def _data(args: argparse.Namespace) -> "MortalityData | Panel":
     from stackmort.cli.window import choose_window
     from stackmort.data.panel import Panel
 
-    window = {"ages": args.ages, "years": args.years, "excluded": args.exclude_years}
-    choose = partial(choose_window, **window, is_scheme=bool(args.relative_to))
+    choose = partial(
+        choose_window,
+        ages=args.ages,
+        years=args.years,
+        excluded=args.exclude_years,
+        is_scheme=bool(args.relative_to),
+    )
     if inputs.wants_both(args):
         sexes = inputs.load_sexes(args)
         return Panel({key: choose(data, beside=sexes.values()) for key, data in sexes.items()})

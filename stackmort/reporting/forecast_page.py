@@ -85,10 +85,11 @@ def detail(forecast: Forecast, assumptions: Assumptions, anchor: str = "") -> Ma
     """All that follows the first screen. The `anchor` keeps apart the sections of two populations."""
     fit, data, ensemble = forecast.fit, data_of(forecast), ensemble_of(forecast.fit)
     years, headline = forecast.rates["year"].values.tolist(), measures(data)[0]
+    excess = assumptions.excess if assumptions.has_excess else None
     pictures = {
         "fan": picture(plots.fan(forecast, ax=panel(3.7))),
         "improvement": picture(plots.improvement(forecast, ax=panel(3.7))) if data.years.size > 1 else None,
-        "excess": picture(draw_excess(panel(2.8), assumptions.excess)) if assumptions.has_excess else None,
+        "excess": picture(draw_excess(panel(2.8), excess)) if excess else None,
     }
     is_mixture = ensemble is not None and len(ensemble.members) > 1
     page = render(

@@ -61,7 +61,7 @@ def _fill(figure: Figure) -> None:
     inner = Bbox.union(frames)
     boxes = [ax.get_tightbbox(renderer, for_layout_only=True) for ax in figure.axes]
     outer = Bbox.union([box for box in boxes if box]).padded(_MARGIN * figure.dpi)
-    overhang = outer.transformed(figure.transFigure.inverted()).extents - inner.extents
+    overhang = np.subtract(outer.transformed(figure.transFigure.inverted()).extents, inner.extents)
     target = Bbox.from_extents(*np.clip((0, 0, 1, 1) - overhang, (0, 0, 0.7, 0.7), (0.6, 0.6, 1, 1)))
     for ax, frame in zip(figure.axes, frames, strict=True):
         ax.set_position(frame.transformed(BboxTransform(inner, target)))

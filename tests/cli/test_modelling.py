@@ -137,7 +137,10 @@ def test_a_backtest_of_a_scheme_runs_each_model_on_the_nation(scheme, tmp_path):
     assert (set(scores["status"]), len(scores)) == ({"ok"}, 10)
 
 
-def test_both_sexes_end_in_one_year_though_nobody_of_one_is_left_in_it(given, tmp_path):
-    path = write(tmp_path / "data.csv", male=population(), female=population(seed=1).exclude_years([2009]))
-    panel = given("forecast", path, "--sex", "both", "--models", "randomwalk")[1]
-    assert [data.years[-1] for data in panel.values()] == [2009, 2009]
+def test_both_sexes_of_a_scheme_end_in_one_year_though_no_woman_is_left_in_it(scheme, given, tmp_path):
+    (lives := tmp_path / "lives.csv").write_text(
+        "sex,date of birth,date of entry,date of exit,reason\n"
+        "male,1935-03-01,2003-01-01,2008-06-30,death\nfemale,1936-05-20,2003-01-01,2006-02-15,death\n"
+    )
+    panel = given("forecast", lives, *scheme[1:], "--sex", "both", "--models", "randomwalk")[1]
+    assert [data.years[-1] for data in panel.values()] == [2008, 2008]

@@ -69,11 +69,8 @@ def fan(
     for age in chosen:
         fans = {}
         for name, (one, later) in populations.items():
-            tables = (
-                one.fit.data.rates,
-                one.rates,
-                *([_like(later, one.fit.data).rates] if later is not None else []),
-            )
+            tables = [one.fit.data.rates, one.rates]
+            tables += [] if later is None else [_like(later, one.fit.data).rates]
             at_age = [1000 * table.sel(age=age) for table in tables]
             fans[name] = Fan(*(rates.where(rates > 0) for rates in at_age))
         key = draw_fans(ax, fans)
@@ -112,11 +109,8 @@ def life_expectancy(
     """
     fans = {}
     for name, (one, later) in _populations(forecast, data).items():
-        sources = (
-            data_of(one),
-            one,
-            *([_like(later, one.fit.data, data_of(one))] if later is not None else []),
-        )
+        sources: list[MortalityData | Forecast] = [data_of(one), one]
+        sources += [] if later is None else [_like(later, one.fit.data, data_of(one))]
         fans[name] = Fan(*(actuarial.life_expectancy(source, age, until=until) for source in sources))
     return draw_years(ax, Measure(age, until).label, fans)
 
@@ -160,7 +154,7 @@ def draw_excess(ax: Axes | None, excess: Excess) -> Axes:
     """Bars of the excess deaths that were found, and the fan of what is assumed to be left of them."""
     ax = prepare(ax, "Excess deaths", y="Above a year without a shock")
     fading = excess.fading
-    key = {
+    key: dict[str, Any] = {
         "Found": ax.bar(excess.found.index, excess.found, 0.7, color=EXCESS, zorder=2),
         "Assumed": ax.plot(fading.index, fading["q500"], color=FORECAST, linewidth=1.5, zorder=3)[0],
         "95%": ax.fill_between(fading.index, fading["q025"], fading["q975"], color="#d3e2ed", linewidth=0),
