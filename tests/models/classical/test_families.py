@@ -115,6 +115,17 @@ def test_a_fit_that_is_too_short_tries_longer_and_then_warns():
     assert fit.diagnostics.figures["draws"] == 2 * 10 * Goal().attempts[-1][-1]
 
 
+def test_the_warm_start_is_near_the_posterior_in_every_direction():
+    data, model = population(ages=range(60, 66), years=range(2000, 2010)), sm.RH(family="poisson")
+    start, posterior = model._warm_start(data), model.fit(data, seed=1).posterior
+    draws = {name: values.values.reshape(-1, *values.shape[2:]) for name, values in posterior.items()}
+    points = start.program.pack(start.design.coordinates(draws), (len(draws["drift"]),))
+    white = np.linalg.solve(np.linalg.cholesky(start.covariance), (points - start.centre).T)
+    assert np.abs(white.mean(axis=1)).max() < 1
+    variances = np.linalg.eigvalsh(np.cov(white))
+    assert 0.4 < variances[0] < variances[-1] < 3
+
+
 def test_a_short_fit_is_judged_by_its_own_goal():
     data = population(ages=range(60, 64), years=range(2000, 2007))
     fit = sm.LC(draws=100, min_ess=50).fit(data, seed=1)
