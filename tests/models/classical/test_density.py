@@ -10,12 +10,11 @@ from hypothesis import strategies as st
 from scipy import linalg, special, stats
 
 import stackmort as sm
-from stackmort.models.classical.families import M7
 from stackmort.models.classical.priors import standard_log_rates
 from stackmort.models.classical.quadrature import count_quadrature
 from tests.synthetic import from_arrays, population
 
-CLASSES = (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, M7, sm.Plat)
+CLASSES = (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.M7, sm.Plat)
 PRIORS = sm.Priors(level_sd=1.3, drift_mean=-0.01, correlation_shape=1.5, persistence=0.7, scale_spread=0.6)
 
 
@@ -175,14 +174,13 @@ import stackmort as sm, stanli
 from tests.synthetic import population
 from stackmort.core.parallel import limit_cores
 from stackmort.models.classical import sampling
-from stackmort.models.classical.families import M7
 sampling.Goal.attempts = sampling.Goal().attempts[:1]
 def fit(cls):
     with limit_cores(1):
         for family, ages, years in [("poisson", 4, 5), (sm.LC.family, 4, 5), (sm.LC.family, 40, 35)]:
             data = population(ages=range(50, 50 + ages), years=range(1980, 1980 + years))
             cls(family=family, chains=1, draws=10).fit(data, seed=1)
-print(len(list(ThreadPoolExecutor(2).map(fit, (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, M7, sm.Plat)))))
+print(len(list(ThreadPoolExecutor(2).map(fit, (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.M7, sm.Plat)))))
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (0, "7\n"), done.stderr[-2000:]

@@ -6,7 +6,6 @@ import stackmort as sm
 from benchmarks.harness import stanmomo
 from stackmort.models.classical import sampling
 from stackmort.models.classical.engines import Chains
-from stackmort.models.classical.families import M7
 from stackmort.models.classical.processes import random_walk, sample_cohort_effect
 from stackmort.models.classical.sampling import Goal
 from stackmort.models.classical.structure import Structure
@@ -42,7 +41,7 @@ def known_parameters(model, rng):
     return truth
 
 
-@pytest.mark.parametrize("cls", [sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, M7, sm.Plat])
+@pytest.mark.parametrize("cls", [sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.M7, sm.Plat])
 def test_known_parameters_are_recovered_with_intervals_that_cover(cls):
     model, errors = cls(draws=125, min_ess=50), []
     # The errors of one data set move together, so coverage is counted over several.
@@ -116,7 +115,7 @@ def test_a_fit_that_is_too_short_tries_longer_and_then_warns():
 
 
 def test_the_warm_start_is_near_the_posterior_in_every_direction():
-    data, model = population(ages=range(60, 66), years=range(2000, 2010)), sm.RH(family="poisson")
+    data, model = population(ages=range(60, 66), years=range(2000, 2010)), sm.M6(family="poisson")
     start, posterior = model._warm_start(data), model.fit(data, seed=1).posterior
     draws = {name: values.values.reshape(-1, *values.shape[2:]) for name, values in posterior.items()}
     points = start.program.pack(start.design.coordinates(draws), (len(draws["drift"]),))
@@ -175,7 +174,7 @@ def test_an_open_age_group_has_no_cohort_effect():
     ("model", "ages", "message"),
     [
         (sm.CBD(), range(0, 12), "straight line in age.*--ages 50-90"),
-        (M7(), range(0, 12), "gentle curve in age.*--ages 50-90"),
+        (sm.M7(), range(0, 12), "gentle curve in age.*--ages 50-90"),
         (sm.M6(), range(50, 100, 5), "single years of age"),
         (sm.Plat(), range(60, 63), "at least 4 ages"),
     ],
