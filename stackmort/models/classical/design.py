@@ -9,32 +9,36 @@ from scipy.special import expit, logit
 
 from stackmort.core.likelihood import Array
 from stackmort.data.mortality_data import MortalityData
-from stackmort.models.classical.paths import Path, correlation_factor, partial_correlations
+from stackmort.models.classical.paths import PathBasis, correlation_factor, partial_correlations
 from stackmort.models.classical.priors import IndexPriors, Priors, standard_log_rates
 from stackmort.models.classical.processes import step_covariance
 from stackmort.models.classical.quadrature import count_quadrature
-from stackmort.models.classical.structure import Parameters, Structure
+from stackmort.models.classical.structure import ClassicalStructure, Parameters
 
 
 @dataclass(frozen=True)
 class Design:
     """A model on some data, in one choice of sampling coordinates."""
 
-    structure: Structure
+    structure: ClassicalStructure
     #: The Stan data that do not depend on the coordinates.
     fixed: dict[str, Any]
     #: One for each period index, then the cohort effect's if there is one.
-    paths: tuple[Path, ...]
+    paths: tuple[PathBasis, ...]
 
     @classmethod
-    def centred(cls, structure: Structure, data: MortalityData, priors: Priors, overdispersed: bool) -> Self:
+    def centred(
+        cls, structure: ClassicalStructure, data: MortalityData, priors: Priors, overdispersed: bool
+    ) -> Self:
         """The design whose coordinates do not depend on the scales."""
         seen = structure.observed.any(axis=0)
         centred_year = structure.years - structure.years[seen].mean()
         # Level and trend are measured over the years with data, so that a missing year moves neither.
-        paths = [Path.orthogonal_to(np.column_stack([seen, seen * centred_year]))] * structure.terms.factors
+        paths = [
+            PathBasis.orthogonal_to(np.column_stack([seen, seen * centred_year]))
+        ] * structure.terms.factors
         if structure.terms.cohort_constraints:
-            paths.append(Path.orthogonal_to(structure.cohort_constraints))
+            paths.append(PathBasis.orthogonal_to(structure.cohort_constraints))
         fixed = _cells(structure, data) | _cohorts(structure) | _priors(structure, priors)
         return cls(
             structure,
@@ -42,7 +46,7 @@ class Design:
             tuple(paths),
         )
 
-    def with_paths(self, paths: list[Path]) -> Self:
+    def with_paths(self, paths: list[PathBasis]) -> Self:
         return replace(self, paths=tuple(paths))
 
     def stan_data(self) -> dict[str, Any]:
@@ -145,7 +149,7 @@ class Design:
         }
 
 
-def _cells(structure: Structure, data: MortalityData) -> dict[str, Any]:
+def _cells(structure: ClassicalStructure, data: MortalityData) -> dict[str, Any]:
     age, year = np.nonzero(structure.observed)
     deaths = data.deaths.values[age, year]
     nodes, node_weights = count_quadrature(deaths)
@@ -166,7 +170,7 @@ def _cells(structure: Structure, data: MortalityData) -> dict[str, Any]:
     }
 
 
-def _cohorts(structure: Structure) -> dict[str, Any]:
+def _cohorts(structure: ClassicalStructure) -> dict[str, Any]:
     count, constraints = structure.cohorts.size, structure.terms.cohort_constraints
     cohort, lags = np.ones(structure.observed.sum(), dtype=int), np.zeros((0, 0))
     if constraints:
@@ -177,7 +181,7 @@ def _cohorts(structure: Structure) -> dict[str, Any]:
     return {"n_cohorts": count, "n_constraints": constraints, "cohort": cohort, "constraint_lags": lags}
 
 
-def _priors(structure: Structure, priors: Priors) -> dict[str, Any]:
+def _priors(structure: ClassicalStructure, priors: Priors) -> dict[str, Any]:
     of_indexes = IndexPriors.of(structure.terms, priors)
     level_mean = standard_log_rates(structure.mid_ages)
     level_sd = np.full(level_mean.size, priors.level_sd)

@@ -24,7 +24,7 @@ from stackmort.models.classical.processes import future_marginals, sample_future
 from stackmort.models.classical.program import source
 from stackmort.models.classical.sampling import MIN_ESS, Goal, sample_posterior
 from stackmort.models.classical.simulation import simulate_deaths
-from stackmort.models.classical.structure import Parameters, Structure
+from stackmort.models.classical.structure import ClassicalStructure, Parameters
 from stackmort.models.classical.terms import Terms
 from stackmort.models.classical.warm_start import WarmStart, warm_start
 
@@ -128,7 +128,7 @@ class StanModel(MortalityModel):
         return Fit(self, data, _labelled(parameters, start.design.structure), diagnostics, seed)
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-        structure = Structure(self._terms, fit.data)
+        structure = ClassicalStructure(self._terms, fit.data)
         if is_joint(rng):
             # Populations share their uncertainty of the drift by taking like quantiles of it.
             posterior = _take(fit, np.arange(_count(fit)))
@@ -141,12 +141,15 @@ class StanModel(MortalityModel):
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
         return future_marginals(
-            Structure(self._terms, fit.data), _take(fit, _thinned(fit, _DENSITY_DRAWS)), self.priors, horizon
+            ClassicalStructure(self._terms, fit.data),
+            _take(fit, _thinned(fit, _DENSITY_DRAWS)),
+            self.priors,
+            horizon,
         )
 
     def fitted_log_rates(self, fit: Fit) -> Array:
         draws = _take(fit, _thinned(fit, 500))
-        return Structure(self._terms, fit.data).predictor(draws, fit.data.years).mean(axis=0)
+        return ClassicalStructure(self._terms, fit.data).predictor(draws, fit.data.years).mean(axis=0)
 
     def log_marginal_likelihood(self, fit: Fit) -> MarginalLikelihood:
         start = self._warm_start(fit.data)
@@ -184,7 +187,9 @@ class StanModel(MortalityModel):
             raise InputError("Simulating needs exposures. Give like=data, with the ages and years you want.")
         require_data(like)
         self.check(like)
-        return simulate_deaths(Structure(self._terms, like), parameters, like, self.family != "poisson", rng)
+        return simulate_deaths(
+            ClassicalStructure(self._terms, like), parameters, like, self.family != "poisson", rng
+        )
 
     def _for_validation(self) -> Self:
         # A user who asks for more than the default wants precision, or has a posterior that mixes badly.
@@ -194,7 +199,9 @@ class StanModel(MortalityModel):
         return replace(self, chains=2, draws=100, min_ess=_LEAST_ESS)
 
     def _warm_start(self, data: MortalityData) -> WarmStart:
-        design = Design.centred(Structure(self._terms, data), data, self.priors, self.family != "poisson")
+        design = Design.centred(
+            ClassicalStructure(self._terms, data), data, self.priors, self.family != "poisson"
+        )
         return warm_start(self.stan_code, design)
 
 
@@ -213,7 +220,7 @@ def _take(fit: Fit, draws: NDArray[np.int64]) -> Parameters:
     }
 
 
-def _labelled(parameters: Parameters, structure: Structure) -> xr.Dataset:
+def _labelled(parameters: Parameters, structure: ClassicalStructure) -> xr.Dataset:
     posterior = xr.Dataset(
         {name: (("chain", "draw", *_DIMENSIONS.get(name, ())), values) for name, values in parameters.items()}
     )

@@ -11,7 +11,7 @@ from stackmort.core.likelihood import Array
 
 
 @dataclass(frozen=True)
-class Path:
+class PathBasis:
     """A period index about its straight line, or the cohort effect, in standardised coordinates.
 
     Along each column of `basis`, `guide` holds the precision that the data give the path, that precision

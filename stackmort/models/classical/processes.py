@@ -7,11 +7,11 @@ from stackmort.core.joint import shared_normal
 from stackmort.core.likelihood import Array, add_overdispersion
 from stackmort.core.marginals import Marginals
 from stackmort.models.classical.priors import IndexPriors, Priors
-from stackmort.models.classical.structure import Parameters, Structure
+from stackmort.models.classical.structure import ClassicalStructure, Parameters
 
 
 def sample_future(
-    structure: Structure, parameters: Parameters, horizon: int, rng: np.random.Generator
+    structure: ClassicalStructure, parameters: Parameters, horizon: int, rng: np.random.Generator
 ) -> Array:
     """One future of the log rates (draw, age, year) for each draw of the parameters."""
     terms, (draws, factors) = structure.terms, parameters["drift"].shape
@@ -36,7 +36,9 @@ def sample_future(
     )
 
 
-def future_marginals(structure: Structure, parameters: Parameters, priors: Priors, horizon: int) -> Marginals:
+def future_marginals(
+    structure: ClassicalStructure, parameters: Parameters, priors: Priors, horizon: int
+) -> Marginals:
     """Each future log rate given a draw, with the future steps and the drift integrated out exactly."""
     ahead = np.arange(1, horizon + 1)
     period, covariance = parameters["period"], step_covariance(parameters)
@@ -82,7 +84,7 @@ def random_walk(parameters: Parameters, standard_steps: Array) -> Array:
 
 
 def sample_cohort_effect(
-    structure: Structure, scale: float, persistence: float, rng: np.random.Generator
+    structure: ClassicalStructure, scale: float, persistence: float, rng: np.random.Generator
 ) -> Array:
     """A draw of the stationary AR(1), conditioned on the model's constraints."""
     covariance = scale**2 / (1 - persistence**2) * toeplitz(persistence ** np.arange(structure.cohorts.size))

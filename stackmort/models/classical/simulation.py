@@ -9,11 +9,11 @@ from stackmort.core.likelihood import Array, add_overdispersion
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
 from stackmort.models.classical.processes import random_walk, sample_cohort_effect
-from stackmort.models.classical.structure import Structure
+from stackmort.models.classical.structure import ClassicalStructure
 
 
 def simulate_deaths(
-    structure: Structure,
+    structure: ClassicalStructure,
     given: Mapping[str, ArrayLike],
     like: MortalityData,
     overdispersed: bool,

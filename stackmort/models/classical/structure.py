@@ -14,7 +14,7 @@ from stackmort.models.classical.terms import Terms
 Parameters = Mapping[str, Array]
 
 
-class Structure:
+class ClassicalStructure:
     """A model's terms on the ages and years of some data."""
 
     def __init__(self, terms: Terms, data: MortalityData) -> None:

@@ -15,7 +15,7 @@ from stackmort.core.likelihood import Array
 from stackmort.core.parallel import checkpoint
 from stackmort.errors import FitError
 from stackmort.models.classical.design import Design
-from stackmort.models.classical.paths import Path, correlation_factor
+from stackmort.models.classical.paths import PathBasis, correlation_factor
 from stackmort.models.classical.program import Program
 
 Positions = NDArray[np.intp]
@@ -166,7 +166,7 @@ def _standardise(centred: Design, program: Program, point: Array) -> Design:
             np.linalg.solve(directions, point[block]),
             prior_share * np.exp(2 * point[scale]),
         ]
-        paths.append(Path(path.basis @ directions, np.column_stack(guide)))
+        paths.append(PathBasis(path.basis @ directions, np.column_stack(guide)))
     return centred.with_paths(paths)
 
 

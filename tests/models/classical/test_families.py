@@ -8,14 +8,14 @@ from stackmort.models.classical import sampling
 from stackmort.models.classical.engines import Chains
 from stackmort.models.classical.processes import random_walk, sample_cohort_effect
 from stackmort.models.classical.sampling import Goal
-from stackmort.models.classical.structure import Structure
+from stackmort.models.classical.structure import ClassicalStructure
 from tests.synthetic import from_arrays, population
 
 LIKE = population(ages=range(60, 80), years=range(1980, 2010), exposure=200_000.0)
 
 
 def known_parameters(model, rng):
-    structure = Structure(model._terms, LIKE)
+    structure = ClassicalStructure(model._terms, LIKE)
     factors = model._terms.factors
     units = np.where(np.equal(model._terms.degrees, 2), 1 / 20, 1)
     truth = {
@@ -115,14 +115,14 @@ def test_a_fit_that_is_too_short_tries_longer_and_then_warns():
 
 
 def test_the_warm_start_is_near_the_posterior_in_every_direction():
-    data, model = population(ages=range(60, 66), years=range(2000, 2010)), sm.M6(family="poisson")
+    data, model = population(ages=range(60, 66), years=range(2000, 2010)), sm.Plat(family="poisson")
     start, posterior = model._warm_start(data), model.fit(data, seed=1).posterior
     draws = {name: values.values.reshape(-1, *values.shape[2:]) for name, values in posterior.items()}
     points = start.program.pack(start.design.coordinates(draws), (len(draws["drift"]),))
     white = np.linalg.solve(np.linalg.cholesky(start.covariance), (points - start.centre).T)
     assert np.abs(white.mean(axis=1)).max() < 1
     variances = np.linalg.eigvalsh(np.cov(white))
-    assert 0.4 < variances[0] < variances[-1] < 3
+    assert 0.45 < variances[0] < variances[-1] < 2.1
 
 
 def test_a_short_fit_is_judged_by_its_own_goal():
