@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any, NoReturn
 
-from stackmort.cli import backtest, download, forecast, inspect, report
+from stackmort.cli import backtest, download, forecast, improvements, inspect, project, report, value
 from stackmort.errors import InputError, StackmortError, StackmortWarning
 from stackmort.version import __version__
 
@@ -21,6 +21,9 @@ _COMMANDS = {
     "inspect": (inspect, "show what is read from the files, and every assumption made"),
     "backtest": (backtest, "compare models and weighting rules on years they have not seen"),
     "report": (report, "write the HTML report of a saved fit"),
+    "value": (value, "value a book of pensions on a saved fit"),
+    "project": (project, "move a base table by a saved fit's improvements"),
+    "improvements": (improvements, "write a saved fit's improvement scale for a pricing system"),
     "download": (download, "fetch a country from the Human Mortality Database with your account"),
 }
 
