@@ -7,11 +7,12 @@ from typing import Any, Literal
 
 from stackmort.data.lives import LIVES_ROLES, holds_lives, starts_like_lives, tabulate
 from stackmort.data.mortality_data import MortalityData, Selection
-from stackmort.data.readers.choice import choose_quantities, require_sexes_stated
+from stackmort.data.readers.choice import choose_quantities
 from stackmort.data.readers.combine import combine
 from stackmort.data.readers.formats.sources import Source, matching
 from stackmort.data.readers.loading import Declared, load_tables, open_sources
 from stackmort.data.readers.options import QUANTITIES, WARNING, ReadOptions, column_option
+from stackmort.data.readers.sexes import require_sexes_stated
 from stackmort.data.readers.values.vocabulary import standard_sex
 from stackmort.errors import InputError, StackmortWarning
 from stackmort.files import expand

@@ -8,7 +8,7 @@ from contextlib import chdir, redirect_stderr, redirect_stdout
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from stackmort.cli.main import main
@@ -62,12 +62,18 @@ PEOPLE = EITHER | {
     "two days": lambda t: on_days(t, {"1 January {}": 0.9, "1 July {}": 1}),
     "four days": lambda t: on_days(t, {"{}-01-01": 0.8, "{}-04-01": 0.9, "{}-07-01": 1, "{}-10-01": 1.1}),
     "a column of days": lambda t: split(t, "counted", {"1 January": 0.9, "1 July": 1}),
+    "a date beside the year": lambda t: pd.concat(
+        t.assign(date=t["year"].map(day.format), value=t["value"] * factor)
+        for day, factor in (("{}-01-01", 0.9), ("{}-07-01", 1))
+    ),
     "thousands": lambda t: t.assign(value=t["value"] / 1000),
 }
 SEXES = [("total",), ("female", "male"), ("female", "male", "total")]
 
 
-@settings(max_examples=50, deadline=None, phases=[Phase.generate])
+@settings(max_examples=40, deadline=None, phases=[Phase.generate])
+@example(("plain", "thousands"), (SEXES[1], SEXES[1]), ("b", "a"), [])
+@example(("plain", "groups"), (SEXES[1], SEXES[0]), ("b", "a"), ["--sex", "female"])
 @given(
     st.tuples(st.sampled_from(list(EITHER)), st.sampled_from(list(PEOPLE))),
     st.tuples(st.sampled_from(SEXES), st.sampled_from(SEXES)),

@@ -91,6 +91,12 @@ def test_labels_for_two_places_are_refused(labels):
         read(*places(*labels))
 
 
+def test_two_countries_are_told_apart_under_different_headings():
+    deaths, exposure = places("Sweden", "NO")
+    with pytest.raises(InputError, match="two different"):
+        read(deaths.rename(columns={"geo": "country"}), exposure)
+
+
 @pytest.mark.parametrize("layout", ["long", "wide"])
 @pytest.mark.parametrize(
     ("labels", "message"),

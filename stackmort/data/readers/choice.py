@@ -1,15 +1,15 @@
-"""Choosing, among all the tables given, the two quantities and the sex to read."""
+"""Choosing, among all the tables given, the two quantities to read and the table for each."""
 
 from typing import NoReturn
 
-import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
+from stackmort.data.limits import MAX_SHEETS
+from stackmort.data.readers.layout.profiles import Profiler, is_numeric
 from stackmort.data.readers.layout.table import Table, distinct
-from stackmort.data.readers.options import NO_CHECK, PASSED_OVER, WARNING, ReadOptions, column_option, option
+from stackmort.data.readers.options import PASSED_OVER, ReadOptions, column_option, option
 from stackmort.data.readers.sheet import sheet_list
 from stackmort.data.readers.values import vocabulary
-from stackmort.data.readers.values.numbers import possible_marks, value_under
 from stackmort.data.readers.values.years import parse_year
 from stackmort.data.words import listing
 from stackmort.errors import InputError
@@ -53,10 +53,9 @@ def _refuse_unnamed(tables: list[Table], held: set[str], *, by_sex: bool) -> NoR
         )
     lacks_events = not held & {"deaths", "rates"}
     advice = []
-    for numbers, table in sorted(
-        ((_sample(table), table) for table in tables), key=lambda pair: pair[0].mean()
-    ):
-        if np.median(numbers) < 1 and (numbers % 1).any():
+    for table in _events_first(tables):
+        numbers = _by_age(table)
+        if numbers.median() < 1 and (numbers % 1).any():
             quantity = "rates"
         elif lacks_events:
             quantity = "deaths"
@@ -81,11 +80,18 @@ def _is_dated(table: Table) -> bool:
     return bool(days - {"", "start"}) or any(map(vocabulary.date_in, [*table.header.title, *labels, *years]))
 
 
-def _sample(table: Table) -> NDArray[np.float64]:
-    cells = table.rows.cells[:: max(1, len(table.rows.cells) // 200), table.values[0].index]
-    mark = possible_marks(cells)[0]
-    numbers = np.array([value_under(mark, cell) for cell in cells])
-    return numbers[np.isfinite(numbers)] if np.isfinite(numbers).any() else np.zeros(1)
+def _by_age(table: Table) -> pd.Series:
+    return Profiler(table.axes, table.rows, ReadOptions()).by_age(None)[0]
+
+
+def _events_first(tables: list[Table]) -> list[Table]:
+    """Deaths are fewer than people, unless those are in thousands. Then they show by being older."""
+    tables = sorted(tables, key=lambda table: _by_age(table).mean())
+    both = pd.concat([_by_age(table) for table in tables], axis=1).dropna().sort_index().loc[10:]
+    if len(tables) < 2 or len(both) < 3 or both.iloc[:, 1].median() < 100 or not both.sum().all():
+        return tables
+    smaller, larger = both.mul(both.index, axis=0).sum() / both.sum()
+    return tables[::-1] if larger > smaller else tables
 
 
 def _refuse_half(tables: list[Table], held: set[str], notes: list[str]) -> NoReturn:
@@ -93,155 +99,26 @@ def _refuse_half(tables: list[Table], held: set[str], notes: list[str]) -> NoRet
     lacking, kinds = (
         ("exposure", "exposure, population or rates") if "deaths" in held else ("deaths", "deaths or rates")
     )
-    spare = [table.rows.names[column] for table in tables for column in table.others if not table.axes.across]
-    columns = (
-        f", or if it is one of the columns {listing(spare)}, name it with {column_option(lacking)}"
-        if spare
-        else ""
-    )
-    raise InputError(
+    message = (
         f"{names}: found {' and '.join(sorted(held)) or 'nothing that was asked for'}, but no {lacking}. Add "
-        f"a file of {kinds} for the same people, as a further file or with "
-        f"{option(lacking, 'FILE')}{columns}."
-        + "".join([f" {note}" for note in notes if note.startswith(PASSED_OVER)][:5])
+        f"a file of {kinds} for the same people, as a further file or with {option(lacking, 'FILE')}."
     )
+    if spare := [name for table in tables if not table.axes.across for name in _unread_numbers(table)]:
+        message += f" If it is one of the columns {listing(spare)}, name it with {column_option(lacking)}."
+    read = {table.sheet.name for table in tables}
+    if unread := dict.fromkeys(name for table in tables for name in table.sheet.siblings if name not in read):
+        message += f" If it is in one of the sheets {listing(unread, MAX_SHEETS)}, "
+        message += f"name each sheet to read with {option('sheet', 'NAME')}."
+    raise InputError(" ".join([message, *[note for note in notes if note.startswith(PASSED_OVER)][:5]]))
 
 
-def choose_sex(
-    tables: list[Table], quantities: tuple[str, ...], sex: str | None, notes: list[str]
-) -> str | None:
-    """The sex asked for; or else the only one there is, or the total with a note."""
-    if sex:
-        return sex
-    offers = [_sexes(tables, quantity) for quantity in quantities]
-    stated = set().union(*offers) - {""}
-    if len(stated) <= 1:
-        return stated.pop() if stated else None
-    common = _readable(tables, quantities)
-    if "total" in common and "" in offers[0] and "total" not in offers[0] and len(common) == 1:
-        raise InputError(
-            f"{_holders(tables, quantities[0])} does not state a sex, but the {quantities[-1]} is by sex. If "
-            f"it is for everybody, use {option('sex', 'total')}. If it is for one sex, say so in a column, "
-            "its title or its name."
-        )
-    if "total" in common:
-        notes.append(f"No sex was chosen, so the total is used.{_other_sexes(common - {'total'})}")
-        return "total"
-    if len(common) == 1:
-        notes.append(f"No sex was chosen, and only {min(common)} is in all the data, so that is used.")
-        return common.pop()
-    offered = "; ".join(
-        f"the {quantity} for {', '.join(sorted(offer - {''})) or 'a sex that is not stated'}"
-        for quantity, offer in zip(quantities, offers, strict=True)
-    )
-    names = " and ".join(dict.fromkeys(table.sheet.label for table in tables))
-    raise InputError(f"{names}: found {offered}.{_other_sexes(common) or ' Give data for the same sex.'}")
+def _unread_numbers(table: Table) -> list[str]:
+    taken = {*table.axes.keys, *(value.index for value in table.values)}
+    return [name for c, name in enumerate(table.rows.names) if c not in taken and is_numeric(table.rows, c)]
 
 
-def _readable(tables: list[Table], quantities: tuple[str, ...]) -> set[str]:
-    """The sexes for which every quantity is there. A table that states no sex is taken as of everybody."""
-    common = {"male", "female", "total"}
-    for quantity in quantities:
-        offer = _sexes(tables, quantity)
-        if "" in offer and any(_has_one_sex(table) for table in tables if table.holds(quantity)):
-            offer |= {"male", "female"}
-        elif "" in offer or (quantity != "rates" and offer >= {"male", "female"}):
-            offer |= {"total"}
-        common &= offer
-    return common
-
-
-def _has_one_sex(table: Table) -> bool:
-    """Whether the user picked a sex in it by its code."""
-    return any(vocabulary.SEX.within(table.rows.names[column]) for column in table.narrowed)
-
-
-def _other_sexes(sexes: set[str]) -> str:
-    return f" Choose a sex with {option('sex', 'male' if 'male' in sexes else min(sexes))}." if sexes else ""
-
-
-def require_sexes_stated(tables: list[Table]) -> None:
-    """Refuse to give the same numbers for men and for women."""
-    quantities = choose_quantities(tables, [])
-    for quantity in quantities:
-        if not _sexes(tables, quantity) >= {"male", "female"}:
-            other = _other_sexes(_readable(tables, quantities))
-            raise InputError(
-                f"{_holders(tables, quantity)} does not have the {quantity} of men and of women apart, so "
-                f"they cannot be read side by side.{other or ' Add them.'}"
-            )
-
-
-def choose_parts(
-    tables: list[Table],
-    quantities: tuple[str, ...],
-    quantity: str,
-    sex: str | None,
-    options: ReadOptions,
-    notes: list[str],
-) -> list[Part]:
-    """The block that holds a quantity, or the male and the female block that add up to it."""
-    offer, names = _sexes(tables, quantity), _holders(tables, quantity)
-    if sex in offer:
-        return [_only(tables, quantities, quantity, sex)]
-    if sex == "total" and offer >= {"male", "female"} and quantity != "rates":
-        notes.append(f"{names}: males and females were added up.")
-        return [_only(tables, quantities, quantity, one) for one in ("male", "female")]
-    if "" in offer:
-        part = _only(tables, quantities, quantity, "")
-        if sex:
-            _note_unstated_sex(part[0], tables, quantities, quantity, sex, options, notes)
-        return [part]
-    guessed = len(offer) == 1 and all(table.sex_is_guessed for table in tables if table.holds(quantity))
-    if guessed and not options.check:
-        notes.append(f"{WARNING}{names} seems to be for {min(offer)}, but is taken as {sex}.")
-        return [_only(tables, quantities, quantity, min(offer))]
-    raise InputError(
-        f"{names}: there are {quantity} for {' and '.join(sorted(offer))}, but not for {sex}."
-        f"{_other_sexes(_readable(tables, quantities)) or ' Give data for the same sex.'}"
-        + (f" That sex is a guess from a title or a name. {NO_CHECK}" if guessed else "")
-    )
-
-
-def _note_unstated_sex(
-    table: Table,
-    tables: list[Table],
-    quantities: tuple[str, ...],
-    quantity: str,
-    sex: str,
-    options: ReadOptions,
-    notes: list[str],
-) -> None:
-    """Beside data by sex, a table that states none is most often of everybody."""
-    stated = {one for name in quantities for one in _sexes(tables, name)} - {""}
-    label, picked = table.sheet.label, _has_one_sex(table)
-    # Offices publish deaths and populations. An exposure or a DataFrame given by name was made to match.
-    made = table.declared == "exposure" or (table.declared in ("deaths", "rates") and not table.sheet.path)
-    vouched = picked or made or not options.check
-    if len(stated) > 1 and sex != "total" and not vouched:
-        total = (
-            f"For everybody, use {option('sex', 'total')}. "
-            if "total" in _readable(tables, quantities)
-            else ""
-        )
-        raise InputError(
-            f"{label} does not state a sex, so it is probably for everybody, and does not go with data for "
-            f"{sex}s alone. {total}For {sex}s, give a table by sex; if this is one, say so in a column, its "
-            "title or its name."
-        )
-    doubtful = not picked and (len(stated) > 1 or (stated == {sex} != {"total"} and quantity == "population"))
-    notes.append(f"{WARNING if doubtful else ''}{label} does not state a sex, and is taken as {sex}.")
-
-
-def _sexes(tables: list[Table], quantity: str) -> set[str]:
-    return {sex for table in tables for held, sex in table.blocks if held == quantity}
-
-
-def _holders(tables: list[Table], quantity: str) -> str:
-    return " and ".join(dict.fromkeys(table.sheet.label for table in tables if table.holds(quantity)))
-
-
-def _only(tables: list[Table], quantities: tuple[str, ...], quantity: str, sex: str) -> Part:
+def only_holder(tables: list[Table], quantities: tuple[str, ...], quantity: str, sex: str) -> Part:
+    """The one table that has a quantity for a sex."""
     holders = [table for table in tables if (quantity, sex) in table.blocks]
     if len(holders) == 1:
         return holders[0], sex

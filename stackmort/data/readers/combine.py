@@ -6,11 +6,12 @@ from stackmort.data.grid import Grid, require_no_gaps
 from stackmort.data.mortality_data import MortalityData, selected
 from stackmort.data.readers.align import align, extent
 from stackmort.data.readers.checks import consistency, plausibility
-from stackmort.data.readers.choice import choose_parts, choose_quantities, choose_sex
+from stackmort.data.readers.choice import choose_quantities
 from stackmort.data.readers.layout.parts import doubt_narrowed, require_one_place, require_sexes_named
 from stackmort.data.readers.layout.series import Series, extract
 from stackmort.data.readers.layout.table import Table
 from stackmort.data.readers.options import ReadOptions
+from stackmort.data.readers.sexes import choose_parts, choose_sex
 from stackmort.data.readers.units import in_standard_units
 from stackmort.data.words import runs, words
 from stackmort.errors import InputError

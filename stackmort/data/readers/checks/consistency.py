@@ -1,6 +1,6 @@
 """Accidents that the files themselves give away."""
 
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from stackmort.data.ages import age_label
 from stackmort.data.grid import Grid
 from stackmort.data.readers.layout.series import Series
 from stackmort.data.readers.options import NO_CHECK, WARNING
-from stackmort.data.readers.values.places import may_be_same_place, same_place
+from stackmort.data.readers.values.places import is_country, may_be_same_place, same_place
 from stackmort.data.words import quote
 from stackmort.errors import InputError
 
@@ -18,9 +18,9 @@ _OLDEST = 80
 def require_one_population(used: list[Series], notes: list[str]) -> None:
     """Refuse tables whose titles, labels or file names are of different places."""
     for one, other in combinations((series.table for series in used), 2):
-        for evidence in one.places.keys() & other.places.keys():
-            first, second = one.places[evidence], other.places[evidence]
-            if same_place(first, second):
+        for (evidence, first), (kind, second) in product(one.places.items(), other.places.items()):
+            comparable = evidence == kind or (one is not other and is_country(first) and is_country(second))
+            if not comparable or same_place(first, second):
                 continue
             both = f"{one.sheet.label} is for {quote(first)}, but {other.sheet.label} is for {quote(second)}"
             # HMD's titles and codes are uniform, so there any difference is real.

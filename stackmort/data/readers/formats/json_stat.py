@@ -86,9 +86,9 @@ def _dimension(code: str, described: dict[str, Any], *, is_time: bool) -> Dimens
     labels = category.get("label") or {}
     index = category.get("index") or list(labels)
     if isinstance(index, dict):
-        if sorted(index.values()) != list(range(len(index))):
+        if sorted(map(int, index.values())) != list(range(len(index))):
             raise ValueError(f"the positions in {code} skip or repeat")
-        index = sorted(index, key=index.__getitem__)
+        index = sorted(index, key=lambda key: int(category["index"][key]))
     name = str(described.get("label") or code)
     if is_known(code) and not is_known(name):
         name = code

@@ -123,6 +123,12 @@ class _Finder:
             candidates = [c for c in symbols if self.holds(c, parse_age if role == "age" else is_recent_year)]
         readings = {tuple(parse(row[column]) for row in self.sample) for column in candidates}
         if len(readings) > 1:
+            if role == "year":
+                # Beside the year, a column of dates also tells the counts of one year apart.
+                days = {
+                    c: {year.date for row in self.sample if (year := parse_year(row[c]))} for c in candidates
+                }
+                candidates.sort(key=lambda column: not {"start", "mid"} <= days[column])
             self.ask(role, candidates)
         return candidates[0] if candidates else None
 

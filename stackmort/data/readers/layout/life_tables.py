@@ -40,7 +40,7 @@ def screen(
     if not any(label.quantity or label.function or label.role for label in labels):
         _screen_whole_sheet(sheet, title, profiler, options, declared)
         return rows, set()
-    judge = _Judge(labels, profiler, options, vocabulary.LIFE_TABLE.within(title))
+    judge = _Judge(labels, profiler, options, options.check and vocabulary.LIFE_TABLE.within(title))
     barred = [label for label in labels if judge.bars(label)]
     kept = [label for label in labels if label not in barred and (label.quantity or label.role)]
     for label in labels:

@@ -76,7 +76,9 @@ def refuse_other_periods(sheet: Sheet) -> None:
         if len(spans) > 1:
             starts = {first for _, (first, _) in spans}
             # In 1995-2000, 2000-2005 the second year is where the next period starts.
-            lengths = [last - first + (not starts & {last, 2 * first - last}) for _, (first, last) in spans]
+            ends = {last for _, (_, last) in spans}
+            shared = bool(starts & ends) or all((last - first) % 5 == 0 for _, (first, last) in spans)
+            lengths = [last - first + (not shared) for _, (first, last) in spans]
             length = Counter(lengths).most_common(1)[0][0]
             fault = (
                 "straddle two calendar years"
