@@ -153,12 +153,12 @@ class _Couples:
         table = table[: len(self.left.alive), : len(self.right.alive)] / frequency
         #: The periods that are computed, and the weight of each in every period.
         self._table, self.spread = table, dict(enumerate(np.eye(frequency)))
-        if np.count_nonzero(table) < table.size / 15:
-            self._table = sparse.csr_array(table)
-        elif table.size > _MANY_PAIRS:
+        if self._by_increase.shape[0] > _MANY_PAIRS:
             self._table = table.astype(np.float32)
             if frequency == 12:
                 self.spread = dict(zip(_MONTHS, _lagrange(np.arange(12), _MONTHS).T, strict=True))
+        if np.count_nonzero(table) < table.size / 15:
+            self._table = sparse.csr_array(self._table)
 
     def both_alive(self, left: Array, right: Array) -> Array:
         """By draw, the instalments that are not paid because member and spouse both live."""
@@ -199,7 +199,8 @@ def _pay_year(
         for period, lives in enumerate(survival):
             alive = dict(zip(grids, lives, strict=True))
             for grid, amount in zip(grids, amounts, strict=True):
-                paid[:, period, block] += amount[period] @ alive[grid]
+                for payee in range(2):  # Two products with a vector are quicker than one with a matrix.
+                    paid[payee, period, block] += amount[period, payee] @ alive[grid]
             for pairs in couples:
                 if period in pairs.spread:
                     unpaid = pairs.both_alive(alive[pairs.left], alive[pairs.right])

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from stackmort.actuarial.book import Book
-from stackmort.actuarial.lives import data_of, years_followed
+from stackmort.actuarial.lives import FOLLOW_TO, data_of, years_followed
 from stackmort.actuarial.schedule import SOUND_AGE, Schedule
 from stackmort.core.forecast import Forecast
 from stackmort.core.likelihood import Array
@@ -85,10 +85,11 @@ class Futures:
             age = int(book.age[youngest])
             if age < schedule.first:
                 others = int((book.age[lives] < schedule.first).sum()) - 1
+                last = min(schedule.end - 1, FOLLOW_TO)
                 raise InputError(
                     f"{book.describe(youngest)} is aged {age}, and the {sex} rates start at age "
                     f"{schedule.first}{f'; {others:,} more are also too young' if others else ''}. Forecast "
-                    f"from age {age}, with --ages {age}-{SOUND_AGE} (in Python, data or ages= that start "
+                    f"from age {age}, with --ages {age}-{last} (in Python, data or ages= that start "
                     "there). A base table must start that young too."
                 )
             if not schedule.can_close:

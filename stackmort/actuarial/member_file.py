@@ -95,6 +95,7 @@ def read_book(
     records, doubts = _without_footer(records, roles)
     if not len(records.cells):
         raise InputError(f"{records.sheet.label} has a header and no members. Add a row for each member.")
+    _require_aligned(records)
     unused = [name for column, name in enumerate(records.names) if name and column not in roles.values()]
     if relevant := [name for name in unused if _may_matter(name)]:
         doubts.append(
@@ -145,6 +146,22 @@ def _find_roles(records: Records, chosen: Mapping[str, str]) -> dict[str, int]:
                 f"{column_option(role)}."
             )
     return roles
+
+
+def _require_aligned(records: Records) -> None:
+    """An unquoted 12,000 in a file separated by commas would otherwise be a pension of 12."""
+    if not records.sheet.separator:
+        return
+    sheet = records.sheet
+    first = int(np.searchsorted(sheet.lines, records.lines[0]))
+    lengths, header = sheet.lengths[first : first + len(records.cells)], sheet.lengths[first - 1]
+    # Some programs end every row but the header with a separator.
+    is_padded = np.ptp(lengths) == 0 and not records.cells[:, header:].any()
+    if (long := np.flatnonzero(lengths > header)).size and not is_padded:
+        raise InputError(
+            f"{records.at(long[0])} has more cells than the header. Put quotation marks round any cell that "
+            f"holds a {sheet.separator!r}, or give every column a heading."
+        )
 
 
 def _may_matter(heading: str) -> bool:

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -123,7 +124,6 @@ def _curve(text: str) -> "YieldCurve":
 
 def _tables(args: argparse.Namespace, sexes: list[str]) -> dict[str, "xr.DataArray"]:
     """The base table of each sex in the book, if tables were given."""
-    from stackmort.actuarial import read_table
     from stackmort.actuarial.futures import known_sex
 
     if not args.table:
@@ -143,20 +143,22 @@ def _tables(args: argparse.Namespace, sexes: list[str]) -> dict[str, "xr.DataArr
             )
         if (whose := sex or sexes[0]) in tables:
             raise InputError(f"--table gives two tables for {whose or 'the same'} lives. Keep one.")
-        name = args.table_name
-        try:
-            tables[whose] = read_table(path if sex else text, table_name=name)
-        except InputError:
-            # One file often has a column for each sex.
-            try:
-                tables[whose] = read_table(path if sex else text, table_name=f"{whose} {name or ''}".strip())
-                continue
-            except InputError:
-                pass
-            raise
+        tables[whose] = _table(path if sex else text, args.table_name, whose)
     if missing := [sex for sex in sexes if sex not in tables]:
         raise InputError(f"There is no base table for {missing[0]} lives. Add --table {missing[0]}=FILE.")
     return tables
+
+
+def _table(path: str, name: str | None, sex: str) -> "xr.DataArray":
+    from stackmort.actuarial import read_table
+
+    try:
+        return read_table(path, table_name=name)
+    except InputError:
+        # One file often has a column for each sex.
+        with suppress(InputError):
+            return read_table(path, table_name=f"{sex} {name or ''}".strip())
+        raise
 
 
 def _write(appraisal: "Appraisal", title: str, folder: Path) -> None:

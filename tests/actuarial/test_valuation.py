@@ -201,7 +201,7 @@ def test_a_table_closed_too_young_is_warned_of():
 @pytest.mark.parametrize(
     ("book", "futures", "options", "message"),
     [
-        (pd.concat([one(), one(age=41.5)]), MEN, {}, r"row 2: the member is aged 41.*--ages 41-90"),
+        (pd.concat([one(), one(age=41.5)]), MEN, {}, r"row 2: the member is aged 41.*--ages 41-100"),
         (one(spouse_share=0.5, spouse_age=48), FUTURES, {}, "row 1: the spouse is aged 48"),
         (one("F"), MEN, {}, "is female, and the forecast is for male.*--sex both"),
         (one(spouse_share=0.5, spouse_age=60), MEN, {}, "the spouse is female"),

@@ -1,0 +1,103 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import stackmort as sm
+from stackmort.cli.main import main
+from tests.actuarial.toys import logistic
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*no joint form")
+
+MEMBERS = """Name,Sex,Age,Pension,Spouse share,Spouse age
+Ada Quill,F,71.25,"£12,347",,
+Bo Thorn,M,66,"£8,761",50%,62.5
+Cy Marsh,M,80,"£4,000",,
+"""
+TABLES = pd.DataFrame(
+    {"age": range(55, 111), "male": logistic(range(55, 111)), "female": logistic(range(52, 108))}
+)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    both = sm.Panel({("DNK", sex): sm.load_example("denmark", sex=sex) for sex in ("male", "female")})
+    model = sm.Ensemble([sm.LeeCarterSVD(), sm.LeeCarterPoisson()], weighting="equal", validation=None)
+    return model.fit(both.sel(age=slice(60, 95), year=slice(1998, 2012)), seed=1)
+
+
+@pytest.fixture(scope="module")
+def folder(fit, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("value")
+    fit.save(folder / "fit.nc")
+    fit["DNK", "male"].save(folder / "men.nc")
+    (folder / "members.csv").write_text(MEMBERS, encoding="utf-8")
+    (folder / "young.csv").write_text("sex,age,pension\nM,45,1\n")
+    (folder / "curve.csv").write_text("Term;Spot rate (%)\n1;1,0\n30;3,0\n")
+    TABLES.to_csv(folder / "tables.csv", index=False)
+    return folder
+
+
+@pytest.fixture
+def run(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    return lambda line: main([*line.split(), "--draws", "20"])
+
+
+def test_the_command_writes_what_value_gives_and_a_report_of_totals_only(run, fit, capsys):
+    assert run("value members.csv --fit fit.nc --interest curve.csv --frequency 4 --out plain") == 0
+    futures, values = fit.forecast(39, draws=20), pd.read_csv("plain/values.csv")
+    for column, luck in (("value", False), ("value_with_luck", True)):
+        expected = sm.value("members.csv", futures, interest={1: 0.01, 30: 0.03}, frequency=4, luck=luck)
+        np.testing.assert_allclose(values[column], expected)
+    best = values["value"].mean()
+    assert pd.read_csv("plain/cash_flows.csv")["present_value"].sum() == pytest.approx(best)
+    assert pd.read_csv("plain/values_by_model.csv")["model"].tolist() == list(fit["DNK", "male"].members)
+    assert f"{best:,.0f}" in capsys.readouterr().out
+    with open("plain/report.html", encoding="utf-8") as file:  # noqa: PTH123
+        page = re.sub(r'src="[^"]*"', "", file.read())
+    assert f"<strong>{round(best, -2):,.0f}</strong>" in page
+    assert "the 99.5% value is rough" in page
+    assert not re.search(r"Quill|Thorn|12,?347|8,?761|71\.25", page)
+
+
+def test_base_tables_take_the_fits_improvements(run, fit):
+    tables = "--table male=tables.csv --table female=tables.csv --base-year 2005"
+    assert run(f"value members.csv --fit . --interest 1:1%,30:3% --no-luck {tables} --out tabled") == 0
+    futures = {
+        sex: sm.project(TABLES.set_index("age")[sex], forecast, base_year=2005)
+        for (_, sex), forecast in fit.forecast(39, draws=20).items()
+    }
+    expected = sm.value("members.csv", futures, interest={1: 0.01, 30: 0.03})
+    np.testing.assert_allclose(pd.read_csv("tabled/values.csv")["value"], expected)
+
+
+def test_a_projected_table_is_the_base_table_moved_by_the_scale(run):
+    assert run("project tables.csv --table-name male --base-year 2005 --fit men.nc --out q.csv") == 0
+    assert run("improvements --fit men.nc --out scale.csv") == 0
+    q, scale = (pd.read_csv(name, index_col="age").loc[60:95] for name in ("q.csv", "scale.csv"))
+    moved = TABLES.set_index("age").loc[60:95, "male"] * (1 - scale.loc[:, "2006":"2030"]).prod(axis=1)
+    np.testing.assert_allclose(q["2030"], moved, rtol=0.003)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("value members.csv --fit men.nc", "line 2: the member is female.*--sex both"),
+        ("value young.csv --fit fit.nc", "line 2: the member is aged 45.*--ages 45-95"),
+        ("value members.csv --fit fit.nc --interest 2", "For 2%, write 2%"),
+        ("value members.csv --fit fit.nc --interest 2,5%", "Give a rate such as 2.5%"),
+        ("value members.csv --fit fit.nc --table male=tables.csv", "--base-year"),
+        (
+            "value members.csv --fit fit.nc --table male=tables.csv --base-year 2005",
+            "no base table for female",
+        ),
+        ("value members.csv --fit fit.nc --table tables.csv --base-year 2005", "say whose table"),
+        ("improvements --fit fit.nc --out s.xml", "--sex male"),
+    ],
+)
+def test_a_wrong_request_exits_with_its_remedy(run, folder, capsys, line, message):
+    assert run(line) == 2
+    assert re.search(message, capsys.readouterr().err)
+    assert not (folder / "stackmort-value").exists()
