@@ -14,13 +14,12 @@ import pandas as pd
 LIVES = 1_000_000
 # A process of its own, so that the peak is that of reading alone. The time includes the imports.
 _MEASURE = """
-import re, sys, time
-from stackmort.data.lives import tabulate
+import re, sys, time, stackmort as sm
 source = sys.argv[1]
 if sys.argv[2] == "DataFrame":
     import pandas as pd
     source = pd.read_parquet(source)
-tabulate(source, sex="male")
+sm.tabulate(source, sex="male")
 peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 print(f"{sys.argv[2]:<22}{time.process_time():5.1f} CPU seconds {peak / 1024:5.0f} MB")
 """

@@ -5,7 +5,6 @@ go a shorter way: only the columns that are used are read, and equal cells share
 """
 
 import io
-import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -24,6 +23,7 @@ from stackmort.data.readers.records import Records, find_records, open_sheets, r
 from stackmort.data.readers.sheet import Sheet, cell_text, opening
 from stackmort.data.words import words
 from stackmort.errors import InputError
+from stackmort.files import expand
 
 _HEAD_BYTES = 65_536
 _HEAD_ROWS = 200
@@ -65,10 +65,10 @@ def _are_lives(records: Records | None) -> bool:
     )
 
 
-def _start(source: object) -> tuple[Path, bytes]:
+def _start(source: Source) -> tuple[Path, bytes]:
     """A file's path and first bytes. What goes wrong is left for the general reader to explain."""
     with suppress(OSError, TypeError, ValueError):
-        path = Path(os.path.expanduser(source))  # type: ignore[call-overload]  # noqa: PTH111
+        path = expand(source)
         if path.is_file():  # a pipe can be read only once
             with path.open("rb") as file:
                 return path, file.read(_HEAD_BYTES)

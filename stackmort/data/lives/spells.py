@@ -44,6 +44,9 @@ class Spells(NamedTuple):
     died: Mask
     sex: Cells
 
+    def only(self, chosen: Mask) -> "Spells":
+        return self._make(values[chosen] for values in self)
+
 
 def read_spells(records: Records, choices: Choices, notes: list[str]) -> Spells:
     """Check the rows and interpret them. The `notes` tell of columns and counts, and never of one life."""
@@ -88,7 +91,7 @@ def read_spells(records: Records, choices: Choices, notes: list[str]) -> Spells:
     sound = _sound(records, columns, faults, choices.drop_invalid, notes)
     if "id" in columns:
         notes += _repeated_deaths(records, columns["id"], died & sound)
-    return Spells(*(values[sound] for values in (birth, entry, exit, died, sexes)))
+    return Spells(birth, entry, exit, died, sexes).only(sound)
 
 
 def _require_columns(records: Records, columns: Mapping[str, int], choices: Choices) -> None:

@@ -53,11 +53,12 @@ def find_deaths(
         row = int(unknown.argmax())
         label, others = labels[codes[row]], labels[np.unique(codes[unknown & (codes != codes[row])])]
         more = f" The same goes for {listing(others)}." if others.size else ""
-        flags = " or ".join(f"--status {shlex.quote(f'{label[:60]}={outcome}')}" for outcome in OUTCOMES)
+        typed = label if label.isprintable() and len(label) <= 100 else "VALUE"
+        flags = " or ".join(f"--status {shlex.quote(f'{typed}={outcome}')}" for outcome in OUTCOMES)
         raise InputError(
             f"{records.at(row)}: {quote(records.names[column])} is {quote(label) if label else 'blank'}, "
             f"which may or may not be a death. Say which with {flags} (in Python, "
-            f"status={ {label[:60]: 'death'}!r}).{more}"
+            f"status={ {typed: 'death'}!r}).{more}"
         )
     is_death = np.array([meaning == "death" for meaning in meanings], dtype=bool)
     return is_death[codes], sorted(labels[is_death])

@@ -15,7 +15,7 @@ from stackmort.data.lives.loading import load_records
 from stackmort.data.lives.spells import OLDEST, Choices, Spells, read_spells
 from stackmort.data.lives.statuses import OUTCOMES
 from stackmort.data.mortality_data import MortalityData, Selection
-from stackmort.data.readers.formats.sources import Source
+from stackmort.data.readers.formats.sources import Source, matching
 from stackmort.data.readers.options import WARNING, ReadOptions
 from stackmort.data.readers.sheet import cell_text
 from stackmort.data.readers.values.vocabulary import standard_sex
@@ -79,9 +79,8 @@ def tabulate(
     first, last = _day("start", start, date_order), _day("end", end, date_order)
     choices = Choices(sex, first, *_checked(columns, status), date_order, bool(drop_invalid))
     notes: list[str] = []
-    parts = [
-        read_spells(load_records(source, choices.columns, options), choices, notes) for source in sources
-    ]
+    files = [file for source in sources for file in matching(source)]
+    parts = [read_spells(load_records(file, choices.columns, options), choices, notes) for file in files]
     lives = _observed(Spells(*map(np.concatenate, zip(*parts, strict=True))), first, last, notes)
     data = _table(lives, sex, notes).sel(age=age, year=year)
     data.notes += tuple(_unrecorded_years(data))
@@ -145,13 +144,13 @@ def _observed(
             "No life was observed for a day. Check the dates of entry and exit, and any --study-start and "
             "--study-end (in Python, start and end)."
         )
-    return Spells(*(values[kept] for values in (lives.birth, entry, exit, died, lives.sex)))
+    return lives._replace(entry=entry, exit=exit, died=died).only(kept)
 
 
 def _table(lives: Spells, sex: str | None, notes: list[str]) -> MortalityData:
     """The counts of one sex. Its years are those of all the lives, so that both sexes get the same."""
     first, last = lives.entry.min(), np.where(lives.died, lives.exit, lives.exit - _DAY).max()
-    years = np.arange(year_of(first), year_of(last) + 1)
+    years = np.arange(int(year_of(first)), int(year_of(last)) + 1)
     if years[-1] - year_of(lives.birth[lives.exit >= last].min()) > OLDEST + 10:
         raise InputError(f"By {years[-1]} some lives would be over {OLDEST}. Check the end of the study.")
     if (new_year(years[-1] + 1) - last) > 31 * _DAY:
@@ -167,7 +166,7 @@ def _table(lives: Spells, sex: str | None, notes: list[str]) -> MortalityData:
     elif sex != "total":
         if not (chosen := lives.sex == sex).any():
             raise InputError(f"None of the lives is {sex}. Choose another --sex (in Python, sex=).")
-        lives = Spells(*(values[chosen] for values in lives))
+        lives = lives.only(chosen)
 
     ages = OLDEST + 12
     days = count_days(lives.birth, lives.entry, lives.exit, ages, years)

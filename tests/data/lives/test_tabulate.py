@@ -148,13 +148,19 @@ def test_other_formats_give_the_same_table_and_are_recognised(suffix, tmp_path):
     assert holds_lives(open_sheets(path, ReadOptions())[0])
 
 
+def test_files_that_a_wildcard_matches_are_counted_together(tmp_path):
+    for status, lives in LIVES.groupby("status"):
+        lives.to_csv(tmp_path / f"lives-{status}.csv", index=False)
+    assert_same(tabulate(tmp_path / "lives-*.csv", sex="male"), MEN)
+
+
 def test_a_table_of_births_and_deaths_is_not_taken_for_lives():
     assert starts_like_lives(spelled(pd.Timestamp))
     assert not starts_like_lives(pd.DataFrame({"birth": [1950, 1951], "age": 60, "death": [10, 12]}))
 
 
 def test_a_large_file_is_read_alike_by_the_quick_way_and_names_the_right_line(tmp_path):
-    lives = random_lives(2500).assign(pension=100, name='Smith, "J"')
+    lives = random_lives(2500).assign(name='Smith, "J"')
     lines = ["Members at the last valuation", *lives.to_csv(index=False).splitlines()]
     lines.insert(2000, "")
     (path := tmp_path / "lives.csv").write_text("\r\n".join(lines), encoding="utf-8-sig")
