@@ -22,10 +22,9 @@ _BAND_DEATHS = 10
 
 
 class Split(NamedTuple):
-    """A value, and the standard deviations that the nation's future and the scheme's ratio give it."""
+    """The standard deviations that the nation's future and the scheme's ratio give a value."""
 
     label: str
-    value: Interval
     nation: float
     scheme: float
 
@@ -48,7 +47,6 @@ def sections(forecast: Forecast) -> dict[str, Any] | None:
     future = fit._future_ratio(forecast.rates.sizes["year"], _DRAWS)
     return {
         "nation": name,
-        "summary": f"{now.median:.0%} of {name}'s rates ({now.low:.0%} to {now.high:.0%})",
         "now": now,
         "year": int(data.years[-1]),
         "years": by_year.index.tolist(),
@@ -112,6 +110,6 @@ def _splits(forecast: Forecast) -> list[Split]:
         both.append(values)
     whole, national = both
     return [
-        Split(label, Interval.of(draws), national[label].std().item(), (draws - national[label]).std().item())
+        Split(label, national[label].std().item(), (draws - national[label]).std().item())
         for label, draws in whole.items()
     ]

@@ -68,7 +68,7 @@ def with_older_ages(scheme: MortalityData, nation: MortalityData) -> MortalityDa
     if end >= national_end:
         return scheme
     ages = np.concatenate([scheme.ages, [int(end)], nation.ages[nation.ages > end]])
-    deaths, exposure = (table.to_pandas().reindex(ages) for table in (scheme.deaths, scheme.exposure))
+    deaths, exposure = (table.reindex(age=ages) for table in (scheme.deaths, scheme.exposure))
     widths = np.diff(ages, append=national_end)
     return MortalityData(
         deaths, exposure, age_width=widths, name=scheme.name, sex=scheme.sex, notes=scheme.notes

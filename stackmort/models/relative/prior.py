@@ -12,7 +12,6 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.linalg import block_diag
 
 from stackmort.core.likelihood import Array
@@ -136,6 +135,8 @@ class Dynamics:
 
 def spline(places: Array) -> tuple[Array, Array]:
     """Knots that span some ascending ages, and the (age, knot) matrix that draws a curve through them."""
+    from scipy.interpolate import CubicSpline  # slow to load, and most commands never need it
+
     count = 1 + int(np.ceil((places[-1] - places[0]) / _KNOT_SPACING))
     knots = np.linspace(places[0], places[-1], count)
     if count == 1:

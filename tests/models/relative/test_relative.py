@@ -13,7 +13,6 @@ import stackmort as sm
 from stackmort.averaging.plan import Job
 from stackmort.core.joint import shared_normal
 from stackmort.evaluation.keys import fit_key
-from stackmort.models.relative import RelativeModel
 from tests.synthetic import from_arrays, gompertz_log_rates
 from tests.toys import Trend
 
@@ -48,7 +47,7 @@ def scheme(ratio=0.8, years=(2001, 2010), ages=(60, 80), exposure=2000.0, sex="m
 
 
 def fitted(data, reference=None, model=None):
-    return RelativeModel(reference or nation(), model or Walk()).fit(data, seed=1)
+    return sm.Relative(reference or nation(), model or Walk()).fit(data, seed=1)
 
 
 @cache
@@ -221,7 +220,7 @@ def test_an_ensembles_members_label_the_draws_and_can_be_taken_alone():
 def test_a_backtest_sees_nothing_of_the_nation_after_the_origin():
     wrong = RATES * xr.where(RATES["year"] > 2010, 3, 1)
     models = {
-        name: RelativeModel(nation(2020, rates=rates), Walk())
+        name: sm.Relative(nation(2020, rates=rates), Walk())
         for name, rates in {"a": RATES, "b": wrong}.items()
     }
     assert models["a"] != models["b"]
@@ -236,7 +235,7 @@ def test_a_backtest_sees_nothing_of_the_nation_after_the_origin():
 def test_the_key_of_a_stored_fit_changes_with_the_references_counts():
     rates = RATES.where((RATES["age"] != 70) | (RATES["year"] != 2005), 0.5)
     keys = [
-        fit_key(Job(RelativeModel(one, Walk()), scheme(), 1))
+        fit_key(Job(sm.Relative(one, Walk()), scheme(), 1))
         for one in (nation(), nation(), nation(rates=rates))
     ]
     assert keys[0] == keys[1] != keys[2]
@@ -292,6 +291,13 @@ def test_men_and_women_share_their_nations_future_and_some_of_their_own(tmp_path
 def test_what_cannot_be_compared_is_refused(data, reference, message):
     with pytest.raises(sm.InputError, match=message):
         fitted(data(), reference())
+
+
+def test_the_default_fits_a_window_of_a_whole_country():
+    whole = sm.load_example("denmark", sex="male")
+    model, window = sm.Relative(whole)._window(("Denmark", "male"), scheme(ages=(55, 80)))
+    assert model == sm.recommended(ages=(50, 100))
+    assert window.years.tolist() == list(range(1983, 2013))
 
 
 def test_a_slip_of_units_is_pointed_out():
