@@ -38,27 +38,24 @@ plugins:
 
 nav:
   - Start: index.md
-  - Using it:
-      - Data: data.md
-      - Downloading: download.md
-      - The default forecast: recommended.md
-      - Ensembles and scores: ensembles.md
-      - Life tables: life-tables.md
-      - Plots and the report: report.md
-      - Backtests: backtests.md
-      - Command line: command-line.md
-      - Pitfalls and limits: pitfalls.md
-      - From StanMoMo or StMoMo: from-r.md
-  - Models:
-      - SmoothAPC: smooth-apc.md
-      - Classical: models.md
-      - Variational: variational.md
-      - Many populations: many-populations.md
-      - Baselines: baselines.md
-  - Evidence:
-      - Benchmarks: benchmarks.md
-      - The stacking study: stacking-study.md
+  - Tutorial: tutorial.md
+  - Guides:
+      - Forecast a nation: nation.md
+      - Forecast a scheme: scheme.md
+      - Value a book: value.md
+      - Compare methods: compare.md
+      - Add a model or a rule: extending.md
+      - Come from R: from-r.md
+  - Evidence: evidence.md
   - Reference:
+      - Pitfalls and limits: pitfalls.md
+      - Data: data.md
+      - Command line: command-line.md
+      - The default forecast: recommended.md
+      - Ensembles and saved fits: ensembles.md
+      - Classical models: models.md
+      - The papers' models: papers.md
+      - Life tables: life-tables.md
+      - Plots and reports: report.md
       - API: api.md
       - Architecture: architecture.md
-      - Papers: references.md

@@ -1,238 +1,104 @@
-"""Ways to weight the members, compared on the development cases.
+"""The default's prior weights and SmoothAPC's volatilities, on the development cases.
 
-The cases are the countries of ``hmd-panel`` with data from 1959, without Sweden, taking each sex in turn:
-ages 50-90, fitted to 1959-1988 and tested on 1989-1998. A mixture's CRPS and coverage follow from its
-members' own distributions, so each member is fitted once and every rule is scored on the same forecasts.
+The cases are the 32 countries with data from 1959, without Sweden, at the origins 1978 and 1988 with one sex
+at each: given ages 30-100, and tested on ten years at 50-90. Each member is fitted once. A cell's log rate is
+taken to be Gaussian in each member and volatility, so that every mixture's scores have a closed form.
+SmoothAPC's constants were learned on these years, which flatters it.
 """
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
 from scipy.special import logsumexp
+from scipy.stats import norm
 
 import stackmort as sm
-from benchmarks.harness import AGES, OUTPUT, classical, parser, show
-from benchmarks.panel import against
-from benchmarks.smooth_apc_priors import SOVIET
-from stackmort.averaging.rules import best_mixture
+from benchmarks.harness import kept, many_populations, parser, show
+from benchmarks.panel import GIVEN, SCORED
+from benchmarks.smooth_apc_priors import SOVIET, SOVIET_WEIGHT
 from stackmort.core.likelihood import Array
-from stackmort.evaluation.scores import cell_scores, crps
-from stackmort.files import atomic_path
+from stackmort.models.smooth_apc.constants import LEARNED
 
-FIRST, ORIGIN, LAST = 1959, 1988, 1998
-VALIDATION_ORIGINS = (1978, 1981, 1984)
-QUANTILES = 200
+FIRST, ORIGINS, HORIZON = 1959, (1988, 1978), 10
+Shares = dict[float, float]
 
 
-def development_cases(folder: Path) -> dict[str, sm.MortalityData]:
-    panel = sm.read_panel(folder).sel(age=AGES)
-    countries = [each for each in panel.countries if each != "SWE" and panel[each, "male"].years[0] <= FIRST]
-    keys = [(country, ("male", "female")[index % 2]) for index, country in enumerate(countries)]
-    return {"-".join(key): panel[key].sel(year=slice(FIRST, LAST)) for key in keys}
-
-
-def member_cells(
-    name: str, data: sm.MortalityData, model: sm.MortalityModel, origin: int
-) -> dict[str, Array]:
-    """One forecast, cell by cell: quantiles of the log count, the outcome, its density and its transform."""
-    path = OUTPUT / "weighting" / model.name / f"{name}-{origin}.npz"
-    if not path.exists():
-        test = data.sel(year=slice(origin + 1, LAST if origin == ORIGIN else ORIGIN))
-        fit = model.fit(data.sel(year=slice(FIRST, origin)), seed=1)
-        forecast = fit.forecast(test.years.size)
-        counts = np.random.default_rng(1).poisson(forecast.rates.values * test.exposure.values)
-        levels = (np.arange(QUANTILES) + 0.5) / QUANTILES
-        scores = cell_scores(forecast, test)
-        age, horizon = np.meshgrid(test.ages, test.years - origin, indexing="ij")
-        with atomic_path(path) as temporary:
-            np.savez(
-                temporary,
-                quantiles=np.quantile(np.log(counts + 0.5), levels, axis=0)
-                .reshape(QUANTILES, -1)
-                .astype("f4"),
-                outcome=np.log(test.deaths.values.ravel() + 0.5),
-                density=scores["log_score"].values.ravel(),
-                pit=scores["pit"].values.ravel(),
-                age=age.ravel(),
-                horizon=horizon.ravel(),
-                converged=fit.diagnostics.ok,
-            )
-    return dict(np.load(path))
-
-
-@dataclass(frozen=True)
-class Cells:
-    """What every mixture's scores need, with a row for each cell and a column for each member."""
-
-    density: Array
-    pit: Array
-    #: E|X_k - outcome|, and E|X_k - X_l| by (cell, member, member).
-    distance: Array
-    between: Array
-    age: Array
-    horizon: Array
-
-    @classmethod
-    def of(cls, members: list[list[dict[str, Array]]]) -> "Cells":
-        def joined(part: str) -> Array:
-            return np.array([np.concatenate([each[part] for each in member], axis=-1) for member in members])
-
-        quantiles, outcome = joined("quantiles").astype(float), joined("outcome")[0]
-
-        def spread(*indices: int) -> Array:
-            pooled = np.sort(np.concatenate(quantiles[list(indices)]), axis=0)
-            return 2 * (np.abs(pooled - outcome).mean(axis=0) - crps(pooled, outcome))
-
-        own = [spread(k) for k in range(len(members))]
-        between = np.zeros((outcome.size, len(own), len(own)))
-        for j, k in zip(*np.tril_indices(len(own)), strict=True):
-            between[:, j, k] = between[:, k, j] = 2 * spread(j, k) - (own[j] + own[k]) / 2
-        distance = np.abs(quantiles - outcome).mean(axis=1).T
-        return cls(
-            joined("density").T, joined("pit").T, distance, between, joined("age")[0], joined("horizon")[0]
-        )
-
-    def crps(self, weights: Array) -> float:
-        weights = np.broadcast_to(weights, self.distance.shape)
-        return np.mean(
-            (weights * self.distance).sum(axis=1)
-            - np.einsum("ck,ckl,cl->c", weights, self.between, weights) / 2
-        )
-
-    def scores(self, weights: Array) -> dict[str, float]:
-        off_centre = np.abs((weights * self.pit).sum(axis=1) - 0.5)
-        return {
-            "crps": self.crps(weights),
-            "log_score": logsumexp(self.density, b=weights, axis=1).mean(),
-            "cover80": np.mean(off_centre <= 0.4),
-            "cover95": np.mean(off_centre <= 0.475),
-        }
-
-
-@dataclass(frozen=True)
-class Case:
-    one_origin: Cells
-    three_origins: Cells
-    test: Cells
-
-
-def load_cells(
-    name: str, data: sm.MortalityData, models: list[sm.MortalityModel], origins: tuple[int, ...]
-) -> Cells:
-    return Cells.of([[member_cells(name, data, model, origin) for origin in origins] for model in models])
-
-
-def load_case(name: str, data: sm.MortalityData, models: list[sm.MortalityModel]) -> Case:
-    origin_sets = (VALIDATION_ORIGINS[:1], VALIDATION_ORIGINS, (ORIGIN,))
-    return Case(*(load_cells(name, data, models, origins) for origins in origin_sets))
-
-
-def lowest_crps(cells: list[Cells]) -> Array:
-    """The weights with the lowest geometric mean of the CRPS."""
-    size = cells[0].density.shape[1]
-    means = [(each.distance.mean(axis=0), each.between.mean(axis=0)) for each in cells]
-    result = minimize(
-        lambda w: np.mean([np.log(w @ distance - w @ between @ w / 2) for distance, between in means]),
-        np.full(size, 1 / size),
-        bounds=[(0, 1)] * size,
-        constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
-        method="SLSQP",
-        tol=1e-10,
+def forecast_cells(data: sm.MortalityData, origin: int) -> dict[str, list]:
+    """Each member's centre as the default anchors it, the spread at a volatility of one, and the outcome."""
+    default = replace(sm.recommended(ages=SCORED), validation=None)
+    fit = default.fit(data.sel(age=GIVEN, year=slice(origin - 29, origin)), seed=1)
+    test = data.sel(age=slice(*SCORED), year=slice(origin + 1, origin + HORIZON))
+    cells = {name: fit._under(name)._central_log_rates(HORIZON).sel(age=test.ages) for name in fit.members}
+    smooth = fit.members["SmoothAPC"]
+    plain = replace(LEARNED, volatilities=(1.0,), volatility_chances=(1.0,)).to_json()
+    drawn = replace(smooth, posterior=smooth.posterior.assign_attrs(constants=plain)).forecast(
+        HORIZON, draws=1000
     )
-    return result.x
+    cells["spread"] = np.log(drawn.rates.sel(age=test.ages)).std("draw")
+    cells["outcome"] = np.log((test.deaths + 0.5) / test.exposure)
+    cells["poisson"] = 1 / (np.exp(cells["SmoothAPC"]) * test.exposure + 0.5)
+    return {name: values.values.ravel().tolist() for name, values in cells.items()}
 
 
-def weights_of_the_others(tests: list[Cells]) -> list[Array]:
-    """Each case's best fixed weights, found without it: its test years must not choose what scores it."""
-    return [lowest_crps(tests[:n] + tests[n + 1 :]) for n in range(len(tests))]
+def distance(mean: Array, variance: Array) -> Array:
+    """E|X| for Gaussian X, averaged over the cells."""
+    sd = np.sqrt(variance)
+    return np.mean(mean * (2 * norm.cdf(mean / sd) - 1) + 2 * sd * norm.pdf(mean / sd), axis=-1)
 
 
-def varying(cells: Cells, test: Cells, axis: str) -> Array:
-    """Stacking at each end of an axis, with the weights running straight from one end to the other."""
-    ends = np.array([getattr(test, axis).min(), getattr(test, axis).max()])
-    near, far = (np.interp(getattr(each, axis), ends, [0, 1]) for each in (cells, test))
-    first, last = best_mixture(cells.density, 1 - near), best_mixture(cells.density, near)
-    return np.outer(1 - far, first) + np.outer(far, last)
-
-
-Rule = Callable[[Case, Array], Array]
-
-
-def toward_prior(learned: Callable[[Case], Array], share: float) -> Rule:
-    return lambda case, prior: share * learned(case) + (1 - share) * prior
-
-
-def dirichlet(strength: float) -> Rule:
-    """Bayesian stacking: the mode under a Dirichlet prior worth `strength` times the validation cells."""
-
-    def rule(case: Case, prior: Array) -> Array:
-        density = case.three_origins.density
-        return best_mixture(density, pseudo_counts=strength * len(density) * prior)
-
-    return rule
-
-
-def rules() -> dict[str, Rule]:
-    learned: dict[str, Callable[[Case], Array]] = {
-        "stacking, 1 origin": lambda case: best_mixture(case.one_origin.density),
-        "stacking, 3 origins": lambda case: best_mixture(case.three_origins.density),
-        "CRPS objective, 3 origins": lambda case: lowest_crps([case.three_origins]),
-        "by horizon, 3 origins": lambda case: varying(case.three_origins, case.test, "horizon"),
-        "by age, 3 origins": lambda case: varying(case.three_origins, case.test, "age"),
+def scores(cells: pd.DataFrame, weights: dict[str, float], volatilities: Shares) -> dict[str, float]:
+    parts = [(name, factor) for name in weights for factor in volatilities]
+    shares = np.array([weights[name] * volatilities[factor] for name, factor in parts])
+    errors = np.array([cells["outcome"] - cells[name] for name, _ in parts])
+    variances = np.array([(factor * cells["spread"]) ** 2 + cells["poisson"] for _, factor in parts])
+    between = distance(errors[:, None] - errors, variances[:, None] + variances)
+    off_centre = np.abs(shares @ norm.cdf(errors / np.sqrt(variances)) - 0.5)
+    density = norm.logpdf(errors, scale=np.sqrt(variances))
+    return {
+        "log_crps": np.log(shares @ distance(errors, variances) - shares @ between @ shares / 2),
+        "log_score": logsumexp(density, b=shares[:, None], axis=0).mean(),
+        "cover80": np.mean(off_centre <= 0.4),
+        "cover95": np.mean(off_centre <= 0.475),
     }
-    found: dict[str, Rule] = {
-        "equal": lambda _, prior: np.full(prior.size, 1 / prior.size),
-        "prior": lambda _, prior: prior,
-    }
-    for share in (1, 0.5, 0.25):
-        found |= {f"{share} x {name}": toward_prior(each, share) for name, each in learned.items()}
-    return found | {f"Dirichlet {strength}": dirichlet(strength) for strength in (0.03, 0.1, 0.3, 1)}
+
+
+def candidates() -> dict[str, tuple[dict[str, float], Shares]]:
+    alone, prior = {"SmoothAPC": 1.0}, dict(sm.recommended().prior_weights)
+    chosen = dict(zip(LEARNED.volatilities, LEARNED.volatility_chances, strict=True))
+    table = {f"volatility {factor}": (alone, {factor: 1.0}) for factor in (1.0, 0.9, 0.8, 0.7)}
+    for chance in (0.02, 0.04):
+        table[f"0.8, or 3 with chance {chance}"] = alone, {0.8: 1 - chance, 3.0: chance}
+    for total in (0.05, 0.1, 0.2, 0.3):
+        weights = {name: weight * total / (1 - prior["SmoothAPC"]) for name, weight in prior.items()}
+        table[f"{total} on the other members"] = weights | {"SmoothAPC": 1 - total}, chosen
+    return table
 
 
 def main() -> None:
-    args = parser(__doc__).parse_args()
+    panel = many_populations(parser(__doc__).parse_args().hmd)
     warnings.simplefilter("ignore", sm.StackmortWarning)
-    models = [sm.SmoothAPC(), *classical(), sm.RandomWalk()]
-    populations = development_cases(args.shared / "data/hmd-panel")
-    cases = {name: load_case(name, data, models) for name, data in populations.items()}
-    report(cases, [model.name for model in models])
-
-    before = fixed_weight_crps([case.test for case in cases.values()])
-    ratios = pd.DataFrame()
-    for extra in (sm.Plat(), sm.StateSpace(family="negative_binomial"), sm.VAELC()):
-        tests = [load_cells(name, data, [*models, extra], (ORIGIN,)) for name, data in populations.items()]
-        ratios[extra.name] = fixed_weight_crps(tests) / before
-    show("The change in log CRPS with one more member", np.log(ratios).agg(["mean", "sem"]), 4)
-
-
-def fixed_weight_crps(tests: list[Cells]) -> Array:
-    return np.array([test.crps(each) for test, each in zip(tests, weights_of_the_others(tests), strict=True)])
-
-
-def report(cases: dict[str, Case], names: list[str]) -> None:
-    show(
-        f"The best fixed weights on all {len(cases)} cases",
-        pd.Series(lowest_crps([each.test for each in cases.values()]), names),
-    )
+    countries = [name for name in panel.countries if name != "SWE" and panel[name, "male"].years[0] <= FIRST]
     rows = {}
-    priors = weights_of_the_others([case.test for case in cases.values()])
-    for (name, case), prior in zip(cases.items(), priors, strict=True):
-        weights = dict(zip(names, np.eye(len(names)), strict=True))
-        weights |= {label: rule(case, prior) for label, rule in rules().items()}
-        rows |= {(name, label): case.test.scores(each) for label, each in weights.items()}
-    scores = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["case", "model"])
-    baseline = scores["crps"].xs("SmoothAPC", level="model")
-    table = against(scores, baseline)
-    table["error"] = np.log(scores["crps"].unstack().div(baseline, axis=0)).sem()
-    show("Against SmoothAPC alone", table.loc[list(weights)])
-    soviet = scores.index.get_level_values("case").str[:3].isin(SOVIET)
-    for title, part in (("The former Soviet republics", scores[soviet]), ("The others", scores[~soviet])):
-        show(title, against(part, baseline).loc[["SmoothAPC", "RH", "equal", "Dirichlet 0.1"]])
+    for turn, origin in enumerate(ORIGINS):
+        for index, country in enumerate(countries):
+            data = panel[country, ("male", "female")[(index + turn) % 2]]
+            cells = pd.DataFrame(kept(f"weighting/{country}-{origin}", partial(forecast_cells, data, origin)))
+            rows |= {(name, country, origin): scores(cells, *one) for name, one in candidates().items()}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["candidate", "country", "origin"])
+    soviet = table.index.get_level_values("country").isin(SOVIET)
+    groups = {
+        "All": np.where(soviet, SOVIET_WEIGHT, 1),
+        "Former Soviet republics": soviet,
+        "The others": ~soviet,
+    }
+    for title, weight in groups.items():
+        sums = table.mul(weight, axis=0).assign(weight=weight).groupby("candidate", sort=False).sum()
+        means = sums.div(sums.pop("weight"), axis=0)
+        log_crps = means.pop("log_crps")
+        show(title, means.assign(crps_ratio=np.exp(log_crps - log_crps.iloc[0])))
 
 
 if __name__ == "__main__":

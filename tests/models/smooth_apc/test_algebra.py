@@ -12,6 +12,7 @@ from scipy.special import softmax
 import stackmort as sm
 from stackmort.models.smooth_apc import inference, kalman, shocks
 from stackmort.models.smooth_apc.constants import LEARNED, SCALES
+from stackmort.models.smooth_apc.fading import Fading
 from stackmort.models.smooth_apc.model import as_population
 from stackmort.models.smooth_apc.projection import ERA_STEP, Projection
 from stackmort.models.smooth_apc.structure import build
@@ -94,10 +95,18 @@ def test_the_forecast_is_the_dense_conditional_distribution(small):
     era = np.outer([1, 5, 14, 30], (ERA_STEP * small.structure.intercept[:6]) ** 2)
 
     factor = kalman.root(result.covariance)
-    projection = Projection(small.structure, LOG_SCALES[None], result.mean[None], factor[None])
+    projection = Projection(
+        LEARNED,
+        Fading(np.zeros((1, 6)), 0, 0.0, ()),
+        small.structure,
+        LOG_SCALES[None],
+        result.mean[None],
+        factor[None],
+    )
     calm = projection.marginals(projection.centres(4, None, 20))
     assert calm.mean[0].T.ravel() == pytest.approx(centre, abs=1e-6)
-    assert calm.sd[0].T.ravel() ** 2 == pytest.approx(variance + era.ravel(), rel=1e-5)
+    spread = calm.sd[0].T.ravel() / LEARNED.volatilities[0]
+    assert spread**2 == pytest.approx(variance + era.ravel(), rel=1e-5)
 
 
 def test_the_rates_at_the_mode_maximise_the_dense_poisson_posterior():

@@ -16,10 +16,12 @@ def denmark():
     return sm.SmoothAPC().fit(DENMARK, seed=1)
 
 
-def test_a_shock_in_the_last_years_is_named_and_not_carried_on(denmark):
+def test_a_shock_in_the_last_years_is_named_and_with_no_half_life_not_carried_on(denmark):
     factors = np.r_[np.ones(28), 1.15, 1.12]
     with pytest.warns(sm.StackmortWarning, match=r"2011 \(\+\d+%\), 2012 \(\+\d+%\) look like a passing"):
-        fit = sm.SmoothAPC().fit(sm.MortalityData(DENMARK.deaths * factors, DENMARK.exposure), seed=1)
+        fit = sm.SmoothAPC(shock_half_life=0).fit(
+            sm.MortalityData(DENMARK.deaths * factors, DENMARK.exposure), seed=1
+        )
     assert fit.model.passing_shocks(fit) == (2011, 2012)
     assert denmark.model.passing_shocks(denmark) == ()
     assert abs((median_log_rates(fit, 5) - median_log_rates(denmark, 5)).mean()) < 0.05
