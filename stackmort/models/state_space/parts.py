@@ -45,7 +45,8 @@ class LatentProcess(Options, ABC):
         """The Pyro distribution of next year's state, given this year's as (..., factor, state).
 
         Its draws must have the same shape, and may be any real numbers. The levels start in units in which
-        their yearly changes have a spread of about one.
+        their yearly changes have a spread of about one, with either sign. The posterior's ``state_scale``
+        turns those units into log rates.
         """
 
 

@@ -29,10 +29,9 @@ class GaussianStates:
 def gaussian_posterior(
     objective: Objective, values: Values, states: GaussianStates, data: MortalityData
 ) -> xr.Dataset:
-    """The factors in units of log rate: centred, with loadings of mean square one and a positive sum."""
-    slopes, years = _slopes(objective, values), data.years.size
-    size = np.maximum(np.sqrt((slopes**2).mean(axis=1)), 1e-12)
-    scale = np.where(slopes.sum(axis=1) < 0, -size, size)
+    """The factors, centred and in units of log rate."""
+    scale, years = log_rate_scale(objective, values), data.years.size
+    size = np.abs(scale)
     mean, centre = states.mean.copy(), states.mean[:, :years].mean(axis=1)
     mean[:, :years] -= centre[:, None]
     mean, covariance = mean * scale[:, None], states.covariance * size[:, None, None] ** 2
@@ -53,6 +52,13 @@ def gaussian_posterior(
     coords = {"age": data.ages, "year": data.years, "state": _STATES, "other_state": _STATES}
     posterior = xr.Dataset(variables, coords).isel(factor=np.argsort(-mean[:, :years].std(axis=1)))
     return posterior.assign_coords(factor=np.arange(1, size.size + 1))
+
+
+def log_rate_scale(objective: Objective, values: Values) -> Array:
+    """The multiple of each level whose loadings have a mean square of one and a positive sum."""
+    slopes = _slopes(objective, values)
+    size = np.maximum(np.sqrt((slopes**2).mean(axis=1)), 1e-12)
+    return np.where(slopes.sum(axis=1) < 0, -size, size)
 
 
 def emission_variables(objective: Objective, values: Values, centre: Array, scale: Array) -> dict[str, Any]:

@@ -19,7 +19,12 @@ from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError, InputError
 from stackmort.models.state_space.objective import Objective
 from stackmort.models.state_space.parts import LatentProcess, Likelihood, Structure
-from stackmort.models.state_space.posterior import GaussianStates, emission_variables, gaussian_posterior
+from stackmort.models.state_space.posterior import (
+    GaussianStates,
+    emission_variables,
+    gaussian_posterior,
+    log_rate_scale,
+)
 from stackmort.models.state_space.program import OURS, LevelAndTrend, MarkovPath, PyroProgram
 from stackmort.models.state_space.training import starting_point
 
@@ -57,7 +62,8 @@ def draw_levels(process: LatentProcess, learned: xr.Dataset, horizon: int, draws
     with isolated_pyro(seed, learned), torch.no_grad():
         mean, covariance = (tensor(learned[name].values) for name in ("last_state", "last_covariance"))
         last = torch.distributions.MultivariateNormal(mean, covariance).sample((draws,))
-        return MarkovPath(process.step, last, horizon).sample()[..., 0].numpy()
+        levels = MarkovPath(process.step, last, horizon).sample()[..., 0].numpy()
+    return (levels - learned["state_centre"].values) * learned["state_scale"].values
 
 
 def draw_log_factors(
@@ -130,9 +136,13 @@ def _posterior(program: PyroProgram, data: MortalityData) -> xr.Dataset:
         )
         posterior = gaussian_posterior(program.objective, values, gaussian, data)
     else:
-        variables = emission_variables(program.objective, values, np.zeros(factors), np.ones(factors)) | {
-            "level": (("year", "factor"), mean[..., 0]),
-            "level_sd": (("year", "factor"), np.sqrt(covariance.diagonal(0, 1, 2)[:, ::states]).T),
+        centre, scale = mean[..., 0].mean(axis=0), log_rate_scale(program.objective, values)
+        variance = covariance.diagonal(0, 1, 2)[:, ::states].T
+        variables = emission_variables(program.objective, values, centre, scale) | {
+            "level": (("year", "factor"), (mean[..., 0] - centre) * scale),
+            "level_sd": (("year", "factor"), np.sqrt(variance) * np.abs(scale)),
+            "state_centre": ("factor", centre),
+            "state_scale": ("factor", scale),
             "last_state": (("factor", "state"), mean[-1]),
             "last_covariance": (("factor", "state", "other_state"), covariance[:, -states:, -states:]),
         }
