@@ -7,8 +7,6 @@ Delete that to measure again, as on another release of the data. Times are this 
 
 import argparse
 import json
-import subprocess
-import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -46,7 +44,6 @@ def parser(description: str | None) -> argparse.ArgumentParser:
         metavar="FOLDER",
         help="a folder of HMD files (default: the one that `stackmort download` fills)",
     )
-    result.add_argument("--shared", type=Path, default=ROOT.parent / "shared", help=argparse.SUPPRESS)
     return result
 
 
@@ -100,12 +97,3 @@ def kept(name: str, compute: Callable[[], Any]) -> Any:
 
 def show(title: str, table: pd.DataFrame | pd.Series, digits: int = 3) -> None:
     print(f"{title}\n{table.round(digits).to_string()}\n", flush=True)
-
-
-def reference_factor(shared: Path) -> float:
-    """What turns this machine's seconds into those of the machine that timed the peers."""
-    # Noise can only slow the probe, which would flatter us, so the fastest of three counts.
-    command = [sys.executable, shared / "reference/machine-speed"]
-    measured = min(float(subprocess.check_output(command)) for _ in range(3))
-    print(f"machine-speed is {measured}, so seconds are multiplied by {0.305 / measured:.2f}\n", flush=True)
-    return 0.305 / measured

@@ -78,3 +78,12 @@ def test_a_joint_forecast_is_scored_population_by_population():
     ):
         with pytest.raises(sm.InputError, match=advice):
             sm.score(forecast, data)
+
+
+def test_few_deaths_are_scored_with_half_a_death_added():
+    fit = Trend(drift=0, scale=0).fit(from_arrays(np.ones((1, 5)), 100.0, [60], range(2000, 2005)), seed=1)
+    scores = sm.score(fit.forecast(1, draws=50_000), from_arrays([[0.0]], 100.0, [60], [2005]))
+    values, chances = np.log(np.arange(20) + 0.5), stats.poisson(1).pmf(np.arange(20))
+    expected = chances @ (values - values[0]) - chances @ np.abs(values[:, None] - values) @ chances / 2
+    assert scores["crps"] == pytest.approx(expected, rel=0.02)
+    assert scores["mae_log_rate"] == pytest.approx(np.log(3))

@@ -1,0 +1,291 @@
+"""How much of their futures the sexes and the countries share, by SmoothAPC at ages 50-90.
+
+``learn``: the constants of ``stackmort/core/sharing.py``, from 38 countries' years up to 1998. Forecasts from
+1968, 1978 and 1988 leave errors in the deaths of three bands of ages, up to 20 years ahead. The correlation
+that a joint forecast gives two populations' errors is linear in the correlations of the kinds of chance, and
+drawing with one kind shared at a time finds the slopes. The constants then maximise the likelihood of the
+pairs of errors, each pair and summary taken alone.
+
+``test``: the total and the gap of the sexes' deaths in the ten years after 1999 and 2006, and the total of
+all countries. Never tune on it.
+
+``drift``: the ratio of men's rates to women's over 50 years, in forecasts from 1998 and in the past.
+
+``cost``: the CPU seconds of both sexes beside one, and the time and memory of 76 populations.
+"""
+
+import resource
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.optimize import minimize
+
+import stackmort as sm
+from benchmarks.harness import AGES, OUTPUT, many_populations, parser, populations, show
+from stackmort.core.likelihood import Array
+from stackmort.core.sharing import HIGHEST, SPANS, Likeness, Tie
+from stackmort.data.panel import Key
+from stackmort.evaluation.quantities import sex_scores
+from stackmort.evaluation.scores import draw_deaths
+from stackmort.files import atomic_path
+
+LAST = 1998
+LEARNING_ORIGINS = (1968, 1978, 1988)
+TEST_ORIGINS = (1999, 2006)
+BANDS = (slice(50, 59), slice(60, 74), slice(75, 90))
+HORIZONS = (1, 2, 5, 10, 15, 20)
+#: Countries with a century of data before 1998.
+LONG_SERIES = ("BEL", "FRATNP", "GBR_NP", "SWE", "USA")
+SEXES = ("male", "female")
+
+
+def kept_fits(panel: sm.Panel, origin: int, horizon: int) -> sm.PanelFit:
+    """The populations with 15 to 30 years up to the origin and `horizon` after. Each is kept."""
+    fits = {}
+    for key, data in panel.items():
+        if data.years[0] <= origin - 14 and data.years[-1] >= origin + horizon:
+            path = OUTPUT / "sharing" / f"{'-'.join(key)}-{origin}.nc"
+            if not path.exists():
+                sm.SmoothAPC().fit(data.sel(age=AGES, year=slice(origin - 29, origin)), seed=1).save(path)
+            fits[key] = sm.load(path)
+    return sm.PanelFit(fits, {})
+
+
+def jointly(fit: sm.PanelFit, key: Key, horizon: int, draws: int = 1000) -> sm.Forecast:
+    """One population of the joint forecast, so that the others need no memory."""
+    return fit._forecast_one(key, horizon, draws, 1, "fitted")
+
+
+def apart(fit: sm.PanelFit, key: Key, horizon: int, draws: int = 1000) -> sm.Forecast:
+    return fit[key].forecast(horizon, draws=draws, seed=list(fit).index(key))
+
+
+def sharing_only(fit: sm.PanelFit, kind: str | None) -> sm.PanelFit:
+    """The same fits, with one kind of chance shared in full and the others not at all."""
+    other = sm.PanelFit(fit, {})
+    other._loadings = {name: np.ones((len(fit), 1)) if name == kind else np.eye(len(fit)) for name in SPANS}
+    return other
+
+
+def summaries(deaths: xr.DataArray) -> Array:
+    """By (..., summary): log deaths by band and horizon, and the yearly changes in the log of all deaths."""
+    ahead = [horizon - 1 for horizon in HORIZONS if horizon <= deaths.sizes["year"]]
+    levels = np.stack([np.log(deaths.sel(age=band).sum("age").values[..., ahead]) for band in BANDS], axis=-1)
+    changes = np.diff(np.log(deaths.sum("age").values[..., :10]))[..., ::2]
+    return np.concatenate([changes, levels.reshape(*changes.shape[:-1], -1)], axis=-1)
+
+
+def errors_and_slopes(fit: sm.PanelFit, panel: sm.Panel, origin: int) -> dict[str, Array]:
+    """The z by (population, summary), and the correlations with nothing and with each kind shared."""
+    path = OUTPUT / "sharing" / f"errors-{origin}.npz"
+    if not path.exists():
+        horizon, draws = min(HORIZONS[-1], LAST - origin), 500
+        errors, correlations = [], []
+        for kind in (None, *SPANS):
+            shared, standard = sharing_only(fit, kind), []
+            for row, key in enumerate(fit):
+                test = panel[key].sel(age=AGES, year=slice(origin + 1, origin + horizon))
+                rates = jointly(shared, key, horizon, draws).rates
+                deaths = draw_deaths(rates.values, test.exposure.values, np.random.default_rng(row))
+                predicted = summaries(rates.copy(data=deaths))
+                centre, spread = predicted.mean(axis=0), predicted.std(axis=0)
+                standard.append((predicted - centre) / spread)
+                errors.append((summaries(test.deaths) - centre) / spread)
+            correlations.append(np.einsum("ids,jds->ijs", standard, standard) / draws)
+        with atomic_path(path) as temporary:
+            z = np.reshape(errors, (len(correlations), len(fit), -1)).mean(axis=0)
+            np.savez(temporary, z=z, correlations=correlations)
+    return dict(np.load(path))
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """A row for each pair of populations, origin and summary."""
+
+    summary: Array
+    z: Array
+    #: The correlation that each kind brings when it is shared in full.
+    slopes: dict[str, Array]
+    past: dict[int, Likeness]
+
+    @classmethod
+    def of(cls, rows: pd.DataFrame) -> "Pairs":
+        z = rows[["first", "second"]].to_numpy()
+        # Only the correlation is being learned, so each summary's errors get a scale of one, and no outliers.
+        for _ in range(5):
+            scale = (
+                pd.Series((z**2).mean(axis=1)).groupby(rows["summary"].to_numpy()).transform("mean") ** 0.5
+            )
+            z = np.clip(z / scale.to_numpy()[:, None], -3, 3)
+        past = {
+            span: Likeness(rows[f"evidence {span}"].to_numpy(), rows[f"weight {span}"].to_numpy())
+            for span in sorted(set(SPANS.values()))
+        }
+        # Forecasts with nothing else shared still share their epidemics. The learning years had none, so
+        # that part is taken out of the covariance and of the variance.
+        slopes = {kind: ((rows[kind] - rows["base"]) / (1 - rows["base"])).to_numpy() for kind in SPANS}
+        return cls(rows["summary"].to_numpy(), z, slopes, past)
+
+    def correlation(self, tie: Tie) -> Array:
+        added = sum(tie.given(kind, self.past[span]) * self.slopes[kind] for kind, span in SPANS.items())
+        return np.clip(added, -HIGHEST, HIGHEST)
+
+    def gain(self, tie: Tie) -> float:
+        """The mean log likelihood of a pair of errors, less that of independent ones."""
+        rho, (first, second) = self.correlation(tie), self.z.T
+        distance = (rho**2 * (first**2 + second**2) - 2 * rho * first * second) / (1 - rho**2)
+        return float(np.mean(-np.log1p(-(rho**2)) - distance) / 2)
+
+    def best(self, *, with_history: bool) -> Tie:
+        typical = {span: past.evidence.sum() / past.weight.sum() for span, past in self.past.items()}
+
+        def tie(values: Array) -> Tie:
+            firmness = np.exp(values[len(SPANS) :]) if with_history else np.full(len(typical), np.inf)
+            return Tie(
+                dict(zip(SPANS, values, strict=False)), typical, dict(zip(typical, firmness, strict=True))
+            )
+
+        def loss(values: Array) -> float:
+            # The errors hardly tell some kinds apart, or a firmness of 100 from one of 1,000. A weak pull
+            # toward equal correlations, and toward a history of 30 years counting half, settles those.
+            kinds, log_firmness = values[: len(SPANS)], values[len(SPANS) :]
+            pull = np.sum((kinds - kinds.mean()) ** 2) / 0.2**2 + np.sum((log_firmness - np.log(30)) ** 2)
+            return pull / 2 / 1000 - self.gain(tie(values))
+
+        bounds = [(0, HIGHEST)] * len(SPANS) + [(0, 8)] * len(typical)
+        return tie(minimize(loss, [0.5] * len(SPANS) + [4.0] * len(typical), bounds=bounds).x)
+
+
+def pair_rows(panel: sm.Panel) -> Iterator[pd.DataFrame]:
+    for origin in LEARNING_ORIGINS:
+        fit = kept_fits(panel, origin, LAST - origin)
+        measured, countries = errors_and_slopes(fit, panel, origin), [country for country, _ in fit]
+        codes, count = pd.factorize(np.array(countries))[0], measured["z"].shape[1]
+        first, second = np.repeat(list(combinations(range(len(fit)), 2)), count, axis=0).T
+        summary = np.arange(len(first)) % count
+        columns = dict(
+            zip(("base", *SPANS), measured["correlations"][:, first, second, summary], strict=True)
+        )
+        for span in set(SPANS.values()):
+            past = Likeness.of(list(fit.values()), span).by_country(countries)
+            columns[f"evidence {span}"] = past.evidence[codes[first], codes[second]]
+            columns[f"weight {span}"] = past.weight[codes[first], codes[second]]
+        columns |= {"first": measured["z"][first, summary], "second": measured["z"][second, summary]}
+        yield pd.DataFrame(columns | {"summary": summary, "sexes": codes[first] == codes[second]})
+
+
+def learn(hmd: Path) -> None:
+    rows = pd.concat(pair_rows(many_populations(hmd).sel(year=slice(None, LAST))), ignore_index=True)
+    names = ["yearly change"] * 5 + [f"{horizon} ahead" for horizon in HORIZONS for _ in BANDS]
+    # Up to five years ahead, the sexes' errors are more alike than even full sharing can make them, since the
+    # error in the last year's level is never shared. Chasing that would tie their trends too tightly.
+    reachable = ~np.isin(names, ["1 ahead", "2 ahead", "5 ahead"])[rows["summary"]]
+    for name, related, used in (("SEXES", rows["sexes"], reachable), ("COUNTRIES", ~rows["sexes"], True)):
+        pairs = Pairs.of(rows[related & used])
+        tie, plain = pairs.best(with_history=True), pairs.best(with_history=False)
+        print(f"{name} = Tie(")
+        for field, digits in (("correlation", 2), ("typical", 2), ("firmness", None)):
+            print(f"    {field}={ ({k: round(float(v), digits) for k, v in getattr(tie, field).items()}) },")
+        print(f")\nGain in log likelihood: {pairs.gain(tie):.4f}; without history, {pairs.gain(plain):.4f}")
+        pairs = Pairs.of(rows[related])
+        table = pd.DataFrame({"errors": pairs.z.prod(axis=1), "forecasts": pairs.correlation(tie)})
+        show("Correlations", table.groupby(np.array(names)[pairs.summary], sort=False).mean().T, 2)
+
+
+def test(hmd: Path) -> None:
+    panel, rows, crps, world = many_populations(hmd), [], {}, {}
+    for origin in TEST_ORIGINS:
+        fit = kept_fits(panel, origin, 10)
+        tests = {key: panel[key].sel(age=AGES, year=slice(origin + 1, origin + 10)) for key in fit}
+        for name, draw in (("joint", jointly), ("apart", apart)):
+            total = 0
+            for country in dict.fromkeys(country for country, _ in fit):
+                forecasts = {sex: draw(fit, (country, sex), 10) for sex in SEXES}
+                data = {sex: tests[country, sex] for sex in SEXES}
+                labels = {"draws": name, "origin": origin, "country": country}
+                rows += [labels | row for row in sex_scores(forecasts, data) if row["horizon"] == 10]
+                for sex, forecast in forecasts.items():
+                    total += (forecast.rates * data[sex].exposure).sum(("age", "year")).values
+                    crps[name, sex, origin, country] = sm.score(forecast, data[sex])["crps"]
+            observed = sum(float(data.deaths.sum()) for data in tests.values())
+            world[origin, name] = {"sd": np.log(total).std(), "error": np.log(observed / np.median(total))}
+    table = pd.DataFrame(rows).assign(square=lambda rows: rows["z"] ** 2)
+    for by in (["quantity", "draws", "origin"], ["quantity", "draws"]):
+        figures = table.groupby(by).agg(
+            cases=("z", "size"), rms_z=("square", "mean"), cover95=("cover95", "mean")
+        )
+        show("Ten years' deaths of both sexes", figures.assign(rms_z=figures["rms_z"] ** 0.5), 2)
+    scores = pd.Series(crps).rename_axis(["draws", "sex", "origin", "country"])
+    ratios = np.log(scores["joint"] / scores["apart"]).groupby("sex").agg(["mean", "min", "max"])
+    show("CRPS of cells in the joint forecast, over that of each sex's own", np.exp(ratios), 4)
+    show("The log of all countries' deaths", pd.DataFrame(world).T)
+
+
+def log_sex_ratio(rates: dict[str, xr.DataArray]) -> xr.DataArray:
+    """The mean over ages of the log of men's rate over women's."""
+    return np.log(rates["male"] / rates["female"]).mean("age", skipna=False)
+
+
+def drift(hmd: Path) -> None:
+    panel, rows = populations(hmd, LONG_SERIES).sel(age=AGES, year=slice(None, LAST)), {}
+    for country in LONG_SERIES:
+        past = log_sex_ratio({sex: panel[country, sex].rates for sex in SEXES})
+        changes = (past - past.shift(year=50)).dropna("year").values
+        rows[country, "past"] = {
+            "rms change": np.sqrt(np.mean(changes**2)),
+            "largest, or 99.5%": np.abs(changes).max(),
+            "women's rates higher": float((past.dropna("year") < 0).mean()),
+        }
+        fit = kept_fits(panel.sel(country=country), LAST, 0)
+        for name, draw in (("joint", jointly), ("apart", apart)):
+            ratio = log_sex_ratio({sex: draw(fit, (country, sex), 50).rates.isel(year=-1) for sex in SEXES})
+            changes = ratio.values - past.values[-1]
+            rows[country, name] = {
+                "rms change": np.sqrt(np.mean(changes**2)),
+                "largest, or 99.5%": np.quantile(np.abs(changes), 0.995),
+                "women's rates higher": float((ratio < 0).mean()),
+            }
+    table = pd.DataFrame(rows).T
+    show("The log of men's rates over women's, 50 years on", table)
+    show("Over the countries", table.groupby(level=1).mean())
+
+
+def cost(hmd: Path) -> None:
+    def seconds(model: sm.MortalityModel, data: sm.Panel | sm.MortalityData) -> dict[str, float]:
+        started = time.process_time()
+        fit = model.fit(data, seed=1)
+        fitted = time.process_time()
+        fit.forecast()
+        return {"fit": fitted - started, "forecast": time.process_time() - fitted}
+
+    panel = many_populations(hmd).sel(age=AGES, year=slice(1977, 2006))
+    france = panel.sel(country="FRATNP")
+    cases = {"men": france["FRATNP", "male"], "women": france["FRATNP", "female"], "both": france}
+    for model in (sm.SmoothAPC(), sm.recommended()):
+        seconds(model, france["FRATNP", "male"].sel(age=slice(60, 64)))  # loads and compiles
+        table = pd.DataFrame({name: seconds(model, data) for name, data in cases.items()}).T
+        show(f"{model.name} on France, in CPU seconds", table.assign(all=table.sum(axis=1)), 2)
+    show(
+        f"SmoothAPC on {len(panel)} populations, in CPU seconds", pd.Series(seconds(sm.SmoothAPC(), panel)), 0
+    )
+    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
+
+
+def main() -> None:
+    parts = {"learn": learn, "test": test, "drift": drift, "cost": cost}
+    arguments = parser(__doc__)
+    arguments.add_argument("part", choices=parts)
+    args = arguments.parse_args()
+    warnings.simplefilter("ignore", sm.StackmortWarning)
+    parts[args.part](args.hmd)
+
+
+if __name__ == "__main__":
+    main()
