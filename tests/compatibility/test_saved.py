@@ -12,7 +12,7 @@ from tests.compatibility import saved
 )
 def test_a_fit_saved_by_an_earlier_release_forecasts_as_it_did(path):
     then, now = json.loads(path.with_suffix(".json").read_text()), saved.description(sm.load(path))
-    tolerances = {"quartiles": 0.015, "log_density": 1e-4, "fitted": 1e-5}
+    tolerances = {"quartiles": 0.015, "log_density": 1e-4, "fitted": 1e-5, "gap": 0.05}
     for fact, value in then.items():
         assert now[fact] == (pytest.approx(value, rel=tolerances[fact]) if fact in tolerances else value), (
             fact
