@@ -24,7 +24,7 @@ def danish_panel():
 
 
 def description(fit):
-    """What a fit holds and forecasts. Only `quartiles` and `gap` depend on NumPy's stream of random numbers."""
+    """What a fit holds and forecasts. Only `quartiles` and `gap` depend on the stream of random numbers."""
     if isinstance(fit, sm.PanelFit):
         with warnings.catch_warnings(action="ignore", category=sm.StackmortWarning):
             women, men = (np.log(one.rates.values[..., -1]) for one in fit.forecast(3, seed=1).values())
