@@ -62,6 +62,7 @@ def compare_with_pymort() -> pd.Series:
     reasons = (
         "improvement scale",
         "factors",
+        "abridged",
         "not of all deaths",
         "by age alone",
         "these tables",

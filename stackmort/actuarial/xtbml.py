@@ -132,6 +132,8 @@ def _choose(label: str, tables: list[Element], name: str | None) -> tuple[Elemen
         axes = " and ".join(_axes(tables[0])) if tables else ""
         held = f"its values are by {quote(axes)}" if axes not in ("", "age") else "it has no values"
         raise InputError(f"{label} has no table by age alone, nor ultimate rates: {held}. {NOT_A_BASE}")
+    if any(_text(table, "MetaData/AxisDef/Increment") not in ("", "0", "1") for table in by_age):
+        raise InputError(f"{label} is abridged to age groups. Give a table with every single age.")
     if name is not None:
         chosen = [
             table

@@ -141,7 +141,7 @@ def _tables(args: argparse.Namespace, sexes: list[str]) -> dict[str, "xr.DataArr
                 f"The book has {' and '.join(sexes)} lives, so say whose table each is, as in --table "
                 f"{sexes[0]}={text}."
             )
-        if (whose := sex or sexes[0]) in tables:
+        if (whose := sex if sex and sexes != [""] else sexes[0]) in tables:
             raise InputError(f"--table gives two tables for {whose or 'the same'} lives. Keep one.")
         tables[whose] = _table(path if sex else text, args.table_name, whose)
     if missing := [sex for sex in sexes if sex not in tables]:

@@ -63,6 +63,7 @@ def test_a_published_table_has_the_numbers_that_pymort_finds(number, name, index
         (2756, "not a probability"),
         (1501, "by 'age and year'"),
         (3124, "Healthy Annuitant.*--table-name"),
+        (2979, "abridged"),
         (2034, "no table by age alone"),
     ],
 )

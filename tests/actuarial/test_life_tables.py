@@ -275,3 +275,48 @@ def test_an_observed_jump_off_starts_from_the_last_observed_life_table():
     )
     assert moved == pytest.approx(observed, abs=1e-4)
     assert abs(plain - observed) > 1
+
+
+@pytest.mark.parametrize(
+    ("sex", "rate", "age_at_death"),
+    [
+        ("male", 0.01, 0.14929 - 1.99545 * 0.01),
+        ("male", 0.05, 0.02832 + 3.26021 * 0.05),
+        ("male", 0.2, 0.29915),
+        ("female", 0.01, 0.14903 - 2.05527 * 0.01),
+        ("female", 0.05, 0.04667 + 3.88089 * 0.05),
+        ("female", 0.2, 0.31411),
+    ],
+)
+def test_each_sexs_infants_follow_the_published_lines(sex, rate, age_at_death):
+    q = death_probability(from_rates(rate, range(5), sex=sex))[0].item()
+    assert 1 - (1 / q - 1 / rate) == pytest.approx(age_at_death, abs=1e-4)
+
+
+def test_infants_stand_out_of_a_first_group_and_do_not_bend_the_next():
+    hidden = life_table(from_rates([0.004, 0.0002, 0.0002], [0, 5, 10]), until=15)["rates"].squeeze()
+    np.testing.assert_allclose(hidden[0] / hidden[1:5], 20)
+    apart = life_table(from_rates([0.02, 0.0002, 0.0002], [0, 1, 5]), until=9)["rates"].squeeze()
+    np.testing.assert_allclose(apart[1:], 0.0002, rtol=1e-6)
+
+
+def test_sparse_ages_do_not_steer_the_curve_and_from_105_give_way_to_it():
+    truth = logistic(range(60, 121))
+    rates = np.concatenate([truth[:40], 3 * truth[40:51]])
+    table = life_table(from_rates(rates, range(60, 111), is_open=True))["rates"].squeeze()
+    np.testing.assert_allclose(table, [*rates[:45], *truth[45:]], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("slope", "bound"), [(-0.05, 0), (0.4, 0.25)])
+def test_the_curves_slope_is_held_within_its_bounds(slope, bound):
+    tail = life_table(from_rates(logistic(range(80, 91), -4, slope), range(80, 91)), 91)[
+        "rates"
+    ].values.ravel()
+    np.testing.assert_allclose(np.diff(np.log(tail / (1 - tail))), bound, atol=1e-6)
+
+
+def test_without_exposures_the_curve_weights_ages_much_as_real_ones_do():
+    data = load_example("denmark", sex="female").sel(age=slice(80, 98), year=[2012])
+    bent = data.rates * np.where(data.ages >= 95, 1.5, 1)[:, None]
+    counted, bare = MortalityData(bent * data.exposure, data.exposure), MortalityData.from_rates(bent)
+    np.testing.assert_allclose(life_table(bare, 99)["rates"], life_table(counted, 99)["rates"], rtol=0.015)
