@@ -19,7 +19,7 @@ def danish(sex):
 def hmd(quantity, title):
     table = pd.DataFrame({sex.title(): getattr(danish(sex), quantity).T.to_series() for sex in SEXES})
     rows = table.assign(Total=table.sum(axis=1)).rename_axis(["Year", "Age"]).reset_index()
-    return f"Denmark, {title} (period 1x1)\n\n{rows.to_string(index=False)}\n"
+    return f"{title} (period 1x1)\n\n{rows.to_string(index=False)}\n"
 
 
 def lives(count=3000):
@@ -44,8 +44,13 @@ def write_all(folder):
         ("exposure", "Exposures", "Exposure to risk"),
     ):
         text = hmd(quantity, title)
-        for name in ("SWE", "USA", "GBR_NP", "hmd/SWE"):
-            (folder / f"{name}.{file}_1x1.txt").write_text(text)
+        for name, country in {
+            "SWE": "Sweden",
+            "hmd/SWE": "Sweden",
+            "USA": "USA",
+            "GBR_NP": "United Kingdom",
+        }.items():
+            (folder / f"{name}.{file}_1x1.txt").write_text(f"{country}, {text}")
     men = danish("male").sel(year=slice(2005, 2012))
     scheme = pd.DataFrame({"deaths": men.deaths.to_series() // 50, "exposure": men.exposure.to_series() / 50})
     scheme.to_csv(folder / "scheme.csv")
