@@ -1,15 +1,22 @@
 """Time and memory to read an HMD country, and files ten times that size.
 
-Run as ``python benchmarks/reading.py``. The files are made up, in HMD's layout and at France's size.
+Run as ``python -m benchmarks.reading``. The files are made up, in HMD's layout and at France's size.
+``--pairings`` instead counts how often the checks notice one country's deaths over another's exposure.
 """
 
 import tempfile
 import time
 import tracemalloc
+from collections import Counter
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks import harness
+from stackmort import InputError, MortalityData, Panel
+from stackmort.data.readers.align import align
+from stackmort.data.readers.checks import plausibility
 from stackmort.data.reading import read
 
 YEARS = 204
@@ -49,8 +56,31 @@ def measure(paths: list[Path]) -> tuple[float, float]:
     return float(np.median(seconds)), peak / 1e6
 
 
+def verdict(deaths: MortalityData, exposure: MortalityData) -> str:
+    """What the numbers alone show of two HMD files that have lost their titles."""
+    grids = align({"deaths": deaths._grids["deaths"], "exposure": exposure._grids["exposure"]}, [])
+    notes: list[str] = []
+    try:
+        plausibility.check(grids, "", set(grids), notes, strangers=True, national=True)
+    except InputError:
+        return "refused"
+    return "warned" if any("different countries" in note for note in notes) else "passed"
+
+
+def print_pairings(panel: Panel) -> None:
+    """Count the verdicts on every right pairing, and on every wrong one of males."""
+    males = [data for (_, sex), data in panel.items() if sex == "male"]
+    print("right", dict(Counter(verdict(data, data) for data in panel.values())))
+    print("wrong", dict(Counter(verdict(*pair) for pair in product(males, males) if pair[0] is not pair[1])))
+
+
 def main() -> None:
-    """Print a row for each size."""
+    """Print a row for each size, or the pairings."""
+    parser = harness.parser(__doc__)
+    parser.add_argument("--pairings", action="store_true")
+    if (args := parser.parse_args()).pairings:
+        print_pairings(harness.many_populations(args.hmd))
+        return
     print(f"{'rows a file':>12}{'MB on disk':>12}{'CPU seconds':>13}{'peak MB':>9}")
     with tempfile.TemporaryDirectory() as folder:
         for years in (YEARS, 10 * YEARS):

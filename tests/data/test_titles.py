@@ -5,7 +5,7 @@ import pytest
 
 from stackmort.data.reading import read
 from stackmort.errors import InputError, StackmortWarning
-from tests.data.sample import DEATHS, EXPOSURE, YEARS, assert_is_sample, long, noted, wide
+from tests.data.sample import DEATHS, EXPOSURE, YEARS, assert_is_sample, hmd, long, noted, wide
 
 pytestmark = pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
 LIVED = long("male").drop(columns="deaths")
@@ -89,6 +89,13 @@ def test_two_labels_for_one_place_are_accepted(one, other, doubted):
 def test_labels_for_two_places_are_refused(labels):
     with pytest.raises(InputError, match="two different"):
         read(*places(*labels))
+
+
+@pytest.mark.parametrize("country", ["Sweden", "Denmark"])
+def test_files_that_share_a_code_are_of_one_place_whatever_one_title_says(save, country):
+    deaths = save(hmd("Deaths", DEATHS, country), "SWE.Deaths_1x1.txt")
+    exposure = save(hmd("Exposures", EXPOSURE, country), "SWE.Exposures_1x1.txt")
+    assert_is_sample(read(deaths, exposure, sex="male"))
 
 
 def test_two_countries_are_told_apart_under_different_headings():
