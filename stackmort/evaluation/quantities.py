@@ -35,9 +35,9 @@ def quantity_scores(forecast: Forecast, data: MortalityData) -> list[Row]:
     scorer = _Scorer(forecast, test, observed, rng)
     rows = scorer.deaths(_running_total(deaths))
     if (ages := _complete_ages(test)).size:
-        rates = np.moveaxis(deaths[:, ages] / np.where(observed, test.exposure, np.nan)[ages], 1, 0)
+        crude = np.moveaxis(deaths[:, ages] / np.where(observed, test.exposure, np.nan)[ages], 1, 0)
         first, until = int(test.ages[ages[0]]), int(test.ages[ages[-1]] + test.age_widths[ages[-1]])
-        rates = split_groups(rates, test.ages[ages], test.age_widths[ages], test.sex)
+        rates = split_groups(crude, test.ages[ages], test.age_widths[ages], test.sex)
         follows_on = test.years[0] == forecast.rates["year"].values[0]
         for name, age, values in _life_values(rates, first, test.sex, follows_on=follows_on):
             rows += scorer.rows(name, values, ages=(age, until))
@@ -109,7 +109,7 @@ class _Scorer:
     def __init__(
         self, forecast: Forecast, test: MortalityData, observed: NDArray[np.bool_], rng: np.random.Generator
     ) -> None:
-        self.years, self.has_data, self.rng = test.years, observed.any(axis=0), rng
+        self.years, self.has_data, self.rng = test.years, observed.sum(axis=0) > 0, rng
         self.origin = int(forecast.rates["year"].values[0]) - 1
         end = test.ages[-1] + test.age_widths[-1]
         self.ages = int(test.ages[0]), int(np.ceil(end)) if np.isfinite(end) else None
