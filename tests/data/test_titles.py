@@ -91,11 +91,12 @@ def test_labels_for_two_places_are_refused(labels):
         read(*places(*labels))
 
 
-@pytest.mark.parametrize("country", ["Sweden", "Denmark"])
-def test_files_that_share_a_code_are_of_one_place_whatever_one_title_says(save, country):
-    deaths = save(hmd("Deaths", DEATHS, country), "SWE.Deaths_1x1.txt")
-    exposure = save(hmd("Exposures", EXPOSURE, country), "SWE.Exposures_1x1.txt")
+def test_a_title_is_compared_with_the_code_in_the_other_files_name(save):
+    exposure = save(hmd("Exposures", EXPOSURE), "SWE.Exposures_1x1.txt")
+    deaths = save(hmd("Deaths", DEATHS, "Sweden"), "SWE.Deaths_1x1.txt")
     assert_is_sample(read(deaths, exposure, sex="male"))
+    with pytest.raises(InputError, match=r"'Denmark'.*'SWE'"):
+        read(save(hmd("Deaths", DEATHS, "Denmark"), "SWE.Deaths_1x1.txt"), exposure)
 
 
 def test_two_countries_are_told_apart_under_different_headings():

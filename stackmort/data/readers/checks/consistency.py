@@ -18,10 +18,8 @@ _OLDEST = 80
 def require_one_population(used: list[Series], notes: list[str]) -> None:
     """Refuse tables whose titles, labels or file names are of different places."""
     for one, other in combinations((series.table for series in used), 2):
-        # Evidence of two kinds, such as a title and a file's name, is compared only if there is no better.
-        alike = one.places.keys() & other.places.keys()
         for (evidence, first), (kind, second) in product(one.places.items(), other.places.items()):
-            comparable = evidence == kind if alike else is_country(first) and is_country(second)
+            comparable = evidence == kind or (one is not other and is_country(first) and is_country(second))
             if not comparable or same_place(first, second):
                 continue
             both = f"{one.sheet.label} is for {quote(first)}, but {other.sheet.label} is for {quote(second)}"
