@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement, count
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy import sparse
 
 from stackmort.actuarial.book import Book, Payments
@@ -28,7 +28,7 @@ _MOST_YEARS = 2000
 #: With more pairs of ages than this, their sum is taken in single precision, and a month's is interpolated
 #: from three months of its year.
 _MANY_PAIRS = 5000
-_MONTHS = (1, 5, 10)
+_MONTHS = np.array([1, 5, 10])
 _BLOCK = 256  # draws worked on at once; few enough to stay in the processor's cache
 
 
@@ -187,9 +187,9 @@ def _pay_year(
     amounts = []
     for grid in grids:
         in_payment = (pension * (book.deferral <= year)) @ grid.members
-        own = in_payment + (pension[starting] * pro_rata.T) @ grid.members[starting]
-        reversions = np.broadcast_to(spouse_pension @ grid.spouses, own.shape)
-        amounts.append(np.stack([own, reversions], axis=1)[..., : len(grid.alive)].copy())
+        pensions = in_payment + (pension[starting] * pro_rata.T) @ grid.members[starting]
+        reversions = np.broadcast_to(spouse_pension @ grid.spouses, pensions.shape)
+        amounts.append(np.stack([pensions, reversions], axis=1)[..., : len(grid.alive)].copy())
     for pairs in couples:
         pairs.start_year(year, frequency)
     paid = np.zeros((2, frequency, draws))
@@ -217,6 +217,6 @@ def _interpolation(ages: Array) -> tuple[Array, Array]:
     return nodes, weights
 
 
-def _lagrange(points: ArrayLike, nodes: ArrayLike) -> Array:
+def _lagrange(points: NDArray[np.number], nodes: NDArray[np.number]) -> Array:
     """The weights, by (point, node), of the polynomial through the nodes."""
-    return np.vander(points, np.size(nodes)) @ np.linalg.inv(np.vander(nodes))
+    return np.vander(points, nodes.size) @ np.linalg.inv(np.vander(nodes))

@@ -42,7 +42,7 @@ class ProjectedTable(MortalityModel):
     def name(self) -> str:
         return f"{self.title} with the improvements of {self.improvements.name}"
 
-    def estimate(self, *_: object) -> NoReturn:
+    def estimate(self, *_: object, **__: object) -> NoReturn:
         raise InputError(
             "A projected table has no futures of its own. Forecast again from the original fit, and give "
             "that forecast to project."

@@ -67,6 +67,12 @@ def test_in_the_base_year_the_table_stands_at_every_age_and_nobody_outlives_it(y
     np.testing.assert_allclose(ours, np.tile([*TABLE.loc[60:], 1, 1, 1, 1, 1], (20, 1)))
 
 
+def test_a_table_that_stops_short_of_certain_death_stands_to_its_end_and_is_then_closed():
+    ours = death_probability(project(TABLE.loc[:112], FORECAST, base_year=2001))[0, :, 0]
+    np.testing.assert_allclose(ours.sel(age=slice(112)), TABLE.loc[60:112])
+    assert 0.45 < ours.sel(age=113) < ours.sel(age=119) < 1
+
+
 def test_a_table_from_birth_keeps_its_infant_deaths():
     forecast = (
         Trend().fit(from_rates(logistic(range(101)) + 0.01, range(101), YEARS), seed=1).forecast(1, draws=1)

@@ -57,6 +57,8 @@ def test_dates_of_birth_give_exact_ages_on_the_valuation_date(read):
     text = "sex,date of birth,pension\nM,01/07/60,1\nM,02/07/1960,1\nF,29/02/1956,1\nF,01/07/26,1\n"
     ages = read(text, datetime.date(2025, 7, 1)).age
     np.testing.assert_allclose(ages, [65, 64 + 364 / 365, 69 + 122 / 365, 99])
+    leap = read("sex,dob,pension\nM,1960-12-01,1\n", datetime.date(2024, 3, 1))
+    assert leap.age[0] == pytest.approx(63 + 91 / 366)
     assert read("sex,dob,pension\nM,01/02/1960,1\n", date_order="mdy").age[0] == pytest.approx(64 + 365 / 366)
 
 

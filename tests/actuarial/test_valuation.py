@@ -155,6 +155,13 @@ def test_luck_times_deaths_within_the_year_by_the_age_before_and_after_the_birth
     )
 
 
+def test_luck_follows_a_lifes_own_cohort_however_fast_the_next_one_dies():
+    rates = np.where(np.arange(50, 91)[:, None] - np.arange(40) == 71, 2.0, 0.1)[None]
+    men = forecast_of(rates, from_rates(0.1, range(50, 91), sex="male"))
+    book = one(age=70).loc[[0] * 5000].reset_index(drop=True)
+    assert value(book, men, luck=True).item() == pytest.approx(value(book, men).item(), rel=0.04)
+
+
 def test_luck_follows_the_seed_which_is_by_default_the_forecasts():
     first, same, other = (value(mixed_book(5), FUTURES, luck=True, seed=seed) for seed in (None, 1, 2))
     assert first.equals(same)
