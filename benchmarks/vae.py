@@ -107,7 +107,7 @@ def countries(study: Study) -> Iterator[Row]:
 def paper(study: Study) -> Iterator[Row]:
     for country in study.chosen or COUNTRIES[:1]:
         data = study.data(country)
-        for model in (VAELC.paper(decoder_width=3), VAELC.paper()):
+        for model in (VAELC.paper(decoder_width=3, epochs=25_000), VAELC.paper()):
             head = {"country": country, "lee_carter": study.lee_carter(data), "model": describe(model)}
             yield head | study.over_seeds(model, data)
 

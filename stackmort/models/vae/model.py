@@ -76,7 +76,7 @@ class VAELC(MortalityModel):
     max_steps: int = 6000
     calibrate: bool = True
     training: Literal["lbfgs", "paper"] = "lbfgs"
-    epochs: int = 25_000
+    epochs: int = 15_000
     learning_rate: float = 5e-6
 
     def __post_init__(self) -> None:
