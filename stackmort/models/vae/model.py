@@ -90,7 +90,7 @@ class VAELC(MortalityModel):
         require_choice("training", self.training, ("lbfgs", "paper"))
         if self.training == "paper" and self.linear_path:
             raise InputError(
-                "The paper's training has no linear path. Use VAELC.paper(), which is vaelc:paper on the "
+                "The paper's training has no linear path. Use VAELC.paper(), which is vaelc.paper on the "
                 "command line."
             )
         for option in (
