@@ -45,7 +45,7 @@ class Spells(NamedTuple):
     sex: Cells
 
     def only(self, chosen: Mask) -> "Spells":
-        return self._make(values[chosen] for values in self)
+        return Spells._make([values[chosen] for values in self])
 
 
 def read_spells(records: Records, choices: Choices, notes: list[str]) -> Spells:
