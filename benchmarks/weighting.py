@@ -26,9 +26,9 @@ FIRST, ORIGINS, HORIZON = 1959, (1988, 1978), 10
 Shares = dict[float, float]
 
 
-def forecast_cells(data: sm.MortalityData, origin: int) -> dict[str, list]:
+def forecast_cells(data: sm.MortalityData, origin: int) -> dict[str, dict]:
     """Each member's centre as the default anchors it, the spread at a volatility of one, and the outcome."""
-    default = replace(sm.recommended(ages=SCORED), validation=None)
+    default = sm.recommended(ages=SCORED)
     fit = default.fit(data.sel(age=GIVEN, year=slice(origin - 29, origin)), seed=1)
     test = data.sel(age=slice(*SCORED), year=slice(origin + 1, origin + HORIZON))
     cells = {name: fit._under(name)._central_log_rates(HORIZON).sel(age=test.ages) for name in fit.members}
@@ -40,7 +40,8 @@ def forecast_cells(data: sm.MortalityData, origin: int) -> dict[str, list]:
     cells["spread"] = np.log(drawn.rates.sel(age=test.ages)).std("draw")
     cells["outcome"] = np.log((test.deaths + 0.5) / test.exposure)
     cells["poisson"] = 1 / (np.exp(cells["SmoothAPC"]) * test.exposure + 0.5)
-    return {name: values.values.ravel().tolist() for name, values in cells.items()}
+    test_cells = {name: values.values.ravel().tolist() for name, values in cells.items()}
+    return {"test": test_cells, "validation": fit._validation_table().reset_index().to_dict("list")}
 
 
 def distance(mean: Array, variance: Array) -> Array:
