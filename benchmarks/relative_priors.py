@@ -18,7 +18,7 @@ import stackmort as sm
 from benchmarks import harness
 from stackmort.core.likelihood import Array
 from stackmort.models.relative.inference import Experience, infer
-from stackmort.models.relative.prior import Curve, Dynamics, Prior, Scales, spline
+from stackmort.models.relative.prior import Curve, Prior, RatioDynamics, Scales, spline
 
 #: Each small population, and the larger one that it is compared with.
 PAIRS = {
@@ -59,7 +59,7 @@ def as_prior(values: Array) -> Prior:
 
 def log_evidence(prior: Prior, series: list[tuple[Array, Array]]) -> Array:
     """By (series, movement), with the prior chances of the scales included."""
-    dynamics = Dynamics(prior, KNOTS, YEARS.size)
+    dynamics = RatioDynamics(prior, KNOTS, YEARS.size)
     result = np.empty((len(series), len(MOVEMENTS), len(FLUCTUATIONS)))
     for (row, (movement, first)), (column, (fluctuation, second)) in product(
         enumerate(MOVEMENTS.items()), enumerate(FLUCTUATIONS.items())

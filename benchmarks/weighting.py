@@ -1,4 +1,4 @@
-"""The default's prior weights and SmoothAPC's volatilities, on the development cases.
+"""The default's weights and SmoothAPC's volatilities, on the development cases.
 
 The cases are the 32 countries with data from 1959, without Sweden, at the origins 1978 and 1988 with one sex
 at each: given ages 30-100, and tested on ten years at 50-90. Each member is fitted once. A cell's log rate is
@@ -19,6 +19,7 @@ import stackmort as sm
 from benchmarks.harness import kept, many_populations, parser, show
 from benchmarks.panel import GIVEN, SCORED
 from benchmarks.smooth_apc_priors import SOVIET, SOVIET_WEIGHT
+from stackmort.averaging.rules import RULES, Evidence
 from stackmort.core.likelihood import Array
 from stackmort.models.smooth_apc.constants import LEARNED
 
@@ -27,7 +28,7 @@ Shares = dict[float, float]
 
 
 def forecast_cells(data: sm.MortalityData, origin: int) -> dict[str, dict]:
-    """Each member's centre as the default anchors it, the spread at a volatility of one, and the outcome."""
+    """Each anchored member's centre, the spread at a volatility of one, the outcome, and the validation."""
     default = sm.recommended(ages=SCORED)
     fit = default.fit(data.sel(age=GIVEN, year=slice(origin - 29, origin)), seed=1)
     test = data.sel(age=slice(*SCORED), year=slice(origin + 1, origin + HORIZON))
@@ -66,15 +67,19 @@ def scores(cells: pd.DataFrame, weights: dict[str, float], volatilities: Shares)
     }
 
 
-def candidates() -> dict[str, tuple[dict[str, float], Shares]]:
-    alone, prior = {"SmoothAPC": 1.0}, dict(sm.recommended().prior_weights)
+def candidates(lpd: pd.DataFrame) -> dict[str, tuple[dict[str, float], Shares]]:
+    alone, prior = {"SmoothAPC": 1.0}, pd.Series(sm.recommended().prior_weights)
     chosen = dict(zip(LEARNED.volatilities, LEARNED.volatility_chances, strict=True))
     table = {f"volatility {factor}": (alone, {factor: 1.0}) for factor in (1.0, 0.9, 0.8, 0.7)}
     for chance in (0.02, 0.04):
         table[f"0.8, or 3 with chance {chance}"] = alone, {0.8: 1 - chance, 3.0: chance}
-    for total in (0.05, 0.1, 0.2, 0.3):
-        weights = {name: weight * total / (1 - prior["SmoothAPC"]) for name, weight in prior.items()}
-        table[f"{total} on the other members"] = weights | {"SmoothAPC": 1 - total}, chosen
+    for total in (0.05, 0.1, 0.2):
+        weights = prior * total / (1 - prior["SmoothAPC"])
+        table[f"{total} on the other members"] = weights.to_dict() | {"SmoothAPC": 1 - total}, chosen
+    for strength in (0.1, 0.3, 0.5, 1, 3):
+        evidence = Evidence(list(prior.index), lpd=lpd[prior.index], prior=prior, prior_strength=strength)
+        steady = pd.Series(RULES["steady"].weigh(evidence), prior.index)
+        table[f"steady, with strength {strength}"] = steady.to_dict(), chosen
     return table
 
 
@@ -86,8 +91,9 @@ def main() -> None:
     for turn, origin in enumerate(ORIGINS):
         for index, country in enumerate(countries):
             data = panel[country, ("male", "female")[(index + turn) % 2]]
-            cells = pd.DataFrame(kept(f"weighting/{country}-{origin}", partial(forecast_cells, data, origin)))
-            rows |= {(name, country, origin): scores(cells, *one) for name, one in candidates().items()}
+            case = kept(f"weighting/{country}-{origin}", partial(forecast_cells, data, origin))
+            cells, lpd = pd.DataFrame(case["test"]), pd.DataFrame(case["validation"])
+            rows |= {(name, country, origin): scores(cells, *one) for name, one in candidates(lpd).items()}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["candidate", "country", "origin"])
     soviet = table.index.get_level_values("country").isin(SOVIET)
     groups = {

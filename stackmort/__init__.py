@@ -20,7 +20,7 @@ def __getattr__(name: str) -> Any:
     # `from stackmort import cli` asks here before it tries the submodule, and must not load everything.
     if name == "__all__" or not (name.startswith("_") or find_spec(f"{__name__}.{name}")):
         modules = import_module("stackmort.api"), import_module("stackmort.catalogue")
-        public = {each: getattr(module, each) for module in modules for each in module.__all__}
+        public = {listed: getattr(module, listed) for module in modules for listed in module.__all__}
         if name == "__all__":
             return sorted(public)
         if name in public:

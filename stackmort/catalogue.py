@@ -69,12 +69,14 @@ def recommended(
     short: dict[str, Any] = {"chains": 2, "draws": 200, "min_ess": 40}
     # Near the best fixed weights of `python -m benchmarks.weighting`, with some for each member to grow from.
     # M6 can earn weight over ten years, and then forecast falling life expectancy over fifty.
-    prior = {anchor: 0.9, RH(**short): 0.06, LC(**short): 0.02, RandomWalk(): 0.02}
+    prior = {anchor: 0.95, RH(**short): 0.03, LC(**short): 0.01, RandomWalk(): 0.01}
     return Ensemble(
         list(prior),
         weighting="steady",
         validation=LeaveFutureOut(years=10, origins=3, shorten=True, quick=True),
         prior_weights={member.name: weight for member, weight in prior.items()},
+        # The weakest that scores as well as fixed weights do. One decade's best trend is seldom the next's.
+        prior_strength=0.5,
         exclude_shocks=True,
         ages=ages,
         anchor=anchor.name,

@@ -13,7 +13,7 @@ from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.averaging.lineup import Lineup, line_up, reasons
 from stackmort.averaging.members import Member, diagnose, evaluate, name_models
 from stackmort.averaging.plan import Failure, Job, Outcome, Plan, run_plan
-from stackmort.averaging.rules import RULES, Evidence, Weighting, as_rule
+from stackmort.averaging.rules import PRIOR_STRENGTH, RULES, Evidence, Weighting, as_rule
 from stackmort.averaging.validation import LeaveFutureOut, Split, combine_densities, density_table
 from stackmort.core.fit import Fit
 from stackmort.core.likelihood import Array
@@ -55,6 +55,8 @@ class Ensemble(MortalityModel):
         Which years are held out. ``"steady"``, ``"bma"`` and ``"equal"`` also work with None.
     prior_weights
         For ``"steady"``: each member's weight before validation, by name. By default they are equal.
+    prior_strength
+        What those weights are worth, as a share of the validation cells.
     exclude_shocks
         Whether years that `SmoothAPC`, as a member, takes to be a passing shock are left out of validation
         and of the other members' data. Those members' forecasts get its fading excess.
@@ -70,6 +72,7 @@ class Ensemble(MortalityModel):
     weighting: Weighting = field(default="stacking", metadata=SAVED_BY_NAME)
     validation: LeaveFutureOut | None = field(default_factory=LeaveFutureOut)
     prior_weights: Mapping[str, float] | None = None
+    prior_strength: float = PRIOR_STRENGTH
     exclude_shocks: bool = False
     ages: tuple[int, int] | None = None
     anchor: str | None = None
@@ -97,6 +100,7 @@ class Ensemble(MortalityModel):
                         f"{name} has no marginal likelihood, which {rule.name} needs; only the Stan "
                         "models have one. Leave it out, or use stacking."
                     )
+        require_number("prior_strength", self.prior_strength, positive=True)
         if self.prior_weights is not None:
             object.__setattr__(self, "prior_weights", _checked_prior(self.prior_weights, list(named)))
         if self.exclude_shocks and not any(member.finds_shocks for member in named.values()):
@@ -220,6 +224,7 @@ class Ensemble(MortalityModel):
             None if density is None else density_table(density),
             self._prior(list(members)) if rule.needs == "prior" or self.prior_weights else None,
             [member.evidence.value for member in members.values() if member.evidence] or None,
+            self.prior_strength,
         )
         rules = [one for one in (RULES | {rule.name: rule}).values() if one.applies(evidence)]
         all_weights = pd.DataFrame(

@@ -108,7 +108,8 @@ class EnsembleFit(Fit[Any]):
         return density_table(self.validation_density)
 
     def _evidence(self) -> Evidence:
-        return Evidence(list(self.members), self.seed, self._validation_table(), self.prior_weights)
+        table, strength = self._validation_table(), self.model.prior_strength
+        return Evidence(list(self.members), self.seed, table, self.prior_weights, prior_strength=strength)
 
     def _weighting_called(self, weighting: Weighting) -> Weighting:
         """What `Ensemble` takes for a column of `all_weights`. Only the present rule keeps its function."""

@@ -34,6 +34,7 @@ class Evidence:
     #: Series by member.
     prior: Any = None
     log_marginal_likelihood: Any = None
+    prior_strength: float = PRIOR_STRENGTH
     #: How much each cell counts, when the years are resampled.
     importance: ArrayLike = 1.0
 
@@ -95,7 +96,7 @@ def _steady(evidence: Evidence) -> ArrayLike:
     if evidence.lpd is None:
         return evidence.prior
     table = _checked(evidence.lpd)
-    pseudo_counts = PRIOR_STRENGTH * len(table) * evidence.prior[table.columns].to_numpy()
+    pseudo_counts = evidence.prior_strength * len(table) * evidence.prior[table.columns].to_numpy()
     return best_mixture(table.to_numpy(), evidence.importance, pseudo_counts)
 
 

@@ -69,8 +69,8 @@ class Marginals:
         for start in range(0, ages.size, step):
             age, year = ages[start : start + step], years[start : start + step]
             log_mean = self.mean[:, age, year] + np.log(exposure[age, year])
-            each = _integrate(deaths[age, year], log_mean, sd[:, age, year], dispersion)
-            result[age, year] = logsumexp(each, axis=0, b=weights[:, None])
+            densities = _integrate(deaths[age, year], log_mean, sd[:, age, year], dispersion)
+            result[age, year] = logsumexp(densities, axis=0, b=weights[:, None])
         return result
 
 

@@ -89,8 +89,8 @@ class PanelFit(ByPopulation[Fit]):
         loadings = {kind: matrix[row] for kind, matrix in self._loadings.items()}
         first_year = int(fit.data.years[-1]) + 1
         place = Place(seed, loadings, first_year, draws, np.arange(draws), tuple(self.values()))
-        own = np.random.SeedSequence(seed, spawn_key=(0xF1, zlib.crc32(json.dumps(key).encode())))
-        rng = JointGenerator.at(place, np.random.default_rng(own))
+        unshared = np.random.SeedSequence(seed, spawn_key=(0xF1, zlib.crc32(json.dumps(key).encode())))
+        rng = JointGenerator.at(place, np.random.default_rng(unshared))
         return fit._forecast(horizon, draws, rng, seed, jump_off)
 
     def _with_fits(self, fits: Mapping[Key, Fit]) -> Self:

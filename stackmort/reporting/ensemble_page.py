@@ -9,7 +9,6 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from stackmort.averaging.ensemble_fit import EnsembleFit
-from stackmort.averaging.rules import PRIOR_STRENGTH
 from stackmort.core.forecast import Forecast
 from stackmort.core.likelihood import Array
 from stackmort.reporting import plots
@@ -43,7 +42,7 @@ def sections(forecast: Forecast, headline: Measure, values: xr.DataArray) -> dic
         "meanings": {name: fit._rule_called(name).description for name in fit.all_weights},
         "all_weights": fit.all_weights.to_dict("index"),
         "prior": fit.prior_weights.to_dict() if "steady" in fit.all_weights else None,
-        "prior_share": PRIOR_STRENGTH / (1 + PRIOR_STRENGTH),
+        "prior_share": fit.model.prior_strength / (1 + fit.model.prior_strength),
         "weight_pictures": {
             name: picture(draw_weights(panel(height), fit.all_weights[name], spread))
             for name, spread in drawn.items()

@@ -21,7 +21,7 @@ _DRAWS = 2000
 _BAND_DEATHS = 10
 
 
-class Split(NamedTuple):
+class UncertaintySplit(NamedTuple):
     """The standard deviations that the nation's future and the scheme's ratio give a value."""
 
     label: str
@@ -92,7 +92,7 @@ def _by_age(cells: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis([label.replace("-", "\N{EN DASH}") for label in labels])
 
 
-def _splits(forecast: Forecast) -> list[Split]:
+def _splits(forecast: Forecast) -> list[UncertaintySplit]:
     """Each value is taken twice in the same national futures: with the ratio's uncertainty and without."""
     fit, years = forecast.fit, forecast.rates["year"].values
     headline = measures(fit._all_data)[0]
@@ -110,6 +110,6 @@ def _splits(forecast: Forecast) -> list[Split]:
         both.append(values)
     whole, national = both
     return [
-        Split(label, national[label].std().item(), (draws - national[label]).std().item())
+        UncertaintySplit(label, national[label].std().item(), (draws - national[label]).std().item())
         for label, draws in whole.items()
     ]

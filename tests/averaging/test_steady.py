@@ -91,3 +91,12 @@ def test_a_backtest_leaves_out_the_same_shocks_as_a_fit_and_fits_nothing_twice(t
     fit = ensemble.fit(data.sel(year=slice(1990, 2009)), seed=1)
     expected = sm.score(fit.forecast(5, draws=100), data, by="horizon")["crps"]
     assert result.scores.query("origin == 2009")["crps"].tolist() == pytest.approx(expected.tolist())
+
+
+def test_a_member_that_is_always_wrong_keeps_the_share_that_the_priors_strength_gives_it():
+    members = {"right": Trend(), "wrong": Trend(drift=0.5)}
+    fit = sm.Ensemble(members, weighting="steady", prior_strength=3).fit(TRAIN, seed=1)
+    assert fit.weights["wrong"] == pytest.approx(0.5 * 3 / 4, abs=1e-3)
+    assert fit.resampled_weights("steady", replicates=2)["wrong"].tolist() == pytest.approx(
+        [0.375] * 2, abs=1e-3
+    )

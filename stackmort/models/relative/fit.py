@@ -20,7 +20,7 @@ from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.relative.ages import AgeMap, with_older_ages
 from stackmort.models.relative.nation import Baseline
-from stackmort.models.relative.projection import Projection, root
+from stackmort.models.relative.projection import RatioProjection, root
 
 _COMPONENTS = 3000  # about how many pairs of the nation's and the ratio's components a density sums
 
@@ -40,7 +40,7 @@ class RelativeFit(Fit[Any]):
     nation: Fit
     _ages: AgeMap
     _baseline: Baseline
-    _projection: Projection
+    _projection: RatioProjection
     #: The mean log ratio by (age, year), with and without what passes with its year.
     _log_ratios: Array
     #: In a panel, the nation's key and its rows of the loadings with which the nations are drawn together.
@@ -186,7 +186,7 @@ class RelativeFit(Fit[Any]):
             nation=fit_from_tree(tree.children["nation"]),
             _ages=AgeMap.from_dataset(tree["ages"].to_dataset()),
             _baseline=Baseline.from_dataset(tree["baseline"].to_dataset()),
-            _projection=Projection.from_dataset(tree["projection"].to_dataset()),
+            _projection=RatioProjection.from_dataset(tree["projection"].to_dataset()),
             _log_ratios=tree["fitted"].to_dataset()["log_ratio"].values,
             _nation_key=key,
             _nation_loadings={kind: np.array(row) for kind, row in loadings.items()} or None,

@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from stackmort.core.likelihood import Array, count_log_density
 from stackmort.core.parallel import checkpoint
-from stackmort.models.relative.prior import SCALE_CHANCES, Covariances, Dynamics, Prior, Scales
+from stackmort.models.relative.prior import SCALE_CHANCES, Covariances, Prior, RatioDynamics, Scales
 
 _MOST_STEPS = 100
 _NEGLIGIBLE = 1e-3  # the posterior chance that is dropped, from the least likely scales up
@@ -32,7 +32,7 @@ class Experience:
     unseen: Array
 
 
-class Mode(NamedTuple):
+class RatioMode(NamedTuple):
     """The Gaussian posterior at one set of scales. Its state is the level, drifts and unseen errors."""
 
     scales: Scales
@@ -45,11 +45,11 @@ class Mode(NamedTuple):
     covariance: Array
 
 
-def infer(experience: Experience, prior: Prior) -> tuple[list[Mode], Array]:
+def infer(experience: Experience, prior: Prior) -> tuple[list[RatioMode], Array]:
     """The modes that matter, from the least trend to the most, and the posterior chance of each."""
     shocks = _UNSEEN_SHOCKS if experience.unseen.size else {0.0: 1.0}
-    dynamics = Dynamics(prior, experience.knots, len(experience.deaths))
-    modes: list[Mode] = []
+    dynamics = RatioDynamics(prior, experience.knots, len(experience.deaths))
+    modes: list[RatioMode] = []
     scores = []
     for scales, chance in SCALE_CHANCES.items():
         for shock, shock_chance in shocks.items():
@@ -63,8 +63,12 @@ def infer(experience: Experience, prior: Prior) -> tuple[list[Mode], Array]:
 
 
 def find_mode(
-    experience: Experience, dynamics: Dynamics, scales: Scales, shock: float = 0.0, start: Array | None = None
-) -> Mode:
+    experience: Experience,
+    dynamics: RatioDynamics,
+    scales: Scales,
+    shock: float = 0.0,
+    start: Array | None = None,
+) -> RatioMode:
     """Newton's method, in a form that never inverts the prior's covariance, which is nearly singular."""
     basis, known = experience.basis, experience.expected > 0
     (covariance, cross, state), shocks = _with_unseen(dynamics.at(scales), experience, shock)
@@ -95,7 +99,7 @@ def find_mode(
     learned = cross @ lu_solve(factors, _times(information, cross.T), check_finite=False)
     lasting = curves - ((scales.fluctuation**2 * dynamics.fluctuation + shocks) @ pull).reshape(curves.shape)
     state = state - (learned + learned.T) / 2
-    return Mode(scales, log_evidence, converged, curves, lasting, cross @ pull, state)
+    return RatioMode(scales, log_evidence, converged, curves, lasting, cross @ pull, state)
 
 
 def _with_unseen(prior: Covariances, experience: Experience, shock: float) -> tuple[Covariances, Array]:

@@ -107,7 +107,7 @@ class Covariances(NamedTuple):
     state: Array
 
 
-class Dynamics:
+class RatioDynamics:
     """The prior at some knots, over some years. The level is anchored in the last of them."""
 
     def __init__(self, prior: Prior, knots: Array, years: int) -> None:

@@ -8,12 +8,12 @@ import numpy as np
 from stackmort.core.joint import shared_normal, shared_uniform
 from stackmort.core.likelihood import Array
 from stackmort.models.relative.arrays import Arrays
-from stackmort.models.relative.inference import Experience, Mode
+from stackmort.models.relative.inference import Experience, RatioMode
 from stackmort.models.relative.prior import Prior
 
 
 @dataclass(frozen=True)
-class Projection(Arrays):
+class RatioProjection(Arrays):
     """The log ratio after the last year. It holds its own constants, so a saved fit outlives new ones.
 
     The state is the level, the trend and the drift, at the knots. It has `mean` and `covariance` if the
@@ -38,7 +38,7 @@ class Projection(Arrays):
     persistences: Array
 
     @classmethod
-    def of(cls, modes: list[Mode], weights: Array, experience: Experience, prior: Prior) -> Self:
+    def of(cls, modes: list[RatioMode], weights: Array, experience: Experience, prior: Prior) -> Self:
         knots = experience.knots
         size = 3 * knots.size
         mean, joint = np.array([mode.mean for mode in modes]), np.array([mode.covariance for mode in modes])

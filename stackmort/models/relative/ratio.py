@@ -12,10 +12,10 @@ from stackmort.data.words import runs
 from stackmort.errors import UnsuitableDataError
 from stackmort.models.relative.ages import outside, with_older_ages
 from stackmort.models.relative.fit import RelativeFit
-from stackmort.models.relative.inference import Experience, Mode, infer
+from stackmort.models.relative.inference import Experience, RatioMode, infer
 from stackmort.models.relative.nation import YEARS, Baseline, find_baseline, known_years
 from stackmort.models.relative.prior import LEARNED, spline
-from stackmort.models.relative.projection import Projection, root
+from stackmort.models.relative.projection import RatioProjection, root
 
 _DRAWS = 2000
 
@@ -54,12 +54,14 @@ def relate(model: MortalityModel, nation: Fit, data: MortalityData, seed: int) -
         nation,
         ages,
         baseline,
-        Projection.of(modes, weights, experience, LEARNED),
+        RatioProjection.of(modes, weights, experience, LEARNED),
         log_ratios,
     )
 
 
-def _posterior(data: MortalityData, basis: Array, modes: list[Mode], weights: Array, seed: int) -> xr.Dataset:
+def _posterior(
+    data: MortalityData, basis: Array, modes: list[RatioMode], weights: Array, seed: int
+) -> xr.Dataset:
     rng, knots = np.random.default_rng(seed), basis.shape[1]
     chosen = rng.choice(len(modes), _DRAWS, p=weights)
     roots = np.array([root(mode.covariance[:knots, :knots]) for mode in modes])

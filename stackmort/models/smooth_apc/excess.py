@@ -73,4 +73,4 @@ def shock_notes(data: MortalityData, posterior: xr.Dataset, half_life: float | N
 
 def _calm_deaths(data: MortalityData, posterior: xr.Dataset) -> Array:
     mean = posterior[["shock", "log_rate"]].sel(age=data.ages).mean(("chain", "draw"))
-    return np.where(data.observed, data.exposure, 0) * np.exp(mean["log_rate"] - mean["shock"]).values
+    return np.where(data.observed, data.exposure, 0) * np.exp(mean["log_rate"].values - mean["shock"].values)

@@ -148,7 +148,7 @@ class SmoothAPC(MortalityModel):
 
     def _fading(self, fit: Fit) -> Fading:
         lasting = Constants.from_json(fit.posterior.attrs["constants"]).lasting
-        lag = int(fit.data.observed.values.any(axis=0)[::-1].argmax())
+        lag = int(fit.data.observed.any("age").values[::-1].argmax())
         if not lasting:
             return Fading(np.zeros((fit.posterior.sizes["draw"], fit.data.ages.size)), lag, 0.0, ())
         return Fading(fit.posterior["last_shock"].values[0], lag, self.shock_half_life, lasting)

@@ -107,7 +107,7 @@ def search(system: System, observations: Observations, shocks: Shocks) -> Histor
     paths = [_Path((), 0.0, np.zeros(0), system.start_mean, system.start)]
     for year in range(len(observations.values)):
         checkpoint()
-        branches = [each for path in paths for each in _branch(path, year, system, observations, shocks)]
+        branches = [branch for path in paths for branch in _branch(path, year, system, observations, shocks)]
         branches.sort(key=lambda branch: -branch.log_weight)
         groups: dict[tuple[int, ...], list[_Branch]] = {}
         for branch in branches:

@@ -15,7 +15,7 @@ from stackmort.core.optional import require_torch
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_choice, require_integer, require_number
 from stackmort.models.state_space.dynamics import Dynamics
-from stackmort.models.state_space.parts import Emission, LatentProcess, Likelihood, Structure
+from stackmort.models.state_space.parts import Emission, LatentProcess, Likelihood, Specification
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -88,8 +88,8 @@ class StateSpace(MortalityModel):
         return self.process is not None or isinstance(self.family, Likelihood)
 
     @property
-    def _structure(self) -> Structure:
-        return Structure(
+    def _structure(self) -> Specification:
+        return Specification(
             self.emission, self._factor_count, self.bases, self.sharpness, self.family, self.process
         )
 

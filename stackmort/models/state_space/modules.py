@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from stackmort.core.likelihood import Array
 from stackmort.core.torch_runtime import Layout, isolated_torch, tensor
 from stackmort.errors import InputError
-from stackmort.models.state_space.parts import Structure
+from stackmort.models.state_space.parts import Specification
 
 
 class Affine(nn.Module):
@@ -42,7 +42,7 @@ class Radial(nn.Module):
         return levels @ (self.weights @ torch.linalg.solve_triangular(root, bumps, upper=False))
 
 
-def build_module(model: Structure, ages: NDArray[np.int64]) -> nn.Module:
+def build_module(model: Specification, ages: NDArray[np.int64]) -> nn.Module:
     """The model's emission, untrained."""
     factors = model.factors
     if model.emission == "affine":
@@ -70,7 +70,9 @@ def module_state(module: nn.Module) -> Array:
     return Layout(state).pack(state) if state else np.zeros(0)
 
 
-def apply_trained(model: Structure, ages: NDArray[np.int64], state: Array, seed: int, inputs: Array) -> Array:
+def apply_trained(
+    model: Specification, ages: NDArray[np.int64], state: Array, seed: int, inputs: Array
+) -> Array:
     """Rebuild a user's module from `module_state`, and apply it to (..., factor)."""
     with isolated_torch(seed), torch.no_grad():
         module = build_module(model, ages)

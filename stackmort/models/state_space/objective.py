@@ -9,7 +9,7 @@ from stackmort.core.torch_runtime import Layout, tensor
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.state_space.bound import Bound, count_density
 from stackmort.models.state_space.modules import build_module
-from stackmort.models.state_space.parts import Structure
+from stackmort.models.state_space.parts import Specification
 
 Values = dict[str, Tensor]
 
@@ -27,7 +27,7 @@ class Objective:
     two kept apart, the optimiser has no narrow curved valley to follow.
     """
 
-    def __init__(self, model: Structure, data: MortalityData) -> None:
+    def __init__(self, model: Specification, data: MortalityData) -> None:
         observed = data.observed.values
         deaths, exposure = (np.where(observed, table.values, 0).T for table in (data.deaths, data.exposure))
         self.deaths, self.exposure = tensor(deaths), tensor(exposure)

@@ -71,7 +71,7 @@ class Likelihood(Options, ABC):
 
 
 @dataclass(frozen=True)
-class Structure:
+class Specification:
     """The options of `StateSpace` that define its equations, with the defaults filled in."""
 
     emission: str | Emission

@@ -12,7 +12,7 @@ from torch.distributions import constraints
 
 from stackmort.errors import InputError
 from stackmort.models.state_space.objective import Objective, Values
-from stackmort.models.state_space.parts import LatentProcess, Likelihood, Structure
+from stackmort.models.state_space.parts import LatentProcess, Likelihood, Specification
 
 #: The names of our own parameters begin with this, so that a user's may be anything else.
 OURS = "stackmort."
@@ -128,7 +128,7 @@ class PyroProgram:
     That changes neither distribution, and lets the factors turn without upsetting the fit to the deaths.
     """
 
-    def __init__(self, structure: Structure, objective: Objective, start: Values) -> None:
+    def __init__(self, structure: Specification, objective: Objective, start: Values) -> None:
         self.objective, self.start = objective, start
         self.process = structure.process or LevelAndTrend()
         if isinstance(structure.family, Likelihood):

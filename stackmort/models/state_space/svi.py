@@ -18,7 +18,7 @@ from stackmort.core.torch_runtime import isolated_torch, tensor
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError, InputError
 from stackmort.models.state_space.objective import Objective
-from stackmort.models.state_space.parts import LatentProcess, Likelihood, Structure
+from stackmort.models.state_space.parts import LatentProcess, Likelihood, Specification
 from stackmort.models.state_space.posterior import (
     GaussianStates,
     emission_variables,
@@ -36,7 +36,9 @@ _FIT_RATE, _RATE, _RATE_LEFT = 0.005, 0.03, 0.03
 _TOLERANCE = 3.0
 
 
-def train(model: Structure, data: MortalityData, seed: int, max_steps: int) -> tuple[xr.Dataset, Diagnostics]:
+def train(
+    model: Specification, data: MortalityData, seed: int, max_steps: int
+) -> tuple[xr.Dataset, Diagnostics]:
     """Run rounds of ever shorter steps, until a whole round gains next to nothing."""
     with isolated_pyro(seed):
         objective = Objective(model, data)

@@ -15,14 +15,16 @@ from stackmort.errors import FitError
 from stackmort.models.state_space.curvature import all_directions, emission_directions
 from stackmort.models.state_space.dynamics import condition_on_levels
 from stackmort.models.state_space.objective import Objective, Values
-from stackmort.models.state_space.parts import Structure
+from stackmort.models.state_space.parts import Specification
 from stackmort.models.state_space.posterior import GaussianStates, gaussian_posterior
 
 _ROUND = 100
 _TOLERANCE = 0.02
 
 
-def train(model: Structure, data: MortalityData, seed: int, max_steps: int) -> tuple[xr.Dataset, Diagnostics]:
+def train(
+    model: Specification, data: MortalityData, seed: int, max_steps: int
+) -> tuple[xr.Dataset, Diagnostics]:
     """Run rounds of L-BFGS, each with a fresh Hessian, until a whole round gains next to nothing."""
     with isolated_torch(seed):
         objective = Objective(model, data)

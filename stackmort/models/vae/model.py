@@ -18,7 +18,7 @@ from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_choice, require_integer, require_number
 from stackmort.models.vae.calibration import ERROR_STEP, calibrated_errors, error_spread
 from stackmort.models.vae.decoder import Decoder
-from stackmort.models.vae.observations import Observations
+from stackmort.models.vae.observations import LogRates
 from stackmort.models.vae.paper import PaperAutoencoder
 from stackmort.models.vae.posterior import pace_kept, to_posterior
 from stackmort.models.vae.selection import VAESelection, earlier_years, select
@@ -168,7 +168,7 @@ class VAELC(MortalityModel):
 
     def _train(self, data: MortalityData, seed: int) -> Fit:
         """One fit, with neither selection nor calibration."""
-        seen, widths, problems = Observations(data), (self.encoder_width, self.decoder_width), []
+        seen, widths, problems = LogRates(data), (self.encoder_width, self.decoder_width), []
         if self.training == "paper":
             learned = PaperAutoencoder(seen, *widths, seed).train(self.epochs, self.learning_rate)
             figures = {"epochs": float(self.epochs)}
@@ -188,7 +188,7 @@ class VAELC(MortalityModel):
         diagnostics = Diagnostics({"elbo": float(learned["elbo"]), **figures}, tuple(problems), notes)
         return Fit(self, data, posterior, diagnostics, seed)
 
-    def _notes(self, posterior: xr.Dataset, seen: Observations) -> Iterator[str]:
+    def _notes(self, posterior: xr.Dataset, seen: LogRates) -> Iterator[str]:
         if not seen.has_counts:
             yield (
                 f"Without counts, {self.name} cannot tell Poisson noise from real change. Its intervals are "

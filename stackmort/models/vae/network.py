@@ -11,7 +11,7 @@ from torch import Tensor
 from stackmort.core.likelihood import Array
 from stackmort.core.torch_runtime import Descent, Layout, isolated_torch, minimise, tensor
 from stackmort.errors import FitError
-from stackmort.models.vae.observations import Observations
+from stackmort.models.vae.observations import LogRates
 
 #: Training has converged when this many steps raise the bound by less than the tolerance.
 _WINDOW, TOLERANCE = 50, 0.02
@@ -61,7 +61,7 @@ class Autoencoder:
 
     def __init__(
         self,
-        seen: Observations,
+        seen: LogRates,
         encoder_width: int,
         decoder_width: int,
         linear_path: bool,
@@ -231,7 +231,7 @@ class Autoencoder:
         }
 
 
-def _of_counts(seen: Observations) -> Callable[[Tensor, Tensor], Tensor]:
+def _of_counts(seen: LogRates) -> Callable[[Tensor, Tensor], Tensor]:
     """The likelihood of log rates (node, year, age) with a gamma factor on each: a negative binomial."""
     deaths, exposure = tensor(seen.deaths), tensor(seen.exposure)
     constant = (torch.xlogy(deaths, exposure) - torch.lgamma(deaths + 1)).sum()
@@ -245,7 +245,7 @@ def _of_counts(seen: Observations) -> Callable[[Tensor, Tensor], Tensor]:
     return log_likelihood
 
 
-def _of_log_rates(seen: Observations) -> Callable[[Tensor, Tensor], Tensor]:
+def _of_log_rates(seen: LogRates) -> Callable[[Tensor, Tensor], Tensor]:
     """The same for rates alone, where the noise is Gaussian on the log rate."""
     observed, known = tensor(seen.filled_log_rates), tensor(seen.known)
 
@@ -256,7 +256,7 @@ def _of_log_rates(seen: Observations) -> Callable[[Tensor, Tensor], Tensor]:
     return log_likelihood
 
 
-def _untying_basis(seen: Observations, flexibility: float) -> Array:
+def _untying_basis(seen: LogRates, flexibility: float) -> Array:
     """A basis over ages in which the linear path trains quickly, though its prior ties neighbours."""
     ties = np.diff(np.eye(seen.ages.size), axis=0) / (_NEIGHBOUR_SD * np.diff(seen.ages))[:, None]
     # About the square of the change in a weight for a unit of its whitened parameter.

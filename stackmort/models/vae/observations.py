@@ -5,7 +5,7 @@ import numpy as np
 from stackmort.data.mortality_data import MortalityData
 
 
-class Observations:
+class LogRates:
     """The years that have data, as (year, age) tables.
 
     Attributes

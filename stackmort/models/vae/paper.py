@@ -10,7 +10,7 @@ import numpy as np
 from stackmort.core.likelihood import Array
 from stackmort.core.parallel import checkpoint
 from stackmort.errors import FitError
-from stackmort.models.vae.observations import Observations
+from stackmort.models.vae.observations import LogRates
 
 #: The paper's L: how many times each year's latent is drawn in an epoch.
 SAMPLES = 10
@@ -23,7 +23,7 @@ class PaperAutoencoder:
     their layer's inputs, biases and the drift are zero, and standard deviations are one.
     """
 
-    def __init__(self, seen: Observations, encoder_width: int, decoder_width: int, seed: int) -> None:
+    def __init__(self, seen: LogRates, encoder_width: int, decoder_width: int, seed: int) -> None:
         self._rng, ages = np.random.default_rng(seed), seen.ages.size
         gaps = np.diff(seen.years, prepend=seen.years[0] - 1)
         self._log_rates, self._known, self._gaps = (

@@ -8,10 +8,10 @@ import xarray as xr
 from stackmort.core.likelihood import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.vae.decoder import Decoder
-from stackmort.models.vae.observations import Observations
+from stackmort.models.vae.observations import LogRates
 
 
-def pace_kept(posterior: xr.Dataset, seen: Observations) -> float:
+def pace_kept(posterior: xr.Dataset, seen: LogRates) -> float:
     """The share of the past pace of change that the decoder still has fifty years on."""
     learned = posterior.isel(chain=0, draw=0)
     later = Decoder.from_posterior(posterior).slopes(
@@ -21,7 +21,7 @@ def pace_kept(posterior: xr.Dataset, seen: Observations) -> float:
 
 
 def to_posterior(
-    learned: Mapping[str, Array], seen: Observations, data: MortalityData, *, paper: bool
+    learned: Mapping[str, Array], seen: LogRates, data: MortalityData, *, paper: bool
 ) -> xr.Dataset:
     """One draw of everything that a forecast needs. The `paper` takes the drift as known."""
     drift, step_sd, noise_sd, bias = (

@@ -7,8 +7,8 @@ from scipy.stats import nbinom
 
 from stackmort.models.relative.ages import map_ages
 from stackmort.models.relative.inference import Experience, find_mode, infer
-from stackmort.models.relative.prior import LEARNED, Dynamics, Scales, spline
-from stackmort.models.relative.projection import Projection
+from stackmort.models.relative.prior import LEARNED, RatioDynamics, Scales, spline
+from stackmort.models.relative.projection import RatioProjection
 from tests.synthetic import from_arrays
 
 KNOTS, BASIS = spline(np.array([60.0, 63, 66]))
@@ -43,7 +43,7 @@ def test_the_mode_has_the_evidence_and_moments_of_importance_sampling():
     likelihood = nbinom.logpmf(deaths, size, size / (size + expected * np.exp(curves @ BASIS.T))).sum((1, 2))
     weights = softmax(likelihood)
     mode = find_mode(
-        Experience(deaths, expected, KNOTS, BASIS, NONE_UNSEEN), Dynamics(LEARNED, KNOTS, 4), SCALES
+        Experience(deaths, expected, KNOTS, BASIS, NONE_UNSEEN), RatioDynamics(LEARNED, KNOTS, 4), SCALES
     )
     assert mode.log_evidence == pytest.approx(logsumexp(likelihood) - np.log(weights.size), abs=0.05)
     sd = np.sqrt(weights @ (state - weights @ state) ** 2)
@@ -56,7 +56,7 @@ def test_the_futures_have_the_stated_moments():
     expected = np.full((3, 3), 200.0)
     experience = Experience(0.7 * expected, expected, KNOTS, BASIS, NONE_UNSEEN)
     modes, weights = infer(experience, LEARNED)
-    projection = Projection.of(modes, weights, experience, LEARNED)
+    projection = RatioProjection.of(modes, weights, experience, LEARNED)
     futures = projection.sample(30, np.zeros((40_000, 0)), np.random.default_rng(0))
     means, variances = projection.moments(30)
     mean = np.tensordot(weights, means, 1)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import stackmort as sm
-from stackmort.models.vae.observations import Observations
+from stackmort.models.vae.observations import LogRates
 from stackmort.models.vae.paper import PaperAutoencoder
 from tests.synthetic import from_arrays, population
 
@@ -34,7 +34,7 @@ def printed_loss(w, log_rates, years, noise):
 def test_the_loss_and_its_gradient_are_those_of_the_printed_equation():
     deaths = population(ages=range(60, 64), years=range(2000, 2008)).deaths.values.copy()
     deaths[1, 2] = deaths[:, 5] = np.nan
-    seen = Observations(sm.MortalityData.from_rates(from_arrays(deaths, 5e4, range(4), range(8)).rates))
+    seen = LogRates(sm.MortalityData.from_rates(from_arrays(deaths, 5e4, range(4), range(8)).rates))
     networks, rng = PaperAutoencoder(seen, 5, 3, seed=1), np.random.default_rng(0)
     networks.weights = {name: w + rng.normal(0, 0.3, w.shape) for name, w in networks.weights.items()}
     noise = rng.standard_normal((3, 7))

@@ -14,7 +14,7 @@ from stackmort.core.torch_runtime import tensor
 from stackmort.errors import ConvergenceWarning, InputError, StackmortWarning, UnsuitableDataError
 from stackmort.models.vae import VAELC, VAESelection
 from stackmort.models.vae.network import Autoencoder, walk_divergence
-from stackmort.models.vae.observations import Observations
+from stackmort.models.vae.observations import LogRates
 from stackmort.models.vae.selection import squared_error
 from tests.synthetic import from_arrays, gompertz_log_rates, population
 
@@ -62,7 +62,7 @@ def test_the_bound_is_the_monte_carlo_one_of_the_networks_that_are_reported(coun
     deaths = data.deaths.values.copy()
     deaths[1, 2] = deaths[:, 4] = np.nan
     data = from_arrays(deaths, 5000.0, data.ages, data.years)
-    seen = Observations(data if counts else sm.MortalityData.from_rates(data.rates))
+    seen = LogRates(data if counts else sm.MortalityData.from_rates(data.rates))
     networks, rng = Autoencoder(seen, 10, 3, linear_path, 1.0), np.random.default_rng(0)
     start = networks.start(1)
     with torch.no_grad():
