@@ -30,5 +30,6 @@ def test_the_command_lines_help_loads_nothing_heavy():
 
 
 def test_every_model_is_in_the_catalogue_and_is_exported():
-    assert set(model_classes()) == set(MODELS.values())
+    # Relative needs a nation, so a name alone cannot make one.
+    assert set(model_classes()) == {*MODELS.values(), sm.Relative.__base__}
     assert all(getattr(sm, model.__name__) is model for model in MODELS.values())

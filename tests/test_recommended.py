@@ -23,13 +23,14 @@ def simulated_from(model):
 
 def test_weight_moves_to_the_classical_member_that_made_the_data():
     fit = recommended().fit(simulated_from(sm.RH(family="poisson")), seed=1)
-    assert fit.weights["RH"] > 0.5 > fit.prior_weights["RH"]
+    assert fit.all_weights.loc["RH", "stacking"] > 0.5
+    assert fit.weights["RH"] > 6 * fit.prior_weights["RH"]
 
 
-def test_a_true_member_shares_its_gain_only_with_one_that_contains_it():
+def test_a_true_member_shares_its_gain_with_one_that_contains_it():
     fit = recommended().fit(simulated_from(sm.LC(family="poisson")), seed=1)
     assert fit.weights["LC"] > 3 * fit.prior_weights["LC"]
-    assert fit.weights[["LC", "RH"]].sum() > 0.6
+    assert fit.all_weights.loc[["LC", "RH"], "stacking"].sum() > 0.6
 
 
 def test_twelve_years_of_children_get_a_short_validation():

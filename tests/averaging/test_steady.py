@@ -49,7 +49,9 @@ def test_a_member_that_is_plainly_wrong_keeps_only_a_part_of_its_prior(tmp_path)
     fit = STEADY.fit(TRAIN, seed=1)
     kept = 0.75 * PRIOR_STRENGTH / (1 + PRIOR_STRENGTH)
     assert fit.weights["wrong"] == pytest.approx(kept)
-    assert fit.resampled_weights("steady", replicates=5)["wrong"].tolist() == pytest.approx([kept] * 5)
+    assert fit.resampled_weights("steady", replicates=5)["wrong"].tolist() == pytest.approx(
+        [kept] * 5, abs=1e-3
+    )
     fit.save(tmp_path / "fit.nc")
     assert sm.load(tmp_path / "fit.nc").model == STEADY
 

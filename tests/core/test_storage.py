@@ -66,11 +66,11 @@ def test_one_changed_bit_in_the_parameters_is_noticed(path):
 
 
 def test_an_interrupted_save_leaves_the_earlier_file_whole(path, monkeypatch):
-    def interrupted(self, target, **_):
+    def interrupted(tree, target):
         target.write_bytes(b"half")
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr("stackmort.core.storage.write_netcdf", interrupted)
     with pytest.raises(KeyboardInterrupt):
         FIT.save(path)
     assert list(path.parent.iterdir()) == [path]

@@ -161,7 +161,7 @@ def test_the_command_line_gives_the_folder_to_the_models_that_take_it(tmp_path, 
     command = ["forecast", "--example", "denmark", "--sex", "male", "--ages", "60-71", "--years", "1990-2009"]
     command += ["--draws", "50", "--reference", str(tmp_path), "--out", str(tmp_path / "out"), "--models"]
     assert main([*command, "lc"]) == 2
-    assert "Add deeplc" in capsys.readouterr().err
+    assert "acf, cae, deeplc would" in capsys.readouterr().err
     assert main([*command, "acf"]) == 0
     saved = sm.load(tmp_path / "out/fit.nc").members["ACF"]
     expected = sm.ACF(reference=PANEL.sel(country="A")).fit(saved.data, seed=1)
