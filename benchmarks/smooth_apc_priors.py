@@ -140,18 +140,18 @@ class Tape:
             mean = system.transition @ mean + system.intercept
             covariance = system.transition @ half.T.copy() + system.volatility[year] * system.innovation
             covariance = (covariance + covariance.T) / 2
-            cross = covariance @ system.loading.T
-            spread = system.loading @ cross + system.noise
+            cross, spread = system.observe(covariance)
             self.steps.append((before, half, mean, covariance, cross))
             if year >= self.years:
                 centres.append(system.loading @ mean)
                 spreads.append(spread.diagonal())
                 continue
-            whitener, log_scale = kalman.whitening(spread, case.observations.precision[year])
+            whitening = kalman.Whitening.of(spread, case.observations.precision[year])
+            whitener = whitening.matrix()
             error = whitener @ (case.observations.values[year] - system.loading @ mean)
             gain = cross @ whitener.T
             mean, covariance = mean + gain @ error, covariance - gain @ gain.T
-            log_likelihood += log_scale - error @ error / 2
+            log_likelihood += whitening.log_scale - error @ error / 2
             whiteners.append(whitener)
             gains.append(gain)
             errors.append(error)

@@ -10,39 +10,14 @@ disturbance smoother, which needs no covariance of any year but the current one.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from stackmort.core.likelihood import Array
 from stackmort.core.parallel import checkpoint
 from stackmort.errors import FitError
-
-
-@dataclass(frozen=True)
-class Transition:
-    """A square matrix that is zero outside a few blocks, which makes products several times cheaper.
-
-    A block is its rows, its columns, and a matrix, or a number for that multiple of the identity.
-    """
-
-    blocks: tuple[tuple[slice, slice, Array | float], ...]
-
-    def __matmul__(self, other: Array) -> Array:
-        result = np.zeros(other.shape)
-        for rows, columns, value in self.blocks:
-            result[rows] += value * other[columns] if isinstance(value, float) else value @ other[columns]
-        return result
-
-    @cached_property
-    def transposed(self) -> "Transition":
-        """The transpose."""
-        return Transition(tuple((c, r, v if isinstance(v, float) else v.T) for r, c, v in self.blocks))
-
-    def carry(self, covariance: Array) -> Array:
-        """The covariance of ``self @ x``, given that of x."""
-        return self @ np.ascontiguousarray((self @ covariance).T)
+from stackmort.models.smooth_apc.blocks import Blocks
 
 
 @dataclass(frozen=True)
@@ -51,19 +26,24 @@ class System:
 
     start_mean: Array
     start: Array
-    transition: Transition
+    transition: Blocks
     intercept: Array
     innovation: Array
     volatility: Array
     loading: Array
+    sparse_loading: Blocks
     noise: Array
 
     def predict(self, mean: Array, covariance: Array, year: int) -> tuple[Array, Array]:
         """The state of `year`, from that of the year before."""
         moved = self.transition.carry(covariance)
         moved += self.volatility[year] * self.innovation
-        # Left alone, rounding makes the two triangles drift apart over the years.
-        return self.transition @ mean + self.intercept, (moved + moved.T) / 2
+        return self.transition @ mean + self.intercept, moved
+
+    def observe(self, covariance: Array) -> tuple[Array, Array]:
+        """Given a state's covariance, its covariance with the year's values, and theirs."""
+        cross = np.ascontiguousarray((self.sparse_loading @ covariance).T)
+        return cross, self.sparse_loading @ cross + self.noise
 
 
 @dataclass(frozen=True)
@@ -119,31 +99,50 @@ class Filtered:
 
     def curvatures(self) -> Iterator[tuple[int, Array, Array]]:
         """From the last year back: the year, and minus the Hessians that go with its two `pulls`."""
-        back, loading = self.system.transition.transposed, self.system.loading
+        back, loading = self.system.transition.transposed, self.system.sparse_loading.transposed
         on_state = np.zeros_like(self.covariance)
         for year in reversed(range(len(self.gains))):
             whitener = self.whiteners[year]
             gain = self.gains[year] @ whitener
             carried = on_state @ gain
             on_value = whitener.T @ whitener + gain.T @ carried
-            half = (loading.T @ on_value / 2 - carried) @ loading
+            half = loading @ np.ascontiguousarray((loading @ on_value / 2 - carried).T)
             on_state = on_state + half + half.T
             yield year, on_state, on_value
             on_state = back.carry(on_state)
 
 
-def whitening(covariance: Array, precision: Array) -> tuple[Array, float]:
-    """A matrix W with W'W = (covariance + diag(1 / precision))^-1, and its part of the log likelihood."""
-    root = np.sqrt(precision)
-    scaled = root[:, None] * covariance * root
-    scaled.flat[:: len(root) + 1] += 1
-    factor, failed = lapack.dpotrf(scaled, lower=True)
-    if failed:
-        raise FitError(
-            "SmoothAPC lost its numerical precision on these data. Check that deaths are counts and that "
-            "exposures are person-years."
-        )
-    return lapack.dtrtri(factor, lower=True)[0] * root, -float(np.log(factor.diagonal()).sum())
+@dataclass(frozen=True)
+class Whitening:
+    """A matrix W with W'W = (covariance + diag(1 / precision))^-1, kept as a triangular factor."""
+
+    factor: Array
+    root_precision: Array
+
+    @classmethod
+    def of(cls, covariance: Array, precision: Array) -> "Whitening":
+        root = np.sqrt(precision)
+        scaled = root[:, None] * covariance * root
+        scaled.flat[:: len(root) + 1] += 1
+        factor, failed = lapack.dpotrf(scaled.T, lower=True, overwrite_a=True)
+        if failed:
+            raise FitError(
+                "SmoothAPC lost its numerical precision on these data. Check that deaths are counts and that "
+                "exposures are person-years."
+            )
+        return cls(factor, root)
+
+    @property
+    def log_scale(self) -> float:
+        """Its part of the log likelihood."""
+        return -float(np.log(self.factor.diagonal()).sum())
+
+    def matrix(self) -> Array:
+        """W itself, which costs more than the factor did."""
+        return lapack.dtrtri(self.factor, lower=True)[0] * self.root_precision
+
+    def __matmul__(self, error: Array) -> Array:
+        return blas.dtrsv(self.factor, self.root_precision * error, lower=True)
 
 
 def run_filter(system: System, observations: Observations) -> Filtered:
@@ -154,19 +153,20 @@ def run_filter(system: System, observations: Observations) -> Filtered:
     whiteners, errors = [], np.empty_like(observations.values)
     for year, (values, precision) in enumerate(zip(observations.values, observations.precision, strict=True)):
         mean, covariance = system.predict(mean, covariance, year)
-        cross = covariance @ system.loading.T
-        spread = system.loading @ cross + system.noise + observations.extra.get(year, 0.0)
-        whitener, log_scale = whitening(spread, precision)
+        cross, spread = system.observe(covariance)
+        whitening = Whitening.of(spread + observations.extra.get(year, 0.0), precision)
+        whitener = whitening.matrix()
         errors[year] = whitener @ (values - system.loading @ mean)
         gain = cross @ whitener.T
-        mean, covariance = mean + gain @ errors[year], covariance - gain @ gain.T
-        log_likelihood += log_scale - errors[year] @ errors[year] / 2
+        mean += gain @ errors[year]
+        covariance -= gain @ gain.T
+        log_likelihood += whitening.log_scale - errors[year] @ errors[year] / 2
         whiteners.append(whitener)
         gains.append(gain)
     return Filtered(system, float(log_likelihood), mean, covariance, whiteners, gains, errors)
 
 
-def accumulate(transition: Transition, steps: Array) -> Array:
+def accumulate(transition: Blocks, steps: Array) -> Array:
     """The states (year, state, ...) that start at ``steps[0]`` and take one more of `steps` each year."""
     states = steps.copy()
     for year in range(1, len(states)):

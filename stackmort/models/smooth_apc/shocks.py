@@ -15,7 +15,7 @@ from stackmort.core.likelihood import Array
 from stackmort.core.parallel import checkpoint
 from stackmort.models.smooth_apc import ages as axis
 from stackmort.models.smooth_apc.constants import Field
-from stackmort.models.smooth_apc.kalman import Observations, System, whitening
+from stackmort.models.smooth_apc.kalman import Observations, System, Whitening
 
 Kinds = NDArray[np.int64]
 
@@ -98,7 +98,7 @@ class _Branch:
     kind: int
     log_weight: float
     cross: Array
-    whitener: Array
+    whitening: Whitening
     error: Array
 
 
@@ -124,17 +124,17 @@ def _branch(
 ) -> list[_Branch]:
     mean, covariance = system.predict(path.mean, path.covariance, year)
     moved = replace(path, mean=mean, covariance=covariance)
-    cross = covariance @ system.loading.T
-    spread, error = system.loading @ cross + system.noise, observations.values[year] - system.loading @ mean
+    cross, spread = system.observe(covariance)
+    error = observations.values[year] - system.loading @ mean
     precision = observations.precision[year]
     # A year with no data says nothing about its kind, and its branches would crowd the others out.
     chances = shocks.chances(path.kinds) if precision.any() else np.ones(1)
     branches = []
     for kind, chance in enumerate(chances):
-        whitener, log_scale = whitening(spread + shocks.covariances[kind], precision)
-        white = whitener @ (error - shocks.means[kind])
-        log_weight = path.log_weight + np.log(chance) + log_scale - white @ white / 2
-        branches.append(_Branch(moved, kind, log_weight, cross, whitener, white))
+        whitening = Whitening.of(spread + shocks.covariances[kind], precision)
+        white = whitening @ (error - shocks.means[kind])
+        log_weight = path.log_weight + np.log(chance) + whitening.log_scale - white @ white / 2
+        branches.append(_Branch(moved, kind, log_weight, cross, whitening, white))
     return branches
 
 
@@ -143,7 +143,7 @@ def _merge(group: list[_Branch]) -> _Path:
     best, log_weights = group[0], np.array([branch.log_weight for branch in group])
     shares = np.exp(log_weights - best.log_weight)
     earlier = shares @ np.array([branch.path.probability for branch in group]) / shares.sum()
-    gain = best.cross @ best.whitener.T
+    gain = best.cross @ best.whitening.matrix().T
     return _Path(
         (*best.path.kinds, best.kind),
         best.log_weight + np.log(shares.sum()),

@@ -6,6 +6,7 @@ sum of fixed matrices, each times the square of one of the population's scales.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +14,9 @@ from scipy.linalg import toeplitz
 
 from stackmort.core.likelihood import Array
 from stackmort.models.smooth_apc import ages as axis
+from stackmort.models.smooth_apc.blocks import Blocks
 from stackmort.models.smooth_apc.constants import IMPROVEMENT_AGES, SCALES, Cohort, Constants, Field
-from stackmort.models.smooth_apc.kalman import System, Transition
+from stackmort.models.smooth_apc.kalman import System
 
 #: The scales that multiply a covariance. The stacks of a `Structure` follow them, and end with a fixed part.
 PARTS = SCALES[:-1]
@@ -47,19 +49,28 @@ class Structure:
         return System(
             start_mean=self.start_mean,
             start=np.tensordot(weights, self.start, 1),
-            transition=self._sparse_transition(),
+            transition=self._sparse_transition,
             intercept=self.intercept,
             innovation=np.tensordot(weights, self.innovation, 1),
             volatility=np.exp(2 * log_scales[-1] * remoteness),
             loading=self.loading,
+            sparse_loading=self._sparse_loading,
             noise=np.tensordot(weights, self.noise, 1),
         )
 
-    def _sparse_transition(self) -> Transition:
+    @cached_property
+    def _sparse_transition(self) -> Blocks:
         level, first = self.blocks["level"], self.blocks["cohort"].start
-        dense = (slice(first), slice(level.stop, first)), (slice(first, first + 3), slice(first, first + 2))
-        ageing = slice(first + 3, None), slice(first + 2, -1), float(self.transition[-1, -2])
-        return Transition(((level, level, 1.0), ageing, *((*at, self.transition[at].copy()) for at in dense)))
+        curves = slice(first), slice(level.stop, first)
+        newborn = slice(first, first + 3), slice(first, first + 2)
+        ageing = slice(first + 3, None), slice(first + 2, -1)
+        return Blocks.of(self.transition, curves, newborn, ageing, (level, level))
+
+    @cached_property
+    def _sparse_loading(self) -> Blocks:
+        cohorts = slice(self.blocks["cohort"].start + 2, None)
+        parts = self.blocks["fluctuation"], self.blocks["level"], cohorts
+        return Blocks.of(self.loading, *((slice(None), part) for part in parts))
 
 
 def variances(log_scales: Array) -> Array:
