@@ -139,9 +139,6 @@ class Ensemble(MortalityModel):
         scout = next((job for job in finals if job.model.finds_shocks and self.exclude_shocks), None)
         if scout is None:
             return self._fitting(lineup)
-        if scout.data.ages.size > lineup.data.ages.size:
-            # Everything waits for the scout, so a quick fit stands in for one to many ages.
-            scout = Job(scout.model._for_validation(), lineup.data, seed)
         return Plan("Looking for shocks", [scout], partial(self._after_scout, data, scout))
 
     def check(self, data: MortalityData) -> None:
@@ -197,7 +194,7 @@ class Ensemble(MortalityModel):
         shocks = () if isinstance(fits[0], Failure) else scout.model.passing_shocks(fits[0])
         lineup = self._line_up(data, scout.seed, shocks)
         for jobs in lineup.jobs.values():
-            if jobs[0].model is scout.model and jobs[0].data.ages.size == scout.data.ages.size:
+            if jobs[0].model is scout.model:
                 jobs[0] = scout
         return self._fitting(lineup)
 

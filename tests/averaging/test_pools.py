@@ -68,6 +68,14 @@ def test_a_member_that_cannot_model_a_shock_gets_the_fading_excess(anchor):
     assert left == pytest.approx(np.log(1.3) * 0.5 ** np.arange(1, 7), rel=0.15, abs=0.006)
 
 
+def test_the_other_members_are_spared_the_very_years_that_the_final_fit_takes_for_shocks():
+    factor = np.where((CALM.ages[:, None] < 72) & (CALM.years == 2005), 1.5, 1)
+    data = from_arrays(CALM.deaths.values * factor, 1e6, CALM.ages, CALM.years)
+    fit = ensemble(anchor="smooth", ages=(76, 81)).fit(data, seed=1)
+    assert fit.model.passing_shocks(fit) == (2005,)
+    assert fit.members["flat"].data.rates.sel(year=2005).isnull().all()
+
+
 def test_every_member_tends_to_the_anchors_long_term_rate():
     fit = ensemble(sm.SmoothAPC(draws=8, long_term_improvement=0.03), anchor="smooth").fit(CALM, seed=1)
     falls = -fit._under("flat")._central_log_rates(40).diff("year").mean("age").values
