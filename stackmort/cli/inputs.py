@@ -100,7 +100,7 @@ def wants_both(args: argparse.Namespace) -> bool:
 
 def load_sexes(args: argparse.Namespace) -> "Panel":
     """`load` for men and for women, from one reading of the files."""
-    return _as_panel(_read(args, _BOTH))
+    return _as_panel(_read(args, _BOTH), "Scheme" if getattr(args, "relative_to", None) else "Population")
 
 
 def load_nation(args: argparse.Namespace, sex: str | None) -> "MortalityData | Panel":
@@ -119,7 +119,7 @@ def load_nation(args: argparse.Namespace, sex: str | None) -> "MortalityData | P
             "use the table that it prints."
         )
         raise InputError(f"--relative-to: {error}{hint if '--' in str(error) else ''}") from None
-    return _as_panel(populations) if sex == "both" else populations[0]
+    return _as_panel(populations, "Nation") if sex == "both" else populations[0]
 
 
 def _read(args: argparse.Namespace, sexes: Sequence[str | None]) -> list["MortalityData"]:
@@ -142,10 +142,10 @@ def _read(args: argparse.Namespace, sexes: Sequence[str | None]) -> list["Mortal
     return read_sexes(sources, sexes, given | {"age": age, "year": year, "check": not args.no_check})
 
 
-def _as_panel(populations: list["MortalityData"]) -> "Panel":
+def _as_panel(populations: list["MortalityData"], unnamed: str) -> "Panel":
     from stackmort.data.panel import Panel
 
-    name = populations[0].name or "Data"
+    name = populations[0].name or unnamed
     return Panel({(name, sex): data for sex, data in zip(_BOTH, populations, strict=True)})
 
 

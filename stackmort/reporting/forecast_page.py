@@ -30,7 +30,7 @@ from stackmort.reporting.measures import (
     tabled_years,
 )
 from stackmort.reporting.members import anchor_of, driver, ensemble_of, single_fits, withheld_years
-from stackmort.reporting.page import number, panel, picture, render
+from stackmort.reporting.page import number, panel, picture, render, runs
 from stackmort.reporting.palette import looks
 from stackmort.reporting.plots.fans import Fan, draw_excess, draw_years
 from stackmort.reporting.plots.posteriors import draw_parameter, panels
@@ -68,11 +68,17 @@ def forecast_page(forecast: Forecast) -> str:
     )
 
 
-def scope(forecast: Forecast) -> str:
+def scope(*forecasts: Forecast) -> str:
     """The ages and years, for the line under the title."""
-    data, years = forecast.fit.data, forecast.rates["year"].values
-    future = "-".join(map(str, dict.fromkeys(years[[0, -1]])))
-    parts = [f"Ages {display.age_range(data)}", f"data {display.year_range(data)}", f"forecast {future}"]
+    spans = {
+        "Ages": [display.age_range(forecast.fit.data) for forecast in forecasts],
+        "data": [display.year_range(forecast.fit.data) for forecast in forecasts],
+        "forecast": [runs(forecast.rates["year"].values.tolist()) for forecast in forecasts],
+    }
+    parts = []
+    for label, texts in spans.items():
+        distinct = dict.fromkeys(texts)
+        parts.append(f"{label} {' and '.join(distinct) if len(distinct) <= 2 else 'of several spans'}")
     return " \N{MIDDLE DOT} ".join(parts).replace("-", "\N{EN DASH}")
 
 

@@ -46,11 +46,10 @@ def joint_page(futures: PanelForecast) -> str:
     fans = {", ".join(key): Fan(headline.of(data_of(one)), headline.of(one)) for key, one in futures.items()}
     gap_fans = {country: Fan(gap.observed, gap.draws) for country, gap in gaps.items()}
     with_weights = not in_detail and all(ensemble_of(fit) for fit in futures.fit.values())
-    scopes = {forecast_page.scope(forecast) for forecast in futures.values()}
     return render(
         "joint.html",
         subject=f"{countries[0]}, men and women" if is_couple else _subject(list(names.values())),
-        scope=scopes.pop() if len(scopes) == 1 else "Ages or years differ between the populations",
+        scope=forecast_page.scope(*futures.values()),
         headline=headline,
         is_couple=is_couple,
         results={names[key]: forecast_page.result(headline, forecast) for key, forecast in futures.items()},

@@ -74,6 +74,7 @@ def test_populations_with_other_ages_and_years_are_compared_on_what_they_share(t
     top = text[: text.index("What it assumes")]
     assert all(words in top for words in ("Years lived from 64 to 75", "C male is left out", "It wandered."))
     assert " nan" not in text.lower()
+    assert "Ages 60\N{EN DASH}74 and 64\N{EN DASH}89" in top
 
 
 def test_the_recipe_makes_the_same_joint_forecast_again():
