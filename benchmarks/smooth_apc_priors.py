@@ -1,6 +1,6 @@
 """Learn the constants of SmoothAPC from forecasts of years up to 1998.
 
-    python -m benchmarks.smooth_apc_priors [--data FOLDER] [--hold-out]
+    python -m benchmarks.smooth_apc_priors --hmd FOLDER [--hold-out]
 
 A case is a population, an origin, up to 30 years to fit and up to 10 to forecast. Its loss is the log of its
 mean CRPS, plus a little of its marginal log score, which keeps the intervals honest, and of its marginal
@@ -12,7 +12,6 @@ The state is saved after each pass, and the same command takes it up again. The 
 in stackmort/models/smooth_apc/constants.py.
 """
 
-import argparse
 import json
 import time
 from collections.abc import Iterator
@@ -25,10 +24,10 @@ import pandas as pd
 from scipy.ndimage import uniform_filter1d
 from scipy.special import expit, logit, ndtr
 
+from benchmarks import harness
 from stackmort.core.likelihood import Array
 from stackmort.core.parallel import serial_blas
 from stackmort.data.mortality_data import MortalityData
-from stackmort.data.panel import read_panel
 from stackmort.files import atomic_path
 from stackmort.models.smooth_apc import inference, kalman
 from stackmort.models.smooth_apc.constants import SCALES, Cohort, Constants, Field
@@ -388,16 +387,16 @@ def write(path: Path, text: str) -> None:
 
 def main() -> None:
     """Learn the constants stage by stage, and print them with the scores before and after."""
-    parser = argparse.ArgumentParser(description="Learn the constants of SmoothAPC.")
-    parser.add_argument("--data", type=Path, default=Path("../shared/data/hmd-panel"))
-    parser.add_argument("--out", type=Path, default=Path("benchmarks/output/smooth_apc_priors"))
+    parser = harness.parser(__doc__)
     parser.add_argument(
         "--hold-out", action="store_true", help="learn ages 50-90 on every second country only"
     )
     options = parser.parse_args()
-    out = options.out / "hold-out" if options.hold_out else options.out
+    out = harness.OUTPUT / "smooth_apc_priors" / ("hold-out" if options.hold_out else "")
     out.mkdir(parents=True, exist_ok=True)
-    panel = {key: data for key, data in read_panel(options.data).items() if key[0] != TEST_COUNTRY}
+    panel = {
+        key: data for key, data in harness.many_populations(options.hmd).items() if key[0] != TEST_COUNTRY
+    }
     teachers = sorted({country for country, _ in panel})[:: 2 if options.hold_out else 1]
 
     constants = START
