@@ -102,6 +102,12 @@ class Futures:
                     f"The rates have no detail from age {schedule.end} on, so this value is rough. "
                     f"{schedule.closure()} Use data up to age {SOUND_AGE} or more."
                 )
+        used = [self._forecast(sex) for sex in book.sexes]
+        if len(used) > 1 and (any(one._is_apart for one in used) or len({one.seed for one in used}) > 1):
+            doubts.append(
+                "The sexes' forecasts were drawn apart, so the mean value holds, but its spread and its high "
+                "quantiles do not. Fit a Panel of both sexes, and forecast it once."
+            )
         return list(dict.fromkeys(doubts + self._check_horizon(book)))
 
     def _check_horizon(self, book: Book) -> list[str]:

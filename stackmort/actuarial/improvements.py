@@ -123,7 +123,7 @@ def project(table: xr.DataArray | pd.Series | Source, forecast: Forecast, *, bas
     for draw in range(len(rates)):
         rates[draw] = moved(rates[draw], base[draw])
     labelled = fit._label(rates).assign_coords(forecast.rates["draw"].coords)
-    return Forecast(labelled, fit, forecast.seed, forecast.jump_off)
+    return Forecast._of(labelled, ages.size, fit, forecast.seed, forecast.jump_off, forecast._is_apart)
 
 
 def write_improvements(forecast: Forecast, path: PathLike) -> None:

@@ -12,6 +12,7 @@ from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.excess import Excess
 from stackmort.core.forecast import Forecast, JumpOff
+from stackmort.core.joint import is_joint
 from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals, mixture_log_density
 from stackmort.core.parallel import serial_blas
@@ -126,7 +127,7 @@ class Fit(Generic[Model]):
     ) -> Forecast[Self]:
         with serial_blas:
             rates = self._draw_rates(horizon, draws, rng, jump_off)
-        return Forecast._of(rates, self.data.ages.size, self, seed, jump_off)
+        return Forecast._of(rates, self.data.ages.size, self, seed, jump_off, is_apart=not is_joint(rng))
 
     def _draw_rates(
         self, horizon: int, draws: int, rng: np.random.Generator, jump_off: JumpOff

@@ -38,14 +38,17 @@ class Forecast(Generic[Source]):
     jump_off: JumpOff
     # Not an argument, so that `dataclasses.replace` with other rates does not keep these.
     _with_older: xr.DataArray | None = field(default=None, init=False)
+    # Whether it is known to be no part of a joint forecast.
+    _is_apart: bool = field(default=False, init=False)
 
     @classmethod
     def _of(
-        cls, rates: xr.DataArray, ages: int, fit: Source, seed: int, jump_off: JumpOff
+        cls, rates: xr.DataArray, ages: int, fit: Source, seed: int, jump_off: JumpOff, is_apart: bool = False
     ) -> "Forecast[Source]":
         """The forecast of the first so many `ages` of the rates, which keeps the others for life tables."""
         forecast = cls(rates.isel(age=slice(ages)), fit, seed, jump_off)
         object.__setattr__(forecast, "_with_older", rates)
+        object.__setattr__(forecast, "_is_apart", is_apart)
         return forecast
 
     @property

@@ -7,6 +7,7 @@ from actuarialmath import UDD, LifeTable
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import stackmort as sm
 from stackmort.actuarial import annuity, project, value
 from stackmort.errors import InputError, StackmortWarning
 from tests.actuarial.books import futures_of, looped, mixed_book, steady
@@ -192,6 +193,21 @@ def test_a_horizon_a_little_short_warns_and_the_one_asked_for_does_not():
     with pytest.raises(InputError, match=r"horizon is 26.*horizon=39"):
         value(one(), steady(0.1, horizon=26), valuation_date="2003-06-30")
     value(one(), steady(0.1, horizon=39), valuation_date="2003-06-30")
+
+
+def test_sexes_that_were_drawn_apart_are_warned_of_on_a_base_table_too():
+    both = sm.Panel({("DNK", sex): sm.load_example("denmark", sex=sex) for sex in ("male", "female")})
+    fit = sm.RandomWalk().fit(both.sel(age=slice(80, 98)), seed=1)
+    book = pd.concat([one("male", 90), one("female", 90)])
+    table = pd.Series(np.linspace(0.1, 0.5, 11), range(90, 101))
+    joint, other = (fit.forecast(12, draws=20, seed=seed) for seed in (1, 2))
+    men = project(table, joint["DNK", "male"], base_year=2012)
+    value(book, {"male": men, "female": joint["DNK", "female"]})
+    alone = fit["DNK", "female"].forecast(12, draws=20, seed=1)
+    value(one("female", 90), alone)
+    for women in (alone, project(table, alone, base_year=2012), other["DNK", "female"]):
+        with pytest.warns(StackmortWarning, match="drawn apart"):
+            value(book, {"male": men, "female": women})
 
 
 def test_a_forecast_of_no_stated_sex_serves_a_book_of_one_sex():

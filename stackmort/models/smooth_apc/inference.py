@@ -75,18 +75,18 @@ def infer(population: Population) -> tuple[Mode, Histories]:
     # A run of shocks and a volatile population explain the same data, and each explanation holds on to
     # itself. So the climb starts from all the suspects, from the large ones alone, and from none.
     starts = [suspected.kinds[0] * (suspected.kinds[0] >= least) for least in (1, 2, np.inf)]
-    found: dict[bytes, tuple[Mode, Histories]] = {}
+    climbs: dict[bytes, tuple[Mode, Histories]] = {}
     for kinds in starts:
         point = log_scales, log_rates
         for _ in range(_MAX_SEARCHES):
-            if kinds.tobytes() in found:
+            if kinds.tobytes() in climbs:
                 break
             mode = find_mode(population, kinds, *point)
             observations = population.expand(mode.log_rates)[0]
             histories = search(population.system(mode.log_scales), observations, population.shocks)
-            found[kinds.tobytes()] = mode, histories
+            climbs[kinds.tobytes()] = mode, histories
             kinds, point = histories.kinds[0], (mode.log_scales, mode.log_rates)
-    return max(found.values(), key=lambda each: each[0].log_posterior)
+    return max(climbs.values(), key=lambda climb: climb[0].log_posterior)
 
 
 def find_mode(population: Population, kinds: Kinds, log_scales: Array, log_rates: Array) -> Mode:
