@@ -114,13 +114,17 @@ class RelativeFit(Fit[Any]):
         self, horizon: int, draws: int, rng: np.random.Generator
     ) -> tuple[Array, Array, xr.Coordinates]:
         """The nation's log rates in the scheme's cells, the errors of its unseen years, and labels."""
-        lag, later = max(self._lag, 0), self._baseline.later[:, :horizon]
         rates = self.nation._draw_rates(max(1, horizon + self._lag), draws, self._national(rng), "fitted")
-        log_rates = self._ages(np.log(rates.values))
+        return *self._in_own_cells(np.log(rates.values), horizon), rates["draw"].coords
+
+    def _in_own_cells(self, national: Array, horizon: int) -> tuple[Array, Array]:
+        """Draws of the nation's log rates at the scheme's ages and years, and the errors of unseen years."""
+        lag, later, log_rates = max(self._lag, 0), self._baseline.later[:, :horizon], self._ages(national)
         errors = self._baseline.errors(log_rates[:, :, :lag])
         if later.size:
-            log_rates = np.concatenate([np.broadcast_to(later, (draws, *later.shape)), log_rates], axis=-1)
-        return np.ascontiguousarray(log_rates[:, :, lag : lag + horizon]), errors, rates["draw"].coords
+            known = np.broadcast_to(later, (len(log_rates), *later.shape))
+            log_rates = np.concatenate([known, log_rates], axis=-1)
+        return np.ascontiguousarray(log_rates[:, :, lag : lag + horizon]), errors
 
     def _national(self, rng: np.random.Generator) -> np.random.Generator:
         """The nation's generator. In a joint forecast, all schemes of one nation get the same."""
@@ -148,7 +152,10 @@ class RelativeFit(Fit[Any]):
         return [(share, _product(part, weights, mean, variance)) for share, part in parts]
 
     def _central_log_rates(self, horizon: int, jump_off: JumpOff = "fitted") -> xr.DataArray:
-        return Fit._central_log_rates(self._without_basis(), horizon, jump_off)
+        national = self.nation._central_log_rates(max(1, horizon + self._lag)).values[None]
+        log_rates, errors = self._in_own_cells(national, horizon)
+        log_rates += self._projection.expected(horizon, errors) + self._shift(jump_off)
+        return self._label(log_rates).isel(draw=0, drop=True).rename("log_rates")
 
     def _national_mixture(self, horizon: int) -> list[tuple[float, Marginals]]:
         """The nation's marginals in the scheme's cells, with the ratio's response to its unseen years."""

@@ -194,6 +194,8 @@ def test_the_forecast_is_near_the_truth_and_its_density_is_that_of_its_draws(cas
     forecast = fit.forecast(3, draws=6000)
     truth = grouped(scheme(years=(2011, 2011), exposure=1e8), data.ages.tolist()).rates
     assert (forecast.rates.median("draw") / truth).values == pytest.approx(1, abs=0.09)
+    centre = np.log(forecast._all_rates).mean("draw").values
+    assert fit._central_log_rates(3).values == pytest.approx(centre, abs=0.005)
 
     cells = forecast.rates.mean("draw").reset_coords(drop=True)
     for shift in (1, 1.1):
