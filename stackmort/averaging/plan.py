@@ -12,11 +12,13 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
+from functools import partial
 
 from stackmort.core import progress
 from stackmort.core.fit import Fit
 from stackmort.core.model import MortalityModel
 from stackmort.core.parallel import map_cores
+from stackmort.core.processes import offload
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortError
 
@@ -81,7 +83,7 @@ def _run_jobs(jobs: Sequence[Job], title: str) -> list[Outcome]:
 
         def run(job: Job) -> Outcome:
             with progress.task(f"{job.model.name} {job.data.years[0]}-{job.data.years[-1]}"):
-                outcome = run_job(job)
+                outcome = offload(partial(run_job, job))
             advance()
             return outcome
 

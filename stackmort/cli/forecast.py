@@ -55,6 +55,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from stackmort.core.processes import second_process
+
+    if args.models or args.engine or not args.is_program:
+        return _run(args)
+    # The default's fits are many and small, so threads wait for each other. A process has time to start
+    # while the files are read.
+    with second_process("stackmort.catalogue", meanwhile=["stackmort.reporting.forecast_page", "openpyxl"]):
+        return _run(args)
+
+
+def _run(args: argparse.Namespace) -> None:
     from stackmort.cli import outputs, summary
     from stackmort.cli.terminal import notice
     from stackmort.cli.window import usual_ages

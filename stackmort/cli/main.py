@@ -55,7 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: Sequence[str] | None = None, *, is_program: bool = False) -> int:
     """Run a command and return its exit code: 2 for bad input, 1 for a failed fit, 130 after Ctrl-C."""
     for stream in (sys.stdout, sys.stderr):
         # Windows redirects output in a code page such as cp1252, which lacks the letters of many names.
@@ -64,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         ):
             stream.reconfigure(errors="backslashreplace")
     try:
-        args = build_parser().parse_args(argv)
+        args = build_parser().parse_args(argv, argparse.Namespace(is_program=is_program))
         warn = cache(lambda message: print(f"Warning: {message}", file=sys.stderr))  # each once
         with warnings.catch_warnings():
             warnings.simplefilter("always", StackmortWarning)
@@ -87,7 +87,7 @@ def run() -> NoReturn:
     """The console script."""
     # Imports and pictures make millions of objects that last, which the usual threshold sweeps many times.
     gc.set_threshold(50_000)
-    code = main()
+    code = main(is_program=True)
     gc.freeze()  # Nor need they be swept on the way out.
     if code == INTERRUPTED:
         # An ordinary exit would wait for samplers that are still running in native threads.
