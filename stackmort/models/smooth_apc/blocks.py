@@ -33,23 +33,24 @@ class Blocks:
         )
 
     @cached_property
-    def _overlaps(self) -> list[bool]:
-        """Whether each block has rows in common with an earlier one, so that its product must be added."""
-        taken, overlaps = np.zeros(self.shape[0], bool), []
-        for rows, _, _ in self.blocks:
-            overlaps.append(bool(taken[rows].any()))
+    def _steps(self) -> list[tuple[slice, slice, Array | None, bool]]:
+        """The blocks, with None for an identity, and whether an earlier one has written their rows."""
+        taken, steps = np.zeros(self.shape[0], bool), []
+        for rows, columns, block in self.blocks:
+            is_identity = block.ndim == 1 and (block == 1).all()
+            steps.append((rows, columns, None if is_identity else block, bool(taken[rows].any())))
             taken[rows] = True
-        return overlaps
+        return steps
 
     def __matmul__(self, other: Array) -> Array:
         result = np.zeros((self.shape[0], *other.shape[1:]))
-        for (rows, columns, block), overlaps in zip(self.blocks, self._overlaps, strict=True):
-            out = None if overlaps else result[rows]
-            if block.ndim == 2:
-                product = np.matmul(block, other[columns], out=out)
-            else:
-                product = np.multiply(block if other.ndim == 1 else block[:, None], other[columns], out=out)
-            if overlaps:
+        for rows, columns, block, overlaps in self._steps:
+            out, product = None if overlaps else result[rows], other[columns]
+            if block is not None and block.ndim == 2:
+                product = np.matmul(block, product, out=out)
+            elif block is not None:
+                product = np.multiply(block if other.ndim == 1 else block[:, None], product, out=out)
+            if product is not out:
                 result[rows] += product
         return result
 

@@ -60,11 +60,13 @@ class Structure:
 
     @cached_property
     def _sparse_transition(self) -> Blocks:
-        level, first = self.blocks["level"], self.blocks["cohort"].start
-        curves = slice(first), slice(level.stop, first)
+        level, wave, fluctuation = (self.blocks[name] for name in ("level", "wave", "fluctuation"))
+        first = self.blocks["cohort"].start
+        improving = level, slice(level.stop, wave.stop)
+        lasting = [(part, part) for part in (level, slice(level.stop, wave.start), wave, fluctuation)]
         newborn = slice(first, first + 3), slice(first, first + 2)
         ageing = slice(first + 3, None), slice(first + 2, -1)
-        return Blocks.of(self.transition, curves, newborn, ageing, (level, level))
+        return Blocks.of(self.transition, improving, *lasting, newborn, ageing)
 
     @cached_property
     def _sparse_loading(self) -> Blocks:
