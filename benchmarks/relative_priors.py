@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 
 import stackmort as sm
 from benchmarks import harness
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.models.relative.inference import Experience, infer
 from stackmort.models.relative.prior import Curve, Prior, RatioDynamics, Scales, spline
 

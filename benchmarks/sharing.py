@@ -29,7 +29,7 @@ from scipy.optimize import minimize
 
 import stackmort as sm
 from benchmarks.harness import AGES, OUTPUT, many_populations, parser, populations, show
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.sharing import HIGHEST, SPANS, Likeness, Tie
 from stackmort.data.panel import Key
 from stackmort.evaluation.quantities import sex_scores

@@ -25,7 +25,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import expit, logit, ndtr
 
 from benchmarks import harness
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.parallel import serial_blas
 from stackmort.data.mortality_data import MortalityData
 from stackmort.files import atomic_path

@@ -19,8 +19,8 @@ import stackmort as sm
 from benchmarks.harness import kept, many_populations, parser, show
 from benchmarks.panel import GIVEN, SCORED
 from benchmarks.smooth_apc_priors import SOVIET, SOVIET_WEIGHT
+from stackmort.arrays import Array
 from stackmort.averaging.rules import RULES, Evidence
-from stackmort.core.likelihood import Array
 from stackmort.models.smooth_apc.constants import LEARNED
 
 FIRST, ORIGINS, HORIZON = 1959, (1988, 1978), 10

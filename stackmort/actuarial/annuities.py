@@ -8,7 +8,7 @@ import xarray as xr
 from stackmort.actuarial.interest import Interest, YieldCurve
 from stackmort.actuarial.lives import Basis, Lives, Source
 from stackmort.actuarial.schedule import LAST_AGE
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.errors import InputError, require_choice, require_integer
 
 

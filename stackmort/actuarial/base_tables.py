@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from stackmort.actuarial.columns import refuse_rows, small_number, small_numbers
 from stackmort.actuarial.xtbml import NOT_A_BASE, is_xml, read_xtbml
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.data.ages import parse_age
 from stackmort.data.limits import MAX_AGE
 from stackmort.data.readers.formats.sources import Source, file_content, only_match

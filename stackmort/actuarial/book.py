@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.actuarial.interest import YieldCurve
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.errors import InputError, require_choice, require_integer
 
 FREQUENCIES = (1, 2, 4, 12)

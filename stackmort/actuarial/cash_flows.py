@@ -17,7 +17,7 @@ from scipy import sparse
 from stackmort.actuarial.book import Book, Payments
 from stackmort.actuarial.futures import Futures
 from stackmort.actuarial.schedule import LAST_AGE
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.errors import InputError
 
 #: Chebyshev's points, which are also whole months.

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.data.readers.records import Records
 from stackmort.data.readers.sheet import Exact, per_cell
 from stackmort.data.words import listing, quote

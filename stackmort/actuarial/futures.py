@@ -13,8 +13,8 @@ import xarray as xr
 from stackmort.actuarial.book import Book
 from stackmort.actuarial.lives import FOLLOW_TO, data_of, years_followed
 from stackmort.actuarial.schedule import SOUND_AGE, Schedule
+from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast
-from stackmort.core.likelihood import Array
 from stackmort.data.readers.values.vocabulary import sex_of
 from stackmort.data.words import listing
 from stackmort.errors import InputError
@@ -62,7 +62,7 @@ class Futures:
     def rates(self, sex: str, years: Sequence[int] | range, draws: slice = slice(None)) -> Array:
         """The force of mortality by (age, year, draw), from the schedule's first age to its open last one."""
         forecast = self._forecast(sex)
-        future = forecast._all_rates.transpose("age", "year", "draw").values[..., draws]
+        future = forecast.all_rates.transpose("age", "year", "draw").values[..., draws]
         whole, part = divmod(years_since(_first_year(forecast), self.date), 1)
         columns, last = np.array(years) + int(whole), future.shape[1] - 1
         rates = future[:, np.minimum(columns, last)]

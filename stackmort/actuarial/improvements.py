@@ -17,9 +17,9 @@ from stackmort.actuarial.lives import data_of
 from stackmort.actuarial.schedule import TableRates
 from stackmort.actuarial.spreadsheets import write_csv, write_excel
 from stackmort.actuarial.xtbml import write_xtbml
+from stackmort.arrays import Array
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
-from stackmort.core.likelihood import Array
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.readers.formats.sources import Source
@@ -185,7 +185,7 @@ def _fitted_by_member(forecast: Forecast) -> xr.DataArray:
     data, tables = data_of(forecast), {}
     for member in dict.fromkeys(_members(forecast)):
         fit = forecast.fit._under(member) if member else forecast.fit
-        if (rates := fit._underlying_rates) is None:
+        if (rates := fit.underlying_rates) is None:
             rates = data.rates
             if not isinstance(data, TableRates):
                 message = (
@@ -195,7 +195,7 @@ def _fitted_by_member(forecast: Forecast) -> xr.DataArray:
         if forecast.jump_off == "observed" and not isinstance(data, TableRates):
             # The forecast was moved to the observed rates. That is no improvement, so the past moves with it.
             observed, plain = (fit.forecast(1, draws=1, jump_off=way) for way in ("observed", "fitted"))
-            rates = rates * (observed._all_rates / plain._all_rates).values[0]
+            rates = rates * (observed.all_rates / plain.all_rates).values[0]
         log_rates = np.log(rates.where(rates > 0).sel(age=data.ages).to_pandas())
         filled = np.exp(log_rates.interpolate(axis=1, limit_direction="both"))
         smooth = type(data).from_rates(filled, age_width=data.age_widths, sex=data.sex)

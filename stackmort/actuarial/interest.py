@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from stackmort.actuarial.columns import refuse_rows, shares, small_numbers
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.data.readers.formats.sources import Source
 from stackmort.data.readers.options import ReadOptions
 from stackmort.data.readers.records import find_records, open_sheets

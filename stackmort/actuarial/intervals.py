@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 # Andreev and Kingkade (2015): the mean age at death of infants is piecewise linear in their death rate.
 _INFANT_RULE = {

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 #: Human populations have slopes near 0.1. The bounds only stop a handful of deaths from giving nonsense.
 SLOPE_BOUNDS = (0.0, 0.25)

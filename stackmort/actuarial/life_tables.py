@@ -6,7 +6,7 @@ import xarray as xr
 from stackmort.actuarial.intervals import remaining
 from stackmort.actuarial.lives import Basis, Lives, Source, data_of
 from stackmort.actuarial.schedule import Schedule
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.errors import require_integer
 
 

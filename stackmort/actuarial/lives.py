@@ -9,8 +9,8 @@ import xarray as xr
 
 from stackmort.actuarial.intervals import dying
 from stackmort.actuarial.schedule import LAST_AGE, SOUND_AGE, Schedule
+from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast
-from stackmort.core.likelihood import Array
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.core.parallel import serial_blas
 from stackmort.data.mortality_data import MortalityData
@@ -29,7 +29,7 @@ _BLOCK = 3000  # draws x years worked on at once; small enough to stay in the pr
 def data_of(source: object) -> MortalityData:
     """The data themselves, or those behind a forecast, with any older ages that it has for life tables."""
     if isinstance(source, Forecast):
-        data, ages = source.fit._all_data, source._all_rates["age"].values
+        data, ages = source.fit.all_data, source.all_rates["age"].values
         return data if np.array_equal(data.ages, ages) else data.sel(age=ages.tolist())
     if isinstance(source, MortalityData):
         return source
@@ -115,7 +115,7 @@ class Lives:
                 yield past
         if self.forecast is None:
             return
-        future = self.forecast._all_rates.transpose("age", "draw", "year").values
+        future = self.forecast.all_rates.transpose("age", "draw", "year").values
         ages, draws, horizon = future.shape
         step = max(1, _BLOCK // horizon)
         for start in range(0, draws, step):

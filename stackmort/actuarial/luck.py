@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from stackmort.actuarial.book import Book, Payments
 from stackmort.actuarial.futures import Futures
 from stackmort.actuarial.schedule import LAST_AGE
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 Single = NDArray[np.float32]
 

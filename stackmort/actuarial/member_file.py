@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from stackmort.actuarial.book import Book
 from stackmort.actuarial.columns import CURRENCY, amounts, refuse_rows, shares, small_numbers
 from stackmort.actuarial.schedule import LAST_AGE
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.data.lives.dates import read_dates
 from stackmort.data.readers.formats.sources import Source
 from stackmort.data.readers.options import ReadOptions, column_option

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from stackmort.actuarial.intervals import CERTAIN_DEATH, scale_to_rate, split_groups
 from stackmort.actuarial.kannisto import MIN_AGES, kannisto, typical_exposure
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
 

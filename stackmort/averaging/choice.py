@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 
 def choose_members(weights: pd.Series, others: Sequence[pd.Series], points: Array) -> NDArray[np.int64]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stackmort.arrays import Array
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.averaging.lineup import Lineup, line_up, reasons
 from stackmort.averaging.members import Member, diagnose, evaluate, name_models
@@ -16,7 +17,6 @@ from stackmort.averaging.plan import Failure, Job, Outcome, Plan, run_plan
 from stackmort.averaging.rules import PRIOR_STRENGTH, RULES, Evidence, Weighting, as_rule
 from stackmort.averaging.validation import LeaveFutureOut, Split, combine_densities, density_table
 from stackmort.core.fit import Fit
-from stackmort.core.likelihood import Array
 from stackmort.core.model import MortalityModel
 from stackmort.core.options import SAVED_BY_NAME
 from stackmort.core.panel_fit import PanelFit

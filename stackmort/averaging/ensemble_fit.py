@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
+from stackmort.arrays import Array
 from stackmort.averaging.choice import choose_members
 from stackmort.averaging.pools import Pool, make_pool
 from stackmort.averaging.rules import RULES, Evidence, Rule, Weighting, as_rule
@@ -19,7 +20,6 @@ from stackmort.core import joint
 from stackmort.core.excess import Excess
 from stackmort.core.fit import Fit, fit_from_tree
 from stackmort.core.forecast import JumpOff
-from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
 from stackmort.core.options import SavedFunction
 from stackmort.data.display import html_table
@@ -136,7 +136,7 @@ class EnsembleFit(Fit[Any]):
         return {str(name): weight for name, weight in self.weights.items() if weight > 0}
 
     @property
-    def _all_data(self) -> MortalityData:
+    def all_data(self) -> MortalityData:
         return self._pool.all_data
 
     def _past_log_rates(self, *, shocks: bool) -> Array | None:

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from stackmort.arrays import Array
 from stackmort.core import joint
 from stackmort.core.anchor import Anchor
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import JumpOff
-from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals, mixture_log_density
 from stackmort.data.mortality_data import MortalityData
 
@@ -33,10 +33,10 @@ class Pool:
 
     @cached_property
     def all_data(self) -> MortalityData:
-        last = min(self.drawn_by(name)._all_data.ages[-1] for name in self.fits)
+        last = min(self.drawn_by(name).all_data.ages[-1] for name in self.fits)
         if last == self.data.ages[-1]:
             return self.data
-        widest = max((fit._all_data for fit in self.fits.values()), key=lambda data: data.ages[-1])
+        widest = max((fit.all_data for fit in self.fits.values()), key=lambda data: data.ages[-1])
         return widest.sel(age=slice(self.data.ages[0], last))
 
     @property
@@ -89,12 +89,12 @@ class Pool:
     def past_log_rates(self, name: str, *, shocks: bool) -> Array | None:
         """The fitted log rates: with shocks at the ages of `data`, or without them at those of `all_data`."""
         fit = self.drawn_by(name)
-        if (rates := fit.fitted_rates if shocks else fit._underlying_rates) is None:
+        if (rates := fit.fitted_rates if shocks else fit.underlying_rates) is None:
             return None
         return np.log(rates.sel(age=(self.data if shocks else self.all_data).ages).values)
 
     def _ages(self, fit: Fit) -> slice:
-        first = int(np.searchsorted(fit._all_data.ages, self.data.ages[0]))
+        first = int(np.searchsorted(fit.all_data.ages, self.data.ages[0]))
         return slice(first, first + self.all_data.ages.size)
 
     def _excess(self, name: str, horizon: int) -> tuple[Array, Array] | None:

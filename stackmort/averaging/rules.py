@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.options import function_name
 from stackmort.errors import InputError, require_choice, require_integer
 

@@ -43,7 +43,7 @@ def print_forecast(source: Forecast | PanelForecast) -> None:
 
 def print_life_expectancy(forecast: Forecast) -> None:
     """Print life expectancy as last observed and at the end of the forecast, and say how it was closed."""
-    data = forecast.fit._all_data
+    data = forecast.fit.all_data
     values = {measure.label: (measure.of(data), measure.of(forecast)) for measure in measures(data)}
     _print_values("Period life expectancy in years; the forecast is the median", values)
     for sentence in filter(None, [closure(data), caveat(data)]):

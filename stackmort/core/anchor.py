@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 
 @dataclass(frozen=True)

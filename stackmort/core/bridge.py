@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import expit, log_expit, logsumexp
 
+from stackmort.arrays import Array
 from stackmort.core.convergence import effective_size
-from stackmort.core.likelihood import Array
 from stackmort.errors import FitError
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 
 def convergence_figures(draws: Array) -> dict[str, Array]:

@@ -7,13 +7,13 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 import xarray as xr
 
+from stackmort.arrays import Array
 from stackmort.core import options, storage
 from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.excess import Excess
 from stackmort.core.forecast import Forecast, JumpOff
 from stackmort.core.joint import is_joint
-from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals, mixture_log_density
 from stackmort.core.parallel import serial_blas
 from stackmort.data import display
@@ -63,7 +63,7 @@ class Fit(Generic[Model]):
             that it starts from the observed rate. An age with no deaths in that year is not moved.
         """
         seed = self.seed if seed is None else seed
-        check_forecast(horizon, draws, self._all_data.ages.size, seed, jump_off)
+        check_forecast(horizon, draws, self.all_data.ages.size, seed, jump_off)
         # The extra key keeps this stream apart from the one that the same seed gave to the fit.
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0xF0,)))
         return self._forecast(horizon, draws, rng, seed, jump_off)
@@ -104,15 +104,15 @@ class Fit(Generic[Model]):
         ]
 
     @property
-    def _all_data(self) -> MortalityData:
+    def all_data(self) -> MortalityData:
         """The data, followed by any older ages that are forecast for the sake of life tables."""
         return self.data
 
     @property
-    def _underlying_rates(self) -> xr.DataArray | None:
-        """The fitted rates of `_all_data` without passing shocks, or None if the model has none."""
+    def underlying_rates(self) -> xr.DataArray | None:
+        """The fitted rates of `all_data` without passing shocks, or None if the model has none."""
         log_rates = self.model._underlying_log_rates(self)
-        return None if log_rates is None else self._all_data.rates.copy(data=np.exp(log_rates))
+        return None if log_rates is None else self.all_data.rates.copy(data=np.exp(log_rates))
 
     def _excess(self, horizon: int) -> Excess | None:
         """The excess deaths at the fit's ages and their fading, or None if the model knows of no shocks."""
@@ -132,7 +132,7 @@ class Fit(Generic[Model]):
     def _draw_rates(
         self, horizon: int, draws: int, rng: np.random.Generator, jump_off: JumpOff
     ) -> xr.DataArray:
-        """Futures of the ages of `_all_data`."""
+        """Futures of the ages of `all_data`."""
         log_rates = np.asarray(self.model.sample_log_rates(self, horizon, draws, rng), dtype=float)
         expected = (draws, self.data.ages.size, horizon)
         if log_rates.shape != expected:
@@ -149,8 +149,8 @@ class Fit(Generic[Model]):
     def _label(self, rates: Array) -> xr.DataArray:
         coords = {
             "draw": np.arange(len(rates)),
-            "age": self._all_data.ages,
-            "age_width": ("age", self._all_data.age_widths),
+            "age": self.all_data.ages,
+            "age_width": ("age", self.all_data.age_widths),
             "year": self.data.years[-1] + 1 + np.arange(rates.shape[-1]),
         }
         return xr.DataArray(rates, coords, ("draw", "age", "year"), name="rates")

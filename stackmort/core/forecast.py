@@ -52,7 +52,7 @@ class Forecast(Generic[Source]):
         return forecast
 
     @property
-    def _all_rates(self) -> xr.DataArray:
+    def all_rates(self) -> xr.DataArray:
         """The rates, followed by those of any older ages that the fit learned from."""
         return self.rates if self._with_older is None else self._with_older
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 #: "trend" changes the rate of improvement, "walk" moves the level for good, "year" passes with its year,
 #: and "cohort" stays with a year of birth. Every population has the very same numbers of the kind "world".

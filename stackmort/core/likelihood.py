@@ -1,12 +1,13 @@
 """Densities of death counts. They use gamma functions, so fractional deaths need no rounding."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.special import betaln, gammaln
 
-Array = NDArray[np.floating[Any]]
+from stackmort.arrays import Array
+
 Family = Literal["negative_binomial", "poisson"]
 FAMILIES = ("negative_binomial", "poisson")
 

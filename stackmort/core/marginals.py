@@ -9,7 +9,8 @@ from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import NDArray
 from scipy.special import logsumexp
 
-from stackmort.core.likelihood import Array, count_constant, count_kernel
+from stackmort.arrays import Array
+from stackmort.core.likelihood import count_constant, count_kernel
 
 _NODES, _NODE_WEIGHTS = hermegauss(7)
 _NODE_WEIGHTS = _NODE_WEIGHTS / np.sqrt(2 * np.pi)

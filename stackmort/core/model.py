@@ -8,12 +8,12 @@ from typing import ClassVar, Self, overload
 import numpy as np
 from numpy.typing import NDArray
 
+from stackmort.arrays import Array
 from stackmort.core import progress
 from stackmort.core.anchor import Anchor
 from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.excess import Excess
 from stackmort.core.fit import Fit
-from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
 from stackmort.core.options import Options
 from stackmort.core.panel_fit import PanelFit

@@ -47,7 +47,7 @@ class PanelFit(ByPopulation[Fit]):
         last year. Draw k of a calendar year is the same future in all of them.
         """
         seed = self.seed if seed is None else seed
-        ages = [fit._all_data.ages.size for fit in self.values()]
+        ages = [fit.all_data.ages.size for fit in self.values()]
         check_forecast(horizon, draws, max(ages), seed, jump_off)
         if int(draws) * (cells := int(horizon) * sum(ages)) > MAX_PANEL_VALUES:
             raise InputError(

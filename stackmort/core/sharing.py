@@ -19,9 +19,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from stackmort.arrays import Array
 from stackmort.core.fit import Fit
 from stackmort.core.joint import Loadings
-from stackmort.core.likelihood import Array
 from stackmort.core.parallel import serial_blas
 from stackmort.data.panel import Key
 

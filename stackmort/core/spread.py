@@ -13,8 +13,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
+from stackmort.arrays import Array
 from stackmort.core.joint import Kind, shared_normal, shared_uniform
-from stackmort.core.likelihood import Array
 
 #: How many years are held out, unless that is over a third of them.
 HELD_OUT_YEARS = 10

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import optimize
 from torch import Tensor
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.parallel import checkpoint, holding
 
 # Torch's generator and Pyro's stack of handlers belong to the process, so fits take turns.

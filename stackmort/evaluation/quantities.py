@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.actuarial.intervals import dying, remaining, split_groups
+from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast
-from stackmort.core.likelihood import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.evaluation.scores import crps, draw_deaths
 

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast
-from stackmort.core.likelihood import Array
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel

@@ -14,10 +14,10 @@ from stackmort.actuarial.cash_flows import CashFlows, expected_cash_flows
 from stackmort.actuarial.futures import Futures
 from stackmort.actuarial.improvements import project
 from stackmort.actuarial.luck import values_with_luck
+from stackmort.arrays import Array
 from stackmort.core import progress
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
-from stackmort.core.likelihood import Array
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.core.parallel import serial_blas

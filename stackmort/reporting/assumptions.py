@@ -108,10 +108,10 @@ class Assumptions:
 def _improvements(fit: Fit, central: xr.DataArray) -> tuple[list[tuple[int, int]], list[Improvement]]:
     """The last fitted decade, the first forecast one and the long term, at a few ages."""
     spans = [central[:, : _DECADE + 1], central[:, -_DECADE - 1 :]]
-    if (past := fit._underlying_rates) is not None and past.sizes["year"] > _DECADE:
+    if (past := fit.underlying_rates) is not None and past.sizes["year"] > _DECADE:
         spans.insert(0, xr.apply_ufunc(np.log, past[:, -_DECADE - 1 :]))
     falls = np.array([(span.values[:, 0] - span.values[:, -1]) / _DECADE for span in spans])
-    data = fit._all_data
+    data = fit.all_data
     middles = data.ages + (np.minimum(data.age_widths, _DECADE) - 1) / 2
     inside = [age for age in _AGES if data.ages[0] <= age < data.ages[-1] + data.age_widths[-1]]
     rows = np.searchsorted(data.ages, inside or np.quantile(data.ages, [0.5, 1]), side="right") - 1

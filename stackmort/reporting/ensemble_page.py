@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
+from stackmort.arrays import Array
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.core.forecast import Forecast
-from stackmort.core.likelihood import Array
 from stackmort.reporting import plots
 from stackmort.reporting.measures import Measure
 from stackmort.reporting.members import (

@@ -187,7 +187,7 @@ def _fitted(fit: Fit, headline: Measure) -> dict[str, Any] | None:
     """The residuals, and how far the model is from the last observed value of the headline."""
     if (rates := fit.fitted_rates) is None:
         return None
-    data, last = fit._all_data, None
+    data, last = fit.all_data, None
     if observed := last_observed(headline.of(data)):
         # Any older ages keep their observed rates, so that both life tables are closed alike.
         year = data.rates.sel(year=[observed[0]]).copy()
@@ -199,9 +199,9 @@ def _fitted(fit: Fit, headline: Measure) -> dict[str, Any] | None:
 
 def _last_fitted(fit: Fit, headline: Measure) -> tuple[int, float] | None:
     """The headline on the underlying rates, for a population whose observed value is mostly chance."""
-    if (rates := fit._underlying_rates) is None:
+    if (rates := fit.underlying_rates) is None:
         return None
-    data = MortalityData.from_rates(rates[:, -1:], age_width=fit._all_data.age_widths, sex=fit.data.sex)
+    data = MortalityData.from_rates(rates[:, -1:], age_width=fit.all_data.age_widths, sex=fit.data.sex)
     return last_observed(headline.of(data))
 
 

@@ -149,7 +149,7 @@ def caveat(data: MortalityData) -> str:
 
 def only_years(forecast: Forecast, years: Sequence[int]) -> Forecast:
     """The forecast cut to some years, to save work. Only period values may be taken from it."""
-    rates, ages = forecast._all_rates.sel(year=list(years)), forecast.rates.sizes["age"]
+    rates, ages = forecast.all_rates.sel(year=list(years)), forecast.rates.sizes["age"]
     return Forecast._of(rates, ages, forecast.fit, forecast.seed, forecast.jump_off)
 
 

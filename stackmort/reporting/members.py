@@ -7,11 +7,11 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
+from stackmort.arrays import Array
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.averaging.pools import AnchoredPool
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
-from stackmort.core.likelihood import Array
 from stackmort.core.panel_forecast import ByPopulation
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, StackmortError
@@ -129,7 +129,7 @@ def member_values(forecast: Forecast, measure: Measure, values: xr.DataArray) ->
 
 def _anchored_values(forecast: Forecast, pool: AnchoredPool, measure: Measure) -> dict[str, Array]:
     """Every draw moved onto each member's improvements in turn, so that chance does not part the members."""
-    rates, ages = forecast._all_rates[:, :, -1:], forecast.rates.sizes["age"]
+    rates, ages = forecast.all_rates[:, :, -1:], forecast.rates.sizes["age"]
     factors = {
         name: np.exp(pool._departure(name, forecast.rates.sizes["year"])[:, -1:]) for name in pool.fits
     }

@@ -95,7 +95,7 @@ def _by_age(cells: pd.DataFrame) -> pd.DataFrame:
 def _splits(forecast: Forecast) -> list[UncertaintySplit]:
     """Each value is taken twice in the same national futures: with the ratio's uncertainty and without."""
     fit, years = forecast.fit, forecast.rates["year"].values
-    headline = measures(fit._all_data)[0]
+    headline = measures(fit.all_data)[0]
     horizon = max(years.size, years_followed(headline.age, None) if headline.has_annuity else 0)
     both = []
     for one in (fit, fit._without_basis()):

@@ -39,7 +39,7 @@ def _gathered(source: Forecast | PanelForecast, sentences: Callable[[Fit], list[
 
 
 def _notices(fit: Fit) -> list[str]:
-    sentences = [caveat(fit._all_data)]
+    sentences = [caveat(fit.all_data)]
     sentences += [note.removeprefix("Warning: ") for note in fit.data.notes if note.startswith("Warning: ")]
     if empty := empty_years(fit.data):
         sentences.append(

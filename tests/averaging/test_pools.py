@@ -45,10 +45,10 @@ def test_a_member_starts_from_the_anchor_with_its_spread_and_keeps_its_own_impro
 def test_chosen_ages_are_forecast_and_the_others_are_learned_from(anchored):
     forecast = anchored.forecast(2, draws=200)
     assert forecast.rates["age"].values.tolist() == anchored.data.ages.tolist() == list(range(66, 76))
-    assert forecast._all_rates["age"].values.tolist() == list(range(66, 82))
+    assert forecast.all_rates["age"].values.tolist() == list(range(66, 82))
     assert [fit.data.ages[[0, -1]].tolist() for fit in anchored.members.values()] == [[62, 81], [66, 75]]
     assert anchored.fitted_rates.values == pytest.approx(anchored.data.rates.values, rel=0.08)
-    assert replace(forecast, rates=0.8 * forecast.rates)._all_rates.sizes["age"] == 10
+    assert replace(forecast, rates=0.8 * forecast.rates).all_rates.sizes["age"] == 10
 
 
 def test_a_members_improvements_carry_on_smoothly_into_the_older_ages(anchored):
@@ -93,7 +93,7 @@ def test_the_density_and_the_saved_fit_agree_with_the_draws(anchor, tmp_path):
         expected = stats.poisson.pmf(counts[:, None], means).mean(axis=1)
         assert np.exp(density) == pytest.approx(expected, abs=0.04 * expected.max())
     fit.save(tmp_path / "fit.nc")
-    ours, theirs = (one.forecast(3, draws=20)._all_rates for one in (fit, sm.load(tmp_path / "fit.nc")))
+    ours, theirs = (one.forecast(3, draws=20).all_rates for one in (fit, sm.load(tmp_path / "fit.nc")))
     xr.testing.assert_identical(ours, theirs)
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.core.likelihood import Array, count_log_density
+from stackmort.arrays import Array
+from stackmort.core.likelihood import count_log_density
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import UnsuitableDataError
 

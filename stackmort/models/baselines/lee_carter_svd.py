@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.baselines import crude
 from stackmort.models.baselines.decomposition import Decomposition, by_least_squares, with_equal_loadings

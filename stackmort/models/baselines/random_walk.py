@@ -6,10 +6,10 @@ from typing import ClassVar
 import numpy as np
 import xarray as xr
 
+from stackmort.arrays import Array
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
 from stackmort.core.joint import Kind, shared_normal
-from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData

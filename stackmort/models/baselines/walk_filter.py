@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 START_SD = 10.0
 # The size of a step is integrated over this grid, under a log-normal prior.

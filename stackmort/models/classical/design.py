@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import helmert, toeplitz
 from scipy.special import expit, logit
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.classical.paths import PathBasis, correlation_factor, partial_correlations
 from stackmort.models.classical.priors import IndexPriors, Priors, standard_log_rates

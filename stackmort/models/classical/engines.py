@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.errors import FitError
 from stackmort.models.classical.cmdstan import contained, executable, find_installation, last_words
 from stackmort.models.classical.program import Program

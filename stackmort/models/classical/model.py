@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from stackmort.arrays import Array
 from stackmort.core.bridge import MarginalLikelihood, bridge_sample
 from stackmort.core.fit import Fit
 from stackmort.core.joint import is_joint, shared_uniform
-from stackmort.core.likelihood import FAMILIES, Array, Family
+from stackmort.core.likelihood import FAMILIES, Family
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel, require_data, resolve_seed
 from stackmort.data.mortality_data import MortalityData

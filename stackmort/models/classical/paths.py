@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import null_space
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.options import Options
 from stackmort.errors import InputError, require_number
 from stackmort.models.classical.terms import Terms

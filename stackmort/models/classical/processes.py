@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.linalg import toeplitz
 
+from stackmort.arrays import Array
 from stackmort.core.joint import shared_normal
-from stackmort.core.likelihood import Array, add_overdispersion
+from stackmort.core.likelihood import add_overdispersion
 from stackmort.core.marginals import Marginals
 from stackmort.models.classical.priors import IndexPriors, Priors
 from stackmort.models.classical.structure import ClassicalStructure, Parameters

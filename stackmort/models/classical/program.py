@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import stanli
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 _HERE = Path(__file__).resolve().parent
 #: A wheel carries the programs inside the package; a checkout has them at its root.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 NODES = 24
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stackmort.arrays import Array
 from stackmort.core.convergence import convergence_figures
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.likelihood import Array
 from stackmort.core.parallel import borrow_cores, checkpoint
 from stackmort.models.classical.engines import Chains, Engine, Run
 from stackmort.models.classical.warm_start import WarmStart

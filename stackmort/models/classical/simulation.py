@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stackmort.core.likelihood import Array, add_overdispersion
+from stackmort.arrays import Array
+from stackmort.core.likelihood import add_overdispersion
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
 from stackmort.models.classical.processes import random_walk, sample_cohort_effect

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.classical.terms import Terms
 

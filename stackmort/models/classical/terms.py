@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 
 @dataclass(frozen=True)

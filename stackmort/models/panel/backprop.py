@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from stackmort.arrays import Array
 from stackmort.core import progress
-from stackmort.core.likelihood import Array
 from stackmort.core.parallel import checkpoint
 from stackmort.core.torch_runtime import isolated_torch
 

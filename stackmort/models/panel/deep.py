@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from stackmort.arrays import Array
 from stackmort.core import progress
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.likelihood import Array
 from stackmort.core.optional import require_torch
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.optional import require_torch
 from stackmort.errors import require_choice, require_integer
 from stackmort.models.panel.decomposition import Factors, by_gaussian_rates, by_svd, given_loadings

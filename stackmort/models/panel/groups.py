@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from stackmort.arrays import Array
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.likelihood import Array
 from stackmort.data.panel import Key
 from stackmort.errors import InputError, require_choice
 from stackmort.models.panel.decomposition import MAX_SWEEPS, Factors, by_svd, common_table

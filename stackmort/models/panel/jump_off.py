@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.spread import age_correlation
 from stackmort.errors import FitError
 from stackmort.models.panel.populations import NOISE_SD, Populations

@@ -10,11 +10,11 @@ from typing import Any, ClassVar, Self, overload
 import numpy as np
 import xarray as xr
 
+from stackmort.arrays import Array
 from stackmort.core import options, spread
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
 from stackmort.core.joint import shared_normal
-from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
 from stackmort.core.panel_fit import PanelFit

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.spread import typical_ages
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.models.panel.populations import Populations
 from stackmort.models.panel.trend import DISPERSION, Trend, nearness
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.models.panel.populations import Populations
 from stackmort.models.panel.trend import Trend, nearness
 

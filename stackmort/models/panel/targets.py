@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.errors import UnsuitableDataError
 from stackmort.models.panel.populations import Populations
 from stackmort.models.panel.surfaces import credible

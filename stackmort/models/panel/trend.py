@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.models.panel.populations import Populations
 
 #: A cell with more deaths than this counts for little more, so that large countries do not drown small ones.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.data.limits import MAX_AGE
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.relative.arrays import Arrays

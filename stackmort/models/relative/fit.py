@@ -9,11 +9,11 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from stackmort.arrays import Array
 from stackmort.core.excess import Excess
 from stackmort.core.fit import Fit, fit_from_tree
 from stackmort.core.forecast import JumpOff
 from stackmort.core.joint import JointGenerator
-from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
 from stackmort.core.parallel import serial_blas
 from stackmort.data import display
@@ -57,8 +57,8 @@ class RelativeFit(Fit[Any]):
         return replace(self, nation=self.nation._under(member))  # type: ignore[attr-defined]
 
     @cached_property
-    def _all_data(self) -> MortalityData:
-        return with_older_ages(self.data, self.nation._all_data)
+    def all_data(self) -> MortalityData:
+        return with_older_ages(self.data, self.nation.all_data)
 
     @property
     def _lag(self) -> int:
@@ -97,7 +97,7 @@ class RelativeFit(Fit[Any]):
 
     def _shift(self, jump_off: JumpOff) -> Array:
         shift = np.nan_to_num(super()._shift(jump_off))
-        return np.pad(shift, ((0, self._all_data.ages.size - len(shift)), (0, 0)))
+        return np.pad(shift, ((0, self.all_data.ages.size - len(shift)), (0, 0)))
 
     def _draw_rates(
         self, horizon: int, draws: int, rng: np.random.Generator, jump_off: JumpOff

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import block_diag, lu_factor, lu_solve
 from scipy.special import softmax
 
-from stackmort.core.likelihood import Array, count_log_density
+from stackmort.arrays import Array
+from stackmort.core.likelihood import count_log_density
 from stackmort.core.parallel import checkpoint
 from stackmort.models.relative.prior import SCALE_CHANCES, Covariances, Prior, RatioDynamics, Scales
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, ClassVar, Self, cast, overload
 
 import numpy as np
 
+from stackmort.arrays import Array
 from stackmort.core import options
 from stackmort.core.fit import Fit
-from stackmort.core.likelihood import Array
 from stackmort.core.model import MortalityModel
 from stackmort.core.panel_fit import PanelFit
 from stackmort.data import display

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from stackmort.arrays import Array
 from stackmort.core.fit import Fit
-from stackmort.core.likelihood import Array
 from stackmort.core.model import MortalityModel
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
@@ -85,7 +85,7 @@ class Baseline(Arrays):
 
 def find_baseline(nation: Fit, scheme: MortalityData) -> tuple[AgeMap, Baseline]:
     """Put the nation's rates on the scheme's ages and years."""
-    data = nation._all_data
+    data = nation.all_data
     underlying, real = _national_log_rates(nation)
     exposure = np.nan_to_num(data.exposure.values[:, -5:]).mean(axis=1) if data.has_counts else None
     ages = map_ages(data, underlying[:, -1], exposure, scheme)
@@ -93,7 +93,7 @@ def find_baseline(nation: Fit, scheme: MortalityData) -> tuple[AgeMap, Baseline]
     expected = np.nansum(scheme.exposure.values, axis=1) * np.exp(underlying[:, -1])
     weights, unseen = expected / expected.sum(), np.zeros((0, 0))
     if (lag := int(scheme.years[-1] - data.years[-1])) > 0:
-        draws = ages(np.log(nation.forecast(lag, draws=2000)._all_rates.values))
+        draws = ages(np.log(nation.forecast(lag, draws=2000).all_rates.values))
         underlying, real = (np.hstack([past, draws.mean(axis=0)]) for past in (underlying, real))
         reported = np.append(reported, np.ones(lag, dtype=bool))
         errors = np.tensordot(draws, weights, (1, 0))[:, -min(YEARS, scheme.years.size) :]
@@ -113,7 +113,7 @@ def _national_log_rates(nation: Fit) -> tuple[Array, Array]:
     The second follow the deaths wherever there are many, so that neither an epidemic nor the misfit of the
     nation's model is taken for a difference of the scheme's.
     """
-    data, fitted = nation._all_data, nation._underlying_rates
+    data, fitted = nation.all_data, nation.underlying_rates
     rates = data.rates.values
     # Rates that come without counts are taken to be a large nation's.
     exposure = np.where(np.isfinite(rates), data.exposure.values if data.has_counts else 1e9, 0)

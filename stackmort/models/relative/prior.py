@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 _KNOT_SPACING = 7
 

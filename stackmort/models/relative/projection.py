@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from stackmort.arrays import Array
 from stackmort.core.joint import shared_normal, shared_uniform
-from stackmort.core.likelihood import Array
 from stackmort.models.relative.arrays import Arrays
 from stackmort.models.relative.inference import Experience, RatioMode
 from stackmort.models.relative.prior import Prior

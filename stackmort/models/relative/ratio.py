@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
+from stackmort.arrays import Array
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
-from stackmort.core.likelihood import Array
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.words import runs
@@ -22,7 +22,7 @@ _DRAWS = 2000
 
 def relate(model: MortalityModel, nation: Fit, data: MortalityData, seed: int) -> RelativeFit:
     """The scheme's fit. It takes a fraction of the nation's time, so one nation can serve many schemes."""
-    scheme = with_older_ages(data, nation._all_data)
+    scheme = with_older_ages(data, nation.all_data)
     ages, baseline = find_baseline(nation, scheme)
     used = scheme.observed.values & baseline.compared
     if not used.any():
@@ -44,7 +44,7 @@ def relate(model: MortalityModel, nation: Fit, data: MortalityData, seed: int) -
     if not all(mode.converged for mode in modes):
         problems.append("The ratio had not settled. Look for wrong cells in the scheme's data.")
     notes = [f"The nation: {note}" for note in nation.diagnostics.notes]
-    notes += _notes(data, nation._all_data, baseline) + _doubts(experience)
+    notes += _notes(data, nation.all_data, baseline) + _doubts(experience)
     return RelativeFit(
         model,
         data,

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.models.smooth_apc.constants import PROFILE_AGES, Field
 
 _KNOT_SPACING = 7.0  # in stretched years

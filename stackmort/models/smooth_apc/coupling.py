@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
+from stackmort.arrays import Array
 from stackmort.core.joint import Kind, is_joint, shared_normal
-from stackmort.core.likelihood import Array
 from stackmort.models.smooth_apc.structure import Structure
 
 _SHAPES = 8  # curves over age; finer detail is each population's own

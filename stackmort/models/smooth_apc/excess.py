@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stackmort.arrays import Array
 from stackmort.core.excess import Excess
-from stackmort.core.likelihood import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.smooth_apc.fading import Fading, even_quantiles
 

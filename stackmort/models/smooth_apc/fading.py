@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaincinv
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 _BINS, _POINTS = 8, 16
 

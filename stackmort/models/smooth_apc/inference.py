@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.models.smooth_apc import ages as axis
 from stackmort.models.smooth_apc import kalman
 from stackmort.models.smooth_apc.kalman import Filtered, Observations

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.parallel import checkpoint
 from stackmort.errors import FitError
 from stackmort.models.smooth_apc.blocks import Blocks

@@ -6,11 +6,11 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from stackmort.arrays import Array
 from stackmort.core.anchor import Anchor
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.excess import Excess
 from stackmort.core.fit import Fit
-from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.smooth_apc import kalman
 from stackmort.models.smooth_apc.constants import SCALES

@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
+from stackmort.arrays import Array
 from stackmort.core import joint
-from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
 from stackmort.core.parallel import checkpoint
 from stackmort.models.smooth_apc import coupling

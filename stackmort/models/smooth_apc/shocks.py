@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import softmax
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.parallel import checkpoint
 from stackmort.models.smooth_apc import ages as axis
 from stackmort.models.smooth_apc.constants import Field

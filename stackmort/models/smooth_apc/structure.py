@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import toeplitz
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.models.smooth_apc import ages as axis
 from stackmort.models.smooth_apc.blocks import Blocks
 from stackmort.models.smooth_apc.constants import IMPROVEMENT_AGES, SCALES, Cohort, Constants, Field

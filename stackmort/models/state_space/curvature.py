@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy.linalg import block_diag, cholesky, solve_triangular
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.torch_runtime import tensor, value_and_gradient
 from stackmort.models.state_space.objective import Objective
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 #: The prior spread of a drift, in units of the spread of its level's yearly change.
 DRIFT_SD = 10.0

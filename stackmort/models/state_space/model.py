@@ -7,8 +7,9 @@ from typing import Literal
 import numpy as np
 from scipy.special import ndtri
 
+from stackmort.arrays import Array
 from stackmort.core.fit import Fit
-from stackmort.core.likelihood import FAMILIES, Array, Family, add_overdispersion
+from stackmort.core.likelihood import FAMILIES, Family, add_overdispersion
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
 from stackmort.core.optional import require_torch

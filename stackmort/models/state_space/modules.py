@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.torch_runtime import Layout, isolated_torch, tensor
 from stackmort.errors import InputError
 from stackmort.models.state_space.parts import Specification

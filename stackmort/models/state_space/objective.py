@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.torch_runtime import Layout, tensor
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.state_space.bound import Bound, count_density

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.torch_runtime import tensor
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.state_space.modules import module_state

@@ -10,9 +10,9 @@ import xarray as xr
 from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
 
+from stackmort.arrays import Array
 from stackmort.core import progress
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.likelihood import Array
 from stackmort.core.parallel import checkpoint
 from stackmort.core.torch_runtime import isolated_torch, tensor
 from stackmort.data.mortality_data import MortalityData

@@ -7,8 +7,8 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from stackmort.arrays import Array
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.likelihood import Array
 from stackmort.core.torch_runtime import isolated_torch, minimise, tensor
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from stackmort.arrays import Array
 from stackmort.core.fit import Fit
-from stackmort.core.likelihood import Array
 from stackmort.core.model import MortalityModel
 from stackmort.core.spread import Errors, Spread, calibrate, first_held_out, typical_ages
 from stackmort.data.mortality_data import MortalityData

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 import xarray as xr
 
+from stackmort.arrays import Array
 from stackmort.core import spread
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
-from stackmort.core.likelihood import Array
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
 from stackmort.core.optional import require_torch

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.torch_runtime import Descent, Layout, isolated_torch, minimise, tensor
 from stackmort.errors import FitError
 from stackmort.models.vae.observations import LogRates

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.core.parallel import checkpoint
 from stackmort.errors import FitError
 from stackmort.models.vae.observations import LogRates

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from stackmort.core.likelihood import Array
+from stackmort.arrays import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.vae.decoder import Decoder
 from stackmort.models.vae.observations import LogRates

@@ -12,10 +12,10 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator, PercentFormatter
 
 from stackmort import actuarial
+from stackmort.arrays import Array
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.averaging.rules import RULES
 from stackmort.core.forecast import Forecast
-from stackmort.core.likelihood import Array
 from stackmort.core.panel_fit import PanelFit
 from stackmort.errors import require_choice
 from stackmort.reporting.measures import Measure

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast
-from stackmort.core.likelihood import Array
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Panel

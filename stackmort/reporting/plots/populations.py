@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
+from stackmort.arrays import Array
 from stackmort.core.fit import Fit
-from stackmort.core.likelihood import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key
 from stackmort.errors import InputError

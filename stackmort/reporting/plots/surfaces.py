@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter
 from scipy.special import xlogy
 
+from stackmort.arrays import Array
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
-from stackmort.core.likelihood import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
 from stackmort.reporting.palette import INK, MUTED

@@ -104,7 +104,7 @@ def test_an_epidemic_that_the_nation_shared_does_not_move_the_ratio():
 
     fit = fitted(scheme(exposure=50_000.0, rates=rates), nation(rates=rates), Calm())
     assert np.median(fit._overall_ratio()) == pytest.approx(0.8, rel=0.015)
-    assert (fit.fitted_rates / fit._underlying_rates).sel(year=2010).mean() == pytest.approx(1.3, rel=0.02)
+    assert (fit.fitted_rates / fit.underlying_rates).sel(year=2010).mean() == pytest.approx(1.3, rel=0.02)
 
 
 def test_an_epidemic_after_the_nations_last_year_hardly_moves_the_forecast():
@@ -129,7 +129,7 @@ def test_life_tables_get_the_nations_rates_above_the_schemes_oldest_age():
     kink = RATES * xr.where(RATES["age"] > 90, 2, 1)
     plain, kinked = (fit.forecast(1, draws=500) for fit in (usual(), fitted(scheme(), nation(rates=kink))))
     assert plain.rates["age"].values.tolist() == list(range(60, 81))
-    assert (kinked._all_rates / plain._all_rates).sel(age=95).values == pytest.approx(2, rel=0.01)
+    assert (kinked.all_rates / plain.all_rates).sel(age=95).values == pytest.approx(2, rel=0.01)
     assert sm.life_expectancy(kinked, 85).mean() < sm.life_expectancy(plain, 85).mean() - 0.3
 
 
@@ -194,7 +194,7 @@ def test_the_forecast_is_near_the_truth_and_its_density_is_that_of_its_draws(cas
     forecast = fit.forecast(3, draws=6000)
     truth = grouped(scheme(years=(2011, 2011), exposure=1e8), data.ages.tolist()).rates
     assert (forecast.rates.median("draw") / truth).values == pytest.approx(1, abs=0.09)
-    centre = np.log(forecast._all_rates).mean("draw").values
+    centre = np.log(forecast.all_rates).mean("draw").values
     assert fit._central_log_rates(3).values == pytest.approx(centre, abs=0.005)
 
     cells = forecast.rates.mean("draw").reset_coords(drop=True)
@@ -207,7 +207,7 @@ def test_the_forecast_is_near_the_truth_and_its_density_is_that_of_its_draws(cas
     fit.save(tmp_path / "fit.nc")
     loaded = sm.load(tmp_path / "fit.nc")
     assert loaded.model == fit.model
-    xr.testing.assert_identical(loaded.forecast(3, draws=9)._all_rates, fit.forecast(3, draws=9)._all_rates)
+    xr.testing.assert_identical(loaded.forecast(3, draws=9).all_rates, fit.forecast(3, draws=9).all_rates)
 
 
 def test_an_ensembles_members_label_the_draws_and_can_be_taken_alone():
