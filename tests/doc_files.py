@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import stackmort as sm
-from tests.actuarial.test_base_tables import xtbml
+from tests.data.tables.test_base_tables import xtbml
 
 SEXES = ("female", "male")
 

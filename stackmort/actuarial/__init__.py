@@ -1,7 +1,6 @@
 """Life tables and what follows from them, computed draw by draw."""
 
 from stackmort.actuarial.annuities import annuity
-from stackmort.actuarial.base_tables import read_table
 from stackmort.actuarial.exports import summarise, write_death_probabilities
 from stackmort.actuarial.improvements import project, write_improvements
 from stackmort.actuarial.life_tables import (
@@ -11,6 +10,7 @@ from stackmort.actuarial.life_tables import (
     survival_probability,
 )
 from stackmort.actuarial.valuation import value
+from stackmort.data.tables.base_tables import read_table
 
 __all__ = [
     "annuity",

@@ -1,9 +1,6 @@
-"""A book of pensions, and the valuation's terms of payment."""
+"""A valuation's terms of payment."""
 
-import datetime
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,43 +10,6 @@ from stackmort.arrays import Array
 from stackmort.errors import InputError, require_choice, require_integer
 
 FREQUENCIES = (1, 2, 4, 12)
-
-
-@dataclass(frozen=True, eq=False)
-class Book:
-    """Members' pensions, and the lives that they depend on: every member, and then every spouse."""
-
-    #: For each life. The age is exact on the valuation date.
-    sex: NDArray[np.str_]
-    age: Array
-    #: For each member: a year's amount, the years until it starts, and its yearly increase.
-    pension: Array
-    deferral: Array
-    increase: Array
-    #: For each spouse: the position of the member, and a year's amount after the member's death.
-    partner: NDArray[np.int64]
-    spouse_pension: Array
-    date: datetime.date
-    #: The start of a message about a member's row.
-    at: Callable[[int], str]
-    #: What the reader assumed, and what it doubts. Neither quotes a member's row.
-    notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
-
-    @property
-    def size(self) -> int:
-        """The number of members."""
-        return self.pension.size
-
-    @cached_property
-    def sexes(self) -> list[str]:
-        return np.unique(self.sex).tolist()
-
-    def describe(self, life: int) -> str:
-        """The start of a message about one life."""
-        if life < self.size:
-            return f"{self.at(life)}: the member"
-        return f"{self.at(int(self.partner[life - self.size]))}: the spouse"
 
 
 @dataclass(frozen=True)

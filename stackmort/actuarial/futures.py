@@ -10,11 +10,11 @@ from typing import Self, TypeAlias
 import numpy as np
 import xarray as xr
 
-from stackmort.actuarial.book import Book
 from stackmort.actuarial.lives import FOLLOW_TO, data_of, years_followed
 from stackmort.actuarial.schedule import SOUND_AGE, Schedule
 from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast
+from stackmort.data.members.book import Book
 from stackmort.data.readers.values.vocabulary import sex_of
 from stackmort.data.words import listing
 from stackmort.errors import InputError

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.actuarial.base_tables import as_base_table
 from stackmort.actuarial.exports import describe
 from stackmort.actuarial.intervals import rates_of
 from stackmort.actuarial.life_tables import death_probability
@@ -24,6 +23,7 @@ from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.readers.formats.sources import Source
 from stackmort.data.readers.values.vocabulary import sex_in
+from stackmort.data.tables.base_tables import as_base_table
 from stackmort.data.words import quote
 from stackmort.errors import InputError, StackmortWarning, require_integer
 from stackmort.files import PathLike

@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.actuarial.book import Book, Payments
+from stackmort.actuarial.book import Payments
 from stackmort.actuarial.futures import Futures
 from stackmort.actuarial.schedule import LAST_AGE
 from stackmort.arrays import Array
+from stackmort.data.members.book import Book
 
 Single = NDArray[np.float32]
 

@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 from stackmort.actuarial.intervals import CERTAIN_DEATH, scale_to_rate, split_groups
 from stackmort.actuarial.kannisto import MIN_AGES, kannisto, typical_exposure
 from stackmort.arrays import Array
+from stackmort.data.limits import LAST_AGE
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
 
-#: The last row of every table. It is open, with a constant force of mortality.
-LAST_AGE = 120
 #: From here on, too few are alive for a rate to mean much, and the curve replaces it.
 SPARSE_AGE = 105
 #: The curve is fitted from this age up, where the data allow.

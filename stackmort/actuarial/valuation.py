@@ -12,8 +12,8 @@ from stackmort.actuarial.cash_flows import expected_cash_flows
 from stackmort.actuarial.futures import Forecasts, Futures
 from stackmort.actuarial.interest import Interest, YieldCurve
 from stackmort.actuarial.luck import values_with_luck
-from stackmort.actuarial.member_file import read_book
 from stackmort.core.parallel import serial_blas
+from stackmort.data.members.member_file import read_book
 from stackmort.data.readers.formats.sources import Source
 from stackmort.data.readers.options import ReadOptions
 from stackmort.errors import StackmortWarning, require_integer

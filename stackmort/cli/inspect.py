@@ -31,10 +31,12 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _print_cells(populations: list["MortalityData"]) -> None:
+    from stackmort.data.mortality_data import to_dataset
+
     for note in dict.fromkeys(note for data in populations for note in data.notes):
         print(note, file=sys.stderr)
     for position, data in enumerate(populations):
-        table = data._to_dataset().to_dataframe(["year", "age"])
+        table = to_dataset(data).to_dataframe(["year", "age"])
         table = table.filter(["deaths", "exposure", "rates"]).rename(columns={"rates": "rate"})
         if len(populations) > 1:
             table["sex"] = data.sex

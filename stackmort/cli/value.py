@@ -61,9 +61,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from stackmort.actuarial.book import Payments
     from stackmort.actuarial.futures import horizon_needed, valuation_date
-    from stackmort.actuarial.member_file import read_book
     from stackmort.cli.terminal import notice
     from stackmort.core import progress
+    from stackmort.data.members.member_file import read_book
     from stackmort.data.readers.options import ReadOptions
     from stackmort.reporting.appraisal import Appraisal
 
@@ -101,10 +101,11 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _curve(text: str) -> "YieldCurve":
-    from stackmort.actuarial.interest import YieldCurve, read_curve
+    from stackmort.actuarial.interest import YieldCurve
+    from stackmort.data.tables.curves import read_curve
 
     if not re.fullmatch(r"[-+\d.,:=%e\s]+", text):
-        return read_curve(text)
+        return YieldCurve.of(read_curve(text))
     try:
         pairs = (
             [re.split("[:=]", part) for part in text.split(",")] if re.search("[:=]", text) else [["1", text]]

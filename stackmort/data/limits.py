@@ -11,6 +11,8 @@ MAX_COLUMNS = 20_000
 MAX_TABLE_CELLS = 20_000_000
 MAX_GRID_CELLS = 1_000_000
 MAX_AGE = 150
+#: The last row of every life table. It is open, with a constant force of mortality.
+LAST_AGE = 120
 
 
 def require_within(limit: int, size: int, label: str, unit: str) -> None:

@@ -178,18 +178,27 @@ class MortalityData:
         return xr.DataArray(values, self._coords, ("age", "year"), name=name)
 
     def _to_dataset(self) -> xr.Dataset:
-        """Everything in this object, in a form that netCDF can hold."""
-        labels = json.dumps({"name": self.name, "sex": self.sex, "notes": self.notes})
-        quantities = dict.fromkeys(["deaths", "exposure", *self._grids])
-        variables = {quantity: (("age", "year"), self._values(quantity)) for quantity in quantities}
-        return xr.Dataset(variables, self._coords, attrs={"labels": labels})
+        return to_dataset(self)
 
     @classmethod
-    def _from_dataset(cls, dataset: xr.Dataset) -> Self:
-        labels = json.loads(dataset.attrs["labels"])
-        if "rates" in dataset:
-            return cls.from_rates(dataset["rates"], **labels)
-        return cls(dataset["deaths"], dataset["exposure"], **labels)
+    def _from_dataset(cls, dataset: xr.Dataset) -> "MortalityData":
+        return from_dataset(dataset)
+
+
+def to_dataset(data: MortalityData) -> xr.Dataset:
+    """Everything in the data, in a form that netCDF can hold."""
+    labels = json.dumps({"name": data.name, "sex": data.sex, "notes": data.notes})
+    quantities = dict.fromkeys(["deaths", "exposure", *data._grids])
+    variables = {quantity: (("age", "year"), data._values(quantity)) for quantity in quantities}
+    return xr.Dataset(variables, data._coords, attrs={"labels": labels})
+
+
+def from_dataset(dataset: xr.Dataset) -> MortalityData:
+    """The data that `to_dataset` was given."""
+    labels = json.loads(dataset.attrs["labels"])
+    if "rates" in dataset:
+        return MortalityData.from_rates(dataset["rates"], **labels)
+    return MortalityData(dataset["deaths"], dataset["exposure"], **labels)
 
 
 def selected(axis: str, present: NDArray[np.int64], wanted: Any) -> NDArray[np.bool_]:

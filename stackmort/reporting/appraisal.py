@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.actuarial.book import Book, Payments
+from stackmort.actuarial.book import Payments
 from stackmort.actuarial.cash_flows import CashFlows, expected_cash_flows
 from stackmort.actuarial.futures import Futures
 from stackmort.actuarial.improvements import project
@@ -21,6 +21,7 @@ from stackmort.core.forecast import Forecast
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.core.parallel import serial_blas
+from stackmort.data.members.book import Book
 from stackmort.errors import StackmortWarning
 from stackmort.reporting.members import driver, ensemble_of
 

@@ -6,9 +6,9 @@ import pytest
 from stackmort.actuarial import value
 from stackmort.actuarial.book import Payments
 from stackmort.actuarial.interest import YieldCurve
-from stackmort.actuarial.member_file import read_book
 from stackmort.averaging.ensemble import Ensemble
 from stackmort.core.panel_fit import PanelFit
+from stackmort.data.members.member_file import read_book
 from stackmort.data.panel import Panel
 from stackmort.models.relative import RelativeModel
 from stackmort.reporting.appraisal import Appraisal, MortalityBasis

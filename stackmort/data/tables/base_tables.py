@@ -9,15 +9,15 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stackmort.actuarial.columns import refuse_rows, small_number, small_numbers
-from stackmort.actuarial.xtbml import NOT_A_BASE, is_xml, read_xtbml
 from stackmort.arrays import Array
 from stackmort.data.ages import parse_age
 from stackmort.data.limits import MAX_AGE
+from stackmort.data.readers.fields import refuse_rows, small_number, small_numbers
 from stackmort.data.readers.formats.sources import Source, file_content, only_match
 from stackmort.data.readers.options import ReadOptions, option
 from stackmort.data.readers.records import Records, find_records, open_sheets
 from stackmort.data.readers.values import vocabulary
+from stackmort.data.tables.xtbml import NOT_A_BASE, is_xml, read_xtbml
 from stackmort.data.words import Synonyms, listing, quote, words
 from stackmort.errors import InputError
 from stackmort.files import expand

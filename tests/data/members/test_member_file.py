@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stackmort.actuarial.member_file import read_book
+from stackmort.data.members.member_file import read_book
 from stackmort.data.readers.options import ReadOptions
 from stackmort.errors import InputError
 

@@ -9,11 +9,11 @@ from difflib import get_close_matches
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.actuarial.book import Book
-from stackmort.actuarial.columns import CURRENCY, amounts, refuse_rows, shares, small_numbers
-from stackmort.actuarial.schedule import LAST_AGE
 from stackmort.arrays import Array
+from stackmort.data.limits import LAST_AGE
 from stackmort.data.lives.dates import read_dates
+from stackmort.data.members.book import Book
+from stackmort.data.readers.fields import CURRENCY, amounts, refuse_rows, shares, small_numbers
 from stackmort.data.readers.formats.sources import Source
 from stackmort.data.readers.options import ReadOptions, column_option
 from stackmort.data.readers.records import Records, find_records, open_sheets

@@ -1,0 +1,1 @@
+"""Files of members, whose pensions are to be valued."""

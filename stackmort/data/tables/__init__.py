@@ -1,0 +1,1 @@
+"""Published tables that a valuation rests on: base tables and yield curves."""
