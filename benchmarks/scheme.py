@@ -18,6 +18,7 @@ import pandas as pd
 
 import stackmort as sm
 from benchmarks import harness
+from stackmort.core.model import Purpose
 from stackmort.evaluation.scores import crps
 from stackmort.models.relative.nation import choose_window
 from stackmort.models.relative.ratio import relate
@@ -64,7 +65,7 @@ def main() -> None:
     def nation(name: str, sex: str) -> tuple[sm.Relative, sm.Fit]:
         """What `Relative.fit` does for each scheme, done once for them all."""
         data = harness.population(args.hmd, name, sex) if name == "GBR_NP" else read(name, sex)
-        relative = sm.Relative(data, model)._known_at(ORIGIN)
+        relative = sm.Relative(data, model).adapted_to(Purpose(ORIGIN))
         any_scheme = data.sel(age=harness.AGES, year=slice(YEARS.start, ORIGIN))
         national, window = choose_window(model, relative.reference, [any_scheme])
         return relative, national.fit(window, seed=1)

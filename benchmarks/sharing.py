@@ -30,6 +30,7 @@ from scipy.optimize import minimize
 import stackmort as sm
 from benchmarks.harness import AGES, OUTPUT, many_populations, parser, populations, show
 from stackmort.arrays import Array
+from stackmort.core.panel_fit import draw_jointly
 from stackmort.core.sharing import HIGHEST, SPANS, Likeness, Tie
 from stackmort.data.panel import Key
 from stackmort.evaluation.quantities import sex_scores
@@ -60,7 +61,7 @@ def kept_fits(panel: sm.Panel, origin: int, horizon: int) -> sm.PanelFit:
 
 def jointly(fit: sm.PanelFit, key: Key, horizon: int, draws: int = 1000) -> sm.Forecast:
     """One population of the joint forecast, so that the others need no memory."""
-    return fit._forecast_one(key, horizon, draws, 1, "fitted")
+    return draw_jointly(fit, {key: horizon}, draws, 1)[key]
 
 
 def apart(fit: sm.PanelFit, key: Key, horizon: int, draws: int = 1000) -> sm.Forecast:
@@ -70,7 +71,7 @@ def apart(fit: sm.PanelFit, key: Key, horizon: int, draws: int = 1000) -> sm.For
 def sharing_only(fit: sm.PanelFit, kind: str | None) -> sm.PanelFit:
     """The same fits, with one kind of chance shared in full and the others not at all."""
     other = sm.PanelFit(fit, {})
-    other._loadings = {name: np.ones((len(fit), 1)) if name == kind else np.eye(len(fit)) for name in SPANS}
+    other.loadings = {name: np.ones((len(fit), 1)) if name == kind else np.eye(len(fit)) for name in SPANS}
     return other
 
 

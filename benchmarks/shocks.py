@@ -26,7 +26,7 @@ class NoTrace(sm.SmoothAPC):
         LEARNED, volatilities=(1.0,), volatility_chances=(1.0,), lasting=(), pandemic_years=()
     )
 
-    def _ages_to_learn(self, data: sm.MortalityData, wanted: sm.MortalityData) -> sm.MortalityData:
+    def data_to_learn(self, data: sm.MortalityData, wanted: sm.MortalityData) -> sm.MortalityData:
         return wanted
 
 

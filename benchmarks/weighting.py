@@ -20,6 +20,7 @@ from benchmarks.harness import kept, many_populations, parser, show
 from benchmarks.panel import GIVEN, SCORED
 from benchmarks.smooth_apc_priors import SOVIET, SOVIET_WEIGHT
 from stackmort.arrays import Array
+from stackmort.averaging.ensemble_fit import validation_table
 from stackmort.averaging.rules import RULES, Evidence
 from stackmort.models.smooth_apc.constants import LEARNED
 
@@ -32,7 +33,7 @@ def forecast_cells(data: sm.MortalityData, origin: int) -> dict[str, dict]:
     default = sm.recommended(ages=SCORED)
     fit = default.fit(data.sel(age=GIVEN, year=slice(origin - 29, origin)), seed=1)
     test = data.sel(age=slice(*SCORED), year=slice(origin + 1, origin + HORIZON))
-    cells = {name: fit._under(name)._central_log_rates(HORIZON).sel(age=test.ages) for name in fit.members}
+    cells = {name: fit.distribution().only(name).centre(HORIZON).sel(age=test.ages) for name in fit.members}
     smooth = fit.members["SmoothAPC"]
     plain = replace(LEARNED, volatilities=(1.0,), volatility_chances=(1.0,)).to_json()
     drawn = replace(smooth, posterior=smooth.posterior.assign_attrs(constants=plain)).forecast(
@@ -42,7 +43,7 @@ def forecast_cells(data: sm.MortalityData, origin: int) -> dict[str, dict]:
     cells["outcome"] = np.log((test.deaths + 0.5) / test.exposure)
     cells["poisson"] = 1 / (np.exp(cells["SmoothAPC"]) * test.exposure + 0.5)
     test_cells = {name: values.values.ravel().tolist() for name, values in cells.items()}
-    return {"test": test_cells, "validation": fit._validation_table().reset_index().to_dict("list")}
+    return {"test": test_cells, "validation": validation_table(fit).reset_index().to_dict("list")}
 
 
 def distance(mean: Array, variance: Array) -> Array:

@@ -19,13 +19,14 @@ from stackmort.averaging.rules import pseudo_bma_plus_weights, pseudo_bma_weight
 from stackmort.averaging.validation import LeaveFutureOut
 from stackmort.catalogue import Relative, recommended
 from stackmort.core.diagnostics import Diagnostics
+from stackmort.core.external import External
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
-from stackmort.core.loading import load
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.panel_forecast import PanelForecast
+from stackmort.core.saved import load
 from stackmort.data.download import download
 from stackmort.data.example import load_example
 from stackmort.data.lives import tabulate
@@ -57,6 +58,7 @@ __all__ = [
     "Emission",
     "Ensemble",
     "EnsembleFit",
+    "External",
     "Fit",
     "FitError",
     "Forecast",

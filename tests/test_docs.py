@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import stackmort as sm
@@ -25,10 +26,14 @@ def steps(page):
     return list(STEPS.finditer(page.read_text(encoding="utf-8")))
 
 
+def first_command():
+    return next(step["command"] for step in steps(ROOT / "README.md") if step["command"])
+
+
 def quick_default(
     *, ages=None, long_term_improvement: float | None = None, shock_half_life: float | None = None
 ):
-    """Stands in for the default on the command line, whose own tests run the real one."""
+    """Stands in for the default on the manual's command lines. The README's first has its own test."""
     members = [
         sm.SmoothAPC(draws=8, long_term_improvement=long_term_improvement, shock_half_life=shock_half_life),
         sm.RandomWalk(),
@@ -56,7 +61,7 @@ def test_the_snippets_run(page, tmp_path, monkeypatch):
             exec(compile(step["python"], page.name, "exec", dont_inherit=True), namespace)
         elif step["name"]:
             Path(step["name"]).write_text(step["content"], encoding="utf-8")
-        else:
+        elif step["command"] != first_command():
             with monkeypatch.context() as patch:
                 patch.setattr(catalogue, "recommended", quick_default)
                 run(step["command"])
@@ -76,3 +81,15 @@ def test_the_api_page_lists_every_public_name():
     listed = (ROOT / "docs/api.md").read_text(encoding="utf-8").split()
     values = [getattr(module, name) for module in (sm, sm.plots) for name in module.__all__]
     assert [value for value in values if f"{value.__module__}.{value.__name__}" not in listed] == []
+
+
+def test_the_readmes_first_command_writes_a_believable_forecast_by_the_real_default(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(shlex.split(first_command())) == 0
+    fit = sm.load("stackmort-output/fit.nc")
+    assert list(fit.model.named_members) == list(sm.recommended().named_members)
+    assert all(one.diagnostics.ok and not one.left_out for one in fit.values())
+    table = pd.read_csv("stackmort-output/life_expectancy.csv").query("age == 65 and year == 2013")
+    # Danish men and women aged 65 in 2012 had 17.4 and 20.1 years ahead of them.
+    assert sorted(table["q500"]) == pytest.approx([17.6, 20.2], abs=0.4)
+    assert Path("stackmort-output/report.html").stat().st_size > 100_000

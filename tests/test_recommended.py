@@ -4,6 +4,7 @@ import pytest
 import stackmort as sm
 from stackmort.catalogue import recommended
 from tests.synthetic import from_arrays, population
+from tests.toys import under
 
 pytestmark = pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
 
@@ -45,7 +46,7 @@ def test_every_member_expects_danish_women_to_go_on_living_longer():
     data = sm.load_example("denmark", sex="female").sel(age=slice(50, 90), year=slice(1993, 2012))
     fit = recommended().fit(data, seed=1)
     for name in fit.members:
-        expectancy = sm.life_expectancy(fit._under(name).forecast(50, draws=200), age=65)
+        expectancy = sm.life_expectancy(under(fit, name, 50, draws=200), age=65)
         assert expectancy.median("draw")[-1] > expectancy.median("draw")[0] + 1, name
 
 
@@ -59,7 +60,7 @@ def test_a_pandemic_in_the_last_years_fades_under_every_member():
     deaths = calm.deaths.values * np.r_[np.ones(10), 1.2, 1.17]
     fit = recommended().fit(from_arrays(deaths, 1e6, calm.ages, calm.years), seed=1)
     for name in fit.members:
-        rates = fit._under(name).forecast(12).rates.median("draw")
+        rates = under(fit, name, 12).rates.median("draw")
         change = np.log(rates / calm.rates.isel(year=-1, drop=True)).mean("age").values
         assert 0.04 < change[0] < 0.11, name
         assert change[-1] < -0.08, name

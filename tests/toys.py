@@ -1,7 +1,7 @@
 """Models that fit in microseconds and whose forecasts have closed forms."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar
 
@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 import stackmort as sm
+from stackmort.core.forecast import draw_forecast
 
 
 @dataclass(frozen=True)
@@ -59,3 +60,13 @@ class Wary(Trend):
     def passing_shocks(self, fit):
         level = np.log(fit.data.rates).mean("age")
         return tuple(fit.data.years[level > level.median() + 0.3].tolist())
+
+
+def under(fit, member, horizon=10, draws=4000):
+    """The forecast of an ensemble's or a scheme's fit, with all the weight on one member."""
+    return draw_forecast(fit, fit.distribution().only(member), horizon, draws, fit.seed, "fitted")
+
+
+def without_basis(fit):
+    """A scheme's fit whose ratio to its nation is fixed at what is expected."""
+    return replace(fit, _has_basis=False)

@@ -13,7 +13,7 @@ import xarray as xr
 from stackmort.actuarial.lives import FOLLOW_TO, data_of, years_followed
 from stackmort.actuarial.schedule import SOUND_AGE, Schedule
 from stackmort.arrays import Array
-from stackmort.core.forecast import Forecast
+from stackmort.core.forecast import Forecast, is_apart
 from stackmort.data.members.book import Book
 from stackmort.data.readers.values.vocabulary import sex_of
 from stackmort.data.words import listing
@@ -103,7 +103,7 @@ class Futures:
                     f"{schedule.closure()} Use data up to age {SOUND_AGE} or more."
                 )
         used = [self._forecast(sex) for sex in book.sexes]
-        if len(used) > 1 and (any(one._is_apart for one in used) or len({one.seed for one in used}) > 1):
+        if len(used) > 1 and (any(map(is_apart, used)) or len({one.seed for one in used}) > 1):
             doubts.append(
                 "The sexes' forecasts were drawn apart, so the mean value holds, but its spread and its high "
                 "quantiles do not. Fit a Panel of both sexes, and forecast it once."

@@ -1,9 +1,7 @@
 """A forecast's improvements: put on a base table, or written as a scale."""
 
 import warnings
-from dataclasses import dataclass
 from pathlib import Path
-from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -17,9 +15,10 @@ from stackmort.actuarial.schedule import TableRates
 from stackmort.actuarial.spreadsheets import write_csv, write_excel
 from stackmort.actuarial.xtbml import write_xtbml
 from stackmort.arrays import Array
+from stackmort.core.external import External
 from stackmort.core.fit import Fit
-from stackmort.core.forecast import Forecast
-from stackmort.core.model import MortalityModel
+from stackmort.core.forecast import Forecast, derived_forecast
+from stackmort.core.mixture import Mixture
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.readers.formats.sources import Source
 from stackmort.data.readers.values.vocabulary import sex_in
@@ -27,28 +26,6 @@ from stackmort.data.tables.base_tables import as_base_table
 from stackmort.data.words import quote
 from stackmort.errors import InputError, StackmortWarning, require_integer
 from stackmort.files import PathLike
-
-
-@dataclass(frozen=True, repr=False)
-class ProjectedTable(MortalityModel):
-    """The model of a projected table. Its fit's data are the table, moved over the fitted years."""
-
-    title: str
-    base_year: int
-    improvements: MortalityModel
-    needs_counts = False
-
-    @property
-    def name(self) -> str:
-        return f"{self.title} with the improvements of {self.improvements.name}"
-
-    def estimate(self, *_: object, **__: object) -> NoReturn:
-        raise InputError(
-            "A projected table has no futures of its own. Forecast again from the original fit, and give "
-            "that forecast to project."
-        )
-
-    sample_log_rates = estimate
 
 
 def project(table: xr.DataArray | pd.Series | Source, forecast: Forecast, *, base_year: int) -> Forecast:
@@ -117,13 +94,16 @@ def project(table: xr.DataArray | pd.Series | Source, forecast: Forecast, *, bas
     history = TableRates.from_rates(
         pd.DataFrame(past, ages, data.years), age_width=np.ones(ages.size), name=title, sex=data.sex
     )
-    model = ProjectedTable(title, int(base_year), forecast.fit.model)
-    fit = Fit(model, history, xr.Dataset(), forecast.fit.diagnostics, forecast.fit.seed)
     rates = future.values
     for draw in range(len(rates)):
         rates[draw] = moved(rates[draw], base[draw])
-    labelled = fit._label(rates).assign_coords(forecast.rates["draw"].coords)
-    return Forecast._of(labelled, ages.size, fit, forecast.seed, forecast.jump_off, forecast._is_apart)
+    labelled = xr.DataArray(rates, {"age": ages, "year": years}, ("draw", "age", "year"))
+    model = External(
+        {data.years[-1]: labelled}, label=f"{title} with the improvements of {forecast.fit.model.name}"
+    )
+    fit = Fit(model, history, xr.Dataset(), forecast.fit.diagnostics, forecast.fit.seed)
+    labelled = fit.distribution().label(rates).rename("rates").assign_coords(forecast.rates["draw"].coords)
+    return derived_forecast(forecast, fit, labelled)
 
 
 def write_improvements(forecast: Forecast, path: PathLike) -> None:
@@ -168,7 +148,7 @@ def _data_of(forecast: Forecast) -> MortalityData:
 
 def _members(forecast: Forecast) -> list[str]:
     """The member of the ensemble that made each draw, or empty strings if there is no ensemble."""
-    has_members = "member" in forecast.rates.coords and hasattr(forecast.fit, "_under")
+    has_members = "member" in forecast.rates.coords and any(forecast.fit.distribution().each(Mixture))
     return forecast.rates["member"].values.tolist() if has_members else [""] * forecast.rates.sizes["draw"]
 
 
@@ -182,21 +162,16 @@ def _fitted_by_member(forecast: Forecast) -> xr.DataArray:
 
     A draw is compared with its own model's past, or the gaps between the models would pass for improvements.
     """
-    data, tables = data_of(forecast), {}
+    data, fit, tables = data_of(forecast), forecast.fit, {}
+    # A forecast that starts from the observed rates moves its past with it, as that step is no improvement.
+    whole = fit.distribution(forecast.jump_off)
     for member in dict.fromkeys(_members(forecast)):
-        fit = forecast.fit._under(member) if member else forecast.fit
-        if (rates := fit.underlying_rates) is None:
-            rates = data.rates
-            if not isinstance(data, TableRates):
-                message = (
-                    f"{member or fit.model.name} has no fitted rates, so the observed ones stand for them."
-                )
-                warnings.warn(f"{message} Their noise and shocks pass for improvements.", StackmortWarning, 3)
-        if forecast.jump_off == "observed" and not isinstance(data, TableRates):
-            # The forecast was moved to the observed rates. That is no improvement, so the past moves with it.
-            observed, plain = (fit.forecast(1, draws=1, jump_off=way) for way in ("observed", "fitted"))
-            rates = rates * (observed.all_rates / plain.all_rates).values[0]
-        log_rates = np.log(rates.where(rates > 0).sel(age=data.ages).to_pandas())
+        past = (whole.only(member) if member else whole).past(shocks=False)
+        rates = data.rates if past is None else whole.data.rates.copy(data=np.exp(past))
+        if past is None and not isinstance(data, TableRates):
+            message = f"{member or fit.model.name} has no fitted rates, so the observed ones stand for them."
+            warnings.warn(f"{message} Their noise and shocks pass for improvements.", StackmortWarning, 3)
+        log_rates = rates.where(rates > 0).sel(age=data.ages).to_pandas().apply(np.log)
         filled = np.exp(log_rates.interpolate(axis=1, limit_direction="both"))
         smooth = type(data).from_rates(filled, age_width=data.age_widths, sex=data.sex)
         with warnings.catch_warnings():

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.arrays import Array
-from stackmort.averaging.ensemble_fit import EnsembleFit
-from stackmort.averaging.lineup import Lineup, line_up, reasons
+from stackmort.averaging.ensemble_fit import EnsembleFit, load_members
+from stackmort.averaging.lineup import Lineup, line_up, plan_fits, reasons
 from stackmort.averaging.members import Member, diagnose, evaluate, name_models
-from stackmort.averaging.plan import Failure, Job, Outcome, Plan, run_plan
 from stackmort.averaging.rules import PRIOR_STRENGTH, RULES, Evidence, Weighting, as_rule
 from stackmort.averaging.validation import LeaveFutureOut, Split, combine_densities, density_table
-from stackmort.core.fit import Fit
-from stackmort.core.model import MortalityModel
+from stackmort.core.fit import Fit, load_parts
+from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.options import SAVED_BY_NAME
 from stackmort.core.panel_fit import PanelFit
+from stackmort.core.plan import Failure, Outcome, Plan, run_plan
+from stackmort.core.wrapper import Wrapper
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Panel
 from stackmort.errors import (
@@ -33,7 +33,7 @@ from stackmort.errors import (
 
 
 @dataclass(frozen=True, repr=False)
-class Ensemble(MortalityModel):
+class Ensemble(Wrapper):
     """Models weighted by how well each forecast years that it had not seen.
 
         p(future | data) = sum_k w_k p(future | data, model k)
@@ -78,8 +78,6 @@ class Ensemble(MortalityModel):
     anchor: str | None = None
 
     needs_counts: ClassVar[bool] = False
-    has_joint_form: ClassVar[bool] = True
-    _fit_class: ClassVar[type[Fit]] = EnsembleFit
 
     def __post_init__(self) -> None:
         named = name_models(self.members)
@@ -103,7 +101,7 @@ class Ensemble(MortalityModel):
         require_number("prior_strength", self.prior_strength, positive=True)
         if self.prior_weights is not None:
             object.__setattr__(self, "prior_weights", _checked_prior(self.prior_weights, list(named)))
-        if self.exclude_shocks and not any(member.finds_shocks for member in named.values()):
+        if self.exclude_shocks and not self.finds_shocks:
             raise InputError("exclude_shocks needs a member that finds shocks. Add SmoothAPC().")
         if self.anchor is not None:
             require_choice("anchor", self.anchor, list(named))
@@ -129,17 +127,7 @@ class Ensemble(MortalityModel):
         return super().fit(data, seed=seed)
 
     def plan(self, data: MortalityData, seed: int) -> Plan:
-        """The work of `fit` in stages, for running its fits elsewhere.
-
-        Do each of the plan's ``jobs``, which have a ``model``, ``data`` and ``seed``, and pass the fits in
-        that order to its ``advance``. That returns the next plan, or at last the `EnsembleFit`.
-        """
-        lineup = self._line_up(data, seed, ())
-        finals = (jobs[0] for jobs in lineup.jobs.values())
-        scout = next((job for job in finals if job.model.finds_shocks and self.exclude_shocks), None)
-        if scout is None:
-            return self._fitting(lineup)
-        return Plan("Looking for shocks", [scout], partial(self._after_scout, data, scout))
+        return plan_fits(partial(self._line_up, data, seed), self._assemble, self.exclude_shocks)
 
     def check(self, data: MortalityData) -> None:
         self._line_up(data, 0, ())
@@ -147,28 +135,11 @@ class Ensemble(MortalityModel):
     def estimate(self, data: MortalityData, seed: int) -> EnsembleFit:
         return cast(EnsembleFit, run_plan(self.plan(data, seed)))
 
-    def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-        return np.log(fit._draw_rates(horizon, draws, rng, "fitted").values[:, : fit.data.ages.size])
+    def adapted_to(self, purpose: Purpose) -> Self:
+        return replace(super().adapted_to(purpose), ages=self.ages or purpose.ages)
 
-    def fitted_log_rates(self, fit: Fit) -> Array | None:
-        return cast(EnsembleFit, fit)._past_log_rates(shocks=True)
-
-    def passing_shocks(self, fit: Fit) -> tuple[int, ...]:
-        finder = cast(EnsembleFit, fit)._pool.shock_finder
-        return finder.model.passing_shocks(finder) if finder else ()
-
-    def _for_ages(self, first: int, last: int) -> Self:
-        return self if self.ages else replace(self, ages=(first, last))
-
-    def _ages_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
+    def data_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
         return wanted if self.ages is None else data
-
-    def _underlying_log_rates(self, fit: Fit) -> Array | None:
-        return cast(EnsembleFit, fit)._past_log_rates(shocks=False)
-
-    def _known_at(self, origin: int) -> Self:
-        members = {name: member._known_at(origin) for name, member in self.named_members.items()}
-        return replace(self, members=members if isinstance(self.members, Mapping) else [*members.values()])
 
     def _prior(self, names: Sequence[str]) -> pd.Series:
         """The prior weights of the members that are left, summing to one."""
@@ -188,18 +159,6 @@ class Ensemble(MortalityModel):
             if needs == "lpd" or (needs == "prior" and not (self.validation and self.validation.shorten)):
                 raise
             return []
-
-    def _after_scout(self, data: MortalityData, scout: Job, fits: Sequence[Outcome]) -> Plan:
-        """Plan again, now that the shocks are known. A failure is reported later, with its member."""
-        shocks = () if isinstance(fits[0], Failure) else scout.model.passing_shocks(fits[0])
-        lineup = self._line_up(data, scout.seed, shocks)
-        for jobs in lineup.jobs.values():
-            if jobs[0].model is scout.model:
-                jobs[0] = scout
-        return self._fitting(lineup)
-
-    def _fitting(self, lineup: Lineup) -> Plan:
-        return Plan("Fitting", lineup.all_jobs, partial(self._assemble, lineup))
 
     def _assemble(self, lineup: Lineup, fits: Sequence[Outcome]) -> EnsembleFit:
         """Weigh the outcomes of the lineup's jobs."""
@@ -246,6 +205,9 @@ class Ensemble(MortalityModel):
         if as_rule(self.weighting).needs == "prior" and self.validation and not lineup.splits:
             notes.append("These data allow no validation, so the weights are the prior weights.")
         return notes
+
+
+load_parts.register(Ensemble, load_members)
 
 
 def _checked_ages(ages: Sequence[int]) -> tuple[int, int]:

@@ -3,27 +3,19 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logsumexp
 
-from stackmort.arrays import Array
-from stackmort.averaging.choice import choose_members
-from stackmort.averaging.pools import Pool, make_pool
+from stackmort.averaging.anchoring import mix
 from stackmort.averaging.rules import RULES, Evidence, Rule, Weighting, as_rule
-from stackmort.averaging.validation import LeaveFutureOut, density_table, validation_scores
-from stackmort.core import joint
-from stackmort.core.excess import Excess
-from stackmort.core.fit import Fit, fit_from_tree
+from stackmort.averaging.validation import density_table, validation_scores
+from stackmort.core.fit import Fields, Fit, fit_from_tree, fit_to_tree, save_parts
 from stackmort.core.forecast import JumpOff
-from stackmort.core.marginals import Marginals
+from stackmort.core.mixture import Mixture
 from stackmort.core.options import SavedFunction
 from stackmort.data.display import html_table
-from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, require_choice
 
 
@@ -69,7 +61,11 @@ class EnsembleFit(Fit[Any]):
     @property
     def validation_scores(self) -> pd.DataFrame:
         """Each member's mean held-out log density and gap to the best, with standard errors over years."""
-        return validation_scores(self._validation_table())
+        return validation_scores(validation_table(self))
+
+    def distribution(self, jump_off: JumpOff = "fitted") -> Mixture:
+        anchor, withheld = self.model.anchor, self.model.exclude_shocks
+        return mix(self.members, self.data, self.weights, anchor, shocks_withheld=withheld, jump_off=jump_off)
 
     def reweighted(self, weighting: Weighting) -> Self:
         """The same fits under another of the rules in `all_weights`, or under a function of your own."""
@@ -87,9 +83,9 @@ class EnsembleFit(Fit[Any]):
     def resampled_weights(self, weighting: Weighting = "stacking", *, replicates: int = 200) -> pd.DataFrame:
         """How sure the weights are: a row of weights for each reweighting of the validation years."""
         if not callable(weighting):
-            names = [name for name in {**RULES, **self.all_weights} if self._rule_called(name).resamples]
+            names = [name for name in {**RULES, **self.all_weights} if rule_called(self, name).resamples]
             require_choice("weighting", weighting, names)
-        return self._rule_called(weighting).resampled(self._evidence(), replicates)
+        return rule_called(self, weighting).resampled(self._evidence(), replicates)
 
     def __repr__(self) -> str:
         table = self.all_weights.to_string(float_format="{:.3f}".format, index_names=False)
@@ -100,15 +96,8 @@ class EnsembleFit(Fit[Any]):
         caption = f"Weights (the forecast uses {self.weighting})"
         return super()._repr_html_() + html_table(caption, rows, ("Model", *self.all_weights.columns))
 
-    def _validation_table(self) -> pd.DataFrame:
-        if self.validation_density is None:
-            raise InputError(
-                "This ensemble was fitted with no validation. Give it validation=LeaveFutureOut()."
-            )
-        return density_table(self.validation_density)
-
     def _evidence(self) -> Evidence:
-        table, strength = self._validation_table(), self.model.prior_strength
+        table, strength = validation_table(self), self.model.prior_strength
         return Evidence(list(self.members), self.seed, table, self.prior_weights, prior_strength=strength)
 
     def _weighting_called(self, weighting: Weighting) -> Weighting:
@@ -117,95 +106,40 @@ class EnsembleFit(Fit[Any]):
             return weighting
         return self.model.weighting if weighting == self.weighting else SavedFunction(weighting)
 
-    def _rule_called(self, weighting: Weighting) -> Rule:
-        return as_rule(self._weighting_called(weighting))
 
-    def _under(self, member: str) -> Self:
-        """The same fit with all the weight on one member."""
-        require_choice("member", member, list(self.members))
-        table = self.all_weights.assign(alone=[float(name == member) for name in self.members])
-        model = replace(self.model, validation=self.model.validation or LeaveFutureOut())
-        return replace(self, model=model, all_weights=table).reweighted("alone")
+def rule_called(fit: EnsembleFit, weighting: Weighting) -> Rule:
+    """The rule behind a column of `EnsembleFit.all_weights`."""
+    return as_rule(fit._weighting_called(weighting))
 
-    @cached_property
-    def _pool(self) -> Pool:
-        return make_pool(self.members, self.data, self.model.anchor, self.model.exclude_shocks)
 
-    @property
-    def _used(self) -> dict[str, float]:
-        return {str(name): weight for name, weight in self.weights.items() if weight > 0}
+def validation_table(fit: EnsembleFit) -> pd.DataFrame:
+    """The held-out log densities, with a row for each (origin, age, year) and a column for each member."""
+    if fit.validation_density is None:
+        raise InputError("This ensemble was fitted with no validation. Give it validation=LeaveFutureOut().")
+    return density_table(fit.validation_density)
 
-    @property
-    def all_data(self) -> MortalityData:
-        return self._pool.all_data
 
-    def _past_log_rates(self, *, shocks: bool) -> Array | None:
-        tables = [self._pool.past_log_rates(name, shocks=shocks) for name in self._used]
-        if any(table is None for table in tables):
-            return None
-        return np.tensordot(list(self._used.values()), np.array(tables), axes=1)
+@save_parts.register
+def _save_members(fit: EnsembleFit, tree: xr.DataTree) -> None:
+    tree.attrs["left_out"] = json.dumps(dict(fit.left_out))
+    tree.attrs["member_diagnostics"] = json.dumps(fit.member_diagnostics.to_dict("list"))
+    labels = {"member": list(fit.members), "weighting": list(fit.all_weights.columns)}
+    tree["weights"] = xr.Dataset({"weight": (tuple(labels), fit.all_weights.to_numpy())}, labels)
+    if fit.validation_density is not None:
+        tree["validation"] = fit.validation_density.to_dataset(name="log_density")
+    # Groups are numbered, because a member's name may hold characters that netCDF does not allow.
+    for index, member in enumerate(fit.members.values()):
+        tree[f"member_{index}"] = fit_to_tree(member)
 
-    def _excess(self, horizon: int) -> Excess | None:
-        finder = self._pool.shock_finder
-        return finder.model._excess(finder, horizon, self.data.ages) if finder else None
 
-    def _drawn_apart(self) -> list[str]:
-        return [apart for name in self._used for apart in self._pool.drawn_by(name)._drawn_apart()]
-
-    def _draw_rates(
-        self, horizon: int, draws: int, rng: np.random.Generator, jump_off: JumpOff
-    ) -> xr.DataArray:
-        others = [peer.weights for peer in joint.peers(rng) if isinstance(peer, EnsembleFit)]
-        chosen = choose_members(self.weights, others, joint.even_points(rng, "member", draws))
-        rates = self._pool.draw_rates(chosen, horizon, rng, jump_off)
-        return self._label(rates).assign_coords(member=("draw", np.array(list(self.members))[chosen]))
-
-    def _mixture(self, horizon: int, jump_off: JumpOff = "fitted") -> list[tuple[float, Marginals]]:
-        return [
-            (weight * share, part)
-            for name, weight in self._used.items()
-            for share, part in self._pool.mixture(name, horizon, jump_off)
-        ]
-
-    def _central_log_rates(self, horizon: int, jump_off: JumpOff = "fitted") -> xr.DataArray:
-        centre = self._pool.central_log_rates(self._used, horizon, jump_off)
-        return self._label(centre[None]).isel(draw=0, drop=True).rename("log_rates")
-
-    def _log_density(self, deaths: Array, exposure: Array, jump_off: JumpOff = "fitted") -> Array:
-        terms = [
-            np.log(weight) + self._pool.log_density(name, deaths, exposure, jump_off)
-            for name, weight in self._used.items()
-        ]
-        return logsumexp(terms, axis=0)
-
-    def _to_tree(self) -> xr.DataTree:
-        tree = super()._to_tree()
-        tree.attrs["left_out"] = json.dumps(dict(self.left_out))
-        tree.attrs["member_diagnostics"] = json.dumps(self.member_diagnostics.to_dict("list"))
-        labels = {"member": list(self.members), "weighting": list(self.all_weights.columns)}
-        tree["weights"] = xr.Dataset({"weight": (tuple(labels), self.all_weights.to_numpy())}, labels)
-        if self.validation_density is not None:
-            tree["validation"] = self.validation_density.to_dataset(name="log_density")
-        # Groups are numbered, because a member's name may hold characters that netCDF does not allow.
-        for index, member in enumerate(self.members.values()):
-            tree[f"member_{index}"] = member._to_tree()
-        return tree
-
-    @classmethod
-    def _from_tree(cls, tree: xr.DataTree, **more: object) -> Self:
-        weights = tree["weights"].to_dataset()
-        names = weights["member"].values.tolist()
-        return super()._from_tree(
-            tree,
-            members={
-                name: fit_from_tree(tree.children[f"member_{index}"]) for index, name in enumerate(names)
-            },
-            all_weights=pd.DataFrame(
-                weights["weight"].values, pd.Index(names, name="model"), weights["weighting"].values.tolist()
-            ),
-            validation_density=tree["validation"].to_dataset()["log_density"]
-            if "validation" in tree
-            else None,
-            member_diagnostics=pd.DataFrame(json.loads(tree.attrs["member_diagnostics"])),
-            left_out=json.loads(tree.attrs["left_out"]),
-        )
+def load_members(_: object, fields: Fields, tree: xr.DataTree) -> EnsembleFit:
+    """The `load_parts` of an ensemble."""
+    weights = tree["weights"].to_dataset()["weight"].to_pandas().rename_axis(index="model", columns=None)
+    return EnsembleFit(
+        *fields,
+        {name: fit_from_tree(tree.children[f"member_{index}"]) for index, name in enumerate(weights.index)},
+        weights,
+        tree["validation"].to_dataset()["log_density"] if "validation" in tree else None,
+        pd.DataFrame(json.loads(tree.attrs["member_diagnostics"])),
+        json.loads(tree.attrs["left_out"]),
+    )

@@ -1,11 +1,13 @@
 """Which members of an ensemble suit some data, and the fits that each of them needs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
-from stackmort.averaging.plan import Job
 from stackmort.averaging.validation import Split
+from stackmort.core.fit import Fit
 from stackmort.core.model import MortalityModel
+from stackmort.core.plan import Failure, Job, Outcome, Plan
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import UnsuitableDataError
 
@@ -44,7 +46,7 @@ def line_up(
     for name, member in members.items():
         given = (data, wanted) if member.finds_shocks else (calm, calm_wanted)
         # Members share the ensemble's seed, so each is the very fit that it would be alone.
-        final = Job(member, member._ages_to_learn(*given), seed)
+        final = Job(member, member.data_to_learn(*given), seed)
         try:
             member.check(final.data)
             finals[name] = final
@@ -63,6 +65,33 @@ def line_up(
     if not jobs:
         raise UnsuitableDataError(reasons("No member of the ensemble suits these data.", left_out))
     return Lineup(wanted, shocks, splits, jobs, left_out)
+
+
+def plan_fits(
+    line_up: Callable[[tuple[int, ...]], Lineup],
+    finish: Callable[[Lineup, Sequence[Outcome]], Fit],
+    exclude_shocks: bool,
+) -> Plan:
+    """The stages that fit all the members. To exclude shocks, a member that finds them is fitted first."""
+    lineup = line_up(())
+    finders = [jobs[0] for jobs in lineup.jobs.values() if jobs[0].model.finds_shocks and exclude_shocks]
+    if not finders:
+        return Plan("Fitting", lineup.all_jobs, partial(finish, lineup))
+    return Plan("Looking for shocks", finders[:1], partial(_without_shocks, line_up, finish, finders[0]))
+
+
+def _without_shocks(
+    line_up: Callable[[tuple[int, ...]], Lineup],
+    finish: Callable[..., Fit],
+    finder: Job,
+    fits: Sequence[Outcome],
+) -> Plan:
+    """Plan again, now that the shocks are known. A failure is reported later, with its member."""
+    lineup = line_up(() if isinstance(fits[0], Failure) else finder.model.passing_shocks(fits[0]))
+    for jobs in lineup.jobs.values():
+        if jobs[0].model is finder.model:
+            jobs[0] = finder
+    return Plan("Fitting", lineup.all_jobs, partial(finish, lineup))
 
 
 def reasons(headline: str, left_out: Mapping[str, str]) -> str:

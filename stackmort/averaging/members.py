@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.averaging.plan import Failure, Outcome
-from stackmort.averaging.pools import Pool, make_pool
+from stackmort.averaging.anchoring import mix
 from stackmort.averaging.validation import Split
 from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
 from stackmort.core.model import MortalityModel
 from stackmort.core.parallel import map_cores
+from stackmort.core.plan import Failure, Outcome
+from stackmort.core.predictive import Predictive
 from stackmort.errors import FitError, InputError
 
 
@@ -53,16 +54,16 @@ def evaluate(
         name: fit for name, fits in outcomes.items() for fit in fits[::-1] if isinstance(fit, Failure)
     }
     fitted = {name: cast(list[Fit], fits) for name, fits in outcomes.items() if name not in failures}
-    pools = [
-        make_pool({name: fits[stage] for name, fits in fitted.items()}, split.train, anchor, spared=False)
-        for stage, split in enumerate(splits, 1)
+    stages = [
+        (split, mix({name: fits[stage] for name, fits in fitted.items()}, split.train, pd.Series(), anchor))
+        for stage, split in enumerate(splits if fitted else [], 1)
     ]
 
     def score(name: str) -> Member | Failure:
         if name in failures:
             return failures[name]
         try:
-            densities = {s.origin: _held_out(pool, name, s) for pool, s in zip(pools, splits, strict=True)}
+            densities = {split.origin: _held_out(mixture.members[name], split) for split, mixture in stages}
             evidence = fitted[name][0].log_marginal_likelihood() if with_evidence else None
         except Exception as error:
             return Failure.of(error)
@@ -71,8 +72,8 @@ def evaluate(
     return dict(zip(outcomes, map_cores(score, list(outcomes)), strict=True))
 
 
-def _held_out(pool: Pool, name: str, split: Split) -> xr.DataArray:
-    density = pool.log_density(name, split.test.deaths.values, split.test.exposure.values)
+def _held_out(member: Predictive, split: Split) -> xr.DataArray:
+    density = member.log_density(split.test.deaths.values, split.test.exposure.values)
     if not np.isfinite(density[split.test.observed.values]).all():
         raise FitError(f"Its forecast from {split.origin} has densities that are not finite.")
     return split.test.deaths.copy(data=density).reset_coords(drop=True).rename("log_density")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.core.model import MortalityModel
+from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.options import Options
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_integer
@@ -26,8 +26,7 @@ class Split:
 
     def model_of(self, member: MortalityModel) -> MortalityModel:
         """What is fitted to `train` for a member."""
-        model = member._known_at(self.origin)
-        return model._for_validation() if self.quick else model
+        return member.adapted_to(Purpose(self.origin, self.quick))
 
 
 @dataclass(frozen=True, repr=False)

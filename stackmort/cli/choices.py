@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 RECOMMENDED = "recommended"
 _PAPER = ".paper"
+_EXTERNAL = "external"
 _TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 _FORMS = {bool: "true or false", int: "a whole number", float: "a number", str: "a word", NoneType: "none"}
 
@@ -37,7 +39,12 @@ class Choice:
     def plain(self) -> "MortalityModel":
         """The model before its options are set."""
         from stackmort.catalogue import MODELS, model_class
+        from stackmort.core.external import External
 
+        if self.name == _EXTERNAL:
+            if "file" not in self.options:
+                raise InputError("An outside forecast needs its file. Write external:file=theirs.csv.")
+            return External(self.options["file"])
         cls: Any = model_class(self.name.removesuffix(_PAPER))
         if not self.name.endswith(_PAPER):
             return cls()
@@ -48,7 +55,9 @@ class Choice:
 
     def applied_to(self, model: "MortalityModel") -> "MortalityModel":
         """The model with these options. ``priors.drift_sd`` names an option of an option."""
-        return _changed(model, self.values(dict(_option_types(model)), model.name, hasattr(model, "paper")))
+        types = dict(_option_types(model)) | ({"file": str} if self.name == _EXTERNAL else {})
+        values = self.values(types, model.name, hasattr(model, "paper"))
+        return _changed(model, {name: value for name, value in values.items() if name != "file"})
 
     def values(self, types: Mapping[str, Any], owner: str, has_paper: bool = False) -> dict[str, Any]:
         """The options as values of their annotated types."""
@@ -76,7 +85,7 @@ def parse(text: str) -> list[Choice]:
     """Read ``lc:family=poisson:chains=2,apc``. A further option may also follow a comma."""
     choices: list[Choice] = []
     for item in filter(None, (item.strip() for item in text.split(","))):
-        settings = item.split(":")
+        settings = re.split(r":(?![\\/])", item)  # the colon of C:\ belongs to a path
         if "=" not in settings[0]:
             choices.append(Choice(settings.pop(0).strip().lower(), {}))
         if not choices:

@@ -16,13 +16,13 @@ from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.panel_forecast import PanelForecast
+from stackmort.core.saved import options_of, save_fit
 from stackmort.errors import InputError
 from stackmort.evaluation.results import Backtest
 from stackmort.files import PathLike
 from stackmort.reporting.measures import caveat_stated, life_expectancy_table
 from stackmort.reporting.members import ensemble_of
 from stackmort.reporting.report import write_report
-from stackmort.reporting.saved import options_of, save_fit
 from stackmort.reporting.staging import SetAsideError, staged
 
 FILES = (

@@ -35,9 +35,9 @@ def run(args: argparse.Namespace) -> None:
     """Forecast from the saved fit, with no refit, write the report and print its path."""
     import stackmort.api  # noqa: F401  A fit loads only once the classes that it names are defined.
     from stackmort.cli.terminal import notice
+    from stackmort.core.saved import load_forecast
     from stackmort.reporting.remarks import problems
     from stackmort.reporting.report import write_report
-    from stackmort.reporting.saved import load_forecast
 
     source = args.fit / "fit.nc" if args.fit.is_dir() else args.fit
     target = _target(args.out or source.parent)

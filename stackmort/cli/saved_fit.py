@@ -8,8 +8,8 @@ from stackmort.errors import InputError, require_choice
 from stackmort.files import expand
 
 if TYPE_CHECKING:
+    from stackmort.actuarial.appraisal import MortalityBasis
     from stackmort.core.forecast import Forecast
-    from stackmort.reporting.appraisal import MortalityBasis
 
 #: Long enough to follow a life from 50 to 100.
 TABLE_HORIZON = 60
@@ -53,10 +53,10 @@ def add_table_arguments(add: Callable[..., Any], *, required: bool) -> None:
 def load(args: argparse.Namespace) -> "MortalityBasis":
     """The fit, with the options of its forecast but for the horizon."""
     import stackmort.api  # noqa: F401  A fit loads only once the classes that it names are defined.
+    from stackmort.actuarial.appraisal import MortalityBasis
     from stackmort.actuarial.futures import known_sex
     from stackmort.core.panel_fit import PanelFit
-    from stackmort.reporting.appraisal import MortalityBasis
-    from stackmort.reporting.saved import load_fit
+    from stackmort.core.saved import load_fit
 
     fit, saved = load_fit(args.fit / "fit.nc" if args.fit.is_dir() else args.fit)
     defaults = {"draws": 4000, "seed": fit.seed, "jump_off": "fitted"}

@@ -9,6 +9,7 @@ from stackmort.core.forecast import Forecast
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.evaluation.results import Backtest, calibration
 from stackmort.models.relative import RelativeFit
+from stackmort.models.relative.fit import overall_ratio
 from stackmort.reporting.measures import Interval, caveat, closure, last_observed, measures, sex_gap
 from stackmort.reporting.members import anchor_of, ensemble_of
 
@@ -31,7 +32,7 @@ def print_forecast(source: Forecast | PanelForecast) -> None:
         if ensemble := ensemble_of(forecast.fit):
             _print_members(ensemble, "Weights" if ensemble is forecast.fit else "The nation's weights")
         if isinstance(forecast.fit, RelativeFit):
-            ratio = Interval.of(xr.DataArray(forecast.fit._overall_ratio()))
+            ratio = Interval.of(xr.DataArray(overall_ratio(forecast.fit)))
             print(
                 f"Death rates in {data.years[-1]} were {ratio.median:.0%} of the nation's "
                 f"(95% interval {ratio.low:.0%} to {ratio.high:.0%})\n"

@@ -14,8 +14,8 @@ from stackmort.files import expand, require_writable
 if TYPE_CHECKING:
     import xarray as xr
 
+    from stackmort.actuarial.appraisal import Appraisal
     from stackmort.actuarial.interest import YieldCurve
-    from stackmort.reporting.appraisal import Appraisal
 
 FILES = ("summary.csv", "values.csv", "cash_flows.csv", "values_by_model.csv", "report.html")
 _MOST_INTEREST = 0.25
@@ -59,13 +59,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from stackmort.actuarial.appraisal import Appraisal
     from stackmort.actuarial.book import Payments
     from stackmort.actuarial.futures import horizon_needed, valuation_date
     from stackmort.cli.terminal import notice
     from stackmort.core import progress
     from stackmort.data.members.member_file import read_book
     from stackmort.data.readers.options import ReadOptions
-    from stackmort.reporting.appraisal import Appraisal
 
     payments = Payments(_curve(args.interest), args.frequency, args.timing)
     require_writable(args.out, FILES)

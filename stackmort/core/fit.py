@@ -1,28 +1,28 @@
 """A model fitted to data."""
 
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
+from functools import cached_property, singledispatch
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from stackmort.arrays import Array
 from stackmort.core import options, storage
 from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.excess import Excess
-from stackmort.core.forecast import Forecast, JumpOff
-from stackmort.core.joint import is_joint
-from stackmort.core.marginals import Marginals, mixture_log_density
+from stackmort.core.forecast import Forecast, JumpOff, draw_forecast, extent
 from stackmort.core.parallel import serial_blas
+from stackmort.core.predictive import OfModel, Predictive, Shifted
 from stackmort.data import display
-from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import FitError, InputError, require_choice, require_integer
+from stackmort.data.mortality_data import MortalityData, from_dataset, to_dataset
+from stackmort.errors import InputError, require_choice, require_integer
 from stackmort.files import PathLike
 
 #: The class of a fit's `MortalityModel`.
 Model = TypeVar("Model", bound=Any)
+#: The fields that every fit has.
+Fields = tuple[Any, MortalityData, xr.Dataset, Diagnostics, int]
 MAX_HORIZON = 300
 MAX_FORECAST_VALUES = 200_000_000
 
@@ -64,15 +64,29 @@ class Fit(Generic[Model]):
         """
         seed = self.seed if seed is None else seed
         check_forecast(horizon, draws, self.all_data.ages.size, seed, jump_off)
-        # The extra key keeps this stream apart from the one that the same seed gave to the fit.
-        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0xF0,)))
-        return self._forecast(horizon, draws, rng, seed, jump_off)
+        return draw_forecast(self, self.distribution(jump_off), horizon, draws, seed, jump_off)
+
+    def distribution(self, jump_off: JumpOff = "fitted") -> Predictive:
+        """The predictive distribution that `forecast` draws from."""
+        own = OfModel(self.data, self)
+        return own if jump_off == "fitted" else from_observed(self, own)
+
+    @cached_property
+    def all_data(self) -> MortalityData:
+        """The data, followed by any older ages that are forecast for the sake of life tables."""
+        return self.distribution().data
 
     @property
     def fitted_rates(self) -> xr.DataArray | None:
         """The model's central rates by (age, year) in the fitted years, or None if it has none."""
         log_rates = self.model.fitted_log_rates(self)
         return None if log_rates is None else self.data.rates.copy(data=np.exp(log_rates))
+
+    @property
+    def underlying_rates(self) -> xr.DataArray | None:
+        """As `fitted_rates`, but without passing shocks, and at the ages of `all_data`."""
+        log_rates = (distribution := self.distribution()).past(shocks=False)
+        return None if log_rates is None else distribution.data.rates.copy(data=np.exp(log_rates))
 
     def log_marginal_likelihood(self) -> MarginalLikelihood:
         """The log of p(data | model) with its Monte Carlo error. Only the Stan models have one."""
@@ -81,141 +95,42 @@ class Fit(Generic[Model]):
 
     def save(self, path: PathLike) -> None:
         """Write the fit, its data, options and seed to a netCDF file that `stackmort.load` opens."""
-        storage.write_tree(self._to_tree(), path)
+        storage.write_tree(fit_to_tree(self), path)
 
     def __repr__(self) -> str:
-        return "\n  ".join([f"Fit of {self.model!r}", *(f"{name}: {value}" for name, value in self._facts())])
+        return "\n  ".join([f"Fit of {self.model!r}", *(f"{name}: {value}" for name, value in facts(self))])
 
     def _repr_html_(self) -> str:
-        return display.html_table(f"Fit of {self.model!r}", self._facts())
+        return display.html_table(f"Fit of {self.model!r}", facts(self))
 
-    def _facts(self) -> list[tuple[str, str]]:
-        """The rows of both reprs."""
-        data, diagnostics = self.data, self.diagnostics
-        extent = [data.name, data.sex, f"ages {display.age_range(data)}", display.year_range(data)]
-        figures = ", ".join(f"{name}={value:.5g}" for name, value in diagnostics.figures.items())
-        verdict = "converged" if diagnostics.ok else "NOT converged"
-        return [
-            ("Data", ", ".join(filter(None, extent))),
-            ("Seed", str(self.seed)),
-            ("Diagnostics", f"{verdict} ({figures})" if figures else verdict),
-            *(("Problem", problem) for problem in diagnostics.problems),
-            *(("Note", note) for note in diagnostics.notes),
-        ]
 
-    @property
-    def all_data(self) -> MortalityData:
-        """The data, followed by any older ages that are forecast for the sake of life tables."""
-        return self.data
+@singledispatch
+def facts(fit: Fit) -> list[tuple[str, str]]:
+    """The rows of both reprs of a fit."""
+    data, diagnostics = fit.data, fit.diagnostics
+    figures = ", ".join(f"{name}={value:.5g}" for name, value in diagnostics.figures.items())
+    verdict = "converged" if diagnostics.ok else "NOT converged"
+    return [
+        ("Data", extent(data, display.year_range(data))),
+        ("Seed", str(fit.seed)),
+        ("Diagnostics", f"{verdict} ({figures})" if figures else verdict),
+        *(("Problem", problem) for problem in diagnostics.problems),
+        *(("Note", note) for note in diagnostics.notes),
+    ]
 
-    @property
-    def underlying_rates(self) -> xr.DataArray | None:
-        """The fitted rates of `all_data` without passing shocks, or None if the model has none."""
-        log_rates = self.model._underlying_log_rates(self)
-        return None if log_rates is None else self.all_data.rates.copy(data=np.exp(log_rates))
 
-    def _excess(self, horizon: int) -> Excess | None:
-        """The excess deaths at the fit's ages and their fading, or None if the model knows of no shocks."""
-        return self.model._excess(self, horizon, self.data.ages)
-
-    def _drawn_apart(self) -> list[str]:
-        """The names of the models behind the forecast that have no joint form."""
-        return [] if self.model.has_joint_form else [self.model.name]
-
-    def _forecast(
-        self, horizon: int, draws: int, rng: np.random.Generator, seed: int, jump_off: JumpOff
-    ) -> Forecast[Self]:
-        with serial_blas:
-            rates = self._draw_rates(horizon, draws, rng, jump_off)
-        return Forecast._of(rates, self.data.ages.size, self, seed, jump_off, is_apart=not is_joint(rng))
-
-    def _draw_rates(
-        self, horizon: int, draws: int, rng: np.random.Generator, jump_off: JumpOff
-    ) -> xr.DataArray:
-        """Futures of the ages of `all_data`."""
-        log_rates = np.asarray(self.model.sample_log_rates(self, horizon, draws, rng), dtype=float)
-        expected = (draws, self.data.ages.size, horizon)
-        if log_rates.shape != expected:
-            raise FitError(
-                f"{self.model.name}.sample_log_rates returned the shape {log_rates.shape}. "
-                f"It must be (draw, age, year) = {expected}."
-            )
-        rates = log_rates + self._shift(jump_off)
-        np.exp(rates, out=rates)
-        if not np.isfinite(rates).all():
-            raise FitError(f"{self.model.name} forecast rates that are not finite. Look at fit.diagnostics.")
-        return self._label(rates)
-
-    def _label(self, rates: Array) -> xr.DataArray:
-        coords = {
-            "draw": np.arange(len(rates)),
-            "age": self.all_data.ages,
-            "age_width": ("age", self.all_data.age_widths),
-            "year": self.data.years[-1] + 1 + np.arange(rates.shape[-1]),
-        }
-        return xr.DataArray(rates, coords, ("draw", "age", "year"), name="rates")
-
-    def _mixture(self, horizon: int, jump_off: JumpOff = "fitted") -> list[tuple[float, Marginals]]:
-        """What `_draw_rates` draws from, cell by cell, as parts with weights that sum to one."""
-        with serial_blas:
-            marginals = self.model.marginals(self, horizon)
-        return [(1.0, replace(marginals, mean=marginals.mean + self._shift(jump_off)))]
-
-    def _central_log_rates(self, horizon: int, jump_off: JumpOff = "fitted") -> xr.DataArray:
-        """The mean log rate by (age, year), free of Monte Carlo error where the model's marginals are."""
-        anchor = self.model._anchor(self, horizon)
-        centre = anchor.trend + anchor.excess + (0.0 if jump_off == "fitted" else self._shift(jump_off))
-        return self._label(centre[None]).isel(draw=0, drop=True).rename("log_rates")
-
-    def _log_density(self, deaths: Array, exposure: Array, jump_off: JumpOff = "fitted") -> Array:
-        """Predictive log density of (age, year) tables whose first column is the year after the data."""
-        # Ensembles that share this fit ask it the same question, so the last answer is kept.
-        question = (deaths.tobytes(), exposure.tobytes(), jump_off)
-        asked, answer = self.__dict__.get("_last_density", (None, None))
-        if asked != question:
-            answer = mixture_log_density(self._mixture(deaths.shape[1], jump_off), deaths, exposure)
-            self.__dict__["_last_density"] = question, answer
-        return answer.copy()
-
-    def _shift(self, jump_off: JumpOff) -> Array:
-        """What to add to the log rates, as (age, 1)."""
-        if jump_off == "fitted":
-            return np.zeros((self.data.ages.size, 1))
-        fitted = self.model.fitted_log_rates(self)
-        if fitted is None:
-            raise InputError(
-                f"{self.model.name} has no fitted rates to compare with the observed ones. "
-                "Use jump_off='fitted', or give the model a fitted_log_rates method."
-            )
-        rates = self.data.rates.values
-        last = np.flatnonzero(np.isfinite(rates).any(axis=0))[-1]
-        usable = rates[:, last] > 0
-        return np.where(usable, np.log(np.where(usable, rates[:, last], 1)) - fitted[:, last], 0)[:, None]
-
-    def _to_tree(self) -> xr.DataTree:
-        diagnostics = {
-            **asdict(self.diagnostics),
-            "figures": {k: float(v) for k, v in self.diagnostics.figures.items()},
-        }
-        attrs = {
-            "model": json.dumps(options.encode(self.model)),
-            "seed": str(self.seed),
-            "diagnostics": json.dumps(diagnostics),
-        }
-        groups = {"/": xr.Dataset(attrs=attrs), "data": self.data._to_dataset(), "posterior": self.posterior}
-        return xr.DataTree.from_dict(groups)
-
-    @classmethod
-    def _from_tree(cls, tree: xr.DataTree, **more: object) -> Self:
-        diagnostics = json.loads(tree.attrs["diagnostics"])
-        return cls(
-            options.decode(json.loads(tree.attrs["model"])),
-            MortalityData._from_dataset(tree["data"].to_dataset()),
-            tree["posterior"].to_dataset(),
-            Diagnostics(diagnostics["figures"], tuple(diagnostics["problems"]), tuple(diagnostics["notes"])),
-            int(tree.attrs["seed"]),
-            **more,
+def from_observed(fit: Fit, distribution: Predictive) -> Shifted:
+    """The distribution, moved at each age by the model's error in the last year with data."""
+    if (fitted := fit.model.fitted_log_rates(fit)) is None:
+        raise InputError(
+            f"{fit.model.name} has no fitted rates to compare with the observed ones. "
+            "Use jump_off='fitted', or give the model a fitted_log_rates method."
         )
+    rates, level = fit.data.rates.values, np.zeros((distribution.data.ages.size, 1))
+    last = np.flatnonzero(np.isfinite(rates).any(axis=0))[-1]
+    usable = np.flatnonzero((rates[:, last] > 0) & np.isfinite(fitted[:, last]))
+    level[usable, 0] = np.log(rates[usable, last]) - fitted[usable, last]
+    return Shifted(distribution.data, distribution, level)
 
 
 def check_forecast(horizon: int, draws: int, ages: int, seed: int, jump_off: str) -> None:
@@ -238,6 +153,39 @@ def check_forecast_size(horizon: int, draws: int, ages: int) -> None:
         )
 
 
+def fit_to_tree(fit: Fit) -> xr.DataTree:
+    """A fit as the groups of a netCDF file."""
+    figures = {name: float(value) for name, value in fit.diagnostics.figures.items()}
+    attrs = {
+        "model": json.dumps(options.encode(fit.model)),
+        "seed": str(fit.seed),
+        "diagnostics": json.dumps({**asdict(fit.diagnostics), "figures": figures}),
+    }
+    groups = {"/": xr.Dataset(attrs=attrs), "data": to_dataset(fit.data), "posterior": fit.posterior}
+    tree = xr.DataTree.from_dict(groups | options.arrays_in(fit.model))
+    save_parts(fit, tree)
+    return tree
+
+
 def fit_from_tree(tree: xr.DataTree) -> Fit:
     """Rebuild a fit, as the class that its model returns."""
-    return options.decode(json.loads(tree.attrs["model"]))._fit_class._from_tree(tree)
+    diagnostics = json.loads(tree.attrs["diagnostics"])
+    fields = (
+        options.decode(json.loads(tree.attrs["model"]), tree),
+        from_dataset(tree["data"].to_dataset()),
+        tree["posterior"].to_dataset(),
+        Diagnostics(diagnostics["figures"], tuple(diagnostics["problems"]), tuple(diagnostics["notes"])),
+        int(tree.attrs["seed"]),
+    )
+    return load_parts(fields[0], fields, tree)
+
+
+@singledispatch
+def save_parts(fit: Fit, tree: xr.DataTree) -> None:
+    """Add to the tree whatever a subclass of `Fit` holds besides. Each subclass registers its own."""
+
+
+@singledispatch
+def load_parts(model: object, fields: Fields, tree: xr.DataTree) -> Fit:
+    """The fit, from its `fields` and from what `save_parts` wrote."""
+    return Fit(*fields)

@@ -8,6 +8,7 @@ it would be alone, but they are correlated with those that other populations ask
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
@@ -35,7 +36,9 @@ class Place:
     #: How many futures there are, and which of them are being drawn.
     draws: int
     rows: NDArray[np.int64]
-    #: The fits of all the populations.
+    #: A number for this population, which keeps its own random numbers apart from the others'.
+    population: int = 0
+    #: The predictive distributions of all the populations.
     peers: Sequence[Any] = ()
     #: How many ensembles these draws have passed through.
     depth: int = 0
@@ -59,6 +62,16 @@ class JointGenerator(np.random.Generator):
     def spawn(self, n_children: int) -> list[np.random.Generator]:
         children = np.random.Generator(self.bit_generator).spawn(n_children)
         return [self.at(self.place, child) for child in children]
+
+
+def forecast_generator(seed: int, draws: int, place: Place | None) -> np.random.Generator:
+    """The random numbers of a forecast, which is made alone or at a `place` in a joint one."""
+    # The extra keys keep these streams apart from the one that the same seed gave to the fit.
+    key = (0xF0,) if place is None else (0xF1, place.population)
+    own = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+    return (
+        own if place is None else JointGenerator.at(replace(place, draws=draws, rows=np.arange(draws)), own)
+    )
 
 
 def is_joint(rng: np.random.Generator) -> bool:
@@ -105,9 +118,17 @@ def even_points(rng: np.random.Generator, label: str, draws: int) -> Array:
     return rng.permutation((rng.uniform() + np.arange(draws)) / draws)
 
 
-def peers(rng: np.random.Generator) -> Sequence[Any]:
-    """The fits of all the populations of a joint forecast; none if it is not one."""
-    return rng.place.peers if isinstance(rng, JointGenerator) else ()
+def spread_over(rng: np.random.Generator, draws: int, given: int) -> NDArray[np.int64]:
+    """Which of so many `given` draws each new one is: evenly spread, and alike in each population."""
+    if isinstance(rng, JointGenerator):
+        return rng.place.rows * given // rng.place.draws
+    return np.arange(draws) * given // draws
+
+
+def peers(rng: np.random.Generator, kind: type) -> list[Any]:
+    """Each population's outermost distribution of one kind, in a joint forecast; none if it is not one."""
+    everyone = rng.place.peers if isinstance(rng, JointGenerator) else ()
+    return [found for peer in everyone for found in islice(peer.each(kind), 1)]
 
 
 def for_draws(rng: np.random.Generator, chosen: NDArray[np.bool_]) -> np.random.Generator:

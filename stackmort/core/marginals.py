@@ -1,12 +1,10 @@
 """Each future cell's predictive distribution, in a form whose tails can be integrated accurately."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from stackmort.arrays import Array
@@ -50,13 +48,9 @@ class Marginals:
         shrunk = centre + np.sqrt(1 - width**2) * (log_rates - centre)
         return cls(shrunk, width * log_rates.std(axis=0, keepdims=True))
 
-    def _at(self, ages: slice | NDArray[np.int64]) -> Self:
+    def _at(self, ages: slice) -> Self:
         """These rows of the ages."""
         return replace(self, mean=self.mean[:, ages], sd=np.broadcast_to(self.sd, self.mean.shape)[:, ages])
-
-    def _centre(self) -> Array:
-        """The mean of the Gaussian part by (age, year)."""
-        return np.average(self.mean, axis=0, weights=self.weights)
 
     def log_density(self, deaths: Array, exposure: Array) -> Array:
         """Log density of the deaths in each (age, year) cell; NaN where a cell is missing or empty."""
@@ -73,12 +67,6 @@ class Marginals:
             densities = _integrate(deaths[age, year], log_mean, sd[:, age, year], dispersion)
             result[age, year] = logsumexp(densities, axis=0, b=weights[:, None])
         return result
-
-
-def mixture_log_density(parts: Sequence[tuple[float, Marginals]], deaths: Array, exposure: Array) -> Array:
-    """`Marginals.log_density` for parts with weights. They may go on to older ages than the tables do."""
-    ages = slice(len(deaths))
-    return logsumexp([np.log(w) + part._at(ages).log_density(deaths, exposure) for w, part in parts], axis=0)
 
 
 def _integrate(deaths: Array, log_mean: Array, sd: Array, dispersion: Array | None) -> Array:

@@ -3,20 +3,21 @@
 import secrets
 import warnings
 from abc import ABC, abstractmethod
-from typing import ClassVar, Self, overload
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Self, TypeVar, overload
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stackmort.arrays import Array
 from stackmort.core import progress
-from stackmort.core.anchor import Anchor
 from stackmort.core.bridge import MarginalLikelihood
-from stackmort.core.excess import Excess
 from stackmort.core.fit import Fit
 from stackmort.core.marginals import Marginals
 from stackmort.core.options import Options
-from stackmort.core.panel_fit import PanelFit
+from stackmort.core.outlook import Outlook
+from stackmort.core.panel_fit import PanelFit, joint_notes
 from stackmort.core.parallel import map_cores, serial_blas
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
@@ -28,13 +29,41 @@ from stackmort.errors import (
     require_integer,
 )
 
+Prepared = TypeVar("Prepared")
+
+
+@dataclass(frozen=True)
+class Purpose:
+    """What a model is about to be fitted for. `MortalityModel.adapted_to` is given one."""
+
+    #: The last year that may be known, in a backtest or in validation.
+    origin: int | None = None
+    #: Whether the fit will only be scored, so that a cheaper model with the same forecast will do.
+    quick: bool = False
+    #: The population's key, in a panel or a backtest.
+    population: Key | None = None
+    #: The first and last age that are needed of wider data. A wrapper does not pass these to its parts.
+    ages: tuple[int, int] | None = None
+
 
 class MortalityModel(Options, ABC):
     """A model's structure and options. Fitting returns a new `Fit` and leaves the model as it was.
 
     To add a model, subclass this as a frozen dataclass and write `estimate` and `sample_log_rates`.
-    Forecasting, scoring, saving and ensembles then work. `marginals` makes its densities exact in the
-    tails, and `fitted_log_rates` gives it residuals and a jump-off from the observed rates.
+    Forecasting, scoring, saving and ensembles then work. These are all the other methods that it may write:
+
+    - `check` refuses data that do not suit it.
+    - `marginals` makes its densities exact in the tails.
+    - `fitted_log_rates` gives it residuals, and a jump-off from the observed rates.
+    - `passing_shocks` and `outlook` tell passing shocks from the trend.
+    - `log_marginal_likelihood` lets it be weighted by Bayesian model averaging.
+    - `adapted_to` gives the model as it could have been made in an earlier year, or a cheaper one.
+    - `data_to_learn` lets it learn from more ages than it forecasts.
+    - `estimate_panel` fits the populations of a panel together.
+
+    A wrapper, such as `Ensemble` or `Relative`, holds other models in its fields. It writes ``plan``, and its
+    fit composes theirs in `Fit.distribution` and is saved by ``save_parts`` and ``load_parts``. Its draws,
+    fitted rates, shocks and adaptations then follow from its parts.
     """
 
     #: The fewest years with data that the model can be fitted to.
@@ -47,7 +76,6 @@ class MortalityModel(Options, ABC):
     finds_shocks: ClassVar[bool] = False
     #: True for a model whose futures are shared between the populations of a panel.
     has_joint_form: ClassVar[bool] = False
-    _fit_class: ClassVar[type[Fit]] = Fit
 
     @property
     def name(self) -> str:
@@ -67,11 +95,11 @@ class MortalityModel(Options, ABC):
         ``fit.seed``.
         """
         if not isinstance(data, Panel):
-            fit = self._fit_quietly(data, resolve_seed(seed))
+            fit = fit_quietly(self, data, resolve_seed(seed))
             _warn(_warnings(fit))
             return fit
         with serial_blas:
-            fits = self._estimate_panel(data, resolve_seed(seed))
+            fits = self.estimate_panel(data, resolve_seed(seed))
         _warn(_panel_warnings(fits))
         return fits
 
@@ -139,63 +167,91 @@ class MortalityModel(Options, ABC):
             "Compare it by leave-future-out validation instead."
         )
 
-    def _known_at(self, origin: int) -> Self:
-        """The model as it could have been made in that year. Backtests and validation fit this one."""
-        return self
+    def outlook(self, fit: Fit, horizon: int) -> Outlook | None:
+        """The centre of the forecast taken apart into trend and shocks, for a model that finds shocks."""
+        return None
 
-    def _for_validation(self) -> Self:
-        """A cheaper model with the same forecast, for a fit that is only scored."""
-        return self
+    def adapted_to(self, purpose: Purpose) -> Self:
+        """The model to fit for a purpose. By default, any models in its fields are adapted."""
+        inner, changes = replace(purpose, ages=None), dict[str, Any]()
+        for name, value in _fields_with_models(self).items():
+            if isinstance(value, MortalityModel):
+                changes[name] = value.adapted_to(inner)
+            elif isinstance(value, Mapping):
+                changes[name] = {key: part.adapted_to(inner) for key, part in value.items()}
+            else:
+                changes[name] = type(value)(part.adapted_to(inner) for part in value)
+        return replace(self, **changes) if changes else self  # type: ignore[type-var]
 
-    def _ages_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
+    def data_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
         """The part of `data` to fit, when the ages of its part `wanted` are to be forecast."""
         return wanted
 
-    def _for_ages(self, first: int, last: int) -> Self:
-        """The model set to forecast these ages of wider data, if it can be and has not chosen its own."""
-        return self
+    def estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
+        """Do the work of `fit` on a panel. By default each population is fitted as it would be alone."""
 
-    def _anchor(self, fit: Fit, horizon: int) -> Anchor:
-        """The centre of the forecast, as an ensemble with an anchor needs it."""
-        return Anchor(np.sum([weight * part._centre() for weight, part in fit._mixture(horizon)], axis=0))
+        def job(key: Key, data: MortalityData) -> Callable[[], Fit]:
+            (model := self.adapted_to(Purpose(population=key))).check(data)
+            return partial(fit_quietly, model, data, seed)
 
-    def _underlying_log_rates(self, fit: Fit) -> Array | None:
-        """As `fitted_log_rates`, without passing shocks."""
-        return self.fitted_log_rates(fit)
+        jobs, left_out = suitable(panel, self.name, job)
+        with progress.task("Populations", len(jobs)) as advance:
 
-    def _excess(self, fit: Fit, horizon: int, ages: NDArray[np.int64]) -> Excess | None:
-        """The excess deaths at these ages, for a model that finds shocks."""
-        return None
-
-    def _estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
-        """Fit each population as it would be fitted alone."""
-        suited, left_out = {}, {}
-        for key, data in panel.items():
-            try:
-                self.check(data)
-                suited[key] = data
-            except UnsuitableDataError as error:
-                left_out[key] = str(error)
-        if not suited:
-            key, reason = next(iter(left_out.items()))
-            raise UnsuitableDataError(
-                f"{self.name} suits no population of the panel. {' '.join(key)}: {reason}"
-            )
-        with progress.task("Populations", len(suited)) as advance:
-
-            def estimate(data: MortalityData) -> Fit:
-                fit = self._fit_quietly(data, seed)
+            def estimate(key: Key) -> Fit:
+                fit = jobs[key]()
                 advance()
                 return fit
 
-            fits = map_cores(estimate, list(suited.values()))
-        return PanelFit(dict(zip(suited, fits, strict=True)), left_out)
+            return PanelFit(dict(zip(jobs, map_cores(estimate, list(jobs)), strict=True)), left_out)
 
-    def _fit_quietly(self, data: MortalityData, seed: int) -> Fit:
-        require_data(data)
-        self.check(data)
-        with serial_blas:
-            return self.estimate(data, seed)
+
+def fit_quietly(model: MortalityModel, data: MortalityData, seed: int) -> Fit:
+    """Check and fit one population, with no warnings."""
+    require_data(data)
+    model.check(data)
+    with serial_blas:
+        return model.estimate(data, seed)
+
+
+def suitable(
+    panel: Panel, model: str, prepare: Callable[[Key, MortalityData], Prepared]
+) -> tuple[dict[Key, Prepared], dict[Key, str]]:
+    """What `prepare` gives for each population that suits a model, and why each of the others does not."""
+    suited, left_out = {}, {}
+    for key, data in panel.items():
+        try:
+            suited[key] = prepare(key, data)
+        except UnsuitableDataError as error:
+            left_out[key] = str(error)
+    if not suited:
+        key, reason = next(iter(left_out.items()))
+        raise UnsuitableDataError(f"{model} suits no population of the panel. {' '.join(key)}: {reason}")
+    return suited, left_out
+
+
+def parts_of(model: MortalityModel) -> list[MortalityModel]:
+    """The models that a model holds in its fields."""
+    return [part for value in _fields_with_models(model).values() for part in _as_list(value)]
+
+
+def _fields_with_models(model: MortalityModel) -> dict[str, Any]:
+    options = fields(model) if is_dataclass(model) else ()
+    values: dict[str, Any] = {one.name: getattr(model, one.name) for one in options if one.init}
+    return {
+        name: value
+        for name, value in values.items()
+        if (parts := _as_list(value)) and all(isinstance(part, MortalityModel) for part in parts)
+    }
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(
+        value.values()
+        if isinstance(value, Mapping)
+        else value
+        if isinstance(value, tuple | list)
+        else [value]
+    )
 
 
 def _warnings(fit: Fit) -> list[StackmortWarning]:
@@ -220,7 +276,7 @@ def _panel_warnings(fits: PanelFit) -> list[StackmortWarning]:
     ]
     for (category, text), keys in about.items():
         notices.append(category(text if len(keys) == len(fits) else f"{_names(keys)}: {text}"))
-    return notices + [StackmortWarning(note) for note in fits._joint_notes()]
+    return notices + [StackmortWarning(note) for note in joint_notes(fits)]
 
 
 def _names(keys: list[Key]) -> str:

@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+import json
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
 import xarray as xr
 
-from stackmort.data.mortality_data import MortalityData
+from stackmort.data.fingerprint import fingerprint
+from stackmort.data.mortality_data import MortalityData, from_dataset, to_dataset
 from stackmort.errors import InputError
 
 #: The metadata of a field that may hold a function, which only fitting calls. A file keeps just its name.
@@ -38,6 +40,16 @@ class Options:
                 is_function = callable(value) and not isinstance(value, Options)
                 shown.append(f"{field.name}={function_name(value) if is_function else repr(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class ComparedByContent:
+    """Equality for options that hold tables of numbers, which ``==`` would compare cell by cell."""
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and json.dumps(encode(self)) == json.dumps(encode(other))
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -79,7 +91,9 @@ def encode(value: Any) -> Any:
         given = {f.name: _encode_field(f, getattr(value, f.name)) for f in _fields(value) if f.init}
         return {"class": _saved_name(type(value)), "options": given}
     if isinstance(value, MortalityData):
-        return {"data": value._to_dataset().to_dict()}
+        return {"data": to_dataset(value).to_dict()}
+    if isinstance(value, xr.DataArray):
+        return {"array": _array_name(value)}
     if isinstance(value, Mapping):
         return {"items": [[encode(key), encode(item)] for key, item in value.items()]}
     if isinstance(value, tuple | list | range):
@@ -94,16 +108,36 @@ def encode(value: Any) -> Any:
     )
 
 
-def decode(value: Any) -> Any:
-    """Rebuild what `encode` was given. Sequences come back as tuples."""
+def within(value: object) -> Iterator[Any]:
+    """A value, and everything that its options hold."""
+    yield value
+    inner = vars(value) if isinstance(value, Options) else value
+    if isinstance(inner, Mapping | tuple | list):
+        for item in inner.values() if isinstance(inner, Mapping) else inner:
+            yield from within(item)
+
+
+def arrays_in(value: object) -> dict[str, xr.Dataset]:
+    """The arrays among some options, by the names that `encode` writes in their place."""
+    return {
+        _array_name(one): one.to_dataset(name="values")
+        for one in within(value)
+        if isinstance(one, xr.DataArray)
+    }
+
+
+def decode(value: Any, arrays: Any = None) -> Any:
+    """Rebuild what `encode` was given, with what `arrays_in` gave. Sequences come back as tuples."""
     if isinstance(value, list):
-        return tuple(decode(item) for item in value)
+        return tuple(decode(item, arrays) for item in value)
     if not isinstance(value, dict):
         return value
     if "items" in value:
-        return {decode(key): decode(item) for key, item in value["items"]}
+        return {decode(key): decode(item, arrays) for key, item in value["items"]}
     if "data" in value:
-        return MortalityData._from_dataset(xr.Dataset.from_dict(value["data"]))
+        return from_dataset(xr.Dataset.from_dict(value["data"]))
+    if "array" in value:
+        return arrays[value["array"]]["values"]
     if "function" in value:
         return SavedFunction(value["function"])
     if value["class"] not in _CLASSES:
@@ -111,13 +145,18 @@ def decode(value: Any) -> Any:
             f"The fit uses the class {value['class']}, which this program has not defined. "
             "Import or define it before loading, or upgrade stackmort."
         )
-    return _CLASSES[value["class"]](**{name: decode(item) for name, item in value["options"].items()})
+    return _CLASSES[value["class"]](**{name: decode(item, arrays) for name, item in value["options"].items()})
 
 
 def _encode_field(field: dataclasses.Field[Any], value: Any) -> Any:
     if field.metadata == SAVED_BY_NAME and callable(value) and not isinstance(value, Options):
         return {"function": function_name(value)}
     return encode(value)
+
+
+def _array_name(array: xr.DataArray) -> str:
+    labels = [(name, array[name].values.tolist()) for name in sorted(map(str, array.coords))]
+    return f"array_{fingerprint(array.values, labels=(array.dims, labels))}"
 
 
 def _saved_name(cls: type) -> str:

@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 
 from stackmort.core import storage
-from stackmort.core.fit import Fit, check_forecast, fit_from_tree
-from stackmort.core.forecast import Forecast, JumpOff
-from stackmort.core.joint import JointGenerator, Loadings, Place
+from stackmort.core.fit import Fit, check_forecast, fit_from_tree, fit_to_tree
+from stackmort.core.forecast import Forecast, JumpOff, draw_forecast
+from stackmort.core.joint import Loadings, Place
 from stackmort.core.panel_forecast import ByPopulation, PanelForecast
 from stackmort.core.parallel import map_cores
 from stackmort.core.sharing import learn_loadings
@@ -33,10 +33,14 @@ class PanelFit(ByPopulation[Fit]):
         The reason for each population that could not be fitted.
     """
 
-    def __init__(self, fits: Mapping[Key, Fit], left_out: Mapping[Key, str]) -> None:
+    def __init__(
+        self, fits: Mapping[Key, Fit], left_out: Mapping[Key, str], *, loadings: Loadings | None = None
+    ) -> None:
         super().__init__(fits, left_out)
         first = next(iter(fits.values()))
         self.model, self.seed = first.model, first.seed
+        if loadings is not None:
+            self.loadings = loadings
 
     def forecast(
         self, horizon: int = 10, *, draws: int = 4000, seed: int | None = None, jump_off: JumpOff = "fitted"
@@ -55,69 +59,71 @@ class PanelFit(ByPopulation[Fit]):
                 f"{MAX_PANEL_VALUES:,} values. Ask for at most {MAX_PANEL_VALUES // cells:,} draws, or "
                 "fewer years."
             )
-        for note in self._joint_notes():
+        for note in joint_notes(self):
             warnings.warn(note, StackmortWarning, stacklevel=2)
-        self._loadings  # noqa: B018  (learned once, before the threads ask)
-        forecasts = map_cores(lambda key: self._forecast_one(key, horizon, draws, seed, jump_off), list(self))
-        return PanelForecast(dict(zip(self, forecasts, strict=True)), self)
+        return PanelForecast(draw_jointly(self, dict.fromkeys(self, horizon), draws, seed, jump_off), self)
 
     def save(self, path: PathLike) -> None:
         """Write every population's fit to one netCDF file that `stackmort.load` opens."""
-        storage.write_tree(self._to_tree(), path)
+        storage.write_tree(panel_to_tree(self), path)
 
     def __repr__(self) -> str:
         verdict = "converged" if all(fit.diagnostics.ok for fit in self.values()) else "NOT converged"
         return f"<PanelFit of {self.model!r}: {self._count()}, seed {self.seed}, {verdict}>"
 
     @cached_property
-    def _loadings(self) -> Loadings:
+    def loadings(self) -> Loadings:
+        """How much of each kind of chance the populations share. By default it is learned from their past."""
         return learn_loadings(self)
 
-    def _joint_notes(self) -> list[str]:
-        """What a user must know before adding populations up."""
-        apart = dict.fromkeys(name for fit in self.values() for name in fit._drawn_apart())
-        return [
-            f"{name} has no joint form, so its draws are made apart for each population. Their intervals "
-            "are too narrow for a sum of populations, and too wide for a difference."
-            for name in apart
-            if len(self) > 1
-        ]
 
-    def _forecast_one(self, key: Key, horizon: int, draws: int, seed: int, jump_off: JumpOff) -> Forecast:
-        """One population's part of the joint forecast. It needs no other part."""
-        fit, row = self[key], list(self).index(key)
-        loadings = {kind: matrix[row] for kind, matrix in self._loadings.items()}
-        first_year = int(fit.data.years[-1]) + 1
-        place = Place(seed, loadings, first_year, draws, np.arange(draws), tuple(self.values()))
-        unshared = np.random.SeedSequence(seed, spawn_key=(0xF1, zlib.crc32(json.dumps(key).encode())))
-        rng = JointGenerator.at(place, np.random.default_rng(unshared))
-        return fit._forecast(horizon, draws, rng, seed, jump_off)
+def joint_notes(fits: PanelFit) -> list[str]:
+    """What a user must know before adding populations up."""
+    apart = dict.fromkeys(name for fit in fits.values() for name in fit.distribution().drawn_apart())
+    return [
+        f"{name} has no joint form, so its draws are made apart for each population. Their intervals "
+        "are too narrow for a sum of populations, and too wide for a difference."
+        for name in apart
+        if len(fits) > 1
+    ]
 
-    def _with_fits(self, fits: Mapping[Key, Fit]) -> Self:
-        """Other fits of the same populations, whose futures are joined as these are."""
-        other = type(self)({key: fits[key] for key in self}, self.left_out)
-        other._loadings = self._loadings
-        return other
 
-    def _to_tree(self) -> xr.DataTree:
-        # Groups are numbered, because a country's name may hold characters that netCDF does not allow.
-        children = {f"population_{index}": fit._to_tree() for index, fit in enumerate(self.values())}
-        attrs = {
-            "model": children["population_0"].attrs["model"],
-            "populations": json.dumps(list(self)),
-            "left_out": json.dumps(list(self.left_out.items())),
-        }
-        loadings = {kind: (("population", f"{kind}_factor"), rows) for kind, rows in self._loadings.items()}
-        children["sharing"] = xr.DataTree(xr.Dataset(loadings))
-        return xr.DataTree(xr.Dataset(attrs=attrs), children)
+def draw_jointly(
+    fits: PanelFit, horizons: Mapping[Key, int], draws: int, seed: int, jump_off: JumpOff = "fitted"
+) -> dict[Key, Forecast]:
+    """The parts of the joint forecast for the populations in `horizons`. None needs another to be drawn."""
+    distributions, loadings = {key: fit.distribution(jump_off) for key, fit in fits.items()}, fits.loadings
 
-    @classmethod
-    def _from_tree(cls, tree: xr.DataTree) -> Self:
-        fits = {
-            (country, sex): fit_from_tree(tree.children[f"population_{index}"])
-            for index, (country, sex) in enumerate(json.loads(tree.attrs["populations"]))
-        }
-        fit = cls(fits, {(country, sex): why for (country, sex), why in json.loads(tree.attrs["left_out"])})
-        if "sharing" in tree.children:  # format 1 has none
-            fit._loadings = {str(kind): rows.values for kind, rows in tree["sharing"].to_dataset().items()}
-        return fit
+    def draw(key: Key) -> Forecast:
+        own = {kind: matrix[list(fits).index(key)] for kind, matrix in loadings.items()}
+        first_year, number = int(fits[key].data.years[-1]) + 1, zlib.crc32(json.dumps(key).encode())
+        place = Place(seed, own, first_year, draws, np.arange(draws), number, tuple(distributions.values()))
+        return draw_forecast(fits[key], distributions[key], horizons[key], draws, seed, jump_off, place)
+
+    return dict(zip(horizons, map_cores(draw, list(horizons)), strict=True))
+
+
+def panel_to_tree(fits: PanelFit) -> xr.DataTree:
+    """A panel's fits as the groups of a netCDF file."""
+    # Groups are numbered, because a country's name may hold characters that netCDF does not allow.
+    children = {f"population_{index}": fit_to_tree(fit) for index, fit in enumerate(fits.values())}
+    attrs = {
+        "model": children["population_0"].attrs["model"],
+        "populations": json.dumps(list(fits)),
+        "left_out": json.dumps(list(fits.left_out.items())),
+    }
+    loadings = {kind: (("population", f"{kind}_factor"), rows) for kind, rows in fits.loadings.items()}
+    return xr.DataTree(xr.Dataset(attrs=attrs), children | {"sharing": xr.DataTree(xr.Dataset(loadings))})
+
+
+def panel_from_tree(tree: xr.DataTree) -> PanelFit:
+    """Rebuild what `panel_to_tree` was given. Format 1 has no loadings, so they are learned."""
+    fits = {
+        (country, sex): fit_from_tree(tree.children[f"population_{index}"])
+        for index, (country, sex) in enumerate(json.loads(tree.attrs["populations"]))
+    }
+    left_out = {(country, sex): why for (country, sex), why in json.loads(tree.attrs["left_out"])}
+    sharing = tree["sharing"].to_dataset() if "sharing" in tree.children else {}
+    return PanelFit(
+        fits, left_out, loadings={str(kind): rows.values for kind, rows in sharing.items()} or None
+    )

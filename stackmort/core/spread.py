@@ -170,6 +170,12 @@ def typical_ages(starts: np.ndarray, widths: Array) -> Array:
     return starts + np.where(np.isfinite(widths), widths - 1, 4) / 2
 
 
+def matern(left: Array, right: Array, length: float) -> Array:
+    """The Matérn 5/2 correlation between two sets of places, as (left, right)."""
+    distance = np.sqrt(5) * np.abs(left[:, None] - right) / length
+    return (1 + distance + distance**2 / 3) * np.exp(-distance)
+
+
 def age_correlation(ages: Array, floor: float, length: float) -> Array:
     """A share `floor` that all ages have in common, and for the rest a Matérn 3/2 correlation."""
     apart = np.sqrt(3) * np.abs(ages[:, None] - ages) / length

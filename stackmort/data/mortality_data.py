@@ -177,13 +177,6 @@ class MortalityData:
     def _labelled(self, name: str, values: NDArray[Any]) -> xr.DataArray:
         return xr.DataArray(values, self._coords, ("age", "year"), name=name)
 
-    def _to_dataset(self) -> xr.Dataset:
-        return to_dataset(self)
-
-    @classmethod
-    def _from_dataset(cls, dataset: xr.Dataset) -> "MortalityData":
-        return from_dataset(dataset)
-
 
 def to_dataset(data: MortalityData) -> xr.Dataset:
     """Everything in the data, in a form that netCDF can hold."""

@@ -7,9 +7,9 @@ from contextlib import ExitStack
 from typing import Any
 
 from stackmort.averaging.members import name_models
-from stackmort.averaging.plan import Failure
 from stackmort.core.fit import check_forecast_size
 from stackmort.core.model import MortalityModel
+from stackmort.core.plan import Failure
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortWarning, require_integer
 from stackmort.evaluation.cases import extent, make_cases

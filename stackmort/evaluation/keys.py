@@ -9,20 +9,19 @@ from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from types import CodeType
-from typing import Any
 
 import cloudpickle
-import numpy as np
 
-from stackmort.averaging.plan import Job
 from stackmort.core import options
 from stackmort.core.model import MortalityModel
+from stackmort.core.plan import Job
+from stackmort.data.fingerprint import fingerprint
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.classical.program import PROGRAMS
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _LIBRARIES = ("numpy", "scipy", "stanli", "cmdstanpy", "torch", "pyro-ppl")
-_SCORING = ("averaging", "actuarial", "evaluation")
+_SCORING = ("core", "averaging", "actuarial", "evaluation")
 
 
 def fit_key(job: Job) -> str:
@@ -41,7 +40,7 @@ def joint_key(score_keys: Mapping[tuple[str, str], str]) -> str:
 @cache
 def installation() -> dict[str, str]:
     """The version of all that fits and scores, so that a worker elsewhere can show it has the same."""
-    versions = {"stackmort": _digest(*map(_source_key, ("data", "core", "models", *_SCORING)))}
+    versions = {"stackmort": _digest(*map(_source_key, ("data", "models", *_SCORING)))}
     for library in _LIBRARIES:
         with suppress(PackageNotFoundError):  # torch has no build for some machines
             versions[library] = version(library).partition("+")[0]
@@ -49,7 +48,7 @@ def installation() -> dict[str, str]:
 
 
 def _model_key(model: MortalityModel) -> str:
-    parts = list(_parts(model))
+    parts = list(options.within(model))
     nested = [part for part in parts if isinstance(part, options.Options)]
     classes = [cls for part in nested for cls in type(part).__mro__ if issubclass(cls, options.Options)]
     return _digest(
@@ -63,20 +62,7 @@ def _model_key(model: MortalityModel) -> str:
 
 def _data_key(data: MortalityData) -> str:
     tables = (data.ages, data.age_widths, data.years, data.deaths, data.exposure, data.rates)
-    # NaN has many bit patterns, and they must all give one key.
-    return _digest(
-        data.sex, *(np.nan_to_num(np.asarray(table, dtype=float), nan=-1).tobytes() for table in tables)
-    )
-
-
-def _parts(value: object) -> Iterator[Any]:
-    """A model, and everything within its options."""
-    yield value
-    if isinstance(value, options.Options):
-        value = vars(value)
-    if isinstance(value, Mapping | tuple | list):
-        for item in value.values() if isinstance(value, Mapping) else value:
-            yield from _parts(item)
+    return fingerprint(*tables, labels=[data.sex])
 
 
 def _function_key(function: Callable[..., object]) -> str:

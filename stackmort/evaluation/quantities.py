@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from stackmort.actuarial.intervals import dying, remaining, split_groups
 from stackmort.arrays import Array
-from stackmort.core.forecast import Forecast
+from stackmort.core.forecast import Forecast, shared_cells
 from stackmort.data.mortality_data import MortalityData
 from stackmort.evaluation.scores import crps, draw_deaths
 
@@ -29,7 +29,7 @@ Row = dict[str, Any]
 
 def quantity_scores(forecast: Forecast, data: MortalityData) -> list[Row]:
     """A row of `COLUMNS` for each quantity and each year that the forecast shares with the data."""
-    test, rng = forecast._shared_cells(data), _generator(forecast)
+    test, rng = shared_cells(forecast, data), _generator(forecast)
     observed = test.observed.values
     deaths = _counts(forecast, test, observed, rng)
     scorer = _Scorer(forecast, test, observed, rng)
@@ -49,7 +49,7 @@ def sex_scores(forecasts: Mapping[str, Forecast], data: Mapping[str, MortalityDa
 
     Each argument has the keys ``"male"`` and ``"female"``, and draw k is the same future in both forecasts.
     """
-    male, female = (forecasts[sex]._shared_cells(data[sex]) for sex in ("male", "female"))
+    male, female = (shared_cells(forecasts[sex], data[sex]) for sex in ("male", "female"))
     ages, years = np.intersect1d(male.ages, female.ages), np.intersect1d(male.years, female.years)
     if not (ages.size and years.size):
         return []

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from stackmort.averaging.plan import Failure
 from stackmort.core.model import MortalityModel
+from stackmort.core.plan import Failure
 from stackmort.errors import require_choice
 from stackmort.evaluation.cases import Case
 from stackmort.evaluation.quantities import COLUMNS

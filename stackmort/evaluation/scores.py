@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
-from stackmort.core.forecast import Forecast
+from stackmort.core.forecast import Forecast, shared_cells
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
@@ -86,7 +86,7 @@ def _score_panel(forecasts: PanelForecast, data: object, groups: list[str]) -> p
 
 def cell_scores(forecast: Forecast, data: MortalityData) -> xr.Dataset:
     """Every score by (age, year), and ``pit``, the deaths' randomised probability integral transform."""
-    shared = forecast._shared_cells(data)
+    shared = shared_cells(forecast, data)
     observed = shared.observed.values
     if not observed.any():
         raise InputError("Every cell that the data share with the forecast is missing. Score other years.")

@@ -3,16 +3,17 @@
 from collections.abc import Iterator
 from functools import partial
 
-from stackmort.averaging.plan import Failure, Job, Plan
 from stackmort.core import progress
-from stackmort.core.model import MortalityModel
+from stackmort.core.model import MortalityModel, Purpose
+from stackmort.core.plan import Failure, Job, Plan
+from stackmort.core.wrapper import plan_of
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import UnsuitableDataError
 from stackmort.evaluation.cases import Case, pair_sexes
 from stackmort.evaluation.keys import fit_key, joint_key, score_key
 from stackmort.evaluation.results import Finding
 from stackmort.evaluation.store import Store
-from stackmort.evaluation.tasks import Finished, Result, Stage, advance_task, fit_task, plan_of
+from stackmort.evaluation.tasks import Finished, Result, Stage, advance_task, fit_task
 from stackmort.evaluation.workers import Call, Workers, run_all
 
 #: The positions of the cases that are scored together: a population's two sexes at one origin, or one case.
@@ -75,8 +76,8 @@ class Study:
         for index, (train, test) in splits.items():
             case = self.cases[index]
             try:
-                model = self.models[name]._known_at(case.origin)
-                given = model._ages_to_learn(train, case.scored(train)) if case.ages else train
+                model = self.models[name].adapted_to(Purpose(case.origin, population=case.label))
+                given = model.data_to_learn(train, case.scored(train)) if case.ages else train
             except UnsuitableDataError as error:
                 self.outcomes[index, name] = Failure.of(error)
                 continue

@@ -5,17 +5,16 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from operator import itemgetter
 from pathlib import Path
 from typing import Any, TypeVar
 
-from stackmort.averaging.ensemble import Ensemble
 from stackmort.averaging.ensemble_fit import EnsembleFit
-from stackmort.averaging.plan import Failure, Job, Outcome, Plan, run_job
 from stackmort.core import options
 from stackmort.core.fit import Fit
-from stackmort.core.loading import load
-from stackmort.core.panel_fit import PanelFit
+from stackmort.core.forecast import shared_cells
+from stackmort.core.panel_fit import PanelFit, draw_jointly
+from stackmort.core.plan import Failure, Job, Outcome, Plan, run_job
+from stackmort.core.saved import load
 from stackmort.data.display import age_range
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key
@@ -43,14 +42,6 @@ class Finished:
 
     results: Sequence[Result | Failure]
     joint: Result | Failure | None = None
-
-
-def plan_of(job: Job) -> Plan:
-    """The stages of a job. It raises if the model does not suit the data."""
-    if isinstance(job.model, Ensemble):
-        return job.model.plan(job.data, job.seed)
-    job.model.check(job.data)
-    return Plan("Fitting", [job], itemgetter(0))
 
 
 def fit_task(job: Job) -> bytes | Failure:
@@ -126,7 +117,7 @@ def _score(fit: Fit, test: MortalityData, draws: int) -> Result:
     lost_member = isinstance(fit, EnsembleFit) and bool(fit.left_out)
     return {
         "scores": table[table["cells"] > 0].to_dict("list"),
-        "ages": age_range(forecast._shared_cells(test)),
+        "ages": age_range(shared_cells(forecast, test)),
         "quantities": quantity_scores(forecast, test),
         "status": "unconverged" if not fit.diagnostics.ok else "incomplete" if lost_member else "ok",
         "notes": " ".join([*fit.diagnostics.problems, *fit.diagnostics.notes]),
@@ -136,8 +127,8 @@ def _score(fit: Fit, test: MortalityData, draws: int) -> Result:
 
 def _score_jointly(both: PanelFit, tests: Mapping[Key, MortalityData], draws: int) -> Result:
     # Each sex's own scores come from its own forecast, so they are the same with or without the other.
-    forecasts = {
-        key[1]: both._forecast_one(key, _horizon(both[key], test), draws, both.seed, "fitted")
-        for key, test in tests.items()
-    }
+    drawn = draw_jointly(
+        both, {key: _horizon(both[key], test) for key, test in tests.items()}, draws, both.seed
+    )
+    forecasts = {sex: forecast for (_, sex), forecast in drawn.items()}
     return {"quantities": sex_scores(forecasts, {sex: test for (_, sex), test in tests.items()})}

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any, Protocol, TypeVar
 
-from stackmort.averaging.plan import Failure
 from stackmort.core import progress
 from stackmort.core.parallel import POLL_SECONDS, available_cores, limit_cores, result_of, serial_blas
+from stackmort.core.plan import Failure
 from stackmort.data.words import listing
 from stackmort.errors import InputError, require_integer
 from stackmort.evaluation.keys import installation

@@ -8,15 +8,16 @@ import xarray as xr
 
 from stackmort import actuarial
 from stackmort.actuarial.lives import data_of
-from stackmort.core.excess import Excess
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
+from stackmort.core.outlook import Excess
 from stackmort.data.ages import age_label
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortError
 from stackmort.models.relative import RelativeFit
+from stackmort.models.relative.fit import overall_ratio
 from stackmort.reporting.measures import INTEREST, Interval, Measure, caveat_stated, closure, measures
-from stackmort.reporting.members import anchor_of, driver, ensemble_of, single_fits
+from stackmort.reporting.members import anchor_of, ensemble_of, nation_or_own, single_fits
 
 #: The long term is the last ten of these years. They also follow a cohort from age 50 to 100.
 YEARS = 51
@@ -70,13 +71,14 @@ class Assumptions:
     @classmethod
     def of(cls, forecast: Forecast) -> Self:
         fit, data, ensemble = forecast.fit, data_of(forecast), ensemble_of(forecast.fit)
+        distribution = forecast.distribution
         try:
-            central = fit._central_log_rates(YEARS, forecast.jump_off)
+            central = distribution.centre(YEARS)
             periods, improvements = _improvements(fit, central)
             sensitivities = _sensitivities(data, central)
         except StackmortError:
             periods, improvements, sensitivities = [], [], {}
-        models = [driver(fit).model, *(one.model for one in single_fits(fit))]
+        models = [nation_or_own(fit).model, *(one.model for one in single_fits(fit))]
         rates = [getattr(model, "long_term_improvement", None) for model in models]
         weights = ensemble.weights.sort_values(ascending=False, kind="stable") if ensemble else None
         return cls(
@@ -84,13 +86,13 @@ class Assumptions:
             improvements,
             sensitivities,
             next((rate for rate in rates if rate is not None), None),
-            fit._excess(_DECADE),
+            _excess(fit),
             any(one.model.finds_shocks for one in single_fits(fit)),
             {models[0].name: 1.0} if weights is None else weights[weights > 1e-6].to_dict(),
             forecast.jump_off,
             closure(data),
             anchor_of(fit),
-            Interval.of(xr.DataArray(fit._overall_ratio())) if isinstance(fit, RelativeFit) else None,
+            Interval.of(xr.DataArray(overall_ratio(fit))) if isinstance(fit, RelativeFit) else None,
         )
 
     @property
@@ -103,6 +105,13 @@ class Assumptions:
     @property
     def has_excess(self) -> bool:
         return self.excess is not None and (self.last_excess is not None or not self.excess.found.empty)
+
+
+def _excess(fit: Fit) -> Excess | None:
+    """The excess deaths at the ages of a fit, or of a scheme's nation, and their fading over a decade."""
+    finder, data = fit.distribution().shock_finder, nation_or_own(fit).data
+    outlook = finder and finder.outlook(max(1, _DECADE + fit.data.years[-1] - finder.data.years[-1]))
+    return outlook.excess_deaths(np.intersect1d(data.ages, finder.data.ages)) if finder and outlook else None
 
 
 def _improvements(fit: Fit, central: xr.DataArray) -> tuple[list[tuple[int, int]], list[Improvement]]:

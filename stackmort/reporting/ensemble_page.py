@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from stackmort.arrays import Array
-from stackmort.averaging.ensemble_fit import EnsembleFit
+from stackmort.averaging.ensemble_fit import EnsembleFit, rule_called, validation_table
 from stackmort.core.forecast import Forecast
 from stackmort.reporting import plots
 from stackmort.reporting.measures import Measure
@@ -39,7 +39,7 @@ def sections(forecast: Forecast, headline: Measure, values: xr.DataArray) -> dic
         "colours": {name: look.colour for name, look in looks(fit.members).items()},
         "weights": fit.weights[fit.weights > 1e-6].sort_values(ascending=False, kind="stable").to_dict(),
         "rules": [rule, *fit.all_weights.columns.drop(rule)],
-        "meanings": {name: fit._rule_called(name).description for name in fit.all_weights},
+        "meanings": {name: rule_called(fit, name).description for name in fit.all_weights},
         "all_weights": fit.all_weights.to_dict("index"),
         "prior": fit.prior_weights.to_dict() if "steady" in fit.all_weights else None,
         "prior_share": fit.model.prior_strength / (1 + fit.model.prior_strength),
@@ -71,7 +71,7 @@ def _share_if_equal(by_member: Mapping[str, Array]) -> float:
 
 
 def _validation(fit: EnsembleFit) -> dict[str, Any]:
-    table, scores = fit._validation_table(), fit.validation_scores.sort_values("log_score", ascending=False)
+    table, scores = validation_table(fit), fit.validation_scores.sort_values("log_score", ascending=False)
     cells = table.index.to_frame()
     return {
         "years": sorted(cells["year"].unique()),

@@ -29,7 +29,7 @@ from stackmort.reporting.measures import (
     population_label,
     tabled_years,
 )
-from stackmort.reporting.members import anchor_of, driver, ensemble_of, single_fits, withheld_years
+from stackmort.reporting.members import anchor_of, ensemble_of, nation_or_own, single_fits, withheld_years
 from stackmort.reporting.page import number, panel, picture, render, runs
 from stackmort.reporting.palette import looks
 from stackmort.reporting.plots.fans import Fan, draw_excess, draw_years
@@ -120,9 +120,9 @@ def detail(forecast: Forecast, assumptions: Assumptions, anchor: str = "") -> Ma
         relative=relative_page.sections(forecast),
         short_chains=bool(ensemble and ensemble.model.validation and ensemble.model.validation.quick),
         mixture=ensemble_page.sections(forecast, headline, headline.of(forecast)) if is_mixture else None,
-        diagnostics=_diagnostics(driver(fit)),
+        diagnostics=_diagnostics(nation_or_own(fit)),
         fitted=_fitted(fit, headline),
-        parameters=_parameters(driver(fit)),
+        parameters=_parameters(nation_or_own(fit)),
         has_counts=data.has_counts,
         facts=provenance.fit_facts(fit),
         data_notes=fit.data.notes,

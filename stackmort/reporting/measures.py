@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -149,8 +149,7 @@ def caveat(data: MortalityData) -> str:
 
 def only_years(forecast: Forecast, years: Sequence[int]) -> Forecast:
     """The forecast cut to some years, to save work. Only period values may be taken from it."""
-    rates, ages = forecast.all_rates.sel(year=list(years)), forecast.rates.sizes["age"]
-    return Forecast._of(rates, ages, forecast.fit, forecast.seed, forecast.jump_off)
+    return replace(forecast, rates=forecast.rates.sel(year=list(years)))
 
 
 def tabled_years(years: Sequence[int]) -> list[int]:

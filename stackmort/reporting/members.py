@@ -1,6 +1,7 @@
 """How the members of an ensemble compare: in validation, and in what they forecast."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,10 +9,10 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from stackmort.arrays import Array
-from stackmort.averaging.ensemble_fit import EnsembleFit
-from stackmort.averaging.pools import AnchoredPool
+from stackmort.averaging.ensemble_fit import EnsembleFit, validation_table
 from stackmort.core.fit import Fit
-from stackmort.core.forecast import Forecast
+from stackmort.core.forecast import Forecast, redraw
+from stackmort.core.mixture import Mixture
 from stackmort.core.panel_forecast import ByPopulation
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, StackmortError
@@ -22,25 +23,25 @@ _MEMBER_DRAWS = 500
 _REPLICATES = 60
 
 
-def driver(fit: Fit) -> Fit:
+def nation_or_own(fit: Fit) -> Fit:
     """The fit that sets the course of a forecast: for a scheme, its nation's."""
     return fit.nation if isinstance(fit, RelativeFit) else fit
 
 
 def ensemble_of(fit: Fit) -> EnsembleFit | None:
     """The ensemble behind a fit, if there is one."""
-    return ensemble if isinstance(ensemble := driver(fit), EnsembleFit) else None
+    return ensemble if isinstance(ensemble := nation_or_own(fit), EnsembleFit) else None
 
 
 def anchor_of(fit: Fit) -> str | None:
     """The name of the member that the others start from, if they do."""
     ensemble = ensemble_of(fit)
-    return ensemble._pool.anchor if ensemble and isinstance(ensemble._pool, AnchoredPool) else None
+    return ensemble.distribution().anchor if ensemble else None
 
 
 def single_fits(fit: Fit) -> list[Fit]:
     """The fits of single models behind a fit."""
-    return list(ensemble.members.values()) if (ensemble := ensemble_of(fit)) else [driver(fit)]
+    return list(ensemble.members.values()) if (ensemble := ensemble_of(fit)) else [nation_or_own(fit)]
 
 
 def one_population(source: object) -> None:
@@ -56,7 +57,7 @@ def require_ensemble(source: object) -> EnsembleFit:
     """The ensemble's fit, from itself or from its forecast."""
     one_population(source)
     fit = source.fit if isinstance(source, Forecast) else source
-    fit = driver(fit) if isinstance(fit, Fit) else fit
+    fit = nation_or_own(fit) if isinstance(fit, Fit) else fit
     if not isinstance(fit, EnsembleFit):
         raise InputError(
             f"Expected the fit of an ensemble, but got {type(fit).__name__}. Make one with "
@@ -73,7 +74,7 @@ def empty_years(data: MortalityData) -> list[int]:
 def withheld_years(fit: Fit) -> list[int]:
     """The years with data that an ensemble kept from some of its members."""
     empty = {year for member in single_fits(fit) for year in empty_years(member.data)}
-    return sorted(empty - {*empty_years(driver(fit).data)})
+    return sorted(empty - {*empty_years(nation_or_own(fit).data)})
 
 
 def weight_range(fit: EnsembleFit, weighting: str) -> pd.DataFrame | None:
@@ -89,7 +90,7 @@ def weight_range(fit: EnsembleFit, weighting: str) -> pd.DataFrame | None:
 
 def validation_gaps(fit: EnsembleFit, by: str) -> pd.DataFrame:
     """Each member's mean held-out log density less the mixture's, by ``"horizon"`` or band of ``"age"``."""
-    table = fit._validation_table()
+    table = validation_table(fit)
     mixture = logsumexp(table.to_numpy(), axis=1, b=fit.weights[table.columns].to_numpy())
     cells = table.index.to_frame()
     groups = cells["year"] - cells["origin"] if by == "horizon" else age_bands(cells["age"])
@@ -110,9 +111,16 @@ def age_bands(ages: pd.Series) -> pd.Series:
 def member_values(forecast: Forecast, measure: Measure, values: xr.DataArray) -> dict[str, Array]:
     """Each member's draws of a measure in the last year, given the ensemble's own `values` of it."""
     fit, last = require_ensemble(forecast), values.isel(year=-1)
-    if fit is forecast.fit and isinstance(fit._pool, AnchoredPool):
-        return _anchored_values(forecast, fit._pool, measure)
-    by_member = {}
+    distribution, horizon, by_member = forecast.distribution, values.sizes["year"], {}
+    if isinstance(distribution, Mixture) and distribution.anchor:
+        # Every draw is moved onto each member's improvements in turn, so that all meet the same chance.
+        final, ages = only_years(forecast, [int(last["year"])]), forecast.rates.sizes["age"]
+        shifts = np.zeros((len(fit.members), distribution.data.ages.size, horizon))
+        for shift, member in zip(shifts, distribution.members.values(), strict=True):
+            shift += member.shift(horizon)[0]
+        own = shifts[fit.weights.index.get_indexer(last["member"].values), :ages, -1:]
+        moved = (replace(final, rates=final.rates * np.exp(shift[:ages, -1:] - own)) for shift in shifts)
+        return {name: measure.of(alone).values[:, 0] for name, alone in zip(fit.members, moved, strict=True)}
     for name in fit.members:
         drawn = last.values[last["member"].values == name]
         if drawn.size >= min(_MEMBER_DRAWS, last.size):
@@ -120,25 +128,9 @@ def member_values(forecast: Forecast, measure: Measure, values: xr.DataArray) ->
             continue
         # A member with no weight never has to forecast, so nothing has yet shown that it can.
         with suppress(StackmortError):
-            alone = forecast.fit._under(name).forecast(
-                values.sizes["year"], draws=_MEMBER_DRAWS, seed=forecast.seed, jump_off=forecast.jump_off
-            )
+            alone = redraw(forecast, distribution.only(name), draws=_MEMBER_DRAWS)
             by_member[name] = measure.of(only_years(alone, [int(last["year"])])).values[:, 0]
     return by_member
-
-
-def _anchored_values(forecast: Forecast, pool: AnchoredPool, measure: Measure) -> dict[str, Array]:
-    """Every draw moved onto each member's improvements in turn, so that chance does not part the members."""
-    rates, ages = forecast.all_rates[:, :, -1:], forecast.rates.sizes["age"]
-    factors = {
-        name: np.exp(pool._departure(name, forecast.rates.sizes["year"])[:, -1:]) for name in pool.fits
-    }
-    anchored = rates / np.array([factors[name] for name in rates["member"].values])
-    moved = {
-        name: Forecast._of(anchored * factor, ages, forecast.fit, forecast.seed, forecast.jump_off)
-        for name, factor in factors.items()
-    }
-    return {name: measure.of(alone).values[:, 0] for name, alone in moved.items()}
 
 
 def disagreement_share(values: xr.DataArray) -> xr.DataArray:

@@ -1,36 +1,34 @@
 """What a reviewer needs to make the same numbers again."""
 
-import hashlib
 from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
 
 from stackmort.core import options
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_forecast import PanelForecast
+from stackmort.core.saved import options_of
 from stackmort.data import display
+from stackmort.data.fingerprint import fingerprint
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
 from stackmort.models.relative import RelativeModel
-from stackmort.reporting.members import driver, ensemble_of, single_fits
-from stackmort.reporting.saved import options_of
+from stackmort.reporting.members import ensemble_of, nation_or_own, single_fits
 
 
 def data_facts(data: MortalityData) -> list[tuple[str, str]]:
     """What the data are, as (heading, value), with a fingerprint that changes if any cell does."""
     tables = (data.deaths, data.exposure) if data.has_counts else (data.rates,)
-    digest = hashlib.sha256()
-    for values in (data.ages, data.age_widths, data.years, *tables):
-        digest.update(np.nan_to_num(np.asarray(values, dtype="<f8"), nan=-1).tobytes())
-    return [*display.facts(data), ("Fingerprint", digest.hexdigest()[:16])]
+    return [
+        *display.facts(data),
+        ("Fingerprint", fingerprint(data.ages, data.age_widths, data.years, *tables)[:16]),
+    ]
 
 
 def fit_facts(fit: Fit) -> list[tuple[str, str]]:
     """`data_facts` of all that a fit learned from, which may be more ages than it forecasts."""
     learned = _widest(fit)[1]
-    if driver(fit) is fit:
+    if nation_or_own(fit) is fit:
         return data_facts(learned)
     nation = dict(data_facts(learned))
     about = ", ".join(f"{name.lower()} {nation[name]}" for name in ("Ages", "Years", "Fingerprint"))
@@ -39,14 +37,14 @@ def fit_facts(fit: Fit) -> list[tuple[str, str]]:
 
 def saved_data(fit: Fit) -> str:
     """Where a loaded fit holds the data that make it again, as Python."""
-    name = _widest(fit)[0] if driver(fit) is fit else None
+    name = _widest(fit)[0] if nation_or_own(fit) is fit else None
     return ".data" if name is None else f".members[{name!r}].data"
 
 
 def _widest(fit: Fit) -> tuple[str | None, MortalityData]:
     """The data with the most ages, and the member that holds them unless the fit itself does."""
     members = ensemble.members if (ensemble := ensemble_of(fit)) else {}
-    held = [(None, driver(fit).data), *((name, member.data) for name, member in members.items())]
+    held = [(None, nation_or_own(fit).data), *((name, member.data) for name, member in members.items())]
     return max(held, key=lambda item: item[1].ages.size)
 
 

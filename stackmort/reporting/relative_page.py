@@ -9,9 +9,10 @@ from scipy.special import gammaincinv
 
 from stackmort import actuarial
 from stackmort.actuarial.lives import years_followed
-from stackmort.core.forecast import Forecast
+from stackmort.core.forecast import Forecast, redraw
 from stackmort.data.ages import age_label
 from stackmort.models.relative import RelativeFit
+from stackmort.models.relative.fit import expected_deaths, future_ratio, overall_ratio
 from stackmort.reporting.measures import INTEREST, Interval, caveat_stated, measures, only_years
 from stackmort.reporting.page import panel, picture
 from stackmort.reporting.plots.experience import draw_ratio
@@ -42,9 +43,9 @@ def sections(forecast: Forecast) -> dict[str, Any] | None:
     by_age, by_year = _by_age(cells), _compared(cells, "year")
     by_year["place"] = by_year.index
     data, name = fit.data, fit.nation.data.name or "the nation"
-    now = Interval.of(xr.DataArray(fit._overall_ratio()))
-    ratios = fit.posterior["ratio"][0].assign_coords(age=fit._ages.places[: data.ages.size])
-    future = fit._future_ratio(forecast.rates.sizes["year"], _DRAWS)
+    now = Interval.of(xr.DataArray(overall_ratio(fit)))
+    ratios = fit.posterior["ratio"][0].assign_coords(age=expected_deaths(fit)["place"].values)
+    future = future_ratio(fit, forecast.rates.sizes["year"], _DRAWS)
     return {
         "nation": name,
         "now": now,
@@ -61,9 +62,7 @@ def sections(forecast: Forecast) -> dict[str, Any] | None:
 
 def _cells(fit: RelativeFit) -> pd.DataFrame:
     """A row for each cell that was compared with the nation's."""
-    data = fit.data
-    place = ("age", fit._ages.places[: data.ages.size])
-    cells = xr.Dataset({"actual": data.deaths, "expected": fit._expected_deaths(), "place": place})
+    cells = xr.Dataset({"actual": fit.data.deaths, "expected": expected_deaths(fit)})
     return cells.to_dataframe().dropna().reset_index()
 
 
@@ -98,8 +97,8 @@ def _splits(forecast: Forecast) -> list[UncertaintySplit]:
     headline = measures(fit.all_data)[0]
     horizon = max(years.size, years_followed(headline.age, None) if headline.has_annuity else 0)
     both = []
-    for one in (fit, fit._without_basis()):
-        futures = one.forecast(horizon, draws=_DRAWS, seed=forecast.seed, jump_off=forecast.jump_off)
+    for one in (whole := fit.distribution(forecast.jump_off), whole.without_basis()):
+        futures = redraw(forecast, one, horizon=horizon, draws=_DRAWS)
         period = headline.of(only_years(futures, sorted({years[0], years[-1]})))
         values = {f"{headline.label} in {year}": period.sel(year=year) for year in period["year"].values}
         if headline.has_annuity:
@@ -108,8 +107,8 @@ def _splits(forecast: Forecast) -> list[UncertaintySplit]:
                 annuity = actuarial.annuity(first, headline.age, interest=INTEREST, basis="cohort")[:, 0]
             values[f"Annuity due at {headline.age} in {years[0]}, {INTEREST:.0%}, cohort"] = annuity
         both.append(values)
-    whole, national = both
+    with_ratio, national = both
     return [
         UncertaintySplit(label, national[label].std().item(), (draws - national[label]).std().item())
-        for label, draws in whole.items()
+        for label, draws in with_ratio.items()
     ]

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from stackmort.actuarial.appraisal import RUN_OFF, Appraisal
 from stackmort.reporting import remarks
-from stackmort.reporting.appraisal import RUN_OFF, Appraisal
 from stackmort.reporting.assumptions import Assumptions
 from stackmort.reporting.members import ensemble_of
 from stackmort.reporting.page import house_style, number, panel, picture, render

@@ -15,7 +15,9 @@ from stackmort.actuarial import (
     write_improvements,
 )
 from stackmort.averaging.ensemble import Ensemble
-from stackmort.core.forecast import Forecast
+from stackmort.core.forecast import Forecast, draw_forecast
+from stackmort.core.outlook import Outlook
+from stackmort.core.predictive import Given
 from stackmort.data.panel import Panel
 from stackmort.errors import InputError, StackmortWarning
 from stackmort.reporting.report import write_report
@@ -39,10 +41,10 @@ class Shocked(Trend):
     """Its fitted rates hold a shock in 1995, which the underlying ones do not."""
 
     def fitted_log_rates(self, fit):
-        return self._underlying_log_rates(fit) + 0.3 * (fit.data.years == 1995)
+        return Trend.fitted_log_rates(self, fit) + 0.3 * (fit.data.years == 1995)
 
-    def _underlying_log_rates(self, fit):
-        return Trend.fitted_log_rates(self, fit)
+    def outlook(self, fit, horizon):
+        return Outlook(0, 0, 0, 0.3 * (fit.data.years == 1995), 0, None)
 
 
 @dataclass(frozen=True, repr=False)
@@ -120,10 +122,12 @@ def test_the_scale_is_the_same_in_every_format_and_to_pymort(tmp_path):
 
 def test_life_tables_use_the_older_ages_of_a_forecast_that_lists_fewer():
     rates = FORECAST.rates.where(FORECAST.rates["age"] <= 90, 1.5 * FORECAST.rates)
-    narrow = Forecast._of(rates, 31, FORECAST.fit, 1, "fitted")
+    fit = replace(FORECAST.fit, data=FORECAST.fit.data.sel(age=slice(None, 90)))
+    vars(fit)["all_data"] = FORECAST.fit.data
+    narrow = draw_forecast(fit, Given(fit.all_data, rates), rates.sizes["year"], len(rates), 1, "fitted")
     assert narrow.rates["age"][-1] == 90
-    assert life_expectancy(narrow).equals(life_expectancy(replace(FORECAST, rates=rates)))
-    assert (life_expectancy(narrow) < life_expectancy(replace(narrow))).all()
+    np.testing.assert_allclose(life_expectancy(narrow), life_expectancy(replace(FORECAST, rates=rates)))
+    assert (life_expectancy(narrow) < life_expectancy(Forecast(narrow.rates, fit, 1, "fitted"))).all()
 
 
 def test_wrong_requests_are_refused_with_the_remedy(tmp_path):
@@ -133,8 +137,8 @@ def test_wrong_requests_are_refused_with_the_remedy(tmp_path):
         project(TABLE.loc[:55], FORECAST, base_year=2000)
     with pytest.raises(InputError, match="need a forecast"):
         project(TABLE, DATA, base_year=2000)
-    with pytest.raises(InputError, match="original fit"):
-        project(TABLE, FORECAST, base_year=2000).fit.forecast()
+    with pytest.raises(InputError, match="horizon of at most"):
+        project(TABLE, FORECAST, base_year=2000).fit.forecast(200, draws=1)
     with pytest.raises(InputError, match=r"\.xml, \.csv or \.xlsx"):
         write_improvements(FORECAST, tmp_path / "scale.txt")
     with pytest.raises(InputError, match=r"futures\['A', 'male'\]"):

@@ -47,7 +47,9 @@ def from_rates(rates, ages, years=(2000,), *, is_open=False, **labels):
 def forecast_of(rates, data):
     """A forecast that continues `data` with exactly these (draw, age, year) rates."""
     fit = Trend().estimate(data, 1)
-    return Forecast(fit._label(np.asarray(rates, dtype=float)), fit, 1, "fitted")
+    return Forecast(
+        fit.distribution().label(np.asarray(rates, dtype=float)).rename("rates"), fit, 1, "fitted"
+    )
 
 
 def logistic(ages, level=-2.9, slope=0.12):

@@ -6,6 +6,7 @@ import pytest
 
 import stackmort as sm
 from stackmort.cli.main import main
+from stackmort.data.mortality_data import to_dataset
 from tests.reporting.pages import text_of
 from tests.synthetic import population
 
@@ -35,7 +36,7 @@ def given(monkeypatch, tmp_path):
 
 
 def write(path, **sexes):
-    tables = {sex: data._to_dataset().to_dataframe()[["deaths", "exposure"]] for sex, data in sexes.items()}
+    tables = {sex: to_dataset(data).to_dataframe()[["deaths", "exposure"]] for sex, data in sexes.items()}
     pd.concat(tables, names=["sex"]).to_csv(path)
     return path
 

@@ -47,7 +47,7 @@ def python_names():
             yield from (f"{name} is a {b.__name__}" for b in value.__mro__[1:] if b.__name__ in sm.__all__)
             for attribute in attributes(value):
                 yield f"{name}.{attribute}"
-                if inspect.isroutine(getattr(value, attribute)):
+                if inspect.isroutine(found := getattr(value, attribute)) and callable(found):
                     yield from parameters(f"{name}.{attribute}", getattr(value, attribute))
 
 

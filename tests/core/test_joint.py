@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stackmort as sm
-from stackmort.averaging.choice import choose_members
 from stackmort.core.joint import shared_normal
+from stackmort.core.mixture import choose_members
 from stackmort.core.parallel import limit_cores
 from tests.synthetic import population
 from tests.toys import Trend
@@ -31,7 +31,7 @@ class SharedYears(Trend):
 def sharing(fit, correlation):
     """The fit of two populations, with one correlation for everything."""
     rows = np.sqrt([[correlation, 1 - correlation, 0], [correlation, 0, 1 - correlation]])
-    fit._loadings = dict.fromkeys(("trend", "walk", "year", "cohort"), rows)
+    fit.loadings = dict.fromkeys(("trend", "walk", "year", "cohort"), rows)
     return fit
 
 
@@ -71,7 +71,9 @@ def test_a_draw_has_the_same_member_in_each_population_as_often_as_the_weights_a
     members = {name: SharedYears(scale=0.02) for name in "abc"}
     fit = sm.Ensemble(members, validation=sm.LeaveFutureOut(4)).fit(PANEL, seed=1)
     weights = {MEN: [0.1, 0.6, 0.3], WOMEN: [0.5, 0.4, 0.1]}
-    fit = fit._with_fits({key: fit[key].reweighted(lambda _, key=key: weights[key]) for key in fit})
+    fit = sm.PanelFit(
+        {key: fit[key].reweighted(lambda _, key=key: weights[key]) for key in fit}, {}, loadings=fit.loadings
+    )
     futures = sharing(fit, 0.6).forecast(2, draws=10_000)
     men, women = (one.rates["member"].values for one in futures.values())
     assert (men == women).mean() == pytest.approx(0.1 + 0.4 + 0.1, abs=0.001)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from stackmort.data.mortality_data import MortalityData
+from stackmort.data.mortality_data import MortalityData, from_dataset, to_dataset
 from stackmort.errors import InputError
 from tests.data.sample import DEATHS, EXPOSURE, assert_is_sample, wide
 
@@ -102,8 +102,8 @@ def test_data_survive_selection_exclusion_pickling_and_netcdf(tmp_path, counts):
         else MortalityData.from_rates(deaths / exposure, **labels)
     )
     data = pickle.loads(pickle.dumps(data.sel(age=slice(1, None)).exclude_years([2002])))
-    data._to_dataset().to_netcdf(tmp_path / "data.nc", engine="h5netcdf")
-    data = MortalityData._from_dataset(xr.load_dataset(tmp_path / "data.nc", engine="h5netcdf"))
+    to_dataset(data).to_netcdf(tmp_path / "data.nc", engine="h5netcdf")
+    data = from_dataset(xr.load_dataset(tmp_path / "data.nc", engine="h5netcdf"))
     np.testing.assert_array_equal(data.rates, (D / E).to_numpy()[1:] * [1, np.nan, 1])
     assert (data.has_counts, bool(data.deaths.notnull().any())) == (counts, counts)
     assert data.age_widths.tolist() == [4, 5, np.inf]

@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from stackmort.data.mortality_data import from_dataset, to_dataset
 from stackmort.data.reading import read
 from stackmort.errors import InputError
 from tests.data.test_layouts import DEATHS_ONLY, WHOLE
@@ -106,4 +107,4 @@ def test_a_damaged_table_gives_sound_data_or_a_message(folder, text, edits):
     (folder / "damaged.csv").write_text(text, encoding="utf-8")
     with suppress(InputError):
         data = read(folder / "damaged.csv", sex="male")
-        assert type(data)._from_dataset(data._to_dataset()).rates.equals(data.rates)
+        assert from_dataset(to_dataset(data)).rates.equals(data.rates)

@@ -46,8 +46,8 @@ class Informed(Trend):
 
     drifts: tuple[tuple[int, float], ...] = ()
 
-    def _known_at(self, origin):
-        return replace(self, drifts=tuple(pair for pair in self.drifts if pair[0] <= origin))
+    def adapted_to(self, purpose):
+        return replace(self, drifts=tuple(pair for pair in self.drifts if pair[0] <= purpose.origin))
 
     def sample_log_rates(self, fit, horizon, draws, rng):
         return Trend(drift=self.drifts[-1][1]).sample_log_rates(fit, horizon, draws, rng)
@@ -57,7 +57,7 @@ class Informed(Trend):
 class Curious(Trend):
     """It asks for all the ages, and its drift is a hundredth of how many it got."""
 
-    def _ages_to_learn(self, data, wanted):
+    def data_to_learn(self, data, wanted):
         return data
 
     def sample_log_rates(self, fit, horizon, draws, rng):

@@ -4,7 +4,7 @@ from importlib.metadata import PackageNotFoundError, version
 import pytest
 
 import stackmort as sm
-from stackmort.averaging.plan import Failure, Job
+from stackmort.core.plan import Failure, Job
 from stackmort.evaluation import keys, workers
 from tests.evaluation.studies import ONE, run
 from tests.toys import Trend

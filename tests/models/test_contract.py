@@ -8,17 +8,19 @@ import sys
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 
 import stackmort as sm
 import stackmort.models
-from stackmort.core.loading import load
-from stackmort.core.model import MortalityModel
+from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.parallel import limit_cores
+from stackmort.core.saved import load
 from stackmort.errors import UnsuitableDataError
 from tests.synthetic import from_arrays, gompertz_log_rates, population
+from tests.toys import Trend
 
 pytestmark = pytest.mark.filterwarnings("error::stackmort.errors.ConvergenceWarning")
 
@@ -36,13 +38,15 @@ def model_classes():
 
 def make(cls, scale=1):
     """The model with its defaults. One that needs a nation gets one with its deaths times `scale`."""
+    if cls is sm.Ensemble:
+        return sm.Ensemble([sm.RandomWalk(), sm.LeeCarterSVD()], weighting="equal", validation=None)
     if cls.__name__ != "RelativeModel":
         return cls()
     nation = population(years=DATA.years, exposure=1e6)
     return cls(from_arrays(nation.deaths.values * scale, 1e6, nation.ages, nation.years), sm.SmoothAPC())
 
 
-MODELS = [make(cls)._known_at(2004) for cls in model_classes()]
+MODELS = [make(cls).adapted_to(Purpose(2004)) for cls in (*model_classes(), sm.Ensemble)]
 
 
 @pytest.fixture(params=[pytest.param(m, id=m.name, marks=pytest.mark.xdist_group(m.name)) for m in MODELS])
@@ -185,3 +189,94 @@ def test_too_few_years_are_refused(model):
     if model.min_years > 1:
         with pytest.raises(UnsuitableDataError, match="years"):
             model.fit(DATA.sel(year=slice(1985, 1986)))
+
+
+def shocked_ensemble(anchor):
+    """A member with almost no spread of its own, so that the excess which it is given shows."""
+    data = from_arrays(TRAIN.deaths.values * np.r_[np.ones(19), 1.4], 50_000.0, TRAIN.ages, TRAIN.years)
+    members = {"smooth": sm.SmoothAPC(draws=8), "sure": Trend(scale=0.002)}
+    options = {"weighting": lambda _: [0.1, 0.9], "validation": sm.LeaveFutureOut(2)}
+    return sm.Ensemble(members, exclude_shocks=True, anchor=anchor, **options).fit(data, seed=1)
+
+
+def scheme(last_national_year):
+    """A nation with almost no spread, so that the ratio's shows."""
+    nation = population(years=range(1985, last_national_year + 1), exposure=1e6)
+    wandering = np.exp(np.random.default_rng(0).normal(0, 0.03, TRAIN.years.size).cumsum())
+    data = from_arrays(20 * TRAIN.deaths.values * wandering, 1e6, TRAIN.ages, TRAIN.years)
+    return sm.Relative(nation, Trend(scale=0.001)).fit(data, seed=1)
+
+
+def outside_draws():
+    return sm.External({2004: Trend().fit(TRAIN, seed=1).forecast(12, draws=2000).rates}).fit(TRAIN, seed=1)
+
+
+def projected_table():
+    table = pd.Series(0.008 * 1.1 ** np.arange(12), TRAIN.ages)
+    return sm.project(table, Trend().fit(TRAIN, seed=1).forecast(12, draws=2000), base_year=2000).fit
+
+
+COMPOSED = {
+    "recommended": lambda: sm.recommended(ages=(62, 69)).fit(TRAIN, seed=1),
+    "shocked": lambda: shocked_ensemble(None),
+    "shocked and anchored": lambda: shocked_ensemble("smooth"),
+    "scheme": lambda: scheme(2004),
+    "scheme that ends first": lambda: scheme(2006),
+    "scheme that ends last": lambda: scheme(2002),
+    "external": outside_draws,
+    "projected table": projected_table,
+}
+
+
+def moments(components):
+    """The mean and the standard deviation by (age, year) of the log rate that the marginals describe."""
+    first = second = 0
+    for weight, part in components:
+        mean, variance = part.mean, part.sd**2
+        if (shape := part.dispersion) is not None:
+            mean = mean + (special.digamma(shape) - np.log(shape))[:, None, None]
+            variance = variance + special.polygamma(1, shape)[:, None, None]
+        first = first + weight * np.average(mean, axis=0, weights=part.weights)
+        second = second + weight * np.average(mean**2 + variance, axis=0, weights=part.weights)
+    return first, np.sqrt(second - first**2)
+
+
+def assert_three_views_agree(fit, jump_off):
+    forecast = fit.forecast(12, draws=8000, seed=2, jump_off=jump_off)
+    drawn, distribution = np.log(forecast.all_rates.values), forecast.distribution
+    assert distribution is forecast.distribution, "it is the distribution, and not the draws smoothed"
+    mean, sd = moments(distribution.marginals(12))
+    # Marginals that are smoothed from 2,000 draws have errors of 0.022 standard deviations.
+    assert np.abs((drawn.mean(axis=0) - mean) / sd).max() < 0.11
+    assert np.abs((distribution.centre(12).values - mean) / sd).max() < 0.11
+    assert drawn.std(axis=0) == pytest.approx(sd, rel=0.1)
+    assert (drawn.std(axis=0) / sd).mean(axis=0) == pytest.approx(1, abs=0.05)
+    # With this much exposure, the density of the deaths is that of the rate.
+    cell, exposure = {"age": fit.data.ages[3], "year": 2006}, 1e9
+    grid = mean[3, 1] + sd[3, 1] * np.linspace(-1, 1, 9)
+    cells = [
+        from_arrays([[count]], exposure, *([label] for label in cell.values()))
+        for count in exposure * np.exp(grid)
+    ]
+    density = np.exp([forecast.log_density(one).item() for one in cells] + grid) * exposure
+    assert np.trapezoid(density, grid) == pytest.approx(
+        np.mean(np.abs(drawn[:, 3, 1] - mean[3, 1]) < sd[3, 1]), abs=0.05
+    )
+
+
+def test_a_models_draws_density_and_centre_agree(model):
+    assert_three_views_agree(fitted(model), "fitted")
+
+
+@pytest.mark.filterwarnings("ignore::stackmort.StackmortWarning")
+@pytest.mark.parametrize("name", COMPOSED)
+def test_a_composed_forecasts_draws_density_and_centre_agree_from_either_jump_off(name, tmp_path):
+    fit = COMPOSED[name]()
+    assert_three_views_agree(fit, "fitted")
+    fit.save(tmp_path / "fit.nc")
+    xr.testing.assert_identical(*(one.forecast(3, draws=9).rates for one in (fit, load(tmp_path / "fit.nc"))))
+    if name.startswith(("scheme", "recommended")):
+        assert_three_views_agree(fit, "observed")
+        plain, moved = (fit.forecast(2, draws=9, jump_off=way).rates for way in ("fitted", "observed"))
+        error = (fit.data.rates / fit.fitted_rates).values[:, -1:]
+        assert (moved / plain).values == pytest.approx(np.broadcast_to(error, plain.shape))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from stackmort.actuarial import value
+from stackmort.actuarial.appraisal import Appraisal, MortalityBasis
 from stackmort.actuarial.book import Payments
 from stackmort.actuarial.interest import YieldCurve
 from stackmort.averaging.ensemble import Ensemble
@@ -11,7 +12,6 @@ from stackmort.core.panel_fit import PanelFit
 from stackmort.data.members.member_file import read_book
 from stackmort.data.panel import Panel
 from stackmort.models.relative import RelativeModel
-from stackmort.reporting.appraisal import Appraisal, MortalityBasis
 from stackmort.reporting.value_page import value_page
 from tests.actuarial.books import looped, mixed_book
 from tests.actuarial.toys import Trend, from_rates, logistic

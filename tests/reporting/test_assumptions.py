@@ -6,20 +6,26 @@ import pandas as pd
 import pytest
 
 import stackmort as sm
-from stackmort.core.excess import Excess
+from stackmort.core.outlook import Excess, Outlook
 from stackmort.reporting.assumptions import MP_2020, Assumptions
 from stackmort.reporting.measures import Measure
 from stackmort.reporting.members import member_values
 from tests.reporting.pages import old_ages, text_of
 from tests.synthetic import population
-from tests.toys import Trend
+from tests.toys import Trend, under
 
 
 @dataclass(frozen=True)
 class Shocked(Trend):
     half_life: tuple[float, float, float] = (0.5, 1.0, 4.0)
 
-    def _excess(self, fit, horizon, ages):
+    finds_shocks = True
+
+    def outlook(self, fit, horizon):
+        trend = self.marginals(fit, horizon).mean[0]
+        return Outlook(trend, 0 * trend, 0 * trend, 0, 0, lambda ages: self.excess(horizon))
+
+    def excess(self, horizon):
         left = {
             name: 0.2 * 0.5 ** (np.arange(horizon + 1) / max(years, 1e-9))
             for name, years in zip(("q025", "q500", "q975"), self.half_life, strict=True)
@@ -95,7 +101,7 @@ def test_members_that_start_from_an_anchor_are_shown_as_the_mixture_uses_them(tm
     forecast = fit.forecast(6, draws=100)
     by_member = member_values(forecast, Measure(65), sm.life_expectancy(forecast))
     for name, values in by_member.items():
-        alone = fit._under(name).forecast(6, draws=100)
+        alone = under(fit, name, 6, draws=100)
         np.testing.assert_allclose(values, sm.life_expectancy(alone)[:, -1], rtol=1e-6)
     text = text_of(sm.write_report(forecast, tmp_path / "report.html"))
     assert "Every draw is a future of slow" in text

@@ -15,7 +15,7 @@ from stackmort.core.fit import Fit
 from stackmort.core.joint import is_joint, shared_uniform
 from stackmort.core.likelihood import FAMILIES, Family
 from stackmort.core.marginals import Marginals
-from stackmort.core.model import MortalityModel, require_data, resolve_seed
+from stackmort.core.model import MortalityModel, Purpose, require_data, resolve_seed
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_choice, require_integer
 from stackmort.models.classical.design import Design
@@ -192,9 +192,10 @@ class StanModel(MortalityModel):
             ClassicalStructure(self._terms, like), parameters, like, self.family != "poisson", rng
         )
 
-    def _for_validation(self) -> Self:
+    def adapted_to(self, purpose: Purpose) -> Self:
         # A user who asks for more than the default wants precision, or has a posterior that mixes badly.
-        if self.chains * self.draws > StanModel.chains * StanModel.draws or self.min_ess > MIN_ESS:
+        is_precise = self.chains * self.draws > StanModel.chains * StanModel.draws or self.min_ess > MIN_ESS
+        if is_precise or not purpose.quick:
             return self
         # Densities integrate the drift and the future steps exactly, so a few posterior draws are enough.
         return replace(self, chains=2, draws=100, min_ess=_LEAST_ESS)

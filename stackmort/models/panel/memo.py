@@ -1,13 +1,10 @@
 """Work that many fits share, such as a network trained on a reference panel, done once in a process."""
 
-import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
-
-import numpy as np
 
 from stackmort.core.parallel import holding
 
@@ -46,12 +43,3 @@ class Memo:
 
 #: The largest entries are networks' tables, of up to 5 MB for 76 populations, 100 ages and 50 years.
 MEMO = Memo(128)
-
-
-def fingerprint(labels: object, *tables: np.ndarray) -> str:
-    """A name that changes if any label, shape or cell does."""
-    digest = hashlib.sha256(repr((labels, [table.shape for table in tables])).encode())
-    for table in tables:
-        # NaN has many bit patterns, and they must all give one name.
-        digest.update(np.nan_to_num(np.asarray(table, dtype="<f8"), nan=-1).tobytes())
-    return digest.hexdigest()[:32]

@@ -16,7 +16,7 @@ from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
 from stackmort.core.joint import shared_normal
 from stackmort.core.marginals import Marginals
-from stackmort.core.model import MortalityModel
+from stackmort.core.model import MortalityModel, suitable
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.parallel import checkpoint
 from stackmort.core.progress import bars
@@ -178,7 +178,7 @@ class PanelModel(MortalityModel):
             )
         return median
 
-    def _estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
+    def estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
         if self.reference is not None:
             raise InputError(
                 "A model with a reference is fitted to one population. Leave it out to fit a panel."
@@ -249,22 +249,21 @@ def _suited_populations(
     panel: Panel, model: str, fewest_years: int
 ) -> tuple[dict[Key, MortalityData], dict[Key, str]]:
     """The populations that can be fitted, and the reason for each of the others."""
-    suited, left_out = {}, {}
     first_key, first = next(iter(panel.items()))
-    for key, data in panel.items():
+
+    def checked(key: Key, data: MortalityData) -> MortalityData:
         if not (np.array_equal(data.ages, first.ages) and np.array_equal(data.age_widths, first.age_widths)):
             raise InputError(
                 f"{' '.join(key)} and {' '.join(first_key)} have different ages, and {model} needs the same "
                 "ones for all. Choose those they share with panel.sel(age=...)."
             )
-        if data.observed.values.any(axis=0).sum() >= fewest_years:
-            suited[key] = data
-        else:
-            left_out[key] = f"{model} needs at least {fewest_years} years with deaths and exposures."
-    if not suited:
-        raise UnsuitableDataError(
-            f"{left_out[first_key]} No population of the panel has them; give more years."
-        )
+        if data.observed.values.any(axis=0).sum() < fewest_years:
+            raise UnsuitableDataError(
+                f"{model} needs at least {fewest_years} years with deaths and exposures."
+            )
+        return data
+
+    suited, left_out = suitable(panel, model, checked)
     if (
         empty := first.ages[~np.any([data.observed.values.any(axis=1) for data in suited.values()], axis=0)]
     ).size:

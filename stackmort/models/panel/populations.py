@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from stackmort.arrays import Array
 from stackmort.core.spread import typical_ages
+from stackmort.data.fingerprint import fingerprint
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key
-from stackmort.models.panel.memo import fingerprint
 
 #: A population with fewer years than this teaches the others nothing.
 FEWEST_YEARS = 3
@@ -64,7 +64,7 @@ class Populations:
     @cached_property
     def fingerprint(self) -> str:
         tables = (self.ages, self.widths, self.years, self.deaths, self.exposure)
-        return fingerprint((self.keys, self.regions), *tables)
+        return fingerprint(*tables, labels=(self.keys, self.regions))
 
     @cached_property
     def known_years(self) -> NDArray[np.bool_]:

@@ -7,10 +7,10 @@ import numpy as np
 
 from stackmort.core.options import Options
 from stackmort.data.ages import age_label
+from stackmort.data.fingerprint import fingerprint
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
 from stackmort.errors import InputError, UnsuitableDataError
-from stackmort.models.panel.memo import fingerprint
 from stackmort.models.panel.populations import Populations, age_sums
 
 #: How many years before the origin are used, unless the data go back further.
@@ -39,7 +39,7 @@ class ReferencePanel(Options):
             for data in map(panel.__getitem__, keys)
             for table in (data.ages, data.age_widths, data.years, data.deaths.values, data.exposure.values)
         ]
-        name = fingerprint((keys, sorted(panel.regions.items())), *tables)
+        name = fingerprint(*tables, labels=(keys, sorted(panel.regions.items())))
         reference = cls(name, repr(panel).strip("<>"))
         object.__setattr__(reference, "panel", panel)
         return reference

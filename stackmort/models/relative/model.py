@@ -1,38 +1,38 @@
 """The model's options, and which nation goes with which scheme."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, Self, cast, overload
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, Self, overload
 
 import numpy as np
 
 from stackmort.arrays import Array
 from stackmort.core import options
-from stackmort.core.fit import Fit
-from stackmort.core.model import MortalityModel
+from stackmort.core.fit import Fit, load_parts
+from stackmort.core.model import MortalityModel, Purpose, fit_quietly, suitable
 from stackmort.core.panel_fit import PanelFit
+from stackmort.core.plan import Job, Plan
+from stackmort.core.wrapper import Wrapper, plan_of
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
 from stackmort.data.words import listing
 from stackmort.errors import InputError, UnsuitableDataError
-from stackmort.models.relative.fit import RelativeFit
+from stackmort.models.relative.fit import RelativeFit, load_nation
 from stackmort.models.relative.nation import choose_window
 from stackmort.models.relative.prior import BETWEEN_SEXES
 from stackmort.models.relative.ratio import relate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RelativeModel(MortalityModel):
+class RelativeModel(options.ComparedByContent, Wrapper):
     """`stackmort.Relative` without its default model, which belongs to a higher layer."""
 
     reference: MortalityData | Panel
     model: MortalityModel
 
     min_years: ClassVar[int] = 1
-    has_joint_form: ClassVar[bool] = True
-    _fit_class: ClassVar[type[Fit]] = RelativeFit
 
     def __post_init__(self) -> None:
         if isinstance(self.reference, dict):  # as a saved fit has it
@@ -44,12 +44,6 @@ class RelativeModel(MortalityModel):
             )
         if not isinstance(self.model, MortalityModel):
             raise InputError(f"{self.model!r} is not a model. Write it with its brackets, as in SmoothAPC().")
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, RelativeModel) and self._as_text() == other._as_text()
-
-    def __hash__(self) -> int:
-        return hash(type(self))
 
     if TYPE_CHECKING:  # a real override would put its own line in the warnings
 
@@ -67,20 +61,18 @@ class RelativeModel(MortalityModel):
     def estimate(self, data: MortalityData, seed: int) -> RelativeFit:
         key = self._match(("", data.sex or ""))
         model, window = self._window(key, data)
-        return relate(self._with_only([key]), model._fit_quietly(window, seed), data, seed)
+        return relate(self._with_only([key]), fit_quietly(model, window, seed), data, seed)
 
-    def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-        return np.log(fit._draw_rates(horizon, draws, rng, "fitted").values[:, : fit.data.ages.size])
+    def plan(self, data: MortalityData, seed: int) -> Plan:
+        key = self._match(("", data.sex or ""))
+        nation = plan_of(Job(*self._window(key, data), seed))
+        return nation.then(partial(relate, self._with_only([key]), data=data, seed=seed))
 
-    def fitted_log_rates(self, fit: Fit) -> Array:
-        fit = cast(RelativeFit, fit)
-        return (fit._baseline.log_rates + fit._log_ratios[0])[: fit.data.ages.size]
-
-    def _underlying_log_rates(self, fit: Fit) -> Array:
-        fit = cast(RelativeFit, fit)
-        return fit._baseline.underlying + fit._log_ratios[1]
-
-    def _known_at(self, origin: int) -> Self:
+    def adapted_to(self, purpose: Purpose) -> Self:
+        # The nation is another population than the scheme.
+        adapted, origin = super().adapted_to(replace(purpose, population=None)), purpose.origin
+        if origin is None:
+            return adapted
         cut = {
             key: data.sel(year=slice(None, origin))
             for key, data in self._references().items()
@@ -89,40 +81,28 @@ class RelativeModel(MortalityModel):
         if not cut:
             raise UnsuitableDataError(f"The reference starts after {origin}. Give one with earlier years.")
         reference = Panel(cut) if isinstance(self.reference, Panel) else next(iter(cut.values()))
-        return replace(self, reference=reference, model=self.model._known_at(origin))
+        return replace(adapted, reference=reference)
 
-    def _for_validation(self) -> Self:
-        return replace(self, model=self.model._for_validation())
-
-    def _estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
-        matches, left_out = {key: self._match(key) for key in panel}, {}
-        for key, data in panel.items():
-            try:
-                self._window(matches[key], data)
-            except UnsuitableDataError as error:
-                left_out[key] = str(error)
-                del matches[key]
-        if not matches:
-            raise UnsuitableDataError(next(f"{' '.join(key)}: {reason}" for key, reason in left_out.items()))
+    def estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
+        suited, left_out = suitable(panel, self.name, lambda key, data: self._window(self._match(key), data))
+        matches = {key: self._match(key) for key in suited}
         # The nations are fitted together, so they get one window, which suits every scheme.
         schemes = [panel[key] for key in matches]
         windows = {
             match: choose_window(self.model, self._references()[match], schemes) for match in matches.values()
         }
         model = next(iter(windows.values()))[0]
-        nations = model._estimate_panel(Panel({match: data for match, (_, data) in windows.items()}), seed)
+        nations = model.estimate_panel(Panel({match: data for match, (_, data) in windows.items()}), seed)
 
         fits, used = {}, self._with_only(list(windows))
         for key, match in matches.items():
             if match in nations.left_out:
                 left_out[key] = f"The nation: {nations.left_out[match]}"
                 continue
-            loadings = {kind: rows[list(nations).index(match)] for kind, rows in nations._loadings.items()}
+            loadings = {kind: rows[list(nations).index(match)] for kind, rows in nations.loadings.items()}
             fit = relate(used, nations[match], panel[key], seed)
             fits[key] = replace(fit, _nation_key=" ".join(match), _nation_loadings=loadings)
-        result = PanelFit(fits, left_out)
-        result._loadings = dict.fromkeys(nations._loadings, _ratio_loadings(list(fits)))
-        return result
+        return PanelFit(fits, left_out, loadings=dict.fromkeys(nations.loadings, _ratio_loadings(list(fits))))
 
     def _references(self) -> Mapping[Key, MortalityData]:
         if isinstance(self.reference, Panel):
@@ -165,8 +145,8 @@ class RelativeModel(MortalityModel):
             return self
         return replace(self, reference=self.reference.sel(country=[country for country, _ in keys]))
 
-    def _as_text(self) -> str:
-        return json.dumps(options.encode(self))
+
+load_parts.register(RelativeModel, load_nation)
 
 
 def _ratio_loadings(keys: list[Key]) -> Array:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from stackmort.arrays import Array
 from stackmort.core.fit import Fit
-from stackmort.core.model import MortalityModel
+from stackmort.core.model import MortalityModel, Purpose
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import UnsuitableDataError
@@ -53,8 +53,8 @@ def choose_window(
         )
     youngest = min(AGES[0], *(scheme.ages[0] for scheme in schemes))
     first_age = int(data.ages[max(0, np.searchsorted(data.ages, youngest, side="right") - 1)])
-    model = model._for_ages(first_age, AGES[1])
-    return model, model._ages_to_learn(data, data.sel(age=slice(first_age, None)))
+    model = model.adapted_to(Purpose(ages=(first_age, AGES[1])))
+    return model, model.data_to_learn(data, data.sel(age=slice(first_age, None)))
 
 
 @dataclass(frozen=True)

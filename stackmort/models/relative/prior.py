@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from stackmort.arrays import Array
+from stackmort.core.spread import matern
 
 _KNOT_SPACING = 7
 
@@ -47,9 +48,8 @@ class Prior:
     def covariance(self, curve: Curve, knots: Array) -> Array:
         """The covariance of one of the curves between the knots."""
         size = np.exp(-self.fading * (np.clip(knots, 50, 100) - 70))
-        distance = np.sqrt(5) * np.abs(knots[:, None] - knots) / self.length
-        matern = (1 + distance + distance**2 / 3) * np.exp(-distance)
-        return curve.flat**2 + np.outer(size, size) * (curve.tilted**2 + curve.smooth**2 * matern)
+        smooth = matern(knots, knots, self.length)
+        return curve.flat**2 + np.outer(size, size) * (curve.tilted**2 + curve.smooth**2 * smooth)
 
 
 # From `python -m benchmarks.relative_priors`, on neighbouring countries in 1964-1993. The level's first two

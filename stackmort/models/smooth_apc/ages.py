@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
+from stackmort.core.spread import matern
 from stackmort.models.smooth_apc.constants import PROFILE_AGES, Field
 
 _KNOT_SPACING = 7.0  # in stretched years
@@ -25,12 +26,6 @@ def knots_over(age: Array) -> Array:
     first, last = stretch(age[[0, -1]])
     count = 1 + int(np.ceil((last - first) / _KNOT_SPACING))
     return np.interp(np.linspace(first, last, count), stretch(_AGES), _AGES)
-
-
-def matern(left: Array, right: Array, length: float) -> Array:
-    """The Matern 5/2 correlation between two sets of places on the stretched axis."""
-    distance = np.sqrt(5) * np.abs(left[:, None] - right) / length
-    return (1 + distance + distance**2 / 3) * np.exp(-distance)
 
 
 def interpolation(age: Array, knots: Array) -> Array:

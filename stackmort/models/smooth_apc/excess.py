@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from stackmort.arrays import Array
-from stackmort.core.excess import Excess
+from stackmort.core.outlook import Excess
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.smooth_apc.fading import Fading, even_quantiles
 
@@ -35,9 +35,10 @@ def excess_by_year(data: MortalityData, posterior: xr.Dataset) -> pd.Series:
 
 
 def describe(
-    data: MortalityData, part: MortalityData, posterior: xr.Dataset, fading: Fading, horizon: int
+    data: MortalityData, posterior: xr.Dataset, fading: Fading, horizon: int, ages: np.ndarray
 ) -> Excess | None:
-    """The excess at the ages of `part`, or None if there is none to speak of."""
+    """The excess at these ages, or None if there is none to speak of."""
+    part = data.sel(age=ages.tolist())
     by_year = excess_by_year(part, posterior)
     last, named = by_year.index[-1], by_year.index.intersection(named_shocks(data, posterior))
     deaths = _calm_deaths(part, posterior)[:, last - part.years[0]]

@@ -1,18 +1,17 @@
 """The model's options, and what it says about a fit."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stackmort.arrays import Array
-from stackmort.core.anchor import Anchor
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.excess import Excess
 from stackmort.core.fit import Fit
 from stackmort.core.marginals import Marginals
-from stackmort.core.model import MortalityModel
+from stackmort.core.model import MortalityModel, Purpose
+from stackmort.core.outlook import Outlook
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, require_integer, require_number
 from stackmort.models.smooth_apc.constants import LEARNED, Constants
@@ -122,10 +121,10 @@ class SmoothAPC(MortalityModel):
     def passing_shocks(self, fit: Fit) -> tuple[int, ...]:
         return tuple(named_shocks(fit.data, fit.posterior))
 
-    def _for_validation(self) -> Self:
-        return replace(self, draws=_FEWEST_DRAWS)
+    def adapted_to(self, purpose: Purpose) -> Self:
+        return replace(self, draws=_FEWEST_DRAWS) if purpose.quick else self
 
-    def _ages_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
+    def data_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
         """The unbroken run of ages with data that holds those `wanted`, within reach of them."""
         first, last = wanted.ages[[0, -1]]
         useful = data.observed.values.any(axis=1) & (data.ages >= first - _YOUNGER) & (data.ages <= _OLDEST)
@@ -135,16 +134,15 @@ class SmoothAPC(MortalityModel):
             age=slice(below[-1] + 1 if below.size else None, above[0] - 1 if above.size else None)
         )
 
-    def _underlying_log_rates(self, fit: Fit) -> Array:
-        return self.fitted_log_rates(fit) - fit.posterior["shock"].values.mean(axis=(0, 1), dtype=float)
-
-    def _anchor(self, fit: Fit, horizon: int) -> Anchor:
+    def outlook(self, fit: Fit, horizon: int) -> Outlook:
         projection, centres = self._project(fit, horizon)
-        taken = 0.0 if self.long_term_improvement is None else takeover(horizon, self.convergence_years)
-        return Anchor(centres.mean(axis=0), 1 - taken, *projection.fading.moments(horizon))
-
-    def _excess(self, fit: Fit, horizon: int, ages: NDArray[np.int64]) -> Excess | None:
-        return describe(fit.data, fit.data.sel(age=ages.tolist()), fit.posterior, self._fading(fit), horizon)
+        return Outlook(
+            centres.mean(axis=0),
+            *projection.fading.moments(horizon),
+            fit.posterior["shock"].values.mean(axis=(0, 1), dtype=float),
+            takeover(horizon, self.convergence_years) * (self.long_term_improvement is not None),
+            partial(describe, fit.data, fit.posterior, projection.fading, horizon),
+        )
 
     def _fading(self, fit: Fit) -> Fading:
         lasting = Constants.from_json(fit.posterior.attrs["constants"]).lasting

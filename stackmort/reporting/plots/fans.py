@@ -11,8 +11,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from stackmort import actuarial
 from stackmort.actuarial.lives import data_of
-from stackmort.core.excess import Excess
 from stackmort.core.forecast import Forecast
+from stackmort.core.outlook import Excess
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.data.ages import age_label
 from stackmort.data.mortality_data import MortalityData

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stackmort.data.lives import holds_lives, starts_like_lives, tabulate
+from stackmort.data.mortality_data import to_dataset
 from stackmort.data.readers.options import ReadOptions
 from stackmort.data.readers.records import open_sheets
 from stackmort.errors import InputError, StackmortWarning
@@ -280,7 +281,7 @@ def test_one_person_dying_twice_is_pointed_out():
 def test_nothing_of_one_life_is_in_the_result():
     lives = changed(exit="1990-01-01").assign(id=[f"QQ{index}Z" for index in LIVES.index], name="Lovelace")
     lives.loc[~DIED & (lives.index > 30), "exit"] = ""
-    text = str(tabulate(lives, drop_invalid=True)._to_dataset().attrs)
+    text = str(to_dataset(tabulate(lives, drop_invalid=True)).attrs)
     assert "left out 1 of 60 rows" in text
     assert not re.search(r"QQ\d|Lovelace|\d{4}-\d\d-\d\d|row \d", text)
 

@@ -4,6 +4,7 @@ from scipy import stats
 
 import stackmort as sm
 from benchmarks.harness import stanmomo
+from stackmort.core.model import Purpose
 from stackmort.models.classical import sampling
 from stackmort.models.classical.engines import Chains
 from stackmort.models.classical.processes import random_walk, sample_cohort_effect
@@ -148,7 +149,7 @@ def test_the_laxest_goal_still_catches_chains_that_disagree_or_diverge():
 def test_a_validation_fit_takes_a_tenth_of_the_draws_and_scores_as_the_full_one(cls):
     data = population()
     train = data.sel(year=slice(1990, 2004))
-    full, cheap = (model.fit(train, seed=1) for model in (cls(), cls()._for_validation()))
+    full, cheap = (model.fit(train, seed=1) for model in (cls(), cls().adapted_to(Purpose(quick=True))))
     assert cheap.diagnostics.ok
     assert cheap.diagnostics.figures["draws"] == 200
     gap = cheap.forecast(5, draws=1).log_density(data) - full.forecast(5, draws=1).log_density(data)
@@ -156,9 +157,9 @@ def test_a_validation_fit_takes_a_tenth_of_the_draws_and_scores_as_the_full_one(
 
 
 def test_validation_keeps_the_options_and_a_wish_for_more_draws():
-    cheap = sm.LC(family="poisson", priors=sm.Priors(drift_sd=0.01))._for_validation()
+    cheap = sm.LC(family="poisson", priors=sm.Priors(drift_sd=0.01)).adapted_to(Purpose(quick=True))
     assert (cheap.family, cheap.priors.drift_sd) == ("poisson", 0.01)
-    assert sm.LC(draws=2000)._for_validation() == sm.LC(draws=2000)
+    assert sm.LC(draws=2000).adapted_to(Purpose(quick=True)) == sm.LC(draws=2000)
 
 
 def test_an_open_age_group_has_no_cohort_effect():

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import stackmort as sm
-from stackmort.averaging.plan import Job
 from stackmort.cli.main import main
+from stackmort.core.plan import Job
 from stackmort.evaluation.keys import fit_key
 from stackmort.models.panel import network
 from stackmort.models.panel.memo import MEMO

@@ -10,11 +10,12 @@ import xarray as xr
 from scipy import stats
 
 import stackmort as sm
-from stackmort.averaging.plan import Job
 from stackmort.core.joint import shared_normal
+from stackmort.core.plan import Job
 from stackmort.evaluation.keys import fit_key
+from stackmort.models.relative.fit import overall_ratio
 from tests.synthetic import from_arrays, gompertz_log_rates
-from tests.toys import Trend
+from tests.toys import Trend, under, without_basis
 
 pytestmark = pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
 
@@ -75,8 +76,8 @@ def test_the_ratio_has_as_much_credibility_as_the_deaths_give_it():
     for exposure in (1.0, 50.0, 20_000.0):
         mean = 0.6 * exposure * RATES.sel(age=slice(60, 80), year=[2010])
         fit = fitted(sm.MortalityData(mean, 0 * mean + exposure))
-        medians.append(np.median(fit._overall_ratio()))
-        spreads.append(np.log(fit._overall_ratio()).std())
+        medians.append(np.median(overall_ratio(fit)))
+        spreads.append(np.log(overall_ratio(fit)).std())
     assert medians[0] > 0.95
     assert 0.65 < medians[1] < 0.85
     assert medians[2] == pytest.approx(0.6, rel=0.02)
@@ -87,7 +88,7 @@ def test_a_ratio_that_has_moved_goes_on_moving_and_is_less_sure():
     moving = fitted(scheme(0.8 * np.exp(-0.02 * (RATES["year"] - 2010)), exposure=50_000.0))
     still = fitted(scheme(exposure=50_000.0))
     first, second = (
-        log_level(fit.forecast(10)) - log_level(fit._without_basis().forecast(10)) for fit in (moving, still)
+        log_level(fit.forecast(10)) - log_level(without_basis(fit).forecast(10)) for fit in (moving, still)
     )
     assert first.sel(year=2020).std() > 1.5 * second.sel(year=2020).std()
     gap = log_level(moving.forecast(10)).mean("draw") - log_level(still.forecast(10)).mean("draw")
@@ -103,7 +104,7 @@ def test_an_epidemic_that_the_nation_shared_does_not_move_the_ratio():
             return np.log(RATES.sel(year=fit.data.years).values)
 
     fit = fitted(scheme(exposure=50_000.0, rates=rates), nation(rates=rates), Calm())
-    assert np.median(fit._overall_ratio()) == pytest.approx(0.8, rel=0.015)
+    assert np.median(overall_ratio(fit)) == pytest.approx(0.8, rel=0.015)
     assert (fit.fitted_rates / fit.underlying_rates).sel(year=2010).mean() == pytest.approx(1.3, rel=0.02)
 
 
@@ -116,11 +117,11 @@ def test_an_epidemic_after_the_nations_last_year_hardly_moves_the_forecast():
 def test_without_basis_the_futures_are_the_nations_times_one_ratio():
     fit = usual()
     ratios = (
-        fit._without_basis().forecast(20, draws=300, seed=3).rates
+        without_basis(fit).forecast(20, draws=300, seed=3).rates
         / fit.nation.forecast(20, draws=300, seed=3).rates
     )
     assert ratios.std("draw").max() < 1e-12
-    basis = log_level(fit.forecast(20, seed=3)) - log_level(fit._without_basis().forecast(20, seed=3))
+    basis = log_level(fit.forecast(20, seed=3)) - log_level(without_basis(fit).forecast(20, seed=3))
     assert abs(xr.corr(basis, log_level(fit.nation.forecast(20, seed=3)), "draw")).max() < 0.06
     assert 0.01 < basis.std("draw")[0] < basis.std("draw")[-1] / 2
 
@@ -137,7 +138,7 @@ def test_years_that_the_nation_has_reported_are_not_forecast():
     rates = RATES * xr.where(RATES["year"] == 2012, 1.3, 1)
     with pytest.warns(sm.StackmortWarning, match="real rates for 2011-2013"):
         fit = fitted(scheme(), nation(2013, rates=rates))
-    national = fit._without_basis().forecast(5, draws=200).rates
+    national = without_basis(fit).forecast(5, draws=200).rates
     assert national["year"].values.tolist() == [2011, 2012, 2013, 2014, 2015]
     assert (national.std("draw").max("age") > 1e-9).values.tolist() == [False] * 3 + [True] * 2
     assert (national / rates).sel(year=2012).mean() == pytest.approx(0.8, rel=0.04)
@@ -195,7 +196,7 @@ def test_the_forecast_is_near_the_truth_and_its_density_is_that_of_its_draws(cas
     truth = grouped(scheme(years=(2011, 2011), exposure=1e8), data.ages.tolist()).rates
     assert (forecast.rates.median("draw") / truth).values == pytest.approx(1, abs=0.09)
     centre = np.log(forecast.all_rates).mean("draw").values
-    assert fit._central_log_rates(3).values == pytest.approx(centre, abs=0.005)
+    assert fit.distribution().centre(3).values == pytest.approx(centre, abs=0.005)
 
     cells = forecast.rates.mean("draw").reset_coords(drop=True)
     for shift in (1, 1.1):
@@ -215,7 +216,7 @@ def test_an_ensembles_members_label_the_draws_and_can_be_taken_alone():
     fit = fitted(scheme(), model=sm.Ensemble(members, weighting="equal", validation=None))
     by_member = log_level(fit.forecast(10)).sel(year=2020).groupby("member").mean()
     assert by_member.sel(member="flat") - by_member.sel(member="falling") == pytest.approx(0.5, abs=0.02)
-    alone = log_level(fit._under("flat").forecast(10)).sel(year=2020).mean()
+    alone = log_level(under(fit, "flat", 10)).sel(year=2020).mean()
     assert alone == pytest.approx(by_member.sel(member="flat").item(), abs=0.02)
 
 
@@ -250,12 +251,14 @@ def test_men_and_women_share_their_nations_future_and_some_of_their_own(tmp_path
         key: scheme(sex=key[1], exposure=20_000.0, rates=RATES / (1 + (key[1] == "female"))) for key in keys
     }
     fits = fitted(sm.Panel(schemes), reference)
-    assert [np.median(fit._overall_ratio()) for fit in fits.values()] == pytest.approx([0.8] * 3, rel=0.03)
+    assert [np.median(overall_ratio(fit)) for fit in fits.values()] == pytest.approx([0.8] * 3, rel=0.03)
 
     def last_levels(panel_fit):
         return np.array([log_level(one)[:, -1] for one in panel_fit.forecast(20, draws=2000).values()])
 
-    national = last_levels(fits._with_fits({key: fit._without_basis() for key, fit in fits.items()}))
+    national = last_levels(
+        sm.PanelFit({key: without_basis(fit) for key, fit in fits.items()}, {}, loadings=fits.loadings)
+    )
     alone = last_levels(Walk().fit(reference.sel(year=slice(1981, None)), seed=1))
     assert np.corrcoef(national)[0, 2] == pytest.approx(1)
     assert np.corrcoef(national)[0, 1] == pytest.approx(np.corrcoef(alone)[0, 1], abs=0.05)

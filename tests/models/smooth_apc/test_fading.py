@@ -46,12 +46,12 @@ def test_nothing_is_carried_on_from_a_calm_year():
 
 
 def test_the_report_is_told_what_the_draws_hold():
-    excess = sm.SmoothAPC(draws=8).fit(shocked(), seed=1)._excess(4)
+    excess = excess_deaths(shocked())
     assert excess.found.to_dict() == pytest.approx({2009: 0.3}, abs=0.04)
     drawn = np.expm1(np.quantile(left_over(shocked(), None), [0.025, 0.5, 0.975], axis=0)).T
     assert excess.fading.loc[2010:].to_numpy() == pytest.approx(drawn, abs=0.006)
     assert excess.half_life[1] == pytest.approx(np.log(0.5) / np.log(stats.beta(2.5, 2).median()))
-    assert sm.SmoothAPC(draws=8).fit(shocked(1.0), seed=1)._excess(4) is None
+    assert excess_deaths(shocked(1.0)) is None
 
 
 def test_a_mild_shock_is_likelier_in_the_years_of_the_pandemic():
@@ -69,3 +69,8 @@ def test_futures_have_a_narrow_core_and_heavy_tails():
 def test_a_negative_half_life_is_refused():
     with pytest.raises(sm.InputError, match="0 if nothing lasts"):
         sm.SmoothAPC(shock_half_life=-1)
+
+
+def excess_deaths(data):
+    fit = sm.SmoothAPC(draws=8).fit(data, seed=1)
+    return fit.model.outlook(fit, 4).excess_deaths(data.ages)

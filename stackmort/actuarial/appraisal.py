@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from operator import methodcaller
 from typing import Any, Self
 
 import numpy as np
@@ -17,13 +18,14 @@ from stackmort.actuarial.luck import values_with_luck
 from stackmort.arrays import Array
 from stackmort.core import progress
 from stackmort.core.fit import Fit
-from stackmort.core.forecast import Forecast
+from stackmort.core.forecast import Forecast, redraw
+from stackmort.core.mixture import Mixture
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.core.parallel import serial_blas
+from stackmort.core.predictive import Predictive
 from stackmort.data.members.book import Book
 from stackmort.errors import StackmortWarning
-from stackmort.reporting.members import driver, ensemble_of
 
 RUN_OFF = 0.995
 #: Solvency II's standard formula for longevity risk lowers every q by a fifth, for good.
@@ -53,20 +55,11 @@ class MortalityBasis:
     def forecast(self) -> Forecast | PanelForecast:
         return self.fit.forecast(**self.options)
 
-    def futures(self, forecast: Forecast | PanelForecast, book: Book) -> Futures:
-        forecasts = self.by_sex(forecast)
+    def futures(self, forecasts: Mapping[str, Forecast], book: Book) -> Futures:
+        forecasts = dict(forecasts)
         for sex in self.tables.keys() & forecasts.keys():
             forecasts[sex] = project(self.tables[sex], forecasts[sex], base_year=self.base_year)
         return Futures(forecasts, book.date)
-
-    def changed(self, change: Callable[[Any], Fit], **options: Any) -> Self:
-        """With another fit of each population, whose futures are joined as these are."""
-        if isinstance(fit := self.fit, PanelFit):
-            parts = {key: change(part) if key in self.keys.values() else part for key, part in fit.items()}
-            fit = fit._with_fits(parts)
-        else:
-            fit = change(fit)
-        return replace(self, fit=fit, options={**self.options, **options})
 
 
 @dataclass(frozen=True)
@@ -92,14 +85,15 @@ class Appraisal:
     @classmethod
     def of(cls, book: Book, basis: MortalityBasis, payments: Payments, *, luck: bool = True) -> Self:
         """Value the book, and value it again under each other assumption."""
-        ensembles = [ensemble_of(fit) for fit in basis.fits.values()]
+        ensembles = [_mixture(fit) for fit in basis.fits.values()]
         held = [list(ensemble.members) if ensemble else [] for ensemble in ensembles]
         members = [name for name in held[0] if all(name in names for names in held) and len(held[0]) > 1]
-        is_scheme = all(driver(fit) is not fit for fit in basis.fits.values())
+        is_scheme = all("nation" in fit.distribution().parts for fit in basis.fits.values())
 
-        def values_under(other: MortalityBasis) -> Array:
+        def values_under(change: Callable[[Predictive], Predictive], draws: int | None = None) -> Array:
             advance()
-            return expected_cash_flows(book, other.futures(other.forecast(), book), payments).values
+            others = {sex: redraw(one, change(one.distribution), draws=draws) for sex, one in by_sex.items()}
+            return expected_cash_flows(book, basis.futures(others, book), payments).values
 
         with (
             serial_blas,
@@ -107,7 +101,7 @@ class Appraisal:
             warnings.catch_warnings(record=True) as caught,
         ):
             warnings.simplefilter("always", StackmortWarning)
-            futures = basis.futures(forecast := basis.forecast(), book)
+            futures = basis.futures(by_sex := basis.by_sex(forecast := basis.forecast()), book)
             doubts = [*book.doubts, *futures.check(book)]
             expected = expected_cash_flows(book, futures, payments)
             advance()
@@ -118,12 +112,9 @@ class Appraisal:
                 with_luck = values_with_luck(book, futures, payments, len(expected.yearly), forecast.seed)
                 advance()
             if is_scheme:
-                without_basis = values_under(basis.changed(lambda fit: fit._without_basis()))
+                without_basis = values_under(methodcaller("without_basis"))
             draws = min(futures.draws.size, _MEMBER_DRAWS)
-            under_member = {
-                name: values_under(basis.changed(lambda fit, name=name: fit._under(name), draws=draws))  # type: ignore[misc]
-                for name in members
-            }
+            under_member = {name: values_under(methodcaller("only", name), draws) for name in members}
         doubts += [str(warning.message) for warning in caught if warning.category is StackmortWarning]
         closures = list(dict.fromkeys(futures.schedule(sex).closure() for sex in book.sexes))
         return cls(
@@ -215,7 +206,7 @@ class Appraisal:
 
     def by_model(self) -> pd.DataFrame:
         """A row for each member of the ensemble, with its weight for each sex and the value under it."""
-        ensembles = {sex: one for sex, fit in self.basis.fits.items() if (one := ensemble_of(fit))}
+        ensembles = {sex: one for sex, fit in self.basis.fits.items() if (one := _mixture(fit))}
         weights = {
             f"weight_{sex}" if len(ensembles) > 1 else "weight": one.weights for sex, one in ensembles.items()
         }
@@ -234,3 +225,7 @@ class Appraisal:
         """The time of each instalment, and its expected present value."""
         times = self.payments.times(np.arange(self.expected.instalments.size))
         return times, self.expected.instalments * self.payments.curve.discount(times)
+
+
+def _mixture(fit: Fit) -> Mixture | None:
+    return next(fit.distribution().each(Mixture), None)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import stackmort as sm
 from tests.synthetic import from_arrays, population
-from tests.toys import Trend
+from tests.toys import Trend, under
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::stackmort.StackmortWarning"),
@@ -26,7 +26,7 @@ def ensemble(smooth=None, **options):
 
 
 def medians(fit, member, horizon=6):
-    return np.log(fit._under(member).forecast(horizon, draws=3000).rates.median("draw"))
+    return np.log(under(fit, member, horizon, draws=3000).rates.median("draw"))
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +35,7 @@ def anchored():
 
 
 def test_a_member_starts_from_the_anchor_with_its_spread_and_keeps_its_own_improvements(anchored):
-    smooth, flat = (np.log(anchored._under(name).forecast(6).rates) for name in ("smooth", "flat"))
+    smooth, flat = (np.log(under(anchored, name, 6).rates) for name in ("smooth", "flat"))
     xr.testing.assert_allclose(smooth.isel(year=0).drop_vars("member"), flat.isel(year=0).drop_vars("member"))
     assert smooth.std("draw").values == pytest.approx(flat.std("draw").values)
     assert abs(flat.mean("draw").diff("year")).max() < 0.003
@@ -48,11 +48,15 @@ def test_chosen_ages_are_forecast_and_the_others_are_learned_from(anchored):
     assert forecast.all_rates["age"].values.tolist() == list(range(66, 82))
     assert [fit.data.ages[[0, -1]].tolist() for fit in anchored.members.values()] == [[62, 81], [66, 75]]
     assert anchored.fitted_rates.values == pytest.approx(anchored.data.rates.values, rel=0.08)
-    assert replace(forecast, rates=0.8 * forecast.rates).all_rates.sizes["age"] == 10
+    xr.testing.assert_allclose(
+        replace(forecast, rates=0.8 * forecast.rates).all_rates, 0.8 * forecast.all_rates
+    )
+    xr.testing.assert_identical(replace(forecast, rates=forecast.rates.copy()).all_rates, forecast.all_rates)
+    assert replace(forecast, rates=forecast.rates.sel(age=slice(70))).all_rates.sizes["age"] == 5
 
 
 def test_a_members_improvements_carry_on_smoothly_into_the_older_ages(anchored):
-    smooth, flat = (anchored._under(name)._central_log_rates(20) for name in ("smooth", "flat"))
+    smooth, flat = (anchored.distribution().only(name).centre(20) for name in ("smooth", "flat"))
     gap = (flat - smooth).isel(year=-1)
     assert gap.sel(age=[76, 81]).values == pytest.approx(gap.sel(age=75).item() * np.array([34, 29]) / 35)
 
@@ -78,7 +82,7 @@ def test_the_other_members_are_spared_the_very_years_that_the_final_fit_takes_fo
 
 def test_every_member_tends_to_the_anchors_long_term_rate():
     fit = ensemble(sm.SmoothAPC(draws=8, long_term_improvement=0.03), anchor="smooth").fit(CALM, seed=1)
-    falls = -fit._under("flat")._central_log_rates(40).diff("year").mean("age").values
+    falls = -fit.distribution().only("flat").centre(40).diff("year").mean("age").values
     assert falls[0] < 0.002
     assert falls[25:] == pytest.approx(-np.log(0.97), abs=0.001)
 
@@ -131,3 +135,27 @@ def test_ages_are_learned_from_only_as_far_as_they_have_data():
 def test_wrong_ages_or_anchors_are_named(options, message):
     with pytest.raises(sm.InputError, match=message):
         ensemble(**options)
+
+
+def test_a_wrapper_finds_shocks_if_one_of_its_parts_does():
+    inner, nation = ensemble(anchor="smooth"), sm.Relative(SHOCKED, sm.SmoothAPC(draws=8))
+    direct = medians(ensemble().fit(SHOCKED, seed=1), "flat")
+    for wrapper in (inner, nation):
+        fit = ensemble(wrapper).fit(SHOCKED, seed=1)
+        assert fit.model.passing_shocks(fit) == (2009,)
+        xr.testing.assert_allclose(medians(fit, "flat"), direct)
+    assert sm.Ensemble([sm.recommended(), sm.LC()], exclude_shocks=True).finds_shocks
+    assert not sm.Relative(SHOCKED, sm.LC()).finds_shocks
+
+
+def test_a_schemes_plan_is_its_nations_and_ends_in_the_same_fit():
+    model, scheme = (
+        sm.Relative(CALM, sm.Ensemble([Trend(), Trend(0.0)])),
+        population(CALM.ages, CALM.years, 3e3),
+    )
+    plan = model.plan(scheme, 1)
+    assert [job.data.years[-1] for job in plan.jobs] == [2009, 1999] * 2
+    planned = plan.advance([job.model.fit(job.data, seed=job.seed) for job in plan.jobs])
+    xr.testing.assert_identical(
+        *(fit.forecast(3, draws=9).rates for fit in (planned, model.fit(scheme, seed=1)))
+    )

@@ -11,16 +11,16 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from stackmort.core import progress
 from stackmort.core.fit import Fit
-from stackmort.core.model import MortalityModel
+from stackmort.core.model import MortalityModel, fit_quietly
 from stackmort.core.parallel import map_cores
 from stackmort.core.processes import offload
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import StackmortError
+from stackmort.errors import FitError, StackmortError
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,18 @@ class Plan:
     jobs: Sequence[Job]
     advance: Callable[[Sequence[Outcome]], "Plan | Fit"]
 
+    def then(self, finish: Callable[[Fit], Fit]) -> "Plan":
+        """The same stages, whose last fit is given to `finish`."""
+        return replace(self, advance=partial(_continue, self.advance, finish))
+
+
+def _continue(
+    advance: Callable[..., Plan | Outcome], finish: Callable[[Fit], Fit], outcomes: Sequence[Outcome]
+) -> Plan | Fit:
+    if isinstance(step := advance(outcomes), Failure):
+        raise FitError(step.reason)
+    return step.then(finish) if isinstance(step, Plan) else finish(step)
+
 
 def run_plan(step: Plan | Fit) -> Fit:
     """Do each job of each stage once, on all the cores."""
@@ -71,7 +83,7 @@ def run_plan(step: Plan | Fit) -> Fit:
 def run_job(job: Job) -> Outcome:
     """Fit, and return any error as a `Failure`, so that the other jobs go on."""
     try:
-        return job.model._fit_quietly(job.data, job.seed)
+        return fit_quietly(job.model, job.data, job.seed)
     except CancelledError:
         raise
     except Exception as error:

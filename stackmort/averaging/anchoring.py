@@ -1,0 +1,91 @@
+"""How each member's forecast is shifted before it is mixed: onto an anchor, or by a shock that it missed."""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stackmort.arrays import Array
+from stackmort.core.fit import Fit
+from stackmort.core.forecast import JumpOff
+from stackmort.core.mixture import Mixture
+from stackmort.core.predictive import Predictive, Shifted
+from stackmort.data.mortality_data import MortalityData
+
+_OLDEST = 110  # a member's own improvements fade out between its last age and this one
+
+
+def mix(
+    fits: Mapping[str, Fit],
+    data: MortalityData,
+    weights: pd.Series,
+    anchor: str | None,
+    *,
+    shocks_withheld: bool = False,
+    jump_off: JumpOff = "fitted",
+) -> Mixture:
+    """The mixture of fits to the same years, at the ages of `data` and at any older ones that it can draw.
+
+    The classical models start off the latest rates, and much of their error is that start. So with an
+    `anchor`, a member brings its view of how fast rates fall, and the anchor brings the level, the shocks
+    and the spread. Without one, members from which shocks were withheld get the excess that another found.
+    """
+    if anchor is not None and anchor in fits:
+        plain = {
+            name: fit.distribution(jump_off if name == anchor else "fitted") for name, fit in fits.items()
+        }
+        base = plain[anchor]
+        wide = _with_older_ages(data, [base])
+        members = {
+            name: Shifted(
+                wide, base, course=None if own is base else partial(_departure, own, base, data, wide)
+            )
+            for name, own in plain.items()
+        }
+        return Mixture(wide, members, weights, plain, anchor)
+    plain = {name: fit.distribution(jump_off) for name, fit in fits.items()}
+    wide = _with_older_ages(data, list(plain.values()))
+    finders = [own for own in plain.values() if own.shock_finder and shocks_withheld]
+    excess = partial(_excess, finders[0], wide) if finders else None
+    members = {
+        name: Shifted(wide, own, course=None if own in finders else excess) for name, own in plain.items()
+    }
+    return Mixture(wide, members, weights, plain)
+
+
+def _with_older_ages(data: MortalityData, drawn: list[Predictive]) -> MortalityData:
+    """The data, followed by the older ages that all the distributions have."""
+    last = min(one.data.ages[-1] for one in drawn)
+    widest = max((one.data for one in drawn), key=lambda other: other.ages[-1])
+    return data if last == data.ages[-1] else widest.sel(age=slice(data.ages[0], last))
+
+
+def _excess(source: Predictive, data: MortalityData, horizon: int) -> tuple[Array, Array]:
+    """The mean and the standard deviation of what is left of a shock, by (age, year) after `data`."""
+    finder = source.shock_finder
+    # A scheme's shocks are its nation's, whose ages and last year may differ.
+    outlook = finder and finder.outlook(max(1, horizon + data.years[-1] - finder.data.years[-1]))
+    if not (finder and outlook):
+        return np.zeros((data.ages.size, horizon)), np.zeros((data.ages.size, horizon))
+    tables = xr.concat([finder.label(outlook.excess), finder.label(outlook.excess_sd)], "moment")
+    years = data.years[-1] + 1 + np.arange(horizon)
+    mean, sd = tables.sel(age=data.ages, method="nearest").reindex(year=years, fill_value=0).values
+    return mean, sd
+
+
+def _departure(
+    member: Predictive, anchor: Predictive, data: MortalityData, wide: MortalityData, horizon: int
+) -> tuple[Array, float]:
+    """What a member adds to the anchor's log rates, by (age, year), at the ages of `wide`."""
+    own, anchors = (
+        one.centre(horizon).sel(age=data.ages).values - _excess(one, data, horizon)[0]
+        for one in (member, anchor)
+    )
+    outlook = anchor.shock_finder and anchor.shock_finder.outlook(horizon)
+    steps = np.diff(own - anchors, prepend=(own - anchors)[:, :1])
+    departure = np.cumsum(steps * (1 - outlook.assumed if outlook else 1), axis=1)
+    older = wide.ages[data.ages.size :]
+    taper = np.interp(older, [data.ages[-1], max(_OLDEST, wide.ages[-1] + 1)], [1, 0])
+    return np.vstack([departure, np.outer(taper, departure[-1])]), 0.0
