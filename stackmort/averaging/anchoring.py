@@ -15,6 +15,7 @@ from stackmort.core.predictive import Predictive, Shifted
 from stackmort.data.mortality_data import MortalityData
 
 _OLDEST = 110  # a member's own improvements fade out between its last age and this one
+_FADING_YEARS = 20
 
 
 def mix(
@@ -23,6 +24,7 @@ def mix(
     weights: pd.Series,
     anchor: str | None,
     *,
+    tested_years: int | None = None,
     shocks_withheld: bool = False,
     jump_off: JumpOff = "fitted",
 ) -> Mixture:
@@ -30,7 +32,8 @@ def mix(
 
     The classical models start off the latest rates, and much of their error is that start. So with an
     `anchor`, a member brings its view of how fast rates fall, and the anchor brings the level, the shocks
-    and the spread. Without one, members from which shocks were withheld get the excess that another found.
+    and the spread. After the `tested_years` it returns to the anchor. Without an anchor, members from which
+    shocks were withheld get the excess that another found.
     """
     if anchor is not None and anchor in fits:
         plain = {
@@ -40,7 +43,9 @@ def mix(
         wide = _with_older_ages(data, [base])
         members = {
             name: Shifted(
-                wide, base, course=None if own is base else partial(_departure, own, base, data, wide)
+                wide,
+                base,
+                course=None if own is base else partial(_departure, own, base, data, wide, tested_years),
             )
             for name, own in plain.items()
         }
@@ -76,16 +81,30 @@ def _excess(source: Predictive, data: MortalityData, horizon: int) -> tuple[Arra
 
 
 def _departure(
-    member: Predictive, anchor: Predictive, data: MortalityData, wide: MortalityData, horizon: int
+    member: Predictive,
+    anchor: Predictive,
+    data: MortalityData,
+    wide: MortalityData,
+    tested_years: int | None,
+    horizon: int,
 ) -> tuple[Array, float]:
     """What a member adds to the anchor's log rates, by (age, year), at the ages of `wide`."""
+    tested = horizon if tested_years is None else int(np.clip(tested_years, 1, horizon))
     own, anchors = (
-        one.centre(horizon).sel(age=data.ages).values - _excess(one, data, horizon)[0]
+        one.centre(tested).sel(age=data.ages).values - _excess(one, data, tested)[0]
         for one in (member, anchor)
     )
     outlook = anchor.shock_finder and anchor.shock_finder.outlook(horizon)
+    # By year, the share of the improvement that is left to the models when the user has set a long-term rate.
+    unassumed = 1 - outlook.assumed if outlook else np.ones(horizon)
     steps = np.diff(own - anchors, prepend=(own - anchors)[:, :1])
-    departure = np.cumsum(steps * (1 - outlook.assumed if outlook else 1), axis=1)
+    departure = np.cumsum(steps * unassumed[:tested], axis=1)
+    # Validation says nothing of the later years, so what has built up is taken back, slowly at both ends.
+    # A user's long-term rate hastens that, so that the rate holds exactly from the year that it should.
+    passed = np.minimum(np.arange(1, horizon - tested + 1) / _FADING_YEARS, 1)
+    hastened = unassumed[tested:] / unassumed[tested - 1] if unassumed[tested - 1] else 1
+    left = (1 - passed**2 * (3 - 2 * passed)) * hastened
+    departure = np.hstack([departure, np.outer(departure[:, -1], left)])
     older = wide.ages[data.ages.size :]
     taper = np.interp(older, [data.ages[-1], max(_OLDEST, wide.ages[-1] + 1)], [1, 0])
     return np.vstack([departure, np.outer(taper, departure[-1])]), 0.0

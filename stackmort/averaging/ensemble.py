@@ -64,7 +64,8 @@ class Ensemble(Wrapper):
         The first and last age to forecast and validate. `SmoothAPC` also learns from other ages in the data.
     anchor
         The name of a member that the others start from. Each of them then brings only its expected
-        improvements, and the anchor brings the first year's rates, the shocks and the spread.
+        improvements, and the anchor brings the first year's rates, the shocks and the spread. Beyond the
+        horizon that validation tested, each returns to the anchor's forecast within 20 years.
     """
 
     members: Sequence[MortalityModel] | Mapping[str, MortalityModel]

@@ -10,7 +10,7 @@ import xarray as xr
 
 from stackmort.averaging.anchoring import mix
 from stackmort.averaging.rules import RULES, Evidence, Rule, Weighting, as_rule
-from stackmort.averaging.validation import density_table, validation_scores
+from stackmort.averaging.validation import LeaveFutureOut, density_table, validation_scores
 from stackmort.core.fit import Fields, Fit, fit_from_tree, fit_to_tree, save_parts
 from stackmort.core.forecast import JumpOff
 from stackmort.core.mixture import Mixture
@@ -65,7 +65,15 @@ class EnsembleFit(Fit[Any]):
 
     def distribution(self, jump_off: JumpOff = "fitted") -> Mixture:
         anchor, withheld = self.model.anchor, self.model.exclude_shocks
-        return mix(self.members, self.data, self.weights, anchor, shocks_withheld=withheld, jump_off=jump_off)
+        return mix(
+            self.members,
+            self.data,
+            self.weights,
+            anchor,
+            tested_years=tested_years(self),
+            shocks_withheld=withheld,
+            jump_off=jump_off,
+        )
 
     def reweighted(self, weighting: Weighting) -> Self:
         """The same fits under another of the rules in `all_weights`, or under a function of your own."""
@@ -110,6 +118,13 @@ class EnsembleFit(Fit[Any]):
 def rule_called(fit: EnsembleFit, weighting: Weighting) -> Rule:
     """The rule behind a column of `EnsembleFit.all_weights`."""
     return as_rule(fit._weighting_called(weighting))
+
+
+def tested_years(fit: EnsembleFit) -> int:
+    """How many years ahead validation tested the members. If the user turned it off, the usual number."""
+    if fit.validation_density is None:
+        return 0 if fit.model.validation else LeaveFutureOut.years
+    return int(fit.validation_density.notnull().any(("member", "age")).sum("year").max())
 
 
 def validation_table(fit: EnsembleFit) -> pd.DataFrame:

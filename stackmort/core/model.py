@@ -235,7 +235,7 @@ def parts_of(model: MortalityModel) -> list[MortalityModel]:
 
 
 def _fields_with_models(model: MortalityModel) -> dict[str, Any]:
-    options = fields(model) if is_dataclass(model) else ()
+    options: tuple[Any, ...] = fields(model) if is_dataclass(model) else ()
     values: dict[str, Any] = {one.name: getattr(model, one.name) for one in options if one.init}
     return {
         name: value

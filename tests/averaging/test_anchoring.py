@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import stackmort as sm
+from tests.compatibility import saved
 from tests.synthetic import from_arrays, population
 from tests.toys import Trend, under
 
@@ -159,3 +160,24 @@ def test_a_schemes_plan_is_its_nations_and_ends_in_the_same_fit():
     xr.testing.assert_identical(
         *(fit.forecast(3, draws=9).rates for fit in (planned, model.fit(scheme, seed=1)))
     )
+
+
+@pytest.mark.parametrize("tested", [3, 8])
+def test_a_member_has_a_say_as_far_as_it_was_tested_and_then_returns_to_the_anchor(tested):
+    members = {"falling": Trend(drift=-0.02), "rising": Trend(drift=0.03)}
+    options = {"weighting": "equal", "validation": sm.LeaveFutureOut(tested, origins=2)}
+    fit = sm.Ensemble(members, anchor="falling", **options).fit(CALM, seed=1)
+    falling, rising = (np.log(under(fit, name, 50, draws=2).rates.values[0, 0]) for name in members)
+    gap = rising - falling
+    assert gap[:tested] == pytest.approx(0.05 * np.arange(tested))
+    assert (np.diff(gap[tested - 1 : tested + 19]) < 0).all()
+    assert gap[tested + 19 :] == pytest.approx(0)
+    plain = sm.Ensemble(members, **options).fit(CALM, seed=1).distribution()
+    assert (plain.only("rising").centre(50) - plain.only("falling").centre(50))[0, -1] == pytest.approx(2.5)
+
+
+def test_a_default_fit_saved_by_an_earlier_release_returns_to_its_anchor_too():
+    fit = sm.load(saved.FOLDER / "format-2" / "anchored-panel.nc")["DNK", "male"].distribution()
+    gap = abs(fit.only("RandomWalk").centre(40) - fit.only("SmoothAPC").centre(40)).max("age").values
+    assert gap[3] > 0.005
+    assert gap[24:] == pytest.approx(0)
