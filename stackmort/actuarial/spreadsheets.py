@@ -1,5 +1,6 @@
 """CSV and Excel files in which text stays text, whatever it begins with."""
 
+import io
 from collections.abc import Mapping
 from typing import Any
 
@@ -46,7 +47,9 @@ def write_excel(table: pd.DataFrame, path: PathLike, *, sheet: str, about: Mappi
             cell.data_type, cell.quotePrefix = "s", text != _defused(text)
         notes.cell(line, 1).font = bold
     with atomic_path(path) as temporary:
-        book.save(temporary)
+        # In memory first: a zip file that meets a full disk prints a traceback when it is collected.
+        book.save(content := io.BytesIO())
+        temporary.write_bytes(content.getbuffer())
 
 
 def _defused(value: Any) -> Any:

@@ -1,9 +1,10 @@
 """A tree of plain arrays as a netCDF-4 file, written with h5py.
 
-An ensemble's fit has over a hundred small variables, on which xarray's own writer is ten times slower.
+An ensemble's fit has over a hundred small variables, on which xarray's own writer is ten times slower. It
+would add a second to each forecast.
 """
 
-from pathlib import Path
+import io
 from typing import Any
 
 import h5py
@@ -14,19 +15,22 @@ import xarray as xr
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 
 
-def write_netcdf(tree: xr.DataTree, path: Path) -> None:
-    """Write the tree, with a checksum on every array of numbers."""
+def as_netcdf(tree: xr.DataTree) -> memoryview:
+    """The content of the tree's file, with a checksum on every array of numbers.
+
+    It is made in memory, because HDF5 does not recover from a disk that fills up.
+    """
     groups = {node.path: node.to_dataset(inherit=False) for node in tree.subtree}
     if not all(map(_is_plain, groups.values())):
         encoding = {
             name: {variable: _checksum(values.variable) for variable, values in group.data_vars.items()}
             for name, group in groups.items()
         }
-        tree.to_netcdf(path, engine="h5netcdf", encoding=encoding)
-        return
-    with h5py.File(path, "w", track_order=True) as file:
+        return tree.to_netcdf(engine="h5netcdf", encoding=encoding)
+    with h5py.File(content := io.BytesIO(), "w", track_order=True) as file:
         for name, group in groups.items():
             _write_group(group, file if name == "/" else file.create_group(name, track_order=True))
+    return content.getbuffer()
 
 
 def _is_plain(group: xr.Dataset) -> bool:

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 
 import xarray as xr
 
-from stackmort.core.netcdf import write_netcdf
+from stackmort.core.netcdf import as_netcdf
+from stackmort.data.hdf5 import require_self_contained
 from stackmort.errors import InputError
 from stackmort.files import PathLike, atomic_path, expand
 from stackmort.version import __version__
@@ -23,7 +24,7 @@ def write_tree(tree: xr.DataTree, path: PathLike) -> None:
     """Write the tree whole or not at all, with a checksum on every array of numbers."""
     tree.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, stackmort_version=__version__)
     with atomic_path(path) as temporary, _hdf5:
-        write_netcdf(tree, temporary)
+        temporary.write_bytes(as_netcdf(tree))
 
 
 @contextmanager
@@ -35,12 +36,13 @@ def read_tree(path: PathLike) -> Iterator[xr.DataTree]:
             f"There is no file {path}. Give the path of a fit, such as the fit.nc of a forecast."
         )
     try:
-        with (
-            _hdf5,
-            xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree,
-        ):
-            _check_header(tree)
-            tree.load()
+        with _hdf5:
+            require_self_contained(path)
+            with xr.open_datatree(
+                path, engine="h5netcdf", decode_times=False, decode_timedelta=False
+            ) as tree:
+                _check_header(tree)
+                tree.load()
         yield tree
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

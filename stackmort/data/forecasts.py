@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from stackmort.data.ages import intervals
+from stackmort.data.hdf5 import require_self_contained
 from stackmort.data.readers.values.vocabulary import sex_of
 from stackmort.data.words import fold, listing, quote, runs
 from stackmort.errors import InputError
@@ -71,6 +72,8 @@ def _open(path: Path) -> xr.DataArray | pd.DataFrame:
         if start.startswith(b"PAR1"):
             return pd.read_parquet(path)
         if start.startswith((b"CDF", b"\x89HDF")):
+            if start.startswith(b"\x89HDF"):
+                require_self_contained(path)
             arrays = xr.load_dataset(path, decode_times=False).data_vars
             named = [name for name in arrays if _role(name) in _VALUES] or list(arrays)
             if len(named) != 1:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from stackmort.core.netcdf import write_netcdf
+from stackmort.core.netcdf import as_netcdf
 
 PLAIN = xr.Dataset(
     {
@@ -17,7 +17,7 @@ PLAIN = xr.Dataset(
 
 def round_trip(group, path):
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs={"format": "x"}), "a/b": group, "c": PLAIN})
-    write_netcdf(tree, path)
+    path.write_bytes(as_netcdf(tree))
     with xr.open_datatree(path, engine="h5netcdf") as read:
         xr.testing.assert_identical(read.load(), tree)
         assert read["c/level"].dtype == "f4"
@@ -43,7 +43,7 @@ def test_so_does_whatever_else_a_users_model_keeps(more, tmp_path):
 
 def test_a_changed_byte_among_the_numbers_is_noticed(tmp_path):
     values, path = np.linspace(1, 2, 100), tmp_path / "tree.nc"
-    write_netcdf(xr.DataTree(xr.Dataset({"level": ("age", values)})), path)
+    path.write_bytes(as_netcdf(xr.DataTree(xr.Dataset({"level": ("age", values)}))))
     path.write_bytes(path.read_bytes().replace(values[7].tobytes(), values[8].tobytes()))
     with pytest.raises(OSError, match="filter"), xr.open_datatree(path, engine="h5netcdf") as tree:
         tree.load()

@@ -1,3 +1,4 @@
+import os
 import sys
 
 import h5py
@@ -66,15 +67,58 @@ def test_one_changed_bit_in_the_parameters_is_noticed(path):
 
 
 def test_an_interrupted_save_leaves_the_earlier_file_whole(path, monkeypatch):
-    def interrupted(tree, target):
-        target.write_bytes(b"half")
+    def interrupted(descriptor):
+        os.truncate(descriptor, 100)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("stackmort.core.storage.write_netcdf", interrupted)
+    monkeypatch.setattr(os, "fsync", interrupted)
     with pytest.raises(KeyboardInterrupt):
         FIT.save(path)
     assert list(path.parent.iterdir()) == [path]
     assert np.array_equal(sm.load(path).posterior["level"], FIT.posterior["level"])
+
+
+def from_raw_bytes(group, values, other):
+    other.write_bytes(values.tobytes())
+    group.create_dataset("level", values.shape, values.dtype, external=[(str(other), 0, values.nbytes)])
+
+
+def from_a_link(group, values, other):
+    with h5py.File(other, "w") as file:
+        file["level"] = values
+    group["level"] = h5py.ExternalLink(str(other), "level")
+
+
+def from_a_virtual_source(group, values, other):
+    with h5py.File(other, "w") as file:
+        file["level"] = values
+    layout = h5py.VirtualLayout(values.shape, values.dtype)
+    layout[...] = h5py.VirtualSource(str(other), "level", values.shape)
+    group.create_virtual_dataset("level", layout)
+
+
+@pytest.mark.parametrize(
+    ("take", "message"),
+    [(from_raw_bytes, "external storage"), (from_a_link, "a link"), (from_a_virtual_source, "virtual")],
+)
+def test_a_fit_that_takes_values_from_another_file_is_refused(path, take, message):
+    with h5py.File(path, "r+") as file:
+        group, values = file["posterior"], file["posterior/level"][...]
+        scales = [dimension[0] for dimension in group["level"].dims]
+        del group["level"]
+        take(group, values, path.with_name("private"))
+        if take is not from_a_link:
+            for dimension, scale in zip(group["level"].dims, scales, strict=True):
+                dimension.attach_scale(scale)
+    with pytest.raises(sm.InputError, match=f"posterior/level.*{message}.*other files on this computer"):
+        sm.load(path)
+
+
+def test_so_is_such_a_file_of_forecasts_made_elsewhere(tmp_path):
+    with h5py.File(tmp_path / "theirs.nc", "w") as file:
+        from_raw_bytes(file, np.full((3, 2), 0.01), tmp_path / "private")
+    with pytest.raises(sm.InputError, match="external storage"):
+        sm.External({2000: tmp_path / "theirs.nc"})
 
 
 def test_an_option_that_would_be_lost_is_refused(tmp_path):
