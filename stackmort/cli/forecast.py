@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -55,14 +56,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stackmort.core.processes import second_process
+    from stackmort.core.workers import assistants, warm_up
 
     if args.models or args.engine or not args.is_program:
         return _run(args)
-    # The default's fits are many and small, so threads wait for each other. A process has time to start
+    # The default's fits are many and small, so threads wait for each other. Processes have time to start
     # while the files are read.
-    with second_process("stackmort.catalogue", meanwhile=["stackmort.reporting.forecast_page", "openpyxl"]):
+    with assistants(partial(_load, "stackmort.reporting.joint_page"), partial(_load, "openpyxl")):
+        warm_up(partial(_load, "stackmort.catalogue"))
         return _run(args)
+
+
+def _load(*modules: str) -> None:
+    for module in modules:
+        import_module(module)
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -71,6 +78,7 @@ def _run(args: argparse.Namespace) -> None:
     from stackmort.cli.window import usual_ages
     from stackmort.core import progress
     from stackmort.core.fit import check_forecast_size
+    from stackmort.core.workers import warm_up
     from stackmort.data.panel import Panel
     from stackmort.reporting.measures import remembering
 
@@ -93,6 +101,7 @@ def _run(args: argparse.Namespace) -> None:
         notice(note)
     with progress.bars():
         fit = model.fit(data, seed=args.seed)
+    warm_up(partial(_load, "stackmort.reporting.page", "matplotlib.backends.backend_svg"))
     options = {"horizon": args.horizon, "draws": args.draws, "seed": args.seed, "jump_off": args.jump_off}
     with remembering():
         with outputs.rescuing(fit, options, args.out):

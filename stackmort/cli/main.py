@@ -1,18 +1,20 @@
 """The ``stackmort`` command: its subcommands, and what the user sees when one stops early."""
 
 import argparse
-import gc
 import io
 import os
 import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import cache
 from typing import Any, NoReturn
 
-from stackmort.cli import backtest, download, forecast, improvements, inspect, project, report, value
+from stackmort.cli import backtest, download, forecast, improvements, inspect, program, project, report, value
 from stackmort.errors import InputError, StackmortError, StackmortWarning
+from stackmort.files import is_full, reason
+from stackmort.reporting.staging import reserved
 from stackmort.version import __version__
 
 INTERRUPTED = 130
@@ -26,6 +28,8 @@ _COMMANDS = {
     "improvements": (improvements, "write a saved fit's improvement scale for a pricing system"),
     "download": (download, "fetch a country from the Human Mortality Database with your account"),
 }
+#: The commands whose --out is a folder of files that belong together.
+_FILLING_A_FOLDER = ("forecast", "backtest", "value")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -51,7 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
         )
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, fills_folder=name in _FILLING_A_FOLDER)
     return parser
 
 
@@ -66,7 +70,10 @@ def main(argv: Sequence[str] | None = None, *, is_program: bool = False) -> int:
     try:
         args = build_parser().parse_args(argv, argparse.Namespace(is_program=is_program))
         warn = cache(lambda message: print(f"Warning: {message}", file=sys.stderr))  # each once
-        with warnings.catch_warnings():
+        with (
+            warnings.catch_warnings(),
+            reserved(args.out) if args.fills_folder and args.out else nullcontext(),
+        ):
             warnings.simplefilter("always", StackmortWarning)
             warnings.showwarning = lambda message, *_, **__: warn(str(message))
             args.run(args)
@@ -75,22 +82,28 @@ def main(argv: Sequence[str] | None = None, *, is_program: bool = False) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        print("Interrupted. Files written before are as they were.", file=sys.stderr)
+        print("Interrupted. No file is left half written.", file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:
         # The reader, such as `head`, has seen enough. Python would complain when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        if not is_full(error):
+            raise
+        print(f"Error: A disk is full ({reason(error)}). Free some space.", file=sys.stderr)
+        return 2
     return 0
 
 
 def run() -> NoReturn:
     """The console script."""
-    # Imports and pictures make millions of objects that last, which the usual threshold sweeps many times.
-    gc.set_threshold(50_000)
-    code = main(is_program=True)
-    gc.freeze()  # Nor need they be swept on the way out.
-    if code == INTERRUPTED:
-        # An ordinary exit would wait for samplers that are still running in native threads.
-        sys.stderr.flush()
-        os._exit(code)
-    sys.exit(code)
+    program.tune()
+    signals, code = program.StopSignals(), 1
+    try:
+        code = main(is_program=True)
+        signals.is_over = True
+    except BaseException:
+        # Code that is interrupted may raise something else, as an extension does while it is imported.
+        if not signals.exit_code:
+            raise
+    program.end(signals.exit_code or code)

@@ -209,7 +209,7 @@ def fit_quietly(model: MortalityModel, data: MortalityData, seed: int) -> Fit:
     """Check and fit one population, with no warnings."""
     require_data(data)
     model.check(data)
-    with serial_blas:
+    with serial_blas, progress.about(data.name, data.sex):
         return model.estimate(data, seed)
 
 

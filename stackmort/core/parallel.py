@@ -15,7 +15,6 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import TypeVar
 
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
 from threadpoolctl import LibController, ThreadpoolController
 
 from stackmort.errors import InputError
@@ -38,14 +37,16 @@ _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("limit", def
 
 
 def available_cores() -> int:
-    """The cores that this process may use, or the number in the variable ``STACKMORT_CORES``."""
+    """The cores that this process may use within any container's quota, or else ``STACKMORT_CORES``."""
     if limit := _limit.get():
         return limit
     if setting := os.environ.get("STACKMORT_CORES"):
         if not setting.isdecimal() or int(setting) < 1:
             raise InputError(f"STACKMORT_CORES is {setting!r}. Set it to a whole number from 1, or unset it.")
         return int(setting)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    import loky
+
+    return loky.cpu_count()
 
 
 @contextmanager
@@ -180,6 +181,8 @@ def _in_passing_thread(function: Callable[[], Result]) -> Result:
 
 @cache
 def _libraries() -> list[LibController]:
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
+
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 

@@ -18,7 +18,7 @@ from stackmort.core import progress
 from stackmort.core.fit import Fit
 from stackmort.core.model import MortalityModel, fit_quietly
 from stackmort.core.parallel import map_cores
-from stackmort.core.processes import offload
+from stackmort.core.workers import offload
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError, StackmortError
 

@@ -2,12 +2,13 @@
 
 import contextvars
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol, cast
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn, TimeElapsedColumn
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
 
 
 class Listener(Protocol):
@@ -22,6 +23,7 @@ class Listener(Protocol):
 
 
 _listener: contextvars.ContextVar[Listener | None] = contextvars.ContextVar("listener", default=None)
+_subject: contextvars.ContextVar[str] = contextvars.ContextVar("subject", default="")
 
 
 @contextmanager
@@ -32,6 +34,17 @@ def listening(listener: Listener | None) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+@contextmanager
+def about(*names: str | None) -> Iterator[None]:
+    """Show these names of a population beside the progress of the tasks inside the block."""
+    words = " ".join(" ".join(filter(None, names)).split())
+    token = _subject.set(f" ({words})" if words else "")
+    try:
+        yield
+    finally:
+        _subject.reset(token)
 
 
 @contextmanager
@@ -51,36 +64,39 @@ def task(description: str, total: int | None = None) -> Iterator[Callable[[], No
 class _Bars:
     """A bar for each counted task and a spinner for each fit under way."""
 
-    def __init__(self, display: Progress) -> None:
+    def __init__(self, display: "Progress") -> None:
         self.display = display
 
     def start(self, description: str, total: int | None) -> int:
-        return self.display.add_task(description if total else f"  {description}", total=total)
+        return self.display.add_task(f"{'' if total else '  '}{description}{_subject.get()}", total=total)
 
     def advance(self, task: int) -> None:
-        self.display.advance(TaskID(task))
+        self.display.advance(cast("TaskID", task))
 
     def finish(self, task: int) -> None:
-        self.display.remove_task(TaskID(task))
+        self.display.remove_task(cast("TaskID", task))
 
 
 class _Lines:
     """For a log file: a line at each tenth of a counted task."""
 
     def __init__(self) -> None:
-        self._tasks: list[tuple[str, int, Iterator[int]]] = []
+        self._lock = threading.Lock()
+        self._tasks: list[tuple[str, str, int, Iterator[int]]] = []
 
     def start(self, description: str, total: int | None) -> int:
         if not total:
             return -1
-        self._tasks.append((description, total, iter(range(1, total + 1))))
-        return len(self._tasks) - 1
+        with self._lock:
+            self._tasks.append((description, _subject.get(), total, iter(range(1, total + 1))))
+            return len(self._tasks) - 1
 
     def advance(self, task: int) -> None:
-        description, total, counter = self._tasks[task]
-        done = next(counter)
-        if 10 * done // total > 10 * (done - 1) // total:
-            print(f"{description}: {done}/{total}", file=sys.stderr, flush=True)
+        description, subject, total, counter = self._tasks[task]
+        with self._lock:
+            done = next(counter)
+            if 10 * done // total > 10 * (done - 1) // total:
+                print(f"{description}: {done}/{total}{subject}", file=sys.stderr, flush=True)
 
     def finish(self, task: int) -> None:
         pass
@@ -92,6 +108,10 @@ def bars() -> Iterator[None]:
     if isinstance(_listener.get(), _Bars | _Lines):
         yield
         return
+    # Workers and scripts show no progress, and need not import these.
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
     console = Console(stderr=True)
     if not console.is_terminal:
         with listening(_Lines()):

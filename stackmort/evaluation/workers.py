@@ -1,15 +1,15 @@
 """Running a stream of tasks here, on this machine's cores, or on a Dask cluster."""
 
-import signal
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from typing import Any, Protocol, TypeVar
 
-from stackmort.core import progress
-from stackmort.core.parallel import POLL_SECONDS, available_cores, limit_cores, result_of, serial_blas
+from stackmort.core.parallel import POLL_SECONDS, available_cores, result_of
 from stackmort.core.plan import Failure
+from stackmort.core.workers import WorkerPool, on_one_core
 from stackmort.data.words import listing
 from stackmort.errors import InputError, require_integer
 from stackmort.evaluation.keys import installation
@@ -67,10 +67,9 @@ def open_workers(workers: int | None, cluster: Any) -> Iterator[Workers]:
             processes.close()
 
 
-def _on_one_core(call: Call) -> Any:
+def _outcome(call: Call) -> Any:
     try:
-        with limit_cores(1), serial_blas, progress.listening(None):
-            return call()
+        return on_one_core(call)
     except Exception as error:
         return Failure.of(error)
 
@@ -81,7 +80,7 @@ class _Here:
 
     def submit(self, call: Call) -> Future[Any]:
         future: Future[Any] = Future()
-        future.set_result(_on_one_core(call))
+        future.set_result(_outcome(call))
         return future
 
     def recover(self, call: Call, error: BaseException) -> Any:
@@ -89,47 +88,36 @@ class _Here:
 
 
 class _Processes:
-    """loky's processes need no ``__main__`` guard, and can receive classes defined in a notebook."""
+    """This machine's workers, which are replaced if one of them crashes."""
 
     def __init__(self, count: int) -> None:
-        self._count, self._pool = count, _start_pool(count)
+        self._count, self._pool = count, WorkerPool(count)
 
     def capacity(self) -> int:
         return 2 * self._count
 
     def submit(self, call: Call) -> Future[Any]:
         try:
-            return self._pool.submit(_on_one_core, call)
+            return self._pool.submit(partial(_outcome, call))
         except BrokenExecutor:
             self.close()
-            self._pool = _start_pool(self._count)
-            return self._pool.submit(_on_one_core, call)
+            self._pool = WorkerPool(self._count)
+            return self._pool.submit(partial(_outcome, call))
 
     def recover(self, call: Call, error: BaseException) -> Any:
         # One crash takes down every task under way, so each is tried alone to find the one at fault.
-        pool = _start_pool(1)
+        pool = WorkerPool(1)
         try:
-            return result_of(pool.submit(_on_one_core, call))
+            return result_of(pool.submit(partial(_outcome, call)))
         except BrokenExecutor:
             return Failure("Its process crashed twice. It may have run out of memory; try fewer workers.")
         except Exception as again:
             return Failure.of(again)
         finally:
-            pool.shutdown(kill_workers=True)
+            pool.close()
 
     def close(self) -> None:
-        self._pool.shutdown(kill_workers=True)
-
-
-def _start_pool(count: int) -> Any:
-    import loky  # It needs psutil to stop what its workers started, on a machine without pgrep.
-
-    # Ctrl-C is the parent's to handle. The time-out ends the workers of a parent that was killed.
-    return loky.ProcessPoolExecutor(count, timeout=60, initializer=_ignore_interrupts)
-
-
-def _ignore_interrupts() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+        self._pool.close()
 
 
 class _Cluster:
@@ -155,7 +143,7 @@ def _on_same_code(expected: Mapping[str, str], call: Call) -> Any:
         return Failure(
             f"The worker has another version of {listing(differ)}. Install the same one on every machine."
         )
-    return _on_one_core(call)
+    return _outcome(call)
 
 
 @contextmanager

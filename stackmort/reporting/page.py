@@ -5,9 +5,10 @@ import io
 import math
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, partial
 from itertools import groupby
 from typing import Any, cast
 
@@ -19,12 +20,13 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox, BboxTransform
 
+from stackmort.core.workers import begin
 from stackmort.reporting.plots.canvas import new_axes
 from stackmort.version import __version__
 
 _MARGIN = 0.06  # inches
 # matplotlib's settings belong to the whole process, so two reports take turns.
-_drawing = threading.Lock()
+_drawing = threading.RLock()
 
 
 @contextmanager
@@ -44,12 +46,26 @@ def panel(height: float = 3.1) -> Axes:
     return new_axes(4.3, height)
 
 
-def picture(ax: Axes) -> str:
-    """The axes' figure as the address of an image, which can neither run a script nor load anything."""
-    buffer, figure = io.BytesIO(), cast(Figure, ax.figure)
-    _fill(figure)
-    metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"])
-    figure.savefig(buffer, format="svg", dpi=200, metadata=metadata)
+@dataclass(frozen=True)
+class Source:
+    """The address of an image. A worker may still be drawing it, so making it text waits for that."""
+
+    wait: Callable[[], str]
+
+    def __str__(self) -> str:
+        return self.wait()
+
+
+def picture(ax: Axes) -> Source:
+    """The axes' figure as an image that can neither run a script nor load anything. It must be finished."""
+    return Source(begin(partial(_drawn, cast(Figure, ax.figure))))
+
+
+def _drawn(figure: Figure) -> str:
+    buffer, metadata = io.BytesIO(), dict.fromkeys(["Date", "Creator", "Format", "Type"])
+    with house_style():
+        _fill(figure)
+        figure.savefig(buffer, format="svg", dpi=200, metadata=metadata)
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -4,8 +4,10 @@ import io
 import os
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
+import matplotlib.font_manager  # noqa: F401  (makes its folders in the real home folder, not in a test's)
 import pytest
 
 import stackmort as sm
@@ -107,9 +109,45 @@ def test_a_workbook_opened_during_the_fit_loses_neither_run(home, monkeypatch, c
     assert sm.load(aside / "fit.nc").weights.index.tolist() == ["RandomWalk"]
 
 
+@pytest.mark.parametrize("room", [100, 3000, 12_000], ids=["csv", "xlsx", "netcdf"])
+def test_a_disk_that_fills_up_is_named_and_the_fit_is_kept_elsewhere(home, monkeypatch, capsys, room):
+    resource = pytest.importorskip("resource")
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def other_disk():
+        if sys._getframe(1).f_globals is vars(outputs):
+            resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+        return str(Path.cwd())
+
+    # The system then refuses to make any file larger than this, as it does when the disk is full.
+    after_the_fit(monkeypatch, lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, usual[1])))
+    monkeypatch.setattr(tempfile, "gettempdir", other_disk)
+    try:
+        assert main(["forecast", *QUICK, "--horizon", "1", "--out", str(home)]) == 2
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    (kept,), message = Path.cwd().glob("*.nc"), capsys.readouterr().err
+    assert f"The fit is kept in {kept}" in message
+    assert f"Error: Cannot write in {home}: file too large. Free some space" in message
+    assert sm.load(kept).weights.index.tolist() == ["RandomWalk"]
+    assert not any(home.iterdir())
+
+
+def test_a_second_run_for_the_same_folder_is_refused_while_the_first_goes_on(home, monkeypatch, capsys):
+    command, codes = ["forecast", *QUICK, "--out", str(home / "out")], []
+    with monkeypatch.context() as patch:
+        after_the_fit(patch, lambda: (patch.undo(), codes.append(main([*command, "--seed", "2"]))))
+        assert (main([*command, "--seed", "1"]), codes) == (0, [2])
+    assert "Error: Another run of stackmort is writing" in capsys.readouterr().err
+    assert sorted(path.name for path in (home / "out").iterdir()) == sorted(outputs.FILES)
+    assert sm.load(home / "out" / "fit.nc").seed == 1
+    assert main([*command, "--seed", "2"]) == 0
+
+
 def test_a_drive_that_goes_away_during_the_fit_leaves_the_fit_elsewhere(home, monkeypatch, capsys):
     monkeypatch.setattr(tempfile, "tempdir", str(Path.cwd()))
-    after_the_fit(monkeypatch, lambda: refuse(monkeypatch, "mkdir", lambda path: home in path.parents))
+    for function in ("mkdir", "replace"):
+        after_the_fit(monkeypatch, partial(refuse, monkeypatch, function, lambda path: home in path.parents))
     assert main(["forecast", *QUICK, "--out", str(home / "out")]) == 2
     (kept,) = Path.cwd().iterdir()
     assert f"The fit is kept in {kept}" in capsys.readouterr().err

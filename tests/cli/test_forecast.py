@@ -1,7 +1,3 @@
-import signal
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,27 +92,3 @@ def test_bad_input_exits_2_with_one_message_before_any_fit(options, message, tmp
     assert printed.err.startswith("Error: ")
     assert message in printed.err
     assert not (tmp_path / "out").exists()
-
-
-def test_ctrl_c_ends_the_run_with_no_traceback_and_earlier_files_whole(tmp_path):
-    (tmp_path / "rates.csv").write_text("earlier")
-    command = [
-        sys.executable,
-        "-m",
-        "stackmort",
-        *DENMARK,
-        "--models",
-        "lc,rh,apc,cbd,m6",
-        "--out",
-        str(tmp_path),
-    ]
-    # A shell that runs the tests in the background has told its children to ignore the signal.
-    hear = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=hear) as process:
-        next(line for line in process.stderr if line.startswith("Fitting"))
-        process.send_signal(signal.SIGINT)
-        rest = process.stderr.read()
-    assert process.returncode == 130
-    assert "Interrupted" in rest
-    assert "Traceback" not in rest
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("rates.csv", "earlier")]

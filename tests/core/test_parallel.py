@@ -1,4 +1,7 @@
 import _thread
+import builtins
+import io
+import os
 import threading
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 
@@ -136,6 +139,21 @@ def test_blas_threads_are_put_back():
                 pass
             assert threads() == {1}
         assert threads() == {2}
+
+
+@pytest.mark.parametrize(("quota", "cores"), [("150000", 2), ("max", 64)])
+def test_a_containers_quota_limits_the_cores(quota, cores, monkeypatch):
+    limit, exists, real_open = "/sys/fs/cgroup/cpu.max", os.path.exists, open
+    monkeypatch.delenv("STACKMORT_CORES", raising=False)
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
+    monkeypatch.setattr(os.path, "exists", lambda path: path == limit or exists(path))
+
+    def opening(path, *more, **options):
+        return io.StringIO(f"{quota} 100000") if path == limit else real_open(path, *more, **options)
+
+    monkeypatch.setattr(builtins, "open", opening)
+    assert available_cores() == cores
 
 
 def test_the_number_of_cores_can_be_set(monkeypatch):

@@ -11,14 +11,15 @@ import psutil
 from packaging.requirements import Requirement
 
 from stackmort.evaluation import workers
+from tests.processes import have_ended
 
 
 class Threads(ThreadPoolExecutor):
     def capacity(self):
         return 2
 
-    def shutdown(self, wait=True, **_):
-        super().shutdown(wait)
+    def close(self):
+        self.shutdown()
 
 
 def test_no_wait_for_a_task_is_endless(monkeypatch):
@@ -32,7 +33,7 @@ def test_no_wait_for_a_task_is_endless(monkeypatch):
         return wait(self, timeout)
 
     monkeypatch.setattr(threading.Condition, "wait", recording)
-    monkeypatch.setattr(workers, "_start_pool", lambda _: pool)
+    monkeypatch.setattr(workers, "WorkerPool", lambda _: pool)
     slow = partial(time.sleep, 0.15)
     assert list(workers.run_all(pool, [("task", slow)])) == [("task", None)]
     assert workers._Processes(2).recover(slow, RuntimeError()) is None
@@ -50,14 +51,4 @@ def test_what_a_worker_started_ends_with_the_study_on_a_machine_without_pgrep(mo
     with workers.open_workers(2, None) as pool:
         command = [sys.executable, "-c", "import time; time.sleep(60)"]
         sampler = psutil.Process(pool.submit(lambda: subprocess.Popen(command).pid).result())
-    deadline = time.monotonic() + 20
-    while is_running(sampler) and time.monotonic() < deadline:
-        time.sleep(0.05)
-    assert not is_running(sampler)
-
-
-def is_running(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
+    assert have_ended([sampler])
