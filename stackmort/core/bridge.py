@@ -21,9 +21,11 @@ class MarginalLikelihood:
 
 
 def bridge_sample(
-    log_density: Callable[[Array], float], draws: Array, rng: np.random.Generator
+    log_density: Callable[[Array], Array], draws: Array, rng: np.random.Generator
 ) -> MarginalLikelihood:
     """The log of the integral of exp(log_density), from draws (chain, draw, parameter) of that density.
+
+    `log_density` takes points (point, parameter), and gives a value for each.
 
     The first half of each chain shapes a Gaussian proposal, and the second half is bridged to it. Using the
     same draws for both would bias the result low.
@@ -37,7 +39,7 @@ def bridge_sample(
 
     def log_ratio(points: Array) -> Array:
         standard = solve_triangular(factor, (points - centre).T, lower=True)
-        return np.array([log_density(point) for point in points]) + (standard**2).sum(axis=0) / 2 + constant
+        return log_density(points) + (standard**2).sum(axis=0) / 2 + constant
 
     proposed = centre + rng.standard_normal((4 * len(kept), size)) @ factor.T
     at_posterior, at_proposal = log_ratio(kept), log_ratio(proposed)

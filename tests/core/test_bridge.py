@@ -16,7 +16,7 @@ def log_joint(log_rate):
         DEATHS * (log_rate + np.log(EXPOSURE)) - EXPOSURE * np.exp(log_rate) - special.gammaln(DEATHS + 1)
     )
     prior = SHAPE * (log_rate + np.log(RATE)) - RATE * np.exp(log_rate) - special.gammaln(SHAPE)
-    return (likelihood + prior).sum()
+    return (likelihood + prior).sum(axis=-1)
 
 
 def test_the_estimate_and_its_error_match_the_closed_form():

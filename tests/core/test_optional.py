@@ -1,10 +1,12 @@
-"""An Intel Mac, where torch is not installed, simulated by a process in which it cannot be imported."""
+"""An Intel Mac and Windows on ARM, simulated by a process that cannot import what they lack."""
 
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 import stackmort as sm
 from tests.synthetic import population
@@ -15,7 +17,7 @@ from pathlib import Path
 
 class Absent:
     def find_spec(self, name, path, target=None):
-        if name in ("torch", "pyro"):
+        if name in ("torch", "pyro", "stanli"):
             raise ModuleNotFoundError(f"No module named {name!r}")
 
 sys.meta_path.insert(0, Absent())
@@ -51,6 +53,35 @@ def test_without_torch_the_models_that_need_it_explain_and_all_else_works(tmp_pa
     refusals = run.stdout.splitlines()
     assert len(refusals) == 10
     assert all("needs torch" in line and "Intel Mac" in line for line in refusals)
+
+
+@pytest.mark.parametrize(
+    ("platform", "machine", "lacking"),
+    [
+        ("win32", "ARM64", {"stanli", "torch", "pyro-ppl"}),
+        ("darwin", "x86_64", {"torch", "pyro-ppl"}),
+        ("win32", "AMD64", set()),
+        ("darwin", "arm64", set()),
+        ("linux", "aarch64", set()),
+    ],
+)
+def test_a_platform_is_asked_only_for_the_libraries_that_it_has(platform, machine, lacking):
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text(encoding="utf-8"))
+    needs = map(Requirement, project["project"]["dependencies"])
+    where = {"sys_platform": platform, "platform_machine": machine}
+    assert {need.name for need in needs if need.marker and not need.marker.evaluate(where)} == lacking
+
+
+def test_without_any_stan_its_models_explain_and_the_default_goes_on(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "stanli", None)
+    monkeypatch.setenv("CMDSTAN", str(tmp_path / "none"))
+    data = population(ages=range(60, 66), years=range(2000, 2009))
+    with pytest.raises(sm.InputError, match=r"need stanli or CmdStan.*Windows on ARM"):
+        sm.LC().fit(data)
+    with pytest.warns(sm.StackmortWarning, match="is left out. The Stan models need stanli or CmdStan"):
+        fit = sm.recommended().fit(data, seed=1)
+    assert set(fit.left_out) == {"RH", "LC"}
+    assert fit.forecast(draws=20).rates.notnull().all()
 
 
 def test_only_svi_needs_pyro(monkeypatch):

@@ -4,6 +4,7 @@ cmdstanpy is imported where it is used, because the default engine never needs i
 """
 
 import hashlib
+import json
 import logging
 import os
 import shutil
@@ -11,14 +12,19 @@ import subprocess
 import sys
 import tempfile
 import threading
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from platformdirs import user_cache_path
 
+from stackmort.arrays import Array
 from stackmort.core import progress
 from stackmort.core.parallel import POLL_SECONDS, checkpoint, holding
+from stackmort.core.workers import kill_descendants
 from stackmort.errors import FitError, InputError
 from stackmort.files import atomic_path
 
@@ -28,7 +34,9 @@ _SUFFIX = ".exe" if os.name == "nt" else ""
 # cmdstanpy changes the working directory for as long as it compiles, which would move every other thread's
 # relative paths. So it compiles in a process of its own.
 _COMPILE = """
-import sys, cmdstanpy
+import sys, pathlib, cmdstanpy
+from stackmort.core.workers import end_with
+end_with(int(sys.argv[2]), pathlib.Path(sys.argv[1]).parent)
 cmdstanpy.disable_logging()
 try:
     cmdstanpy.compile_stan_file(sys.argv[1])
@@ -76,6 +84,51 @@ def executable(code: str) -> Path:
     return path
 
 
+class Density:
+    """A program's log density from CmdStan, for a machine without stanli. Each call starts a process."""
+
+    def __init__(self, code: str, data: Mapping[str, Any]) -> None:
+        self._compiled, self._data = executable(code), json.dumps(dict(data), default=np.ndarray.tolist)
+
+    def labels(self) -> list[str]:
+        """The name of each coordinate of a point, such as ``level[1]``."""
+        header, *_ = self._run("sample", "num_warmup=0", "num_samples=1", "algorithm=fixed_param", "init=0")
+        columns = [column.partition(".") for column in header.split(",") if not column.endswith("__")]
+        return [f"{name}[{index}]" if index else name for name, _, index in columns]
+
+    def evaluate_all(self, points: Array) -> tuple[Array, Array]:
+        """The log densities and gradients of points (point, coordinate), with NaN where Stan rejects one."""
+        try:
+            _, *rows = self._run("log_prob", "unconstrained_params=points.json", points=points)
+        except FitError:
+            if len(points) == 1:
+                return np.full(1, np.nan), np.zeros(points.shape)
+            # One rejected point ends the whole run.
+            values, gradients = zip(*map(self.evaluate_all, np.array_split(points, 2)), strict=True)
+            return np.concatenate(values), np.concatenate(gradients)
+        table = np.loadtxt(rows, delimiter=",", ndmin=2)
+        return table[:, 0], table[:, 1:]
+
+    def _run(self, *method: str, points: Array | None = None) -> list[str]:
+        """The lines of the table that CmdStan writes."""
+        import cmdstanpy
+
+        checkpoint()
+        with contained, tempfile.TemporaryDirectory(prefix="stackmort-") as folder:
+            if os.name == "nt":
+                cmdstanpy.CmdStanModel(exe_file=self._compiled)  # puts Stan's libraries on the PATH
+            Path(folder, "data.json").write_text(self._data)
+            if points is not None:
+                Path(folder, "points.json").write_text(json.dumps({"params_r": points.tolist()}))
+            files = ["data", "file=data.json", "output", "file=table.csv", "sig_figs=17"]
+            done = subprocess.run(
+                [self._compiled, *method, *files], cwd=folder, capture_output=True, text=True
+            )
+            if done.returncode:
+                raise FitError(f"CmdStan could not run the model:\n{last_words(done.stdout + done.stderr)}")
+            return [line for line in Path(folder, "table.csv").read_text().splitlines() if line[:1] != "#"]
+
+
 def last_words(console: str) -> str:
     """The end of a program's output, indented for an error message."""
     lines = [line.strip() for line in console.splitlines() if line.strip()]
@@ -109,17 +162,25 @@ def _build(stan_file: Path, installation: Installation) -> tuple[int, str]:
     """The compiler's exit status and its errors."""
     with tempfile.TemporaryFile("w+", errors="replace") as console:
         build = subprocess.Popen(
-            [sys.executable, "-P", "-c", _COMPILE, stan_file],
-            env=os.environ | {"CMDSTAN": str(installation.folder)},
+            [sys.executable, "-P", "-c", _COMPILE, stan_file, str(os.getpid())],
+            env=os.environ
+            | {
+                "CMDSTAN": str(installation.folder),
+                "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+                "TMPDIR": str(stan_file.parent),  # for what a compiler that is killed leaves behind
+            },
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=console,
         )
         try:
             while build.returncode is None:
+                checkpoint()
                 with suppress(subprocess.TimeoutExpired):
                     build.wait(POLL_SECONDS)
         finally:
+            if build.returncode is None:
+                kill_descendants(build.pid)
             build.kill()
             build.wait()
         console.seek(0)

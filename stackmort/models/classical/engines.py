@@ -6,11 +6,15 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from stackmort.arrays import Array
-from stackmort.errors import FitError
+from stackmort.errors import FitError, InputError, UnsuitableDataError
 from stackmort.models.classical.cmdstan import contained, executable, find_installation, last_words
-from stackmort.models.classical.program import Program
+from stackmort.models.classical.program import Program, has_stanli
+
+#: From this many parameters on, whitening a program pays for itself.
+_WHITEN_FROM = 150
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,21 +50,34 @@ class Engine(Protocol):
 
 
 class Embedded:
-    """stanli: Stan's compiler and sampler in a wheel."""
+    """stanli: Stan's compiler and sampler in a wheel. Where it has no build, CmdStan stands in for it."""
 
     def check(self) -> None:
-        """It is installed with stackmort."""
+        try:
+            has_stanli() or find_installation()
+        except InputError as error:
+            # As with data that do not suit it, an ensemble leaves the model out and says so.
+            raise UnsuitableDataError(
+                "The Stan models need stanli or CmdStan, and neither was found. Run `pip install stanli`. It "
+                "has no build for Windows on ARM: there, install CmdStan 2.37 or later, or an x64 Python."
+            ) from error
 
     def sample(self, program: Program, run: Run, threads: int) -> Chains:
         if run.warmup >= 150:
             raise ValueError("A warm-up of 150 iterations or more would replace the metric.")
-        result = program.embedded.sample(
+        if not program.embedded:
+            return CmdStan().sample(program, run, threads)
+        model, starts, metric, root = program.embedded, run.starts, run.inverse_metric, None
+        if program.size >= _WHITEN_FROM and (whitened := program.whitened(run.inverse_metric)):
+            model, root = whitened
+            starts, metric = solve_triangular(root, run.starts.T, lower=True).T, np.ones(program.size)
+        result = model.sample(
             chains=len(run.starts),
             parallel_chains=threads,
             seed=run.seed,
-            inits=run.starts,
-            metric="dense_e",
-            inv_metric=run.inverse_metric,
+            inits=starts,
+            metric="dense_e" if root is None else "diag_e",
+            inv_metric=metric,
             step_size=run.step_size,
             adapt_engaged=run.warmup > 0,
             warmup=run.warmup,
@@ -71,7 +88,7 @@ class Embedded:
         )
         shape = (len(run.starts), run.draws)
         return Chains(
-            result.draws(),
+            result.draws() if root is None else result.draws() @ root.T,
             result["divergent__"].reshape(shape),
             result["n_leapfrog__"].reshape(shape),
             float(np.median(result.step_size)),

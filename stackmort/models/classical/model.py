@@ -157,7 +157,7 @@ class StanModel(MortalityModel):
         coordinates = start.design.coordinates(_take(fit, np.arange(_count(fit))))
         points = start.program.pack(coordinates, (fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]))
         rng = np.random.default_rng(np.random.SeedSequence(fit.seed, spawn_key=(0xB5,)))
-        return bridge_sample(lambda point: start.program.evaluate(point)[0], points, rng)
+        return bridge_sample(lambda some: start.program.evaluate_all(some)[0], points, rng)
 
     def simulate(
         self,

@@ -2,14 +2,16 @@
 
 import threading
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import stanli
 
 from stackmort.arrays import Array
+from stackmort.models.classical import cmdstan
+from stackmort.models.classical.whitening import whitened_code, whitening
 
 _HERE = Path(__file__).resolve().parent
 #: A wheel carries the programs inside the package; a checkout has them at its root.
@@ -28,24 +30,46 @@ def source(name: str) -> str:
     )
 
 
+def has_stanli() -> bool:
+    """Whether the embedded Stan is here. It has no build for Windows on ARM."""
+    try:
+        import stanli  # noqa: F401
+    except (ImportError, OSError):
+        return False
+    return True
+
+
 @cache
 def _compiled(code: str) -> str:
+    import stanli
+
     return stanli.stan_to_mir(code)
+
+
+def _bind(code: str, data: Mapping[str, Any]) -> Any:
+    import stanli
+
+    with _compiler:
+        return stanli.Model(mir=_compiled(code), data=dict(data))
 
 
 class Program:
     """Stan code bound to data. It may output only parameters, all unconstrained scalars or vectors.
 
-    The log density always comes from the embedded library, which answers in microseconds. The warm start and
-    bridge sampling use it with either engine; the engine does the sampling.
+    The warm start and bridge sampling need its log density, with either engine. That comes from the embedded
+    library, which answers in microseconds, and only where there is none from CmdStan.
     """
 
     def __init__(self, code: str, data: Mapping[str, Any]) -> None:
         self.code, self.data = code, data
-        with _compiler:
-            self.embedded = stanli.Model(mir=_compiled(code), data=dict(data))
-        self.size: int = self.embedded.n_unconstrained
-        labels = self.embedded.constrained_names[: self.size]
+        self.embedded = _bind(code, data) if has_stanli() else None
+        if self.embedded:
+            labels = self.embedded.constrained_names[: self.embedded.n_unconstrained]
+        else:
+            self._external = cmdstan.Density(code, data)
+            labels = self._external.labels()
+        self._whitened: tuple[Array, Any, Array] | None = None
+        self.size = len(labels)
         names = np.array([label.partition("[")[0] for label in labels])
         self.scalars = {label for label in labels if "[" not in label}
         #: Where each parameter lies in a point. One of size zero is absent.
@@ -53,11 +77,31 @@ class Program:
 
     def evaluate(self, point: Array) -> tuple[float, Array]:
         """The log density and its gradient. Where they overflow, the density is zero."""
-        try:
-            value, gradient = self.embedded.log_prob_grad(point)
-        except RuntimeError:
-            value, gradient = np.nan, point
-        return (value, gradient) if np.isfinite(value) else (-np.inf, np.zeros(self.size))
+        values, gradients = self.evaluate_all(point[None])
+        return values[0], gradients[0]
+
+    def evaluate_all(self, points: Array) -> tuple[Array, Array]:
+        """As `evaluate`, for points (point, coordinate)."""
+        if self.embedded:
+            values, gradients = np.full(len(points), np.nan), np.zeros(points.shape)
+            for row, point in enumerate(points):
+                with suppress(RuntimeError):
+                    values[row], gradients[row] = self.embedded.log_prob_grad(point)
+        else:
+            values, gradients = self._external.evaluate_all(points)
+        overflows = ~np.isfinite(values)
+        values[overflows], gradients[overflows] = -np.inf, 0
+        return values, gradients
+
+    def whitened(self, inverse_metric: Array) -> tuple[Any, Array] | None:
+        """The embedded model in the coordinates of `whitening`, if it has one, and their root."""
+        if not (code := whitened_code(self.code)):
+            return None
+        # Chains that are continued keep their metric.
+        if not self._whitened or self._whitened[0] is not inverse_metric:
+            root, data = whitening(inverse_metric)
+            self._whitened = inverse_metric, _bind(code, {**self.data, **data}), root
+        return self._whitened[1:]
 
     def pack(self, values: Mapping[str, Array], leading: tuple[int, ...] = ()) -> Array:
         """Points of shape (*leading, size) from variables by name. A parameter not named is zero."""

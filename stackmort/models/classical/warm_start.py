@@ -14,6 +14,7 @@ from scipy.linalg import LinAlgError, cholesky, eigh, solve_triangular
 from stackmort.arrays import Array
 from stackmort.core.parallel import checkpoint
 from stackmort.errors import FitError
+from stackmort.models.classical.curvature import curvature
 from stackmort.models.classical.design import Design
 from stackmort.models.classical.paths import PathBasis, correlation_factor
 from stackmort.models.classical.program import Program
@@ -43,12 +44,12 @@ def warm_start(code: str, centred: Design) -> WarmStart:
     """Approximate the posterior, choosing the coordinates anew until the scales settle. No seed is used."""
     plain = Program(code, centred.stan_data())
     _, scales = _split(plain)
-    point, _ = _approximate(plain, plain.pack(centred.first_guess()), rounds=2)
+    point, _ = _approximate(centred, plain, plain.pack(centred.first_guess()), rounds=2)
     for _ in range(6):
         design = _standardise(centred, plain, point)
         program = Program(code, design.stan_data())
         start = program.pack(design.coordinates(centred.parameters(plain.unpack(point[None]))))
-        centre, covariance = _approximate(program, start, rounds=4)
+        centre, covariance = _approximate(design, program, start, rounds=4)
         if (np.abs(centre - start)[scales] < 1.5 * np.sqrt(np.diag(covariance)[scales])).all():
             break
         point = plain.pack(centred.coordinates(design.parameters(program.unpack(centre[None]))))
@@ -60,31 +61,30 @@ def _split(program: Program) -> tuple[Positions, Positions]:
     return np.setdiff1d(np.arange(program.size), scales), scales
 
 
-def _approximate(program: Program, point: Array, rounds: int) -> tuple[Array, Array]:
+def _approximate(design: Design, program: Program, point: Array, rounds: int) -> tuple[Array, Array]:
     """Alternate between the effects and the scales; return the centre and covariance."""
     effects, scales = _split(program)
     noise = np.random.default_rng(0).standard_normal((_PROBES, effects.size))
-    point, root = _newton(program, point, effects)
+    point, root = _newton(design, program, point, effects)
     for remaining in reversed(range(rounds)):
         checkpoint()
         probes = np.tile(point, (2 * _PROBES, 1))
         probes[:, effects] += np.concatenate([noise, -noise]) @ root.T
-        gradient = _mean_gradient(program, probes)
-        curvature = np.array([(gradient - _mean_gradient(program, probes, shifted=i)) / 1e-4 for i in scales])
+        gradient, of_scales = _averaged(program, probes, scales)
 
         # How the effects follow the scales, and the scales' covariance once they do.
-        following = -root @ (root.T @ curvature[:, effects].T)
-        values, vectors = np.linalg.eigh(_symmetric(curvature[:, scales] + curvature[:, effects] @ following))
+        following = -root @ (root.T @ of_scales[:, effects].T)
+        values, vectors = np.linalg.eigh(_symmetric(of_scales[:, scales] + of_scales[:, effects] @ following))
         scale_root = vectors / np.sqrt(np.maximum(values, 1.0))
         standard_step = scale_root.T @ gradient[scales]
         if not remaining or np.abs(standard_step).max() < 0.3:
             break
         # Far from the optimum the full step can overshoot. One that ignores the effects' response is safer.
-        cautious = _inverse_root(curvature[:, scales])
+        cautious = _inverse_root(of_scales[:, scales])
         cautious = cautious @ (cautious.T @ gradient[scales])
         cautious /= max(1, np.abs(cautious).max())
         steps = [np.clip(scale_root @ standard_step, -1, 1), cautious, cautious / 2, cautious / 6]
-        if (moved := _climb(program, point, root, steps)) is None:
+        if (moved := _climb(design, program, point, root, steps)) is None:
             break
         point, root = moved
     factor = np.zeros((program.size, program.size))
@@ -94,7 +94,9 @@ def _approximate(program: Program, point: Array, rounds: int) -> tuple[Array, Ar
     return point, _symmetric(factor @ factor.T)
 
 
-def _climb(program: Program, point: Array, root: Array, steps: list[Array]) -> tuple[Array, Array] | None:
+def _climb(
+    design: Design, program: Program, point: Array, root: Array, steps: list[Array]
+) -> tuple[Array, Array] | None:
     """Move the scales by the first step that does not clearly lower their marginal density, if any."""
     effects, scales = _split(program)
 
@@ -104,19 +106,19 @@ def _climb(program: Program, point: Array, root: Array, steps: list[Array]) -> t
     for step in steps:
         trial = point.copy()
         trial[scales] += step
-        moved = _newton(program, trial, effects)
+        moved = _newton(design, program, trial, effects)
         if marginal(*moved) > marginal(point, root) - 2:
             return moved
     return None
 
 
-def _newton(program: Program, point: Array, free: Positions) -> tuple[Array, Array]:
+def _newton(design: Design, program: Program, point: Array, free: Positions) -> tuple[Array, Array]:
     """The mode over `free`, and a square root of the inverse Hessian there."""
     value, gradient = program.evaluate(point)
     if not np.isfinite(value):
         raise FitError("The log density is not finite at the crude rates. Check the deaths and exposures.")
     for _ in range(60):
-        root = _inverse_root(_hessian(program, point, free)[:, free])
+        root = _inverse_root(curvature(design, program, point, free))
         standard = root.T @ gradient[free]
         for length in 0.5 ** np.arange(30):
             trial = point.copy()
@@ -146,7 +148,7 @@ def _standardise(centred: Design, program: Program, point: Array) -> Design:
         factor = correlation_factor(np.tanh(point[None, layout["correlation_raw"]]), factors)[0]
         point[layout["log_period_scale"]] += np.log(np.diag(factor))
         point[layout["correlation_raw"]] = 0
-    point, root = _newton(program, point, effects)
+    point, root = _newton(centred, program, point, effects)
 
     paths = []
     for path, block, scale in zip(centred.paths, blocks, scales, strict=True):
@@ -154,8 +156,8 @@ def _standardise(centred: Design, program: Program, point: Array) -> Design:
         halved = point.copy()
         halved[scale] -= np.log(2)
         from_prior = (
-            _symmetric((_hessian(program, halved, block) - _hessian(program, point, block))[:, block]) / 3
-        )
+            curvature(centred, program, halved, block) - curvature(centred, program, point, block)
+        ) / 3
         rows = root[np.searchsorted(effects, block)]
         posterior_root = cholesky(rows @ rows.T, lower=True)
         prior_share, rotation = eigh(posterior_root.T @ from_prior @ posterior_root)
@@ -170,20 +172,13 @@ def _standardise(centred: Design, program: Program, point: Array) -> Design:
     return centred.with_paths(paths)
 
 
-def _hessian(program: Program, point: Array, rows: Positions) -> Array:
-    """Rows of minus the Hessian, by differences of the gradient."""
-    gradient = program.evaluate(point)[1]
-    result = np.empty((rows.size, program.size))
-    for row, position in enumerate(rows):
-        shifted = point.copy()
-        shifted[position] += 1e-6
-        result[row] = (gradient - program.evaluate(shifted)[1]) / 1e-6
-    return result
-
-
-def _mean_gradient(program: Program, points: Array, shifted: int | None = None) -> Array:
-    offset = 1e-4 * (np.arange(program.size) == shifted)
-    return np.mean([program.evaluate(point + offset)[1] for point in points], axis=0)
+def _averaged(program: Program, probes: Array, scales: Positions) -> tuple[Array, Array]:
+    """The mean gradient over the probes (probe, coordinate), and the scales' rows of minus its derivative."""
+    shifts = np.zeros((1 + scales.size, 1, program.size))
+    shifts[1 + np.arange(scales.size), 0, scales] = 1e-4
+    points = probes + shifts
+    gradients = program.evaluate_all(points.reshape(-1, program.size))[1].reshape(points.shape).mean(axis=1)
+    return gradients[0], (gradients[0] - gradients[1:]) / 1e-4
 
 
 def _inverse_root(precision: Array) -> Array:

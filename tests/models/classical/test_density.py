@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from scipy import linalg, special, stats
 
 import stackmort as sm
+from stackmort.models.classical import warm_start
+from stackmort.models.classical.curvature import curvature
 from stackmort.models.classical.priors import standard_log_rates
 from stackmort.models.classical.quadrature import count_quadrature
 from tests.synthetic import from_arrays, population
@@ -164,6 +166,33 @@ def test_the_quadrature_sums_log_gammas_as_the_counts_do(seed, log_largest, log_
     assert weights @ (special.gammaln(nodes + phi) - special.gammaln(phi)) == pytest.approx(
         exact, rel=1e-11, abs=1e-4
     )
+
+
+@pytest.mark.parametrize("family", ["negative_binomial", "poisson"])
+@pytest.mark.parametrize("cls", CLASSES)
+def test_the_curvature_is_the_derivative_of_stans_gradient(cls, family):
+    start = cls(family=family, priors=PRIORS)._warm_start(ragged_data())
+    program, (free, _) = start.program, warm_start._split(start.program)
+    point = np.random.default_rng(2).multivariate_normal(start.centre, 4 * start.covariance)
+    steps = 1e-6 * np.eye(program.size)[free]
+    expected = (program.evaluate_all(point - steps)[1] - program.evaluate_all(point + steps)[1])[
+        :, free
+    ] / 2e-6
+    unit = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    np.testing.assert_allclose(
+        curvature(start.design, program, point, free) / unit, expected / unit, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("cls", CLASSES)
+def test_a_whitened_program_has_the_same_density(cls):
+    start = cls()._warm_start(ragged_data())
+    model, root = start.program.whitened(start.covariance)
+    point = np.random.default_rng(3).multivariate_normal(start.centre, start.covariance)
+    value, gradient = start.program.evaluate(point)
+    white_value, white_gradient = model.log_prob_grad(np.linalg.solve(root, point))
+    assert white_value == pytest.approx(value, abs=1e-7)
+    np.testing.assert_allclose(white_gradient, gradient @ root, atol=1e-7)
 
 
 def test_every_program_runs_on_a_thread_that_stanli_did_not_start():

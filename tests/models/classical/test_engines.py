@@ -182,6 +182,15 @@ def test_draws_depend_on_the_seed_and_the_chain_but_not_on_threads(sample, warmu
     assert not np.allclose(alone.points, sample(seed=2, **options).points)
 
 
+def test_whitening_makes_the_moves_of_the_dense_metric(gaussian, monkeypatch):
+    run = replace(RUN, warmup=5, draws=20)
+    dense = ENGINES["embedded"].sample(gaussian, run, 1)
+    monkeypatch.setattr("stackmort.models.classical.engines._WHITEN_FROM", 1)
+    white = ENGINES["embedded"].sample(gaussian, run, 1)
+    assert not np.array_equal(white.points, dense.points)
+    np.testing.assert_allclose(white.points, dense.points, atol=1e-4)
+
+
 def test_the_embedded_engine_refuses_a_warm_up_that_would_replace_the_metric(gaussian):
     with pytest.raises(ValueError, match="would replace the metric"):
         ENGINES["embedded"].sample(gaussian, replace(RUN, warmup=150), 1)
@@ -218,6 +227,22 @@ def test_the_engines_give_the_same_posterior(cmdstan):
             summaries.append(mean_and_error(np.concatenate([draws, spread], axis=-1)))
         (first, first_error), (second, second_error) = summaries
         assert (np.abs(first - second) < 4.5 * np.hypot(first_error, second_error)).all(), name
+
+
+@pytest.mark.cmdstan
+def test_without_stanli_cmdstan_gives_the_same_density_and_posterior(cmdstan, monkeypatch):
+    expected, start = LC().fit(DATA, seed=1), LC()._warm_start(DATA)
+    evidence = expected.log_marginal_likelihood()
+    monkeypatch.setitem(sys.modules, "stanli", None)
+    points = start.centre + np.array([[0], [np.nan], [0.01]])
+    values, gradients = Program(start.program.code, start.program.data).evaluate_all(points)
+    np.testing.assert_allclose(np.c_[values, gradients], np.c_[start.program.evaluate_all(points)], atol=1e-6)
+    fit = LC().fit(DATA, seed=2)
+    assert fit.diagnostics.ok
+    for name, draws in expected.posterior.items():
+        gap = fit.posterior[name].mean(["chain", "draw"]) - draws.mean(["chain", "draw"])
+        assert (abs(gap) < 0.3 * draws.std(["chain", "draw"])).all(), name
+    assert fit.log_marginal_likelihood().value == pytest.approx(evidence.value, abs=7 * evidence.error)
 
 
 def test_without_cmdstan_a_fit_says_how_to_install_it(home):
