@@ -233,6 +233,10 @@ def summarise_draws(draws: xr.DataArray, quantiles: Sequence[float] = QUANTILES)
         )
     draws = draws.reset_coords(drop=True)
     table = draws.mean("draw", skipna=False).to_dataframe("mean").reset_index()
-    for level, values in zip(quantiles, draws.quantile(quantiles, "draw", skipna=False).values, strict=True):
+    # Sorting first is several times as fast as letting NumPy select each quantile.
+    ordered = np.array(draws.transpose(..., "draw").values, order="C")
+    ordered.sort()
+    levels = np.quantile(ordered, quantiles, axis=-1, overwrite_input=True)
+    for level, values in zip(quantiles, levels, strict=True):
         table["q" + f"{level:.10f}"[2:].rstrip("0").ljust(3, "0")] = values.ravel()
     return table
