@@ -31,6 +31,7 @@ def read(
     population: Source | None = None,
     rates: Source | None = None,
     sheet: str | Sequence[str] | None = None,
+    cells: str | None = None,
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, object] | None = None,
     encoding: str | None = None,
@@ -62,6 +63,9 @@ def read(
         Sources that do not say themselves what they hold.
     sheet
         The sheets of a workbook, files of an archive or objects of an R file to read.
+    cells
+        The part of each sheet or text file to read, with its headings, as a spreadsheet writes it:
+        ``"B7:F110"``. A path can have a range of its own, as in ``"book.xlsx::Deaths!B7:F110"``.
     columns
         The column for ``year``, ``age``, ``sex``, ``deaths``, ``exposure``, ``population`` or ``rates``.
     where
@@ -129,7 +133,8 @@ def read_sexes(
     options = ReadOptions.among(arguments)
     # A user who names a quantity has counts, whatever else the table has.
     may_be_lives = not any(name for name, _ in sources) and not roles.keys() & set(QUANTITIES)
-    if may_be_lives and any(starts_like_lives(source, options.encoding) for _, source in sources):
+    whole = may_be_lives and options.cells is None
+    if whole and any(starts_like_lives(source, options.encoding) for _, source in sources):
         return _tabulated(sources, chosen, arguments)
     opened = open_sources(sources, options)
     notes: list[str] = []
@@ -154,7 +159,7 @@ def _tabulated(
             f"--{idle[0].replace('_', '-')} (in Python, {idle[0]}=) is for tables of counts, but these are "
             "records of lives. Leave it out."
         )
-    names = ("age", "year", "sheet", "columns", "where", "encoding", *_FOR_LIVES)
+    names = ("age", "year", "sheet", "cells", "columns", "where", "encoding", *_FOR_LIVES)
     given = {name: arguments[name] for name in names if arguments.get(name) is not None}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StackmortWarning)

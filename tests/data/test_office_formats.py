@@ -182,3 +182,31 @@ HUGE = {name: range(1000, 1200) for name in ("age", "year", "region", "cause")}
 def test_a_small_file_cannot_ask_for_too_much_or_contradict_itself(save, content, message):
     with pytest.raises(InputError, match=message):
         read(save(content))
+
+
+def test_a_keyed_pc_axis_file_that_stops_at_a_line_end_is_not_filled_with_zeros(save):
+    text = pc_axis("Deaths", SIDES, DEATHS["male"], keys=True)
+    with pytest.raises(InputError, match="cut short"):
+        read(save(text[: text.rindex("\n", 0, -1) + 1]), LIVED)
+
+
+@pytest.mark.parametrize("status", [{"0": "-", "1": ".."}, ["-", "..", *[None] * 10]])
+def test_json_stat_s_status_tells_nil_from_missing(save, status):
+    dataset = json.loads(JSON) | {"status": status}
+    dataset["value"][:2] = None, None
+    deaths = read(save(json.dumps(dataset)), LIVED, check=False).deaths
+    np.testing.assert_array_equal(deaths[0], [0, np.nan, 998])
+
+
+@pytest.mark.parametrize(("power", "label"), [(2, "persons"), (3, "thousands"), (6, ""), ("-1", "")])
+def test_json_stat_s_multiplier_is_applied_once(save, power, label):
+    numbers = EXPOSURE["male"] / 10 ** int(power)
+    dataset = json.loads(json_stat("Exposure", SIDES | {"contents": ["all"]}, numbers))
+    dataset["dimension"]["d2"]["category"]["unit"] = {"c0": {"label": label, "multiplier": power}}
+    assert_is_sample(read(long("male").drop(columns="exposure"), save(json.dumps(dataset))))
+
+
+def test_what_lies_under_a_merged_cell_is_not_read(save):
+    hidden = ods_cell(1203).replace("table-cell", "covered-table-cell")
+    deaths = read(save(ods({"Sheet": ROWS.replace(ods_cell(1203.0), hidden)}))).deaths
+    np.testing.assert_array_equal(deaths[0], [np.nan, 1187, 998])

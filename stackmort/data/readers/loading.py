@@ -31,8 +31,8 @@ def open_sources(sources: Iterable[Declared], options: ReadOptions) -> list[Open
     """The sheets of some sources."""
     wanted = Wanted(options.sheets)
     opened = [
-        (declared, open_source(source, f"DataFrame {declared or position}", wanted, options.encoding))
-        for position, (declared, source) in enumerate(sources, start=1)
+        (name, open_source(source, f"DataFrame {name or position}", wanted, options.encoding, options.cells))
+        for position, (name, source) in enumerate(sources, start=1)
     ]
     wanted.require_met()
     return opened

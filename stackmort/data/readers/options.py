@@ -24,6 +24,7 @@ class ReadOptions:
     age: Selection = None
     year: Selection = None
     sheet: str | Sequence[str] | None = None
+    cells: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
     where: Mapping[str, object] = field(default_factory=dict)
     encoding: str | None = None
@@ -85,4 +86,6 @@ def where_option(column: str, value: str) -> str:
     return f"--where {shlex.quote(f'{column}={value}')} (in Python, where={ {column: value}!r})"
 
 
+CELLS = "point at the table and its headings with --cells, such as --cells B7:F110 (in Python, cells=)"
+"""The end of a sentence, for a table that cannot be told from what is around it."""
 NO_CHECK = "If the data are right as they are, use --no-check (in Python, check=False)."

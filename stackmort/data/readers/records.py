@@ -60,7 +60,7 @@ class Records:
 def open_sheets(source: Source, options: ReadOptions) -> list[Sheet]:
     """The sheets of a file or DataFrame, or those that the options name."""
     wanted = Wanted(options.sheets)
-    sheets = open_source(source, "DataFrame", wanted, options.encoding)
+    sheets = open_source(source, "DataFrame", wanted, options.encoding, options.cells)
     wanted.require_met()
     return sheets
 

@@ -54,6 +54,11 @@ class Sheet:
     published: bool = False
     """Whether it is known to come from a database such as HMD, whose oddities are not typing errors."""
     notes: list[str] = field(default_factory=list)
+    row_numbers: NDArray[np.int64] = field(default_factory=lambda: np.arange(0))
+    column_numbers: NDArray[np.int64] = field(default_factory=lambda: np.arange(0))
+    """Where a spreadsheet would show each row and column, counted from 1."""
+    day_zero: datetime.date = datetime.date(1899, 12, 30)
+    """The day from which a date that is stored as a bare number is counted."""
 
     @property
     def source(self) -> str:
@@ -104,7 +109,11 @@ def make_sheet(label: str, rows: list[list[str]], lines: Sequence[int], separato
     used = np.flatnonzero((cells != "").any(axis=0))
     first, last = (used[0], used[-1] + 1) if used.size else (0, 0)
     lengths = lengths - first if separator else np.full_like(lengths, last - first)
-    return Sheet(label, cells[:, first:last], np.asarray(lines, dtype=np.int64)[kept], lengths, separator)
+    sheet = Sheet(label, cells[:, first:last], np.asarray(lines, dtype=np.int64)[kept], lengths, separator)
+    # In text, a cell may run over several lines, and a spreadsheet shows it in one row.
+    sheet.row_numbers = np.array(kept, dtype=np.int64) + 1 if separator else sheet.lines
+    sheet.column_numbers = np.arange(first, last) + 1
+    return sheet
 
 
 def per_cell(column: Cells, read: Callable[[list[str]], Sequence[Any]], dtype: Any = object) -> NDArray[Any]:

@@ -17,8 +17,13 @@ def in_standard_units(series: Series, options: ReadOptions, notes: list[str]) ->
     """Apply the series' unit, and make exposure of a population."""
     grid = _exposure(series, options, notes) if series.quantity == "population" else series.grid
     label, title = series.table.sheet.label, " ".join(series.table.header.title)
+    power = re.search(r"\(times 10\^(-?\d\d?)\)", series.block.context)
+    multiplier = 10.0 ** int(power[1]) if power else None
     if series.quantity == "rates":
-        base = options.rates_per or vocabulary.rates_per(series.block.context) or vocabulary.rates_per(title)
+        base = (
+            options.rates_per or vocabulary.rates_per(series.block.context) or (multiplier and 1 / multiplier)
+        )
+        base = base or vocabulary.rates_per(title)
         if base and base != 1:
             notes.append(f"{label}: the rates are per {base:,.0f}, and were divided by that.")
         return grid._replace(values=grid.values / (base or 1))
@@ -28,7 +33,7 @@ def in_standard_units(series: Series, options: ReadOptions, notes: list[str]) ->
             f"{WARNING}{label} counts deaths by {quote(ages)}, but stackmort expects the age at death. "
             "Ages are about half a year off; use a table by age at death if there is one."
         )
-    unit = options.deaths_unit if series.quantity == "deaths" else options.exposure_unit
+    unit = (options.deaths_unit if series.quantity == "deaths" else options.exposure_unit) or multiplier
     if unit is None:
         alone = len({quantity for quantity, _ in series.table.blocks}) == 1
         titled = vocabulary.in_thousands(title)
@@ -41,8 +46,8 @@ def in_standard_units(series: Series, options: ReadOptions, notes: list[str]) ->
     if unit != 1:
         flag = "--deaths-unit" if series.quantity == "deaths" else "--exposure-unit"
         notes.append(
-            f"{label}: the {series.quantity} is in units of {unit:,g}, and was multiplied by that. To change "
-            f"that, use {flag}."
+            f"{label}: the {series.quantity} is in units of {unit:,.10g}, and was multiplied by that. "
+            f"To change that, use {flag}."
         )
     return grid._replace(values=grid.values * unit)
 

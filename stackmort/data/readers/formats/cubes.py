@@ -61,4 +61,6 @@ def cube_sheet(
     for position, (name, column) in enumerate(columns):
         cells[1, position], cells[2:, position] = name.strip(), column
     top = 0 if cells[0, 0] else 1
-    return Sheet(label, cells[top:], np.arange(top - 1, size + 1), np.full(size + 2 - top, len(columns)))
+    sheet = Sheet(label, cells[top:], np.arange(top - 1, size + 1), np.full(size + 2 - top, len(columns)))
+    sheet.row_numbers, sheet.column_numbers = sheet.lines + 1, np.arange(len(columns)) + 1
+    return sheet

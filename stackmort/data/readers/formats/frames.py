@@ -23,7 +23,14 @@ def read_frame(label: str, frame: pd.DataFrame, title: str = "") -> Sheet:
     ]
     header[-1][: len(levels)] = [_name(frame.index.names[level]) for level in levels]
     rows = [[title], *header, *map(list, zip(*texts, strict=True))]
-    return make_sheet(label, rows, range(-len(header), len(frame) + 1))
+    sheet = make_sheet(label, rows, range(-len(header), len(frame) + 1))
+    # A range does not count the labels that pandas makes up for rows and columns that have none.
+    sheet.row_numbers = sheet.lines + (
+        0 if frame.columns.equals(pd.RangeIndex(frame.shape[1])) else len(header)
+    )
+    if frame.index.names == [None] and isinstance(frame.index, pd.RangeIndex) and frame.index.start <= 1:
+        sheet.column_numbers -= len(levels)
+    return sheet
 
 
 def _texts(column: pd.Series) -> list[str]:

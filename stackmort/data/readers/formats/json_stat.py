@@ -10,6 +10,7 @@ from stackmort.data.readers.formats.text import decode
 from stackmort.data.readers.formats.wanted import Wanted
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet, cell_text, opening
 from stackmort.data.readers.values import vocabulary
+from stackmort.data.readers.values.numbers import is_placeholder
 
 
 def is_json(content: bytes) -> bool:
@@ -78,7 +79,20 @@ def _sheet(label: str, dataset: dict[str, Any]) -> Sheet:
             values[int(position)] = cell_text(value)
     else:
         values = [cell_text(value) for value in given]
-    return cube_sheet(label, str(dataset.get("label") or ""), dimensions, values)
+    status = dataset.get("status")
+    values = [value or _reason_for_absence(status, position) for position, value in enumerate(values)]
+    sheet = cube_sheet(label, str(dataset.get("label") or ""), dimensions, values)
+    sheet.dash_is_nil = True
+    return sheet
+
+
+def _reason_for_absence(status: Any, position: int) -> str:
+    """The sign that a value's status puts in its place. As in PC-Axis, a dash is nil."""
+    if isinstance(status, dict):
+        status = status.get(str(position))
+    elif isinstance(status, list) and status:
+        status = status[position if len(status) > 1 else 0]
+    return status if isinstance(status, str) and is_placeholder(status) else ""
 
 
 def _dimension(code: str, described: dict[str, Any], *, is_time: bool) -> Dimension:
@@ -107,4 +121,5 @@ def _dimension(code: str, described: dict[str, Any], *, is_time: bool) -> Dimens
 
 def _unit(unit: dict[str, Any]) -> str:
     name = str(unit.get("label") or unit.get("base") or "")
-    return f"{name} (thousands)" if unit.get("multiplier") == 3 else name
+    power = int(unit.get("multiplier") or 0)
+    return f"{name} (times 10^{power})" if power else name

@@ -44,7 +44,7 @@ def read_pc_axis(label: str, content: bytes, encoding: str | None) -> Sheet:
     keyed = [
         dimension for name in keywords.subjects("KEYS") for dimension in dimensions if dimension.name == name
     ]
-    data = _data(label, text, keywords.data_start)
+    data = _data(label, text, keywords.data_start, is_keyed=bool(keyed))
     if keyed:
         free = [dimension for dimension in dimensions if dimension not in keyed]
         dimensions, values = keyed + free, _keyed_values(keywords, keyed, size, data)
@@ -154,8 +154,9 @@ def _years(timeval: str) -> list[str]:
     return years
 
 
-def _data(label: str, text: str, start: int) -> Iterator[str]:
-    if not text.rstrip("\x1a\0 \t\r\n").endswith(";") and not text.endswith("\n"):
+def _data(label: str, text: str, start: int, *, is_keyed: bool) -> Iterator[str]:
+    """Some offices leave out the last semicolon. With KEYS, only that tells lost rows from rows of zeros."""
+    if not text.rstrip("\x1a\0 \t\r\n").endswith(";") and (is_keyed or not text.endswith("\n")):
         raise InputError(f"{label} is cut short: its DATA do not end. Save or download it again.")
     for count, datum in enumerate(_DATUM.finditer(text.rstrip("\x1a\0"), start)):
         if count == MAX_TABLE_CELLS:

@@ -13,7 +13,7 @@ from stackmort.data.ages import is_age
 from stackmort.data.limits import MAX_TABLE_CELLS, require_within
 from stackmort.data.readers.formats.cubes import Dimension, cube_sheet, cube_size, is_known
 from stackmort.data.readers.formats.frames import read_frame
-from stackmort.data.readers.formats.r_parsing import load_objects
+from stackmort.data.readers.formats.r_parsing import floats, load_objects
 from stackmort.data.readers.formats.wanted import Wanted
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet, cell_text, opening
 from stackmort.data.readers.values import vocabulary
@@ -138,7 +138,7 @@ def _side(name: str, labels: list[str], axis: int) -> Dimension:
 
 def _array_sheet(label: str, title: str, dimensions: list[Dimension], array: Any) -> Sheet:
     cube_size(label, dimensions)
-    numbers = _floats(array)
+    numbers = floats(array)
     if len(dimensions) == 2 and not all(
         is_known(side.name) or vocabulary.COHORT.within(side.name) for side in dimensions
     ):
@@ -151,10 +151,6 @@ def _array_sheet(label: str, title: str, dimensions: list[Dimension], array: Any
         )
     sheet.published = True
     return sheet
-
-
-def _floats(array: Any) -> Any:
-    return np.ma.filled(np.ma.array(getattr(array, "values", array), dtype=float), np.nan)
 
 
 def _published(value: dict[str, Any]) -> pd.DataFrame | None:
@@ -192,7 +188,7 @@ def _long(matrices: dict[str, Any], ages: Any, years: Any) -> pd.DataFrame:
     for matrix in matrices.values():
         if isinstance(matrix, xr.DataArray) and str(matrix[matrix.dims[0]].values[-1]) == f"{labels[-1]}+":
             labels[-1] += "+"
-    columns = {name: _floats(matrix).ravel() for name, matrix in matrices.items()}
+    columns = {name: floats(matrix).ravel() for name, matrix in matrices.items()}
     return pd.DataFrame(columns, index=pd.MultiIndex.from_product([labels, np.ravel(years)]))
 
 

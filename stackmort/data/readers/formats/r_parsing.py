@@ -5,6 +5,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from stackmort.data.limits import MAX_GRID_CELLS, require_within
 
 
@@ -32,7 +35,10 @@ def load_objects(label: str, content: bytes) -> dict[str, Any]:
             content, extension=".rda" if named else ".rds", altrep_constructor_dict=expanders
         )
         _simplify_shapes(parsed.object)
-        converter = rdata.conversion.SimpleConverter(default_encoding=parsed.extra.encoding or "utf-8")
+        converter = rdata.conversion.SimpleConverter(
+            {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": _dates, "POSIXct": _times},
+            default_encoding=parsed.extra.encoding or "utf-8",
+        )
         if not named:
             return {"": converter.convert(parsed.object)}
         objects: dict[str, Any] = {}
@@ -42,6 +48,28 @@ def load_objects(label: str, content: bytes) -> dict[str, Any]:
             with suppress(Exception):
                 objects[name] = converter.convert(value)
         return objects
+
+
+def _dates(days: Any, _: Any) -> Any:
+    """R counts days from 1970. As bare numbers they would pass for a spreadsheet's, which start in 1900."""
+    known = np.isfinite(days := np.floor(floats(days)))
+    return np.where(known, np.where(known, days, 0).astype(int).astype("datetime64[D]").astype(str), "")
+
+
+def _times(seconds: Any, attributes: Any) -> Any:
+    """The day of each moment, in its own time zone."""
+    moments = pd.to_datetime(floats(seconds).round(), unit="s", utc=True)
+    if zone := str(np.ravel(attributes.get("tzone", ""))[0]):
+        moments = moments.tz_convert(zone)
+    elif pd.Series(moments.time).nunique() <= 3:
+        # Local midnights, saved without their zone. East of Greenwich they fall late on the day before.
+        moments += pd.Timedelta(hours=11, minutes=59)
+    return np.array(moments.strftime("%Y-%m-%d").fillna(""), dtype=str)
+
+
+def floats(array: Any) -> Any:
+    """The numbers of an R vector or array, with NaN for NA."""
+    return np.ma.filled(np.ma.array(getattr(array, "values", array), dtype=float), np.nan)
 
 
 def _pairs(node: Any) -> Iterator[tuple[Any, Any]]:

@@ -23,6 +23,7 @@ from stackmort.data.readers.formats.json_stat import is_json, read_json_stat
 from stackmort.data.readers.formats.open_document import read_ods
 from stackmort.data.readers.formats.pc_axis import is_pc_axis, read_pc_axis
 from stackmort.data.readers.formats.r_objects import read_r
+from stackmort.data.readers.formats.ranges import cut, split_range
 from stackmort.data.readers.formats.text import read_text
 from stackmort.data.readers.formats.wanted import Wanted
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet, opening
@@ -71,30 +72,46 @@ def _exists(path: PathLike) -> bool:
 
 
 def _split(source: PathLike) -> tuple[str, str]:
-    """The file, and the sheet if one follows ``::``."""
+    """The file, and the sheet or range if one follows ``::``."""
     name, mark, member = os.fspath(source).rpartition("::")
     return (name, member) if mark and not _exists(source) else (os.fspath(source), "")
 
 
-def open_source(source: Source, frame_label: str, wanted: Wanted, encoding: str | None) -> list[Sheet]:
-    """The sheets of one source. ``book.xlsx::Deaths`` is one sheet of a file."""
+def open_source(
+    source: Source, frame_label: str, wanted: Wanted, encoding: str | None, cells: str | None = None
+) -> list[Sheet]:
+    """The sheets of one source, cut to `cells`.
+
+    ``book.xlsx::Deaths`` is one sheet of a file. ``book.xlsx::Deaths!B7:F110`` and ``table.csv::B7:F110``
+    have a range of their own.
+    """
+    member, area = ("", "") if cells is None else split_range(str(cells))
+    if cells is not None and not area:
+        raise InputError(f"cells must be a range as a spreadsheet writes it, such as B7:F110, not {cells!r}.")
     if isinstance(source, pd.DataFrame):
-        return [read_frame(frame_label, source)]
+        sheets = [read_frame(frame_label, source)]
+        return cut(sheets, area) if area else sheets
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"A source must be a path or a DataFrame, not {type(source).__name__}. "
             "Give several as separate arguments: read(deaths_file, exposure_file)."
         )
-    name, member = _split(only_match(source))
-    if member:
-        only = Wanted([member])
-        sheets = open_source(name, frame_label, only, encoding)
-        only.require_met()
-        return sheets
+    name, suffix = _split(written := only_match(source))
+    own_member, own_area = split_range(suffix)
+    member, area = own_member or member, own_area or area
+    wanted = Wanted([member]) if member else wanted
     path, earlier = expand(name), len(wanted.met)
     sheets = _Unpacker(wanted, encoding).sheets(path.name, file_content(path))
+    if member:
+        wanted.require_met()
     for sheet in sheets:
         sheet.file, sheet.path, sheet.siblings = path.name, name, wanted.met[earlier:]
+    sheets = cut(sheets, area) if area else sheets
+    if own_area and len(sheets) == 1:
+        # Two ranges of one sheet are two sources, and messages must tell them apart.
+        (sheet,) = sheets
+        sheet.label += f"!{area}" if "::" in sheet.label else f"::{area}"
+        sheet.path, sheet.siblings = written, ()
     return sheets
 
 
