@@ -17,7 +17,7 @@ from stackmort.data.readers.values.vocabulary import standard_sex
 from stackmort.errors import InputError, StackmortWarning
 from stackmort.files import expand
 
-_FOR_LIVES = ("start", "end", "status", "date_order", "drop_invalid")
+_FOR_LIVES = ("start", "end", "status", "date_order", "drop_invalid", "male", "late_deaths")
 _FOR_COUNTS = ("population_date", "exposure_unit", "deaths_unit", "rates_per")
 
 
@@ -128,7 +128,9 @@ def read_sexes(
         raise InputError("There is nothing to read. Give files or DataFrames of deaths and exposure.")
     chosen = [None if sex is None else standard_sex(sex) for sex in sexes]
     roles = columns if isinstance(columns := arguments.get("columns"), Mapping) else {}
-    if any(role in LIVES_ROLES for role in roles) or any(arguments.get(name) for name in _FOR_LIVES):
+    if roles.keys() & {*LIVES_ROLES, "date_of_birth", "ignore"} or any(
+        arguments.get(name) for name in _FOR_LIVES
+    ):
         return _tabulated(sources, chosen, arguments)
     options = ReadOptions.among(arguments)
     # A user who names a quantity has counts, whatever else the table has.

@@ -98,7 +98,7 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(map(quote, shown[:most])) + more
 
 
-def runs(numbers: Sequence[int]) -> str:
+def runs(numbers: Sequence[int], most: int = 8) -> str:
     """Sorted whole numbers as ranges, such as ``1914-1918, 1940``."""
     spans: list[list[int]] = []
     for number in numbers:
@@ -106,5 +106,5 @@ def runs(numbers: Sequence[int]) -> str:
             spans[-1][1] = number
         else:
             spans.append([number, number])
-    shown = [f"{first}-{last}" if last > first else str(first) for first, last in spans[:8]]
-    return ", ".join(shown) + (" and more" if len(spans) > 8 else "")
+    shown = [f"{first}-{last}" if last > first else str(first) for first, last in spans[:most]]
+    return ", ".join(shown) + (" and more" if len(spans) > most else "")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.data.lives.dates import Dates
+from stackmort.data.readers.values.dates import Dates
 
 Counts = NDArray[np.float64]
 
@@ -24,19 +24,29 @@ def new_year(years: Any) -> Dates:
     return (np.asarray(years) - 1970).astype("datetime64[Y]").astype("datetime64[D]")
 
 
+def years_after(dates: Dates, years: Counts) -> Dates:
+    """The day so many years after each date, or before it. Whole years fall on an anniversary."""
+    known = ~np.isnat(dates) & ~np.isnan(years)
+    dates, years = np.where(known, dates, new_year(2000)), np.where(known, years, 0)
+    whole = _birthday(dates, year_of(dates) + np.floor(years).astype(np.int64))
+    return np.where(known, whole + np.round(years % 1 * 365.25).astype(np.int64), np.datetime64("NaT"))
+
+
 def age_on(birth: Dates, dates: Dates) -> NDArray[np.int64]:
     """The age last birthday."""
     years = year_of(dates)
     return years - year_of(birth) - (dates < _birthday(birth, years))
 
 
-def count_deaths(birth: Dates, death: Dates, ages: int, years: NDArray[np.int64]) -> Counts:
+def count_deaths(birth: Dates, death: Dates, weights: Counts, ages: int, years: NDArray[np.int64]) -> Counts:
     """The deaths by (age, year), for so many `ages` from 0 and for `years` that hold them all."""
     cells = age_on(birth, death) * years.size + year_of(death) - years[0]
-    return np.bincount(cells, minlength=ages * years.size).reshape(ages, -1).astype(float)
+    return np.bincount(cells, weights, ages * years.size).reshape(ages, -1).astype(float)
 
 
-def count_days(birth: Dates, entry: Dates, exit: Dates, ages: int, years: NDArray[np.int64]) -> Counts:
+def count_days(
+    birth: Dates, entry: Dates, exit: Dates, weights: Counts, ages: int, years: NDArray[np.int64]
+) -> Counts:
     """The days lived by (age, year), in a time that does not grow with the length of the lives.
 
     A life has the whole of each year from that of its entry to the one before its exit, plus the part of a
@@ -56,14 +66,15 @@ def count_days(birth: Dates, entry: Dates, exit: Dates, ages: int, years: NDArra
             )
 
     entered, left = year_of(entry), year_of(exit)
-    add(birth, left, exit, 1)
-    add(birth, entered, entry, -1)
+    add(birth, left, exit, weights)
+    add(birth, entered, entry, -weights)
     distinct, which = np.unique(birth, return_inverse=True)
     present = np.zeros(distinct.size)
     for year in years:
-        present += np.bincount(which[entered == year], minlength=distinct.size)
-        present -= np.bincount(which[left == year], minlength=distinct.size)
+        present += np.bincount(which[entered == year], weights[entered == year], distinct.size)
+        present -= np.bincount(which[left == year], weights[left == year], distinct.size)
         add(distinct, year, new_year(year + 1), present)
+    days[days < 1e-7 * weights.mean()] = 0  # what rounding leaves of fractional weights
     return days.reshape(size)[1:-1, :-1]
 
 

@@ -6,10 +6,13 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from stackmort.data.lives.headings import squashed
-from stackmort.data.readers.records import Records
+from stackmort.data.people.roll import Roll
+from stackmort.data.readers.options import WARNING
+from stackmort.data.readers.records import Mask
+from stackmort.data.readers.values.dates import Dates
+from stackmort.data.readers.values.numbers import is_blank
+from stackmort.data.readers.values.roles import squashed
 from stackmort.data.words import Synonyms, fold, listing, quote
 from stackmort.errors import InputError
 
@@ -21,53 +24,68 @@ _DEATH = Synonyms(
     "fallecido, fallecida, fallecimiento, defunción, muerte, deceduto, decesso, morte, óbito, overleden, "
     "overlijden, död, avliden, død"
 )
+_LEFT = Synonyms(
+    "left, leaver, opted out, expiry, withdrawn, withdrew, withdrawal, transfer, transferred, transfer out, "
+    "transferred out, lapse, lapsed, surrender, surrendered, commuted, commutation, trivial commutation, "
+    "refund, resigned, matured, maturity, cancelled, canceled, emigrated, emigration, lost to follow up, "
+    "buyout, buy out, bought out, storno, kündigung, austritt, rachat"
+)
 _ALIVE = Synonyms(
     "alive, living, live, survived, survivor, active, in force, inforce, current, in payment, ongoing, "
-    "censored, censor, end of study, study end, end of observation, other, others, left, leaver, "
-    "left service, opted out, early retirement, ill health retirement, suspended, expiry, "
-    "withdrawn, withdrew, withdrawal, transfer, transferred, transfer out, transferred out, lapse, lapsed, "
-    "surrender, surrendered, retired, retirement, pensioner, deferred, commuted, commutation, trivial "
-    "commutation, refund, resigned, matured, maturity, cancelled, canceled, emigrated, emigration, lost to "
-    "follow up, buyout, buy out, bought out, lebend, aktiv, storno, kündigung, austritt, sonstige, vivant, "
-    "vivante, actif, autre, rachat, vivo, viva, activo, otro, levend, actief"
+    "censored, censor, end of study, study end, end of observation, other, others, left service, early "
+    "retirement, ill health retirement, suspended, retired, retirement, pensioner, deferred, lebend, aktiv, "
+    "sonstige, vivant, vivante, actif, autre, vivo, viva, activo, otro, levend, actief"
 )
 _YES, _NO = {"1", "y", "yes", "true", "t"}, {"0", "n", "no", "false", "f"}
 # Alone, D might be "deferred". It is death only where nothing else in the column is.
 _INITIALS = {"d": "death", "a": "alive", "c": "alive", "w": "alive", "l": "alive", "o": "alive"}
 
 
-def find_deaths(
-    records: Records, column: int, chosen: Mapping[object, str], stayed: NDArray[np.bool_], *, strict: bool
-) -> tuple[NDArray[np.bool_], list[str]]:
-    """Which rows say death, and the labels that do.
-
-    `stayed` marks the rows that were there to the end. Unless `strict`, an unknown label is not a death.
-    """
-    codes, labels = pd.factorize(records.cells[:, column])
-    meanings = _meanings(squashed(records.names[column]), list(labels), set(labels[codes[stayed]]))
+def read_statuses(roll: Roll, chosen: Mapping[object, str], exit: Dates, death: Dates) -> tuple[Mask, Mask]:
+    """Which rows say that the life died, and which say that it left in another way."""
+    if "status" not in roll:
+        return (np.zeros(exit.size, dtype=bool),) * 2
+    last = exit == np.fmax.reduce(exit)
+    stayed = np.isnat(exit) | (last & (last.sum() > 2))
+    codes, labels = pd.factorize(roll.cells("status"))
+    labels = np.array(["" if is_blank(label) else label for label in labels], dtype=object)
+    meanings = _meanings(squashed(roll.name("status")), list(labels), set(labels[codes[stayed]]))
     given = {fold(str(label)): outcome for label, outcome in chosen.items()}
     meanings = [given.get(fold(label), meaning) for label, meaning in zip(labels, meanings, strict=True)]
-    unknown = np.array([not meaning for meaning in meanings], dtype=bool)[codes]
-    unknown &= ~(stayed & (labels == "")[codes])
-    if strict and unknown.any():
+    is_error = np.array(
+        [label.startswith("#") and not meaning for label, meaning in zip(labels, meanings, strict=True)]
+    )
+    roll.refuse(is_error[codes], "status", "a spreadsheet's error")
+    unknown = (np.array(meanings) == "")[codes] & ~(stayed & (labels == "")[codes]) & ~is_error[codes]
+    if "death" in roll:
+        # The dates say who died, and a label is in doubt only if it is also on rows whose dates say otherwise.
+        fates = pd.Series(np.where(np.isnat(death), np.isnat(exit), 2)).groupby(codes).transform("nunique")
+        unknown &= np.isnat(death) & (fates.to_numpy() > 1) & (labels != "")[codes]
+    if unknown.any():
         row = int(unknown.argmax())
         label, others = labels[codes[row]], labels[np.unique(codes[unknown & (codes != codes[row])])]
-        more = f" The same goes for {listing(others)}." if others.size else ""
+        more = f" The same goes for {listing(others, 50)}." if others.size else ""
         typed = label if label.isprintable() and len(label) <= 100 else "VALUE"
         flags = " or ".join(f"--status {shlex.quote(f'{typed}={outcome}')}" for outcome in OUTCOMES)
-        raise InputError(
-            f"{records.at(row)}: {quote(records.names[column])} is {quote(label) if label else 'blank'}, "
-            f"which may or may not be a death. Say which with {flags} (in Python, "
-            f"status={ {typed: 'death'}!r}).{more}"
+        doubt = (
+            f"{quote(roll.name('status'))} is {quote(label) if label else 'blank'}, which may or may not be a "
+            f"death. Say which with {flags} (in Python, status={ {typed: 'death'}!r}).{more}"
         )
-    is_death = np.array([meaning == "death" for meaning in meanings], dtype=bool)
-    return is_death[codes], sorted(labels[is_death])
+        if "death" not in roll:
+            raise InputError(f"{roll.records.at(row)}: {doubt}")
+        roll.note(f"in {unknown.sum():,} rows with no date of death, {doubt}", WARNING)
+    if (is_death := np.array(meanings) == "death").any():
+        roll.note(f"the deaths are the rows marked {listing(sorted(labels[is_death]))}.")
+    return is_death[codes], (np.array(meanings) == "left")[codes]
 
 
 def _meanings(heading: str, labels: list[str], at_the_end: set[str]) -> list[str]:
-    """What each label means: one of the `OUTCOMES`, or an empty string."""
+    """What each label means: one of the `OUTCOMES`, ``left``, or an empty string."""
     folded = [fold(label) for label in labels]
-    meanings = ["death" if _DEATH.match(text) else "alive" if _ALIVE.match(text) else "" for text in labels]
+    known = {"death": _DEATH, "left": _LEFT, "alive": _ALIVE}
+    meanings = [
+        next((meaning for meaning, terms in known.items() if terms.match(text)), "") for text in labels
+    ]
     codes = {} if "death" in meanings else dict(_INITIALS)
     if set(folded) <= {*_YES, *_NO, ""}:
         if re.search("alive|censored", heading):

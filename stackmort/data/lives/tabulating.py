@@ -3,27 +3,29 @@
 import datetime
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from stackmort.data.lives.counting import Counts, count_days, count_deaths, new_year, year_of
-from stackmort.data.lives.dates import read_dates
-from stackmort.data.lives.headings import ROLES
-from stackmort.data.lives.loading import load_records
-from stackmort.data.lives.spells import OLDEST, Choices, Spells, read_spells
+from stackmort.data.lives.spells import LIVES, OLDEST, Choices, Spells, read_spells
 from stackmort.data.lives.statuses import OUTCOMES
 from stackmort.data.mortality_data import MortalityData, Selection
+from stackmort.data.people.columns import Columns
 from stackmort.data.readers.formats.sources import Source, matching
-from stackmort.data.readers.options import WARNING, ReadOptions
+from stackmort.data.readers.options import WARNING, ReadOptions, receipt
 from stackmort.data.readers.sheet import cell_text
+from stackmort.data.readers.values.dates import UNREADABLE, Dates, read_dates
 from stackmort.data.readers.values.vocabulary import standard_sex
 from stackmort.data.words import runs
 from stackmort.errors import InputError, StackmortWarning, require_choice
 
 Day = str | datetime.date | np.datetime64
 _DAY = np.timedelta64(1, "D")
+_LONG_GAP = 12  # times the usual gap between exits; by chance it comes in about 1 file of 5,000
 _SUSPICIOUS = 10  # expected deaths; seeing none has a chance of 1 in 22,000
 
 
@@ -35,12 +37,15 @@ def tabulate(
     start: Day | None = None,
     end: Day | None = None,
     sheet: str | Sequence[str] | None = None,
-    columns: Mapping[str, str] | None = None,
+    cells: str | None = None,
+    columns: Columns | None = None,
     where: Mapping[str, object] | None = None,
     status: Mapping[Any, Literal["death", "alive"]] | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     encoding: str | None = None,
     drop_invalid: bool = False,
+    male: str | int | None = None,
+    late_deaths: Literal["count", "ignore"] | None = None,
 ) -> MortalityData:
     """Count deaths and central exposure by age last birthday and calendar year, from one row a life.
 
@@ -52,19 +57,26 @@ def tabulate(
     ----------
     *sources
         Paths or DataFrames with the sex, the dates of birth, entry and exit, and why each life left. A date
-        of death can stand for the last two. A blank exit means that the life is still there.
-    sex, age, year, sheet, where, encoding
-        As in `read`.
+        of death can stand for the last two, and an age at entry for the birth. A blank exit means that the
+        life is still there.
+    sex, age, year, sheet, cells, where, encoding
+        As in `read`. A list of values in `where` keeps the rows that have any of them.
     start, end
         The first and last day on which deaths were recorded. By default, the first entry and the latest date.
     columns
-        The column for ``sex``, ``birth``, ``entry``, ``exit``, ``status`` or ``death``, a date.
+        The column for a role, such as ``{"birth": "DoB"}``. The usual roles are ``sex``, ``birth``,
+        ``entry``, ``exit``, ``status``, ``death`` (a date), ``entry_age`` and ``count``. ``ignore`` takes a
+        list of columns that do not matter.
     status
         What reasons for leaving mean, such as ``{"X": "death", "T": "alive"}``. The usual words are known.
     date_order
         The order of day, month and year, where the dates themselves do not show it.
     drop_invalid
         Leave out rows with missing or impossible dates or sex, with a warning, instead of refusing them.
+    male
+        The code for men, where the column of sex could be read either way.
+    late_deaths
+        Whether a death that is dated after the exit counts, where the file gives no other reason for leaving.
 
     Examples
     --------
@@ -72,22 +84,76 @@ def tabulate(
     >>> tabulate(pd.DataFrame(lives)).deaths.sel(age=70, year=2021).item()
     1.0
     """
-    if not sources:
-        raise InputError("There is nothing to tabulate. Give a file or a DataFrame with one row a life.")
-    options = ReadOptions.among({"sheet": sheet, "where": where, "encoding": encoding})
-    sex = None if sex is None else standard_sex(sex)
-    first, last = _day("start", start, date_order), _day("end", end, date_order)
-    choices = Choices(sex, first, *_checked(columns, status), date_order, bool(drop_invalid))
-    notes: list[str] = []
-    files = [file for source in sources for file in matching(source)]
-    parts = [read_spells(load_records(file, choices.columns, options), choices, notes) for file in files]
-    lives = _observed(Spells(*map(np.concatenate, zip(*parts, strict=True))), first, last, notes)
-    data = _table(lives, sex, notes).sel(age=age, year=year)
-    data.notes += tuple(_unrecorded_years(data))
+    arguments = locals()
+    data = read_lives(sources, arguments).table(age=age, year=year)
     for note in data.notes:
         if note.startswith(WARNING):
             warnings.warn(note.removeprefix(WARNING), StackmortWarning, stacklevel=2)
     return data
+
+
+@dataclass(frozen=True)
+class Lives:
+    """The rows of one sex that were observed in the study, and the ages and years that they cover."""
+
+    spells: Spells
+    sex: str | None
+    years: NDArray[np.int64]
+    notes: tuple[str, ...]
+
+    def counts(self, weights: Counts) -> tuple[Counts, Counts]:
+        """Deaths and exposure by (age from 0, year), with each row counting as its weight times its lives."""
+        rows, ages, weights = self.spells, OLDEST + 12, weights * self.spells.lives
+        days = count_days(rows.birth, rows.entry, rows.exit, weights, ages, self.years)
+        deaths = count_deaths(
+            rows.birth[rows.died], rows.exit[rows.died], weights[rows.died], ages, self.years
+        )
+        return deaths, np.where(days > 0, days, deaths) / (
+            new_year(self.years + 1) - new_year(self.years)
+        ).astype(float)
+
+    def table(
+        self, weights: Counts | None = None, *, age: Selection = None, year: Selection = None
+    ) -> MortalityData:
+        """The counts of all rows, or of rows with `weights` such as 0 or 1. The ages and years are the same."""
+        counts = self.counts(np.ones(self.spells.lives.size))
+        lived = np.flatnonzero(counts[1].any(axis=1))
+        ages = np.arange(lived[0], lived[-1] + 1)
+        counts = counts if weights is None else self.counts(weights)
+        deaths, exposure = (pd.DataFrame(values[ages], ages, self.years) for values in counts)
+        data = MortalityData(deaths, exposure, sex=self.sex, notes=self.notes).sel(age=age, year=year)
+        if weights is None:
+            counted = float(data.deaths.sum())
+            data.notes += (
+                *_left_out("at other ages or in other years", counts[0].sum() - counted),
+                receipt("Deaths counted", counted),
+                *_unrecorded_years(data),
+            )
+        return data
+
+
+def read_lives(sources: Sequence[Source], arguments: Mapping[str, Any], extra: Sequence[str] = ()) -> Lives:
+    """The lives in some sources, with their cells in the `extra` columns. `arguments` are those of `tabulate`."""
+    if not sources:
+        raise InputError("There is nothing to tabulate. Give a file or a DataFrame with one row a life.")
+    options = ReadOptions.among({**arguments, "columns": None})
+    kind = LIVES.with_columns(arguments.get("columns"), extra)
+    sex = None if arguments.get("sex") is None else standard_sex(arguments["sex"])
+    start, end = (_day(name, arguments.get(name), options.date_order) for name in ("start", "end"))
+    if (late_deaths := arguments.get("late_deaths")) is not None:
+        require_choice("late_deaths", late_deaths, ("count", "ignore"))
+    choices = Choices(sex, start, _checked(arguments.get("status")), late_deaths)
+    notes: list[str] = []
+    parts = [
+        read_spells(file, kind, options, choices, notes) for source in sources for file in matching(source)
+    ]
+    return _of_sex(
+        _observed(Spells(*map(np.concatenate, zip(*parts, strict=True))), start, end, notes), sex, notes
+    )
+
+
+def _left_out(reason: str, deaths: float) -> list[str]:
+    return [receipt(f"Deaths left out because they were {reason}", deaths)] if deaths > 1e-6 else []
 
 
 def _day(name: str, value: Day | None, order: str | None) -> np.datetime64 | None:
@@ -97,38 +163,31 @@ def _day(name: str, value: Day | None, order: str | None) -> np.datetime64 | Non
     if len(text := cell_text(value)) == 4 and text.isdigit():
         text += "-01-01" if name == "start" else "-12-31"
     day = read_dates({name: [text]}, order, lambda _: "The period of the study")[name][0]
-    if np.isnat(day):
+    if np.isnat(day) or day == UNREADABLE:
         raise InputError(f"The {name} of the study is {value!r}. Give a date, such as 2020-12-31.")
     return day
 
 
-def _checked(
-    columns: Mapping[str, str] | None, status: Mapping[Any, str] | None
-) -> tuple[dict[str, str], dict[object, str]]:
-    for name, value, example in (
-        ("columns", columns, "{'birth': 'DoB'}"),
-        ("status", status, "{'X': 'death'}"),
-    ):
-        if not isinstance(value, Mapping | None):
-            raise InputError(f"{name} must be a dict, such as {example}.")
-    for role in columns or {}:
-        require_choice("The role of a column in a file of lives", role, ROLES)
+def _checked(status: Mapping[Any, str] | None) -> dict[object, str]:
+    if not isinstance(status, Mapping | None):
+        raise InputError("status must be a dict, such as {'X': 'death'}.")
     for outcome in (status or {}).values():
         require_choice("The meaning of a status", outcome, OUTCOMES)
-    names = {role: str(name) for role, name in (columns or {}).items()}
-    return names, {cell_text(label): outcome for label, outcome in (status or {}).items()}
+    return {cell_text(label): outcome for label, outcome in (status or {}).items()}
 
 
 def _observed(
     lives: Spells, start: np.datetime64 | None, end: np.datetime64 | None, notes: list[str]
 ) -> Spells:
     """The lives cut to the period of the study, each with an exit."""
-    if not lives.birth.size:
-        raise InputError("Every row was left out as invalid. Run without --drop-invalid to see why.")
     still_there = np.isnat(lives.exit)
     if end is None:
         stop = np.fmax.reduce(np.fmax(lives.entry, lives.exit))
         if still_there.any():
+            _require_plain_end(
+                np.append(lives.exit[~still_there], [stop] * int(stop not in lives.exit)).astype(stop.dtype),
+                int(still_there.sum()),
+            )
             notes.append(
                 f"The {still_there.sum():,} lives with no exit are counted up to the latest date in the "
                 f"file, in {stop.item():%B %Y}. If deaths were recorded up to another day, give it with "
@@ -139,6 +198,8 @@ def _observed(
         stop, died = end + _DAY, lives.died & (lives.exit <= end)
     entry, exit = lives.entry if start is None else np.maximum(lives.entry, start), np.fmin(lives.exit, stop)
     kept = (entry < exit) | (died & (entry == exit))
+    kept &= lives.lives > 0
+    notes += _left_out("outside the period of the study", lives.lives[lives.died & ~(died & kept)].sum())
     if not kept.any():
         raise InputError(
             "No life was observed for a day. Check the dates of entry and exit, and any --study-start and "
@@ -147,8 +208,22 @@ def _observed(
     return lives._replace(entry=entry, exit=exit, died=died).only(kept)
 
 
-def _table(lives: Spells, sex: str | None, notes: list[str]) -> MortalityData:
-    """The counts of one sex. Its years are those of all the lives, so that both sexes get the same."""
+def _require_plain_end(dates: Dates, still_there: int) -> None:
+    """Refuse to end the study on a date that lies far beyond the others, when all who remain would gain it."""
+    days, rows = np.unique(dates, return_counts=True)
+    for late in range(1, min(10, days.size - 10)):
+        before = days[:-late][-31:]
+        gap, usual = days[-late] - before[-1], (before[-1] - before[0]) / (before.size - 1)
+        if rows[-late:].sum() <= max(3, dates.size / 100) and gap > max(_LONG_GAP * usual, 60 * _DAY):
+            raise InputError(
+                f"The exits stop on {before[-1]}, but for {rows[-late:].sum()} up to {days[-1]}. The {still_there:,} lives "
+                "with no exit would be exposed all that time. Give the last day on which deaths were fully "
+                "recorded with --study-end DATE (in Python, end=)."
+            )
+
+
+def _of_sex(lives: Spells, sex: str | None, notes: list[str]) -> Lives:
+    """The lives of one sex. Their years are those of all the lives, so that both sexes get the same."""
     first, last = lives.entry.min(), np.where(lives.died, lives.exit, lives.exit - _DAY).max()
     years = np.arange(int(year_of(first)), int(year_of(last)) + 1)
     if years[-1] - year_of(lives.birth[lives.exit >= last].min()) > OLDEST + 10:
@@ -159,27 +234,18 @@ def _table(lives: Spells, sex: str | None, notes: list[str]) -> MortalityData:
             "--years (in Python, year=) can leave it out."
         )
     if sex is None:
-        present = set(pd.unique(lives.sex))
+        present = set(np.unique(lives.sex).tolist())
         sex = "total" if len(present) > 1 else present.pop() or None
         if sex == "total":
             notes.append("The sexes are counted together. Choose one with --sex.")
     elif sex != "total":
         if not (chosen := lives.sex == sex).any():
             raise InputError(f"None of the lives is {sex}. Choose another --sex (in Python, sex=).")
+        notes += _left_out("of the other sex", lives.lives[lives.died & ~chosen].sum())
         lives = lives.only(chosen)
 
-    ages = OLDEST + 12
-    days = count_days(lives.birth, lives.entry, lives.exit, ages, years)
-    deaths = count_deaths(lives.birth[lives.died], lives.exit[lives.died], ages, years)
-    exposure = np.where(days > 0, days, deaths) / (new_year(years + 1) - new_year(years)).astype(float)
-    lived = np.flatnonzero(exposure.any(axis=1))
-    index = np.arange(lived[0], lived[-1] + 1)
-    notes.append(f"Counted {lives.birth.size:,} lives and {deaths.sum():,.0f} deaths, to the day.")
-
-    def frame(counts: Counts) -> pd.DataFrame:
-        return pd.DataFrame(counts[index], index, years)
-
-    return MortalityData(frame(deaths), frame(exposure), sex=sex, notes=notes)
+    notes.append(receipt("Lives counted", lives.lives.sum()))
+    return Lives(lives, sex, years, tuple(notes))
 
 
 def _unrecorded_years(data: MortalityData) -> list[str]:

@@ -1,9 +1,10 @@
 """A book of pensions."""
 
 import datetime
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,13 +23,20 @@ class Book:
     pension: Array
     deferral: Array
     increase: Array
+    #: For each member: the yearly increase before retirement, and the row's number in the file.
+    revaluation: Array
+    lines: NDArray[np.int64]
     #: For each spouse: the position of the member, and a year's amount after the member's death.
     partner: NDArray[np.int64]
     spouse_pension: Array
     date: datetime.date
     #: The start of a message about a member's row.
     at: Callable[[int], str]
-    #: What the reader assumed, and what it doubts. Neither quotes a member's row.
+    #: Each member's identifier, if the file has any. A row that stands for several lives is several members.
+    ids: NDArray[np.object_] | None = None
+    #: Each member's cell in the columns that the caller asked for by name.
+    extra: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    #: What the reader assumed, with the receipt, and what it doubts. Neither quotes a member's row.
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
 

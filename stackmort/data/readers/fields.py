@@ -5,53 +5,35 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stackmort.arrays import Array
-from stackmort.data.readers.records import Records
+from stackmort.data.readers.records import Mask, Records
 from stackmort.data.readers.sheet import Exact, per_cell
+from stackmort.data.readers.values.money import CURRENCY, currencies
+from stackmort.data.readers.values.numbers import NumberReader, is_blank, is_number
 from stackmort.data.words import listing, quote
-from stackmort.errors import InputError
 
-_BLANK = frozenset(["", ".", "-", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"])
 _SMALL = re.compile(r"([-+]?(?:\d{1,18}(?:\.\d*)?|\.\d+)(?:e[-+]?\d{1,3})?) ?(%|/[1-9]\d?)?", re.ASCII)
-_CODES = "gbp|eur|usd|chf|sek|nok|dkk|isk|cad|aud|nzd|jpy|pln|czk|huf|zar|inr|brl|hkd|sgd"
-CURRENCY = re.compile(
-    rf"(?:\b(?:us|ca?|au?|nz|r|hk))?\$|[£€¥₹₩₪]|(?<![a-z])(?:{_CODES}|kr|zł|kč)(?![a-z])\.?", re.IGNORECASE
-)
-_SAME_CURRENCY = {"£": "gbp", "€": "eur", "¥": "jpy", "₹": "inr", "us$": "$", "usd": "$"}
 
 
-def refuse_rows(records: Records, bad: NDArray[np.bool_], column: int, fault: str) -> None:
-    """If any row is bad, name the first with its cell and its fault, and count the others."""
-    if not (rows := np.flatnonzero(bad)).size:
-        return
-    cell = records.cells[rows[0], column]
-    others = f" The same goes for {_lines(records, rows[1:])}." if rows.size > 1 else ""
-    raise InputError(
-        f"{records.at(rows[0])}: {quote(records.names[column])} is {quote(cell) if cell else 'empty'}"
-        f"{fault}{others}"
-    )
-
-
-def small_numbers(records: Records, column: int) -> tuple[Array, NDArray[np.bool_]]:
+def small_numbers(records: Records, column: int) -> tuple[Array, Mask]:
     """Numbers that are too small to have a mark between thousands, and whether each was written with ``%``.
 
-    ``2,5%`` is 0.025, ``2/3`` is two thirds, and an empty cell is NaN.
+    ``2,5%`` is 0.025, ``2/3`` is two thirds, and a blank is NaN.
     """
     cells = records.cells[:, column]
     if not re.search(r"[^0-9.\n]", "\n".join(cells)):
         with suppress(ValueError):
             return np.where(cells == "", "nan", cells).astype(float), np.zeros(cells.size, dtype=bool)
     values = per_cell(cells, lambda labels: list(map(small_number, labels)), float)
-    refuse_rows(records, np.isinf(values), column, ", which is not a number. Correct it.")
-    return values, np.array(["%" in cell for cell in cells], dtype=bool)
+    records.refuse(np.isinf(values), column, "not a number")
+    return np.where(np.isinf(values), np.nan, values), np.array(["%" in cell for cell in cells], dtype=bool)
 
 
 def small_number(cell: str) -> float:
     """One cell of `small_numbers`; infinite if it is not a number."""
     text = " ".join(cell.lower().lstrip("'").replace(",", ".").replace("\u2212", "-").split())
-    if text in _BLANK:
+    if is_blank(text):
         return np.nan
     if not (parts := _SMALL.fullmatch(text)):
         return np.inf
@@ -70,36 +52,41 @@ def shares(records: Records, column: int, most: float, example: float) -> Array:
             records.sheet.notes.append(
                 f"{quote(heading)} is read as fractions, so {example} is {example:.0%}."
             )
-    remedy = f", which is over {most:.0%}. For {example:.0%}, write {example:.0%} or {example}."
-    refuse_rows(records, np.abs(values) > most, column, remedy)
+    remedy = f"For {example:.0%}, write {example:.0%} or {example}."
+    records.refuse(np.abs(values) > most, column, f"over {most:.0%}", remedy)
     return values
 
 
 def amounts(records: Records, column: int) -> Array:
-    """Sums of money in one currency, with or without its sign."""
-    cells = records.cells[:, column]
+    """Sums of money in one currency, with or without its sign. A blank is NaN."""
+    cells, options = records.cells[:, column].copy(), records.options
     written = [row for row, cell in enumerate(cells) if not isinstance(cell, Exact)]
     text = "\0".join(cells[written])
-    signs = {sign.lower().rstrip(".") for sign in CURRENCY.findall(text)}
-    if len({_SAME_CURRENCY.get(sign, sign) for sign in signs}) > 1:
-        first = CURRENCY.findall(text)[0]
-        is_other = np.array([bool(CURRENCY.search(cell)) and first not in cell for cell in cells])
-        fault = f", and the column mixes the currencies {listing(sorted(signs))}. Convert it to one."
-        refuse_rows(records, is_other, column, fault)
-    if not signs:
-        return records.numbers(column)
-    bare = records.cells.copy()
-    for row in written:
-        bare[row, column] = re.sub(r"[.,]-$", "", CURRENCY.sub("", cells[row]).strip())
-    marks = {mark for row in written for mark in re.findall(r"[.,](?:\d{3}\b)?", bare[row, column])}
-    options = records.options
-    if options.decimal is None and len({mark[0] for mark in marks}) == 1 and min(map(len, marks)) == 4:
-        # Money is not written to three decimals, so this mark is between thousands.
-        options = replace(options, decimal="." if marks.pop()[0] == "," else ",")
-    return replace(records, cells=bare, options=options).numbers(column)
-
-
-def _lines(records: Records, rows: NDArray[np.int64]) -> str:
-    shown = ", ".join(map(str, records.lines[rows[:5]]))
-    noun = ("line" if records.sheet.separator else "row") + "s" * (rows.size > 1)
-    return f"{noun} {shown}" + (f" and {rows.size - 5:,} more" if rows.size > 5 else "")
+    if len(signs := currencies(text)) > 1:
+        first = currencies(CURRENCY.findall(text)[0])
+        is_other = np.array([bool(currencies(cell) - first) for cell in cells])
+        # Leaving such rows out would not be a remedy.
+        fault = f"in another currency, so the column mixes the currencies {listing(sorted(signs))}"
+        replace(records, faults=None).refuse(is_other, column, fault, "Value each by itself.")
+    if signs:
+        cells[written] = [re.sub(r"[.,]-$", "", CURRENCY.sub("", cell).strip()) for cell in cells[written]]
+        marks = {mark for cell in cells[written] for mark in re.findall(r"[.,](?:\d{3}\b)?", cell)}
+        if options.decimal is None and len({mark[0] for mark in marks}) == 1 and min(map(len, marks)) == 4:
+            # Money is not written to three decimals, so this mark is between thousands.
+            options = replace(options, decimal="." if marks.pop()[0] == "," else ",")
+    if re.search(r"[^0-9.\n]", "\n".join(cells)):
+        blank = per_cell(cells, lambda labels: list(map(is_blank, labels)), bool)
+        bad = ~blank & ~per_cell(cells, lambda labels: list(map(is_number, labels)), bool)
+        negative = ~blank & np.array([cell.startswith(("-", "\u2212")) for cell in cells])
+        records.refuse(bad, column, "not a number")
+        records.refuse(negative, column, "negative")
+        cells[blank | bad | negative] = ""
+    reader = NumberReader(
+        records.sheet,
+        records.name(column),
+        options,
+        lambda row: (records.at(row), ""),
+        lambda: set(records.cells[:5000].ravel()),
+        records.sheet.notes,
+    )
+    return reader.read(cells)

@@ -2,7 +2,7 @@
 
 import codecs
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -13,13 +13,15 @@ QUANTITIES = ("deaths", "exposure", "population", "rates")
 ROLES = ("year", "age", "sex", *QUANTITIES)
 WARNING = "Warning: "
 """How a note starts when it is a doubt, rather than a plain assumption."""
+RECEIPT = "Receipt: "
+"""How a note starts when it is a total that the user can tick against the source."""
 PASSED_OVER = "Passed over: "
 """How a note starts when it says why a sheet was not read."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """What the user settled. `stackmort.read` describes each field."""
+    """What the user settled. `stackmort.read` or `stackmort.tabulate` describes each field."""
 
     age: Selection = None
     year: Selection = None
@@ -35,6 +37,10 @@ class ReadOptions:
     deaths_unit: float | None = None
     rates_per: float | None = None
     check: bool = True
+    date_order: str | None = None
+    male: str | int | None = None
+    pension_unit: float | None = None
+    drop_invalid: bool = False
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
@@ -61,7 +67,7 @@ class ReadOptions:
         for name, allowed in choices.items():
             if getattr(self, name) is not None:
                 require_choice(name, getattr(self, name), tuple(allowed))
-        for name in ("exposure_unit", "deaths_unit", "rates_per"):
+        for name in ("exposure_unit", "deaths_unit", "rates_per", "pension_unit"):
             if getattr(self, name) is not None:
                 require_number(name, getattr(self, name), positive=True)
         if self.encoding is not None:
@@ -69,6 +75,18 @@ class ReadOptions:
                 "".encode(codecs.lookup(self.encoding).name)
             except (LookupError, TypeError, ValueError):
                 raise InputError(f"There is no encoding {self.encoding!r}. Try utf-8 or cp1252.") from None
+
+
+def receipt(what: str, total: float) -> str:
+    """A line of the receipt, as a note. Notes are saved with the data, and so reach every report."""
+    return f"{RECEIPT}{what}: {f'{total:,.2f}'.removesuffix('.00')}"
+
+
+def split_notes(notes: Iterable[str]) -> tuple[list[tuple[str, str]], list[str]]:
+    """The lines of the receipt as (what, total), and the other notes."""
+    notes = list(notes)
+    lines = [note.removeprefix(RECEIPT).rpartition(": ")[::2] for note in notes if note.startswith(RECEIPT)]
+    return lines, [note for note in notes if not note.startswith(RECEIPT)]
 
 
 def option(name: str, value: object) -> str:

@@ -1,60 +1,173 @@
-"""A table with one record a row, such as a file of members or of lives, in any format that is read."""
+"""From a grid of cells to named columns, for lives, members, base tables and yield curves alike."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from stackmort.data.readers.formats.ranges import column_letters, range_of
 from stackmort.data.readers.formats.sources import Source, open_source
 from stackmort.data.readers.formats.wanted import Wanted
-from stackmort.data.readers.options import ReadOptions, option
-from stackmort.data.readers.sheet import Cells, Sheet, per_cell
-from stackmort.data.readers.values import vocabulary
-from stackmort.data.readers.values.numbers import NumberReader
-from stackmort.data.words import listing, words
+from stackmort.data.readers.layout.header import (
+    Header,
+    IsHeader,
+    find_name,
+    header_rows,
+    is_value,
+    make_header,
+    names_dimension,
+)
+from stackmort.data.readers.options import CELLS, WARNING, ReadOptions, option, receipt
+from stackmort.data.readers.sheet import Cells, Sheet, cell_text, per_cell
+from stackmort.data.readers.values.numbers import is_blank
+from stackmort.data.words import fold, listing, quote, runs, words
 from stackmort.errors import InputError
 
-IsHeader = Callable[[list[str]], bool]
+Mask = NDArray[np.bool_]
+_MOST_LINES_LISTED = 500
 
-_ROWS_SEARCHED = 200
+
+class Fault(NamedTuple):
+    """Some rows that are wrong in one way."""
+
+    rows: Mask
+    columns: list[int]
+    reason: str
+    message: str
 
 
 @dataclass
 class Records:
-    """The rows below a header. Every cell is text, and an empty one is an empty string."""
+    """One block of a sheet: a header and the rows below it. Every cell is text."""
 
     sheet: Sheet
-    names: list[str]
+    header: Header
     cells: Cells
     lines: NDArray[np.int64]
     """Each row's number in the source."""
     options: ReadOptions
+    left: int = 0
+    """The position of the first column in the sheet."""
+    area: str = ""
+    """The block and its headings, as ``--cells`` takes them."""
+    unread: dict[int, pd.Series] = field(default_factory=dict)
+    """The columns of a large file that were not turned into text, and are empty in `cells`."""
+    faults: list[Fault] | None = None
+    """Where `refuse` gathers bad rows for `sound_rows`. Without a list, it raises at once."""
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Each column's headings from the top down, or an empty string."""
+        return [" ".join(parts) for parts in self.header.parts]
+
+    def name(self, column: int) -> str:
+        """What messages and options call a column: its headings, or its letter if they do not tell it apart."""
+        heading = self.names[column]
+        return heading if heading and self.names.count(heading) == 1 else self._letter(column)
+
+    def _letter(self, column: int) -> str:
+        return f"column {column_letters(self.sheet, self.left + column)}"
 
     def at(self, row: int) -> str:
         """The start of a message about one record, such as ``members.csv, line 14``."""
         return self.sheet.at(self.lines[row])
 
-    def find(self, name: str) -> list[int]:
-        """The columns that go by a name, whatever its case and punctuation."""
-        exact = [column for column, heading in enumerate(self.names) if heading == name]
-        return exact or [column for column, heading in enumerate(self.names) if words(heading) == words(name)]
+    def find(self, name: object) -> list[int]:
+        """The columns whose headings hold all the words of a name. ``column C`` names one by its letter."""
+        letters = [words(self._letter(column)) for column in range(len(self.names))]
+        by_letter = [column for column, letter in enumerate(letters) if letter == words(str(name))]
+        return find_name(name, self.names) or by_letter
 
-    def numbers(self, column: int) -> NDArray[np.float64]:
-        """A column of numbers that cannot be negative, NaN where one is missing. Text is refused."""
-        reader = NumberReader(
-            self.sheet,
-            self.names[column],
-            self.options,
-            lambda row: (self.at(row), ""),
-            lambda: set(self.cells[:5000].ravel()),
-            self.sheet.notes,
-        )
-        return reader.read(self.cells[:, column])
+    def column(self, name: object, purpose: str) -> int:
+        """The one column that the user named."""
+        if len(matches := self.find(name)) != 1:
+            raise InputError(
+                f"{self.sheet.label} has {len(matches) or 'no'} column{'s' * bool(matches)} {quote(name)} "
+                f"{purpose}. Choose among {listing(map(self.name, matches or range(len(self.names))), 30)}."
+            )
+        return matches[0]
 
-    def sexes(self, column: int) -> Cells:
-        """A column as ``male``, ``female`` or ``total``, with an empty string for anything else."""
-        return per_cell(self.cells[:, column], vocabulary.sexes_of)
+    def take(self, kept: Mask) -> Self:
+        """Some of the rows."""
+        if kept.all():
+            return self
+        unread = {column: values[kept] for column, values in self.unread.items()}
+        return replace(self, cells=self.cells[kept], lines=self.lines[kept], unread=unread)
+
+    def picked(self) -> Self:
+        """The rows that the option `where` asks for. The receipt counts the others."""
+        records = self
+        for name, value in self.options.where.items():
+            cells = records.cells[:, self.column(name, "to pick rows by")]
+            matches = np.zeros(cells.size, dtype=bool)
+            for one in map(cell_text, value if isinstance(value, list | tuple) else [value]):
+                if not (rows := _equal(cells, one)).any():
+                    raise InputError(
+                        f"{self.sheet.label} has no row where {quote(name)} is {quote(one)}. "
+                        f"It has {listing(pd.unique(cells), 20)}."
+                    )
+                matches |= rows
+            self.sheet.notes.append(receipt(f"Rows left out by their {quote(name)}", (~matches).sum()))
+            records = records.take(matches)
+        return records
+
+    def refuse(self, bad: Mask, column: int | list[int], fault: str, remedy: str = "") -> None:
+        """Report bad rows. For one column the `fault` is like ``not a number``; for several, a clause."""
+        columns = column if isinstance(column, list) else [column]
+        for earlier in self.faults or ():
+            bad = bad & ~earlier.rows if set(earlier.columns) & set(columns) else bad
+        if not (rows := np.flatnonzero(bad)).size:
+            return
+        cells = [self.cells[rows[0], one] for one in columns]
+        shown = [
+            f"{quote(self.name(c))} is {quote(x) if x else 'empty'}"
+            for c, x in zip(columns, cells, strict=True)
+        ]
+        if isinstance(column, list):
+            reason, text = fault, f"{fault} ({', '.join(shown)})."
+        else:
+            reason = f"{quote(self.name(column))} is {fault}"
+            text = f"{shown[0]}, which is {fault}." if cells[0] else f"{shown[0]}."
+        if rows.size > 1:
+            noun = ("line" if self.sheet.separator else "row") + "s" * (rows.size > 2)
+            others = runs(self.lines[rows[1:]].tolist(), _MOST_LINES_LISTED)
+            text += f" The same goes for {noun} {others}, which makes {rows.size:,} in all."
+        message = f"{self.at(rows[0])}: {text} {remedy}".strip()
+        if self.faults is None:
+            raise InputError(message)
+        self.faults.append(Fault(bad, columns, reason, message))
+
+    def sound_rows(self) -> Mask:
+        """The rows with no fault. Unless the others may be left out, one error names them all."""
+        sound = np.ones(self.lines.size, dtype=bool)
+        if self.faults and not self.options.drop_invalid:
+            raise InputError(
+                "\n".join(fault.message for fault in self.faults)
+                + " Correct the rows, or leave them out with --drop-invalid (in Python, drop_invalid=True)."
+            )
+        for fault in self.faults or ():
+            if count := int((fault.rows & sound).sum()):
+                self.sheet.notes += [
+                    f"{WARNING}{self.sheet.label}: left out {count:,} of {sound.size:,} rows, in which "
+                    f"{fault.reason}.",
+                    receipt(f"Rows left out because {fault.reason}", count),
+                ]
+            sound &= ~fault.rows
+        if not sound.any():
+            raise InputError("Every row was left out as invalid. Run without --drop-invalid to see why.")
+        return sound
+
+
+def _equal(cells: Cells, wanted: str) -> Mask:
+    def match(labels: list[str]) -> list[bool]:
+        return [fold(label) == fold(wanted) or (not wanted and is_blank(label)) for label in labels]
+
+    return per_cell(cells, match, bool)
 
 
 def open_sheets(source: Source, options: ReadOptions) -> list[Sheet]:
@@ -65,28 +178,83 @@ def open_sheets(source: Source, options: ReadOptions) -> list[Sheet]:
     return sheets
 
 
-def records_in(sheet: Sheet, is_header: IsHeader, options: ReadOptions) -> Records | None:
-    """The records below the first row that passes for a header, if one does."""
-    for index, row in enumerate(sheet.cells[:_ROWS_SEARCHED]):
-        if is_header(names := [" ".join(cell.split()) for cell in row]):
-            return Records(sheet, names, sheet.cells[index + 1 :], sheet.lines[index + 1 :], options)
-    return None
+def blocks_in(
+    sheet: Sheet, is_header: IsHeader, options: ReadOptions, *, stacked: bool = False
+) -> list[Records]:
+    """The blocks that stand side by side under a header, and if `stacked` also those under later headers.
+
+    A stacked block ends at its last row that has a number. What follows is the title of the next.
+    """
+    headers, blocks, top = list(header_rows(sheet, is_header, several=stacked)), [], 0
+    for rows, following in zip(headers, [*headers[1:], None], strict=False):
+        end = len(sheet.cells) if following is None else following.start
+        title = [sheet.text(row) for row in sheet.cells[top : rows.start]]
+        top = rows.stop
+        for left, right in _side_by_side(sheet.cells[rows.start : end], len(rows), is_header):
+            body = sheet.cells[rows.stop : end, left:right]
+            size = len(body)
+            while stacked and size and not any(map(is_value, body[size - 1])):
+                size -= 1
+            top = max(top, rows.stop + size)
+            written = sheet.cells[rows.start : rows.stop, left:right]
+            header = make_header(title, written, rows.stop, keys=int(names_dimension(written[0, 0])))
+            area = range_of(sheet, (rows.start, rows.stop + size - 1), (left, right - 1))
+            block = Records(sheet, header, body[:size], sheet.lines[rows.stop :][:size], options, left, area)
+            blocks.append(
+                block
+                if right - left == sheet.cells.shape[1]
+                else block.take(block.cells.any(axis=1).astype(bool))
+            )
+    return blocks
 
 
-def find_records(sheets: Sequence[Sheet], is_header: IsHeader, needs: str, options: ReadOptions) -> Records:
-    """The one sheet that has a header. `needs` says what it must name, such as ``sex, age and pension``."""
-    tables = [records for sheet in sheets if (records := records_in(sheet, is_header, options))]
-    if len(tables) > 1:
-        names = [records.sheet.name for records in tables]
+def _side_by_side(cells: Cells, depth: int, is_header: IsHeader) -> Iterator[tuple[int, int]]:
+    """Where each block starts and ends. One starts after a gap, or where the first heading comes again."""
+    names = [" ".join(filter(None, column)) for column in cells[:depth].T]
+    own = [words(next(filter(None, column[::-1]), "")) for column in cells[:depth].T]
+
+    def stands_alone(left: int, right: int) -> bool:
+        header = make_header([], cells[:depth, left:right], 0, keys=0)
+        return is_header([" ".join(parts) for parts in header.parts]) or is_header(names[left:right])
+
+    is_gap = [not name and not any(cells[:, column]) for column, name in enumerate(names)]
+    starts = [c for c in range(1, len(names)) if names[c] and (is_gap[c - 1] or own[c] == own[0])]
+    edges = [0]
+    for start, end in pairwise([*starts, len(names)]):
+        if stands_alone(edges[-1], start) and stands_alone(start, end):
+            edges.append(start)
+    for left, right in pairwise([*edges, len(names)]):
+        used = [column for column in range(left, right) if not is_gap[column]]
+        yield used[0], used[-1] + 1
+
+
+def without_header(sheet: Sheet, options: ReadOptions) -> Records:
+    """A whole sheet as one block, whose columns go by their letters."""
+    header = Header([], sheet.cells[:0], [[] for _ in sheet.cells.T], 0)
+    return Records(sheet, header, sheet.cells, sheet.lines, options)
+
+
+def find_blocks(
+    sheets: Sequence[Sheet], is_header: IsHeader, needs: str, options: ReadOptions, *, stacked: bool = False
+) -> list[Records]:
+    """The blocks of the one sheet that has a header. `needs` is what that names, such as ``age and q``."""
+    found = [blocks for sheet in sheets if (blocks := blocks_in(sheet, is_header, options, stacked=stacked))]
+    if len(found) > 1:
+        names = [blocks[0].sheet.name for blocks in found]
         raise InputError(
-            f"{tables[0].sheet.file} has {needs} in several sheets: {listing(names, 50)}. "
+            f"{found[0][0].sheet.file} has {needs} in several sheets: {listing(names, 50)}. "
             f"Choose one with {option('sheet', names[0])}."
         )
-    if not tables:
-        largest = max(sheets, key=lambda sheet: sheet.cells.size, default=None)
-        if largest is None:
-            raise InputError("The workbook has no worksheets. Check the file.")
-        top = next((row for row in largest.cells[:_ROWS_SEARCHED] if (row != "").sum() > 1), None)
-        seen = "It has no columns" if top is None else f"Its first row is {listing(filter(None, top), 12)}"
-        raise InputError(f"{largest.label} has no header that names {needs}. {seen}. Add or correct it.")
-    return tables[0]
+    if found:
+        return found[0]
+    if (largest := max(sheets, key=lambda sheet: sheet.cells.size, default=None)) is None:
+        raise InputError("The workbook has no worksheets. Check the file.")
+    bare = without_header(largest, options)
+    if bare.cells.size and is_header([bare.name(column) for column in range(len(bare.names))]):
+        return [bare]
+    top = next((row for row in largest.cells[:200] if (row != "").sum() > 1), None)
+    seen = "It has no columns" if top is None else f"Its first row is {listing(filter(None, top), 20)}"
+    raise InputError(
+        f"{largest.label} has no header that names {needs}. {seen}. Name each column with --column ROLE=NAME "
+        f"(in Python, columns=), where NAME is its heading or is like 'column C', or {CELLS}."
+    )

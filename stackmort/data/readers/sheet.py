@@ -67,7 +67,7 @@ class Sheet:
             return self.label
         return f"{self.path}::{self.name}" if len(self.siblings) > 1 else self.path
 
-    def at(self, line: int) -> str:
+    def at(self, line: int | str) -> str:
         """The start of a message about one row."""
         return f"{self.label}, {'line' if self.separator else 'row'} {line}"
 
@@ -120,6 +120,17 @@ def per_cell(column: Cells, read: Callable[[list[str]], Sequence[Any]], dtype: A
     """Read each distinct label once, and give the result for every cell."""
     codes, labels = pd.factorize(column)
     return np.array(read(list(labels)), dtype=dtype)[codes]
+
+
+def labels_of(values: pd.Series, most: int | None = None) -> tuple[NDArray[np.intp], list[str]]:
+    """Each value's place among the distinct ones, or -1 if it is missing; and the first `most` as text."""
+    if values.dtype.kind == "M":
+        values = values.dt.tz_localize(None).dt.normalize()
+    try:
+        codes, labels = pd.factorize(values)
+    except TypeError:  # cells that are lists or the like
+        codes, labels = pd.factorize(values.map(str))
+    return codes, [cell_text(label) for label in labels[:most].tolist()]
 
 
 def cell_text(value: object) -> str:

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from stackmort.arrays import Array
 from stackmort.data.ages import parse_age
 from stackmort.data.limits import MAX_AGE
-from stackmort.data.readers.fields import refuse_rows, small_number, small_numbers
+from stackmort.data.readers.fields import small_number, small_numbers
 from stackmort.data.readers.formats.sources import Source, file_content, only_match
 from stackmort.data.readers.options import ReadOptions, option
-from stackmort.data.readers.records import Records, find_records, open_sheets
+from stackmort.data.readers.records import Records, find_blocks, open_sheets
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.tables.xtbml import NOT_A_BASE, is_xml, read_xtbml
 from stackmort.data.words import Synonyms, listing, quote, words
@@ -69,7 +69,7 @@ def read_table(
             return base_table(path.name, *read_xtbml(path.name, content, name), is_declared=True)
     options = ReadOptions(sheet=sheet, encoding=encoding)
     sheets = open_sheets(source, options)
-    records = find_records(sheets, _is_header, "age and q", options)
+    records = find_blocks(sheets, _is_header, "age and q", options)[0]
     return base_table(records.sheet.label, *_from_records(records, name))
 
 
@@ -151,7 +151,7 @@ def _from_records(records: Records, name: str | None) -> tuple[list[int], Array,
         )
     labels = [parse_age(cell) for cell in records.cells[:, age_column]]
     is_bad = np.array([label is None or bool(label.strange) for label in labels])
-    refuse_rows(records, is_bad, age_column, ", which is not a whole age. Correct it, or remove the row.")
+    records.refuse(is_bad, age_column, "not a whole age")
     values, is_percent = small_numbers(records, column)
     unit = _unit(heading) or next(filter(None, map(_unit, titles[-2:])), 1)
     values = np.where(is_percent, values, values / unit)

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from stackmort.data.readers.fields import refuse_rows, shares, small_numbers
+from stackmort.data.readers.fields import shares, small_numbers
 from stackmort.data.readers.formats.sources import Source
 from stackmort.data.readers.options import ReadOptions
-from stackmort.data.readers.records import find_records, open_sheets
+from stackmort.data.readers.records import find_blocks, open_sheets
 from stackmort.data.words import Synonyms
 
 _TERM = Synonyms("term, terms, maturity, tenor, year, years, term years, maturity years, t")
@@ -19,8 +19,8 @@ def read_curve(source: Source) -> pd.Series:
         return len(names) == 2 and _TERM.match(names[0]) and "forward" not in names[1].lower()
 
     options = ReadOptions()
-    records = find_records(open_sheets(source, options), is_header, "just term and spot rate", options)
+    records = find_blocks(open_sheets(source, options), is_header, "just term and spot rate", options)[0]
     terms, rates = small_numbers(records, 0)[0], shares(records, 1, most=0.2, example=0.025)
     for column, values in enumerate((terms, rates)):
-        refuse_rows(records, np.isnan(values), column, ". Fill it in, or remove the row.")
+        records.refuse(np.isnan(values), column, "blank")
     return pd.Series(rates, terms)

@@ -1,20 +1,26 @@
 """Finding where the title ends and the data begin, and what each column is called."""
 
 import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from stackmort.data.ages import is_age, parse_age
-from stackmort.data.readers.options import ReadOptions, column_option
+from stackmort.data.readers.options import CELLS, ReadOptions, column_option
 from stackmort.data.readers.sheet import Cells, NotPeriodDataError, Sheet
 from stackmort.data.readers.values import vocabulary
+from stackmort.data.readers.values.dates import is_date
+from stackmort.data.readers.values.money import CURRENCY
 from stackmort.data.readers.values.numbers import is_number
 from stackmort.data.readers.values.years import is_recent_year, parse_year
 from stackmort.data.words import listing, words
 
 _ROWS_SEARCHED = 200
+_ROWS_OF_TABLES = 20_000
 _CELLS_SEARCHED = 300
+
+IsHeader = Callable[[list[str]], bool]
 
 
 @dataclass
@@ -35,9 +41,17 @@ class Header:
 
     def find(self, name: object) -> list[int]:
         """The columns that go by a name."""
-        names = [self.name(column) for column in range(len(self.parts))]
-        exact = [column for column, heading in enumerate(names) if heading == str(name)]
-        return exact or [column for column, heading in enumerate(names) if words(heading) == words(str(name))]
+        return find_name(name, [self.name(column) for column in range(len(self.parts))])
+
+
+def find_name(name: object, headings: list[str]) -> list[int]:
+    """The headings that are a name, whatever its case and punctuation, or else those with all its words."""
+    wanted = words(str(name))
+    return (
+        [index for index, heading in enumerate(headings) if heading == str(name)]
+        or [index for index, heading in enumerate(headings) if wanted and words(heading) == wanted]
+        or [index for index, heading in enumerate(headings) if wanted and set(wanted) <= set(words(heading))]
+    )
 
 
 def without_digits(name: str) -> str:
@@ -56,15 +70,70 @@ def find_header(sheet: Sheet, options: ReadOptions) -> Header:
         first -= 1
     while last < min(len(cells) - 1, main + 2) and _continues(cells[last + 1], above=False, across=across):
         last += 1
-    rows = cells[first : last + 1].copy()
+    return make_header([sheet.text(row) for row in cells[:first]], cells[first : last + 1], last + 1)
+
+
+def make_header(title: list[str], written: Cells, start: int, *, keys: int = 1) -> Header:
+    """The header that some rows make. The headings of the first `keys` columns cover no others."""
+    rows = written.copy()
     for depth, row in enumerate(rows[:-1]):
         # A heading over several columns is written once, in the first of them.
         below = (rows[depth + 1 :] != "").any(axis=0)
-        for column in range(2, len(row)):
+        for column in range(keys + 1, len(row)):
             row[column] = row[column] or row[column - 1]
-        row[~below & (cells[first + depth] == "")] = ""
-    parts = [[" ".join(part.split()) for part in column if part] for column in rows.T]
-    return Header([sheet.text(row) for row in cells[:first]], cells[first : last + 1], parts, last + 1)
+        row[~below & (written[depth] == "")] = ""
+    return Header(
+        title, written, [[" ".join(part.split()) for part in column if part] for column in rows.T], start
+    )
+
+
+def header_rows(sheet: Sheet, is_header: IsHeader, *, several: bool) -> Iterator[range]:
+    """The rows of the first header that `is_header` accepts, or of every one down the sheet."""
+    cells, floor = sheet.cells[: _ROWS_OF_TABLES if several else _ROWS_SEARCHED, :_CELLS_SEARCHED], 0
+    for main, row in enumerate(cells):
+        if main < floor or (floor and any(map(is_value, row[:1]))):
+            continue
+        last = main
+        while last < min(len(cells) - 1, main + 3) and _goes_on(cells[last + 1 : last + 3], several):
+            last += 1
+        named = [index for index in range(main, last + 1) if is_header(list(cells[index]))]
+        first = named[-1] if named else last
+        while first > max(floor, last - 4) and _stands_over(sheet, first - 1):
+            first -= 1
+        # A heading may be broken over two rows, as "Date of" above "birth" is.
+        if named or (
+            first < last
+            and not any(map(is_value, row))
+            and is_header([" ".join(filter(None, column)) for column in cells[first : last + 1].T])
+        ):
+            yield range(first, floor := last + 1)
+            if not several:
+                return
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number, a sum of money or a date, and so not a word of a heading."""
+    if not re.search(r"[1-9]", cell):
+        return "0" in cell and not re.search(r"[^\W\d]", cell) and not vocabulary.in_thousands(cell)
+    return not re.search(r"[^\W\d_]", CURRENCY.sub("", cell)) or is_number(cell) or is_date(cell)
+
+
+def _goes_on(rows: Cells, is_table: bool) -> bool:
+    """Whether the first of the next rows is more of a header, such as a row of units or of durations."""
+    row = rows[0]
+    if any(map(is_value, row)):
+        return is_table and not row[0] and len(rows) > 1 and is_value(rows[1, 0])
+    return any(row[1:]) and (is_table or not any(vocabulary.sexes_of([c for c in row if len(words(c)) == 1])))
+
+
+def _stands_over(sheet: Sheet, index: int) -> bool:
+    """Whether a row above a header has headings for its columns, and is not a line of the title."""
+    row = sheet.cells[index]
+    if sheet.lines[index] < sheet.lines[index + 1] - 1 and not any("\n" in cell for cell in row):
+        return False
+    is_whole = not row[0] or sheet.lengths[index] >= sheet.lengths[index + 1]
+    spans = is_whole and any(row[2:]) and not any(map(is_value, row)) and not row[0].endswith(":")
+    return spans or _continues(row, above=True, across=False)
 
 
 def _main_row(sheet: Sheet, options: ReadOptions) -> tuple[int, bool]:
@@ -77,7 +146,7 @@ def _main_row(sheet: Sheet, options: ReadOptions) -> tuple[int, bool]:
             continue
         labels = _years_across(row) or _ages_across(row)
         # Counts can look like years or ages, but they come after a header, and beside the age of their row.
-        opens = not whole[0] or _names_dimension(whole[0])
+        opens = not whole[0] or names_dimension(whole[0])
         late = main is not None and (is_age(row[0]) or (across and is_number(whole[0])))
         if (
             labels
@@ -96,8 +165,8 @@ def _main_row(sheet: Sheet, options: ReadOptions) -> tuple[int, bool]:
         seen = "It has no columns" if top is None else f"Its first row is {listing(filter(None, top))}"
         raise NotPeriodDataError(
             f"{sheet.label} has no header that names an age and a year, or that lists single years or ages. "
-            f"{seen}. Add a header such as year,age,deaths,exposure, or name the columns with "
-            f"{column_option('age')} and likewise for year, deaths and exposure."
+            f"{seen}. Name the columns with {column_option('age')} and likewise for year, deaths and "
+            f"exposure, or {CELLS}."
         )
     return main, across
 
@@ -119,7 +188,7 @@ def _names_axis(cell: str) -> bool:
     return len(words(cell)) <= 12 and not is_age(cell) and any(terms.within(cell) for terms in lists)
 
 
-def _names_dimension(cell: str) -> bool:
+def names_dimension(cell: str) -> bool:
     lists = (vocabulary.AGE, vocabulary.YEAR, vocabulary.SEX)
     short = len(words(cell)) <= 3 and not is_age(cell) and not vocabulary.quantity_of(cell)
     return short and any(terms.within(cell) for terms in lists)
@@ -133,9 +202,9 @@ def _holds_data(row: list[str]) -> bool:
 def _continues(whole: Cells, *, above: bool, across: bool) -> bool:
     """Whether a row next to the header is more of the header."""
     row = [cell for cell in whole[:_CELLS_SEARCHED] if cell]
-    opens = not whole[0] or _names_dimension(whole[0])
+    opens = not whole[0] or names_dimension(whole[0])
     if len(row) < 2:
-        return not above and across and bool(row) and _names_dimension(row[0]) and not parse_age(row[0])
+        return not above and across and bool(row) and names_dimension(row[0]) and not parse_age(row[0])
     if above and len(row) == 2 and whole[0] and len(whole) > 3 and not any(map(is_number, row)):
         # A line such as "Sex, Males" describes the whole table, not the column that it happens to be in.
         return False

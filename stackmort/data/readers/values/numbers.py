@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.data.readers.options import ReadOptions, option
+from stackmort.data.readers.options import WARNING, ReadOptions, option
 from stackmort.data.readers.sheet import Cells, Exact, Sheet
 from stackmort.data.words import listing, quote, without_footnotes
 from stackmort.errors import InputError
@@ -63,6 +63,11 @@ def value_under(mark: str, cell: str) -> float:
         return float(cell)
     bare = _bare(cell[:60])
     return float(bare.translate(_PLAIN[mark])) if _FORMS[mark].fullmatch(bare) else np.nan
+
+
+def is_blank(cell: str) -> bool:
+    """Whether a cell says that there is nothing. A spreadsheet's error, such as ``#N/A``, does not."""
+    return cell.lower() in _ABSENT or cell in _DASHES or cell.lower() in ("n/a", "n.a.", "nat", "\\n")
 
 
 def is_placeholder(cell: str) -> bool:
@@ -138,7 +143,8 @@ class NumberReader:
             self._note(
                 f"{len(withheld):,} cells of {self.quantity} are marked "
                 f"{listing(dict.fromkeys(withheld), 4)} and are taken as missing. If small counts were "
-                "suppressed, the rates that remain are too high."
+                "suppressed, the rates that remain are too high.",
+                WARNING if any(cell.startswith("#") for cell in withheld) else "",
             )
         if flagged:
             self._note(f"flags on {len(flagged):,} numbers, as in {quote(flagged[0])}, were ignored.")
@@ -209,8 +215,8 @@ class NumberReader:
             f"{dashes.size:,} dashes among the {self.quantity} are taken as {meaning}. Or use {other}."
         )
 
-    def _note(self, text: str) -> None:
-        self.notes.append(f"{self.sheet.label}: {text}")
+    def _note(self, text: str, start: str = "") -> None:
+        self.notes.append(f"{start}{self.sheet.label}: {text}")
 
     def _refuse(self, index: int, cells: Cells, fault: str) -> NoReturn:
         place, cell = self.describe(index)

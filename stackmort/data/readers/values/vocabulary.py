@@ -16,8 +16,8 @@ YEAR = Synonyms(
     "anno, periodo, jaar, perioden, år, tid, vuosi, rok, év, aasta, gads, metai, leto, год, 年, 年次, 연도"
 )
 SEX = Synonyms(
-    "sex, sexes, gender, geschlecht, sexe, sexo, sesso, geslacht, kön, kjønn, kyn, sukupuoli, płeć, "
-    "pohlaví, nem, sugu, пол, 性別, 性, 성별"
+    "sex, sexes, gender, køn, género, genere, cinsiyet, geschlecht, sexe, sexo, sesso, geslacht, kön, "
+    "kjønn, kyn, sukupuoli, płeć, pohlaví, nem, sugu, пол, 性別, 性, 성별"
 )
 COHORT = Synonyms(
     "cohort, cohorts, cohorte, kohorte, birth, birthyear, born, yob, generation, geburtsjahr, jahrgang, "
@@ -38,14 +38,15 @@ GROUPING = Synonyms(
     "deprivation, decile, quintile, band, cause, causes, month of death"
 )
 MALE = Synonyms(
-    "male, males, men, boys, männlich, maennlich, männer, maenner, homme, hommes, masculin, hombre, "
-    "hombres, varones, masculino, maschi, uomini, homens, mannen, mænd, menn, karlar, miehet, mężczyźni, "
-    "muži, férfi, mehed, мужчины, 男, 男性, 남자"
+    "male, males, men, boys, mann, varón, homem, uomo, maschio, mies, männlich, maennlich, männer, "
+    "maenner, homme, hommes, masculin, hombre, hombres, varones, masculino, maschi, uomini, homens, "
+    "mannen, mænd, menn, karlar, miehet, mężczyźni, muži, férfi, mehed, мужчины, 男, 男性, 남자"
 )
 FEMALE = Synonyms(
-    "female, females, women, woman, girls, weiblich, frauen, femme, femmes, féminin, mujer, mujeres, "
-    "femenino, feminino, femmine, donne, mulheres, vrouwen, kvinder, kvinner, kvinnor, konur, naiset, "
-    "kobiety, ženy, naised, женщины, 女, 女性, 여자"
+    "female, females, frau, vrouw, mulher, donna, femmina, kvinna, kvinne, kvinde, nainen, women, woman, "
+    "girls, weiblich, frauen, femme, femmes, féminin, mujer, mujeres, femenino, feminino, femmine, donne, "
+    "mulheres, vrouwen, kvinder, kvinner, kvinnor, konur, naiset, kobiety, ženy, naised, женщины, 女, 女性, "
+    "여자"
 )
 TOTAL = Synonyms(
     "total, totals, subtotal, tot, all, all ages, both, both sexes, btsx, persons, people, sum, overall, "
@@ -121,6 +122,8 @@ _SYMBOLS = {
 _LETTERS = {"d": "deaths", "e": "exposure", "exp": "exposure", "mortality": "rates"}
 _SEX_CODES = {"m": "male", "man": "male", "h": "male", "mle": "male", "t": "total", "b": "total"}
 _SEX_CODES |= dict.fromkeys(["f", "w", "k", "v", "fem", "fmle"], "female")
+_SPANISH = Synonyms("sexo, edad, año, fecha, nacimiento, defunciones")
+_DUTCH = Synonyms("geslacht, leeftijd, jaar, geboortedatum, pensioen, overledenen, bevolking")
 _WHOLE_POPULATION = Synonyms("total population, civilian population, national population")
 
 _PER = re.compile(
@@ -214,11 +217,23 @@ def sex_of(label: str) -> str:
     return _SEX_CODES.get(re.sub(r"\d| ", "", without_quantity(label)), "")
 
 
-def sexes_of(labels: list[str]) -> list[str]:
-    """`sex_of` for labels that stand together, where M beside H is Spanish or Portuguese for women."""
+def sexes_of(labels: list[str], headings: str = "") -> list[str]:
+    """`sex_of` for labels that stand together, with an empty string for a code that has two readings.
+
+    M is a woman beside H, and beside V in Spanish, but a man beside V in Dutch. The `headings` of the table
+    may show its language.
+    """
     codes = [re.sub(r"\d| ", "", without_quantity(label)) for label in labels]
-    iberian = "h" in codes
-    return ["female" if iberian and code == "m" else sex_of(x) for x, code in zip(labels, codes, strict=True)]
+    sexes = list(map(sex_of, labels))
+    others = {sex for sex, code in zip(sexes, codes, strict=True) if code not in ("m", "v")}
+    is_spanish, settled = _SPANISH.within(headings), {}
+    if "h" in codes or (is_spanish and "female" not in others):
+        settled = {"v": "male", "m": "female" if "v" in codes or "male" in others else ""}
+    elif "v" in codes and not _DUTCH.within(headings):
+        settled = {"v": "", "m": ""}
+    elif "n" in codes and "m" not in codes:
+        settled = {"f": ""}  # Hungarian for a man
+    return [settled.get(code, sex) for sex, code in zip(sexes, codes, strict=True)]
 
 
 def rates_per(text: str) -> float | None:

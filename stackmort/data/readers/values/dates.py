@@ -10,21 +10,24 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from stackmort.data.readers.options import option
+from stackmort.data.readers.values.numbers import is_blank
 from stackmort.data.words import fold, quote
 from stackmort.errors import InputError, require_choice
 
 Dates = NDArray[np.datetime64]
 #: The order "ymd" matters only for years of two digits, and for dates written with no separator.
 ORDERS = ("dmy", "mdy", "ymd")
-#: What a date is read as when it cannot be read, if the caller asks for that instead of an error.
+#: What a date is read as when it cannot be read.
 UNREADABLE = np.datetime64("0001-01-01", "D")
 
 _Parts = tuple[int, int, int]
 _BLANK, _BAD = (0, 0, 0), (0, -1, 0)
 _FIRST_YEAR = 1800
 _OPEN_YEAR = 2099  # databases write 2099-12-31 or 9999-12-31 for "not yet"
+_DAY_ZERO = datetime.date(1899, 12, 30)
+_LAST_SERIAL = 2958465  # 31 December 9999
 _PIVOT = 50  # 49 is 2049, and 50 is 1950
-_NOTHING = re.compile(r"|[-./ ]+|n/?a|#n/a|na[nt]|none|null|\\n|0+|0+[-./]0+[-./]0+|00/01/1900|1899-12-3[01]")
+_NO_DATE = re.compile(r"[-./ ]+|0+|0+[-./]0+[-./]0+|00/01/1900|1899-12-3[01]")
 _TIME = r"[ T:]+\d\d?:\d\d(:\d\d(\.\d+)?)? ?([AaPp][Mm])? ?(Z|UTC|GMT|[+-]\d\d:?\d\d)?$"
 _FILLER = re.compile(
     r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|de|(mon|tues|wednes|thurs|fri|satur|sun)day)\b|[年月日]"
@@ -61,7 +64,7 @@ def read_dates(
     *,
     births: Collection[str] = (),
     notes: list[str] | None = None,
-    lenient: bool = False,
+    day_zero: datetime.date = _DAY_ZERO,
 ) -> dict[str, Dates]:
     """The dates in some columns of text, by column name, with NaT for a blank. All share one `order`.
 
@@ -71,10 +74,10 @@ def read_dates(
     if order is not None:
         require_choice("date_order", order, ORDERS)
     notes = [] if notes is None else notes
-    read = {name: _Column(name, cells, at) for name, cells in columns.items()}
+    read = {name: _Column(name, cells, day_zero) for name, cells in columns.items()}
     if order is None:
         order = _settle_order(list(read.values()), at, notes)
-    parts = {name: column.parts(order, at, lenient) for name, column in read.items()}
+    parts = {name: column.readings[column.codes, ORDERS.index(order)].T for name, column in read.items()}
     dates = {name: _dates(*parts[name]) for name in columns}
     others = [dates[name] for name in columns if name not in births]
     for name, (year, month, day) in parts.items():
@@ -85,7 +88,7 @@ def read_dates(
                 late = _dates(year + 2000 * short, month, day) > first
                 dates[name] = _dates(year + short * np.where(late, 1900, 2000), month, day)
     if serial := [quote(name) for name, column in read.items() if column.has_serials]:
-        notes.append(f"The numbers in {', '.join(serial)} are read as spreadsheet dates, in days from 1900.")
+        notes.append(f"The numbers in {', '.join(serial)} are read as spreadsheet dates.")
     return dates
 
 
@@ -94,24 +97,27 @@ def is_date(text: str) -> bool:
     return any(month > 0 for _, month, _ in _readings(re.sub(_TIME, "", text[:60])))
 
 
+def is_plainly_date(text: str) -> bool:
+    """Whether a cell is a date that could not be a flag, an age or a year."""
+    return not re.fullmatch(r"\d{1,4}|\d{1,3}[.,]\d+", text) and (is_date(text) or _serial(text) > 0)
+
+
 class _Column:
     """The readings of a column's distinct labels, as (label, order, year-month-day)."""
 
-    def __init__(self, name: str, cells: Sequence[str] | NDArray[Any], at: Callable[[int], str]) -> None:
+    def __init__(self, name: str, cells: Sequence[str] | NDArray[Any], day_zero: datetime.date) -> None:
         self.name, self.cells = name, np.asarray(cells, dtype=object)
         self.codes, labels = pd.factorize(self.cells)
         if any(":" in label for label in labels):  # with its time of day, nearly every label is distinct
             days = pd.Series(labels, dtype="string[pyarrow]").str.replace(_TIME, "", regex=True)
             codes, labels = pd.factorize(days.to_numpy(object))
             self.codes = codes[self.codes]
-        self.readings = np.array([_readings(label) for label in labels], dtype=np.int32).reshape(-1, 3, 3)
-        numbers = {index: serial for index, label in enumerate(labels) if (serial := _serial(label))}
-        self.has_serials = bool(numbers)
-        if numbers and all(_FIRST_YEAR <= number <= _OPEN_YEAR for number in numbers.values()):
-            raise InputError(
-                f"{self.about(np.isin(np.arange(len(labels)), list(numbers)), at)}, which is a year and not "
-                "a date. Give whole dates, such as 1950-07-01 for the middle of a year."
-            )
+        numbers = [number for label in labels if (number := _serial(label))]
+        years = [number for number in numbers if _FIRST_YEAR <= number < _OPEN_YEAR + 1]
+        are_years = len(years) == len(numbers) < 2 * sum(year % 1 > 0 for year in years)
+        self.has_serials = bool(numbers) and not are_years
+        readings = [_readings(label, None if are_years else day_zero) for label in labels]
+        self.readings = np.array(readings, dtype=np.int32).reshape(-1, 3, 3)
 
     def fits(self) -> NDArray[np.bool_]:
         """Whether each label can be read in each order."""
@@ -135,17 +141,6 @@ class _Column:
         """The start of a message about the first row that has one of these labels."""
         row = int(labels[self.codes].argmax())
         return f"{at(row)}: {quote(self.name)} is {quote(self.cells[row])}"
-
-    def parts(self, order: str, at: Callable[[int], str], lenient: bool) -> NDArray[np.int32]:
-        """The year, month and day of every row."""
-        if not lenient and (bad := ~self.fits()[:, ORDERS.index(order)]).any():
-            in_another = self.fits()[self.codes[bad[self.codes].argmax()]].any()
-            reason = f" in the order {order}" if in_another else ""
-            raise InputError(
-                f"{self.about(bad, at)}, which is not a date{reason}. Write it as year-month-day, such as "
-                "1950-03-27."
-            )
-        return self.readings[self.codes, ORDERS.index(order)].T
 
 
 def _settle_order(columns: list[_Column], at: Callable[[int], str], notes: list[str]) -> str:
@@ -185,15 +180,21 @@ def _settle_order(columns: list[_Column], at: Callable[[int], str], notes: list[
     return ORDERS[possible[0]]
 
 
-def _readings(label: str) -> tuple[_Parts, ...]:
-    """A label's year, month and day in each of the `ORDERS`."""
+def _readings(label: str, day_zero: datetime.date | None = _DAY_ZERO) -> tuple[_Parts, ...]:
+    """A label's year, month and day in each of the `ORDERS`. With no `day_zero`, 1950.5 is mid-1950."""
     if len(label) > 60:
         return (_BAD,) * 3
-    if _NOTHING.fullmatch(text := fold(label).lstrip("'")):
+    if is_blank(text := fold(label).lstrip("'")) or _NO_DATE.fullmatch(text):
         return (_BLANK,) * 3
     if serial := _serial(text):
-        # Spreadsheets count a 29 February 1900, which never was.
-        date = datetime.date(1899, 12, 30) + datetime.timedelta(int(serial) + (serial < 60))
+        if day_zero is None:
+            date = datetime.date(int(serial), 1, 1) + datetime.timedelta(int(serial % 1 * 365.25))
+        elif 1900 <= serial <= datetime.date.today().year:
+            return (_BAD,) * 3  # a bare year is far likelier than a day in 1905
+        else:  # Spreadsheets count a 29 February 1900, which never was.
+            date = day_zero + datetime.timedelta(
+                min(int(serial) + (serial < 60), _LAST_SERIAL - (day_zero - _DAY_ZERO).days)
+            )
         return (_checked(str(date.year), date.month, str(date.day)),) * 3
     if re.fullmatch(r"[0-9]{7,8}", text):
         text = text.zfill(8)  # a number has lost its leading zero

@@ -1,0 +1,65 @@
+"""What a heading or a title says of a sum of money: its currency, its period and its scale."""
+
+import re
+
+from stackmort.data.readers.values.vocabulary import in_thousands
+from stackmort.data.words import words
+
+_CODES = "gbp|eur|usd|chf|sek|nok|dkk|isk|cad|aud|nzd|jpy|pln|czk|huf|zar|inr|brl|hkd|sgd|cny|mxn|krw|ils"
+CURRENCY = re.compile(
+    rf"(?:\b(?:us|ca?|au?|nz|r|hk))?\$|[£€¥₹₩₪]|(?<![a-z])(?:{_CODES}|kr|zł|kč)(?![a-z])\.?", re.IGNORECASE
+)
+_SAME_CURRENCY = {"£": "gbp", "€": "eur", "¥": "jpy", "₹": "inr", "us$": "$", "usd": "$"}
+# By payments in a year: words, which may start a compound, and abbreviations. "Half-yearly" must come first.
+_PERIODS = {
+    2: (r"(half|semi|bi|six) ?(year|annual|month(?<=six month))(ly)?|halbjahr\w*|semest\w+", "hy"),
+    13: (r"(four|4) week(ly|s)", "lunar"),
+    24: (r"semi ?monthly", "sm"),
+    26: (r"fortnight(ly)?|bi ?weekly", "pf"),
+    52: (
+        r"week(ly)?|wochen(tlich\w*)?|woche|hebdo\w*|semaine|semana\w*|settiman\w+|vecka|viiko\w+",
+        "p ?w|wk",
+    ),
+    4: (r"quarter(ly)?|quartals?|vierteljahr\w*|trimest\w+|k[vw]arta+l\w*", "p ?q|qtr|qtrly"),
+    12: (
+        r"month(ly)?|monat(s|lich\w*)?|mens[uia][ael]\w*|maand(elijks\w*)?|man[ae]d(s|lig\w*)?|kuukau\w+|"
+        r"miesi[ae]\w+|mesic\w*|havi|(mois|mes|mese)\b|\w*месяч?\w*|月額?",
+        "p ?m|pcm|mo|mth|mthly|mtl|mnd|kk",
+    ),
+    365: (r"daily|per day|taglich", "pd"),
+    1: (
+        r"ann?u[ae]l\w*|annu[moa]\b|year(ly)?\b|jahr(es|lich\w*)?|jaar(lijks\w*)?|arlig\w*|年額",
+        "p ?a|yr|an",
+    ),
+}
+_SCALES = {
+    1e6: (r"millions?\b|millionen|millones", "mn|mio|mln|meur"),
+    1e3: (
+        r"thousands?|tausend|milliers|miles de|migliaia|tusen\w*",
+        r"(x )?(1 ?)?000( s)?|k|tsd|[tk](eur|kr|chf|sek)",
+    ),
+    0.01: (r"(pence|pennies|cents|centimes|ore)\b", "cent"),
+}
+
+
+def currencies(text: str) -> set[str]:
+    """The currencies that a text names."""
+    signs = {sign.lower().rstrip(".") for sign in CURRENCY.findall(text)}
+    return {_SAME_CURRENCY.get(sign, sign) for sign in signs}
+
+
+def units_in(text: str, *, is_heading: bool = True) -> tuple[set[float], set[float], str]:
+    """The periods that a text names, as payments in a year; its scales, such as 1000; and its other words.
+
+    Abbreviations count only in a heading, since in a title "PM" is more often a time of day.
+    """
+    rest = " ".join(
+        words(CURRENCY.sub(" ", re.sub(r"[£$€] ?m\b(?!\.)", " million ", text.replace("_", " "))))
+    )
+    periods: set[float] = set()
+    scales = {1e3} if in_thousands(text) else set()
+    for found, table in ((periods, _PERIODS), (scales, _SCALES)):
+        for factor, (spelled, short) in table.items():
+            rest, count = re.subn(rf"\b(?:{spelled})" + (rf"|\b(?:{short})\b" * is_heading), " ", rest)
+            found |= {factor} if count else set()
+    return periods, scales, " ".join(rest.split())
