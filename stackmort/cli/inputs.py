@@ -2,26 +2,23 @@
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from stackmort.errors import InputError
 
 if TYPE_CHECKING:
+    import datetime
+
+    from stackmort.data.members.book import Book
     from stackmort.data.mortality_data import MortalityData
     from stackmort.data.panel import Panel
 
 _BOTH = ("male", "female")
 _QUANTITIES = ("deaths", "exposure", "population", "rates")
 _SETTINGS = (
-    "sheet",
-    "encoding",
-    "decimal",
-    "dash",
-    "population_date",
-    "exposure_unit",
-    "deaths_unit",
-    "rates_per",
+    *("sheet", "cells", "encoding", "decimal", "dash", "population_date", "exposure_unit", "deaths_unit"),
+    *("rates_per", "date_order", "male", "pension_unit", "late_deaths"),
 )
 
 
@@ -42,23 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("when a file is ambiguous (a message says which you need)").add_argument
     for quantity in _QUANTITIES:
         add(f"--{quantity}", metavar="FILE", help=f"a file that holds the {quantity}")
-    add("--sheet", action="append", metavar="NAME", help="a sheet, zipped file or R object; repeatable")
-    add(
-        "--column",
-        action="append",
-        type=_assignment,
-        metavar="ROLE=NAME",
-        help="the column for year, age, sex, deaths, exposure, population or rates; repeatable",
-    )
-    add(
-        "--where",
-        action="append",
-        type=_assignment,
-        metavar="COLUMN=VALUE",
-        help="the rows to keep, or COLUMN=total to add them up; repeatable",
-    )
-    add("--encoding", metavar="NAME", help="the encoding of text files, such as cp1250")
-    add("--decimal", choices=[".", ","], metavar=".|,", help="the decimal mark")
+    _add_layout_arguments(add)
     add("--dash", choices=["zero", "missing"], help="what a dash in place of a number means")
     add("--population-date", choices=["start", "mid", "end"], help="when in each year people were counted")
     add("--exposure-unit", type=float, metavar="N", help="1000 if exposure or population is in thousands")
@@ -69,12 +50,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="accept data that fail the checks of plausibility, or that a title seems to rule out",
     )
-    add = parser.add_argument_group(
-        "files with one row a life", "--column also takes the roles birth, entry, exit, status and death."
-    ).add_argument
+    add = parser.add_argument_group("files with one row a life").add_argument
     add("--study-start", metavar="DATE", help="the first day observed (default: the first entry)")
     add("--study-end", metavar="DATE", help="the last day observed (default: the latest date)")
-    add("--date-order", choices=["dmy", "mdy", "ymd"], help="the order of day, month and year")
     add(
         "--status",
         action="append",
@@ -82,7 +60,55 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="VALUE=death|alive",
         help="what a reason for leaving means; repeatable",
     )
-    add("--drop-invalid", action="store_true", help="leave out rows with missing or impossible dates")
+    add("--late-deaths", choices=["count", "ignore"], help="whether a death dated after the exit counts")
+    _add_people_arguments(add)
+
+
+def add_member_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `load_book` takes."""
+    add = parser.add_argument_group("when MEMBERS is ambiguous (a message says which you need)").add_argument
+    _add_layout_arguments(add)
+    _add_people_arguments(add)
+
+
+def _add_layout_arguments(add: Callable[..., object]) -> None:
+    add("--sheet", action="append", metavar="NAME", help="a sheet, zipped file or R object; repeatable")
+    add("--cells", metavar="B7:F110", help="the part of the file to read, with its headings")
+    for flag, metavar, text in (
+        ("--column", "ROLE=NAME", "the column for a role, such as age or sex; repeatable"),
+        ("--where", "COLUMN=VALUE", "the rows to keep, or COLUMN=total to add up counts; repeatable"),
+    ):
+        add(flag, action="append", type=_assignment, metavar=metavar, help=text)
+    add("--encoding", metavar="NAME", help="the encoding of text files, such as cp1250")
+    add("--decimal", choices=[".", ","], metavar=".|,", help="the decimal mark")
+
+
+def _add_people_arguments(add: Callable[..., object]) -> None:
+    add("--date-order", choices=["dmy", "mdy", "ymd"], help="the order of day, month and year")
+    add("--male", metavar="CODE", help="the code for men, where the sexes could be read either way")
+    add("--pension-unit", type=float, metavar="N", help="12 if pensions are a month's, 1000 if in thousands")
+    add("--drop-invalid", action="store_true", help="leave out rows with missing or impossible cells")
+
+
+def reader_arguments(args: argparse.Namespace) -> dict[str, Any]:
+    """The options of the readers under their names in Python, with None for those that were not given."""
+    flags = vars(args)
+    given = {name: flags.get(name) for name in (*_QUANTITIES, *_SETTINGS)}
+    given |= {"start": flags.get("study_start"), "end": flags.get("study_end")}
+    given |= {"columns": _gathered(args.column), "where": _gathered(args.where)}
+    return given | {"status": _gathered(flags.get("status")), "drop_invalid": args.drop_invalid or None}
+
+
+def load_book(
+    args: argparse.Namespace, path: str, date: "datetime.date", extra: Sequence[str] = ()
+) -> "Book":
+    """Read a file of members, with their ages on a date."""
+    from stackmort.data.members.member_file import read_book
+    from stackmort.data.readers.options import ReadOptions
+
+    given = reader_arguments(args)
+    options = ReadOptions.among(given | {"columns": None})
+    return read_book(path, date, columns=given["columns"], options=options, extra=extra)
 
 
 def load(args: argparse.Namespace) -> "MortalityData":
@@ -126,10 +152,7 @@ def _read(args: argparse.Namespace, sexes: Sequence[str | None]) -> list["Mortal
     from stackmort.data.example import load_example
     from stackmort.data.reading import declared_sources, read_sexes
 
-    given: dict[str, Any] = {name: getattr(args, name) for name in (*_QUANTITIES, *_SETTINGS)}
-    given |= {"columns": _once("--column", args.column), "where": _once("--where", args.where)}
-    given |= {"start": args.study_start, "end": args.study_end, "date_order": args.date_order}
-    given |= {"status": _once("--status", args.status), "drop_invalid": args.drop_invalid or None}
+    given = reader_arguments(args)
     age, year = (_as_slice(getattr(args, name, None)) for name in ("ages", "years"))
     if args.example is not None:
         if args.files or any(value is not None for value in given.values()):
@@ -180,7 +203,9 @@ def _status(text: str) -> tuple[str, str]:
     return value.strip(), meaning.strip()
 
 
-def _once(flag: str, pairs: list[tuple[str, str]] | None) -> dict[str, str] | None:
-    if pairs and len(dict(pairs)) < len(set(pairs)):
-        raise InputError(f"{flag} gives two values for one name. Keep one.")
-    return dict(pairs) if pairs else None
+def _gathered(pairs: list[tuple[str, str]] | None) -> dict[str, str | list[str]] | None:
+    """The values of a repeated option by name, as a list where a name has several."""
+    values: dict[str, list[str]] = {}
+    for name, value in dict.fromkeys(pairs or ()):
+        values.setdefault(name, []).append(value)
+    return {name: some if len(some) > 1 else some[0] for name, some in values.items()} or None

@@ -1,33 +1,116 @@
-"""Show what was read from the data files, and what was assumed."""
+"""Show what was read from any kind of file, what was assumed, and totals to tick against the source."""
 
 import argparse
+import datetime
 import sys
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from stackmort.cli import inputs
+from stackmort.errors import InputError
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from stackmort.data.mortality_data import MortalityData
+
+_KINDS = {"members": "A file of members", "table": "A base table", "curve": "A yield curve"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of ``stackmort inspect``."""
     inputs.add_arguments(parser)
-    parser.add_argument("--ages", type=inputs.span, metavar="FIRST-LAST", help="the ages to keep")
-    parser.add_argument("--years", type=inputs.span, metavar="FIRST-LAST", help="the years to keep")
-    parser.add_argument("--csv", action="store_true", help="print year,age,deaths,exposure for every cell")
+    add = parser.add_argument
+    add("--ages", type=inputs.span, metavar="FIRST-LAST", help="the ages to keep")
+    add("--years", type=inputs.span, metavar="FIRST-LAST", help="the years to keep")
+    add("--csv", action="store_true", help="print all that was read, such as year,age,deaths,exposure")
+    add = parser.add_argument_group("files for a valuation").add_argument
+    add("--kind", choices=list(_KINDS), help="what the file is, if that is not recognised")
+    add("--table-name", metavar="NAME", help="which base table, if the file has several")
+    add(
+        "--valuation-date",
+        type=datetime.date.fromisoformat,
+        metavar="YYYY-MM-DD",
+        help="the day on which to give members' ages (default: 1 January of this year)",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
-    """Print a summary of the data, or all of it."""
-    both = inputs.wants_both(args)
-    populations = list(inputs.load_sexes(args).values()) if both else [inputs.load(args)]
+    """Print a summary of what was read, or all of it."""
+    if kind := args.kind or ("table" if args.table_name else "members" if _has_members(args) else None):
+        _show_other(args, kind)
+        return
+    try:
+        populations = (
+            list(inputs.load_sexes(args).values()) if inputs.wants_both(args) else [inputs.load(args)]
+        )
+    except InputError as error:
+        if len(args.files) != 1 or not _lacks_counts(error):
+            raise
+        for kind in ("table", "curve"):
+            with suppress(InputError):
+                _show_other(args, kind)
+                return
+        raise InputError(
+            f"{error} If the file is for a valuation, give --kind {'|'.join(_KINDS)}."
+        ) from None
     if args.csv:
         _print_cells(populations)
         return
     for position, data in enumerate(populations):
         print(end="\n" if position else "")
         _summarise(data)
+
+
+def _has_members(args: argparse.Namespace) -> bool:
+    from stackmort.data.members.member_file import holds_members
+
+    return len(args.files) == 1 and holds_members(args.files[0], inputs.reader_arguments(args))
+
+
+def _lacks_counts(error: InputError) -> bool:
+    """Whether the file is no table by age and year at all, as opposed to a faulty one."""
+    from stackmort.data.readers.sheet import NotPeriodDataError
+
+    return isinstance(error, NotPeriodDataError)
+
+
+def _show_other(args: argparse.Namespace, kind: str) -> None:
+    if len(args.files) != 1:
+        raise InputError(f"{_KINDS[kind]} is inspected by itself. Name one file.")
+    table, notes = (_members if kind == "members" else _rates)(args, kind)
+    if args.csv:
+        print(*notes, sep="\n", file=sys.stderr)
+        table.to_csv(sys.stdout, index=False, lineterminator="\n", float_format="%.15g")
+        return
+    print(f"{_KINDS[kind]}\n\n{table.to_string(index=False, max_rows=10, na_rep='')}")
+    _print_notes(notes)
+
+
+def _members(args: argparse.Namespace, _: str) -> tuple["pd.DataFrame", list[str]]:
+    import pandas as pd
+
+    from stackmort.data.readers.options import WARNING
+
+    date = args.valuation_date or datetime.date.today().replace(month=1, day=1)
+    book = inputs.load_book(args, args.files[0], date)
+    lives = pd.DataFrame({"sex": book.sex, "age": book.age})
+    members = lives[: book.size].assign(pension=book.pension, deferral=book.deferral, increase=book.increase)
+    spouses = lives[book.size :].assign(pension=book.spouse_pension).set_axis(book.partner.tolist())
+    table = members.join(spouses.add_prefix("spouse_")) if book.partner.size else members
+    table.insert(0, "line", book.lines)
+    return table, [f"The ages are those on {date}.", *book.notes, *(WARNING + doubt for doubt in book.doubts)]
+
+
+def _rates(args: argparse.Namespace, kind: str) -> tuple["pd.DataFrame", list[str]]:
+    from stackmort.data.tables.base_tables import read_table
+    from stackmort.data.tables.curves import read_curve
+
+    if kind == "curve":
+        return read_curve(args.files[0]).rename_axis("term").reset_index(name="rate"), []
+    table = read_table(args.files[0], table_name=args.table_name, sheet=args.sheet, encoding=args.encoding)
+    return table.to_series().reset_index(name="q"), list(table.attrs.get("notes", ()))
 
 
 def _print_cells(populations: list["MortalityData"]) -> None:
@@ -54,5 +137,15 @@ def _summarise(data: "MortalityData") -> None:
     for row in sorted({round(step * (data.ages.size - 1) / 5) for step in range(6)}):
         cells = "".join(f"{rate:>10.5f}" if rate >= 0 else f"{'missing':>10}" for rate in rates[row, [0, -1]])
         print(f"{'age ' + age_label(data.ages[row], data.age_widths[row]):<12}{cells}")
-    if data.notes:
-        print("\nRead and assumed", *(f"- {note}" for note in data.notes), sep="\n")
+    _print_notes(data.notes)
+
+
+def _print_notes(notes: Iterable[str]) -> None:
+    from stackmort.data.readers.options import split_notes
+
+    lines, others = split_notes(notes)
+    if lines:
+        width = max(len(what) + len(total) for what, total in lines) + 2
+        print("\nReceipt", *(what + total.rjust(width - len(what)) for what, total in lines), sep="\n")
+    if others:
+        print("\nRead and assumed", *(f"- {note}" for note in others), sep="\n")

@@ -128,9 +128,7 @@ def read_sexes(
         raise InputError("There is nothing to read. Give files or DataFrames of deaths and exposure.")
     chosen = [None if sex is None else standard_sex(sex) for sex in sexes]
     roles = columns if isinstance(columns := arguments.get("columns"), Mapping) else {}
-    if roles.keys() & {*LIVES_ROLES, "date_of_birth", "ignore"} or any(
-        arguments.get(name) for name in _FOR_LIVES
-    ):
+    if roles.keys() & LIVES_ROLES or any(arguments.get(name) for name in _FOR_LIVES):
         return _tabulated(sources, chosen, arguments)
     options = ReadOptions.among(arguments)
     # A user who names a quantity has counts, whatever else the table has.
@@ -141,6 +139,9 @@ def read_sexes(
     opened = open_sources(sources, options)
     notes: list[str] = []
     try:
+        for name, value in (*options.columns.items(), *options.where.items()):
+            if isinstance(value, list):
+                raise InputError(f"There are two values for {name!r}, and a table of counts takes one.")
         tables = load_tables(opened, options, notes)
         choose_quantities(tables, [])
     except InputError:

@@ -9,33 +9,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.data.readers.values.dates import Dates
+from stackmort.data.readers.values.dates import Dates, anniversary, new_year, year_of
 
 Counts = NDArray[np.float64]
-
-
-def year_of(dates: Any) -> NDArray[np.int64]:
-    """The calendar year of each date."""
-    return dates.astype("datetime64[Y]").astype(np.int64) + 1970
-
-
-def new_year(years: Any) -> Dates:
-    """The first of January of each year."""
-    return (np.asarray(years) - 1970).astype("datetime64[Y]").astype("datetime64[D]")
 
 
 def years_after(dates: Dates, years: Counts) -> Dates:
     """The day so many years after each date, or before it. Whole years fall on an anniversary."""
     known = ~np.isnat(dates) & ~np.isnan(years)
     dates, years = np.where(known, dates, new_year(2000)), np.where(known, years, 0)
-    whole = _birthday(dates, year_of(dates) + np.floor(years).astype(np.int64))
+    whole = anniversary(dates, year_of(dates) + np.floor(years).astype(np.int64))
     return np.where(known, whole + np.round(years % 1 * 365.25).astype(np.int64), np.datetime64("NaT"))
 
 
 def age_on(birth: Dates, dates: Dates) -> NDArray[np.int64]:
     """The age last birthday."""
     years = year_of(dates)
-    return years - year_of(birth) - (dates < _birthday(birth, years))
+    return years - year_of(birth) - (dates < anniversary(birth, years))
 
 
 def count_deaths(birth: Dates, death: Dates, weights: Counts, ages: int, years: NDArray[np.int64]) -> Counts:
@@ -56,7 +46,7 @@ def count_days(
     days = np.zeros(size[0] * size[1])
 
     def add(born: Dates, year: Any, until: Dates, weight: Any) -> None:
-        birthday = _birthday(born, year)
+        birthday = anniversary(born, year)
         before = (np.minimum(birthday, until) - new_year(year)).astype(np.int64)
         after = np.maximum((until - birthday).astype(np.int64), 0)
         for row, lived in ((year - year_of(born), before), (year - year_of(born) + 1, after)):
@@ -76,9 +66,3 @@ def count_days(
         add(distinct, year, new_year(year + 1), present)
     days[days < 1e-7 * weights.mean()] = 0  # what rounding leaves of fractional weights
     return days.reshape(size)[1:-1, :-1]
-
-
-def _birthday(birth: Dates, years: Any) -> Dates:
-    month = birth.astype("datetime64[M]")
-    # The 29th day from the start of a short February is the first of March.
-    return (month + 12 * (years - year_of(birth))).astype("datetime64[D]") + (birth - month)

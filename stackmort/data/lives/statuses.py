@@ -52,13 +52,11 @@ def read_statuses(roll: Roll, chosen: Mapping[object, str], exit: Dates, death: 
     meanings = _meanings(squashed(roll.name("status")), list(labels), set(labels[codes[stayed]]))
     given = {fold(str(label)): outcome for label, outcome in chosen.items()}
     meanings = [given.get(fold(label), meaning) for label, meaning in zip(labels, meanings, strict=True)]
-    is_error = np.array(
-        [label.startswith("#") and not meaning for label, meaning in zip(labels, meanings, strict=True)]
-    )
+    is_error = np.array([label.startswith("#") and fold(label) not in given for label in labels])
     roll.refuse(is_error[codes], "status", "a spreadsheet's error")
     unknown = (np.array(meanings) == "")[codes] & ~(stayed & (labels == "")[codes]) & ~is_error[codes]
     if "death" in roll:
-        # The dates say who died, and a label is in doubt only if it is also on rows whose dates say otherwise.
+        # The dates say who died. A label is in doubt only if its rows' dates tell different stories.
         fates = pd.Series(np.where(np.isnat(death), np.isnat(exit), 2)).groupby(codes).transform("nunique")
         unknown &= np.isnat(death) & (fates.to_numpy() > 1) & (labels != "")[codes]
     if unknown.any():
@@ -68,8 +66,8 @@ def read_statuses(roll: Roll, chosen: Mapping[object, str], exit: Dates, death: 
         typed = label if label.isprintable() and len(label) <= 100 else "VALUE"
         flags = " or ".join(f"--status {shlex.quote(f'{typed}={outcome}')}" for outcome in OUTCOMES)
         doubt = (
-            f"{quote(roll.name('status'))} is {quote(label) if label else 'blank'}, which may or may not be a "
-            f"death. Say which with {flags} (in Python, status={ {typed: 'death'}!r}).{more}"
+            f"{quote(roll.name('status'))} is {quote(label) if label else 'blank'}, which may or may not be "
+            f"a death. Say which with {flags} (in Python, status={ {typed: 'death'}!r}).{more}"
         )
         if "death" not in roll:
             raise InputError(f"{roll.records.at(row)}: {doubt}")

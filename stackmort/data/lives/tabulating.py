@@ -10,22 +10,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from stackmort.data.lives.counting import Counts, count_days, count_deaths, new_year, year_of
-from stackmort.data.lives.spells import LIVES, OLDEST, Choices, Spells, read_spells
+from stackmort.data.lives.counting import Counts, count_days, count_deaths
+from stackmort.data.lives.spells import LIVES, OLDEST, Choices, Spells, deaths_left_out, read_spells
 from stackmort.data.lives.statuses import OUTCOMES
 from stackmort.data.mortality_data import MortalityData, Selection
 from stackmort.data.people.columns import Columns
 from stackmort.data.readers.formats.sources import Source, matching
 from stackmort.data.readers.options import WARNING, ReadOptions, receipt
 from stackmort.data.readers.sheet import cell_text
-from stackmort.data.readers.values.dates import UNREADABLE, Dates, read_dates
+from stackmort.data.readers.values.dates import UNREADABLE, Dates, new_year, read_dates, year_of
 from stackmort.data.readers.values.vocabulary import standard_sex
 from stackmort.data.words import runs
 from stackmort.errors import InputError, StackmortWarning, require_choice
 
 Day = str | datetime.date | np.datetime64
 _DAY = np.timedelta64(1, "D")
-_LONG_GAP = 12  # times the usual gap between exits; by chance it comes in about 1 file of 5,000
+_LONG_GAPS = ((12, 60), (5, 300))  # as times the usual gap between exits, and in days
 _SUSPICIOUS = 10  # expected deaths; seeing none has a chance of 1 in 22,000
 
 
@@ -101,39 +101,33 @@ class Lives:
     years: NDArray[np.int64]
     notes: tuple[str, ...]
 
-    def counts(self, weights: Counts) -> tuple[Counts, Counts]:
-        """Deaths and exposure by (age from 0, year), with each row counting as its weight times its lives."""
-        rows, ages, weights = self.spells, OLDEST + 12, weights * self.spells.lives
-        days = count_days(rows.birth, rows.entry, rows.exit, weights, ages, self.years)
-        deaths = count_deaths(
-            rows.birth[rows.died], rows.exit[rows.died], weights[rows.died], ages, self.years
-        )
-        return deaths, np.where(days > 0, days, deaths) / (
-            new_year(self.years + 1) - new_year(self.years)
-        ).astype(float)
-
     def table(
         self, weights: Counts | None = None, *, age: Selection = None, year: Selection = None
     ) -> MortalityData:
-        """The counts of all rows, or of rows with `weights` such as 0 or 1. The ages and years are the same."""
-        counts = self.counts(np.ones(self.spells.lives.size))
-        lived = np.flatnonzero(counts[1].any(axis=1))
+        """The counts of the rows, each times its weight. The ages and years do not depend on the weights."""
+        whole = self._counts(self.spells.lives)
+        lived = np.flatnonzero(whole[1].any(axis=1))
         ages = np.arange(lived[0], lived[-1] + 1)
-        counts = counts if weights is None else self.counts(weights)
+        counts = whole if weights is None else self._counts(weights * self.spells.lives)
         deaths, exposure = (pd.DataFrame(values[ages], ages, self.years) for values in counts)
         data = MortalityData(deaths, exposure, sex=self.sex, notes=self.notes).sel(age=age, year=year)
         if weights is None:
             counted = float(data.deaths.sum())
-            data.notes += (
-                *_left_out("at other ages or in other years", counts[0].sum() - counted),
-                receipt("Deaths counted", counted),
-                *_unrecorded_years(data),
-            )
+            outside = deaths_left_out("at other ages or in other years", whole[0].sum() - counted)
+            data.notes += (*outside, receipt("Deaths counted", counted), *_unrecorded_years(data))
         return data
+
+    def _counts(self, lives: Counts) -> tuple[Counts, Counts]:
+        """Deaths and exposure by (age from 0, year), if each row stands for so many lives."""
+        (birth, entry, exit, died, *_), ages, years = self.spells, OLDEST + 12, self.years
+        days = count_days(birth, entry, exit, lives, ages, years)
+        deaths = count_deaths(birth[died], exit[died], lives[died], ages, years)
+        lengths = (new_year(years + 1) - new_year(years)).astype(float)
+        return deaths, np.where(days > 0, days, deaths) / lengths
 
 
 def read_lives(sources: Sequence[Source], arguments: Mapping[str, Any], extra: Sequence[str] = ()) -> Lives:
-    """The lives in some sources, with their cells in the `extra` columns. `arguments` are those of `tabulate`."""
+    """The lives in some sources, with their cells in the `extra` columns. `arguments` are `tabulate`'s."""
     if not sources:
         raise InputError("There is nothing to tabulate. Give a file or a DataFrame with one row a life.")
     options = ReadOptions.among({**arguments, "columns": None})
@@ -144,16 +138,10 @@ def read_lives(sources: Sequence[Source], arguments: Mapping[str, Any], extra: S
         require_choice("late_deaths", late_deaths, ("count", "ignore"))
     choices = Choices(sex, start, _checked(arguments.get("status")), late_deaths)
     notes: list[str] = []
-    parts = [
-        read_spells(file, kind, options, choices, notes) for source in sources for file in matching(source)
-    ]
-    return _of_sex(
-        _observed(Spells(*map(np.concatenate, zip(*parts, strict=True))), start, end, notes), sex, notes
-    )
-
-
-def _left_out(reason: str, deaths: float) -> list[str]:
-    return [receipt(f"Deaths left out because they were {reason}", deaths)] if deaths > 1e-6 else []
+    files = [file for source in sources for file in matching(source)]
+    parts = [read_spells(file, kind, options, choices, notes) for file in files]
+    spells = _observed(Spells(*map(np.concatenate, zip(*parts, strict=True))), start, end, notes)
+    return _of_sex(spells, sex, notes)
 
 
 def _day(name: str, value: Day | None, order: str | None) -> np.datetime64 | None:
@@ -162,7 +150,7 @@ def _day(name: str, value: Day | None, order: str | None) -> np.datetime64 | Non
         return None
     if len(text := cell_text(value)) == 4 and text.isdigit():
         text += "-01-01" if name == "start" else "-12-31"
-    day = read_dates({name: [text]}, order, lambda _: "The period of the study")[name][0]
+    day = read_dates({name: [text]}, order, lambda _: "The period of the study")[0][name][0]
     if np.isnat(day) or day == UNREADABLE:
         raise InputError(f"The {name} of the study is {value!r}. Give a date, such as 2020-12-31.")
     return day
@@ -184,10 +172,7 @@ def _observed(
     if end is None:
         stop = np.fmax.reduce(np.fmax(lives.entry, lives.exit))
         if still_there.any():
-            _require_plain_end(
-                np.append(lives.exit[~still_there], [stop] * int(stop not in lives.exit)).astype(stop.dtype),
-                int(still_there.sum()),
-            )
+            _require_plain_end(lives.exit[~still_there], stop)
             notes.append(
                 f"The {still_there.sum():,} lives with no exit are counted up to the latest date in the "
                 f"file, in {stop.item():%B %Y}. If deaths were recorded up to another day, give it with "
@@ -199,7 +184,9 @@ def _observed(
     entry, exit = lives.entry if start is None else np.maximum(lives.entry, start), np.fmin(lives.exit, stop)
     kept = (entry < exit) | (died & (entry == exit))
     kept &= lives.lives > 0
-    notes += _left_out("outside the period of the study", lives.lives[lives.died & ~(died & kept)].sum())
+    notes += deaths_left_out(
+        "outside the period of the study", lives.lives[lives.died & ~(died & kept)].sum()
+    )
     if not kept.any():
         raise InputError(
             "No life was observed for a day. Check the dates of entry and exit, and any --study-start and "
@@ -208,17 +195,18 @@ def _observed(
     return lives._replace(entry=entry, exit=exit, died=died).only(kept)
 
 
-def _require_plain_end(dates: Dates, still_there: int) -> None:
-    """Refuse to end the study on a date that lies far beyond the others, when all who remain would gain it."""
-    days, rows = np.unique(dates, return_counts=True)
+def _require_plain_end(exits: Dates, latest: np.datetime64) -> None:
+    """Refuse to end the study on a day far beyond the others, since all who remain would gain the time."""
+    days = np.unique(np.append(exits, latest))
     for late in range(1, min(10, days.size - 10)):
         before = days[:-late][-31:]
-        gap, usual = days[-late] - before[-1], (before[-1] - before[0]) / (before.size - 1)
-        if rows[-late:].sum() <= max(3, dates.size / 100) and gap > max(_LONG_GAP * usual, 60 * _DAY):
+        gap, usual = (days[-late] - before[-1]) / _DAY, (np.diff(before) / _DAY).mean()
+        is_long = any(gap > max(times * usual, least) for times, least in _LONG_GAPS)
+        if is_long and (exits > before[-1]).sum() <= max(3, exits.size / 100):
             raise InputError(
-                f"The exits stop on {before[-1]}, but for {rows[-late:].sum()} up to {days[-1]}. The {still_there:,} lives "
-                "with no exit would be exposed all that time. Give the last day on which deaths were fully "
-                "recorded with --study-end DATE (in Python, end=)."
+                f"The exits stop on {before[-1]}, but a few dates go on to {latest}, and every life with no "
+                "exit would be exposed until then. Give the last day on which deaths were fully recorded "
+                "with --study-end DATE (in Python, end=)."
             )
 
 
@@ -241,7 +229,7 @@ def _of_sex(lives: Spells, sex: str | None, notes: list[str]) -> Lives:
     elif sex != "total":
         if not (chosen := lives.sex == sex).any():
             raise InputError(f"None of the lives is {sex}. Choose another --sex (in Python, sex=).")
-        notes += _left_out("of the other sex", lives.lives[lives.died & ~chosen].sum())
+        notes += deaths_left_out("of the other sex", lives.lives[lives.died & ~chosen].sum())
         lives = lives.only(chosen)
 
     notes.append(receipt("Lives counted", lives.lives.sum()))

@@ -2,8 +2,10 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,21 +13,25 @@ from numpy.typing import NDArray
 from stackmort.arrays import Array
 from stackmort.data.limits import LAST_AGE
 from stackmort.data.members.book import Book
-from stackmort.data.people.columns import Columns, Kind
+from stackmort.data.people.columns import Columns, Kind, column_roles
+from stackmort.data.people.loading import first_rows, load_records
+from stackmort.data.people.pensions import extra_columns, pensions
 from stackmort.data.people.roll import Roll
 from stackmort.data.people.unused import account_for
 from stackmort.data.readers.fields import shares
 from stackmort.data.readers.formats.sources import Source
 from stackmort.data.readers.options import CELLS, WARNING, ReadOptions, column_option, receipt
 from stackmort.data.readers.records import Records
-from stackmort.data.readers.sheet import per_cell
+from stackmort.data.readers.sheet import each_label
 from stackmort.data.readers.values import vocabulary
-from stackmort.data.readers.values.dates import Dates
+from stackmort.data.readers.values.dates import Dates, anniversary, year_of
 from stackmort.data.readers.values.numbers import is_blank
 from stackmort.data.words import quote
+from stackmort.errors import InputError
 
 MAX_INCREASE = 0.2
 MEMBERS = Kind(
+    "members",
     {
         "sex": "sex",
         "age": "age",
@@ -46,11 +52,27 @@ MEMBERS = Kind(
     },
     signs=frozenset(["sex", "age", "birth", "birth_year", "pension"]),
     needs="the sex, the age or birth, and the pension",
-    carries_money=True,
 )
 _OPPOSITE = {"male": "female", "female": "male", "total": "total", "": ""}
 #: Rows that stand for more lives than this in all are valued as this many, with larger pensions.
 _MOST_LIVES = 1_000_000
+
+
+def holds_members(source: Source, arguments: Mapping[str, Any]) -> bool:
+    """Whether a file has pensions, and nothing on when lives left. `arguments` are a reader's."""
+    with suppress(InputError):
+        kind = MEMBERS.with_columns(arguments.get("columns"))
+        options = ReadOptions.among({**arguments, "columns": None})
+        records = first_rows(source, kind, options) or load_records(source, kind, options)
+        roles = {role for column in range(len(records.names)) for role in column_roles(records, column)}
+        names_counts = any(
+            vocabulary.quantity_of(name) in ("exposure", "population") for name in records.names
+        )
+        is_experience = (
+            "exit" in roles or {"entry", "death"} <= roles or names_counts or arguments.get("start")
+        )
+        return "pension" in {*roles, *kind.chosen} and not is_experience
+    return False
 
 
 def read_book(
@@ -62,48 +84,41 @@ def read_book(
     options: ReadOptions | None = None,
     extra: Sequence[str] = (),
 ) -> Book:
-    """The members in a file or DataFrame, with their ages on `date`, and their cells in the `extra` columns."""
+    """The members in a file or DataFrame, with their ages on `date` and their cells in `extra` columns."""
     options = options or ReadOptions()
     options = replace(options, date_order=date_order or options.date_order)
     roll = Roll.read(source, MEMBERS.with_columns(columns, extra), options)
-    roll.require(["sex"])
-    roll.require(["age", "birth"] + ["birth_year"] * ("birth_year" in roll))
-    roll.require(["pension"], " If it is not a year's amount, also give --pension-unit N.")
-    records, today = roll.records, np.datetime64(date, "D")
-    _require_aligned(records)
-    dates = roll.dates(["birth", "spouse_birth", "retirement_date"], until=today)
-    sex, age = _sexes(roll, "sex"), _ages(roll, "", dates["birth"], date)
-    roll.refuse(sex == "", "sex", "blank")
-    roll.refuse(np.isnan(age), _age_role(roll, ""), "blank")
-    pension, count = roll.pensions(), roll.counts()
-    roll.refuse(np.isnan(pension), "pension", "blank")
-    # The years until a date are the age, less than nothing, of somebody who is born on it.
-    waiting = -_exact_ages(dates["retirement_date"], date)
+    roll.require("sex")
+    by_age = (
+        roll.choose("birth", "birth_year") if "birth" in roll else roll.choose("age", "birth", "birth_year")
+    )
+    roll.require("pension", otherwise=" If it is not a year's amount, also give --pension-unit N.")
+    _require_aligned(records := roll.records)
+    birth, spouse_birth, retirement = roll.dates(["birth", "spouse_birth", "retirement_date"], str(date))
+    sex, age = _sexes(roll, "sex"), _ages(roll, "", birth, date)
+    pension, count, asked = pensions(roll), roll.counts(), extra_columns(roll)
+    for role, blank in (("sex", sex == ""), (by_age, np.isnan(age)), ("pension", np.isnan(pension))):
+        roll.refuse(blank, role, "blank")
+    # The years until a day are the age, below zero, of somebody who is born on it.
+    waiting = -_exact_ages(retirement, date)
     roll.refuse(waiting + age > LAST_AGE, "retirement_date", f"after the age of {LAST_AGE}")
     waiting = np.where(np.isnan(waiting), roll.numbers("retirement_age", LAST_AGE, "an age") - age, waiting)
     increase = np.nan_to_num(_shares(roll, "increase", MAX_INCREASE, 0.03))
     revaluation = _shares(roll, "revaluation", MAX_INCREASE, 0.03)
-    share, spouse_age, spouse_sex = _spouses(roll, dates["spouse_birth"], date, sex)
+    share, spouse_age, spouse_sex = _spouses(roll, spouse_birth, date, sex)
 
-    asked = roll.extra()
     sound = records.sound_rows()
-    records.sheet.notes += account_for(records.take(sound), roll.roles, roll.kind)
-    count = count * sound
-    pension = _for_each_life(roll, np.where(sound, pension, 0), count)
-    records.sheet.notes += [receipt("Rows used", sound.sum()), receipt("Members", count.sum())]
-    for one in np.unique(sex[sound]):
+    records.sheet.notes += [
+        *account_for(records.take(sound), roll.roles, roll.kind),
+        receipt("Rows used", sound.sum()),
+    ]
+    rows, pension = _members(roll, np.where(sound, pension, 0), count * sound)
+    for one in np.unique(sex[rows]):
         whose = {"male": "men", "female": "women"}.get(one, "unisex members")
-        records.sheet.notes.append(
-            receipt(f"A year's pensions of {whose}", (pension * count)[sex == one].sum())
-        )
-    copies = np.ceil(count * min(1, max(_MOST_LIVES, count.size) / max(count.sum(), 1))).astype(int)
-    if (copies != count).any():
-        roll.note(f"the rows are valued as {copies.sum():,} whole lives with the same pensions in all.")
-    rows = np.repeat(np.arange(count.size), copies)
-    pension, partner = pension[rows] * count[rows] / copies[rows], np.flatnonzero(share[rows] > 0)
+        records.sheet.notes.append(receipt(f"A year's pensions of {whose}", pension[sex[rows] == one].sum()))
     # Without its cells, so that the book does not keep the whole file in memory.
     place, lines = replace(records.sheet, cells=records.cells[:0].copy()), records.lines[rows]
-    notes = dict.fromkeys(map(_without_cells, place.notes))
+    notes, partner = dict.fromkeys(map(_without_cells, place.notes)), np.flatnonzero(share[rows] > 0)
     return Book(
         sex=np.concatenate([sex[rows], spouse_sex[rows][partner]]),
         age=np.concatenate([age[rows], spouse_age[rows][partner]]),
@@ -131,25 +146,28 @@ def _require_aligned(records: Records) -> None:
     lengths = sheet.lengths[np.searchsorted(sheet.lines, records.lines)]
     header = sheet.lengths[records.header.start - len(records.header.rows) : records.header.start].max()
     # Some programs end every row but the header with a separator.
-    is_padded = np.ptp(lengths) == 0 and not records.cells[:, header:].any()
-    fault = "the row has more cells than the header"
+    is_padded = (np.ptp(lengths) == 0) & (records.cells[:, header:] == "").all()
     remedy = f"A cell that holds a {sheet.separator!r} needs quotation marks. To leave out remarks, {CELLS}."
-    records.refuse(
-        (lengths > header) & (not is_padded), list(range(min(header, len(records.names)))), fault, remedy
-    )
+    shown = list(range(min(header, records.cells.shape[1])))
+    records.refuse((lengths > header) & ~is_padded, shown, "it has more cells than the header", remedy)
 
 
-def _for_each_life(roll: Roll, pension: Array, count: Array) -> Array:
-    """The pension of one life in each row, with a warning wherever it may be that of several."""
+def _members(roll: Roll, pension: Array, count: Array) -> tuple[NDArray[np.int64], Array]:
+    """Each member's row and pension. A row that stands for several lives gives several members."""
     if pension.size > 3 and pension[-1] > 0 and np.isclose(pension[-1], pension[:-1].sum(), rtol=1e-4):
-        roll.note(
-            f"the last pension is the sum of the others, but is valued as a member's. If it is a total, {CELLS}.",
-            WARNING,
-        )
-    if "count" not in roll or not vocabulary.TOTAL.within(name := roll.name("pension")):
-        return pension
-    roll.note(f"{quote(name)} is taken to be for all the lives of a row together.", WARNING)
-    return pension / np.where(count > 0, count, 1)
+        roll.note(f"the last pension is the sum of the others. If it is a total, {CELLS}.", WARNING)
+    in_all = pension * count
+    if "count" in roll and vocabulary.TOTAL.within(name := roll.name("pension")):
+        roll.note(f"{quote(name)} is taken to be for all the lives of a row together.", WARNING)
+        in_all = pension
+    if not count.any():
+        raise InputError(f"Every row of {roll.records.sheet.label} stands for 0 lives. Check the file.")
+    copies = np.ceil(count * min(1, max(_MOST_LIVES, count.size) / count.sum())).astype(int)
+    if (copies != count).any():
+        roll.note(f"the rows are valued as {copies.sum():,} whole lives with the same pensions in all.")
+    roll.records.sheet.notes.append(receipt("Members", count.sum()))
+    rows = np.repeat(np.arange(count.size), copies)
+    return rows, in_all[rows] / copies[rows]
 
 
 def _spouses(
@@ -159,7 +177,7 @@ def _spouses(
     share, age = _shares(roll, "spouse_share", 1, 0.5), _ages(roll, "spouse_", births, date)
     roles = ["spouse_share", "spouse_age", "spouse_birth"]
     roll.refuse(share < 0, "spouse_share", "negative")
-    roll.refuse((share > 0) & (age == 0), _age_role(roll, "spouse_"), "a placeholder and not a spouse's age")
+    roll.refuse((share > 0) & (age == 0), roles, "the spouse's age is 0, which is a placeholder")
     remedy = "Give a spouse_age or a spouse_date_of_birth, or a share of 0."
     roll.refuse((share > 0) & np.isnan(age), roles, "the spouse has no age", remedy)
     remedy = "Give a spouse_share, such as 50% or 0."
@@ -174,7 +192,7 @@ def _spouses(
 def _sexes(roll: Roll, role: str, needed: NDArray[np.bool_] | bool = True) -> NDArray[np.str_]:
     sexes = roll.sexes(role)
     if role in roll:
-        blank = per_cell(roll.cells(role), lambda labels: list(map(is_blank, labels)), bool)
+        blank = each_label(roll.cells(role), is_blank)
         roll.refuse((sexes == "") & ~blank & needed, role, "not a sex")
     return sexes
 
@@ -182,21 +200,16 @@ def _sexes(roll: Roll, role: str, needed: NDArray[np.bool_] | bool = True) -> ND
 def _ages(roll: Roll, whose: str, births: Dates, date: datetime.date) -> Array:
     """The exact age from the date of birth where there is one, and otherwise the age as given."""
     stated, exact = roll.numbers(f"{whose}age", LAST_AGE, "an age"), _exact_ages(births, date)
-    fault = f"a birth that gives no age from 0 to {LAST_AGE} on the valuation date, {date}"
-    roll.refuse((exact < 0) | (exact > LAST_AGE), _age_role(roll, whose), fault)
-    remedy = (
-        "Give the date that the ages are for with --valuation-date (in Python, valuation_date=), or go by the "
-        f"births with {column_option('ignore', roll.name(f'{whose}age') if f'{whose}age' in roll else '')}."
-    )
-    fault = f"not the age that the birth gives on the valuation date, {date}"
-    roll.refuse(
-        (np.abs(exact - stated) > 1) & (exact >= 0) & (exact <= LAST_AGE), f"{whose}age", fault, remedy
-    )
-    return np.where(np.isnan(exact) | (whose + "birth" not in roll and whose + "age" in roll), stated, exact)
-
-
-def _age_role(roll: Roll, whose: str) -> str:
-    return next((role for role in (f"{whose}birth", f"{whose}birth_year") if role in roll), f"{whose}age")
+    impossible = (exact < 0) | (exact > LAST_AGE)
+    fault = f"the birth gives no age from 0 to {LAST_AGE} on the valuation date, {date}"
+    roll.refuse(impossible, [f"{whose}birth", f"{whose}birth_year"], fault)
+    if (differ := (np.abs(exact - stated) > 1) & ~impossible).any():
+        remedy = (
+            "Give the date that the ages are for with --valuation-date (in Python, valuation_date=), or go "
+            f"by the births with {column_option('ignore', roll.name(f'{whose}age'))}."
+        )
+        roll.refuse(differ, f"{whose}age", f"not the age on the valuation date, {date}", remedy)
+    return np.where(np.isnan(exact), stated, exact)
 
 
 def _shares(roll: Roll, role: str, most: float, example: float) -> Array:
@@ -205,16 +218,13 @@ def _shares(roll: Roll, role: str, most: float, example: float) -> Array:
     return shares(roll.records, roll.roles[role][0], most, example)
 
 
-def _exact_ages(births: NDArray[np.datetime64], date: datetime.date) -> Array:
+def _exact_ages(births: Dates, date: datetime.date) -> Array:
     """Whole years, and the share of the days from the last birthday to the next. NaN for no date."""
-    today, month = np.datetime64(date, "D"), births.astype("datetime64[M]")
-
-    def birthday(age: NDArray[np.int64]) -> NDArray[np.datetime64]:
-        return (month + 12 * age).astype("datetime64[D]") + (births - month)
-
-    whole = np.where(np.isnat(births), 0, date.year - 1970 - births.astype("datetime64[Y]").astype(np.int64))
-    whole -= birthday(whole) > today
-    return whole + (today - birthday(whole)) / (birthday(whole + 1) - birthday(whole))
+    today, known = np.datetime64(date, "D"), ~np.isnat(births)
+    births = np.where(known, births, today)
+    year = date.year - (anniversary(births, date.year) > today)
+    last, following = anniversary(births, year), anniversary(births, year + 1)
+    return np.where(known, year - year_of(births) + (today - last) / (following - last), np.nan)
 
 
 def _without_cells(note: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from stackmort.data.readers.layout.header import find_name
 from stackmort.data.readers.options import column_option
 from stackmort.data.readers.records import Records
-from stackmort.data.readers.sheet import per_cell
+from stackmort.data.readers.sheet import each_label
 from stackmort.data.readers.values.dates import is_plainly_date
 from stackmort.data.readers.values.numbers import is_blank
 from stackmort.data.readers.values.roles import roles_of, squashed
@@ -28,15 +28,19 @@ _SAMPLE = 1000
 class Kind:
     """A kind of file, and the columns that the user named in it."""
 
+    name: str
     #: What each role is, for messages.
     descriptions: Mapping[str, str]
     #: A header has two of these roles at least.
     signs: frozenset[str]
     needs: str
-    #: Whether an unused sum of money, or a note under the table, could change the answer.
-    carries_money: bool
     chosen: Mapping[str, list[str]] = field(default_factory=dict)
     extra: tuple[str, ...] = ()
+
+    @property
+    def carries_money(self) -> bool:
+        """Whether an unused sum of money, or a note under the table, could change the answer."""
+        return self.name == "members"
 
     @property
     def roles(self) -> set[str]:
@@ -48,9 +52,8 @@ class Kind:
             raise InputError("columns must be a dict, such as {'sex': 'M or F'}.")
         chosen = {}
         for given, names in (columns or {}).items():
-            require_choice(
-                "The role of a column", role := _OTHER_NAMES.get(given, given), (*self.descriptions, "ignore")
-            )
+            role = _OTHER_NAMES.get(given, given)
+            require_choice("The role of a column", role, (*self.descriptions, "ignore"))
             chosen[role] = list(map(str, names if isinstance(names, list | tuple) else [names]))
             if len(chosen[role]) != 1 and role not in _SEVERAL:
                 raise InputError(f"Only one column can be the {self.descriptions[role]}. Name one.")
@@ -58,36 +61,30 @@ class Kind:
 
     def is_header(self, names: list[str]) -> bool:
         roles = {role for name in names for role in roles_of(name)}
-        roles |= {
-            role for role, given in self.chosen.items() if any(find_name(name, names) for name in given)
-        }
-        return len(roles & self.signs) > 1
+        named = [role for role, given in self.chosen.items() for name in given if find_name(name, names)]
+        return len(self.signs & {*roles, *named}) > 1
 
 
 def column_roles(records: Records, column: int) -> frozenset[str]:
     """What a column may hold, going by all its headings, or else by the lowest or the highest alone."""
     parts = records.header.parts[column]
-    return next(
-        filter(None, map(roles_of, [records.names[column], *parts[::-1][:1], *parts[:1]])), frozenset()
-    )
+    headings = [records.names[column], *parts[-1:], *parts[:1]]
+    return next(filter(None, map(roles_of, headings)), frozenset())
 
 
 def find_roles(records: Records, kind: Kind) -> dict[str, list[int]]:
     """The columns of each role that has any. Those that lose to the user's choice count as ignored."""
     roles = {
-        role: [
-            records.column(name, f"for the role {role}") for name in names if (role, name) != ("ignore", "*")
-        ]
+        role: [records.column(name, f"for the role {role}") for name in names]
         for role, names in kind.chosen.items()
     }
     taken = {column for columns in roles.values() for column in columns}
     candidates: dict[str, list[int]] = {}
     for column in sorted(set(range(len(records.names))) - taken):
-        if len(possible := column_roles(records, column) & kind.roles) > 1:
-            possible = (
-                frozenset(role for role in possible if (role in DATES) == has_dates(records, column))
-                or possible
-            )
+        # A frequency may be that of payment or that of the amount, so only the user gives that role.
+        if len(possible := column_roles(records, column) & kind.roles - {"period"}) > 1:
+            is_dated = has_dates(records, column)
+            possible = frozenset(role for role in possible if (role in DATES) == is_dated) or possible
         if possible:
             candidates.setdefault(min(possible), []).append(column)
     for role, columns in candidates.items():
@@ -96,7 +93,7 @@ def find_roles(records: Records, kind: Kind) -> dict[str, list[int]]:
         if role == "exit" and _never_together(records, [*roles.get(role, ()), *columns]):
             roles[role] = [*roles.get(role, ()), *columns]
         elif role in roles:
-            roles.setdefault("ignore", []).extend(columns)
+            roles.setdefault("ignore", []).extend(columns if role != "exit" else ())
         elif len(columns) == 1 or role == "id" or (role in ("pension", "age") and not kind.carries_money):
             roles[role] = columns
         else:
@@ -120,5 +117,5 @@ def _never_together(records: Records, columns: list[int]) -> bool:
     """Whether no row has more than one of some columns filled in, as with a date for each way to leave."""
     if len(columns) == 1:
         return True
-    blank = [per_cell(records.cells[:, c], lambda labels: list(map(is_blank, labels)), bool) for c in columns]
+    blank = [each_label(records.cells[:, c], is_blank) for c in columns]
     return bool((np.sum(blank, axis=0) >= len(columns) - 1).all())

@@ -8,7 +8,7 @@ import numpy as np
 
 from stackmort.arrays import Array
 from stackmort.data.readers.records import Mask, Records
-from stackmort.data.readers.sheet import Exact, per_cell
+from stackmort.data.readers.sheet import Exact, each_label
 from stackmort.data.readers.values.money import CURRENCY, currencies
 from stackmort.data.readers.values.numbers import NumberReader, is_blank, is_number
 from stackmort.data.words import listing, quote
@@ -25,7 +25,7 @@ def small_numbers(records: Records, column: int) -> tuple[Array, Mask]:
     if not re.search(r"[^0-9.\n]", "\n".join(cells)):
         with suppress(ValueError):
             return np.where(cells == "", "nan", cells).astype(float), np.zeros(cells.size, dtype=bool)
-    values = per_cell(cells, lambda labels: list(map(small_number, labels)), float)
+    values = each_label(cells, small_number, float)
     records.refuse(np.isinf(values), column, "not a number")
     return np.where(np.isinf(values), np.nan, values), np.array(["%" in cell for cell in cells], dtype=bool)
 
@@ -75,8 +75,8 @@ def amounts(records: Records, column: int) -> Array:
             # Money is not written to three decimals, so this mark is between thousands.
             options = replace(options, decimal="." if marks.pop()[0] == "," else ",")
     if re.search(r"[^0-9.\n]", "\n".join(cells)):
-        blank = per_cell(cells, lambda labels: list(map(is_blank, labels)), bool)
-        bad = ~blank & ~per_cell(cells, lambda labels: list(map(is_number, labels)), bool)
+        blank = each_label(cells, is_blank)
+        bad = ~blank & ~each_label(cells, is_number)
         negative = ~blank & np.array([cell.startswith(("-", "\u2212")) for cell in cells])
         records.refuse(bad, column, "not a number")
         records.refuse(negative, column, "negative")

@@ -23,7 +23,7 @@ from stackmort.data.readers.layout.header import (
     names_dimension,
 )
 from stackmort.data.readers.options import CELLS, WARNING, ReadOptions, option, receipt
-from stackmort.data.readers.sheet import Cells, Sheet, cell_text, per_cell
+from stackmort.data.readers.sheet import Cells, Sheet, cell_text, each_label
 from stackmort.data.readers.values.numbers import is_blank
 from stackmort.data.words import fold, listing, quote, runs, words
 from stackmort.errors import InputError
@@ -66,7 +66,7 @@ class Records:
         return [" ".join(parts) for parts in self.header.parts]
 
     def name(self, column: int) -> str:
-        """What messages and options call a column: its headings, or its letter if they do not tell it apart."""
+        """What messages call a column: its headings, or its letter if they do not tell it apart."""
         heading = self.names[column]
         return heading if heading and self.names.count(heading) == 1 else self._letter(column)
 
@@ -123,16 +123,13 @@ class Records:
             bad = bad & ~earlier.rows if set(earlier.columns) & set(columns) else bad
         if not (rows := np.flatnonzero(bad)).size:
             return
-        cells = [self.cells[rows[0], one] for one in columns]
-        shown = [
-            f"{quote(self.name(c))} is {quote(x) if x else 'empty'}"
-            for c, x in zip(columns, cells, strict=True)
-        ]
+        cells = {self.name(one): self.cells[rows[0], one] for one in columns}
+        shown = [f"{quote(name)} is {quote(cell) if cell else 'empty'}" for name, cell in cells.items()]
         if isinstance(column, list):
             reason, text = fault, f"{fault} ({', '.join(shown)})."
         else:
             reason = f"{quote(self.name(column))} is {fault}"
-            text = f"{shown[0]}, which is {fault}." if cells[0] else f"{shown[0]}."
+            text = f"{shown[0]}, which is {fault}." if any(cells.values()) else f"{shown[0]}."
         if rows.size > 1:
             noun = ("line" if self.sheet.separator else "row") + "s" * (rows.size > 2)
             others = runs(self.lines[rows[1:]].tolist(), _MOST_LINES_LISTED)
@@ -164,10 +161,7 @@ class Records:
 
 
 def _equal(cells: Cells, wanted: str) -> Mask:
-    def match(labels: list[str]) -> list[bool]:
-        return [fold(label) == fold(wanted) or (not wanted and is_blank(label)) for label in labels]
-
-    return per_cell(cells, match, bool)
+    return each_label(cells, lambda label: fold(label) == fold(wanted) or (not wanted and is_blank(label)))
 
 
 def open_sheets(source: Source, options: ReadOptions) -> list[Sheet]:
@@ -200,11 +194,8 @@ def blocks_in(
             header = make_header(title, written, rows.stop, keys=int(names_dimension(written[0, 0])))
             area = range_of(sheet, (rows.start, rows.stop + size - 1), (left, right - 1))
             block = Records(sheet, header, body[:size], sheet.lines[rows.stop :][:size], options, left, area)
-            blocks.append(
-                block
-                if right - left == sheet.cells.shape[1]
-                else block.take(block.cells.any(axis=1).astype(bool))
-            )
+            is_whole = right - left == sheet.cells.shape[1]
+            blocks.append(block if is_whole else block.take((block.cells != "").any(axis=1)))
     return blocks
 
 

@@ -122,6 +122,11 @@ def per_cell(column: Cells, read: Callable[[list[str]], Sequence[Any]], dtype: A
     return np.array(read(list(labels)), dtype=dtype)[codes]
 
 
+def each_label(column: Cells, read: Callable[[str], Any], dtype: Any = bool) -> NDArray[Any]:
+    """`per_cell` for labels that can be read one by one."""
+    return per_cell(column, lambda labels: list(map(read, labels)), dtype)
+
+
 def labels_of(values: pd.Series, most: int | None = None) -> tuple[NDArray[np.intp], list[str]]:
     """Each value's place among the distinct ones, or -1 if it is missing; and the first `most` as text."""
     if values.dtype.kind == "M":

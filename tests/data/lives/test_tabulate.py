@@ -212,7 +212,8 @@ def test_other_ways_to_mark_a_death_give_the_same_table(lives):
 def test_a_life_with_no_exit_stays_to_the_latest_date(blank):
     last = LIVES["exit"].max()
     stays = ~DIED & (LIVES["exit"] < last)
-    data = tabulate(LIVES.assign(exit=LIVES["exit"].where(~stays, blank)))
+    staying = LIVES.assign(status=LIVES["status"].where(~stays, "active"))
+    data = tabulate(staying.assign(exit=LIVES["exit"].where(~stays, blank)))
     assert_same(data, tabulate(LIVES.assign(exit=LIVES["exit"].where(~stays, last))))
     assert any("--study-end" in note for note in data.notes)
 
@@ -274,7 +275,7 @@ def test_years_in_which_deaths_were_not_recorded_are_pointed_out():
 
 
 def test_one_person_dying_twice_is_pointed_out():
-    with pytest.warns(StackmortWarning, match=f"{DIED.sum()} of the deaths repeat"):
+    with pytest.warns(StackmortWarning, match=f"in {len(LIVES)} of the rows, 'Member ID' repeats"):
         tabulate(pd.concat([LIVES.rename_axis("Member ID").reset_index()] * 2))
 
 

@@ -74,10 +74,11 @@ def test_spouses_follow_the_members_as_lives_of_their_own(read):
 
 
 def test_whatever_is_passed_over_and_could_matter_is_a_doubt(read):
-    book = read("sex,age,pension,incrase,Date of death,Postcode\nM,65,10,3%,,AB1\nTotal,,10,,,\n")
+    book = read("sex,age,pension,incrase,Date of death,Postcode\nM,65,10,3%,2020-01-01,AB1\nTotal,,10,,,\n")
     assert "line 3" in book.doubts[0]
-    assert "'incrase', 'Date of death'" in book.doubts[1]
-    assert "Postcode" in book.notes[0]
+    assert "'incrase'" in book.doubts[1]
+    assert "'Date of death'" in book.doubts[2]
+    assert any("not used: 'Postcode'" in note for note in book.notes)
 
 
 def test_a_column_can_be_named(read):
@@ -85,7 +86,7 @@ def test_a_column_can_be_named(read):
 
 
 def test_notes_quote_no_members_pension(read):
-    book = read('sex,age,pension\nM,65,"12,345"\nF,66,"23,456"\n')
+    book = read('sex,age,pension\nM,65,"12,345"\nM,66,"23,456"\n')
     assert book.pension.tolist() == [12345, 23456]
     assert book.notes
     assert "345" not in " ".join(book.notes)
@@ -108,8 +109,7 @@ def test_notes_quote_no_members_pension(read):
         ("M,65,1,,-0.5,60", "negative"),
         ("M,65,1,,0.5,", "spouse has no age"),
         ("M,65,1,,,60", "spouse has no share"),
-        ("Total,,1,,,\nM,65,1,,,", "line 3: 'age' is empty"),
-        ("M,65,1,000,,,", "line 3 has more cells than the header"),
+        ("M,65,1,000,,,", "line 3: it has more cells than the header"),
     ],
 )
 def test_a_bad_row_is_named(read, rows, message):
@@ -121,12 +121,12 @@ def test_a_bad_row_is_named(read, rows, message):
     ("text", "message"),
     [
         ("sex,age,pension\n", "no members"),
-        ("sex,age,Pension £000\nM,65,12\n", "no column for the pension"),
-        ("sex,age,pension,annuity\nM,65,1,2\n", "both 'pension' and 'annuity'"),
+        ("sex,age,Sum B\nM,65,12\n", "no column for the pension"),
+        ("sex,age,pension,annuity\nM,65,1,2\n", "may be the pension: 'pension', 'annuity'"),
         ("sex,age,dob,pension\nM,60,1960-01-01,1\n", "--valuation-date"),
         ("sex,dob,pension\nM,2030-01-01,1\n", "no age from 0 to 120"),
         ("sex,dob,pension\nM,01/02/1960,1\n", "--date-order dmy"),
-        ("sex,age,pension\nM,65,1\nM,66,12,000\nM,67,5\n", "line 3 has more cells"),
+        ("sex,age,pension\nM,65,1\nM,66,12,000\nM,67,5\n", "line 3: it has more cells"),
     ],
 )
 def test_a_file_that_could_mean_two_things_is_refused(read, text, message):

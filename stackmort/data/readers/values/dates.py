@@ -63,17 +63,16 @@ def read_dates(
     at: Callable[[int], str],
     *,
     births: Collection[str] = (),
-    notes: list[str] | None = None,
     day_zero: datetime.date = _DAY_ZERO,
-) -> dict[str, Dates]:
+) -> tuple[dict[str, Dates], list[str]]:
     """The dates in some columns of text, by column name, with NaT for a blank. All share one `order`.
 
     `at` starts a message about a row. In the columns named in `births`, a year of two digits lies in the
-    hundred years before the row's other dates, or before today. What was assumed is added to `notes`.
+    hundred years before the row's other dates, or before today. What was assumed is returned too.
     """
     if order is not None:
         require_choice("date_order", order, ORDERS)
-    notes = [] if notes is None else notes
+    notes: list[str] = []
     read = {name: _Column(name, cells, day_zero) for name, cells in columns.items()}
     if order is None:
         order = _settle_order(list(read.values()), at, notes)
@@ -82,14 +81,31 @@ def read_dates(
     others = [dates[name] for name in columns if name not in births]
     for name, (year, month, day) in parts.items():
         if (short := (month > 0) & (year < 100)).any():
-            notes.append(f"The years of two digits in {quote(name)} are {_centuries(name in births)}.")
+            notes.append(f"the years of two digits in {quote(name)} are {_centuries(name in births)}.")
             if name in births:
                 first = np.fmin.reduce([np.full(year.size, np.datetime64("today")), *others])
                 late = _dates(year + 2000 * short, month, day) > first
                 dates[name] = _dates(year + short * np.where(late, 1900, 2000), month, day)
     if serial := [quote(name) for name, column in read.items() if column.has_serials]:
-        notes.append(f"The numbers in {', '.join(serial)} are read as spreadsheet dates.")
-    return dates
+        notes.append(f"the numbers in {', '.join(serial)} are read as spreadsheet dates.")
+    return dates, notes
+
+
+def year_of(dates: Any) -> NDArray[np.int64]:
+    """The calendar year of each date."""
+    return dates.astype("datetime64[Y]").astype(np.int64) + 1970
+
+
+def new_year(years: Any) -> Dates:
+    """The first of January of each year."""
+    return (np.asarray(years) - 1970).astype("datetime64[Y]").astype("datetime64[D]")
+
+
+def anniversary(dates: Dates, years: Any) -> Dates:
+    """The same day of the same month in other years."""
+    month = dates.astype("datetime64[M]")
+    # The 29th day from the start of a short February is the first of March.
+    return (month + 12 * (years - year_of(dates))).astype("datetime64[D]") + (dates - month)
 
 
 def is_date(text: str) -> bool:
@@ -175,7 +191,7 @@ def _settle_order(columns: list[_Column], at: Callable[[int], str], notes: list[
             )
     if against and ORDERS[possible[0]] != "ymd" and len(possible) == 1:
         notes.append(
-            f"The dates start with the {'day' if possible == [0] else 'month'}, as only that fits all."
+            f"the dates start with the {'day' if possible == [0] else 'month'}, as only that fits all."
         )
     return ORDERS[possible[0]]
 
@@ -191,10 +207,10 @@ def _readings(label: str, day_zero: datetime.date | None = _DAY_ZERO) -> tuple[_
             date = datetime.date(int(serial), 1, 1) + datetime.timedelta(int(serial % 1 * 365.25))
         elif 1900 <= serial <= datetime.date.today().year:
             return (_BAD,) * 3  # a bare year is far likelier than a day in 1905
+        elif serial >= _LAST_SERIAL:
+            return (_BLANK,) * 3
         else:  # Spreadsheets count a 29 February 1900, which never was.
-            date = day_zero + datetime.timedelta(
-                min(int(serial) + (serial < 60), _LAST_SERIAL - (day_zero - _DAY_ZERO).days)
-            )
+            date = day_zero + datetime.timedelta(int(serial) + (serial < 60 and day_zero == _DAY_ZERO))
         return (_checked(str(date.year), date.month, str(date.day)),) * 3
     if re.fullmatch(r"[0-9]{7,8}", text):
         text = text.zfill(8)  # a number has lost its leading zero

@@ -11,7 +11,7 @@ CURRENCY = re.compile(
 )
 _SAME_CURRENCY = {"£": "gbp", "€": "eur", "¥": "jpy", "₹": "inr", "us$": "$", "usd": "$"}
 # By payments in a year: words, which may start a compound, and abbreviations. "Half-yearly" must come first.
-_PERIODS = {
+PERIODS = {
     2: (r"(half|semi|bi|six) ?(year|annual|month(?<=six month))(ly)?|halbjahr\w*|semest\w+", "hy"),
     13: (r"(four|4) week(ly|s)", "lunar"),
     24: (r"semi ?monthly", "sm"),
@@ -58,7 +58,7 @@ def units_in(text: str, *, is_heading: bool = True) -> tuple[set[float], set[flo
     )
     periods: set[float] = set()
     scales = {1e3} if in_thousands(text) else set()
-    for found, table in ((periods, _PERIODS), (scales, _SCALES)):
+    for found, table in ((periods, PERIODS), (scales, _SCALES)):
         for factor, (spelled, short) in table.items():
             rest, count = re.subn(rf"\b(?:{spelled})" + (rf"|\b(?:{short})\b" * is_heading), " ", rest)
             found |= {factor} if count else set()

@@ -10,14 +10,16 @@ from stackmort.data.words import Synonyms, words
 _OWNER = "(?:member|life|policy|pension|pensioner|scheme|cover|study|obs|observation|exposure|risk|followup)?"
 _DATE = "(?:date|dt|datum|dato|fecha|data|day)"
 _EVENTS = {
-    "birth": "birth|born|dob|dobth|geburts?|geb|naissance|nacimiento|nascimento|nascita|geboorte|fodelse|fodsels",
+    "birth": "birth|born|dob(?:th)?|geburts?|geb|naissance|nacimiento|nascimento|nascita|geboorte|fodsels|"
+    "fodelse",
     "entry": "entry|entered|enter|in|start|started|from|begin|join|joined|joining|doj|commencement|commenced|"
     "inception|issue|effective|enroll?ment|enroll?ed|hire|hired|retirement|retired|eintritts?|beginn|entree|"
     "debut|adhesion|alta|entrada|ingreso|ingresso|ingangs?",
-    "exit": "exit|exited|out|end|ended|to|until|stop|left|leave|leaving|dol|dox|term(?=d)|termination|terminated|"
-    "cessation|ceased|lastseen|lastobserved|transfer(?:red)?out|(?:transfer|lapse|surrender|withdrawal)(?=d[at])|"
+    "exit": "exit|exited|out|end|ended|to|until|stop|left|leave|leaving|dol|dox|termination|terminated|"
+    "cessation|ceased|lastseen|lastobserved|transfer(?:red)?out|(?:term|lapse|surrender|withdrawal)(?=d[at])|"
     "austritts?|abgangs?|ende|sortie|fin|baja|salida|uscita|eind",
-    "death": "death|died|dead|deceased|dod|dodth|todes?|sterbe|deces|defuncion|fallecimiento|morte|overlijdens?",
+    "death": "death|died|dead|deceased|dod(?:th)?|todes?|sterbe|deces|defuncion|fallecimiento|morte|"
+    "overlijdens?",
     "retirement_date": "(?:normal|planned|expected)?(?:retirement|ret|retraite|jubilacion)|nrd|npd|vesting|"
     "(?:normal)?pension(?=da|start|comm)(?:start|commencement)?|rentenbeginn|pensioen(?=da)",
 }
@@ -33,7 +35,7 @@ _PATTERNS = {
     r"statut|motif(?:de)?(?:sortie)?|estado|motivo|causa|reden)(?:code|flag|ind|indicator)?",
     "id": rf"(?:{_OWNER}|person|pol|employee|client|ni|mitglieds?|personal|vertrags)"
     r"(?:id|identifier|no|nr|num|number|nummer|ref|reference)|nino|ssn|matricule",
-    "birth_year": "birthyear|yearofbirth|yob|geburtsjahr|jahrgang|geboortejaar|an(?:nee|o)den(?:aissance|acimiento)",
+    "birth_year": "birthyear|yearofbirth|yob|geburtsjahr|jahrgang|geboortejaar|anneedenaissance",
 }
 # These match a heading's words, once units and the like are taken out.
 _PHRASES = {
@@ -90,16 +92,13 @@ def squashed(heading: str) -> str:
 
 @lru_cache(maxsize=4096)
 def roles_of(heading: str) -> frozenset[str]:
-    """What a column with this heading may hold. ``Died`` may be a date or a flag, and its cells show which."""
+    """What a column with this heading may hold. ``Died`` may be a date or a flag."""
     heading = heading[:100]
     if _SPOUSE.within(heading):
         rest = _SPOUSE.remove(heading)
         core = _PADDING.remove(units_in(rest)[2])
-        return frozenset(
-            ["spouse_share"]
-            if not core or _SHARE.match(core)
-            else (f"spouse_{role}" for role in roles_of(rest))
-        )
+        is_share = not core or _SHARE.match(core)
+        return frozenset(["spouse_share"] if is_share else (f"spouse_{role}" for role in roles_of(rest)))
     plain = _MEMBER.remove(heading)
     periods, _, bare = units_in(heading)
     bare = _MEMBER.remove(bare)
@@ -126,8 +125,3 @@ def unknown_in_pension(heading: str) -> str:
     rest = vocabulary.TOTAL.remove(_MEMBER.remove(units_in(heading)[2]))
     is_qualified = _PHRASES["pension"].within(rest) or re.search(r"[(\[/]|\b(per|pro|p[ao]r|in)\b", heading)
     return _PHRASES["pension"].remove(_PADDING.remove(rest)) if is_qualified else ""
-
-
-def is_of_spouse(heading: str) -> bool:
-    """Whether a heading speaks of a member's spouse."""
-    return _SPOUSE.within(heading)

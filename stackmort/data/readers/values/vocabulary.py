@@ -120,7 +120,15 @@ _SYMBOLS = {
     "population": Synonyms("nx, nnx"),
 }
 _LETTERS = {"d": "deaths", "e": "exposure", "exp": "exposure", "mortality": "rates"}
-_SEX_CODES = {"m": "male", "man": "male", "h": "male", "mle": "male", "t": "total", "b": "total"}
+_SEX_CODES = {
+    "m": "male",
+    "man": "male",
+    "h": "male",
+    "mle": "male",
+    "t": "total",
+    "b": "total",
+    "unisex": "total",
+}
 _SEX_CODES |= dict.fromkeys(["f", "w", "k", "v", "fem", "fmle"], "female")
 _SPANISH = Synonyms("sexo, edad, año, fecha, nacimiento, defunciones")
 _DUTCH = Synonyms("geslacht, leeftijd, jaar, geboortedatum, pensioen, overledenen, bevolking")

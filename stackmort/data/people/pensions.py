@@ -1,0 +1,70 @@
+"""Pensions as a year's amount, whatever period and scale they are written in."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stackmort.arrays import Array
+from stackmort.data.people.roll import Roll
+from stackmort.data.readers.fields import amounts, small_number
+from stackmort.data.readers.options import WARNING, option, receipt
+from stackmort.data.readers.sheet import each_label
+from stackmort.data.readers.values.money import PERIODS, units_in
+from stackmort.data.readers.values.roles import unknown_in_pension
+from stackmort.data.words import fold, quote
+from stackmort.errors import InputError
+
+_INITIALS = {"a": 1, "y": 1, "h": 2, "q": 4, "m": 12, "w": 52}
+_ASK = "Give the number that turns each into a year's amount (12 for a month's, 1 for a year's), as with"
+
+
+def pensions(roll: Roll) -> Array:
+    """A year's amount in each row, or NaN for a blank. The receipt gets each column's sum as written."""
+    records, total = roll.records, np.full(roll.records.lines.size, np.nan)
+    for column in roll.roles["pension"]:
+        written = amounts(records, column)
+        records.sheet.notes.append(receipt(f"Sum of {quote(records.name(column))}", np.nansum(written)))
+        unit = records.options.pension_unit or _unit(roll, column)
+        total = np.where(np.isnan(written), total, np.nan_to_num(total) + written * unit)
+    if "period" not in roll:
+        return total
+    periods = each_label(roll.cells("period"), _payments_a_year, float)
+    roll.refuse(np.isnan(periods), "period", "not a period such as monthly, or the payments in a year")
+    return total * periods
+
+
+def extra_columns(roll: Roll) -> dict[str, NDArray[Any]]:
+    """The cells of the columns that the caller asked for by name. Pensions are a year's amounts."""
+    records, found = roll.records, {}
+    for name in roll.kind.extra:
+        is_pension = "pension" in roll and (name == "pension" or records.find(name) == roll.roles["pension"])
+        found[name] = pensions(roll) if is_pension else records.cells[:, records.column(name, "to group by")]
+    return found
+
+
+def _unit(roll: Roll, column: int) -> float:
+    """What turns a column into a year's amounts. Its own heading is believed, and a title is asked about."""
+    header, name = roll.records.header, quote(roll.records.name(column))
+    own = " ".join(filter(None, header.rows[:, column]))
+    periods, scales, _ = units_in(own)
+    periods = {1} if "period" in roll else periods
+    for text in [own, *header.parts[column], *roll.remarks]:
+        said, scaled, _ = units_in(text, is_heading=text == own)
+        said = set() if len(periods) == 1 else said - {1}
+        if said or (scaled and len(scales) != 1):
+            factor = max(said or periods or {1}) * max(scaled or scales or {1})
+            raise InputError(
+                f"{roll.records.sheet.label} says {quote(text)}, which may be the unit of {name}. {_ASK} "
+                f"{option('pension_unit', int(factor) if factor >= 1 else factor)}."
+            )
+    if unknown := unknown_in_pension(own):
+        roll.note(f"{quote(unknown)} in {name} may be a unit. {_ASK} {option('pension_unit', 1)}.", WARNING)
+    if (factor := max(periods, default=1) * max(scales, default=1)) != 1:
+        roll.note(f"going by its heading, a year's amount is {factor:,.10g} times {name}.")
+    return factor
+
+
+def _payments_a_year(label: str) -> float:
+    periods = units_in(label)[0] or {_INITIALS.get(fold(label), small_number(label))}
+    return periods.pop() if len(periods) == 1 and periods <= PERIODS.keys() else np.nan
