@@ -52,9 +52,7 @@ def run(args: argparse.Namespace) -> None:
             with suppress(InputError):
                 _show_other(args, kind)
                 return
-        raise InputError(
-            f"{error} If the file is for a valuation, give --kind {'|'.join(_KINDS)}."
-        ) from None
+        raise InputError(f"{error} If the file is for a valuation, give --kind {'|'.join(_KINDS)}.") from None
     if args.csv:
         _print_cells(populations)
         return
@@ -91,6 +89,7 @@ def _show_other(args: argparse.Namespace, kind: str) -> None:
 def _members(args: argparse.Namespace, _: str) -> tuple["pd.DataFrame", list[str]]:
     import pandas as pd
 
+    from stackmort.data.members.member_file import pensions_by_sex
     from stackmort.data.readers.options import WARNING
 
     date = args.valuation_date or datetime.date.today().replace(month=1, day=1)
@@ -100,7 +99,12 @@ def _members(args: argparse.Namespace, _: str) -> tuple["pd.DataFrame", list[str
     spouses = lives[book.size :].assign(pension=book.spouse_pension).set_axis(book.partner.tolist())
     table = members.join(spouses.add_prefix("spouse_")) if book.partner.size else members
     table.insert(0, "line", book.lines)
-    return table, [f"The ages are those on {date}.", *book.notes, *(WARNING + doubt for doubt in book.doubts)]
+    notes = [
+        f"The ages are those on {date}.",
+        *book.notes,
+        *pensions_by_sex(book.sex[: book.size], book.pension),
+    ]
+    return table, [*dict.fromkeys(notes), *(WARNING + doubt for doubt in book.doubts)]
 
 
 def _rates(args: argparse.Namespace, kind: str) -> tuple["pd.DataFrame", list[str]]:

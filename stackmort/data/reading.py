@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Literal
 
 from stackmort.data.lives import LIVES_ROLES, holds_lives, starts_like_lives, tabulate
@@ -10,7 +11,7 @@ from stackmort.data.mortality_data import MortalityData, Selection
 from stackmort.data.readers.choice import choose_quantities
 from stackmort.data.readers.combine import combine
 from stackmort.data.readers.formats.sources import Source, matching
-from stackmort.data.readers.loading import Declared, load_tables, open_sources
+from stackmort.data.readers.loading import Declared, Opened, load_tables, open_sources
 from stackmort.data.readers.options import QUANTITIES, WARNING, ReadOptions, column_option
 from stackmort.data.readers.sexes import require_sexes_stated
 from stackmort.data.readers.values.vocabulary import standard_sex
@@ -136,22 +137,29 @@ def read_sexes(
     whole = may_be_lives and options.cells is None
     if whole and any(starts_like_lives(source, options.encoding) for _, source in sources):
         return _tabulated(sources, chosen, arguments)
+    if several := [name for name, value in {**roles, **options.where}.items() if isinstance(value, list)]:
+        with suppress(InputError):
+            several = [] if _hold_lives(open_sources(sources, options)) else several
+        if several:
+            raise InputError(f"There are two values for {several[0]!r}, but a table of counts takes one.")
+        return _tabulated(sources, chosen, arguments)
     opened = open_sources(sources, options)
     notes: list[str] = []
     try:
-        for name, value in (*options.columns.items(), *options.where.items()):
-            if isinstance(value, list):
-                raise InputError(f"There are two values for {name!r}, and a table of counts takes one.")
         tables = load_tables(opened, options, notes)
         choose_quantities(tables, [])
     except InputError:
-        if not (may_be_lives and any(holds_lives(sheet) for _, sheets in opened for sheet in sheets)):
+        if not (may_be_lives and _hold_lives(opened)):
             raise
     else:
         if len(chosen) > 1:
             require_sexes_stated(tables)
         return [combine(tables, sex, options, notes.copy()) for sex in chosen]
     return _tabulated(sources, chosen, arguments)
+
+
+def _hold_lives(opened: list[Opened]) -> bool:
+    return any(holds_lives(sheet) for _, sheets in opened for sheet in sheets)
 
 
 def _tabulated(

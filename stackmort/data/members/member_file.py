@@ -113,9 +113,9 @@ def read_book(
         receipt("Rows used", sound.sum()),
     ]
     rows, pension = _members(roll, np.where(sound, pension, 0), count * sound)
-    for one in np.unique(sex[rows]):
-        whose = {"male": "men", "female": "women"}.get(one, "unisex members")
-        records.sheet.notes.append(receipt(f"A year's pensions of {whose}", pension[sex[rows] == one].sum()))
+    # The total of one member would put that member's pension in a report.
+    if np.unique(sex[rows], return_counts=True)[1].min() > 1:
+        records.sheet.notes += pensions_by_sex(sex[rows], pension)
     # Without its cells, so that the book does not keep the whole file in memory.
     place, lines = replace(records.sheet, cells=records.cells[:0].copy()), records.lines[rows]
     notes, partner = dict.fromkeys(map(_without_cells, place.notes)), np.flatnonzero(share[rows] > 0)
@@ -136,6 +136,12 @@ def read_book(
         notes=tuple(note for note in notes if not note.startswith(WARNING)),
         doubts=tuple(note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)),
     )
+
+
+def pensions_by_sex(sex: NDArray[np.str_], pension: Array) -> list[str]:
+    """The receipt's lines for a year's pensions."""
+    people = {"male": "men", "female": "women", "total": "unisex members"}
+    return [receipt(f"A year's pensions of {people[s]}", pension[sex == s].sum()) for s in people if s in sex]
 
 
 def _require_aligned(records: Records) -> None:

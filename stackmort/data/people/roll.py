@@ -15,7 +15,7 @@ from stackmort.data.people.loading import load_records
 from stackmort.data.readers.fields import amounts, small_numbers
 from stackmort.data.readers.formats.sources import Source
 from stackmort.data.readers.layout.header import is_value
-from stackmort.data.readers.options import WARNING, ReadOptions, column_option, option, receipt
+from stackmort.data.readers.options import WARNING, ReadOptions, column_option, option, receipt, where_option
 from stackmort.data.readers.records import Mask, Records
 from stackmort.data.readers.sheet import Cells, cell_text, each_label, per_cell
 from stackmort.data.readers.values import vocabulary
@@ -174,10 +174,11 @@ class Roll:
             meanings |= {"1": "male", "2": "female"}
             self.note(f"sex 1 is taken as male and 2 as female, as in ISO 5218. Or give {option('male', 2)}.")
         elif ask and labels and (unsettled or not meanings):
+            picking = f" Or pick the rows of the sex you chose, with {where_option(self.name(role), 'CODE')}."
             raise InputError(
                 f"{self.records.sheet.label}: {quote(self.name(role))} is {listing(self.sex_labels)}, and "
                 "the file does not show which sex that is. Name the code for men with "
-                f"{option('male', 'CODE')}."
+                f"{option('male', 'CODE')}.{'' if self.kind.carries_money else picking}"
             )
         return per_cell(self.cells(role), lambda cells: [meanings.get(fold(x), "") for x in cells], "U6")
 
