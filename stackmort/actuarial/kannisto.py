@@ -26,7 +26,7 @@ def kannisto(rates: Array, exposure: Array, ages: NDArray[np.int64], wanted: NDA
     A column with too few rates, or with no deaths, gives NaN.
     """
     inputs = [np.ascontiguousarray(values, dtype=float) for values in (rates, exposure, ages)]
-    digests = tuple((values.shape, hashlib.sha256(values).digest()) for values in inputs)
+    digests = tuple((values.shape, hashlib.sha256(values.data).digest()) for values in inputs)
     level, slope = _remembered(_Question(digests, inputs))
     return 1 / (1 + np.exp(-level - (wanted - ages.mean())[:, None] * slope))
 

@@ -1,13 +1,14 @@
 """``stackmort forecast``: from files to a weighted forecast."""
 
 import argparse
+import gc
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stackmort.cli import choices, inputs, modelling, reference
+from stackmort.cli import choices, inputs, modelling, program, reference
 from stackmort.errors import InputError, require_integer
 from stackmort.files import expand, require_writable
 
@@ -37,7 +38,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="such as lc,rh:family=poisson:chains=2,vaelc.paper (default: the recommended ensemble)",
     )
     group.add_argument(
-        "--weighting", metavar="RULE", help="steady, stacking, pseudo-bma, pseudo-bma+, bma or equal"
+        "--weighting",
+        metavar="RULE",
+        help="steady, stacking, hierarchical, hierarchical:by=horizon+age, pseudo-bma, "
+        "pseudo-bma+, bma or equal",
     )
     group.add_argument(
         "--jump-off",
@@ -62,14 +66,25 @@ def run(args: argparse.Namespace) -> None:
         return _run(args)
     # The default's fits are many and small, so threads wait for each other. Processes have time to start
     # while the files are read.
-    with assistants(partial(_load, "stackmort.reporting.joint_page"), partial(_load, "openpyxl")):
-        warm_up(partial(_load, "stackmort.catalogue"))
+    with assistants(_prepare_outputs):
+        warm_up(_prepare_assistant)
         return _run(args)
 
 
-def _load(*modules: str) -> None:
-    for module in modules:
+def _prepare_assistant() -> None:
+    program.forgo_dask()
+    for module in ("stackmort.catalogue", "stackmort.reporting.page", "matplotlib.backends.backend_svg"):
         import_module(module)
+    gc.freeze()  # loky sweeps a worker's objects after its first call.
+
+
+def _prepare_outputs() -> None:
+    from stackmort.reporting.page import prepare_template
+
+    for module in ("stackmort.reporting.joint_page", "openpyxl"):
+        import_module(module)
+    for name in ("detail", "mixture", "parts", "assumptions"):
+        prepare_template(f"{name}.html")
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -78,7 +93,6 @@ def _run(args: argparse.Namespace) -> None:
     from stackmort.cli.window import usual_ages
     from stackmort.core import progress
     from stackmort.core.fit import check_forecast_size
-    from stackmort.core.workers import warm_up
     from stackmort.data.panel import Panel
     from stackmort.reporting.measures import remembering
 
@@ -101,7 +115,6 @@ def _run(args: argparse.Namespace) -> None:
         notice(note)
     with progress.bars():
         fit = model.fit(data, seed=args.seed)
-    warm_up(partial(_load, "stackmort.reporting.page", "matplotlib.backends.backend_svg"))
     options = {"horizon": args.horizon, "draws": args.draws, "seed": args.seed, "jump_off": args.jump_off}
     with remembering():
         with outputs.rescuing(fit, options, args.out):

@@ -69,6 +69,8 @@ def main(argv: Sequence[str] | None = None, *, is_program: bool = False) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         args = build_parser().parse_args(argv, argparse.Namespace(is_program=is_program))
+        if is_program and not getattr(args, "cluster", None):
+            program.forgo_dask()
         warn = cache(lambda message: print(f"Warning: {message}", file=sys.stderr))  # each once
         with (
             warnings.catch_warnings(),

@@ -29,6 +29,11 @@ def tune() -> None:
     _keep_freed_memory()
 
 
+def forgo_dask() -> None:
+    """Keep xarray from importing Dask, which it does wherever that is installed, in a sixth of a second."""
+    sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+
+
 def _keep_freed_memory() -> None:
     """Stop glibc from handing each freed array back to the system, and then asking for its pages again."""
     if sys.platform != "linux":

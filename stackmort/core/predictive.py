@@ -149,12 +149,12 @@ class OfModel(Predictive):
             return self._remembered("outlook", horizon, partial(self.fit.model.outlook, self.fit, horizon))
 
     def _remembered(self, topic: str, question: object, work: Callable[[], Kind]) -> Kind:
-        # Ensembles that share a fit ask it the same questions, so the fit keeps its last answers.
+        # Ensembles that share a fit, and the parts of a report, ask it the same few questions.
         answers = vars(self.fit).setdefault("_answers", {})
-        asked, answer = answers.get(topic, (None, None))
-        if asked != question:
-            answers[topic] = question, (answer := work())
-        return answer
+        known = answers.get(topic, {})
+        if question not in known:
+            known = answers[topic] = dict(list(known.items())[-3:]) | {question: work()}
+        return known[question]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -108,21 +108,19 @@ def bars() -> Iterator[None]:
     if isinstance(_listener.get(), _Bars | _Lines):
         yield
         return
-    # Workers and scripts show no progress, and need not import these.
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
-
-    console = Console(stderr=True)
-    if not console.is_terminal:
+    if not sys.stderr.isatty():
         with listening(_Lines()):
             yield
         return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
     columns = (
         SpinnerColumn(),
         TextColumn("{task.description}", markup=False),
         BarColumn(),
         TimeElapsedColumn(),
     )
-    display = Progress(*columns, console=console, transient=True, redirect_stdout=False)
+    display = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
     with display, listening(_Bars(display)):
         yield

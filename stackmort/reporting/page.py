@@ -96,6 +96,11 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
+def prepare_template(name: str) -> None:
+    """Compile a template ahead of its use."""
+    _environment().get_template(name)
+
+
 def render(template: str, **context: Any) -> str:
     """Fill a template. Every value is escaped, and a name that is not given is an error."""
     return _environment().get_template(template).render(version=__version__, **context)

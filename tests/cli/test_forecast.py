@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +9,7 @@ import pytest
 import stackmort as sm
 from stackmort.cli.main import main
 from stackmort.cli.window import choose_window, usual_ages
+from stackmort.core.parallel import limit_cores
 from tests.synthetic import from_arrays, population
 
 DENMARK = ["forecast", "--example", "denmark", "--sex", "male"]
@@ -36,6 +41,20 @@ def test_the_main_job_writes_what_python_gives(tmp_path, capsys):
     weights = pd.read_csv(tmp_path / "weights.csv", index_col="model")
     assert weights["weight"].to_dict() == pytest.approx(fit.weights.to_dict(), rel=5e-6)
     assert np.array_equal(sm.load(tmp_path / "fit.nc").forecast(3).rates, fit.forecast(3).rates)
+
+
+def test_the_default_writes_the_same_files_with_a_worker_as_on_one_core(tmp_path):
+    command = [*DENMARK, "--ages", "80-85", "--years", "2005-2012", "--draws", "50", "--out"]
+    (tmp_path / "pickle.py").write_text("raise SystemExit('A file of the user was imported.')")
+    program = [sys.executable, "-P", "-m", "stackmort", *command, "two"]
+    run = subprocess.run(
+        program, cwd=tmp_path, env=os.environ | {"STACKMORT_CORES": "2"}, capture_output=True
+    )
+    assert (run.returncode, b"imported" in run.stderr) == (0, False), run.stderr
+    with limit_cores(1):
+        assert main([*command, str(tmp_path / "one")]) == 0
+    for name in ("rates.csv", "weights.csv", "life_expectancy.csv", "report.html"):
+        assert (tmp_path / "one" / name).read_bytes() == (tmp_path / "two" / name).read_bytes(), name
 
 
 def test_with_no_ages_or_years_it_chooses_and_says_so(tmp_path, capsys):

@@ -82,8 +82,9 @@ class Program:
 
     def evaluate_all(self, points: Array) -> tuple[Array, Array]:
         """As `evaluate`, for points (point, coordinate)."""
+        values: Array = np.full(len(points), np.nan)
+        gradients: Array = np.zeros(points.shape)
         if self.embedded:
-            values, gradients = np.full(len(points), np.nan), np.zeros(points.shape)
             for row, point in enumerate(points):
                 with suppress(RuntimeError):
                     values[row], gradients[row] = self.embedded.log_prob_grad(point)
