@@ -20,6 +20,7 @@ Interval = tuple[int, float]
 REMAINDER = ("Y_OPEN", "Open-ended age class")
 """Eurostat's code and label for everybody above the last age listed."""
 
+_OLDEST_END = 109
 _UNITS = Synonyms(
     "y, x, a, yr, yrs, year, years, old, age, ages, aged, of, at, last birthday, jahr, jahre, jahren, "
     "jährige, jaehrige, alter, an, ans, año, años, ano, anos, anno, anni, år, ára, árs, jaar, jarigen, "
@@ -63,9 +64,11 @@ def parse_age(label: str) -> AgeLabel | None:
     if label in REMAINDER:
         return AgeLabel("remainder", 0, math.inf)
     text = bare_label(label)
-    if bracket := re.fullmatch(r"\[(\d+)\s*[,;]\s*(\d+|inf)\s*[)\[]", text):
-        end = float(bracket[2])
-        return AgeLabel("exact", int(bracket[1]), end) if int(bracket[1]) < min(end, MAX_AGE) else None
+    if bracket := re.fullmatch(r"([\[(\]])(\d+)\s*[,;]\s*(\d+|\+?inf)\s*([)\[\]])", text):
+        start, end = int(bracket[2]) + (bracket[1] != "["), float(bracket[3]) + (bracket[4] == "]")
+        # An end that hardly anybody reaches is a way to write an open group.
+        end = math.inf if end > max(_OLDEST_END, start + 10) else end
+        return AgeLabel("exact", start, end) if start < min(end, MAX_AGE) else None
     text = re.sub(r"(?<=\d)[.,]0{1,2}(?!\d)", "", text)
     numbers = [int(number) for number in re.findall(r"\d+", text)]
     if not 1 <= len(numbers) <= 2 or max(numbers) > MAX_AGE or re.search(r"^-|\d[.,/:]\d", text):

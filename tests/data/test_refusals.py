@@ -169,7 +169,7 @@ def test_one_of_several_columns_for_a_year_must_be_named(save):
         [wide(DEATHS).add_prefix("Urban "), wide(DEATHS, "female").add_prefix("Rural ")], axis=1
     )
     files = {"deaths": save(table.to_csv()), "exposure": wide(EXPOSURE)}
-    with pytest.raises(InputError, match="--where heading=Urban"):
+    with pytest.raises(InputError, match="'Urban', 'Rural' with --where heading=VALUE"):
         read(**files)
     assert_is_sample(read(**files, where={"heading": "Urban"}))
 

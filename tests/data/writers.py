@@ -146,5 +146,6 @@ def _serialised(value):
             if value.dtype.kind == "i"
             else (14, value.astype(">f8").tobytes())
         )
-    start = struct.pack(">2i", kind | (0x200 if attributes else 0), len(value))
+    flags = (0x200 if attributes else 0) | (0x100 if "class" in attributes else 0)
+    start = struct.pack(">2i", kind | flags, len(value))
     return start + body + (_pairlist(attributes) if attributes else b"")

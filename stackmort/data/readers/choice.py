@@ -2,10 +2,11 @@
 
 from typing import NoReturn
 
+import numpy as np
 import pandas as pd
 
 from stackmort.data.limits import MAX_SHEETS
-from stackmort.data.readers.layout.profiles import Profiler, is_numeric
+from stackmort.data.readers.layout.profiles import Label, Profiler
 from stackmort.data.readers.layout.table import Table, distinct
 from stackmort.data.readers.options import PASSED_OVER, ReadOptions, column_option, option
 from stackmort.data.readers.sheet import sheet_list
@@ -100,11 +101,20 @@ def _refuse_half(tables: list[Table], held: set[str], notes: list[str]) -> NoRet
         ("exposure", "exposure, population or rates") if "deaths" in held else ("deaths", "deaths or rates")
     )
     message = (
-        f"{names}: found {' and '.join(sorted(held)) or 'nothing that was asked for'}, but no {lacking}. Add "
-        f"a file of {kinds} for the same people, as a further file or with {option(lacking, 'FILE')}."
+        f"{names}: found {' and '.join(sorted(held)) or 'nothing that was asked for'}, but no {lacking}."
     )
-    if spare := [name for table in tables if not table.axes.across for name in _unread_numbers(table)]:
-        message += f" If it is one of the columns {listing(spare)}, name it with {column_option(lacking)}."
+    spare = {name: numbers for table in tables for name, numbers in _unread_numbers(table).items()}
+    rates = [name for name, numbers in spare.items() if _are_like_rates(numbers)]
+    if rates:
+        advice = column_option("rates", rates[0] if len(rates) == 1 else "NAME")
+        message += f" The numbers under {listing(rates)} look like death rates. If they are, use {advice}."
+    message += (
+        f" Add a file of {kinds} for the same people, as a further file or with {option(lacking, 'FILE')}."
+    )
+    if counts := [
+        name for name, numbers in spare.items() if not numbers.median() < 1 or not (numbers % 1).any()
+    ]:
+        message += f" If it is one of the columns {listing(counts)}, name it with {column_option(lacking)}."
     read = {table.sheet.name for table in tables}
     if unread := dict.fromkeys(name for table in tables for name in table.sheet.siblings if name not in read):
         message += f" If it is in one of the sheets {listing(unread, MAX_SHEETS)}, "
@@ -112,9 +122,18 @@ def _refuse_half(tables: list[Table], held: set[str], notes: list[str]) -> NoRet
     raise InputError(" ".join([message, *[note for note in notes if note.startswith(PASSED_OVER)][:5]]))
 
 
-def _unread_numbers(table: Table) -> list[str]:
-    taken = {*table.axes.keys, *(value.index for value in table.values)}
-    return [name for c, name in enumerate(table.rows.names) if c not in taken and is_numeric(table.rows, c)]
+def _unread_numbers(table: Table) -> dict[str, pd.Series]:
+    """The columns of numbers that have no role, each with its first values by age."""
+    profiler, names = Profiler(table.axes, table.rows, ReadOptions()), table.rows.names
+    spare = [c for c in table.others if c in profiler.numeric and not table.axes.across]
+    return {names[c]: profiler.by_age(Label(names[c], [c]))[0] for c in spare}
+
+
+def _are_like_rates(numbers: pd.Series) -> bool:
+    """Fractions that rise with adult age, unlike weights or shares."""
+    adult = numbers.loc[30:]
+    growth = np.log(adult[adult > 0]).diff() / adult[adult > 0].index.to_series().diff()
+    return bool(numbers.median() < 1 and 0.03 < growth.mean() < 0.3)
 
 
 def only_holder(tables: list[Table], quantities: tuple[str, ...], quantity: str, sex: str) -> Part:

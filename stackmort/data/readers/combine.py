@@ -99,8 +99,8 @@ def _selected(
             "annual table."
         )
     remedy = (
-        "Add what is lacking, with empty cells if it is not known, or keep one side of the gap with --years "
-        "or --ages (in Python, year= or age=)."
+        "Keep one side of the gap with --years or --ages (in Python, year= or age=), or give a table that "
+        "has what is lacking."
     )
     require_no_gaps(next(iter(grids.values())), subject, remedy)
     return grids

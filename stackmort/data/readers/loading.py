@@ -14,7 +14,9 @@ from stackmort.data.readers.layout.life_tables import screen
 from stackmort.data.readers.layout.parts import apply_where
 from stackmort.data.readers.layout.periods import refuse_other_periods
 from stackmort.data.readers.layout.rows import find_rows
+from stackmort.data.readers.layout.sections import lift_sections
 from stackmort.data.readers.layout.table import Table
+from stackmort.data.readers.layout.who import with_ages_named
 from stackmort.data.readers.options import PASSED_OVER, ReadOptions, option
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet, sheet_list
 from stackmort.data.readers.values import vocabulary
@@ -88,16 +90,25 @@ def _has_numbers(sheet: Sheet) -> bool:
 
 def understand(sheet: Sheet, options: ReadOptions, declared: str = "") -> Table:
     """Find the parts of a sheet. `declared` is the quantity that the user says it holds."""
+    sheet = with_ages_named(sheet, options)
     try:
         header = find_header(sheet, options)
-        axes = find_axes(sheet, header, options)
+        try:
+            axes = find_axes(sheet, header, options)
+        except NotPeriodDataError:
+            if not lift_sections(sheet, header):
+                raise
+            axes = find_axes(sheet, header, options)
     except NotPeriodDataError:
         refuse_other_periods(sheet)
         raise
-    rows, barred = screen(sheet, header, axes, find_rows(sheet, header, axes), options, declared)
+    rows, barred, are_probabilities = screen(
+        sheet, header, axes, find_rows(sheet, header, axes), options, declared
+    )
     values = find_values(sheet, header, axes, rows, options, barred)
     taken = {*axes.keys, *barred, *(value.index for value in values)}
     table = Table(sheet, header, axes, rows, values, [c for c in range(len(rows.names)) if c not in taken])
+    table.has_probabilities = are_probabilities
     table.options_used = {f"columns {role}" for role, name in options.columns.items() if header.find(name)}
     apply_where(table, options)
     measures = measure_column(table)

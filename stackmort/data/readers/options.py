@@ -104,6 +104,6 @@ def where_option(column: str, value: str) -> str:
     return f"--where {shlex.quote(f'{column}={value}')} (in Python, where={ {column: value}!r})"
 
 
-CELLS = "point at the table and its headings with --cells, such as --cells B7:F110 (in Python, cells=)"
+CELLS = "point at the table and its headings with --cells RANGE (in Python, cells=), written like B7:F110"
 """The end of a sentence, for a table that cannot be told from what is around it."""
 NO_CHECK = "If the data are right as they are, use --no-check (in Python, check=False)."

@@ -21,8 +21,8 @@ def choose_sex(
     if "total" in common and "" in offers[0] and "total" not in offers[0] and len(common) == 1:
         raise InputError(
             f"{_holders(tables, quantities[0])} does not state a sex, but the {quantities[-1]} is by sex. If "
-            f"it is for everybody, use {option('sex', 'total')}. If it is for one sex, say so in a column, "
-            "its title or its name."
+            f"it is for everybody, use {option('sex', 'total')}. Only if it is for one sex, give that "
+            "sex, and add --no-check."
         )
     if "total" in common:
         notes.append(f"No sex was chosen, so the total is used.{_other_sexes(common - {'total'})}")
@@ -126,8 +126,7 @@ def _note_unstated_sex(
         )
         raise InputError(
             f"{label} does not state a sex, so it is probably for everybody, and does not go with data for "
-            f"{sex}s alone. {total}For {sex}s, give a table by sex; if this is one, say so in a column, its "
-            "title or its name."
+            f"{sex}s alone. {total}For {sex}s, give a table by sex. Only if this is one, add --no-check."
         )
     doubtful = not picked and (len(stated) > 1 or (stated == {sex} != {"total"} and quantity == "population"))
     notes.append(f"{WARNING if doubtful else ''}{label} does not state a sex, and is taken as {sex}.")

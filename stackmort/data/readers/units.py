@@ -26,7 +26,8 @@ def in_standard_units(series: Series, options: ReadOptions, notes: list[str]) ->
         base = base or vocabulary.rates_per(title)
         if base and base != 1:
             notes.append(f"{label}: the rates are per {base:,.0f}, and were divided by that.")
-        return grid._replace(values=grid.values / (base or 1))
+        grid = grid._replace(values=grid.values / (base or 1))
+        return _from_probabilities(grid, label, notes) if series.table.has_probabilities else grid
     ages = "" if series.table.axes.age is None else series.table.rows.names[series.table.axes.age]
     if series.quantity == "deaths" and vocabulary.date_in(ages) in ("start", "end"):
         notes.append(
@@ -50,6 +51,22 @@ def in_standard_units(series: Series, options: ReadOptions, notes: list[str]) ->
             f"To change that, use {flag}."
         )
     return grid._replace(values=grid.values * unit)
+
+
+def _from_probabilities(grid: Grid, label: str, notes: list[str]) -> Grid:
+    """The constant force of mortality that gives each probability. An open age group has none."""
+    q = np.where((grid.values == 1) | np.isinf(grid.widths)[:, None], np.nan, grid.values)
+    if (q > 1).any():
+        raise InputError(
+            f"{label} has probabilities above 1. Give their base with {option('rates_per', 'N')}."
+        )
+    if (young := q[grid.ages < 80] > 0.5).size and young.mean() > 0.5:
+        raise InputError(f"{label} seems to hold probabilities of survival. Give those of death, or rates.")
+    notes.append(
+        f"{WARNING}{label}: the rates given seem to be probabilities of death (qx), and were converted to "
+        "rates, as -ln(1 - q) a year."
+    )
+    return grid._replace(values=-np.log1p(-q) / grid.widths[:, None])
 
 
 def _exposure(series: Series, options: ReadOptions, notes: list[str]) -> Grid:

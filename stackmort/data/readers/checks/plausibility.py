@@ -55,6 +55,7 @@ def check(
             "people."
         )
         doubts.append((doubt, national and imbalance > _GRAVELY_UNBALANCED))
+    doubts.append((_odd_ages(counts), False))
     if "exposure" in grids:
         doubts += [(_odd_year(counts), False), (_odd_cell(counts), False)]
     for doubt, grave in doubts:
@@ -88,20 +89,21 @@ def _require_possible(counts: _Counts, given: set[str]) -> None:
 
 def _refuse_rates(subject: str, ages: Array, rates: Array, given: set[str]) -> NoReturn:
     factor, adults = np.median(rates / _yardstick(ages)), rates[ages >= 30]
-    thousands = option("exposure_unit", 1000)
+    unit, size = (1000, "thousands") if factor < 30_000 else (1_000_000, "millions")
+    scaled = option("exposure_unit", unit)
     if "rates" in given:
         base = min((100, 1000, 100_000), key=lambda base: abs(np.log(max(factor, 1) / base)))
         # Rates per 10,000 are rare, and look like high ones per 1,000 or low ones per 100,000.
         base = 10_000 if 3500 < factor < 19_000 else base
         cause = f"The rates seem to be per {base:,}. If so, use {option('rates_per', base)}."
     elif adults.size < 5 or adults[0] / 2 <= adults[-1] <= adults[0] * 2:
-        cause = f"Deaths and exposure may be swapped, or the exposure in thousands; then use {thousands}."
+        cause = f"Deaths and exposure may be swapped, or the exposure in {size}; then use {scaled}."
     elif adults[-1] < adults[0]:
         # Rates rise with adult age, whatever their unit. Turned upside down, they fall.
-        cause = "Deaths and exposure seem to be swapped. If so, exchange them."
+        cause = "Deaths and exposure seem to be swapped. If so, use --deaths and --exposure, or --column."
     else:
         cause = (
-            f"The exposure may be in thousands; then use {thousands}. "
+            f"The exposure may be in {size}; then use {scaled}. "
             "Or the numbers may be of two different countries."
         )
     middle = np.argsort(rates)[rates.size // 2]
@@ -123,6 +125,16 @@ def _odd_level(counts: _Counts, *, counted: bool) -> str:
     return (
         f"adult death rates are about {f'{level:,.0f} times' if level > 1 else f'{level:.2g} of'} the usual. "
         "Check the units, and that the numbers are of the same people, not of two different countries."
+    )
+
+
+def _odd_ages(counts: _Counts) -> str:
+    ages, rates, _ = _by_age(counts)
+    if not 5 < ages[-1] < 30 or rates[-3:].min() < 0.02 or rates[-1] < 3 * np.median(rates):
+        return ""
+    return (
+        f"the death rate at age {int(ages[-1])} is {rates[-1]:.2g}, as it is among the old. Check that the "
+        "ages are in years, and do not just number the age groups."
     )
 
 

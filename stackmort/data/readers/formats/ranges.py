@@ -77,11 +77,15 @@ def _cut(sheet: Sheet, area: str) -> Sheet:
     note = f"{sheet.label}: only the cells {area} are read"
     if rows.size:
         note += f", starting with {quote(sheet.text(cells[0]))}"
+    lengths = np.searchsorted(columns, sheet.lengths[rows])
+    if sheet.separator != " ":
+        # The user has seen the rows as a spreadsheet shows them. A short first row may be a header of R's.
+        lengths[1:] = columns.size
     return replace(
         sheet,
         cells=cells,
         lines=sheet.lines[rows],
-        lengths=np.searchsorted(columns, sheet.lengths[rows]),
+        lengths=lengths,
         row_numbers=sheet.row_numbers[rows],
         column_numbers=sheet.column_numbers[columns],
         notes=[*sheet.notes, note + (f". Rows below them that are not empty: {below:,}." if below else ".")],

@@ -77,8 +77,10 @@ def _decode(label: str, content: bytes, encoding: str | None) -> tuple[str, str]
         return content.decode(known or "utf-8"), ""
     except UnicodeError as error:
         if known:
-            remedy = ", or leave --encoding out" if known == encoding else ""
-            raise InputError(f"{label} is not valid {known} text. Save it again as UTF-8{remedy}.") from error
+            remedy = (
+                "Name another, or leave --encoding out" if known == encoding else "Save it again as UTF-8"
+            )
+            raise InputError(f"{label} is not valid {known} text. {remedy}.") from error
     for page in sorted(_CODE_PAGES[:-1], key=lambda page: -_known_words(content[:20_000], page)):
         try:
             return content.decode(page), page

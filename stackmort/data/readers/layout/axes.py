@@ -1,13 +1,15 @@
 """Where a table keeps its ages and its years: down a column, or across the header."""
 
 import re
+import statistics
+import string
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from stackmort.data.ages import is_age, parse_age
 from stackmort.data.readers.layout.header import Header
 from stackmort.data.readers.layout.periods import refuse_cohorts
-from stackmort.data.readers.options import ReadOptions, column_option
+from stackmort.data.readers.options import CELLS, WARNING, ReadOptions, column_option
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.readers.values.numbers import is_number
@@ -16,6 +18,9 @@ from stackmort.data.words import Synonyms, fold, listing, quote, words
 from stackmort.errors import InputError
 
 _SYMBOLS = {"age": ("x",), "year": ("t",)}
+_CODE = Synonyms("code, id, key, index, order, sort, nr")
+_NOT_THE_AGE = Synonyms("end, to, upper, max, mid, middle, midpoint, mean, median, span, width, interval")
+_AGE_REACHED = Synonyms("attained, death, current")
 
 
 @dataclass
@@ -48,6 +53,7 @@ def find_axes(sheet: Sheet, header: Header, options: ReadOptions) -> Axes:
         axes.age = spelled
     elif age is None and len(across := finder.across(parse_age, axes)) > 1:
         axes.across = across
+        finder.refuse_serial_numbers(list(across.values()))
         if year is None and axes.cohort is None:
             axes.year = finder.unnamed("year", is_recent_year, min(across))
     _refuse_cohorts(finder, axes)
@@ -114,23 +120,48 @@ class _Finder:
     def column(self, role: str, terms: Synonyms, parse: Callable[[str], object], taken: list) -> int | None:
         """The column that the user or the header names for a role."""
         if role in self.options.columns and (given := self.header.find(self.options.columns[role])):
-            return given[0]
+            return self.only(role, given, parse)
         candidates = self.named(terms, parse, taken)
-        candidates = [c for c in candidates if "code" not in words(self.header.name(c))] or candidates
+        for unlikely in (_CODE, _NOT_THE_AGE) if role == "age" else (_CODE,):
+            candidates = [c for c in candidates if not unlikely.within(self.heading(c))] or candidates
         candidates = [c for c in candidates if terms.match(self.header.name(c))] or candidates
         if not candidates:
             symbols = [c for c in self.columns if words(self.header.name(c)) == _SYMBOLS[role]]
             candidates = [c for c in symbols if self.holds(c, parse_age if role == "age" else is_recent_year)]
-        readings = {tuple(parse(row[column]) for row in self.sample) for column in candidates}
-        if len(readings) > 1:
-            if role == "year":
-                # Beside the year, a column of dates also tells the counts of one year apart.
-                days = {
-                    c: {year.date for row in self.sample if (year := parse_year(row[c]))} for c in candidates
-                }
-                candidates.sort(key=lambda column: not {"start", "mid"} <= days[column])
+        column = self.only(role, candidates, parse)
+        is_coded = role == "age" and column is not None and _CODE.within(self.heading(column))
+        if is_coded and all(row[candidates[0]].isdigit() for row in self.sample):
+            self.sheet.notes.append(
+                f"{WARNING}{self.sheet.label}: {quote(self.header.name(candidates[0]))} is taken as the age "
+                "in years. Check that it does not just number the age groups."
+            )
+        return column
+
+    def heading(self, column: int) -> str:
+        """A column's name, with ``AgeID`` as two words."""
+        return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.header.name(column))
+
+    def only(self, role: str, candidates: list[int], parse: Callable[[str], object]) -> int | None:
+        """One of some columns that say the same. Of ages, labels such as 85+ say more than their starts."""
+        readings = {c: tuple(parse(row[c]) for row in self.sample) for c in candidates}
+        if role == "age":
+            candidates = sorted(candidates, key=lambda c: -sum(not row[c].isdigit() for row in self.sample))
+            readings = {c: tuple(getattr(age, "lower", None) for age in ages) for c, ages in readings.items()}
+        if len(set(readings.values())) > 1:
             self.ask(role, candidates)
         return candidates[0] if candidates else None
+
+    def refuse_serial_numbers(self, headings: list[str]) -> None:
+        """Headings such as Pop1, Pop2, ... or R's X1, X2, ... count the columns. Ages would start at 0."""
+        stem = statistics.mode(heading.rstrip(string.digits) for heading in headings)
+        headings = [heading for heading in headings if heading.rstrip(string.digits) == stem]
+        numbered = all(x.removeprefix(stem).lstrip("0") == str(n) for n, x in enumerate(headings, start=1))
+        if self.options.check and numbered and words(stem) and not vocabulary.AGE.within(stem):
+            raise InputError(
+                f"{self.sheet.label}: the headings {quote(headings[0])} to {quote(headings[-1])} number the "
+                "columns, and do not say which ages are in each. Give a table that names its ages. Only if "
+                f"they are the ages 1 to {len(headings)}, use --no-check."
+            )
 
     def across(self, parse: Callable[[str], object], axes: Axes) -> dict[int, str]:
         labels = {
@@ -148,13 +179,18 @@ class _Finder:
             for c in range(end)
             if not any(t.within(self.header.name(c)) for t in others) and self.holds(c, parse)
         ]
-        if len(candidates) > 1:
-            self.ask(role, candidates)
-        for column in candidates:
+        candidates = [c for c in candidates if not (c + 1 < end and self.is_code(c))] or candidates
+        if (column := self.only(role, candidates, parse)) is not None:
             self.sheet.notes.append(
                 f"{self.sheet.label}: {quote(self.header.name(column))} is taken as the {role}."
             )
-        return candidates[0] if candidates else None
+        return column
+
+    def is_code(self, column: int) -> bool:
+        """Whether a column has a code for each label in the next, as PxWeb writes them."""
+        pairs = {(row[column], row[column + 1]) for row in self.sample}
+        codes, labels = map(set, zip(*pairs, strict=True))
+        return len(pairs) == len(codes) == len(labels) and not any(map(is_number, labels - codes))
 
     def spelled_ages(self, year: int) -> int | None:
         """The one column whose cells can only be ages, such as "60 years", whatever it is called."""
@@ -168,9 +204,16 @@ class _Finder:
 
     def ask(self, role: str, candidates: list[int]) -> None:
         names = [self.header.name(column) for column in candidates]
+        if role == "age":
+            sure = [name for name in names if _AGE_REACHED.within(name)]
+        else:
+            # Beside the year, a column of dates also tells the counts of one year apart.
+            days = [{year.date for row in self.sample if (year := parse_year(row[c]))} for c in candidates]
+            sure = [name for name, dates in zip(names, days, strict=True) if {"start", "mid"} <= dates]
+        remedy = f"Choose one with {column_option(role, *sure[:1])}"
         raise InputError(
             f"{self.sheet.label} has several columns that may be the {role}: {listing(names)}. "
-            f"Choose one with {column_option(role, names[0])}."
+            f"{remedy if len(set(names)) == len(names) else f'If tables stand side by side, {CELLS}'}."
         )
 
     def refuse(self, role: str) -> None:
@@ -183,10 +226,10 @@ class _Finder:
                 )
                 raise NotPeriodDataError(
                     f"{self.sheet.label}: the column {quote(name)} holds {quote(self.sample[0][column])}, "
-                    f"but each row needs {expected}. Correct it, or choose another column with "
-                    f"{column_option(role)}."
+                    f"but each row needs {expected}. Choose another column with {column_option(role)}, or "
+                    f"{CELLS}."
                 )
         raise NotPeriodDataError(
             f"{self.sheet.label} has no column for the {role}, and no single {role}s across its header. Its "
-            f"columns are {listing(names, 12)}. Add the column, or name it with {column_option(role)}."
+            f"columns are {listing(names, 12)}. Name it with {column_option(role)}, or {CELLS}."
         )

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from stackmort.data.readers.layout.axes import Axes
-from stackmort.data.readers.layout.header import Header
+from stackmort.data.readers.layout.header import Header, without_digits
 from stackmort.data.readers.layout.profiles import Label, Profiler, is_numeric
 from stackmort.data.readers.layout.rows import Rows, is_aside
-from stackmort.data.readers.options import QUANTITIES, ReadOptions, column_option
+from stackmort.data.readers.options import CELLS, QUANTITIES, ReadOptions, column_option
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.readers.values.numbers import is_number
@@ -63,6 +63,16 @@ def find_values(
     if {"male", "female"} & set(sexes):
         for value, sex in zip(values, sexes, strict=True):
             value.sex = sex or "total"
+        if not {"male", "female"} <= set(sexes):
+            # Beside one sex, a word that is not understood is more likely the other sex than everybody.
+            known = {word for v in values if v.sex != "total" for word in words(v.name)}
+            odd = [v for v, sex in zip(values, sexes, strict=True) if not sex and v.index not in given]
+            odd = [v for v in odd if set(words(without_digits(vocabulary.without_quantity(v.name)))) - known]
+            if odd:
+                sheet.notes.append(
+                    f"{sheet.label}: not used, as of no known sex: {listing(v.name for v in odd)}."
+                )
+            values = [value for value in values if value not in odd]
     _require_whole_rows(sheet, header, rows, max(axes.keys), values)
     return values
 
@@ -124,8 +134,7 @@ def _long_values(
     plain = {
         column: name
         for column, name in names.items()
-        if column not in given
-        and not (vocabulary.DERIVED.within(name) or "%" in name or vocabulary.PROBABILITY.within(name))
+        if column not in given and not (vocabulary.DERIVED.within(name) or "%" in name)
     }
     for column, name in plain.items():
         quantity = _quantity(header, column)
@@ -147,7 +156,7 @@ def _long_values(
         raise NotPeriodDataError(
             f"{sheet.label} does not say which column holds deaths, exposure, population or rates. Beside "
             f"the age and year it has {listing(names.values(), 12) or 'nothing'}. Name them with "
-            f"{column_option('deaths')} and likewise for exposure."
+            f"{column_option('deaths')} and likewise for the others."
         )
     return [ValueColumn(column, names[column], "") for column in chosen]
 
@@ -160,8 +169,8 @@ def _refuse_unread_headings(sheet: Sheet, header: Header, axes: Axes) -> None:
         damaged = name[:1].isdigit() or name.startswith("#") or name.lower() in ("nan", "na", "n/a", "inf")
         if column not in axes.across and damaged and not is_aside(name):
             raise InputError(
-                f"{sheet.label}: the heading {quote(name)} is not a single {role}. Correct it, or delete the "
-                "column."
+                f"{sheet.label}: the heading {quote(name)} is not a single {role}. If that column is no "
+                f"part of the table, {CELLS}. A range may have several parts, as in A:D,F:K."
             )
 
 
@@ -171,7 +180,7 @@ def _refuse_centred_headings(sheet: Sheet, header: Header, axes: Axes) -> None:
         if not row[0] and len(headings := list(filter(None, row))) > 1:
             raise InputError(
                 f"{sheet.label}: it is not clear which columns the headings {listing(headings)} cover. "
-                "Put each over the first of its columns."
+                f"For one of them, {CELLS}. A range may have several parts, as in A:A,E:G."
             )
 
 
@@ -184,15 +193,17 @@ def _require_whole_rows(
         index = short.argmax()
         raise InputError(
             f"{sheet.at(rows.lines[index])}: there are {rows.lengths[index]} cells, but the header calls for "
-            f"{last + 1}. The file may be cut short. Complete the row, with NA for what is not known."
+            f"{last + 1}. The file may be cut short. If it is whole, {CELLS}."
         )
     for column in range(first, len(header.parts)):
-        if header.parts[column] or column == key:
+        # A column of codes has its labels beside it, before the numbers start.
+        is_code = column + 1 < min(value.index for value in values) and not is_numeric(rows, column + 1)
+        if header.parts[column] or column == key or is_code:
             continue
         for index in np.flatnonzero(rows.cells[:, column] != ""):
             if is_number(cell := rows.cells[index, column]):
                 raise InputError(
                     f"{sheet.at(rows.lines[index])}: there are more cells than the header names; "
-                    f"{quote(cell)} has no heading. Name the column, or put quotation marks round numbers "
-                    "with a separator in them."
+                    f"{quote(cell)} has no heading. A number with a separator in it needs quotation marks. "
+                    f"If the cell is no part of the table, {CELLS}."
                 )

@@ -1,6 +1,7 @@
 """The columns that divide a table's rows: by sex, by quantity, by place or by anything else."""
 
 import re
+from collections import Counter
 
 from stackmort.data.readers.layout.table import Table, distinct
 from stackmort.data.readers.options import WARNING, ReadOptions
@@ -53,19 +54,23 @@ def sex_column(table: Table, options: ReadOptions) -> Cells | None:
         spelled = all(sexes) and (any(map(vocabulary.sex_in, labels)) or {"male", "female"} <= set(sexes))
         if not (spelled or (column in named and any(sexes))):
             continue
+        # A label on as many rows as the others is a group of people. On a few, it is a slip.
+        counts = Counter(table.rows.cells[:, column])
+        groups = {label for label, count in counts.items() if label and count == max(counts.values())}
+        strange = [label for label, sex in zip(labels, sexes, strict=True) if not (sex or _is_unknown(label))]
+        if strange and groups >= set(strange) and not {"male", "female"} <= set(sexes):
+            continue
         for label, sex in zip(labels, sexes, strict=True):
             if sex:
                 continue
-            if not (vocabulary.UNKNOWN.within(label) or label.lower() in ("u", "x", "other", "divers")):
+            if label in strange and label not in groups:
                 line = table.rows.lines[(table.rows.cells[:, column] == label).argmax()]
                 fault = (
                     f"{quote(label)} is not a sex"
                     if label
                     else f"the column {quote(table.rows.names[column])} is empty"
                 )
-                raise InputError(
-                    f"{table.sheet.at(line)}: {fault}. Write male, female or total, or delete the row."
-                )
+                raise InputError(f"{table.sheet.at(line)}: {fault}. Each row needs male, female or total.")
             table.sheet.notes.append(f"{table.sheet.label}: rows whose sex is {quote(label)} were left out.")
         if len(set(sexes)) == len(labels):
             table.others.remove(column)
@@ -81,6 +86,10 @@ def sex_column(table: Table, options: ReadOptions) -> Cells | None:
                 "Check that it is the sex you want."
             )
     return None
+
+
+def _is_unknown(label: str) -> bool:
+    return vocabulary.UNKNOWN.within(label) or label.lower() in ("u", "x", "other", "divers")
 
 
 def find_places(table: Table) -> None:

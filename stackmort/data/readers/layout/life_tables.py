@@ -19,17 +19,21 @@ from stackmort.data.readers.layout.rows import Rows
 from stackmort.data.readers.options import NO_CHECK, QUANTITIES, WARNING, ReadOptions, column_option, option
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet
 from stackmort.data.readers.values import vocabulary
-from stackmort.data.words import listing, quote, words
+from stackmort.data.words import listing, words
 
 _COUNTS = ("deaths", "exposure", "population")
+_COMMUTATION = re.compile(r"([DNCMRS])[_(]?x\)?")
 _NOT_COUNTS = "is a life table. Its dx, Lx and ex describe an imaginary group of people, and are not counts"
 _NOT_RATES = "holds probabilities of death (qx), which are not death rates"
 
 
 def screen(
     sheet: Sheet, header: Header, axes: Axes, rows: Rows, options: ReadOptions, declared: str
-) -> tuple[Rows, set[int]]:
-    """The rows that may be read, and the columns that may not. A life table with no counts is refused."""
+) -> tuple[Rows, set[int], bool]:
+    """The rows that may be read, the columns that may not, and whether the rates given are probabilities.
+
+    A life table with no counts is refused.
+    """
     profiler = Profiler(axes, rows, options)
     labels = labels_of(axes, rows, profiler)
     title = " ".join([*header.title, sheet.name or sheet.file])
@@ -38,28 +42,34 @@ def screen(
     for label in labels:
         label.role = chosen.get(label.columns[0], "") if label.rows is None else ""
     if not any(label.quantity or label.function or label.role for label in labels):
-        _screen_whole_sheet(sheet, title, profiler, options, declared)
-        return rows, set()
+        return rows, set(), _screen_whole_sheet(sheet, title, profiler, options, declared)
     judge = _Judge(labels, profiler, options, options.check and vocabulary.LIFE_TABLE.within(title))
+    probabilities = [label for label in labels if label.function == "probability"]
+    has_rates = any(
+        label.role == "rates" or (label.quantity == "rates" and not judge.bars(label)) for label in labels
+    )
     barred = [label for label in labels if judge.bars(label)]
+    convertible = bool(probabilities) and all(label.rows is None for label in probabilities)
+    if declared == "rates" and convertible and not has_rates:
+        for label in probabilities:
+            label.role = "rates"
+        barred = [label for label in labels if label.rows is None and not label.role]
     kept = [label for label in labels if label not in barred and (label.quantity or label.role)]
     for label in labels:
         if label.role and label in barred:
             _refuse(sheet, _NOT_COUNTS, kept, NO_CHECK)
-        if label.role == "rates" and (label.function == "probability" or judge.is_probability(label)):
-            sheet.notes.append(
-                f"{WARNING}{sheet.label}: {quote(label.name)} was given as the rates, but seems to hold "
-                "probabilities of death (qx). Those are lower than rates, by a tenth at age 90."
-            )
+    are_q = options.check and any(
+        label.role == "rates" and (label in probabilities or judge.is_probability(label)) for label in labels
+    )
     if not barred:
-        return rows, set()
+        return rows, set(), are_q
     if not any((label.role or label.quantity) in _COUNTS for label in kept):
         imaginary = any(label.quantity in _COUNTS or label.function == "survivors" for label in barred)
         picked = {str(value).casefold() for value in options.where.values()}
         asked = declared == "rates" or any(label.role or label.name.casefold() in picked for label in kept)
         if not kept or (imaginary and not asked):
             only_q = all(label.function == "probability" for label in barred)
-            _refuse(sheet, _NOT_RATES if only_q else _NOT_COUNTS, kept)
+            _refuse(sheet, _NOT_RATES if only_q else _NOT_COUNTS, kept, convertible=convertible)
     names = listing(dict.fromkeys(label.name for label in barred), 12)
     sheet.notes.append(f"{sheet.label}: not used, as they belong to a life table: {names}.")
     dropped = np.zeros(len(rows.cells), dtype=bool)
@@ -67,7 +77,8 @@ def screen(
         dropped |= False if label.rows is None else label.rows
     if dropped.all():
         _refuse(sheet, _NOT_COUNTS, [])
-    return rows.take(~dropped), {column for label in barred if label.rows is None for column in label.columns}
+    columns = {column for label in barred if label.rows is None for column in label.columns}
+    return rows.take(~dropped), columns, are_q
 
 
 @dataclass
@@ -83,8 +94,23 @@ class _Judge:
         self.functions = {label.function for label in self.labels} - {""}
         self.survivors = [label for label in self.labels if label.function == "survivors"]
         self.deaths = [label for label in self.labels if "deaths" in (label.quantity, label.role)]
+        self.commutation = {
+            label: symbol[1] for label in self.labels if (symbol := _COMMUTATION.fullmatch(label.name))
+        }
+        if not any(map(self._is_discounted, self.commutation)):
+            self.commutation = {}
+
+    def _is_discounted(self, label: Label) -> bool:
+        """Whether it is D(x): the survivors discounted at one rate, and the steps of N(x)."""
+        sums = [other for other, letter in self.commutation.items() if letter == "N"]
+        return self.commutation[label] == "D" and (
+            any(_are_decrements(*pair) for pair in self._beside(label, sums))
+            or any(_are_discounted(*pair) for pair in self._beside(label, self.survivors))
+        )
 
     def bars(self, label: Label) -> bool:
+        if label in self.commutation:
+            return self.options.check or not label.role
         if label.role:
             return label.role in _COUNTS and self.options.check and self._is_proven(label)
         if label.function:
@@ -147,6 +173,15 @@ def _are_decrements(values: NDArray[np.float64], *survivors: NDArray[np.float64]
     return bool(values.any() and np.allclose(values, start - end, rtol=0.01, atol=rounding))
 
 
+def _are_discounted(values: NDArray[np.float64], *survivors: NDArray[np.float64]) -> bool:
+    start, _, widths = survivors
+    with np.errstate(divide="ignore", invalid="ignore"):
+        factors = (np.diff(np.log(values / start)) / widths[:-1])[values[1:] > 100]
+    return bool(
+        factors.size > 1 and factors.max() < 0.001 and np.ptp(factors) < 0.02 and factors.min() > -0.15
+    )
+
+
 def _are_years_lived(values: NDArray[np.float64], *survivors: NDArray[np.float64]) -> bool:
     start, end, widths = survivors
     return bool((start > end).any() and ((end <= values / widths + 1e-9) & (values / widths <= start)).all())
@@ -167,16 +202,21 @@ def _is_expectation_of_life(values: pd.Series) -> bool:
 
 def _screen_whole_sheet(
     sheet: Sheet, title: str, profiler: Profiler, options: ReadOptions, declared: str
-) -> None:
-    """Numbers that only a title or a name describes. That is a guess, which --no-check overrides."""
+) -> bool:
+    """Whether numbers that only a title or a name describes are probabilities. --no-check overrides it."""
     if not options.check:
-        return
+        return False
     name = (sheet.name or sheet.file).rpartition("/")[2].rpartition("$")[2]
     mentioned, titled = vocabulary.quantities_in(title), vocabulary.LIFE_TABLE.within(title)
     among = any(vocabulary.function_of(other.rpartition("$")[2]) == "survivors" for other in sheet.siblings)
     expectancy = {"e", "ex"} & set(words(name)) or vocabulary.EXPECTANCY.within(title)
     if vocabulary.PROBABILITY.within(title) or vocabulary.function_of(name) == "probability":
-        _refuse(sheet, f"by its title or name {_NOT_RATES}", [], NO_CHECK)
+        if declared == "rates":
+            return True
+        raise NotPeriodDataError(
+            f"{sheet.label} by its title or name {_NOT_RATES}. Give deaths and exposures, or have them "
+            f"converted with {option('rates', sheet.source)}. Only if the title misleads, use --no-check."
+        )
     if (
         (
             expectancy
@@ -197,14 +237,19 @@ def _screen_whole_sheet(
             f"{WARNING}{sheet.label} speaks of a life table. Check that its numbers are of real people, and "
             "not those of the table's imaginary group."
         )
+    return False
 
 
-def _refuse(sheet: Sheet, fault: str, kept: list[Label], override: str = "") -> NoReturn:
+def _refuse(
+    sheet: Sheet, fault: str, kept: list[Label], override: str = "", *, convertible: bool = False
+) -> NoReturn:
     rates = [label for label in kept if label.quantity == "rates"]
     if len(rates) == 1 and rates[0].rows is None and len(rates[0].columns) == 1 and not override:
         other = f"take its rates alone with {column_option('rates', rates[0].name)}"
     elif rates and not override:
         other = f"take its rates alone with {option('rates', sheet.source)}"
+    elif convertible:
+        other = f"have its probabilities converted to rates with {option('rates', sheet.source)}"
     else:
         other = "central rates (mx)"
     raise NotPeriodDataError(

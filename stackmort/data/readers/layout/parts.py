@@ -113,9 +113,11 @@ def refuse_several(
     ordered = [*([whole] if whole else []), *middles, *present[:100]]
     shared = next((label for label in ordered if all(_knows(other, label) for other in partners)), None)
     people = _divides_people(table, column)
-    if shared is not None and (people or vocabulary.PLACE.within(name) or not partners):
+    # Another table may have a label such as 1 or A for quite another reason.
+    if shared is not None and (people or vocabulary.PLACE.within(name) or not partners or len(shared) > 2):
         raise InputError(f"{opening} Choose one with {where_option(name, shared)}.")
-    if whole or not (people or vocabulary.PLACE.within(name)):
+    are_days = all(map(vocabulary.date_in, present[:_MOST_COMPARED]))
+    if whole or middles or are_days:
         raise InputError(f"{opening} Choose one with {where_option(name, ordered[0])}.")
     other = partners[0].sheet.label
     remedy = f"the one that {other} is for with {where_option(name, 'VALUE')}."
@@ -124,6 +126,8 @@ def refuse_several(
             f"{opening} If {other} is for all of them together, add them up with {where_option(name, _ALL)}. "
             f"Otherwise choose {remedy}"
         )
+    if not (people or vocabulary.PLACE.within(name) or table.holds("rates")):
+        remedy += f" If they are groups that together make up its people, the VALUE {_ALL} adds them up."
     raise InputError(f"{opening} Choose {remedy}")
 
 
@@ -140,11 +144,14 @@ def require_sexes_named(table: Table, sex: str | None) -> None:
     for column in set(table.coded_sexes) - set(table.summed):
         name, labels = table.rows.names[column], distinct(table, column)
         opening = f"{table.sheet.label} gives the sex as {listing(labels)}, and does not say which is which."
+        if 0 < len(strange := [label for label in labels if not vocabulary.sex_of(label)]) < len(labels):
+            opening += f" {quote(strange[0])} is not a sex that is known by that name."
         if sex in ("male", "female"):
             usual = {"male": "1", "female": "2"}[sex] if {"1", "2"} <= set(labels) else "VALUE"
+            usual = next((label for label in labels if vocabulary.sex_in(label) == sex), usual)
+            habit = "; most offices write 1 for men and 2 for women" if usual.isdigit() else ""
             raise InputError(
-                f"{opening} Pick the code for {sex}, such as {where_option(name, usual)}; most offices "
-                "write 1 for men and 2 for women."
+                f"{opening} Pick the code for {sex}, such as {where_option(name, usual)}{habit}."
             )
         raise InputError(
             f"{opening} For one sex, pick its code with {where_option(name, 'VALUE')}, and say what it is "

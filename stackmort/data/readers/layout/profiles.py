@@ -101,7 +101,8 @@ def labels_of(axes: Axes, rows: Rows, profiler: Profiler) -> list[Label]:
             headings[key] = Label(name, [])
         headings[key].columns.append(column)
     # Where the rows say what they hold, the heading of the one column of numbers is the table's subject.
-    if len(headings) == 1 and len(labels) > 1 and not any(label.quantity for label in headings.values()):
+    is_plain = not any(label.quantity or label.function == "probability" for label in headings.values())
+    if len(headings) == 1 and len(labels) > 1 and is_plain:
         return labels
     return labels + list(headings.values())
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from stackmort.data.ages import Interval, span_label
 from stackmort.data.readers.layout.parts import refuse_several
 from stackmort.data.readers.layout.table import HEADING, Block, Table, heading_of
-from stackmort.data.readers.options import where_option
+from stackmort.data.readers.options import CELLS, where_option
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.readers.values.places import is_whole
 from stackmort.data.words import listing, quote
@@ -74,10 +74,11 @@ def _refuse_columns(table: Table, block: Block, twins: pd.DataFrame, cell: str) 
     alike = set(twins["column"])
     headings = list(dict.fromkeys(heading_of(column) for column in block.columns if column.index in alike))
     best = min(headings, key=lambda heading: (not is_whole(heading), vocabulary.date_in(heading) != "mid"))
-    remedy = f"Choose among {listing(headings)} with {where_option(HEADING, best)}"
+    is_sure = is_whole(best) or vocabulary.date_in(best)
+    remedy = f"Choose among {listing(headings)} with {where_option(HEADING, best if is_sure else 'VALUE')}"
     raise InputError(
         f"{table.sheet.label} has several columns for {cell}. "
-        f"{remedy if len(headings) > 1 else 'Delete one'}."
+        f"{remedy if len(headings) > 1 else f'If tables stand side by side, {CELLS}'}."
     )
 
 
@@ -113,5 +114,7 @@ def _refuse_rows(table: Table, twins: pd.DataFrame, cell: str, quantity: str) ->
             )
         raise InputError(f"{sheet.at(lines[1])}: {cell} has several dates, {listing(dates, 3)}. {remedy}.")
     same = len(set(table.rows.cells[twins["row"], twins["column"]])) == 1
-    remedy = "Delete one" if same else "Delete the wrong one, or add a column that says whose each row is"
-    raise InputError(f"{sheet.at(lines[1])}: {cell} is given twice, here and on {unit} {lines[0]}. {remedy}.")
+    raise InputError(
+        f"{sheet.at(lines[1])}: {cell} is given twice, here and on {unit} {lines[0]}, with "
+        f"{'the same number' if same else 'different numbers'}. If one table follows another, {CELLS}."
+    )

@@ -11,11 +11,12 @@ from stackmort.data.ages import intervals, is_age
 from stackmort.data.limits import require_within
 from stackmort.data.readers.layout.axes import Axes
 from stackmort.data.readers.layout.header import Header
+from stackmort.data.readers.options import CELLS
 from stackmort.data.readers.sheet import Cells, NotPeriodDataError, Sheet, per_cell
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.readers.values.numbers import is_number, is_placeholder
 from stackmort.data.readers.values.years import parse_year
-from stackmort.data.words import fold, listing, quote, runs
+from stackmort.data.words import fold, listing, quote, runs, words
 from stackmort.errors import InputError
 
 Mask = NDArray[np.bool_]
@@ -73,12 +74,26 @@ def find_rows(sheet: Sheet, header: Header, axes: Axes) -> Rows:
         ]
         sheet.notes.append(f"{sheet.label}: the rows for {listing(skipped, 4)} were left out.")
     valid &= ~aside
+    _drop_footnotes(rows, axes, valid)
     sections = _sections(sheet, rows, header, axes, valid, aside)
     if not valid.any():
         raise NotPeriodDataError(f"{sheet.label} has no rows with an age and a year. Check the file.")
     if len(set(sections[valid])) > 1 or (sections[valid][0] and sections[valid][0] not in header.title):
         rows = Rows(np.column_stack([rows.cells, sections]), rows.lines, rows.lengths, [*names, "section"])
     return rows.take(valid)
+
+
+def _drop_footnotes(rows: Rows, axes: Axes, valid: Mask) -> None:
+    """Unmark the last rows if they are a number and a sentence: footnotes, whose numbers pass for ages."""
+    for index in np.flatnonzero(valid)[:0:-1]:
+        beside = list(filter(None, np.delete(rows.cells[index], axes.keys)))
+        if len(words(" ".join(beside))) < 2 or any(is_number(x) or is_placeholder(x) for x in beside):
+            break
+        if valid[index - 1] and any(map(is_number, np.delete(rows.cells[index - 1], axes.keys))):
+            # Straight below the numbers, only a first footnote cannot be the table's next row.
+            valid[index] = rows.cells[index, axes.keys[0]] != "1"
+            break
+        valid[index] = False
 
 
 def _are_ages(labels: list[str]) -> list[bool]:
@@ -153,9 +168,9 @@ def _sections(sheet: Sheet, rows: Rows, header: Header, axes: Axes, valid: Mask,
 def _refuse(sheet: Sheet, rows: Rows, axes: Axes, index: int) -> NoReturn:
     row, place = rows.cells[index], sheet.at(rows.lines[index])
     if axes.year is not None and not _are_years([row[axes.year]])[0]:
-        role, label, remedy = "year", row[axes.year], "Write one calendar year, such as 1990"
+        role, label, remedy = "year", row[axes.year], "A row needs one calendar year, such as 1990"
     else:
-        role, label, remedy = "age", row[axes.keys[0]], "Write it as 60, 60-64 or 85+"
+        role, label, remedy = "age", row[axes.keys[0]], "A row needs one such as 60, 60-64 or 85+"
         if re.search(r"\d{4}-\d\d-\d\d|\d/\d+/\d|\d[-. ]+[A-Z][a-z]{2}\b|^[A-Z][a-z]{2}[-. ]+\d", label):
             remedy = "A spreadsheet may have turned a group such as 1-4 into a date. Type it again as text"
     fault = (
@@ -163,4 +178,4 @@ def _refuse(sheet: Sheet, rows: Rows, axes: Axes, index: int) -> NoReturn:
         if label
         else f"the {role} is empty"
     )
-    raise InputError(f"{place}: {fault}. {remedy}, or delete the row.")
+    raise InputError(f"{place}: {fault}. {remedy}. If the row is no part of the table, {CELLS}.")

@@ -14,7 +14,7 @@ from stackmort.data.readers.layout.repeats import settle_repeats
 from stackmort.data.readers.layout.rows import is_aside
 from stackmort.data.readers.layout.table import Block, Table
 from stackmort.data.readers.layout.tiling import finest_tiling
-from stackmort.data.readers.options import WARNING, ReadOptions, column_option
+from stackmort.data.readers.options import CELLS, WARNING, ReadOptions, column_option
 from stackmort.data.readers.sheet import per_cell
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.readers.values.numbers import NumberReader
@@ -51,10 +51,12 @@ def extract(
     if not table.axes.across and len(block.columns) > 1:
         names = [column.name for column in block.columns]
         best = min(names, key=_oddity)
+        # A heading with words that are not understood may be of one cause of death, or of some of the people.
+        is_sure = not _oddity(best)[0] or vocabulary.date_in(best)
+        remedy = f"Choose one with {column_option(quantity, best if is_sure else 'NAME')}"
         raise InputError(
             f"{label} has several columns that may be the {quantity}: {listing(names)}. "
-            f"Choose one with {column_option(quantity, best)}."
-            + (" If their names are alike, delete one." if len(set(names)) < len(names) else "")
+            f"{remedy if len(set(names)) == len(names) else f'If tables stand side by side, {CELLS}'}."
         )
     entries, spans = _entries(table, block, notes)
     if quantity == "population":
@@ -154,7 +156,8 @@ def _entries(table: Table, block: Block, notes: list[str]) -> tuple[pd.DataFrame
 def _oddity(name: str) -> tuple[bool, bool, int]:
     """Sorts first the heading that is likeliest to be for everybody, and in the middle of the year."""
     rest = vocabulary.without_quantity(name)
-    return bool(vocabulary.TOTAL.remove(rest)), vocabulary.date_in(name) != "mid", len(rest.split())
+    strange = vocabulary.MALE.remove(vocabulary.FEMALE.remove(vocabulary.TOTAL.remove(rest)))
+    return bool(strange), vocabulary.date_in(name) != "mid", len(rest.split())
 
 
 def _one_day_a_year(
@@ -184,7 +187,10 @@ def _intervals(table: Table, labels: list[str], notes: list[str]) -> list[Interv
     spans = intervals(labels)
     for label, span in zip(labels, spans, strict=True):
         if span is None and not is_aside(label):
-            raise InputError(f"{sheet}: {quote(label)} is not an age. Write it as 60, 60-64 or 85+.")
+            raise InputError(
+                f"{sheet}: {quote(label)} is not an age such as 60, 60-64 or 85+. "
+                f"If it is no part of the table, {CELLS}."
+            )
     known = sorted((span, label) for span, label in zip(spans, labels, strict=True) if span)
     if not known:
         raise InputError(f"{sheet} has no ages, only {listing(labels)}. Give a table by age.")
@@ -196,15 +202,19 @@ def _intervals(table: Table, labels: list[str], notes: list[str]) -> list[Interv
         ]
         if table.axes.age is not None and label in marked[:, table.axes.age]:
             return [(lower, np.inf) if span == (lower, upper) else span for span in spans]
-    if parsed and parsed.form == "single" and upper - lower > 1:
+    if_open = f"If it stands for {lower}+, leave it out with --ages {known[0][0][0]}-{lower - 1}."
+    if label.startswith(("(", "]")):
+        notes.append(
+            f"{WARNING}{sheet}: {quote(label)} is taken as the whole ages {span_label((lower, upper))}. If "
+            "the groups were cut from exact ages, each starts a year earlier."
+        )
+    elif parsed and parsed.form == "single" and upper - lower > 1:
         notes.append(
             f"{sheet}: each age is taken as the start of a group, and the last as "
-            f"{span_label((lower, upper))}. If it is open, write {lower}+."
+            f"{span_label((lower, upper))}. {if_open}"
         )
     elif parsed and parsed.form == "single" and lower >= 85:
-        notes.append(
-            f"{sheet}: the last age, {lower}, is taken as that age alone. If it is open, write {lower}+."
-        )
+        notes.append(f"{sheet}: the last age, {lower}, is taken as that age alone. {if_open}")
     elif parsed and parsed.form in ("above", "remainder"):
         notes.append(f"{sheet}: {quote(label)} is taken as ages {lower}+.")
     return spans

@@ -51,6 +51,8 @@ class Table:
     """The columns of sexes whose labels are not understood."""
     declared: str = ""
     """The quantity that the user says it holds."""
+    has_probabilities: bool = False
+    """Whether what the user gave as its rates are probabilities of death."""
     sex_is_guessed: bool = False
     options_used: set[str] = field(default_factory=set)
 

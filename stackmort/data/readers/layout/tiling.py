@@ -3,6 +3,7 @@
 from itertools import pairwise
 
 from stackmort.data.ages import Interval, age_label
+from stackmort.data.readers.options import CELLS
 from stackmort.data.words import listing
 from stackmort.errors import InputError
 
@@ -17,7 +18,7 @@ def finest_tiling(label: str, spans: set[Interval], notes: list[str]) -> list[In
         if cut := [span for span in kept if span[0] < lower < span[1] or span[0] < upper < span[1]]:
             raise InputError(
                 f"{label} has age groups that overlap: {_names([cut[0], (lower, upper)])}. "
-                "Keep one set of groups, in which each ends where the next starts."
+                f"Each group must end where the next starts. If there are two sets of groups, {CELLS}."
             )
         holes = [(one[1], two[0]) for one, two in pairwise([(0, min(spans)[0]), *kept]) if one[1] < two[0]]
         if any(lower <= start < upper for start, _ in holes):
