@@ -10,8 +10,9 @@ import numpy as np
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData, Selection, selected
 from stackmort.data.readers.formats.folder import find_pairs, read_regions
+from stackmort.data.readers.options import warn_of
 from stackmort.data.readers.values.vocabulary import standard_sex
-from stackmort.data.reading import declared_sources, read_sexes, warn_of_doubts
+from stackmort.data.reading import declared_sources, read_sexes
 from stackmort.data.words import listing
 from stackmort.errors import InputError, StackmortWarning, require_choice
 from stackmort.files import PathLike
@@ -131,7 +132,12 @@ class Panel(Mapping[Key, MortalityData]):
 
 
 def read_panel(
-    folder: PathLike, *, country: Names = None, sex: Names = ("male", "female"), check: bool = True
+    folder: PathLike,
+    *,
+    country: Names = None,
+    sex: Names = ("male", "female"),
+    cells: str | None = None,
+    check: bool = True,
 ) -> Panel:
     """Read a folder of HMD files, such as ``SWE.Deaths_1x1.txt`` and ``SWE.Exposures_1x1.txt``.
 
@@ -144,6 +150,8 @@ def read_panel(
         Where the files are.
     country, sex
         The codes and sexes to read: by default every country, for males and for females.
+    cells
+        The part of every file to read, as for `read`.
     check
         False turns off the checks of plausibility.
     """
@@ -151,11 +159,11 @@ def read_panel(
     sexes = [standard_sex(one) for one in ([sex] if isinstance(sex, str) else sex or ("male", "female"))]
     populations = {}
     for code in _chosen("country", country, list(pairs)):
-        by_sex = read_sexes(declared_sources(pairs[code], {}), sexes, {"check": check})
+        by_sex = read_sexes(declared_sources(pairs[code], {}), sexes, {"cells": cells, "check": check})
         for one, data in zip(sexes, by_sex, strict=True):
             populations[code, one] = data
             data.name = data.name or code
-            warn_of_doubts(data)
+            warn_of(data.notes)
     return Panel(populations, regions=read_regions(folder))
 
 

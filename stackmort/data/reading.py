@@ -12,7 +12,7 @@ from stackmort.data.readers.choice import choose_quantities
 from stackmort.data.readers.combine import combine
 from stackmort.data.readers.formats.sources import Source, matching
 from stackmort.data.readers.loading import Declared, Opened, load_tables, open_sources
-from stackmort.data.readers.options import QUANTITIES, WARNING, ReadOptions, column_option
+from stackmort.data.readers.options import QUANTITIES, ReadOptions, column_option, warn_of
 from stackmort.data.readers.sexes import require_sexes_stated
 from stackmort.data.readers.values.vocabulary import standard_sex
 from stackmort.errors import InputError, StackmortWarning
@@ -102,7 +102,7 @@ def read(
     """
     arguments = locals()
     (data,) = read_sexes(declared_sources(sources, arguments), [sex], arguments)
-    warn_of_doubts(data)
+    warn_of(data.notes)
     return data
 
 
@@ -182,10 +182,3 @@ def _tabulated(
             f"{column_option('sex')}, or leave --sex out."
         )
     return populations
-
-
-def warn_of_doubts(data: MortalityData) -> None:
-    """Raise the notes that are doubts as warnings, at the line that called the public reader."""
-    for note in data.notes:
-        if note.startswith(WARNING):
-            warnings.warn(note.removeprefix(WARNING), StackmortWarning, stacklevel=3)

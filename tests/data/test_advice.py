@@ -20,14 +20,19 @@ from tests.data.test_r_objects import pair
 from tests.data.writers import rda
 
 
-def follow(folder, arguments):
-    """Paste the first advice of each message, knowing nothing of the files. Gives the table and the notes."""
+def follow(folder, arguments, may_ask=False):
+    """Paste the first advice of each message, knowing nothing of the files. Gives the table and the notes.
+
+    With `may_ask`, there is no table if a message leaves the choice to the user.
+    """
     for _ in range(7):
         with chdir(folder), redirect_stdout(out := io.StringIO()), redirect_stderr(err := io.StringIO()):
             if main(["inspect", *arguments, "--csv"]) == 0:
                 return pd.read_csv(io.StringIO(out.getvalue())), err.getvalue()
         advice = re.search(r"(--[a-z-]+ (?:'[^']*'|\S+)) \(in Python", err.getvalue())
         assert advice, err.getvalue()
+        if may_ask and re.search("NAME|VALUE", advice[1]):
+            return None, err.getvalue()
         arguments = [*arguments, *shlex.split(advice[1])]
     pytest.fail(f"The advice does not end: {arguments}")
 
@@ -100,6 +105,33 @@ def test_following_the_advice_gives_deaths_and_exposure_of_the_same_people(
     )
     if not all(kind.startswith(kinds[0][:6]) for kind in kinds):
         np.testing.assert_allclose(table["deaths"], expected["deaths"])
+
+
+NOISE = {
+    "an identifier of the age": lambda t: t.assign(AgeId=t["age"] + 35).rename(columns={"age": "AgeLabel"}),
+    "the end of the age group": lambda t: t.assign(age_end=t["age"] + 1).rename(columns={"age": "age_start"}),
+    "the age at entry": lambda t: t.assign(**{"age at entry": 40}).rename(columns={"age": "attained age"}),
+    "two ages": lambda t: t.assign(**{"age a": t["age"] - 1}).rename(columns={"age": "age b"}),
+    "rates for deaths": lambda t: t.eval("M = deaths / exposure").drop(columns="deaths"),
+    "one cause": lambda t: t.assign(**{"deaths zorn": 300}).rename(columns={"deaths": "deaths alle"}),
+    "exposure in millions": lambda t: t.eval("exposure = exposure / 1e6"),
+    "unknown groups": lambda t: pd.concat(
+        t.assign(zorn=label, deaths=t["deaths"] / 2) for label in ("first", "second")
+    ).drop(columns="exposure"),
+}
+
+
+@settings(max_examples=25, deadline=None, derandomize=True, phases=[Phase.generate])
+@given(st.sampled_from(list(NOISE)), st.randoms(), st.sampled_from([",", ";"]))
+def test_advice_names_a_value_only_if_that_gives_the_right_data(tmp_path_factory, kind, random, separator):
+    table, folder = NOISE[kind](long()), tmp_path_factory.mktemp("noise")
+    table[random.sample(list(table), table.shape[1])].to_csv(folder / "t", index=False, sep=separator)
+    long().drop(columns="deaths").to_csv(folder / "exposure", index=False)
+    outcome, notes = follow(folder, ["t"] if "exposure" in table else ["t", "exposure"], may_ask=True)
+    assert not re.search(r"(?i)\b(delete|remove|rename|write|correct)\b", notes)
+    if outcome is not None:
+        assert outcome["age"].tolist() == long()["age"].tolist()
+        assert_gives(outcome, "male")
 
 
 FILES = {

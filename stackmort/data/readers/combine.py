@@ -11,6 +11,7 @@ from stackmort.data.readers.layout.parts import doubt_narrowed, require_one_plac
 from stackmort.data.readers.layout.series import Series, extract
 from stackmort.data.readers.layout.table import Table
 from stackmort.data.readers.options import ReadOptions
+from stackmort.data.readers.receipts import deaths_counted, rows_used
 from stackmort.data.readers.sexes import choose_parts, choose_sex
 from stackmort.data.readers.units import in_standard_units
 from stackmort.data.words import runs, words
@@ -40,8 +41,9 @@ def combine(tables: list[Table], sex: str | None, options: ReadOptions, notes: l
     if options.check:
         consistency.require_one_population(used, notes)
         consistency.require_periods(used)
+    stages = {"": grids}
     if len(grids) == 2:
-        grids = align(grids, notes)
+        grids = stages["at ages or years that the other table lacks"] = align(grids, notes)
     grids = _selected(grids, options, subject, notes)
     if options.check:
         consistency.require_different(grids, subject)
@@ -54,6 +56,8 @@ def combine(tables: list[Table], sex: str | None, options: ReadOptions, notes: l
         national = first.is_hmd and last.is_hmd
         plausibility.check(grids, subject, given, notes, strangers=strangers, national=national)
     consistency.settle_empty_cells(grids, used, notes)
+    stages["outside the ages and years that are kept"] = grids
+    notes += rows_used(used) + deaths_counted(used, stages)
     return MortalityData._from_grids(
         grids, _name(used), sex, dict.fromkeys(_provenance(tables, used) + notes)
     )

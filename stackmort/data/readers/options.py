@@ -2,12 +2,13 @@
 
 import codecs
 import shlex
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 from stackmort.data.mortality_data import Selection
-from stackmort.errors import InputError, require_choice, require_number
+from stackmort.errors import InputError, StackmortWarning, require_choice, require_number
 
 QUANTITIES = ("deaths", "exposure", "population", "rates")
 ROLES = ("year", "age", "sex", *QUANTITIES)
@@ -41,6 +42,8 @@ class ReadOptions:
     male: str | int | None = None
     pension_unit: float | None = None
     drop_invalid: bool = False
+    roles: tuple[str, ...] = ROLES
+    """What `columns` may name in this kind of file."""
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
@@ -62,7 +65,7 @@ class ReadOptions:
             if not isinstance(getattr(self, name), Mapping):
                 raise InputError(f"{name} must be a dict, such as {example}.")
         for role in self.columns:
-            require_choice("The role of a column", role, ROLES)
+            require_choice("The role of a column", role, self.roles)
         choices = {"decimal": ".,", "dash": ("zero", "missing"), "population_date": ("start", "mid", "end")}
         for name, allowed in choices.items():
             if getattr(self, name) is not None:
@@ -87,6 +90,13 @@ def split_notes(notes: Iterable[str]) -> tuple[list[tuple[str, str]], list[str]]
     notes = list(notes)
     lines = [note.removeprefix(RECEIPT).rpartition(": ")[::2] for note in notes if note.startswith(RECEIPT)]
     return lines, [note for note in notes if not note.startswith(RECEIPT)]
+
+
+def warn_of(notes: Iterable[str]) -> None:
+    """Raise the notes that are doubts as warnings, at the line that called the public reader."""
+    for note in notes:
+        if note.startswith(WARNING):
+            warnings.warn(note.removeprefix(WARNING), StackmortWarning, stacklevel=3)
 
 
 def option(name: str, value: object) -> str:

@@ -1,8 +1,8 @@
 """Reading a base table: the probability of dying within a year, by single age."""
 
-import os
 import re
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,93 +10,132 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stackmort.arrays import Array
-from stackmort.data.ages import parse_age
 from stackmort.data.limits import MAX_AGE
-from stackmort.data.readers.fields import small_number, small_numbers
-from stackmort.data.readers.formats.sources import Source, file_content, only_match
-from stackmort.data.readers.options import ReadOptions, option
-from stackmort.data.readers.records import Records, find_blocks, open_sheets
-from stackmort.data.readers.values import vocabulary
-from stackmort.data.tables.xtbml import NOT_A_BASE, is_xml, read_xtbml
-from stackmort.data.words import Synonyms, listing, quote, words
-from stackmort.errors import InputError
-from stackmort.files import expand
+from stackmort.data.readers.checks.plausibility import IMPOSSIBLE, ODD
+from stackmort.data.readers.formats.sources import Source
+from stackmort.data.readers.options import NO_CHECK, WARNING, ReadOptions, option, receipt, warn_of
+from stackmort.data.tables.by_age import runs_by_age
+from stackmort.data.tables.functions import FUNCTIONS, level, probabilities
+from stackmort.data.tables.xtbml import NOT_A_BASE, base_table_in, open_table
+from stackmort.data.words import Synonyms
+from stackmort.errors import InputError, require_choice
 
-_AGE = Synonyms("x, row column, attained age, exact age, age x, age years, age in years")
-_Q = Synonyms("q, qx, qy, nqx, probability, probabilities, sterbewahrscheinlichkeit, quotient, quotients")
-_ULTIMATE = Synonyms("ultimate, ult")
-_NOT_Q = Synonyms(
-    "mx, m x, nmx, mu, force, hazard, central, lx, l x, dx, d x, ex, e x, px, p x, ax, tx, survival, "
-    "survivors, deaths, exposure, expectancy, year"
-)
-_SCALE = Synonyms(
-    "improvement, improvements, projection scale, scale aa, scale bb, scale mp, reduction factor"
-)
-_PER_THOUSAND = re.compile(r"‰|(?<!\d)1[ ,.]?000 ?[x*]? ?q|[x*] ?1[ ,.]?000(?![ ,.]?\d)", re.IGNORECASE)
+_BASES = {
+    "last": Synonyms("alb, last birthday"),
+    "next": Synonyms("axb, next birthday"),
+    "exact": Synonyms("anb, nearest birthday, age nearest, exact age, age exact"),
+}
+# These count deaths and exposure by age last birthday, and that gives q from each exact age to the next.
+_BY_CENSUS = re.compile(r"(?i)population|life tables?\b|national|\bSAPS\b|\bS\d[A-Z]{3}|\bCMI\b")
 
 
 def read_table(
-    source: Source, *, table_name: str | None = None, sheet: str | None = None, encoding: str | None = None
+    source: Source,
+    *,
+    table_name: str | None = None,
+    sheet: str | None = None,
+    cells: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, object] | None = None,
+    encoding: str | None = None,
+    rates_per: float | None = None,
+    age_basis: Literal["exact", "last", "next"] | None = None,
+    check: bool = True,
 ) -> xr.DataArray:
-    """Read a base table: q, the probability of dying within a year, by single age.
+    """Read a base table: q, the probability of dying within a year, by single exact age.
 
-    A select table gives its ultimate rates. An improvement scale, an abridged table, and a table of lapses,
-    claims or survivors are refused.
+    A select table gives its ultimate rates. Survivors and central death rates are converted to q. An
+    improvement scale, an abridged table, and a table of lapses or claims are refused.
 
     Parameters
     ----------
     source
-        An XTbML file of up to 10 MB; or CSV, Excel or a DataFrame with a column of ages and one of q. A
-        heading such as ``q per 1,000`` or ``q (%)`` gives the unit.
+        An XTbML file of up to 10 MB, or anything that `read` opens with a column of ages beside the values.
     table_name
-        Where the file has several tables: a column's heading, or words from an XTbML table's description.
-    sheet, encoding
+        Where the file has several tables: words from the headings or row labels of one, such as ``"male"``,
+        or from the description of an XTbML table.
+    sheet, cells, where, encoding
         As for `read`.
+    columns
+        The column for ``age``, and for one of ``q``, ``survivors``, ``rates`` (central death rates) and
+        ``force`` (the force of mortality at exact ages).
+    rates_per
+        1000 for values per 1,000. By default a heading such as ``q (%)`` gives the unit, if the values agree.
+    age_basis
+        ``"last"`` or ``"next"`` for an insurer's table by age last or next birthday, which is moved half a
+        year to exact ages. ``"exact"`` leaves the values as they are. By default the file's title decides.
+    check
+        False turns off the checks of plausibility.
 
     Returns
     -------
-    q by ``age``. ``attrs["title"]`` is the table's name.
+    q by ``age``. ``attrs["title"]`` is the table's name, and ``attrs["notes"]`` says what was assumed.
 
     Examples
     --------
     >>> read_table(pd.DataFrame({"Age": [65, 66], "1000 qx": [10.8, 11.7]})).values.round(4).tolist()
     [0.0108, 0.0117]
     """
+    options = ReadOptions.among(locals() | {"roles": ("age", *FUNCTIONS)})
     name = None if table_name is None else str(table_name)
-    if isinstance(source, str | os.PathLike) and "::" not in os.fspath(source):
-        path = expand(only_match(source))
-        if is_xml(content := file_content(path)):
-            return base_table(path.name, *read_xtbml(path.name, content, name), is_declared=True)
-    options = ReadOptions(sheet=sheet, encoding=encoding)
-    sheets = open_sheets(source, options)
-    records = find_blocks(sheets, _is_header, "age and q", options)[0]
-    return base_table(records.sheet.label, *_from_records(records, name))
+    if age_basis is not None:
+        require_choice("age_basis", age_basis, tuple(_BASES))
+    label, published, sheets = open_table(source, options)
+    notes: list[str] = []
+    if published is not None:
+        q, title, remarks = base_table_in(label, published, name)
+        q /= rates_per or 1
+    else:
+        label, q, title, remarks = probabilities(
+            runs_by_age(sheets, options, "age and q"), name, options, notes
+        )
+    table = base_table(label, q.index, q, title, notes, check=check and published is None)
+    basis = age_basis or _stated_basis(label, remarks, notes)
+    if basis != "exact":
+        table.values = _at_exact_ages(table.values, basis)
+        table.attrs["title"] += ", at exact ages"
+        notes.append(
+            f"{'' if age_basis or published is not None else WARNING}{label} is by age {basis} birthday, and "
+            f"was moved half a year to exact ages. To keep its values, use {option('age_basis', 'exact')}."
+        )
+    notes.append(
+        receipt(f"Ages in the table, {table['age'].values[0]}-{table['age'].values[-1]}", table.size)
+    )
+    warn_of(notes)
+    return table.assign_attrs(notes="\n".join(notes))
 
 
 def as_base_table(table: Any) -> xr.DataArray:
     """A table that the user made or changed, checked; or else one read from a file or DataFrame."""
     if isinstance(table, pd.Series):
-        return base_table("The table", table.index, table, str(table.name or "Base table"))
-    if not isinstance(table, xr.DataArray):
+        table = xr.DataArray(table.to_numpy(), {"age": table.index.to_numpy()}, "age", table.name)
+    elif not isinstance(table, xr.DataArray):
         return read_table(table)
     if table.dims != ("age",) or "age" not in table.coords:
         raise InputError(
             f"The table's dimensions are {table.dims}, and it needs one, labelled age. {NOT_A_BASE}"
         )
+    notes: list[str] = []
     title = table.attrs.get("title")
-    return base_table("The table", table["age"], table, title or "Base table", is_declared=bool(title))
+    name = title or (table.name if table.name not in (None, "death_probability") else "Base table")
+    checked = base_table("The table", table["age"], table, str(name), notes, check=not title)
+    warn_of(notes)
+    return checked.assign_attrs(notes=table.attrs.get("notes", ""))
 
 
 def base_table(
-    label: str, ages: ArrayLike, values: ArrayLike, title: str, is_declared: bool = False
+    label: str, ages: ArrayLike, values: ArrayLike, title: str, notes: list[str], *, check: bool
 ) -> xr.DataArray:
-    """Check and label q by age. `is_declared` means that its publisher calls it a table of mortality."""
+    """Label q by age. `check` is for a table that no publisher vouches for as one of mortality."""
     try:
         series = pd.Series(np.asarray(values, dtype=float), np.asarray(ages, dtype=float)).sort_index()
     except (TypeError, ValueError):
         raise InputError(f"{label} has ages or values that are not numbers. {NOT_A_BASE}") from None
     if (repeated := series.index[series.index.duplicated()]).size:
-        raise InputError(f"{label} gives age {repeated[0]:g} twice. Keep one table, of one sex and year.")
+        raise InputError(
+            f"{label} gives age {repeated[0]:g} twice. Choose one sex and year with --where or "
+            "--cells (in Python, where= or cells=)."
+        )
     series = series.dropna()
     age, q = series.index.to_numpy(), series.to_numpy()
     if not q.size or not np.isin(age, range(MAX_AGE + 1)).all():
@@ -107,13 +146,14 @@ def base_table(
         )
     if q.max() > 1:
         raise InputError(
-            f"{label} gives {q.max():g} at age {age[q.argmax()]:g}, which is not a probability. {NOT_A_BASE} "
-            "If it is per 1,000 or per cent, say so in the column's heading."
+            f"{label} gives {q.max():g} at age {age[q.argmax()]:g}, which is not a probability. {NOT_A_BASE}"
         )
-    if q.min() < 0 or (not is_declared and _is_like_a_scale(age, q)):
+    if q.min() < 0 or (check and _is_like_a_scale(age, q)):
         reason = "has negative values" if q.min() < 0 else "does not rise with age as mortality does"
         raise InputError(f"{label} {reason}, so it seems to be an improvement scale. {NOT_A_BASE}")
-    return xr.DataArray(q, {"age": age.astype(np.int64)}, "age", "death_probability", {"title": title})
+    if check:
+        notes += [f"{WARNING}{label}: {doubt}" for doubt in _doubts(label, age, q)]
+    return xr.DataArray(q.copy(), {"age": age.astype(np.int64)}, "age", "death_probability", {"title": title})
 
 
 def _is_like_a_scale(age: Array, q: Array) -> bool:
@@ -124,75 +164,43 @@ def _is_like_a_scale(age: Array, q: Array) -> bool:
     return bool((is_falling and age[-1] >= 70) or (age[-1] >= 90 and adult.max() < 0.04))
 
 
-def _is_age(heading: str) -> bool:
-    return vocabulary.AGE.match(heading) or _AGE.match(heading)
-
-
-def _is_header(names: list[str]) -> bool:
-    return any(map(_is_age, names)) and sum(map(bool, names)) > 1
-
-
-def _from_records(records: Records, name: str | None) -> tuple[list[int], Array, str]:
-    sheet = records.sheet
-    age_column = next(column for column, heading in enumerate(records.names) if _is_age(heading))
-    # A note under the table has neither an age nor a number.
-    end = len(records.cells)
-    while end and not any(np.isfinite(small_number(cell)) for cell in records.cells[end - 1]):
-        end -= 1
-    above = sheet.cells[: len(sheet.cells) - len(records.cells) - 1]
-    records.cells = records.cells[:end]
-    if end > 10 * MAX_AGE:
-        raise InputError(f"{sheet.label} has {end:,} rows. Keep one table, with a row for each age.")
-    column = _q_column(records, age_column, name)
-    heading, titles = records.names[column], [sheet.text(row) for row in above]
-    if any(_SCALE.within(text) and not _Q.within(text) for text in (heading, *titles[:1], sheet.name)):
-        raise InputError(
-            f"{sheet.label} says that it is an improvement scale, not a base table. {NOT_A_BASE}"
+def _doubts(label: str, age: Array, q: Array) -> list[str]:
+    """What is odd about a table's level, or about one age. An impossible level is refused."""
+    times, doubts = level(age, q), []
+    if not 1 / ODD < times < ODD:
+        doubts.append(
+            f"its q are about {times:.2g} times the usual. Check what the values are, and their unit."
         )
-    labels = [parse_age(cell) for cell in records.cells[:, age_column]]
-    is_bad = np.array([label is None or bool(label.strange) for label in labels])
-    records.refuse(is_bad, age_column, "not a whole age")
-    values, is_percent = small_numbers(records, column)
-    unit = _unit(heading) or next(filter(None, map(_unit, titles[-2:])), 1)
-    values = np.where(is_percent, values, values / unit)
-    if unit == 100 and np.nanmax(values, initial=0) <= 0.01 and np.isfinite(values).sum() > 30:
-        values *= 100  # A spreadsheet shows 3% and stores 0.03.
-    stem = re.sub(r"\.\w+(?=::|$)", "", sheet.label)
-    return [label.lower for label in labels if label], values, stem if name is None else f"{stem}, {heading}"
+    if not 1 / IMPOSSIBLE < times < IMPOSSIBLE:
+        raise InputError(f"{label}: {doubts[0]} {NO_CHECK}")
+    lower, upper = np.minimum(q[:-2], q[2:]), np.maximum(q[:-2], q[2:])
+    is_odd = ((q[1:-1] > 4 * upper) | (4 * q[1:-1] < lower)) & (age[1:-1] >= 30) & (lower > 0)
+    if (odd := np.flatnonzero(is_odd) + 1).size:
+        doubts.append(f"q at age {age[odd[0]]:g} is {q[odd[0]]:g}, far from both its neighbours. Check it.")
+    return doubts
 
 
-def _q_column(records: Records, age_column: int, name: str | None) -> int:
-    label, headings = records.sheet.label, dict(enumerate(records.names))
-    present = {
-        column: heading
-        for column, heading in headings.items()
-        if column != age_column
-        and heading
-        and any(np.isfinite(small_number(cell)) for cell in records.cells[:, column])
-    }
-    chosen = [
-        column for column, heading in present.items() if _Q.within(heading) or not _NOT_Q.within(heading)
-    ]
-    if not chosen:
-        raise InputError(f"{label} has no column of q among {listing(records.names)}. {NOT_A_BASE}")
-    if name is not None:
-        named = [column for column in chosen if set(words(name)) <= set(words(present[column]))]
-        chosen = [column for column in records.find(name) if column in chosen] or named
-    for preferred in (_ULTIMATE, _Q):
-        chosen = [column for column in chosen if preferred.within(present[column])] or chosen
-    if len(chosen) == 1:
-        return chosen[0]
-    if name is None and all(re.fullmatch(r"(1[89]|2\d)\d\d\+?", present[column]) for column in chosen):
-        # A scale is refused as one, before the user is asked to choose among its years.
-        base_table(label, *_from_records(records, present[chosen[-1]]))
-    example = present[chosen[0] if chosen else next(iter(present))]
-    wrong = "has several tables" if name is None else f"has no single table {quote(name)}"
-    raise InputError(
-        f"{label} {wrong}: {listing(present.values())}. Choose with {option('table_name', example)}."
-    )
+def _stated_basis(label: str, remarks: list[str], notes: list[str]) -> str:
+    """The first age basis that some texts state by itself."""
+    stated = ([basis for basis, terms in _BASES.items() if terms.within(text)] for text in remarks)
+    basis = next((bases[0] for bases in stated if len(bases) == 1), "exact")
+    if basis == "last" and _BY_CENSUS.search(" ".join(remarks)):
+        notes.append(
+            f"{label} speaks of age last birthday, which in such a table gives q at exact ages. If it is "
+            f"an insurer's table for lives aged x last birthday, use {option('age_basis', 'last')}."
+        )
+        return "exact"
+    return basis
 
 
-def _unit(text: str) -> float | None:
-    if _PER_THOUSAND.search(text):
-        return 1000
-    return vocabulary.rates_per(text) or (100 if re.search(r"(?<!\d)%|per ?cent", text.lower()) else None)
+def _at_exact_ages(q: Array, basis: str) -> Array:
+    """Those aged x last birthday are x + 1/2 on average, so the force at x lies between two rows' forces."""
+    inner = np.flatnonzero((q > 0) & (q < 1))
+    if inner.size < 2:
+        return q
+    log_force, steps = np.log(-np.log1p(-q[inner])), np.diff(np.log(-np.log1p(-q[inner])))
+    # At the table's end the trend goes on, but not the fall after infancy.
+    shifts = -np.append(max(steps[0], 0), steps) if basis == "last" else np.append(steps, steps[-1])
+    moved = q.copy()
+    moved[inner] = -np.expm1(-np.exp(log_force + shifts / 2))
+    return moved

@@ -1,26 +1,130 @@
-"""Reading a yield curve."""
+"""Reading a yield curve: spot rates by term."""
+
+import re
 
 import numpy as np
 import pandas as pd
 
-from stackmort.data.readers.fields import shares, small_numbers
+from stackmort.arrays import Array
+from stackmort.data.readers.fields import small_number, small_numbers
+from stackmort.data.readers.formats.ranges import range_of
 from stackmort.data.readers.formats.sources import Source
-from stackmort.data.readers.options import ReadOptions
-from stackmort.data.readers.records import find_blocks, open_sheets
-from stackmort.data.words import Synonyms
+from stackmort.data.readers.layout.header import is_value
+from stackmort.data.readers.options import WARNING, ReadOptions, receipt, warn_of
+from stackmort.data.readers.records import Records, blocks_in, open_sheets, without_header
+from stackmort.data.tables.functions import units_stated
+from stackmort.data.words import Synonyms, listing, quote, words
+from stackmort.errors import InputError
 
-_TERM = Synonyms("term, terms, maturity, tenor, year, years, term years, maturity years, t")
+_TERM = Synonyms(
+    "term, terms, maturity, maturities, tenor, year, years, month, months, duration, laufzeit, restlaufzeit, "
+    "maturité, échéance, plazo, scadenza, looptijd"
+)
+_SPOT = Synonyms("spot, zero")
+_NOT_SPOT = Synonyms("forward, forwards, fwd, par, swap, discount factor, discount factors, df, price")
+_MONTHS = Synonyms("month, months, monate, mois, meses, mesi, maanden")
 
 
 def read_curve(source: Source) -> pd.Series:
-    """A table of two columns: the term in years, and the spot rate."""
+    """Effective annual spot rates by the term in years. ``attrs["notes"]`` says what was assumed."""
+    block = _only_block(source)
+    sheet, term = block.sheet, next((c for c, name in enumerate(block.names) if _is_term(name)), 0)
+    numbered = np.flatnonzero([any(map(is_value, np.delete(row, term))) for row in block.cells])
+    end = numbered.max(initial=-1) + 1
+    remarks = [*block.header.title, *map(sheet.text, block.cells[end:])]
+    block = block.take((np.arange(len(block.cells)) < end) | np.array([*map(is_value, block.cells[:, term])]))
+    column = _spot_column(block, term, remarks)
+    notes, texts = [*sheet.notes], [block.names[column], *remarks]
+    terms = np.array([_years(cell, block.names[term]) for cell in block.cells[:, term]])
+    block.refuse(~np.isfinite(terms), term, "not a term such as 10, 10Y or 6M")
+    rates, is_percent = small_numbers(block, column)
+    block.refuse(np.isnan(rates), column, "blank")
+    if not is_percent.all():
+        rates[~is_percent] /= _unit(block, column, rates[~is_percent], texts, notes)
+    block.refuse(np.abs(rates) > 0.5, column, "not a rate of interest")
+    if re.search(r"(?i)continuous|stetig", " ".join(texts)):
+        rates = np.expm1(rates)
+        notes.append(f"{sheet.label}: the rates are compounded continuously, and were made annual.")
+    elif re.search(r"(?i)semi.?annual|half.?yearly|bond.equivalent", " ".join(texts)):
+        rates = (1 + rates / 2) ** 2 - 1
+        notes.append(f"{sheet.label}: the rates are compounded twice a year, and were made annual.")
+    curve = pd.Series(rates, terms)[terms != 0]
+    notes.append(receipt(f"Spot rates used, from {curve.min():.2%} to {curve.max():.2%}", curve.size))
+    warn_of(notes)
+    curve.attrs["notes"] = "\n".join(notes)
+    return curve
+
+
+def _is_term(heading: str) -> bool:
+    is_rate = re.search(r"(?i)rate|yield|%|spot", heading)
+    return words(heading) == ("t",) or (_TERM.within(heading) and len(words(heading)) <= 5 and not is_rate)
+
+
+def _only_block(source: Source) -> Records:
+    options = ReadOptions()
+    sheets = open_sheets(source, options)
 
     def is_header(names: list[str]) -> bool:
-        return len(names) == 2 and _TERM.match(names[0]) and "forward" not in names[1].lower()
+        return any(map(_is_term, names)) and sum(map(bool, names)) > 1
 
-    options = ReadOptions()
-    records = find_blocks(open_sheets(source, options), is_header, "just term and spot rate", options)[0]
-    terms, rates = small_numbers(records, 0)[0], shares(records, 1, most=0.2, example=0.025)
-    for column, values in enumerate((terms, rates)):
-        records.refuse(np.isnan(values), column, "blank")
-    return pd.Series(rates, terms)
+    blocks = [block for sheet in sheets for block in blocks_in(sheet, is_header, options, stacked=True)]
+    blocks = [block for block in blocks if block.cells.size]
+    if not blocks and len(sheets) == 1 and sheets[0].cells.shape[1] == 2 and is_value(sheets[0].cells[0, 1]):
+        return without_header(sheets[0], options)
+    if len(blocks) == 1:
+        return blocks[0]
+    found = listing(f"{block.sheet.name}!{block.area}".lstrip("!") for block in blocks)
+    raise InputError(
+        f"{source if isinstance(source, str) else 'The table'} has "
+        + (f"several curves, in {found}" if blocks else "no header that names a term and a spot rate")
+        + ". Point at one column of terms and one of rates, as in FILE::B7:C60 or FILE::SHEET!B7:B60,F7:F60."
+    )
+
+
+def _spot_column(block: Records, term: int, remarks: list[str]) -> int:
+    sheet = block.sheet
+    numeric = [c for c in range(len(block.names)) if c != term and any(map(is_value, block.cells[:, c]))]
+    columns = [c for c in numeric if _SPOT.within(block.names[c]) or not _NOT_SPOT.within(block.names[c])]
+    columns = [c for c in columns if _SPOT.within(block.names[c])] or columns
+    title = " ".join(remarks[:1])
+    if not columns or (_NOT_SPOT.within(title) and not _SPOT.within(f"{title} {block.names[columns[0]]}")):
+        found = listing([*remarks[:1], *map(block.name, numeric)])
+        raise InputError(f"{sheet.label} has no spot rates, only {found}. Give zero-coupon rates by term.")
+    if len(columns) > 1:
+        rows = block.header.start - len(block.header.rows), int(np.searchsorted(sheet.lines, block.lines[-1]))
+        area = ",".join(range_of(sheet, rows, (block.left + c, block.left + c)) for c in (term, columns[0]))
+        raise InputError(
+            f"{sheet.label} has several curves: {listing(map(block.name, columns))}. Point at the terms and "
+            f"at one curve. The first is {sheet.path}::{f'{sheet.name}!' if sheet.name else ''}{area}"
+        )
+    return columns[0]
+
+
+def _years(cell: str, heading: str) -> float:
+    parts = re.fullmatch(r"(?i)(.*?) ?(y|yrs?|years?|m|mo|months?)?", cell)
+    number, unit = (parts[1], parts[2] or "") if parts else (cell, "")
+    return small_number(number) / (
+        12 if unit[:1].lower() == "m" or (not unit and _MONTHS.within(heading)) else 1
+    )
+
+
+def _unit(block: Records, column: int, values: Array, texts: list[str], notes: list[str]) -> float:
+    """The base of rates that are written as bare numbers: what the file says, if the values agree."""
+    label, most = block.sheet.label, np.abs(values).max()
+    if re.search(r"(?i)\bbps?\b|basis points?", " ".join(texts)) and most > 1:
+        return 10_000
+    if (
+        values.size > 2
+        and 0.85 < values[0] < 1.05
+        and values[-1] < values[0]
+        and 100 not in units_stated(texts)
+    ):
+        raise InputError(f"{label} seems to hold discount factors. Give zero-coupon rates by term.")
+    # A spreadsheet shows 3% and stores 0.03, and no curve lies wholly within 0.1% of zero.
+    unit = 100 if most >= (0.1 if 100 in units_stated(texts) else 0.25) else 1
+    if (unit == 100) != (100 in units_stated(texts)) or (unit == 1 and most > 0.12):
+        reading = (
+            f"{values[-1]:g} under {quote(block.name(column))} is taken as {values[-1] / unit:.3%} a year"
+        )
+        notes.append(f"{WARNING}{label}: {reading}, going by the size of the rates. Check that it is.")
+    return unit

@@ -52,7 +52,20 @@ def read(tmp_path_factory):
 )
 def test_a_published_table_has_the_numbers_that_pymort_finds(number, name, index):
     theirs = MortXML(shipped(number).read_text(encoding="utf-8")).Tables[index].Values["vals"]
-    assert read_table(shipped(number), table_name=name).to_series().to_dict() == theirs.to_dict()
+    ours = read_table(shipped(number), table_name=name, age_basis="exact")
+    assert ours.to_series().to_dict() == theirs.to_dict()
+
+
+def test_a_table_by_age_last_birthday_comes_close_to_its_twin_by_age_nearest():
+    twin, moved = (read_table(shipped(number)).sel(age=slice(50, 100)) for number in (3287, 3289))
+    np.testing.assert_allclose(moved, twin, rtol=0.012)
+    assert "moved half a year" in moved.attrs["notes"]
+    assert (read_table(shipped(3289), age_basis="exact") / twin).median() > 1.04
+
+
+@pytest.mark.parametrize("number", [2383, 2379])  # a pension scheme's and a nation's
+def test_a_table_that_counts_deaths_by_age_last_birthday_is_not_moved(number):
+    np.testing.assert_array_equal(read_table(shipped(number)), read_table(shipped(number), age_basis="exact"))
 
 
 @pytest.mark.parametrize(
@@ -109,7 +122,7 @@ def test_a_workbook_in_the_home_folder_is_read(tmp_path, monkeypatch):
         ({"age": AGES, "q": Q - 0.005}, "negative values"),
         ({"age": AGES, 2030: 0.02, 2031: 0.01}, "improvement scale"),
         ({"age": AGES, "male": Q, "female": Q}, "--table-name male"),
-        ({"age": AGES, "mx": Q}, "no column of q"),
+        ({"age": AGES, "px": 1 - Q}, "no column of q"),
         ({"age": AGES, "q": 1000 * Q}, "If it is per 1,000"),
         ({"age": AGES[::5], "q": Q[::5]}, "no q at age 51"),
         ({"age": [60, 60], "q": 0.01}, "age 60 twice"),
@@ -141,6 +154,7 @@ def test_any_probabilities_are_read_back_exactly(read, first, values):
     assert (table["age"][0], table.values.tolist()) == (first, values)
 
 
+@pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
 @settings(max_examples=60, deadline=None)
 @given(
     st.sampled_from([xtbml([60, 61], [0.1, 0.2]), "age,q\n60,0.1\n61,0.2"]),

@@ -11,9 +11,9 @@ from stackmort.errors import InputError
 
 Array = NDArray[np.float64]
 
-_ODD = 15
+ODD = 15
 """How many times above or below the yardstick adult rates must be to raise a doubt."""
-_IMPOSSIBLE = 200
+IMPOSSIBLE = 200
 _UNBALANCED, _GRAVELY_UNBALANCED = 0.07, 0.12
 """How far, on a log scale, deaths may be from the number by which old generations shrink."""
 
@@ -65,7 +65,7 @@ def check(
             notes.append(f"{WARNING}{subject}: {doubt}")
 
 
-def _yardstick(ages: Array) -> Array:
+def yardstick(ages: Array) -> Array:
     """A rough human death rate: 1% at 60 and 6% at 80. It only has to be right to a power of ten."""
     return np.minimum(0.0005 + 0.00004 * np.exp(0.092 * ages), 0.7)
 
@@ -82,13 +82,13 @@ def _require_possible(counts: _Counts, given: set[str]) -> None:
     ages, rates, _ = _by_age(counts)
     if ages[0] < 90:
         ages, rates = ages[ages < 90], rates[ages < 90]
-    excess = np.median((rates / _yardstick(ages))[ages >= 10]) if ages[-1] >= 10 else 0
-    if np.median(rates) > (0.7 if ages[0] < 90 else 5) or excess > _IMPOSSIBLE:
+    excess = np.median((rates / yardstick(ages))[ages >= 10]) if ages[-1] >= 10 else 0
+    if np.median(rates) > (0.7 if ages[0] < 90 else 5) or excess > IMPOSSIBLE:
         _refuse_rates(counts.subject, ages, rates, given)
 
 
 def _refuse_rates(subject: str, ages: Array, rates: Array, given: set[str]) -> NoReturn:
-    factor, adults = np.median(rates / _yardstick(ages)), rates[ages >= 30]
+    factor, adults = np.median(rates / yardstick(ages)), rates[ages >= 30]
     unit, size = (1000, "thousands") if factor < 30_000 else (1_000_000, "millions")
     scaled = option("exposure_unit", unit)
     if "rates" in given:
@@ -116,11 +116,11 @@ def _refuse_rates(subject: str, ages: Array, rates: Array, given: set[str]) -> N
 def _odd_level(counts: _Counts, *, counted: bool) -> str:
     ages, rates, exposure = _by_age(counts)
     adult = (ages >= 40) & (ages < 95)
-    expected = (exposure * _yardstick(ages))[adult].sum()
+    expected = (exposure * yardstick(ages))[adult].sum()
     if expected <= (200 if counted else 0):
         return ""
     level = (rates * exposure)[adult].sum() / expected
-    if 1 / _ODD < level < _ODD:
+    if 1 / ODD < level < ODD:
         return ""
     return (
         f"adult death rates are about {f'{level:,.0f} times' if level > 1 else f'{level:.2g} of'} the usual. "

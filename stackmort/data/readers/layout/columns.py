@@ -59,7 +59,7 @@ def find_values(
         raise NotPeriodDataError(f"{sheet.label} has no column of deaths, exposure, population or rates.")
     # A lone letter that the user had to explain is a symbol for the quantity, not for a sex.
     parts = ["" if v.index in given and len(v.name) == 1 else _sex_part(header, v.index) for v in values]
-    sexes = vocabulary.sexes_of(parts)
+    sexes = vocabulary.sexes_of(parts, " ".join(rows.names[:50]))
     if {"male", "female"} & set(sexes):
         for value, sex in zip(values, sexes, strict=True):
             value.sex = sex or "total"

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from functools import partial
 
 from stackmort.data.readers.layout.table import Table, distinct
 from stackmort.data.readers.options import WARNING, ReadOptions
@@ -46,11 +47,12 @@ def sex_column(table: Table, options: ReadOptions) -> Cells | None:
     """Each row's sex, if a column gives it. An empty string marks a row to leave out."""
     given = table.header.find(options.columns["sex"]) if "sex" in options.columns else []
     named = given or [c for c in table.others if vocabulary.SEX.within(table.rows.names[c])]
+    headings = " ".join(table.rows.names[:50])
     for column in [c for c in named if c in table.others] + table.others:
         if column in table.summed:
             continue
         labels = distinct(table, column)
-        sexes = vocabulary.sexes_of(labels) if len(labels) <= 12 else [""] * len(labels)
+        sexes = vocabulary.sexes_of(labels, headings) if len(labels) <= 12 else [""] * len(labels)
         spelled = all(sexes) and (any(map(vocabulary.sex_in, labels)) or {"male", "female"} <= set(sexes))
         if not (spelled or (column in named and any(sexes))):
             continue
@@ -74,7 +76,7 @@ def sex_column(table: Table, options: ReadOptions) -> Cells | None:
             table.sheet.notes.append(f"{table.sheet.label}: rows whose sex is {quote(label)} were left out.")
         if len(set(sexes)) == len(labels):
             table.others.remove(column)
-        return per_cell(table.rows.cells[:, column], vocabulary.sexes_of)
+        return per_cell(table.rows.cells[:, column], partial(vocabulary.sexes_of, headings=headings))
     for column in named:
         if column not in table.others:
             continue

@@ -1,7 +1,7 @@
 """Telling the rows of data from totals, headings and notes, and reading their ages and years."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 import numpy as np
@@ -38,10 +38,14 @@ class Rows:
     lengths: NDArray[np.int64]
     names: list[str]
     """The columns' names. Headings between the rows make one more column, called ``section``."""
+    found: int = 0
+    """How many there were before any was picked."""
+    aside: Cells = field(default_factory=lambda: np.empty((0, 0), dtype=object))
+    """The rows of totals and of unknown ages."""
 
     def take(self, kept: Mask) -> "Rows":
         """Keep some rows."""
-        return Rows(self.cells[kept], self.lines[kept], self.lengths[kept], self.names)
+        return replace(self, cells=self.cells[kept], lines=self.lines[kept], lengths=self.lengths[kept])
 
 
 def is_aside(label: str) -> bool:
@@ -80,7 +84,7 @@ def find_rows(sheet: Sheet, header: Header, axes: Axes) -> Rows:
         raise NotPeriodDataError(f"{sheet.label} has no rows with an age and a year. Check the file.")
     if len(set(sections[valid])) > 1 or (sections[valid][0] and sections[valid][0] not in header.title):
         rows = Rows(np.column_stack([rows.cells, sections]), rows.lines, rows.lengths, [*names, "section"])
-    return rows.take(valid)
+    return replace(rows.take(valid), found=int(valid.sum()), aside=rows.cells[aside])
 
 
 def _drop_footnotes(rows: Rows, axes: Axes, valid: Mask) -> None:

@@ -35,5 +35,5 @@ def with_ages_named(sheet: Sheet, options: ReadOptions) -> Sheet:
     ]
     labels = [c for c in range(names.index(numbered[0])) if "Frmat" not in names[c]]
     cells = np.column_stack([sheet.cells[kept][:, labels], *np.array(groups, dtype=object)])
-    sheet.notes.append(f"{sheet.label}: {stem}2 to {stem}25 are taken as the WHO's age groups, from 0 to 95+.")
+    sheet.notes.append(f"{sheet.label}: {stem}2 to {stem}25 are taken as the WHO's ages 0 to 95+.")
     return replace(sheet, cells=cells, lines=sheet.lines[kept], lengths=np.full(len(cells), cells.shape[1]))
