@@ -90,6 +90,12 @@ def read_table(
             runs_by_age(sheets, options, "age and q"), name, options, notes
         )
     table = base_table(label, q.index, q, title, notes, check=check and published is None)
+    if (
+        check
+        and published is None
+        and abs(np.log(level(table["age"].values, table.values))) > np.log(IMPOSSIBLE)
+    ):
+        raise InputError(f"{label}: {_doubts(table['age'].values, table.values)[0]} {NO_CHECK}")
     basis = age_basis or _stated_basis(label, remarks, notes)
     if basis != "exact":
         table.values = _at_exact_ages(table.values, basis)
@@ -152,7 +158,7 @@ def base_table(
         reason = "has negative values" if q.min() < 0 else "does not rise with age as mortality does"
         raise InputError(f"{label} {reason}, so it seems to be an improvement scale. {NOT_A_BASE}")
     if check:
-        notes += [f"{WARNING}{label}: {doubt}" for doubt in _doubts(label, age, q)]
+        notes += [f"{WARNING}{label}: {doubt}" for doubt in _doubts(age, q)]
     return xr.DataArray(q.copy(), {"age": age.astype(np.int64)}, "age", "death_probability", {"title": title})
 
 
@@ -164,15 +170,13 @@ def _is_like_a_scale(age: Array, q: Array) -> bool:
     return bool((is_falling and age[-1] >= 70) or (age[-1] >= 90 and adult.max() < 0.04))
 
 
-def _doubts(label: str, age: Array, q: Array) -> list[str]:
-    """What is odd about a table's level, or about one age. An impossible level is refused."""
+def _doubts(age: Array, q: Array) -> list[str]:
+    """What is odd about a table's level, or about one age."""
     times, doubts = level(age, q), []
     if not 1 / ODD < times < ODD:
         doubts.append(
             f"its q are about {times:.2g} times the usual. Check what the values are, and their unit."
         )
-    if not 1 / IMPOSSIBLE < times < IMPOSSIBLE:
-        raise InputError(f"{label}: {doubts[0]} {NO_CHECK}")
     lower, upper = np.minimum(q[:-2], q[2:]), np.maximum(q[:-2], q[2:])
     is_odd = ((q[1:-1] > 4 * upper) | (4 * q[1:-1] < lower)) & (age[1:-1] >= 30) & (lower > 0)
     if (odd := np.flatnonzero(is_odd) + 1).size:

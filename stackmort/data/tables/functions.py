@@ -67,6 +67,10 @@ def probabilities(
             notes.append(f"{label}: the open group {ages[-1]}+ is left out, as it is not one year of age.")
     stem = re.sub(r"\.\w+(?=::|$)", "", label)
     title = stem if name is None and not vocabulary.sex_in(run.name) else f"{stem}, {run.name}"
+    if not vocabulary.sex_in(title) and (
+        sex := sexes_of(runs)[run] or vocabulary.sex_in(" ".join(run.remarks))
+    ):
+        title += f", {sex}"
     return label, pd.Series(q, ages), title, [run.name, *run.remarks, sheet.name]
 
 
