@@ -50,6 +50,7 @@ nav:
   - Reference:
       - Pitfalls and limits: pitfalls.md
       - Data: data.md
+      - Base tables, scales and curves: tables.md
       - Command line: command-line.md
       - The default forecast: recommended.md
       - Ensembles and saved fits: ensembles.md

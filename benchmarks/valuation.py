@@ -72,7 +72,7 @@ def compare_with_pymort() -> pd.Series:
         if not path.name.endswith(".xml"):
             continue
         try:
-            ours = sm.read_table(str(path)).to_series().to_dict()
+            ours = sm.read_table(str(path), age_basis="exact").to_series().to_dict()
         except sm.InputError as error:
             cause = str(error).partition("Give a table")[0]
             outcomes["refused: " + next((reason for reason in reasons if reason in cause), cause[-40:])] += 1

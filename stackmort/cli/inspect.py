@@ -3,19 +3,24 @@
 import argparse
 import datetime
 import sys
+import warnings
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from stackmort.cli import inputs
-from stackmort.errors import InputError
+from stackmort.errors import InputError, StackmortWarning
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from stackmort.data.mortality_data import MortalityData
 
-_KINDS = {"members": "A file of members", "table": "A base table", "curve": "A yield curve"}
+_KINDS = {
+    "members": "A file of members",
+    "table": "A base table",
+    "scale": "An improvement scale",
+    "curve": "A yield curve",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--csv", action="store_true", help="print all that was read, such as year,age,deaths,exposure")
     add = parser.add_argument_group("files for a valuation").add_argument
     add("--kind", choices=list(_KINDS), help="what the file is, if that is not recognised")
-    add("--table-name", metavar="NAME", help="which base table, if the file has several")
+    add("--table-name", metavar="NAME", help="which base table or scale, if the file has several")
+    add("--age-basis", choices=["exact", "last", "next"], help="the birthday that a base table's ages go by")
     add(
         "--valuation-date",
         type=datetime.date.fromisoformat,
@@ -38,7 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Print a summary of what was read, or all of it."""
-    if kind := args.kind or ("table" if args.table_name else "members" if _has_members(args) else None):
+    is_table = args.table_name or args.age_basis
+    if kind := args.kind or ("table" if is_table else "members" if _has_members(args) else None):
         _show_other(args, kind)
         return
     try:
@@ -48,10 +55,12 @@ def run(args: argparse.Namespace) -> None:
     except InputError as error:
         if len(args.files) != 1 or not _lacks_counts(error):
             raise
-        for kind in ("table", "curve"):
-            with suppress(InputError):
-                _show_other(args, kind)
-                return
+        for kind in ("table", "curve", "scale"):
+            try:
+                return _show_other(args, kind)
+            except InputError as refusal:
+                if kind == "table" and "--table-name" in str(refusal):
+                    raise InputError(f"{error}\nIf it is a base table: {refusal}") from None
         raise InputError(f"{error} If the file is for a valuation, give --kind {'|'.join(_KINDS)}.") from None
     if args.csv:
         _print_cells(populations)
@@ -110,11 +119,23 @@ def _members(args: argparse.Namespace, _: str) -> tuple["pd.DataFrame", list[str
 def _rates(args: argparse.Namespace, kind: str) -> tuple["pd.DataFrame", list[str]]:
     from stackmort.data.tables.base_tables import read_table
     from stackmort.data.tables.curves import read_curve
+    from stackmort.data.tables.scales import read_improvements
 
-    if kind == "curve":
-        return read_curve(args.files[0]).rename_axis("term").reset_index(name="rate"), []
-    table = read_table(args.files[0], table_name=args.table_name, sheet=args.sheet, encoding=args.encoding)
-    return table.to_series().reset_index(name="q"), list(table.attrs.get("notes", ()))
+    path, given = args.files[0], inputs.reader_arguments(args) | {"table_name": args.table_name}
+    names = ("table_name", "sheet", "cells", "columns", "where", "encoding", "rates_per")
+    options = {name: given[name] for name in names}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StackmortWarning)  # They are among the notes.
+        if kind == "curve":
+            curve = read_curve(path, sheet=args.sheet, cells=args.cells, encoding=args.encoding)
+            return curve.rename_axis("term").reset_index(name="rate"), curve.attrs["notes"].splitlines()
+        if kind == "scale":
+            values = read_improvements(path, **options)
+        else:
+            values = read_table(path, **options, age_basis=args.age_basis, check=not args.no_check).rename(
+                "q"
+            )
+    return values.to_series().reset_index(), values.attrs["notes"].splitlines()
 
 
 def _print_cells(populations: list["MortalityData"]) -> None:

@@ -137,3 +137,25 @@ def test_bad_arguments_exit_2_with_one_message(inspect, arguments, message):
 def test_the_commands_load_no_heavy_library_until_they_run():
     code = "import sys, stackmort.cli.inspect, stackmort.cli.download; print('numpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "printed"),
+    [
+        (
+            "age,sex,q\n60,M,6\n61,M,7\n60,F,4\n61,F,5",
+            "--table-name male --rates-per 1000",
+            "age,q\n60,0.006",
+        ),
+        (
+            "x\nage,2030,2031\n60,1%,2%\n61,1%,1%",
+            "--kind scale --cells A2:C4",
+            "age,year,improvement\n60,2030,0.01",
+        ),
+        ("term,rate (%)\n1,2.5", "", "term,rate\n1,0.025"),
+    ],
+)
+def test_a_table_for_a_valuation_is_printed_plainly_and_reads_back(inspect, text, flags, printed):
+    code, out, err = inspect(f"t --csv {flags}", t=text)
+    assert (code, out.startswith(printed), "Receipt" in err) == (0, True, True)
+    assert inspect(f"t --csv {'--kind scale' * ('year' in out)}", t=out)[1] == out

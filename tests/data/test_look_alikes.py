@@ -62,7 +62,7 @@ def test_sexes_in_an_unknown_language_can_be_picked():
     )
     with pytest.raises(InputError, match="--where sex=VALUE"):
         read(deaths, LIVED, sex="male")
-    assert_is_sample(read(deaths, long().drop(columns="deaths"), sex="male", where={"sex": "Erkek"}))
+    assert_is_sample(read(deaths, LIVED, sex="male", where={"sex": "Erkek"}))
 
 
 def test_a_heading_that_is_not_understood_beside_one_sex_is_not_everybody():

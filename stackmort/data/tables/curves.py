@@ -25,16 +25,18 @@ _NOT_SPOT = Synonyms("forward, forwards, fwd, par, swap, discount factor, discou
 _MONTHS = Synonyms("month, months, monate, mois, meses, mesi, maanden")
 
 
-def read_curve(source: Source) -> pd.Series:
+def read_curve(
+    source: Source, *, sheet: str | None = None, cells: str | None = None, encoding: str | None = None
+) -> pd.Series:
     """Effective annual spot rates by the term in years. ``attrs["notes"]`` says what was assumed."""
-    block = _only_block(source)
-    sheet, term = block.sheet, next((c for c, name in enumerate(block.names) if _is_term(name)), 0)
+    block = _only_block(source, ReadOptions(sheet=sheet, cells=cells, encoding=encoding))
+    label, term = block.sheet.label, next((c for c, name in enumerate(block.names) if _is_term(name)), 0)
     numbered = np.flatnonzero([any(map(is_value, np.delete(row, term))) for row in block.cells])
     end = numbered.max(initial=-1) + 1
-    remarks = [*block.header.title, *map(sheet.text, block.cells[end:])]
+    remarks = [*block.header.title, *map(block.sheet.text, block.cells[end:])]
     block = block.take((np.arange(len(block.cells)) < end) | np.array([*map(is_value, block.cells[:, term])]))
     column = _spot_column(block, term, remarks)
-    notes, texts = [*sheet.notes], [block.names[column], *remarks]
+    notes, texts = [*block.sheet.notes], [block.names[column], *remarks]
     terms = np.array([_years(cell, block.names[term]) for cell in block.cells[:, term]])
     block.refuse(~np.isfinite(terms), term, "not a term such as 10, 10Y or 6M")
     rates, is_percent = small_numbers(block, column)
@@ -44,10 +46,10 @@ def read_curve(source: Source) -> pd.Series:
     block.refuse(np.abs(rates) > 0.5, column, "not a rate of interest")
     if re.search(r"(?i)continuous|stetig", " ".join(texts)):
         rates = np.expm1(rates)
-        notes.append(f"{sheet.label}: the rates are compounded continuously, and were made annual.")
+        notes.append(f"{label}: the rates are compounded continuously, and were made annual.")
     elif re.search(r"(?i)semi.?annual|half.?yearly|bond.equivalent", " ".join(texts)):
         rates = (1 + rates / 2) ** 2 - 1
-        notes.append(f"{sheet.label}: the rates are compounded twice a year, and were made annual.")
+        notes.append(f"{label}: the rates are compounded twice a year, and were made annual.")
     curve = pd.Series(rates, terms)[terms != 0]
     notes.append(receipt(f"Spot rates used, from {curve.min():.2%} to {curve.max():.2%}", curve.size))
     warn_of(notes)
@@ -60,8 +62,7 @@ def _is_term(heading: str) -> bool:
     return words(heading) == ("t",) or (_TERM.within(heading) and len(words(heading)) <= 5 and not is_rate)
 
 
-def _only_block(source: Source) -> Records:
-    options = ReadOptions()
+def _only_block(source: Source, options: ReadOptions) -> Records:
     sheets = open_sheets(source, options)
 
     def is_header(names: list[str]) -> bool:
