@@ -33,8 +33,11 @@ def apply_where(table: Table, options: ReadOptions) -> None:
             labels = np.array([heading_of(value) for value in table.values], dtype=object)
         else:
             continue
-        table.options_used.add(f"where {name}")
         present, whole = list(pd.unique(labels)), None if column is None else _whole(table, column)
+        is_code = not vocabulary.sex_of(str(wanted)) and not _meant(str(wanted), present)
+        if is_code and vocabulary.SEX.within(name) and all(map(vocabulary.sex_of, present)):
+            continue  # The code is for another table, which does not spell the sexes out as this one does.
+        table.options_used.add(f"where {name}")
         chosen = _meant(str(wanted), present) or ([whole] if whole and is_whole(str(wanted)) else [])
         if not chosen and column is not None and str(wanted).casefold() == _ALL and len(present) > 1:
             table.summed.append(column)
