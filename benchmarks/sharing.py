@@ -148,16 +148,16 @@ class Pairs:
         typical = {span: past.evidence.sum() / past.weight.sum() for span, past in self.past.items()}
 
         def tie(values: Array) -> Tie:
-            firmness = np.exp(values[len(SPANS) :]) if with_history else np.full(len(typical), np.inf)
+            prior_years = np.exp(values[len(SPANS) :]) if with_history else np.full(len(typical), np.inf)
             return Tie(
-                dict(zip(SPANS, values, strict=False)), typical, dict(zip(typical, firmness, strict=True))
+                dict(zip(SPANS, values, strict=False)), typical, dict(zip(typical, prior_years, strict=True))
             )
 
         def loss(values: Array) -> float:
-            # The errors hardly tell some kinds apart, or a firmness of 100 from one of 1,000. A weak pull
+            # The errors hardly tell some kinds apart, or a prior_years of 100 from one of 1,000. A weak pull
             # toward equal correlations, and toward a history of 30 years counting half, settles those.
-            kinds, log_firmness = values[: len(SPANS)], values[len(SPANS) :]
-            pull = np.sum((kinds - kinds.mean()) ** 2) / 0.2**2 + np.sum((log_firmness - np.log(30)) ** 2)
+            kinds, log_prior_years = values[: len(SPANS)], values[len(SPANS) :]
+            pull = np.sum((kinds - kinds.mean()) ** 2) / 0.2**2 + np.sum((log_prior_years - np.log(30)) ** 2)
             return pull / 2 / 1000 - self.gain(tie(values))
 
         bounds = [(0, HIGHEST)] * len(SPANS) + [(0, 8)] * len(typical)
@@ -192,7 +192,7 @@ def learn(hmd: Path) -> None:
         pairs = Pairs.of(rows[related & used])
         tie, plain = pairs.best(with_history=True), pairs.best(with_history=False)
         print(f"{name} = Tie(")
-        for field, digits in (("correlation", 2), ("typical", 2), ("firmness", None)):
+        for field, digits in (("correlation", 2), ("typical", 2), ("prior_years", None)):
             print(f"    {field}={ ({k: round(float(v), digits) for k, v in getattr(tie, field).items()}) },")
         print(f")\nGain in log likelihood: {pairs.gain(tie):.4f}; without history, {pairs.gain(plain):.4f}")
         pairs = Pairs.of(rows[related])

@@ -30,6 +30,10 @@ class ConvergenceWarning(StackmortWarning):
     """A fit tried longer and still did not converge."""
 
 
+class PlausibilityWarning(StackmortWarning):
+    """A forecast leaves what populations have been seen to do, or its data hold an upheaval."""
+
+
 def require_choice(option: str, value: object, choices: Collection[str]) -> None:
     """Refuse a value that is not one of `choices`, and suggest the nearest."""
     if isinstance(value, str) and value in choices:

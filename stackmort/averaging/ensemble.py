@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.averaging.ensemble_fit import EnsembleFit, load_members
+from stackmort.averaging.ensemble_fit import EnsembleFit, load_members, tie_members
 from stackmort.averaging.lineup import Lineup, line_up, plan_fits, reasons
 from stackmort.averaging.members import Member, diagnose, evaluate, name_models
 from stackmort.averaging.rules import PRIOR_STRENGTH, RULES, Evidence, Weighting, as_rule
@@ -17,7 +17,7 @@ from stackmort.averaging.validation import LeaveFutureOut, Split, combine_densit
 from stackmort.core.fit import Fit, load_parts
 from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.options import SAVED_BY_NAME
-from stackmort.core.panel_fit import PanelFit
+from stackmort.core.panel_fit import PanelFit, tie_sexes
 from stackmort.core.plan import Failure, Outcome, Plan, run_plan
 from stackmort.core.wrapper import Wrapper
 from stackmort.data.mortality_data import MortalityData
@@ -209,6 +209,7 @@ class Ensemble(Wrapper):
 
 
 load_parts.register(Ensemble, load_members)
+tie_sexes.register(Ensemble, tie_members)
 
 
 def _checked_ages(ages: Sequence[int]) -> tuple[int, int]:

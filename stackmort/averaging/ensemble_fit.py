@@ -15,6 +15,7 @@ from stackmort.core.fit import Fields, Fit, fit_from_tree, fit_to_tree, save_par
 from stackmort.core.forecast import JumpOff
 from stackmort.core.mixture import Mixture
 from stackmort.core.options import SavedFunction
+from stackmort.core.panel_fit import tie_sexes
 from stackmort.data.display import html_table
 from stackmort.errors import InputError, require_choice
 
@@ -125,6 +126,14 @@ def tested_years(fit: EnsembleFit) -> int:
     if fit.validation_density is None:
         return 0 if fit.model.validation else LeaveFutureOut.years
     return int(fit.validation_density.notnull().any(("member", "age")).sum("year").max())
+
+
+def tie_members(_: object, men: EnsembleFit, women: EnsembleFit) -> tuple[EnsembleFit, EnsembleFit]:
+    """The `tie_sexes` of an ensemble: each member ties its own two fits. The weights stay as they are."""
+    male, female = dict(men.members), dict(women.members)
+    for name in male.keys() & female.keys():
+        male[name], female[name] = tie_sexes(male[name].model, male[name], female[name])
+    return replace(men, members=male), replace(women, members=female)
 
 
 def validation_table(fit: EnsembleFit) -> pd.DataFrame:

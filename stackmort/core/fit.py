@@ -13,6 +13,7 @@ from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.forecast import Forecast, JumpOff, draw_forecast, extent
 from stackmort.core.parallel import serial_blas
+from stackmort.core.plausibility import warn_of_doubts
 from stackmort.core.predictive import OfModel, Predictive, Shifted
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData, from_dataset, to_dataset
@@ -50,7 +51,7 @@ class Fit(Generic[Model]):
     def forecast(
         self, horizon: int = 10, *, draws: int = 4000, seed: int | None = None, jump_off: JumpOff = "fitted"
     ) -> Forecast[Self]:
-        """Forecast the `horizon` years after the data.
+        """Forecast the `horizon` years after the data. A `PlausibilityWarning` says if it is not believable.
 
         Parameters
         ----------
@@ -64,7 +65,9 @@ class Fit(Generic[Model]):
         """
         seed = self.seed if seed is None else seed
         check_forecast(horizon, draws, self.all_data.ages.size, seed, jump_off)
-        return draw_forecast(self, self.distribution(jump_off), horizon, draws, seed, jump_off)
+        forecast = draw_forecast(self, self.distribution(jump_off), horizon, draws, seed, jump_off)
+        warn_of_doubts(forecast)
+        return forecast
 
     def distribution(self, jump_off: JumpOff = "fitted") -> Predictive:
         """The predictive distribution that `forecast` draws from."""

@@ -18,8 +18,9 @@ from scipy.special import ndtr
 from stackmort.arrays import Array
 
 #: "trend" changes the rate of improvement, "walk" moves the level for good, "year" passes with its year,
-#: and "cohort" stays with a year of birth. Every population has the very same numbers of the kind "world".
-Kind = Literal["trend", "walk", "year", "cohort", "world"]
+#: and "cohort" stays with a year of birth. "couple" is like "trend", but a country's two sexes have the very
+#: same numbers of that kind. Every population has the very same numbers of the kind "world".
+Kind = Literal["trend", "walk", "year", "cohort", "couple", "world"]
 #: For each kind but "world", a matrix (population, factor) whose rows have length one. Their products are
 #: the correlations. A population's draws cost time for each of its loadings that is not zero.
 Loadings = Mapping[str, Array]

@@ -17,7 +17,7 @@ from stackmort.core.fit import Fit
 from stackmort.core.marginals import Marginals
 from stackmort.core.options import Options
 from stackmort.core.outlook import Outlook
-from stackmort.core.panel_fit import PanelFit, joint_notes
+from stackmort.core.panel_fit import PanelFit, joint_notes, regions_notes, with_tied_sexes
 from stackmort.core.parallel import map_cores, serial_blas
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
@@ -99,7 +99,7 @@ class MortalityModel(Options, ABC):
             _warn(_warnings(fit))
             return fit
         with serial_blas:
-            fits = self.estimate_panel(data, resolve_seed(seed))
+            fits = with_tied_sexes(self.estimate_panel(data, resolve_seed(seed)))
         _warn(_panel_warnings(fits))
         return fits
 
@@ -276,7 +276,7 @@ def _panel_warnings(fits: PanelFit) -> list[StackmortWarning]:
     ]
     for (category, text), keys in about.items():
         notices.append(category(text if len(keys) == len(fits) else f"{_names(keys)}: {text}"))
-    return notices + [StackmortWarning(note) for note in joint_notes(fits)]
+    return notices + [StackmortWarning(note) for note in (*joint_notes(fits), *regions_notes(fits))]
 
 
 def _names(keys: list[Key]) -> str:

@@ -4,7 +4,7 @@ import json
 import warnings
 import zlib
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, singledispatch
 from typing import Self
 
 import numpy as np
@@ -14,9 +14,12 @@ from stackmort.core import storage
 from stackmort.core.fit import Fit, check_forecast, fit_from_tree, fit_to_tree
 from stackmort.core.forecast import Forecast, JumpOff, draw_forecast
 from stackmort.core.joint import Loadings, Place
+from stackmort.core.mixture import Mixture
 from stackmort.core.panel_forecast import ByPopulation, PanelForecast
 from stackmort.core.parallel import map_cores
-from stackmort.core.sharing import learn_loadings
+from stackmort.core.plausibility import warn_of_doubts
+from stackmort.core.predictive import OfModel, Predictive
+from stackmort.core.sharing import learn_loadings, regions_notice
 from stackmort.data.panel import Key
 from stackmort.errors import InputError, StackmortWarning
 from stackmort.files import PathLike
@@ -47,7 +50,7 @@ class PanelFit(ByPopulation[Fit]):
     ) -> PanelForecast[Self]:
         """Forecast all the populations together, with the arguments of `Fit.forecast`.
 
-        Each population's forecast has the distribution that it would have alone, and starts after its own
+        Each population's forecast has the distribution of ``fit[key].forecast()``, and starts after its own
         last year. Draw k of a calendar year is the same future in all of them.
         """
         seed = self.seed if seed is None else seed
@@ -61,7 +64,9 @@ class PanelFit(ByPopulation[Fit]):
             )
         for note in joint_notes(self):
             warnings.warn(note, StackmortWarning, stacklevel=2)
-        return PanelForecast(draw_jointly(self, dict.fromkeys(self, horizon), draws, seed, jump_off), self)
+        futures = PanelForecast(draw_jointly(self, dict.fromkeys(self, horizon), draws, seed, jump_off), self)
+        warn_of_doubts(futures)
+        return futures
 
     def save(self, path: PathLike) -> None:
         """Write every population's fit to one netCDF file that `stackmort.load` opens."""
@@ -75,6 +80,28 @@ class PanelFit(ByPopulation[Fit]):
     def loadings(self) -> Loadings:
         """How much of each kind of chance the populations share. By default it is learned from their past."""
         return learn_loadings(self)
+
+
+@singledispatch
+def tie_sexes(model: object, men: Fit, women: Fit) -> tuple[Fit, Fit]:
+    """A country's two fits, changed so that their futures cohere. A model that can do so registers how."""
+    return men, women
+
+
+def with_tied_sexes(fits: PanelFit) -> PanelFit:
+    """The same fits, after `tie_sexes` in each country that has both."""
+    tied = dict(fits)
+    for country, sex in fits:
+        if sex == "male" and (women := (country, "female")) in tied:
+            tied[country, sex], tied[women] = tie_sexes(fits.model, tied[country, sex], tied[women])
+    return PanelFit(tied, fits.left_out, loadings=fits.loadings)
+
+
+def regions_notes(fits: PanelFit) -> list[str]:
+    """Advice to use `Relative`, if the populations look like regions and are forecast as countries."""
+    notice = regions_notice(fits)
+    parts = (part for fit in fits.values() for part in fit.distribution().each(Predictive))  # type: ignore[type-abstract]
+    return [notice] if notice and all(isinstance(part, OfModel | Mixture) for part in parts) else []
 
 
 def joint_notes(fits: PanelFit) -> list[str]:

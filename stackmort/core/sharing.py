@@ -3,7 +3,7 @@
 For each kind of chance, two populations start from a learned correlation: that of a country's two sexes, or
 that of two countries. Their own past moves it, by how much more alike their changes were than is typical::
 
-    correlation = learned + years a (r - a typical) / (firmness + years a^2)
+    correlation = learned + years a (r - a typical) / (prior_years + years a^2)
 
 r is the correlation of the changes in their age-standardised death rates, and `a` is what Poisson noise would
 leave of a correlation of one. So small populations and short histories keep the learned value.
@@ -12,7 +12,8 @@ leave of a correlation of one. So small populations and short histories keep the
 with its loadings, so learning new ones changes no saved forecast.
 """
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -24,6 +25,8 @@ from stackmort.core.fit import Fit
 from stackmort.core.joint import Loadings
 from stackmort.core.parallel import serial_blas
 from stackmort.data.panel import Key
+from stackmort.data.readers.values.places import is_country
+from stackmort.data.words import listing
 
 #: For each kind of chance, over how many years the changes are taken that tell of it.
 SPANS = {"trend": 5, "walk": 5, "year": 1, "cohort": 5}
@@ -31,6 +34,9 @@ HIGHEST = 0.99
 _HISTORY = 50  # years
 _FEWEST_CHANGES = 8
 _OUTLIER = 2.5  # robust standard deviations; one epidemic would otherwise make all populations look alike
+_HMD_CODE = re.compile(
+    "BGR|BLR|CHL|DEUTNP|FRA[CT]NP|GBR(_NP|_NIR|_SCO|[CT]ENW)|HKG|HRV|ISR|LTU|LUX|LVA|NZL_N[MP]|RUS|SVN|TWN|UKR"
+)  # those that are not the usual code of a country that the readers know
 _WORLD_FACTORS = 3  # each costs every population a set of random numbers
 
 
@@ -69,31 +75,34 @@ class Tie:
     correlation: Mapping[str, float]
     #: By span: the usual correlation of past changes, and the years of them that count as much as it does.
     typical: Mapping[int, float]
-    firmness: Mapping[int, float]
+    prior_years: Mapping[int, float]
 
     def given(self, kind: str, past: Likeness) -> Array:
         """The correlation of each pair, if it had this relation."""
         span = SPANS[kind]
-        shift = (past.evidence - past.weight * self.typical[span]) / (self.firmness[span] + past.weight)
+        shift = (past.evidence - past.weight * self.typical[span]) / (self.prior_years[span] + past.weight)
         return np.clip(self.correlation[kind] + shift, 0, HIGHEST)
 
 
 SEXES = Tie(
     correlation={"trend": 0.91, "walk": 0.66, "year": 0.99, "cohort": 0.55},
     typical={1: 0.99, 5: 0.86},
-    firmness={1: 30, 5: 23},
+    prior_years={1: 30, 5: 23},
 )
 # In the learning years eastern Europe's rates rose as the west's fell, so these are low, and it is their own
 # past that ties neighbours together.
 COUNTRIES = Tie(
     correlation={"trend": 0.07, "walk": 0.15, "year": 0.16, "cohort": 0.13},
     typical={1: 0.27, 5: 0.17},
-    firmness={1: 20, 5: 16},
+    prior_years={1: 20, 5: 16},
 )
 
 
 def learn_loadings(fits: Mapping[Key, Fit]) -> Loadings:
-    """Each population's loadings on a few factors of the world, one of its country and one of its own."""
+    """Each population's loadings on a few factors of the world, one of its country and one of its own.
+
+    The kind "couple" is shared between countries as trends are, and in full between a country's sexes.
+    """
     countries = [country for country, _ in fits]
     codes = pd.factorize(np.array(countries))[0]
     loadings = {}
@@ -107,7 +116,23 @@ def learn_loadings(fits: Mapping[Key, Fit]) -> Loadings:
             world = _world_loadings(COUNTRIES.given(kind, past[span]), sexes)
             national = np.diag(np.sqrt(np.maximum(sexes - (world**2).sum(axis=1), 0)))
             loadings[kind] = np.hstack([world[codes], national[codes], np.diag(np.sqrt(1 - sexes[codes]))])
+            if kind == "trend":
+                rest = np.diag(np.sqrt(np.maximum(1 - (world**2).sum(axis=1), 0)))
+                loadings["couple"] = np.hstack([world[codes], rest[codes]])
     return loadings
+
+
+def regions_notice(keys: Iterable[Key]) -> str | None:
+    """Advice for a panel whose names suggest the regions of one nation rather than countries."""
+    names = list(dict.fromkeys(name for name, _ in keys))
+    unknown = [name for name in names if not (is_country(name) or _HMD_CODE.fullmatch(name))]
+    if len(names) < 2 or 2 * len(unknown) < len(names):
+        return None
+    return (
+        f"The populations {listing(names)} are forecast as separate countries. If they are regions or "
+        "schemes of one nation, they will drift too far apart, and the interval of their total will be too "
+        "narrow. Fit Relative(reference=nation) to the panel instead."
+    )
 
 
 def _changes(fit: Fit, span: int, shocks: set[int]) -> tuple[pd.Series, float]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
-from stackmort.core.panel_fit import joint_notes
+from stackmort.core.panel_fit import joint_notes, regions_notes
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.reporting.measures import PEOPLE, caveat
 from stackmort.reporting.members import empty_years
@@ -21,7 +21,7 @@ def notices(source: Forecast | PanelForecast) -> list[str]:
     if isinstance(source, Forecast):
         return _notices(source.fit)
     left_out = [f"{' '.join(key)} is left out. {reason}" for key, reason in source.left_out.items()]
-    return [*left_out, *joint_notes(source.fit), *_gathered(source, _notices)]
+    return [*left_out, *joint_notes(source.fit), *regions_notes(source.fit), *_gathered(source, _notices)]
 
 
 def _gathered(source: Forecast | PanelForecast, sentences: Callable[[Fit], list[str]]) -> list[str]:

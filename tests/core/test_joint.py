@@ -31,7 +31,7 @@ class SharedYears(Trend):
 def sharing(fit, correlation):
     """The fit of two populations, with one correlation for everything."""
     rows = np.sqrt([[correlation, 1 - correlation, 0], [correlation, 0, 1 - correlation]])
-    fit.loadings = dict.fromkeys(("trend", "walk", "year", "cohort"), rows)
+    fit.loadings = dict.fromkeys(("trend", "walk", "year", "cohort", "couple"), rows)
     return fit
 
 
@@ -100,7 +100,7 @@ def test_a_saved_joint_fit_keeps_its_sharing_and_forecasts_the_same_on_any_cores
 @pytest.mark.filterwarnings("ignore::stackmort.StackmortWarning")
 def test_smooth_apc_keeps_its_own_distribution_and_shares_as_much_as_it_is_told():
     younger = population(ages=range(55, 72), exposure=1e6)
-    fit = sm.SmoothAPC(draws=8).fit(sm.Panel({MEN: PANEL[MEN], WOMEN: younger}), seed=1)
+    fit = sm.SmoothAPC(draws=8).fit(sm.Panel({MEN: PANEL[MEN], ("B", "female"): younger}), seed=1)
     alone = np.log(fit[MEN].forecast(20, draws=6000).rates)
     for shared, expected in ((0.0, 0.0), (0.5, 0.5), (1.0, 0.95)):
         futures = sharing(fit, shared).forecast(20, draws=6000)

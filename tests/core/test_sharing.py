@@ -27,7 +27,7 @@ def walk(seed, years=50):
 
 def correlations(populations, model=Trend()):  # noqa: B008
     loadings = learn_loadings({key: model.fit(data, seed=1) for key, data in populations.items()})
-    return {kind: rows @ rows.T for kind, rows in loadings.items()}
+    return {kind: loadings[kind] @ loadings[kind].T for kind in SPANS}
 
 
 @pytest.mark.parametrize("lack", ["years", "overlap", "counts"])
@@ -44,6 +44,24 @@ def test_without_a_history_the_learned_correlations_stand(lack):
         sexes, countries = SEXES.correlation[kind], COUNTRIES.correlation[kind]
         expected = countries + (sexes - countries) * np.kron(np.eye(3), np.ones((2, 2)))
         assert matrix == pytest.approx(expected + (1 - sexes) * np.eye(6))
+
+
+def test_a_couples_chance_is_the_same_for_both_sexes_and_shared_between_countries_as_trends_are():
+    keys = [(country, sex) for country in "AB" for sex in BOTH]
+    loadings = learn_loadings({key: Trend().fit(history(walk(0), seed=n)) for n, key in enumerate(keys)})
+    couple, trend = (loadings[kind] @ loadings[kind].T for kind in ("couple", "trend"))
+    assert [couple[0, 1], couple[2, 3], couple[0, 2]] == pytest.approx([1, 1, trend[0, 2]])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_panel_of_regions_is_told_of_relative_but_one_of_countries_is_not():
+    def panel(*names):
+        return sm.Panel({(name, "male"): history(walk(0, 12), seed=n) for n, name in enumerate(names)})
+
+    with pytest.warns(sm.StackmortWarning, match="regions or schemes of one nation.*Relative"):
+        sm.RandomWalk().fit(panel("AUS", "TAS", "NT"), seed=1)
+    sm.RandomWalk().fit(panel("FRATNP", "LVA", "Sweden", "Peru"), seed=1)
+    sm.Relative(reference=history(walk(0, 12)), model=sm.RandomWalk()).fit(panel("TAS", "NT"), seed=1)
 
 
 def test_a_shared_past_raises_the_correlation_and_separate_pasts_lower_it():

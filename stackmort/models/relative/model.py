@@ -11,7 +11,7 @@ from stackmort.arrays import Array
 from stackmort.core import options
 from stackmort.core.fit import Fit, load_parts
 from stackmort.core.model import MortalityModel, Purpose, fit_quietly, suitable
-from stackmort.core.panel_fit import PanelFit
+from stackmort.core.panel_fit import PanelFit, with_tied_sexes
 from stackmort.core.plan import Job, Plan
 from stackmort.core.wrapper import Wrapper, plan_of
 from stackmort.data import display
@@ -92,7 +92,8 @@ class RelativeModel(options.ComparedByContent, Wrapper):
             match: choose_window(self.model, self._references()[match], schemes) for match in matches.values()
         }
         model = next(iter(windows.values()))[0]
-        nations = model.estimate_panel(Panel({match: data for match, (_, data) in windows.items()}), seed)
+        national = Panel({match: data for match, (_, data) in windows.items()})
+        nations = with_tied_sexes(model.estimate_panel(national, seed))
 
         fits, used = {}, self._with_only(list(windows))
         for key, match in matches.items():

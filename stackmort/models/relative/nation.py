@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from stackmort.arrays import Array
 from stackmort.core.fit import Fit
 from stackmort.core.model import MortalityModel, Purpose
+from stackmort.core.plausibility import unchecked
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import UnsuitableDataError
@@ -93,7 +94,8 @@ def find_baseline(nation: Fit, scheme: MortalityData) -> tuple[AgeMap, Baseline]
     expected = np.nansum(scheme.exposure.values, axis=1) * np.exp(underlying[:, -1])
     weights, unseen = expected / expected.sum(), np.zeros((0, 0))
     if (lag := int(scheme.years[-1] - data.years[-1])) > 0:
-        draws = ages(np.log(nation.forecast(lag, draws=2000).all_rates.values))
+        with unchecked():
+            draws = ages(np.log(nation.forecast(lag, draws=2000).all_rates.values))
         underlying, real = (np.hstack([past, draws.mean(axis=0)]) for past in (underlying, real))
         reported = np.append(reported, np.ones(lag, dtype=bool))
         errors = np.tensordot(draws, weights, (1, 0))[:, -min(YEARS, scheme.years.size) :]

@@ -15,16 +15,19 @@ from stackmort.core.joint import Kind, is_joint, shared_normal
 from stackmort.models.smooth_apc.structure import Structure
 
 _SHAPES = 8  # curves over age; finer detail is each population's own
-STEPS: Mapping[str, Kind] = {
-    "level": "walk",
-    "drift": "trend",
-    "trend": "trend",
-    "wave": "trend",
-    "fluctuation": "year",
-    "cohort": "cohort",
-}
-#: What is unknown of the last year's level is mostly the chance of its deaths, which nobody shares.
-START: Mapping[str, Kind] = {"drift": "trend", "trend": "trend", "wave": "trend"}
+
+
+def start_kinds(trend: Kind) -> dict[str, Kind]:
+    """The blocks of the last year's state whose errors are shared, each with its kind of chance.
+
+    What is unknown of the last year's level is mostly the chance of its deaths, which nobody shares.
+    """
+    return dict.fromkeys(("drift", "trend", "wave"), trend)
+
+
+def step_kinds(trend: Kind) -> dict[str, Kind]:
+    """The blocks whose future steps are shared, each with its kind of chance."""
+    return {"level": "walk", **start_kinds(trend), "fluctuation": "year", "cohort": "cohort"}
 
 
 class Normals:

@@ -10,7 +10,7 @@ from stackmort.arrays import Array
 from stackmort.core import joint
 from stackmort.core.marginals import Marginals
 from stackmort.core.parallel import checkpoint
-from stackmort.models.smooth_apc import coupling
+from stackmort.models.smooth_apc import coupling, sexes
 from stackmort.models.smooth_apc.constants import Constants
 from stackmort.models.smooth_apc.fading import Fading
 from stackmort.models.smooth_apc.kalman import root
@@ -33,6 +33,16 @@ class Projection:
     log_scales: Array
     means: Array
     factors: Array
+    #: For one of a country's two sexes that were fitted together, over the years of the forecast.
+    tie: sexes.Tie | None = None
+
+    @property
+    def _trend_kind(self) -> joint.Kind:
+        return "trend" if self.tie is None else "couple"
+
+    @property
+    def _future_scales(self) -> Array:
+        return self.log_scales if self.tie is None else self.log_scales + self.tie.rescaling
 
     @property
     def _era_step(self) -> Array:
@@ -52,17 +62,19 @@ class Projection:
             falls.append((state - following)[:, level].mean(axis=0))
             centres.append(following @ structure.loading.T)
             state = following
-        result = np.stack(centres, axis=-1)
+        result, fall = np.stack(centres, axis=-1), np.transpose(falls)
+        if self.tie is not None:
+            result, fall = self.tie.applied_to(result), fall - np.diff(self.tie.pull, prepend=0)
         if long_term_rate is None:
             return result
         target = -np.log1p(-long_term_rate * np.interp(structure.age, _TAPER_AGES, (1, 0)))
-        gaps = np.transpose(falls) - target[:, None]
+        gaps = fall - target[:, None]
         return result + np.cumsum(takeover(horizon, convergence_years) * gaps, axis=1)
 
     def marginals(self, centres: Array) -> Marginals:
         """Each cell's distribution: a Gaussian for each way that the chances above may fall."""
         structure, shocks = self.structure, Shocks.at(self.structure.age)
-        weights = np.array([variances(scales) for scales in self.log_scales])
+        weights = np.array([variances(scales) for scales in self._future_scales])
         reach, added = structure.loading, np.diagonal(structure.noise, axis1=1, axis2=2)
         calm = np.empty_like(centres)
         for year in range(centres.shape[-1]):
@@ -70,6 +82,11 @@ class Projection:
             reach = reach @ structure.transition
             calm[..., year] = weights @ added + np.sum((reach @ self.factors) ** 2, axis=-1)
         calm += np.outer(self._era_step**2, np.cumsum(np.arange(1, centres.shape[-1] + 1) ** 2))
+
+        of_sexes: Array | float = 0.0
+        if self.tie is not None:
+            multiple, variance = (part[:, None, None] for part in sexes.binned_multiples(len(centres)))
+            centres, of_sexes = centres + multiple * self.tie.spread, variance * self.tie.spread**2
 
         means, spreads, chances = [], [], []
         excess, bins = (
@@ -83,7 +100,7 @@ class Projection:
         ):
             means.append(centres + excess * left + shocks.means[kind])
             of_shocks = excess**2 * left_variance + shocks.covariances[kind].diagonal()[:, None]
-            spreads.append(np.sqrt(volatility**2 * calm + of_shocks))
+            spreads.append(np.sqrt(volatility**2 * calm + of_shocks + of_sexes))
             chances.append(chance * kind_chance / len(bins) / len(centres))
         return Marginals(
             np.concatenate(means), np.concatenate(spreads), weights=np.repeat(chances, len(centres))
@@ -92,14 +109,13 @@ class Projection:
     def sample(self, centres: Array, draws: int, rng: np.random.Generator) -> Array:
         """Futures as (draw, age, year), spread evenly over the posterior draws."""
         horizon = centres.shape[-1]
-        source = rng.permutation((np.arange(draws) + rng.integers(len(centres))) % len(centres))
+        source, result = self._expected(centres, draws, rng)
         edges = np.cumsum(self.constants.volatility_chances)[:-1]
         points = joint.even_points(rng, "volatility", draws) if edges.size else np.zeros(draws)
         volatility = np.array(self.constants.volatilities)[np.searchsorted(edges, points)]
-        result = centres[source]
         self._add_field(result, source, volatility[:, None], rng)
-        era = joint.shared_normal(rng, "trend", "era", (draws, horizon), 1).cumsum(axis=1).cumsum(axis=1)
-        era *= volatility[:, None]
+        era = joint.shared_normal(rng, self._trend_kind, "era", (draws, horizon), 1)
+        era = volatility[:, None] * era.cumsum(axis=1).cumsum(axis=1)
         for age, step in enumerate(self._era_step):
             result[:, age] += step * era
         self._add_shocks(result, rng)
@@ -109,17 +125,35 @@ class Projection:
                 result[:, age] += excess[source, None] * remaining
         return result
 
+    def _expected(
+        self, centres: Array, draws: int, rng: np.random.Generator
+    ) -> tuple[NDArray[np.int64], Array]:
+        """The posterior draw of each future, and its log rates (draw, age, year) before any other chance."""
+        if self.tie is None:
+            source = rng.permutation((np.arange(draws) + rng.integers(len(centres))) % len(centres))
+            return source, centres[source]
+        # Each posterior draw stands for one bin of the sexes' long-run difference. That costs `marginals` no
+        # more components, and gives the two sexes of a future scales that are alike.
+        quantiles = joint.shared_uniform(rng, "couple", "difference", (draws,))
+        source = np.minimum(quantiles * len(centres), len(centres) - 1).astype(np.int64)
+        result, multiples = centres[source], sexes.multiples(quantiles)[:, None]
+        for age, spread in enumerate(self.tie.spread):
+            result[:, age] += multiples * spread
+        return source, result
+
     def _add_field(
         self, result: Array, source: NDArray[np.int64], volatility: Array, rng: np.random.Generator
     ) -> None:
         """Add each draw's error in the last year's state, and its steps and noise since."""
         (draws, _, horizon), structure = result.shape, self.structure
-        start = coupling.Normals(structure, coupling.START, rng, "start", draws, None)
-        steps = coupling.Normals(structure, coupling.STEPS, rng, "step", draws, horizon)
+        start = coupling.Normals(structure, coupling.start_kinds(self._trend_kind), rng, "start", draws, None)
+        steps = coupling.Normals(
+            structure, coupling.step_kinds(self._trend_kind), rng, "step", draws, horizon
+        )
         for index in np.unique(source):
             checkpoint()
             rows = np.flatnonzero(source == index)
-            system = structure.system(self.log_scales[index], np.zeros(0))
+            system = structure.system(self._future_scales[index], np.zeros(0))
             noise = root(system.noise)
             state = next(start.draw(rows, self.factors[index]))
             for year, step in enumerate(steps.draw(rows, root(system.innovation))):

@@ -23,6 +23,7 @@ from stackmort.reporting.measures import Measure
 from stackmort.reporting.palette import EXCESS, FORECAST, INK, MUTED, population_colours
 from stackmort.reporting.plots.canvas import SMALL, legend, prepare, require, whole_numbers
 
+RATES = "Deaths per 1,000 person-years"
 _A_FORECAST = "the result of fit.forecast(horizon=10)"
 #: Beyond this many populations, fans would hide each other, and only the medians are drawn.
 _MOST_FANS = 4
@@ -65,7 +66,7 @@ def fan(
                 f"ages is {ages!r}. Choose among the forecast's: "
                 f"{', '.join(map(str, one.fit.data.ages[:3]))} and so on, up to {one.fit.data.ages[-1]}."
             )
-    ax = prepare(ax, "Death rates by age", y="Deaths per 1,000 person-years")
+    ax = prepare(ax, "Death rates by age", y=RATES)
     for age in chosen:
         fans = {}
         for name, (one, later) in populations.items():
@@ -78,12 +79,7 @@ def fan(
         end = max(int(draws["year"]) for draws in ends), np.exp(np.log(np.median(ends, axis=1)).mean())
         label = age_label(age, float(ends[0]["age_width"]))
         ax.annotate(label, end, (5, 0), textcoords="offset points", va="center", fontsize=SMALL, color=INK)
-    ax.set_yscale("log")
-    low, high = ax.get_ylim()
-    steps = (1.0,) if high / low > 1000 else (1.0, 2.0, 5.0)
-    ax.yaxis.set_major_locator(LogLocator(subs=steps) if high / low > 6 else MaxNLocator(6))
-    ax.yaxis.set_minor_locator(NullLocator())
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
+    rates_axis(ax)
     legend(ax, list(key.values()), list(key), below=True)
     return ax
 
@@ -139,6 +135,16 @@ def sex_gap(
     if not (fans := {name: Fan(gap.observed, gap.draws) for name, gap in gaps.items() if gap}):
         raise InputError("No country here has both a 'male' and a 'female' forecast. Fit a Panel with both.")
     return draw_years(ax, f"{measure.label}, women less men", fans)
+
+
+def rates_axis(ax: Axes) -> None:
+    """A logarithmic axis with plain numbers, for death rates that are already drawn."""
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    steps = (1.0,) if high / low > 1000 else (1.0, 2.0, 5.0)
+    ax.yaxis.set_major_locator(LogLocator(subs=steps) if high / low > 6 else MaxNLocator(6))
+    ax.yaxis.set_minor_locator(NullLocator())
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
 
 
 def draw_years(ax: Axes | None, title: str, fans: Mapping[str, Fan]) -> Axes:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from stackmort.arrays import Array
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import shared_cells
+from stackmort.core.plausibility import unchecked
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key
 from stackmort.errors import InputError
@@ -119,7 +120,8 @@ def _cells(fits: Fits, data: Mapping[Key, MortalityData] | None) -> pd.DataFrame
         if data is None:
             seen, rates = fit.data, fit.fitted_rates
         elif key in data and (horizon := int(data[key].years[-1] - fit.data.years[-1])) > 0:
-            forecast = fit.forecast(horizon, draws=_DRAWS)
+            with unchecked():
+                forecast = fit.forecast(horizon, draws=_DRAWS)
             seen, rates = shared_cells(forecast, data[key]), forecast.rates.median("draw")
         else:
             continue

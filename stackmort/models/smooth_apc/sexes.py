@@ -1,0 +1,132 @@
+"""A country's men and women, tied together for the long run.
+
+Fitted apart, each sex keeps its own recent improvements for decades, and men often overtake women. Tied, the
+two share every future change of trend, and the log of men's rates over women's reverts::
+
+    difference(x, t) = (1 - w(t)) untied(x, t) + w(t) k today(x)
+    w(t) = 1 - (1 + t / REVERSION_YEARS) exp(-t / REVERSION_YEARS)
+
+``untied`` is the difference that the two fits expect, and ``today`` that of the last year, both smoothed
+over age. Each future has one ``k``, which is lognormal with a mean of one. So the difference may grow a lot
+or shrink toward zero, but it keeps its sign. Each sex makes half of the move.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtr, ndtri
+
+from stackmort.arrays import Array
+from stackmort.core.fit import Fit
+from stackmort.models.smooth_apc.ages import closed_widths
+from stackmort.models.smooth_apc.constants import SCALES
+
+#: ``python -m benchmarks.sharing`` checks both against the years up to 1998.
+REVERSION_YEARS = 16.0
+#: The standard deviation of the log of ``k``.
+SPREAD = 0.5
+#: The difference has reverted by this many years after the data, and a tie holds no more.
+YEARS = 120
+_SMOOTHING = 4.0  # years of age
+#: Even where the sexes do not differ today, their future difference is as uncertain as one of this size.
+_LEAST_SPREAD = 0.2
+_LONGEST_LAG = 20  # years between the ends of the two sexes' data
+_TREND_SCALES = ("drift", "trend", "wave")
+#: A tie is the same in every posterior draw, so it is kept in these coordinates of the posterior.
+_SAVED_AS = {
+    "tie_reverted": ("tie_year",),
+    "tie_pull": ("tie_age", "tie_year"),
+    "tie_spread": ("tie_age",),
+    "tie_rescaling": ("tie_part",),
+}
+
+
+@dataclass(frozen=True)
+class Tie:
+    """What the other sex changes in a population's future."""
+
+    #: By year, the weight ``w``.
+    reverted: Array
+    #: The log rates gain ``pull + (k - 1) spread``. Both are by (age, year).
+    pull: Array
+    spread: Array
+    #: What is added to the log of each of `SCALES`, so that the trends of both sexes take steps of one size.
+    rescaling: Array
+
+    @classmethod
+    def of(cls, posterior: xr.Dataset, horizon: int) -> Self | None:
+        """The tie that a posterior holds, over the years of a forecast. None if it was fitted alone."""
+        if not is_tied(posterior):
+            return None
+        years = np.minimum(np.arange(horizon), posterior.sizes["tie_year"] - 1)
+        reverted, pull, size, rescaling = (posterior[name].values for name in _SAVED_AS)
+        return cls(reverted[years], pull[:, years], np.outer(size, reverted[years]), rescaling)
+
+    def applied_to(self, centres: Array) -> Array:
+        """Expected log rates by (posterior draw, age, year), with the pull.
+
+        What sets one posterior draw's course apart belongs to this sex alone, so it reverts too.
+        """
+        return centres + self.pull - self.reverted * (centres - centres.mean(axis=0))
+
+
+def tie_fits(_: object, men: Fit, women: Fit) -> tuple[Fit, Fit]:
+    """The `tie_sexes` of SmoothAPC. Fits whose ages do not meet, or that end decades apart, stay untied."""
+    male, female = _expected(men), _expected(women)
+    first, last = max(male.index[0], female.index[0]), min(male.index[-1], female.index[-1])
+    years = male.columns.intersection(female.columns)
+    if first > last or years.size <= YEARS - _LONGEST_LAG:
+        return men, women
+    ages = np.linspace(first, last, 1 + int(np.ceil(last - first)))
+    untied = np.transpose(
+        [np.interp(ages, male.index, male[y]) - np.interp(ages, female.index, female[y]) for y in years]
+    )
+    elapsed = np.arange(years.size) / REVERSION_YEARS
+    reverted = 1 - (1 + elapsed) * np.exp(-elapsed)
+    scales = [np.log(fit.posterior["scale"].values).mean(axis=(0, 1)) for fit in (men, women)]
+    rescaling = np.isin(SCALES, _TREND_SCALES) * (scales[1] - scales[0])
+
+    def tied(fit: Fit, own: pd.DataFrame, share: float) -> Fit:
+        distance = (np.clip(own.index.to_numpy(), first, last)[:, None] - ages) / _SMOOTHING
+        kernel = np.exp(-(distance**2) / 2)
+        smooth = kernel @ untied / kernel.sum(axis=1, keepdims=True)
+        today, columns = smooth[:, :1], np.clip(own.columns[1:] - years[0], 0, years.size - 1)
+        pull, size = reverted * (today - smooth), np.maximum(today[:, 0], _LEAST_SPREAD)
+        parts = reverted[columns], share * pull[:, columns], share * size, share * rescaling
+        coords = {name: (dims, part) for (name, dims), part in zip(_SAVED_AS.items(), parts, strict=True)}
+        return replace(fit, posterior=fit.posterior.assign_coords(coords))
+
+    return tied(men, male, 0.5), tied(women, female, -0.5)
+
+
+def _expected(fit: Fit) -> pd.DataFrame:
+    """The untied log rates without shocks: a row for each age group's middle, and a column for each year.
+
+    The years run from the last fitted one to `YEARS` after it.
+    """
+    fit, data = replace(fit, posterior=fit.posterior.drop_vars(list(_SAVED_AS), errors="ignore")), fit.data
+    outlook = fit.model.outlook(fit, YEARS)
+    last = (fit.model.fitted_log_rates(fit) - outlook.past_excess)[:, -1:]
+    middles = data.ages + (closed_widths(data.ages, data.age_widths) - 1) / 2
+    return pd.DataFrame(np.hstack([last, outlook.trend]), middles, data.years[-1] + np.arange(YEARS + 1))
+
+
+def is_tied(posterior: xr.Dataset) -> bool:
+    """Whether a posterior is of one of two sexes that were fitted together."""
+    return "tie_pull" in posterior.coords
+
+
+def multiples(quantiles: Array) -> Array:
+    """``k - 1`` at these quantiles."""
+    return np.expm1(SPREAD * ndtri(quantiles) - SPREAD**2 / 2)
+
+
+def binned_multiples(count: int) -> tuple[Array, Array]:
+    """The mean and the variance of ``k - 1`` in each of so many equally likely bins, the lowest first."""
+    edges = ndtri(np.linspace(0, 1, count + 1))
+    mean = count * np.diff(ndtr(edges - SPREAD))
+    square = count * np.exp(SPREAD**2) * np.diff(ndtr(edges - 2 * SPREAD))
+    return mean - 1, square - mean**2
