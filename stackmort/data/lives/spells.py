@@ -48,7 +48,7 @@ LIVES_ROLES = {*_DESCRIPTIONS, "date_of_birth", "ignore"} - {"sex", "age"}
 LIVES = Kind(
     "lives",
     _DESCRIPTIONS,
-    signs=frozenset(_DESCRIPTIONS) - {"sex", "count", "pension", "id"},
+    signs=frozenset(_DESCRIPTIONS) - {"count", "pension", "id"},
     needs="the birth, entry, exit and status of each life",
 )
 _IN_A_YEAR = {"days": 365.25, "months": 12, "years": 1}
@@ -97,7 +97,7 @@ def _are_lives(records: Records, *, surely: bool) -> bool:
     columns = {role: c for c in range(len(records.names)) for role in column_roles(records, c) & LIVES.signs}
     dated = {role for role in _DATES if role in columns and has_dates(records, columns[role])}
     if "birth" in dated:
-        return bool(columns.keys() - {"birth", "age", "birth_year"})
+        return bool(columns.keys() - {"birth", "age", "birth_year", "sex"})
     if any(vocabulary.quantity_of(name) in ("exposure", "population", "rates") for name in records.names):
         return False
     if "status" in columns and "death" not in dated:

@@ -51,7 +51,7 @@ def read_statuses(roll: Roll, chosen: Mapping[object, str], exit: Dates, death: 
     labels = np.array(["" if is_blank(label) else label for label in labels], dtype=object)
     meanings = _meanings(squashed(roll.name("status")), list(labels), set(labels[codes[stayed]]))
     given = {fold(str(label)): outcome for label, outcome in chosen.items()}
-    meanings = [given.get(fold(label), meaning) for label, meaning in zip(labels, meanings, strict=True)]
+    meanings = [given.get(fold(label), meaning or given.get("*", "")) for label, meaning in zip(labels, meanings, strict=True)]
     is_error = np.array([label.startswith("#") and fold(label) not in given for label in labels])
     roll.refuse(is_error[codes], "status", "a spreadsheet's error")
     unknown = (np.array(meanings) == "")[codes] & ~(stayed & (labels == "")[codes]) & ~is_error[codes]
@@ -62,7 +62,7 @@ def read_statuses(roll: Roll, chosen: Mapping[object, str], exit: Dates, death: 
     if unknown.any():
         row = int(unknown.argmax())
         label, others = labels[codes[row]], labels[np.unique(codes[unknown & (codes != codes[row])])]
-        more = f" The same goes for {listing(others, 50)}." if others.size else ""
+        more = f" The same goes for {listing(others, 50)}; a * stands for all of them." if others.size else ""
         typed = label if label.isprintable() and len(label) <= 100 else "VALUE"
         flags = " or ".join(f"--status {shlex.quote(f'{typed}={outcome}')}" for outcome in OUTCOMES)
         doubt = (

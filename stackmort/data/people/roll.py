@@ -137,14 +137,14 @@ class Roll:
 
     def _mid_years(self, role: str) -> Dates:
         years = self.numbers(role, 2200, "a year")
-        self.refuse(years < 1800, role, "not a year of four digits")
+        self.refuse(years < 1700, role, "not a year of four digits")
         if role in self:
             self.note(f"{quote(self.name(role))} is taken to mean the middle of each year.")
-        return np.where(years >= 1800, new_year(np.nan_to_num(years).astype(int)) + 182, np.datetime64("NaT"))
+        return np.where(years >= 1700, new_year(np.nan_to_num(years).astype(int)) + 182, np.datetime64("NaT"))
 
     def _require_dates(self, role: str, name: str, cells: Cells) -> None:
         for form, what, unit in (
-            (r"(1[89]|20)\d\d", "a year", "year"),
+            (r"(1[7-9]|20)\d\d", "a year", "year"),
             (r"\d{1,3}([.,]\d+)?", "a number", "age"),
         ):
             if cells.size and all(re.fullmatch(form, cell) for cell in cells):

@@ -22,7 +22,7 @@ UNREADABLE = np.datetime64("0001-01-01", "D")
 
 _Parts = tuple[int, int, int]
 _BLANK, _BAD = (0, 0, 0), (0, -1, 0)
-_FIRST_YEAR = 1800
+_FIRST_YEAR = 1700
 _OPEN_YEAR = 2099  # databases write 2099-12-31 or 9999-12-31 for "not yet"
 _DAY_ZERO = datetime.date(1899, 12, 30)
 _LAST_SERIAL = 2958465  # 31 December 9999
@@ -134,6 +134,10 @@ class _Column:
         self.has_serials = bool(numbers) and not are_years
         readings = [_readings(label, None if are_years else day_zero) for label in labels]
         self.readings = np.array(readings, dtype=np.int32).reshape(-1, 3, 3)
+        # Among a spreadsheet's numbers, 1950 is a day in 1905. With no other day near it, it is a bare year.
+        early = [number for number in numbers if number < 4000]
+        if self.has_serials and all(1900 <= number <= datetime.date.today().year for number in early):
+            self.readings[[0 < _serial(label) < 4000 for label in labels]] = _BAD
 
     def fits(self) -> NDArray[np.bool_]:
         """Whether each label can be read in each order."""
@@ -205,8 +209,6 @@ def _readings(label: str, day_zero: datetime.date | None = _DAY_ZERO) -> tuple[_
     if serial := _serial(text):
         if day_zero is None:
             date = datetime.date(int(serial), 1, 1) + datetime.timedelta(int(serial % 1 * 365.25))
-        elif 1900 <= serial <= datetime.date.today().year:
-            return (_BAD,) * 3  # a bare year is far likelier than a day in 1905
         elif serial >= _LAST_SERIAL:
             return (_BLANK,) * 3
         else:  # Spreadsheets count a 29 February 1900, which never was.

@@ -42,9 +42,9 @@ _PHRASES = {
     "sex": Synonyms("m f"),
     "age": Synonyms("exact age, attained age, age now, age at valuation, valuation age, alb, anb"),
     "entry_age": Synonyms(
-        "entry age, age at entry, age entry, issue age, age at issue, age in, eintrittsalter"
+        "entry age, age at entry, age entry, issue age, age at issue, age in, agein, eintrittsalter"
     ),
-    "exit_age": Synonyms("exit age, age at exit, age exit, age out, age at leaving, austrittsalter"),
+    "exit_age": Synonyms("exit age, age at exit, age exit, age out, ageout, age at leaving, austrittsalter"),
     "entry_year": Synonyms("entry year, year of entry, issue year, year of issue, start year, year joined"),
     "pension": Synonyms(
         "pension, pensions, annuity, benefit, amount, payment, income, rente, pensioen, pensione, pensjon, "
@@ -77,7 +77,7 @@ _SPOUSE = Synonyms(
     "reversion, conjoint, ehegatte"
 )
 _SHARE = Synonyms("share, fraction, proportion, pension, benefit, ratio")
-_MEMBER = Synonyms("member s, member, pensioner, annuitant")
+_MEMBER = Synonyms("member s, member, pensioner, annuitant, primary")
 _PADDING = Synonyms(
     "per, pro, par, por, al, a, amount, amt, gross, current, accrued, in payment, rate, percent, per cent, "
     "percentage, pct, in years, years, yrs, in, en, dd mm yyyy, mm dd yyyy, yyyy mm dd, euro, euros, pounds, "
