@@ -13,7 +13,7 @@ from stackmort.data.lives.statuses import read_statuses
 from stackmort.data.people.columns import Kind, column_roles, has_dates
 from stackmort.data.people.loading import first_rows
 from stackmort.data.people.pensions import extra_columns
-from stackmort.data.people.roll import Roll
+from stackmort.data.people.roll import OTHER_CODES, Roll
 from stackmort.data.people.unused import account_for
 from stackmort.data.readers.formats.sources import Source
 from stackmort.data.readers.options import WARNING, ReadOptions, column_option, option, receipt
@@ -98,7 +98,8 @@ def _are_lives(records: Records, *, surely: bool) -> bool:
     dated = {role for role in _DATES if role in columns and has_dates(records, columns[role])}
     if "birth" in dated:
         return bool(columns.keys() - {"birth", "age", "birth_year", "sex"})
-    if any(vocabulary.quantity_of(name) in ("exposure", "population", "rates") for name in records.names):
+    counts = [c for c, name in enumerate(records.names) if vocabulary.quantity_of(name) not in ("", "deaths")]
+    if any(column in records.unread or not has_dates(records, column) for column in counts):
         return False
     if "status" in columns and "death" not in dated:
         labels = set(records.cells[:, columns["status"]])
@@ -132,7 +133,7 @@ def read_spells(
     }.items():
         roll.refuse(rows, [role for role in _DESCRIPTIONS if role in LIVES.signs], fault)
     if "sex" in roll and choices.sex in ("male", "female"):
-        roll.refuse(sexes == "", ["sex"], "the sex is neither male nor female")
+        roll.refuse(sexes == "", ["sex"], "the sex is neither male nor female", OTHER_CODES)
     sound = roll.records.sound_rows()
     counted, uncounted = lives[sound & died].sum(), lives[sound & late].sum()
     if choices.late_deaths is None and (unclear := lives[sound & late & ~has_left].sum()):

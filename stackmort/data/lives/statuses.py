@@ -12,18 +12,12 @@ from stackmort.data.readers.options import WARNING
 from stackmort.data.readers.records import Mask
 from stackmort.data.readers.values.dates import Dates
 from stackmort.data.readers.values.numbers import is_blank
-from stackmort.data.readers.values.roles import squashed
+from stackmort.data.readers.values.roles import DEATH, squashed
 from stackmort.data.words import Synonyms, fold, listing, quote
 from stackmort.errors import InputError
 
 OUTCOMES = ("death", "alive")
 
-_DEATH = Synonyms(
-    "death, deaths, dead, died, deceased, dec, decd, dth, death claim, death in service, died in service, "
-    "death in retirement, death in deferment, tod, tot, verstorben, gestorben, décès, décédé, décédée, mort, "
-    "fallecido, fallecida, fallecimiento, defunción, muerte, deceduto, decesso, morte, óbito, overleden, "
-    "overlijden, död, avliden, død"
-)
 _LEFT = Synonyms(
     "left, leaver, opted out, expiry, withdrawn, withdrew, withdrawal, transfer, transferred, transfer out, "
     "transferred out, lapse, lapsed, surrender, surrendered, commuted, commutation, trivial commutation, "
@@ -51,7 +45,10 @@ def read_statuses(roll: Roll, chosen: Mapping[object, str], exit: Dates, death: 
     labels = np.array(["" if is_blank(label) else label for label in labels], dtype=object)
     meanings = _meanings(squashed(roll.name("status")), list(labels), set(labels[codes[stayed]]))
     given = {fold(str(label)): outcome for label, outcome in chosen.items()}
-    meanings = [given.get(fold(label), meaning or given.get("*", "")) for label, meaning in zip(labels, meanings, strict=True)]
+    meanings = [
+        given.get(fold(label), meaning or given.get("*", ""))
+        for label, meaning in zip(labels, meanings, strict=True)
+    ]
     is_error = np.array([label.startswith("#") and fold(label) not in given for label in labels])
     roll.refuse(is_error[codes], "status", "a spreadsheet's error")
     unknown = (np.array(meanings) == "")[codes] & ~(stayed & (labels == "")[codes]) & ~is_error[codes]
@@ -80,7 +77,7 @@ def read_statuses(roll: Roll, chosen: Mapping[object, str], exit: Dates, death: 
 def _meanings(heading: str, labels: list[str], at_the_end: set[str]) -> list[str]:
     """What each label means: one of the `OUTCOMES`, ``left``, or an empty string."""
     folded = [fold(label) for label in labels]
-    known = {"death": _DEATH, "left": _LEFT, "alive": _ALIVE}
+    known = {"death": DEATH, "left": _LEFT, "alive": _ALIVE}
     meanings = [
         next((meaning for meaning, terms in known.items() if terms.match(text)), "") for text in labels
     ]

@@ -16,17 +16,18 @@ from stackmort.data.members.book import Book
 from stackmort.data.people.columns import Columns, Kind, column_roles
 from stackmort.data.people.loading import first_rows, load_records
 from stackmort.data.people.pensions import extra_columns, pensions
-from stackmort.data.people.roll import Roll
+from stackmort.data.people.roll import OTHER_CODES, Roll
 from stackmort.data.people.unused import account_for
-from stackmort.data.readers.fields import shares
+from stackmort.data.readers.fields import amounts, shares, small_numbers
 from stackmort.data.readers.formats.sources import Source
 from stackmort.data.readers.options import CELLS, WARNING, ReadOptions, column_option, receipt
 from stackmort.data.readers.records import Records
 from stackmort.data.readers.sheet import each_label
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.readers.values.dates import Dates, anniversary, year_of
+from stackmort.data.readers.values.money import units_in
 from stackmort.data.readers.values.numbers import is_blank
-from stackmort.data.words import quote
+from stackmort.data.words import listing, quote
 from stackmort.errors import InputError
 
 MAX_INCREASE = 0.2
@@ -43,9 +44,12 @@ MEMBERS = Kind(
         "id": "identifier",
         "retirement_age": "retirement age",
         "retirement_date": "date of retirement",
+        "retirement_year": "year of retirement",
         "increase": "yearly increase",
         "revaluation": "increase before retirement",
         "spouse_share": "spouse's share",
+        "spouse_pension": "spouse's pension",
+        **{f"{role}_percent": "percentage" for role in ("increase", "revaluation", "spouse_share")},
         "spouse_age": "spouse's age",
         "spouse_birth": "spouse's date of birth",
         "spouse_sex": "spouse's sex",
@@ -53,6 +57,7 @@ MEMBERS = Kind(
     signs=frozenset(["sex", "age", "birth", "birth_year", "pension"]),
     needs="the sex, the age or birth, and the pension",
 )
+_EVERYBODY = {"all male": "male", "all female": "female", "all unisex": "total"}
 _OPPOSITE = {"male": "female", "female": "male", "total": "total", "": ""}
 #: Rows that stand for more lives than this in all are valued as this many, with larger pensions.
 _MOST_LIVES = 1_000_000
@@ -87,8 +92,12 @@ def read_book(
     """The members in a file or DataFrame, with their ages on `date` and their cells in `extra` columns."""
     options = options or ReadOptions()
     options = replace(options, date_order=date_order or options.date_order)
-    roll = Roll.read(source, MEMBERS.with_columns(columns, extra), options)
-    roll.require("sex")
+    kind = MEMBERS.with_columns(columns, extra)
+    if everybody := _EVERYBODY.get(kind.chosen.get("sex", [""])[0]):
+        kind = replace(kind, chosen={role: names for role, names in kind.chosen.items() if role != "sex"})
+    roll = Roll.read(source, kind, options)
+    if not everybody:
+        roll.require("sex", otherwise=f" If all are of one sex, NAME can be {listing(_EVERYBODY)}.")
     by_age = (
         roll.choose("birth", "birth_year") if "birth" in roll else roll.choose("age", "birth", "birth_year")
     )
@@ -96,11 +105,15 @@ def read_book(
     _require_aligned(records := roll.records)
     birth, spouse_birth, retirement = roll.dates(["birth", "spouse_birth", "retirement_date"], str(date))
     sex, age = _sexes(roll, "sex"), _ages(roll, "", birth, date)
+    sex[sex == ""] = everybody if everybody and "sex" not in roll else ""
     pension, count, asked = pensions(roll), roll.counts(), extra_columns(roll)
     for role, blank in (("sex", sex == ""), (by_age, np.isnan(age)), ("pension", np.isnan(pension))):
         roll.refuse(blank, role, "blank")
     # The years until a day are the age, below zero, of somebody who is born on it.
     waiting = -_exact_ages(retirement, date)
+    if "retirement_date" in roll:  # A year of two digits is not before the birth.
+        is_short = each_label(roll.cells("retirement_date"), lambda text: not re.search(r"\d{4}", text))
+        waiting += 100 * (is_short & (waiting + age < 0))
     roll.refuse(waiting + age > LAST_AGE, "retirement_date", f"after the age of {LAST_AGE}")
     waiting = np.where(np.isnan(waiting), roll.numbers("retirement_age", LAST_AGE, "an age") - age, waiting)
     increase = np.nan_to_num(_shares(roll, "increase", MAX_INCREASE, 0.03))
@@ -181,12 +194,20 @@ def _spouses(
 ) -> tuple[Array, Array, NDArray[np.str_]]:
     """The spouse's share, age and sex in each row."""
     share, age = _shares(roll, "spouse_share", 1, 0.5), _ages(roll, "spouse_", births, date)
-    roles = ["spouse_share", "spouse_age", "spouse_birth"]
+    if "spouse_pension" in roll:
+        records, (column,) = roll.records, roll.roles["spouse_pension"]
+        if units_in(records.names[column])[:2] not in ((set(), set()), units_in(roll.name("pension"))[:2]):
+            raise InputError(
+                f"{quote(roll.name('spouse_pension'))} must be in the unit of the member's pension."
+            )
+        member = np.nansum([amounts(records, one) for one in roll.roles["pension"]], axis=0)
+        share = amounts(records, column) / np.where(member > 0, member, np.nan)
+    roles = ["spouse_share", "spouse_share_percent", "spouse_pension", "spouse_age", "spouse_birth"]
     roll.refuse(share < 0, "spouse_share", "negative")
     roll.refuse((share > 0) & (age == 0), roles, "the spouse's age is 0, which is a placeholder")
-    remedy = "Give a spouse_age or a spouse_date_of_birth, or a share of 0."
+    remedy = f"If a column has it, name that with {column_option('spouse_age')} or as spouse_birth."
     roll.refuse((share > 0) & np.isnan(age), roles, "the spouse has no age", remedy)
-    remedy = "Give a spouse_share, such as 50% or 0."
+    remedy = f"If a column has it, name that with {column_option('spouse_share')} or as spouse_pension."
     roll.refuse(np.isnan(share) & (age > 0), roles, "the spouse has no share of the pension", remedy)
     spouse_sex = _sexes(roll, "spouse_sex", share > 0)
     if (unstated := (share > 0) & (spouse_sex == "")).any():
@@ -199,7 +220,7 @@ def _sexes(roll: Roll, role: str, needed: NDArray[np.bool_] | bool = True) -> ND
     sexes = roll.sexes(role)
     if role in roll:
         blank = each_label(roll.cells(role), is_blank)
-        roll.refuse((sexes == "") & ~blank & needed, role, "not a sex")
+        roll.refuse((sexes == "") & ~blank & needed, role, "not a sex", OTHER_CODES)
     return sexes
 
 
@@ -219,9 +240,17 @@ def _ages(roll: Roll, whose: str, births: Dates, date: datetime.date) -> Array:
 
 
 def _shares(roll: Roll, role: str, most: float, example: float) -> Array:
+    if (percent := f"{role}_percent") in roll:
+        values, has_sign = small_numbers(roll.records, roll.roles[percent][0])
+        values = np.where(has_sign, values, values / 100)
+        roll.refuse(np.abs(values) > most, percent, f"over {most:.0%}")
+        return values
     if role not in roll:
         return np.full(roll.records.lines.size, np.nan)
-    return shares(roll.records, roll.roles[role][0], most, example)
+    name = roll.name(role)
+    remedy = f" If the column is in per cent, give {column_option(percent, name)}."
+    remedy += f" If it is money, give {column_option('spouse_pension', name)}." * (role == "spouse_share")
+    return shares(roll.records, roll.roles[role][0], most, example, remedy)
 
 
 def _exact_ages(births: Dates, date: datetime.date) -> Array:

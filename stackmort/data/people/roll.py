@@ -15,7 +15,15 @@ from stackmort.data.people.loading import load_records
 from stackmort.data.readers.fields import amounts, small_numbers
 from stackmort.data.readers.formats.sources import Source
 from stackmort.data.readers.layout.header import is_value
-from stackmort.data.readers.options import WARNING, ReadOptions, column_option, option, receipt, where_option
+from stackmort.data.readers.options import (
+    CELLS,
+    WARNING,
+    ReadOptions,
+    column_option,
+    option,
+    receipt,
+    where_option,
+)
 from stackmort.data.readers.records import Mask, Records
 from stackmort.data.readers.sheet import Cells, cell_text, each_label, per_cell
 from stackmort.data.readers.values import vocabulary
@@ -24,6 +32,7 @@ from stackmort.data.readers.values.numbers import is_blank
 from stackmort.data.words import Synonyms, fold, listing, quote, runs, words
 from stackmort.errors import InputError
 
+OTHER_CODES = f"If it is a code for a sex, name the code for men with {option('male', 'CODE')}."
 _TOTAL = Synonyms("total, totals, subtotal, grand total, sum, average, summe, gesamt, totaal, totale, totalt")
 
 
@@ -51,6 +60,8 @@ class Roll:
             sheet.notes.append(receipt("Rows left out as headings, totals or notes", aside.sum()))
         headings = set(map(sheet.text, records.header.rows))
         others = [row for row in np.flatnonzero(aside) if sheet.text(records.cells[row]) not in headings]
+        if second := [row for row in others[:200] if kind.is_header(list(records.cells[row]))]:
+            raise InputError(f"{records.at(second[0])} starts another table. Read one at a time: {CELLS}.")
         if others and (kind.carries_money or not aside[others[0] :].all()):
             sheet.notes.append(
                 f"{WARNING}{sheet.at(runs(records.lines[others].tolist()))}: this seemed to be a total, a "
@@ -127,7 +138,7 @@ class Roll:
         read, notes = read_dates(cells, order, records.at, births=births, day_zero=records.sheet.day_zero)
         for note in notes:
             self.note(note)
-        dates = {role: self._mid_years(f"{role}_year") for role in roles}
+        dates = {role: self._mid_years(f"{role.removesuffix('_date')}_year") for role in roles}
         for name, (role, column) in columns.items():
             self._require_dates(role, name, cells[name][~np.isnat(read[name])][:200])
             bad = read[name] == UNREADABLE
@@ -169,7 +180,9 @@ class Roll:
             if male not in labels and len(labels) > 1:
                 raise InputError(f"No sex is {quote(male)}. Choose the code for men among {listing(labels)}.")
             others = [label for label in labels if label != male and not vocabulary.sex_in(label)]
-            meanings |= dict.fromkeys(others[:1], "female") | {male: "male"}
+            if "female" not in map(meanings.get, others):
+                meanings |= dict.fromkeys(others[:1], "female")
+            meanings[male] = "male"
         elif self.kind.carries_money and {"1", "2"} & set(labels) and "0" not in labels:
             meanings |= {"1": "male", "2": "female"}
             self.note(f"sex 1 is taken as male and 2 as female, as in ISO 5218. Or give {option('male', 2)}.")

@@ -15,6 +15,7 @@ from stackmort.data.readers.sheet import labels_of
 from stackmort.data.readers.values.dates import is_plainly_date
 from stackmort.data.readers.values.money import CURRENCY, currencies, units_in
 from stackmort.data.readers.values.numbers import is_blank, is_number, possible_marks, value_under
+from stackmort.data.readers.values.roles import DEATH, roles_of
 from stackmort.data.words import Synonyms, listing, quote, words
 from stackmort.errors import InputError
 
@@ -59,7 +60,7 @@ def account_for(records: Records, roles: dict[str, list[int]], kind: Kind) -> li
         if column in roles.get("id", ()):
             notes += _repeats(records, column, codes, [])
             continue
-        if kind.carries_money and len(labels) <= _FEW_CODES:
+        if kind.carries_money and len(labels) <= _FEW_CODES and not _HARMLESS.within(records.names[column]):
             _require_like_amounts(records, column, labels, roles["pension"][0])
         if (holds := _holds(records.names[column], codes, labels, kind)) == "identifiers":
             # What only looks like an identifier may be a postcode, which neighbours share.
@@ -91,13 +92,13 @@ def _holds(heading: str, codes: NDArray[np.intp], labels: list[str], kind: Kind)
     if _HARMLESS.within(heading) and holds != "dates" and not _TELLING.match(labels[0]):
         return ""
     is_misspelt = get_close_matches("_".join(words(heading)), kind.roles - {"id", "sex", "age"}, cutoff=0.85)
-    is_telling = any(_TELLING.within(label) or label.endswith("%") for label in labels)
+    is_telling = any(_TELLING.within(text) or DEATH.match(text) or text.endswith("%") for text in labels)
     if is_telling or is_misspelt or (kind.carries_money and _MATTERS.within(heading)):
         return holds
     if distinct == 1 and filled == codes.size and (filled > 1 or holds == "codes"):
         return ""
     if holds != "numbers":
-        return holds if holds == "dates" else _kind_of_text(labels, filled, distinct)
+        return holds if holds == "dates" or roles_of(heading) else _kind_of_text(labels, filled, distinct)
     mark = possible_marks(bare)[0]
     numbers = np.array([value_under(mark, text) for text in bare])
     if distinct > filled / 2 and _are_identifiers(numbers, distinct / codes.size, filled == codes.size):
@@ -146,10 +147,18 @@ def _require_like_amounts(records: Records, column: int, labels: list[str], pens
             f"{start}, and currencies cannot be added. Value each by itself, as with "
             f"{where_option(name, labels[0])}. If the pensions are all in one currency, give {ignore}."
         )
-    periods = [units_in(label, is_heading=False)[0] for label in labels]
+    periods, scales, rests = zip(*(units_in(label, is_heading=False) for label in labels), strict=True)
+    if all(scales) and not (records.options.pension_unit or units_in(records.names[pension])[1]):
+        raise InputError(
+            f"{start}. If that is the pensions' unit, give it with --pension-unit N, or else {ignore}."
+        )
     is_named = "period" in column_roles(records, column) and not {"1", "A", "Y"} >= set(labels)
     is_stated = units_in(records.names[pension])[0] or records.options.pension_unit
-    if not is_stated and set().union(*periods) != {1} and (all(periods) or is_named):
+    if (
+        not is_stated
+        and set().union(*periods) != {1}
+        and ((all(periods) and max(map(len, rests)) not in (1, 2)) or is_named)
+    ):
         raise InputError(
             f"{start}. If each pension is the amount for that period, give {column_option('period', name)}. "
             f"If all are a year's amount, give {ignore}."

@@ -40,7 +40,7 @@ def small_number(cell: str) -> float:
     return float(parts[1]) / (1 if not parts[2] else 100 if parts[2] == "%" else int(parts[2][1:]))
 
 
-def shares(records: Records, column: int, most: float, example: float) -> Array:
+def shares(records: Records, column: int, most: float, example: float, other: str = "") -> Array:
     """Fractions up to `most`, written as 0.03, as 3%, or as 3 below a heading that says per cent."""
     values, is_percent = small_numbers(records, column)
     plain, heading = ~is_percent, records.names[column]
@@ -52,7 +52,7 @@ def shares(records: Records, column: int, most: float, example: float) -> Array:
             records.sheet.notes.append(
                 f"{quote(heading)} is read as fractions, so {example} is {example:.0%}."
             )
-    remedy = f"For {example:.0%}, write {example:.0%} or {example}."
+    remedy = f"For {example:.0%}, write {example:.0%} or {example}.{other}"
     records.refuse(np.abs(values) > most, column, f"over {most:.0%}", remedy)
     return values
 

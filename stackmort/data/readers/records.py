@@ -212,7 +212,8 @@ def _side_by_side(cells: Cells, depth: int, is_header: IsHeader) -> Iterator[tup
     starts = [c for c in range(1, len(names)) if names[c] and (is_gap[c - 1] or own[c] == own[0])]
     edges = [0]
     for start, end in pairwise([*starts, len(names)]):
-        if stands_alone(edges[-1], start) and stands_alone(start, end):
+        is_repeat = list(filter(None, own[edges[-1] : start])) == list(filter(None, own[start:end]))
+        if (is_repeat and end - start > 1) or (stands_alone(edges[-1], start) and stands_alone(start, end)):
             edges.append(start)
     for left, right in pairwise([*edges, len(names)]):
         used = [column for column in range(left, right) if not is_gap[column]]

@@ -11,7 +11,7 @@ from stackmort.data.readers.options import CELLS, ReadOptions, column_option
 from stackmort.data.readers.sheet import Cells, NotPeriodDataError, Sheet
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.readers.values.dates import is_date
-from stackmort.data.readers.values.money import CURRENCY
+from stackmort.data.readers.values.money import CURRENCY, units_in
 from stackmort.data.readers.values.numbers import is_number
 from stackmort.data.readers.values.years import is_recent_year, parse_year
 from stackmort.data.words import listing, words
@@ -114,7 +114,7 @@ def header_rows(sheet: Sheet, is_header: IsHeader, *, several: bool) -> Iterator
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, a sum of money or a date, and so not a word of a heading."""
     if not re.search(r"[1-9]", cell):
-        return "0" in cell and not re.search(r"[^\W\d]", cell) and not vocabulary.in_thousands(cell)
+        return "0" in cell and not re.search(r"[^\W\d]", cell) and not units_in(cell)[1]
     return not re.search(r"[^\W\d_]", CURRENCY.sub("", cell)) or is_number(cell) or is_date(cell)
 
 

@@ -53,9 +53,11 @@ def units_in(text: str, *, is_heading: bool = True) -> tuple[set[float], set[flo
 
     Abbreviations count only in a heading, since in a title "PM" is more often a time of day.
     """
-    rest = " ".join(
-        words(CURRENCY.sub(" ", re.sub(r"[£$€] ?m\b(?!\.)", " million ", text.replace("_", " "))))
+    text = re.sub(
+        r"(?i)([£$€]|\b(?:eur|gbp|usd|chf)) ?('?000s?|k)\b|\b[tk](eur|kr|chf|sek)\b", " thousand ", text
     )
+    text = re.sub(r"[£$€] ?m\b(?!\.)", " million ", text)
+    rest = " ".join(words(CURRENCY.sub(" ", text.replace("_", " "))))
     periods: set[float] = set()
     scales = {1e3} if in_thousands(text) else set()
     for found, table in ((periods, PERIODS), (scales, _SCALES)):

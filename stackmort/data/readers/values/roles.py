@@ -71,6 +71,12 @@ _PHRASES = {
         "frequency, freq, payment frequency, pay frequency, zahlweise, périodicité, frecuencia"
     ),
 }
+DEATH = Synonyms(
+    "death, deaths, dead, died, deceased, dec, decd, dth, death claim, death in service, died in service, "
+    "death in retirement, death in deferment, tod, tot, verstorben, gestorben, décès, décédé, décédée, mort, "
+    "fallecido, fallecida, fallecimiento, defunción, muerte, deceduto, decesso, morte, óbito, overleden, "
+    "overlijden, död, avliden, død, morto, kuollut, zmarły"
+)
 _SPOUSE = Synonyms(
     "spouse s, spouses, spouse, sp, partner s, partners, partner, dependant s, dependants, dependant, "
     "dependent, survivor s, survivors, survivor, widow s, widows, widow, beneficiary, reversionary, "
@@ -81,7 +87,7 @@ _MEMBER = Synonyms("member s, member, pensioner, annuitant, primary")
 _PADDING = Synonyms(
     "per, pro, par, por, al, a, amount, amt, gross, current, accrued, in payment, rate, percent, per cent, "
     "percentage, pct, in years, years, yrs, in, en, dd mm yyyy, mm dd yyyy, yyyy mm dd, euro, euros, pounds, "
-    "dollars, last birthday, next birthday, nearest birthday"
+    "dollars, last birthday, next birthday, nearest birthday, betrag, montant, importe, bedrag"
 )
 
 
@@ -122,6 +128,6 @@ def roles_of(heading: str) -> frozenset[str]:
 
 def unknown_in_pension(heading: str) -> str:
     """The words of a pension's heading that are not understood, and are placed as a unit might be."""
-    rest = vocabulary.TOTAL.remove(_MEMBER.remove(units_in(heading)[2]))
+    rest = vocabulary.TOTAL.remove(_MEMBER.remove(units_in(re.sub(r"\b(19|20)\d\d\b", "", heading))[2]))
     is_qualified = _PHRASES["pension"].within(rest) or re.search(r"[(\[/]|\b(per|pro|p[ao]r|in)\b", heading)
     return _PHRASES["pension"].remove(_PADDING.remove(rest)) if is_qualified else ""

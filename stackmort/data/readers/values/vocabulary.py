@@ -236,7 +236,7 @@ def sexes_of(labels: list[str], headings: str = "") -> list[str]:
     others = {sex for sex, code in zip(sexes, codes, strict=True) if code not in ("m", "v")}
     is_spanish, settled = _SPANISH.within(headings), {}
     if "h" in codes or (is_spanish and "female" not in others):
-        settled = {"v": "male", "m": "female" if "v" in codes or "male" in others else ""}
+        settled = {"v": "male", "m": "female" if "female" not in others and {"v", "h"} & {*codes} else ""}
     elif "v" in codes and not _DUTCH.within(headings):
         settled = {"v": "", "m": ""}
     elif "n" in codes and "m" not in codes:
