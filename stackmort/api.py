@@ -15,6 +15,7 @@ from stackmort.actuarial import (
 )
 from stackmort.averaging.ensemble import Ensemble
 from stackmort.averaging.ensemble_fit import EnsembleFit
+from stackmort.averaging.hierarchical import Hierarchical
 from stackmort.averaging.rules import pseudo_bma_plus_weights, pseudo_bma_weights, stacking_weights
 from stackmort.averaging.validation import LeaveFutureOut
 from stackmort.catalogue import Relative, recommended
@@ -62,6 +63,7 @@ __all__ = [
     "Fit",
     "FitError",
     "Forecast",
+    "Hierarchical",
     "InputError",
     "LatentProcess",
     "LeaveFutureOut",

@@ -3,21 +3,24 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
+from operator import methodcaller
 from typing import ClassVar, Self, cast, overload
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.averaging.ensemble_fit import EnsembleFit, load_members, tie_members
+from stackmort.averaging.ensemble_fit import EnsembleFit, load_members, reweigh_panel, tie_members
+from stackmort.averaging.evidence import PRIOR_STRENGTH, Evidence
+from stackmort.averaging.hierarchical import options_of
 from stackmort.averaging.lineup import Lineup, line_up, plan_fits, reasons
 from stackmort.averaging.members import Member, diagnose, evaluate, name_models
-from stackmort.averaging.rules import PRIOR_STRENGTH, RULES, Evidence, Weighting, as_rule
+from stackmort.averaging.rules import RULES, Weighting, as_rule
 from stackmort.averaging.validation import LeaveFutureOut, Split, combine_densities, density_table
 from stackmort.core.fit import Fit, load_parts
 from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.options import SAVED_BY_NAME
-from stackmort.core.panel_fit import PanelFit, tie_sexes
+from stackmort.core.panel_fit import PanelFit, reweigh_together, tie_sexes
 from stackmort.core.plan import Failure, Outcome, Plan, run_plan
 from stackmort.core.wrapper import Wrapper
 from stackmort.data.mortality_data import MortalityData
@@ -49,14 +52,16 @@ class Ensemble(Wrapper):
         ``"stacking"`` maximises the mixture's log score on the held-out years, and ``"steady"`` pulls that
         toward `prior_weights`. ``"pseudo-bma"`` weights by each member's own score, and ``"pseudo-bma+"``
         averages that over resampled years. ``"bma"`` weights by marginal likelihood, and ``"equal"`` alike.
+        ``"hierarchical"``, or a `Hierarchical` with options, lets a panel's populations learn together.
         Your own rule is a function from the held-out log densities, a DataFrame with a row for each cell
         and a column for each member, to a Series of weights, which are scaled to sum to one.
     validation
         Which years are held out. ``"steady"``, ``"bma"`` and ``"equal"`` also work with None.
     prior_weights
-        For ``"steady"``: each member's weight before validation, by name. By default they are equal.
+        For ``"steady"`` and ``"hierarchical"``: each member's weight before validation, by name. By default
+        they are equal.
     prior_strength
-        What those weights are worth, as a share of the validation cells.
+        For ``"steady"``: what those weights are worth, as a share of the validation cells.
     exclude_shocks
         Whether years that `SmoothAPC`, as a member, takes to be a passing shock are left out of validation
         and of the other members' data. Those members' forecasts get its fading excess.
@@ -85,6 +90,7 @@ class Ensemble(Wrapper):
         object.__setattr__(
             self, "members", named if isinstance(self.members, Mapping) else tuple(named.values())
         )
+        object.__setattr__(self, "weighting", options_of(self.weighting) or self.weighting)
         rule = as_rule(self.weighting)
         if self.validation is None and rule.needs == "lpd":
             raise InputError(f"{rule.name} needs held-out years. Give validation=LeaveFutureOut().")
@@ -123,11 +129,13 @@ class Ensemble(Wrapper):
     def fit(self, data: MortalityData | Panel, *, seed: int | None = None) -> Fit | PanelFit:
         """Validate the members, weight them, and fit them to all the data.
 
-        Each population of a panel gets weights of its own.
+        Each population of a panel gets weights of its own, unless they are hierarchical.
         """
         return super().fit(data, seed=seed)
 
     def plan(self, data: MortalityData, seed: int) -> Plan:
+        if options_of(self.weighting):
+            return stacked(self).plan(data, seed).then(methodcaller("reweighted", self.weighting))
         return plan_fits(partial(self._line_up, data, seed), self._assemble, self.exclude_shocks)
 
     def check(self, data: MortalityData) -> None:
@@ -135,6 +143,11 @@ class Ensemble(Wrapper):
 
     def estimate(self, data: MortalityData, seed: int) -> EnsembleFit:
         return cast(EnsembleFit, run_plan(self.plan(data, seed)))
+
+    def estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
+        if options_of(self.weighting):
+            return stacked(self).estimate_panel(panel, seed).reweighted(self.weighting)
+        return super().estimate_panel(panel, seed)
 
     def adapted_to(self, purpose: Purpose) -> Self:
         return replace(super().adapted_to(purpose), ages=self.ages or purpose.ages)
@@ -210,6 +223,12 @@ class Ensemble(Wrapper):
 
 load_parts.register(Ensemble, load_members)
 tie_sexes.register(Ensemble, tie_members)
+reweigh_together.register(Ensemble, reweigh_panel)
+
+
+def stacked(ensemble: Ensemble) -> Ensemble:
+    """The ensemble under plain stacking, whose fits are those that hierarchical weights are learned from."""
+    return replace(ensemble, weighting="stacking")
 
 
 def _checked_ages(ages: Sequence[int]) -> tuple[int, int]:

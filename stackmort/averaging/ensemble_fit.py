@@ -1,23 +1,29 @@
 """A fitted ensemble: its members' fits, their weights, and the mixture that they forecast."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Self
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, cast
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import softmax
 
 from stackmort.averaging.anchoring import mix
-from stackmort.averaging.rules import RULES, Evidence, Rule, Weighting, as_rule
+from stackmort.averaging.evidence import Evidence
+from stackmort.averaging.hierarchical import learn_weights, mean_weights, options_of
+from stackmort.averaging.rules import RULES, Rule, Weighting, as_rule, draw_normal
 from stackmort.averaging.validation import LeaveFutureOut, density_table, validation_scores
+from stackmort.averaging.varying import VaryingMixture
 from stackmort.core.fit import Fields, Fit, fit_from_tree, fit_to_tree, save_parts
 from stackmort.core.forecast import JumpOff
 from stackmort.core.mixture import Mixture
 from stackmort.core.options import SavedFunction
 from stackmort.core.panel_fit import tie_sexes
 from stackmort.data.display import html_table
-from stackmort.errors import InputError, require_choice
+from stackmort.errors import InputError, StackmortWarning, require_choice
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +42,8 @@ class EnsembleFit(Fit[Any]):
         A row for every fit that was run, validation fits included: model, years, ``ok`` and its figures.
     left_out
         The reason for each member that failed or did not suit the data.
+    hierarchies
+        For each hierarchical rule in `all_weights`, what it learned of this population.
     """
 
     members: Mapping[str, Fit]
@@ -43,6 +51,7 @@ class EnsembleFit(Fit[Any]):
     validation_density: xr.DataArray | None
     member_diagnostics: pd.DataFrame
     left_out: Mapping[str, str]
+    hierarchies: Mapping[str, xr.Dataset] = field(default_factory=dict)
 
     @property
     def weighting(self) -> str:
@@ -51,8 +60,20 @@ class EnsembleFit(Fit[Any]):
 
     @property
     def weights(self) -> pd.Series:
-        """The weights that the forecast uses, by member name."""
+        """The weights that the forecast uses, by member name. Where they vary, their mean over the cells."""
         return self.all_weights[self.weighting].rename("weight")
+
+    @property
+    def cell_weights(self) -> xr.DataArray:
+        """The weights by (member, age, horizon). They vary only under `Hierarchical` with ``by``.
+
+        Older ages and longer horizons than these have the weights of the last.
+        """
+        if self.weighting in self.hierarchies:
+            return self.hierarchies[self.weighting]["weight"].copy()
+        weights = xr.DataArray(self.weights.to_numpy(), {"member": list(self.members)}, name="weight")
+        cells = {"age": self.data.ages, "horizon": 1 + np.arange(max(tested_years(self), 1))}
+        return weights.expand_dims(cells, axis=(1, 2)).copy()
 
     @property
     def prior_weights(self) -> pd.Series:
@@ -61,12 +82,16 @@ class EnsembleFit(Fit[Any]):
 
     @property
     def validation_scores(self) -> pd.DataFrame:
-        """Each member's mean held-out log density and gap to the best, with standard errors over years."""
+        """Each member's mean held-out log density, and its ``difference`` from the best.
+
+        ``standard_error`` and ``difference_error`` take the years to be independent, which they are not.
+        Judge a difference by ``lasting_error``, the standard deviation of its change in another such period.
+        """
         return validation_scores(validation_table(self))
 
     def distribution(self, jump_off: JumpOff = "fitted") -> Mixture:
         anchor, withheld = self.model.anchor, self.model.exclude_shocks
-        return mix(
+        mixture = mix(
             self.members,
             self.data,
             self.weights,
@@ -75,26 +100,50 @@ class EnsembleFit(Fit[Any]):
             shocks_withheld=withheld,
             jump_off=jump_off,
         )
+        if (options := options_of(self.model.weighting)) and options.by:
+            return VaryingMixture(**vars(mixture), cell_weights=self.cell_weights)
+        return mixture
 
     def reweighted(self, weighting: Weighting) -> Self:
-        """The same fits under another of the rules in `all_weights`, or under a function of your own."""
+        """The same fits under another rule: one in `all_weights`, a `Hierarchical`, or your own function.
+
+        To learn hierarchical weights from a whole panel, use `PanelFit.reweighted`.
+        """
         table = self.all_weights
+        if options := options_of(weighting):
+            known = self.hierarchies.get(as_rule(options).name)
+            learned = known or learn_weights(options, [evidence_of(self)])[0]
+            return cast(Self, with_hierarchy(self, options, learned))
         if callable(weighting):
             rule = as_rule(weighting)
-            table = table.assign(**{rule.name: rule.weigh(self._evidence())})
+            table = table.assign(**{rule.name: rule.weigh(evidence_of(self))})
         else:
-            require_choice("weighting", weighting, list(table))
-        model = replace(self.model, weighting=self._weighting_called(weighting))
-        weights = table[as_rule(model.weighting).name].to_numpy()
-        posterior = self.posterior["weight"].copy(data=weights[None, None]).to_dataset()
-        return replace(self, model=model, posterior=posterior, all_weights=table)
+            require_choice("weighting", weighting, list(dict.fromkeys([*table, "hierarchical"])))
+        return self._under(self._weighting_called(weighting), table)
 
-    def resampled_weights(self, weighting: Weighting = "stacking", *, replicates: int = 200) -> pd.DataFrame:
-        """How sure the weights are: a row of weights for each reweighting of the validation years."""
-        if not callable(weighting):
-            names = [name for name in {**RULES, **self.all_weights} if rule_called(self, name).resamples]
-            require_choice("weighting", weighting, names)
-        return rule_called(self, weighting).resampled(self._evidence(), replicates)
+    def resampled_weights(self, weighting: Weighting | None = None, *, replicates: int = 200) -> pd.DataFrame:
+        """How sure the weights are: each row has weights that another validation period might have given.
+
+        In a row, each member's held-out scores all move by one error, since errors last for years. Rows of
+        hierarchical weights are drawn from their posterior instead.
+
+        Parameters
+        ----------
+        weighting
+            As for `reweighted`. By default the rule that the forecast uses.
+        """
+        if weighting is None and isinstance(self.model.weighting, SavedFunction):
+            message = f"A saved fit lacks the code of {self.weighting}, so these are stacking's weights."
+            warnings.warn(message, StackmortWarning, stacklevel=2)
+            weighting = "stacking"
+        evidence, fit = evidence_of(self), self if weighting is None else self.reweighted(weighting)
+        rule = as_rule(fit.model.weighting)
+        if learned := fit.hierarchies.get(rule.name):
+            errors = draw_normal(learned["covariance"].values, replicates, np.random.default_rng(self.seed))
+            rows = softmax(np.log(fit.weights.to_numpy()) + errors, axis=1)
+        else:
+            rows = rule.resampled(evidence, replicates)
+        return pd.DataFrame(rows, columns=list(self.members))
 
     def __repr__(self) -> str:
         table = self.all_weights.to_string(float_format="{:.3f}".format, index_names=False)
@@ -105,15 +154,52 @@ class EnsembleFit(Fit[Any]):
         caption = f"Weights (the forecast uses {self.weighting})"
         return super()._repr_html_() + html_table(caption, rows, ("Model", *self.all_weights.columns))
 
-    def _evidence(self) -> Evidence:
-        table, strength = validation_table(self), self.model.prior_strength
-        return Evidence(list(self.members), self.seed, table, self.prior_weights, prior_strength=strength)
+    def _under(self, weighting: Weighting, all_weights: pd.DataFrame) -> Self:
+        weights = all_weights[as_rule(weighting).name].to_numpy()
+        posterior = self.posterior["weight"].copy(data=weights[None, None]).to_dataset()
+        model = replace(self.model, weighting=weighting)
+        return replace(self, model=model, posterior=posterior, all_weights=all_weights)
 
     def _weighting_called(self, weighting: Weighting) -> Weighting:
         """What `Ensemble` takes for a column of `all_weights`. Only the present rule keeps its function."""
-        if callable(weighting) or weighting in RULES:
+        if callable(weighting) or weighting in RULES or options_of(weighting):
             return weighting
-        return self.model.weighting if weighting == self.weighting else SavedFunction(weighting)
+        return self.model.weighting if weighting == self.weighting else SavedFunction(str(weighting))
+
+
+def evidence_of(fit: EnsembleFit) -> Evidence:
+    """What the rules know of a validated fit."""
+    final = fit.member_diagnostics.query("stage == 'final'")
+    return Evidence(
+        list(fit.members),
+        fit.seed,
+        validation_table(fit),
+        fit.prior_weights,
+        final.get("log_marginal_likelihood"),
+        fit.model.prior_strength,
+        fit.data.sex,
+        float(fit.data.deaths.mean()),
+    )
+
+
+def with_hierarchy(fit: EnsembleFit, options: Weighting, learned: xr.Dataset) -> EnsembleFit:
+    """The fit under hierarchical weights: its own part of what `learn_weights` found."""
+    name = as_rule(options).name
+    fit = replace(fit, hierarchies={**fit.hierarchies, name: learned})
+    return fit._under(options, fit.all_weights.assign(**{name: mean_weights(learned)}))
+
+
+def reweigh_panel(_: object, fits: Sequence[EnsembleFit], weighting: Weighting) -> list[EnsembleFit]:
+    """The `reweigh_together` of an ensemble."""
+    if not (options := options_of(weighting)):
+        return [fit.reweighted(weighting) for fit in fits]
+    learned = learn_weights(options, [evidence_of(fit) for fit in fits])
+    return [with_hierarchy(fit, options, own) for fit, own in zip(fits, learned, strict=True)]
+
+
+def populations_pooled(fit: EnsembleFit) -> int:
+    """How many populations learned the fit's weights together."""
+    return int(fit.hierarchies[fit.weighting].attrs["populations"]) if fit.weighting in fit.hierarchies else 1
 
 
 def rule_called(fit: EnsembleFit, weighting: Weighting) -> Rule:
@@ -151,6 +237,8 @@ def _save_members(fit: EnsembleFit, tree: xr.DataTree) -> None:
     tree["weights"] = xr.Dataset({"weight": (tuple(labels), fit.all_weights.to_numpy())}, labels)
     if fit.validation_density is not None:
         tree["validation"] = fit.validation_density.to_dataset(name="log_density")
+    for name, learned in fit.hierarchies.items():
+        tree[f"hierarchy_{fit.all_weights.columns.get_loc(name)}"] = learned
     # Groups are numbered, because a member's name may hold characters that netCDF does not allow.
     for index, member in enumerate(fit.members.values()):
         tree[f"member_{index}"] = fit_to_tree(member)
@@ -166,4 +254,9 @@ def load_members(_: object, fields: Fields, tree: xr.DataTree) -> EnsembleFit:
         tree["validation"].to_dataset()["log_density"] if "validation" in tree else None,
         pd.DataFrame(json.loads(tree.attrs["member_diagnostics"])),
         json.loads(tree.attrs["left_out"]),
+        {
+            name: tree[f"hierarchy_{index}"].to_dataset()
+            for index, name in enumerate(weights.columns)
+            if f"hierarchy_{index}" in tree
+        },
     )

@@ -5,6 +5,7 @@ A built-in rule is one function under `_rule`, and its docstring is what the rep
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,30 +14,17 @@ from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from stackmort.arrays import Array
+from stackmort.averaging import hierarchical
+from stackmort.averaging.evidence import Evidence, lasting_covariance
+from stackmort.averaging.hierarchical import Hierarchical
 from stackmort.core.options import function_name
 from stackmort.errors import InputError, require_choice, require_integer
 
 #: A built-in rule's name, or a function from held-out log densities (cell, member) to weights by member.
-Weighting = str | Callable[[pd.DataFrame], Any]
-#: What the prior of steady weights is worth, as a share of the validation cells. Cells are far from
-#: independent, and more of them add little, so the prior grows with their number.
-PRIOR_STRENGTH = 0.1
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """What a rule may use. A part that the ensemble lacks is None."""
-
-    members: list[str]
-    seed: int = 0
-    #: Held-out log densities (cell, member).
-    lpd: Any = None
-    #: Series by member.
-    prior: Any = None
-    log_marginal_likelihood: Any = None
-    prior_strength: float = PRIOR_STRENGTH
-    #: How much each cell counts, when the years are resampled.
-    importance: ArrayLike = 1.0
+Weighting = str | Hierarchical | Callable[[pd.DataFrame], Any]
+#: In a cell, a member this far behind the best in log density has lost, and it matters little by how much.
+_LOST = 2.0
+_POOLED = "Stacking in which populations share their weights, as far as their held-out deaths allow."
 
 
 @dataclass(frozen=True)
@@ -47,41 +35,38 @@ class Rule:
     description: str
     weigh: Callable[[Evidence], ArrayLike]
     needs: str = "members"
-    #: Whether it heeds `Evidence.importance`, so that its weights can be resampled.
-    resamples: bool = False
 
     def applies(self, evidence: Evidence) -> bool:
         return getattr(evidence, self.needs) is not None
 
-    def resampled(self, evidence: Evidence, replicates: int) -> pd.DataFrame:
-        """The weights (replicate, member) under a Bayesian bootstrap of the years."""
-        units = _units(evidence.lpd)
-        importance = _bootstrap(units.max() + 1, replicates, evidence.seed)[:, units]
-        importance /= importance.mean(axis=1, keepdims=True)
-        weights = [self.weigh(replace(evidence, importance=row)) for row in importance]
-        return pd.DataFrame(np.array(weights), columns=evidence.members)
+    def resampled(self, evidence: Evidence, replicates: int) -> Array:
+        """The weights (replicate, member) when each member's log densities all move by a lasting error."""
+        lpd, rng = evidence.lpd, np.random.default_rng(evidence.seed)
+        behind = lpd.sub(lpd.max(axis=1), axis=0).clip(lower=-_LOST)
+        errors = draw_normal(lasting_covariance(behind), replicates, rng)
+        return np.array([self.weigh(replace(evidence, lpd=lpd + error)) for error in errors])
 
 
 RULES: dict[str, Rule] = {}
 
 
-def _rule(name: str, **traits: Any) -> Callable[[Callable[[Evidence], ArrayLike]], None]:
+def _rule(name: str, needs: str = "members") -> Callable[[Callable[[Evidence], ArrayLike]], None]:
     def register(weigh: Callable[[Evidence], ArrayLike]) -> None:
-        RULES[name] = Rule(name, weigh.__doc__ or "", weigh, **traits)
+        RULES[name] = Rule(name, weigh.__doc__ or "", weigh, needs)
 
     return register
 
 
-@_rule("stacking", needs="lpd", resamples=True)
+@_rule("stacking", needs="lpd")
 def _stacking(evidence: Evidence) -> ArrayLike:
     """The weights whose mixture gave the highest probability to the held-out deaths."""
-    return best_mixture(_checked(evidence.lpd).to_numpy(), evidence.importance)
+    return best_mixture(_checked(evidence.lpd).to_numpy())
 
 
-@_rule("pseudo-bma", needs="lpd", resamples=True)
+@_rule("pseudo-bma", needs="lpd")
 def _pseudo_bma(evidence: Evidence) -> ArrayLike:
     """In proportion to the probability that each model alone gave to all the held-out deaths."""
-    return _softmax((_checked(evidence.lpd).to_numpy().T * np.asarray(evidence.importance)).sum(axis=1))
+    return pseudo_bma_weights(evidence.lpd)
 
 
 @_rule("pseudo-bma+", needs="lpd")
@@ -90,14 +75,14 @@ def _pseudo_bma_plus(evidence: Evidence) -> ArrayLike:
     return pseudo_bma_plus_weights(evidence.lpd, seed=evidence.seed)
 
 
-@_rule("steady", needs="prior", resamples=True)
+@_rule("steady", needs="prior")
 def _steady(evidence: Evidence) -> ArrayLike:
     """Stacking, pulled toward prior weights, because a few held-out years are weak evidence."""
     if evidence.lpd is None:
         return evidence.prior
     table = _checked(evidence.lpd)
     pseudo_counts = evidence.prior_strength * len(table) * evidence.prior[table.columns].to_numpy()
-    return best_mixture(table.to_numpy(), evidence.importance, pseudo_counts)
+    return best_mixture(table.to_numpy(), pseudo_counts)
 
 
 @_rule("bma", needs="log_marginal_likelihood")
@@ -114,20 +99,32 @@ def _equal(evidence: Evidence) -> ArrayLike:
 
 def as_rule(weighting: Weighting) -> Rule:
     """The built-in rule of that name, or a user's function as a rule."""
+    if options := hierarchical.options_of(weighting):
+        return Rule(hierarchical.rule_name(options), _POOLED, partial(_alone, options), "lpd")
     if not callable(weighting):
-        require_choice("weighting", weighting, RULES)
-        return RULES[weighting]
+        require_choice("weighting", weighting, [*RULES, hierarchical.NAME])
+        return RULES[str(weighting)]
     name = function_name(weighting)
-    if name in {*RULES, "model", "weight"}:  # these head other columns of the same tables
+    if name in {*RULES, hierarchical.NAME, "model", "weight"}:  # these head other columns of the same tables
         name += " (own)"
 
     def weigh(evidence: Evidence) -> Array:
-        # A user's rule knows nothing of importance, so cells are repeated or dropped in proportion to it.
-        reached = np.round(np.cumsum(np.broadcast_to(evidence.importance, len(evidence.lpd))))
-        rows = np.repeat(np.arange(len(reached)), np.diff(reached, prepend=0).astype(int))
-        return _checked_weights(weighting(evidence.lpd.iloc[rows].copy()), evidence.members, name)
+        return _checked_weights(weighting(evidence.lpd.copy()), evidence.members, name)
 
-    return Rule(name, "Your own rule, applied to the held-out log densities.", weigh, "lpd", resamples=True)
+    return Rule(name, "Your own rule, applied to the held-out log densities.", weigh, "lpd")
+
+
+def _alone(options: Hierarchical, evidence: Evidence) -> Array:
+    return hierarchical.mean_weights(hierarchical.learn_weights(options, [evidence])[0])
+
+
+def draw_normal(covariance: Array, replicates: int, rng: np.random.Generator) -> Array:
+    """Normal errors (replicate, member) about zero."""
+    require_integer("replicates", replicates)
+    variances, directions = np.linalg.eigh(covariance)
+    # The symmetric root, unlike the directions themselves, is the same on every machine.
+    root = (directions * np.sqrt(np.maximum(variances, 0))) @ directions.T
+    return rng.standard_normal((replicates, len(root))) @ root
 
 
 def stacking_weights(lpd: pd.DataFrame) -> pd.Series:
@@ -162,25 +159,23 @@ def pseudo_bma_plus_weights(lpd: pd.DataFrame, *, replicates: int = 4000, seed: 
     return _labelled(_softmax(scores).mean(axis=0), table)
 
 
-def best_mixture(lpd: Array, importance: ArrayLike = 1.0, pseudo_counts: ArrayLike = 0.0) -> Array:
-    """Maximise sum_i importance_i log sum_k w_k exp(lpd_ik) + sum_k pseudo_counts_k log w_k on the simplex.
+def best_mixture(lpd: Array, pseudo_counts: ArrayLike = 0.0) -> Array:
+    """Maximise sum_i log sum_k w_k exp(lpd_ik) + sum_k pseudo_counts_k log w_k on the simplex.
 
     The problem is concave, and its optimum usually has zeros, where optimisers of a softmax stall. This
     follows the central path of a log barrier by Newton steps, and ends within about 1e-8 of the optimum.
-    With an `importance` for each cell, as in resampling, it stops at a few decimals.
     """
     density = np.exp(lpd - lpd.max(axis=1, keepdims=True))
     cells, members = density.shape
-    resampling, importance = np.ndim(importance) > 0, np.broadcast_to(importance, cells)
     weights = np.full(members, 1 / members)
-    for barrier in 10.0 ** -np.arange(3 if resampling else 10):
+    for barrier in 10.0 ** -np.arange(10):
         counts = np.broadcast_to(np.add(pseudo_counts, barrier), members)
         # With this linear term the unconstrained maximum lies on the simplex.
-        total = importance.sum() + counts.sum()
+        total = cells + counts.sum()
         for _ in range(100):
             share = density * weights / (density @ weights)[:, None]
-            gradient = importance @ share + counts - total * weights
-            step = np.linalg.solve((share.T * importance) @ share + np.diag(counts), gradient)
+            gradient = share.sum(axis=0) + counts - total * weights
+            step = np.linalg.solve(share.T @ share + np.diag(counts), gradient)
             weights = weights * (1 + step * min(1.0, 0.95 / max(np.abs(step).max(), 1e-300)))
             if gradient @ step < 0.01 * barrier:
                 break

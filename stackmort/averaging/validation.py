@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stackmort.averaging.evidence import lasting_covariance
 from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.options import Options
 from stackmort.data.mortality_data import MortalityData
@@ -110,7 +111,8 @@ def validation_scores(table: pd.DataFrame) -> pd.DataFrame:
     """Each member's mean log density, and its gap to the best, with standard errors over years.
 
     The cells of one year share its shocks, so they are far from independent. Each year's total is one
-    observation of a ratio estimator.
+    observation of a ratio estimator. Errors also last from year to year, which only ``lasting_error`` allows
+    for: it is the standard deviation of the gap's change in another such period.
     """
     years = table.groupby(level="year")
     totals, cells = years.sum(), years.size()
@@ -126,5 +128,6 @@ def validation_scores(table: pd.DataFrame) -> pd.DataFrame:
         "standard_error": standard_error(residuals),
         "difference": mean - mean[best],
         "difference_error": standard_error(residuals.sub(residuals[best], axis=0)),
+        "lasting_error": np.sqrt(np.diag(lasting_covariance(table.sub(table[best], axis=0))).clip(0)),
     }
     return pd.DataFrame(columns).rename_axis("model")

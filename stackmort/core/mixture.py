@@ -45,26 +45,31 @@ class Mixture(Predictive):
         return log_rates.assign_coords(member=("draw", names))
 
     def marginals(self, horizon: int) -> Components:
-        return [(w * share, part) for w, member in self._used for share, part in member.marginals(horizon)]
+        used = self._used(horizon)
+        return [(w * share, part) for w, member in used for share, part in member.marginals(horizon)]
 
     def centre(self, horizon: int) -> xr.DataArray:
-        return self.label(np.sum([w * member.centre(horizon).values for w, member in self._used], axis=0))
+        return self.label(np.sum([w * one.centre(horizon).values for w, one in self._used(horizon)], axis=0))
 
     def past(self, *, shocks: bool) -> Array | None:
-        tables = [member.past(shocks=shocks) for _, member in self._used]
-        if any(table is None for table in tables):
-            return None
-        return np.tensordot([weight for weight, _ in self._used], np.array(tables), axes=1)
+        tables = [(weight, member.past(shocks=shocks)) for weight, member in self._used(1)]
+        known = [weight * table for weight, table in tables if table is not None]
+        return np.sum(known, axis=0) if len(known) == len(tables) else None
 
     def log_density(self, deaths: Array, exposure: Array) -> Array:
-        return logsumexp([np.log(w) + one.log_density(deaths, exposure) for w, one in self._used], axis=0)
+        ages, horizon = deaths.shape
+        terms = [
+            np.log(np.atleast_2d(weight)[:ages]) + member.log_density(deaths, exposure)
+            for weight, member in self._used(horizon)
+        ]
+        return logsumexp(terms, axis=0)
 
     @property
     def parts(self) -> dict[str, Predictive]:
         return dict(self.plain)
 
     def drawn_apart(self) -> list[str]:
-        return [name for _, member in self._used for name in member.drawn_apart()]
+        return [name for _, member in self._used(1) for name in member.drawn_apart()]
 
     def only(self, member: str, *, plain: bool = False) -> Predictive:
         require_choice("member", member, list(self.members))
@@ -73,8 +78,8 @@ class Mixture(Predictive):
             return Shifted(own.data.sel(age=slice(*self.data.ages[[0, -1]])), own)
         return replace(self, weights=pd.Series(self.weights.index == member, self.weights.index, dtype=float))
 
-    @property
-    def _used(self) -> list[tuple[float, Shifted]]:
+    def _used(self, horizon: int) -> list[tuple[float | Array, Shifted]]:
+        """The members that have weight, with that weight as a number or by (age, year)."""
         return [(weight, self.members[str(name)]) for name, weight in self.weights.items() if weight > 0]
 
 

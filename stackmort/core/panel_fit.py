@@ -5,7 +5,7 @@ import warnings
 import zlib
 from collections.abc import Mapping
 from functools import cached_property, singledispatch
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -68,6 +68,14 @@ class PanelFit(ByPopulation[Fit]):
         warn_of_doubts(futures)
         return futures
 
+    def reweighted(self, weighting: Any) -> "PanelFit":
+        """An ensemble's fits under another rule, as `EnsembleFit.reweighted` gives for one population.
+
+        Hierarchical weights are learned by all the populations together.
+        """
+        fits = reweigh_together(self.model, list(self.values()), weighting)
+        return PanelFit(dict(zip(self, fits, strict=True)), self.left_out)
+
     def save(self, path: PathLike) -> None:
         """Write every population's fit to one netCDF file that `stackmort.load` opens."""
         storage.write_tree(panel_to_tree(self), path)
@@ -80,6 +88,12 @@ class PanelFit(ByPopulation[Fit]):
     def loadings(self) -> Loadings:
         """How much of each kind of chance the populations share. By default it is learned from their past."""
         return learn_loadings(self)
+
+
+@singledispatch
+def reweigh_together(model: Any, fits: list[Fit], weighting: Any) -> list[Fit]:
+    """The work of `PanelFit.reweighted`, which `Ensemble` registers."""
+    raise InputError(f"{model.name} has no weights to change. Only an Ensemble has.")
 
 
 @singledispatch

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from stackmort.averaging.ensemble_fit import EnsembleFit
+from stackmort.averaging.evidence import Evidence
 from stackmort.core import options
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import shared_cells
@@ -38,9 +39,12 @@ class Stage:
 
 @dataclass(frozen=True)
 class Finished:
-    """One model's result in each case of a group, and for the two sexes together if both were fitted."""
+    """One model's result in each case of a group, and for the two sexes together if both were fitted.
 
-    results: Sequence[Result | Failure]
+    A plan that ends in the evidence for hierarchical weights has that for its result.
+    """
+
+    results: Sequence[Any]
     joint: Result | Failure | None = None
 
 
@@ -77,6 +81,8 @@ def _next(stages: Sequence[Stage], steps: Sequence[Plan | Outcome], draws: int) 
     if any(isinstance(step, Plan) for step in steps):
         # A case that is ready first repeats its last stage, which costs no fit, until the other is.
         return [step if isinstance(step, Plan) else stage.plan for stage, step in pairs]
+    if any(isinstance(step, Evidence) for step in steps):
+        return Finished(steps)
     results = [
         step if isinstance(step, Failure) else _attempt(partial(_score, step, stage.test, draws))
         for stage, step in pairs

@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 from stackmort.arrays import Array
 from stackmort.averaging.ensemble_fit import EnsembleFit, validation_table
+from stackmort.averaging.varying import VaryingMixture
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast, redraw
 from stackmort.core.mixture import Mixture
@@ -112,7 +113,9 @@ def member_values(forecast: Forecast, measure: Measure, values: xr.DataArray) ->
     """Each member's draws of a measure in the last year, given the ensemble's own `values` of it."""
     fit, last = require_ensemble(forecast), values.isel(year=-1)
     distribution, horizon, by_member = forecast.distribution, values.sizes["year"], {}
-    if isinstance(distribution, Mixture) and distribution.anchor:
+    # Where weights vary by cell, a draw has been moved away from the member that it came from.
+    are_whole = not any(distribution.each(VaryingMixture))
+    if are_whole and isinstance(distribution, Mixture) and distribution.anchor:
         # Every draw is moved onto each member's improvements in turn, so that all meet the same chance.
         final, ages = only_years(forecast, [int(last["year"])]), forecast.rates.sizes["age"]
         shifts = np.zeros((len(fit.members), distribution.data.ages.size, horizon))
@@ -123,7 +126,7 @@ def member_values(forecast: Forecast, measure: Measure, values: xr.DataArray) ->
         return {name: measure.of(alone).values[:, 0] for name, alone in zip(fit.members, moved, strict=True)}
     for name in fit.members:
         drawn = last.values[last["member"].values == name]
-        if drawn.size >= min(_MEMBER_DRAWS, last.size):
+        if are_whole and drawn.size >= min(_MEMBER_DRAWS, last.size):
             by_member[name] = drawn
             continue
         # A member with no weight never has to forecast, so nothing has yet shown that it can.

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from stackmort.averaging.ensemble_fit import populations_pooled
 from stackmort.core import options
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
@@ -64,7 +65,7 @@ def recipe(forecast: Forecast | PanelForecast) -> str:
     lines = [f"from stackmort import {ours}", ""] if ours else []
     if isinstance(forecast, PanelForecast):
         call = f"fit(panel, seed={fit.seed})"
-    elif populations_used(fit) > 1 and not ensemble_of(fit) and getattr(fit.model, "reference", None) is None:
+    elif _needs_its_panel(fit):
         call = f"fit(panel, seed={fit.seed})[population, sex]"
     else:
         call = f"fit(data, seed={fit.seed})"
@@ -75,6 +76,12 @@ def recipe(forecast: Forecast | PanelForecast) -> str:
         lines.append("# nation is also in a saved fit, as fit.model.reference")
     lines += [f"model = {model}", f"fit = model.{call}", f"forecast = fit.forecast({arguments})"]
     return "\n".join(lines)
+
+
+def _needs_its_panel(fit: Fit) -> bool:
+    if ensemble := ensemble_of(fit):
+        return populations_pooled(ensemble) > 1
+    return populations_used(fit) > 1 and getattr(fit.model, "reference", None) is None
 
 
 def _class_names(encoded: Any) -> Iterator[str]:

@@ -1,5 +1,7 @@
 """Steady weights, validation that suits short series, and shocks kept from the members."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,8 @@ import xarray as xr
 from scipy.optimize import minimize_scalar
 
 import stackmort as sm
-from stackmort.averaging.rules import PRIOR_STRENGTH, RULES, Evidence
+from stackmort.averaging.evidence import PRIOR_STRENGTH, Evidence
+from stackmort.averaging.rules import RULES
 from tests.synthetic import from_arrays, population
 from tests.toys import Trend, Wary
 
@@ -43,6 +46,14 @@ def test_steady_weights_are_the_mode_under_a_dirichlet_prior():
 def test_members_that_validation_cannot_tell_apart_keep_their_prior():
     ensemble = sm.Ensemble({"right": Trend(), "wrong": Trend()}, weighting="steady", prior_weights=PRIOR)
     assert ensemble.fit(TRAIN, seed=1).weights.tolist() == pytest.approx([0.25, 0.75])
+
+
+def test_resampling_is_of_the_fits_own_rule_unless_another_is_named():
+    members = {"right": Trend(), "wrong": Trend(drift=-0.02)}
+    fit = replace(STEADY, members=members, prior_strength=50).fit(TRAIN, seed=1)
+    assert fit.resampled_weights(replicates=20)["wrong"].tolist() == pytest.approx([0.75] * 20, abs=0.02)
+    assert fit.resampled_weights("stacking", replicates=20)["wrong"].std() > 0.2
+    assert (fit.reweighted("equal").resampled_weights(replicates=2) == 0.5).all(axis=None)
 
 
 def test_a_member_that_is_plainly_wrong_keeps_only_a_part_of_its_prior(tmp_path):

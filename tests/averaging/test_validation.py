@@ -47,7 +47,17 @@ def test_too_few_years_name_the_validation_that_would_fit():
 
 def test_the_standard_error_takes_years_as_the_unit():
     by_year = np.array([-5.0, -7, -6, -10])
-    index = pd.Index(np.repeat(np.arange(4), 50), name="year")
+    index = pd.MultiIndex.from_product([[0], range(4), range(50)], names=["origin", "year", "age"])
     table = pd.DataFrame({"a": np.repeat(by_year, 50), "b": np.repeat(by_year - 1, 50)}, index)
     scores = validation_scores(table)
-    assert scores.loc["b"].tolist() == pytest.approx([-8, by_year.std(ddof=1) / 2, -1, 0])
+    assert scores.loc["b"].tolist() == pytest.approx([-8, by_year.std(ddof=1) / 2, -1, 0, 0])
+
+
+def test_the_lasting_error_is_what_neighbouring_cells_share_and_not_their_chance():
+    index = pd.MultiIndex.from_product([[0], range(80), range(10)], names=["origin", "age", "year"])
+    shared = np.repeat([0.5, -0.5], 400)
+    chance = np.random.default_rng(0).normal(0, 0.5, 800)
+    table = pd.DataFrame({"best": 0.0, "lasting": shared + chance - 1, "chance": chance - 1}, index)
+    errors = validation_scores(table)["lasting_error"]
+    assert errors["lasting"] == pytest.approx(0.5, rel=0.1)
+    assert errors["chance"] < 0.15

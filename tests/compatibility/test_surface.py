@@ -10,10 +10,12 @@ QUANTILES = "mean q025 q100 q250 q500 q750 q900 q975"
 SCORES = "log_score crps cover80 cover95 mae_deaths mae_log_rate"
 # In release 0.1 this method took any arguments in order to refuse them all, so no program relies on these.
 REFUSALS = ["PanelFit.forecast(_) at variadic positional", "PanelFit.forecast(__) at variadic keyword"]
+# With no argument this resampled stacking whatever the fit's rule was, which was a wrong result.
+CORRECTED = ["EnsembleFit.resampled_weights(weighting = 'stacking') at 0"]
 
 
 def test_nothing_public_has_been_removed_or_changed():
-    assert sorted(surface.recorded() - surface.current()) == REFUSALS
+    assert sorted(surface.recorded() - surface.current()) == sorted(REFUSALS + CORRECTED)
 
 
 def test_everything_public_is_recorded():
