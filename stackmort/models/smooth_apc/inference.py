@@ -18,7 +18,7 @@ from stackmort.models.smooth_apc.structure import Structure, remoteness, varianc
 
 MAX_STEPS = 200
 _MAX_SEARCHES = 8
-_GAIN_TOLERANCE = 0.005  # in log posterior, of a further Newton step
+_GAIN_TOLERANCE = 0.05  # in log posterior; a Newton step that gains less is the last, and is taken on trust
 _RATE_TOLERANCE = 0.02  # in log rate; the expansion is then wrong by half its square
 
 
@@ -118,6 +118,8 @@ def find_mode(population: Population, kinds: Kinds, log_scales: Array, log_rates
         change = np.where(seen, plain.values - pulls / np.where(seen, plain.precision, 1) - centre, 0)
         log_rates, moved = centre + np.clip(change, -2, 1), np.abs(change).max()
     converged = bool(moved <= _RATE_TOLERANCE and gain <= _GAIN_TOLERANCE)
+    if converged:
+        log_scales, value = log_scales + step, value + gain
     log_posterior = value + gap + shocks.log_prior(kinds)
     return Mode(log_scales, information, log_rates, kinds, log_posterior, steps, gain, converged)
 

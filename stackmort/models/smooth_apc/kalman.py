@@ -37,7 +37,7 @@ class System:
     def predict(self, mean: Array, covariance: Array, year: int) -> tuple[Array, Array]:
         """The state of `year`, from that of the year before."""
         moved = self.transition.carry(covariance)
-        moved += self.volatility[year] * self.innovation
+        blas.daxpy(self.innovation.ravel(), moved.ravel(), a=self.volatility[year])  # adds in place
         return self.transition @ mean + self.intercept, moved
 
     def observe(self, covariance: Array) -> tuple[Array, Array]:
@@ -145,6 +145,11 @@ class Whitening:
         return blas.dtrsv(self.factor, self.root_precision * error, lower=True)
 
 
+def gain_of(cross: Array, whitener: Array) -> Array:
+    """``cross @ whitener.T``, which is cheaper for knowing that a whitener is triangular."""
+    return blas.dtrmm(1.0, whitener, cross.T, lower=True).T
+
+
 def run_filter(system: System, observations: Observations) -> Filtered:
     """Pass forward through the years."""
     checkpoint()
@@ -157,7 +162,7 @@ def run_filter(system: System, observations: Observations) -> Filtered:
         whitening = Whitening.of(spread + observations.extra.get(year, 0.0), precision)
         whitener = whitening.matrix()
         errors[year] = whitener @ (values - system.loading @ mean)
-        gain = cross @ whitener.T
+        gain = gain_of(cross, whitener)
         mean += gain @ errors[year]
         covariance -= gain @ gain.T
         log_likelihood += whitening.log_scale - errors[year] @ errors[year] / 2

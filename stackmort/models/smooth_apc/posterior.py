@@ -1,5 +1,7 @@
 """Draws from the posterior, labelled for plotting and holding all that a forecast needs."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import xarray as xr
 
@@ -28,7 +30,8 @@ def draw_posterior(
 ) -> xr.Dataset:
     """Draw scales, a history of shocks, and the field given both.
 
-    Draws come in mirrored pairs, so that a few dozen give accurate means.
+    Draws come in pairs that share their scales, and so one pass of the filter. A pair's fields mirror each
+    other, and the scales are balanced about their mode, so that a few dozen draws give accurate means.
     """
     rng = np.random.default_rng(seed)
     pairs = draws // 2
@@ -40,10 +43,18 @@ def draw_posterior(
     for offset, kinds in zip(offsets, histories.kinds[chosen], strict=True):
         for_states = rng.standard_normal((years + 1, len(population.structure.transition)))
         for_cells = rng.standard_normal((3, years, ages))
-        for sign in (1, -1):
-            log_scales = mode.log_scales + sign * offset
-            result = _draw(population, observations, log_scales, kinds, sign * for_states, sign * for_cells)
-            results.append({**result, "shock_probability": histories.probability})
+        log_scales = mode.log_scales + offset
+        system = population.system(log_scales)
+        filtered = kalman.run_filter(system, population.shocks.allow_for(observations, kinds))
+        factor = kalman.root(filtered.covariance)
+        shared = {
+            "scale": np.exp(log_scales),
+            "shock_probability": histories.probability,
+            "state_mean": filtered.mean,
+            "state_factor": factor[np.tril_indices(len(factor))].astype(np.float32),
+        }
+        fields = _mirrored_fields(population, observations, filtered, kinds, for_states, for_cells)
+        results += [shared | field for field in fields]
     variables = {
         name: (("chain", "draw", *dims), np.array([[result[name] for result in results]]))
         for name, dims in _DIMS.items()
@@ -72,57 +83,53 @@ def unpack_states(posterior: xr.Dataset) -> tuple[Array, Array, Array]:
 
 
 def _balanced_normals(rng: np.random.Generator, count: int) -> Array:
-    """Standard normal (draw, scale), with exactly unit second moments if there are enough draws."""
+    """Standard normal (draw, scale) with a mean of exactly zero, and unit covariance if there are enough."""
     normals = rng.standard_normal((count, len(SCALES)))
-    if count < len(SCALES):
-        return normals
-    left, _, right = np.linalg.svd(normals, full_matrices=False)
-    return np.sqrt(count) * left @ right
+    left, _, right = np.linalg.svd(normals - normals.mean(axis=0), full_matrices=False)
+    rank = min(count - 1, len(SCALES))
+    return np.sqrt(count * len(SCALES) / rank) * left[:, :rank] @ right[:rank]
 
 
-def _draw(
+def _mirrored_fields(
     population: Population,
     plain: kalman.Observations,
-    log_scales: Array,
+    filtered: kalman.Filtered,
     kinds: Kinds,
     for_states: Array,
     for_cells: Array,
-) -> dict[str, np.ndarray]:
-    """One draw of the field: a draw from the prior, plus the smoothed gap between its values and the data."""
-    structure, shocks, system = population.structure, population.shocks, population.system(log_scales)
-    filtered = kalman.run_filter(system, shocks.allow_for(plain, kinds))
+) -> Iterator[dict[str, np.ndarray]]:
+    """Two draws of the field: plus or minus a draw from the prior, and its smoothed gap from the data."""
+    structure, shocks, system = population.structure, population.shocks, filtered.system
     steps = np.sqrt(system.volatility)[:, None] * (for_states[1:] @ kalman.root(system.innovation).T)
     steps = np.vstack([kalman.root(system.start) @ for_states[0], steps])
-    shock = np.zeros_like(plain.values)
+    prior_shock = np.zeros_like(plain.values)
     for year in np.flatnonzero(kinds):
-        shock[year] = kalman.root(shocks.covariances[kinds[year]]) @ for_cells[0, year]
-    values = kalman.accumulate(system.transition, steps)[1:] @ system.loading.T + shock
+        prior_shock[year] = kalman.root(shocks.covariances[kinds[year]]) @ for_cells[0, year]
+    values = kalman.accumulate(system.transition, steps)[1:] @ system.loading.T + prior_shock
     values += for_cells[1] @ kalman.root(system.noise).T
     values += for_cells[2] / np.sqrt(np.where(plain.precision > 0, plain.precision, 1))
+    white_values = filtered.whiten(values)
 
-    on_states, on_values = filtered.pulls(filtered.white_errors - filtered.whiten(values))
-    states = kalman.accumulate(system.transition, steps + kalman.smoothed_steps(system, on_states))
-    for year in np.flatnonzero(kinds):
-        shock[year] += shocks.means[kinds[year]] + shocks.covariances[kinds[year]] @ on_values[year]
-    part = {name: states[:, block] @ system.loading[:, block].T for name, block in structure.blocks.items()}
-    underlying = part["level"] + part["cohort"]
-    shock += part["fluctuation"][1:]
-    cohorts = structure.blocks["cohort"]
     last = np.flatnonzero(plain.precision.any(axis=1))[-1]
-    # Its mean, not this draw: its error offsets that of the level, which the forecast has already.
+    # Its mean, not a draw: its error offsets that of the level, which the forecast has already.
     pull = filtered.white_errors[last] @ filtered.whiteners[last]
     last_shock = shocks.means[kinds[last]] + shocks.covariances[kinds[last]] @ pull
-    factor = kalman.root(filtered.covariance)
-    return {
-        "scale": np.exp(log_scales),
-        "log_rate": (underlying[1:] + shock).T.astype(np.float32),
-        "improvement": -np.diff(underlying, axis=0).T.astype(np.float32),
-        "shock": shock.T.astype(np.float32),
-        "last_shock": last_shock,
-        "cohort_effect": _by_cohort(states[1:, cohorts][:, 2:] * structure.cohort_profile),
-        "state_mean": filtered.mean,
-        "state_factor": factor[np.tril_indices(len(factor))].astype(np.float32),
-    }
+
+    for sign in (1, -1):
+        on_states, on_values = filtered.pulls(filtered.white_errors - sign * white_values)
+        states = kalman.accumulate(system.transition, sign * steps + kalman.smoothed_steps(system, on_states))
+        part = {name: states[:, at] @ system.loading[:, at].T for name, at in structure.blocks.items()}
+        underlying, shock = part["level"] + part["cohort"], sign * prior_shock + part["fluctuation"][1:]
+        for year in np.flatnonzero(kinds):
+            shock[year] += shocks.means[kinds[year]] + shocks.covariances[kinds[year]] @ on_values[year]
+        cohorts = states[1:, structure.blocks["cohort"]][:, 2:]
+        yield {
+            "log_rate": (underlying[1:] + shock).T.astype(np.float32),
+            "improvement": -np.diff(underlying, axis=0).T.astype(np.float32),
+            "shock": shock.T.astype(np.float32),
+            "last_shock": last_shock,
+            "cohort_effect": _by_cohort(cohorts * structure.cohort_profile),
+        }
 
 
 def _by_cohort(effects: Array) -> Array:

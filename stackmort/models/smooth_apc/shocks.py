@@ -15,7 +15,7 @@ from stackmort.arrays import Array
 from stackmort.core.parallel import checkpoint
 from stackmort.models.smooth_apc import ages as axis
 from stackmort.models.smooth_apc.constants import Field
-from stackmort.models.smooth_apc.kalman import Observations, System, Whitening
+from stackmort.models.smooth_apc.kalman import Observations, System, Whitening, gain_of
 
 Kinds = NDArray[np.int64]
 
@@ -36,7 +36,7 @@ FUTURE_CHANCE = 0.02
 
 _WIDTH = 8  # histories followed at once
 _RECENT = 4  # histories that agree in this many latest years are merged
-_NEGLIGIBLE = 12.0  # a history this far behind the best in log probability is dropped
+_NEGLIGIBLE = 6.5  # a history this far behind the best in log probability is dropped
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ def _merge(group: list[_Branch]) -> _Path:
     best, log_weights = group[0], np.array([branch.log_weight for branch in group])
     shares = np.exp(log_weights - best.log_weight)
     earlier = shares @ np.array([branch.path.probability for branch in group]) / shares.sum()
-    gain = best.cross @ best.whitening.matrix().T
+    gain = gain_of(best.cross, best.whitening.matrix())
     return _Path(
         (*best.path.kinds, best.kind),
         best.log_weight + np.log(shares.sum()),
