@@ -30,52 +30,60 @@ from stackmort.core.parallel import serial_blas
 from stackmort.data.mortality_data import MortalityData
 from stackmort.files import atomic_path
 from stackmort.models.smooth_apc import inference, kalman
-from stackmort.models.smooth_apc.constants import SCALES, Cohort, Constants, Field
+from stackmort.models.smooth_apc.constants import LEARNED, SCALES, Cohort, Constants, Field
 from stackmort.models.smooth_apc.shocks import Shocks
 from stackmort.models.smooth_apc.structure import Structure, build, variances
 
-LAST_YEAR = 1998
+LAST_YEARS = (1998, 2006, 2016)
 TEST_COUNTRY = "SWE"
 # These six share one upheaval, so at full weight they would count the same event twelve times.
 SOVIET, SOVIET_WEIGHT = ("BLR", "EST", "LTU", "LVA", "RUS", "UKR"), 0.33
-FEWEST_YEARS = 18
+FIRST_ORIGIN, FEWEST_YEARS = 1973, 18
+INFANT_WEIGHT = 6  # in ages; more children die in their first year than in all the others
 LOG_SCORE_WEIGHT, LIKELIHOOD_WEIGHT, RIDGE = 0.25, 0.003, 0.004
 MATRICES = ("transition", "intercept", "loading", "start", "innovation", "noise")
 
-#: Round figures from trial runs on the same years. The ridge pulls toward them.
-START = Constants(
-    typical_improvement=(0.04, 0.033, 0.018, 0.018, 0.019, 0.019, 0.012, 0.005),
-    drift=Field(common=0.003, smooth=0.0025, length=30, persistence=0.93, by_age=(2.5, 2.0, 1.8, 0.6)),
-    trend=Field(common=0.002, smooth=0.0025, length=22, persistence=0.75, by_age=(1.5, 1.5, 1.4, 1.1)),
-    wave=Field(smooth=0.005, length=20, persistence=0.993, by_age=(0.5, 0.5, 0.7, 0.6)),
+#: Where each descent starts, and what its ridge pulls toward. They come from longer runs on years up to 1998.
+START = replace(
+    LEARNED,
+    typical_improvement=(0.0438, 0.041, 0.0301, 0.0142, 0.0193, 0.0198, 0.0202, 0.0129, 0.006),
+    drift=Field(0.00249, 0.00189, 31.6, persistence=0.932, by_age=(2.24, 1.91, 2.05, 0.549)),
+    trend=Field(0.00203, 0.00253, 24.2, persistence=0.632, by_age=(1.41, 1.94, 1.39, 1.25)),
+    wave=Field(smooth=0.00545, length=19.9, persistence=0.9929, by_age=(0.488, 0.488, 0.572, 0.585)),
     wave_speed=1.26,
-    walk=Field(common=0.007, smooth=0.002, length=27, own=0.0015, by_age=(1.5, 1.3, 0.9, 0.8)),
-    young_trend=Field(smooth=0.007, length=28),
-    young_walk=Field(smooth=0.012, length=9),
-    young_fluctuation=Field(smooth=0.01, length=12),
-    midlife_trend=Field(smooth=0.0015, length=40),
-    midlife_walk=Field(smooth=0.004, length=40),
-    fluctuation=Field(common=0.008, smooth=0.0075, length=23, persistence=0.05, by_age=(1.5, 1.0, 0.5, 2.2)),
-    overdispersion=Field(smooth=0.0025, length=2.5, own=0.0045, by_age=(2.5, 2.0, 1.0, 1.5)),
-    cohort=Cohort(
-        smooth=0.027, own=0.008, roots=(0.93, 0.7), persistence=0.986, by_age=(0.7, 0.8, 1.0, 0.45)
-    ),
-    past_volatility=0.6,
-    spreads=(0.4, 0.5, 0.4, 0.35, 0.7, 0.45, 0.8, 0.25, 0.45, 0.7, 0.65, 1.3, 1.0, 0.37),
-    sharing=(0.3, 0.25, 0.2, 0.15, 0.3, 0.2, 0.3, 0.05, 0.05, 0.2, 0.3, 0.2, 0.2, 0.01),
+    walk=Field(0.00697, 0.00188, 26.9, own=0.00136, by_age=(1.33, 1.14, 0.846, 0.767)),
+    young_trend=Field(smooth=0.00781, length=36.2),
+    young_walk=Field(smooth=0.0118, length=5.87),
+    young_fluctuation=Field(smooth=0.00564, length=13.1),
+    midlife_trend=Field(smooth=0.00134, length=41.0),
+    midlife_walk=Field(smooth=0.0034, length=42.3),
+    fluctuation=Field(0.00775, 0.00831, 23.7, persistence=0.0386, by_age=(1.19, 0.908, 0.448, 2.19)),
+    overdispersion=Field(smooth=0.00238, length=2.36, own=0.00397, by_age=(2.4, 1.84, 1.08, 1.46)),
+    cohort=Cohort(0.0271, 0.00833, roots=(0.918, 0.744), persistence=0.985, by_age=(0.556, 0.737, 1.08, 0.45)),
+    past_volatility=0.818,
+    spreads=(0.31, 0.44, 0.38, 0.37, 0.67, 0.55, 0.79, 0.23, 0.44, 0.69, 0.52, 1.36, 1.08, 0.33),
+    sharing=(0.32, 0.02, 0.29, -0.1, 0.28, 0.14, 0.28, 0.15, 0.04, 0.25, 0.36, 0.23, 0.24, -0.02),
 )
+#: The constants that are chosen in other ways.
+NOT_LEARNED = ("volatilit", "lasting", "pandemic", "last_year", "improvement_ages", "knot", "smooth_over")
 
 Gradient = dict[str, Array]
 
 
 @dataclass(frozen=True)
 class Stage:
-    """Some ages, the `bands` of them that are scored apart, each origin's weight, and Adam's settings."""
+    """Some ages, the `bands` of them that are scored apart, the origins, and Adam's settings.
+
+    The origins are `gap` years apart. The latest takes this `share` of the populations, and the share halves
+    with every `half_life` before it.
+    """
 
     name: str
     ages: range
     bands: int
-    origins: dict[int, float]
+    gap: int
+    share: float
+    half_life: float
     passes: int
     batch: int
     pace: float
@@ -84,9 +92,18 @@ class Stage:
         """The model of these ages."""
         return build(np.array(self.ages), np.ones(len(self.ages)), constants)
 
+    def chosen(self, populations: list[tuple[str, str]], last_year: int) -> Iterator[tuple[str, str, int]]:
+        """The country, sex and origin of each case."""
+        for turn, origin in enumerate(range(last_year - self.gap, FIRST_ORIGIN - 1, -self.gap)):
+            stride = round(2 ** (turn * self.gap / self.half_life) / self.share)
+            # Shifting by the country as well keeps an even stride from always picking one sex.
+            for index, key in enumerate(populations):
+                if (index + index // stride + turn) % stride == 0:
+                    yield (*key, origin)
 
-ADULTS = Stage("adults", range(50, 91), 1, {1973: 0.5, 1978: 1, 1983: 1, 1988: 1, 1993: 1}, 7, 14, 0.06)
-ALL_AGES = Stage("all-ages", range(101), 5, {1978: 1, 1988: 1}, 2, 5, 0.08)
+
+ADULTS = Stage("adults", range(50, 91), 1, gap=5, share=0.5, half_life=np.inf, passes=3, batch=14, pace=0.04)
+ALL_AGES = Stage("all-ages", range(101), 5, gap=10, share=1, half_life=10, passes=2, batch=6, pace=0.08)
 
 
 @dataclass
@@ -104,9 +121,9 @@ class Case:
 
 
 def make_case(name: tuple[str, str, int], data: MortalityData, stage: Stage, structure: Structure) -> Case:
-    """Fit the years up to the origin, and keep those after it, as far as they are allowed, to score."""
+    """Fit the years up to the origin, and keep those after it to score."""
     country, _, origin = name
-    years = slice(max(origin - 29, data.years[0]), min(origin + 10, LAST_YEAR))
+    years = slice(max(origin - 29, data.years[0]), origin + 10)
     data = data.sel(age=list(stage.ages), year=years)
     deaths, exposure = (np.where(data.observed, table, 0.0).T for table in (data.deaths, data.exposure))
     past = data.years <= origin
@@ -117,7 +134,7 @@ def make_case(name: tuple[str, str, int], data: MortalityData, stage: Stage, str
     expected = uniform_filter1d(deaths[~past], 5, axis=0)
     scored = (expected >= 4) & (exposure[~past] > 0)
     outcome = np.log((deaths[~past] + 0.5) / np.where(scored, exposure[~past], np.nan))
-    weight = stage.origins[origin] * (SOVIET_WEIGHT if country in SOVIET else 1)
+    weight = SOVIET_WEIGHT if country in SOVIET else 1
     observations = population.expand(mode.log_rates)[0]
     return Case(
         name, weight, stage.bands, population, observations, mode.log_scales, outcome, 1 / (expected + 0.5)
@@ -222,7 +239,8 @@ def forecast_loss(case: Case, tape: Tape) -> tuple[dict[str, float], tuple[Array
         "cover95": np.mean(np.abs(z[scored]) < 1.96),
         "log_likelihood": tape.filtered.log_likelihood,
     }
-    return scores, (scored * by_centre / scored.sum(), scored * by_sd / (2 * sd) / scored.sum())
+    shares = scored * np.where(case.population.structure.age == 0, INFANT_WEIGHT, 1) / scored.sum()
+    return scores, (shares * by_centre, shares * by_sd / (2 * sd))
 
 
 def visit(case: Case, structure: Structure) -> tuple[dict[str, float], Gradient]:
@@ -264,7 +282,7 @@ def flatten(value: Any, name: str = "") -> Iterator[tuple[str, float]]:
 def rebuild(value: Any, numbers: dict[str, float], name: str = "") -> Any:
     """The constants with the named numbers replaced."""
     if isinstance(value, int | float):
-        return float(numbers.get(name, value))
+        return numbers.get(name, value)
     if isinstance(value, tuple):
         return tuple(rebuild(item, numbers, f"{name}.{key}") for key, item in enumerate(value))
     return type(value)(
@@ -285,11 +303,13 @@ def shifted(name: str, value: float, step: float) -> float:
 
 def learned_in(stage: Stage, name: str) -> bool:
     """Whether a constant is one that this stage learns."""
+    if name.startswith(NOT_LEARNED):
+        return False
     if name.startswith(("young", "midlife")) and "by_age" in name:
         return False  # these parts have a fixed outline over age
     young = SCALES.index("young")
     others = ("by_age.0", "by_age.1", f"spreads.{young}", f"sharing.{young}")
-    others += tuple(f"improvement.{place}" for place in (0, 1, 2, 7))
+    others += tuple(f"improvement.{place}" for place, age in enumerate(START.improvement_ages) if not 45 <= age <= 90)
     return (name.startswith("young") or name.endswith(others)) == (stage is ALL_AGES)
 
 
@@ -364,16 +384,15 @@ def learn(
     """Learn a stage's constants from the `teachers`, and write every case's scores before and after."""
     structure = stage.structure(start)
     cases = [
-        make_case((*key, origin), data, stage, structure)
-        for key, data in panel.items()
-        for origin in stage.origins
-        if origin - data.years[0] + 1 >= FEWEST_YEARS
+        make_case((country, sex, origin), data.sel(year=slice(None, start.last_year)), stage, structure)
+        for country, sex, origin in stage.chosen(sorted(panel), start.last_year)
+        if (data := panel[country, sex]).years[0] + FEWEST_YEARS - 1 <= origin < data.years[-1]
     ]
     before = evaluate(cases, structure)
     found = descend(
         stage, [case for case in cases if case.name[0] in teachers], start, out / f"{stage.name}.json"
     )
-    found = rebuild(found, {name: float(f"{value:.4g}") for name, value in flatten(found)})
+    found = rebuild(found, {name: float(f"{value:.4g}") for name, value in flatten(found) if learned_in(stage, name)})
     scores = {"before": before, "after": evaluate(cases, stage.structure(found))}
     write(out / f"{stage.name}.csv", pd.concat(scores, names=["when"]).to_csv())
     return found
@@ -391,15 +410,16 @@ def main() -> None:
     parser.add_argument(
         "--hold-out", action="store_true", help="learn ages 50-90 on every second country only"
     )
+    parser.add_argument("--through", type=int, choices=LAST_YEARS, required=True, help="the last year to use")
     options = parser.parse_args()
-    out = harness.OUTPUT / "smooth_apc_priors" / ("hold-out" if options.hold_out else "")
+    out = harness.OUTPUT / "smooth_apc_priors" / str(options.through) / ("hold-out" if options.hold_out else "")
     out.mkdir(parents=True, exist_ok=True)
     panel = {
         key: data for key, data in harness.many_populations(options.hmd).items() if key[0] != TEST_COUNTRY
     }
     teachers = sorted({country for country, _ in panel})[:: 2 if options.hold_out else 1]
 
-    constants = START
+    constants = replace(START, last_year=options.through)
     for stage in [ADULTS] if options.hold_out else [ADULTS, ALL_AGES]:
         result = out / f"{stage.name}-constants.json"
         if not result.exists():

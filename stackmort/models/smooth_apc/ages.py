@@ -5,9 +5,8 @@ from numpy.typing import NDArray
 
 from stackmort.arrays import Array
 from stackmort.core.spread import matern
-from stackmort.models.smooth_apc.constants import PROFILE_AGES, Field
+from stackmort.models.smooth_apc.constants import PROFILE_AGES, Constants, Field
 
-_KNOT_SPACING = 7.0  # in stretched years
 _AGES = np.linspace(0, 200, 2001)
 
 
@@ -21,10 +20,10 @@ def stretch(age: Array) -> Array:
     return age + 8 * np.log1p(age)
 
 
-def knots_over(age: Array) -> Array:
-    """Ages that span `age`, evenly spaced on the stretched axis."""
+def knots_over(age: Array, spacing: float) -> Array:
+    """Ages that span `age`, evenly and at most `spacing` apart on the stretched axis."""
     first, last = stretch(age[[0, -1]])
-    count = 1 + int(np.ceil((last - first) / _KNOT_SPACING))
+    count = 1 + int(np.ceil((last - first) / spacing))
     return np.interp(np.linspace(first, last, count), stretch(_AGES), _AGES)
 
 
@@ -33,6 +32,14 @@ def interpolation(age: Array, knots: Array) -> Array:
     at, to = stretch(knots), stretch(age)
     weights = np.linalg.solve(matern(at, at, 30), matern(at, to, 30)).T
     return weights / weights.sum(axis=1, keepdims=True)
+
+
+def typical_improvement(age: Array, constants: Constants) -> Array:
+    """The yearly fall in the log rate that every population tends to, at each age."""
+    knots, values = np.r_[constants.improvement_ages, 110.0], np.r_[constants.typical_improvement, 0.0]
+    if not constants.smooth_over_age:
+        return np.interp(age, knots, values)
+    return interpolation(np.minimum(age, knots[-1]), knots) @ values
 
 
 def profile(age: Array, by_age: tuple[float, ...]) -> Array:

@@ -6,8 +6,6 @@ from typing import Any
 
 #: The ages at which a `by_age` multiplier is given. It is one at 70, and log-linear in between.
 PROFILE_AGES = (0, 20, 45, 95)
-#: The ages at which the typical improvement is given. It is zero from 110, and linear in between.
-IMPROVEMENT_AGES = (0, 10, 25, 45, 60, 75, 90, 100)
 #: What each population learns for itself. All but the last multiply the standard deviations of a part.
 SCALES = (
     "drift",
@@ -84,6 +82,14 @@ class Constants:
     lasting: tuple[float, ...] = ()
     #: Years in which a shock is expected. Otherwise a mild pandemic can pass for a new level.
     pandemic_years: tuple[int, ...] = ()
+    #: The last year of the data that they were learned from.
+    last_year: int = 1998
+    #: The ages at which the typical improvement is given. It is zero from 110.
+    improvement_ages: tuple[int, ...] = (0, 10, 25, 45, 60, 75, 90, 100)
+    #: How far apart the knots of the smooth curves are, in stretched years.
+    knot_spacing: float = 7.0
+    #: Whether expected improvements are smooth over age. Otherwise they have corners where they are given.
+    smooth_over_age: bool = False
 
     def to_json(self) -> str:
         """How a fit keeps its constants, so that learning new ones changes no saved forecast."""
@@ -102,7 +108,7 @@ class Constants:
 
 
 LEARNED = Constants(
-    typical_improvement=(0.04381, 0.03009, 0.0142, 0.01929, 0.01977, 0.02016, 0.01293, 0.005979),
+    typical_improvement=(0.04381, 0.04105, 0.03009, 0.0142, 0.01929, 0.01977, 0.02016, 0.01293, 0.005979),
     drift=Field(
         common=0.002487, smooth=0.001891, length=31.6, persistence=0.932, by_age=(2.235, 1.911, 2.051, 0.5489)
     ),
@@ -173,4 +179,7 @@ LEARNED = Constants(
     # Chosen knowing the years after 2020, since the learning years hold no pandemic.
     lasting=(2.5, 2.0),
     pandemic_years=(2020, 2021, 2022),
+    improvement_ages=(0, 2, 10, 25, 45, 60, 75, 90, 100),
+    knot_spacing=12.0,
+    smooth_over_age=True,
 )

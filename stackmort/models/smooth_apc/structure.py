@@ -15,7 +15,7 @@ from scipy.linalg import toeplitz
 from stackmort.arrays import Array
 from stackmort.models.smooth_apc import ages as axis
 from stackmort.models.smooth_apc.blocks import Blocks
-from stackmort.models.smooth_apc.constants import IMPROVEMENT_AGES, SCALES, Cohort, Constants, Field
+from stackmort.models.smooth_apc.constants import SCALES, Cohort, Constants, Field
 from stackmort.models.smooth_apc.kalman import System
 
 #: The scales that multiply a covariance. The stacks of a `Structure` follow them, and end with a fixed part.
@@ -90,7 +90,7 @@ def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Struc
     """The structure for the age intervals that start at `ages`."""
     whole = axis.closed_widths(ages, widths)
     age = ages + (whole - 1) / 2
-    knots = axis.knots_over(age)
+    knots = axis.knots_over(age, constants.knot_spacing)
     single_ages = np.arange(ages[0], ages[-1] + whole[-1])
     sizes = {
         "level": age.size,
@@ -144,7 +144,10 @@ def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Struc
         young=_young(knots, constants.young_fluctuation),
     )
     transition[level, blocks["drift"]] = transition[level, blocks["trend"]] = -curve
-    transition[level, blocks["wave"]] = -axis.profile(age, constants.wave.by_age)[:, None] * curve
+    if constants.smooth_over_age:
+        transition[level, blocks["wave"]] = -curve * axis.profile(knots, constants.wave.by_age)
+    else:
+        transition[level, blocks["wave"]] = -axis.profile(age, constants.wave.by_age)[:, None] * curve
     loading[:, blocks["fluctuation"]] = curve
 
     step, smooth, own = _cohorts(single_ages.size, constants.cohort)
@@ -155,7 +158,7 @@ def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Struc
 
     start_mean, intercept, prior_mean = np.zeros(size), np.zeros(size), np.zeros(len(SCALES))
     start_mean[level] = axis.rough_log_rates(age)
-    intercept[level] = -np.interp(age, (*IMPROVEMENT_AGES, 110), (*constants.typical_improvement, 0))
+    intercept[level] = -axis.typical_improvement(age, constants)
     prior_mean[-1] = constants.past_volatility
     spreads = np.linalg.inv(np.diag(constants.spreads) ** 2 + np.outer(constants.sharing, constants.sharing))
     return Structure(
