@@ -13,7 +13,7 @@ import numpy as np
 import stackmort as sm
 from benchmarks.harness import PANEL_COUNTRIES, RECENT_COUNTRIES, parser, populations, show
 from benchmarks.panel import GIVEN, SCORED, against, by_case, study
-from stackmort.models.smooth_apc.constants import LEARNED
+from stackmort.models.smooth_apc.constants import LEARNED, Constants
 
 FACTORS = {2007: 1.15, 2008: 1.12}
 
@@ -22,9 +22,8 @@ FACTORS = {2007: 1.15, 2008: 1.12}
 class NoTrace(sm.SmoothAPC):
     """SmoothAPC as in release 0.1: on the scored ages alone, with Gaussian tails and no excess left."""
 
-    _constants = replace(
-        LEARNED, volatilities=(1.0,), volatility_chances=(1.0,), lasting=(), pandemic_years=()
-    )
+    def _constants(self, data: sm.MortalityData) -> Constants:
+        return replace(LEARNED, volatilities=(1.0,), volatility_chances=(1.0,), lasting=(), pandemic_years=())
 
     def data_to_learn(self, data: sm.MortalityData, wanted: sm.MortalityData) -> sm.MortalityData:
         return wanted

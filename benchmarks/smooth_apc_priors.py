@@ -1,6 +1,7 @@
-"""Learn the constants of SmoothAPC from forecasts of years up to 1998.
+"""Learn one set of SmoothAPC's constants, from forecasts of the years up to 1998, 2006 or 2016.
 
-    python -m benchmarks.smooth_apc_priors --hmd FOLDER [--hold-out]
+    python -m benchmarks.smooth_apc_priors --hmd FOLDER --through YEAR [--hold-out]
+    python -m benchmarks.smooth_apc_priors --hmd FOLDER --recency
 
 A case is a population, an origin, up to 30 years to fit and up to 10 to forecast. Its loss is the log of its
 mean CRPS, plus a little of its marginal log score, which keeps the intervals honest, and of its marginal
@@ -8,14 +9,18 @@ likelihood, which settles what forecasts hardly depend on. Adam descends the los
 the way each population's own scales answer a change of the constants. Ages 50-90 come first, and then the
 constants of the other ages are learned on ages 0-100. Shocks are left out of the model here.
 
-The state is saved after each pass, and the same command takes it up again. The result is printed, to be put
-in stackmort/models/smooth_apc/constants.py.
+At ages 50-90 all decades count alike. At the other ages a decade counts half as much as the next one.
+``--recency`` prints the test behind that choice, which uses no year after 1998.
+
+The state is saved after each pass, and the same command takes it up again. The result is a file to copy to
+stackmort/models/smooth_apc/learned/.
 """
 
 import json
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -30,11 +35,18 @@ from stackmort.core.parallel import serial_blas
 from stackmort.data.mortality_data import MortalityData
 from stackmort.files import atomic_path
 from stackmort.models.smooth_apc import inference, kalman
-from stackmort.models.smooth_apc.constants import LEARNED, SCALES, Cohort, Constants, Field
+from stackmort.models.smooth_apc.constants import (
+    CHOSEN,
+    LAST_YEARS,
+    LEARNED,
+    SCALES,
+    Cohort,
+    Constants,
+    Field,
+)
 from stackmort.models.smooth_apc.shocks import Shocks
 from stackmort.models.smooth_apc.structure import Structure, build, variances
 
-LAST_YEARS = (1998, 2006, 2016)
 TEST_COUNTRY = "SWE"
 # These six share one upheaval, so at full weight they would count the same event twelve times.
 SOVIET, SOVIET_WEIGHT = ("BLR", "EST", "LTU", "LVA", "RUS", "UKR"), 0.33
@@ -59,13 +71,13 @@ START = replace(
     midlife_walk=Field(smooth=0.0034, length=42.3),
     fluctuation=Field(0.00775, 0.00831, 23.7, persistence=0.0386, by_age=(1.19, 0.908, 0.448, 2.19)),
     overdispersion=Field(smooth=0.00238, length=2.36, own=0.00397, by_age=(2.4, 1.84, 1.08, 1.46)),
-    cohort=Cohort(0.0271, 0.00833, roots=(0.918, 0.744), persistence=0.985, by_age=(0.556, 0.737, 1.08, 0.45)),
+    cohort=Cohort(
+        0.0271, 0.00833, roots=(0.918, 0.744), persistence=0.985, by_age=(0.556, 0.737, 1.08, 0.45)
+    ),
     past_volatility=0.818,
     spreads=(0.31, 0.44, 0.38, 0.37, 0.67, 0.55, 0.79, 0.23, 0.44, 0.69, 0.52, 1.36, 1.08, 0.33),
     sharing=(0.32, 0.02, 0.29, -0.1, 0.28, 0.14, 0.28, 0.15, 0.04, 0.25, 0.36, 0.23, 0.24, -0.02),
 )
-#: The constants that are chosen in other ways.
-NOT_LEARNED = ("volatilit", "lasting", "pandemic", "last_year", "improvement_ages", "knot", "smooth_over")
 
 Gradient = dict[str, Array]
 
@@ -303,13 +315,15 @@ def shifted(name: str, value: float, step: float) -> float:
 
 def learned_in(stage: Stage, name: str) -> bool:
     """Whether a constant is one that this stage learns."""
-    if name.startswith(NOT_LEARNED):
+    if name.startswith((*CHOSEN, "last_year")):
         return False
     if name.startswith(("young", "midlife")) and "by_age" in name:
         return False  # these parts have a fixed outline over age
     young = SCALES.index("young")
     others = ("by_age.0", "by_age.1", f"spreads.{young}", f"sharing.{young}")
-    others += tuple(f"improvement.{place}" for place, age in enumerate(START.improvement_ages) if not 45 <= age <= 90)
+    others += tuple(
+        f"improvement.{place}" for place, age in enumerate(START.improvement_ages) if not 45 <= age <= 90
+    )
     return (name.startswith("young") or name.endswith(others)) == (stage is ALL_AGES)
 
 
@@ -392,10 +406,42 @@ def learn(
     found = descend(
         stage, [case for case in cases if case.name[0] in teachers], start, out / f"{stage.name}.json"
     )
-    found = rebuild(found, {name: float(f"{value:.4g}") for name, value in flatten(found) if learned_in(stage, name)})
+    found = rebuild(
+        found, {name: float(f"{value:.4g}") for name, value in flatten(found) if learned_in(stage, name)}
+    )
     scores = {"before": before, "after": evaluate(cases, stage.structure(found))}
     write(out / f"{stage.name}.csv", pd.concat(scores, names=["when"]).to_csv())
     return found
+
+
+def recency(panel: dict[tuple[str, str], MortalityData]) -> pd.DataFrame:
+    """How well a mean of past improvements foretold the populations' mean improvement, by its half-life.
+
+    The figures are root mean square errors, in percent a year, over the origins from 1968 and bands of ages.
+    """
+    bands = ((0, 0), (1, 14), (15, 29), (30, 49), (50, 59), (60, 69), (70, 79), (80, 90))
+    falls, weights = [], []
+    for (country, _), data in panel.items():
+        rates = (data.deaths / data.exposure).to_pandas().loc[:, : LAST_YEARS[0]]
+        by_band = pd.DataFrame({first: rates.loc[first:last].mean() for first, last in bands})
+        falls.append(-100 * np.log(by_band + 1e-7).diff().dropna())
+        weights.append(pd.Series(SOVIET_WEIGHT if country in SOVIET else 1.0, falls[-1].index))
+    weight = pd.concat(weights)
+    mean = pd.concat(falls).mul(weight, axis=0).groupby(level=0).sum()
+    mean = mean.div(weight.groupby(level=0).sum(), axis=0)
+    rows = {}
+    for horizon, half_life in product((10, 20), (5, 10, 20, np.inf)):
+        past = mean.ewm(halflife=min(half_life, 1e6)).mean()
+        squares = (past - mean.rolling(horizon).mean().shift(-horizon)).loc[1968:].dropna() ** 2
+        rows[horizon, half_life] = squares.mean().groupby(lambda age: "0-49" if age < 50 else "50-90").mean()
+    return pd.DataFrame(rows).T.rename_axis(["horizon", "half-life"]) ** 0.5
+
+
+def as_file(constants: Constants) -> str:
+    """The learned constants as JSON, one to a line."""
+    items = json.loads(constants.to_json()).items()
+    lines = [f'  "{name}": {json.dumps(value)}' for name, value in items if name not in CHOSEN]
+    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def write(path: Path, text: str) -> None:
@@ -410,13 +456,19 @@ def main() -> None:
     parser.add_argument(
         "--hold-out", action="store_true", help="learn ages 50-90 on every second country only"
     )
-    parser.add_argument("--through", type=int, choices=LAST_YEARS, required=True, help="the last year to use")
+    parser.add_argument("--through", type=int, choices=LAST_YEARS, default=1998, help="the last year to use")
+    parser.add_argument("--recency", action="store_true", help="only test how much recent years should count")
     options = parser.parse_args()
-    out = harness.OUTPUT / "smooth_apc_priors" / str(options.through) / ("hold-out" if options.hold_out else "")
+    out = (
+        harness.OUTPUT / "smooth_apc_priors" / str(options.through) / ("hold-out" if options.hold_out else "")
+    )
     out.mkdir(parents=True, exist_ok=True)
     panel = {
         key: data for key, data in harness.many_populations(options.hmd).items() if key[0] != TEST_COUNTRY
     }
+    if options.recency:
+        harness.show("Error of the mean improvement", recency(panel), 2)
+        return
     teachers = sorted({country for country, _ in panel})[:: 2 if options.hold_out else 1]
 
     constants = replace(START, last_year=options.through)
@@ -436,7 +488,8 @@ def main() -> None:
             scores.drop(columns="origin").groupby(groups).mean(numeric_only=True).round(3).to_string(),
             sep="\n",
         )
-    print(constants)
+    write(out / f"{options.through}.json", as_file(constants))
+    print(f"The constants are in {out / f'{options.through}.json'}")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,12 @@
 """The constants of the prior. `python -m benchmarks.smooth_apc_priors` learns them."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from importlib.resources import files
 from typing import Any
 
+#: The last years of the data that the sets of constants in ``learned/`` come from.
+LAST_YEARS = (1998, 2006, 2016)
 #: The ages at which a `by_age` multiplier is given. It is one at 70, and log-linear in between.
 PROFILE_AGES = (0, 20, 45, 95)
 #: What each population learns for itself. All but the last multiply the standard deviations of a part.
@@ -107,79 +110,26 @@ class Constants:
         return json.loads(text, object_hook=rebuild)
 
 
-LEARNED = Constants(
-    typical_improvement=(0.04381, 0.04105, 0.03009, 0.0142, 0.01929, 0.01977, 0.02016, 0.01293, 0.005979),
-    drift=Field(
-        common=0.002487, smooth=0.001891, length=31.6, persistence=0.932, by_age=(2.235, 1.911, 2.051, 0.5489)
-    ),
-    trend=Field(
-        common=0.002034, smooth=0.002531, length=24.22, persistence=0.6322, by_age=(1.408, 1.94, 1.387, 1.253)
-    ),
-    wave=Field(smooth=0.005454, length=19.93, persistence=0.9929, by_age=(0.4875, 0.4875, 0.5723, 0.5854)),
-    wave_speed=1.263,
-    walk=Field(
-        common=0.006966, smooth=0.00188, length=26.85, own=0.001364, by_age=(1.332, 1.139, 0.8458, 0.7674)
-    ),
-    young_trend=Field(smooth=0.007809, length=36.15),
-    young_walk=Field(smooth=0.01181, length=5.87),
-    young_fluctuation=Field(smooth=0.005638, length=13.07),
-    midlife_trend=Field(smooth=0.00134, length=40.97),
-    midlife_walk=Field(smooth=0.003395, length=42.31),
-    fluctuation=Field(
-        common=0.007746,
-        smooth=0.008305,
-        length=23.71,
-        persistence=0.03863,
-        by_age=(1.192, 0.9082, 0.4483, 2.194),
-    ),
-    overdispersion=Field(smooth=0.002384, length=2.364, own=0.003966, by_age=(2.395, 1.837, 1.078, 1.463)),
-    cohort=Cohort(
-        smooth=0.02712,
-        own=0.008331,
-        roots=(0.9182, 0.7436),
-        persistence=0.9851,
-        by_age=(0.5558, 0.7371, 1.084, 0.4495),
-    ),
-    past_volatility=0.8183,
-    spreads=(
-        0.3144,
-        0.4371,
-        0.3802,
-        0.368,
-        0.6732,
-        0.5536,
-        0.7886,
-        0.228,
-        0.4375,
-        0.6879,
-        0.5248,
-        1.363,
-        1.082,
-        0.3324,
-    ),
-    sharing=(
-        0.3202,
-        0.01691,
-        0.2882,
-        -0.09989,
-        0.277,
-        0.1442,
-        0.2778,
-        0.1461,
-        0.03999,
-        0.2548,
-        0.3633,
-        0.2317,
-        0.238,
-        -0.02113,
-    ),
+#: The constants that every set shares, because they are chosen and not learned.
+CHOSEN: dict[str, Any] = {
     # From `python -m benchmarks.weighting`.
-    volatilities=(0.8, 3.0),
-    volatility_chances=(0.98, 0.02),
+    "volatilities": (0.8, 3.0),
+    "volatility_chances": (0.98, 0.02),
     # Chosen knowing the years after 2020, since the learning years hold no pandemic.
-    lasting=(2.5, 2.0),
-    pandemic_years=(2020, 2021, 2022),
-    improvement_ages=(0, 2, 10, 25, 45, 60, 75, 90, 100),
-    knot_spacing=12.0,
-    smooth_over_age=True,
-)
+    "lasting": (2.5, 2.0),
+    "pandemic_years": (2020, 2021, 2022),
+    "improvement_ages": (0, 2, 10, 25, 45, 60, 75, 90, 100),
+    "knot_spacing": 12.0,
+    "smooth_over_age": True,
+}
+
+
+def known_in(year: int) -> Constants:
+    """The latest set that was learned from no year after this one, or the first set if there is none."""
+    last_year = max((last for last in LAST_YEARS if last <= year), default=LAST_YEARS[0])
+    text = (files(__package__) / "learned" / f"{last_year}.json").read_text(encoding="utf-8")
+    return replace(Constants.from_json(text), **CHOSEN)
+
+
+#: The first set, which serves every test on later years.
+LEARNED = known_in(LAST_YEARS[0])

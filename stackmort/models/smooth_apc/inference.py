@@ -5,6 +5,7 @@ The Poisson likelihood is replaced by its quadratic expansion about the posterio
 marginal likelihood, with its exact gradient and the average information for its curvature.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from stackmort.models.smooth_apc.structure import Structure, remoteness, varianc
 
 MAX_STEPS = 200
 _MAX_SEARCHES = 8
+_NEARBY = 1.0  # in posterior standard deviations of the scales
 _GAIN_TOLERANCE = 0.05  # in log posterior; a Newton step that gains less is the last, and is taken on trust
 _RATE_TOLERANCE = 0.02  # in log rate; the expansion is then wrong by half its square
 
@@ -76,17 +78,27 @@ def infer(population: Population) -> tuple[Mode, Histories]:
     # itself. So the climb starts from all the suspects, from the large ones alone, and from none.
     starts = [suspected.kinds[0] * (suspected.kinds[0] >= least) for least in (1, 2, np.inf)]
     climbs: dict[bytes, tuple[Mode, Histories]] = {}
+    point = log_scales, log_rates
     for kinds in starts:
-        point = log_scales, log_rates
         for _ in range(_MAX_SEARCHES):
             if kinds.tobytes() in climbs:
                 break
             mode = find_mode(population, kinds, *point)
-            observations = population.expand(mode.log_rates)[0]
-            histories = search(population.system(mode.log_scales), observations, population.shocks)
+            if (histories := _found_nearby(mode, climbs.values())) is None:
+                observations = population.expand(mode.log_rates)[0]
+                histories = search(population.system(mode.log_scales), observations, population.shocks)
             climbs[kinds.tobytes()] = mode, histories
             kinds, point = histories.kinds[0], (mode.log_scales, mode.log_rates)
     return max(climbs.values(), key=lambda climb: climb[0].log_posterior)
+
+
+def _found_nearby(mode: Mode, climbs: Iterable[tuple[Mode, Histories]]) -> Histories | None:
+    """The result of an earlier search, if the data can hardly tell its scales from those of `mode`."""
+    for other, histories in climbs:
+        gap = other.log_scales - mode.log_scales
+        if gap @ mode.information @ gap < _NEARBY**2:
+            return histories
+    return None
 
 
 def find_mode(population: Population, kinds: Kinds, log_scales: Array, log_rates: Array) -> Mode:
@@ -129,8 +141,10 @@ def newton_step(population: Population, filtered: Filtered, log_scales: Array) -
     structure = population.structure
     slope = scale_gradient(population, filtered, log_scales)
     information = scale_information(population, filtered, log_scales, slope)
+    # With all of the bending, a scale that the data hardly need creeps toward its mode for many steps.
+    curvature = information - 0.6 * _bending(slope)
     slope = slope - structure.prior_precision @ (log_scales - structure.prior_mean)
-    step = np.linalg.solve(information, slope)
+    step = np.linalg.solve(curvature, slope)
     return step, information, float(slope @ step / 2)
 
 
@@ -173,6 +187,9 @@ def scale_information(population: Population, filtered: Filtered, log_scales: Ar
     states = kalman.accumulate(system.transition, np.ascontiguousarray(steps.transpose(1, 2, 0)))
     changes = system.loading @ states[1:] + (on_values @ structure.noise).transpose(1, 2, 0) * weights
     white = filtered.whiten(changes).reshape(-1, len(weights))
-    # Working in the log of a scale adds curvature where the data ask for a smaller one.
-    bending = np.append(np.maximum(-2 * slope[:-1], 0), 0)
-    return white.T @ white / 2 + np.diag(bending) + structure.prior_precision
+    return white.T @ white / 2 + _bending(slope) + structure.prior_precision
+
+
+def _bending(slope: Array) -> Array:
+    """The curvature that working in the log of a scale adds, where the data ask for a smaller one."""
+    return np.diag(np.append(np.maximum(-2 * slope[:-1], 0), 0))

@@ -14,12 +14,13 @@ from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.outlook import Outlook
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, require_integer, require_number
-from stackmort.models.smooth_apc.constants import LEARNED, Constants
+from stackmort.models.smooth_apc.constants import LEARNED, Constants, known_in
 from stackmort.models.smooth_apc.excess import describe, named_shocks, shock_notes
 from stackmort.models.smooth_apc.fading import Fading
 from stackmort.models.smooth_apc.inference import Mode, Population, infer
 from stackmort.models.smooth_apc.posterior import draw_posterior, unpack_states
 from stackmort.models.smooth_apc.projection import Projection, takeover
+from stackmort.models.smooth_apc.screening import screen
 from stackmort.models.smooth_apc.shocks import Shocks
 from stackmort.models.smooth_apc.structure import build
 
@@ -77,7 +78,6 @@ class SmoothAPC(MortalityModel):
 
     has_joint_form: ClassVar[bool] = True
     finds_shocks: ClassVar[bool] = True
-    _constants: ClassVar[Constants] = LEARNED
 
     def __post_init__(self) -> None:
         if self.long_term_improvement is not None:
@@ -99,13 +99,19 @@ class SmoothAPC(MortalityModel):
             raise InputError(f"draws must be even, as they come in mirrored pairs, but it is {self.draws}.")
 
     def estimate(self, data: MortalityData, seed: int) -> Fit:
-        population = as_population(data, self._constants)
+        constants = self._constants(data)
+        population = as_population(data, constants)
+        screening = screen(population)
+        population = screening.apply(population)
         mode, histories = infer(population)
         posterior = draw_posterior(data, population, mode, histories, self.draws, seed)
-        posterior.attrs["constants"] = self._constants.to_json()
-        return Fit(
-            self, data, posterior, _diagnose(mode, shock_notes(data, posterior, self.shock_half_life)), seed
-        )
+        posterior.attrs["constants"] = constants.to_json()
+        notes = (*screening.notes(data), *shock_notes(data, posterior, self.shock_half_life))
+        return Fit(self, data, posterior, _diagnose(mode, notes), seed)
+
+    def _constants(self, data: MortalityData) -> Constants:
+        """The latest constants that know nothing of the years after the data."""
+        return known_in(int(data.years[data.observed.values.any(axis=0)][-1]))
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         projection, centres = self._project(fit, horizon)
