@@ -97,6 +97,7 @@ def _code_pieces(code: CodeType) -> Iterator[object]:
 @cache
 def _source_key(part: str) -> str:
     files = _files(_PACKAGE / part, "*.py") or [_PACKAGE / f"{part}.py"]
+    files += _files(_PACKAGE / part, "*.json")
     if part in ("models", "models/classical"):
         files += _files(PROGRAMS, "*.stan")
     return _digest(*(file.read_text(encoding="utf-8") for file in files))
