@@ -5,6 +5,7 @@ import inspect
 import pkgutil
 import random
 import sys
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -20,7 +21,7 @@ from stackmort.core.parallel import limit_cores
 from stackmort.core.saved import load
 from stackmort.errors import UnsuitableDataError
 from tests.synthetic import from_arrays, gompertz_log_rates, population
-from tests.toys import Trend
+from tests.toys import Trend, under
 
 pytestmark = pytest.mark.filterwarnings("error::stackmort.errors.ConvergenceWarning")
 
@@ -204,7 +205,9 @@ def scheme(last_national_year):
     nation = population(years=range(1985, last_national_year + 1), exposure=1e6)
     wandering = np.exp(np.random.default_rng(0).normal(0, 0.03, TRAIN.years.size).cumsum())
     data = from_arrays(20 * TRAIN.deaths.values * wandering, 1e6, TRAIN.ages, TRAIN.years)
-    return sm.Relative(nation, Trend(scale=0.001)).fit(data, seed=1)
+    fit = sm.Relative(nation, Trend(scale=0.001)).fit(data, seed=1)
+    # The ratio's walk is small beside its drifts, and is enlarged so that it shows too.
+    return replace(fit, _projection=replace(fit._projection, walk=10 * fit._projection.walk))
 
 
 def outside_draws():
@@ -280,3 +283,9 @@ def test_a_composed_forecasts_draws_density_and_centre_agree_from_either_jump_of
         plain, moved = (fit.forecast(2, draws=9, jump_off=way).rates for way in ("fitted", "observed"))
         error = (fit.data.rates / fit.fitted_rates).values[:, -1:]
         assert (moved / plain).values == pytest.approx(np.broadcast_to(error, plain.shape))
+
+
+@pytest.mark.filterwarnings("ignore::stackmort.StackmortWarning")
+def test_a_member_that_is_given_an_excess_is_also_given_the_doubt_about_its_fading():
+    level = np.log(under(shocked_ensemble(None), "sure", 1).rates.values).mean(axis=(1, 2))
+    assert level.std() == pytest.approx(np.log(1.4) * stats.beta(2.5, 2).std(), rel=0.25)
