@@ -18,7 +18,7 @@ _BOTH = ("male", "female")
 _QUANTITIES = ("deaths", "exposure", "population", "rates")
 _SETTINGS = (
     *("sheet", "cells", "encoding", "decimal", "dash", "population_date", "exposure_unit", "deaths_unit"),
-    *("rates_per", "date_order", "male", "pension_unit", "late_deaths"),
+    *("rates_per", "date_order", "male", "pension_unit", "late_deaths", "rate_by"),
 )
 
 
@@ -61,6 +61,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="what a reason for leaving means; repeatable",
     )
     add("--late-deaths", choices=["count", "ignore"], help="whether a death dated after the exit counts")
+    add(
+        "--rate-by", metavar="COLUMN", help="pension, or a column of groups: each gets a mortality of its own"
+    )
     _add_people_arguments(add)
 
 

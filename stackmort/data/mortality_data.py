@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from stackmort.data import display
 from stackmort.data.grid import AgeByYear, Grid, as_grid, require_no_gaps
+from stackmort.data.groups import Groups
 from stackmort.errors import InputError
 
 Selection = slice | int | Sequence[int] | None
@@ -33,6 +34,11 @@ class MortalityData:
         Labels for tables and reports.
     notes
         What a reader assumed, one sentence each.
+
+    Attributes
+    ----------
+    groups
+        For lives that `tabulate` counted: their deaths and exposure by group and by amounts. Otherwise None.
 
     Examples
     --------
@@ -118,7 +124,7 @@ class MortalityData:
         grids = {quantity: grid.take(rows, columns) for quantity, grid in self._grids.items()}
         remedy = "Select a run with no gap; exclude_years leaves years out."
         require_no_gaps(next(iter(grids.values())), "The selection", remedy)
-        return self._from_grids(grids, self.name, self.sex, self.notes)
+        return self._from_grids(grids, self.name, self.sex, self.notes, self.groups)
 
     def exclude_years(self, years: Iterable[int]) -> Self:
         """Mark whole years as missing, so that no fit, validation or score uses them."""
@@ -131,7 +137,7 @@ class MortalityData:
             for quantity, grid in self._grids.items()
         }
         note = f"Years left out: {', '.join(map(str, self.years[excluded]))}."
-        return self._from_grids(grids, self.name, self.sex, (*self.notes, note))
+        return self._from_grids(grids, self.name, self.sex, (*self.notes, note), self.groups)
 
     def __repr__(self) -> str:
         extent = [f"ages {display.age_range(self)}", f"years {display.year_range(self)}"]
@@ -144,13 +150,21 @@ class MortalityData:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Going through _from_grids makes the copies read-only again.
-        return self._from_grids, (self._grids, self.name, self.sex, self.notes)
+        return self._from_grids, (self._grids, self.name, self.sex, self.notes, self.groups)
 
     @classmethod
-    def _from_grids(cls, grids: dict[str, Grid], name: str, sex: str | None, notes: Iterable[str]) -> Self:
+    def _from_grids(
+        cls,
+        grids: dict[str, Grid],
+        name: str,
+        sex: str | None,
+        notes: Iterable[str],
+        groups: Groups | None = None,
+    ) -> Self:
         """Wrap grids that are known to be sound: deaths and exposure, or rates alone."""
         data = cls.__new__(cls)
         data._assign(grids, name, sex, notes)
+        data.groups = groups and groups.within(data.observed)
         return data
 
     def _assign(self, grids: dict[str, Grid], name: str, sex: str | None, notes: Iterable[str]) -> None:
@@ -161,6 +175,7 @@ class MortalityData:
         self.name: str = name
         self.sex: str | None = sex
         self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
+        self.groups: Groups | None = None
 
     def _values(self, quantity: str) -> NDArray[np.float64]:
         if quantity in self._grids:
@@ -183,7 +198,8 @@ def to_dataset(data: MortalityData) -> xr.Dataset:
     labels = json.dumps({"name": data.name, "sex": data.sex, "notes": data.notes})
     quantities = dict.fromkeys(["deaths", "exposure", *data._grids])
     variables = {quantity: (("age", "year"), data._values(quantity)) for quantity in quantities}
-    return xr.Dataset(variables, data._coords, attrs={"labels": labels})
+    dataset = xr.Dataset(variables, data._coords, attrs={"labels": labels})
+    return dataset.merge(data.groups.to_dataset(), combine_attrs="no_conflicts") if data.groups else dataset
 
 
 def from_dataset(dataset: xr.Dataset) -> MortalityData:
@@ -191,7 +207,9 @@ def from_dataset(dataset: xr.Dataset) -> MortalityData:
     labels = json.loads(dataset.attrs["labels"])
     if "rates" in dataset:
         return MortalityData.from_rates(dataset["rates"], **labels)
-    return MortalityData(dataset["deaths"], dataset["exposure"], **labels)
+    data = MortalityData(dataset["deaths"], dataset["exposure"], **labels)
+    data.groups = Groups.from_dataset(dataset) if "groups" in dataset else None
+    return data
 
 
 def selected(axis: str, present: NDArray[np.int64], wanted: Any) -> NDArray[np.bool_]:

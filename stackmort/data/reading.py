@@ -18,7 +18,17 @@ from stackmort.data.readers.values.vocabulary import standard_sex
 from stackmort.errors import InputError, StackmortWarning
 from stackmort.files import expand
 
-_FOR_LIVES = ("start", "end", "status", "date_order", "drop_invalid", "male", "late_deaths")
+_FOR_LIVES = (
+    "start",
+    "end",
+    "status",
+    "date_order",
+    "drop_invalid",
+    "male",
+    "late_deaths",
+    "pension_unit",
+    "rate_by",
+)
 _FOR_COUNTS = ("population_date", "exposure_unit", "deaths_unit", "rates_per")
 
 

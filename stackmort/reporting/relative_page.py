@@ -9,10 +9,17 @@ from scipy.special import gammaincinv
 
 from stackmort import actuarial
 from stackmort.actuarial.lives import years_followed
+from stackmort.actuarial.rating import Rating
 from stackmort.core.forecast import Forecast, redraw
 from stackmort.data.ages import age_label
 from stackmort.models.relative import RelativeFit
-from stackmort.models.relative.fit import expected_deaths, future_ratio, overall_ratio
+from stackmort.models.relative.fit import (
+    by_amounts,
+    compared_counts,
+    expected_deaths,
+    future_ratio,
+    overall_ratio,
+)
 from stackmort.reporting.measures import INTEREST, Interval, caveat_stated, measures, only_years
 from stackmort.reporting.page import panel, picture
 from stackmort.reporting.plots.experience import draw_ratio
@@ -20,6 +27,7 @@ from stackmort.reporting.plots.experience import draw_ratio
 _DRAWS = 2000
 #: Ages are shown in bands of five, which are joined until this many deaths are expected in each.
 _BAND_DEATHS = 10
+_RATED_AGES = [70, 85]
 
 
 class UncertaintySplit(NamedTuple):
@@ -57,6 +65,8 @@ def sections(forecast: Forecast) -> dict[str, Any] | None:
         "by_age": picture(draw_ratio(panel(3.3), "By age", by_age, ratios, f"Fitted, {data.years[-1]}")),
         "by_year": picture(draw_ratio(panel(3.3), "By year", by_year, future, "Forecast")),
         "splits": _splits(forecast),
+        "by_amounts": amounts[0] / amounts[1] if (amounts := by_amounts(fit)) and amounts[1] else None,
+        "groups": _groups(fit),
     }
 
 
@@ -74,6 +84,22 @@ def _compared(cells: pd.DataFrame, by: str) -> pd.DataFrame:
     return table.assign(
         ratio=actual / expected, low=low / expected, high=gammaincinv(actual + 1, 0.975) / expected
     )
+
+
+def _groups(fit: RelativeFit) -> dict[str, Any] | None:
+    """Each group's deaths beside the nation's, and its fitted ratio to the scheme at two ages."""
+    if not (groups := fit.data.groups) or not groups.labels:
+        return None
+    counts = pd.DataFrame(
+        [compared_counts(fit, one) for one in groups.by_group], columns=["actual", "expected"]
+    )
+    table = _compared(counts[counts["expected"] > 0].reset_index(), "index")
+    ratios = np.exp(Rating.of(groups).log_ratios(_DRAWS, np.random.default_rng(fit.seed))[:, _RATED_AGES])
+    rows = [
+        (groups.labels[group], row, [Interval.of(xr.DataArray(draws)) for draws in ratios[group]])
+        for group, (_, row) in zip(table.index, table.iterrows(), strict=True)
+    ]
+    return {"column": groups.column, "ages": _RATED_AGES, "rows": rows}
 
 
 def _by_age(cells: pd.DataFrame) -> pd.DataFrame:

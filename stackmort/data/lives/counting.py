@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stackmort.arrays import Array
 from stackmort.data.readers.values.dates import Dates, anniversary, new_year, year_of
 
-Counts = NDArray[np.float64]
+Counts = Array
 
 
 def years_after(dates: Dates, years: Counts) -> Dates:

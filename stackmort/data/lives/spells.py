@@ -1,7 +1,8 @@
 """From rows of text to lives: when each was born, entered and left, and whether it died."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from stackmort.data.lives.counting import years_after
 from stackmort.data.lives.statuses import read_statuses
 from stackmort.data.people.columns import Kind, column_roles, has_dates
 from stackmort.data.people.loading import first_rows
-from stackmort.data.people.pensions import extra_columns
+from stackmort.data.people.pensions import extra_columns, pensions
 from stackmort.data.people.roll import OTHER_CODES, Roll
 from stackmort.data.people.unused import account_for
 from stackmort.data.readers.formats.sources import Source
@@ -22,6 +23,7 @@ from stackmort.data.readers.sheet import Cells, Sheet
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.readers.values.dates import Dates, year_of
 from stackmort.data.words import quote
+from stackmort.errors import InputError
 
 OLDEST = 130
 _DESCRIPTIONS = {
@@ -77,6 +79,8 @@ class Spells(NamedTuple):
     lives: Array
     #: By (row, column): the cells of the columns that the caller asked for. "pension" is a year's amount.
     extra: Cells
+    #: In the file's own unit, or NaN where none is known.
+    pension: Array
 
     def only(self, chosen: Mask) -> "Spells":
         return Spells._make([values[chosen] for values in self])
@@ -147,7 +151,17 @@ def read_spells(
     notes += [receipt("Rows used", sound.sum()), receipt("Deaths in those rows", counted + uncounted)]
     notes += deaths_left_out("after the exit", uncounted)
     asked = np.array(extra, dtype=object).reshape(len(extra), sound.size).T
-    return Spells(birth, entry, exit, died, sexes, lives, asked).only(sound)
+    return Spells(birth, entry, exit, died, sexes, lives, asked, _known_pensions(roll)).only(sound)
+
+
+def _known_pensions(roll: Roll) -> Array:
+    """The pensions that can be read. They only weight a comparison, so a fault in them refuses no row."""
+    if "pension" in roll:
+        options = replace(roll.records.options, pension_unit=1)
+        aside = replace(roll.records, sheet=replace(roll.records.sheet, notes=[]), faults=[], options=options)
+        with suppress(InputError):
+            return pensions(replace(roll, records=aside))
+    return np.full(roll.records.lines.size, np.nan)
 
 
 def deaths_left_out(reason: str, deaths: float) -> list[str]:

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 
 from stackmort.data.lives.counting import Counts, count_days, count_deaths
+from stackmort.data.lives.grouping import group_lives
 from stackmort.data.lives.spells import LIVES, OLDEST, Choices, Spells, deaths_left_out, read_spells
 from stackmort.data.lives.statuses import OUTCOMES
 from stackmort.data.mortality_data import MortalityData, Selection
@@ -46,6 +47,8 @@ def tabulate(
     drop_invalid: bool = False,
     male: str | int | None = None,
     late_deaths: Literal["count", "ignore"] | None = None,
+    pension_unit: float | None = None,
+    rate_by: str | None = None,
 ) -> MortalityData:
     """Count deaths and central exposure by age last birthday and calendar year, from one row a life.
 
@@ -77,6 +80,11 @@ def tabulate(
         The code for men, where the column of sex could be read either way.
     late_deaths
         Whether a death that is dated after the exit counts, where the file gives no other reason for leaving.
+    pension_unit
+        What turns a pension into a year's amount, such as 12, where the file leaves that in doubt.
+    rate_by
+        ``"pension"``, or the heading of a column of groups or of other amounts. The lives are then also
+        counted by group, and `value` gives each member the mortality of their own.
 
     Examples
     --------
@@ -85,7 +93,7 @@ def tabulate(
     1.0
     """
     arguments = locals()
-    data = read_lives(sources, arguments).table(age=age, year=year)
+    data = read_lives(sources, arguments).table(rate_by, age=age, year=year)
     for note in data.notes:
         if note.startswith(WARNING):
             warnings.warn(note.removeprefix(WARNING), StackmortWarning, stacklevel=2)
@@ -101,37 +109,40 @@ class Lives:
     years: NDArray[np.int64]
     notes: tuple[str, ...]
 
-    def table(
-        self, weights: Counts | None = None, *, age: Selection = None, year: Selection = None
-    ) -> MortalityData:
-        """The counts of the rows, each times its weight. The ages and years do not depend on the weights."""
-        whole = self._counts(self.spells.lives)
-        lived = np.flatnonzero(whole[1].any(axis=1))
-        ages = np.arange(lived[0], lived[-1] + 1)
-        counts = whole if weights is None else self._counts(weights * self.spells.lives)
-        deaths, exposure = (pd.DataFrame(values[ages], ages, self.years) for values in counts)
-        data = MortalityData(deaths, exposure, sex=self.sex, notes=self.notes).sel(age=age, year=year)
-        if weights is None:
-            counted = float(data.deaths.sum())
-            outside = deaths_left_out("at other ages or in other years", whole[0].sum() - counted)
-            data.notes += (*outside, receipt("Deaths counted", counted), *_unrecorded_years(data))
+    def table(self, rate_by: str | None, *, age: Selection, year: Selection) -> MortalityData:
+        """The counts of the rows, with those by amounts and by the groups of a column."""
+        whole, notes = self._counts(np.ones(self.spells.lives.size)), list(self.notes)
+        lived = np.flatnonzero(whole[1].any("year"))
+        ages = slice(lived[0], lived[-1] + 1)
+        groups = group_lives(self.spells, rate_by, lambda weights: self._counts(weights)[:, ages], notes)
+        data = MortalityData(whole[0, ages], whole[1, ages], sex=self.sex, notes=notes)
+        data.groups = groups
+        data = data.sel(age=age, year=year)
+        counted = float(data.deaths.sum())
+        outside = deaths_left_out("at other ages or in other years", float(whole[0].sum()) - counted)
+        data.notes += (*outside, receipt("Deaths counted", counted), *_unrecorded_years(data))
         return data
 
-    def _counts(self, lives: Counts) -> tuple[Counts, Counts]:
-        """Deaths and exposure by (age from 0, year), if each row stands for so many lives."""
-        (birth, entry, exit, died, *_), ages, years = self.spells, OLDEST + 12, self.years
+    def _counts(self, weights: Counts) -> xr.DataArray:
+        """By (deaths or exposure, age from 0, year), with each row's lives times its weight."""
+        spells = self.spells if weights.all() else self.spells.only(weights > 0)
+        (birth, entry, exit, died, *_), ages, years = spells, OLDEST + 12, self.years
+        lives = spells.lives * weights[weights > 0]
         days = count_days(birth, entry, exit, lives, ages, years)
         deaths = count_deaths(birth[died], exit[died], lives[died], ages, years)
         lengths = (new_year(years + 1) - new_year(years)).astype(float)
-        return deaths, np.where(days > 0, days, deaths) / lengths
+        counts = [deaths, np.where(days > 0, days, deaths) / lengths]
+        return xr.DataArray(counts, {"age": np.arange(ages), "year": years}, ("count", "age", "year"))
 
 
-def read_lives(sources: Sequence[Source], arguments: Mapping[str, Any], extra: Sequence[str] = ()) -> Lives:
-    """The lives in some sources, with their cells in the `extra` columns. `arguments` are `tabulate`'s."""
+def read_lives(sources: Sequence[Source], arguments: Mapping[str, Any]) -> Lives:
+    """The lives in some sources. `arguments` are `tabulate`'s."""
     if not sources:
         raise InputError("There is nothing to tabulate. Give a file or a DataFrame with one row a life.")
     options = ReadOptions.among({**arguments, "columns": None})
-    kind = LIVES.with_columns(arguments.get("columns"), extra)
+    kind = LIVES.with_columns(
+        arguments.get("columns"), [] if arguments["rate_by"] is None else [str(arguments["rate_by"])]
+    )
     sex = None if arguments.get("sex") is None else standard_sex(arguments["sex"])
     start, end = (_day(name, arguments.get(name), options.date_order) for name in ("start", "end"))
     if (late_deaths := arguments.get("late_deaths")) is not None:

@@ -73,6 +73,18 @@ def expected_deaths(fit: RelativeFit) -> xr.DataArray:
     return expected.assign_coords(place=("age", fit._ages.places[ages]))
 
 
+def by_amounts(fit: RelativeFit) -> tuple[float, float] | None:
+    """The actual and the `expected_deaths`, with each life weighted by its pension; None with no pensions."""
+    counts = fit.data.groups.by_amounts if fit.data.groups else None
+    return None if counts is None else compared_counts(fit, counts)
+
+
+def compared_counts(fit: RelativeFit, counts: Array) -> tuple[float, float]:
+    """The actual and the `expected_deaths` of some lives, from their (deaths or exposure, age, year)."""
+    rates = (expected_deaths(fit) / fit.data.exposure).values
+    return float(counts[0][np.isfinite(rates)].sum()), float(np.nansum(counts[1] * rates))
+
+
 @facts.register
 def _scheme_facts(fit: RelativeFit) -> list[tuple[str, str]]:
     data, *others = facts.dispatch(Fit)(fit)

@@ -1,5 +1,7 @@
 """Fitting a scheme's ratio to a nation that is already fitted."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -11,7 +13,7 @@ from stackmort.data.mortality_data import MortalityData
 from stackmort.data.words import runs
 from stackmort.errors import UnsuitableDataError
 from stackmort.models.relative.ages import outside, with_older_ages
-from stackmort.models.relative.fit import RelativeFit
+from stackmort.models.relative.fit import RelativeFit, by_amounts, compared_counts
 from stackmort.models.relative.inference import Experience, RatioMode, infer
 from stackmort.models.relative.nation import YEARS, Baseline, find_baseline, known_years
 from stackmort.models.relative.prior import LEARNED, spline
@@ -45,11 +47,11 @@ def relate(model: MortalityModel, nation: Fit, data: MortalityData, seed: int) -
         problems.append("The ratio had not settled. Look for wrong cells in the scheme's data.")
     notes = [f"The nation: {note}" for note in nation.diagnostics.notes]
     notes += _notes(data, nation.all_data, baseline) + _doubts(experience)
-    return RelativeFit(
+    fit = RelativeFit(
         model,
         data,
         _posterior(data, experience.basis, modes, weights, seed),
-        Diagnostics(dict(nation.diagnostics.figures), tuple(problems), tuple(notes)),
+        Diagnostics(dict(nation.diagnostics.figures), tuple(problems)),
         seed,
         nation,
         ages,
@@ -57,6 +59,7 @@ def relate(model: MortalityModel, nation: Fit, data: MortalityData, seed: int) -
         RatioProjection.of(modes, weights, experience, LEARNED),
         log_ratios,
     )
+    return replace(fit, diagnostics=replace(fit.diagnostics, notes=(*notes, *_unused_pensions(fit))))
 
 
 def _posterior(
@@ -106,4 +109,17 @@ def _doubts(experience: Experience) -> list[str]:
     return [
         f"The scheme has {deaths:,.0f} deaths where the nation's rates give {expected:,.3g}. Check that both "
         "exposures are in person-years, and that all the deaths were recorded."
+    ]
+
+
+def _unused_pensions(fit: RelativeFit) -> list[str]:
+    """A warning for lives whose pensions are known, if their mortality is measured by lives alone."""
+    if not (amounts := by_amounts(fit)) or not amounts[1] or (fit.data.groups and fit.data.groups.labels):
+        return []
+    lives = compared_counts(fit, np.array([fit.data.deaths.values, fit.data.exposure.values]))
+    return [
+        f"The lives have pensions, which the forecast does not use. Their deaths were "
+        f"{lives[0] / lives[1]:.0%} of the nation's by lives, and {amounts[0] / amounts[1]:.0%} by amounts. "
+        "Where richer members live longer, the forecast values their pensions too low. Give --rate-by "
+        "pension (in Python, tabulate(..., rate_by='pension'))."
     ]
