@@ -13,7 +13,10 @@ from stackmort.actuarial.rating import Rating
 from tests.synthetic import from_arrays
 from tests.toys import Trend
 
-pytestmark = [pytest.mark.filterwarnings("ignore::stackmort.StackmortWarning"), pytest.mark.xdist_group("rating")]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::stackmort.StackmortWarning"),
+    pytest.mark.xdist_group("rating"),
+]
 
 AGES, YEARS = np.arange(60, 101), np.arange(2003, 2013)
 RATES = np.minimum(0.012 * 1.1 ** (np.arange(121) - 65), 0.8)[:, None] * np.ones(10)
@@ -34,7 +37,9 @@ def test_the_groups_add_up_to_the_scheme_and_amounts_are_a_weighted_count():
     data = tabulated(GRADED)
     assert data.groups.by_group.sum(axis=0) == pytest.approx(np.array([data.deaths, data.exposure]), abs=0.01)
     dead = GRADED["date of death"].notna()
-    assert data.groups.by_amounts[0].sum() == pytest.approx(GRADED["pension"][dead].sum() / GRADED["pension"].mean())
+    assert data.groups.by_amounts[0].sum() == pytest.approx(
+        GRADED["pension"][dead].sum() / GRADED["pension"].mean()
+    )
     top = GRADED["pension"] >= data.groups.edges[-1]
     assert data.groups.by_group[-1, 0].sum() == (dead & top).sum()
     rating = Rating.of(data.groups)
@@ -78,7 +83,9 @@ def test_pensions_that_are_not_used_get_a_warning_with_both_ratios():
     deaths, exposure = data.groups.by_amounts
     amounts = deaths.sum() / (exposure * expected).sum()
     assert amounts < lives - 0.1
-    with pytest.warns(sm.StackmortWarning, match=f"{lives:.0%} of the nation's by lives, and {amounts:.0%} by amounts"):
+    with pytest.warns(
+        sm.StackmortWarning, match=f"{lives:.0%} of the nation's by lives, and {amounts:.0%} by amounts"
+    ):
         sm.Relative(NATION, Trend()).fit(data, seed=1)
 
 
@@ -93,8 +100,16 @@ def test_a_pension_that_cannot_be_read_refuses_no_row_unless_the_lives_are_rated
 @pytest.mark.parametrize(
     ("change", "column", "message"),
     [
-        ({"pension": GRADED["pension"].where(GRADED["date of death"].isna(), 0)}, "pension", "cleared at death"),
-        ({"Section": GRADED["Section"].where(GRADED["date of death"].isna(), "")}, "Section", "cleared at death"),
+        (
+            {"pension": GRADED["pension"].where(GRADED["date of death"].isna(), 0)},
+            "pension",
+            "cleared at death",
+        ),
+        (
+            {"Section": GRADED["Section"].where(GRADED["date of death"].isna(), "")},
+            "Section",
+            "cleared at death",
+        ),
         ({"Town": [f"Town {index % 90}" for index in range(len(GRADED))]}, "Town", "at most 30 groups"),
         ({}, "Grade", "Section"),
     ],
