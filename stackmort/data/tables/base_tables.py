@@ -57,8 +57,8 @@ def read_table(
     sheet, cells, where, encoding
         As for `read`.
     columns
-        The column for ``age``, and for one of ``q``, ``survivors``, ``rates`` (central death rates) and
-        ``force`` (the force of mortality at exact ages).
+        The column for ``age``, and for one of ``q``, ``survivors``, ``rates`` (central death rates),
+        ``force`` (the force of mortality at exact ages) and ``survival`` (the probability of surviving).
     rates_per
         1000 for values per 1,000. By default a heading such as ``q (%)`` gives the unit, if the values agree.
     age_basis

@@ -106,7 +106,9 @@ def _roughness(values: Array) -> tuple[float, float]:
     return round(np.abs(np.diff(logs)).sum(), 6), logs.sum()
 
 
-def runs_by_age(sheets: Sequence[Sheet], options: ReadOptions, needs: str) -> list[ByAge]:
+def runs_by_age(
+    sheets: Sequence[Sheet], options: ReadOptions, needs: str, *, may_turn: bool = True
+) -> list[ByAge]:
     """Each column of numbers beside a column of ages, in the rows that `options.where` keeps."""
 
     def is_age_heading(heading: str) -> bool:
@@ -126,7 +128,7 @@ def runs_by_age(sheets: Sequence[Sheet], options: ReadOptions, needs: str) -> li
             (block, _age_columns(block, is_age_heading))
             for block in blocks_in(sheet, is_header, options, stacked=True)
         ]
-        blocks = [pair for pair in blocks if pair[1]] or list(_by_contents(sheet, options))
+        blocks = _joined([pair for pair in blocks if pair[1]]) or list(_by_contents(sheet, options))
         titles = [_own_title(block) for block, _ in blocks]
         # A title over only the first of some blocks that stand side by side is of them all.
         differ = len(set(titles) - {""}) > 1 or len({block.header.start for block, _ in blocks}) > 1
@@ -137,6 +139,8 @@ def runs_by_age(sheets: Sequence[Sheet], options: ReadOptions, needs: str) -> li
                 refusals.append(refusal)
     if not found and refusals:
         raise refusals[0]
+    if not found and may_turn and (turned := list(filter(None, map(_turned, sheets)))):
+        return runs_by_age(turned, options, needs, may_turn=False)
     if not found:
         block = find_blocks(sheets[:1], is_header, needs, options, stacked=True)[0]
         raise InputError(f"{block.sheet.label} has no numbers by age under {listing(block.names)}.")
@@ -146,6 +150,35 @@ def runs_by_age(sheets: Sequence[Sheet], options: ReadOptions, needs: str) -> li
             letters = column_letters(run.block.sheet, run.block.left + run.column)
             run.name = f"{run.name} column {letters} from row {run.block.lines[run.rows[0]]}".strip()
     return found
+
+
+def _joined(blocks: list[tuple[Records, list[int]]]) -> list[tuple[Records, list[int]]]:
+    """The blocks, with one that carries on the ages of the last under the same headings added to it."""
+    joined = blocks[:1]
+    for block, ages in blocks[1:]:
+        last = joined[-1][0]
+        is_alike = block.names == last.names and _own_title(block) in ("", _own_title(last))
+        if is_alike and small_number(block.cells[0, ages[0]]) - 1 == small_number(last.cells[-1, ages[0]]):
+            cells, lines = np.vstack([last.cells, block.cells]), np.append(last.lines, block.lines)
+            joined[-1] = replace(last, cells=cells, lines=lines), ages
+        else:
+            joined.append((block, ages))
+    return joined
+
+
+def _turned(sheet: Sheet) -> Sheet | None:
+    """A sheet whose ages run across a row, with that row as its first column."""
+    top = next((row for row, cells in enumerate(sheet.cells[:20]) if _counts_up(cells[1:])), None)
+    if top is None:
+        return None
+    end = top + max(np.flatnonzero(sheet.cells[top:, 1:].any(axis=1))) + 1
+    cells = sheet.cells[top:end].T.copy()
+    cells[0, 0] = "age"
+    title = np.full((1, cells.shape[1]), "", dtype=object)
+    title[0, 0] = " ".join(map(sheet.text, [*sheet.cells[:top], *sheet.cells[end:]]))
+    cells, numbers = np.vstack([title, cells]), np.append(-1, sheet.column_numbers)
+    turned = Sheet(sheet.label, cells, numbers, np.full(len(cells), end - top), name=sheet.name)
+    return replace(turned, row_numbers=numbers, column_numbers=sheet.row_numbers[top:end], notes=sheet.notes)
 
 
 def _age_columns(block: Records, is_age_heading: Callable[[str], bool]) -> list[int]:
@@ -186,7 +219,10 @@ def _runs(block: Records, ages: list[int], title: str, read: int) -> Iterator[By
     # Ages start afresh at a column that counts up beyond the first values, whatever it is called.
     later = range(ages[0] + 2, cells.shape[1])
     ages = [*ages, *(c for c in later if _counts_up(cells[:, c]) and _may_be_age(block.names[c]))]
-    others = [column for column in range(cells.shape[1]) if column not in ages]
+    numbering = [
+        c for c, name in enumerate(block.names) if c < ages[0] and not name and _counts_up(cells[:, c])
+    ]
+    others = [column for column in range(cells.shape[1]) if column not in (*ages, *numbering)]
     is_data = _data_rows(cells[:, ages[0]], is_numeric[:, others].sum(axis=1) > 0)
     if not is_data.any():
         return

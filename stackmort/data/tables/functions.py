@@ -16,21 +16,31 @@ from stackmort.data.words import Synonyms, fold, listing, quote
 from stackmort.errors import InputError
 
 #: What `columns` can call a column, in the order in which they are preferred.
-FUNCTIONS = ("q", "survivors", "rates", "force")
+FUNCTIONS = ("q", "survivors", "rates", "force", "survival")
 SCALE = Synonyms(
     "improvement, improvements, projection scale, scale aa, scale bb, scale mp, scale g, reduction factor, "
     "reduction factors, trend, trendfunktion, amélioration, mejora"
 )
 _TERMS = {
     "q": Synonyms("q, qx, qy, nqx, qxt"),
-    "force": Synonyms("force, hazard, intensity, mu, mux, μ, μx, μy, dødsintensitet, sterbeintensität"),
-    "rates": Synonyms("mx, m x, nmx, my, central, death rates period, sterbeziffer, sterberate"),
+    "force": Synonyms(
+        "force of mortality, hazard, intensity, mu, mux, μ, μx, μy, dødsintensitet, sterbeintensität"
+    ),
+    "rates": Synonyms(
+        "mx, m x, nmx, central rate, central rates, central death, central mortality, death rates period, "
+        "sterbeziffer, sterberate"
+    ),
     "survivors": Synonyms("lx, l x, ly, l y, number living, number alive"),
+    "survival": Synonyms("px, p x, py"),
     "other": Synonyms(
-        "dx, d x, dy, ndx, ex, e x, ey, px, p x, py, ax, a x, tx, nx, n x, cx, survival, deaths, dying, "
-        "exposure, lived, year, annuity value, factor, weight, lapse, withdrawal"
+        "dx, d x, dy, ndx, ex, e x, ey, ax, a x, tx, nx, n x, cx, ix, wx, rx, survival, dying, lived, "
+        "deaths, exposure, annuity value, factor, weight"
     ),
 }
+_NOT_ANNUAL_DEATHS = re.compile(
+    r"(?i)\b(lapses?|withdrawals?|surrenders?|incidence|cumulative|monthly|log|ln|([2-9]|10)_?qx)\b"
+)
+_SURVIVAL = re.compile("surviv|uberleb|survie|supervi|sopravviv|overlev")
 _PER_THOUSAND = re.compile(r"‰|promille|(?<!\d)1[ ,.]?000 ?[x*·]? ?q|[x*] ?1[ ,.]?000(?![ ,.]?\d)")
 _ENTRY = Synonyms("issue, entry, selection, select")
 
@@ -58,7 +68,10 @@ def probabilities(
         )
         if function == "force":
             q = (q + np.append(q[1:], np.nan)) / 2
-        if function != "q":
+        if function == "survival":
+            q = 1 - q
+            notes.append(f"{label}: these are probabilities of survival, so q is 1 less each.")
+        elif function != "q":
             q = -np.expm1(-q)
             mean = "the mean of the forces at its two ends" if function == "force" else "the central rate"
             notes.append(f"{label}: q for each year of age is 1 - exp(-m), where m is {mean}.")
@@ -90,31 +103,39 @@ def units_stated(texts: list[str]) -> list[float]:
 
 
 def _function_in(text: str) -> str:
-    """The function that a heading names, or an empty string."""
-    if re.search(r"(?<![A-Za-z])n?[LDNCRST][_(]?x(?![a-z])", text) and not _TERMS["q"].within(text):
+    """The function that a heading names: one of `FUNCTIONS`, ``scale``, ``other`` or an empty string."""
+    is_symbol = re.search(r"(?<![A-Za-z])n?[LDNCRST][_(]?x(?![a-z])", text) and not _TERMS["q"].within(text)
+    known = {"probability": "q"}.get(known := vocabulary.function_of(text), known)
+    if _NOT_ANNUAL_DEATHS.search(text) or (is_symbol and known != "q"):
         return "other"
-    known = vocabulary.function_of(text)
-    function = next((function for function, terms in _TERMS.items() if terms.within(text)), "")
-    if known == "probability" and not re.search("surviv|uberleb|survie|supervi", fold(text)):
-        return "q"
-    if function == "other" and vocabulary.rates_per(text) and not re.search("surviv|dx", fold(text)):
-        return ""  # Deaths per 1,000 lives are a rate.
-    if SCALE.within(text) and not function:
-        return "scale"
-    return function or {"probability": "other"}.get(known, known)
+    function = (
+        "q" if known == "q" else next((name for name, terms in _TERMS.items() if terms.within(text)), known)
+    )
+    if function in ("", "other") and vocabulary.quantity_of(text) == "rates":
+        return ""  # Deaths per 1,000 lives may be q or m.
+    return function or ("scale" if SCALE.within(text) else "force" if fold(text) == "force" else "")
 
 
-def _function_of(run: ByAge) -> str:
-    """What a column holds: by its own heading, by those above it, by the title, or else by its values."""
+def _function_of(run: ByAge, beside: set[str]) -> str:
+    """What a column holds: by its headings, by those `beside` it, by the title, or else by its values."""
     texts = [*run.block.header.parts[run.column][::-1], run.name]
-    if function := next(filter(None, map(_function_in, texts)), ""):
+    function, sheet = next(filter(None, map(_function_in, texts)), ""), run.block.sheet
+    if function == "q" and _SURVIVAL.search(fold(run.name)) and 0.5 < run.rough.loc[:80].median() <= 1:
+        return "survival"
+    if function:
         return function
-    sheet, values = run.block.sheet, run.rough.to_numpy()[:4]
-    is_titled_scale = any(_function_in(text) == "scale" for text in [*run.block.header.title[:1], sheet.name])
-    if is_titled_scale and (run.heading[:4].isdigit() or not rises(run)):
+    quantity = vocabulary.quantity_of(run.name)
+    if quantity == "rates" and beside & {"q", "exposure"}:
+        return "rates"
+    if vocabulary.YEAR.match(run.heading) or (quantity == "deaths" and run.rough.max() > 1):
+        return "other"
+    titles, values = [*run.block.header.title[:1], sheet.name], run.rough.to_numpy()[:4]
+    if "scale" in map(_function_in, titles) and (run.heading[:4].isdigit() or not rises(run)):
         return "scale"
-    remarks = " ".join([*run.remarks, sheet.name, sheet.file])
-    stated = {function for function in FUNCTIONS if _TERMS[function].within(remarks)}
+    if any(_NOT_ANNUAL_DEATHS.search(title) and "mortality" not in title.lower() for title in titles):
+        return "other"
+    remarks = " ".join([*run.remarks, sheet.name])
+    stated = {function for function in FUNCTIONS[:4] if _TERMS[function].within(remarks)}
     stated |= {"q"} if vocabulary.PROBABILITY.within(remarks) else set()
     if values.size > 2 and (np.diff(values) <= 0).all() and values[0] / 2 < values[2] < values[0]:
         is_radix = values[0] >= 1 and np.log10(values[0]) % 1 == 0
@@ -136,7 +157,10 @@ def _choose(runs: list[ByAge], name: str | None, options: ReadOptions, notes: li
     if given := next((function for function in FUNCTIONS if function in options.columns), None):
         wanted = options.columns[given]
         runs = [run for run in runs if run.column in run.block.find(wanted)] or named(runs, wanted)
-    functions = {run: given or _function_of(run) for run in runs}
+    beside = {
+        kind for run in runs[:200] for kind in (_function_in(run.name), vocabulary.quantity_of(run.name))
+    }
+    functions = {run: given or _function_of(run, beside) for run in runs}
     usable = [run for run in runs if functions[run] in ("", *FUNCTIONS)]
     if not usable:
         fault = f"has no column of q among {listing(dict.fromkeys(run.name for run in runs))}"
@@ -156,6 +180,7 @@ def _choose(runs: list[ByAge], name: str | None, options: ReadOptions, notes: li
     ] or usable
     # Of several durations since selection, the longest is the nearest to an ultimate table.
     best = best[::-1] if all("duration" in run.name.lower() for run in best) else best
+    best.sort(key=lambda run: functions[run] != "q")
     if len(best) > 1 and all(run.heading[:4].isdigit() and rises(run) is False for run in best):
         raise InputError(
             f"{label} does not rise with age, so it seems to be an improvement scale. {NOT_A_BASE}"
@@ -167,6 +192,11 @@ def _choose(runs: list[ByAge], name: str | None, options: ReadOptions, notes: li
         notes.append(
             f"{WARNING}{label}: {quote(run.name)} is read, but {listing(alike)} may be q too. To choose, use "
             f"{option('table_name', 'NAME')}."
+        )
+    if not functions[run] and re.search(r"(?i)death.?rate", run.name):
+        notes.append(
+            f"{WARNING}{label}: {quote(run.name)} is taken as q. If it is deaths per person-year, "
+            f"use {column_option('rates', run.name)}."
         )
     if functions[run] == "force" and not given:
         if re.search(r"1/2|½|0?[.,]5\b", run.heading):
@@ -197,7 +227,7 @@ def _beats(one: ByAge, other: ByAge, functions: dict[ByAge, str]) -> bool:
     if q.size < 5:
         return False
     if functions[other] == "survivors":
-        return bool(values.all() and np.allclose(values[1:] / values[:-1], 1 - q[:-1], 0, 1e-4))
+        return bool(values.all() and np.median(np.abs(values[1:] / values[:-1] - 1 + q[:-1])) < 2e-5)
     gap, expected = values - q, values * q / 2
     return bool(np.allclose(gap, expected, 0.2, 2e-5) and gap.sum() > expected.sum() / 2)
 
@@ -209,20 +239,22 @@ def _is_ultimate(run: ByAge) -> bool:
 def _years_of_selection(run: ByAge, runs: list[ByAge]) -> int:
     """In a select table by age at entry, the ultimate rate in the row of x is that of a later age."""
     ages = run.block.names[run.age_column]
-    if (later := re.search(r"(?<!\[)x ?\+ ?(\d\d?)(?![\d/.,])", run.heading)) and "+" not in ages:
-        return int(later[1]) if run.age_column < run.column else 0
-    if _is_ultimate(run) and (_ENTRY.within(ages) or "[x]" in ages):
-        before = [other for other in runs if other.block is run.block and other.column < run.column]
-        return len({other.column for other in before if other.age_column == run.age_column})
-    return 0
+    if not _is_ultimate(run) or "+" in ages or run.age_column > run.column:
+        return 0
+    select = [one for one in runs if one.block is run.block and one.age_column == run.age_column]
+    later = re.search(r"x ?\+ ?(\d+)\)?$", run.heading)
+    if later and any("[x]" in one.heading for one in select):
+        return int(later[1])
+    is_by_entry = _ENTRY.within(ages) or "[x]" in ages
+    return len({one.column for one in select if one.column < run.column}) if is_by_entry else 0
 
 
 def _unit(
     run: ByAge, function: str, ages: Array, values: Array, options: ReadOptions, notes: list[str]
 ) -> float:
     """The base of the values. What the file says counts only if it makes them human mortality."""
-    if options.rates_per:
-        return options.rates_per
+    if options.rates_per or (function == "survival" and np.nanmax(values, initial=0) <= 1):
+        return options.rates_per or 1
     label, most = run.block.sheet.label, float(np.nanmax(values, initial=0))
     stated = units_stated([run.name, *run.remarks])
     # A table that ends with certain death shows its base there.

@@ -43,8 +43,8 @@ def read_improvements(
     Parameters
     ----------
     source
-        An XTbML file, or anything that `read` opens. Ages run down a column. Years run across the headings
-        or down another column, or there are none.
+        An XTbML file, or anything that `read` opens. It may have a row for each age and a column for each
+        year, or the reverse, or a row for each age and year, or no years.
     table_name, sheet, cells, where, encoding
         As for `read_table`.
     columns

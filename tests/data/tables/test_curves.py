@@ -5,6 +5,7 @@ from stackmort.data.tables.curves import read_curve
 from stackmort.errors import InputError, StackmortWarning
 
 
+@pytest.mark.filterwarnings("error::stackmort.errors.StackmortWarning")
 @pytest.mark.parametrize(
     ("text", "expected"),
     [

@@ -42,6 +42,7 @@ LAYOUTS = {
         "Scale MP-2020\n" + SCALE.rename(index={60: "<= 60"}, columns={2025: "2025+"}).to_csv(index_label=""),
         {},
     ),
+    "years down": (SCALE.T.to_csv(index_label="Year"), {}),
     "long": (LONG.to_csv(index=False), {}),
     "long by sex": (
         pd.concat([LONG.assign(Sex="F", Rate=0.001), LONG.assign(Sex="M")]).to_csv(index=False),
@@ -59,6 +60,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.filterwarnings("error::stackmort.errors.StackmortWarning")
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_scale_is_read_from_each_layout(save, layout):
     text, options = LAYOUTS[layout]

@@ -94,10 +94,33 @@ LAYOUTS = {
     "a unit in the title": ("Rates per 1,000\n" + csv({"age": AGES, "Male": 1000 * Q}), None),
     "a unit below": (csv({"age": AGES, "q": 100 * Q}) + "1,Values are in per cent\n", None),
     "a unit in a column": (csv({"age": AGES, "q": 1000 * Q, "unit": "per mille"}), None),
+    "x + 1 in a heading": (
+        csv({"Age": [f"{x}-{x + 1}" for x in AGES], "Dying between x and x+1, qx": Q}),
+        None,
+    ),
+    "Q(x, x+1)": (csv({"Âge x": AGES, "Quotient Q(x, x+1) pour 100 000 survivants": Q * 1e5}), None),
+    "carried on in a second block": (
+        beside(*(csv({"Age": AGES[s], "qx": Q[s]}) for s in np.s_[:16, 16:])),
+        None,
+    ),
+    "ages across": ("A title\n" + pd.DataFrame({"qx": Q}, AGES).T.to_csv(), None),
+    "with row numbers": (pd.DataFrame({"age": AGES, "q": Q}).to_csv(), None),
+    "probabilities of survival": (csv({"age": AGES, "Probability of surviving": 1 - Q}), None),
+    "a rate beside its counts": (csv({"age": AGES, "deaths": M * 1e4, "exposure": 1e4, "rate": M}), None),
+    "words that only look like symbols": (
+        "My Air Force table, central estimate\n" + csv({"age": AGES, "Population": Q}),
+        None,
+    ),
+    "central rates of many years": (
+        "Sweden, Death rates (period 1x1)\n"
+        + csv({"Year": np.repeat([2019, 2020], Q.size), "Age": [*AGES] * 2, "Male": [*M * 2, *M]}),
+        "male 2020",
+    ),
     "an open last group": (MEN + "86+,1\n", None),
 }
 
 
+@pytest.mark.filterwarnings("error::stackmort.errors.StackmortWarning")
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_table_is_read_from_each_layout_without_a_warning(save, layout):
     text, name = LAYOUTS[layout]
@@ -164,6 +187,7 @@ def test_a_stated_age_basis_is_moved_to_exact_ages(save, title, shift):
     ("columns", "message"),
     [
         ({"q": np.where(AGES == 70, 10 * Q, Q)}, "age 70.*far from both"),
+        ({"Death rate": Q}, "is taken as q"),
         ({"q": Q / 100}, "times the usual"),
         ({"q": Q, "Smoker": 2 * Q}, "'Smoker' may be q too"),
     ],
