@@ -31,7 +31,7 @@ _NOT_AN_AGE = Synonyms("duration, term, t, no, nr, number, row, id, index")
 ULTIMATE = re.compile(
     r"(?i)(?<![a-z])ult(imate)?(?![a-z])|\bdur[a-z]*\.? ?\d+ ?(\+|and)|[ql] ?\(?x ?\+ ?\d+\)?$"
 )
-_SEX_LETTER = re.compile(r"(?<![A-Za-z])(q[xy]|[MFWHVK]|(?<=_)[mfw])(?![A-Za-z(])")
+_SEX_LETTER = re.compile(r"(?<![A-Za-z])(q[xy]|[MFWHVK](?!\()|(?<=_)[mfw])(?![A-Za-z])")
 
 
 @dataclass(eq=False)
@@ -313,10 +313,13 @@ def _group_labels(block: Records, age: int, others: list[int], is_data: Mask) ->
 def named(runs: Sequence[ByAge], name: str) -> list[ByAge]:
     """The runs whose names hold all the words of a name; failing that, with their sheet's name or title."""
     sexes = sexes_of(runs)
+    in_names = {word for run in runs for word in words(run.name)}
     plain = " ".join(vocabulary.sex_in(word) or word for word in words(name))
 
     def describe(run: ByAge, context: str) -> str:
-        return f"{run.name} {sexes[run] or vocabulary.sex_in(context)} {context}".strip()
+        # A word that is in the names of some runs is not given to the others by a title that they share.
+        rest = " ".join(word for word in words(context) if word not in in_names)
+        return f"{run.name} {sexes[run] or vocabulary.sex_in(context)} {rest}".strip()
 
     for texts in (
         [run.name for run in runs],

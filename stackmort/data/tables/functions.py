@@ -120,6 +120,8 @@ def _function_of(run: ByAge, beside: set[str]) -> str:
     """What a column holds: by its headings, by those `beside` it, by the title, or else by its values."""
     texts = [*run.block.header.parts[run.column][::-1], run.name]
     function, sheet = next(filter(None, map(_function_in, texts)), ""), run.block.sheet
+    if vocabulary.YEAR.match(run.heading):
+        return "other"
     if function == "q" and _SURVIVAL.search(fold(run.name)) and 0.5 < run.rough.loc[:80].median() <= 1:
         return "survival"
     if function:
@@ -127,7 +129,7 @@ def _function_of(run: ByAge, beside: set[str]) -> str:
     quantity = vocabulary.quantity_of(run.name)
     if quantity == "rates" and beside & {"q", "exposure"}:
         return "rates"
-    if vocabulary.YEAR.match(run.heading) or (quantity == "deaths" and run.rough.max() > 1):
+    if quantity == "deaths" and run.rough.max() > 1:
         return "other"
     titles, values = [*run.block.header.title[:1], sheet.name], run.rough.to_numpy()[:4]
     if "scale" in map(_function_in, titles) and (run.heading[:4].isdigit() or not rises(run)):

@@ -116,6 +116,10 @@ LAYOUTS = {
         + csv({"Year": np.repeat([2019, 2020], Q.size), "Age": [*AGES] * 2, "Male": [*M * 2, *M]}),
         "male 2020",
     ),
+    "a word that is in the title too": (
+        "Basic and loaded tables\n" + csv({"x": AGES, "Basic qx(2012)": Q * 2, "Basic qy(2012)": Q, "Female": Q / 2}),
+        "basic female",
+    ),
     "an open last group": (MEN + "86+,1\n", None),
 }
 
