@@ -117,8 +117,14 @@ LAYOUTS = {
         "male 2020",
     ),
     "a word that is in the title too": (
-        "Basic and loaded tables\n" + csv({"x": AGES, "Basic qx(2012)": Q * 2, "Basic qy(2012)": Q, "Female": Q / 2}),
+        "Basic and loaded tables\n"
+        + csv({"x": AGES, "Basic qx(2012)": Q * 2, "Basic qy(2012)": Q, "Female": Q / 2}),
         "basic female",
+    ),
+    "four rows of headings under a title": (
+        "A title,,\nExact age,Women,Men\n,Dying at age x,Dying at age x\n,a year,a year\n"
+        + csv(np.c_[AGES, Q / 2, Q], header=["x", "qx", "qx"]),
+        "men",
     ),
     "an open last group": (MEN + "86+,1\n", None),
 }

@@ -96,6 +96,8 @@ def header_rows(sheet: Sheet, is_header: IsHeader, *, several: bool) -> Iterator
         last = main
         while last < min(len(cells) - 1, main + 3) and _goes_on(cells[last + 1 : last + 3], several):
             last += 1
+        if several and last == main + 3 < len(cells) - 1 and _goes_on(cells[last + 1 : last + 3], several):
+            continue  # The header ends further down.
         named = [index for index in range(main, last + 1) if is_header(list(cells[index]))]
         first = named[-1] if named else last
         while first > max(floor, last - 4) and _stands_over(sheet, first - 1):
