@@ -88,7 +88,7 @@ def test_paths_that_are_not_given_are_drawn_from_their_processes():
 
 def test_a_fit_simulates_data_like_its_own_and_a_changed_prior_moves_it():
     data = population(ages=range(60, 66), years=range(2000, 2010))
-    fit = sm.LC(priors=sm.Priors(drift_mean=0.05, drift_sd=0.0005)).fit(data, seed=1)
+    fit = sm.LC(priors=sm.Priors(drift_mean=0.05, drift_sd=0.0005), draws=100, min_ess=50).fit(data, seed=1)
     assert fit.posterior["drift"].mean() == pytest.approx(0.05, abs=0.002)
     assert np.abs(np.log(fit.model.simulate(fit, seed=2).deaths / data.deaths)).mean() < 0.1
 
