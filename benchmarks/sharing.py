@@ -7,7 +7,9 @@ drawing with one kind shared at a time finds the slopes. The constants then maxi
 pairs of errors, each pair and summary taken alone.
 
 ``test``: the total and the gap of the sexes' deaths in the ten years after 1999 and 2006, and the total of
-all countries. Never tune on it.
+all countries. Never tune on it. Joint futures have tied sexes, and those drawn apart do not.
+
+``check``: the same for the learning origins, on which the tie between the sexes was tried.
 
 ``drift``: the ratio of men's rates to women's over 50 years, in forecasts from 1998 and in the past.
 
@@ -17,8 +19,9 @@ all countries. Never tune on it.
 import resource
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 
@@ -30,7 +33,7 @@ from scipy.optimize import minimize
 import stackmort as sm
 from benchmarks.harness import AGES, OUTPUT, many_populations, parser, populations, show
 from stackmort.arrays import Array
-from stackmort.core.panel_fit import draw_jointly
+from stackmort.core.panel_fit import draw_jointly, with_tied_sexes
 from stackmort.core.sharing import HIGHEST, SPANS, Likeness, Tie
 from stackmort.data.panel import Key
 from stackmort.evaluation.quantities import sex_scores
@@ -66,6 +69,10 @@ def jointly(fit: sm.PanelFit, key: Key, horizon: int, draws: int = 1000) -> sm.F
 
 def apart(fit: sm.PanelFit, key: Key, horizon: int, draws: int = 1000) -> sm.Forecast:
     return fit[key].forecast(horizon, draws=draws, seed=list(fit).index(key))
+
+
+def ways_to_draw(fit: sm.PanelFit) -> dict[str, Callable[[Key, int], sm.Forecast]]:
+    return {"joint": partial(jointly, with_tied_sexes(fit)), "apart": partial(apart, fit)}
 
 
 def sharing_only(fit: sm.PanelFit, kind: str | None) -> sm.PanelFit:
@@ -200,15 +207,15 @@ def learn(hmd: Path) -> None:
         show("Correlations", table.groupby(np.array(names)[pairs.summary], sort=False).mean().T, 2)
 
 
-def test(hmd: Path) -> None:
+def score_sexes(hmd: Path, origins: tuple[int, ...]) -> None:
     panel, rows, crps, world = many_populations(hmd), [], {}, {}
-    for origin in TEST_ORIGINS:
+    for origin in origins:
         fit = kept_fits(panel, origin, 10)
         tests = {key: panel[key].sel(age=AGES, year=slice(origin + 1, origin + 10)) for key in fit}
-        for name, draw in (("joint", jointly), ("apart", apart)):
+        for name, draw in ways_to_draw(fit).items():
             total = 0
             for country in dict.fromkeys(country for country, _ in fit):
-                forecasts = {sex: draw(fit, (country, sex), 10) for sex in SEXES}
+                forecasts = {sex: draw((country, sex), 10) for sex in SEXES}
                 data = {sex: tests[country, sex] for sex in SEXES}
                 labels = {"draws": name, "origin": origin, "country": country}
                 rows += [labels | row for row in sex_scores(forecasts, data) if row["horizon"] == 10]
@@ -245,8 +252,8 @@ def drift(hmd: Path) -> None:
             "women's rates higher": float((past.dropna("year") < 0).mean()),
         }
         fit = kept_fits(panel.sel(country=country), LAST, 0)
-        for name, draw in (("joint", jointly), ("apart", apart)):
-            ratio = log_sex_ratio({sex: draw(fit, (country, sex), 50).rates.isel(year=-1) for sex in SEXES})
+        for name, draw in ways_to_draw(fit).items():
+            ratio = log_sex_ratio({sex: draw((country, sex), 50).rates.isel(year=-1) for sex in SEXES})
             changes = ratio.values - past.values[-1]
             rows[country, name] = {
                 "rms change": np.sqrt(np.mean(changes**2)),
@@ -280,7 +287,8 @@ def cost(hmd: Path) -> None:
 
 
 def main() -> None:
-    parts = {"learn": learn, "test": test, "drift": drift, "cost": cost}
+    check, test = (partial(score_sexes, origins=origins) for origins in (LEARNING_ORIGINS, TEST_ORIGINS))
+    parts = {"learn": learn, "check": check, "test": test, "drift": drift, "cost": cost}
     arguments = parser(__doc__)
     arguments.add_argument("part", choices=parts)
     args = arguments.parse_args()

@@ -11,6 +11,7 @@ from stackmort.actuarial.life_tables import death_probability
 from stackmort.actuarial.lives import Source, data_of
 from stackmort.actuarial.spreadsheets import write_csv, write_excel
 from stackmort.core.forecast import QUANTILES, Forecast, summarise_draws
+from stackmort.core.plausibility import doubts
 from stackmort.errors import InputError, require_number
 from stackmort.files import PathLike
 from stackmort.version import __version__
@@ -79,8 +80,10 @@ def describe(source: Source, table: str, statistic: str, method: str) -> dict[st
         about["Values"] += f" of {source.rates.sizes['draw']:,} draws, from the {source.jump_off} rates"
         about["Model"] = repr(source.fit.model)
         about["Seeds"] = f"{source.fit.seed} for the fit, {source.seed} for the forecast"
-        if problems := source.fit.diagnostics.problems:
-            about["Warning"] = " ".join(["The fit did not converge.", *problems])
+        problems = source.fit.diagnostics.problems
+        cautions = ["The fit did not converge.", *problems] if problems else []
+        if cautions := cautions + [doubt.text for doubt in doubts(source)]:
+            about["Warning"] = " ".join(cautions)
     return about | {"Method": method, "Made by": f"stackmort {__version__}"}
 
 

@@ -29,8 +29,8 @@ _TOLERATED = 0.025
 _AGE, _OLD_ENOUGH = 65, 70
 #: It may lose so many years. It may gain as many, and a little more each year than any country has for long.
 _MOST_LOST, _MOST_GAINED_A_YEAR = 2.0, 0.22
-#: A change in death rates is lasting if it holds over the second half of a forecast of so many years or more.
-_LONG = 20
+#: A change in death rates is lasting if it holds over a forecast's last 30 years, or over all of 20 or more.
+_LONG, _LASTING = 20, 30
 #: The yearly rise and fall that may last, at these ages.
 _MOST_RISE, _MOST_FALL, _TREND_AGES = 0.005, 0.06, (20, 90)
 #: Between these ages a band's rate may be this much under that of a younger band.
@@ -153,7 +153,7 @@ class _Futures:
         labels, bands = self._bands(*_TREND_AGES)
         if self.years.size < _LONG or not labels:
             return
-        first, last = self.years[[(self.years.size - 1) // 2, -1]]
+        first, last = self.years[-_LASTING - 1 :][[0, -1]]
         rises = (self.log_rates(last) - self.log_rates(first)) @ bands / (last - first)
         for kind, verb, sign, limit in (
             ("deterioration", "rise", 1, _MOST_RISE),
@@ -164,7 +164,7 @@ class _Futures:
                 kind,  # type: ignore[arg-type]
                 beyond,
                 self.members,
-                f"death rates are expected to {verb} throughout {first}-{last}, by as much as "
+                f"death rates are expected to {verb} from {first} to {last}, by as much as "
                 f"{abs(np.expm1(sign * size)):.1%} a year at ages {labels[band]}",
             )
 

@@ -1,49 +1,76 @@
-"""What a forecast assumes of the long term and of excess deaths, and how much the long term matters."""
+"""What a forecast assumes of the long term and of excess deaths, and how much the long term matters.
 
+Every figure of the future is computed from draws, as the exported tables and scales are.
+"""
+
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stackmort import actuarial
-from stackmort.actuarial.lives import data_of
+from stackmort.actuarial.lives import data_of, years_followed
 from stackmort.core.fit import Fit
-from stackmort.core.forecast import Forecast
+from stackmort.core.forecast import Forecast, redraw
 from stackmort.core.outlook import Excess
-from stackmort.data.ages import age_label
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortError
 from stackmort.models.relative import RelativeFit
 from stackmort.models.relative.fit import overall_ratio
-from stackmort.reporting.measures import INTEREST, Interval, Measure, caveat_stated, closure, measures
+from stackmort.models.smooth_apc import SmoothAPC
+from stackmort.models.smooth_apc.ages import typical_improvement
+from stackmort.models.smooth_apc.constants import Constants
+from stackmort.reporting.measures import (
+    INTEREST,
+    Interval,
+    caveat_stated,
+    closure,
+    measures,
+    only_years,
+    pension_measure,
+)
 from stackmort.reporting.members import anchor_of, ensemble_of, nation_or_own, single_fits
 
-#: The long term is the last ten of these years. They also follow a cohort from age 50 to 100.
-YEARS = 51
+#: The long term is the last decade of a forecast of so many years, or more.
+_LONG_TERM = 30
+#: A shorter one is drawn again, with these years and draws. They also follow a cohort from age 50 to 100.
+YEARS, _DRAWS = 51, 500
 #: A change of the long-term rate comes in as `SmoothAPC`'s does: over these years, and tapered at these ages.
 PHASE_IN, TAPER_AGES = 20, (85, 110)
 #: The ultimate rates of the Society of Actuaries' Scale MP-2020, which are linear between these ages.
 MP_2020 = {20: 0.0135, 62: 0.0135, 80: 0.011, 95: 0.004, 115: 0.0}
 _AGES = (62, 75, 85, 95)
-_DECADE = 10
+_DECADE, _PAST = 10, 30
 _POINT = 0.01
 #: An excess under this share is not worth a picture.
 _SMALL_EXCESS = 0.01
 
 
+class Period(NamedTuple):
+    """Years over which improvement is measured."""
+
+    label: str
+    first: int
+    last: int
+
+
 class Improvement(NamedTuple):
-    """The yearly fall in death rates about one age: in each period, and in the long term of MP-2020."""
+    """The yearly fall in mortality about one age: in each period, in MP-2020, and in typical countries."""
 
     age: str
     by_period: list[float]
     scale: float
+    typical: float | None
 
 
 class Sensitivity(NamedTuple):
-    """A value on the expected rates, and its change with a point less and a point more of improvement."""
+    """A value on the mean rates, and its change with a point less and a point more of improvement."""
 
     label: str
+    age: int
     value: float
     less: float
     more: float
@@ -53,11 +80,15 @@ class Sensitivity(NamedTuple):
 class Assumptions:
     """The lists are empty for a model that cannot forecast the long term."""
 
-    periods: list[tuple[int, int]]
+    periods: list[Period]
     improvements: list[Improvement]
     sensitivities: dict[str, Sensitivity]
     #: The long-term improvement that the user set.
     chosen: float | None
+    #: Whether any of the models takes such a rate.
+    can_be_chosen: bool
+    #: If the long term is mostly `SmoothAPC`'s typical improvement, the last year that went into that.
+    typical_until: int | None
     excess: Excess | None
     finds_shocks: bool
     #: The members that have weight, the largest first.
@@ -71,21 +102,22 @@ class Assumptions:
     @classmethod
     def of(cls, forecast: Forecast) -> Self:
         fit, data, ensemble = forecast.fit, data_of(forecast), ensemble_of(forecast.fit)
-        distribution = forecast.distribution
+        constants = _constants(fit)
         try:
-            central = distribution.centre(YEARS)
-            periods, improvements = _improvements(fit, central)
-            sensitivities = _sensitivities(data, central)
+            falls = _falls(forecast, long := _long_enough(forecast))
+            improvements, sensitivities = _improvements(falls, data, constants), _sensitivities(long)
         except StackmortError:
-            periods, improvements, sensitivities = [], [], {}
+            falls, improvements, sensitivities = {}, [], {}
         models = [nation_or_own(fit).model, *(one.model for one in single_fits(fit))]
         rates = [getattr(model, "long_term_improvement", None) for model in models]
         weights = ensemble.weights.sort_values(ascending=False, kind="stable") if ensemble else None
         return cls(
-            periods,
+            list(falls),
             improvements,
             sensitivities,
             next((rate for rate in rates if rate is not None), None),
+            any(hasattr(model, "long_term_improvement") for model in models),
+            constants.last_year if constants else None,
             _excess(fit),
             any(one.model.finds_shocks for one in single_fits(fit)),
             {models[0].name: 1.0} if weights is None else weights[weights > 1e-6].to_dict(),
@@ -94,6 +126,11 @@ class Assumptions:
             anchor_of(fit),
             Interval.of(xr.DataArray(overall_ratio(fit))) if isinstance(fit, RelativeFit) else None,
         )
+
+    @property
+    def has_past(self) -> bool:
+        """Whether the first of the periods is the population's own past."""
+        return bool(self.periods) and self.periods[0].label == "Own past"
 
     @property
     def last_excess(self) -> dict[str, Any] | None:
@@ -114,52 +151,102 @@ def _excess(fit: Fit) -> Excess | None:
     return outlook.excess_deaths(np.intersect1d(data.ages, finder.data.ages)) if finder and outlook else None
 
 
-def _improvements(fit: Fit, central: xr.DataArray) -> tuple[list[tuple[int, int]], list[Improvement]]:
-    """The last fitted decade, the first forecast one and the long term, at a few ages."""
-    spans = [central[:, : _DECADE + 1], central[:, -_DECADE - 1 :]]
-    if (past := fit.underlying_rates) is not None and past.sizes["year"] > _DECADE:
-        spans.insert(0, xr.apply_ufunc(np.log, past[:, -_DECADE - 1 :]))
-    falls = np.array([(span.values[:, 0] - span.values[:, -1]) / _DECADE for span in spans])
-    data = fit.all_data
-    middles = data.ages + (np.minimum(data.age_widths, _DECADE) - 1) / 2
-    inside = [age for age in _AGES if data.ages[0] <= age < data.ages[-1] + data.age_widths[-1]]
-    rows = np.searchsorted(data.ages, inside or np.quantile(data.ages, [0.5, 1]), side="right") - 1
-    improvements = [
-        Improvement(
-            age_label(data.ages[row], data.age_widths[row]),
-            # Neighbours are included, since a single age's fall is much that of two cohorts.
-            (-np.expm1(-falls[:, np.abs(middles - middles[row]) <= 2].mean(axis=1))).tolist(),
-            float(np.interp(middles[row], list(MP_2020), list(MP_2020.values()), left=np.nan)),
+def _long_enough(forecast: Forecast) -> Forecast:
+    """The forecast, or a longer one of the same distribution if it does not reach the long term."""
+    pension = pension_measure(data_of(forecast))
+    if forecast.rates.sizes["year"] < max(_LONG_TERM, years_followed(pension.age, None) if pension else 0):
+        with suppress(StackmortError):  # given draws end where they end
+            return redraw(forecast, forecast.distribution, horizon=YEARS, draws=_DRAWS)
+    return forecast
+
+
+def _constants(fit: Fit) -> Constants | None:
+    """Those of `SmoothAPC`, if it sets the course of the forecast."""
+    ensemble = ensemble_of(fit)
+    anchor = anchor_of(fit)
+    main = ensemble.members[anchor or str(ensemble.weights.idxmax())] if ensemble else nation_or_own(fit)
+    if not isinstance(main.model, SmoothAPC) or (ensemble and not anchor and ensemble.weights.max() <= 0.5):
+        return None
+    return Constants.from_json(main.posterior.attrs["constants"])
+
+
+def _falls(forecast: Forecast, long: Forecast) -> dict[Period, pd.Series]:
+    """By period and single age, the yearly fall in the log of the mean probability of death."""
+    data, falls = data_of(forecast), {}
+
+    def add(label: str, source: MortalityData | Forecast, first: int, last: int) -> None:
+        cut = only_years(source, [first, last]) if isinstance(source, Forecast) else source
+        with caveat_stated():
+            q = actuarial.death_probability(cut).sel(year=[first, last])
+        q = (q.mean("draw", skipna=False) if "draw" in q.dims else q).to_pandas()
+        falls[Period(label, first, last)] = np.log((q[first] / q[last])[(q > 0).all(axis=1)]) / (last - first)
+
+    rates = data.rates if (fitted := forecast.fit.underlying_rates) is None else fitted.sel(age=data.ages)
+    past = type(data).from_rates(rates, age_width=data.age_widths, sex=data.sex)
+    known = rates.dropna("year", how="all")["year"].values.tolist()[-_PAST:]
+    if len(known) > _DECADE:
+        add("Own past", past, known[0], known[-1])
+    if len(known) > 1.5 * _DECADE:
+        add("Last decade", past, known[-_DECADE - 1], known[-1])
+    years = long.rates["year"].values.tolist()
+    if len(years) > _DECADE + 1:
+        add(
+            "Next decade",
+            forecast if forecast.rates.sizes["year"] > _DECADE else long,
+            years[0],
+            years[_DECADE],
         )
-        for row in np.unique(rows)
+    if len(years) > _DECADE:
+        add("Long term", long, years[-_DECADE - 1], years[-1])
+        return falls
+    return {}
+
+
+def _improvements(
+    falls: dict[Period, pd.Series], data: MortalityData, constants: Constants | None
+) -> list[Improvement]:
+    inside = [age for age in _AGES if data.ages[0] <= age < data.ages[-1] + data.age_widths[-1]]
+    return [
+        Improvement(
+            str(age),
+            # Neighbours are included, since a single age's fall is much that of two cohorts.
+            [float(-np.expm1(-fall.loc[age - 2 : age + 2].mean())) for fall in falls.values()],
+            float(np.interp(age, list(MP_2020), list(MP_2020.values()), left=np.nan)),
+            float(-np.expm1(-typical_improvement(np.array([age]), constants)[0])) if constants else None,
+        )
+        for age in inside or np.unique(np.quantile(data.ages, [0.5, 1], method="lower")).tolist()
+        if falls
     ]
-    return [(int(span["year"][0]), int(span["year"][-1])) for span in spans], improvements
 
 
-def _sensitivities(data: MortalityData, central: xr.DataArray) -> dict[str, Sensitivity]:
-    progress = np.minimum(np.arange(1, YEARS + 1) / PHASE_IN, 1)
+def _sensitivities(long: Forecast) -> dict[str, Sensitivity]:
+    data, mean = data_of(long), long.all_rates.mean("draw", skipna=False)
+    if mean.sizes["year"] < PHASE_IN:
+        return {}
+    progress = np.minimum(np.arange(1, mean.sizes["year"] + 1) / PHASE_IN, 1)
     years_in_force = np.cumsum(progress**2 * (3 - 2 * progress))
     taper = np.interp(data.ages + np.minimum(data.age_widths, _DECADE) / 2, TAPER_AGES, (1, 0))
     values = []
     for change in (0, -_POINT, _POINT):
-        rates = np.exp(central.values + np.outer(np.log1p(-change * taper), years_in_force))
-        table = MortalityData.from_rates(central.copy(data=rates), age_width=data.age_widths, sex=data.sex)
-        values.append(_values(table, measures(data)[0]))
+        rates = mean * (1 - change * taper[:, None]) ** years_in_force
+        values.append(_values(type(data).from_rates(rates, age_width=data.age_widths, sex=data.sex)))
     expected, less, more = values
     return {
-        name: Sensitivity(label, value, less[name][1] - value, more[name][1] - value)
-        for name, (label, value) in expected.items()
+        name: Sensitivity(label, age, value, less[name][2] - value, more[name][2] - value)
+        for name, (label, age, value) in expected.items()
     }
 
 
-def _values(table: MortalityData, headline: Measure) -> dict[str, tuple[str, float]]:
-    """Values of a table of future rates, each with its label."""
-    age, first, later = headline.age, table.years[0], table.years[2 * _DECADE - 1]
-    values = {"period": (f"{headline.label} in {later}, period", headline.of(table).sel(year=later).item())}
-    if headline.has_annuity:
+def _values(table: MortalityData) -> dict[str, tuple[str, int, float]]:
+    """Values of a table of future rates, each after its label and its age."""
+    headline, pension = measures(table)[0], pension_measure(table)
+    first, later = table.years[0], table.years[PHASE_IN - 1]
+    period = headline.of(table).sel(year=later).item()
+    values = {"period": (f"{headline.label} in {later}, period", headline.age, period)}
+    if pension and table.years.size >= years_followed(age := pension.age, None):
         with caveat_stated():
             expectancy = actuarial.life_expectancy(table, age, basis="cohort")
             annuity = actuarial.annuity(table, age, interest=INTEREST, basis="cohort")
-        values["cohort"] = f"{headline.label} in {first}, cohort", expectancy[0].item()
-        values["annuity"] = f"Annuity due at {age} in {first}, {INTEREST:.0%}, cohort", annuity[0].item()
+        values["cohort"] = f"{pension.label} in {first}, cohort", age, expectancy[0].item()
+        values["annuity"] = f"Annuity due at {age} in {first}, {INTEREST:.0%}, cohort", age, annuity[0].item()
     return values

@@ -14,6 +14,7 @@ from stackmort.actuarial.lives import data_of, years_followed
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
+from stackmort.core.plausibility import doubts
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
 from stackmort.reporting import ensemble_page, plots, provenance, relative_page, remarks
@@ -26,12 +27,14 @@ from stackmort.reporting.measures import (
     last_observed,
     measures,
     only_years,
+    pension_measure,
     population_label,
     tabled_years,
 )
 from stackmort.reporting.members import anchor_of, ensemble_of, nation_or_own, single_fits, withheld_years
 from stackmort.reporting.page import number, panel, picture, render, runs
 from stackmort.reporting.palette import looks
+from stackmort.reporting.plots.age_profiles import age_profile
 from stackmort.reporting.plots.fans import Fan, draw_excess, draw_years
 from stackmort.reporting.plots.posteriors import draw_parameter, panels
 
@@ -58,6 +61,7 @@ def forecast_page(forecast: Forecast) -> str:
         main=result(headline, forecast),
         fitted=_last_fitted(forecast.fit, headline) if assumptions.ratio else None,
         problems=remarks.problems(forecast),
+        doubts=[doubt.text for doubt in doubts(forecast)],
         notices=remarks.notices(forecast),
         picture=picture(draw_years(panel(3.2), headline.label, {"": Fan(observed, draws)})),
         assumptions=assumptions,
@@ -94,6 +98,7 @@ def detail(forecast: Forecast, assumptions: Assumptions, anchor: str = "") -> Ma
     excess = assumptions.excess if assumptions.has_excess else None
     pictures = {
         "fan": picture(plots.fan(forecast, ax=panel(3.7))),
+        "age_profile": picture(age_profile(forecast, ax=panel(3.7))),
         "improvement": picture(plots.improvement(forecast, ax=panel(3.7))) if data.years.size > 1 else None,
         "excess": picture(draw_excess(panel(2.8), excess)) if excess else None,
     }
@@ -109,9 +114,9 @@ def detail(forecast: Forecast, assumptions: Assumptions, anchor: str = "") -> Ma
         shock_finders=sorted({one.model.name for one in single_fits(fit) if one.model.finds_shocks}),
         has_gaps=bool(fit.data.rates.isnull().any()),
         headline=headline,
-        rows=[result(measure, forecast) for measure in measures(data)] + _annuity(forecast, headline),
+        rows=[result(measure, forecast) for measure in measures(data)] + _annuity(forecast),
         by_year=_by_year(forecast, tabled_years(years)),
-        cohort=_cohort(forecast, headline),
+        cohort=_cohort(forecast),
         assumptions=assumptions,
         interest=INTEREST,
         method=headline.of(forecast).attrs["method"],
@@ -135,13 +140,13 @@ def _row(label: str, observed: xr.DataArray, draws: xr.DataArray) -> dict[str, A
     return {"label": label, "observed": last_observed(observed), **last}
 
 
-def _annuity(forecast: Forecast, headline: Measure) -> list[dict[str, Any]]:
-    if not headline.has_annuity:
+def _annuity(forecast: Forecast) -> list[dict[str, Any]]:
+    if not (pension := pension_measure(data_of(forecast))):
         return []
     sources = data_of(forecast), only_years(forecast, forecast.rates["year"].values[-1:].tolist())
     with caveat_stated():
-        values = [actuarial.annuity(source, headline.age, interest=INTEREST) for source in sources]
-    return [_row(f"Annuity due at {headline.age}, {INTEREST:.0%}", *values)]
+        values = [actuarial.annuity(source, pension.age, interest=INTEREST) for source in sources]
+    return [_row(f"Annuity due at {pension.age}, {INTEREST:.0%}", *values)]
 
 
 def _by_year(forecast: Forecast, years: list[int]) -> dict[str, Any]:
@@ -151,17 +156,17 @@ def _by_year(forecast: Forecast, years: list[int]) -> dict[str, Any]:
     return {"labels": [measure.label for measure in columns], "rows": rows}
 
 
-def _cohort(forecast: Forecast, headline: Measure) -> dict[str, Any] | None:
-    """The values for those who reach the headline's age in the first year, or the horizon that they need."""
-    if not headline.has_annuity:
+def _cohort(forecast: Forecast) -> dict[str, Any] | None:
+    """The values for those who reach the pension's age in the first year, or the horizon that they need."""
+    if not (pension := pension_measure(data_of(forecast))):
         return None
-    needed = years_followed(headline.age, None)
+    needed = years_followed(age := pension.age, None)
     if needed > forecast.rates.sizes["year"]:
-        return {"needed": needed, "expectancy": None}
+        return {"age": age, "needed": needed, "expectancy": None}
     with caveat_stated():
-        expectancy = actuarial.life_expectancy(forecast, headline.age, basis="cohort")
-        annuity = actuarial.annuity(forecast, headline.age, interest=INTEREST, basis="cohort")
-    return {"expectancy": Interval.of(expectancy[:, 0]), "annuity": Interval.of(annuity[:, 0])}
+        expectancy = actuarial.life_expectancy(forecast, age, basis="cohort")
+        annuity = actuarial.annuity(forecast, age, interest=INTEREST, basis="cohort")
+    return {"age": age, "expectancy": Interval.of(expectancy[:, 0]), "annuity": Interval.of(annuity[:, 0])}
 
 
 def _diagnostics(fit: Fit) -> dict[str, Any]:

@@ -8,8 +8,10 @@ import xarray as xr
 
 from stackmort.actuarial.lives import data_of
 from stackmort.core.panel_forecast import PanelForecast
+from stackmort.core.plausibility import doubts
 from stackmort.data.panel import Key
 from stackmort.errors import InputError
+from stackmort.models.smooth_apc import sexes
 from stackmort.reporting import forecast_page, plots, provenance, remarks
 from stackmort.reporting.assumptions import Assumptions
 from stackmort.reporting.measures import (
@@ -22,7 +24,7 @@ from stackmort.reporting.measures import (
     shared_measures,
     tabled_years,
 )
-from stackmort.reporting.members import ensemble_of
+from stackmort.reporting.members import ensemble_of, single_fits
 from stackmort.reporting.page import panel, picture, render
 from stackmort.reporting.plots.fans import Fan, draw_years
 
@@ -54,6 +56,8 @@ def joint_page(futures: PanelForecast) -> str:
         is_couple=is_couple,
         results={names[key]: forecast_page.result(headline, forecast) for key, forecast in futures.items()},
         problems=remarks.problems(futures),
+        doubts=[doubt.text for doubt in doubts(futures)],
+        is_tied=any(sexes.is_tied(one.posterior) for fit in futures.fit.values() for one in single_fits(fit)),
         notices=remarks.notices(futures),
         most_remarks=_MOST_REMARKS,
         assumptions=assumptions,

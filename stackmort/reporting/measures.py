@@ -91,12 +91,17 @@ def caveat_stated() -> Iterator[None]:
 
 
 def measures(data: MortalityData) -> list[Measure]:
-    """What these ages support, the headline first."""
+    """What these ages support. The headline comes first: at birth if they start there, or else at 65."""
     schedule = Schedule.of(data)
     first, end = schedule.first, schedule.end
     until = None if schedule.reaches_old_age or end == first else end
-    wanted = [PENSION_AGE, first] + ([OLD_AGE] if until is None else [])
+    wanted = ([0, PENSION_AGE] if first == 0 else [PENSION_AGE, first]) + ([OLD_AGE] if until is None else [])
     return [Measure(age, until) for age in dict.fromkeys(wanted) if age == first or first < age < end]
+
+
+def pension_measure(data: MortalityData) -> Measure | None:
+    """The measure at whose age annuities and cohort values are given, if these ages support any."""
+    return next((measure for measure in measures(data) if measure.has_annuity), None)
 
 
 def shared_measures(futures: PanelForecast) -> list[Measure]:

@@ -10,6 +10,7 @@ import stackmort as sm
 from stackmort.core.joint import shared_normal
 from stackmort.core.plausibility import doubts
 from stackmort.errors import PlausibilityWarning
+from tests.reporting.pages import text_of
 from tests.synthetic import from_arrays, population
 from tests.toys import Trend
 
@@ -63,7 +64,7 @@ def test_an_ordinary_forecast_is_silent(drift, horizon, draws, first_age):
         (Bent(drift=0, scale=0.07), 19, "collapse", "of the futures, life expectancy"),
         (Bent(jump=0.7), 1, "collapse", "below today's in 2010"),
         (Bent(drift=-0.05), 50, "runaway", "more than 13 years above today's in 2059"),
-        (Bent(extra=-0.06, ages=(40, 44)), 50, "runaway", "fall throughout 2034-2059, by as much as 7.2%"),
+        (Bent(extra=-0.06, ages=(40, 44)), 50, "runaway", "fall from 2029 to 2059, by as much as 7.2%"),
         (Bent(extra=0.025, ages=(45, 49), scale=0), 20, "deterioration", "1.0% a year at ages 45-49"),
         (Bent(-0.005, 0.005, extra=-0.015, ages=(80, 120)), 50, "age profile", "lower than those at 75-79"),
     ],
@@ -138,3 +139,12 @@ def test_russia_has_an_upheaval_and_the_american_pandemic_is_none(shared):
 
     assert "from 1988 to 1994" in warned(fit("hmd-panel", "RUS"), 1)[1]
     fit("hmd-recent", "USA").forecast(1)
+
+
+def test_the_report_shows_a_doubt_on_its_first_screen_and_its_own_forecasts_are_silent(tmp_path):
+    members = {"sound": Bent(), "wild": Bent(drift=0.06)}
+    forecast, _ = warned(sm.Ensemble(members, weighting="equal", validation=None).fit(DATA, seed=1), 10, 100)
+    first_screen = text_of(sm.write_report(forecast, tmp_path / "report.html")).partition("What it assumes")[
+        0
+    ]
+    assert doubts(forecast)[0].text in first_screen

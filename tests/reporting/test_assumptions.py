@@ -49,13 +49,55 @@ def towards(fit, rate):
 def test_the_long_term_rate_is_the_mixtures_and_a_chosen_one_is_shown_as_chosen(smooth):
     mixture = sm.Ensemble([Trend(drift=-0.01), Trend(drift=-0.03)], weighting="equal", validation=None)
     stated = Assumptions.of(mixture.fit(old_ages(), seed=1).forecast(1, draws=2))
-    assert (stated.chosen, stated.periods[-1]) == (None, (2050, 2060))
-    assert [row.by_period[-1] for row in stated.improvements] == pytest.approx([1 - np.exp(-0.02)] * 2)
+    assert (stated.chosen, stated.periods[-1]) == (None, ("Long term", 2050, 2060))
+    # The mean rate is mostly that of the slower member by then.
+    mean = np.exp(np.outer([41, 51], [-0.01, -0.03])).sum(axis=1)
+    expected = 1 - (mean[1] / mean[0]) ** 0.1
+    assert [row.by_period[-1] for row in stated.improvements] == pytest.approx([expected] * 2, abs=1e-3)
 
     stated = Assumptions.of(towards(smooth, 0.005).forecast(1, draws=2))
     assert stated.chosen == 0.005
-    falls = {row.age: row.by_period[-1] for row in stated.improvements}
-    assert [falls["62"], falls["75"], falls["95"]] == pytest.approx([0.005, 0.005, 0.003], abs=3e-4)
+    higher = Assumptions.of(towards(smooth, 0.015).forecast(1, draws=2))
+    gains = [
+        b.by_period[-1] - a.by_period[-1]
+        for a, b in zip(stated.improvements, higher.improvements, strict=True)
+    ]
+    assert gains[:2] == pytest.approx([0.01, 0.01], abs=3e-4)
+
+
+@pytest.mark.filterwarnings("ignore::stackmort.StackmortWarning")
+def test_the_stated_improvements_are_those_of_the_exported_scale(smooth, tmp_path):
+    forecast = smooth.forecast(40, draws=100)
+    worse = np.exp(0.04 * np.arange(40) * (np.arange(100) < 30)[:, None, None])
+    for source in (forecast, replace(forecast, rates=forecast.rates * worse)):
+        sm.write_improvements(source, tmp_path / "scale.csv")
+        scale, stated = pd.read_csv(tmp_path / "scale.csv", index_col="age"), Assumptions.of(source)
+        assert stated.periods[-1].last == 2049
+        for period, fall in zip(stated.periods, stated.improvements[1].by_period, strict=True):
+            exported = scale.loc[73:77, str(period.first + 1) : str(period.last)].to_numpy()
+            assert fall == pytest.approx(-np.expm1(np.log1p(-exported).mean()), abs=1e-6)
+
+
+def test_the_report_names_the_international_constant_and_offers_only_a_flag_that_the_models_take(
+    smooth, tmp_path
+):
+    text = text_of(sm.write_report(smooth.forecast(2, draws=20), tmp_path / "report.html"))
+    first = text.partition("The long term")[0]
+    assert "mostly an international constant Its own past at that age" in first
+    assert "--long-term-improvement" in text
+    text = text_of(
+        sm.write_report(Trend().fit(old_ages(), seed=1).forecast(2, draws=20), tmp_path / "report.html")
+    )
+    assert "--long-term-improvement" not in text
+    assert "international" not in text
+
+
+def test_ages_from_zero_have_the_headline_at_birth_and_still_an_annuity_at_65(tmp_path):
+    forecast = Trend().fit(population(ages=range(91), exposure=1e7), seed=1).forecast(2, draws=20)
+    text = text_of(sm.write_report(forecast, tmp_path / "report.html"))
+    assert "Life expectancy at birth is forecast to be" in text
+    assert "Annuity due at 65" in text
+    assert "Cohort values at 65 need a horizon of at least 36" in text
 
 
 def test_a_point_more_or_less_is_what_forecasting_with_that_rate_gives(smooth):
@@ -89,7 +131,7 @@ def test_the_first_screen_states_the_assumptions(half_life, short, long, tmp_pat
     forecast = Shocked(half_life=half_life).fit(old_ages(), seed=1).forecast(2, draws=20)
     text = text_of(sm.write_report(forecast, tmp_path / "report.html"))
     first, _, rest = text.partition("The long term")
-    assert "Long-term improvement at 75 Scale MP-2020 has 1.17% 1.5% a year" in first
+    assert "Long-term improvement at 75 Scale MP-2020 has 1.17% 1.4% a year" in first
     assert f"+20% in 2009 {short}" in first
     assert "+31% in 2008 and +20% in 2009." in rest
     assert long in rest

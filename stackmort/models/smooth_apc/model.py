@@ -12,6 +12,7 @@ from stackmort.core.fit import Fit
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.outlook import Outlook
+from stackmort.core.panel_fit import tie_sexes
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, require_integer, require_number
 from stackmort.models.smooth_apc.constants import LEARNED, Constants, known_in
@@ -21,6 +22,7 @@ from stackmort.models.smooth_apc.inference import Mode, Population, infer
 from stackmort.models.smooth_apc.posterior import draw_posterior, unpack_states
 from stackmort.models.smooth_apc.projection import Projection, takeover
 from stackmort.models.smooth_apc.screening import screen
+from stackmort.models.smooth_apc.sexes import Tie, tie_fits
 from stackmort.models.smooth_apc.shocks import Shocks
 from stackmort.models.smooth_apc.structure import build
 
@@ -44,6 +46,9 @@ class SmoothAPC(MortalityModel):
     fade, slowly and quickly, and ``wave`` is one that lasts and moves to older ages. ``shock`` is zero in
     most years; the model finds the others itself, and one in the last year fades in the forecast. Each
     population learns how large its parts are, and the uncertainty of those scales is part of the forecast.
+
+    Fitted to a `Panel` with both sexes of a country, it ties them together: they share every change of trend,
+    and the ratio of their rates reverts toward today's over some decades.
 
     ``fit.posterior`` holds ``improvement``, ``shock`` and ``log_rate`` by age and year, ``cohort_effect``,
     ``shock_probability`` by year, and ``scale`` by part.
@@ -160,8 +165,12 @@ class SmoothAPC(MortalityModel):
     def _project(self, fit: Fit, horizon: int) -> tuple[Projection, Array]:
         constants = Constants.from_json(fit.posterior.attrs["constants"])
         structure = build(fit.data.ages, fit.data.age_widths, constants)
-        projection = Projection(constants, self._fading(fit), structure, *unpack_states(fit.posterior))
+        states, tie = unpack_states(fit.posterior), Tie.of(fit.posterior, horizon)
+        projection = Projection(constants, self._fading(fit), structure, *states, tie)
         return projection, projection.centres(horizon, self.long_term_improvement, self.convergence_years)
+
+
+tie_sexes.register(SmoothAPC, tie_fits)
 
 
 def as_population(data: MortalityData, constants: Constants = LEARNED) -> Population:

@@ -24,7 +24,8 @@ from stackmort.core.fit import Fit
 from stackmort.models.smooth_apc.ages import closed_widths
 from stackmort.models.smooth_apc.constants import SCALES
 
-#: ``python -m benchmarks.sharing`` checks both against the years up to 1998.
+# These two are a judgement. They make the gap in life expectancy at 65 vary over 40 years about as much as it
+# has, and change little in the first ten: ``python -m benchmarks.sharing check`` and ``benchmarks.long_run``.
 REVERSION_YEARS = 16.0
 #: The standard deviation of the log of ``k``.
 SPREAD = 0.5
