@@ -2,6 +2,7 @@
 
 from stackmort.actuarial import (
     annuity,
+    appraise,
     death_probability,
     life_expectancy,
     life_table,
@@ -34,6 +35,7 @@ from stackmort.data.lives import tabulate
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Panel, read_panel
 from stackmort.data.reading import read
+from stackmort.data.tables.scales import read_improvements
 from stackmort.errors import (
     ConvergenceWarning,
     FitError,
@@ -83,6 +85,7 @@ __all__ = [
     "UnsuitableDataError",
     "VAESelection",
     "annuity",
+    "appraise",
     "backtest",
     "death_probability",
     "download",
@@ -94,6 +97,7 @@ __all__ = [
     "pseudo_bma_plus_weights",
     "pseudo_bma_weights",
     "read",
+    "read_improvements",
     "read_panel",
     "read_table",
     "recommended",

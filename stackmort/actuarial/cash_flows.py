@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from stackmort.actuarial.book import Payments
-from stackmort.actuarial.futures import Futures
+from stackmort.actuarial.mortality import Integers, Mortality
 from stackmort.actuarial.schedule import LAST_AGE
 from stackmort.arrays import Array
 from stackmort.data.members.book import Book
@@ -30,7 +30,8 @@ _MOST_YEARS = 2000
 #: from three months of its year.
 _MANY_PAIRS = 5000
 _MONTHS = np.array([1, 5, 10])
-_BLOCK = 256  # draws worked on at once; few enough to stay in the processor's cache
+#: The ages x draws worked on at once; few enough to stay in the processor's cache.
+_BLOCK = 100_000
 
 
 @dataclass(frozen=True)
@@ -44,55 +45,59 @@ class CashFlows:
     #: The mean over the draws of each instalment, and the part of it that goes to spouses.
     instalments: Array
     to_spouses: Array
+    #: The mean present value of the payments to each life of the book; empty unless it was asked for.
+    by_life: Array
 
 
-def expected_cash_flows(book: Book, futures: Futures, payments: Payments) -> CashFlows:
+def expected_cash_flows(
+    book: Book, mortality: Mortality, payments: Payments, *, by_life: bool = False
+) -> CashFlows:
     """Follow the book year by year, until nothing is left of it."""
-    grids = {sex: _AgeGrid(book, sex, futures) for sex in book.sexes}
-    frequency, draws = payments.frequency, futures.draws.size
-    couples = [
-        _Couples(book, grids[one], grids[other]) for one, other in combinations_with_replacement(grids, 2)
-    ]
-    couples = list(filter(None, couples))
-    values, yearly, instalments = np.zeros(draws), [], []
-    for year in count():
-        instalment = np.arange(year * frequency, (year + 1) * frequency)
+    run_off = _RunOff(book, mortality, payments, by_life)
+    values, yearly, instalments = np.zeros(mortality.draws), [], []
+    for year, growth in enumerate(_growth(book)):
+        instalment = np.arange(year * payments.frequency, (year + 1) * payments.frequency)
         discount = payments.curve.discount(payments.times(instalment))
-        worth = (1 + book.increase.max()) ** year * discount.max()
-        if not sum(grid.start_year(year, worth, frequency) for grid in grids.values()):
+        worth = growth.max() * discount.max()
+        if not sum(grid.start_year(year, worth, payments.frequency) for grid in run_off.grids):
             break
         if year > _MOST_YEARS or worth > 1e100:
             raise InputError(
                 "In some draws, payments gain value faster than the oldest die, so the book has no finite "
                 "value. Raise the interest, or lower the increases."
             )
-        paid = _pay_year(book, list(grids.values()), couples, payments, instalment, draws)
+        paid = run_off.pay_year(year, growth, discount)
         values += discount @ paid.sum(axis=0)
         yearly.append(paid.sum(axis=(0, 1)))
         instalments.append(paid.mean(axis=-1))
     to_members, to_spouses = np.concatenate(instalments, axis=1)
-    return CashFlows(values, np.array(yearly), to_members + to_spouses, to_spouses)
+    return CashFlows(values, np.array(yearly), to_members + to_spouses, to_spouses, run_off.by_life)
+
+
+def _growth(book: Book) -> Iterator[Array]:
+    """For each year, every member's pension over today's. In the year of retirement both increases count."""
+    after = np.log1p(book.increase)
+    extra_before = np.log1p(book.revaluation) - after
+    for year in count():
+        yield np.exp(year * after + np.minimum(book.deferral, year) * extra_before)
 
 
 class _AgeGrid:
-    """The starting ages that stand for the lives of one sex, and their survival so far in each draw."""
+    """The starting ages that stand for the lives of one table, and their survival so far in each draw."""
 
-    def __init__(self, book: Book, sex: str, futures: Futures) -> None:
-        self.sex, self.futures = sex, futures
-        self.has = book.sex == sex
-        #: For each life of the book, four positions in `ages` and their weights; zero for the other sex.
-        nodes, self.weights = np.zeros((2, book.age.size, _FRACTIONS.size))
-        nodes[self.has], self.weights[self.has] = _interpolation(book.age[self.has])
-        self.ages = np.unique(nodes[self.has])
+    def __init__(self, book: Book, mortality: Mortality, key: int) -> None:
+        self.table, self.lives = mortality.tables[key], np.flatnonzero(mortality.key == key)
+        #: For each of `lives`, four positions in `ages` and their weights.
+        nodes, self.weights = _interpolation(book.age[self.lives])
+        self.ages = np.unique(nodes)
         self.positions = np.searchsorted(self.ages, nodes).astype(np.int32)
-        spread = sparse.csr_array(
-            (self.weights.ravel(), self.positions.ravel(), np.arange(0, nodes.size + 1, _FRACTIONS.size))
+        #: The same weights by (life of the book, age).
+        self.spread = sparse.csr_array(
+            (self.weights.ravel(), (self.lives.repeat(_FRACTIONS.size), self.positions.ravel())),
+            shape=(book.age.size, self.ages.size),
         )
-        spread = spread.copy()
-        spread.eliminate_zeros()
-        self.members, self.spouses = spread[: book.size], spread[book.size :]
-        self.alive = np.ones((self.ages.size, futures.draws.size))
-        self._first, self._horizon = futures.schedule(sex).first, futures.horizon(sex)
+        self.spread.eliminate_zeros()
+        self.alive = np.ones((self.ages.size, mortality.draws))
 
     def start_year(self, year: int, worth: float, frequency: int) -> int:
         """Take the year's rates, stop following the ages that no longer matter, and count the others."""
@@ -100,17 +105,18 @@ class _AgeGrid:
         matters = (ages < LAST_AGE + 1) | (worth * self.alive.max(axis=1) > _NEGLIGIBLE)
         size = int(np.flatnonzero(matters).max(initial=-1)) + 1
         self.alive = self.alive[:size]
-        if year < self._horizon and size:
-            self._log_surviving = self.futures.rates(self.sex, [year])[:, 0] / -frequency
-            self._surviving = np.exp(self._log_surviving)
         # By (period, age): the part of the period that comes before the birthday, and the rows of both rates.
         before = np.clip((1 - self.ages[:size] % 1) * frequency - np.arange(frequency)[:, None], 0, 1)
         whole = self.ages[:size].astype(int) + year + (before == 0)
-        rows = np.minimum([whole, whole + 1], LAST_AGE) - self._first
-        birthdays = map(np.flatnonzero, (before > 0) & (before < 1))
+        has_birthday = (before > 0) & (before < 1)
+        both = np.minimum([whole, whole + has_birthday], LAST_AGE)
+        met = np.unique(both)
+        rows, draws = np.searchsorted(met, both), np.arange(self.alive.shape[1])
+        self._log_surviving = self.table(np.array(year), met[:, None], draws) / -frequency
+        self._surviving = np.exp(self._log_surviving)
         self._periods = [
             (rows[0, period], split, rows[:, period, split], before[period, split, None])
-            for period, split in enumerate(birthdays)
+            for period, split in enumerate(map(np.flatnonzero, has_birthday))
         ]
         return size
 
@@ -133,80 +139,120 @@ class _AgeGrid:
 class _Couples:
     """The spouses' pensions that depend on one life from each of two grids."""
 
-    def __init__(self, book: Book, left: _AgeGrid, right: _AgeGrid) -> None:
-        self.left, self.right = left, right
-        member, spouse = book.partner, book.size + np.arange(book.partner.size)
-        one, other = np.where(left.has[member], [member, spouse], [spouse, member])
-        chosen = np.flatnonzero(left.has[one] & right.has[other])
-        one, other = one[chosen], other[chosen]
+    def __init__(self, left: _AgeGrid, right: _AgeGrid, pairs: Integers, spouses: Integers) -> None:
+        """`pairs` has the lives on the left and those on the right, and `spouses` those who are paid."""
+        self.left, self.right, self.spouses = left, right, spouses
+        one, other = np.searchsorted(left.lives, pairs[0]), np.searchsorted(right.lives, pairs[1])
         cells = left.positions[one, :, None] * right.ages.size + right.positions[other, None, :]
         weights = left.weights[one, :, None] * right.weights[other, None, :]
-        weights *= book.spouse_pension[chosen, None, None]
-        self._increases, kinds = np.unique(book.increase[member[chosen]], return_inverse=True)
-        self._by_increase = sparse.csr_array(
-            (weights.ravel(), (cells.ravel(), kinds.astype(np.int32).repeat(_FRACTIONS.size**2))),
-            shape=(left.ages.size * right.ages.size, self._increases.size),
+        self._shape = left.ages.size, right.ages.size
+        #: The weights by (couple, pair of ages).
+        self._spread = sparse.csr_array(
+            (
+                weights.ravel(),
+                cells.ravel(),
+                np.arange(0, cells.size + 1, _FRACTIONS.size**2, dtype=np.int32),
+            ),
+            shape=(spouses.size, np.prod(self._shape)),
         )
 
-    def start_year(self, year: int, frequency: int) -> None:
-        """Tabulate an instalment by the pair of ages, among those that are still followed."""
-        table = (self._by_increase @ (1 + self._increases) ** year).reshape(self.left.ages.size, -1)
-        table = table[: len(self.left.alive), : len(self.right.alive)] / frequency
+    def start_year(self, instalments: Array, frequency: int) -> None:
+        """Tabulate each life's instalment by the pair of ages, among those that are still followed."""
+        table = (instalments[self.spouses] @ self._spread).reshape(self._shape)
+        table = table[: len(self.left.alive), : len(self.right.alive)]
         #: The periods that are computed, and the weight of each in every period.
-        self._table, self.spread = table, dict(enumerate(np.eye(frequency)))
-        if self._by_increase.shape[0] > _MANY_PAIRS:
+        self._table, self.periods = table, dict(enumerate(np.eye(frequency)))
+        if self._spread.shape[1] > _MANY_PAIRS:
             self._table = table.astype(np.float32)
             if frequency == 12:
-                self.spread = dict(zip(_MONTHS, _lagrange(np.arange(12), _MONTHS).T, strict=True))
+                self.periods = dict(zip(_MONTHS, _lagrange(np.arange(12), _MONTHS).T, strict=True))
         if np.count_nonzero(table) < table.size / 15:
             self._table = sparse.csr_array(self._table)
+        self._together = np.zeros(self._shape)
 
-    def both_alive(self, left: Array, right: Array) -> Array:
-        """By draw, the instalments that are not paid because member and spouse both live."""
+    def both_alive(self, left: Array, right: Array, worth: float | None) -> Array:
+        """By draw, the instalments that are not paid because member and spouse both live.
+
+        With the `worth` of a payment of 1 in this period, they also count towards `unpaid`.
+        """
         left, right = (alive.astype(self._table.dtype, copy=False) for alive in (left, right))
+        if worth is not None:
+            self._together[: len(left), : len(right)] += worth * (left @ right.T)
         return np.einsum("ad,ad->d", left, self._table @ right)
 
-    def __bool__(self) -> bool:
-        return bool(self._increases.size)
+    def unpaid(self) -> Array:
+        """By couple, the worth of 1 in each period of this year in which both live."""
+        return self._spread @ self._together.ravel()
 
 
-def _pay_year(
-    book: Book,
-    grids: list[_AgeGrid],
-    couples: list[_Couples],
-    payments: Payments,
-    instalment: NDArray[np.int64],
-    draws: int,
-) -> Array:
-    """The year's payments to members and to spouses, by (payee, instalment, draw)."""
-    frequency = payments.frequency
-    year = int(instalment[0]) // frequency
-    growth = (1 + book.increase) ** year / frequency
-    pension, spouse_pension = book.pension * growth, book.spouse_pension * growth[book.partner]
-    starting = np.flatnonzero((year < book.deferral) & (book.deferral < year + 1))
-    pro_rata = np.clip(instalment + 1 - frequency * book.deferral[starting, None], 0, 1)
-    amounts = []
-    for grid in grids:
-        in_payment = (pension * (book.deferral <= year)) @ grid.members
-        pensions = in_payment + (pension[starting] * pro_rata.T) @ grid.members[starting]
-        reversions = np.broadcast_to(spouse_pension @ grid.spouses, pensions.shape)
-        amounts.append(np.stack([pensions, reversions], axis=1)[..., : len(grid.alive)].copy())
-    for pairs in couples:
-        pairs.start_year(year, frequency)
-    paid = np.zeros((2, frequency, draws))
-    for start in range(0, draws, _BLOCK):
-        block = slice(start, start + _BLOCK)
-        survival = zip(*(grid.through_year(block, payments.in_advance) for grid in grids), strict=True)
-        for period, lives in enumerate(survival):
-            alive = dict(zip(grids, lives, strict=True))
-            for grid, amount in zip(grids, amounts, strict=True):
-                for payee in range(2):  # Two products with a vector are quicker than one with a matrix.
-                    paid[payee, period, block] += amount[period, payee] @ alive[grid]
-            for pairs in couples:
-                if period in pairs.spread:
-                    unpaid = pairs.both_alive(alive[pairs.left], alive[pairs.right])
-                    paid[1, :, block] -= pairs.spread[period][:, None] * unpaid
-    return paid
+class _RunOff:
+    """A book's lives and couples, as the years go by."""
+
+    def __init__(self, book: Book, mortality: Mortality, payments: Payments, by_life: bool) -> None:
+        self.book, self.payments, self.draws = book, payments, mortality.draws
+        self.grids = [_AgeGrid(book, mortality, key) for key in range(len(mortality.tables))]
+        self.by_life = np.zeros(book.age.size if by_life else 0)
+        spouses = book.size + np.arange(book.partner.size)
+        pairs = np.array([book.partner, spouses])
+        pairs = np.where(mortality.key[book.partner] <= mortality.key[spouses], pairs, pairs[::-1])
+        left, right = mortality.key[pairs]
+        self.couples = [
+            _Couples(self.grids[one], self.grids[other], pairs[:, chosen], spouses[chosen])
+            for one, other in combinations_with_replacement(range(len(self.grids)), 2)
+            if (chosen := np.flatnonzero((left == one) & (right == other))).size
+        ]
+
+    def pay_year(self, year: int, growth: Array, discount: Array) -> Array:
+        """The year's payments to members and to spouses, by (payee, period, draw)."""
+        book, frequency = self.book, self.payments.frequency
+        instalments = np.concatenate([book.pension * growth, book.spouse_pension * growth[book.partner]])
+        instalments /= frequency
+        # What each life is paid in every period of the year, as a member and as a spouse.
+        full = np.zeros((2, instalments.size))
+        full[0, : book.size] = instalments[: book.size] * (book.deferral <= year)
+        full[1, book.size :] = instalments[book.size :]
+        starting = np.flatnonzero((year < book.deferral) & (book.deferral < year + 1))
+        periods_paid = np.arange(1, frequency + 1) - frequency * (book.deferral[starting, None] - year)
+        first_payments = instalments[starting, None] * np.clip(periods_paid, 0, 1)
+        amounts = []
+        for grid in self.grids:
+            amount = np.tile([payee @ grid.spread for payee in full], (frequency, 1, 1))
+            if starting.size:
+                amount[:, 0] += first_payments.T @ grid.spread[starting]
+            amounts.append(amount[..., : len(grid.alive)].copy())
+        for couples in self.couples:
+            couples.start_year(instalments, frequency)
+        paid, mean_alive = self._live_through(amounts, discount)
+        if self.by_life.size:
+            for grid, alive in zip(self.grids, mean_alive, strict=True):
+                self.by_life += full.sum(axis=0) * (grid.spread @ (alive @ discount))
+                self.by_life[starting] += (first_payments * (grid.spread[starting] @ alive)) @ discount
+            for couples in self.couples:
+                self.by_life[couples.spouses] -= instalments[couples.spouses] * couples.unpaid()
+        return paid
+
+    def _live_through(self, amounts: list[Array], discount: Array) -> tuple[Array, list[Array]]:
+        """Pay each grid's amounts by (period, payee, age). Also gives its mean survival by (age, period)."""
+        paid = np.zeros((2, discount.size, self.draws))
+        mean_alive: list[Array] = [np.zeros((grid.ages.size, discount.size)) for grid in self.grids]
+        step = max(64, _BLOCK // sum(len(grid.alive) for grid in self.grids))
+        for start in range(0, self.draws, step):
+            block = slice(start, start + step)
+            survival = (grid.through_year(block, self.payments.in_advance) for grid in self.grids)
+            share = np.full(min(step, self.draws - start), 1 / self.draws)
+            for period, lives in enumerate(zip(*survival, strict=True)):
+                for alive, amount, mean in zip(lives, amounts, mean_alive, strict=True):
+                    for payee in range(2):  # Two products with a vector are quicker than one with a matrix.
+                        paid[payee, period, block] += amount[period, payee] @ alive
+                    if self.by_life.size:
+                        mean[: len(alive), period] += alive @ share
+                of = dict(zip(self.grids, lives, strict=True))
+                for couples in self.couples:
+                    if (weights := couples.periods.get(period)) is not None:
+                        worth = float(weights @ discount) / self.draws if self.by_life.size else None
+                        unpaid = couples.both_alive(of[couples.left], of[couples.right], worth)
+                        paid[1, :, block] -= weights[:, None] * unpaid
+        return paid, mean_alive
 
 
 def _interpolation(ages: Array) -> tuple[Array, Array]:

@@ -5,18 +5,21 @@ import datetime
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from stackmort.actuarial.lives import FOLLOW_TO, data_of, years_followed
-from stackmort.actuarial.schedule import SOUND_AGE, Schedule
+from stackmort.actuarial.projection import projection_of, source_of
+from stackmort.actuarial.schedule import LAST_AGE, SOUND_AGE, Schedule
 from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast, is_apart
 from stackmort.data.members.book import Book
-from stackmort.data.readers.values.vocabulary import sex_of
-from stackmort.data.words import listing
+from stackmort.data.readers.values.vocabulary import sex_in, sex_of
+from stackmort.data.words import listing, quote
 from stackmort.errors import InputError
 
 Forecasts: TypeAlias = (
@@ -30,8 +33,6 @@ class Futures:
 
     forecasts: Mapping[str, Forecast]
     date: datetime.date
-    #: Every probability of dying is multiplied by this.
-    stress: float = 1.0
 
     @classmethod
     def of(cls, forecasts: Forecasts, date: datetime.date | str | None = None) -> Self:
@@ -51,47 +52,59 @@ class Futures:
         same = all(labels[0].identical(other) for other in labels)
         return labels[0] if same else labels[0].reset_coords(drop=True)
 
+    @property
+    def seed(self) -> int:
+        return next(iter(self.forecasts.values())).seed
+
+    @property
+    def sources(self) -> dict[tuple[str, str], Forecast]:
+        """The forecasts that bring the improvements, by (population, sex). A prescribed scale is none."""
+        sources = {sex: source_of(forecast) for sex, forecast in self.forecasts.items()}
+        return {(one.fit.data.name, sex): one for sex, one in sources.items() if not projection_of(one)}
+
+    @cached_property
+    def before_retirement(self) -> "Futures":
+        """The futures of the years before retirement, for the sexes that have a second table for them."""
+        fits = {sex: projection_of(forecast) for sex, forecast in self.forecasts.items()}
+        return Futures({sex: fit.early for sex, fit in fits.items() if fit and fit.early}, self.date)
+
+    def forecast(self, sex: str) -> Forecast:
+        return self.forecasts[self._key(sex)]
+
     def schedule(self, sex: str) -> Schedule:
-        return Schedule.of(data_of(self._forecast(sex)))
+        return self._schedules[self._key(sex)]
 
     def horizon(self, sex: str) -> int:
         """The years from the valuation date after which the rates stay as they are."""
-        forecast = self._forecast(sex)
+        forecast = self.forecast(sex)
         return forecast.rates.sizes["year"] - int(years_since(_first_year(forecast), self.date))
 
-    def rates(self, sex: str, years: Sequence[int] | range, draws: slice = slice(None)) -> Array:
-        """The force of mortality by (age, year, draw), from the schedule's first age to its open last one."""
-        forecast = self._forecast(sex)
-        future = forecast.all_rates.transpose("age", "year", "draw").values[..., draws]
-        whole, part = divmod(years_since(_first_year(forecast), self.date), 1)
-        columns, last = np.array(years) + int(whole), future.shape[1] - 1
-        rates = future[:, np.minimum(columns, last)]
-        if part:
-            rates = (1 - part) * rates + part * future[:, np.minimum(columns + 1, last)]
-        complete = self.schedule(sex).complete(
-            np.ascontiguousarray(rates).reshape(len(rates), -1), None, None
-        )
-        if self.stress != 1:
-            complete = -np.log1p(self.stress * np.expm1(-complete))
-        return complete.reshape(len(complete), *rates.shape[1:])
+    def rates(self, sex: str, year: int, until: int) -> Array:
+        """The force of mortality in a year from the valuation date, by (age, draw).
+
+        The ages run from the schedule's first up to `until`, or to its open last one.
+        """
+        future = self.forecast(sex).all_rates.values.T
+        whole, part = divmod(years_since(_first_year(self.forecast(sex)), self.date), 1)
+        rates, following = (future[min(year + int(whole) + ahead, len(future) - 1)] for ahead in (0, 1))
+        rates = (1 - part) * rates + part * following if part else rates
+        return self.schedule(sex).complete(np.ascontiguousarray(rates), None, min(until, LAST_AGE + 1))
+
+    def early_until(self, book: Book) -> NDArray[np.int64]:
+        """For each life, the age up to which it meets `before_retirement`; 0 for one that never does."""
+        ends = np.zeros(book.age.size, dtype=np.int64)
+        ends[: book.size] = np.floor(book.age[: book.size] + book.deferral + 0.5) * (book.deferral > 0)
+        for sex in book.sexes:
+            lives, has_table = book.sex == sex, self._key(sex) in self.before_retirement.forecasts
+            ends[lives] = np.maximum(ends[lives], self.schedule(sex).first) * has_table
+        return np.where(ends > book.age, ends, 0)
 
     def check(self, book: Book) -> list[str]:
         """Refuse a book that these futures cannot value, and give the doubts about one that they can."""
-        doubts = []
+        self.check_sexes(book)
+        doubts = self.check_youngest(book)
         for sex in book.sexes:
-            lives = np.flatnonzero(book.sex == sex)
-            self._require_sex(book, sex, int(lives[0]))
-            youngest, schedule = int(lives[book.age[lives].argmin()]), self.schedule(sex)
-            age = int(book.age[youngest])
-            if age < schedule.first:
-                others = int((book.age[lives] < schedule.first).sum()) - 1
-                last = min(schedule.end - 1, FOLLOW_TO)
-                raise InputError(
-                    f"{book.describe(youngest)} is aged {age}, and the {sex} rates start at age "
-                    f"{schedule.first}{f'; {others:,} more are also too young' if others else ''}. Forecast "
-                    f"from age {age}, with --ages {age}-{last} (in Python, data or ages= that start "
-                    "there). A base table must start that young too."
-                )
+            schedule, data = self.schedule(sex), self.forecast(sex).fit.data
             if not schedule.can_close:
                 raise InputError(
                     f"The forecast stops at age {schedule.end - 1}, which is too young to value pensions for "
@@ -102,13 +115,59 @@ class Futures:
                     f"The rates have no detail from age {schedule.end} on, so this value is rough. "
                     f"{schedule.closure()} Use data up to age {SOUND_AGE} or more."
                 )
-        used = [self._forecast(sex) for sex in book.sexes]
-        if len(used) > 1 and (any(map(is_apart, used)) or len({one.seed for one in used}) > 1):
+            if not data.sex and {sex_in(data.name), sex} == {"male", "female"}:
+                doubts.append(
+                    f"{sex.capitalize()} lives are valued on {quote(data.name)}, which is of the other sex."
+                )
+        used = [self.forecast(sex) for sex in book.sexes]
+        are_apart = any(map(is_apart, used)) or len({one.seed for one in used}) > 1
+        if len(used) > 1 and self.draws.size > 1 and are_apart:
             doubts.append(
                 "The sexes' forecasts were drawn apart, so the mean value holds, but its spread and its high "
                 "quantiles do not. Fit a Panel of both sexes, and forecast it once."
             )
         return list(dict.fromkeys(doubts + self._check_horizon(book)))
+
+    def check_youngest(self, book: Book) -> list[str]:
+        """Refuse members who are too young for the rates, and tell of spouses who are."""
+        notes, ends = [], self.early_until(book)
+        for sex in book.sexes:
+            lives = np.flatnonzero(book.sex == sex)
+            schedule = (self.before_retirement if ends[lives].any() else self).schedule(sex)
+            if schedule.end < ends[lives].max():
+                life = int(lives[ends[lives].argmax()])
+                raise InputError(
+                    f"{book.describe(life)} meets the table before retirement up to age {ends[life]}, and "
+                    f"that table stops at {schedule.end - 1}. Give one that reaches the age."
+                )
+            first = np.where(ends[lives] > 0, schedule.first, self.schedule(sex).first)
+            young = lives[book.age[lives] < first]
+            if (members := young[young < book.size]).size:
+                life = int(members[book.age[members].argmin()])
+                age, others = int(book.age[life]), members.size - 1
+                raise InputError(
+                    f"{book.describe(life)} is aged {age}, and the {sex} rates start at age {schedule.first}"
+                    f"{f'; {others:,} more are also too young' if others else ''}. {self._younger(sex, age)}"
+                )
+            if young.size:
+                notes.append(
+                    f"The {sex} rates start at age {schedule.first}. They are extrapolated to younger ages "
+                    f"for {young.size:,} spouse{'s' * (young.size > 1)}, along their slope over age."
+                )
+        return notes
+
+    def _younger(self, sex: str, age: int) -> str:
+        """How to get rates from an age."""
+        fit, source = projection_of(forecast := self.forecast(sex)), source_of(forecast)
+        if fit and (source is forecast or source.fit.data.ages[0] <= age):
+            return (
+                "Give a base table that starts that young, or a second one for the younger ages with "
+                "--before-retirement (in Python, before_retirement= of project)."
+            )
+        return (
+            f"Forecast from age {age}, with --ages {age}-{min(self.schedule(sex).end - 1, FOLLOW_TO)} "
+            "(in Python, data or ages= that start there). A base table must start that young too."
+        )
 
     def _check_horizon(self, book: Book) -> list[str]:
         doubts = []
@@ -120,16 +179,19 @@ class Futures:
                 continue
             cause = f"The youngest {sex} life is {age} on {self.date}, and the forecast"
             if years < 1 or age + years < SOUND_AGE:
-                raise InputError(f"{cause}'s horizon is {self._forecast(sex).rates.sizes['year']}. {remedy}")
+                raise InputError(f"{cause}'s horizon is {self.forecast(sex).rates.sizes['year']}. {remedy}")
             doubts.append(
                 f"{cause} follows that life only to age {age + years}. Mortality then stops improving, which "
                 f"lowers the value a little. {remedy}"
             )
         return doubts
 
-    def _require_sex(self, book: Book, sex: str, life: int) -> None:
-        if sex in self.forecasts or ("" in self.forecasts and len(book.sexes) == 1):
+    def check_sexes(self, book: Book) -> None:
+        """Refuse a book that has lives of a sex with no forecast."""
+        lacking = [sex for sex in book.sexes if sex not in self.forecasts]
+        if not lacking or ("" in self.forecasts and len(book.sexes) == 1):
             return
+        sex, life = lacking[0], int(np.argmax(book.sex == lacking[0]))
         covered = " and ".join(name or "no stated sex" for name in self.forecasts)
         unisex = " For a unisex value, write total as every sex." if "total" in self.forecasts else ""
         raise InputError(
@@ -137,8 +199,12 @@ class Futures:
             f"together with --sex both (in Python, fit a Panel of the two).{unisex}"
         )
 
-    def _forecast(self, sex: str) -> Forecast:
-        return self.forecasts[sex if sex in self.forecasts else ""]
+    def _key(self, sex: str) -> str:
+        return sex if sex in self.forecasts else ""
+
+    @cached_property
+    def _schedules(self) -> dict[str, Schedule]:
+        return {sex: Schedule.of(data_of(forecast)) for sex, forecast in self.forecasts.items()}
 
 
 def valuation_date(date: datetime.date | str | None, first_years: Sequence[int]) -> datetime.date:

@@ -1,109 +1,31 @@
-"""A forecast's improvements: put on a base table, or written as a scale."""
+"""A forecast's improvements, from the fitted years on, and the scale that they are written as."""
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stackmort.actuarial.exports import describe
-from stackmort.actuarial.intervals import rates_of
 from stackmort.actuarial.life_tables import death_probability
 from stackmort.actuarial.lives import data_of
 from stackmort.actuarial.schedule import TableRates
 from stackmort.actuarial.spreadsheets import write_csv, write_excel
 from stackmort.actuarial.xtbml import write_xtbml
 from stackmort.arrays import Array
-from stackmort.core.external import External
-from stackmort.core.fit import Fit
-from stackmort.core.forecast import Forecast, derived_forecast
+from stackmort.core.forecast import Forecast
 from stackmort.core.mixture import Mixture
+from stackmort.core.plausibility import warn_of_doubts
+from stackmort.core.predictive import Given
 from stackmort.data.mortality_data import MortalityData
-from stackmort.data.readers.formats.sources import Source
-from stackmort.data.readers.values.vocabulary import sex_in
-from stackmort.data.tables.base_tables import as_base_table
-from stackmort.data.words import quote
-from stackmort.errors import InputError, StackmortWarning, require_integer
+from stackmort.data.panel import Panel
+from stackmort.errors import InputError, StackmortWarning
 from stackmort.files import PathLike
 
-
-def project(table: xr.DataArray | pd.Series | Source, forecast: Forecast, *, base_year: int) -> Forecast:
-    """A base table, moved by each draw's improvements.
-
-        q(age, year) = table(age) q_forecast(age, year) / q_forecast(age, base_year)
-
-    In a fitted year, q_forecast is the fitted rate without passing shocks, of the model that made the draw.
-    Above the forecast's ages it is that of the closed life table. Where the table's q is 1, it stays 1.
-
-    Parameters
-    ----------
-    table
-        What `read_table` gives, a multiple of that, a Series of q by age, or a file.
-    forecast
-        One population's forecast. Tables projected with parts of one `PanelForecast` keep its joint futures.
-    base_year
-        The calendar year whose rates the table gives. It must be among the fitted or the forecast years.
-
-    Returns
-    -------
-    A forecast for the table's ages, from the first that `forecast` has. Life tables use its rates at all of
-    them, and are closed only above them.
-    """
-    data = _data_of(forecast)
-    table = as_base_table(table)
-    title, years = table.attrs["title"], forecast.rates["year"].values
-    require_integer("base_year", base_year)
-    if not data.years[0] <= base_year <= years[-1]:
-        remedy = (
-            f"Fit from that year, with --years {base_year}-{data.years[-1]}"
-            if base_year < years[0]
-            else "Lengthen the horizon"
-        )
-        raise InputError(
-            f"The base year is {base_year}, and improvements are known for {data.years[0]}-{years[-1]}. "
-            f"{remedy}, or check the year."
-        )
-    if data.sex in ("male", "female") and sex_in(title) not in ("", data.sex):
-        message = (
-            f"The table {quote(title)} is for {sex_in(title)} lives, and the forecast for {data.sex} ones."
-        )
-        warnings.warn(message, StackmortWarning, stacklevel=2)
-
-    future, fitted = death_probability(forecast), _fitted_by_member(forecast)
-    known, given = future["age"].values, table["age"].values
-    ages = np.intersect1d(known, given[: np.append(table.values == 1, True).argmax() + 1])
-    if not ages.size:
-        raise InputError(
-            f"The table has ages {given[0]}-{given[-1]}, and the forecast {known[0]}-{known[-1]}. "
-            "Forecast the table's ages."
-        )
-    span, q = {"age": slice(ages[0], ages[-1])}, table.sel(age=ages).values
-    future, fitted, members = future.sel(span), fitted.sel(span), _members(forecast)
-    if base_year < years[0]:
-        base = fitted.sel(year=base_year).sel(member=members).values
-    else:
-        base = future.sel(year=base_year).values.copy()
-
-    def moved(probability: Array, base: Array) -> Array:
-        """The table's rates by (age, year)."""
-        moved_q = np.where(q[:, None] == 1, 1, probability * (q / base)[:, None])
-        return rates_of(moved_q, int(ages[0]), data.sex)
-
-    past = moved(_mean_fitted(fitted, members), base.mean(axis=0))
-    history = TableRates.from_rates(
-        pd.DataFrame(past, ages, data.years), age_width=np.ones(ages.size), name=title, sex=data.sex
-    )
-    rates = future.values
-    for draw in range(len(rates)):
-        rates[draw] = moved(rates[draw], base[draw])
-    labelled = xr.DataArray(rates, {"age": ages, "year": years}, ("draw", "age", "year"))
-    model = External(
-        {data.years[-1]: labelled}, label=f"{title} with the improvements of {forecast.fit.model.name}"
-    )
-    fit = Fit(model, history, xr.Dataset(), forecast.fit.diagnostics, forecast.fit.seed)
-    labelled = fit.distribution().label(rates).rename("rates").assign_coords(forecast.rates["draw"].coords)
-    return derived_forecast(forecast, fit, labelled)
+#: The years before a nation's fit are smoothed over age with a normal kernel of this standard deviation.
+_SMOOTHING = 3
 
 
 def write_improvements(forecast: Forecast, path: PathLike) -> None:
@@ -117,10 +39,11 @@ def write_improvements(forecast: Forecast, path: PathLike) -> None:
     path
         An ``.xml`` (XTbML), ``.csv`` or ``.xlsx`` file.
     """
-    data, suffix = _data_of(forecast), Path(path).suffix.lower()
+    data, suffix = forecast_data(forecast), Path(path).suffix.lower()
     if suffix not in (".xml", ".csv", ".xlsx"):
         raise InputError(f"Cannot tell the format of {path}. End its name with .xml, .csv or .xlsx.")
-    future, past = death_probability(forecast), _mean_fitted(_fitted_by_member(forecast), _members(forecast))
+    warn_of_doubts(forecast)
+    future, past = death_probability(forecast), mean_fitted(fitted_by_member(forecast), members_of(forecast))
     q = np.concatenate([past, future.values.mean(axis=0)], axis=1)
     years = [*data.years[1:].tolist(), *future["year"].values.tolist()]
     improvements = (1 - q[:, 1:] / q[:, :-1]).round(10)
@@ -139,33 +62,36 @@ def write_improvements(forecast: Forecast, path: PathLike) -> None:
         write_excel(scale.reset_index(), path, sheet="Improvement", about=about)
 
 
-def _data_of(forecast: Forecast) -> MortalityData:
+def forecast_data(forecast: object) -> MortalityData:
+    """The data behind one population's forecast. Anything else is refused."""
     data = data_of(forecast)
     if data is forecast:
         raise InputError("Improvements need a forecast. Make one with model.fit(data).forecast(horizon=50).")
     return data
 
 
-def _members(forecast: Forecast) -> list[str]:
+def members_of(forecast: Forecast) -> list[str]:
     """The member of the ensemble that made each draw, or empty strings if there is no ensemble."""
     has_members = "member" in forecast.rates.coords and any(forecast.fit.distribution().each(Mixture))
     return forecast.rates["member"].values.tolist() if has_members else [""] * forecast.rates.sizes["draw"]
 
 
-def _mean_fitted(fitted: xr.DataArray, members: list[str]) -> Array:
+def mean_fitted(fitted: xr.DataArray, members: list[str]) -> Array:
+    """The mean of `fitted_by_member` over the draws, by (age, year)."""
     share = pd.Series(members).value_counts(normalize=True)
     return np.tensordot(share.to_numpy(), fitted.sel(member=list(share.index)).values, axes=1)
 
 
-def _fitted_by_member(forecast: Forecast) -> xr.DataArray:
-    """q by (member, age, fitted year), without passing shocks.
+def fitted_by_member(forecast: Forecast, since: int | None = None) -> xr.DataArray:
+    """q by (member, age, fitted year), without passing shocks. A scheme's can start earlier, at `since`.
 
     A draw is compared with its own model's past, or the gaps between the models would pass for improvements.
     """
     data, fit, tables = data_of(forecast), forecast.fit, {}
     # A forecast that starts from the observed rates moves its past with it, as that step is no improvement.
-    whole = fit.distribution(forecast.jump_off)
-    for member in dict.fromkeys(_members(forecast)):
+    if isinstance(whole := forecast.distribution, Given):
+        whole = fit.distribution(forecast.jump_off)
+    for member in dict.fromkeys(members_of(forecast)):
         past = (whole.only(member) if member else whole).past(shocks=False)
         rates = data.rates if past is None else whole.data.rates.copy(data=np.exp(past))
         if past is None and not isinstance(data, TableRates):
@@ -173,6 +99,8 @@ def _fitted_by_member(forecast: Forecast) -> xr.DataArray:
             warnings.warn(f"{message} Their noise and shocks pass for improvements.", StackmortWarning, 3)
         log_rates = rates.where(rates > 0).sel(age=data.ages).to_pandas().apply(np.log)
         filled = np.exp(log_rates.interpolate(axis=1, limit_direction="both"))
+        if since is not None and since < data.years[0]:
+            filled = pd.concat([_before(fit, filled, since), filled], axis=1)
         smooth = type(data).from_rates(filled, age_width=data.age_widths, sex=data.sex)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", StackmortWarning)  # The forecast's own table has given them.
@@ -183,3 +111,41 @@ def _fitted_by_member(forecast: Forecast) -> xr.DataArray:
                 "improvements there are not known. Leave the age out, or use SmoothAPC."
             )
     return xr.concat(tables.values(), pd.Index(tables, name="member"))
+
+
+def _before(fit: Any, rates: pd.DataFrame, since: int) -> pd.DataFrame:
+    """A scheme's rates by (age, year) from `since` up to the first year of `rates`, moved as its nation's."""
+    first, last = rates.columns[[0, -1]]
+    if not hasattr(fit, "nation"):
+        raise InputError(
+            f"The base year is {since}, and improvements are known from {first}. Fit from that year, with "
+            f"--years {since}-{last}, or check the year."
+        )
+    nation, reference = fit.nation.all_data, fit.model.reference
+    if isinstance(reference, Panel):
+        reference = next(
+            one for one in reference.values() if (one.name, one.sex) == (nation.name, nation.sex)
+        )
+    fitted = fit.nation.underlying_rates
+    national = pd.DataFrame() if fitted is None else fitted.to_pandas()
+    # Where the nation's fit does not reach, its observed rates stand in, smoothed over age.
+    observed = reference.rates.to_pandas().reindex(nation.ages)
+    shape = observed.mean(axis=1) if fitted is None else national.iloc[:, 0]
+    exposure = reference.exposure.to_pandas().reindex(nation.ages) if reference.has_counts else 1.0
+    kernel = np.exp(-0.5 * (np.subtract.outer(nation.ages, nation.ages) / _SMOOTHING) ** 2)
+    actual, expected = (
+        kernel @ (table * exposure).where(observed.notna()).fillna(0)
+        for table in (observed, (0 * observed).add(shape, axis=0))
+    )
+    smoothed = (actual / expected).set_axis(nation.ages).mul(shape, axis=0)
+    national = (
+        national.combine_first(smoothed).where(lambda table: table > 0).dropna(axis=1).sort_index(axis=1)
+    )
+    if since < national.columns[0]:
+        raise InputError(
+            f"The base year is {since}, and the nation's data start in {national.columns[0]}. Forecast the "
+            f"scheme with --relative-to data from {since} on, or check the year."
+        )
+    national = np.log(national).reindex(columns=range(national.columns[0], first + 1)).interpolate(axis=1)
+    national = national.reindex(rates.index, method="nearest").loc[:, since:]
+    return np.exp(national.sub(national[first], axis=0)).mul(rates[first], axis=0).drop(columns=first)

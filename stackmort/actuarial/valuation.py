@@ -2,8 +2,9 @@
 
 import datetime
 import warnings
-from collections.abc import Mapping
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Self
 
 import xarray as xr
 
@@ -12,11 +13,42 @@ from stackmort.actuarial.cash_flows import expected_cash_flows
 from stackmort.actuarial.futures import Forecasts, Futures
 from stackmort.actuarial.interest import Interest, YieldCurve
 from stackmort.actuarial.luck import values_with_luck
+from stackmort.actuarial.mortality import Mortality
+from stackmort.arrays import Array
 from stackmort.core.parallel import serial_blas
+from stackmort.core.plausibility import warn_of_doubts
+from stackmort.core.predictive import Given
+from stackmort.data.members.book import Book
 from stackmort.data.members.member_file import read_book
+from stackmort.data.people.columns import Columns
 from stackmort.data.readers.formats.sources import Source
 from stackmort.data.readers.options import ReadOptions
 from stackmort.errors import StackmortWarning, require_integer
+
+
+@dataclass(frozen=True)
+class Valuation:
+    """A book, the futures that it meets, how it is paid, and the seed of its luck."""
+
+    book: Book
+    futures: Futures
+    payments: Payments
+    seed: int
+
+    @classmethod
+    def read(cls, arguments: Mapping[str, Any]) -> Self:
+        """From the arguments of `value`."""
+        payments = Payments(YieldCurve.of(arguments["interest"]), arguments["frequency"], arguments["timing"])
+        futures = Futures.of(arguments["futures"], arguments["valuation_date"])
+        seed = futures.seed if arguments["seed"] is None else arguments["seed"]
+        require_integer("seed", seed, minimum=0)
+        options = ReadOptions.among({**arguments, "columns": None})
+        book = read_book(arguments["members"], futures.date, columns=arguments["columns"], options=options)
+        return cls(book, futures, payments, seed)
+
+    def values_on(self, futures: Futures) -> Array:
+        """The book's values by draw on other futures, without luck."""
+        return expected_cash_flows(self.book, Mortality.of(self.book, futures), self.payments).values
 
 
 def value(
@@ -29,11 +61,16 @@ def value(
     luck: bool = False,
     seed: int | None = None,
     valuation_date: datetime.date | str | None = None,
-    columns: Mapping[str, str] | None = None,
-    sheet: str | None = None,
+    columns: Columns | None = None,
+    sheet: str | Sequence[str] | None = None,
+    cells: str | None = None,
+    where: Mapping[str, object] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    male: str | int | None = None,
+    pension_unit: float | None = None,
+    drop_invalid: bool = False,
 ) -> xr.DataArray:
     """The present value of a book of pensions in each draw, on the cohort basis.
 
@@ -48,7 +85,8 @@ def value(
     members
         A file or DataFrame with a row for each member: ``sex``, ``age`` (exact on the valuation date) or
         ``date_of_birth``, and ``pension`` (a year's amount today). It may have ``retirement_age``,
-        ``increase`` (on each anniversary of the valuation date, before retirement too), ``spouse_share``
+        ``increase`` (on each anniversary of the valuation date), ``revaluation`` (the increase before
+        retirement, if that differs), ``spouse_share``
         (paid from the member's death, before retirement too), ``spouse_age`` or ``spouse_date_of_birth``,
         and ``spouse_sex``.
     futures
@@ -68,10 +106,10 @@ def value(
         the two calendar years' rates, weighted by the time in each.
     columns
         The heading of any column that is not recognised, such as ``{"pension": "Total benefit"}``.
-    sheet, encoding, decimal
+    sheet, cells, where, encoding, decimal
         As for `read`.
-    date_order
-        ``"dmy"`` or ``"mdy"``, where the dates do not show it.
+    date_order, male, pension_unit, drop_invalid
+        As for `tabulate`.
 
     Returns
     -------
@@ -85,18 +123,18 @@ def value(
     >>> round(value(members, fit.forecast(horizon=40, draws=500), interest=0.02).mean().item(), -4)
     280000.0
     """
-    payments = Payments(YieldCurve.of(interest), frequency, timing)
-    mortality = Futures.of(futures, valuation_date)
-    seed = next(iter(mortality.forecasts.values())).seed if seed is None else seed
-    require_integer("seed", seed, minimum=0)
-    options = ReadOptions(sheet=sheet, encoding=encoding, decimal=decimal)
-    book = read_book(members, mortality.date, columns=columns, date_order=date_order, options=options)
-    for doubt in (*book.doubts, *mortality.check(book)):
+    valuation = Valuation.read(locals())
+    book, met, payments = valuation.book, valuation.futures, valuation.payments
+    for doubt in (*book.doubts, *met.check(book)):
         warnings.warn(doubt, StackmortWarning, stacklevel=2)
+    # Rates that the user set by hand, as for a stress, are taken to be meant.
+    warn_of_doubts({key: one for key, one in met.sources.items() if not isinstance(one.distribution, Given)})
     with serial_blas:
+        mortality = Mortality.of(book, met)
         expected = expected_cash_flows(book, mortality, payments)
         values = expected.values
         if luck:
-            values = values_with_luck(book, mortality, payments, len(expected.yearly), seed)
-    attrs = {"valuation_date": str(book.date), "members": book.size, "notes": " ".join(book.notes)}
-    return xr.DataArray(values, mortality.draws.coords, "draw", "value", attrs)
+            values = values_with_luck(book, mortality, payments, len(expected.yearly), valuation.seed)
+    notes = " ".join([*book.notes, *met.check_youngest(book)])
+    attrs = {"valuation_date": str(book.date), "members": book.size, "notes": notes}
+    return xr.DataArray(values, met.draws.coords, "draw", "value", attrs)

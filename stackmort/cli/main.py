@@ -4,6 +4,7 @@ import argparse
 import io
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -23,8 +24,8 @@ _COMMANDS = {
     "inspect": (inspect, "show what is read from the files, and every assumption made"),
     "backtest": (backtest, "compare models and weighting rules on years they have not seen"),
     "report": (report, "write the HTML report of a saved fit"),
-    "value": (value, "value a book of pensions on a saved fit"),
-    "project": (project, "move a base table by a saved fit's improvements"),
+    "value": (value, "value a book of pensions on a saved fit or a prescribed basis"),
+    "project": (project, "move a base table by a saved fit's improvements or by a scale"),
     "improvements": (improvements, "write a saved fit's improvement scale for a pricing system"),
     "download": (download, "fetch a country from the Human Mortality Database with your account"),
 }
@@ -69,6 +70,7 @@ def main(argv: Sequence[str] | None = None, *, is_program: bool = False) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         args = build_parser().parse_args(argv, argparse.Namespace(is_program=is_program))
+        args.command_line = shlex.join(["stackmort", *(sys.argv[1:] if argv is None else argv)])
         if is_program and not getattr(args, "cluster", None):
             program.forgo_dask()
         warn = cache(lambda message: print(f"Warning: {message}", file=sys.stderr))  # each once

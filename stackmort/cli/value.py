@@ -1,24 +1,26 @@
-"""``stackmort value``: from a file of members and a saved fit to values, cash flows and a report."""
+"""``stackmort value``: from members, and a saved fit or a prescribed basis, to values and a report."""
 
 import argparse
+import datetime
 import re
-from contextlib import suppress
-from dataclasses import replace
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stackmort.cli import choices, saved_fit
-from stackmort.errors import InputError
+from stackmort.cli import bases, choices, inputs, saved_fit
+from stackmort.errors import InputError, StackmortWarning
 from stackmort.files import expand, require_writable
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from stackmort.actuarial.appraisal import Appraisal
     from stackmort.actuarial.interest import YieldCurve
 
-FILES = ("summary.csv", "values.csv", "cash_flows.csv", "values_by_model.csv", "report.html")
+FILES = (
+    *("summary.csv", "values.csv", "cash_flows.csv", "values_by_model.csv"),
+    *("sensitivities.csv", "split.csv", "audit.csv", "report.html"),
+)
 _MOST_INTEREST = 0.25
+_RATES = re.compile(r"[-+\d.,:=%e\s]+")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +30,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=expand,
         default=Path("stackmort-value"),
         metavar="DIR",
-        help="folder for the results (default stackmort-value)",
+        help="folder for the results, which are all totals (default stackmort-value)",
+    )
+    parser.add_argument(
+        "--by-row",
+        type=expand,
+        metavar="FILE",
+        help="a .csv file for the best estimate of each row of MEMBERS",
     )
     add = parser.add_argument_group("valuation").add_argument
     add(
@@ -46,65 +54,95 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=True,
         help="whether to measure the chance of the individual lives, which is slow in a large book",
     )
-    add = parser.add_argument_group("base tables, which take the fit's improvements").add_argument
+    add = parser.add_argument_group(
+        "base tables, which take the improvements of the fit or a scale"
+    ).add_argument
     add("--table", action="append", metavar="[SEX=]FILE", help="q by age, in XTbML, CSV or Excel; one a sex")
-    saved_fit.add_table_arguments(add, required=False)
-    saved_fit.add_arguments(parser, one_sex=False)
-    add = parser.add_argument_group("when MEMBERS is ambiguous (a message says which you need)").add_argument
-    add("--column", action="append", metavar="ROLE=NAME", help="a column; repeatable")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
-    add("--encoding", metavar="NAME", help="the encoding of a text file, such as cp1250")
-    add("--decimal", choices=[".", ","], metavar=".|,", help="the decimal mark")
-    add("--date-order", choices=("dmy", "mdy", "ymd"), help="the order of day, month and year")
+    bases.add_arguments(add, by_sex=True)
+    saved_fit.add_arguments(parser, one_sex=False, required=False)
+    inputs.add_member_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    from stackmort.actuarial.appraisal import Appraisal
+    from stackmort.actuarial.appraisal import appraisal_of
     from stackmort.actuarial.book import Payments
-    from stackmort.actuarial.futures import horizon_needed, valuation_date
+    from stackmort.actuarial.futures import Futures, horizon_needed, valuation_date
+    from stackmort.actuarial.valuation import Valuation
     from stackmort.cli.terminal import notice
     from stackmort.core import progress
-    from stackmort.data.members.member_file import read_book
-    from stackmort.data.readers.options import ReadOptions
+    from stackmort.reporting.provenance import file_facts
 
     payments = Payments(_curve(args.interest), args.frequency, args.timing)
+    _check_places(args)
+    saved = None if args.fit is None else saved_fit.load(args)
+    if saved is None and not (args.table and args.scale and args.valuation_date):
+        raise InputError(
+            "Give a saved fit with --fit FIT. Or, for a prescribed basis, give all of --table, --scale, "
+            "--base-year and --valuation-date."
+        )
+    first_years = saved.first_years if saved else [datetime.MINYEAR]
+    book = inputs.load_book(args, args.members, valuation_date(args.valuation_date, first_years))
+    tables, first_year = bases.Bases.read(args, book.sexes), (book.date + datetime.timedelta(days=1)).year
+    files = {"Members": args.members, "Fit": saved and saved.path, **tables.files}
+    files["Yield curve"] = None if _RATES.fullmatch(args.interest) else args.interest
+    trail = [
+        ("Command", args.command_line),
+        *file_facts({what: path for what, path in files.items() if path}),
+    ]
+    for note in book.notes:
+        notice(note)
+    with progress.bars(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", StackmortWarning)
+        scaled = {
+            sex: tables.projected(sex, one, first_year=first_year) for sex, one in tables.scales.items()
+        }
+        futures, prescribed = Futures(scaled, book.date), None
+        if saved:
+            horizon = max(
+                horizon_needed(book, min(first_years)), (args.base_year or 0) - min(first_years) + 1
+            )
+            drawn = Futures(saved.forecasts(book.sexes, horizon), book.date)
+            if tables.tables:
+                drawn.check_sexes(book)
+                drawn = Futures(
+                    {sex: tables.projected(sex, drawn.forecast(sex)) for sex in book.sexes}, book.date
+                )
+            futures, prescribed = drawn, futures if scaled else None
+        appraisal = appraisal_of(Valuation(book, futures, payments, futures.seed), prescribed, luck=args.luck)
+    appraisal.warnings.extend(str(one.message) for one in caught if one.category is StackmortWarning)
+    _write(appraisal, args, trail)
+    _print(appraisal)
+    notice(f"Wrote {', '.join(FILES)} in {args.out}{f', and {args.by_row}' if args.by_row else ''}")
+
+
+def _check_places(args: argparse.Namespace) -> None:
     require_writable(args.out, FILES)
     if (args.out / "fit.nc").exists() and (args.out / FILES[-1]).exists():
         raise InputError(f"{args.out} holds a forecast, whose report would be lost. Choose another --out.")
-    basis = saved_fit.load(args)
-    first_years = [int(fit.data.years[-1]) + 1 for fit in basis.fits.values()]
-    book = read_book(
+    if args.by_row is None:
+        return
+    if args.by_row.suffix.lower() != ".csv":
+        raise InputError(f"--by-row is {args.by_row}. End its name with .csv.")
+    given = [
         args.members,
-        valuation_date(args.valuation_date, first_years),
-        columns=dict(text.partition("=")[::2] for text in args.column or []),
-        date_order=args.date_order,
-        options=ReadOptions(sheet=args.sheet, encoding=args.encoding, decimal=args.decimal),
-    )
-    if not book.pension.any():
-        raise InputError(f"Every pension in {args.members} is 0, so there is nothing to value.")
-    # A sex that the fit lacks is refused later, with its row.
-    keys = {sex: key for sex, key in basis.keys.items() if sex in book.sexes} or basis.keys
-    basis = replace(
-        basis,
-        options={"horizon": horizon_needed(book, min(first_years)), **basis.options},
-        keys=keys,
-        tables=_tables(args, list(keys)),
-        base_year=args.base_year,
-    )
-    for note in book.notes:
-        notice(note)
-    with progress.bars():
-        appraisal = Appraisal.of(book, basis, payments, luck=args.luck)
-    _write(appraisal, Path(args.members).name, args.out)
-    _print(appraisal)
-    notice(f"Wrote {', '.join(FILES)} in {args.out}")
+        args.interest,
+        *(args.table or ()),
+        *(args.scale or ()),
+        *(args.before_retirement or ()),
+    ]
+    taken = [expand(path) for text in given for path in (text, text.partition("=")[2])]
+    if args.by_row.resolve() in [path.resolve() for path in (*taken, *(args.out / name for name in FILES))]:
+        raise InputError(
+            f"--by-row would replace {args.by_row}, which this valuation needs. Choose another name."
+        )
+    require_writable(args.by_row.parent, [args.by_row.name])
 
 
 def _curve(text: str) -> "YieldCurve":
     from stackmort.actuarial.interest import YieldCurve
     from stackmort.data.tables.curves import read_curve
 
-    if not re.fullmatch(r"[-+\d.,:=%e\s]+", text):
+    if not _RATES.fullmatch(text):
         return YieldCurve.of(read_curve(text))
     try:
         pairs = (
@@ -123,85 +161,54 @@ def _curve(text: str) -> "YieldCurve":
     return YieldCurve.of(rates)
 
 
-def _tables(args: argparse.Namespace, sexes: list[str]) -> dict[str, "xr.DataArray"]:
-    """The base table of each sex in the book, if tables were given."""
-    from stackmort.actuarial.futures import known_sex
+def _write(appraisal: "Appraisal", args: argparse.Namespace, trail: list[tuple[str, str]]) -> None:
+    import pandas as pd
 
-    if not args.table:
-        if args.base_year is not None or args.table_name is not None:
-            raise InputError("--base-year and --table-name describe a base table. Give it with --table FILE.")
-        return {}
-    if args.base_year is None:
-        raise InputError("A base table needs the year whose rates it gives, as in --base-year 2012.")
-    tables = {}
-    for text in args.table:
-        label, _, path = text.partition("=")
-        sex = known_sex(label) if path and label.isalpha() else ""
-        if not sex and len(sexes) > 1:
-            raise InputError(
-                f"The book has {' and '.join(sexes)} lives, so say whose table each is, as in --table "
-                f"{sexes[0]}={text}."
-            )
-        if (whose := sex if sex and sexes != [""] else sexes[0]) in tables:
-            raise InputError(f"--table gives two tables for {whose or 'the same'} lives. Keep one.")
-        tables[whose] = _table(path if sex else text, args.table_name, whose)
-    if missing := [sex for sex in sexes if sex not in tables]:
-        raise InputError(f"There is no base table for {missing[0]} lives. Add --table {missing[0]}=FILE.")
-    return tables
-
-
-def _table(path: str, name: str | None, sex: str) -> "xr.DataArray":
-    from stackmort.actuarial import read_table
-
-    try:
-        return read_table(path, table_name=name)
-    except InputError:
-        # One file often has a column for each sex.
-        with suppress(InputError):
-            return read_table(path, table_name=f"{sex} {name or ''}".strip())
-        raise
-
-
-def _write(appraisal: "Appraisal", title: str, folder: Path) -> None:
     from stackmort.actuarial.spreadsheets import write_csv
     from stackmort.reporting.staging import staged
-    from stackmort.reporting.value_page import value_page
+    from stackmort.reporting.value_page import audit_trail, value_page
 
     tables = (
-        appraisal.summary().reset_index(),
-        appraisal.values(),
-        appraisal.cash_flows(),
-        appraisal.by_model(),
+        appraisal.summary.reset_index(),
+        appraisal.values,
+        appraisal.cash_flows,
+        appraisal.by_model,
+        appraisal.sensitivities,
+        appraisal.split.reset_index(),
+        pd.DataFrame(audit_trail(appraisal, trail), columns=["item", "value"]),
     )
-    page = value_page(appraisal, title)
-    with staged(folder) as stage:
+    page = value_page(appraisal, Path(args.members).name, trail)
+    with staged(args.out) as stage:
         for name, table in zip(FILES, tables, strict=False):
             write_csv(table, stage / name, digits=12)
         (stage / FILES[-1]).write_text(page, encoding="utf-8", errors="replace", newline="\n")
+    if args.by_row:
+        write_csv(appraisal.by_row, args.by_row, digits=12)
 
 
 def _print(appraisal: "Appraisal") -> None:
     import pandas as pd
 
     from stackmort.cli.terminal import notice, print_table
-    from stackmort.reporting.remarks import problems
-    from stackmort.reporting.value_page import describe_interest, notices
+    from stackmort.reporting.value_page import describe_interest, main_results, remarks_on
 
-    book, best = appraisal.book, appraisal.best_estimate
+    book, best, summary = appraisal.valuation.book, appraisal.best_estimate, appraisal.summary
     print(
         f"{book.size:,} member{'s' * (book.size > 1)} on {book.date}; "
-        f"interest {describe_interest(appraisal)}; duration {appraisal.duration:.1f} years\n"
+        f"interest {describe_interest(appraisal)}; duration {summary['duration']:.1f} years\n"
     )
-    values = {"Best estimate": best, "99.5% run-off value": appraisal.run_off}
-    values["Solvency II stress"] = appraisal.stressed
-    values |= {f"Under {name}": draws.mean() for name, draws in appraisal.under_member.items()}
-    table, money = pd.DataFrame({"value": values}), ",.0f" if best >= 1000 else ".3f"
-    print_table(
-        "Present value", table.assign(change=table["value"] / best - 1), {"value": money, "change": "+z.1%"}
-    )
-    risks = appraisal.risks().rename(columns={"sd": "standard deviation", "share": "share of variance"})
-    print_table("Risk; a dash is not measured", risks, dict(zip(risks, (money, ".0%"), strict=True)))
-    for problem in problems(appraisal.forecast):
-        notice(f"Warning: a fit did not converge. {problem}")
-    for sentence in notices(appraisal):
+    rows = {row.label: (row.value, row.error) for row in main_results(appraisal)}
+    for model in appraisal.by_model.itertuples():
+        rows[f"Under {model.model} alone{' (implausible)' if model.doubts else ''}"] = (
+            model.value,
+            float("nan"),
+        )
+    table, money = pd.DataFrame(rows, ["value", "Monte Carlo error"]).T, ",.0f" if best >= 1000 else ".3f"
+    table.insert(1, "change", table["value"] / best - 1)
+    print_table("Present value", table, dict(zip(table, (money, "+z.1%", money), strict=True)))
+    risks = appraisal.risks.rename(columns={"sd": "standard deviation", "share": "share of variance"})
+    if risks.notna().any(axis=None):
+        print_table("Risk; a dash is not measured", risks, dict(zip(risks, (money, ".0%"), strict=True)))
+    problems, notices, doubts = remarks_on(appraisal)
+    for sentence in (*(f"a fit did not converge. {problem}" for problem in problems), *doubts, *notices):
         notice(f"Warning: {sentence}")

@@ -1,6 +1,9 @@
 """What a reviewer needs to make the same numbers again."""
 
-from collections.abc import Iterator
+import hashlib
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from stackmort.averaging.ensemble_fit import populations_pooled
@@ -12,7 +15,9 @@ from stackmort.core.saved import options_of
 from stackmort.data import display
 from stackmort.data.fingerprint import fingerprint
 from stackmort.data.mortality_data import MortalityData
+from stackmort.data.readers.formats.sources import only_match
 from stackmort.errors import InputError
+from stackmort.files import PathLike, expand
 from stackmort.models.relative import RelativeModel
 from stackmort.reporting.members import ensemble_of, nation_or_own, single_fits
 
@@ -24,6 +29,21 @@ def data_facts(data: MortalityData) -> list[tuple[str, str]]:
         *display.facts(data),
         ("Fingerprint", fingerprint(data.ages, data.age_widths, data.years, *tables)[:16]),
     ]
+
+
+def file_facts(files: Mapping[str, PathLike]) -> list[tuple[str, str]]:
+    """The name and the SHA-256 of each file. A path may go on to name a sheet, after two colons."""
+    facts = []
+    for what, given in files.items():
+        path, digest = (
+            expand(only_match(os.fspath(given).partition("::")[0])),
+            "not a plain file, so it has no hash",
+        )
+        if path.is_file():
+            with path.open("rb") as file:
+                digest = f"SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()}"
+        facts.append((what, f"{Path(given).name}, {digest}"))
+    return facts
 
 
 def fit_facts(fit: Fit) -> list[tuple[str, str]]:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from stackmort.actuarial.appraisal import Appraisal
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_fit import PanelFit
@@ -11,17 +12,17 @@ from stackmort.evaluation.results import Backtest
 from stackmort.files import PathLike, atomic_path, expand
 from stackmort.reporting.measures import remembering
 
-Reported = Forecast | Fit | PanelForecast | PanelFit | Backtest
+Reported = Forecast | Fit | PanelForecast | PanelFit | Backtest | Appraisal
 
 
 def write_report(source: Reported, path: PathLike, *, baseline: str | None = None) -> Path:
-    """Write the report of a forecast, or the comparison of a backtest, and return its path.
+    """Write the report of a forecast or a valuation, or the comparison of a backtest, and return its path.
 
     Parameters
     ----------
     source
-        A forecast, of one population or a panel, or a backtest's result. A fit is reported by its default
-        forecast, of 10 years.
+        A forecast, of one population or a panel, a backtest's result, or what `appraise` gives. A fit is
+        reported by its default forecast, of 10 years.
     path
         The file to write. It is replaced whole or not at all.
     baseline
@@ -39,12 +40,15 @@ def write_report(source: Reported, path: PathLike, *, baseline: str | None = Non
     from stackmort.reporting.forecast_page import forecast_page
     from stackmort.reporting.joint_page import joint_page
     from stackmort.reporting.page import house_style
+    from stackmort.reporting.value_page import value_page
 
     if isinstance(source, Fit | PanelFit):
         source = source.forecast()
     with house_style(), remembering():
         if isinstance(source, Backtest):
             page = backtest_page(source, baseline)
+        elif isinstance(source, Appraisal):
+            page = value_page(source)
         else:
             page = forecast_page(source) if isinstance(source, Forecast) else joint_page(source)
     with atomic_path(path) as temporary:

@@ -42,6 +42,7 @@ def mixed_book(size, seed=0, ages=(53, 95)):
             "spouse_share": rng.choice([0, 0.5, 2 / 3], size),
             "spouse_age": age + rng.uniform(-3, 3, size),
             "spouse_sex": np.where(rng.random(size) < 0.2, sex, [OTHER[one] for one in sex]),
+            "revaluation": rng.choice([0, 0.05], size),
         }
     )
 
@@ -72,8 +73,10 @@ def looped(book, futures, discount, frequency=1, timing="due", stress=1, years=1
     for draw in range(draws):
         listed = {sex: rates[draw].tolist() for sex, rates in tables.items()}
         for row, life in enumerate(book.to_dict("records")):
-            amount = life["pension"] / frequency * (1 + life.get("increase", 0)) ** (periods // frequency)
-            start = life.get("retirement_age", 0) - life["age"]
+            start, increase = life.get("retirement_age", 0) - life["age"], life.get("increase", 0)
+            deferred = np.clip(start, 0, periods // frequency)
+            amount = life["pension"] / frequency * (1 + life.get("revaluation", increase)) ** deferred
+            amount *= (1 + increase) ** (periods // frequency - deferred)
             own = amount * [min(max((period + 1) - start * frequency, 0), 1) for period in periods]
             member = survival(listed[life["sex"]], life["age"], times)
             share, spouse = life.get("spouse_share", 0), 0 * member

@@ -8,7 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stackmort as sm
-from stackmort.actuarial import annuity, project, value
+from stackmort.actuarial import annuity, life_table, project, value
+from stackmort.actuarial.book import Payments
+from stackmort.actuarial.cash_flows import expected_cash_flows
+from stackmort.actuarial.futures import Futures
+from stackmort.actuarial.interest import YieldCurve
+from stackmort.actuarial.mortality import Mortality
+from stackmort.actuarial.schedule import TableRates
+from stackmort.data.members.member_file import read_book
 from stackmort.errors import InputError, StackmortWarning
 from tests.actuarial.books import futures_of, looped, mixed_book, steady
 from tests.actuarial.toys import forecast_of, from_rates, logistic
@@ -186,6 +193,55 @@ def test_a_valuation_date_within_a_year_weights_the_two_years_by_time():
     assert value(one(), men, interest=0, valuation_date="2001-10-20").item() == pytest.approx(expected)
 
 
+def test_a_pension_grows_by_its_revaluation_until_it_starts_and_then_by_its_increase():
+    deferred = one(age=55, retirement_age=65, increase=0.01)
+    ratio = value(deferred.assign(revaluation=0.04), MEN) / value(deferred, MEN)
+    np.testing.assert_allclose(ratio, (1.04 / 1.01) ** 10)
+    assert value(one(increase=0.01, revaluation=0.04), MEN).equals(value(one(increase=0.01), MEN))
+
+
+def test_luck_follows_both_increases_for_members_and_for_spouses_before_retirement():
+    terms = {"age": 56.2, "retirement_age": 64.7, "revaluation": 0.08, "spouse_share": 0.9, "spouse_age": 60}
+    book = one(**terms).loc[[0] * 10_000].reset_index(drop=True)
+    futures = [steady(0.09, "male"), steady(0.07, "female")]
+    assert value(book, futures, frequency=4, luck=True) == pytest.approx(
+        value(book, futures, frequency=4), 0.02
+    )
+
+
+def test_a_spouse_younger_than_the_forecast_meets_rates_that_go_on_along_their_slope():
+    def gompertz(first):
+        ages = np.arange(first, 105)
+        rates = np.tile(0.003 * np.exp(0.09 * (ages - 50))[:, None], (1, 1, 66))
+        return forecast_of(rates, from_rates(0.1, ages, sex="male"))
+
+    book = one(spouse_share=0.5, spouse_age=37.5, spouse_sex="male")
+    with pytest.warns(StackmortWarning, match="start at age 50. They are extrapolated .* for 1 spouse,"):
+        short = value(book, gompertz(50))
+    np.testing.assert_allclose(short, value(book, gompertz(30)), rtol=1e-9)
+    assert "extrapolated" in short.attrs["notes"]
+
+
+def test_lives_of_one_sex_can_meet_different_tables():
+    members, terms = mixed_book(12), Payments(YieldCurve.of(0.02))
+    book, groups = read_book(members, datetime.date(2001, 1, 1)), np.arange(12) % 3
+    labels = np.append(groups, groups[book.partner])
+    mortality = Mortality.of(book, Futures.of(FUTURES)).split(
+        labels, lambda table, life: lambda *cells: (1 + labels[life]) * table(*cells)
+    )
+    by_life = expected_cash_flows(book, mortality, terms, by_life=True).by_life
+    tables = {key: life_table(forecast)["rates"] for key, forecast in FUTURES.items()}
+    for group in range(3):
+        heavier = {
+            key: forecast_of(
+                (1 + group) * rates, TableRates.from_rates(rates[0].assign_coords(year=range(1945, 2001)))
+            )
+            for key, rates in tables.items()
+        }
+        alone = value(members[groups == group], heavier).mean().item()
+        assert by_life[labels == group].sum() == pytest.approx(alone, rel=1e-7)
+
+
 def test_a_horizon_a_little_short_warns_and_the_one_asked_for_does_not():
     with pytest.warns(StackmortWarning, match=r"only to age 95.*horizon=36"):
         value(one(), steady(0.1, horizon=30))
@@ -225,7 +281,6 @@ def test_a_table_closed_too_young_is_warned_of():
     ("book", "futures", "options", "message"),
     [
         (pd.concat([one(), one(age=41.5)]), MEN, {}, r"row 2: the member is aged 41.*--ages 41-100"),
-        (one(spouse_share=0.5, spouse_age=48), FUTURES, {}, "row 1: the spouse is aged 48"),
         (one("F"), MEN, {}, "is female, and the forecast is for male.*--sex both"),
         (one(spouse_share=0.5, spouse_age=60), MEN, {}, "the spouse is female"),
         (one(spouse_share=0.5, spouse_age=60), steady(0.1, sex=None), {}, "no stated sex"),

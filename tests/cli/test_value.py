@@ -1,4 +1,6 @@
+import hashlib
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -6,6 +8,7 @@ import pytest
 
 import stackmort as sm
 from stackmort.cli.main import main
+from stackmort.cli.value import FILES
 from tests.actuarial.toys import logistic
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no joint form")
@@ -58,7 +61,7 @@ def test_the_command_writes_what_value_gives_and_a_report_of_totals_only(run, fi
     with open("plain/report.html", encoding="utf-8") as file:  # noqa: PTH123
         page = re.sub(r'src="[^"]*"', "", file.read())
     assert f"<strong>{round(best, -2):,.0f}</strong>" in page
-    assert "the 99.5% value is rough" in page
+    assert "the 99.5% values are rough" in page
     assert not re.search(r"Quill|Thorn|12,?347|8,?761|71\.25", page)
 
 
@@ -71,6 +74,48 @@ def test_base_tables_take_the_fits_improvements(run, fit):
     }
     expected = sm.value("members.csv", futures, interest={1: 0.01, 30: 0.03})
     np.testing.assert_allclose(pd.read_csv("tabled/values.csv")["value"], expected)
+
+
+def test_the_audit_trail_names_the_inputs_and_rows_are_written_only_on_request(run):
+    assert (
+        run("value members.csv --fit fit.nc --interest curve.csv --seed 7 --out audit --by-row rows.csv") == 0
+    )
+    trail, page = (
+        pd.read_csv("audit/audit.csv", index_col="item")["value"],
+        Path("audit/report.html").read_text("utf-8"),
+    )
+    for item, name in {"Members": "members.csv", "Fit": "fit.nc", "Yield curve": "curve.csv"}.items():
+        assert trail[item] == f"{name}, SHA-256 {hashlib.sha256(Path(name).read_bytes()).hexdigest()}"
+    assert trail["Command"].startswith(
+        "stackmort value members.csv --fit fit.nc --interest curve.csv --seed 7"
+    )
+    assert (trail["Seed"], trail["Version"]) == ("7", f"stackmort {sm.__version__}")
+    assert all(text in page for text in trail[:5])
+    rows, summary = pd.read_csv("rows.csv"), pd.read_csv("audit/summary.csv", index_col="measure")["value"]
+    assert rows["line"].tolist() == [2, 3, 4]
+    assert rows["best_estimate"].sum() == pytest.approx(summary["best_estimate"])
+    assert sorted(path.name for path in Path("audit").glob("[!.]*")) == sorted(FILES)
+
+
+def test_a_prescribed_basis_needs_no_fit_and_with_one_the_report_has_both_values(run):
+    basis = (
+        "--table male=tables.csv --table female=tables.csv --base-year 2005 --scale 1.5% --table-percent 90"
+    )
+    assert main(f"value members.csv {basis} --valuation-date 2012-12-31 --out alone".split()) == 0
+    assert run(f"value members.csv {basis} --valuation-date 2012-12-31 --fit fit.nc --out beside") == 0
+    futures = {
+        sex: sm.project(0.9 * 0.985**8 * TABLES.set_index("age")[sex], 0.015, base_year=2013)
+        for sex in ("male", "female")
+    }
+    expected = sm.value("members.csv", futures, valuation_date="2012-12-31").item()
+    alone, beside = (pd.read_csv(f"{out}/summary.csv", index_col=0)["value"] for out in ("alone", "beside"))
+    assert [alone["best_estimate"], beside["prescribed"]] == pytest.approx([expected] * 2)
+    page = Path("beside/report.html").read_text("utf-8")
+    assert all(f"{round(beside[name], -2):,.0f}" in page for name in ("best_estimate", "prescribed"))
+    assert (
+        run("project tables.csv --table-name male --base-year 2005 --scale 1.5% --horizon 3 --out q.csv") == 0
+    )
+    np.testing.assert_allclose(pd.read_csv("q.csv")["2007"][:56], TABLES["male"] * 0.985**2, rtol=1e-5)
 
 
 def test_a_projected_table_is_the_base_table_moved_by_the_scale(run):
@@ -94,6 +139,9 @@ def test_a_projected_table_is_the_base_table_moved_by_the_scale(run):
             "no base table for female",
         ),
         ("value members.csv --fit fit.nc --table tables.csv --base-year 2005", "say whose table"),
+        ("value members.csv", "--fit FIT.*--table, --scale, --base-year and --valuation-date"),
+        ("value members.csv --fit fit.nc --scale 1%", "--scale goes with a base table"),
+        ("value members.csv --fit fit.nc --by-row members.csv", "would replace members.csv"),
         ("improvements --fit fit.nc --out s.xml", "--sex male"),
     ],
 )
