@@ -56,7 +56,7 @@ def combine(tables: list[Table], sex: str | None, options: ReadOptions, notes: l
         national = first.is_hmd and last.is_hmd
         plausibility.check(grids, subject, given, notes, strangers=strangers, national=national)
     consistency.settle_empty_cells(grids, used, notes)
-    stages["outside the ages and years that are kept"] = grids
+    stages["as outside the ages and years that are kept"] = grids
     notes += rows_used(used) + deaths_counted(used, stages)
     return MortalityData._from_grids(
         grids, _name(used), sex, dict.fromkeys(_provenance(tables, used) + notes)
