@@ -41,6 +41,11 @@ DEATH_FILES = {
     "ages as headings": sections(long().drop(columns="exposure"), "age"),
     "numbered footnotes": wide(DEATHS).to_csv() + 'Footnotes:\n1,"One note."\n2,"Another note."\n',
     "a footnote straight below": wide(DEATHS).to_csv() + '1,"One note."\n',
+    "footnotes of one word": wide(DEATHS).to_csv() + "\n1,Provisional\n2,Revised\n",
+    "blocks side by side, with ages of their own": "Deaths\nFemales,,,,,Males\n"
+    "Age,2001,2002,2003,,Age,2001,2002,2003\n"
+    + by_age("1{a},3,3,3,,{a},{0},{1},{2}", DEATHS).replace("\n16", "\n7").replace("160", "70", 1),
+    "the ages printed again": "Age,2001,2002,Age,2003\n" + by_age("{a},{0},{1},{a},{2}", DEATHS),
     "a third sex": "year,age,sex,deaths\n"
     + lines("{y},{a},male,{d}\n{y},{a},female,5\n{y},{a},non-binary,1"),
 }

@@ -14,7 +14,7 @@ from stackmort.data.readers.layout.life_tables import screen
 from stackmort.data.readers.layout.parts import apply_where
 from stackmort.data.readers.layout.periods import refuse_other_periods
 from stackmort.data.readers.layout.rows import find_rows
-from stackmort.data.readers.layout.sections import lift_sections
+from stackmort.data.readers.layout.sections import lift_sections, side_by_side
 from stackmort.data.readers.layout.table import Table
 from stackmort.data.readers.layout.who import with_ages_named
 from stackmort.data.readers.options import PASSED_OVER, ReadOptions, option
@@ -58,10 +58,11 @@ def _understood(sheets: list[Sheet], options: ReadOptions, declared: str, notes:
     """The tables among one file's sheets. Covers and notes are passed over, but a damaged table is not."""
     if not sheets:
         raise InputError("A workbook has no worksheets. Check the files.")
-    tables, refusals = [], []
+    tables: list[Table] = []
+    refusals = []
     for sheet in sheets:
         try:
-            tables.append(understand(sheet, options, declared))
+            tables += _apart(sheet, options, declared) or [understand(sheet, options, declared)]
         except InputError as error:
             refusals.append((sheet, error))
     damaged = [pair for pair in refusals if not isinstance(pair[1], NotPeriodDataError)]
@@ -82,6 +83,16 @@ def _understood(sheets: list[Sheet], options: ReadOptions, declared: str, notes:
         f"deaths, exposure, population or rates by age and year. {choice} If one cannot be read, you are "
         "then told why."
     )
+
+
+def _apart(sheet: Sheet, options: ReadOptions, declared: str) -> list[Table]:
+    """The tables that stand side by side in a sheet, if each is whole and of another quantity or sex."""
+    try:
+        tables = [understand(block, options, declared) for block in side_by_side(sheet)]
+    except InputError:
+        return []
+    held = [key for table in tables for key in table.blocks]
+    return tables if len(set(held)) == len(held) else []
 
 
 def _has_numbers(sheet: Sheet) -> bool:

@@ -32,6 +32,14 @@ def cut(sheets: Sequence[Sheet], area: str) -> list[Sheet]:
     return kept
 
 
+def with_own_range(sheet: Sheet, area: str) -> Sheet:
+    """Two ranges of one sheet are two sources, and messages must tell them apart."""
+    path = sheet.path and sheet.source + ("!" if len(sheet.siblings) > 1 else "::") + area
+    return replace(
+        sheet, label=sheet.label + ("!" if "::" in sheet.label else "::") + area, path=path, siblings=()
+    )
+
+
 def range_of(sheet: Sheet, rows: tuple[int, int], columns: tuple[int, int]) -> str:
     """What a spreadsheet calls the rectangle from a first to a last row and column of `Sheet.cells`."""
     letters = [column_letters(sheet, column) for column in columns]

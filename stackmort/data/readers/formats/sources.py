@@ -10,7 +10,7 @@ import re
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, TypeAlias
 
@@ -23,7 +23,7 @@ from stackmort.data.readers.formats.json_stat import is_json, read_json_stat
 from stackmort.data.readers.formats.open_document import read_ods
 from stackmort.data.readers.formats.pc_axis import is_pc_axis, read_pc_axis
 from stackmort.data.readers.formats.r_objects import read_r
-from stackmort.data.readers.formats.ranges import cut, split_range
+from stackmort.data.readers.formats.ranges import cut, split_range, with_own_range
 from stackmort.data.readers.formats.text import read_text
 from stackmort.data.readers.formats.wanted import Wanted
 from stackmort.data.readers.sheet import NotPeriodDataError, Sheet, opening
@@ -108,10 +108,7 @@ def open_source(
         sheet.file, sheet.path, sheet.siblings = path.name, name, wanted.met[earlier:]
     sheets = cut(sheets, area) if area else sheets
     if own_area and len(sheets) == 1:
-        # Two ranges of one sheet are two sources, and messages must tell them apart.
-        (sheet,) = sheets
-        sheet.label += f"!{area}" if "::" in sheet.label else f"::{area}"
-        sheet.path, sheet.siblings = written, ()
+        return [replace(with_own_range(sheets[0], area), path=written)]
     return sheets
 
 

@@ -16,7 +16,7 @@ from stackmort.data.readers.sheet import Cells, NotPeriodDataError, Sheet, per_c
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.readers.values.numbers import is_number, is_placeholder
 from stackmort.data.readers.values.years import parse_year
-from stackmort.data.words import fold, listing, quote, runs, words
+from stackmort.data.words import fold, listing, quote, runs
 from stackmort.errors import InputError
 
 Mask = NDArray[np.bool_]
@@ -88,16 +88,18 @@ def find_rows(sheet: Sheet, header: Header, axes: Axes) -> Rows:
 
 
 def _drop_footnotes(rows: Rows, axes: Axes, valid: Mask) -> None:
-    """Unmark the last rows if they are a number and a sentence: footnotes, whose numbers pass for ages."""
-    for index in np.flatnonzero(valid)[:0:-1]:
-        beside = list(filter(None, np.delete(rows.cells[index], axes.keys)))
-        if len(words(" ".join(beside))) < 2 or any(is_number(x) or is_placeholder(x) for x in beside):
-            break
-        if valid[index - 1] and any(map(is_number, np.delete(rows.cells[index - 1], axes.keys))):
-            # Straight below the numbers, only a first footnote cannot be the table's next row.
-            valid[index] = rows.cells[index, axes.keys[0]] != "1"
-            break
-        valid[index] = False
+    """Unmark the last rows if they are numbered footnotes, whose numbers pass for ages."""
+    last = np.flatnonzero(valid).max(initial=0)
+    while last > 0 and not (
+        valid[last]
+        and any(x and (is_number(x) or is_placeholder(x)) for x in np.delete(rows.cells[last], axes.keys))
+    ):
+        last -= 1
+    tail = last + 1 + np.flatnonzero(valid[last + 1 :])
+    if tail.size and all(re.search(r"[^\W\d]{3}", " ".join(row)) for row in rows.cells[tail]):
+        # Straight below the numbers, only a first footnote cannot be the table's next row.
+        is_apart = rows.lines[tail[0]] > rows.lines[last] + 1
+        valid[tail] = not ((is_apart and rows.cells[tail[0], 0].isdigit()) or rows.cells[tail[0], 0] == "1")
 
 
 def _are_ages(labels: list[str]) -> list[bool]:

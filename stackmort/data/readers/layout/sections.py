@@ -1,11 +1,37 @@
-"""Ages or years that are written as headings between the rows, and not in a column."""
+"""Sheets in sections: under ages or years written as headings, or in blocks side by side."""
+
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from stackmort.data.ages import is_age
+from stackmort.data.readers.formats.ranges import cut, range_of, with_own_range
 from stackmort.data.readers.layout.header import Header
 from stackmort.data.readers.sheet import Sheet
+from stackmort.data.readers.values import vocabulary
 from stackmort.data.readers.values.years import is_recent_year
+
+
+def side_by_side(sheet: Sheet) -> list[Sheet]:
+    """The blocks of a sheet whose heading of ages comes again further right, or an empty list."""
+    for depth, row in enumerate(sheet.cells[:30, :1000]):  # noqa: B007
+        ages = [column for column, cell in enumerate(row) if cell and vocabulary.AGE.match(cell)]
+        if 1 < len(ages) <= 12 and min(np.diff(ages)) > ages[0] + 1:
+            break
+    else:
+        return []
+    blocks, is_shared = [], (sheet.cells[:depth, 1:] == "").all(axis=1)
+    for left, right in pairwise([*(column - ages[0] for column in ages), sheet.cells.shape[1]]):
+        cells = sheet.cells[:, left:right].copy()
+        cells[:depth, 0] = np.where(is_shared, sheet.cells[:depth, 0], cells[:depth, 0])
+        block = replace(
+            sheet, cells=cells, lengths=sheet.lengths - left, column_numbers=sheet.column_numbers[left:right]
+        )
+        area = range_of(block, (0, len(cells) - 1), (0, right - left - 1))
+        (block,) = cut([block], area)
+        blocks.append(with_own_range(replace(block, notes=[*sheet.notes]), area))
+    return blocks
 
 
 def lift_sections(sheet: Sheet, header: Header) -> bool:
