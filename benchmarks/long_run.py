@@ -23,6 +23,7 @@ from benchmarks.harness import MANY_COUNTRIES, OUTPUT, RECENT_COUNTRIES, kept, p
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.core.plausibility import doubts
 from stackmort.files import atomic_path
+from stackmort.reporting.plots.age_profiles import age_profile
 
 HORIZON, SEXES = 50, ("male", "female")
 MOST_LOST, IMPROVEMENT, MOST_CROSSED = 2.0, (0.2, 3.0), 3.0
@@ -66,7 +67,7 @@ def draw(futures: PanelForecast, country: str, path: Path) -> None:
     sm.plots.life_expectancy(futures, ax=axes[0, 0])
     sm.plots.sex_gap(futures, ax=axes[1, 0])
     for sex, row in zip(SEXES, axes, strict=True):
-        sm.plots.age_profile(futures[country, sex], ax=row[1]).set_title(sex, loc="right")
+        age_profile(futures[country, sex], ax=row[1]).set_title(sex, loc="right")
         sm.plots.improvement(futures[country, sex], ax=row[2])
     with atomic_path(path) as temporary:
         figure.savefig(temporary, format="png", dpi=80)

@@ -219,7 +219,7 @@ def _blame(kind: Kind, beyond: NDArray[np.bool_], members: NDArray[Any], fault: 
         "This forecast is implausible:" if beyond.all() else f"In about {beyond.mean():.0%} of the futures,"
     )
     remedy = (
-        "Do not rely on the gap between them; SmoothAPC and the default keep it when fitted to both together."
+        "Do not rely on the gap between them that far ahead. The default keeps a nation's sexes in order."
         if kind == "sexes"
         else "Do not rely on it that far ahead. Shorten the horizon, or try other models, ages or years."
     )

@@ -148,3 +148,17 @@ def test_the_report_shows_a_doubt_on_its_first_screen_and_its_own_forecasts_are_
         0
     ]
     assert doubts(forecast)[0].text in first_screen
+
+
+def test_rh_on_american_men_is_named_but_is_harmless_once_anchored(shared):
+    data = sm.read(*(shared / "data/hmd-recent").glob("USA.*"), sex="male")
+    members = [sm.SmoothAPC(draws=8), sm.RH(chains=1, draws=200, min_ess=20)]
+    options = {"weighting": "steady", "validation": None, "prior_weights": {"SmoothAPC": 0.69, "RH": 0.31}}
+    model = sm.Ensemble(members, **options, exclude_shocks=True, anchor="SmoothAPC")
+    with pytest.warns(sm.StackmortWarning, match="2020"):
+        fit = model.fit(data.sel(age=slice(30, 100), year=slice(1994, 2023)), seed=1)
+    forecast = fit.forecast(40, draws=200)
+    assert np.quantile(sm.life_expectancy(forecast)[:, -1], 0.025) > 17
+    plain = doubts(warned(replace(fit, model=replace(model, anchor=None)), 40, 200)[0])
+    assert {"collapse", "deterioration"} <= {doubt.kind for doubt in plain}
+    assert {doubt.members for doubt in plain} == {("RH",)}
