@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.actuarial import breakdown, tails
+from stackmort.actuarial import breakdown, member_groups, tails
 from stackmort.actuarial.cash_flows import CashFlows, expected_cash_flows
 from stackmort.actuarial.futures import Forecasts, Futures
 from stackmort.actuarial.interest import Interest
@@ -159,6 +159,7 @@ def appraisal_of(valuation: Valuation, prescribed: Futures | None, *, luck: bool
     has_spread, has_basis = futures.draws.size > 1, any(map(is_scheme, sources.values()))
     luck = luck and has_spread
     doubts = [*book.doubts, *futures.check(book), *(prescribed.check(book) if prescribed else ())]
+    doubts += member_groups.doubts(book, futures)
     with (
         serial_blas,
         progress.task("Valuing", 3 + luck + has_basis + len(models)) as advance,
@@ -180,7 +181,7 @@ def appraisal_of(valuation: Valuation, prescribed: Futures | None, *, luck: bool
         nations: dict[str, NextYear] = {}
         if has_basis:
             without_basis, nations = redrawn(futures, methodcaller("without_basis"))
-            trend = valuation.values_on(without_basis)
+            trend = valuation.values_on(replace(without_basis, has_basis=False))
             del without_basis
             advance()
         own = _Draws.of(valuation, futures, nations, expected.values, expected.by_life)

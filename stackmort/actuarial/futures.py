@@ -33,6 +33,8 @@ class Futures:
 
     forecasts: Mapping[str, Forecast]
     date: datetime.date
+    #: False fixes the ratios of a rated scheme's groups at what is expected.
+    has_basis: bool = True
 
     @classmethod
     def of(cls, forecasts: Forecasts, date: datetime.date | str | None = None) -> Self:

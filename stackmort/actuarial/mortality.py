@@ -8,6 +8,7 @@ from typing import Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from stackmort.actuarial import member_groups
 from stackmort.actuarial.futures import Futures
 from stackmort.actuarial.schedule import LAST_AGE
 from stackmort.arrays import Array
@@ -33,9 +34,18 @@ class Mortality:
 
     @classmethod
     def of(cls, book: Book, futures: Futures) -> Self:
-        """Each life meets the futures of its sex, and before it retires any that are meant for that time."""
+        """Each life meets the futures of its sex and group, and any that are meant for before it retires."""
         tables = [_Band.of(futures, sex, book.age[book.sex == sex]) for sex in book.sexes]
         by_sex = cls(tables, np.searchsorted(book.sexes, book.sex), futures.draws.size)
+        if (group := member_groups.positions(book, futures)).max() >= 0:
+            ratios = {sex: member_groups.ratios(futures, sex) for sex in np.unique(book.sex[group >= 0])}
+
+            def rated(table: Table, life: int) -> Table:
+                return (
+                    table if group[life] < 0 else partial(_rated, table, ratios[book.sex[life]][group[life]])
+                )
+
+            by_sex = by_sex.split(group + 1, rated)
         ends, early = futures.early_until(book), {}
         for sex in np.unique(book.sex[ends > 0]):
             lives = (book.sex == sex) & (ends > 0)
@@ -63,6 +73,10 @@ class Mortality:
 def scale_probability(rates: Array, factor: Array | float) -> Array:
     """The force of mortality with every probability of dying multiplied, up to certain death."""
     return -np.log1p(np.maximum(factor * np.expm1(-rates), np.nextafter(-1, 0)))
+
+
+def _rated(table: Table, ratios: Array, years: Integers, ages: Integers, draws: Integers) -> Array:
+    return table(years, ages, draws) * ratios.take(ages * ratios.shape[1] + draws)
 
 
 def _joined(early: Table, end: int, late: Table, years: Integers, ages: Integers, draws: Integers) -> Array:

@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 
 import xarray as xr
 
+from stackmort.actuarial import member_groups
 from stackmort.actuarial.book import Payments
 from stackmort.actuarial.cash_flows import expected_cash_flows
 from stackmort.actuarial.futures import Forecasts, Futures
@@ -43,7 +44,10 @@ class Valuation:
         seed = futures.seed if arguments["seed"] is None else arguments["seed"]
         require_integer("seed", seed, minimum=0)
         options = ReadOptions.among({**arguments, "columns": None})
-        book = read_book(arguments["members"], futures.date, columns=arguments["columns"], options=options)
+        group = member_groups.group_column(one.fit.data for one in futures.forecasts.values())
+        book = read_book(
+            arguments["members"], futures.date, columns=arguments["columns"], options=options, group=group
+        )
         return cls(book, futures, payments, seed)
 
     def values_on(self, futures: Futures) -> Array:
@@ -125,7 +129,7 @@ def value(
     """
     valuation = Valuation.read(locals())
     book, met, payments = valuation.book, valuation.futures, valuation.payments
-    for doubt in (*book.doubts, *met.check(book)):
+    for doubt in (*book.doubts, *met.check(book), *member_groups.doubts(book, met)):
         warnings.warn(doubt, StackmortWarning, stacklevel=2)
     # Rates that the user set by hand, as for a stress, are taken to be meant.
     warn_of_doubts({key: one for key, one in met.sources.items() if not isinstance(one.distribution, Given)})
@@ -135,6 +139,6 @@ def value(
         values = expected.values
         if luck:
             values = values_with_luck(book, mortality, payments, len(expected.yearly), valuation.seed)
-    notes = " ".join([*book.notes, *met.check_youngest(book)])
+    notes = " ".join([*book.notes, *met.check_youngest(book), *member_groups.notes(book, met)])
     attrs = {"valuation_date": str(book.date), "members": book.size, "notes": notes}
     return xr.DataArray(values, met.draws.coords, "draw", "value", attrs)

@@ -102,16 +102,14 @@ def reader_arguments(args: argparse.Namespace) -> dict[str, Any]:
     return given | {"status": _gathered(flags.get("status")), "drop_invalid": args.drop_invalid or None}
 
 
-def load_book(
-    args: argparse.Namespace, path: str, date: "datetime.date", extra: Sequence[str] = ()
-) -> "Book":
+def load_book(args: argparse.Namespace, path: str, date: "datetime.date", group: str | None = None) -> "Book":
     """Read a file of members, with their ages on a date."""
     from stackmort.data.members.member_file import read_book
     from stackmort.data.readers.options import ReadOptions
 
     given = reader_arguments(args)
     options = ReadOptions.among(given | {"columns": None})
-    return read_book(path, date, columns=given["columns"], options=options, extra=extra)
+    return read_book(path, date, columns=given["columns"], options=options, group=group)
 
 
 def load(args: argparse.Namespace) -> "MortalityData":

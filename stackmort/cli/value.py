@@ -64,6 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from stackmort.actuarial import member_groups
     from stackmort.actuarial.appraisal import appraisal_of
     from stackmort.actuarial.book import Payments
     from stackmort.actuarial.futures import Futures, horizon_needed, valuation_date
@@ -81,7 +82,9 @@ def run(args: argparse.Namespace) -> None:
             "--base-year and --valuation-date."
         )
     first_years = saved.first_years if saved else [datetime.MINYEAR]
-    book = inputs.load_book(args, args.members, valuation_date(args.valuation_date, first_years))
+    fits = saved.by_sex.values() if saved and not args.table else ()
+    group = member_groups.group_column(fit.data for fit in fits)
+    book = inputs.load_book(args, args.members, valuation_date(args.valuation_date, first_years), group)
     tables, first_year = bases.Bases.read(args, book.sexes), (book.date + datetime.timedelta(days=1)).year
     files = {"Members": args.members, "Fit": saved and saved.path, **tables.files}
     files["Yield curve"] = None if _RATES.fullmatch(args.interest) else args.interest
@@ -110,6 +113,8 @@ def run(args: argparse.Namespace) -> None:
             futures, prescribed = drawn, futures if scaled else None
         appraisal = appraisal_of(Valuation(book, futures, payments, futures.seed), prescribed, luck=args.luck)
     appraisal.warnings.extend(str(one.message) for one in caught if one.category is StackmortWarning)
+    for note in member_groups.notes(book, futures):
+        notice(note)
     _write(appraisal, args, trail)
     _print(appraisal)
     notice(f"Wrote {', '.join(FILES)} in {args.out}{f', and {args.by_row}' if args.by_row else ''}")

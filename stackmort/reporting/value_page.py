@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from stackmort.actuarial import member_groups
 from stackmort.actuarial.appraisal import Appraisal
 from stackmort.actuarial.futures import Futures
 from stackmort.actuarial.projection import Projection, projection_of
@@ -64,7 +65,7 @@ def value_page(appraisal: Appraisal, title: str = "a book of pensions", inputs: 
     )
     flows, models, sources = appraisal.cash_flows, appraisal.by_model, futures.sources
     outcomes = appraisal.values.get("value_with_luck", appraisal.values["value"]).to_numpy()
-    receipt, notes = split_notes(book.notes)
+    receipt, notes = split_notes([*book.notes, *member_groups.notes(book, futures)])
     with house_style():
         pictures = {
             "outcomes": picture(_draw_outcomes(appraisal, outcomes)) if outcomes.size > 1 else None,

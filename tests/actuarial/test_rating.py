@@ -1,6 +1,8 @@
 """Mortality by pension size, or by a column of groups, within a scheme."""
 
 import pickle
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,8 +10,11 @@ import pytest
 import xarray as xr
 
 import stackmort as sm
-from benchmarks.rating import GRADIENTS, simulate
+from benchmarks.rating import GRADIENTS, simulate, true_values
+from stackmort.actuarial import member_groups
+from stackmort.actuarial.futures import Futures
 from stackmort.actuarial.rating import Rating
+from stackmort.cli.main import main
 from tests.synthetic import from_arrays
 from tests.toys import Trend
 
@@ -123,3 +128,78 @@ def test_a_table_of_counts_cannot_be_rated():
     table = pd.DataFrame({"deaths": NATION.deaths.to_series(), "exposure": NATION.exposure.to_series()})
     with pytest.raises(sm.InputError):
         sm.tabulate(table.reset_index(), rate_by="pension")
+
+
+def survivors(lives):
+    alive = lives[lives["date of death"].isna()]
+    age = (pd.Timestamp("2013-01-01") - alive["date of birth"]).dt.days / 365.25
+    return alive.drop(columns=["date of birth", "date of entry", "date of death"]).assign(age=age)
+
+
+def futures(lives, rate_by, draws=300):
+    return (
+        sm.Relative(NATION, Trend(drift=0.0, scale=1e-4))
+        .fit(tabulated(lives, rate_by), seed=1)
+        .forecast(40, draws=draws)
+    )
+
+
+def test_the_rated_value_is_near_the_truth_that_the_unrated_one_misses():
+    book = survivors(GRADED).drop(columns="Section")
+    truth = true_values(book, RATES[None, np.minimum(np.arange(121), 110)], "narrowing with age").item()
+    rated, unrated = (sm.value(book, futures(GRADED, rate_by)) for rate_by in ("pension", None))
+    assert rated.mean() == pytest.approx(truth, rel=0.02)
+    assert rated.quantile(0.025) < truth < rated.quantile(0.975)
+    assert unrated.mean() < 0.95 * truth
+    assert "their group by 'pension'" in rated.attrs["notes"]
+    with pytest.warns(
+        sm.StackmortWarning, match=r"Weighted by amounts, their deaths were 8\d% of those by lives"
+    ):
+        sm.value(book.head(), futures(GRADED, None, 5))
+    with pytest.warns(sm.StackmortWarning, match="typically 0.0\\d+ times that of the lives"):
+        sm.value(book.assign(pension=book["pension"] / 12).head(99), futures(GRADED, "pension", 5))
+
+
+def test_a_member_gets_the_rates_of_their_group_and_a_spouse_those_of_the_scheme():
+    forecast = futures(GRADED, "Section")
+    plain = replace(forecast, fit=futures(GRADED.drop(columns="pension"), None, 1).fit)
+    staff = member_groups.ratios(Futures.of(forecast), "male")[0]
+    by_hand = replace(plain, rates=plain.rates * staff[plain.rates["age"]].T[..., None])
+    member = pd.DataFrame({"sex": ["M"], "age": [70], "pension": [1.0]})
+    rated = sm.value(member.assign(Scheme=" STAFF"), forecast, columns={"group": "Scheme"})
+    assert rated.values == pytest.approx(sm.value(member, by_hand).values, rel=2e-3)
+    assert (rated / sm.value(member, plain)).std() > 0.004, "the group's uncertainty is in the draws"
+
+    couple = member.assign(age=104, spouse_share=1.0, spouse_age=65, spouse_sex="M")
+    widowed = sm.value(couple.assign(Section="Staff"), forecast)
+    assert widowed.values == pytest.approx(sm.value(couple, plain).values, rel=2e-3)
+    assert "Spouses get" in widowed.attrs["notes"]
+
+
+def test_members_who_fit_no_group_are_refused_with_the_remedy():
+    forecast, book = futures(GRADED, "Section", 5), survivors(GRADED).head(4)
+    with pytest.raises(sm.InputError, match=r"'Staff', 'Works'.*'Sales', '' for 2 members.*--where"):
+        sm.value(book.assign(Section=["Works", "Sales", "", "Staff"]), forecast)
+    with pytest.raises(sm.InputError, match=r"no column 'Section'.*--column group=NAME"):
+        sm.value(book.drop(columns="Section"), forecast)
+
+
+def test_the_command_line_goes_from_lives_to_a_rated_value(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    GRADED.assign(Section=GRADED["Section"].replace("Staff", "<b>Staff")).to_csv("lives.csv", index=False)
+    survivors(pd.read_csv("lives.csv", parse_dates=["date of birth"])).head(200).to_csv(
+        "members.csv", index=False
+    )
+    pd.DataFrame({"deaths": NATION.deaths.to_series(), "exposure": NATION.exposure.to_series()}).to_csv(
+        "nation.csv"
+    )
+    options = "--relative-to nation.csv --rate-by section --models randomwalk --draws 100 --study-end 2012"
+    assert main(f"forecast lives.csv {options} --out out".split()) == 0
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;Staff" in page
+    assert "by amounts" in page
+    assert main(["value", "members.csv", "--fit", "out", "--out", "value"]) == 0
+    expected = sm.value("members.csv", sm.load("out/fit.nc").forecast(60, draws=100)).mean().item()
+    summary = pd.read_csv("value/summary.csv", index_col="measure")["value"]
+    assert summary["best_estimate"] == pytest.approx(expected, rel=0.01)
+    assert "mortality of their group" in Path("value/report.html").read_text(encoding="utf-8")

@@ -1,10 +1,9 @@
 """A book of pensions."""
 
 import datetime
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +22,8 @@ class Book:
     pension: Array
     deferral: Array
     increase: Array
+    #: For each member: one life's pension. It differs from `pension` where a member stands for several.
+    own_pension: Array
     #: For each member: the yearly increase before retirement, and the row's number in the file.
     revaluation: Array
     lines: NDArray[np.int64]
@@ -34,8 +35,8 @@ class Book:
     at: Callable[[int], str]
     #: Each member's identifier, if the file has any. A row that stands for several lives is several members.
     ids: NDArray[np.object_] | None = None
-    #: Each member's cell in the columns that the caller asked for by name.
-    extra: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    #: Each member's cell in the column of groups, if a rated forecast asked for one.
+    group: NDArray[np.object_] | None = None
     #: What the reader assumed, with the receipt, and what it doubts. Neither quotes a member's row.
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -87,12 +87,15 @@ def read_book(
     columns: Columns | None = None,
     date_order: str | None = None,
     options: ReadOptions | None = None,
-    extra: Sequence[str] = (),
+    group: str | None = None,
 ) -> Book:
-    """The members in a file or DataFrame, with their ages on `date` and their cells in `extra` columns."""
+    """The members in a file or DataFrame, with their ages on `date` and their cells in a `group` column."""
     options = options or ReadOptions()
     options = replace(options, date_order=date_order or options.date_order)
-    kind = MEMBERS.with_columns(columns, extra)
+    if isinstance(columns, Mapping) and "group" in columns:
+        columns = dict(columns)
+        group = str(np.ravel(columns.pop("group"))[0])
+    kind = MEMBERS.with_columns(columns, [group] if group else [])
     if everybody := _EVERYBODY.get(kind.chosen.get("sex", [""])[0]):
         kind = replace(kind, chosen={role: names for role, names in kind.chosen.items() if role != "sex"})
     roll = Roll.read(source, kind, options)
@@ -136,6 +139,7 @@ def read_book(
         sex=np.concatenate([sex[rows], spouse_sex[rows][partner]]),
         age=np.concatenate([age[rows], spouse_age[rows][partner]]),
         pension=pension,
+        own_pension=pension * np.bincount(rows)[rows] / count[rows],
         deferral=np.fmax(waiting, 0)[rows],
         increase=increase[rows],
         revaluation=np.where(np.isnan(revaluation), increase, revaluation)[rows],
@@ -145,7 +149,7 @@ def read_book(
         date=date,
         at=lambda row: place.at(lines[row]),
         ids=roll.cells("id")[rows] if "id" in roll else None,
-        extra={name: cells[rows] for name, cells in asked.items()},
+        group=asked[group][rows].astype(str).astype(object) if group else None,
         notes=tuple(note for note in notes if not note.startswith(WARNING)),
         doubts=tuple(note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)),
     )

@@ -37,9 +37,10 @@ def pensions(roll: Roll) -> Array:
 def extra_columns(roll: Roll) -> dict[str, NDArray[Any]]:
     """The cells of the columns that the caller asked for by name. Pensions are a year's amounts."""
     records, found = roll.records, {}
+    purpose = "to rate by" + ". Name the one with the groups by --column group=NAME" * roll.kind.carries_money
     for name in roll.kind.extra:
         is_pension = "pension" in roll and (name == "pension" or records.find(name) == roll.roles["pension"])
-        found[name] = pensions(roll) if is_pension else records.cells[:, records.column(name, "to group by")]
+        found[name] = pensions(roll) if is_pension else records.cells[:, records.column(name, purpose)]
     return found
 
 
