@@ -52,8 +52,8 @@ class _Posterior:
 class Rating:
     """The posterior of the groups' ratios to their scheme."""
 
-    #: The log of each group's share of the exposure, by (group, age).
-    log_shares: Array
+    #: Each group's share of the exposure, by (group, age).
+    shares: Array
     choices: list[_Posterior]
     chances: Array
 
@@ -74,17 +74,18 @@ class Rating:
             shapes = spread * narrowing * np.array([_AGES**0, _TILT * (np.clip(_AGES, 55, 95) - 75) / 10])
             choices.append(_posterior(*cells, shapes, _root_between_groups(groups, bend)))
             chances.append(choices[-1].log_evidence + np.log(a * b * c))
-        return cls(_log(recent / np.maximum(recent.sum(axis=0), 1e-300)), choices, softmax(chances))
+        return cls(recent / np.maximum(recent.sum(axis=0), 1e-300), choices, softmax(chances))
 
     def log_ratios(self, draws: int, rng: np.random.Generator) -> Array:
         """The log of each group's rate over the scheme's, by (group, age from 0, draw)."""
         chosen = rng.choice(len(self.choices), draws, p=self.chances)
-        effects = np.empty((*self.log_shares.shape, draws))
+        effects = np.empty((*self.shares.shape, draws))
         for index in np.unique(chosen):
             one, rows = self.choices[index], chosen == index
             errors = one.factor @ rng.standard_normal((one.mode.size, rows.sum()))
             effects[..., rows] = one.shapes.T @ (one.mode[..., None] + errors.reshape(*one.mode.shape, -1))
-        return effects - logsumexp(effects + self.log_shares[..., None], axis=0)
+        effects -= _log(np.einsum("ga,gad->ad", self.shares, np.exp(effects)))
+        return effects
 
 
 def _log(values: Array) -> Array:

@@ -48,7 +48,7 @@ def test_the_groups_add_up_to_the_scheme_and_amounts_are_a_weighted_count():
     top = GRADED["pension"] >= data.groups.edges[-1]
     assert data.groups.by_group[-1, 0].sum() == (dead & top).sum()
     rating = Rating.of(data.groups)
-    assert np.exp(ratios(data) + rating.log_shares[..., None]).sum(axis=0) == pytest.approx(1)
+    assert (np.exp(ratios(data)) * rating.shares[..., None]).sum(axis=0) == pytest.approx(1)
 
 
 def test_the_true_gradient_and_its_narrowing_are_recovered_within_their_errors():
