@@ -44,7 +44,7 @@ nav:
       - Forecast a scheme: scheme.md
       - Value a book: value.md
       - Compare methods: compare.md
-      - Add a model or a rule: extending.md
+      - Add a model, a rule or a forecast: extending.md
       - Come from R: from-r.md
   - Evidence: evidence.md
   - Reference:
