@@ -113,7 +113,10 @@ class OfModel(Predictive):
     def sample(self, horizon: int, draws: int, rng: np.random.Generator) -> xr.DataArray:
         model, expected = self.fit.model, (draws, self.data.ages.size, horizon)
         with serial_blas:
-            log_rates = np.array(model.sample_log_rates(self.fit, horizon, draws, rng), dtype=float)
+            log_rates = model.sample_log_rates(self.fit, horizon, draws, rng)
+        # It will be changed in place. Our models give a new array, but a user's may give one that it keeps.
+        is_new = type(model).__module__.startswith("stackmort.")
+        log_rates = np.require(log_rates, float, "OW") if is_new else np.array(log_rates, dtype=float)
         if log_rates.shape != expected:
             raise FitError(
                 f"{model.name}.sample_log_rates returned the shape {log_rates.shape}. "

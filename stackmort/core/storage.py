@@ -3,10 +3,11 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import xarray as xr
 
-from stackmort.core.netcdf import as_netcdf
+from stackmort.core.netcdf import as_netcdf, read_plain
 from stackmort.data.hdf5 import require_self_contained
 from stackmort.errors import InputError
 from stackmort.files import PathLike, atomic_path, expand
@@ -38,9 +39,8 @@ def read_tree(path: PathLike) -> Iterator[xr.DataTree]:
     try:
         with _hdf5:
             require_self_contained(path)
-            with xr.open_datatree(
-                path, engine="h5netcdf", decode_times=False, decode_timedelta=False
-            ) as tree:
+            plain = read_plain(path, MAX_BYTES)
+            with _open_lazily(path) if plain is None else plain as tree:
                 _check_header(tree)
                 tree.load()
         yield tree
@@ -51,6 +51,10 @@ def read_tree(path: PathLike) -> Iterator[xr.DataTree]:
             f"{path} is damaged, or is not a fit saved by stackmort ({type(error).__name__}: {error}). "
             "Restore it from a copy, or fit the model again."
         ) from error
+
+
+def _open_lazily(path: Path) -> xr.DataTree:
+    return xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False)
 
 
 def _check_header(tree: xr.DataTree) -> None:
