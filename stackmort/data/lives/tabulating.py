@@ -1,7 +1,6 @@
 """From files with one row a life to MortalityData."""
 
 import datetime
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -17,12 +16,12 @@ from stackmort.data.lives.statuses import OUTCOMES
 from stackmort.data.mortality_data import MortalityData, Selection
 from stackmort.data.people.columns import Columns
 from stackmort.data.readers.formats.sources import Source, matching
-from stackmort.data.readers.options import WARNING, ReadOptions, receipt
+from stackmort.data.readers.options import WARNING, ReadOptions, receipt, warn_of
 from stackmort.data.readers.sheet import cell_text
 from stackmort.data.readers.values.dates import UNREADABLE, Dates, new_year, read_dates, year_of
 from stackmort.data.readers.values.vocabulary import standard_sex
 from stackmort.data.words import runs
-from stackmort.errors import InputError, StackmortWarning, require_choice
+from stackmort.errors import InputError, require_choice
 
 Day = str | datetime.date | np.datetime64
 _DAY = np.timedelta64(1, "D")
@@ -88,15 +87,14 @@ def tabulate(
 
     Examples
     --------
+    >>> import pandas as pd
     >>> lives = {"Born": ["1950-07-01"], "Entry": ["2020-01-01"], "Exit": ["2021-03-01"], "Status": ["died"]}
     >>> tabulate(pd.DataFrame(lives)).deaths.sel(age=70, year=2021).item()
     1.0
     """
     arguments = locals()
     data = read_lives(sources, arguments).table(rate_by, age=age, year=year)
-    for note in data.notes:
-        if note.startswith(WARNING):
-            warnings.warn(note.removeprefix(WARNING), StackmortWarning, stacklevel=2)
+    warn_of(data.notes)
     return data
 
 
@@ -233,7 +231,7 @@ def _of_sex(lives: Spells, sex: str | None, notes: list[str]) -> Lives:
             "--years (in Python, year=) can leave it out."
         )
     if sex is None:
-        present = set(np.unique(lives.sex).tolist())
+        present = {sex for sex in ("male", "female", "") if (lives.sex == sex).any()}
         sex = "total" if len(present) > 1 else present.pop() or None
         if sex == "total":
             notes.append("The sexes are counted together. Choose one with --sex.")

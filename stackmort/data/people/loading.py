@@ -148,12 +148,12 @@ def _frame_records(label: str, frame: pd.DataFrame, kind: Kind, options: ReadOpt
 def _filled(records: Records, frame: pd.DataFrame, kind: Kind) -> Records:
     """The records with their cells filled in from the columns of a frame that may be used."""
     named = [name for role, names in kind.chosen.items() if role != "ignore" for name in names]
-    used = {
-        0,
-        *(column for name in (*named, *kind.extra, *records.options.where) for column in records.find(name)),
-    }
-    used |= {column for column in range(frame.shape[1]) if column_roles(records, column) & kind.roles}
-    cells = np.full((records.lines.size, max(used) + 1), "", dtype=object, order="F")
+    roles = [column_roles(records, column) & kind.roles for column in range(frame.shape[1])]
+    used = {column for name in (*named, *kind.extra, *records.options.where) for column in records.find(name)}
+    # A book keeps its identifiers, and its first column may say "Total". Lives are only checked for repeats.
+    used |= {c for c, some in enumerate(roles) if some - {"id"} or (kind.carries_money and (some or c == 0))}
+    width = max(used.union(column for column, some in enumerate(roles) if some)) + 1
+    cells = np.full((records.lines.size, width), "", dtype=object, order="F")
     for column in used:
         codes, labels = labels_of(frame.iloc[:, column])
         cells[:, column] = np.array([*labels, ""], dtype=object)[codes]

@@ -61,13 +61,20 @@ class Roll:
         headings = set(map(sheet.text, records.header.rows))
         others = [row for row in np.flatnonzero(aside) if sheet.text(records.cells[row]) not in headings]
         if second := [row for row in others[:200] if kind.is_header(list(records.cells[row]))]:
-            raise InputError(f"{records.at(second[0])} starts another table. Read one at a time: {CELLS}.")
+            raise InputError(
+                f"{records.at(int(second[0]))} starts another table. Read one at a time: {CELLS}."
+            )
         if others and (kind.carries_money or not aside[others[0] :].all()):
             sheet.notes.append(
                 f"{WARNING}{sheet.at(runs(records.lines[others].tolist()))}: this seemed to be a total, a "
                 "heading or a note, so it was left out. Check that it does not bear on the other rows."
             )
-        remarks = [*records.header.title, sheet.name, *map(sheet.text, records.cells[others[:50]])]
+        remarks = [
+            *sheet.around,
+            *records.header.title,
+            sheet.name,
+            *map(sheet.text, records.cells[others[:50]]),
+        ]
         records = records.take(~aside)
         sexes = records.cells[:, [*roles.get("sex", ()), *roles.get("spouse_sex", ())]].ravel()
         labels = [label for label in pd.Series(sexes).value_counts().index if not is_blank(label)]
@@ -147,10 +154,11 @@ class Roll:
         return list(dates.values())
 
     def _mid_years(self, role: str) -> Dates:
+        if role not in self:
+            return np.full(self.records.lines.size, np.datetime64("NaT", "D"))
         years = self.numbers(role, 2200, "a year")
         self.refuse(years < 1700, role, "not a year of four digits")
-        if role in self:
-            self.note(f"{quote(self.name(role))} is taken to mean the middle of each year.")
+        self.note(f"{quote(self.name(role))} is taken to mean the middle of each year.")
         return np.where(years >= 1700, new_year(np.nan_to_num(years).astype(int)) + 182, np.datetime64("NaT"))
 
     def _require_dates(self, role: str, name: str, cells: Cells) -> None:

@@ -61,7 +61,7 @@ def amounts(records: Records, column: int) -> Array:
     """Sums of money in one currency, with or without its sign. A blank is NaN."""
     cells, options = records.cells[:, column].copy(), records.options
     written = [row for row, cell in enumerate(cells) if not isinstance(cell, Exact)]
-    text = "\0".join(cells[written])
+    text = "\0".join(cell for cell in cells[written] if not cell.replace(".", "").isdigit())
     if len(signs := currencies(text)) > 1:
         first = currencies(CURRENCY.findall(text)[0])
         is_other = np.array([bool(currencies(cell) - first) for cell in cells])

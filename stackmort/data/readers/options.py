@@ -5,7 +5,7 @@ import shlex
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Self
+from typing import Any, Self, SupportsFloat
 
 from stackmort.data.mortality_data import Selection
 from stackmort.errors import InputError, StackmortWarning, require_choice, require_number
@@ -80,9 +80,9 @@ class ReadOptions:
                 raise InputError(f"There is no encoding {self.encoding!r}. Try utf-8 or cp1252.") from None
 
 
-def receipt(what: str, total: float) -> str:
+def receipt(what: str, total: SupportsFloat) -> str:
     """A line of the receipt, as a note. Notes are saved with the data, and so reach every report."""
-    return f"{RECEIPT}{what}: {f'{total:,.2f}'.removesuffix('.00')}"
+    return f"{RECEIPT}{what}: {f'{float(total):,.2f}'.removesuffix('.00')}"
 
 
 def split_notes(notes: Iterable[str]) -> tuple[list[tuple[str, str]], list[str]]:

@@ -54,6 +54,8 @@ class Sheet:
     published: bool = False
     """Whether it is known to come from a database such as HMD, whose oddities are not typing errors."""
     notes: list[str] = field(default_factory=list)
+    around: Sequence[str] = ()
+    """The titles and notes that ``--cells`` left outside, which may still state a unit."""
     row_numbers: NDArray[np.int64] = field(default_factory=lambda: np.arange(0))
     column_numbers: NDArray[np.int64] = field(default_factory=lambda: np.arange(0))
     """Where a spreadsheet would show each row and column, counted from 1."""
@@ -135,7 +137,7 @@ def labels_of(values: pd.Series, most: int | None = None) -> tuple[NDArray[np.in
         codes, labels = pd.factorize(values)
     except TypeError:  # cells that are lists or the like
         codes, labels = pd.factorize(values.map(str))
-    return codes, [cell_text(label) for label in labels[:most].tolist()]
+    return codes, list(map(cell_text, labels[:most].to_numpy(object)))
 
 
 def cell_text(value: object) -> str:

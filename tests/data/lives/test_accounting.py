@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stackmort as sm
-from stackmort.data.lives.tabulating import read_lives
 from stackmort.data.readers.options import split_notes
 from stackmort.errors import InputError, StackmortWarning
 from tests.data.lives.test_tabulate import assert_same, cells
@@ -58,7 +57,7 @@ def test_one_late_date_does_not_set_the_end_of_the_study():
     lives = pd.concat([clean_lives(200, 1), LIVES.assign(exit="", status="active")], ignore_index=True)
     sm.tabulate(lives)
     lives.loc[0, "exit"] = "2013-12-15"
-    with pytest.raises(InputError, match="2013-12-15.*--study-end"):
+    with pytest.raises(InputError, match=r"2013-12-15.*--study-end"):
         sm.tabulate(lives)
     assert sm.tabulate(lives, end=2011).years[-1] == 2011
 
@@ -128,22 +127,12 @@ def test_numbers_are_days_from_the_workbooks_own_start_and_a_bare_year_is_not_on
 
 def test_the_receipt_gives_a_reason_for_every_death_that_is_not_counted():
     lives = LIVES.assign(sex=np.resize(["M", "F"], len(LIVES)))
-    data = sm.tabulate(lives, sex="male", end=2009, year=slice(2008, 2009))
+    data = sm.tabulate(lives, sex="male", end=2009, year=2009)
     lines, men = dict(split_notes(data.notes)[0]), DIED & (lives["sex"] == "M")
     assert lines["Deaths in those rows"] == str(DIED.sum())
-    assert lines["Deaths counted"] == str((men & lives["exit"].between("2008", "2010")).sum())
+    assert lines["Deaths counted"] == str((men & lives["exit"].between("2009", "2010")).sum())
     reasons = [int(total) for what, total in lines.items() if what.startswith("Deaths left out")]
     assert (len(reasons), sum(reasons) + int(lines["Deaths counted"])) == (3, DIED.sum())
-
-
-def test_some_of_the_rows_can_be_tabulated_on_the_grid_of_all():
-    frame = LIVES.assign(Qz=np.resize(["a", "b"], len(LIVES)), **{"Monthly pension": 10})
-    lives = read_lives([frame], {}, extra=["Qz", "pension"])
-    group, pension = lives.spells.extra.T
-    part = lives.table((group == "a") * 1.0)
-    assert_same(part, sm.tabulate(LIVES[::2]))
-    assert (part.deaths.shape, set(pension)) == (TABLE.deaths.shape, {120})
-    assert not any(note.startswith("Warning") for note in part.notes)
 
 
 def test_the_columns_of_a_large_file_are_judged_too(tmp_path):

@@ -83,25 +83,70 @@ def test_what_the_file_says_is_honoured_without_a_warning(read, text, facts):
 @pytest.mark.parametrize(
     ("text", "message", "options", "facts"),
     [
-        ("Monthly pensions|sex,age,pension|M,70,5", "--pension-unit 12", {"pension_unit": 12}, {"pension": [60]}),
-        ("sex,age,pension|M,70,5|All in £000", "--pension-unit 1000", {"pension_unit": 1000}, {"pension": [5000]}),
+        (
+            "Monthly pensions|sex,age,pension|M,70,5",
+            "--pension-unit 12",
+            {"pension_unit": 12},
+            {"pension": [60]},
+        ),
+        (
+            "sex,age,pension|M,70,5|All in £000",
+            "--pension-unit 1000",
+            {"pension_unit": 1000},
+            {"pension": [5000]},
+        ),
         ("sex,age,pension|V,70,1|M,70,1", "--male CODE", {"male": "V"}, MAN_AND_WOMAN),
         ("sex,age,pension|0,70,1|1,70,1", "--male CODE", {"male": 0}, MAN_AND_WOMAN),
         ("Nem,age,pension|F,70,1|N,70,1", "--male CODE", {"male": "F"}, MAN_AND_WOMAN),
         ("Sexo,Edad,Pensión|M,70,1", "--male CODE", {"male": "V"}, {"sex": ["female"]}),
         ("age,pension|70,1", "all male", {"columns": {"sex": "all male"}}, {"sex": ["male"]}),
-        ("sex,age,pension,Z|M,70,5,Monthly|F,70,5,Annual", "period=Z", {"columns": {"period": "Z"}}, {"pension": [60, 5]}),
-        ("sex,age,pension,Freq|M,70,5,12|F,70,5,4", "ignore=Freq", {"columns": {"ignore": "Freq"}}, {"pension": [5, 5]}),
-        ("sex,age,pension,Z|M,70,5,EUR|F,70,9,JPY", "--where Z=EUR", {"where": {"Z": "eur"}}, {"pension": [5]}),
+        (
+            "sex,age,pension,Z|M,70,5,Monthly|F,70,5,Annual",
+            "period=Z",
+            {"columns": {"period": "Z"}},
+            {"pension": [60, 5]},
+        ),
+        (
+            "sex,age,pension,Freq|M,70,5,12|F,70,5,4",
+            "ignore=Freq",
+            {"columns": {"ignore": "Freq"}},
+            {"pension": [5, 5]},
+        ),
+        (
+            "sex,age,pension,Z|M,70,5,EUR|F,70,9,JPY",
+            "--where Z=EUR",
+            {"where": {"Z": "eur"}},
+            {"pension": [5]},
+        ),
         ("sex,age,pension,NRA|M,52,1,#N/A|M,52,2,62", "'#N/A'", {"drop_invalid": True}, {"deferral": [10]}),
         ("sex,age,pension,NRD|M,52,1,#REF!|M,52,2,", "'#REF!'", {"drop_invalid": True}, {"pension": [2]}),
-        ("sex,age,pension,increase|M,70,1,3", "increase_percent=", {"columns": {"increase_percent": "increase"}}, {"increase": [0.03]}),
-        ("sex,age,pension,Spouse pension,Spouse age|M,70,90,30,60", "spouse_pension=", {"columns": {"spouse_pension": "Spouse pension"}}, {"spouse_pension": [30]}),
-        ("sex,age,pension,pension|M,70,1,3", "their sum", {"columns": {"pension": ["column C", "column D"]}}, {"pension": [4]}),
+        (
+            "sex,age,pension,increase|M,70,1,3",
+            "increase_percent=",
+            {"columns": {"increase_percent": "increase"}},
+            {"increase": [0.03]},
+        ),
+        (
+            "sex,age,pension,Spouse pension,Spouse age|M,70,90,30,60",
+            "spouse_pension=",
+            {"columns": {"spouse_pension": "Spouse pension"}},
+            {"spouse_pension": [30]},
+        ),
+        (
+            "sex,age,pension,pension|M,70,1,3",
+            "their sum",
+            {"columns": {"pension": ["column C", "column D"]}},
+            {"pension": [4]},
+        ),
         ("sex,age,pension|M,70,1||age,pension,sex|50,3,F", "--cells", {"cells": "A4:C5"}, {"age": [50]}),
-        ("M,70,1|F,71,2", "'column C'", {"columns": {"sex": "column A", "age": "column B", "pension": "column C"}}, {"age": [70, 71]}),
+        (
+            "M,70,1|F,71,2",
+            "'column C'",
+            {"columns": {"sex": "column A", "age": "column B", "pension": "column C"}},
+            {"age": [70, 71]},
+        ),
     ],
-)  # fmt: skip
+)
 def test_a_doubt_stops_the_run_and_an_option_settles_it(read, text, message, options, facts):
     with pytest.raises(InputError, match=message):
         read(text)
@@ -109,8 +154,13 @@ def test_a_doubt_stops_the_run_and_an_option_settles_it(read, text, message, opt
     assert {name: getattr(book, name).tolist() for name in facts} == facts
 
 
+def test_pointing_at_the_table_does_not_hide_the_unit_in_its_title(read):
+    with pytest.raises(InputError, match="--pension-unit 12"):
+        read("Monthly pensions|sex,age,pension|M,70,5", cells="A2:C3")
+
+
 def test_a_spouse_aged_0_is_a_placeholder(read):
-    with pytest.raises(InputError, match="line 2.*placeholder"):
+    with pytest.raises(InputError, match=r"line 2.*placeholder"):
         read("sex,age,pension,spouse share,spouse age|M,70,1,50%,0")
     assert read("sex,age,pension,spouse share,spouse age|M,70,1,0,0").age.tolist() == [70]
 

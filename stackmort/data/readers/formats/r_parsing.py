@@ -52,7 +52,8 @@ def load_objects(label: str, content: bytes) -> dict[str, Any]:
 
 def _dates(days: Any, _: Any) -> Any:
     """R counts days from 1970. As bare numbers they would pass for a spreadsheet's, which start in 1900."""
-    known = np.isfinite(days := np.floor(floats(days)))
+    with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
+        known = np.isfinite(days := np.floor(floats(days)))
     return np.where(known, np.where(known, days, 0).astype(int).astype("datetime64[D]").astype(str), "")
 
 

@@ -94,6 +94,7 @@ def _cut(sheet: Sheet, area: str) -> Sheet:
         cells=cells,
         lines=sheet.lines[rows],
         lengths=lengths,
+        around=[sheet.text(row) for row in sheet.cells[~inside.any(axis=1) & (filled.sum(axis=1) <= 2)][:50]],
         row_numbers=sheet.row_numbers[rows],
         column_numbers=sheet.column_numbers[columns],
         notes=[*sheet.notes, note + (f". Rows below them that are not empty: {below:,}." if below else ".")],

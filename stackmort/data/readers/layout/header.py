@@ -19,6 +19,7 @@ from stackmort.data.words import listing, words
 _ROWS_SEARCHED = 200
 _ROWS_OF_TABLES = 20_000
 _CELLS_SEARCHED = 300
+_PLAIN_VALUE = re.compile(r"0?[1-9][-\d./]*")
 
 IsHeader = Callable[[list[str]], bool]
 
@@ -91,7 +92,7 @@ def header_rows(sheet: Sheet, is_header: IsHeader, *, several: bool) -> Iterator
     """The rows of the first header that `is_header` accepts, or of every one down the sheet."""
     cells, floor = sheet.cells[: _ROWS_OF_TABLES if several else _ROWS_SEARCHED, :_CELLS_SEARCHED], 0
     for main, row in enumerate(cells):
-        if main < floor or (floor and any(map(is_value, row[:1]))):
+        if main < floor or ((floor or not several) and is_value(row[0])):
             continue
         last = main
         while last < min(len(cells) - 1, main + 3) and _goes_on(cells[last + 1 : last + 3], several):
@@ -115,6 +116,8 @@ def header_rows(sheet: Sheet, is_header: IsHeader, *, several: bool) -> Iterator
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, a sum of money or a date, and so not a word of a heading."""
+    if _PLAIN_VALUE.fullmatch(cell):
+        return True
     if not re.search(r"[1-9]", cell):
         return "0" in cell and not re.search(r"[^\W\d]", cell) and not units_in(cell)[1]
     return not re.search(r"[^\W\d_]", CURRENCY.sub("", cell)) or is_number(cell) or is_date(cell)
