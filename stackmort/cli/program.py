@@ -31,7 +31,8 @@ def tune() -> None:
 
 def forgo_dask() -> None:
     """Keep xarray from importing Dask, which it does wherever that is installed, in a sixth of a second."""
-    sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+    if "xarray" not in sys.modules:  # Otherwise it has already seen that Dask is there.
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
 
 
 def _keep_freed_memory() -> None:
