@@ -1,7 +1,8 @@
 """Miyata and Matsuyama's experiments: both sexes, ages 0-99, 1961-2000 to fit and 2001-2018 to score.
 
 python -m benchmarks.vae countries     VAELC() against Lee-Carter, with the coverage of its intervals
-python -m benchmarks.vae paper         VAELC.paper() and the paper's 50-1-3, for Japan
+python -m benchmarks.vae paper         VAELC.paper() over ten seeds, and for Japan the paper's 50-1-3
+python -m benchmarks.vae starts        the starting values of VAELC.paper(), on Japan's years 1996-2000
 python -m benchmarks.vae selection     Japan and the USA, with the settings chosen on 1996-2000
 python -m benchmarks.vae long          fifty years on from 2018, for Japan and the USA
 python -m benchmarks.vae defaults      the defaults against other settings, on years up to 2000 only
@@ -12,6 +13,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +24,17 @@ from scipy.stats import gmean
 
 from benchmarks import harness
 from stackmort.actuarial import life_expectancy
+from stackmort.core.diagnostics import Diagnostics
+from stackmort.core.fit import Fit
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortWarning
 from stackmort.evaluation.scores import score
 from stackmort.models.baselines import LeeCarterSVD
 from stackmort.models.vae import VAELC, VAESelection
+from stackmort.models.vae.observations import LogRates
+from stackmort.models.vae.paper import PaperAutoencoder
+from stackmort.models.vae.posterior import to_posterior
 from stackmort.models.vae.selection import squared_error
 
 COUNTRIES = ("JPN", "USA", "FRATNP", "GBR_NP", "SWE", "BEL")
@@ -105,11 +112,27 @@ def countries(study: Study) -> Iterator[Row]:
 
 
 def paper(study: Study) -> Iterator[Row]:
-    for country in study.chosen or COUNTRIES[:1]:
-        data = study.data(country)
-        for model in (VAELC.paper(decoder_width=3, epochs=25_000), VAELC.paper()):
+    for country in study.chosen or COUNTRIES:
+        data, narrow = study.data(country), VAELC.paper(decoder_width=3, epochs=25_000)
+        for model in [VAELC.paper(), narrow] if country == "JPN" else [VAELC.paper()]:
             head = {"country": country, "lee_carter": study.lee_carter(data), "model": describe(model)}
             yield head | study.over_seeds(model, data)
+
+
+def started(model: VAELC, data: MortalityData, percent: int, seed: int) -> Row:
+    """The error on the last five years, with the decoder's first layer started at `percent` of its size."""
+    earlier = data.sel(year=slice(None, data.years[-6]))
+    seen = LogRates(earlier)
+    networks = PaperAutoencoder(seen, model.encoder_width, model.decoder_width, seed, percent / 100)
+    posterior = to_posterior(networks.train(model.epochs, model.learning_rate), seen, earlier, paper=True)
+    return {"mse": squared_error(Fit(model, earlier, posterior, Diagnostics(), seed), data)}
+
+
+def starts(study: Study) -> Iterator[Row]:
+    for country, percent in product(study.chosen or COUNTRIES[:1], (100, 30, 10, 3)):
+        data, seeds = study.data(country, last=2000), range(1, study.seeds + 1)
+        errors = pd.Series([study.kept(started, VAELC.paper(), data, percent, seed)["mse"] for seed in seeds])
+        yield {"country": country, "start_%": percent, "median": errors.median(), "most": errors.max()}
 
 
 def selection(study: Study) -> Iterator[Row]:
@@ -164,16 +187,17 @@ def describe(model: MortalityModel) -> str:
 
 
 def main() -> None:
-    experiments = {run.__name__: run for run in (countries, paper, selection, long, defaults)}
+    experiments = {run.__name__: run for run in (countries, paper, starts, selection, long, defaults)}
     parser = harness.parser(__doc__)
     parser.add_argument("experiment", nargs="?", default="countries", choices=list(experiments))
-    parser.add_argument("--seeds", type=int, default=3, help="how many")
+    parser.add_argument("--seeds", type=int, help="how many (default ten for paper and starts, else three)")
     parser.add_argument(
         "--countries", nargs="+", default=(), help="HMD codes, for any experiment but defaults"
     )
     options = parser.parse_args()
     warnings.simplefilter("ignore", StackmortWarning)  # the tables count the fits that did not converge
-    study = Study(options.hmd, tuple(options.countries), options.seeds)
+    seeds = options.seeds or (10 if options.experiment in ("paper", "starts") else 3)
+    study = Study(options.hmd, tuple(options.countries), seeds)
     table = pd.DataFrame(experiments[options.experiment](study))
     print(table.to_string(index=False, float_format="{:.3f}".format))
 

@@ -14,16 +14,22 @@ from stackmort.models.vae.observations import LogRates
 
 #: The paper's L: how many times each year's latent is drawn in an epoch.
 SAMPLES = 10
+#: How far the starting weights from the latent into the decoder are shrunk. At their full size the tanh units
+#: are saturated just beyond the fitted years, and a forecast stops improving. See benchmarks/vae.py.
+SHRINKAGE = 0.1
 
 
 class PaperAutoencoder:
     """Log rates less a learned level for each age, a tanh layer, one latent, a tanh layer, and the level.
 
     The paper gives no starting values but the level's. Here weights are Gaussian with a variance of one over
-    their layer's inputs, biases and the drift are zero, and standard deviations are one.
+    their layer's inputs, and those of the decoder's first layer are then multiplied by `shrinkage`. Biases
+    and the drift are zero, and standard deviations are one.
     """
 
-    def __init__(self, seen: LogRates, encoder_width: int, decoder_width: int, seed: int) -> None:
+    def __init__(
+        self, seen: LogRates, encoder_width: int, decoder_width: int, seed: int, shrinkage: float = SHRINKAGE
+    ) -> None:
         self._rng, ages = np.random.default_rng(seed), seen.ages.size
         gaps = np.diff(seen.years, prepend=seen.years[0] - 1)
         self._log_rates, self._known, self._gaps = (
@@ -41,6 +47,7 @@ class PaperAutoencoder:
             start[f"{layer}_weight"] = self._rng.normal(0, inputs**-0.5, (inputs, outputs))
             start[f"{layer}_bias"] = np.zeros(outputs)
         self.weights: dict[str, Array] = {name: values.astype(np.float32) for name, values in start.items()}
+        self.weights["hidden_weight"] *= shrinkage
 
     def train(self, epochs: int, learning_rate: float) -> dict[str, Array]:
         """Take steps down the gradient of all the years at once, and return the `estimates`."""
