@@ -8,7 +8,7 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 import xarray as xr
 
-from stackmort.core import options, storage
+from stackmort.core import in_sample, options, storage
 from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.forecast import Forecast, JumpOff, draw_forecast, extent
@@ -35,7 +35,7 @@ class Fit(Generic[Model]):
     Attributes
     ----------
     posterior
-        Parameters by (chain, draw, ...), ready for ArviZ. A point estimate has one chain of one draw.
+        Parameters by (chain, draw, ...). A point estimate has one chain of one draw.
     diagnostics
         Whether the fit converged, and the figures behind that.
     seed
@@ -90,6 +90,27 @@ class Fit(Generic[Model]):
         """As `fitted_rates`, but without passing shocks, and at the ages of `all_data`."""
         log_rates = (distribution := self.distribution()).past(shocks=False)
         return None if log_rates is None else distribution.data.rates.copy(data=np.exp(log_rates))
+
+    @property
+    def residuals(self) -> xr.DataArray | None:
+        """Poisson deviance residuals of `fitted_rates` by (age, year), or None if the model has none.
+
+        They are positive where more died than was fitted, and NaN in a missing cell. Their spread is above 1
+        where deaths vary more than Poisson counts. For rates alone they are log(observed / fitted).
+        """
+        fitted = self.fitted_rates
+        return None if fitted is None else in_sample.residuals(self.data, fitted)
+
+    def to_arviz(self) -> xr.DataTree:
+        """The fit as ArviZ takes it, for ``loo``, ``compare`` and its plots. The Stan models have this.
+
+        The groups are ``posterior``, and ``deaths`` in ``log_likelihood``, ``posterior_predictive`` and
+        ``observed_data``. Deaths are by age and year, or by ``cell`` if some cells of a year are missing.
+        Leaving one cell out tests how a model fills gaps, and not how it forecasts: `backtest` does that.
+        """
+        return in_sample.arviz_tree(
+            self.data, self.posterior, self.model.posterior_log_rates(self), self.seed
+        )
 
     def log_marginal_likelihood(self) -> MarginalLikelihood:
         """The log of p(data | model) with its Monte Carlo error. Only the Stan models have one."""

@@ -55,6 +55,7 @@ class MortalityModel(Options, ABC):
     - `check` refuses data that do not suit it.
     - `marginals` makes its densities exact in the tails.
     - `fitted_log_rates` gives it residuals, and a jump-off from the observed rates.
+    - `posterior_log_rates` gives it a pointwise likelihood, for ArviZ.
     - `passing_shocks` and `outlook` tell passing shocks from the trend.
     - `log_marginal_likelihood` lets it be weighted by Bayesian model averaging.
     - `adapted_to` gives the model as it could have been made in an earlier year, or a cheaper one.
@@ -155,6 +156,18 @@ class MortalityModel(Options, ABC):
     def fitted_log_rates(self, fit: Fit) -> Array | None:
         """The model's central log rate by (age, year) in the fitted years, or None if it has none."""
         return None
+
+    def posterior_log_rates(self, fit: Fit) -> Array:
+        """The log rate in the fitted years under each draw of the posterior, as (chain, draw, age, year).
+
+        Given these, the cells' deaths must be independent: Poisson, or negative binomial if the posterior has
+        a ``dispersion`` for each draw.
+        """
+        raise InputError(
+            f"{self.name} has no pointwise likelihood. That takes posterior draws under which the cells are "
+            "independent, as the Stan models have. For an ensemble, use fit.members[name].to_arviz(). "
+            "Any model can be compared by stackmort.backtest."
+        )
 
     def passing_shocks(self, fit: Fit) -> tuple[int, ...]:
         """The fitted years whose deaths the model takes to be a passing shock, such as an epidemic."""

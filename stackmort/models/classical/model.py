@@ -152,6 +152,11 @@ class StanModel(MortalityModel):
         draws = _take(fit, _thinned(fit, 500))
         return ClassicalStructure(self._terms, fit.data).predictor(draws, fit.data.years).mean(axis=0)
 
+    def posterior_log_rates(self, fit: Fit) -> Array:
+        draws = _take(fit, np.arange(_count(fit)))
+        log_rates = ClassicalStructure(self._terms, fit.data).predictor(draws, fit.data.years)
+        return log_rates.reshape(fit.posterior.sizes["chain"], -1, *log_rates.shape[1:])
+
     def log_marginal_likelihood(self, fit: Fit) -> MarginalLikelihood:
         start = self._warm_start(fit.data)
         coordinates = start.design.coordinates(_take(fit, np.arange(_count(fit))))

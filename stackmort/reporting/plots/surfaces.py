@@ -5,7 +5,6 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter
-from scipy.special import xlogy
 
 from stackmort.arrays import Array
 from stackmort.core.fit import Fit
@@ -21,21 +20,13 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
     For data with no counts, it is the log of the observed rate over the fitted one.
     """
-    fitted = require(fit, Fit, "the result of model.fit(data)").fitted_rates
-    if fitted is None:
+    values = require(fit, Fit, "the result of model.fit(data)").residuals
+    if values is None:
         raise InputError(f"{fit.model.name} has no fitted rates. Give the model a fitted_log_rates method.")
-    data = fit.data
-    if data.has_counts:
-        deaths, expected = data.deaths.where(data.observed), (fitted * data.exposure).where(data.observed)
-        deviance = 2 * (xlogy(deaths, deaths / expected) - deaths + expected)
-        values, label, least = np.sign(deaths - expected) * deviance.clip(0) ** 0.5, "Deviance residual", 3.0
-    else:
-        values, label, least = (
-            np.log(data.rates.where(data.rates > 0) / fitted),
-            "log(observed / fitted)",
-            0.01,
-        )
-    return draw_surface(prepare(ax, "Residuals", y="Age", grid=None), values, data, label, "RdBu_r", least)
+    label, least = ("Deviance residual", 3.0) if fit.data.has_counts else ("log(observed / fitted)", 0.01)
+    return draw_surface(
+        prepare(ax, "Residuals", y="Age", grid=None), values, fit.data, label, "RdBu_r", least
+    )
 
 
 def improvement(source: MortalityData | Forecast, *, ax: Axes | None = None) -> Axes:
