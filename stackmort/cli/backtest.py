@@ -51,7 +51,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--weighting",
         type=modelling.names,
         metavar="RULES",
-        help="ensembles of those models, such as stacking,equal, or 'none' (default stacking)",
+        help="ensembles of those models, such as stacking,hierarchical,hierarchical:by=horizon+age, or "
+        "'none' (default stacking)",
     )
     group.add_argument(
         "--baseline", metavar="NAME", help="the model or rule to compare with (default the first)"
@@ -72,7 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stackmort.cli import outputs, summary
+    from stackmort.cli import backtest_outputs as outputs
     from stackmort.cli.terminal import notice
     from stackmort.cli.window import usual_ages
     from stackmort.core import progress
@@ -89,7 +90,7 @@ def run(args: argparse.Namespace) -> None:
     by_lower_case = {name.lower(): name for name in models}
     baseline = (args.baseline or next(iter(models))).lower()
     require_choice("--baseline", baseline, by_lower_case)
-    require_writable(args.out, outputs.BACKTEST_FILES)
+    require_writable(args.out, outputs.FILES)
     for note in dict.fromkeys(note for data in populations.values() for note in data.notes):
         notice(note)
     with progress.bars():
@@ -109,7 +110,7 @@ def run(args: argparse.Namespace) -> None:
     if (result.scores["status"] == "failed").all():
         raise InputError(f"No forecast could be made. {result.problems['notes'].iloc[0]}")
     written = outputs.write_backtest(result, by_lower_case[baseline], args.out)
-    summary.print_backtest(result, by_lower_case[baseline])
+    outputs.print_backtest(result, by_lower_case[baseline])
     notice(f"Wrote {', '.join(path.name for path in written)} in {args.out}")
 
 

@@ -1,4 +1,4 @@
-"""The files that ``stackmort forecast`` and ``stackmort backtest`` leave behind."""
+"""The files that ``stackmort forecast`` leaves behind."""
 
 import tempfile
 import uuid
@@ -18,7 +18,6 @@ from stackmort.core.panel_fit import PanelFit
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.core.saved import options_of, save_fit
 from stackmort.errors import InputError
-from stackmort.evaluation.results import Backtest
 from stackmort.files import PathLike
 from stackmort.reporting.measures import caveat_stated, life_expectancy_table
 from stackmort.reporting.members import ensemble_of
@@ -34,7 +33,6 @@ FILES = (
     "fit.nc",
     "report.html",
 )
-BACKTEST_FILES = ("scores.csv", "summary.csv", "quantities.csv", "weights.csv", "report.html")
 DIGITS = 6
 
 
@@ -70,16 +68,6 @@ def write_outputs(forecast: Forecast | PanelForecast, folder: PathLike) -> list[
         save_fit(forecast.fit, options_of(forecast), stage / "fit.nc")
         write_report(forecast, stage / "report.html")
     return [Path(folder) / name for name in FILES]
-
-
-def write_backtest(result: Backtest, baseline: str, folder: PathLike) -> list[Path]:
-    """Write a backtest's files and return their paths. If that fails, earlier files stay as they were."""
-    tables = (result.scores, result.summary(baseline).reset_index(), result.quantities, result.weights)
-    with staged(folder) as stage:
-        for name, table in zip(BACKTEST_FILES, tables, strict=False):
-            write_csv(table, stage / name, digits=DIGITS)
-        write_report(result, stage / "report.html", baseline=baseline)
-    return [Path(folder) / name for name in BACKTEST_FILES]
 
 
 def _by_sex(source: Forecast | PanelForecast, table: Callable[[Forecast], pd.DataFrame]) -> pd.DataFrame:

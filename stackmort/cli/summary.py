@@ -1,4 +1,4 @@
-"""What ``stackmort forecast`` and ``stackmort backtest`` print."""
+"""What ``stackmort forecast`` prints."""
 
 import pandas as pd
 import xarray as xr
@@ -7,18 +7,10 @@ from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.cli.terminal import notice, print_table
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_forecast import PanelForecast
-from stackmort.evaluation.results import Backtest, calibration
 from stackmort.models.relative import RelativeFit
 from stackmort.models.relative.fit import overall_ratio
 from stackmort.reporting.measures import Interval, caveat, closure, last_observed, measures, sex_gap
 from stackmort.reporting.members import anchor_of, ensemble_of
-
-_QUANTITIES = {
-    "life_expectancy": "life expectancy",
-    "annuity": "annuity",
-    "sex_gap": "sex gap",
-    "total_deaths": "sexes' total",
-}
 
 
 def print_forecast(source: Forecast | PanelForecast) -> None:
@@ -49,25 +41,6 @@ def print_life_expectancy(forecast: Forecast) -> None:
     _print_values("Period life expectancy in years; the forecast is the median", values)
     for sentence in filter(None, [closure(data), caveat(data)]):
         notice(sentence)
-
-
-def print_backtest(result: Backtest, baseline: str) -> None:
-    """Each model's skill on single cells, and how well its intervals held what users take away."""
-    summary = result.summary(baseline)
-    title = f"CRPS against {baseline}, with a 95% interval over {summary.attrs['resample']}s"
-    figures = dict.fromkeys(("crps_ratio", "low", "high", "log_score", "cover80", "cover95"), ".3f")
-    formats = {"cases": "d", "wins": "d", **figures, "unconverged": "d", "failed": "d"}
-    print_table(title, summary.rename(columns={"crps_ratio_low": "low", "crps_ratio_high": "high"}), formats)
-
-    scores = calibration(result)
-    cells = {
-        heading: scores.loc[quantity].apply("{0.cover95:.2f} ({0.rms_z:.2f})".format, axis=1)
-        for quantity, heading in _QUANTITIES.items()
-        if quantity in scores.index
-    }
-    if cells:
-        title = "In the last tested year, the share inside the 95% interval (and rms z, which should be 1)"
-        print_table(title, pd.DataFrame(cells).reindex(summary.index), dict.fromkeys(cells, ""))
 
 
 def _print_values(title: str, values: dict[str, tuple[xr.DataArray, xr.DataArray]]) -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,8 @@ from stackmort.data.words import listing
 from stackmort.errors import InputError, StackmortWarning, require_choice
 
 SCORES = ("log_score", "crps", "cover80", "cover95", "mae_deaths", "mae_log_rate")
+#: The bins in which a backtest counts probability integral transforms.
+PIT_EDGES = np.arange(21) / 20
 _LARGEST_POISSON_MEAN = 1e18  # NumPy refuses larger ones
 
 
@@ -114,6 +117,16 @@ def cell_scores(forecast: Forecast, data: MortalityData) -> xr.Dataset:
         table[observed] = cells
         result[name] = ("age", "year"), table
     return result.assign_coords(horizon=result["year"] - forecast.fit.data.years[-1])
+
+
+def condensed(cells: xr.Dataset) -> dict[str, Any]:
+    """What a backtest keeps of `cell_scores`: their means by year and by age, and a histogram of the PIT."""
+    kept: dict[str, Any] = {"pit": np.histogram(cells["pit"].values, PIT_EDGES)[0].tolist()}
+    for name, over in (("scores", "age"), ("age_scores", "year")):
+        means = cells[list(SCORES)].mean(over).assign(cells=cells["pit"].count(over))
+        table = means.to_dataframe().reset_index()
+        kept[name] = table[table["cells"] > 0].to_dict("list")
+    return kept
 
 
 def draw_deaths(rates: Array, exposure: Array, rng: np.random.Generator) -> NDArray[np.int64]:

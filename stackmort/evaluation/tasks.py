@@ -13,15 +13,16 @@ from stackmort.averaging.evidence import Evidence
 from stackmort.core import options
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import shared_cells
-from stackmort.core.panel_fit import PanelFit, draw_jointly
+from stackmort.core.panel_fit import PanelFit, draw_jointly, with_tied_sexes
 from stackmort.core.plan import Failure, Job, Outcome, Plan, run_job
+from stackmort.core.plausibility import unchecked
 from stackmort.core.saved import load
 from stackmort.data.display import age_range
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key
 from stackmort.errors import InputError
 from stackmort.evaluation.quantities import quantity_scores, sex_scores
-from stackmort.evaluation.scores import SCORES, cell_scores
+from stackmort.evaluation.scores import cell_scores, condensed
 
 Result = dict[str, Any]
 Value = TypeVar("Value")
@@ -115,14 +116,11 @@ def _horizon(fit: Fit, test: MortalityData) -> int:
 
 
 def _score(fit: Fit, test: MortalityData, draws: int) -> Result:
-    forecast = fit.forecast(_horizon(fit, test), draws=draws)
-    cells = cell_scores(forecast, test)
-    table = (
-        cells[list(SCORES)].mean("age").assign(cells=cells["pit"].count("age")).to_dataframe().reset_index()
-    )
+    with unchecked():
+        forecast = fit.forecast(_horizon(fit, test), draws=draws)
     lost_member = isinstance(fit, EnsembleFit) and bool(fit.left_out)
     return {
-        "scores": table[table["cells"] > 0].to_dict("list"),
+        **condensed(cell_scores(forecast, test)),
         "ages": age_range(shared_cells(forecast, test)),
         "quantities": quantity_scores(forecast, test),
         "status": "unconverged" if not fit.diagnostics.ok else "incomplete" if lost_member else "ok",
@@ -133,8 +131,7 @@ def _score(fit: Fit, test: MortalityData, draws: int) -> Result:
 
 def _score_jointly(both: PanelFit, tests: Mapping[Key, MortalityData], draws: int) -> Result:
     # Each sex's own scores come from its own forecast, so they are the same with or without the other.
-    drawn = draw_jointly(
-        both, {key: _horizon(both[key], test) for key, test in tests.items()}, draws, both.seed
-    )
+    horizons = {key: _horizon(both[key], test) for key, test in tests.items()}
+    drawn = draw_jointly(with_tied_sexes(both), horizons, draws, both.seed)
     forecasts = {sex: forecast for (_, sex), forecast in drawn.items()}
     return {"quantities": sex_scores(forecasts, {sex: test for (_, sex), test in tests.items()})}

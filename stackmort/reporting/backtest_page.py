@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from stackmort.errors import InputError
-from stackmort.evaluation.results import CASE, Backtest, calibration
+from stackmort.evaluation.results import CASE, Backtest, best_models, calibration, case_ratios, summarise
+from stackmort.evaluation.typeset import p_value
 from stackmort.reporting import plots
 from stackmort.reporting.page import panel, picture, render
 from stackmort.reporting.palette import looks
@@ -23,7 +24,7 @@ def backtest_page(result: Backtest, baseline: str | None) -> str:
         raise InputError(f"No forecast of this backtest could be made. {result.problems['notes'].iloc[0]}")
     if baseline is None:
         baseline = next(name for name in result.models if name in set(scored["model"]))
-    summary = result.summary(baseline)
+    summary, confidence_set = summarise(result, baseline), best_models(result)
     height = max(3.3, 1.1 + 0.3 * len(summary))
     pictures = {
         "skill": picture(draw_skill(panel(height), summary, baseline)),
@@ -31,13 +32,16 @@ def backtest_page(result: Backtest, baseline: str | None) -> str:
         "cover80": picture(plots.coverage(result, level=80, ax=panel(3.5))),
         "cover95": picture(plots.coverage(result, level=95, ax=panel(3.5))),
     }
+    if not result.age_scores.empty:
+        pictures["age"] = picture(plots.skill(result, baseline=baseline, by="age", ax=panel(3.5)))
+    if not result.pit.empty:
+        pictures["pit"] = picture(plots.pit_histogram(result, ax=panel(3.5)))
     ranked = summary.sort_values("crps_ratio", kind="stable")
     # A model that skipped the hard cases must not win by that.
     complete = ranked.index[ranked["cases"] == summary.loc[baseline, "cases"]]
     cases = result.scores[CASE].drop_duplicates()
     problems = result.problems
-    crps = result.mean_scores()["crps"].unstack("model").reindex(columns=list(result.models))
-    ratios = crps.div(crps[baseline], axis=0)
+    ratios = case_ratios(result, baseline)
     return render(
         "backtest.html",
         populations=[_label(key) for key in cases[CASE[:2]].drop_duplicates().to_numpy()],
@@ -51,6 +55,10 @@ def backtest_page(result: Backtest, baseline: str | None) -> str:
         case_ratios=ratios[complete[0]].dropna().tolist(),
         resample=summary.attrs["resample"],
         summary=ranked.to_dict("index"),
+        confidence_set=confidence_set.to_dict("index"),
+        level=confidence_set.attrs["level"],
+        caveats=list(dict.fromkeys(summary.attrs["notes"] + confidence_set.attrs["notes"])),
+        p_value=p_value,
         pictures=pictures,
         quantities=_quantities(result),
         by_population=_by_population(ratios),
@@ -89,12 +97,13 @@ def _by_population(ratios: pd.DataFrame) -> dict[str, dict[str, float]]:
     return {_label(key): row for key, row in means.to_dict("index").items()}
 
 
-def _mean_weights(result: Backtest) -> dict[str, dict[str, Any]]:
-    """By member, its mean weight in each ensemble. A member left out of a case has no weight there."""
-    if result.weights.empty:
-        return {}
-    weights = result.weights
-    totals = weights.pivot_table("weight", "member", "model", aggfunc="sum", sort=False)
-    return (totals / weights.drop_duplicates([*CASE, "model"])["model"].value_counts())[
-        totals.columns
-    ].to_dict("index")
+def _mean_weights(result: Backtest) -> dict[str, dict[str, dict[str, float]]]:
+    """By ensemble and origin, each member's mean weight. A member left out of a case has no weight there."""
+    tables = {}
+    for name, rows in result.weights.groupby("model", sort=False):
+        cases = rows.pivot_table("weight", CASE, "member", fill_value=0, sort=False)
+        table = cases.groupby("origin").mean().rename(index=str)
+        if len(table) > 1:
+            table.loc["All"] = cases.mean()
+        tables[str(name)] = table.to_dict("index")
+    return tables

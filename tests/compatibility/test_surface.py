@@ -39,5 +39,5 @@ def test_the_tables_of_a_backtest_keep_their_columns():
     assert " ".join(result.scores) == f"population sex origin model horizon year cells {SCORES} status notes"
     assert " ".join(result.weights) == "population sex origin model member weight"
     skill = " ".join(f"{each} {each}_low {each}_high" for each in ("crps_ratio", "log_score_gain"))
-    assert " ".join(result.summary()) == f"cases wins {skill} {SCORES} incomplete unconverged failed"
+    assert " ".join(result.summary()) == f"cases wins {skill} {SCORES} incomplete unconverged failed p_value"
     assert " ".join(result.problems) == "population sex origin model status notes"

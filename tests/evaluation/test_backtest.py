@@ -40,6 +40,23 @@ def test_a_row_is_what_fitting_and_scoring_by_hand_give(window, first):
     assert result.weights.query("origin == 2004")["weight"].tolist() == fit.weights.tolist()
 
 
+def test_scores_by_age_and_the_pit_are_those_of_the_cells_that_have_data():
+    deaths = ONE.deaths.values.copy()
+    deaths[1, -2] = deaths[2, -5:] = np.nan
+    data = from_arrays(deaths, ONE.exposure.values, ONE.ages, ONE.years)
+    result = run(Trend(), data, origins=2004)
+    forecast = Trend().fit(data.sel(year=slice(1990, 2004)), seed=1).forecast(5, draws=200)
+    pd.testing.assert_frame_equal(result.mean_scores("age"), sm.score(forecast, data, by="age"))
+    assert result.age_scores["cells"].tolist() == [5, 4, 5]
+    inside = result.pit.query("low >= 0.1 and high <= 0.9")["cells"].sum()
+    assert (result.pit["cells"].sum(), inside / 14) == (
+        14,
+        pytest.approx(sm.score(forecast, data)["cover80"]),
+    )
+    with pytest.raises(sm.InputError, match="not by both"):
+        result.mean_scores(["age", "horizon"])
+
+
 @dataclass(frozen=True)
 class Informed(Trend):
     """It holds the drift that turned out right up to each year, as a model holds a reference population."""

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import stackmort as sm
-from stackmort.cli import outputs, summary
+from stackmort.cli import backtest_outputs, outputs, summary
 from stackmort.reporting.staging import staged
 from tests.actuarial.toys import Trend
 from tests.reporting.pages import HOSTILE, old_ages
@@ -17,7 +17,8 @@ from tests.synthetic import population
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing takes most of the time, and is tested elsewhere."""
-    monkeypatch.setattr(outputs, "write_report", lambda _, path, **__: path.write_text("report"))
+    for module in (outputs, backtest_outputs):
+        monkeypatch.setattr(module, "write_report", lambda _, path, **__: path.write_text("report"))
 
 
 def contents(folder):
@@ -43,7 +44,7 @@ def test_the_files_hold_the_forecasts_numbers_and_nothing_else_is_left(forecast,
 def test_a_population_named_like_a_formula_is_text_in_every_file(study, tmp_path, no_report):
     forecast = Trend().fit(old_ages(name="=1+1"), seed=1).forecast(2, draws=20)
     outputs.write_outputs(forecast, tmp_path / "forecast")
-    outputs.write_backtest(study, "bad", tmp_path / "backtest")
+    backtest_outputs.write_backtest(study, "bad", tmp_path / "backtest")
     cells = {
         cell for path in tmp_path.glob("*/*.csv") for cell in pd.read_csv(path, dtype=str).to_numpy().flat
     }

@@ -4,7 +4,8 @@ Each function draws on the matplotlib axes `ax` and returns them. With no `ax` i
 does not know of: a notebook shows the result, and ``ax.figure.savefig(path)`` saves it.
 """
 
-from stackmort.reporting.plots.backtests import coverage, skill
+from stackmort.reporting.plots.age_profiles import age_profile
+from stackmort.reporting.plots.backtests import coverage, pit_histogram, skill
 from stackmort.reporting.plots.ensembles import disagreement, validation, weights
 from stackmort.reporting.plots.fans import fan, life_expectancy, sex_gap
 from stackmort.reporting.plots.pit import calibration
@@ -13,6 +14,7 @@ from stackmort.reporting.plots.posteriors import parameter, parameters
 from stackmort.reporting.plots.surfaces import improvement, residuals
 
 __all__ = [
+    "age_profile",
     "calibration",
     "coverage",
     "disagreement",
@@ -23,6 +25,7 @@ __all__ = [
     "panel_residuals",
     "parameter",
     "parameters",
+    "pit_histogram",
     "residuals",
     "sex_gap",
     "skill",
