@@ -13,18 +13,23 @@ FIRST, ORIGIN, LAST = 1977, 2006, 2016
 BASELINE = "five stacked"
 
 
+def blind_countries(panel: sm.Panel) -> list[str]:
+    # The first three letters also match the parts of the UK to the whole.
+    seen = {country[:3] for country in PANEL_COUNTRIES}
+    return [
+        country
+        for country in panel.countries
+        if country[:3] not in seen and {FIRST, LAST} <= set(panel[country, "male"].years)
+    ]
+
+
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--default-only", action="store_true", help="leave out the five classical models")
     arguments.add_argument("--workers", type=int)
     args = arguments.parse_args()
-    # The first three letters also match the parts of the UK to the whole.
-    seen, panel = {country[:3] for country in PANEL_COUNTRIES}, many_populations(args.hmd)
-    countries = [
-        country
-        for country in panel.countries
-        if country[:3] not in seen and {FIRST, LAST} <= set(panel[country, "male"].years)
-    ]
+    panel = many_populations(args.hmd)
+    countries = blind_countries(panel)
     models = {"recommended": sm.recommended(ages=SCORED), "SmoothAPC": sm.SmoothAPC()}
     if not args.default_only:
         models[BASELINE] = sm.Ensemble(classical(), weighting="stacking")
