@@ -3,15 +3,20 @@
 The cases are the 32 countries with data from 1959, without Sweden, at the origins 1978 and 1988 with one sex
 at each: given ages 30-100, and tested on ten years at 50-90. Each member is fitted once. A cell's log rate is
 taken to be Gaussian in each member and volatility, so that every mixture's scores have a closed form.
+Hierarchical stacking of all the cases gives the prior weights, as the mean of the cases' weights. Their
+strength is that at which each case's steady weights come nearest to its hierarchical ones.
 SmoothAPC's constants were learned on these years, which flatters it.
 """
 
 import warnings
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 from scipy.stats import norm
 
@@ -21,11 +26,22 @@ from benchmarks.panel import GIVEN, SCORED
 from benchmarks.smooth_apc_priors import SOVIET, SOVIET_WEIGHT
 from stackmort.arrays import Array
 from stackmort.averaging.ensemble_fit import validation_table
-from stackmort.averaging.rules import RULES, Evidence
+from stackmort.averaging.evidence import Evidence
+from stackmort.averaging.hierarchical import learn_weights, mean_weights
+from stackmort.averaging.rules import RULES
 from stackmort.models.smooth_apc.constants import LEARNED
 
 FIRST, ORIGINS, HORIZON = 1959, (1988, 1978), 10
 Shares = dict[float, float]
+CHOSEN = dict(zip(LEARNED.volatilities, LEARNED.volatility_chances, strict=True))
+
+
+class Case(NamedTuple):
+    country: str
+    sex: str
+    origin: int
+    cells: pd.DataFrame
+    validation: pd.DataFrame
 
 
 def forecast_cells(data: sm.MortalityData, origin: int) -> dict[str, dict]:
@@ -42,6 +58,9 @@ def forecast_cells(data: sm.MortalityData, origin: int) -> dict[str, dict]:
     cells["spread"] = np.log(drawn.rates.sel(age=test.ages)).std("draw")
     cells["outcome"] = np.log((test.deaths + 0.5) / test.exposure)
     cells["poisson"] = 1 / (np.exp(cells["SmoothAPC"]) * test.exposure + 0.5)
+    cells["age"], cells["year"], cells["deaths"] = xr.broadcast(
+        test.deaths.age, test.deaths.year, test.deaths
+    )
     test_cells = {name: values.values.ravel().tolist() for name, values in cells.items()}
     return {"test": test_cells, "validation": validation_table(fit).reset_index().to_dict("list")}
 
@@ -52,35 +71,67 @@ def distance(mean: Array, variance: Array) -> Array:
     return np.mean(mean * (2 * norm.cdf(mean / sd) - 1) + 2 * sd * norm.pdf(mean / sd), axis=-1)
 
 
-def scores(cells: pd.DataFrame, weights: dict[str, float], volatilities: Shares) -> dict[str, float]:
+def components(cells: pd.DataFrame, weights: dict[str, float], volatilities: Shares) -> tuple[Array, ...]:
+    """The share of each member at each volatility, and its errors and variances by cell."""
     parts = [(name, factor) for name in weights for factor in volatilities]
     shares = np.array([weights[name] * volatilities[factor] for name, factor in parts])
     errors = np.array([cells["outcome"] - cells[name] for name, _ in parts])
     variances = np.array([(factor * cells["spread"]) ** 2 + cells["poisson"] for _, factor in parts])
+    return shares, errors, variances
+
+
+def log_density(cells: pd.DataFrame, weights: dict[str, float], volatilities: Shares) -> Array:
+    shares, errors, variances = components(cells, weights, volatilities)
+    return logsumexp(norm.logpdf(errors, scale=np.sqrt(variances)), b=shares[:, None], axis=0)
+
+
+def scores(cells: pd.DataFrame, weights: dict[str, float], volatilities: Shares) -> dict[str, float]:
+    shares, errors, variances = components(cells, weights, volatilities)
     between = distance(errors[:, None] - errors, variances[:, None] + variances)
     off_centre = np.abs(shares @ norm.cdf(errors / np.sqrt(variances)) - 0.5)
-    density = norm.logpdf(errors, scale=np.sqrt(variances))
     return {
         "log_crps": np.log(shares @ distance(errors, variances) - shares @ between @ shares / 2),
-        "log_score": logsumexp(density, b=shares[:, None], axis=0).mean(),
+        "log_score": log_density(cells, weights, volatilities).mean(),
         "cover80": np.mean(off_centre <= 0.4),
         "cover95": np.mean(off_centre <= 0.475),
     }
 
 
-def candidates(lpd: pd.DataFrame) -> dict[str, tuple[dict[str, float], Shares]]:
-    alone, prior = {"SmoothAPC": 1.0}, pd.Series(sm.recommended().prior_weights)
-    chosen = dict(zip(LEARNED.volatilities, LEARNED.volatility_chances, strict=True))
-    table = {f"volatility {factor}": (alone, {factor: 1.0}) for factor in (1.0, 0.9, 0.8, 0.7)}
+def steady(lpd: pd.DataFrame, prior: pd.Series, strength: float) -> pd.Series:
+    evidence = Evidence(list(prior.index), lpd=lpd[prior.index], prior=prior, prior_strength=strength)
+    return pd.Series(RULES["steady"].weigh(evidence), prior.index)
+
+
+def learn_prior(cases: list[Case]) -> tuple[pd.Series, float]:
+    """The prior weights and their strength, from the cases' test years."""
+    names, evidence = list(sm.recommended().named_members), []
+    for case in cases:
+        index = pd.MultiIndex.from_frame(case.cells[["age", "year"]].assign(origin=case.origin))
+        lpd = pd.DataFrame({name: log_density(case.cells, {name: 1.0}, CHOSEN) for name in names}, index)
+        evidence.append(Evidence(names, lpd=lpd, sex=case.sex, deaths=case.cells["deaths"].mean()))
+    weights = pd.DataFrame(map(mean_weights, learn_weights(sm.Hierarchical(), evidence)), columns=names)
+
+    def miss(log_strength: float) -> float:
+        own = [steady(one.lpd, weights.mean(), np.exp(log_strength)) for one in evidence]
+        return float(np.square(np.array(own) - weights.to_numpy()).sum())
+
+    return weights.mean(), float(np.exp(minimize_scalar(miss, bounds=(-3, 5), options={"xatol": 0.05}).x))
+
+
+def candidates(lpd: pd.DataFrame, prior: pd.Series, strength: float) -> dict[str, tuple[dict, Shares]]:
+    alone, default = {"SmoothAPC": 1.0}, sm.recommended()
+    table = {"SmoothAPC alone": (alone, CHOSEN)}
+    table |= {f"volatility {factor}": (alone, {factor: 1.0}) for factor in (1.0, 0.9, 0.8, 0.7)}
     for chance in (0.02, 0.04):
         table[f"0.8, or 3 with chance {chance}"] = alone, {0.8: 1 - chance, 3.0: chance}
-    for total in (0.05, 0.1, 0.2):
-        weights = prior * total / (1 - prior["SmoothAPC"])
-        table[f"{total} on the other members"] = weights.to_dict() | {"SmoothAPC": 1 - total}, chosen
-    for strength in (0.1, 0.3, 0.5, 1, 3):
-        evidence = Evidence(list(prior.index), lpd=lpd[prior.index], prior=prior, prior_strength=strength)
-        steady = pd.Series(RULES["steady"].weigh(evidence), prior.index)
-        table[f"steady, with strength {strength}"] = steady.to_dict(), chosen
+    table["the learned prior, fixed"] = prior.to_dict(), CHOSEN
+    for factor in (0.1, 1, 10):
+        weights = steady(lpd, prior, factor * strength)
+        table[f"steady, with {factor} times the learned strength"] = weights.to_dict(), CHOSEN
+    table["the default"] = (
+        steady(lpd, pd.Series(default.prior_weights), default.prior_strength).to_dict(),
+        CHOSEN,
+    )
     return table
 
 
@@ -88,13 +139,23 @@ def main() -> None:
     panel = many_populations(parser(__doc__).parse_args().hmd)
     warnings.simplefilter("ignore", sm.StackmortWarning)
     countries = [name for name in panel.countries if name != "SWE" and panel[name, "male"].years[0] <= FIRST]
-    rows = {}
+    cases = []
     for turn, origin in enumerate(ORIGINS):
         for index, country in enumerate(countries):
-            data = panel[country, ("male", "female")[(index + turn) % 2]]
-            case = kept(f"weighting/{country}-{origin}", partial(forecast_cells, data, origin))
-            cells, lpd = pd.DataFrame(case["test"]), pd.DataFrame(case["validation"])
-            rows |= {(name, country, origin): scores(cells, *one) for name, one in candidates(lpd).items()}
+            sex = ("male", "female")[(index + turn) % 2]
+            found = kept(
+                f"weighting/{country}-{origin}", partial(forecast_cells, panel[country, sex], origin)
+            )
+            cases.append(
+                Case(country, sex, origin, pd.DataFrame(found["test"]), pd.DataFrame(found["validation"]))
+            )
+    prior, strength = learn_prior(cases)
+    show(f"Prior weights, of strength {strength:.2f}", prior)
+    rows = {
+        (name, case.country, case.origin): scores(case.cells, *one)
+        for case in cases
+        for name, one in candidates(case.validation, prior, strength).items()
+    }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["candidate", "country", "origin"])
     soviet = table.index.get_level_values("country").isin(SOVIET)
     groups = {
