@@ -9,12 +9,13 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
+from stackmort.arrays import Array
 from stackmort.averaging.anchoring import mix
 from stackmort.averaging.evidence import Evidence
 from stackmort.averaging.hierarchical import learn_weights, mean_weights, options_of
-from stackmort.averaging.rules import RULES, Rule, Weighting, as_rule, draw_normal
+from stackmort.averaging.rules import RULES, Rule, Weighting, as_rule, draw_normal, stacking_weights
 from stackmort.averaging.validation import LeaveFutureOut, density_table, validation_scores
 from stackmort.averaging.varying import VaryingMixture
 from stackmort.core.fit import Fields, Fit, fit_from_tree, fit_to_tree, save_parts
@@ -200,6 +201,21 @@ def reweigh_panel(_: object, fits: Sequence[EnsembleFit], weighting: Weighting) 
 def populations_pooled(fit: EnsembleFit) -> int:
     """How many populations learned the fit's weights together."""
     return int(fit.hierarchies[fit.weighting].attrs["populations"]) if fit.weighting in fit.hierarchies else 1
+
+
+def stacking_by_origin(fit: EnsembleFit) -> pd.DataFrame:
+    """The stacking weights (origin, member) of each validation origin's cells alone."""
+    return validation_table(fit).groupby(level="origin").apply(stacking_weights)
+
+
+def mixture_scores(fit: EnsembleFit) -> Array:
+    """The mixture's log density in each row of `validation_table`."""
+    table = validation_table(fit)
+    cells = xr.Dataset.from_dataframe(table.index.to_frame(index=False))
+    weights = fit.cell_weights.sel(
+        age=cells["age"], horizon=cells["year"] - cells["origin"], method="nearest"
+    )
+    return logsumexp(table.to_numpy(), axis=1, b=weights.values.T)
 
 
 def rule_called(fit: EnsembleFit, weighting: Weighting) -> Rule:

@@ -2,14 +2,21 @@
 
 from collections.abc import Mapping
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
-from scipy.special import logsumexp
 
 from stackmort.arrays import Array
-from stackmort.averaging.ensemble_fit import EnsembleFit, rule_called, validation_table
+from stackmort.averaging.ensemble_fit import (
+    EnsembleFit,
+    mixture_scores,
+    populations_pooled,
+    rule_called,
+    stacking_by_origin,
+    validation_table,
+)
+from stackmort.averaging.hierarchical import options_of
 from stackmort.core.forecast import Forecast
 from stackmort.reporting import plots
 from stackmort.reporting.measures import Measure
@@ -22,6 +29,10 @@ from stackmort.reporting.members import (
 from stackmort.reporting.page import panel, picture
 from stackmort.reporting.palette import looks
 from stackmort.reporting.plots.ensembles import draw_disagreement, draw_weights
+
+#: The share of leads up to each size, in lasting errors, that kept their sign in the next ten years.
+#: From `python -m benchmarks.hierarchical`, with both sets of members.
+_LEADS_THAT_HELD = {0.5: 0.60, 1.0: 0.73, np.inf: 0.82}
 
 
 def sections(forecast: Forecast, headline: Measure, values: xr.DataArray) -> dict[str, Any]:
@@ -47,6 +58,7 @@ def sections(forecast: Forecast, headline: Measure, values: xr.DataArray) -> dic
             name: picture(draw_weights(panel(height), fit.all_weights[name], spread))
             for name, spread in drawn.items()
         },
+        "hierarchy": _hierarchy(fit),
         "validation": None if fit.validation_density is None else _validation(fit),
         "disagreement": {
             "picture": picture(draw_disagreement(panel(height + 0.4), fit, headline, values, by_member)),
@@ -70,9 +82,20 @@ def _share_if_equal(by_member: Mapping[str, Array]) -> float:
     return float(between / max(between + np.mean([draws.var() for draws in by_member.values()]), 1e-300))
 
 
+def _hierarchy(fit: EnsembleFit) -> dict[str, Any] | None:
+    if not (options := options_of(fit.model.weighting)):
+        return None
+    return {
+        "populations": populations_pooled(fit),
+        "observations": fit.hierarchies[fit.weighting].attrs["observations"],
+        "pictures": {by: picture(plots.weights(fit, by=cast(Any, by), ax=panel(3.5))) for by in options.by},
+    }
+
+
 def _validation(fit: EnsembleFit) -> dict[str, Any]:
     table, scores = validation_table(fit), fit.validation_scores.sort_values("log_score", ascending=False)
-    cells = table.index.to_frame()
+    cells, lead = table.index.to_frame(), -scores["difference"].iloc[1]
+    size = lead / max(scores["lasting_error"].iloc[1], 1e-12)
     return {
         "years": sorted(cells["year"].unique()),
         "origins": sorted(cells["origin"].unique()),
@@ -80,10 +103,13 @@ def _validation(fit: EnsembleFit) -> dict[str, Any]:
         "cells": len(table),
         "scores": scores.to_dict("index"),
         "share_best": table.idxmax(axis=1).value_counts(normalize=True).to_dict(),
-        "mixture": logsumexp(table.to_numpy(), axis=1, b=fit.weights[table.columns].to_numpy()).mean(),
+        "mixture": mixture_scores(fit).mean(),
         "best": scores.index[0],
         "second": scores.index[1],
-        "lead": -scores["difference"].iloc[1],
+        "lead": lead,
+        "lead_in_errors": size,
+        "held": next(share for most, share in _LEADS_THAT_HELD.items() if size <= most),
+        "by_origin": stacking_by_origin(fit).to_dict(),
         "pictures": {
             "horizon": picture(plots.validation(fit, by="horizon", ax=panel(3.5))),
             "age": picture(plots.validation(fit, by="age", ax=panel(3.5))),

@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logsumexp
 
 from stackmort.arrays import Array
-from stackmort.averaging.ensemble_fit import EnsembleFit, validation_table
+from stackmort.averaging.ensemble_fit import EnsembleFit, mixture_scores, rule_called, validation_table
 from stackmort.averaging.varying import VaryingMixture
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast, redraw
@@ -21,7 +20,7 @@ from stackmort.models.relative import RelativeFit
 from stackmort.reporting.measures import Measure, only_years
 
 _MEMBER_DRAWS = 500
-_REPLICATES = 60
+_REPLICATES = 100
 
 
 def nation_or_own(fit: Fit) -> Fit:
@@ -79,8 +78,10 @@ def withheld_years(fit: Fit) -> list[int]:
 
 
 def weight_range(fit: EnsembleFit, weighting: str) -> pd.DataFrame | None:
-    """The 5% and 95% points of each weight over resampled validation years; None for a rule that has none."""
+    """The 5% and 95% points of each resampled weight, or None if validation gives it no range."""
     if fit.validation_density is None or fit.validation_density.sizes["year"] < 2 or len(fit.members) < 2:
+        return None
+    if rule_called(fit, weighting).needs not in ("lpd", "prior"):
         return None
     try:
         resampled = fit.resampled_weights(weighting, replicates=_REPLICATES)
@@ -92,10 +93,9 @@ def weight_range(fit: EnsembleFit, weighting: str) -> pd.DataFrame | None:
 def validation_gaps(fit: EnsembleFit, by: str) -> pd.DataFrame:
     """Each member's mean held-out log density less the mixture's, by ``"horizon"`` or band of ``"age"``."""
     table = validation_table(fit)
-    mixture = logsumexp(table.to_numpy(), axis=1, b=fit.weights[table.columns].to_numpy())
     cells = table.index.to_frame()
     groups = cells["year"] - cells["origin"] if by == "horizon" else age_bands(cells["age"])
-    return table.sub(mixture, axis=0).groupby(groups.to_numpy()).mean().rename_axis(by)
+    return table.sub(mixture_scores(fit), axis=0).groupby(groups.to_numpy()).mean().rename_axis(by)
 
 
 def age_bands(ages: pd.Series) -> pd.Series:

@@ -13,7 +13,8 @@ from matplotlib.ticker import FixedLocator, PercentFormatter
 
 from stackmort import actuarial
 from stackmort.arrays import Array
-from stackmort.averaging.ensemble_fit import EnsembleFit
+from stackmort.averaging.ensemble_fit import EnsembleFit, stacking_by_origin
+from stackmort.averaging.hierarchical import options_of
 from stackmort.averaging.rules import RULES
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_fit import PanelFit
@@ -36,8 +37,14 @@ AXIS_LABELS = {"horizon": "Years ahead", "age": "Age"}
 _LONGEST_NAME = 28
 
 
-def weights(fit: EnsembleFit | PanelFit, *, weighting: str | None = None, ax: Axes | None = None) -> Axes:
-    """Each member's weight, with a whisker over its 90% range when the validation years are resampled.
+def weights(
+    fit: EnsembleFit | PanelFit,
+    *,
+    weighting: str | None = None,
+    by: Literal["horizon", "age", "origin"] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each member's weight, with a whisker over the middle 90% of `EnsembleFit.resampled_weights`.
 
     The fit of a panel gives a bar for each population, divided among the members.
 
@@ -45,13 +52,28 @@ def weights(fit: EnsembleFit | PanelFit, *, weighting: str | None = None, ax: Ax
     ----------
     weighting
         A column of ``fit.all_weights``. By default the rule that the forecast uses.
+    by
+        For one population, ``"horizon"`` or ``"age"`` draws the weights as curves. ``"origin"`` draws the
+        weights that stacking finds from each validation origin alone, whatever the `weighting`.
     """
-    if isinstance(fit, PanelFit):
+    if isinstance(fit, PanelFit) and by is None:
         return _weights_by_population(fit, weighting, ax)
     fit = require_ensemble(fit)
     weighting = fit.weighting if weighting is None else weighting
     require_choice("weighting", weighting, list(fit.all_weights.columns))
-    return draw_weights(ax, fit.all_weights[weighting], weight_range(fit, weighting))
+    if by is None:
+        return draw_weights(ax, fit.all_weights[weighting], weight_range(fit, weighting))
+    require_choice("by", by, [*AXIS_LABELS, "origin"])
+    if by == "origin":
+        weighting, table = "stacking", stacking_by_origin(fit)
+    else:
+        cells = fit.reweighted(weighting).cell_weights
+        table = pd.DataFrame(cells.mean("age" if by == "horizon" else "horizon").to_pandas()).T
+    label = AXIS_LABELS.get(by, "Last year fitted")
+    ax = prepare(ax, f"{_title(weighting)} by {by}", label, "Share of the forecast")
+    ax.set_ylim(-0.03, 1.03)
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return draw_lines(ax, table, looks(fit.members))
 
 
 def validation(
@@ -113,9 +135,14 @@ def _weights_by_population(fits: PanelFit, weighting: str | None, ax: Axes | Non
     return ax
 
 
+def _title(rule: str) -> str:
+    if options_of(rule):
+        return "Hierarchical weights"
+    return f"{rule.title().replace('Bma', 'BMA') if rule in RULES else rule} weights"
+
+
 def _weights_axes(ax: Axes | None, rule: str) -> Axes:
-    title = rule.title().replace("Bma", "BMA") if rule in RULES else rule
-    ax = prepare(ax, f"{title} weights", "Share of the forecast", grid="x")
+    ax = prepare(ax, _title(rule), "Share of the forecast", grid="x")
     ax.set_xlim(0, 1)
     ax.set_xticks(np.linspace(0, 1, 5))
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
