@@ -40,13 +40,14 @@ def fitted(members: list[sm.MortalityModel], data: sm.MortalityData, path: Path)
     return sm.load(path)
 
 
-def compare_rules(fits: sm.PanelFit, panel: sm.Panel) -> None:
+def compare_rules(fits: sm.PanelFit, panel: sm.Panel, folder: Path) -> None:
     scores, weights = {}, {}
     for rule in RULES:
         for key, fit in fits.reweighted(rule).items():
-            scores[rule, *key] = sm.score(fit.forecast(draws=2000), panel[key])
+            scores[rule, *key] = sm.score(fit.forecast(draws=1000), panel[key])
             weights[rule, *key] = fit.weights
     table = pd.DataFrame(scores).T
+    table.rename_axis(["model", "population", "sex"]).to_csv(folder / "scores.csv")
     ratio = np.log(table["crps"].unstack(0).div(table.loc["stacking", "crps"], axis=0))
     by_country = ratio.groupby(level=0).mean()
     figures = {
@@ -128,7 +129,7 @@ def main() -> None:
     }
     troubled = sum(not fit.diagnostics.ok or bool(fit.left_out) for fit in fits.values())
     print(f"Ensembles that lost a member or did not converge: {troubled}")
-    compare_rules(sm.PanelFit(fits, {}), panel)
+    compare_rules(sm.PanelFit(fits, {}), panel, folder)
     check_validation(sm.PanelFit(fits, {}), panel)
 
 

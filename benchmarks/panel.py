@@ -57,6 +57,9 @@ def compare_with_best_member(result: sm.Backtest) -> None:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--default-only", action="store_true", help="leave out the five classical models")
+    arguments.add_argument(
+        "--wide-only", action="store_true", help="only the default and SmoothAPC, on 30-100"
+    )
     arguments.add_argument("--workers", type=int)
     args = arguments.parse_args()
     panel, origins = populations(args.hmd, PANEL_COUNTRIES), [1998, 2008]
@@ -70,7 +73,9 @@ def main() -> None:
         }
     result = study(wide, panel.sel(age=GIVEN), origins, args.workers)
     compare_with_best_member(result)
-    scores = pd.concat([by_case(result), by_case(study(narrow, panel.sel(age=AGES), origins, args.workers))])
+    scores, narrow = by_case(result), {} if args.wide_only else narrow
+    if narrow:
+        scores = pd.concat([scores, by_case(study(narrow, panel.sel(age=AGES), origins, args.workers))])
 
     theirs = stanmomo("scores").rename(columns={"country": "population"}).query("method == 'stacking'")
     scores = pd.concat([theirs.assign(model="StanMoMo").set_index([*CASE, "model"]), scores])

@@ -14,6 +14,8 @@ import stackmort as sm
 from stackmort.reporting.provenance import data_facts, recipe
 from stackmort.reporting.report import write_report
 from tests.actuarial.toys import Trend
+from tests.averaging.test_hierarchical import TRAIN as POOLED
+from tests.averaging.test_hierarchical import VARYING
 from tests.reporting.pages import HOSTILE, old_ages, text_of
 from tests.synthetic import population
 
@@ -89,6 +91,28 @@ def test_the_weights_and_the_share_of_disagreement_are_the_ensembles(pages, fore
     share = 1 - within.var() / values["life_expectancy"].var()
     assert 0.05 < share < 0.995
     assert f"makes up {share:.0%} of the variance" in text
+
+
+@pytest.mark.filterwarnings("ignore::stackmort.StackmortWarning")
+def test_pooled_weights_are_shown_by_age_and_origin_with_a_recipe_that_needs_the_panel(tmp_path):
+    fit = replace(VARYING, validation=sm.LeaveFutureOut(6, origins=2)).fit(POOLED, seed=1)["B", "male"]
+    sm.write_report(fit.forecast(draws=50), page := tmp_path / "report.html")
+    text, lpd = text_of(page), fit.validation_density.to_series().unstack("member").dropna()
+    by_origin = [f"{sm.stacking_weights(lpd.loc[origin])['falls']:.0%}" for origin in (1998, 2001)]
+    assert f"falls {' '.join(by_origin)}" in text
+    assert "one of 3 populations" in text
+    assert "fit(panel, seed=1)[population, sex]" in text
+    assert "Each model&#39;s weight by age" in page.read_text(encoding="utf-8")
+    lead = fit.validation_scores.sort_values("difference").iloc[0]
+    assert f"by {-lead['difference'] / lead['lasting_error']:.1f} times its lasting error" in text
+    cells = lpd.index.to_frame().assign(horizon=lambda cell: cell.year - cell.origin)
+    shares = fit.cell_weights.sel(member="falls").to_series()[
+        list(zip(cells.age, cells.horizon, strict=True))
+    ]
+    mixed = np.log(shares.to_numpy() * np.exp(lpd["falls"]) + (1 - shares.to_numpy()) * np.exp(lpd["flat"]))
+    assert f"Mixture \N{MINUS SIGN}{-mixed.mean():.3f}" in text
+    curve = sm.plots.weights(fit, by="age").lines[0].get_ydata()
+    np.testing.assert_allclose(curve, fit.cell_weights.sel(member="falls").mean("horizon"))
 
 
 def test_steady_weights_are_shown_beside_their_prior_and_follow_the_rule_that_the_page_states(tmp_path):
