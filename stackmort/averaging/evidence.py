@@ -28,6 +28,8 @@ class Evidence:
     sex: str | None = None
     #: The population's size, as its mean deaths in a cell.
     deaths: float = 1.0
+    #: Whether approximate weights will do, as when they are resampled.
+    rough: bool = False
 
 
 def lasting_covariance(table: pd.DataFrame) -> Array:

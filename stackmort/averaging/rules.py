@@ -44,7 +44,7 @@ class Rule:
         lpd, rng = evidence.lpd, np.random.default_rng(evidence.seed)
         behind = lpd.sub(lpd.max(axis=1), axis=0).clip(lower=-_LOST)
         errors = draw_normal(lasting_covariance(behind), replicates, rng)
-        return np.array([self.weigh(replace(evidence, lpd=lpd + error)) for error in errors])
+        return np.array([self.weigh(replace(evidence, lpd=lpd + error, rough=True)) for error in errors])
 
 
 RULES: dict[str, Rule] = {}
@@ -60,7 +60,7 @@ def _rule(name: str, needs: str = "members") -> Callable[[Callable[[Evidence], A
 @_rule("stacking", needs="lpd")
 def _stacking(evidence: Evidence) -> ArrayLike:
     """The weights whose mixture gave the highest probability to the held-out deaths."""
-    return best_mixture(_checked(evidence.lpd).to_numpy())
+    return best_mixture(evidence.lpd.to_numpy(), rough=evidence.rough)
 
 
 @_rule("pseudo-bma", needs="lpd")
@@ -80,9 +80,9 @@ def _steady(evidence: Evidence) -> ArrayLike:
     """Stacking, pulled toward prior weights, because a few held-out years are weak evidence."""
     if evidence.lpd is None:
         return evidence.prior
-    table = _checked(evidence.lpd)
-    pseudo_counts = evidence.prior_strength * len(table) * evidence.prior[table.columns].to_numpy()
-    return best_mixture(table.to_numpy(), pseudo_counts)
+    lpd, prior = evidence.lpd, dict(evidence.prior.items())
+    pseudo_counts = evidence.prior_strength * len(lpd) * np.array([prior[name] for name in lpd.columns])
+    return best_mixture(lpd.to_numpy(), pseudo_counts, rough=evidence.rough)
 
 
 @_rule("bma", needs="log_marginal_likelihood")
@@ -159,16 +159,17 @@ def pseudo_bma_plus_weights(lpd: pd.DataFrame, *, replicates: int = 4000, seed: 
     return _labelled(_softmax(scores).mean(axis=0), table)
 
 
-def best_mixture(lpd: Array, pseudo_counts: ArrayLike = 0.0) -> Array:
+def best_mixture(lpd: Array, pseudo_counts: ArrayLike = 0.0, *, rough: bool = False) -> Array:
     """Maximise sum_i log sum_k w_k exp(lpd_ik) + sum_k pseudo_counts_k log w_k on the simplex.
 
     The problem is concave, and its optimum usually has zeros, where optimisers of a softmax stall. This
-    follows the central path of a log barrier by Newton steps, and ends within about 1e-8 of the optimum.
+    follows the central path of a log barrier by Newton steps, and ends within about 1e-8 of the optimum,
+    or if `rough` within a few hundredths.
     """
     density = np.exp(lpd - lpd.max(axis=1, keepdims=True))
     cells, members = density.shape
     weights = np.full(members, 1 / members)
-    for barrier in 10.0 ** -np.arange(10):
+    for barrier in (1.0, 0.01) if rough else 10.0 ** -np.arange(10):
         counts = np.broadcast_to(np.add(pseudo_counts, barrier), members)
         # With this linear term the unconstrained maximum lies on the simplex.
         total = cells + counts.sum()

@@ -20,7 +20,7 @@ from stackmort.models.relative import RelativeFit
 from stackmort.reporting.measures import Measure, only_years
 
 _MEMBER_DRAWS = 500
-_REPLICATES = 100
+_REPLICATES = 60
 
 
 def nation_or_own(fit: Fit) -> Fit:
