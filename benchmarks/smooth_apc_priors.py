@@ -9,6 +9,9 @@ likelihood, which settles what forecasts hardly depend on. Adam descends the los
 the way each population's own scales answer a change of the constants. Ages 50-90 come first, and then the
 constants of the other ages are learned on ages 0-100. Shocks are left out of the model here.
 
+Every descent starts from the set of 1998, and a ridge pulls toward it. That set comes from a longer descent
+from round figures, with the decades weighted alike, so ``--through 1998`` gives a slightly different one.
+
 At ages 50-90 all decades count alike. At the other ages a decade counts half as much as the next one.
 ``--recency`` prints the test behind that choice, which uses no year after 1998.
 
@@ -54,30 +57,6 @@ FIRST_ORIGIN, FEWEST_YEARS = 1973, 18
 INFANT_WEIGHT = 6  # in ages; more children die in their first year than in all the others
 LOG_SCORE_WEIGHT, LIKELIHOOD_WEIGHT, RIDGE = 0.25, 0.003, 0.004
 MATRICES = ("transition", "intercept", "loading", "start", "innovation", "noise")
-
-#: Where each descent starts, and what its ridge pulls toward. They come from longer runs on years up to 1998.
-START = replace(
-    LEARNED,
-    typical_improvement=(0.0438, 0.041, 0.0301, 0.0142, 0.0193, 0.0198, 0.0202, 0.0129, 0.006),
-    drift=Field(0.00249, 0.00189, 31.6, persistence=0.932, by_age=(2.24, 1.91, 2.05, 0.549)),
-    trend=Field(0.00203, 0.00253, 24.2, persistence=0.632, by_age=(1.41, 1.94, 1.39, 1.25)),
-    wave=Field(smooth=0.00545, length=19.9, persistence=0.9929, by_age=(0.488, 0.488, 0.572, 0.585)),
-    wave_speed=1.26,
-    walk=Field(0.00697, 0.00188, 26.9, own=0.00136, by_age=(1.33, 1.14, 0.846, 0.767)),
-    young_trend=Field(smooth=0.00781, length=36.2),
-    young_walk=Field(smooth=0.0118, length=5.87),
-    young_fluctuation=Field(smooth=0.00564, length=13.1),
-    midlife_trend=Field(smooth=0.00134, length=41.0),
-    midlife_walk=Field(smooth=0.0034, length=42.3),
-    fluctuation=Field(0.00775, 0.00831, 23.7, persistence=0.0386, by_age=(1.19, 0.908, 0.448, 2.19)),
-    overdispersion=Field(smooth=0.00238, length=2.36, own=0.00397, by_age=(2.4, 1.84, 1.08, 1.46)),
-    cohort=Cohort(
-        0.0271, 0.00833, roots=(0.918, 0.744), persistence=0.985, by_age=(0.556, 0.737, 1.08, 0.45)
-    ),
-    past_volatility=0.818,
-    spreads=(0.31, 0.44, 0.38, 0.37, 0.67, 0.55, 0.79, 0.23, 0.44, 0.69, 0.52, 1.36, 1.08, 0.33),
-    sharing=(0.32, 0.02, 0.29, -0.1, 0.28, 0.14, 0.28, 0.15, 0.04, 0.25, 0.36, 0.23, 0.24, -0.02),
-)
 
 Gradient = dict[str, Array]
 
@@ -322,7 +301,7 @@ def learned_in(stage: Stage, name: str) -> bool:
     young = SCALES.index("young")
     others = ("by_age.0", "by_age.1", f"spreads.{young}", f"sharing.{young}")
     others += tuple(
-        f"improvement.{place}" for place, age in enumerate(START.improvement_ages) if not 45 <= age <= 90
+        f"improvement.{place}" for place, age in enumerate(LEARNED.improvement_ages) if not 45 <= age <= 90
     )
     return (name.startswith("young") or name.endswith(others)) == (stage is ALL_AGES)
 
@@ -471,7 +450,7 @@ def main() -> None:
         return
     teachers = sorted({country for country, _ in panel})[:: 2 if options.hold_out else 1]
 
-    constants = replace(START, last_year=options.through)
+    constants = replace(LEARNED, last_year=options.through)
     for stage in [ADULTS] if options.hold_out else [ADULTS, ALL_AGES]:
         result = out / f"{stage.name}-constants.json"
         if not result.exists():

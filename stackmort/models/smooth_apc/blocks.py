@@ -33,6 +33,17 @@ class Blocks:
         )
 
     @cached_property
+    def single(self) -> "Blocks":
+        """The same in single precision. Entries so small that their products would underflow become zero."""
+        return Blocks(
+            self.shape,
+            tuple(
+                (rows, columns, (block * (abs(block) > 1e-15)).astype(np.float32))
+                for rows, columns, block in self.blocks
+            ),
+        )
+
+    @cached_property
     def _steps(self) -> list[tuple[slice, slice, Array | None, bool]]:
         """The blocks, with None for an identity, and whether an earlier one has written their rows."""
         taken, steps = np.zeros(self.shape[0], bool), []
@@ -43,7 +54,7 @@ class Blocks:
         return steps
 
     def __matmul__(self, other: Array) -> Array:
-        result = np.zeros((self.shape[0], *other.shape[1:]))
+        result = np.zeros((self.shape[0], *other.shape[1:]), other.dtype)
         for rows, columns, block, overlaps in self._steps:
             out, product = None if overlaps else result[rows], other[columns]
             if block is not None and block.ndim == 2:

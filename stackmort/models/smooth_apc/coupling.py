@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 
 from stackmort.arrays import Array
 from stackmort.core.joint import Kind, is_joint, shared_normal
+from stackmort.models.smooth_apc.blocks import Blocks
 from stackmort.models.smooth_apc.structure import Structure
 
 _SHAPES = 8  # curves over age; finer detail is each population's own
@@ -55,19 +56,33 @@ class Normals:
             )
             for name, kind in kinds.items()
         ]
-        self._shared = np.concatenate(by_block, axis=-1)
+        self._shared = np.concatenate(by_block, axis=-1, dtype=np.float32)
 
-    def draw(self, rows: NDArray[np.int64], factor: Array) -> Iterator[Array]:
-        """For each year, states (row, state) with the covariance ``factor @ factor.T``."""
+    def draw(self, rows: NDArray[np.int64], factor: Array, *blocks: slice) -> Iterator[Array]:
+        """For each year, states (state, row) in single precision, with the covariance ``factor @ factor.T``.
+
+        The factor is zero outside the `blocks` on its diagonal, if any are given.
+        """
+        sparse = Blocks.of(factor, *((at, at) for at in blocks or [slice(None)])).single
         if self._shared is not None:
             # The orthonormal combinations of the numbers that come closest to the shapes of their effect.
             left, _, right = np.linalg.svd(self._shapes @ factor, full_matrices=False)
-            directions = left @ right
+            directions, shared = (left @ right).astype(np.float32), self._shared[rows]
         for year in range(self._years):
-            normals = self._rng.standard_normal((rows.size, len(factor)))
+            normals = quick_normals(self._rng, len(factor), rows.size)
             if self._shared is not None:
-                normals += (self._shared[rows, year] - normals @ directions.T) @ directions
-            yield normals @ factor.T
+                normals += directions.T @ (shared[:, year].T - directions @ normals)
+            yield sparse @ normals
+
+
+def quick_normals(rng: np.random.Generator, rows: int, columns: int) -> Array:
+    """Standard normal numbers in single precision, by the Box-Muller transform.
+
+    A forecast needs some fifty million, and whole arrays transform several times faster than NumPy draws.
+    """
+    first, second = rng.random((2, (rows + 1) // 2, columns), np.float32)
+    radius, angle = np.sqrt(-2 * np.log(1 - first)), 2 * np.pi * second
+    return np.concatenate([radius * np.cos(angle), radius * np.sin(angle)])[:rows]
 
 
 def _shapes(name: str, size: int, wanted: bool) -> Array:

@@ -11,6 +11,7 @@ from stackmort.core import joint
 from stackmort.core.marginals import Marginals
 from stackmort.core.parallel import checkpoint
 from stackmort.models.smooth_apc import coupling, sexes
+from stackmort.models.smooth_apc.blocks import Blocks
 from stackmort.models.smooth_apc.constants import Constants
 from stackmort.models.smooth_apc.fading import Fading
 from stackmort.models.smooth_apc.kalman import root
@@ -144,8 +145,11 @@ class Projection:
     def _add_field(
         self, result: Array, source: NDArray[np.int64], volatility: Array, rng: np.random.Generator
     ) -> None:
-        """Add each draw's error in the last year's state, and its steps and noise since."""
-        (draws, _, horizon), structure = result.shape, self.structure
+        """Add each draw's error in the last year's state, and its steps and noise since.
+
+        These are small departures from the centre, so single precision is plenty, and it is twice as quick.
+        """
+        (draws, ages, horizon), structure = result.shape, self.structure
         start = coupling.Normals(structure, coupling.start_kinds(self._trend_kind), rng, "start", draws, None)
         steps = coupling.Normals(
             structure, coupling.step_kinds(self._trend_kind), rng, "step", draws, horizon
@@ -154,12 +158,16 @@ class Projection:
             checkpoint()
             rows = np.flatnonzero(source == index)
             system = structure.system(self._future_scales[index], np.zeros(0))
-            noise = root(system.noise)
+            noise = Blocks.of(root(system.noise), (slice(None), slice(None))).single
             state = next(start.draw(rows, self.factors[index]))
-            for year, step in enumerate(steps.draw(rows, root(system.innovation))):
-                state = state @ structure.transition.T + step
-                cells = state @ system.loading.T + rng.standard_normal((rows.size, len(noise))) @ noise.T
-                result[rows, :, year] += volatility[rows] * cells
+            cells = np.empty((horizon, ages, rows.size), np.float32)
+            for year, step in enumerate(
+                steps.draw(rows, root(system.innovation), *structure.blocks.values())
+            ):
+                state = system.transition.single @ state + step
+                cells[year] = system.sparse_loading.single @ state
+                cells[year] += noise @ coupling.quick_normals(rng, ages, rows.size)
+            result[rows] += volatility[rows, None] * cells.T
 
     def _add_shocks(self, result: Array, rng: np.random.Generator) -> None:
         """An epidemic strikes all populations in the same year, and about as hard."""
