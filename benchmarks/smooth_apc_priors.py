@@ -6,8 +6,9 @@
 A case is a population, an origin, up to 30 years to fit and up to 10 to forecast. Its loss is the log of its
 mean CRPS, plus a little of its marginal log score, which keeps the intervals honest, and of its marginal
 likelihood, which settles what forecasts hardly depend on. Adam descends the loss with gradients that include
-the way each population's own scales answer a change of the constants. Ages 50-90 come first, and then the
-constants of the other ages are learned on ages 0-100. Shocks are left out of the model here.
+the way each population's own scales answer a change of the constants. Ages 50-90 come first, then the
+constants of the other ages are learned on ages 0-100, and last the infants' typical improvement on age 0
+alone. Shocks are left out of the model here.
 
 Every descent starts from the set of 1998, and a ridge pulls toward it. That set comes from a longer descent
 from round figures, with the decades weighted alike, so ``--through 1998`` gives a slightly different one.
@@ -43,9 +44,7 @@ from stackmort.models.smooth_apc.constants import (
     LAST_YEARS,
     LEARNED,
     SCALES,
-    Cohort,
     Constants,
-    Field,
 )
 from stackmort.models.smooth_apc.shocks import Shocks
 from stackmort.models.smooth_apc.structure import Structure, build, variances
@@ -95,6 +94,8 @@ class Stage:
 
 ADULTS = Stage("adults", range(50, 91), 1, gap=5, share=0.5, half_life=np.inf, passes=3, batch=14, pace=0.04)
 ALL_AGES = Stage("all-ages", range(101), 5, gap=10, share=1, half_life=10, passes=2, batch=6, pace=0.08)
+# Among 101 ages the infants are outvoted, and their typical improvement stays near that of the children.
+INFANTS = Stage("infants", range(21), 1, gap=5, share=1, half_life=10, passes=2, batch=8, pace=0.15)
 
 
 @dataclass
@@ -124,6 +125,8 @@ def make_case(name: tuple[str, str, int], data: MortalityData, stage: Stage, str
     # The log of a count is close to Gaussian unless very few deaths are expected. Such cells are not scored.
     expected = uniform_filter1d(deaths[~past], 5, axis=0)
     scored = (expected >= 4) & (exposure[~past] > 0)
+    if stage is INFANTS:
+        scored[:, 1:] = False
     outcome = np.log((deaths[~past] + 0.5) / np.where(scored, exposure[~past], np.nan))
     weight = SOVIET_WEIGHT if country in SOVIET else 1
     observations = population.expand(mode.log_rates)[0]
@@ -294,6 +297,8 @@ def shifted(name: str, value: float, step: float) -> float:
 
 def learned_in(stage: Stage, name: str) -> bool:
     """Whether a constant is one that this stage learns."""
+    if stage is INFANTS:
+        return name == "typical_improvement.0"
     if name.startswith((*CHOSEN, "last_year")):
         return False
     if name.startswith(("young", "midlife")) and "by_age" in name:
@@ -381,6 +386,7 @@ def learn(
         for country, sex, origin in stage.chosen(sorted(panel), start.last_year)
         if (data := panel[country, sex]).years[0] + FEWEST_YEARS - 1 <= origin < data.years[-1]
     ]
+    cases = [case for case in cases if np.isfinite(case.outcome).any()]
     before = evaluate(cases, structure)
     found = descend(
         stage, [case for case in cases if case.name[0] in teachers], start, out / f"{stage.name}.json"
@@ -451,7 +457,7 @@ def main() -> None:
     teachers = sorted({country for country, _ in panel})[:: 2 if options.hold_out else 1]
 
     constants = replace(LEARNED, last_year=options.through)
-    for stage in [ADULTS] if options.hold_out else [ADULTS, ALL_AGES]:
+    for stage in [ADULTS] if options.hold_out else [ADULTS, ALL_AGES, INFANTS]:
         result = out / f"{stage.name}-constants.json"
         if not result.exists():
             write(result, learn(stage, panel, teachers, constants, out).to_json())
