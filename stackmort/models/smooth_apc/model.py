@@ -47,6 +47,10 @@ class SmoothAPC(MortalityModel):
     most years; the model finds the others itself, and one in the last year fades in the forecast. Each
     population learns how large its parts are, and the uncertainty of those scales is part of the forecast.
 
+    Cells and ages whose data look wrong get little or no weight, and ``fit.diagnostics.notes`` names them.
+    The constants were learned from many countries, up to 1998, 2006 or 2016. A fit uses the latest set that
+    ends no later than its data.
+
     Fitted to a `Panel` with both sexes of a country, it ties them together: they share every change of trend,
     and the ratio of their rates reverts toward today's over some decades.
 
