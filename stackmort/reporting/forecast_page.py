@@ -17,6 +17,7 @@ from stackmort.core.forecast import Forecast
 from stackmort.core.plausibility import doubts
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
+from stackmort.data.readers.options import split_notes
 from stackmort.reporting import ensemble_page, plots, provenance, relative_page, remarks
 from stackmort.reporting.assumptions import Assumptions
 from stackmort.reporting.measures import (
@@ -130,7 +131,8 @@ def detail(forecast: Forecast, assumptions: Assumptions, anchor: str = "") -> Ma
         parameters=_parameters(nation_or_own(fit)),
         has_counts=data.has_counts,
         facts=provenance.fit_facts(fit),
-        data_notes=fit.data.notes,
+        receipt=split_notes(fit.data.notes)[0],
+        data_notes=split_notes(fit.data.notes)[1],
     )
     return Markup(page)
 

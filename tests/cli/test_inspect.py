@@ -159,3 +159,18 @@ def test_a_table_for_a_valuation_is_printed_plainly_and_reads_back(inspect, text
     code, out, err = inspect(f"t --csv {flags}", t=text)
     assert (code, out.startswith(printed), "Receipt" in err) == (0, True, True)
     assert inspect(f"t --csv {'--kind scale' * ('year' in out)}", t=out)[1] == out
+
+
+def test_a_file_of_members_gets_a_receipt_and_takes_the_readers_options(inspect):
+    text = "Our scheme\nsex,age,Pension/month,Z\nM,70,100,a\nF,71,50,b\nF,72,7,c\n"
+    code, out, _ = inspect("t --cells A2:D5 --where Z=a --where Z=b", t=text)
+    assert code == 0
+    for line in ("Rows in t +3", "by their 'Z' +1", "pensions of men +1,200", "pensions of women +600"):
+        assert re.search(f"{line}\n", out)
+
+
+def test_lives_with_an_age_and_no_dates_are_told_what_they_lack(inspect):
+    text = "age,sex,sampled,futime,death\n65,M,1997,900,1\n66,M,1998,200,0\n"
+    assert "--column entry_year=NAME" in inspect("t", t=text)[2]
+    out = inspect("t --column entry_year=sampled --column days=futime --csv")[1]
+    assert "\n1999,67,1," in out
