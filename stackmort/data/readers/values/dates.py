@@ -183,7 +183,7 @@ def _settle_order(columns: list[_Column], at: Callable[[int], str], notes: list[
         raise InputError(
             f"The dates are not all in one order. {against['dmy']}, which cannot start with the day. "
             f"{against['mdy']}, which cannot start with the month. A spreadsheet may have swapped others "
-            f"unseen. To see every date that does not fit one order, give {option('date_order', 'dmy')} or mdy."
+            f"unseen. To see every date that is out of order, give {option('date_order', 'dmy')} or mdy."
         )
     for column in columns:
         readings = column.readings[:, possible]
