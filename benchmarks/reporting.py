@@ -1,12 +1,8 @@
-"""How long `stackmort forecast` and life tables take, and how close life tables are to the HMD's.
+"""How long life tables take, and how close they are to the HMD's.
 
-python -m benchmarks.reporting --hmd FOLDER [--only command|tables] [--life-table BEL.bltper_1x1.txt]
+python -m benchmarks.reporting --hmd FOLDER [--life-table BEL.bltper_1x1.txt]
 """
 
-import json
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
@@ -18,28 +14,6 @@ import pandas as pd
 import stackmort as sm
 from benchmarks import harness
 from stackmort.reporting.measures import caveat_stated
-
-# The command in a new process, with the clocks read around its fit.
-TIMED = """
-import json, resource, sys, time
-from stackmort.cli.main import run
-from stackmort.averaging.ensemble import Ensemble
-
-marks, fit = [], Ensemble.fit
-
-def timed(*arguments, **options):
-    marks.append(time.process_time())
-    result = fit(*arguments, **options)
-    marks.append(time.process_time())
-    return result
-
-Ensemble.fit = timed
-try:
-    run()
-finally:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(json.dumps([0, *marks, time.process_time(), peak]))
-"""
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> str:
@@ -95,36 +69,16 @@ def life_tables(belgium: sm.MortalityData) -> None:
         print(f"  {function.__name__}: {seconds(partial(function, forecast))}")
 
 
-def command(folder: Path) -> None:
-    rows = {}
-    for sex in ("male", "both"):
-        with tempfile.TemporaryDirectory() as out:
-            options = ["forecast", *harness.files(folder, ["USA"])["USA"], "--sex", sex, "--out", out]
-            start = time.perf_counter()
-            done = subprocess.run([sys.executable, "-c", TIMED, *options], capture_output=True, check=True)
-            *marks, peak = json.loads(done.stdout.splitlines()[-1])
-            rows[sex] = dict(zip(("CPU before", "CPU fitting", "CPU after"), np.diff(marks), strict=True)) | {
-                "wall": time.perf_counter() - start,
-                "peak MB": peak / 1e6,
-                "report MB": Path(out, "report.html").stat().st_size / 1e6,
-            }
-    harness.show("Seconds of `stackmort forecast` with its defaults, USA", pd.DataFrame(rows).T, 1)
-
-
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("--only", choices=("command", "tables"))
     parser.add_argument("--life-table", type=Path, help="the HMD's Belgian life table for both sexes")
     args = parser.parse_args()
-    if args.only != "tables":
-        command(args.hmd)
-    if args.only != "command":
-        belgium = harness.population(args.hmd, "BEL", "total")
-        if args.life_table:
-            with caveat_stated():
-                accuracy(belgium, args.life_table)
-        closure(args.hmd)
-        life_tables(belgium)
+    belgium = harness.population(args.hmd, "BEL", "total")
+    if args.life_table:
+        with caveat_stated():
+            accuracy(belgium, args.life_table)
+    closure(args.hmd)
+    life_tables(belgium)
 
 
 if __name__ == "__main__":

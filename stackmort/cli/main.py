@@ -1,6 +1,7 @@
 """The ``stackmort`` command: its subcommands, and what the user sees when one stops early."""
 
 import argparse
+import gc
 import io
 import os
 import re
@@ -89,14 +90,20 @@ def main(argv: Sequence[str] | None = None, *, is_program: bool = False) -> int:
         print("Interrupted. No file is left half written.", file=sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:
-        # The reader, such as `head`, has seen enough. Python would complain when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_output()  # The reader, such as `head`, has seen enough.
     except OSError as error:
         if not is_full(error):
             raise
         print(f"Error: A disk is full ({reason(error)}). Free some space.", file=sys.stderr)
+        if is_program:
+            _drop_output()
         return 2
     return 0
+
+
+def _drop_output() -> None:
+    """Keep Python from complaining when it flushes stdout at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def run() -> NoReturn:
@@ -110,4 +117,7 @@ def run() -> NoReturn:
         # Code that is interrupted may raise something else, as an extension does while it is imported.
         if not signals.exit_code:
             raise
-    program.end(signals.exit_code or code)
+    if signals.exit_code or code == INTERRUPTED:
+        program.end(signals.exit_code or code)
+    gc.freeze()  # The objects that are left need not be swept on the way out.
+    sys.exit(code)

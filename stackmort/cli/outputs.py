@@ -2,7 +2,7 @@
 
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.panel_forecast import PanelForecast
+from stackmort.core.parallel import map_cores
 from stackmort.core.saved import options_of, save_fit
 from stackmort.errors import InputError
 from stackmort.files import PathLike
@@ -55,40 +56,44 @@ def rescuing(fit: Fit | PanelFit, options: Mapping[str, Any], folder: Path) -> I
 
 def write_outputs(forecast: Forecast | PanelForecast, folder: PathLike) -> list[Path]:
     """Write the files of one population, or of two sexes. If that fails, earlier files stay as they were."""
+    populations = [forecast] if isinstance(forecast, Forecast) else list(forecast.values())
     with staged(folder) as stage:
-        for name, table in (
-            ("rates", Forecast.to_dataframe),
-            ("weights", _weights),
-            ("life_expectancy", life_expectancy_table),
-        ):
-            write_csv(_by_sex(forecast, table), stage / f"{name}.csv", digits=DIGITS)
-        probabilities, about = _probabilities(forecast)
-        write_csv(probabilities, stage / "death_probabilities.csv", digits=DIGITS)
-        write_table(probabilities, about, stage / "death_probabilities.xlsx")
+        # Threads share the filters of warnings, so they are set, and put back, once for them all.
+        with caveat_stated():
+            tables, facts = zip(*map_cores(_tables, populations), strict=True)
+        joined = {name: _joined(forecast, [one[name] for one in tables]) for name in tables[0]}
+        for name, table in joined.items():
+            write_csv(table, stage / f"{name}.csv", digits=DIGITS)
+        write_table(joined["death_probabilities"], _merged(facts), stage / "death_probabilities.xlsx")
         save_fit(forecast.fit, options_of(forecast), stage / "fit.nc")
         write_report(forecast, stage / "report.html")
     return [Path(folder) / name for name in FILES]
 
 
-def _by_sex(source: Forecast | PanelForecast, table: Callable[[Forecast], pd.DataFrame]) -> pd.DataFrame:
+def _tables(forecast: Forecast) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
+    """One population's tables by the names of their files, and the facts that describe its probabilities."""
+    probabilities, facts = probability_table(forecast)
+    tables = {
+        "rates": forecast.to_dataframe(),
+        "weights": _weights(forecast),
+        "life_expectancy": life_expectancy_table(forecast),
+        "death_probabilities": probabilities,
+    }
+    return tables, facts
+
+
+def _joined(source: Forecast | PanelForecast, tables: list[pd.DataFrame]) -> pd.DataFrame:
     """A population's table, or those of both sexes under a first column ``sex``."""
     if isinstance(source, Forecast):
-        return table(source)
-    tables = {sex: table(forecast) for (_, sex), forecast in source.items()}
-    return pd.concat(tables, names=["sex"]).reset_index(0).reset_index(drop=True)
+        return tables[0]
+    both = pd.concat(tables, keys=[sex for _, sex in source], names=["sex"])
+    return both.reset_index(0).reset_index(drop=True)
 
 
-def _probabilities(source: Forecast | PanelForecast) -> tuple[pd.DataFrame, dict[str, str]]:
-    facts: dict[str, list[str]] = {}
-
-    def table(forecast: Forecast) -> pd.DataFrame:
-        with caveat_stated():
-            probabilities, about = probability_table(forecast)
-        for heading, fact in about.items():
-            facts.setdefault(heading, []).append(fact)
-        return probabilities
-
-    return _by_sex(source, table), {heading: "; ".join(dict.fromkeys(facts[heading])) for heading in facts}
+def _merged(facts: Sequence[Mapping[str, str]]) -> dict[str, str]:
+    """The facts of all the populations, with each distinct one given once."""
+    headings = dict.fromkeys(heading for one in facts for heading in one)
+    return {key: "; ".join(dict.fromkeys(one[key] for one in facts if key in one)) for key in headings}
 
 
 def _weights(forecast: Forecast) -> pd.DataFrame:

@@ -72,15 +72,14 @@ class StopSignals:
 
 
 def end(code: int) -> NoReturn:
-    """Exit at once, leaving no process or temporary file.
+    """Exit at once after a signal, leaving no process or temporary file.
 
-    An ordinary exit would wait for samplers that still run in native threads, and free every object.
+    An ordinary exit would wait for samplers that still run in native threads.
     """
     try:
-        if code > 128:
-            from stackmort.core.workers import kill_descendants
+        from stackmort.core.workers import kill_descendants
 
-            kill_descendants(os.getpid())
+        kill_descendants(os.getpid())
         atexit._run_exitfuncs()  # which remove temporary files and semaphores
         for stream in (sys.stdout, sys.stderr):
             with suppress(OSError):
