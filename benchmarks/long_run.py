@@ -4,9 +4,9 @@
 ``panel``: 38 countries up to 2016, from age 30.
 
 Each case fits the last 30 years up to age 100. It passes if, for each sex, the 2.5% point of life expectancy
-at 65 stays within 2 years of today's, and the mean death rate falls by 0.2% to 3% a year in years 30-50 at
-every age of 50-90; and if men are ahead at 65 in at most 3% of the futures. A case may miss only if it warns
-of an upheaval. A picture of each case goes to ``benchmarks/output/long-run``.
+at 65 is never more than 2 years under today's, and the mean death rate falls by 0.2% to 3% a year in years
+30-50 at every age of 50-90; and if men are ahead at 65 in at most 3% of the futures. A case may miss only if
+it warns of an upheaval. A picture of each case goes to ``benchmarks/output/long-run``.
 """
 
 import warnings
@@ -23,7 +23,6 @@ from benchmarks.harness import MANY_COUNTRIES, OUTPUT, RECENT_COUNTRIES, kept, p
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.core.plausibility import doubts
 from stackmort.files import atomic_path
-from stackmort.reporting.plots.age_profiles import age_profile
 
 HORIZON, SEXES = 50, ("male", "female")
 MOST_LOST, IMPROVEMENT, MOST_CROSSED = 2.0, (0.2, 3.0), 3.0
@@ -67,7 +66,7 @@ def draw(futures: PanelForecast, country: str, path: Path) -> None:
     sm.plots.life_expectancy(futures, ax=axes[0, 0])
     sm.plots.sex_gap(futures, ax=axes[1, 0])
     for sex, row in zip(SEXES, axes, strict=True):
-        age_profile(futures[country, sex], ax=row[1]).set_title(sex, loc="right")
+        sm.plots.age_profile(futures[country, sex], ax=row[1]).set_title(sex, loc="right")
         sm.plots.improvement(futures[country, sex], ax=row[2])
     with atomic_path(path) as temporary:
         figure.savefig(temporary, format="png", dpi=80)

@@ -35,7 +35,6 @@ from stackmort.reporting.measures import (
 from stackmort.reporting.members import anchor_of, ensemble_of, nation_or_own, single_fits, withheld_years
 from stackmort.reporting.page import number, panel, picture, render, runs
 from stackmort.reporting.palette import looks
-from stackmort.reporting.plots.age_profiles import age_profile
 from stackmort.reporting.plots.fans import Fan, draw_excess, draw_years
 from stackmort.reporting.plots.posteriors import draw_parameter, panels
 
@@ -99,7 +98,7 @@ def detail(forecast: Forecast, assumptions: Assumptions, anchor: str = "") -> Ma
     excess = assumptions.excess if assumptions.has_excess else None
     pictures = {
         "fan": picture(plots.fan(forecast, ax=panel(3.7))),
-        "age_profile": picture(age_profile(forecast, ax=panel(3.7))),
+        "age_profile": picture(plots.age_profile(forecast, ax=panel(3.7))),
         "improvement": picture(plots.improvement(forecast, ax=panel(3.7))) if data.years.size > 1 else None,
         "excess": picture(draw_excess(panel(2.8), excess)) if excess else None,
     }

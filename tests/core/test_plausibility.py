@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -9,12 +10,11 @@ from hypothesis import strategies as st
 import stackmort as sm
 from stackmort.core.joint import shared_normal
 from stackmort.core.plausibility import doubts
-from stackmort.errors import PlausibilityWarning
 from tests.reporting.pages import text_of
 from tests.synthetic import from_arrays, population
 from tests.toys import Trend
 
-pytestmark = pytest.mark.filterwarnings("error::stackmort.errors.PlausibilityWarning")
+pytestmark = pytest.mark.filterwarnings("error::stackmort.PlausibilityWarning")
 
 AGES, YEARS = np.arange(40, 96), np.arange(1990, 2010)
 DATA = population(AGES, YEARS, exposure=1e6)
@@ -38,7 +38,7 @@ class Bent(Trend):
 
 def warned(fit, horizon=50, draws=400):
     """The forecast, and the text of its warnings."""
-    with pytest.warns(PlausibilityWarning) as caught:
+    with pytest.warns(sm.PlausibilityWarning) as caught:
         forecast = fit.forecast(horizon, draws=draws)
     assert {warning.filename for warning in caught} == {__file__}
     return forecast, " ".join(str(warning.message) for warning in caught)
@@ -162,3 +162,10 @@ def test_rh_on_american_men_is_named_but_is_harmless_once_anchored(shared):
     plain = doubts(warned(replace(fit, model=replace(model, anchor=None)), 40, 200)[0])
     assert {"collapse", "deterioration"} <= {doubt.kind for doubt in plain}
     assert {doubt.members for doubt in plain} == {("RH",)}
+
+
+def test_a_backtest_is_not_flooded():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        sm.backtest(Bent(drift=0.1), DATA, origins=[1999], horizon=10, draws=50, cache=None, workers=1)
+    assert not caught

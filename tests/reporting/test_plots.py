@@ -11,7 +11,6 @@ from scipy import stats
 import stackmort as sm
 from stackmort.reporting import plots
 from stackmort.reporting.palette import looks
-from stackmort.reporting.plots.age_profiles import age_profile
 from tests.actuarial.toys import Trend, forecast_of, from_rates
 from tests.reporting.pages import HOSTILE, old_ages
 from tests.synthetic import from_arrays
@@ -182,9 +181,9 @@ def test_a_wrong_argument_is_refused_with_its_remedy(fit, forecast, study):
 
 def test_the_age_profile_has_the_median_of_each_year_asked_for(forecast):
     years = forecast.rates["year"].values[[0, -1]]
-    observed, *medians = age_profile(forecast, years).lines
+    observed, *medians = plots.age_profile(forecast, years).lines
     np.testing.assert_allclose(observed.get_ydata(), 1000 * forecast.fit.data.rates[:, -1])
     expected = 1000 * forecast.rates.sel(year=years).median("draw").T
     np.testing.assert_allclose([line.get_ydata() for line in medians], expected)
     with pytest.raises(sm.InputError, match="Choose among the forecast"):
-        age_profile(forecast, 1900)
+        plots.age_profile(forecast, 1900)

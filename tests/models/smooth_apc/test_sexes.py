@@ -85,8 +85,9 @@ def test_the_bins_of_the_multiple_have_the_moments_of_a_fine_grid():
 def test_a_long_term_rate_still_holds_for_each_sex():
     fits = replace(MODEL, long_term_improvement=0.012).fit(PANEL, seed=1)
     for one in fits.values():
-        centre = one.distribution().centre(50).sel(age=slice(65, 84)).mean("age").values
-        assert -np.expm1((centre[-1] - centre[29]) / 20) == pytest.approx(0.012, abs=4e-4)
+        # By then the cohorts of the data, whose effects would move it, are older than these ages.
+        centre = one.distribution().centre(50).sel(age=slice(62, 70)).mean("age").values
+        assert -np.expm1((centre[-1] - centre[29]) / 20) == pytest.approx(0.012, abs=5e-5)
     assert (log_ratio(fits, draws=600) < 0).mean() < 0.05
 
 
