@@ -1,7 +1,8 @@
 """The time and memory of valuing a large book, and our reader of tables beside pymort's.
 
 Each valuation runs in a process of its own, reading included. The book is as hard as they come: fractional
-ages, deferred and rising pensions, and spouses of either sex for two members in three.
+ages, deferred and rising pensions, and spouses of either sex for two members in three. The forecast is
+the default's, so `appraise` also values the book under each of its members.
 """
 
 import resource
@@ -22,6 +23,8 @@ CASES = {
     "yearly": (100_000, 1, False),
     "monthly": (100_000, 12, False),
     "luck": (100_000, 12, True),
+    "appraise": (100_000, 1, False),
+    "appraise-monthly": (100_000, 12, False),
     "million": (1_000_000, 12, False),
 }
 
@@ -36,6 +39,7 @@ def book(size: int) -> pd.DataFrame:
             "pension": rng.lognormal(9, 0.6, size).round(2),
             "retirement_age": rng.choice([60, 65], size),
             "increase": rng.choice([0, 0.02, 0.03], size),
+            "revaluation": rng.choice([0.02, 0.04], size),
             "spouse_share": rng.choice([0, 0.5, 0.6], size),
             "spouse_age": (age + rng.uniform(-3, 3, size)).round(4),
             "spouse_sex": np.where(is_male == (rng.random(size) < 0.02), "M", "F"),
@@ -43,13 +47,15 @@ def book(size: int) -> pd.DataFrame:
     )
 
 
-def measure(size: int, frequency: int, luck: bool) -> dict[str, float]:
+def measure(name: str, size: int, frequency: int, luck: bool) -> dict[str, float]:
     both = sm.Panel({("DNK", sex): sm.load_example("denmark", sex=sex) for sex in ("male", "female")})
     with warnings.catch_warnings(action="ignore"):
-        futures = sm.LeeCarterSVD().fit(both.sel(age=slice(50, 98)), seed=1).forecast(51, draws=4000)
+        fit = sm.recommended().fit(both.sel(age=slice(50, 98), year=slice(1983, None)), seed=1)
+        futures = fit.forecast(51, draws=4000)
     members = book(size)
+    function = sm.appraise if name.startswith("appraise") else sm.value
     start = time.process_time()
-    sm.value(members, futures, frequency=frequency, luck=luck)
+    function(members, futures, frequency=frequency, luck=luck)
     seconds = time.process_time() - start
     return {"CPU seconds": seconds, "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}
 
@@ -91,7 +97,8 @@ def main() -> None:
             continue
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             harness.show(
-                f"{name}: {CASES[name][0]:,} members", pd.Series(pool.submit(measure, *CASES[name]).result())
+                f"{name}: {CASES[name][0]:,} members",
+                pd.Series(pool.submit(measure, name, *CASES[name]).result()),
             )
 
 

@@ -18,6 +18,7 @@ from stackmort.actuarial.book import Payments
 from stackmort.actuarial.mortality import Integers, Mortality
 from stackmort.actuarial.schedule import LAST_AGE
 from stackmort.arrays import Array
+from stackmort.core.parallel import checkpoint
 from stackmort.data.members.book import Book
 from stackmort.errors import InputError
 
@@ -53,25 +54,22 @@ def expected_cash_flows(
     book: Book, mortality: Mortality, payments: Payments, *, by_life: bool = False
 ) -> CashFlows:
     """Follow the book year by year, until nothing is left of it."""
-    run_off = _RunOff(book, mortality, payments, by_life)
+    run_off = _RunOff(book, mortality, payments, by_draw=True, by_life=by_life)
     values, yearly, instalments = np.zeros(mortality.draws), [], []
-    for year, growth in enumerate(_growth(book)):
-        instalment = np.arange(year * payments.frequency, (year + 1) * payments.frequency)
-        discount = payments.curve.discount(payments.times(instalment))
-        worth = growth.max() * discount.max()
-        if not sum(grid.start_year(year, worth, payments.frequency) for grid in run_off.grids):
-            break
-        if year > _MOST_YEARS or worth > 1e100:
-            raise InputError(
-                "In some draws, payments gain value faster than the oldest die, so the book has no finite "
-                "value. Raise the interest, or lower the increases."
-            )
-        paid = run_off.pay_year(year, growth, discount)
+    for discount, paid in run_off.years():
         values += discount @ paid.sum(axis=0)
         yearly.append(paid.sum(axis=(0, 1)))
         instalments.append(paid.mean(axis=-1))
     to_members, to_spouses = np.concatenate(instalments, axis=1)
     return CashFlows(values, np.array(yearly), to_members + to_spouses, to_spouses, run_off.by_life)
+
+
+def values_by_life(book: Book, mortality: Mortality, payments: Payments) -> Array:
+    """Only the `CashFlows.by_life`, which is quicker."""
+    run_off = _RunOff(book, mortality, payments, by_draw=False, by_life=True)
+    for _ in run_off.years():
+        pass
+    return run_off.by_life
 
 
 def _growth(book: Book) -> Iterator[Array]:
@@ -97,6 +95,8 @@ class _AgeGrid:
             shape=(book.age.size, self.ages.size),
         )
         self.spread.eliminate_zeros()
+        #: Sums amounts by life into those by age, for members and for spouses.
+        self.gather = sparse.block_diag([self.spread[: book.size].T, self.spread[book.size :].T], "csr")
         self.alive = np.ones((self.ages.size, mortality.draws))
 
     def start_year(self, year: int, worth: float, frequency: int) -> int:
@@ -170,15 +170,15 @@ class _Couples:
             self._table = sparse.csr_array(self._table)
         self._together = np.zeros(self._shape)
 
-    def both_alive(self, left: Array, right: Array, worth: float | None) -> Array:
-        """By draw, the instalments that are not paid because member and spouse both live.
-
-        With the `worth` of a payment of 1 in this period, they also count towards `unpaid`.
-        """
+    def both_alive(self, left: Array, right: Array) -> Array:
+        """By draw, the instalments that are not paid because member and spouse both live."""
         left, right = (alive.astype(self._table.dtype, copy=False) for alive in (left, right))
-        if worth is not None:
-            self._together[: len(left), : len(right)] += worth * (left @ right.T)
         return np.einsum("ad,ad->d", left, self._table @ right)
+
+    def count_together(self, left: Array, right: Array, worth: float) -> None:
+        """Add some draws of a period to `unpaid`, where a payment of 1 in one draw has this `worth`."""
+        left, right = (alive.astype(self._table.dtype, copy=False) for alive in (left, right))
+        self._together[: len(left), : len(right)] += worth * (left @ right.T)
 
     def unpaid(self) -> Array:
         """By couple, the worth of 1 in each period of this year in which both live."""
@@ -188,8 +188,10 @@ class _Couples:
 class _RunOff:
     """A book's lives and couples, as the years go by."""
 
-    def __init__(self, book: Book, mortality: Mortality, payments: Payments, by_life: bool) -> None:
-        self.book, self.payments, self.draws = book, payments, mortality.draws
+    def __init__(
+        self, book: Book, mortality: Mortality, payments: Payments, *, by_draw: bool, by_life: bool
+    ) -> None:
+        self.book, self.payments, self.draws, self.by_draw = book, payments, mortality.draws, by_draw
         self.grids = [_AgeGrid(book, mortality, key) for key in range(len(mortality.tables))]
         self.by_life = np.zeros(book.age.size if by_life else 0)
         spouses = book.size + np.arange(book.partner.size)
@@ -202,21 +204,36 @@ class _RunOff:
             if (chosen := np.flatnonzero((left == one) & (right == other))).size
         ]
 
-    def pay_year(self, year: int, growth: Array, discount: Array) -> Array:
-        """The year's payments to members and to spouses, by (payee, period, draw)."""
+    def years(self) -> Iterator[tuple[Array, Array]]:
+        """For each year, the discount by period, and the payments by (member or spouse, period, draw)."""
+        frequency = self.payments.frequency
+        for year, growth in enumerate(_growth(self.book)):
+            checkpoint()
+            discount = self.payments.curve.discount(
+                self.payments.times(year * frequency + np.arange(frequency))
+            )
+            worth = growth.max() * discount.max()
+            if not sum(grid.start_year(year, worth, frequency) for grid in self.grids):
+                return
+            if year > _MOST_YEARS or worth > 1e100:
+                raise InputError(
+                    "In some draws, payments gain value faster than the oldest die, so the book has no "
+                    "finite value. Raise the interest, or lower the increases."
+                )
+            yield discount, self._pay_year(year, growth, discount)
+
+    def _pay_year(self, year: int, growth: Array, discount: Array) -> Array:
         book, frequency = self.book, self.payments.frequency
         instalments = np.concatenate([book.pension * growth, book.spouse_pension * growth[book.partner]])
         instalments /= frequency
-        # What each life is paid in every period of the year, as a member and as a spouse.
-        full = np.zeros((2, instalments.size))
-        full[0, : book.size] = instalments[: book.size] * (book.deferral <= year)
-        full[1, book.size :] = instalments[book.size :]
+        in_full = instalments.copy()
+        in_full[: book.size] *= book.deferral <= year
         starting = np.flatnonzero((year < book.deferral) & (book.deferral < year + 1))
         periods_paid = np.arange(1, frequency + 1) - frequency * (book.deferral[starting, None] - year)
         first_payments = instalments[starting, None] * np.clip(periods_paid, 0, 1)
         amounts = []
         for grid in self.grids:
-            amount = np.tile([payee @ grid.spread for payee in full], (frequency, 1, 1))
+            amount = np.tile((grid.gather @ in_full).reshape(2, -1), (frequency, 1, 1))
             if starting.size:
                 amount[:, 0] += first_payments.T @ grid.spread[starting]
             amounts.append(amount[..., : len(grid.alive)].copy())
@@ -225,7 +242,7 @@ class _RunOff:
         paid, mean_alive = self._live_through(amounts, discount)
         if self.by_life.size:
             for grid, alive in zip(self.grids, mean_alive, strict=True):
-                self.by_life += full.sum(axis=0) * (grid.spread @ (alive @ discount))
+                self.by_life += in_full * (grid.spread @ (alive @ discount))
                 self.by_life[starting] += (first_payments * (grid.spread[starting] @ alive)) @ discount
             for couples in self.couples:
                 self.by_life[couples.spouses] -= instalments[couples.spouses] * couples.unpaid()
@@ -241,17 +258,19 @@ class _RunOff:
             survival = (grid.through_year(block, self.payments.in_advance) for grid in self.grids)
             share = np.full(min(step, self.draws - start), 1 / self.draws)
             for period, lives in enumerate(zip(*survival, strict=True)):
-                for alive, amount, mean in zip(lives, amounts, mean_alive, strict=True):
-                    for payee in range(2):  # Two products with a vector are quicker than one with a matrix.
-                        paid[payee, period, block] += amount[period, payee] @ alive
-                    if self.by_life.size:
-                        mean[: len(alive), period] += alive @ share
                 of = dict(zip(self.grids, lives, strict=True))
-                for couples in self.couples:
-                    if (weights := couples.periods.get(period)) is not None:
-                        worth = float(weights @ discount) / self.draws if self.by_life.size else None
-                        unpaid = couples.both_alive(of[couples.left], of[couples.right], worth)
-                        paid[1, :, block] -= weights[:, None] * unpaid
+                pairs = [(one, of[one.left], of[one.right]) for one in self.couples if period in one.periods]
+                if self.by_draw:
+                    for alive, amount in zip(lives, amounts, strict=True):
+                        # Two products with a vector are quicker than one with a matrix.
+                        paid[:, period, block] += [payee @ alive for payee in amount[period]]
+                    for one, left, right in pairs:
+                        paid[1, :, block] -= one.periods[period][:, None] * one.both_alive(left, right)
+                if self.by_life.size:
+                    for alive, mean in zip(lives, mean_alive, strict=True):
+                        mean[: len(alive), period] += alive @ share
+                    for one, left, right in pairs:
+                        one.count_together(left, right, float(one.periods[period] @ discount) / self.draws)
         return paid, mean_alive
 
 

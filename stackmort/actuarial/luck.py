@@ -7,6 +7,7 @@ from stackmort.actuarial.book import Payments
 from stackmort.actuarial.mortality import Integers, Mortality
 from stackmort.actuarial.schedule import LAST_AGE
 from stackmort.arrays import Array
+from stackmort.core.parallel import checkpoint
 from stackmort.data.members.book import Book
 
 Single = NDArray[np.float32]
@@ -29,6 +30,7 @@ def values_with_luck(book: Book, mortality: Mortality, payments: Payments, years
     values, step = np.zeros(mortality.draws), max(4, _ROWS // hazards.rows)
     for first in range(0, values.size, step):
         draws = np.arange(min(step, values.size - first))
+        checkpoint()
         hazards.tabulate(first + draws)
         for some in np.array_split(draws, min(draws.size, -(-draws.size * book.age.size // _BLOCK))):
             times = np.empty((some.size, book.age.size), dtype=np.float32)

@@ -29,14 +29,14 @@ class FirstYear:
 
     #: By (draw, age).
     rates: Array
-    #: By age. `at_risk` is the book's value at that age, in any unit.
+    #: By age. `at_risk` is the sum of the book's pensions.
     ages: NDArray[np.int64]
     exposure: Array
     at_risk: Array
 
     @classmethod
-    def of(cls, data: MortalityData, rates: Array, ages: Array, values: Array) -> Self:
-        """For the year after `data`, and a book whose lives have these ages and values.
+    def of(cls, data: MortalityData, rates: Array, ages: Array, pensions: Array) -> Self:
+        """For the year after `data`, and a book whose lives have these ages and pensions.
 
         The population stays as large as it was last seen. One without counts is taken to be huge.
         """
@@ -47,7 +47,7 @@ class FirstYear:
             exposure = 1e9 * typical_exposure(data.ages)
         rows = np.maximum(np.searchsorted(data.ages, ages, side="right") - 1, 0)
         return cls(
-            np.minimum(rates, 10), data.ages, exposure, 1.0 * np.bincount(rows, values, data.ages.size)
+            np.minimum(rates, 10), data.ages, exposure, 1.0 * np.bincount(rows, pensions, data.ages.size)
         )
 
     def summaries(self, rng: np.random.Generator) -> Array:

@@ -82,7 +82,7 @@ def run(args: argparse.Namespace) -> None:
             "--base-year and --valuation-date."
         )
     first_years = saved.first_years if saved else [datetime.MINYEAR]
-    fits = saved.by_sex.values() if saved and not args.table else ()
+    fits = saved.by_sex.values() if saved and (args.scale or not args.table) else ()
     group = member_groups.group_column(fit.data for fit in fits)
     book = inputs.load_book(args, args.members, valuation_date(args.valuation_date, first_years), group)
     tables, first_year = bases.Bases.read(args, book.sexes), (book.date + datetime.timedelta(days=1)).year

@@ -13,6 +13,7 @@ import xarray as xr
 
 from stackmort import actuarial
 from stackmort.actuarial.lives import data_of, years_followed
+from stackmort.actuarial.sensitivities import PHASE_IN, long_term_shift
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast, redraw
 from stackmort.core.outlook import Excess
@@ -38,8 +39,6 @@ from stackmort.reporting.members import anchor_of, ensemble_of, nation_or_own, s
 _LONG_TERM = 30
 #: A shorter one is drawn again, with these years and draws. They also follow a cohort from age 50 to 100.
 YEARS, _DRAWS = 51, 500
-#: A change of the long-term rate comes in as `SmoothAPC`'s does: over these years, and tapered at these ages.
-PHASE_IN, TAPER_AGES = 20, (85, 110)
 #: The ultimate rates of the Society of Actuaries' Scale MP-2020, which are linear between these ages.
 MP_2020 = {20: 0.0135, 62: 0.0135, 80: 0.011, 95: 0.004, 115: 0.0}
 _AGES = (62, 75, 85, 95)
@@ -223,12 +222,10 @@ def _sensitivities(long: Forecast) -> dict[str, Sensitivity]:
     data, mean = data_of(long), long.all_rates.mean("draw", skipna=False)
     if mean.sizes["year"] < PHASE_IN:
         return {}
-    progress = np.minimum(np.arange(1, mean.sizes["year"] + 1) / PHASE_IN, 1)
-    years_in_force = np.cumsum(progress**2 * (3 - 2 * progress))
-    taper = np.interp(data.ages + np.minimum(data.age_widths, _DECADE) / 2, TAPER_AGES, (1, 0))
+    years, ages = np.arange(mean.sizes["year"]), data.ages + np.minimum(data.age_widths, _DECADE) / 2
     values = []
     for change in (0, -_POINT, _POINT):
-        rates = mean * (1 - change * taper[:, None]) ** years_in_force
+        rates = mean * np.exp(long_term_shift(change, years, ages[:, None]))
         values.append(_values(type(data).from_rates(rates, age_width=data.age_widths, sex=data.sex)))
     expected, less, more = values
     return {

@@ -14,7 +14,6 @@ from stackmort.actuarial.appraisal import Appraisal
 from stackmort.actuarial.futures import Futures
 from stackmort.actuarial.projection import Projection, projection_of
 from stackmort.arrays import Array
-from stackmort.core import plausibility
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.panel_forecast import PanelForecast
@@ -122,8 +121,11 @@ def remarks_on(appraisal: Appraisal) -> tuple[list[str], list[str], list[str]]:
     if not (sources := appraisal.valuation.futures.sources):
         return [], notices, []
     joint = PanelForecast(sources, PanelFit({key: one.fit for key, one in sources.items()}, {}))
-    doubts = [doubt.text for doubt in plausibility.doubts(sources)]
-    return remarks.problems(joint), list(dict.fromkeys([*notices, *remarks.notices(joint)])), doubts
+    return (
+        remarks.problems(joint),
+        list(dict.fromkeys([*notices, *remarks.notices(joint)])),
+        appraisal.implausible,
+    )
 
 
 def audit_trail(appraisal: Appraisal, inputs: Facts = ()) -> list[tuple[str, str]]:

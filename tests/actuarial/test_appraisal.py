@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import stackmort as sm
-from stackmort.actuarial import appraise, project, tails, value
+from stackmort.actuarial import appraise, project, value
+from stackmort.actuarial.capital import Outcomes, high_quantile
 from stackmort.averaging.ensemble import Ensemble
 from stackmort.data.panel import Panel
 from stackmort.models.relative import RelativeModel
@@ -186,11 +187,11 @@ def test_a_first_year_that_tells_nothing_moves_nothing_even_with_few_draws():
 
 def test_the_high_quantile_is_steadier_than_the_plain_one_and_its_error_is_as_stated():
     samples, truth = np.random.default_rng(0).standard_t(6, (300, 4000)), stats.t(6).ppf(0.995)
-    ours = np.array([tails.high_quantile(sample) for sample in samples])
+    ours = np.array([high_quantile(sample) for sample in samples])
     assert ours.mean() == pytest.approx(truth, rel=0.015)
     assert ours.std() < 0.95 * np.quantile(samples, 0.995, axis=1).std()
     stated = [
-        tails.standard_errors(lambda rows, x=x: tails.high_quantile(x[rows]), 4000, 1) for x in samples[:8]
+        Outcomes(100 + x, x[:, None]).figures(1, resamples=30)["mc_error_run_off_995"] for x in samples[:8]
     ]
     assert np.mean(stated) == pytest.approx(ours.std(), rel=0.2)
 
