@@ -33,6 +33,7 @@ def lives(count=3000):
             "date of entry": entry,
             "date of exit": leaves.where(leaves <= end),
             "status": np.where(leaves <= end, "dead", "alive"),
+            "pension": rng.lognormal(7.3, 0.8, count).round(),
         }
     )
 
