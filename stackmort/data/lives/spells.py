@@ -1,5 +1,6 @@
 """From rows of text to lives: when each was born, entered and left, and whether it died."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -21,7 +22,8 @@ from stackmort.data.readers.options import WARNING, ReadOptions, column_option, 
 from stackmort.data.readers.records import Mask, Records, blocks_in
 from stackmort.data.readers.sheet import Cells, Sheet
 from stackmort.data.readers.values import vocabulary
-from stackmort.data.readers.values.dates import Dates, year_of
+from stackmort.data.readers.values.dates import Dates, is_date, year_of
+from stackmort.data.readers.values.numbers import is_number
 from stackmort.data.words import quote
 from stackmort.errors import InputError
 
@@ -88,7 +90,12 @@ class Spells(NamedTuple):
 
 def holds_lives(sheet: Sheet) -> bool:
     """Whether a sheet that is not a table of counts has one row a life."""
-    return any(_are_lives(block, surely=False) for block in blocks_in(sheet, LIVES.is_header, ReadOptions()))
+    if blocks := blocks_in(sheet, LIVES.is_header, ReadOptions()):
+        return any(_are_lives(block, surely=False) for block in blocks)
+    # Under headings that are not known, a row of a life has whole dates that lie many years apart.
+    rows = [[cell for cell in row if is_date(cell) and not is_number(cell)] for row in sheet.cells[:20, :50]]
+    years = [[int(year) for year in re.findall(r"\d{4}", " ".join(row))] for row in rows]
+    return sum(bool(some) and max(some) - min(some) > 15 for some in years) > len(rows) / 2
 
 
 def starts_like_lives(source: Source, encoding: str | None = None) -> bool:
@@ -178,7 +185,11 @@ def _dates(roll: Roll, start: np.datetime64 | None) -> tuple[Dates, ...]:
     by_entry = (
         roll.choose(*entered, otherwise=otherwise) if start is None or roll.roles.keys() & entered else ""
     )
-    by_birth = roll.choose("birth", "birth_year", *([] if is_born else ["entry_age"]), "age")
+    if "age" in roll:  # A current or attained age is not that at entry.
+        is_plain = "age" in roll.kind.chosen or vocabulary.AGE.match(roll.name("age"))
+        role = "entry_age" if is_plain and not is_born and "entry_age" not in roll else "ignore"
+        roll.roles.setdefault(role, []).extend(roll.roles.pop("age"))
+    by_birth = roll.choose("birth", "birth_year", *([] if is_born else ["entry_age"]))
     by_exit = roll.require("exit", "exit_age", *_IN_A_YEAR, "death")
     by_exit = roll.choose("exit", "exit_age", *_IN_A_YEAR) if by_exit != "death" else ""
     roll.require("status", "death")

@@ -52,10 +52,15 @@ def read_statuses(roll: Roll, chosen: Mapping[object, str], exit: Dates, death: 
     is_error = np.array([label.startswith("#") and fold(label) not in given for label in labels])
     roll.refuse(is_error[codes], "status", "a spreadsheet's error")
     unknown = (np.array(meanings) == "")[codes] & ~(stayed & (labels == "")[codes]) & ~is_error[codes]
+    for fault in roll.records.faults or ():  # Such rows are reported, or left out, in any case.
+        unknown &= ~fault.rows
     if "death" in roll:
-        # The dates say who died. A label is in doubt only if its rows' dates tell different stories.
+        # The dates say who died. A label is in doubt if its rows' dates tell different stories, or if it is
+        # one of several on the rows that are still there.
         fates = pd.Series(np.where(np.isnat(death), np.isnat(exit), 2)).groupby(codes).transform("nunique")
-        unknown &= np.isnat(death) & (fates.to_numpy() > 1) & (labels != "")[codes]
+        unknown &= np.isnat(death) & (labels != "")[codes]
+        there = np.isnat(exit) & np.isnat(death)
+        unknown &= (fates.to_numpy() > 1) | (there & (np.unique(codes[there]).size > 1))
     if unknown.any():
         row = int(unknown.argmax())
         label, others = labels[codes[row]], labels[np.unique(codes[unknown & (codes != codes[row])])]

@@ -118,7 +118,8 @@ class Lives:
         data = data.sel(age=age, year=year)
         counted = float(data.deaths.sum())
         outside = deaths_left_out("at other ages or in other years", float(whole[0].sum()) - counted)
-        data.notes += (*outside, receipt("Deaths counted", counted), *_unrecorded_years(data))
+        totals = receipt("Deaths counted", counted), receipt("Lives observed", self.spells.lives.sum())
+        data.notes += (*outside, *totals, *_unrecorded_years(data))
         return data
 
     def _counts(self, weights: Counts) -> xr.DataArray:
@@ -241,7 +242,6 @@ def _of_sex(lives: Spells, sex: str | None, notes: list[str]) -> Lives:
         notes += deaths_left_out("of the other sex", lives.lives[lives.died & ~chosen].sum())
         lives = lives.only(chosen)
 
-    notes.append(receipt("Lives counted", lives.lives.sum()))
     return Lives(lives, sex, years, tuple(notes))
 
 

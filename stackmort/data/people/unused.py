@@ -35,6 +35,7 @@ _MATTERS = Synonyms(
     "pension, annuity, benefit, retirement, retire, increase, escalation, indexation, deferred, deferral, "
     "death, died, dead, deceased, dod, count, lives, weight, guarantee, guaranteed, spouse, partner, widow"
 )
+_WEIGHTS = Synonyms("count, lives, weight, weights, freq")
 _TELLING = Synonyms("died, dead, deceased, deferred, transferred, suspended, lapsed, ceased")
 _USES = {
     "dates": ("exit", "death", "entry", "retirement_date"),
@@ -93,7 +94,7 @@ def _holds(heading: str, codes: NDArray[np.intp], labels: list[str], kind: Kind)
         return ""
     is_misspelt = get_close_matches("_".join(words(heading)), kind.roles - {"id", "sex", "age"}, cutoff=0.85)
     is_telling = any(_TELLING.within(text) or DEATH.match(text) or text.endswith("%") for text in labels)
-    if is_telling or is_misspelt or (kind.carries_money and _MATTERS.within(heading)):
+    if is_telling or is_misspelt or (_MATTERS if kind.carries_money else _WEIGHTS).within(heading):
         return holds
     if distinct == 1 and filled == codes.size and (filled > 1 or holds == "codes"):
         return ""

@@ -77,6 +77,19 @@ def test_a_gap_is_not_taken_to_mean_still_there(change, message):
         sm.tabulate(lives)
 
 
+def test_unknown_labels_on_lives_that_seem_to_be_still_there_are_warned_of():
+    lives = DATED.assign(status=np.where(DIED, "Morto", np.resize(["Attivo", "Trasferito"], len(LIVES))))
+    with pytest.warns(StackmortWarning, match="--status Trasferito=alive"):
+        sm.tabulate(lives)
+
+
+def test_lives_are_not_guessed_at_under_unknown_headings_or_from_a_current_age():
+    with pytest.raises(InputError, match="birth, entry, exit and status of each life"):
+        sm.read(LIVES.set_axis(["Qa", "Qb", "Qc", "Qd", "Qe"], axis=1))
+    with pytest.raises(InputError, match="no column for the date of birth"):
+        sm.read(LIVES.drop(columns="birth").assign(**{"Current age": 70}))
+
+
 def test_a_row_with_a_count_is_that_many_rows():
     counts = np.arange(len(LIVES)) % 4
     assert_same(
