@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from stackmort.actuarial.life_tables import death_probability
-from stackmort.actuarial.lives import Source, data_of
+from stackmort.actuarial.lives import Lives, Source, data_of
+from stackmort.actuarial.schedule import Schedule
 from stackmort.actuarial.spreadsheets import write_csv, write_excel
 from stackmort.core.forecast import QUANTILES, Forecast, summarise_draws
 from stackmort.core.plausibility import doubts
@@ -55,11 +56,14 @@ def probability_table(source: Source, quantile: float | None = None) -> tuple[pd
         require_number("quantile", quantile)
         if not (isinstance(source, Forecast) and 0 < quantile < 1):
             raise InputError(f"quantile is {quantile}. It needs a forecast, and must lie between 0 and 1.")
-    values = death_probability(source)
-    cells, statistic = values.values, "Observed"
-    if isinstance(source, Forecast):
-        cells = cells.mean(axis=0) if quantile is None else np.quantile(cells, quantile, axis=0)
-        statistic = "Mean" if quantile is None else f"{quantile:g} quantile"
+    if quantile is None:
+        schedule = Schedule.of(data_of(source))
+        lives = Lives(source, schedule.first, schedule.end_of_probabilities(schedule.first), "period")
+        values = lives.mean_probability()
+        cells, statistic = values.values, "Mean" if isinstance(source, Forecast) else "Observed"
+    else:
+        values = death_probability(source)
+        cells, statistic = np.quantile(values.values, quantile, axis=0), f"{quantile:g} quantile"
     what = "q, the probability of dying within a year, by age (rows) and calendar year (columns)"
     about = describe(source, what, statistic, values.attrs["method"])
     table = pd.DataFrame(cells, pd.Index(values["age"].values, name="age"), values["year"].values.tolist())

@@ -73,8 +73,7 @@ def death_probability(
     schedule = Schedule.of(data_of(source))
     age = schedule.first if age is None else age
     require_integer("age", age, minimum=0)
-    until = None if schedule.reaches_old_age else max(schedule.end, age + 1)
-    lives = Lives(source, age, until, basis, include_observed)
+    lives = Lives(source, age, schedule.end_of_probabilities(age), basis, include_observed)
     return lives.tables(["death_probability"], lambda _, probability: [probability])["death_probability"]
 
 

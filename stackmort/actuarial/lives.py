@@ -93,6 +93,14 @@ class Lives:
         labelled = {name: self._label(values, name) for name, values in zip(names, results, strict=True)}
         return xr.Dataset(labelled, attrs=labelled[names[0]].attrs)
 
+    def mean_probability(self) -> xr.DataArray:
+        """The death probability by (age, year), averaged over the draws, of which few are held at a time."""
+        with serial_blas:
+            total = sum(probability.sum(axis=1) for _, probability in self._blocks())
+        draws = 1 if self.forecast is None else self.forecast.rates.sizes["draw"]
+        coords, attrs = {"age": self.ages, "year": self.years}, {"method": self.schedule.method(self.until)}
+        return xr.DataArray(total / draws, coords, tuple(coords), attrs=attrs)
+
     def _blocks(self) -> Iterator[tuple[Array, Array]]:
         for rates in self._period_rates():
             rates = rates[self.age - self.schedule.first :]

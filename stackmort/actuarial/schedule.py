@@ -89,6 +89,10 @@ class Schedule:
         """Whether values over the whole of life owe too much to the way the table is closed."""
         return self.end < SOUND_AGE and not self.ends_life
 
+    def end_of_probabilities(self, age: int) -> int | None:
+        """The age at which a table of q that starts at `age` stops; None if it runs to the end of life."""
+        return None if self.reaches_old_age else max(self.end, age + 1)
+
     def method(self, until: int | None = None) -> str:
         """What was assumed to make a table that stops at `until`, in sentences."""
         sentences = ["The force of mortality is constant within each year of age."]

@@ -60,14 +60,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stackmort.core.workers import assistants, warm_up
+    from stackmort.core.workers import assistant
 
     if args.models or args.engine or not args.is_program:
         return _run(args)
-    # The default's fits are many and small, so threads wait for each other. Processes have time to start
+    # The default's fits are many and small, so threads wait for each other. A process has time to start
     # while the files are read.
-    with assistants(_prepare_outputs):
-        warm_up(_prepare_assistant)
+    with assistant(first=_prepare_assistant, meanwhile=_prepare_outputs):
         return _run(args)
 
 

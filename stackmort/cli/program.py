@@ -39,7 +39,7 @@ def _keep_freed_memory() -> None:
     """Stop glibc from handing each freed array back to the system, and then asking for its pages again."""
     if sys.platform != "linux":
         return
-    for name, option, size in (("MMAP", -3, 16 * 2**20), ("TRIM", -1, 64 * 2**20)):
+    for name, option, size in (("MMAP", -3, 16 * 2**20), ("TRIM", -1, 32 * 2**20)):
         if (variable := f"MALLOC_{name}_THRESHOLD_") not in os.environ:
             os.environ[variable] = str(size)
             with suppress(OSError, AttributeError):  # another C library may lack it

@@ -60,11 +60,24 @@ def limit_cores(cores: int) -> Iterator[None]:
 
 
 def map_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Apply `function` to each item, one to a core, and return the results in order."""
-    if _pool.get() is not None or available_cores() == 1:
-        with serial_blas:
-            return [function(item) for item in items]
-    pool = _Pool(threading.Semaphore(available_cores()))
+    """Apply `function` to each item, one to a core, and return the results in order.
+
+    Inside another such call, the items take turns on the caller's core until other cores fall idle.
+    """
+    if _pool.get() is None and available_cores() > 1:
+        return _in_threads(function, items, available_cores())
+    results: list[Result] = []
+    with serial_blas:
+        for done, item in enumerate(items):
+            with borrow_cores(min(len(items) - done, available_cores())) as cores:
+                if cores > 1:
+                    return results + _in_threads(function, items[done:], cores)
+            results.append(function(item))
+    return results
+
+
+def _in_threads(function: Callable[[Item], Result], items: Sequence[Item], cores: int) -> list[Result]:
+    pool = _Pool(threading.Semaphore(cores))
 
     def work(item: Item) -> Result:
         _pool.set(pool)
@@ -72,7 +85,7 @@ def map_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list
             checkpoint()
             return function(item)
 
-    executor = ThreadPoolExecutor(available_cores(), thread_name_prefix="stackmort")
+    executor = ThreadPoolExecutor(cores, thread_name_prefix="stackmort")
     try:
         with serial_blas:
             futures = [executor.submit(contextvars.copy_context().run, work, item) for item in items]

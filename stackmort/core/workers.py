@@ -12,7 +12,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from multiprocessing import resource_tracker
@@ -23,18 +23,8 @@ import loky
 import psutil
 
 from stackmort.core import progress
-from stackmort.core.parallel import (
-    POLL_SECONDS,
-    Result,
-    available_cores,
-    checkpoint,
-    limit_cores,
-    serial_blas,
-)
+from stackmort.core.parallel import Result, available_cores, checkpoint, limit_cores, result_of, serial_blas
 from stackmort.files import remove, removing
-
-#: Each assistant takes about 200 MB, and a forecast has too few fits to keep more of them busy.
-_MOST_ASSISTANTS = 2
 
 
 class WorkerPool:
@@ -65,74 +55,69 @@ def on_one_core(call: Callable[[], Result]) -> Result:
         return call()
 
 
-class _Assistants:
-    """Workers that take calls while they have room. The caller makes all the others itself."""
+class _Assistant:
+    """One worker, which takes calls while it has room. A second would take a forecast above a gigabyte."""
 
-    def __init__(self, count: int) -> None:
-        self.pool, self.count = WorkerPool(count), count
+    def __init__(self, meanwhile: Callable[[], object] | None) -> None:
+        self.pool, self._meanwhile = WorkerPool(1), meanwhile
         self._lock, self._given = threading.Lock(), list[Future[Any]]()
-        self.meanwhile: list[Callable[[], object]] = []
 
-    def offer(self, call: Callable[[], Result], each: int) -> Future[Result] | None:
-        """The call's future, or None if the workers are lost or have `each` calls each already."""
+    def offer(self, call: Callable[[], Result], most: int) -> Future[Result] | None:
+        """The call's future, or None if the worker is lost or has `most` calls to make already."""
         with self._lock, suppress(OSError, RuntimeError):
             self._given = [future for future in self._given if not future.done()]
-            if len(self._given) < each * self.count:
+            if len(self._given) < most:
                 self._given.append(self.pool.submit(call))
                 return self._given[-1]
         return None
 
     def result(self, future: Future[Result], call: Callable[[], Result]) -> Result:
         """The worker's result. After any error, as when it runs out of memory, the call is made here."""
-        while not wait([future], timeout=0 if self.meanwhile else POLL_SECONDS).done:
-            checkpoint()
-            with self._lock:
-                chore = self.meanwhile.pop(0) if self.meanwhile else None
-            if chore:
-                chore()
+        with self._lock:
+            chore, self._meanwhile = self._meanwhile, None
+        if chore:
+            chore()
+        with suppress(Exception):
+            return result_of(future)
         checkpoint()
-        return call() if future.exception() else future.result()
+        return call()
 
 
-_assistants: contextvars.ContextVar[_Assistants | None] = contextvars.ContextVar("assistants", default=None)
+_assistant: contextvars.ContextVar[_Assistant | None] = contextvars.ContextVar("assistant", default=None)
 
 
 @contextmanager
-def assistants(*meanwhile: Callable[[], object]) -> Iterator[None]:
-    """Keep workers on the other cores for `offload` and `begin`, if there are any and they can be started.
+def assistant(
+    *, first: Callable[[], None] | None = None, meanwhile: Callable[[], object] | None = None
+) -> Iterator[None]:
+    """Keep a worker for `offload` and `begin`, if there is a core for one and it can be started.
 
-    A caller that has to wait for a worker makes the calls of `meanwhile` in that time, such as imports.
+    The worker calls `first` at once, and whoever first has to wait for it calls `meanwhile` here. Both are
+    for work such as imports.
     """
     with ExitStack() as stack:
-        if count := min(available_cores() - 1, _MOST_ASSISTANTS):
+        if available_cores() > 1:
             with suppress(OSError, ImportError, NotImplementedError):  # some sandboxes have no semaphores
-                team = _Assistants(count)
-                team.meanwhile += meanwhile
-                stack.callback(team.pool.close)
-                stack.callback(_assistants.reset, _assistants.set(team))
+                worker = _Assistant(meanwhile)
+                stack.callback(worker.pool.close)
+                if first:
+                    worker.pool.submit(first)
+                stack.callback(_assistant.reset, _assistant.set(worker))
         yield
 
 
-def warm_up(call: Callable[[], None]) -> None:
-    """Give the assistants a call each, such as an import, that will speed up its later work."""
-    if team := _assistants.get():
-        with suppress(OSError, RuntimeError):
-            for _ in range(team.count):
-                team.pool.submit(call)
-
-
 def offload(call: Callable[[], Result]) -> Result:
-    """Make the call in an assistant if one is idle, and otherwise here."""
-    return begin(call, each=1)()
+    """Make the call in the assistant if there is one and it is idle, and otherwise here."""
+    return begin(call, most=1)()
 
 
-def begin(call: Callable[[], Result], *, each: int = 3) -> Callable[[], Result]:
-    """Start the call in an assistant, or make it here at once if each of them has `each` calls to make.
+def begin(call: Callable[[], Result], *, most: int = 4) -> Callable[[], Result]:
+    """Start the call in the assistant, or make it here at once if that has `most` calls to make already.
 
     It returns a function that waits for the result. Nothing that the call uses may change until then.
     """
-    if (team := _assistants.get()) and (future := team.offer(call, each)):
-        return cache(partial(team.result, future, call))
+    if (worker := _assistant.get()) and (future := worker.offer(call, most)):
+        return cache(partial(worker.result, future, call))
     result = call()
     return lambda: result
 

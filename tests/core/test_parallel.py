@@ -19,6 +19,7 @@ from stackmort.core.parallel import (
     serial_blas,
 )
 from stackmort.errors import InputError
+from tests.processes import eventually
 
 
 def test_items_run_together_and_borrow_only_the_idle_cores():
@@ -32,6 +33,23 @@ def test_items_run_together_and_borrow_only_the_idle_cores():
 
     with limit_cores(3):
         assert sorted(map_cores(work, range(2))) == [1, 2]
+
+
+def test_a_population_that_is_left_alone_spreads_its_fits_over_the_idle_cores():
+    together, ended = threading.Barrier(2, timeout=30), []
+
+    def fit(number):
+        together.wait()
+        return number
+
+    def population(fits):
+        # The other population has no fits, and its core is idle once it has ended.
+        assert not fits or eventually(lambda: ended and parallel._pool.get().free._value == 1)
+        ended.append(fits)
+        return map_cores(fit, range(fits))
+
+    with limit_cores(2):
+        assert map_cores(population, [0, 4]) == [[], [0, 1, 2, 3]]
 
 
 def test_when_the_caller_stops_so_do_the_workers():

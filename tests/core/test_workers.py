@@ -9,7 +9,7 @@ import xarray as xr
 
 import stackmort as sm
 from stackmort.core.parallel import limit_cores
-from stackmort.core.workers import assistants, begin, offload
+from stackmort.core.workers import assistant, begin, offload
 from stackmort.reporting.page import house_style, panel, picture
 from tests.synthetic import population
 
@@ -29,10 +29,10 @@ def fit_and_picture():
 
 
 def test_a_fit_and_a_picture_are_the_same_wherever_they_were_made(monkeypatch):
-    with limit_cores(1), assistants():
+    with limit_cores(1), assistant():
         here, drawn_here = fit_and_picture()
     monkeypatch.delattr("stackmort.reporting.page._fill")  # so that only a worker can draw
-    with limit_cores(2), assistants():
+    with limit_cores(2), assistant():
         there, drawn_there = fit_and_picture()
     places = [fit.members["Placed"].posterior.attrs["process"] for fit in (there, here)]
     assert places[0] != places[1] == os.getpid()
@@ -46,11 +46,11 @@ def test_the_caller_does_its_chores_while_it_waits_and_any_work_that_a_worker_ca
     def fatal_in_a_worker():
         return os.getpid() if os.getpid() == parent else os.kill(os.getpid(), signal.SIGKILL)
 
-    with limit_cores(2), assistants(partial(chores.append, "done")):
+    with limit_cores(2), assistant(meanwhile=partial(chores.append, "done")):
         assert offload(os.getpid) != parent
         assert chores == ["done"]
         assert offload(fatal_in_a_worker) == offload(os.getpid) == parent
-    with limit_cores(2), assistants():
+    with limit_cores(2), assistant():
         begin(partial(time.sleep, 60))
         assert offload(os.getpid) == parent
 
@@ -61,5 +61,5 @@ def test_where_no_process_can_be_started_the_work_is_done_here(monkeypatch, lack
         raise OSError(38, "Function not implemented")
 
     monkeypatch.setattr(lacking, refuse)
-    with limit_cores(2), assistants():
+    with limit_cores(2), assistant():
         assert offload(os.getpid) == os.getpid()
