@@ -63,7 +63,8 @@ class Projection:
             falls.append((state - following)[:, level].mean(axis=0))
             centres.append(following @ structure.loading.T)
             state = following
-        result, fall = np.stack(centres, axis=-1), np.transpose(falls)
+        result: Array = np.stack(centres, axis=-1)
+        fall: Array = np.transpose(falls)
         if self.tie is not None:
             result, fall = self.tie.applied_to(result), fall - np.diff(self.tie.pull, prepend=0)
         if long_term_rate is None:
