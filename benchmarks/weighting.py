@@ -4,7 +4,8 @@ The cases are the 32 countries with data from 1959, without Sweden, at the origi
 at each: given ages 30-100, and tested on ten years at 50-90. Each member is fitted once. A cell's log rate is
 taken to be Gaussian in each member and volatility, so that every mixture's scores have a closed form.
 Hierarchical stacking of all the cases gives the prior weights, as the mean of the cases' weights. Their
-strength is that at which each case's steady weights come nearest to its hierarchical ones.
+strength is that at which each case's steady weights come nearest to its hierarchical ones. The default keeps
+that strength and the other members' proportions, and gives those members less in all.
 SmoothAPC's constants were learned on these years, which flatters it.
 """
 
@@ -128,6 +129,10 @@ def candidates(lpd: pd.DataFrame, prior: pd.Series, strength: float) -> dict[str
     for factor in (0.1, 1, 10):
         weights = steady(lpd, prior, factor * strength)
         table[f"steady, with {factor} times the learned strength"] = weights.to_dict(), CHOSEN
+    others = prior.drop("SmoothAPC")
+    for share in (0.01, 0.03, 0.1):
+        weights = {"SmoothAPC": 1 - share, **(share * others / others.sum())}
+        table[f"{share} on the others, as learned"] = weights, CHOSEN
     table["the default"] = (
         steady(lpd, pd.Series(default.prior_weights), default.prior_strength).to_dict(),
         CHOSEN,

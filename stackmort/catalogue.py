@@ -52,7 +52,7 @@ def recommended(
     long_term_improvement: float | None = None,
     shock_half_life: float | None = None,
 ) -> Ensemble:
-    """Our best ensemble: the classical models' improvements, started from the rates of `SmoothAPC`.
+    """The default: `SmoothAPC`, with a small hedge in which about 1% of draws follow other models' trends.
 
     Its members and weights may change between releases.
 
@@ -67,16 +67,16 @@ def recommended(
     anchor = SmoothAPC(long_term_improvement=long_term_improvement, shock_half_life=shock_half_life)
     # Only the other members' means are used, and short chains give those.
     short: dict[str, Any] = {"chains": 2, "draws": 200, "min_ess": 40}
-    # Near the best fixed weights of `python -m benchmarks.weighting`, with some for each member to grow from.
+    # `python -m benchmarks.weighting` learns how the others divide their share, and the prior's strength. The
+    # share itself is held to 1%, because it helps in upheavals but costs accuracy in calm decades.
     # M6 can earn weight over ten years, and then forecast falling life expectancy over fifty.
-    prior = {anchor: 0.95, RH(**short): 0.03, LC(**short): 0.01, RandomWalk(): 0.01}
+    prior = {anchor: 0.99, RH(**short): 0.0063, LC(**short): 0.0024, RandomWalk(): 0.0013}
     return Ensemble(
         list(prior),
         weighting="steady",
         validation=LeaveFutureOut(years=10, origins=3, shorten=True, quick=True),
         prior_weights={member.name: weight for member, weight in prior.items()},
-        # The weakest that scores as well as fixed weights do. One decade's best trend is seldom the next's.
-        prior_strength=0.5,
+        prior_strength=3,
         exclude_shocks=True,
         ages=ages,
         anchor=anchor.name,
