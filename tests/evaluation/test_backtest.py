@@ -222,7 +222,10 @@ run(Trend(log={str(log)!r}), POPULATIONS, cache={str(tmp_path / "cache")!r})
     pd.testing.assert_frame_equal(resumed.scores, run(Trend(), POPULATIONS).scores)
 
 
-MIXED = {"stan": sm.APC(), "mix": sm.Ensemble([Trend(), sm.RandomWalk()], validation=SHORT)}
+MIXED = {
+    "stan": sm.APC(),
+    "pooled": sm.Ensemble([Trend(), sm.RandomWalk()], weighting="hierarchical:by=horizon", validation=SHORT),
+}
 
 
 @pytest.fixture(scope="module")
