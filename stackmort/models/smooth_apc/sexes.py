@@ -32,8 +32,8 @@ SPREAD = 0.5
 #: The difference has reverted by this many years after the data, and a tie holds no more.
 YEARS = 120
 _SMOOTHING = 4.0  # years of age
-#: Even where the sexes do not differ today, their future difference is as uncertain as one of this size.
-_LEAST_SPREAD = 0.2
+#: Ages, and the least difference at each that is taken to last. The spread is never less than for this one.
+_LEAST_DIFFERENCE = (90, 110), (0.2, 0.0)
 _LONGEST_LAG = 20  # years between the ends of the two sexes' data
 _TREND_SCALES = ("drift", "trend", "wave")
 #: A tie is the same in every posterior draw, so it is kept in these coordinates of the posterior.
@@ -85,6 +85,10 @@ def tie_fits(_: object, men: Fit, women: Fit) -> tuple[Fit, Fit]:
     untied = np.transpose(
         [np.interp(ages, male.index, male[y]) - np.interp(ages, female.index, female[y]) for y in years]
     )
+    # In some countries the oldest men seem to outlive the oldest women. If that lasted, it would decide
+    # the gap once most people reach those ages. The mean over all ages limits the correction.
+    usual_least = np.interp(ages, *_LEAST_DIFFERENCE)
+    today = np.maximum(untied[:, 0], np.minimum(usual_least, untied[:, 0].mean()))
     elapsed = np.arange(years.size) / REVERSION_YEARS
     reverted = 1 - (1 + elapsed) * np.exp(-elapsed)
     scales = [np.log(fit.posterior["scale"].values).mean(axis=(0, 1)) for fit in (men, women)]
@@ -93,9 +97,9 @@ def tie_fits(_: object, men: Fit, women: Fit) -> tuple[Fit, Fit]:
     def tied(fit: Fit, own: pd.DataFrame, share: float) -> Fit:
         distance = (np.clip(own.index.to_numpy(), first, last)[:, None] - ages) / _SMOOTHING
         kernel = np.exp(-(distance**2) / 2)
-        smooth = kernel @ untied / kernel.sum(axis=1, keepdims=True)
-        today, columns = smooth[:, :1], np.clip(own.columns[1:] - years[0], 0, years.size - 1)
-        pull, size = reverted * (today - smooth), np.maximum(today[:, 0], _LEAST_SPREAD)
+        kernel /= kernel.sum(axis=1, keepdims=True)
+        pull, size = reverted * (kernel @ (today[:, None] - untied)), kernel @ np.maximum(today, usual_least)
+        columns = np.clip(own.columns[1:] - years[0], 0, years.size - 1)
         parts = reverted[columns], share * pull[:, columns], share * size, share * rescaling
         coords = {name: (dims, part) for (name, dims), part in zip(_SAVED_AS.items(), parts, strict=True)}
         return replace(fit, posterior=fit.posterior.assign_coords(coords))

@@ -117,3 +117,10 @@ def test_an_ensembles_anchor_and_a_schemes_nation_are_tied():
     schemes = sm.Relative(reference=PANEL, model=model).fit(PANEL, seed=1)
     assert all(sexes.is_tied(one.nation.members["SmoothAPC"].posterior) for one in schemes.values())
     assert (log_ratio(schemes, draws=600) < 0).mean() < 0.05
+
+
+def test_oldest_men_who_seem_to_outlive_women_are_not_taken_to_do_so_for_good():
+    deaths = PANEL[MEN].deaths.values * np.exp(np.interp(AGES, [75, 89], [0.2, -0.4]))[:, None]
+    fits = MODEL.fit(sm.Panel({**PANEL, MEN: from_arrays(deaths, 3e5, AGES, YEARS)}), seed=1)
+    difference = (fits[MEN].distribution().centre(100) - fits[WOMEN].distribution().centre(100)).sel(age=88)
+    assert difference[0] < -0.1 < 0.05 < difference[-1]
