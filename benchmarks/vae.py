@@ -119,20 +119,29 @@ def paper(study: Study) -> Iterator[Row]:
             yield head | study.over_seeds(model, data)
 
 
-def started(model: VAELC, data: MortalityData, percent: int, seed: int) -> Row:
-    """The error on the last five years, with the decoder's first layer started at `percent` of its size."""
-    earlier = data.sel(year=slice(None, data.years[-6]))
-    seen = LogRates(earlier)
-    networks = PaperAutoencoder(seen, model.encoder_width, model.decoder_width, seed, percent / 100)
+def started(model: VAELC, data: MortalityData, origin: int, first: int, second: int, seed: int) -> Row:
+    """The error on 1996-2000, with the decoder's layers started at these percentages of the usual size."""
+    earlier = data.sel(year=slice(None, origin))
+    seen, start = LogRates(earlier), (first / 100, second / 100)
+    networks = PaperAutoencoder(seen, model.encoder_width, model.decoder_width, seed, start)
     posterior = to_posterior(networks.train(model.epochs, model.learning_rate), seen, earlier, paper=True)
-    return {"mse": squared_error(Fit(model, earlier, posterior, Diagnostics(), seed), data)}
+    scored = data.exclude_years(range(origin + 1, 1996)) if origin < 1995 else data
+    return {"mse": squared_error(Fit(model, earlier, posterior, Diagnostics(), seed), scored)}
 
 
 def starts(study: Study) -> Iterator[Row]:
-    for country, percent in product(study.chosen or COUNTRIES[:1], (100, 30, 10, 3)):
+    """From 1995, as in the paper, and from 1985, which shows how a start extrapolates."""
+    # The loss is a sum over years, so 25 years need a higher rate to be trained as far as 40 are.
+    models = {1995: VAELC.paper(), 1985: VAELC.paper(learning_rate=8e-6)}
+    candidates = ((100, 100), (30, 100), (10, 100), (3, 100), (10, 300), (10, 60), (10, 30))
+    for country, start in product(study.chosen or COUNTRIES[:1], candidates):
         data, seeds = study.data(country, last=2000), range(1, study.seeds + 1)
-        errors = pd.Series([study.kept(started, VAELC.paper(), data, percent, seed)["mse"] for seed in seeds])
-        yield {"country": country, "start_%": percent, "median": errors.median(), "most": errors.max()}
+        yield {"country": country, "start_%": start} | {
+            f"from_{origin}": np.median(
+                [study.kept(started, model, data, origin, *start, seed)["mse"] for seed in seeds]
+            )
+            for origin, model in models.items()
+        }
 
 
 def selection(study: Study) -> Iterator[Row]:
@@ -190,13 +199,13 @@ def main() -> None:
     experiments = {run.__name__: run for run in (countries, paper, starts, selection, long, defaults)}
     parser = harness.parser(__doc__)
     parser.add_argument("experiment", nargs="?", default="countries", choices=list(experiments))
-    parser.add_argument("--seeds", type=int, help="how many (default ten for paper and starts, else three)")
+    parser.add_argument("--seeds", type=int, help="how many (default ten for paper, else three)")
     parser.add_argument(
         "--countries", nargs="+", default=(), help="HMD codes, for any experiment but defaults"
     )
     options = parser.parse_args()
     warnings.simplefilter("ignore", StackmortWarning)  # the tables count the fits that did not converge
-    seeds = options.seeds or (10 if options.experiment in ("paper", "starts") else 3)
+    seeds = options.seeds or (10 if options.experiment == "paper" else 3)
     study = Study(options.hmd, tuple(options.countries), seeds)
     table = pd.DataFrame(experiments[options.experiment](study))
     print(table.to_string(index=False, float_format="{:.3f}".format))

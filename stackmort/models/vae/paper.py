@@ -14,21 +14,26 @@ from stackmort.models.vae.observations import LogRates
 
 #: The paper's L: how many times each year's latent is drawn in an epoch.
 SAMPLES = 10
-#: How far the starting weights from the latent into the decoder are shrunk. At their full size the tanh units
-#: are saturated just beyond the fitted years, and a forecast stops improving. See benchmarks/vae.py.
-SHRINKAGE = 0.1
+#: The starting weights of the decoder's two layers, as multiples of the usual size. The fit stops early, so
+#: they matter: at the usual size its forecasts are far worse. benchmarks/vae.py chose them.
+DECODER_START = (0.1, 0.3)
 
 
 class PaperAutoencoder:
     """Log rates less a learned level for each age, a tanh layer, one latent, a tanh layer, and the level.
 
     The paper gives no starting values but the level's. Here weights are Gaussian with a variance of one over
-    their layer's inputs, and those of the decoder's first layer are then multiplied by `shrinkage`. Biases
+    their layer's inputs, and those of the decoder are then multiplied by `decoder_start`. Biases
     and the drift are zero, and standard deviations are one.
     """
 
     def __init__(
-        self, seen: LogRates, encoder_width: int, decoder_width: int, seed: int, shrinkage: float = SHRINKAGE
+        self,
+        seen: LogRates,
+        encoder_width: int,
+        decoder_width: int,
+        seed: int,
+        decoder_start: tuple[float, float] = DECODER_START,
     ) -> None:
         self._rng, ages = np.random.default_rng(seed), seen.ages.size
         gaps = np.diff(seen.years, prepend=seen.years[0] - 1)
@@ -47,7 +52,8 @@ class PaperAutoencoder:
             start[f"{layer}_weight"] = self._rng.normal(0, inputs**-0.5, (inputs, outputs))
             start[f"{layer}_bias"] = np.zeros(outputs)
         self.weights: dict[str, Array] = {name: values.astype(np.float32) for name, values in start.items()}
-        self.weights["hidden_weight"] *= shrinkage
+        for name, multiple in zip(("hidden_weight", "output_weight"), decoder_start, strict=True):
+            self.weights[name] *= multiple
 
     def train(self, epochs: int, learning_rate: float) -> dict[str, Array]:
         """Take steps down the gradient of all the years at once, and return the `estimates`."""
