@@ -88,11 +88,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--replicates", type=int, default=400, help="a quarter as many for the better model")
+    parser.add_argument("--replicates", type=int, default=200, help="half as many for the better model")
     replicates = parser.parse_args().replicates
     for title, ratio, kinds, count in (
         ("Equally good models", 1.0, ERRORS, replicates),
-        ("A better model", 0.8, ERRORS[:-1], replicates // 4),
+        ("A better model", 0.8, ERRORS[:-1], replicates // 2),
     ):
         shares = {
             errors: {name: rejections(design, errors, ratio, count) for name, design in DESIGNS.items()}

@@ -1,7 +1,7 @@
 """Miyata and Matsuyama's experiments: both sexes, ages 0-99, 1961-2000 to fit and 2001-2018 to score.
 
 python -m benchmarks.vae countries     VAELC() against Lee-Carter, with the coverage of its intervals
-python -m benchmarks.vae paper         VAELC.paper() over ten seeds, and for Japan the paper's 50-1-3
+python -m benchmarks.vae paper         VAELC.paper(), and for Japan the paper's 50-1-3
 python -m benchmarks.vae starts        the starting values of VAELC.paper(), on Japan's years 1996-2000
 python -m benchmarks.vae selection     Japan and the USA, with the settings chosen on 1996-2000
 python -m benchmarks.vae long          fifty years on from 2018, for Japan and the USA
@@ -199,14 +199,13 @@ def main() -> None:
     experiments = {run.__name__: run for run in (countries, paper, starts, selection, long, defaults)}
     parser = harness.parser(__doc__)
     parser.add_argument("experiment", nargs="?", default="countries", choices=list(experiments))
-    parser.add_argument("--seeds", type=int, help="how many (default ten for paper, else three)")
+    parser.add_argument("--seeds", type=int, default=3, help="how many")
     parser.add_argument(
         "--countries", nargs="+", default=(), help="HMD codes, for any experiment but defaults"
     )
     options = parser.parse_args()
     warnings.simplefilter("ignore", StackmortWarning)  # the tables count the fits that did not converge
-    seeds = options.seeds or (10 if options.experiment == "paper" else 3)
-    study = Study(options.hmd, tuple(options.countries), seeds)
+    study = Study(options.hmd, tuple(options.countries), options.seeds)
     table = pd.DataFrame(experiments[options.experiment](study))
     print(table.to_string(index=False, float_format="{:.3f}".format))
 
