@@ -71,7 +71,7 @@ class Records:
         return heading if heading and self.names.count(heading) == 1 else self._letter(column)
 
     def _letter(self, column: int) -> str:
-        return f"column {column_letters(self.sheet, self.left + column)}"
+        return f"column {column_letters(self.sheet, self.left + column) or 'of row names'}"
 
     def at(self, row: int) -> str:
         """The start of a message about one record, such as ``members.csv, line 14``."""
