@@ -151,7 +151,8 @@ def appraisal_of(valuation: Valuation, prescribed: Futures | None, *, luck: bool
     if not book.pension.any():
         raise InputError("Every pension is 0, so there is nothing to value.")
     futures.check_sexes(book)
-    used = {sex: one for sex, one in futures.forecasts.items() if sex in (*book.sexes, "")}
+    # In one order, so that the figures do not depend on that in which the sexes were given.
+    used = {sex: futures.forecasts[sex] for sex in (*book.sexes[::-1], "") if sex in futures.forecasts}
     valuation = replace(valuation, futures=(futures := replace(futures, forecasts=used)))
     doubts = [*book.doubts, *futures.check(book), *(prescribed.check(book) if prescribed else ())]
     doubts += member_groups.doubts(book, futures)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -33,6 +34,7 @@ Money = Callable[[float], str]
 Facts = Sequence[tuple[str, str]]
 
 _SEXES = {"male": "Men", "female": "Women", "total": "Both sexes", "": "All lives"}
+_STATUSES = {"pensioner": "Pensioners", "deferred": "Deferred members", "spouse": "Spouses"}
 _FREQUENCIES = {1: "yearly", 2: "half-yearly", 4: "quarterly", 12: "monthly"}
 _RESULTS = {
     "best_estimate": "Best estimate",
@@ -65,6 +67,7 @@ def value_page(appraisal: Appraisal, title: str = "a book of pensions", inputs: 
     flows, models, sources = appraisal.cash_flows, appraisal.by_model, futures.sources
     outcomes = appraisal.values.get("value_with_luck", appraisal.values["value"]).to_numpy()
     receipt, notes = split_notes([*book.notes, *member_groups.notes(book, futures)])
+    split = appraisal.split[::-1].rename(index=_SEXES, columns=_STATUSES).T
     with house_style():
         pictures = {
             "outcomes": picture(_draw_outcomes(appraisal, outcomes)) if outcomes.size > 1 else None,
@@ -75,12 +78,12 @@ def value_page(appraisal: Appraisal, title: str = "a book of pensions", inputs: 
         title=title,
         appraisal=appraisal,
         book=book,
-        money=money_format(appraisal.best_estimate),
+        money=money_format(appraisal.best_estimate, is_exact=outcomes.size == 1),
         summary=appraisal.summary.to_dict(),
         results=main_results(appraisal),
         outcomes=outcomes,
         spread=np.quantile(outcomes, [0.025, 0.975]),
-        split=appraisal.split.rename(_SEXES),
+        split=split.assign(All=split.sum(axis=1)) if len(book.sexes) > 1 else split,
         risks=appraisal.risks.to_dict("index"),
         models=models.to_dict("records"),
         weights={name: _SEXES.get(name[7:]) for name in models if name.startswith("weight")},
@@ -176,10 +179,10 @@ def _table_notes(futures: Futures | None) -> list[str]:
     return [note for note in split_notes(lines)[1] if not note.startswith(WARNING)]
 
 
-def money_format(total: float) -> Money:
-    """Sums to about four figures of the total, since the draws do not fix more."""
+def money_format(total: float, *, is_exact: bool) -> Money:
+    """Sums to about four figures of the total, since draws do not fix more; or exact ones to the unit."""
     digits = 3 - int(np.log10(max(total, 1)))
-    return partial(_rounded, digits=digits)
+    return partial(_rounded, digits=max(digits, 0) if is_exact else digits)
 
 
 def describe_interest(appraisal: Appraisal) -> str:
@@ -232,10 +235,11 @@ def _draw_cash_flows(flows: pd.DataFrame) -> Axes:
     flows = flows.iloc[: int(np.flatnonzero(flows["expected"] >= flows["expected"].max() / 500)[-1]) + 2]
     ticks, unit = _scaled(flows["q975"].max())
     ax = prepare(panel(), "Expected payments", y=f"Paid in the year{unit}")
-    key = {
-        "All": ax.plot(flows["year"], flows["expected"], color=FORECAST, linewidth=1.5)[0],
-        "95%": ax.fill_between(flows["year"], flows["q025"], flows["q975"], color=_PALE, linewidth=0),
+    key: dict[str, Artist] = {
+        "All": ax.plot(flows["year"], flows["expected"], color=FORECAST, linewidth=1.5)[0]
     }
+    if (flows["q025"] < flows["q975"]).any():
+        key["95%"] = ax.fill_between(flows["year"], flows["q025"], flows["q975"], color=_PALE, linewidth=0)
     if flows["to_spouses"].any():
         key["To spouses"] = ax.plot(flows["year"], flows["to_spouses"], color=MUTED, linestyle="--")[0]
     ax.set_ylim(bottom=0)
