@@ -116,7 +116,7 @@ class _Design:
         places = [_places(one.lpd) for one in evidence]
         self.grids = {name: np.unique(np.concatenate([one[name] for one in places])) for name in places[0]}
         self.grids["horizon"] = np.arange(1, self.grids["horizon"][-1] + 1)
-        self.tables = {"level": np.ones((len(evidence), 1))}
+        self.tables: dict[str, Array] = {"level": np.ones((len(evidence), 1))}
         for name in options.by:
             grid = self.grids[name]
             centre = np.eye(grid.size) - 1 / grid.size

@@ -103,8 +103,8 @@ class Posterior:
 def find_posterior(populations: Sequence[Cells], shared_prior: Prior, own_prior: Prior) -> Posterior:
     """Take Newton steps in the coefficients and steps in their scales by turns, until the weights settle."""
     members = populations[0].offset.size
-    shared = np.zeros((shared_prior.terms.size, members))
-    own = np.zeros((len(populations), own_prior.terms.size, members))
+    shared: Array = np.zeros((shared_prior.terms.size, members))
+    own: Array = np.zeros((len(populations), own_prior.terms.size, members))
     variances = [prior.scales[prior.terms] ** 2 for prior in (shared_prior, own_prior)]
     weights = [cells.weights(shared, one) for cells, one in zip(populations, own, strict=True)]
     for _ in range(_MOST_STEPS):
@@ -147,7 +147,7 @@ def _newton_step(
         gain += own_slope @ own_step[j]
     covariance = np.linalg.inv(curvature)
     step = covariance @ gradient
-    own_step, gain = own_step - coupling @ step, gain + gradient @ step
+    own_step, gain = own_step - coupling @ step, gain + float(gradient @ step)
 
     def log_posterior(weights: list[Array], shared: Array, own: Array) -> float:
         penalty = shared_precision @ shared.ravel() ** 2 + own_precision @ (own**2).sum(axis=0).ravel()

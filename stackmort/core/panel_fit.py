@@ -3,7 +3,7 @@
 import json
 import warnings
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, singledispatch
 from typing import Any, Self
 
@@ -91,7 +91,7 @@ class PanelFit(ByPopulation[Fit]):
 
 
 @singledispatch
-def reweigh_together(model: Any, fits: list[Fit], weighting: Any) -> list[Fit]:
+def reweigh_together(model: Any, fits: list[Fit], weighting: Any) -> Sequence[Fit]:
     """The work of `PanelFit.reweighted`, which `Ensemble` registers."""
     raise InputError(f"{model.name} has no weights to change. Only an Ensemble has.")
 
