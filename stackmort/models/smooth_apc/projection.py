@@ -18,6 +18,7 @@ from stackmort.models.smooth_apc.kalman import root
 from stackmort.models.smooth_apc.shocks import FUTURE_CHANCE, Shocks
 from stackmort.models.smooth_apc.structure import Structure, variances
 
+_TESTED_YEARS = 10  # the constants were learned from forecasts this far ahead
 _TAPER_AGES = (85, 110)  # a long-term rate falls to zero between these
 # The typical improvement is that of one era. In the future it walks at random, by this share of itself a
 # year. That adds little in the first ten years, and much of the spread at fifty.
@@ -58,8 +59,10 @@ class Projection:
         structure, state = self.structure, self.means
         level = structure.blocks["level"]
         centres, falls = [], []
-        for _ in range(horizon):
+        for year in range(1, horizon + 1):
             following = state @ structure.transition.T + structure.intercept
+            if year >= _TESTED_YEARS:
+                following[:, structure.blocks["wave"]] *= self.constants.untested_wave
             falls.append((state - following)[:, level].mean(axis=0))
             centres.append(following @ structure.loading.T)
             state = following

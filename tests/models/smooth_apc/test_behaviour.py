@@ -74,3 +74,11 @@ def test_tiny_and_huge_populations_converge_near_the_truth(exposure, error):
 def test_a_long_term_rate_given_in_percent_is_refused():
     with pytest.raises(sm.InputError, match=r"such as 0\.015"):
         sm.SmoothAPC(long_term_improvement=1.5)
+
+
+def test_quick_progress_among_the_young_does_not_set_their_pace_in_old_age(shared):
+    data = sm.read(*(shared / "data/hmd-panel").glob("PRT.*"), sex="male")
+    fit = sm.SmoothAPC(draws=8).fit(data.sel(age=slice(0, 100), year=slice(1987, 2016)), seed=1)
+    expected = fit.model.outlook(fit, 50).trend[50:91]
+    late = (expected[:, 29] - expected[:, 49]) / 20
+    assert 0.002 < late.min() < late.max() < 0.03
