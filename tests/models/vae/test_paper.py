@@ -7,6 +7,7 @@ import torch
 import stackmort as sm
 from stackmort.models.vae.observations import LogRates
 from stackmort.models.vae.paper import PaperAutoencoder
+from stackmort.models.vae.selection import squared_error
 from tests.synthetic import from_arrays, population
 
 pytestmark = pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
@@ -61,6 +62,13 @@ def test_gradient_descent_learns_the_rates_their_trend_and_the_noise_that_is_not
     assert not fit.posterior["linear_weight"].any()
     assert fit.posterior["drift_sd"] == 0
     assert any("too narrow" in note for note in fit.diagnostics.notes)
+
+
+def test_it_reaches_the_papers_error_on_japan(shared):
+    data = sm.read(*sorted(shared.glob("data/hmd/JPN.*")), sex="total").sel(
+        age=slice(0, 99), year=slice(1961, 2018)
+    )
+    assert squared_error(sm.VAELC.paper().fit(data.sel(year=slice(None, 2000)), seed=4), data) < 3.04
 
 
 def test_selection_chooses_the_epochs_and_the_learning_rate(tmp_path):
