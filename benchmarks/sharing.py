@@ -11,8 +11,6 @@ all countries. Never tune on it. Joint futures have tied sexes, and those drawn 
 
 ``check``: the same for the learning origins, on which the tie between the sexes was tried.
 
-``drift``: the ratio of men's rates to women's over 50 years, in forecasts from 1998 and in the past.
-
 ``cost``: the CPU seconds of both sexes beside one, and the time and memory of 76 populations.
 """
 
@@ -31,7 +29,7 @@ import xarray as xr
 from scipy.optimize import minimize
 
 import stackmort as sm
-from benchmarks.harness import AGES, OUTPUT, many_populations, parser, populations, show
+from benchmarks.harness import AGES, OUTPUT, many_populations, parser, show
 from stackmort.arrays import Array
 from stackmort.core.panel_fit import draw_jointly, with_tied_sexes
 from stackmort.core.sharing import HIGHEST, SPANS, Likeness, Tie
@@ -45,8 +43,6 @@ LEARNING_ORIGINS = (1968, 1978, 1988)
 TEST_ORIGINS = (1999, 2006)
 BANDS = (slice(50, 59), slice(60, 74), slice(75, 90))
 HORIZONS = (1, 2, 5, 10, 15, 20)
-#: Countries with a century of data before 1998.
-LONG_SERIES = ("BEL", "FRATNP", "GBR_NP", "SWE", "USA")
 SEXES = ("male", "female")
 
 
@@ -236,35 +232,6 @@ def score_sexes(hmd: Path, origins: tuple[int, ...]) -> None:
     show("The log of all countries' deaths", pd.DataFrame(world).T)
 
 
-def log_sex_ratio(rates: dict[str, xr.DataArray]) -> xr.DataArray:
-    """The mean over ages of the log of men's rate over women's."""
-    return np.log(rates["male"] / rates["female"]).mean("age", skipna=False)
-
-
-def drift(hmd: Path) -> None:
-    panel, rows = populations(hmd, LONG_SERIES).sel(age=AGES, year=slice(None, LAST)), {}
-    for country in LONG_SERIES:
-        past = log_sex_ratio({sex: panel[country, sex].rates for sex in SEXES})
-        changes = (past - past.shift(year=50)).dropna("year").values
-        rows[country, "past"] = {
-            "rms change": np.sqrt(np.mean(changes**2)),
-            "largest, or 99.5%": np.abs(changes).max(),
-            "women's rates higher": float((past.dropna("year") < 0).mean()),
-        }
-        fit = kept_fits(panel.sel(country=country), LAST, 0)
-        for name, draw in ways_to_draw(fit).items():
-            ratio = log_sex_ratio({sex: draw((country, sex), 50).rates.isel(year=-1) for sex in SEXES})
-            changes = ratio.values - past.values[-1]
-            rows[country, name] = {
-                "rms change": np.sqrt(np.mean(changes**2)),
-                "largest, or 99.5%": np.quantile(np.abs(changes), 0.995),
-                "women's rates higher": float((ratio < 0).mean()),
-            }
-    table = pd.DataFrame(rows).T
-    show("The log of men's rates over women's, 50 years on", table)
-    show("Over the countries", table.groupby(level=1).mean())
-
-
 def cost(hmd: Path) -> None:
     def seconds(model: sm.MortalityModel, data: sm.Panel | sm.MortalityData) -> dict[str, float]:
         started = time.process_time()
@@ -288,7 +255,7 @@ def cost(hmd: Path) -> None:
 
 def main() -> None:
     check, test = (partial(score_sexes, origins=origins) for origins in (LEARNING_ORIGINS, TEST_ORIGINS))
-    parts = {"learn": learn, "check": check, "test": test, "drift": drift, "cost": cost}
+    parts = {"learn": learn, "check": check, "test": test, "cost": cost}
     arguments = parser(__doc__)
     arguments.add_argument("part", choices=parts)
     args = arguments.parse_args()
