@@ -85,7 +85,7 @@ class Constants:
     lasting: tuple[float, ...] = ()
     #: Years in which a shock is expected. Otherwise a mild pandemic can pass for a new level.
     pandemic_years: tuple[int, ...] = ()
-    #: The share of the expected wave that each year keeps, beyond the years ahead that learning tested.
+    #: The share of the expected wave that each year keeps, beyond the years ahead that were tested.
     untested_wave: float = 1.0
     #: The last year of the data that they were learned from.
     last_year: int = 1998
@@ -121,7 +121,7 @@ CHOSEN: dict[str, Any] = {
     "lasting": (2.5, 2.0),
     "pandemic_years": (2020, 2021, 2022),
     # Otherwise a decade of quick progress among the young still sets their pace when they are eighty.
-    "untested_wave": 0.97,
+    "untested_wave": 0.9,
     "improvement_ages": (0, 2, 10, 25, 45, 60, 75, 90, 100),
     "knot_spacing": 12.0,
     "smooth_over_age": True,

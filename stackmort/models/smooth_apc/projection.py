@@ -18,7 +18,7 @@ from stackmort.models.smooth_apc.kalman import root
 from stackmort.models.smooth_apc.shocks import FUTURE_CHANCE, Shocks
 from stackmort.models.smooth_apc.structure import Structure, variances
 
-_TESTED_YEARS = 10  # the constants were learned from forecasts this far ahead
+_TESTED_YEARS = 20  # forecasts of the years up to 1998 bear a wave out for about this long
 _TAPER_AGES = (85, 110)  # a long-term rate falls to zero between these
 # The typical improvement is that of one era. In the future it walks at random, by this share of itself a
 # year. That adds little in the first ten years, and much of the spread at fifty.
