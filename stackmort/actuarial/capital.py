@@ -40,7 +40,9 @@ class Outcomes:
     summaries: Array
 
     @classmethod
-    def of(cls, valuation: Valuation, futures: Futures, nations: Mapping[str, NextYear], values: Array) -> Self:
+    def of(
+        cls, valuation: Valuation, futures: Futures, nations: Mapping[str, NextYear], values: Array
+    ) -> Self:
         """For the values on some futures. A scheme also learns from its nation, which `nations` has by sex."""
         book, populations = valuation.book, []
         pensions = np.concatenate([book.pension, book.spouse_pension])

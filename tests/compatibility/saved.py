@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import stackmort as sm
 from stackmort.core.storage import FORMAT_VERSION
@@ -24,7 +25,7 @@ def danish_panel():
 
 
 def description(fit):
-    """What a fit holds and forecasts. Only `quartiles` and `gap` depend on the stream of random numbers."""
+    """What a fit holds and forecasts. `quartiles`, `gap` and `rated_value` depend on the random numbers."""
     if isinstance(fit, sm.PanelFit):
         with warnings.catch_warnings(action="ignore", category=sm.StackmortWarning):
             women, men = (np.log(one.rates.values[..., -1]) for one in fit.forecast(3, seed=1).values())
@@ -39,54 +40,73 @@ def description(fit):
         "seed": fit.seed,
         "variables": sorted(fit.posterior.data_vars),
         "deaths": float(fit.data.deaths.sum()),
-        "fitted": fit.fitted_rates.values[:, -1].tolist(),
+        "fitted": None if fit.fitted_rates is None else fit.fitted_rates.values[:, -1].tolist(),
         "log_density": forecast.log_density(danish("female")).values.ravel().tolist(),
         "quartiles": np.quantile(forecast.rates.values[..., -1], [0.25, 0.5, 0.75], axis=0).ravel().tolist(),
+        "rated_value": rated_value(fit.forecast(30, draws=2000, seed=1)) if fit.data.groups else None,
     }
 
 
-def best_mean(lpd):
-    return np.exp(lpd.mean())
+def rated_value(forecast):
+    """The mean value of a small book, which depends on the groups that the fit holds."""
+    book = pd.DataFrame({"sex": "F", "age": [71, 73], "pension": [900, 60_000]})
+    with warnings.catch_warnings(action="ignore", category=sm.StackmortWarning):
+        return sm.value(book, forecast).mean().item()
 
 
-def models():
-    """A model for each kind of fit that the current format added, or whose content changed."""
-    short, smooth = {"chains": 1, "draws": 10}, sm.SmoothAPC(draws=8)
-    anchored = sm.Ensemble(
-        [sm.SmoothAPC(draws=8, long_term_improvement=0.015), sm.RandomWalk()],
-        weighting="steady",
-        validation=sm.LeaveFutureOut(years=4, origins=2, shorten=True, quick=True),
-        exclude_shocks=True,
-        ages=(71, 73),
-        anchor="SmoothAPC",
-    )
-    return {
-        "anchored-panel": anchored,
-        "smoothapc-shock": smooth,
-        "half-life-shock": sm.SmoothAPC(draws=8, shock_half_life=2.0),
-        "own-rule": sm.Ensemble([sm.RandomWalk(), sm.LeeCarterSVD()], weighting=best_mean),
-        "relative-panel": sm.Relative(reference=danish_panel().sel(year=slice(None, 2009)), model=smooth),
-        "m7": sm.M7(**short),
-        "statespace-svi": sm.StateSpace(factors=1, inference="svi", max_steps=4),
-        "vaelc": sm.VAELC(),
-        "vaelc-paper": sm.VAELC.paper(epochs=50),
-        "deeplc-paper-panel": sm.DeepLC.paper(epochs=1),
+def rated_lives():
+    rng = np.random.default_rng(0)
+    pension, entry = rng.lognormal(9, 0.9, 4000).round(), pd.Timestamp("2005-01-01")
+    death = entry + pd.to_timedelta(np.minimum(rng.exponential(150 * pension**0.4), 9000).round() + 1, "D")
+    birth = entry - pd.to_timedelta(rng.integers(70 * 366, 88 * 365, pension.size), "D")
+    lives = {
+        "sex": "F",
+        "date of birth": birth,
+        "date of entry": entry,
+        "date of death": death,
+        "pension": pension,
     }
+    return sm.tabulate(pd.DataFrame(lives), end="2009-12-31", rate_by="pension")
 
 
-def data_for(name):
-    data = (danish_panel() if name.endswith("-panel") else danish("female")).sel(year=slice(None, 2009))
-    if name.endswith("-shock"):
-        return sm.MortalityData(
-            data.deaths * np.where(data.years == 2009, 1.4, 1), data.exposure, sex=data.sex
+def fits():
+    """A way to make each kind of fit that the current format added, or whose content changed."""
+    women, panel = (data.sel(year=slice(None, 2009)) for data in (danish("female"), danish_panel()))
+    smooth, baselines = sm.SmoothAPC(draws=8), [sm.RandomWalk(), sm.LeeCarterSVD()]
+    validation = sm.LeaveFutureOut(years=2)
+    nation = sm.load_example("denmark", sex="female").sel(age=slice(70, 95), year=slice(2000, 2009))
+
+    def outside():
+        walks = {
+            year: sm.RandomWalk().fit(women.sel(year=slice(None, year)), seed=1) for year in (2007, 2009)
+        }
+        return sm.External({year: fit.forecast(3, draws=50).rates for year, fit in walks.items()})
+
+    def table():
+        return sm.project(
+            pd.Series(0.02 * 1.1 ** np.arange(5), women.ages), 0.015, base_year=2005, first_year=2010
         )
-    return data
+
+    hierarchical = sm.Hierarchical(by=("horizon", "age"))
+    return {
+        "smoothapc-panel": lambda: smooth.fit(panel, seed=1),
+        "anchored": lambda: sm.Ensemble(
+            [smooth, *baselines], validation=validation, anchor="SmoothAPC", weighting="equal"
+        ).fit(women, seed=1),
+        "hierarchical-panel": lambda: sm.Ensemble(
+            baselines, weighting=hierarchical, validation=validation
+        ).fit(panel, seed=1),
+        "external": lambda: outside().fit(women, seed=1),
+        "stacked-external": lambda: sm.Ensemble([outside(), sm.LeeCarterSVD()], validation=validation).fit(
+            women, seed=1
+        ),
+        "projected-table": lambda: table().fit,
+        "rated-scheme": lambda: sm.Relative(nation, sm.LeeCarterSVD()).fit(rated_lives(), seed=1),
+    }
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", sm.ConvergenceWarning)  # the chains are cut short to keep the files small
-    for name, model in models().items():
+    for name, make in fits().items():
         if not (path := FOLDER / f"format-{FORMAT_VERSION}" / f"{name}.nc").exists():
-            fit = model.fit(data_for(name), seed=1)
-            fit.save(path)
+            (fit := make()).save(path)
             path.with_suffix(".json").write_text(json.dumps(description(fit)) + "\n")
