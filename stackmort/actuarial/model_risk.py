@@ -47,7 +47,7 @@ class Members:
 
     def drawn_already(self, name: str) -> NDArray[np.bool_] | None:
         """Which of the ensemble's draws are a member's plain ones. Only an anchor can have enough."""
-        if any(mixture.anchor != name for mixture in self.mixtures.values()):
+        if not all(one.anchor == name and one.keeps_draws_whole for one in self.mixtures.values()):
             return None
         forecasts = self.valuation.futures.forecasts.values()
         rows = np.all([one.rates["member"].values == name for one in forecasts], axis=0)

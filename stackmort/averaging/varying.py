@@ -1,6 +1,7 @@
 """A mixture whose weights vary by age and horizon."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
@@ -24,6 +25,8 @@ class VaryingMixture(Mixture):
 
     #: By (member, age, horizon). Other ages and longer horizons take the nearest.
     cell_weights: xr.DataArray
+
+    keeps_draws_whole: ClassVar[bool] = False
 
     def sample(self, horizon: int, draws: int, rng: np.random.Generator) -> xr.DataArray:
         log_rates, used = super().sample(horizon, draws, rng), self._used(horizon)

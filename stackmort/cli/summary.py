@@ -62,8 +62,9 @@ def _print_members(fit: EnsembleFit, heading: str) -> None:
     title = f"{heading} ({fit.weighting}), and those of the other rules"
     if fit.validation_density is not None:
         scores = fit.validation_scores
-        weights = weights.assign(**{"log score": scores["log_score"], "s.e. of gap": scores["lasting_error"]})
-        formats |= {"log score": ".3f", "s.e. of gap": ".3f"}
+        shown = {"log_score": "log score", "difference": "gap", "lasting_error": "lasting error"}
+        weights = weights.join(scores[list(shown)].rename(columns=shown))
+        formats |= dict.fromkeys(shown.values(), ".3f")
         years = fit.validation_density["year"].values
         title += f"; log score on {years[0]}-{years[-1]}"
     if anchor := anchor_of(fit):

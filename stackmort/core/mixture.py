@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,9 @@ class Mixture(Predictive):
     plain: Mapping[str, Predictive]
     #: The member that all the others are shifts of, if there is one. It is then drawn once for them all.
     anchor: str | None = None
+
+    #: Whether the draws that name a member are that member's own.
+    keeps_draws_whole: ClassVar[bool] = True
 
     def sample(self, horizon: int, draws: int, rng: np.random.Generator) -> xr.DataArray:
         others = [peer.weights for peer in joint.peers(rng, Mixture)]

@@ -9,7 +9,6 @@ import xarray as xr
 
 from stackmort.arrays import Array
 from stackmort.averaging.ensemble_fit import EnsembleFit, mixture_scores, rule_called, validation_table
-from stackmort.averaging.varying import VaryingMixture
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast, redraw
 from stackmort.core.mixture import Mixture
@@ -113,8 +112,7 @@ def member_values(forecast: Forecast, measure: Measure, values: xr.DataArray) ->
     """Each member's draws of a measure in the last year, given the ensemble's own `values` of it."""
     fit, last = require_ensemble(forecast), values.isel(year=-1)
     distribution, horizon, by_member = forecast.distribution, values.sizes["year"], {}
-    # Where weights vary by cell, a draw has been moved away from the member that it came from.
-    are_whole = not any(distribution.each(VaryingMixture))
+    are_whole = all(mixture.keeps_draws_whole for mixture in distribution.each(Mixture))
     if are_whole and isinstance(distribution, Mixture) and distribution.anchor:
         # Every draw is moved onto each member's improvements in turn, so that all meet the same chance.
         final, ages = only_years(forecast, [int(last["year"])]), forecast.rates.sizes["age"]
