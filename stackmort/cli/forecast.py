@@ -114,6 +114,7 @@ def _run(args: argparse.Namespace) -> None:
         notice(note)
     with progress.bars():
         fit = model.fit(data, seed=args.seed)
+    program.release_memory()  # Drawing the futures needs the most.
     options = {"horizon": args.horizon, "draws": args.draws, "seed": args.seed, "jump_off": args.jump_off}
     with remembering():
         with outputs.rescuing(fit, options, args.out):

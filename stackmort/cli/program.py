@@ -39,11 +39,18 @@ def _keep_freed_memory() -> None:
     """Stop glibc from handing each freed array back to the system, and then asking for its pages again."""
     if sys.platform != "linux":
         return
-    for name, option, size in (("MMAP", -3, 16 * 2**20), ("TRIM", -1, 32 * 2**20)):
+    for name, option, size in (("MMAP", -3, 4 * 2**20), ("TRIM", -1, 16 * 2**20)):
         if (variable := f"MALLOC_{name}_THRESHOLD_") not in os.environ:
             os.environ[variable] = str(size)
             with suppress(OSError, AttributeError):  # another C library may lack it
                 ctypes.CDLL(None).mallopt(option, size)
+
+
+def release_memory() -> None:
+    """Hand back to the system what glibc has kept of freed arrays."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 class StopSignals:

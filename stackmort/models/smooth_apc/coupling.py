@@ -53,10 +53,10 @@ class Normals:
         by_block = [
             shared_normal(
                 rng, kind, f"{label} of {name}", (draws, self._years, len(shapes[name])), years and 1
-            )
+            ).astype(np.float32)
             for name, kind in kinds.items()
         ]
-        self._shared = np.concatenate(by_block, axis=-1, dtype=np.float32)
+        self._shared = np.concatenate(by_block, axis=-1)
 
     def draw(self, rows: NDArray[np.int64], factor: Array, *blocks: slice) -> Iterator[Array]:
         """For each year, states (state, row) in single precision, with the covariance ``factor @ factor.T``.
