@@ -116,7 +116,7 @@ class OfModel(Predictive):
             log_rates = model.sample_log_rates(self.fit, horizon, draws, rng)
         # It will be changed in place. Our models give a new array, but a user's may give one that it keeps.
         is_new = type(model).__module__.startswith("stackmort.")
-        log_rates = np.require(log_rates, float, "OW") if is_new else np.array(log_rates, dtype=float)
+        log_rates = np.require(log_rates, float, ["O", "W"]) if is_new else np.array(log_rates, dtype=float)
         if log_rates.shape != expected:
             raise FitError(
                 f"{model.name}.sample_log_rates returned the shape {log_rates.shape}. "
