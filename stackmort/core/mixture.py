@@ -32,6 +32,10 @@ class Mixture(Predictive):
     keeps_draws_whole: ClassVar[bool] = True
 
     def sample(self, horizon: int, draws: int, rng: np.random.Generator) -> xr.DataArray:
+        if self.anchor is not None:
+            # Drawn first, the anchor meets the chance that it would alone, so comparisons with it are sharp.
+            whole = joint.for_draws(rng, np.full(draws, True))
+            log_rates = self.members[self.anchor].sample(horizon, draws, whole)
         others = [peer.weights for peer in joint.peers(rng, Mixture)]
         chosen = choose_members(self.weights, others, joint.even_points(rng, "member", draws))
         names = np.array(list(self.members))[chosen]
@@ -43,7 +47,6 @@ class Mixture(Predictive):
                 if count := int((rows := names == name).sum()):
                     log_rates.values[rows] = member.sample(horizon, count, joint.for_draws(stream, rows))
         else:
-            log_rates = self.members[self.anchor].sample(horizon, draws, joint.for_draws(rng, chosen >= 0))
             for name in set(names) - {self.anchor}:
                 log_rates.values[names == name] += self.members[name].shift(horizon)[0]
         return log_rates.assign_coords(member=("draw", names))

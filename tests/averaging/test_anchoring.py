@@ -43,6 +43,13 @@ def test_a_member_starts_from_the_anchor_with_its_spread_and_keeps_its_own_impro
     assert smooth.mean("draw").diff("year").mean() < -0.008
 
 
+def test_the_anchors_draws_are_those_that_it_makes_alone(anchored):
+    mixed, alone = (fit.forecast(3, draws=20).rates for fit in (anchored, anchored.members["smooth"]))
+    own = mixed["member"].values == "smooth"
+    assert own.sum() == 10
+    np.testing.assert_array_equal(mixed[own], alone.sel(age=mixed["age"])[own])
+
+
 def test_chosen_ages_are_forecast_and_the_others_are_learned_from(anchored):
     forecast = anchored.forecast(2, draws=200)
     assert forecast.rates["age"].values.tolist() == anchored.data.ages.tolist() == list(range(66, 76))
