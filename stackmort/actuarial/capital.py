@@ -43,7 +43,7 @@ class Outcomes:
     def of(
         cls, valuation: Valuation, futures: Futures, nations: Mapping[str, NextYear], values: Array
     ) -> Self:
-        """For the values on some futures. A scheme also learns from its nation, which `nations` has by sex."""
+        """For the values on some futures. `nations` has, by sex, any nation that a scheme learns from."""
         book, populations = valuation.book, []
         pensions = np.concatenate([book.pension, book.spouse_pension])
         for sex, forecast in futures.forecasts.items():

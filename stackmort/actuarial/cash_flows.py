@@ -24,6 +24,8 @@ from stackmort.errors import InputError
 
 #: Chebyshev's points, which are also whole months.
 _FRACTIONS = np.array([0, 0.25, 0.75, 1])
+#: A rated book has many grids, so they hold whole ages only. That moves its value by under 0.1%.
+_WHOLE = np.array([0.0, 1.0])
 #: Past the last age, a life is followed until a payment of 1 is worth less than this in every draw.
 _NEGLIGIBLE = 1e-8
 _MOST_YEARS = 2000
@@ -31,8 +33,8 @@ _MOST_YEARS = 2000
 #: from three months of its year.
 _MANY_PAIRS = 5000
 _MONTHS = np.array([1, 5, 10])
-#: The ages x draws worked on at once; few enough to stay in the processor's cache.
-_BLOCK = 100_000
+#: The ages x draws of a grid that are worked on at once; few enough to stay in the processor's cache.
+_BLOCK = 50_000
 
 
 @dataclass(frozen=True)
@@ -85,13 +87,15 @@ class _AgeGrid:
 
     def __init__(self, book: Book, mortality: Mortality, key: int) -> None:
         self.table, self.lives = mortality.tables[key], np.flatnonzero(mortality.key == key)
-        #: For each of `lives`, four positions in `ages` and their weights.
-        nodes, self.weights = _interpolation(book.age[self.lives])
+        #: For each of `lives`, a few positions in `ages` and their weights.
+        nodes, self.weights = _interpolation(
+            book.age[self.lives], _WHOLE if mortality.is_rated else _FRACTIONS
+        )
         self.ages = np.unique(nodes)
         self.positions = np.searchsorted(self.ages, nodes).astype(np.int32)
         #: The same weights by (life of the book, age).
         self.spread = sparse.csr_array(
-            (self.weights.ravel(), (self.lives.repeat(_FRACTIONS.size), self.positions.ravel())),
+            (self.weights.ravel(), (self.lives.repeat(nodes.shape[1]), self.positions.ravel())),
             shape=(book.age.size, self.ages.size),
         )
         self.spread.eliminate_zeros()
@@ -151,7 +155,7 @@ class _Couples:
             (
                 weights.ravel(),
                 cells.ravel(),
-                np.arange(0, cells.size + 1, _FRACTIONS.size**2, dtype=np.int32),
+                np.arange(0, cells.size + 1, cells[0].size, dtype=np.int32),
             ),
             shape=(spouses.size, np.prod(self._shape)),
         )
@@ -252,7 +256,7 @@ class _RunOff:
         """Pay each grid's amounts by (period, payee, age). Also gives its mean survival by (age, period)."""
         paid = np.zeros((2, discount.size, self.draws))
         mean_alive: list[Array] = [np.zeros((grid.ages.size, discount.size)) for grid in self.grids]
-        step = max(64, _BLOCK // sum(len(grid.alive) for grid in self.grids))
+        step = _BLOCK // max(len(grid.alive) for grid in self.grids)
         for start in range(0, self.draws, step):
             block = slice(start, start + step)
             survival = (grid.through_year(block, self.payments.in_advance) for grid in self.grids)
@@ -274,12 +278,15 @@ class _RunOff:
         return paid, mean_alive
 
 
-def _interpolation(ages: Array) -> tuple[Array, Array]:
-    """For each age, four ages and their weights. Where a year of age has no more, each is its own."""
+def _interpolation(ages: Array, fractions: Array) -> tuple[Array, Array]:
+    """For each age, the ages at these fractions of its year and their weights.
+
+    Where a year of age has no more ages than that, each stands for itself.
+    """
     whole = np.floor(ages)
-    nodes, weights = whole[:, None] + _FRACTIONS, _lagrange(ages - whole, _FRACTIONS)
-    is_alone = (np.bincount(np.unique(ages).astype(int)) <= _FRACTIONS.size)[whole.astype(int)]
-    nodes[is_alone], weights[is_alone] = ages[is_alone, None], np.eye(_FRACTIONS.size)[0]
+    nodes, weights = whole[:, None] + fractions, _lagrange(ages - whole, fractions)
+    is_alone = (np.bincount(np.unique(ages).astype(int)) <= fractions.size)[whole.astype(int)]
+    nodes[is_alone], weights[is_alone] = ages[is_alone, None], np.eye(fractions.size)[0]
     return nodes, weights
 
 

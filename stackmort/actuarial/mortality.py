@@ -31,6 +31,8 @@ class Mortality:
     #: For each life of the book, the position of its table.
     key: Integers
     draws: int
+    #: Whether the lives are split into a scheme's groups, and so meet many tables.
+    is_rated: bool = False
 
     @classmethod
     def of(cls, book: Book, futures: Futures) -> Self:
@@ -45,7 +47,7 @@ class Mortality:
                     table if group[life] < 0 else partial(_rated, table, ratios[book.sex[life]][group[life]])
                 )
 
-            by_sex = by_sex.split(group + 1, rated)
+            by_sex = replace(by_sex.split(group + 1, rated), is_rated=True)
         ends, early = futures.early_until(book), {}
         for sex in np.unique(book.sex[ends > 0]):
             lives = (book.sex == sex) & (ends > 0)

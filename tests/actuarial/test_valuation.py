@@ -1,4 +1,5 @@
 import datetime
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -240,6 +241,15 @@ def test_lives_of_one_sex_can_meet_different_tables():
         }
         alone = value(members[groups == group], heavier).mean().item()
         assert by_life[labels == group].sum() == pytest.approx(alone, rel=1e-7)
+
+
+def test_the_whole_ages_that_stand_for_a_rated_book_value_it_closely():
+    book = read_book(mixed_book(400), datetime.date(2001, 1, 1))
+    fine, terms = Mortality.of(book, Futures.of(futures_of(draws=1))), Payments(YieldCurve.of(0.02))
+    exact, coarse = (
+        expected_cash_flows(book, one, terms).values for one in (fine, replace(fine, is_rated=True))
+    )
+    assert 1e-6 < abs(coarse.item() / exact.item() - 1) < 1e-3
 
 
 def test_a_horizon_a_little_short_warns_and_the_one_asked_for_does_not():
