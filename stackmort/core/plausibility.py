@@ -16,7 +16,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
-from stackmort.core.forecast import Forecast
+from stackmort.core.forecast import Forecast, redraw
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key
 from stackmort.errors import PlausibilityWarning
@@ -39,6 +39,7 @@ _BAND = 5  # years of age; single ages are noisy
 #: An upheaval is a rise of this share within so many years, at these ages.
 _UPHEAVAL, _UPHEAVAL_YEARS, _UPHEAVAL_AGES = 0.1, 7, (30, 75)
 _PANDEMIC, _HISTORY = (2020, 2021, 2022), 40
+_SCHEME_DRAWS = 400
 
 _is_checked: ContextVar[bool] = ContextVar("is_checked", default=True)
 
@@ -67,7 +68,14 @@ def doubts(source: Forecast | Mapping[Key, Forecast]) -> list[Doubt]:
     ]
     for country, sex in source:
         if sex == "male" and (country, "female") in source:
-            found.append(_sexes(country, _Futures(source[country, sex]), _Futures(source[country, "female"])))
+            pair = [source[country, sex], source[country, "female"]]
+            doubt = _sexes(country, *map(_Futures, pair))
+            if doubt and all("nation" in one.distribution.parts for one in pair):
+                # A scheme's men may well outlive its women, as each sex is selected in its own way. So what
+                # counts is whether they would do so with their ratios to the nation as expected.
+                fixed = (redraw(one, one.distribution.without_basis(), draws=_SCHEME_DRAWS) for one in pair)
+                doubt = _sexes(country, *map(_Futures, fixed))
+            found.append(doubt)
     return [doubt for doubt in found if doubt]
 
 
@@ -219,7 +227,7 @@ def _blame(kind: Kind, beyond: NDArray[np.bool_], members: NDArray[Any], fault: 
         "This forecast is implausible:" if beyond.all() else f"In about {beyond.mean():.0%} of the futures,"
     )
     remedy = (
-        "Do not rely on the gap between them that far ahead. The default keeps a nation's sexes in order."
+        "Do not rely on the gap between them that far ahead."
         if kind == "sexes"
         else "Do not rely on it that far ahead. Shorten the horizon, or try other models, ages or years."
     )
