@@ -9,7 +9,7 @@ import numpy as np
 from stackmort.actuarial.futures import Futures
 from stackmort.actuarial.lives import data_of
 from stackmort.actuarial.mortality import Integers
-from stackmort.actuarial.one_year import FirstYear, revalued, summarise_first_year
+from stackmort.actuarial.one_year import FirstYear, calmness, revalued, summarise_first_year
 from stackmort.actuarial.projection import source_of
 from stackmort.actuarial.valuation import Valuation
 from stackmort.arrays import Array
@@ -38,6 +38,8 @@ class Outcomes:
 
     values: Array
     summaries: Array
+    #: By draw, its weight in the regression on the summaries.
+    weights: Array
 
     @classmethod
     def of(
@@ -50,11 +52,16 @@ class Outcomes:
             source, lives = source_of(forecast), (book.sex == sex) | (not sex)
             seen = [(data_of(source), source.all_rates.values[:, :, 0]), *filter(None, [nations.get(sex)])]
             populations += [FirstYear.of(*one, book.age[lives], pensions[lives]) for one in seen]
-        return cls(values, summarise_first_year(populations, valuation.seed))
+        weights = np.min([calmness(source_of(one).all_rates) for one in futures.forecasts.values()], axis=0)
+        return cls(values, summarise_first_year(populations, valuation.seed), weights)
+
+    def among(self, rows: Integers) -> Self:
+        """Those of some draws."""
+        return type(self)(self.values[rows], self.summaries[rows], self.weights[rows])
 
     def one_year(self) -> Array:
         """By draw, the value once its first year is known."""
-        return revalued(self.values, self.summaries) if self.values.size > 1 else self.values
+        return revalued(self.values, self.summaries, self.weights) if self.values.size > 1 else self.values
 
     def figures(self, seed: int, with_luck: Array | None = None, resamples: int = 100) -> dict[str, float]:
         """The mean and the 99.5% values. Their errors are their standard deviations over resampled draws."""
@@ -63,7 +70,7 @@ class Outcomes:
             return {"best_estimate": self.values[0]} | dict.fromkeys(_OF_SPREAD, np.nan)
 
         def mean_and_margins(rows: Integers) -> Array:
-            mean, one_year = self.values[rows].mean(), revalued(self.values[rows], self.summaries[rows])
+            mean, one_year = self.values[rows].mean(), self.among(rows).one_year()
             return np.array([mean, *(high_quantile(one) - mean for one in (run_offs[rows], one_year))])
 
         best, *margins = mean_and_margins(np.arange(draws))

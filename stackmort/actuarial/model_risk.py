@@ -73,7 +73,7 @@ class Members:
             if (drawn := self.drawn_already(name)) is None:
                 outcomes, reasons = verdicts[name]
             else:
-                outcomes = Outcomes(own.values[drawn], own.summaries[drawn])
+                outcomes = own.among(np.flatnonzero(drawn))
                 reasons = [doubt.text for doubt in doubted if name in doubt.members and doubt.kind != "sexes"]
             rows.append({"doubts": " ".join(reason.partition(" That comes from")[0] for reason in reasons)})
             if outcomes:

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
 from scipy.special import expit, ndtr
 
@@ -21,6 +23,8 @@ from stackmort.data.mortality_data import MortalityData
 _SHAPES = 3
 #: A year with so many standard deviations more deaths than usual is as likely to be a shock as not.
 _SHOCK = 3.5
+#: A draw loses weight if it varies more than so many times the usual from year to year, over enough years.
+_ROUGH, _FEWEST_YEARS = 2.5, 20
 
 
 @dataclass(frozen=True)
@@ -76,13 +80,30 @@ def summarise_first_year(populations: Sequence[FirstYear], seed: int) -> Array:
     return np.column_stack([np.hstack(parts) * (1 - shock[:, None]), shock, shock * level])
 
 
-def revalued(values: Array, summaries: Array) -> Array:
+def calmness(rates: xr.DataArray) -> Array:
+    """For each draw of rates by (draw, age, year), a weight of 1, or less if it is far rougher than most.
+
+    A few volatile futures would otherwise bring most of the regression's Monte Carlo error. An ensemble's
+    draws are compared with those of their own member.
+    """
+    if rates.sizes["year"] < _FEWEST_YEARS:
+        return np.ones(len(rates))
+    level = np.log(np.maximum(rates.values[:, ::4], 1e-300)).mean(axis=1)
+    roughness = pd.Series(np.median(np.abs(np.diff(level, 2)), axis=1) ** 2 + 1e-12)
+    members = rates["member"].values if "member" in rates.coords else np.zeros(len(rates))
+    return np.clip(_ROUGH * roughness.groupby(members).transform("median") / roughness, 0.1, 1).to_numpy()
+
+
+def revalued(values: Array, summaries: Array, weights: Array) -> Array:
     """By draw, the mean of the values given the summaries. NaN if there are too few draws to tell."""
-    centred, departures = summaries - summaries.mean(axis=0), values - values.mean()
+    scale = np.sqrt(weights)
+    centred = (summaries - np.average(summaries, 0, weights)) * scale[:, None]
+    departures = (values - np.average(values, 0, weights)) * scale
     slopes, _, rank, _ = np.linalg.lstsq(centred, departures, rcond=1e-8)
     if (spare := values.size - rank - 1) < 1:
         return np.full(values.size, np.nan)
+    # Even summaries that tell nothing would explain some of the variance, so that share is taken off.
     fitted = centred @ slopes
-    # Even summaries that tell nothing would explain this much, so it is taken off.
     by_chance = rank * np.sum((departures - fitted) ** 2) / spare
-    return values.mean() + fitted * np.sqrt(max(1 - by_chance / max(fitted @ fitted, 1e-300), 0))
+    real = 1 - by_chance / fitted.dot(fitted) if fitted.dot(fitted) > by_chance else 0
+    return values.mean() + (summaries - summaries.mean(axis=0)) @ slopes * np.sqrt(real)

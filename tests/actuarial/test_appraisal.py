@@ -11,6 +11,7 @@ from scipy import stats
 import stackmort as sm
 from stackmort.actuarial import appraise, project, value
 from stackmort.actuarial.capital import Outcomes, high_quantile
+from stackmort.actuarial.one_year import calmness
 from stackmort.averaging.ensemble import Ensemble
 from stackmort.data.panel import Panel
 from stackmort.models.relative import RelativeModel
@@ -180,6 +181,13 @@ def test_rare_passing_shocks_do_not_hide_what_a_calm_year_tells():
     assert appraise(MAN, forecast).one_year.std() == pytest.approx(per_step, rel=0.12)
 
 
+def test_volatile_futures_count_for_less_but_a_volatile_member_does_not():
+    rates = walk(1e6, 0.01, draws=200)[0].rates.copy()
+    rates[:20] *= np.random.default_rng(0).lognormal(0, 0.05, (20, 1, 32))
+    assert calmness(rates)[:20].max() < 0.3 < 0.95 < calmness(rates)[20:].mean()
+    assert calmness(rates.assign_coords(member=("draw", np.arange(200) < 20)))[:20].mean() > 0.9
+
+
 def test_a_first_year_that_tells_nothing_moves_nothing_even_with_few_draws():
     appraisal = appraise(MAN, walk(1e6, 0, draws=100)[0])
     assert appraisal.one_year.std() < 0.15 * appraisal.values["value"].std()
@@ -191,7 +199,8 @@ def test_the_high_quantile_is_steadier_than_the_plain_one_and_its_error_is_as_st
     assert ours.mean() == pytest.approx(truth, rel=0.015)
     assert ours.std() < 0.95 * np.quantile(samples, 0.995, axis=1).std()
     stated = [
-        Outcomes(100 + x, x[:, None]).figures(1, resamples=30)["mc_error_run_off_995"] for x in samples[:8]
+        Outcomes(100 + x, x[:, None], np.ones(x.size)).figures(1, resamples=30)["mc_error_run_off_995"]
+        for x in samples[:8]
     ]
     assert np.mean(stated) == pytest.approx(ours.std(), rel=0.2)
 
