@@ -1,7 +1,7 @@
 """A backtest's tables, and each model's skill against a baseline."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any
@@ -291,7 +291,7 @@ def _age_table(rows: list[tuple[object, ...]]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[*CASE, "model", *_AGE_COLUMNS]).astype(dict.fromkeys(SCORES, float))
 
 
-def _pit_table(rows: list[tuple[object, ...]]) -> pd.DataFrame:
+def _pit_table(rows: Sequence[tuple[object, ...]]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[*CASE, "model", "low", "high", "cells"])
 
 
@@ -323,7 +323,8 @@ def _runs_of_years(rows: pd.DataFrame) -> pd.Series:
 
 
 def _skill(paired: pd.DataFrame, unit: str) -> dict[str, float]:
-    gains, estimate, margin = np.empty((0, 2)), np.full(2, np.nan), np.full(2, np.nan)
+    gains: Array = np.empty((0, 2))
+    estimate = margin = np.full(2, np.nan)
     if len(paired):
         case = paired.groupby(CASE).ngroup().to_numpy()
         label, units = pd.factorize(_runs_of_years(paired) if unit == "year" else paired[unit])

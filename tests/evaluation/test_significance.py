@@ -44,6 +44,13 @@ def test_copies_of_a_population_add_no_evidence():
     assert p_value(one.repeat(20, axis=0), origins) == pytest.approx(p_value(one, origins))
 
 
+def test_one_year_that_favours_a_model_in_every_population_is_no_evidence():
+    values = np.random.default_rng(0).normal(0, 0.01, (30, 1, 1, 10))
+    values[..., 3] += 0.5
+    assert stats.ttest_1samp(values.mean(axis=-1).ravel(), 0).pvalue < 1e-9
+    assert p_value(values) > 0.2
+
+
 def test_a_long_series_of_origins_agrees_with_archs_long_run_variance():
     rng, ratios = np.random.default_rng(0), []
     for _ in range(8):
@@ -68,7 +75,6 @@ def test_the_confidence_set_of_independent_cases_agrees_with_archs():
     [
         ("1 population, 15 yearly origins", "forecasts"),
         ("2 populations, 3 origins", "own"),
-        ("20 populations, 1 origin", "yearly"),
         ("20 populations, 3 origins", "common"),
     ],
 )
