@@ -11,6 +11,7 @@ The UN's base rates are not the HMD's, and its periods run from July to June. So
 UN's improvements since 2005-2010 to the HMD's own rates of 2005-2009.
 """
 
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -82,6 +83,7 @@ def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--wpp", type=expand, required=True, metavar="FOLDER", help="has mxM.txt and mxF.txt")
     options = parser.parse_args()
+    warnings.simplefilter("ignore", sm.StackmortWarning)  # of the Baltic states' upheaval, above all
     official = {sex: official_rates(options.wpp, sex) for sex in FILES}
     found = {}
     for (country, sex), data in harness.populations(options.hmd, COUNTRIES).items():
