@@ -173,6 +173,8 @@ def appraisal_of(valuation: Valuation, prescribed: Futures | None, *, luck: bool
         jobs + [partial(members.alone, name) for name in alone]
     )
     expected, moved, with_luck = first
+    if draws > 1 and np.ptp(expected.values) <= 1e-9 * expected.values.mean():
+        doubts.append("All the draws are one future, so the 99.5% values hold no risk of the trend.")
     with serial_blas:
         own = Outcomes.of(valuation, futures, nations, expected.values)
         figures = own.figures(valuation.seed, with_luck)

@@ -188,6 +188,11 @@ def test_volatile_futures_count_for_less_but_a_volatile_member_does_not():
     assert calmness(rates.assign_coords(member=("draw", np.arange(200) < 20)))[:20].mean() > 0.9
 
 
+def test_draws_that_are_all_one_future_are_warned_of():
+    with pytest.warns(sm.StackmortWarning, match="All the draws are one future"):
+        appraise(MAN, Trend(step=0).fit(counts(1e6), seed=1).forecast(32, draws=3))
+
+
 def test_a_first_year_that_tells_nothing_moves_nothing_even_with_few_draws():
     appraisal = appraise(MAN, walk(1e6, 0, draws=100)[0])
     assert appraisal.one_year.std() < 0.15 * appraisal.values["value"].std()
