@@ -103,7 +103,7 @@ def _root_between_groups(groups: Groups, bend: float) -> Array:
     return np.linalg.cholesky(np.outer(place, place) + bend**2 * bends)
 
 
-def _posterior(ages: Array, deaths: Array, exposure: Array, shapes: Array, between: Array) -> _Posterior:
+def _posterior(ages: np.ndarray, deaths: Array, exposure: Array, shapes: Array, between: Array) -> _Posterior:
     """Newton's method on values that are standard normal in the prior. The counts are by (group, cell)."""
     root, at, totals = np.kron(between, np.eye(2)), shapes[:, ages], deaths.sum(axis=0)
     values, log_exposure = np.zeros(len(root)), _log(exposure)

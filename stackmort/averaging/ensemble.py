@@ -42,7 +42,7 @@ class Ensemble(Wrapper):
         p(future | data) = sum_k w_k p(future | data, model k)
 
     Each member is fitted to the years before each validation origin to find the weights, and again to all
-    the data to forecast. Each draw of the forecast comes whole from one member.
+    the data to forecast. Each draw of the forecast belongs to one member, and draws are never averaged.
 
     Parameters
     ----------

@@ -99,7 +99,7 @@ class GroupedModel(PanelModel):
             group = common.factors[number]
             indexes, drift = walk_through(group.indexes, common.years, population.years)
             groups[number] = Factors(group.level, group.loadings, indexes, group.converged), drift
-        # A stranger joins the group whose rates have been nearest to its population.
+        # A new population joins the group whose rates have been nearest to its own.
         number = min(
             groups, key=lambda group: np.nansum(expected[0] * (tables[0] - groups[group][0].log_rates) ** 2)
         )

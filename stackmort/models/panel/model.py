@@ -30,7 +30,7 @@ from stackmort.models.panel.reference import ReferencePanel, find
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class PanelModel(MortalityModel):
-    """A model that learns from many populations, and then describes each of them or a stranger.
+    """A model that learns from many populations, and then describes each of them, or a new one.
 
     To add one, subclass this as a frozen dataclass and write `learn`, `describe` and `project`, which need
     only give a central forecast. The model is then fitted twice: without the last ten years, to measure its
@@ -92,7 +92,7 @@ class PanelModel(MortalityModel):
     ) -> tuple[xr.Dataset, Diagnostics]:
         """One population's estimates, which become its fit's posterior, and the verdict on them.
 
-        `key` is the population's among those learned from, or None for a stranger. The estimates hold all
+        `key` is the population's among those learned from, or None for a new one. The estimates hold all
         that `project` needs, and ``log_rate`` by (age, year) in the population's own years. They may hold
         ``start_sd`` and ``drift_sd``, the sampling errors by age of the last log rate and of its slope.
         """
