@@ -43,10 +43,11 @@ def fitted(members: list[sm.MortalityModel], data: sm.MortalityData, path: Path)
 def compare_rules(fits: sm.PanelFit, panel: sm.Panel, folder: Path) -> None:
     scores, weights = {}, {}
     for rule in RULES:
-        for key, fit in fits.reweighted(rule).items():
-            scores[rule, *key] = sm.score(fit.forecast(draws=1000), panel[key])
+        # With one seed for all the populations, the error of their draws would not average out.
+        for seed, (key, fit) in enumerate(fits.reweighted(rule).items()):
+            scores[rule, *key] = sm.score(fit.forecast(draws=1000, seed=seed), panel[key])
             weights[rule, *key] = fit.weights
-    table = pd.DataFrame(scores).T
+    table = pd.DataFrame(scores).T.sort_index()
     table.rename_axis(["model", "population", "sex"]).to_csv(folder / "scores.csv")
     ratio = np.log(table["crps"].unstack(0).div(table.loc["stacking", "crps"], axis=0))
     by_country = ratio.groupby(level=0).mean()
@@ -57,7 +58,7 @@ def compare_rules(fits: sm.PanelFit, panel: sm.Panel, folder: Path) -> None:
         "worst_ratio": np.exp(ratio.max()),
     }
     means = table.groupby(level=0)[["log_score", "cover95"]].mean()
-    show(f"Against stacking, on {len(fits)} populations", pd.DataFrame(figures).join(means))
+    show(f"Against stacking, on {len(fits)} populations", pd.DataFrame(figures).join(means), 4)
     show("Mean weights", pd.DataFrame(weights).T.groupby(level=0).mean())
 
 
