@@ -1,4 +1,4 @@
-"""The default on test cells that played no part in choosing its settings. Never tune on them.
+"""The default on test cells that are held back from the choice of its settings. Never tune on them.
 
 The cases are both sexes of the 22 countries that have all of 1977-2016 and are no part of the 32 cases: given
 ages 30-100 in 1977-2006, and tested at ages 50-90 in 2007-2016. With --default-only, the five classical
