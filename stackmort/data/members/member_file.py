@@ -177,8 +177,9 @@ def _require_aligned(records: Records) -> None:
 
 def _members(roll: Roll, pension: Array, count: Array) -> tuple[NDArray[np.int64], Array]:
     """Each member's row and pension. A row that stands for several lives gives several members."""
-    if pension.size > 3 and pension[-1] > 0 and np.isclose(pension[-1], pension[:-1].sum(), rtol=1e-4):
-        roll.note(f"the last pension is the sum of the others. If it is a total, {CELLS}.", WARNING)
+    for end, amount in (("first", pension[0]), ("last", pension[-1])):
+        if pension.size > 3 and amount > 0 and np.isclose(amount, pension.sum() - amount, rtol=1e-4):
+            roll.note(f"the {end} pension is the sum of the others. If it is a total, {CELLS}.", WARNING)
     in_all: Array = pension * count
     if "count" in roll and vocabulary.TOTAL.within(name := roll.name("pension")):
         roll.note(f"{quote(name)} is taken to be for all the lives of a row together.", WARNING)

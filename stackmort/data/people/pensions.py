@@ -11,7 +11,7 @@ from stackmort.data.readers.fields import amounts, small_number
 from stackmort.data.readers.options import WARNING, option, receipt
 from stackmort.data.readers.sheet import each_label
 from stackmort.data.readers.values.money import PERIODS, units_in
-from stackmort.data.readers.values.roles import unknown_in_pension
+from stackmort.data.readers.values.roles import may_hide_unit, unknown_in_pension
 from stackmort.data.words import fold, quote
 from stackmort.errors import InputError
 
@@ -59,8 +59,10 @@ def _unit(roll: Roll, column: int) -> float:
                 f"{roll.records.sheet.label} says {quote(text)}, which may be the unit of {name}. {_ASK} "
                 f"{option('pension_unit', int(factor) if factor >= 1 else factor)}."
             )
-    if unknown := unknown_in_pension(own):
-        roll.note(f"{quote(unknown)} in {name} may be a unit. {_ASK} {option('pension_unit', 1)}.", WARNING)
+    titles = filter(may_hide_unit, [] if periods else header.title)
+    if unknown := unknown_in_pension(own) or next(titles, ""):
+        doubt = f"{quote(unknown)} may give the unit of {name}. {_ASK} {option('pension_unit', 1)}."
+        roll.note(doubt, WARNING)
     if (factor := max(periods, default=1) * max(scales, default=1)) != 1:
         roll.note(f"going by its heading, a year's amount is {factor:,.10g} times {name}.")
     return factor

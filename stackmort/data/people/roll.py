@@ -34,6 +34,7 @@ from stackmort.errors import InputError
 
 OTHER_CODES = f"If it is a code for a sex, name the code for men with {option('male', 'CODE')}."
 _TOTAL = Synonyms("total, totals, subtotal, grand total, sum, average, summe, gesamt, totaal, totale, totalt")
+_IMPRINT = Synonyms("source, quelle, extracted, exported, generated, printed, confidential, end of, page")
 
 
 @dataclass
@@ -64,17 +65,14 @@ class Roll:
             raise InputError(
                 f"{records.at(int(second[0]))} starts another table. Read one at a time: {CELLS}."
             )
-        if others and (kind.carries_money or not aside[others[0] :].all()):
+        notes = [sheet.text(records.cells[row]) for row in others[:50]]
+        are_routine = all(_TOTAL.within(note) or _IMPRINT.within(note) for note in notes)
+        if others and (kind.carries_money or not (are_routine and aside[others[0] :].all())):
             sheet.notes.append(
                 f"{WARNING}{sheet.at(runs(records.lines[others].tolist()))}: this seemed to be a total, a "
                 "heading or a note, so it was left out. Check that it does not bear on the other rows."
             )
-        remarks = [
-            *sheet.around,
-            *records.header.title,
-            sheet.name,
-            *map(sheet.text, records.cells[others[:50]]),
-        ]
+        remarks = [*sheet.around, *records.header.title, sheet.name, *notes]
         records = records.take(~aside)
         sexes = records.cells[:, [*roles.get("sex", ()), *roles.get("spouse_sex", ())]].ravel()
         labels = [label for label in pd.Series(sexes).value_counts().index if not is_blank(label)]
@@ -215,9 +213,8 @@ class Roll:
 def _asides(records: Records, roles: dict[str, list[int]]) -> Mask:
     """The rows that are not people: repeats of the header, sentences, headings of sections and totals."""
     cells, aside = records.cells, np.zeros(records.lines.size, dtype=bool)
-    if not (
-        ages := [roles[role][0] for role in ("birth", "birth_year", "entry_age", "age") if role in roles]
-    ):
+    ages = [roles[role][0] for role in ("birth", "birth_year", "entry_age", "age") if role in roles]
+    if not ages:
         return aside
     facts = [c for role, columns in roles.items() if role not in ("ignore", "id", "status") for c in columns]
     sexes, has_age = roles.get("sex", []), each_label(cells[:, ages[0]], is_value)

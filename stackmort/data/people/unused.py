@@ -1,6 +1,7 @@
 """Judging the columns that have no role by what they hold, so that none changes the answer unseen."""
 
 import re
+from datetime import date
 from difflib import get_close_matches
 
 import numpy as np
@@ -15,7 +16,7 @@ from stackmort.data.readers.sheet import labels_of
 from stackmort.data.readers.values.dates import is_plainly_date
 from stackmort.data.readers.values.money import CURRENCY, currencies, units_in
 from stackmort.data.readers.values.numbers import is_blank, is_number, possible_marks, value_under
-from stackmort.data.readers.values.roles import DEATH, roles_of
+from stackmort.data.readers.values.roles import DEATH, may_hide_unit, roles_of
 from stackmort.data.words import Synonyms, listing, quote, words
 from stackmort.errors import InputError
 
@@ -28,7 +29,7 @@ _HARMLESS = Synonyms(
     "telephone, tel, mobile, email, e mail, iban, vorname, nachname, anrede, adresse, anschrift, straße, "
     "ort, wohnort, plz, nom, prénom, ville, apellido, apellidos, dirección, ciudad, nome, cognome, città, "
     "indirizzo, naam, voornaam, achternaam, adres, woonplaats, namn, navn, nimi, sukunimi, etunimi, osoite, "
-    "nazwisko, imię, jméno, név, имя, фамилия, 氏名, 住所, salary, premium"
+    "nazwisko, imię, jméno, név, имя, фамилия, 氏名, 住所, salary, premium, sum assured, sum insured, face"
 )
 #: Under one of these, a column matters even if it is the same in every row.
 _MATTERS = Synonyms(
@@ -90,22 +91,30 @@ def _holds(heading: str, codes: NDArray[np.intp], labels: list[str], kind: Kind)
     holds = "numbers" if len(bare) > 0.9 * len(labels) else "codes"
     dates = sum(is_plainly_date(label) and (len(label) == 8 or not is_number(label)) for label in labels)
     holds = "dates" if dates > (0.9 if holds == "numbers" else 0.3) * len(labels) else holds
-    if _HARMLESS.within(heading) and holds != "dates" and not _TELLING.match(labels[0]):
+    is_small = holds == "numbers" and max(map(len, labels)) <= 3
+    matters = (_MATTERS if kind.carries_money else _WEIGHTS).within(heading)
+    if _HARMLESS.within(heading) and not (
+        holds == "dates" or _TELLING.match(labels[0]) or (matters and is_small)
+    ):
         return ""
     is_misspelt = get_close_matches("_".join(words(heading)), kind.roles - {"id", "sex", "age"}, cutoff=0.85)
     is_telling = any(_TELLING.within(text) or DEATH.match(text) or text.endswith("%") for text in labels)
-    if is_telling or is_misspelt or (_MATTERS if kind.carries_money else _WEIGHTS).within(heading):
+    if is_telling or is_misspelt or matters:
         return holds
     if distinct == 1 and filled == codes.size and (filled > 1 or holds == "codes"):
-        return ""
+        # The same in every row, it can still be a count, the pensions' period or the day when they start.
+        is_period = labels[0] in ("M", "Q", "W") or may_hide_unit(f"{heading.upper()} {labels[0]}")
+        is_ahead = any(int(year) > date.today().year for year in re.findall(r"\b20\d\d\b", labels[0]))
+        is_count = is_small and labels[0] not in ("0", "1", "0.0", "1.0")
+        return holds if is_count or (kind.carries_money and (is_period or is_ahead)) else ""
     if holds != "numbers":
         return holds if holds == "dates" or roles_of(heading) else _kind_of_text(labels, filled, distinct)
     mark = possible_marks(bare)[0]
     numbers = np.array([value_under(mark, text) for text in bare])
     if distinct > filled / 2 and _are_identifiers(numbers, distinct / codes.size, filled == codes.size):
         return "identifiers"
-    # Large numbers in every row are sums of money. In some rows only, they may be a spreadsheet's dates.
-    return holds if kind.carries_money or np.median(numbers) < 2100 or filled < codes.size else ""
+    # Large numbers with fractions are sums of money. Whole ones may be counts or a spreadsheet's dates.
+    return holds if kind.carries_money or np.median(numbers) < 2100 or not (numbers % 1).any() else ""
 
 
 def _are_identifiers(numbers: Array, share_distinct: float, in_every_row: bool) -> bool:
@@ -129,20 +138,15 @@ def _kind_of_text(labels: list[str], filled: int, distinct: int) -> str:
         return ""
     are_signs = all(len(label) <= 3 or (label.isalpha() and label.islower()) for label in labels)
     are_few = distinct <= _FEW_CODES or all(len(label) <= 6 and not label.istitle() for label in labels)
-    return (
-        "codes"
-        if are_signs or distinct <= 2 < filled or distinct == 1 or (are_few and distinct <= 0.75 * filled)
-        else ""
-    )
+    are_repeated = distinct <= 2 < filled or distinct == 1 or (are_few and distinct <= 0.75 * filled)
+    return "codes" if are_signs or are_repeated else ""
 
 
 def _require_like_amounts(records: Records, column: int, labels: list[str], pension: int) -> None:
     """Refuse to add up pensions that a column shows to be for different periods or in other currencies."""
     name = records.name(column)
-    start, ignore = (
-        f"{records.sheet.label}: {quote(name)} is {listing(labels)}",
-        column_option("ignore", name),
-    )
+    start = f"{records.sheet.label}: {quote(name)} is {listing(labels)}"
+    ignore = column_option("ignore", name)
     if len(currencies(" ".join(labels))) > 1 and all(len(words(label)) <= 1 for label in labels):
         raise InputError(
             f"{start}, and currencies cannot be added. Value each by itself, as with "
@@ -155,11 +159,8 @@ def _require_like_amounts(records: Records, column: int, labels: list[str], pens
         )
     is_named = "period" in column_roles(records, column) and not {"1", "A", "Y"} >= set(labels)
     is_stated = units_in(records.names[pension])[0] or records.options.pension_unit
-    if (
-        not is_stated
-        and set().union(*periods) != {1}
-        and ((all(periods) and max(map(len, rests)) not in (1, 2)) or is_named)
-    ):
+    are_periods = all(periods) and max(map(len, rests)) not in (1, 2)
+    if not is_stated and set().union(*periods) != {1} and (are_periods or is_named):
         raise InputError(
             f"{start}. If each pension is the amount for that period, give {column_option('period', name)}. "
             f"If all are a year's amount, give {ignore}."

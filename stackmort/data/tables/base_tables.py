@@ -89,13 +89,11 @@ def read_table(
         label, q, title, remarks = probabilities(
             runs_by_age(sheets, options, "age and q"), name, options, notes
         )
-    table = base_table(label, q.index, q, title, notes, check=check and published is None)
-    if (
-        check
-        and published is None
-        and abs(np.log(level(table["age"].values, table.values))) > np.log(IMPOSSIBLE)
-    ):
-        raise InputError(f"{label}: {_doubts(table['age'].values, table.values)[0]} {NO_CHECK}")
+    check = check and published is None
+    table = base_table(label, q.index, q, title, notes, check=check)
+    ages = table["age"].values
+    if check and abs(np.log(level(ages, table.values))) > np.log(IMPOSSIBLE):
+        raise InputError(f"{label}: {_doubts(ages, table.values)[0]} {NO_CHECK}")
     basis = age_basis or _stated_basis(label, remarks, notes)
     if basis != "exact":
         table.values = _at_exact_ages(table.values, basis)
@@ -104,9 +102,7 @@ def read_table(
             f"{'' if age_basis or published is not None else WARNING}{label} is by age {basis} birthday, and "
             f"was moved half a year to exact ages. To keep its values, use {option('age_basis', 'exact')}."
         )
-    notes.append(
-        receipt(f"Ages in the table, {table['age'].values[0]}-{table['age'].values[-1]}", table.size)
-    )
+    notes.append(receipt(f"Ages in the table, {ages[0]}-{ages[-1]}", table.size))
     warn_of(notes)
     return table.assign_attrs(notes="\n".join(notes))
 

@@ -19,7 +19,7 @@ from stackmort.data.readers.layout.header import find_name, is_value, make_heade
 from stackmort.data.readers.layout.rows import is_aside
 from stackmort.data.readers.options import ReadOptions, option, receipt
 from stackmort.data.readers.records import Mask, Records, blocks_in, find_blocks, without_header
-from stackmort.data.readers.sheet import Cells, Sheet, per_cell, sheet_list
+from stackmort.data.readers.sheet import Cells, Sheet, each_label, sheet_list
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.readers.values.numbers import possible_marks, value_under
 from stackmort.data.words import Synonyms, listing, quote, words
@@ -194,7 +194,7 @@ def _by_contents(sheet: Sheet, options: ReadOptions) -> Iterator[tuple[Records, 
     bare = without_header(sheet, options)
     given = bare.find(options.columns["age"]) if "age" in options.columns else None
     for column in range(min(len(bare.names), 3)) if given is None else given:
-        rows = np.flatnonzero(_where(is_age, bare.cells[:, column]))
+        rows = np.flatnonzero(each_label(bare.cells[:, column], is_age))
         if not rows.size:
             continue
         top = rows[0] - bool(rows[0] and any(np.delete(bare.cells[rows[0] - 1], column)))
@@ -215,7 +215,7 @@ def _by_contents(sheet: Sheet, options: ReadOptions) -> Iterator[tuple[Records, 
 def _runs(block: Records, ages: list[int], title: str, read: int) -> Iterator[ByAge]:
     """The runs of one block. `title` tells it from the other blocks of its sheet."""
     cells, sheet = block.cells, block.sheet
-    is_numeric = np.column_stack([_where(is_value, column) for column in cells.T])
+    is_numeric = np.column_stack([each_label(column, is_value) for column in cells.T])
     # Ages start afresh at a column that counts up beyond the first values, whatever it is called.
     later = range(ages[0] + 2, cells.shape[1])
     ages = [*ages, *(c for c in later if _counts_up(cells[:, c]) and _may_be_age(block.names[c]))]
@@ -258,11 +258,7 @@ def _data_rows(ages: Cells, has_number: Mask) -> Mask:
     goes_on = np.append(False, numbers[1:] - 1 == numbers[:-1]) & np.isfinite(numbers)
     is_inside = np.logical_or.accumulate(has_number[::-1])[::-1]
     is_inside |= np.logical_and.accumulate(is_inside | goes_on) & has_number.any()
-    return (has_number | (is_inside & _where(is_age, ages))) & ~_where(is_aside, ages)
-
-
-def _where(test: Callable[[str], bool], column: Cells) -> Mask:
-    return per_cell(column, lambda labels: [*map(test, labels)], bool)
+    return (has_number | (is_inside & each_label(ages, is_age))) & ~each_label(ages, is_aside)
 
 
 def _counts_up(column: Cells) -> bool:

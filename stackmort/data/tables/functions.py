@@ -10,6 +10,7 @@ from stackmort.arrays import Array
 from stackmort.data.readers.checks.plausibility import IMPOSSIBLE, ODD, yardstick
 from stackmort.data.readers.options import WARNING, ReadOptions, column_option, option
 from stackmort.data.readers.values import vocabulary
+from stackmort.data.readers.values.money import units_in
 from stackmort.data.tables.by_age import ULTIMATE, ByAge, named, require_one, sexes_of
 from stackmort.data.tables.xtbml import NOT_A_BASE
 from stackmort.data.words import Synonyms, fold, listing, quote
@@ -28,7 +29,7 @@ _TERMS = {
     ),
     "rates": Synonyms(
         "mx, m x, nmx, central rate, central rates, central death, central mortality, death rates period, "
-        "sterbeziffer, sterberate"
+        "sterbeziffer, sterberate, taux central, taux centraux, tasa central, tasas centrales, tasso centrale"
     ),
     "survivors": Synonyms("lx, l x, ly, l y, number living, number alive"),
     "survival": Synonyms("px, p x, py"),
@@ -42,6 +43,7 @@ _NOT_ANNUAL_DEATHS = re.compile(
 )
 _SURVIVAL = re.compile("surviv|uberleb|survie|supervi|sopravviv|overlev")
 _PER_THOUSAND = re.compile(r"‰|promille|(?<!\d)1[ ,.]?000 ?[x*·]? ?q|[x*] ?1[ ,.]?000(?![ ,.]?\d)")
+_PER_CENT = re.compile(r"(?<!\d)(?<!\d )(%|per ?cent|pct|pro[csz]ent|pour cent|por ci?ento|yuzde)")
 _ENTRY = Synonyms("issue, entry, selection, select")
 
 
@@ -61,11 +63,8 @@ def probabilities(
         q = 1 - np.append(values[1:], np.nan) / np.where(values > 0, values, np.nan)
         notes.append(f"{label}: these are survivors, so q(x) is 1 - l(x + 1) / l(x).")
     else:
-        q = np.where(
-            is_percent,
-            values,
-            values / (1 if is_percent.all() else _unit(run, function, ages, values, options, notes)),
-        )
+        unit = 1 if is_percent.all() else _unit(run, function, ages, values, options, notes)
+        q = np.where(is_percent, values, values / unit)
         if function == "force":
             q = (q + np.append(q[1:], np.nan)) / 2
         if function == "survival":
@@ -78,6 +77,11 @@ def probabilities(
         if np.isinf(max(spans)[1]) and ages[-1] < 110 and ages.size > 1:
             q[-1] = np.nan
             notes.append(f"{label}: the open group {ages[-1]}+ is left out, as it is not one year of age.")
+    times = level(ages, q)
+    for text in [run.name, *run.remarks] if options.check else ():
+        is_shorter = times < 0.5 and units_in(text, is_heading=False)[0] - {1}
+        if is_shorter or (times > 2 and _NOT_ANNUAL_DEATHS.search(text)):
+            notes.append(f"{WARNING}{label} says {quote(text)}, but its values are taken as q for a year.")
     stem = re.sub(r"\.\w+(?=::|$)", "", label)
     title = stem if name is None and not vocabulary.sex_in(run.name) else f"{stem}, {run.name}"
     if not vocabulary.sex_in(title) and (
@@ -98,7 +102,7 @@ def units_stated(texts: list[str]) -> list[float]:
     units: list[float] = []
     for text in (fold(text).replace(", 000", ",000") for text in texts):
         units += [1000.0] if _PER_THOUSAND.search(text) else filter(None, [vocabulary.rates_per(text)])
-        units += [100.0] if re.search(r"(?<!\d)(?<!\d )(%|per ?cent|pct|prozent|pour cent)", text) else []
+        units += [100.0] if _PER_CENT.search(text) else []
     return units
 
 

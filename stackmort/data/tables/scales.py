@@ -101,9 +101,8 @@ def _split_year(run: ByAge) -> tuple[str, int | None]:
     """A run's name without its last year, and that year. It may be like ``2036+`` or ``2036 and later``."""
     if not (years := list(_YEAR.finditer(run.name))):
         return run.name, None
-    return " ".join(f"{run.name[: years[-1].start()]} {run.name[years[-1].end() :]}".split()), int(
-        years[-1][1]
-    )
+    start, end = years[-1].span()
+    return " ".join(f"{run.name[:start]} {run.name[end:]}".split()), int(years[-1][1])
 
 
 def _choose(runs: list[ByAge], name: str | None, options: ReadOptions, notes: list[str]) -> list[ByAge]:

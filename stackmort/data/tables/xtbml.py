@@ -2,7 +2,6 @@
 
 import os
 import re
-from typing import NoReturn
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 from xml.parsers import expat
@@ -149,10 +148,11 @@ def _from_export(sheet: Sheet) -> Element:
 
 
 def _parse(label: str, content: bytes) -> Element:
-    """Entities and outside files can only be declared in a DOCTYPE, so parsing stops at one."""
+    """Entities and outside files can only be declared in a DOCTYPE, so only a bare one is accepted."""
 
-    def refuse(*_: object) -> NoReturn:
-        raise InputError(f"{label} has a DOCTYPE, which XTbML does not use and which is not read. Remove it.")
+    def refuse(_name: str, *declarations: object) -> None:
+        if any(declarations):
+            raise InputError(f"{label} has a DOCTYPE with declarations. Give the table as it was published.")
 
     require_within(MAX_XML_BYTES, len(content), label, "bytes")
     builder, parser = ElementTree.TreeBuilder(), expat.ParserCreate()

@@ -207,3 +207,14 @@ def test_following_the_advice_ends_in_the_right_table(tmp_path_factory, unknown,
         lambda **options: sm.tabulate(path, sex="male", **options), {"male": codes[0], **renamed}
     )
     assert_same(data, sm.tabulate(LIVES[::2]))
+
+
+@pytest.mark.parametrize("counts", [5, 2500 + LIVES.index**3 % 9001 * 7])
+def test_large_or_equal_counts_under_an_unknown_name_are_warned_of(counts):
+    with pytest.warns(StackmortWarning, match="the numbers in 'Kpl'"):
+        sm.tabulate(LIVES.assign(Kpl=counts))
+
+
+def test_a_footnote_under_the_lives_is_warned_of(save):
+    with pytest.warns(StackmortWarning, match="Check that it does not bear on the other rows"):
+        sm.tabulate(save(LIVES.to_csv(index=False) + "Jokainen rivi on 10 henkeä"))

@@ -292,3 +292,61 @@ def test_following_the_advice_ends_in_the_right_book(read, title, codes, renamed
     expected = clean.assign(sex=np.resize(["male", "female"], 6), pension=clean["pension"] * title[1])
     found = pd.DataFrame({"sex": book.sex, "age": book.age, "pension": book.pension})
     assert found.to_numpy().tolist() == expected.to_numpy().tolist()
+
+
+@pytest.mark.parametrize(
+    ("unit", "factor"),
+    [
+        ("p.m.", 12),
+        ("Bruttomonatsrente", 12),
+        ("in T€", 1e3),
+        ("KUSD", 1e3),
+        ("MSEK", 1e6),
+        ("in 100 EUR", 100),
+    ],
+)
+def test_an_abbreviated_unit_in_a_title_is_asked_about(read, unit, factor):
+    with pytest.raises(InputError, match=f"--pension-unit {factor:.0f} "):
+        read(f"Pensions {unit}|sex,age,pension|M,70,5")
+
+
+@pytest.mark.parametrize(
+    "title", ["Pensijos per mėnesį", "Μηνιαίες συντάξεις", "Pensions in lakhs", "每月年金"]
+)
+def test_a_title_in_an_unknown_language_may_be_a_unit(read, title):
+    text = f"{title}|sex,age,pension|M,70,5"
+    assert "--pension-unit" in read(text).doubts[0]
+    book = read(text, pension_unit=12)
+    assert (book.pension.tolist(), book.doubts) == ([60], ())
+
+
+@pytest.mark.parametrize("title", ["Acme Pensions", "Extract run at 3:15 p.m.", "Bestand zum 31.12.2024"])
+def test_an_ordinary_title_raises_no_warning(read, title):
+    assert not read(f"{title}|sex,age,pension|M,70,5").doubts
+
+
+@pytest.mark.parametrize(
+    ("cell", "matters"),
+    [
+        *((cell, True) for cell in ("12", "M", "kuus", "2099-01-01")),
+        *((cell, False) for cell in ("1", "EUR", "Acme", "2020-12-31")),
+    ],
+)
+def test_a_column_that_never_changes_is_judged_by_its_value(read, cell, matters):
+    assert bool(read(f"sex,age,pension,Qz|M,70,5,{cell}|F,71,6,{cell}").doubts) == matters
+
+
+def test_a_word_of_an_address_does_not_hide_a_column_of_ages(read):
+    assert "State pension age" in read("sex,age,pension,State pension age|M,50,5,67|F,61,6,66").doubts[0]
+
+
+def test_a_total_in_the_first_row_is_warned_of(read):
+    assert "first pension is the sum" in read("sex,age,pension|M,70,7|M,70,1|M,70,2|F,70,4").doubts[0]
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("cell", ["+49 30 24952{}", "SW1 {}AB"])
+def test_spaces_in_telephone_numbers_and_postcodes_do_not_split_the_rows(read, separator, cell):
+    frame = clean_book(9, 0).assign(Id=range(9), Qz=[cell.format(row) for row in range(9)])
+    book = read(frame.to_csv(index=False, sep=separator))
+    assert (book.pension.tolist(), book.doubts) == (frame["pension"].tolist(), ())

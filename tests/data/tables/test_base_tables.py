@@ -145,6 +145,10 @@ def test_entities_are_never_expanded_nor_other_files_opened(read, tmp_path):
             read(xtbml([60], ["&q;"], before=f"<!DOCTYPE XTbML [<!ENTITY q {entity}>]>"))
 
 
+def test_a_doctype_that_declares_nothing_is_accepted(read):
+    assert read(xtbml([60], ["0.01"], before="<!DOCTYPE XTbML>")).values.tolist() == [0.01]
+
+
 def test_xml_over_the_limit_is_refused(read):
     with pytest.raises(InputError, match="10,000,000 bytes"):
         read(xtbml() + " " * 10_000_000)

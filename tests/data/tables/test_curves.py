@@ -16,6 +16,10 @@ from stackmort.errors import InputError, StackmortWarning
         ("Tenor,Forward,Spot\n6M,3%,1%\n10Y,4%,2%", {0.5: 0.01, 10: 0.02}),
         ("Term (months),Yield (bp)\n0,0\n12,150\n24,200", {1: 0.015, 2: 0.02}),
         ("Continuously compounded\nterm,rate\n1,0.05", {1: np.exp(0.05) - 1}),
+        ("term,rate (compounded monthly)\n1,0.12", {1: 1.01**12 - 1}),
+        ("Term (days),rate\n73,0.01\n730,0.02", {0.2: 0.01, 2: 0.02}),
+        ("Tenor,rate\n13W,0.01\n2Q,0.02", {0.25: 0.01, 0.5: 0.02}),
+        ("term,rate\n1,0.05\n10,0.10\n\nAll in procent", {1: 0.0005, 10: 0.001}),
         ("1,0.01\n2,0.02", {1: 0.01, 2: 0.02}),
     ],
 )
@@ -33,6 +37,8 @@ def test_a_unit_that_only_the_values_show_is_warned_of(save, text):
     ("text", "message"),
     [
         ("term,forward rate\n1,0.01", "no spot rates"),
+        ("term,Terminzins\n1,0.01", "no spot rates"),
+        ("year,rate\n2025,0.01", "not a term"),
         ("Par yields\nterm,rate\n1,0.01", "no spot rates"),
         ("term,value\n1,0.98\n2,0.96\n3,0.93", "discount factors"),
         ("term,rate\n1,0.01\n2,#N/A\n3,0.01", "line 3.*not a number"),
@@ -41,6 +47,18 @@ def test_a_unit_that_only_the_values_show_is_warned_of(save, text):
 )
 def test_what_is_not_a_curve_of_spot_rates_is_refused(save, text, message):
     with pytest.raises(InputError, match=message):
+        read_curve(save(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("term (hónap),rate\n12,0.02", "as years"),
+        ("term,rate\n1,0.02\nUpdated half-yearly", "2 times a year"),
+    ],
+)
+def test_an_unknown_unit_of_terms_and_compounding_in_a_footnote_are_warned_of(save, text, doubt):
+    with pytest.warns(StackmortWarning, match=doubt):
         read_curve(save(text))
 
 

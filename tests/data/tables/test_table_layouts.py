@@ -257,3 +257,14 @@ def test_something_unknown_never_changes_a_table_silently(tmp_path_factory, data
         except (InputError, StackmortWarning):
             return
     assert_is_q(result)
+
+
+@pytest.mark.parametrize(("heading", "footer", "years"), [("q (quarterly)", "", 0.25), ("Male", "5qx", 5)])
+def test_probabilities_for_another_period_than_a_year_are_warned_of(save, heading, footer, years):
+    with pytest.warns(StackmortWarning, match="taken as q for a year"):
+        read_table(save(csv({"Age": AGES, heading: 1 - (1 - Q) ** years}) + footer))
+
+
+@pytest.mark.parametrize("heading", ["taux central", "tasa central de mortalidad"])
+def test_central_rates_are_known_in_french_and_spanish(save, heading):
+    assert read_table(save(csv({"Age": AGES, heading: M}))).values == pytest.approx(Q)

@@ -142,14 +142,16 @@ def _separator(text: str) -> str:
     counts = {mark: sum(mark in line for line in lines) for mark in _SEPARATORS if mark != " "}
     usual = max(counts, key=counts.__getitem__)
     wordy = sum(_SPELLED_DATE.search(line) is not None for line in lines) > len(lines) / 2
-    if wordy and counts[usual] > len(lines) / 2:
+    # Nor is a telephone number or a postcode, where the rows have as many cells as the headings.
+    first = next((line for line in text[:10_000].split("\n") if line.count(usual) > 1), "")
+    alike = sum(line.count(usual) == first.count(usual) > 1 for line in lines)
+    is_regular = alike > len(lines) / 2 and not re.search(r"\d\s+[\d.]|, ", first)
+    if (wordy or is_regular) and counts[usual] > len(lines) / 2:
         scores[" "] = 0
         scores[","] *= usual == ","
-    if not any(scores.values()) and counts[usual] > len(lines) / 2:
-        return usual
     if any(scores.values()):
         return max(scores, key=scores.__getitem__)
-    return next((mark for mark in _SEPARATORS if mark in lines[0]), ",")
+    return usual if counts[usual] > len(lines) / 2 else next((m for m in _SEPARATORS if m in lines[0]), ",")
 
 
 def _rejoin_prose(rows: list[list[str]], separator: str) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from stackmort.data.ages import Interval, span_label
 from stackmort.data.readers.layout.parts import refuse_several
 from stackmort.data.readers.layout.table import HEADING, Block, Table, heading_of
-from stackmort.data.readers.options import CELLS, where_option
+from stackmort.data.readers.options import CELLS, option, where_option
 from stackmort.data.readers.values import vocabulary
 from stackmort.data.readers.values.places import is_whole
 from stackmort.data.words import listing, quote
@@ -104,14 +104,12 @@ def _refuse_rows(table: Table, twins: pd.DataFrame, cell: str, quantity: str) ->
         if empty.size and vocabulary.SEX.within(name) and column not in table.axes.keys:
             raise InputError(
                 f"{sheet.at(empty[0])}: the column {quote(name)} is empty, so the {len(rows)} rows for "
-                f"{cell} cannot be told apart. Fill in the sex of each row: male, female or total."
+                f"{cell} cannot be told apart. For one sex, {CELLS}."
             )
     if table.axes.year is not None and len(set(dates := table.rows.cells[rows, table.axes.year])) > 1:
-        remedy = "Add up each calendar year" if quantity == "deaths" else "Give one figure for each year"
+        remedy = "Parts of a year are not added up, so give the table by calendar year"
         if quantity == "exposure":
-            remedy = (
-                "Counts of people are a population, not an exposure. Person-years can be added up by year"
-            )
+            remedy += f". If these are counts of people, give the file with {option('population', 'FILE')}"
         raise InputError(f"{sheet.at(lines[1])}: {cell} has several dates, {listing(dates, 3)}. {remedy}.")
     same = len(set(table.rows.cells[twins["row"], twins["column"]])) == 1
     raise InputError(

@@ -89,6 +89,12 @@ _PADDING = Synonyms(
     "percentage, pct, in years, years, yrs, in, en, dd mm yyyy, mm dd yyyy, yyyy mm dd, euro, euros, pounds, "
     "dollars, last birthday, next birthday, nearest birthday, betrag, montant, importe, bedrag"
 )
+#: A text with one of these is in a language whose words for units are known.
+_FAMILIAR = Synonyms(
+    "the, our, of, as, at, for, and, by, on, to, data, scheme, plan, fund, members, membership, pensioners, "
+    "list, extract, report, valuation, active, retired, deferred, retirees, annuitants, book, portfolio, "
+    "file, export, payroll, section, region, source, der, zum, vom, bestand, des, du, liste, del, di, van"
+)
 
 
 def squashed(heading: str) -> str:
@@ -131,3 +137,9 @@ def unknown_in_pension(heading: str) -> str:
     rest = vocabulary.TOTAL.remove(_MEMBER.remove(units_in(re.sub(r"\b(19|20)\d\d\b", "", heading))[2]))
     is_qualified = _PHRASES["pension"].within(rest) or re.search(r"[(\[/]|\b(per|pro|p[ao]r|in)\b", heading)
     return _PHRASES["pension"].remove(_PADDING.remove(rest)) if is_qualified else ""
+
+
+def may_hide_unit(text: str) -> bool:
+    """Whether a title or a label has words, other than names, in a language that is not known."""
+    common = " ".join(word for word in text.split() if word == word.lower() and not re.search(r"\d|@", word))
+    return not _FAMILIAR.within(text) and bool(unknown_in_pension(f"({common})"))
