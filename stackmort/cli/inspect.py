@@ -132,9 +132,8 @@ def _rates(args: argparse.Namespace, kind: str) -> tuple["pd.DataFrame", list[st
         if kind == "scale":
             values = read_improvements(path, **options)
         else:
-            values = read_table(path, **options, age_basis=args.age_basis, check=not args.no_check).rename(
-                "q"
-            )
+            values = read_table(path, **options, age_basis=args.age_basis, check=not args.no_check)
+            values.name = "q"
     return values.to_series().reset_index(), values.attrs["notes"].splitlines()
 
 

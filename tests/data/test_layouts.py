@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from stackmort.data.reading import read
+from stackmort.errors import InputError
 from tests.data.sample import (
     AGES,
     DEATHS,
@@ -200,6 +201,11 @@ def test_an_open_group_is_not_paired_with_a_single_age():
 
 def test_a_column_can_mark_the_open_age():
     assert read(long().eval("OpenInterval = age == 63")).age_widths.tolist() == [1, 1, 1, np.inf]
+
+
+def test_eurostats_deaths_alone_are_asked_for_their_exposure(save):
+    with pytest.raises(InputError, match="found deaths, but no exposure"):
+        read(save("freq,indic,sex,age,geo\\TIME_PERIOD\t2001\t2002\nA,DEATH,M,Y60,XX\t12\t11\n"), sex="male")
 
 
 def test_eurostats_open_group_is_missing_where_it_starts_lower(save):

@@ -85,11 +85,8 @@ def _parquet_records(path: Path, kind: Kind, options: ReadOptions) -> Records | 
 
     with opening(path.name, "a Parquet file"):
         file = pyarrow.parquet.ParquetFile(io.BytesIO(file_content(path)))
-        groups = map(file.metadata.row_group, range(file.num_row_groups))
-        if (
-            file.metadata.num_rows > MAX_ROWS
-            or sum(one.total_byte_size for one in groups) > MAX_UNPACKED_BYTES
-        ):
+        size = sum(file.metadata.row_group(group).total_byte_size for group in range(file.num_row_groups))
+        if file.metadata.num_rows > MAX_ROWS or size > MAX_UNPACKED_BYTES:
             return None
         frame = file.read(use_threads=False).to_pandas(date_as_object=False, ignore_metadata=True)
     return _frame_records(path.name, frame, kind, options)

@@ -131,11 +131,7 @@ def _from_export(sheet: Sheet) -> Element:
             across = list(filter(None, rest))
         elif across is not None and values is not None:
             is_grid = len(_axes(root[-1])) > 1
-            axis = (
-                SubElement(SubElement(values, "Axis", t=first), "Axis")
-                if is_grid
-                else SubElement(values, "Axis")
-            )
+            axis = SubElement(SubElement(values, "Axis", t=first) if is_grid else values, "Axis")
             for key, text in zip(across if is_grid else [first], rest, strict=False):
                 SubElement(axis, "Y", t=key).text = text
         elif "->" in first:

@@ -13,7 +13,11 @@ from stackmort.data.readers.values import vocabulary
 def read_frame(label: str, frame: pd.DataFrame, title: str = "") -> Sheet:
     """A DataFrame as it would look in a spreadsheet, with its first row of data as row 1."""
     require_size(label, *frame.shape)
-    levels = [] if _index_only_counts(frame) else range(frame.index.nlevels)
+    index = frame.index
+    is_numbered = isinstance(index, pd.RangeIndex) and index.name is None and index.start <= 1
+    # Numbers of rows may be ages, unless a column has those.
+    has_ages = any(vocabulary.AGE.match(str(name)) for name in frame.columns)
+    levels = [] if is_numbered and has_ages else range(frame.index.nlevels)
     columns = [frame.index.get_level_values(level) for level in levels]
     columns += [frame.iloc[:, position] for position in range(frame.shape[1])]
     texts = [_texts(pd.Series(column)) for column in columns]
@@ -28,7 +32,7 @@ def read_frame(label: str, frame: pd.DataFrame, title: str = "") -> Sheet:
     sheet.row_numbers = sheet.lines + (
         0 if frame.columns.equals(pd.RangeIndex(frame.shape[1])) else len(header)
     )
-    if frame.index.names == [None] and isinstance(frame.index, pd.RangeIndex) and frame.index.start <= 1:
+    if is_numbered:
         sheet.column_numbers -= len(levels)
     return sheet
 
@@ -52,18 +56,6 @@ def read_parquet(label: str, content: bytes) -> Sheet:
         require_within(MAX_UNPACKED_BYTES, size, label, "bytes once unpacked")
         frame = pyarrow.parquet.ParquetFile(io.BytesIO(content)).read(use_threads=False).to_pandas()
     return read_frame(label, frame)
-
-
-def _index_only_counts(frame: pd.DataFrame) -> bool:
-    """Whether the index is mere row numbers, because a column says what each row is."""
-    names = [str(name) for name in frame.columns]
-    named = any(vocabulary.AGE.match(name) for name in names)
-    return (
-        named
-        and frame.index.names == [None]
-        and isinstance(frame.index, pd.RangeIndex)
-        and frame.index.start <= 1
-    )
 
 
 def _name(name: object) -> str:

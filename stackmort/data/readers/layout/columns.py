@@ -102,11 +102,8 @@ def _look_alikes(
         whole = bool((values % 1 == 0).all())
         if words(name) == ("mortality",):
             counted = any(vocabulary.quantity_of(other) == "deaths" for other in numeric.values())
-            if (
-                whole
-                and values.max() > 1
-                and not (counted or profiler.options.rates_per or "deaths" in given.values())
-            ):
+            is_settled = counted or profiler.options.rates_per or "deaths" in given.values()
+            if whole and values.max() > 1 and not is_settled:
                 raise InputError(
                     f"{sheet.label}: {quote(name)} holds whole numbers, which may be deaths or rates. For "
                     f"deaths, use {column_option('deaths', name)}. For rates, give their base with "

@@ -67,11 +67,8 @@ def sex_column(table: Table, options: ReadOptions) -> Cells | None:
                 continue
             if label in strange and label not in groups:
                 line = table.rows.lines[(table.rows.cells[:, column] == label).argmax()]
-                fault = (
-                    f"{quote(label)} is not a sex"
-                    if label
-                    else f"the column {quote(table.rows.names[column])} is empty"
-                )
+                heading = quote(table.rows.names[column])
+                fault = f"{quote(label)} is not a sex" if label else f"the column {heading} is empty"
                 raise InputError(f"{table.sheet.at(line)}: {fault}. Each row needs male, female or total.")
             table.sheet.notes.append(f"{table.sheet.label}: rows whose sex is {quote(label)} were left out.")
         if len(set(sexes)) == len(labels):

@@ -227,6 +227,7 @@ def _split_packed_keys(sheet: Sheet) -> None:
         ]
         sheet.cells = np.hstack([np.array(keys, dtype=object), sheet.cells[:, 1:]])
         sheet.lengths = sheet.lengths + count
+        sheet.column_numbers = np.append(sheet.column_numbers[:1].repeat(count), sheet.column_numbers)
 
 
 def _make_room_for_row_names(sheet: Sheet, main: int) -> None:

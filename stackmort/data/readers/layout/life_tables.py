@@ -138,11 +138,8 @@ class _Judge:
         return any(_are_years_lived(*pair) for pair in self._beside(label, others))
 
     def _is_expectancy(self, label: Label) -> bool:
-        if (
-            not {"e", "ex"} & set(words(label.name))
-            or self.options.exposure_unit
-            or label.quantity != "exposure"
-        ):
+        has_symbol = {"e", "ex"} & set(words(label.name))
+        if not has_symbol or self.options.exposure_unit or label.quantity != "exposure":
             return False
         profiles = self.profiler.by_age(label)
         small = label.name == "ex" and not self.deaths and any(values.max() < 100 for values in profiles)

@@ -179,9 +179,6 @@ def _refuse(sheet: Sheet, rows: Rows, axes: Axes, index: int) -> NoReturn:
         role, label, remedy = "age", row[axes.keys[0]], "A row needs one such as 60, 60-64 or 85+"
         if re.search(r"\d{4}-\d\d-\d\d|\d/\d+/\d|\d[-. ]+[A-Z][a-z]{2}\b|^[A-Z][a-z]{2}[-. ]+\d", label):
             remedy = "A spreadsheet may have turned a group such as 1-4 into a date. Give the original file"
-    fault = (
-        f"{quote(label)} is not {'an age' if role == 'age' else 'a year'}"
-        if label
-        else f"the {role} is empty"
-    )
+    wanted = "an age" if role == "age" else "a year"
+    fault = f"{quote(label)} is not {wanted}" if label else f"the {role} is empty"
     raise InputError(f"{place}: {fault}. {remedy}. If the row is no part of the table, {CELLS}.")

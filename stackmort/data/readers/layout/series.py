@@ -94,11 +94,8 @@ def extract(
             f"{label}: {absent.sum():,} cells of {quantity} are not in the file, the first at age "
             f"{span_label(spans[row])} in {years[column]}. They are taken as missing, not as zero."
         )
-    if (
-        table.axes.age is not None
-        and len(spans) > 1
-        and set(REMAINDER) & set(table.rows.cells[:, table.axes.age])
-    ):
+    has_remainder = table.axes.age is not None and set(REMAINDER) & set(table.rows.cells[:, table.axes.age])
+    if has_remainder and len(spans) > 1:
         # Where the last single age is missing, the open group starts lower than it does elsewhere.
         values[-1, np.isnan(values[-2])] = np.nan
     earlier, places = values.copy(), np.zeros(shape, dtype=np.int64)
