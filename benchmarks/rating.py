@@ -25,7 +25,7 @@ FIRST_YEAR, YEARS, INTEREST = 2003, 10, 0.02
 #: The log ratio to the nation, from the age and from the log pension in standard deviations.
 GRADIENTS: dict[str, Callable[[Array, Array], Array]] = {
     "none": lambda age, size: 0 * age * size,
-    "level with age": lambda age, size: -0.15 * size + 0 * age,
+    "the same at all ages": lambda age, size: -0.15 * size + 0 * age,
     "narrowing with age": lambda age, size: -0.3 * size * np.clip((100 - age) / 30, 0, None),
     "three steps": lambda age, size: 0.25 * (size < -0.5) - 0.35 * (size > 0.85) + 0 * age,
 }

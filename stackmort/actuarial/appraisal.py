@@ -159,6 +159,12 @@ def appraisal_of(valuation: Valuation, prescribed: Futures | None, *, luck: bool
     if 1 < (draws := futures.draws.size) < ENOUGH_DRAWS:
         doubts.append(f"With {draws:,} draws, the 99.5% values are rough. Use 4000 draws or more.")
     distributions = {sex: source_of(forecast).distribution for sex, forecast in futures.forecasts.items()}
+    parts = (part for one in distributions.values() if not is_scheme(one) for part in one.parts.values())
+    if any(map(is_scheme, parts)):
+        doubts.append(
+            "The forecast is an ensemble of schemes, so the one-year value misses what the nation's next "
+            "year would tell, and is too low. Put the ensemble inside: Relative(nation, model=Ensemble(...))."
+        )
     with serial_blas:
         members, mortality = Members.of(valuation, distributions), Mortality.of(book, futures)
     jobs: list[Callable[[], Any]] = [

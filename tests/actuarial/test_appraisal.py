@@ -266,3 +266,10 @@ def test_a_scheme_with_too_few_lives_to_learn_from_still_learns_from_its_nations
         for fit in (scheme, model.fit(nation, seed=1))
     )
     assert ours.one_year.std() == pytest.approx(national.summary["one_year_sd"], rel=0.2)
+
+
+def test_an_ensemble_of_schemes_is_told_that_its_one_year_value_is_too_low():
+    schemes = [RelativeModel(counts(1e6), Trend(drift)) for drift in (-0.01, -0.02)]
+    fit = Ensemble(schemes, weighting="equal", validation=None).fit(counts(300), seed=1)
+    with pytest.warns(sm.StackmortWarning, match="ensemble of schemes"):
+        appraise(MAN, fit.forecast(36, draws=20))
