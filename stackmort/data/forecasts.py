@@ -195,7 +195,7 @@ def _ages(rates: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     spans = [span for span in intervals(labels) if span]
     if len({start for start, _ in spans}) < len(labels):
         raise InputError(f"The ages are {listing(labels)}. Label each once, as in 65, 65-69 or 100+.")
-    starts, ends = np.array(spans).T
+    starts, ends = np.array(spans, dtype=float).T
     widths = rates["age_width"].values.astype(float) if "age_width" in rates.coords else ends - starts
     # A bare last age may be a single year, a group, or all the ages above.
     if "age_width" not in rates.coords and labels[starts.argmax()].replace(".", "").isdigit():

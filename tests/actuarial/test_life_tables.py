@@ -266,6 +266,7 @@ def test_a_fit_is_refused_with_the_way_to_a_forecast():
         life_expectancy(joined(1).fit)
 
 
+@pytest.mark.filterwarnings("ignore::stackmort.PlausibilityWarning")  # the plain start is decades old
 def test_an_observed_jump_off_starts_from_the_last_observed_life_table():
     data = load_example("denmark", sex="male").sel(age=slice(60, 99))
     fit = Trend(drift=0, step=0).fit(data, seed=1)

@@ -155,3 +155,10 @@ def test_the_command_line_backtests_a_file(tmp_path, capsys):
         "file": r"C:\theirs.csv",
         "label": "UN",
     }
+
+
+def test_a_forecast_of_one_or_two_ages_will_do():
+    for last in (80, 81):
+        rates = draws(2004, count=2).sel(age=slice(last)).drop_vars("age_width")
+        forecast = sm.External(rates).fit(until(2004).sel(age=slice(80, last))).forecast(5, draws=2)
+        assert forecast.rates.values == pytest.approx(rates.values)

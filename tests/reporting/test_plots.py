@@ -28,6 +28,8 @@ def band(ax, index):
 def test_every_plot_draws_on_the_axes_given_and_leaves_the_settings_alone(forecast, fit, study):
     member = fit.members[HOSTILE]
     arguments = {
+        "age_profile": (forecast,),
+        "pit_histogram": (study,),
         "calibration": (forecast, old_ages(years=range(1990, 2015))),
         "coverage": (study,),
         "disagreement": (forecast,),
