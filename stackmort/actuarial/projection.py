@@ -98,7 +98,7 @@ def project(
     --------
     >>> table = pd.Series([0.010, 0.011], index=[65, 66])
     >>> rates = project(table, 0.02, base_year=2020, first_year=2022).rates
-    >>> round(1 - np.exp(-rates.sel(age=65, year=2022).item()), 6)
+    >>> round(1 - np.exp(-rates.sel(age=65, year=2022)).item(), 6)
     0.009604
     """
     require_integer("base_year", base_year)

@@ -9,7 +9,7 @@ from stackmort.actuarial import death_probability, life_expectancy, life_table, 
 from stackmort.data.example import load_example
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.reading import read
-from stackmort.errors import InputError, StackmortWarning
+from stackmort.errors import InputError, PlausibilityWarning, StackmortWarning
 from tests.actuarial.toys import Trend, forecast_of, from_rates, logistic
 from tests.synthetic import from_arrays
 
@@ -266,14 +266,13 @@ def test_a_fit_is_refused_with_the_way_to_a_forecast():
         life_expectancy(joined(1).fit)
 
 
-@pytest.mark.filterwarnings("ignore::stackmort.PlausibilityWarning")  # the plain start is decades old
 def test_an_observed_jump_off_starts_from_the_last_observed_life_table():
     data = load_example("denmark", sex="male").sel(age=slice(60, 99))
     fit = Trend(drift=0, step=0).fit(data, seed=1)
     observed = life_expectancy(data).values[-1]
-    moved, plain = (
-        life_expectancy(fit.forecast(1, draws=1, jump_off=way)).item() for way in ("observed", "fitted")
-    )
+    moved = life_expectancy(fit.forecast(1, draws=1, jump_off="observed")).item()
+    with pytest.warns(PlausibilityWarning, match="below today's"):  # it starts from the mean of all the years
+        plain = life_expectancy(fit.forecast(1, draws=1)).item()
     assert moved == pytest.approx(observed, abs=1e-4)
     assert abs(plain - observed) > 1
 

@@ -103,9 +103,9 @@ def test_a_panel_fit_leaves_out_a_short_population_fills_an_empty_age_and_is_sav
 
 @pytest.mark.parametrize("model", [sm.DeepLC(**QUICK), sm.ACF(), sm.CAE()], ids=lambda model: model.name)
 @pytest.mark.filterwarnings("error::stackmort.errors.StackmortWarning")
-@pytest.mark.filterwarnings("ignore:.*forecast as separate countries")
 def test_joint_futures_are_correlated_and_leave_each_populations_spread_as_it_is_alone(model):
-    fits = model.fit(TRAIN.sel(country=["A", "B"]), seed=1)
+    with pytest.warns(sm.StackmortWarning, match="forecast as separate countries"):
+        fits = model.fit(TRAIN.sel(country=["A", "B"]), seed=1)
     futures = fits.forecast(10, draws=3000, seed=1)
     men, women, alone = (
         np.log(forecast.rates.values[..., -1])
