@@ -74,7 +74,7 @@ def recommended(
     return Ensemble(
         list(prior),
         weighting="steady",
-        validation=LeaveFutureOut(years=10, origins=3, shorten=True, quick=True),
+        validation=LeaveFutureOut(years=10, origins=2, shorten=True, quick=True),
         prior_weights={member.name: weight for member, weight in prior.items()},
         prior_strength=3,
         exclude_shocks=True,

@@ -54,7 +54,10 @@ class Blocks:
         return steps
 
     def __matmul__(self, other: Array) -> Array:
-        result = np.zeros((self.shape[0], *other.shape[1:]), other.dtype)
+        return self._multiply(other, np.zeros((self.shape[0], *other.shape[1:]), other.dtype))
+
+    def _multiply(self, other: Array, result: Array) -> Array:
+        """Write the product into `result`, which holds zeros."""
         for rows, columns, block, overlaps in self._steps:
             out, product = None if overlaps else result[rows], other[columns]
             if block is not None and block.ndim == 2:
@@ -67,4 +70,14 @@ class Blocks:
 
     def carry(self, covariance: Array) -> Array:
         """The covariance of ``self @ x``, given that of x."""
-        return self @ np.ascontiguousarray((self @ covariance).T)
+        half = self._multiply(covariance, padded_zeros(self.shape[0], len(covariance)))
+        return self @ np.ascontiguousarray(half.T)
+
+
+def padded_zeros(rows: int, columns: int) -> Array:
+    """A matrix that is quick to read by columns.
+
+    If its rows lay a power of two apart, as the 256 states of ages 0-100 would make them, the entries of a
+    column would compete for one place in the processor's cache.
+    """
+    return np.zeros((rows, columns + 8 * (columns % 32 == 0)))[:, :columns]

@@ -17,7 +17,7 @@ from scipy.linalg import blas, lapack
 from stackmort.arrays import Array
 from stackmort.core.parallel import checkpoint
 from stackmort.errors import FitError
-from stackmort.models.smooth_apc.blocks import Blocks
+from stackmort.models.smooth_apc.blocks import Blocks, padded_zeros
 
 
 @dataclass(frozen=True)
@@ -150,6 +150,11 @@ def gain_of(cross: Array, whitener: Array) -> Array:
     return blas.dtrmm(1.0, whitener, cross.T, lower=True).T
 
 
+def explained(gain: Array) -> Array:
+    """``gain @ gain.T``, the part of a state's covariance that a year's values remove."""
+    return np.matmul(gain, gain.T, out=padded_zeros(len(gain), len(gain)))
+
+
 def run_filter(system: System, observations: Observations) -> Filtered:
     """Pass forward through the years."""
     checkpoint()
@@ -164,7 +169,7 @@ def run_filter(system: System, observations: Observations) -> Filtered:
         errors[year] = whitener @ (values - system.loading @ mean)
         gain = gain_of(cross, whitener)
         mean += gain @ errors[year]
-        covariance -= gain @ gain.T
+        covariance -= explained(gain)
         log_likelihood += whitening.log_scale - errors[year] @ errors[year] / 2
         whiteners.append(whitener)
         gains.append(gain)

@@ -15,7 +15,7 @@ from stackmort.arrays import Array
 from stackmort.core.parallel import checkpoint
 from stackmort.models.smooth_apc import ages as axis
 from stackmort.models.smooth_apc.constants import Field
-from stackmort.models.smooth_apc.kalman import Observations, System, Whitening, gain_of
+from stackmort.models.smooth_apc.kalman import Observations, System, Whitening, explained, gain_of
 
 Kinds = NDArray[np.int64]
 
@@ -149,5 +149,5 @@ def _merge(group: list[_Branch]) -> _Path:
         best.log_weight + np.log(shares.sum()),
         np.append(earlier, best.kind > 0),
         best.path.mean + gain @ best.error,
-        best.path.covariance - gain @ gain.T,
+        best.path.covariance - explained(gain),
     )
