@@ -29,8 +29,8 @@ _WHOLE = np.array([0.0, 1.0])
 #: Past the last age, a life is followed until a payment of 1 is worth less than this in every draw.
 _NEGLIGIBLE = 1e-8
 _MOST_YEARS = 2000
-#: With more pairs of ages than this, their sum is taken in single precision, and a month's is interpolated
-#: from three months of its year.
+#: In a book with more pairs of ages than this, their sum is taken in single precision, and a month's is
+#: interpolated from three months of its year.
 _MANY_PAIRS = 5000
 _MONTHS = np.array([1, 5, 10])
 #: The ages x draws of a grid that are worked on at once; few enough to stay in the processor's cache.
@@ -118,19 +118,25 @@ class _AgeGrid:
         rows, draws = np.searchsorted(met, both), np.arange(self.alive.shape[1])
         self._log_surviving = self.table(np.array(year), met[:, None], draws) / -frequency
         self._surviving = np.exp(self._log_surviving)
+        # An age keeps the chance of surviving that it had in the last period, unless a birthday came between.
+        changes = np.diff(rows[0], axis=0, prepend=-1) != 0
         self._periods = [
-            (rows[0, period], split, rows[:, period, split], before[period, split, None])
-            for period, split in enumerate(map(np.flatnonzero, has_birthday))
+            (changed, rows[0, period, changed], split, rows[:, period, split], before[period, split, None])
+            for period, (changed, split) in enumerate(
+                zip(map(np.flatnonzero, changes), map(np.flatnonzero, has_birthday), strict=True)
+            )
         ]
         return size
 
     def through_year(self, draws: slice, in_advance: bool) -> Iterator[Array]:
         """Survival to each payment of the year, by (age, draw). It ends with the year lived through."""
-        alive, by_age = self.alive[:, draws].copy(), self._surviving[:, draws].copy()
-        for rows, split, both_rows, before in self._periods:
+        alive = self.alive[:, draws].copy()
+        surviving = np.empty_like(alive)
+        for changed, rows, split, both_rows, before in self._periods:
             if in_advance:
                 yield alive
-            surviving = by_age.take(rows, axis=0)
+            if changed.size:
+                surviving[changed] = self._surviving[rows, draws]
             if split.size:
                 younger, older = self._log_surviving[both_rows, draws]
                 surviving[split] = np.exp(before * younger + (1 - before) * older)
@@ -160,13 +166,13 @@ class _Couples:
             shape=(spouses.size, np.prod(self._shape)),
         )
 
-    def start_year(self, instalments: Array, frequency: int) -> None:
+    def start_year(self, instalments: Array, frequency: int, *, among_many: bool) -> None:
         """Tabulate each life's instalment by the pair of ages, among those that are still followed."""
         table = (instalments[self.spouses] @ self._spread).reshape(self._shape)
         table = table[: len(self.left.alive), : len(self.right.alive)]
         #: The periods that are computed, and the weight of each in every period.
         self._table, self.periods = table, dict(enumerate(np.eye(frequency)))
-        if self._spread.shape[1] > _MANY_PAIRS:
+        if among_many:
             self._table = table.astype(np.float32)
             if frequency == 12:
                 self.periods = dict(zip(_MONTHS, _lagrange(np.arange(12), _MONTHS).T, strict=True))
@@ -241,8 +247,9 @@ class _RunOff:
             if starting.size:
                 amount[:, 0] += first_payments.T @ grid.spread[starting]
             amounts.append(amount[..., : len(grid.alive)].copy())
+        pairs = sum(one.left.ages.size * one.right.ages.size for one in self.couples)
         for couples in self.couples:
-            couples.start_year(instalments, frequency)
+            couples.start_year(instalments, frequency, among_many=pairs > _MANY_PAIRS)
         paid, mean_alive = self._live_through(amounts, discount)
         if self.by_life.size:
             for grid, alive in zip(self.grids, mean_alive, strict=True):

@@ -252,6 +252,16 @@ def test_the_whole_ages_that_stand_for_a_rated_book_value_it_closely():
     assert 1e-6 < abs(coarse.item() / exact.item() - 1) < 1e-3
 
 
+def test_monthly_pensions_of_couples_who_meet_many_tables_are_valued_closely():
+    members, futures = mixed_book(200, ages=(60, 85)), futures_of(draws=1)
+    book = read_book(members, datetime.date(2001, 1, 1))
+    labels = np.append(np.arange(200) % 8, np.zeros(book.partner.size, int))
+    mortality = Mortality.of(book, Futures.of(futures)).split(labels, lambda table, _: table)
+    values = expected_cash_flows(book, mortality, Payments(YieldCurve.of(0.02), 12)).values
+    means, *_ = looped(members, futures, lambda t: 1.02**-t, 12, years=85)
+    np.testing.assert_allclose(values, means.sum(axis=1), rtol=2e-5)
+
+
 def test_a_horizon_a_little_short_warns_and_the_one_asked_for_does_not():
     with pytest.warns(StackmortWarning, match=r"only to age 95.*horizon=36"):
         value(one(), steady(0.1, horizon=30))
