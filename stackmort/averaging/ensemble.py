@@ -215,7 +215,7 @@ class Ensemble(Wrapper):
         notes = [f"{name} is left out. {reason}" for name, reason in left_out.items()]
         if lineup.shocks:
             years = ", ".join(map(str, lineup.shocks))
-            notes.append(f"The other members and the validation leave out {years}.")
+            notes.append(f"The other models and the validation leave out {years}.")
         if as_rule(self.weighting).needs == "prior" and self.validation and not lineup.splits:
             notes.append("These data allow no validation, so the weights are the prior weights.")
         return notes

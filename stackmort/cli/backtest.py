@@ -74,7 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from stackmort.cli import backtest_outputs as outputs
-    from stackmort.cli.terminal import notice
+    from stackmort.cli.terminal import notice, notice_notes
     from stackmort.cli.window import usual_ages
     from stackmort.core import progress
     from stackmort.evaluation.backtest import backtest
@@ -91,8 +91,7 @@ def run(args: argparse.Namespace) -> None:
     baseline = (args.baseline or next(iter(models))).lower()
     require_choice("--baseline", baseline, by_lower_case)
     require_writable(args.out, outputs.FILES)
-    for note in dict.fromkeys(note for data in populations.values() for note in data.notes):
-        notice(note)
+    notice_notes(populations.values())
     with progress.bars():
         result = backtest(
             models,

@@ -88,7 +88,7 @@ def _prepare_outputs() -> None:
 
 def _run(args: argparse.Namespace) -> None:
     from stackmort.cli import outputs, summary
-    from stackmort.cli.terminal import notice
+    from stackmort.cli.terminal import notice, notice_notes
     from stackmort.cli.window import usual_ages
     from stackmort.core import progress
     from stackmort.core.fit import check_forecast_size
@@ -110,8 +110,7 @@ def _run(args: argparse.Namespace) -> None:
         model.check(population)
     require_writable(args.out, outputs.FILES)
 
-    for note in dict.fromkeys(note for population in populations for note in population.notes):
-        notice(note)
+    notice_notes(populations)
     with progress.bars():
         fit = model.fit(data, seed=args.seed)
     program.release_memory()  # Drawing the futures needs the most.

@@ -138,10 +138,10 @@ def _rates(args: argparse.Namespace, kind: str) -> tuple["pd.DataFrame", list[st
 
 
 def _print_cells(populations: list["MortalityData"]) -> None:
+    from stackmort.cli.terminal import notice_notes
     from stackmort.data.mortality_data import to_dataset
 
-    for note in dict.fromkeys(note for data in populations for note in data.notes):
-        print(note, file=sys.stderr)
+    notice_notes(populations)
     for position, data in enumerate(populations):
         table = to_dataset(data).to_dataframe(["year", "age"])
         table = table.filter(["deaths", "exposure", "rates"]).rename(columns={"rates": "rate"})

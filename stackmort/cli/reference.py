@@ -39,7 +39,7 @@ def load_panel(args: argparse.Namespace) -> "Panel":
 
 def load_nation(args: argparse.Namespace, sexes: set[str | None]) -> "MortalityData | Panel":
     """The nation for a scheme of these sexes, without the years after --years or in --exclude-years."""
-    from stackmort.cli.terminal import notice
+    from stackmort.cli.terminal import notice_notes
     from stackmort.cli.window import without_years
     from stackmort.data.panel import Panel
 
@@ -54,9 +54,7 @@ def load_nation(args: argparse.Namespace, sexes: set[str | None]) -> "MortalityD
         return without_years(data.sel(year=slice(None, last)), args.exclude_years)
 
     nation = inputs.load_nation(args, "both" if len(sexes) > 1 else next(iter(sexes)))
-    populations = nation.values() if isinstance(nation, Panel) else [nation]
-    for note in dict.fromkeys(note for data in populations for note in data.notes):
-        notice(f"--relative-to: {note}")
+    notice_notes(nation.values() if isinstance(nation, Panel) else [nation], "--relative-to: ")
     if isinstance(nation, Panel):
         return Panel({key: allowed(data) for key, data in nation.items()})
     return allowed(nation)

@@ -34,6 +34,13 @@ def test_csv_prints_the_cells_alone_with_an_open_age_as_a_number(inspect):
     assert "60-63+" in err
 
 
+def test_a_total_of_one_sex_among_both_says_whose_it_is(inspect):
+    _, _, err = inspect("a b --sex both --csv", a=hmd("Deaths", DEATHS), b=hmd("Exposure to risk", EXPOSURE))
+    for sex in ("male", "female"):
+        assert f"Receipt: Deaths counted: {DEATHS[sex].sum():,} (Testland {sex})\n" in err
+    assert re.search(r"Rows of a read: \d+\n", err)
+
+
 def test_the_summary_shows_what_was_assumed(inspect):
     code, out, _ = inspect("a b", a=hmd("Deaths", DEATHS), b=hmd("Exposure to risk", EXPOSURE))
     assert code == 0

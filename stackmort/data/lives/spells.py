@@ -193,9 +193,7 @@ def _dates(roll: Roll, start: np.datetime64 | None) -> tuple[Dates, ...]:
     by_exit = roll.require("exit", "exit_age", *_IN_A_YEAR, "death")
     by_exit = roll.choose("exit", "exit_age", *_IN_A_YEAR) if by_exit != "death" else ""
     roll.require("status", "death")
-    used = [
-        (column, role) for role in _DESCRIPTIONS if role != "pension" for column in roll.roles.get(role, ())
-    ]
+    used = [(column, role) for role in _DESCRIPTIONS for column in roll.roles.get(role, ())]
     named = (f"{quote(roll.records.name(column))} as the {_DESCRIPTIONS[role]}" for column, role in used)
     roll.note(f"one row a life, with {', '.join(named)}.")
 

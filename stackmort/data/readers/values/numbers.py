@@ -157,7 +157,7 @@ class NumberReader:
             return mark
         if any(_marks(bare) == mark for bare in written.values()):
             return mark
-        self._note(f"the {self.quantity} can only have {possible!r} as their decimal mark, so that is used.")
+        self._note(f"the decimal mark of the {self.quantity} can only be {possible!r}, so that is used.")
         return possible
 
     def _decimal_mark(self, written: dict[int, str], cells: Cells) -> str:
@@ -171,7 +171,7 @@ class NumberReader:
         if proofs:
             mark = max(".,", key=proofs.count)
             if mark == ",":
-                self._note(f"the {self.quantity} are written with ',' as the decimal mark.")
+                self._note(f"the decimal mark of the {self.quantity} is ','.")
             return mark
         # Every mark is followed by just three digits, so 1.234 may be about one or about a thousand.
         index, example = next(iter(marked.items()))
