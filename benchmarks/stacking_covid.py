@@ -3,7 +3,7 @@
 Deaths are raised by 5% in 2016 and 2017 and lowered by 2% in 2018, and the last ten years validate. The
 forecast of life expectancy rises although more people died, because a random walk starts from the last year,
 which was the light one. RH's cohort effects move by far more than their posterior sd: its split between
-period and cohort is fragile. Our copy of the slides has no numbers for this part.
+period and cohort is fragile.
 """
 
 import numpy as np

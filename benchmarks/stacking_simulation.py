@@ -6,7 +6,7 @@ again up to 2009 and tested on 2010-2019. The truth is APC, or the mean of CBD's
 of 16 populations for each takes about a core-hour.
 
 BMA passes over a true APC because APC has a vague prior on each of 41 age levels, where M6 has a line. The
-last table sets that cost beside M6's lead. Our copy of the slides has only the captions of their figures.
+last table sets that cost beside M6's lead.
 """
 
 import time
