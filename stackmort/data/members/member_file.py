@@ -99,8 +99,9 @@ def read_book(
     if everybody := _EVERYBODY.get(kind.chosen.get("sex", [""])[0]):
         kind = replace(kind, chosen={role: names for role, names in kind.chosen.items() if role != "sex"})
     roll = Roll.read(source, kind, options)
+    one_sex = f" If all are of one sex, NAME can be {listing(_EVERYBODY)}."
     if not everybody:
-        roll.require("sex", otherwise=f" If all are of one sex, NAME can be {listing(_EVERYBODY)}.")
+        roll.require("sex", otherwise=one_sex)
     by_age = (
         roll.choose("birth", "birth_year") if "birth" in roll else roll.choose("age", "birth", "birth_year")
     )
@@ -108,7 +109,13 @@ def read_book(
     _require_aligned(records := roll.records)
     birth, spouse_birth, retirement = roll.dates(["birth", "spouse_birth", "retirement_date"], str(date))
     sex, age = _sexes(roll, "sex"), _ages(roll, "", birth, date)
-    sex[sex == ""] = everybody if everybody and "sex" not in roll else ""
+    if (sex == "").all():
+        if not everybody and not records.faults:
+            raise InputError(
+                f"{records.sheet.label}: {quote(roll.name('sex'))} is empty in every row. Name another "
+                f"column with {column_option('sex')}.{one_sex}"
+            )
+        sex[:] = everybody or ""
     pension, count, asked = pensions(roll), roll.counts(), extra_columns(roll)
     for role, blank in (("sex", sex == ""), (by_age, np.isnan(age)), ("pension", np.isnan(pension))):
         roll.refuse(blank, role, "blank")

@@ -100,6 +100,7 @@ def test_what_the_file_says_is_honoured_without_a_warning(read, text, facts):
         ("Nem,age,pension|F,70,1|N,70,1", "--male CODE", {"male": "F"}, MAN_AND_WOMAN),
         ("Sexo,Edad,Pensión|M,70,1", "--male CODE", {"male": "V"}, {"sex": ["female"]}),
         ("age,pension|70,1", "all male", {"columns": {"sex": "all male"}}, {"sex": ["male"]}),
+        ("sex,age,pension|,70,1", "all male", {"columns": {"sex": "all male"}}, {"sex": ["male"]}),
         (
             "sex,age,pension,Z|M,70,5,Monthly|F,70,5,Annual",
             "period=Z",
@@ -350,3 +351,14 @@ def test_spaces_in_telephone_numbers_and_postcodes_do_not_split_the_rows(read, s
     frame = clean_book(9, 0).assign(Id=range(9), Qz=[cell.format(row) for row in range(9)])
     book = read(frame.to_csv(index=False, sep=separator))
     assert (book.pension.tolist(), book.doubts) == (frame["pension"].tolist(), ())
+
+
+@pytest.mark.parametrize("separator", [" ", ",", "\t"])
+def test_the_row_names_that_r_writes_without_a_heading_shift_no_column(read, separator):
+    book = read('"sex" "age" "pension"|"1" "M" 66 120|"2" "F" 71 80'.replace(" ", separator))
+    assert (book.age.tolist(), book.pension.tolist(), list(book.doubts)) == ([66, 71], [120, 80], [])
+
+
+def test_rows_that_end_with_a_separator_have_no_row_names(read):
+    book = read('"age","pension","sex"|"66",120,"M",|"71",80,"F",')
+    assert (book.age.tolist(), book.pension.tolist()) == ([66, 71], [120, 80])

@@ -55,6 +55,8 @@ def read_text(label: str, content: bytes, encoding: str | None) -> Sheet:
             "Look for a quotation mark with no partner."
         ) from error
     _rejoin_prose(rows, separator)
+    if _has_row_names(text, rows):
+        rows[0].insert(0, "")
     sheet = make_sheet(label, rows, lines, separator)
     sheet.notes += notes
     return sheet
@@ -152,6 +154,17 @@ def _separator(text: str) -> str:
     if any(scores.values()):
         return max(scores, key=scores.__getitem__)
     return usual if counts[usual] > len(lines) / 2 else next((m for m in _SEPARATORS if m in lines[0]), ",")
+
+
+def _has_row_names(text: str, rows: list[list[str]]) -> bool:
+    """Whether this is from R's write.table, which starts each row with a quoted name that has no heading."""
+    body = [row for row in rows[1:] if row]
+    return (
+        text.startswith('"')
+        and all(len(row) == len(rows[0]) + 1 for row in body)
+        and text.count('\n"') >= len(body) == len({row[0] for row in body})
+        and any(row[-1] for row in body)  # Otherwise the rows only end with a separator.
+    )
 
 
 def _rejoin_prose(rows: list[list[str]], separator: str) -> None:
