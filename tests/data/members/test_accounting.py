@@ -353,12 +353,18 @@ def test_spaces_in_telephone_numbers_and_postcodes_do_not_split_the_rows(read, s
     assert (book.pension.tolist(), book.doubts) == (frame["pension"].tolist(), ())
 
 
-@pytest.mark.parametrize("separator", [" ", ",", "\t"])
-def test_the_row_names_that_r_writes_without_a_heading_shift_no_column(read, separator):
-    book = read('"sex" "age" "pension"|"1" "M" 66 120|"2" "F" 71 80'.replace(" ", separator))
+@pytest.mark.parametrize(("separator", "mark"), [(" ", '"'), (",", '"'), ("\t", "")])
+def test_the_row_names_that_r_writes_without_a_heading_shift_no_column(read, separator, mark):
+    text = "'sex' 'age' 'pension'|'1' 'M' 66 120|'2' 'F' 71 80"
+    book = read(text.replace(" ", separator).replace("'", mark))
     assert (book.age.tolist(), book.pension.tolist(), list(book.doubts)) == ([66, 71], [120, 80], [])
 
 
 def test_rows_that_end_with_a_separator_have_no_row_names(read):
     book = read('"age","pension","sex"|"66",120,"M",|"71",80,"F",')
     assert (book.age.tolist(), book.pension.tolist()) == ([66, 71], [120, 80])
+
+
+def test_numbered_members_with_a_cell_too_many_are_not_taken_for_rs_row_names(read):
+    with pytest.raises(InputError, match="more cells than the header"):
+        read("id,age,pension|1,66,70,5|2,71,80,6", columns={"sex": "all male"})

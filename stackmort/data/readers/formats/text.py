@@ -57,6 +57,7 @@ def read_text(label: str, content: bytes, encoding: str | None) -> Sheet:
     _rejoin_prose(rows, separator)
     if _has_row_names(text, rows):
         rows[0].insert(0, "")
+        notes.append(f"{label} has one heading too few, so its first column is taken for the names of rows.")
     sheet = make_sheet(label, rows, lines, separator)
     sheet.notes += notes
     return sheet
@@ -157,14 +158,16 @@ def _separator(text: str) -> str:
 
 
 def _has_row_names(text: str, rows: list[list[str]]) -> bool:
-    """Whether this is from R's write.table, which starts each row with a quoted name that has no heading."""
+    """Whether this is from R's write.table, which starts each row with a name or number with no heading."""
     body = [row for row in rows[1:] if row]
-    return (
-        text.startswith('"')
-        and all(len(row) == len(rows[0]) + 1 for row in body)
-        and text.count('\n"') >= len(body) == len({row[0] for row in body})
-        and any(row[-1] for row in body)  # Otherwise the rows only end with a separator.
-    )
+    if not all(len(row) == len(rows[0]) + 1 for row in body) or not any(row[-1] for row in body):
+        return False  # In the second case, the rows only end with a separator.
+    names = [row[0] for row in body]
+    if text.startswith('"') and text.count('\n"') >= len(names) == len(set(names)):
+        return True
+    # Without quotation marks, 1, 2, 3 could also be identifiers, with some other column lacking its heading.
+    is_known = any(rows[0] and terms.match(rows[0][0]) for terms in (vocabulary.SEX, vocabulary.AGE))
+    return is_known and len(names) > 1 and all(name == str(n) for n, name in enumerate(names, 1))
 
 
 def _rejoin_prose(rows: list[list[str]], separator: str) -> None:
