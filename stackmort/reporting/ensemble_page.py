@@ -32,7 +32,7 @@ from stackmort.reporting.plots.ensembles import draw_disagreement, draw_weights
 
 #: The share of leads up to each size, in lasting errors, that kept their sign in the next ten years.
 #: From `python -m benchmarks.hierarchical`, with both sets of members.
-_LEADS_THAT_HELD = {0.5: 0.62, 1.0: 0.81, np.inf: 0.97}
+_LEADS_THAT_HELD = {0.5: 0.58, 1.0: 0.82, np.inf: 0.98}
 
 
 def sections(forecast: Forecast, headline: Measure, values: xr.DataArray) -> dict[str, Any]:
