@@ -15,8 +15,8 @@ import pandas as pd
 import platformdirs
 
 import stackmort as sm
-from stackmort.data.readers.formats.folder import find_pairs
-from stackmort.files import atomic_path, expand
+from stackmort.reading.readers.formats.folder import find_pairs
+from stackmort.runtime.files import atomic_path, expand
 
 ROOT = Path(__file__).resolve().parents[1]
 OUTPUT = ROOT / "benchmarks" / "output"

@@ -22,7 +22,7 @@ import stackmort as sm
 from benchmarks.harness import MANY_COUNTRIES, OUTPUT, RECENT_COUNTRIES, kept, parser, populations, show
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.core.plausibility import doubts
-from stackmort.files import atomic_path
+from stackmort.runtime.files import atomic_path
 
 HORIZON, SEXES = 50, ("male", "female")
 MOST_LOST, IMPROVEMENT, MOST_CROSSED = 2.0, (0.2, 3.0), 3.0

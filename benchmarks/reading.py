@@ -15,9 +15,9 @@ import numpy as np
 
 from benchmarks import harness
 from stackmort import InputError, MortalityData, Panel
-from stackmort.data.readers.align import align
-from stackmort.data.readers.checks import plausibility
-from stackmort.data.reading import read
+from stackmort.reading.deaths import read
+from stackmort.reading.readers.align import align
+from stackmort.reading.readers.checks import plausibility
 
 YEARS = 204
 AGES = [*map(str, range(110)), "110+"]

@@ -36,7 +36,7 @@ from stackmort.core.sharing import HIGHEST, SPANS, Likeness, Tie
 from stackmort.data.panel import Key
 from stackmort.evaluation.quantities import sex_scores
 from stackmort.evaluation.scores import draw_deaths
-from stackmort.files import atomic_path
+from stackmort.runtime.files import atomic_path
 
 LAST = 1998
 LEARNING_ORIGINS = (1968, 1978, 1988)

@@ -35,9 +35,7 @@ from scipy.special import expit, logit, ndtr
 
 from benchmarks import harness
 from stackmort.arrays import Array
-from stackmort.core.parallel import serial_blas
 from stackmort.data.mortality_data import MortalityData
-from stackmort.files import atomic_path
 from stackmort.models.smooth_apc import inference, kalman
 from stackmort.models.smooth_apc.constants import (
     CHOSEN,
@@ -48,6 +46,8 @@ from stackmort.models.smooth_apc.constants import (
 )
 from stackmort.models.smooth_apc.shocks import Shocks
 from stackmort.models.smooth_apc.structure import Structure, build, variances
+from stackmort.runtime.files import atomic_path
+from stackmort.runtime.parallel import serial_blas
 
 TEST_COUNTRY = "SWE"
 # These six share one upheaval, so at full weight they would count the same event twelve times.

@@ -22,7 +22,7 @@ import xarray as xr
 import stackmort as sm
 from benchmarks import harness
 from benchmarks.panel import GIVEN
-from stackmort.files import expand
+from stackmort.runtime.files import expand
 
 #: The UN's code for each of the HMD's.
 COUNTRIES = {

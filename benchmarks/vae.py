@@ -23,7 +23,7 @@ import xarray as xr
 from scipy.stats import gmean
 
 from benchmarks import harness
-from stackmort.actuarial import life_expectancy
+from stackmort import life_expectancy
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
 from stackmort.core.model import MortalityModel

@@ -12,6 +12,12 @@ from stackmort.version import __version__ as __version__
 if TYPE_CHECKING:
     from stackmort.api import *  # noqa: F403
     from stackmort.catalogue import *  # noqa: F403
+    from stackmort.life_tables import *  # noqa: F403
+    from stackmort.reading import *  # noqa: F403
+    from stackmort.valuation import *  # noqa: F403
+
+#: The modules whose ``__all__`` are the public names.
+_LISTS = ("reading", "life_tables", "valuation", "catalogue", "api")
 
 
 def __getattr__(name: str) -> Any:
@@ -19,7 +25,7 @@ def __getattr__(name: str) -> Any:
         return import_module("stackmort.reporting.plots")
     # `from stackmort import cli` asks here before it tries the submodule, and must not load everything.
     if name == "__all__" or not (name.startswith("_") or find_spec(f"{__name__}.{name}")):
-        modules = import_module("stackmort.api"), import_module("stackmort.catalogue")
+        modules = [import_module(f"stackmort.{module}") for module in _LISTS]
         public = {listed: getattr(module, listed) for module in modules for listed in module.__all__}
         if name == "__all__":
             return sorted(public)

@@ -1,27 +1,13 @@
-"""Every public name but the models, which `catalogue` lists. Each is supported for good."""
+"""The public names that `catalogue`, `reading`, `life_tables` and `valuation` do not list themselves."""
 
-from stackmort.actuarial import (
-    annuity,
-    appraise,
-    death_probability,
-    life_expectancy,
-    life_table,
-    project,
-    read_table,
-    summarise,
-    survival_probability,
-    value,
-    write_death_probabilities,
-    write_improvements,
-)
 from stackmort.averaging.ensemble import Ensemble
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.averaging.hierarchical import Hierarchical
 from stackmort.averaging.rules import pseudo_bma_plus_weights, pseudo_bma_weights, stacking_weights
 from stackmort.averaging.validation import LeaveFutureOut
-from stackmort.catalogue import Relative, recommended
+from stackmort.catalogue.default import recommended
+from stackmort.catalogue.relative import Relative
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.external import External
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.core.marginals import Marginals
@@ -29,13 +15,8 @@ from stackmort.core.model import MortalityModel
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.core.saved import load
-from stackmort.data.download import download
-from stackmort.data.example import load_example
-from stackmort.data.lives import tabulate
 from stackmort.data.mortality_data import MortalityData
-from stackmort.data.panel import Panel, read_panel
-from stackmort.data.reading import read
-from stackmort.data.tables.scales import read_improvements
+from stackmort.data.panel import Panel
 from stackmort.errors import (
     ConvergenceWarning,
     FitError,
@@ -48,6 +29,7 @@ from stackmort.errors import (
 from stackmort.evaluation.backtest import backtest
 from stackmort.evaluation.results import Backtest
 from stackmort.evaluation.scores import score
+from stackmort.external import External
 from stackmort.models.classical.priors import Priors
 from stackmort.models.panel import PanelModel
 from stackmort.models.relative import RelativeFit
@@ -86,30 +68,12 @@ __all__ = [
     "StackmortWarning",
     "UnsuitableDataError",
     "VAESelection",
-    "annuity",
-    "appraise",
     "backtest",
-    "death_probability",
-    "download",
-    "life_expectancy",
-    "life_table",
     "load",
-    "load_example",
-    "project",
     "pseudo_bma_plus_weights",
     "pseudo_bma_weights",
-    "read",
-    "read_improvements",
-    "read_panel",
-    "read_table",
     "recommended",
     "score",
     "stacking_weights",
-    "summarise",
-    "survival_probability",
-    "tabulate",
-    "value",
-    "write_death_probabilities",
-    "write_improvements",
     "write_report",
 ]

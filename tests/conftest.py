@@ -1,4 +1,3 @@
-import gc
 import os
 import signal
 from pathlib import Path
@@ -11,9 +10,6 @@ settings.load_profile("seeded")
 
 # A process that a shell started in the background ignores Ctrl-C, which some tests send.
 signal.signal(signal.SIGINT, signal.default_int_handler)
-
-# With torch and Dask loaded, each sweep of the usual threshold goes through a million objects that last.
-gc.set_threshold(50_000)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

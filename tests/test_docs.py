@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import stackmort as sm
-from stackmort import catalogue
+from stackmort.catalogue import default
 from stackmort.cli.main import build_parser, main
 from tests import doc_files
 
@@ -63,7 +63,7 @@ def test_the_snippets_run(page, tmp_path, monkeypatch):
             Path(step["name"]).write_text(step["content"], encoding="utf-8")
         elif step["command"] != first_command():
             with monkeypatch.context() as patch:
-                patch.setattr(catalogue, "recommended", quick_default)
+                patch.setattr(default, "recommended", quick_default)
                 run(step["command"])
 
 

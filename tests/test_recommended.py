@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import stackmort as sm
-from stackmort.catalogue import recommended
+from stackmort.catalogue.default import recommended
 from tests.synthetic import from_arrays, population
 from tests.toys import under
 

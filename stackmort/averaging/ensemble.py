@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from operator import methodcaller
-from typing import ClassVar, Self, cast, overload
+from typing import Any, ClassVar, Self, cast, overload
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,10 @@ from stackmort.averaging.lineup import Lineup, line_up, plan_fits, reasons
 from stackmort.averaging.members import Member, diagnose, evaluate, name_models
 from stackmort.averaging.rules import RULES, Weighting, as_rule
 from stackmort.averaging.validation import LeaveFutureOut, Split, combine_densities, density_table
-from stackmort.core.fit import Fit, load_parts
+from stackmort.core.fit import Fields, Fit
 from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.options import SAVED_BY_NAME
-from stackmort.core.panel_fit import PanelFit, reweigh_together, tie_sexes
+from stackmort.core.panel_fit import PanelFit
 from stackmort.core.plan import Failure, Outcome, Plan, run_plan
 from stackmort.core.wrapper import Wrapper
 from stackmort.data.mortality_data import MortalityData
@@ -155,6 +155,15 @@ class Ensemble(Wrapper):
     def data_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
         return wanted if self.ages is None else data
 
+    def tie_sexes(self, men: Any, women: Any) -> tuple[Fit, Fit]:
+        return tie_members(men, women)
+
+    def reweigh_together(self, fits: Sequence[EnsembleFit], weighting: Weighting) -> Sequence[Fit]:
+        return reweigh_panel(fits, weighting)
+
+    def restore(self, fields: Fields, tree: xr.DataTree) -> Fit:
+        return load_members(fields, tree)
+
     def _prior(self, names: Sequence[str]) -> pd.Series:
         """The prior weights of the members that are left, summing to one."""
         prior = pd.Series(self.prior_weights or 1.0, pd.Index(names, name="model"), dtype=float)
@@ -219,11 +228,6 @@ class Ensemble(Wrapper):
         if as_rule(self.weighting).needs == "prior" and self.validation and not lineup.splits:
             notes.append("These data allow no validation, so the weights are the prior weights.")
         return notes
-
-
-load_parts.register(Ensemble, load_members)
-tie_sexes.register(Ensemble, tie_members)
-reweigh_together.register(Ensemble, reweigh_panel)
 
 
 def stacked(ensemble: Ensemble) -> Ensemble:

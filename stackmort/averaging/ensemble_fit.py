@@ -18,11 +18,10 @@ from stackmort.averaging.hierarchical import learn_weights, mean_weights, option
 from stackmort.averaging.rules import RULES, Rule, Weighting, as_rule, draw_normal, stacking_weights
 from stackmort.averaging.validation import LeaveFutureOut, density_table, validation_scores
 from stackmort.averaging.varying import VaryingMixture
-from stackmort.core.fit import Fields, Fit, fit_from_tree, fit_to_tree, save_parts
+from stackmort.core.fit import Fields, Fit, fit_from_tree, fit_to_tree
 from stackmort.core.forecast import JumpOff
 from stackmort.core.mixture import Mixture
 from stackmort.core.options import SavedFunction
-from stackmort.core.panel_fit import tie_sexes
 from stackmort.data.display import html_table
 from stackmort.errors import InputError, StackmortWarning, require_choice
 
@@ -146,6 +145,19 @@ class EnsembleFit(Fit[Any]):
             rows = rule.resampled(evidence, replicates)
         return pd.DataFrame(rows, columns=list(self.members))
 
+    def save_parts(self, tree: xr.DataTree) -> None:
+        tree.attrs["left_out"] = json.dumps(dict(self.left_out))
+        tree.attrs["member_diagnostics"] = json.dumps(self.member_diagnostics.to_dict("list"))
+        labels = {"member": list(self.members), "weighting": list(self.all_weights.columns)}
+        tree["weights"] = xr.Dataset({"weight": (tuple(labels), self.all_weights.to_numpy())}, labels)
+        if self.validation_density is not None:
+            tree["validation"] = self.validation_density.to_dataset(name="log_density")
+        for name, learned in self.hierarchies.items():
+            tree[f"hierarchy_{self.all_weights.columns.get_loc(name)}"] = learned
+        # Groups are numbered, because a member's name may hold characters that netCDF does not allow.
+        for index, member in enumerate(self.members.values()):
+            tree[f"member_{index}"] = fit_to_tree(member)
+
     def __repr__(self) -> str:
         table = self.all_weights.to_string(float_format="{:.3f}".format, index_names=False)
         return f"{super().__repr__()}\nWeights (the forecast uses {self.weighting}):\n{table}"
@@ -190,7 +202,7 @@ def with_hierarchy(fit: EnsembleFit, options: Weighting, learned: xr.Dataset) ->
     return fit._under(options, fit.all_weights.assign(**{name: mean_weights(learned)}))
 
 
-def reweigh_panel(_: object, fits: Sequence[EnsembleFit], weighting: Weighting) -> list[EnsembleFit]:
+def reweigh_panel(fits: Sequence[EnsembleFit], weighting: Weighting) -> list[EnsembleFit]:
     """The `reweigh_together` of an ensemble."""
     if not (options := options_of(weighting)):
         return [fit.reweighted(weighting) for fit in fits]
@@ -230,11 +242,11 @@ def tested_years(fit: EnsembleFit) -> int:
     return int(fit.validation_density.notnull().any(("member", "age")).sum("year").max())
 
 
-def tie_members(_: object, men: EnsembleFit, women: EnsembleFit) -> tuple[EnsembleFit, EnsembleFit]:
+def tie_members(men: EnsembleFit, women: EnsembleFit) -> tuple[EnsembleFit, EnsembleFit]:
     """The `tie_sexes` of an ensemble: each member ties its own two fits. The weights stay as they are."""
     male, female = dict(men.members), dict(women.members)
     for name in male.keys() & female.keys():
-        male[name], female[name] = tie_sexes(male[name].model, male[name], female[name])
+        male[name], female[name] = male[name].model.tie_sexes(male[name], female[name])
     return replace(men, members=male), replace(women, members=female)
 
 
@@ -245,23 +257,8 @@ def validation_table(fit: EnsembleFit) -> pd.DataFrame:
     return density_table(fit.validation_density)
 
 
-@save_parts.register
-def _save_members(fit: EnsembleFit, tree: xr.DataTree) -> None:
-    tree.attrs["left_out"] = json.dumps(dict(fit.left_out))
-    tree.attrs["member_diagnostics"] = json.dumps(fit.member_diagnostics.to_dict("list"))
-    labels = {"member": list(fit.members), "weighting": list(fit.all_weights.columns)}
-    tree["weights"] = xr.Dataset({"weight": (tuple(labels), fit.all_weights.to_numpy())}, labels)
-    if fit.validation_density is not None:
-        tree["validation"] = fit.validation_density.to_dataset(name="log_density")
-    for name, learned in fit.hierarchies.items():
-        tree[f"hierarchy_{fit.all_weights.columns.get_loc(name)}"] = learned
-    # Groups are numbered, because a member's name may hold characters that netCDF does not allow.
-    for index, member in enumerate(fit.members.values()):
-        tree[f"member_{index}"] = fit_to_tree(member)
-
-
-def load_members(_: object, fields: Fields, tree: xr.DataTree) -> EnsembleFit:
-    """The `load_parts` of an ensemble."""
+def load_members(fields: Fields, tree: xr.DataTree) -> EnsembleFit:
+    """The `restore` of an ensemble."""
     weights = tree["weights"].to_dataset()["weight"].to_pandas().rename_axis(index="model", columns=None)
     return EnsembleFit(
         *fields,

@@ -11,8 +11,8 @@ from stackmort.arrays import Array
 from stackmort.averaging.evidence import Evidence, neighbour_products
 from stackmort.averaging.log_odds import Cells, Prior, find_posterior
 from stackmort.core.options import Options
-from stackmort.core.parallel import serial_blas
 from stackmort.errors import InputError, require_choice
+from stackmort.runtime.parallel import serial_blas
 
 NAME = "hierarchical"
 #: Over how many years of each a curve of log-odds turns.

@@ -14,10 +14,10 @@ from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
 from stackmort.core.model import MortalityModel
-from stackmort.core.parallel import map_cores
 from stackmort.core.plan import Failure, Outcome
 from stackmort.core.predictive import Predictive
 from stackmort.errors import FitError, InputError
+from stackmort.runtime.parallel import map_cores
 
 
 def name_models(models: Sequence[MortalityModel] | Mapping[str, MortalityModel]) -> dict[str, MortalityModel]:

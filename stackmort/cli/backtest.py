@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from stackmort.cli import choices, inputs, modelling, reference
 from stackmort.errors import InputError, require_choice
-from stackmort.files import expand, require_writable
+from stackmort.runtime.files import expand, require_writable
 
 if TYPE_CHECKING:
     from stackmort.core.model import MortalityModel
@@ -76,14 +76,14 @@ def run(args: argparse.Namespace) -> None:
     from stackmort.cli import backtest_outputs as outputs
     from stackmort.cli.terminal import notice, notice_notes
     from stackmort.cli.window import usual_ages
-    from stackmort.core import progress
     from stackmort.evaluation.backtest import backtest
+    from stackmort.runtime import progress
 
     populations = _populations(args)
     ages = None if args.ages or args.relative_to else usual_ages(populations.values())
     models = _models(args, ages)
     if args.relative_to:
-        from stackmort.catalogue import Relative
+        from stackmort.catalogue.relative import Relative
 
         nation = reference.load_nation(args, {data.sex for data in populations.values()})
         models = {name: Relative(reference=nation, model=model) for name, model in models.items()}
@@ -136,7 +136,7 @@ def _models(args: argparse.Namespace, ages: tuple[int, int] | None) -> dict[str,
 
 def _populations(args: argparse.Namespace) -> dict[Any, "MortalityData"]:
     from stackmort.cli.window import choose_window
-    from stackmort.data.panel import read_panel
+    from stackmort.reading import read_panel
 
     populations: Mapping[Any, MortalityData]
     if len(args.files) == 1 and expand(args.files[0]).is_dir():

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from stackmort.actuarial.spreadsheets import write_csv
 from stackmort.cli.outputs import DIGITS
 from stackmort.cli.terminal import notice, print_table
 from stackmort.evaluation import typeset
 from stackmort.evaluation.results import Backtest, best_models, calibration, summarise
-from stackmort.files import PathLike
+from stackmort.life_tables.spreadsheets import write_csv
 from stackmort.reporting.report import write_report
-from stackmort.reporting.staging import staged
+from stackmort.runtime.files import PathLike
+from stackmort.runtime.staging import staged
 
 _TABLES = ("scores", "summary", "quantities", "weights", "confidence_set", "horizons", "age_scores", "pit")
 FILES = (*(f"{name}.csv" for name in _TABLES), "summary.tex", "summary.md", "report.html")

@@ -61,7 +61,7 @@ class Bases:
     @classmethod
     def read(cls, args: argparse.Namespace, sexes: list[str]) -> Self:
         """Read those of the sexes in a book."""
-        from stackmort.data.tables.base_tables import read_table
+        from stackmort.reading.tables.base_tables import read_table
 
         describing = ("base_year", "table_name", "table_percent", "scale", "before_retirement")
         if not args.table and (given := [name for name in describing if getattr(args, name) is not None]):
@@ -91,7 +91,7 @@ class Bases:
 
     def projected(self, sex: str, improvements: "Forecast | xr.DataArray | float", **more: int) -> "Forecast":
         """One sex's tables, moved by these improvements."""
-        from stackmort.actuarial import project
+        from stackmort.valuation import project
 
         options: dict[str, Any] = {
             "percent": self.percents.get(sex, 100),
@@ -102,7 +102,7 @@ class Bases:
 
 def scale(text: str, sex: str, name: str | None) -> "xr.DataArray | float":
     """The scale in a file, or one rate."""
-    from stackmort.data.tables.scales import read_improvements
+    from stackmort.reading.tables.scales import read_improvements
 
     if _NUMBER.fullmatch(text):
         with suppress(ValueError, argparse.ArgumentTypeError):
@@ -124,7 +124,7 @@ def percent(text: str) -> float:
 
 def _by_sex(flag: str, noun: str, texts: list[str] | None, sexes: list[str]) -> dict[str, str]:
     """What a repeatable flag gives for each of the sexes. One plain number serves them all."""
-    from stackmort.actuarial.futures import known_sex
+    from stackmort.valuation.futures import known_sex
 
     found: dict[str, str] = {}
     for text in texts or []:

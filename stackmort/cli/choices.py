@@ -39,7 +39,7 @@ class Choice:
     def plain(self) -> "MortalityModel":
         """The model before its options are set."""
         from stackmort.catalogue import MODELS, model_class
-        from stackmort.core.external import External
+        from stackmort.external import External
 
         if self.name == _EXTERNAL:
             if "file" not in self.options:
@@ -98,7 +98,16 @@ def parse(text: str) -> list[Choice]:
             choices[-1].options[option] = value
     if not choices:
         raise argparse.ArgumentTypeError(f"expected models such as lc:family=poisson,apc, but found {text!r}")
-    return choices
+    return [one for choice in choices for one in _spelled_out(choice, choices)]
+
+
+def _spelled_out(choice: Choice, listed: Sequence[Choice]) -> list[Choice]:
+    """The models that a name stands for. ``published`` skips any that is listed beside it in the same way."""
+    if choice.name != "published":
+        return [choice]
+    from stackmort.catalogue import PUBLISHED
+
+    return [one for name in PUBLISHED if (one := Choice(name, dict(choice.options))) not in listed]
 
 
 def labelled(choices: Sequence[Choice], models: Sequence["MortalityModel"]) -> dict[str, "MortalityModel"]:

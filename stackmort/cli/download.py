@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Print the path of each file, one a line."""
-    from stackmort.data.download import download_each
+    from stackmort.reading.download import download_each
 
     for paths in download_each(args.countries, folder=args.out, refresh=args.refresh, timeout=args.timeout):
         print(*paths, sep="\n", flush=True)

@@ -1,16 +1,14 @@
 """``stackmort forecast``: from files to a weighted forecast."""
 
 import argparse
-import gc
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stackmort.cli import choices, inputs, modelling, program, reference
+from stackmort.cli import choices, inputs, modelling, reference
 from stackmort.errors import InputError, require_integer
-from stackmort.files import expand, require_writable
+from stackmort.runtime.files import expand, require_writable
 
 if TYPE_CHECKING:
     from stackmort.averaging.ensemble import Ensemble
@@ -60,40 +58,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stackmort.core.workers import assistant
-
-    if args.models or args.engine or not args.is_program:
-        return _run(args)
-    # The default's fits are many and small, so threads wait for each other. A process has time to start
-    # while the files are read.
-    with assistant(first=_prepare_assistant, meanwhile=_prepare_outputs):
-        return _run(args)
-
-
-def _prepare_assistant() -> None:
-    program.forgo_dask()
-    for module in ("stackmort.catalogue", "stackmort.reporting.page", "matplotlib.backends.backend_svg"):
-        import_module(module)
-    gc.freeze()  # loky sweeps a worker's objects after its first call.
-
-
-def _prepare_outputs() -> None:
-    from stackmort.reporting.page import prepare_template
-
-    for module in ("stackmort.reporting.joint_page", "openpyxl"):
-        import_module(module)
-    for name in ("detail", "mixture", "parts", "assumptions"):
-        prepare_template(f"{name}.html")
-
-
-def _run(args: argparse.Namespace) -> None:
     from stackmort.cli import outputs, summary
     from stackmort.cli.terminal import notice, notice_notes
     from stackmort.cli.window import usual_ages
-    from stackmort.core import progress
     from stackmort.core.fit import check_forecast_size
     from stackmort.data.panel import Panel
     from stackmort.reporting.measures import remembering
+    from stackmort.runtime import progress
 
     require_integer("seed", args.seed, minimum=0)
     data = _data(args)
@@ -101,7 +72,7 @@ def _run(args: argparse.Namespace) -> None:
     ages = None if args.ages or args.relative_to else usual_ages(populations)
     model: MortalityModel = _ensemble(args, ages)
     if args.relative_to:
-        from stackmort.catalogue import Relative
+        from stackmort.catalogue.relative import Relative
 
         nation = reference.load_nation(args, {population.sex for population in populations})
         model = Relative(reference=nation, model=model)
@@ -113,7 +84,6 @@ def _run(args: argparse.Namespace) -> None:
     notice_notes(populations)
     with progress.bars():
         fit = model.fit(data, seed=args.seed)
-    program.release_memory()  # Drawing the futures needs the most.
     options = {"horizon": args.horizon, "draws": args.draws, "seed": args.seed, "jump_off": args.jump_off}
     with remembering():
         with outputs.rescuing(fit, options, args.out):

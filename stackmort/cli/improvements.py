@@ -3,7 +3,7 @@
 import argparse
 
 from stackmort.cli import saved_fit
-from stackmort.files import expand
+from stackmort.runtime.files import expand
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Write the scale, and print the file's path."""
-    from stackmort.actuarial import write_improvements
+    from stackmort.valuation import write_improvements
 
     write_improvements(saved_fit.forecast_of_one_sex(args), args.out)
     print(args.out)

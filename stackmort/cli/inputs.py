@@ -10,9 +10,9 @@ from stackmort.errors import InputError
 if TYPE_CHECKING:
     import datetime
 
-    from stackmort.data.members.book import Book
     from stackmort.data.mortality_data import MortalityData
     from stackmort.data.panel import Panel
+    from stackmort.reading.members.book import Book
 
 _BOTH = ("male", "female")
 _QUANTITIES = ("deaths", "exposure", "population", "rates")
@@ -104,8 +104,8 @@ def reader_arguments(args: argparse.Namespace) -> dict[str, Any]:
 
 def load_book(args: argparse.Namespace, path: str, date: "datetime.date", group: str | None = None) -> "Book":
     """Read a file of members, with their ages on a date."""
-    from stackmort.data.members.member_file import read_book
-    from stackmort.data.readers.options import ReadOptions
+    from stackmort.reading.members.member_file import read_book
+    from stackmort.reading.readers.options import ReadOptions
 
     given = reader_arguments(args)
     options = ReadOptions.among(given | {"columns": None})
@@ -135,7 +135,7 @@ def load_nation(args: argparse.Namespace, sex: str | None) -> "MortalityData | P
 
     The options that settle ambiguities are for the other files, so only --no-check applies.
     """
-    from stackmort.data.reading import declared_sources, read_sexes
+    from stackmort.reading.deaths import declared_sources, read_sexes
 
     sources, options = declared_sources(args.relative_to, {}), {"check": not args.no_check}
     try:
@@ -150,8 +150,8 @@ def load_nation(args: argparse.Namespace, sex: str | None) -> "MortalityData | P
 
 
 def _read(args: argparse.Namespace, sexes: Sequence[str | None]) -> list["MortalityData"]:
-    from stackmort.data.example import load_example
-    from stackmort.data.reading import declared_sources, read_sexes
+    from stackmort.reading.deaths import declared_sources, read_sexes
+    from stackmort.reading.example import load_example
 
     given = reader_arguments(args)
     age, year = (_as_slice(getattr(args, name, None)) for name in ("ages", "years"))

@@ -71,14 +71,14 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _has_members(args: argparse.Namespace) -> bool:
-    from stackmort.data.members.member_file import holds_members
+    from stackmort.reading.members.member_file import holds_members
 
     return len(args.files) == 1 and holds_members(args.files[0], inputs.reader_arguments(args))
 
 
 def _lacks_counts(error: InputError) -> bool:
     """Whether the file is no table by age and year at all, as opposed to a faulty one."""
-    from stackmort.data.readers.sheet import NotPeriodDataError
+    from stackmort.reading.readers.sheet import NotPeriodDataError
 
     return isinstance(error, NotPeriodDataError)
 
@@ -98,8 +98,8 @@ def _show_other(args: argparse.Namespace, kind: str) -> None:
 def _members(args: argparse.Namespace, _: str) -> tuple["pd.DataFrame", list[str]]:
     import pandas as pd
 
-    from stackmort.data.members.member_file import pensions_by_sex
-    from stackmort.data.readers.options import WARNING
+    from stackmort.reading.members.member_file import pensions_by_sex
+    from stackmort.reading.readers.options import WARNING
 
     date = args.valuation_date or datetime.date.today().replace(month=1, day=1)
     book = inputs.load_book(args, args.files[0], date)
@@ -117,9 +117,9 @@ def _members(args: argparse.Namespace, _: str) -> tuple["pd.DataFrame", list[str
 
 
 def _rates(args: argparse.Namespace, kind: str) -> tuple["pd.DataFrame", list[str]]:
-    from stackmort.data.tables.base_tables import read_table
-    from stackmort.data.tables.curves import read_curve
-    from stackmort.data.tables.scales import read_improvements
+    from stackmort.reading.tables.base_tables import read_table
+    from stackmort.reading.tables.curves import read_curve
+    from stackmort.reading.tables.scales import read_improvements
 
     path, given = args.files[0], inputs.reader_arguments(args) | {"table_name": args.table_name}
     names = ("table_name", "sheet", "cells", "columns", "where", "encoding", "rates_per")
@@ -165,7 +165,7 @@ def _summarise(data: "MortalityData") -> None:
 
 
 def _print_notes(notes: Iterable[str]) -> None:
-    from stackmort.data.readers.options import split_notes
+    from stackmort.reading.readers.options import split_notes
 
     lines, others = split_notes(notes)
     if lines:

@@ -1,7 +1,6 @@
 """The ``stackmort`` command: its subcommands, and what the user sees when one stops early."""
 
 import argparse
-import gc
 import io
 import os
 import re
@@ -15,8 +14,8 @@ from typing import Any, NoReturn
 
 from stackmort.cli import backtest, download, forecast, improvements, inspect, program, project, report, value
 from stackmort.errors import InputError, StackmortError, StackmortWarning
-from stackmort.files import is_full, reason
-from stackmort.reporting.staging import reserved
+from stackmort.runtime.files import is_full, reason
+from stackmort.runtime.staging import reserved
 from stackmort.version import __version__
 
 INTERRUPTED = 130
@@ -72,8 +71,6 @@ def main(argv: Sequence[str] | None = None, *, is_program: bool = False) -> int:
     try:
         args = build_parser().parse_args(argv, argparse.Namespace(is_program=is_program))
         args.command_line = shlex.join(["stackmort", *(sys.argv[1:] if argv is None else argv)])
-        if is_program and not getattr(args, "cluster", None):
-            program.forgo_dask()
         warn = cache(lambda message: print(f"Warning: {message}", file=sys.stderr))  # each once
         with (
             warnings.catch_warnings(),
@@ -119,5 +116,4 @@ def run() -> NoReturn:
             raise
     if signals.exit_code or code == INTERRUPTED:
         program.end(signals.exit_code or code)
-    gc.freeze()  # The objects that are left need not be swept on the way out.
     sys.exit(code)

@@ -92,10 +92,10 @@ def members(chosen: Sequence[Choice], args: argparse.Namespace) -> dict[str, "Mo
 
 def recommended(choice: Choice, args: argparse.Namespace, ages: tuple[int, int] | None) -> "Ensemble":
     """The recommended ensemble, under the assumptions that the arguments make."""
-    from stackmort import catalogue
+    from stackmort.catalogue import default
 
     assumptions = {option: getattr(args, option) for option in _ASSUMPTIONS}
-    return catalogue.recommended(ages=ages, **assumptions | choice.arguments_of(catalogue.recommended))
+    return default.recommended(ages=ages, **assumptions | choice.arguments_of(default.recommended))
 
 
 def with_flags(ensemble: "Ensemble", args: argparse.Namespace) -> "Ensemble":

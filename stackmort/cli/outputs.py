@@ -9,21 +9,21 @@ from typing import Any
 
 import pandas as pd
 
-from stackmort.actuarial.exports import probability_table, write_table
-from stackmort.actuarial.spreadsheets import write_csv
 from stackmort.cli.terminal import notice
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.panel_forecast import PanelForecast
-from stackmort.core.parallel import map_cores
 from stackmort.core.saved import options_of, save_fit
 from stackmort.errors import InputError
-from stackmort.files import PathLike
+from stackmort.life_tables.exports import probability_table, write_table
+from stackmort.life_tables.spreadsheets import write_csv
 from stackmort.reporting.measures import caveat_stated, life_expectancy_table
 from stackmort.reporting.members import ensemble_of
 from stackmort.reporting.report import write_report
-from stackmort.reporting.staging import SetAsideError, staged
+from stackmort.runtime.files import PathLike
+from stackmort.runtime.parallel import map_cores
+from stackmort.runtime.staging import SetAsideError, staged
 
 FILES = (
     "rates.csv",

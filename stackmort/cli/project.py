@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from stackmort.cli import bases, saved_fit
 from stackmort.errors import InputError, require_integer
-from stackmort.files import expand
+from stackmort.runtime.files import expand
 
 _READING = ("table_name", "sheet", "cells", "encoding", "rates_per", "age_basis")
 
@@ -33,8 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Write the mean of the projected q, and print the file's path."""
-    from stackmort.actuarial import project, write_death_probabilities
-    from stackmort.data.tables.base_tables import read_table
+    from stackmort.life_tables import write_death_probabilities
+    from stackmort.reading.tables.base_tables import read_table
+    from stackmort.valuation import project
 
     if args.out.resolve() in [expand(path).resolve() for path in (args.table, args.scale) if path]:
         raise InputError("--out is the base table itself, or the scale. Choose another name.")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from stackmort.cli import inputs
 from stackmort.errors import InputError
-from stackmort.files import expand
+from stackmort.runtime.files import expand
 
 if TYPE_CHECKING:
     from stackmort.data.mortality_data import MortalityData
@@ -30,7 +30,8 @@ def add_arguments(group: argparse._ArgumentGroup) -> None:
 def load_panel(args: argparse.Namespace) -> "Panel":
     """Both sexes of every country in the folder, without the years of --exclude-years."""
     from stackmort.cli.window import without_years
-    from stackmort.data.panel import Panel, read_panel
+    from stackmort.data.panel import Panel
+    from stackmort.reading import read_panel
 
     panel = read_panel(args.reference, check=not args.no_check)
     kept = {key: without_years(data, args.exclude_years) for key, data in panel.items()}

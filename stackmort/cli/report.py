@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from stackmort.errors import InputError
-from stackmort.files import expand, require_writable
+from stackmort.runtime.files import expand, require_writable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stackmort.errors import InputError, require_choice
-from stackmort.files import expand
+from stackmort.runtime.files import expand
 
 if TYPE_CHECKING:
     from stackmort.core.fit import Fit
@@ -74,9 +74,9 @@ class SavedFit:
 def load(args: argparse.Namespace) -> SavedFit:
     """The fit that --fit and --population name."""
     import stackmort.api  # noqa: F401  A fit loads only once the classes that it names are defined.
-    from stackmort.actuarial.futures import known_sex
     from stackmort.core.panel_fit import PanelFit
     from stackmort.core.saved import load_fit
+    from stackmort.valuation.futures import known_sex
 
     fit, saved = load_fit(path := args.fit / "fit.nc" if args.fit.is_dir() else args.fit)
     defaults = {"draws": 4000, "seed": fit.seed, "jump_off": "fitted"}
@@ -102,7 +102,7 @@ def load(args: argparse.Namespace) -> SavedFit:
 def forecast_of_one_sex(args: argparse.Namespace) -> "Forecast":
     """The forecast that --sex and --horizon ask for. A fit that did not converge is warned of."""
     from stackmort.cli.terminal import notice
-    from stackmort.data.readers.values.vocabulary import standard_sex
+    from stackmort.data.vocabulary import standard_sex
 
     saved = load(args)
     sexes = list(saved.by_sex)

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 from stackmort.cli import bases, choices, inputs, saved_fit
 from stackmort.errors import InputError, StackmortWarning
-from stackmort.files import expand, require_writable
+from stackmort.runtime.files import expand, require_writable
 
 if TYPE_CHECKING:
-    from stackmort.actuarial.appraisal import Appraisal
-    from stackmort.actuarial.interest import YieldCurve
+    from stackmort.valuation.appraisal import Appraisal
+    from stackmort.valuation.interest import YieldCurve
 
 FILES = (
     *("summary.csv", "values.csv", "cash_flows.csv", "values_by_model.csv"),
@@ -64,14 +64,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stackmort.actuarial import member_groups
-    from stackmort.actuarial.appraisal import appraisal_of
-    from stackmort.actuarial.book import Payments
-    from stackmort.actuarial.futures import Futures, horizon_needed, valuation_date
-    from stackmort.actuarial.valuation import Valuation
     from stackmort.cli.terminal import notice
-    from stackmort.core import progress
     from stackmort.reporting.provenance import file_facts
+    from stackmort.runtime import progress
+    from stackmort.valuation import member_groups
+    from stackmort.valuation.appraisal import appraisal_of
+    from stackmort.valuation.book import Payments
+    from stackmort.valuation.futures import Futures, horizon_needed, valuation_date
+    from stackmort.valuation.valuation import Valuation
 
     payments = Payments(_curve(args.interest), args.frequency, args.timing)
     _check_places(args)
@@ -144,8 +144,8 @@ def _check_places(args: argparse.Namespace) -> None:
 
 
 def _curve(text: str) -> "YieldCurve":
-    from stackmort.actuarial.interest import YieldCurve
-    from stackmort.data.tables.curves import read_curve
+    from stackmort.reading.tables.curves import read_curve
+    from stackmort.valuation.interest import YieldCurve
 
     if not _RATES.fullmatch(text):
         return YieldCurve.of(read_curve(text))
@@ -169,9 +169,9 @@ def _curve(text: str) -> "YieldCurve":
 def _write(appraisal: "Appraisal", args: argparse.Namespace, trail: list[tuple[str, str]]) -> None:
     import pandas as pd
 
-    from stackmort.actuarial.spreadsheets import write_csv
-    from stackmort.reporting.staging import staged
+    from stackmort.life_tables.spreadsheets import write_csv
     from stackmort.reporting.value_page import audit_trail, value_page
+    from stackmort.runtime.staging import staged
 
     tables = (
         appraisal.summary.reset_index(),

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import asdict, dataclass
-from functools import cached_property, singledispatch
+from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -12,13 +12,13 @@ from stackmort.core import in_sample, options, storage
 from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.forecast import Forecast, JumpOff, draw_forecast, extent
-from stackmort.core.parallel import serial_blas
 from stackmort.core.plausibility import warn_of_doubts
 from stackmort.core.predictive import OfModel, Predictive, Shifted
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData, from_dataset, to_dataset
 from stackmort.errors import InputError, require_choice, require_integer
-from stackmort.files import PathLike
+from stackmort.runtime.files import PathLike
+from stackmort.runtime.parallel import serial_blas
 
 #: The class of a fit's `MortalityModel`.
 Model = TypeVar("Model", bound=Any)
@@ -121,26 +121,27 @@ class Fit(Generic[Model]):
         """Write the fit, its data, options and seed to a netCDF file that `stackmort.load` opens."""
         storage.write_tree(fit_to_tree(self), path)
 
+    def facts(self) -> list[tuple[str, str]]:
+        """The rows of both reprs of a fit."""
+        data, diagnostics = self.data, self.diagnostics
+        figures = ", ".join(f"{name}={value:.5g}" for name, value in diagnostics.figures.items())
+        verdict = "converged" if diagnostics.ok else "NOT converged"
+        return [
+            ("Data", extent(data, display.year_range(data))),
+            ("Seed", str(self.seed)),
+            ("Diagnostics", f"{verdict} ({figures})" if figures else verdict),
+            *(("Problem", problem) for problem in diagnostics.problems),
+            *(("Note", note) for note in diagnostics.notes),
+        ]
+
+    def save_parts(self, tree: xr.DataTree) -> None:
+        """Add to a saved fit what a subclass holds besides. `MortalityModel.restore` reads it back."""
+
     def __repr__(self) -> str:
-        return "\n  ".join([f"Fit of {self.model!r}", *(f"{name}: {value}" for name, value in facts(self))])
+        return "\n  ".join([f"Fit of {self.model!r}", *(f"{name}: {value}" for name, value in self.facts())])
 
     def _repr_html_(self) -> str:
-        return display.html_table(f"Fit of {self.model!r}", facts(self))
-
-
-@singledispatch
-def facts(fit: Fit) -> list[tuple[str, str]]:
-    """The rows of both reprs of a fit."""
-    data, diagnostics = fit.data, fit.diagnostics
-    figures = ", ".join(f"{name}={value:.5g}" for name, value in diagnostics.figures.items())
-    verdict = "converged" if diagnostics.ok else "NOT converged"
-    return [
-        ("Data", extent(data, display.year_range(data))),
-        ("Seed", str(fit.seed)),
-        ("Diagnostics", f"{verdict} ({figures})" if figures else verdict),
-        *(("Problem", problem) for problem in diagnostics.problems),
-        *(("Note", note) for note in diagnostics.notes),
-    ]
+        return display.html_table(f"Fit of {self.model!r}", self.facts())
 
 
 def from_observed(fit: Fit, distribution: Predictive) -> Shifted:
@@ -187,7 +188,7 @@ def fit_to_tree(fit: Fit) -> xr.DataTree:
     }
     groups = {"/": xr.Dataset(attrs=attrs), "data": to_dataset(fit.data), "posterior": fit.posterior}
     tree = xr.DataTree.from_dict(groups | options.arrays_in(fit.model))
-    save_parts(fit, tree)
+    fit.save_parts(tree)
     return tree
 
 
@@ -201,15 +202,4 @@ def fit_from_tree(tree: xr.DataTree) -> Fit:
         Diagnostics(diagnostics["figures"], tuple(diagnostics["problems"]), tuple(diagnostics["notes"])),
         int(tree.attrs["seed"]),
     )
-    return load_parts(fields[0], fields, tree)
-
-
-@singledispatch
-def save_parts(fit: Fit, tree: xr.DataTree) -> None:
-    """Add to the tree whatever a subclass of `Fit` holds besides. Each subclass registers its own."""
-
-
-@singledispatch
-def load_parts(model: object, fields: Fields, tree: xr.DataTree) -> Fit:
-    """The fit, from its `fields` and from what `save_parts` wrote."""
-    return Fit(*fields)
+    return fields[0].restore(fields, tree)

@@ -1,24 +1,24 @@
 """The interface that every mortality model implements."""
 
+import inspect
 import secrets
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, is_dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self, TypeVar, overload
 
 import numpy as np
+import xarray as xr
 
 from stackmort.arrays import Array
-from stackmort.core import progress
 from stackmort.core.bridge import MarginalLikelihood
-from stackmort.core.fit import Fit
+from stackmort.core.fit import Fields, Fit
 from stackmort.core.marginals import Marginals
 from stackmort.core.options import Options
 from stackmort.core.outlook import Outlook
 from stackmort.core.panel_fit import PanelFit, joint_notes, regions_notes, with_tied_sexes
-from stackmort.core.parallel import map_cores, serial_blas
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
 from stackmort.errors import (
@@ -28,6 +28,8 @@ from stackmort.errors import (
     UnsuitableDataError,
     require_integer,
 )
+from stackmort.runtime import progress
+from stackmort.runtime.parallel import map_cores, serial_blas
 
 Prepared = TypeVar("Prepared")
 
@@ -46,6 +48,7 @@ class Purpose:
     ages: tuple[int, int] | None = None
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class MortalityModel(Options, ABC):
     """A model's structure and options. Fitting returns a new `Fit` and leaves the model as it was.
 
@@ -67,6 +70,9 @@ class MortalityModel(Options, ABC):
     fitted rates, shocks and adaptations then follow from its parts.
     """
 
+    #: Whether passing shocks, such as a pandemic, are kept out of the trend. False fits them like any year.
+    exclude_shocks: bool = field(default=True, kw_only=True)
+
     #: The fewest years with data that the model can be fitted to.
     min_years: ClassVar[int] = 5
     #: False for a model that can be fitted to rates alone.
@@ -82,6 +88,14 @@ class MortalityModel(Options, ABC):
     def name(self) -> str:
         """The model's label in weights, tables and reports."""
         return type(self).__name__
+
+    @property
+    def description(self) -> str:
+        """What a report says of the model. By default it is the docstring of its class.
+
+        The text before any section gives the equations. Sections named Priors and References may follow.
+        """
+        return inspect.cleandoc(type(self).__doc__ or "")
 
     @overload
     def fit(self, data: MortalityData, *, seed: int | None = None) -> Fit[Self]: ...
@@ -199,6 +213,22 @@ class MortalityModel(Options, ABC):
     def data_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
         """The part of `data` to fit, when the ages of its part `wanted` are to be forecast."""
         return wanted
+
+    def fitted_as(self) -> "MortalityModel":
+        """The model whose fit serves this one too. Members of an ensemble that name the same one share it."""
+        return self
+
+    def tie_sexes(self, men: Fit, women: Fit) -> tuple[Fit, Fit]:
+        """A country's two fits, changed so that their futures cohere."""
+        return men, women
+
+    def reweigh_together(self, fits: Sequence[Any], weighting: Any) -> Sequence[Fit]:
+        """Do the work of `PanelFit.reweighted`."""
+        raise InputError(f"{self.name} has no weights to change. Only an Ensemble has.")
+
+    def restore(self, fields: Fields, tree: xr.DataTree) -> Fit:
+        """Rebuild a saved fit from its `fields`, and from what its `Fit.save_parts` wrote."""
+        return Fit(*fields)
 
     def estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
         """Do the work of `fit` on a panel. By default each population is fitted as it would be alone."""

@@ -3,8 +3,8 @@
 import json
 import warnings
 import zlib
-from collections.abc import Mapping, Sequence
-from functools import cached_property, singledispatch
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -16,13 +16,13 @@ from stackmort.core.forecast import Forecast, JumpOff, draw_forecast
 from stackmort.core.joint import Loadings, Place
 from stackmort.core.mixture import Mixture
 from stackmort.core.panel_forecast import ByPopulation, PanelForecast
-from stackmort.core.parallel import map_cores
 from stackmort.core.plausibility import warn_of_doubts
 from stackmort.core.predictive import OfModel, Predictive
 from stackmort.core.sharing import learn_loadings, regions_notice
 from stackmort.data.panel import Key
 from stackmort.errors import InputError, StackmortWarning
-from stackmort.files import PathLike
+from stackmort.runtime.files import PathLike
+from stackmort.runtime.parallel import map_cores
 
 MAX_PANEL_VALUES = 1_000_000_000
 
@@ -73,7 +73,7 @@ class PanelFit(ByPopulation[Fit]):
 
         Hierarchical weights are learned by all the populations together.
         """
-        fits = reweigh_together(self.model, list(self.values()), weighting)
+        fits = self.model.reweigh_together(list(self.values()), weighting)
         return PanelFit(dict(zip(self, fits, strict=True)), self.left_out)
 
     def save(self, path: PathLike) -> None:
@@ -90,24 +90,12 @@ class PanelFit(ByPopulation[Fit]):
         return learn_loadings(self)
 
 
-@singledispatch
-def reweigh_together(model: Any, fits: list[Fit], weighting: Any) -> Sequence[Fit]:
-    """The work of `PanelFit.reweighted`, which `Ensemble` registers."""
-    raise InputError(f"{model.name} has no weights to change. Only an Ensemble has.")
-
-
-@singledispatch
-def tie_sexes(model: object, men: Fit, women: Fit) -> tuple[Fit, Fit]:
-    """A country's two fits, changed so that their futures cohere. A model that can do so registers how."""
-    return men, women
-
-
 def with_tied_sexes(fits: PanelFit) -> PanelFit:
-    """The same fits, after `tie_sexes` in each country that has both."""
+    """The same fits, after `MortalityModel.tie_sexes` in each country that has both."""
     tied = dict(fits)
     for country, sex in fits:
         if sex == "male" and (women := (country, "female")) in tied:
-            tied[country, sex], tied[women] = tie_sexes(fits.model, tied[country, sex], tied[women])
+            tied[country, sex], tied[women] = fits.model.tie_sexes(tied[country, sex], tied[women])
     return PanelFit(tied, fits.left_out, loadings=fits.loadings)
 
 

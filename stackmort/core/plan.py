@@ -14,13 +14,13 @@ from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from functools import partial
 
-from stackmort.core import progress
 from stackmort.core.fit import Fit
 from stackmort.core.model import MortalityModel, fit_quietly
-from stackmort.core.parallel import map_cores
-from stackmort.core.workers import offload
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError, StackmortError
+from stackmort.runtime import progress
+from stackmort.runtime.parallel import map_cores
+from stackmort.runtime.workers import offload
 
 
 @dataclass(frozen=True)

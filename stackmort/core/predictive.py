@@ -14,9 +14,9 @@ from stackmort.arrays import Array
 from stackmort.core import joint
 from stackmort.core.marginals import Marginals
 from stackmort.core.outlook import Outlook
-from stackmort.core.parallel import serial_blas
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError, InputError
+from stackmort.runtime.parallel import serial_blas
 
 #: Marginals with weights that sum to one. A weight is a number, or a table by (age, year).
 Components = list[tuple[float | Array, Marginals]]

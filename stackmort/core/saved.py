@@ -9,7 +9,7 @@ from stackmort.core.fit import Fit, fit_from_tree, fit_to_tree
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_fit import PanelFit, panel_from_tree, panel_to_tree
 from stackmort.core.panel_forecast import PanelForecast
-from stackmort.files import PathLike
+from stackmort.runtime.files import PathLike
 
 
 def load(path: PathLike) -> Any:

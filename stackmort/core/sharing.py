@@ -23,10 +23,10 @@ import pandas as pd
 from stackmort.arrays import Array
 from stackmort.core.fit import Fit
 from stackmort.core.joint import Loadings
-from stackmort.core.parallel import serial_blas
 from stackmort.data.panel import Key
-from stackmort.data.readers.values.places import is_country
+from stackmort.data.places import is_country
 from stackmort.data.words import listing
+from stackmort.runtime.parallel import serial_blas
 
 #: For each kind of chance, over how many years the changes are taken that tell of it.
 SPANS = {"trend": 5, "walk": 5, "year": 1, "cohort": 5}

@@ -10,7 +10,7 @@ import xarray as xr
 from stackmort.core.netcdf import as_netcdf, read_plain
 from stackmort.data.hdf5 import require_self_contained
 from stackmort.errors import InputError
-from stackmort.files import PathLike, atomic_path, expand
+from stackmort.runtime.files import PathLike, atomic_path, expand
 from stackmort.version import __version__
 
 FORMAT = "stackmort fit"

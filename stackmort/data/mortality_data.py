@@ -73,7 +73,7 @@ class MortalityData:
         notes: Iterable[str] = (),
     ) -> Self:
         """Hold death rates per person-year that come with no counts. `deaths` and `exposure` are all NaN."""
-        return cls._from_grids({"rates": as_grid(rates, "rates", age_width)}, name, sex, notes)
+        return cls.from_grids({"rates": as_grid(rates, "rates", age_width)}, name, sex, notes)
 
     @property
     def deaths(self) -> xr.DataArray:
@@ -124,7 +124,7 @@ class MortalityData:
         grids = {quantity: grid.take(rows, columns) for quantity, grid in self._grids.items()}
         remedy = "Select a run with no gap; exclude_years leaves years out."
         require_no_gaps(next(iter(grids.values())), "The selection", remedy)
-        return self._from_grids(grids, self.name, self.sex, self.notes, self.groups)
+        return self.from_grids(grids, self.name, self.sex, self.notes, self.groups)
 
     def exclude_years(self, years: Iterable[int]) -> Self:
         """Mark whole years as missing, so that no fit, validation or score uses them."""
@@ -137,7 +137,7 @@ class MortalityData:
             for quantity, grid in self._grids.items()
         }
         note = f"Years left out: {', '.join(map(str, self.years[excluded]))}."
-        return self._from_grids(grids, self.name, self.sex, (*self.notes, note), self.groups)
+        return self.from_grids(grids, self.name, self.sex, (*self.notes, note), self.groups)
 
     def __repr__(self) -> str:
         extent = [f"ages {display.age_range(self)}", f"years {display.year_range(self)}"]
@@ -149,11 +149,11 @@ class MortalityData:
         return display.html_table("MortalityData", display.facts(self) + notes)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Going through _from_grids makes the copies read-only again.
-        return self._from_grids, (self._grids, self.name, self.sex, self.notes, self.groups)
+        # Going through from_grids makes the copies read-only again.
+        return self.from_grids, (self._grids, self.name, self.sex, self.notes, self.groups)
 
     @classmethod
-    def _from_grids(
+    def from_grids(
         cls,
         grids: dict[str, Grid],
         name: str,

@@ -9,13 +9,8 @@ import numpy as np
 
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData, Selection, selected
-from stackmort.data.readers.formats.folder import find_pairs, read_regions
-from stackmort.data.readers.options import warn_of
-from stackmort.data.readers.values.vocabulary import standard_sex
-from stackmort.data.reading import declared_sources, read_sexes
 from stackmort.data.words import listing
 from stackmort.errors import InputError, StackmortWarning, require_choice
-from stackmort.files import PathLike
 
 Key = tuple[str, str]
 Names = str | Iterable[str] | None
@@ -33,7 +28,7 @@ class Panel(Mapping[Key, MortalityData]):
 
     Examples
     --------
-    >>> from stackmort.data.example import load_example
+    >>> from stackmort.reading.example import load_example
     >>> Panel({("DNK", sex): load_example("denmark", sex=sex) for sex in ("male", "female")})
     <Panel: 2 populations (DNK; male, female), years 1974-2012>
     """
@@ -88,7 +83,10 @@ class Panel(Mapping[Key, MortalityData]):
 
         Each population keeps those of the years that it has. One that has none is left out, with a warning.
         """
-        countries, sexes = _chosen("country", country, self.countries), _chosen("sex", sex, self.sexes)
+        countries, sexes = (
+            chosen_names("country", country, self.countries),
+            chosen_names("sex", sex, self.sexes),
+        )
         chosen = {key: data for key, data in self.items() if key[0] in countries and key[1] in sexes}
         if not chosen:
             raise InputError("The panel has none of those sexes for those countries. Choose others.")
@@ -131,43 +129,7 @@ class Panel(Mapping[Key, MortalityData]):
         return display.html_table("Panel", rows, ("Country", "Sex", "Name", "Region", "Ages", "Years"))
 
 
-def read_panel(
-    folder: PathLike,
-    *,
-    country: Names = None,
-    sex: Names = ("male", "female"),
-    cells: str | None = None,
-    check: bool = True,
-) -> Panel:
-    """Read a folder of HMD files, such as ``SWE.Deaths_1x1.txt`` and ``SWE.Exposures_1x1.txt``.
-
-    HMD's own layout, ``SWE/STATS/Deaths_1x1.txt``, works too. If there is a ``regions.csv``, with the
-    columns ``country`` and ``region``, it gives the panel's `regions`.
-
-    Parameters
-    ----------
-    folder
-        Where the files are.
-    country, sex
-        The codes and sexes to read: by default every country, for males and for females.
-    cells
-        The part of every file to read, as for `read`.
-    check
-        False turns off the checks of plausibility.
-    """
-    pairs = find_pairs(folder)
-    sexes = [standard_sex(one) for one in ([sex] if isinstance(sex, str) else sex or ("male", "female"))]
-    populations = {}
-    for code in _chosen("country", country, list(pairs)):
-        by_sex = read_sexes(declared_sources(pairs[code], {}), sexes, {"cells": cells, "check": check})
-        for one, data in zip(sexes, by_sex, strict=True):
-            populations[code, one] = data
-            data.name = data.name or code
-            warn_of(data.notes)
-    return Panel(populations, regions=read_regions(folder))
-
-
-def _chosen(option: str, wanted: Names, present: Sequence[str]) -> list[str]:
+def chosen_names(option: str, wanted: Names, present: Sequence[str]) -> list[str]:
     names = list(present) if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
     for name in names:
         require_choice(option, name, present)

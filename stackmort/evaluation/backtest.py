@@ -17,7 +17,7 @@ from stackmort.evaluation.results import CASE, Backtest, Finding, tabulate
 from stackmort.evaluation.store import Store
 from stackmort.evaluation.study import Study
 from stackmort.evaluation.workers import open_workers
-from stackmort.files import PathLike
+from stackmort.runtime.files import PathLike
 
 
 def backtest(

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stackmort.actuarial.intervals import dying, remaining, split_groups
 from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast, shared_cells
 from stackmort.data.mortality_data import MortalityData
 from stackmort.evaluation.scores import crps, draw_deaths
+from stackmort.life_tables.intervals import dying, remaining, split_groups
 
 COLUMNS = (
     *("horizon", "year", "quantity", "age", "until", "observed", "median", "q025", "q975"),

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from stackmort.files import PathLike, atomic_path, expand, require_writable
+from stackmort.runtime.files import PathLike, atomic_path, expand, require_writable
 
 
 class Store:

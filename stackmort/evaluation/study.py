@@ -8,7 +8,6 @@ from typing import Any
 from stackmort.averaging.ensemble import Ensemble, stacked
 from stackmort.averaging.ensemble_fit import evidence_of, with_hierarchy
 from stackmort.averaging.hierarchical import Hierarchical, learn_weights
-from stackmort.core import progress
 from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.plan import Failure, Job, Plan
 from stackmort.core.wrapper import plan_of
@@ -20,6 +19,7 @@ from stackmort.evaluation.results import Finding
 from stackmort.evaluation.store import Store
 from stackmort.evaluation.tasks import Finished, Result, Stage, advance_task, fit_task
 from stackmort.evaluation.workers import Call, Workers, run_all
+from stackmort.runtime import progress
 
 #: The positions of the cases that are scored together: a population's two sexes at one origin, or one case.
 Group = tuple[int, ...]

@@ -7,12 +7,12 @@ from functools import partial
 from itertools import islice
 from typing import Any, Protocol, TypeVar
 
-from stackmort.core.parallel import POLL_SECONDS, available_cores, result_of
 from stackmort.core.plan import Failure
-from stackmort.core.workers import WorkerPool, on_one_core
 from stackmort.data.words import listing
 from stackmort.errors import InputError, require_integer
 from stackmort.evaluation.keys import installation
+from stackmort.runtime.parallel import POLL_SECONDS, available_cores, result_of
+from stackmort.runtime.workers import WorkerPool, on_one_core
 
 Label = TypeVar("Label")
 Call = Callable[[], Any]

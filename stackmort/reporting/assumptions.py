@@ -11,14 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort import actuarial
-from stackmort.actuarial.lives import data_of, years_followed
-from stackmort.actuarial.sensitivities import PHASE_IN, long_term_shift
+from stackmort import life_tables, valuation
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast, redraw
 from stackmort.core.outlook import Excess
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortError
+from stackmort.life_tables.lives import data_of, years_followed
 from stackmort.models.relative import RelativeFit
 from stackmort.models.relative.fit import overall_ratio
 from stackmort.models.smooth_apc import SmoothAPC
@@ -34,6 +33,7 @@ from stackmort.reporting.measures import (
     pension_measure,
 )
 from stackmort.reporting.members import anchor_of, ensemble_of, nation_or_own, single_fits
+from stackmort.valuation.sensitivities import PHASE_IN, long_term_shift
 
 #: The long term is the last decade of a forecast of so many years, or more.
 _LONG_TERM = 30
@@ -176,7 +176,7 @@ def _falls(forecast: Forecast, long: Forecast) -> dict[Period, pd.Series]:
     def add(label: str, source: MortalityData | Forecast, first: int, last: int) -> None:
         cut = only_years(source, [first, last]) if isinstance(source, Forecast) else source
         with caveat_stated():
-            q = actuarial.death_probability(cut).sel(year=[first, last])
+            q = life_tables.death_probability(cut).sel(year=[first, last])
         q = (q.mean("draw", skipna=False) if "draw" in q.dims else q).to_pandas()
         falls[Period(label, first, last)] = np.log((q[first] / q[last])[(q > 0).all(axis=1)]) / (last - first)
 
@@ -242,8 +242,8 @@ def _values(table: MortalityData) -> dict[str, tuple[str, int, float]]:
     values = {"period": (f"{headline.label} in {later}, period", headline.age, period)}
     if pension and table.years.size >= years_followed(age := pension.age, None):
         with caveat_stated():
-            expectancy = actuarial.life_expectancy(table, age, basis="cohort")
-            annuity = actuarial.annuity(table, age, interest=INTEREST, basis="cohort")
+            expectancy = life_tables.life_expectancy(table, age, basis="cohort")
+            annuity = valuation.annuity(table, age, interest=INTEREST, basis="cohort")
         values["cohort"] = f"{pension.label} in {first}, cohort", age, expectancy[0].item()
         values["annuity"] = f"Annuity due at {age} in {first}, {INTEREST:.0%}, cohort", age, annuity[0].item()
     return values

@@ -9,15 +9,15 @@ import pandas as pd
 import xarray as xr
 from markupsafe import Markup
 
-from stackmort import actuarial
-from stackmort.actuarial.lives import data_of, years_followed
+from stackmort import life_tables, valuation
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.core.plausibility import doubts
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
-from stackmort.data.readers.options import split_notes
+from stackmort.life_tables.lives import data_of, years_followed
+from stackmort.reading.readers.options import split_notes
 from stackmort.reporting import ensemble_page, plots, provenance, relative_page, remarks
 from stackmort.reporting.assumptions import Assumptions
 from stackmort.reporting.measures import (
@@ -146,7 +146,7 @@ def _annuity(forecast: Forecast) -> list[dict[str, Any]]:
         return []
     sources = data_of(forecast), only_years(forecast, forecast.rates["year"].values[-1:].tolist())
     with caveat_stated():
-        values = [actuarial.annuity(source, pension.age, interest=INTEREST) for source in sources]
+        values = [valuation.annuity(source, pension.age, interest=INTEREST) for source in sources]
     return [_row(f"Annuity due at {pension.age}, {INTEREST:.0%}", *values)]
 
 
@@ -165,8 +165,8 @@ def _cohort(forecast: Forecast) -> dict[str, Any] | None:
     if needed > forecast.rates.sizes["year"]:
         return {"age": age, "needed": needed, "expectancy": None}
     with caveat_stated():
-        expectancy = actuarial.life_expectancy(forecast, age, basis="cohort")
-        annuity = actuarial.annuity(forecast, age, interest=INTEREST, basis="cohort")
+        expectancy = life_tables.life_expectancy(forecast, age, basis="cohort")
+        annuity = valuation.annuity(forecast, age, interest=INTEREST, basis="cohort")
     return {"age": age, "expectancy": Interval.of(expectancy[:, 0]), "annuity": Interval.of(annuity[:, 0])}
 
 

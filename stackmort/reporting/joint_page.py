@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stackmort.actuarial.lives import data_of
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.core.plausibility import doubts
 from stackmort.data.panel import Key
 from stackmort.errors import InputError
+from stackmort.life_tables.lives import data_of
 from stackmort.models.smooth_apc import sexes
 from stackmort.reporting import forecast_page, plots, provenance, remarks
 from stackmort.reporting.assumptions import Assumptions

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.actuarial import life_expectancy, summarise
-from stackmort.actuarial.lives import Source, data_of
-from stackmort.actuarial.schedule import OLD_AGE, SOUND_AGE, Schedule
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortWarning
+from stackmort.life_tables import life_expectancy, summarise
+from stackmort.life_tables.lives import Source, data_of
+from stackmort.life_tables.schedule import OLD_AGE, SOUND_AGE, Schedule
 
 PENSION_AGE = 65
 INTEREST = 0.02

@@ -20,8 +20,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox, BboxTransform
 
-from stackmort.core.workers import begin
 from stackmort.reporting.plots.canvas import new_axes
+from stackmort.runtime.workers import begin
 from stackmort.version import __version__
 
 _MARGIN = 0.06  # inches

@@ -15,11 +15,11 @@ from stackmort.core.saved import options_of
 from stackmort.data import display
 from stackmort.data.fingerprint import fingerprint
 from stackmort.data.mortality_data import MortalityData
-from stackmort.data.readers.formats.sources import only_match
 from stackmort.errors import InputError
-from stackmort.files import PathLike, expand
 from stackmort.models.relative import RelativeModel
+from stackmort.reading.readers.formats.sources import only_match
 from stackmort.reporting.members import ensemble_of, nation_or_own, single_fits
+from stackmort.runtime.files import PathLike, expand
 
 
 def data_facts(data: MortalityData) -> list[tuple[str, str]]:

@@ -7,11 +7,10 @@ import pandas as pd
 import xarray as xr
 from scipy.special import gammaincinv
 
-from stackmort import actuarial
-from stackmort.actuarial.lives import years_followed
-from stackmort.actuarial.rating import Rating
+from stackmort import valuation
 from stackmort.core.forecast import Forecast, redraw
 from stackmort.data.ages import age_label
+from stackmort.life_tables.lives import years_followed
 from stackmort.models.relative import RelativeFit
 from stackmort.models.relative.fit import (
     by_amounts,
@@ -23,6 +22,7 @@ from stackmort.models.relative.fit import (
 from stackmort.reporting.measures import INTEREST, Interval, caveat_stated, measures, only_years
 from stackmort.reporting.page import panel, picture
 from stackmort.reporting.plots.experience import draw_ratio
+from stackmort.valuation.rating import Rating
 
 _DRAWS = 2000
 #: Ages are shown in bands of five, which are joined until this many deaths are expected in each.
@@ -130,7 +130,7 @@ def _splits(forecast: Forecast) -> list[UncertaintySplit]:
         if headline.has_annuity:
             first = only_years(futures, range(years[0], years[0] + years_followed(headline.age, None)))
             with caveat_stated():
-                annuity = actuarial.annuity(first, headline.age, interest=INTEREST, basis="cohort")[:, 0]
+                annuity = valuation.annuity(first, headline.age, interest=INTEREST, basis="cohort")[:, 0]
             values[f"Annuity due at {headline.age} in {years[0]}, {INTEREST:.0%}, cohort"] = annuity
         both.append(values)
     with_ratio, national = both

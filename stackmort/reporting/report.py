@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
-from stackmort.actuarial.appraisal import Appraisal
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.errors import InputError
 from stackmort.evaluation.results import Backtest
-from stackmort.files import PathLike, atomic_path, expand
 from stackmort.reporting.measures import remembering
+from stackmort.runtime.files import PathLike, atomic_path, expand
+from stackmort.valuation.appraisal import Appraisal
 
 Reported = Forecast | Fit | PanelForecast | PanelFit | Backtest | Appraisal
 

@@ -10,17 +10,13 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from stackmort.actuarial import member_groups
-from stackmort.actuarial.appraisal import Appraisal
-from stackmort.actuarial.futures import Futures
-from stackmort.actuarial.projection import Projection, projection_of
 from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.core.saved import options_of
 from stackmort.data.fingerprint import fingerprint
-from stackmort.data.readers.options import WARNING, split_notes
+from stackmort.reading.readers.options import WARNING, split_notes
 from stackmort.reporting import remarks
 from stackmort.reporting.assumptions import Assumptions
 from stackmort.reporting.members import anchor_of
@@ -28,6 +24,10 @@ from stackmort.reporting.page import house_style, number, panel, picture, render
 from stackmort.reporting.palette import FORECAST, INK, MUTED, looks
 from stackmort.reporting.plots.canvas import legend, prepare, whole_numbers
 from stackmort.reporting.provenance import fit_facts
+from stackmort.valuation import member_groups
+from stackmort.valuation.appraisal import Appraisal
+from stackmort.valuation.futures import Futures
+from stackmort.valuation.projection import Projection, projection_of
 from stackmort.version import __version__
 
 Money = Callable[[float], str]

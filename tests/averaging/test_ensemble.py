@@ -5,7 +5,7 @@ import xarray as xr
 from scipy.special import softmax
 
 import stackmort as sm
-from stackmort.core.parallel import limit_cores
+from stackmort.runtime.parallel import limit_cores
 from tests.synthetic import from_arrays, population
 from tests.toys import Trend
 

@@ -13,8 +13,8 @@ import pytest
 import stackmort as sm
 from stackmort.cli import outputs
 from stackmort.cli.main import main
-from tests.actuarial.toys import Trend
 from tests.reporting.pages import old_ages
+from tests.valuation.toys import Trend
 
 QUICK = ["--example", "denmark", "--ages", "80-90", "--models", "randomwalk", "--draws", "20"]
 DENIED = PermissionError(13, "Permission denied")

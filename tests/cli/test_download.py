@@ -1,7 +1,7 @@
 import pytest
 
 from stackmort.cli.main import main
-from stackmort.data.panel import read_panel
+from stackmort.reading import read_panel
 from tests.data.hmd_server import serve
 
 

@@ -9,7 +9,7 @@ import pytest
 import stackmort as sm
 from stackmort.cli.main import main
 from stackmort.cli.window import choose_window, usual_ages
-from stackmort.core.parallel import limit_cores
+from stackmort.runtime.parallel import limit_cores
 from tests.synthetic import from_arrays, population
 
 DENMARK = ["forecast", "--example", "denmark", "--sex", "male"]

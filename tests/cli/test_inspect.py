@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from stackmort.cli.main import main
-from stackmort.data.readers.formats import sources
+from stackmort.reading.readers.formats import sources
 from tests.data.sample import DEATHS, EXPOSURE, hmd, long, wide
 from tests.data.test_refusals import AMBIGUOUS
 

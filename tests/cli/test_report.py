@@ -7,8 +7,8 @@ import pytest
 import stackmort as sm
 from stackmort.cli import outputs
 from stackmort.cli.main import main
-from tests.actuarial.toys import Trend
 from tests.reporting.pages import old_ages, text_of
+from tests.valuation.toys import Trend
 
 
 @pytest.fixture

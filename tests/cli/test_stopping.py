@@ -84,7 +84,7 @@ def test_a_signal_whose_exception_is_lost_still_ends_the_command(tmp_path):
     script = f"""
 import pathlib, signal, time
 from stackmort.cli import program
-from stackmort.files import removing
+from stackmort.runtime.files import removing
 program._GRACE = 0.1
 program.StopSignals()
 with removing(pathlib.Path({str(tmp_path / "half")!r})) as path:

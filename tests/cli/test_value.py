@@ -9,7 +9,7 @@ import pytest
 import stackmort as sm
 from stackmort.cli.main import main
 from stackmort.cli.value import FILES
-from tests.actuarial.toys import logistic
+from tests.valuation.toys import logistic
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no joint form")
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import stackmort as sm
 from stackmort.core.joint import shared_normal
 from stackmort.core.mixture import choose_members
-from stackmort.core.parallel import limit_cores
+from stackmort.runtime.parallel import limit_cores
 from tests.synthetic import population
 from tests.toys import Trend
 

@@ -12,8 +12,8 @@ from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from stackmort.cli.main import main
-from stackmort.data.reading import read
 from stackmort.errors import InputError, StackmortWarning
+from stackmort.reading.deaths import read
 from tests.data.sample import DEATHS, EXPOSURE, assert_is_sample, long, wide
 from tests.data.test_formats import workbook
 from tests.data.test_r_objects import pair

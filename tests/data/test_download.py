@@ -5,10 +5,10 @@ import traceback
 import pytest
 import requests
 
-from stackmort.data.download import download
-from stackmort.data.hmd_session import require_private
-from stackmort.data.reading import read
 from stackmort.errors import InputError, StackmortError
+from stackmort.reading.deaths import read
+from stackmort.reading.download import download
+from stackmort.reading.hmd_session import require_private
 from tests.data.hmd_server import EMAIL, FORM, PASSWORD, serve
 from tests.data.sample import assert_is_sample
 

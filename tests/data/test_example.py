@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from stackmort.data.example import load_example
-from stackmort.data.reading import read
 from stackmort.errors import InputError
+from stackmort.reading.deaths import read
+from stackmort.reading.example import load_example
 from tests.data.sample import noted
 
 

@@ -15,9 +15,9 @@ import rdata
 import xlwt
 
 from stackmort.data.limits import MAX_FILE_BYTES
-from stackmort.data.readers.formats import sources
-from stackmort.data.reading import read
 from stackmort.errors import InputError
+from stackmort.reading.deaths import read
+from stackmort.reading.readers.formats import sources
 from tests.data.sample import AGES, DEATHS, EXPOSURE, YEARS, assert_is_sample, lines, long, wide
 
 CSV = long().to_csv(index=False).encode()

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from stackmort.data.ages import intervals
-from stackmort.data.readers.options import split_notes
-from stackmort.data.reading import read
 from stackmort.errors import InputError, StackmortWarning
+from stackmort.reading.deaths import read
+from stackmort.reading.readers.options import split_notes
 from tests.data.sample import AGES, DEATHS, EXPOSURE, YEARS, assert_is_sample, by_age, lines, long, wide
 from tests.data.test_life_tables import TABLE
 

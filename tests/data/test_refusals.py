@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stackmort.data.reading import read
 from stackmort.errors import InputError, StackmortWarning
+from stackmort.reading.deaths import read
 from tests.data.sample import DEATHS, EXPOSURE, assert_is_sample, hmd, lines, long, noted, wide
 
 TEXT = long().to_csv(index=False)

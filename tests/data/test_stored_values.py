@@ -8,8 +8,8 @@ import openpyxl
 import pytest
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
-from stackmort.data.readers.formats.sources import open_source
-from stackmort.data.readers.formats.wanted import Wanted
+from stackmort.reading.readers.formats.sources import open_source
+from stackmort.reading.readers.formats.wanted import Wanted
 from tests.data.writers import WithAttributes, ods, ods_rows, rda
 
 

@@ -3,8 +3,8 @@ import pytest
 from stackmort.averaging.ensemble import Ensemble
 from stackmort.averaging.validation import LeaveFutureOut
 from stackmort.evaluation.backtest import backtest
-from tests.actuarial.toys import Trend
 from tests.reporting.pages import HOSTILE, old_ages
+from tests.valuation.toys import Trend
 
 MEMBERS = {
     HOSTILE: Trend(drift=-0.012, step=0.006),

@@ -5,9 +5,9 @@ import stackmort as sm
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.reporting import plots
 from stackmort.reporting.provenance import recipe
-from tests.actuarial.toys import Trend
 from tests.reporting.pages import HOSTILE, old_ages, text_of
 from tests.synthetic import population
+from tests.valuation.toys import Trend
 
 pytestmark = [
     pytest.mark.filterwarnings("error::RuntimeWarning"),

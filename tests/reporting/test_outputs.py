@@ -8,10 +8,10 @@ import pytest
 
 import stackmort as sm
 from stackmort.cli import backtest_outputs, outputs, summary
-from stackmort.reporting.staging import staged
-from tests.actuarial.toys import Trend
+from stackmort.runtime.staging import staged
 from tests.reporting.pages import HOSTILE, old_ages
 from tests.synthetic import population
+from tests.valuation.toys import Trend
 
 
 @pytest.fixture

@@ -11,9 +11,9 @@ from scipy import stats
 import stackmort as sm
 from stackmort.reporting import plots
 from stackmort.reporting.palette import looks
-from tests.actuarial.toys import Trend, forecast_of, from_rates
 from tests.reporting.pages import HOSTILE, old_ages
 from tests.synthetic import from_arrays
+from tests.valuation.toys import Trend, forecast_of, from_rates
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

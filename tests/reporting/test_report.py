@@ -13,11 +13,11 @@ import pytest
 import stackmort as sm
 from stackmort.reporting.provenance import data_facts, recipe
 from stackmort.reporting.report import write_report
-from tests.actuarial.toys import Trend
 from tests.averaging.test_hierarchical import TRAIN as POOLED
 from tests.averaging.test_hierarchical import VARYING
 from tests.reporting.pages import HOSTILE, old_ages, text_of
 from tests.synthetic import population
+from tests.valuation.toys import Trend
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -241,7 +241,7 @@ def test_what_cannot_be_reported_is_refused_and_the_old_page_stays(forecast, tmp
 
 def test_matplotlib_is_not_loaded_until_something_is_drawn_and_pyplot_never():
     script = """
-import sys, stackmort.actuarial, stackmort.cli.outputs, stackmort.reporting.report
+import sys, stackmort.valuation, stackmort.cli.outputs, stackmort.reporting.report
 assert "matplotlib" not in sys.modules
 import stackmort as sm
 sm.plots.improvement(sm.load_example(sex="male"))._repr_png_()

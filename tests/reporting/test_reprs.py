@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import stackmort as sm
-from tests.actuarial.toys import Trend
 from tests.reporting.pages import HOSTILE, old_ages
+from tests.valuation.toys import Trend
 
 
 def test_names_stay_text_in_a_notebook(fit, forecast):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stackmort.arrays import Array
-from stackmort.core.parallel import checkpoint
+from stackmort.runtime.parallel import checkpoint
 
 MAX_SWEEPS = 5000
 TOLERANCE = 1e-8

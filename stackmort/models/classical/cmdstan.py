@@ -22,11 +22,11 @@ import numpy as np
 from platformdirs import user_cache_path
 
 from stackmort.arrays import Array
-from stackmort.core import progress
-from stackmort.core.parallel import POLL_SECONDS, checkpoint, holding
-from stackmort.core.workers import kill_descendants
 from stackmort.errors import FitError, InputError
-from stackmort.files import atomic_path
+from stackmort.runtime import progress
+from stackmort.runtime.files import atomic_path
+from stackmort.runtime.parallel import POLL_SECONDS, checkpoint, holding
+from stackmort.runtime.workers import kill_descendants
 
 OLDEST_VERSION = (2, 37)
 
@@ -35,7 +35,7 @@ _SUFFIX = ".exe" if os.name == "nt" else ""
 # relative paths. So it compiles in a process of its own.
 _COMPILE = """
 import sys, pathlib, cmdstanpy
-from stackmort.core.workers import end_with
+from stackmort.runtime.workers import end_with
 end_with(int(sys.argv[2]), pathlib.Path(sys.argv[1]).parent)
 cmdstanpy.disable_logging()
 try:

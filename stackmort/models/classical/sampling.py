@@ -8,9 +8,9 @@ import numpy as np
 from stackmort.arrays import Array
 from stackmort.core.convergence import convergence_figures
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.parallel import borrow_cores, checkpoint
 from stackmort.models.classical.engines import Chains, Engine, Run
 from stackmort.models.classical.warm_start import WarmStart
+from stackmort.runtime.parallel import borrow_cores, checkpoint
 
 MIN_ESS = 400
 

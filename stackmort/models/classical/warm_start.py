@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from scipy.linalg import LinAlgError, cholesky, eigh, solve_triangular
 
 from stackmort.arrays import Array
-from stackmort.core.parallel import checkpoint
 from stackmort.errors import FitError
 from stackmort.models.classical.curvature import curvature
 from stackmort.models.classical.design import Design
 from stackmort.models.classical.paths import PathBasis, correlation_factor
 from stackmort.models.classical.program import Program
+from stackmort.runtime.parallel import checkpoint
 
 Positions = NDArray[np.intp]
 _SCALES = (

@@ -7,9 +7,9 @@ import torch
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
-from stackmort.core import progress
-from stackmort.core.parallel import checkpoint
-from stackmort.core.torch_runtime import isolated_torch
+from stackmort.runtime import progress
+from stackmort.runtime.parallel import checkpoint
+from stackmort.runtime.torch_runtime import isolated_torch
 
 STEPS, LEARNING_RATE = 600, 0.03
 #: Where a shared term and a population's own could both describe a change, this gives it to the shared one.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stackmort.arrays import Array
-from stackmort.core.parallel import checkpoint
+from stackmort.runtime.parallel import checkpoint
 
 MAX_SWEEPS = 2000
 #: A fit has converged when a sweep lowers its loss by less than this share.

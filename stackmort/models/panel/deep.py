@@ -9,9 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
-from stackmort.core import progress
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.optional import require_torch
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key
 from stackmort.errors import FitError, InputError, require_choice, require_integer
@@ -20,6 +18,8 @@ from stackmort.models.panel.memo import MEMO
 from stackmort.models.panel.model import PanelModel
 from stackmort.models.panel.populations import Populations, candidates
 from stackmort.models.panel.surfaces import Settings, Surfaces, blend, continued
+from stackmort.runtime import progress
+from stackmort.runtime.optional import require_torch
 
 #: Longer training hardly changes the size of the errors, which is all that a trial is for.
 _TRIAL_EPOCHS = {"counts": 6, "paper": 20}

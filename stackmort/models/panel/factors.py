@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
-from stackmort.core.optional import require_torch
 from stackmort.errors import require_choice, require_integer
 from stackmort.models.panel.decomposition import Factors, by_gaussian_rates, by_svd, given_loadings
 from stackmort.models.panel.groups import GroupedModel, Paths, walk_through
+from stackmort.runtime.optional import require_torch
 
 #: At this persistence, half of a population's departure from its group is gone in 34 years.
 _MOST_PERSISTENCE = 0.98

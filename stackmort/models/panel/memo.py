@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from stackmort.core.parallel import holding
+from stackmort.runtime.parallel import holding
 
 Result = TypeVar("Result")
 

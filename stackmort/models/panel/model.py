@@ -18,14 +18,14 @@ from stackmort.core.joint import shared_normal
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel, suitable
 from stackmort.core.panel_fit import PanelFit
-from stackmort.core.parallel import checkpoint
-from stackmort.core.progress import bars
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
 from stackmort.errors import FitError, InputError, UnsuitableDataError
 from stackmort.models.panel.memo import MEMO
 from stackmort.models.panel.populations import NOISE_SD, Populations
 from stackmort.models.panel.reference import ReferencePanel, find
+from stackmort.runtime.parallel import checkpoint
+from stackmort.runtime.progress import bars
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

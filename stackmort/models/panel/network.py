@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from stackmort.core.parallel import checkpoint
-from stackmort.core.torch_runtime import isolated_torch
 from stackmort.models.panel.populations import Populations
 from stackmort.models.panel.surfaces import Settings, Surfaces
 from stackmort.models.panel.targets import Departures, ScaledLogRates
+from stackmort.runtime.parallel import checkpoint
+from stackmort.runtime.torch_runtime import isolated_torch
 
 WIDTH, EMBEDDING, DROPOUT, VALIDATION_SHARE = 128, 5, 0.05, 0.05
 BATCH, FEWEST_STEPS, LEARNING_RATE = 1024, 16, 0.01

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from stackmort.arrays import Array
-from stackmort.core.fit import Fields, Fit, facts, fit_from_tree, fit_to_tree, from_observed, save_parts
+from stackmort.core.fit import Fields, Fit, fit_from_tree, fit_to_tree, from_observed
 from stackmort.core.forecast import JumpOff
 from stackmort.core.predictive import Predictive
 from stackmort.models.relative.ages import AgeMap, with_older_ages
@@ -46,6 +46,20 @@ class RelativeFit(Fit[Any]):
         rest = self._nation_key, self._nation_loadings, self._has_basis, self.seed
         product = Product(with_older_ages(self.data, nation.data), nation, *ratio, *rest)
         return product if jump_off == "fitted" else from_observed(self, product)
+
+    def facts(self) -> list[tuple[str, str]]:
+        data, *others = super().facts()
+        low, median, high = np.quantile(overall_ratio(self), [0.025, 0.5, 0.975])
+        ratio = f"{median:.2f} in {self.data.years[-1]} (95% interval {low:.2f} to {high:.2f})"
+        return [data, ("Nation", self.nation.facts()[0][1]), ("Ratio", ratio), *others]
+
+    def save_parts(self, tree: xr.DataTree) -> None:
+        tree["nation"] = fit_to_tree(self.nation)
+        tree["ages"], tree["baseline"] = self._ages.to_dataset(), self._baseline.to_dataset()
+        tree["projection"] = self._projection.to_dataset()
+        tree["fitted"] = xr.Dataset({"log_ratio": (("part", "age", "year"), self._log_ratios)})
+        loadings = {kind: row.tolist() for kind, row in (self._nation_loadings or {}).items()}
+        tree.attrs["nation_in_panel"] = json.dumps([self._nation_key, loadings])
 
 
 def overall_ratio(fit: RelativeFit) -> Array:
@@ -85,26 +99,8 @@ def compared_counts(fit: RelativeFit, counts: Array) -> tuple[float, float]:
     return float(counts[0][np.isfinite(rates)].sum()), float(np.nansum(counts[1] * rates))
 
 
-@facts.register
-def _scheme_facts(fit: RelativeFit) -> list[tuple[str, str]]:
-    data, *others = facts.dispatch(Fit)(fit)
-    low, median, high = np.quantile(overall_ratio(fit), [0.025, 0.5, 0.975])
-    ratio = f"{median:.2f} in {fit.data.years[-1]} (95% interval {low:.2f} to {high:.2f})"
-    return [data, ("Nation", facts(fit.nation)[0][1]), ("Ratio", ratio), *others]
-
-
-@save_parts.register
-def _save_nation(fit: RelativeFit, tree: xr.DataTree) -> None:
-    tree["nation"] = fit_to_tree(fit.nation)
-    tree["ages"], tree["baseline"] = fit._ages.to_dataset(), fit._baseline.to_dataset()
-    tree["projection"] = fit._projection.to_dataset()
-    tree["fitted"] = xr.Dataset({"log_ratio": (("part", "age", "year"), fit._log_ratios)})
-    loadings = {kind: row.tolist() for kind, row in (fit._nation_loadings or {}).items()}
-    tree.attrs["nation_in_panel"] = json.dumps([fit._nation_key, loadings])
-
-
-def load_nation(_: object, fields: Fields, tree: xr.DataTree) -> RelativeFit:
-    """The `load_parts` of a scheme."""
+def load_nation(fields: Fields, tree: xr.DataTree) -> RelativeFit:
+    """The `restore` of a scheme."""
     key, loadings = json.loads(tree.attrs["nation_in_panel"])
     return RelativeFit(
         *fields,

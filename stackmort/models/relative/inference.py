@@ -9,8 +9,8 @@ from scipy.special import softmax
 
 from stackmort.arrays import Array
 from stackmort.core.likelihood import count_log_density
-from stackmort.core.parallel import checkpoint
 from stackmort.models.relative.prior import SCALE_CHANCES, Covariances, Prior, RatioDynamics, Scales
+from stackmort.runtime.parallel import checkpoint
 
 _MOST_STEPS = 100
 _NEGLIGIBLE = 1e-3  # the posterior chance that is dropped, from the least likely scales up

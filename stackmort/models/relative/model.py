@@ -6,10 +6,11 @@ from functools import partial
 from typing import TYPE_CHECKING, ClassVar, Self, overload
 
 import numpy as np
+import xarray as xr
 
 from stackmort.arrays import Array
 from stackmort.core import options
-from stackmort.core.fit import Fit, load_parts
+from stackmort.core.fit import Fields, Fit
 from stackmort.core.model import MortalityModel, Purpose, fit_quietly, suitable
 from stackmort.core.panel_fit import PanelFit, with_tied_sexes
 from stackmort.core.plan import Job, Plan
@@ -57,6 +58,9 @@ class RelativeModel(options.ComparedByContent, Wrapper):
 
     def check(self, data: MortalityData) -> None:
         self._window(self._match(("", data.sex or "")), data)
+
+    def restore(self, fields: Fields, tree: xr.DataTree) -> Fit:
+        return load_nation(fields, tree)
 
     def estimate(self, data: MortalityData, seed: int) -> RelativeFit:
         key = self._match(("", data.sex or ""))
@@ -145,9 +149,6 @@ class RelativeModel(options.ComparedByContent, Wrapper):
         if not isinstance(self.reference, Panel) or len(self.reference.countries) == 1:
             return self
         return replace(self, reference=self.reference.sel(country=[country for country, _ in keys]))
-
-
-load_parts.register(RelativeModel, load_nation)
 
 
 def _ratio_loadings(keys: list[Key]) -> Array:

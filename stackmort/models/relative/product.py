@@ -10,11 +10,11 @@ import xarray as xr
 from stackmort.arrays import Array
 from stackmort.core import joint
 from stackmort.core.marginals import Marginals
-from stackmort.core.parallel import serial_blas
 from stackmort.core.predictive import Components, Predictive
 from stackmort.models.relative.ages import AgeMap
 from stackmort.models.relative.nation import Baseline
 from stackmort.models.relative.projection import RatioProjection
+from stackmort.runtime.parallel import serial_blas
 
 _COMPONENTS = 3000  # about how many pairs of the nation's and the ratio's components a density sums
 

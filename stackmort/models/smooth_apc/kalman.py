@@ -15,9 +15,9 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from stackmort.arrays import Array
-from stackmort.core.parallel import checkpoint
 from stackmort.errors import FitError
 from stackmort.models.smooth_apc.blocks import Blocks, padded_zeros
+from stackmort.runtime.parallel import checkpoint
 
 
 @dataclass(frozen=True)

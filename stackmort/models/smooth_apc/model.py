@@ -12,7 +12,6 @@ from stackmort.core.fit import Fit
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.outlook import Outlook
-from stackmort.core.panel_fit import tie_sexes
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, require_integer, require_number
 from stackmort.models.smooth_apc.constants import LEARNED, Constants, known_in
@@ -107,6 +106,9 @@ class SmoothAPC(MortalityModel):
         if self.draws % 2:
             raise InputError(f"draws must be even, as they come in mirrored pairs, but it is {self.draws}.")
 
+    def tie_sexes(self, men: Fit, women: Fit) -> tuple[Fit, Fit]:
+        return tie_fits(men, women)
+
     def estimate(self, data: MortalityData, seed: int) -> Fit:
         constants = self._constants(data)
         population = as_population(data, constants)
@@ -172,9 +174,6 @@ class SmoothAPC(MortalityModel):
         states, tie = unpack_states(fit.posterior), Tie.of(fit.posterior, horizon)
         projection = Projection(constants, self._fading(fit), structure, *states, tie)
         return projection, projection.centres(horizon, self.long_term_improvement, self.convergence_years)
-
-
-tie_sexes.register(SmoothAPC, tie_fits)
 
 
 def as_population(data: MortalityData, constants: Constants = LEARNED) -> Population:

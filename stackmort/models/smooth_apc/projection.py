@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from stackmort.arrays import Array
 from stackmort.core import joint
 from stackmort.core.marginals import Marginals
-from stackmort.core.parallel import checkpoint
 from stackmort.models.smooth_apc import coupling, sexes
 from stackmort.models.smooth_apc.blocks import Blocks
 from stackmort.models.smooth_apc.constants import Constants
@@ -17,6 +16,7 @@ from stackmort.models.smooth_apc.fading import Fading
 from stackmort.models.smooth_apc.kalman import root
 from stackmort.models.smooth_apc.shocks import FUTURE_CHANCE, Shocks
 from stackmort.models.smooth_apc.structure import Structure, variances
+from stackmort.runtime.parallel import checkpoint
 
 _TESTED_YEARS = 20  # forecasts of the years up to 1998 bear a wave out for about this long
 _TAPER_AGES = (85, 110)  # a long-term rate falls to zero between these

@@ -74,7 +74,7 @@ class Tie:
         return centres + self.pull - self.reverted * (centres - centres.mean(axis=0))
 
 
-def tie_fits(_: object, men: Fit, women: Fit) -> tuple[Fit, Fit]:
+def tie_fits(men: Fit, women: Fit) -> tuple[Fit, Fit]:
     """The `tie_sexes` of SmoothAPC. Fits whose ages do not meet, or that end decades apart, stay untied."""
     male, female = _expected(men), _expected(women)
     first, last = max(male.index[0], female.index[0]), min(male.index[-1], female.index[-1])

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import softmax
 
 from stackmort.arrays import Array
-from stackmort.core.parallel import checkpoint
 from stackmort.models.smooth_apc import ages as axis
 from stackmort.models.smooth_apc.constants import Field
 from stackmort.models.smooth_apc.kalman import Observations, System, Whitening, explained, gain_of
+from stackmort.runtime.parallel import checkpoint
 
 Kinds = NDArray[np.int64]
 

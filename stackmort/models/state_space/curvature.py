@@ -5,8 +5,8 @@ import torch
 from scipy.linalg import block_diag, cholesky, solve_triangular
 
 from stackmort.arrays import Array
-from stackmort.core.torch_runtime import tensor, value_and_gradient
 from stackmort.models.state_space.objective import Objective
+from stackmort.runtime.torch_runtime import tensor, value_and_gradient
 
 _NUDGE = 1e-5
 

@@ -12,11 +12,11 @@ from stackmort.core.fit import Fit
 from stackmort.core.likelihood import FAMILIES, Family, add_overdispersion
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
-from stackmort.core.optional import require_torch
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_choice, require_integer, require_number
 from stackmort.models.state_space.dynamics import Dynamics
 from stackmort.models.state_space.parts import Emission, LatentProcess, Likelihood, Specification
+from stackmort.runtime.optional import require_torch
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -6,9 +6,9 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from stackmort.arrays import Array
-from stackmort.core.torch_runtime import Layout, isolated_torch, tensor
 from stackmort.errors import InputError
 from stackmort.models.state_space.parts import Specification
+from stackmort.runtime.torch_runtime import Layout, isolated_torch, tensor
 
 
 class Affine(nn.Module):

@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 
 from stackmort.arrays import Array
-from stackmort.core.torch_runtime import Layout, tensor
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.state_space.bound import Bound, count_density
 from stackmort.models.state_space.modules import build_module
 from stackmort.models.state_space.parts import Specification
+from stackmort.runtime.torch_runtime import Layout, tensor
 
 Values = dict[str, Tensor]
 

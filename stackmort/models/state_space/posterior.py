@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from stackmort.arrays import Array
-from stackmort.core.torch_runtime import tensor
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.state_space.modules import module_state
 from stackmort.models.state_space.objective import Objective, Values
+from stackmort.runtime.torch_runtime import tensor
 
 _STATES = ["level", "trend", "drift"]
 

@@ -11,10 +11,7 @@ from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
 
 from stackmort.arrays import Array
-from stackmort.core import progress
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.parallel import checkpoint
-from stackmort.core.torch_runtime import isolated_torch, tensor
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError, InputError
 from stackmort.models.state_space.objective import Objective
@@ -27,6 +24,9 @@ from stackmort.models.state_space.posterior import (
 )
 from stackmort.models.state_space.program import OURS, LevelAndTrend, MarkovPath, PyroProgram
 from stackmort.models.state_space.training import starting_point
+from stackmort.runtime import progress
+from stackmort.runtime.parallel import checkpoint
+from stackmort.runtime.torch_runtime import isolated_torch, tensor
 
 _PARTICLES = 4
 _ROUND = 750

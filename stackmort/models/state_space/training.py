@@ -9,7 +9,6 @@ from torch import Tensor
 
 from stackmort.arrays import Array
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.torch_runtime import isolated_torch, minimise, tensor
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError
 from stackmort.models.state_space.curvature import all_directions, emission_directions
@@ -17,6 +16,7 @@ from stackmort.models.state_space.dynamics import condition_on_levels
 from stackmort.models.state_space.objective import Objective, Values
 from stackmort.models.state_space.parts import Specification
 from stackmort.models.state_space.posterior import GaussianStates, gaussian_posterior
+from stackmort.runtime.torch_runtime import isolated_torch, minimise, tensor
 
 _ROUND = 100
 _TOLERANCE = 0.02

@@ -13,7 +13,6 @@ from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
-from stackmort.core.optional import require_torch
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_choice, require_integer, require_number
 from stackmort.models.vae.calibration import ERROR_STEP, calibrated_errors, error_spread
@@ -22,6 +21,7 @@ from stackmort.models.vae.observations import LogRates
 from stackmort.models.vae.paper import PaperAutoencoder
 from stackmort.models.vae.posterior import pace_kept, to_posterior
 from stackmort.models.vae.selection import VAESelection, earlier_years, select
+from stackmort.runtime.optional import require_torch
 
 # The latent's Gaussian is a weighted sum of narrower ones on a grid. Each is as wide as the grid's spacing,
 # which makes the sum smooth, and narrow enough for the decoder to be linear across it.

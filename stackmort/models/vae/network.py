@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from stackmort.arrays import Array
-from stackmort.core.torch_runtime import Descent, Layout, isolated_torch, minimise, tensor
 from stackmort.errors import FitError
 from stackmort.models.vae.observations import LogRates
+from stackmort.runtime.torch_runtime import Descent, Layout, isolated_torch, minimise, tensor
 
 #: Training has converged when this many steps raise the bound by less than the tolerance.
 _WINDOW, TOLERANCE = 50, 0.02

@@ -8,9 +8,9 @@ import math
 import numpy as np
 
 from stackmort.arrays import Array
-from stackmort.core.parallel import checkpoint
 from stackmort.errors import FitError
 from stackmort.models.vae.observations import LogRates
+from stackmort.runtime.parallel import checkpoint
 
 #: The paper's L: how many times each year's latent is drawn in an epoch.
 SAMPLES = 10

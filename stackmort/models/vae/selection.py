@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stackmort.core import progress
 from stackmort.core.fit import Fit
 from stackmort.core.model import MortalityModel
 from stackmort.core.options import Options
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_integer, require_number
+from stackmort.runtime import progress
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator, PercentFormatter
 
-from stackmort import actuarial
+from stackmort import life_tables
 from stackmort.arrays import Array
 from stackmort.averaging.ensemble_fit import EnsembleFit, stacking_by_origin
 from stackmort.averaging.hierarchical import options_of
@@ -91,7 +91,7 @@ def disagreement(
 ) -> Axes:
     """Life expectancy in the last year by each member and by the mixture: median, 80% and 95% intervals."""
     fit = require_ensemble(require(forecast, Forecast, "an ensemble's fit.forecast(horizon=10)"))
-    measure, values = Measure(age, until), actuarial.life_expectancy(forecast, age, until=until)
+    measure, values = Measure(age, until), life_tables.life_expectancy(forecast, age, until=until)
     return draw_disagreement(ax, fit, measure, values, member_values(forecast, measure, values))
 
 

@@ -9,8 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
-from stackmort import actuarial
-from stackmort.actuarial.lives import data_of
+from stackmort import life_tables
 from stackmort.core.forecast import Forecast
 from stackmort.core.outlook import Excess
 from stackmort.core.panel_forecast import PanelForecast
@@ -18,6 +17,7 @@ from stackmort.data.ages import age_label
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Panel
 from stackmort.errors import InputError, require_choice
+from stackmort.life_tables.lives import data_of
 from stackmort.reporting import measures
 from stackmort.reporting.measures import Measure
 from stackmort.reporting.palette import EXCESS, FORECAST, INK, MUTED, population_colours
@@ -107,7 +107,7 @@ def life_expectancy(
     for name, (one, later) in _populations(forecast, data).items():
         sources: list[MortalityData | Forecast] = [data_of(one), one]
         sources += [] if later is None else [_like(later, one.fit.data, data_of(one))]
-        fans[name] = Fan(*(actuarial.life_expectancy(source, age, until=until) for source in sources))
+        fans[name] = Fan(*(life_tables.life_expectancy(source, age, until=until) for source in sources))
     return draw_years(ax, Measure(age, until).label, fans)
 
 

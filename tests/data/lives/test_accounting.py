@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stackmort as sm
-from stackmort.data.readers.options import split_notes
 from stackmort.errors import InputError, StackmortWarning
+from stackmort.reading.readers.options import split_notes
 from tests.data.lives.test_tabulate import assert_same, cells
 from tests.data.people_files import clean_lives, follow_advice, harmless_columns
 

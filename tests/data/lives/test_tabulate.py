@@ -11,11 +11,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stackmort.data.lives import holds_lives, starts_like_lives, tabulate
 from stackmort.data.mortality_data import to_dataset
-from stackmort.data.readers.options import ReadOptions
-from stackmort.data.readers.records import open_sheets
 from stackmort.errors import InputError, StackmortWarning
+from stackmort.reading.lives import holds_lives, starts_like_lives, tabulate
+from stackmort.reading.readers.options import ReadOptions
+from stackmort.reading.readers.records import open_sheets
 
 pytestmark = pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
 DAY, DATES = dt.timedelta(1), ["birth", "entry", "exit"]

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stackmort.data.members.member_file import read_book
-from stackmort.data.readers.options import ReadOptions, split_notes
 from stackmort.errors import InputError
+from stackmort.reading.members.member_file import read_book
+from stackmort.reading.readers.options import ReadOptions, split_notes
 from tests.data.people_files import clean_book, follow_advice, harmless_columns
 
 DATE = datetime.date(2025, 1, 1)

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stackmort.data.members.member_file import read_book
-from stackmort.data.readers.options import ReadOptions
 from stackmort.errors import InputError
+from stackmort.reading.members.member_file import read_book
+from stackmort.reading.readers.options import ReadOptions
 
 DATE = datetime.date(2025, 1, 1)
 
@@ -135,7 +135,7 @@ def test_a_file_that_could_mean_two_things_is_refused(read, text, message):
 
 
 def test_a_file_over_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr("stackmort.data.readers.formats.sources.MAX_FILE_BYTES", 20)
+    monkeypatch.setattr("stackmort.reading.readers.formats.sources.MAX_FILE_BYTES", 20)
     with pytest.raises(InputError, match="too large"):
         read("sex,age,pension\nM,65,1000\n")
 

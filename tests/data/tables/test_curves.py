@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from stackmort.data.tables.curves import read_curve
 from stackmort.errors import InputError, StackmortWarning
+from stackmort.reading.tables.curves import read_curve
 
 
 @pytest.mark.filterwarnings("error::stackmort.errors.StackmortWarning")

@@ -201,7 +201,7 @@ def test_every_program_runs_on_a_thread_that_stanli_did_not_start():
 from concurrent.futures import ThreadPoolExecutor
 import stackmort as sm, stanli
 from tests.synthetic import population
-from stackmort.core.parallel import limit_cores
+from stackmort.runtime.parallel import limit_cores
 from stackmort.models.classical import sampling
 sampling.Goal.attempts = sampling.Goal().attempts[:1]
 def fit(cls):

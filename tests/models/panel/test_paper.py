@@ -5,11 +5,11 @@ import pytest
 import torch
 
 import stackmort as sm
-from stackmort.core.torch_runtime import isolated_torch
 from stackmort.models.panel import network
 from stackmort.models.panel.populations import Populations
 from stackmort.models.panel.surfaces import Settings
 from stackmort.models.panel.targets import ScaledLogRates, imputed_rates
+from stackmort.runtime.torch_runtime import isolated_torch
 from tests.models.panel.panels import YEARS, median, panel, true_log_rates
 from tests.synthetic import from_arrays
 

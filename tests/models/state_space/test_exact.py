@@ -12,12 +12,12 @@ import xarray as xr
 from scipy import stats
 
 import stackmort as sm
-from stackmort.core.torch_runtime import isolated_torch, tensor
 from stackmort.errors import ConvergenceWarning, InputError, StackmortWarning, UnsuitableDataError
 from stackmort.models.state_space import Emission, StateSpace
 from stackmort.models.state_space.bound import Bound, count_density
 from stackmort.models.state_space.dynamics import DRIFT_SD, condition_on_levels
 from stackmort.models.state_space.modules import Radial
+from stackmort.runtime.torch_runtime import isolated_torch, tensor
 from tests.synthetic import from_arrays, gompertz_log_rates, population
 
 DATA = population()

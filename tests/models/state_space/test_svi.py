@@ -12,11 +12,11 @@ import xarray as xr
 from scipy import stats
 
 import stackmort as sm
-from stackmort.core.torch_runtime import tensor
 from stackmort.models.state_space import LatentProcess, Likelihood, StateSpace
 from stackmort.models.state_space.objective import Objective
 from stackmort.models.state_space.program import OURS, AutoregressivePath, PyroProgram
 from stackmort.models.state_space.svi import isolated_pyro
+from stackmort.runtime.torch_runtime import tensor
 from tests.synthetic import from_arrays, population
 
 AGES, YEARS = np.arange(60, 70), np.arange(1960, 2010)

@@ -10,12 +10,12 @@ import xarray as xr
 from scipy import stats
 
 import stackmort as sm
-from stackmort.core.torch_runtime import tensor
 from stackmort.errors import ConvergenceWarning, InputError, StackmortWarning, UnsuitableDataError
 from stackmort.models.vae import VAELC, VAESelection
 from stackmort.models.vae.network import Autoencoder, walk_divergence
 from stackmort.models.vae.observations import LogRates
 from stackmort.models.vae.selection import squared_error
+from stackmort.runtime.torch_runtime import tensor
 from tests.synthetic import from_arrays, gompertz_log_rates, population
 
 pytestmark = pytest.mark.filterwarnings("ignore:The intervals of VAELC")

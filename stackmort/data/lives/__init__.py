@@ -1,6 +1,0 @@
-"""Files with one row a life, and their deaths and exposure by age and year."""
-
-from stackmort.data.lives.spells import LIVES_ROLES, holds_lives, starts_like_lives
-from stackmort.data.lives.tabulating import tabulate
-
-__all__ = ["LIVES_ROLES", "holds_lives", "starts_like_lives", "tabulate"]

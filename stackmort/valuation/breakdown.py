@@ -1,0 +1,84 @@
+"""A book's value taken apart: by year, by kind of life, by row, and by source of risk."""
+
+import numpy as np
+import pandas as pd
+
+from stackmort.arrays import Array
+from stackmort.reading.members.book import Book
+from stackmort.valuation.book import Payments
+from stackmort.valuation.cash_flows import CashFlows
+
+STATUSES = ("pensioner", "deferred", "spouse")
+
+
+def by_year(book: Book, expected: CashFlows, payments: Payments) -> pd.DataFrame:
+    """A row for each year from the valuation date, labelled by the calendar year in which it starts."""
+    yearly = expected.yearly
+
+    def summed(instalments: Array) -> Array:
+        return instalments.reshape(len(yearly), -1).sum(axis=1)
+
+    low, high = np.quantile(yearly, [0.025, 0.975], axis=1)
+    return pd.DataFrame(
+        {
+            "year": (book.date + pd.Timedelta(days=1)).year + np.arange(len(yearly)),
+            "expected": yearly.mean(axis=1),
+            "to_spouses": np.maximum(summed(expected.to_spouses), 0),
+            "q025": low,
+            "q975": high,
+            "present_value": summed(_discounted(expected, payments)[1]),
+        }
+    )
+
+
+def duration(expected: CashFlows, payments: Payments) -> float:
+    """Macaulay's: the mean time to a payment, weighted by expected present value."""
+    times, worth = _discounted(expected, payments)
+    return float(times @ worth / worth.sum())
+
+
+def split(book: Book, by_life: Array) -> pd.DataFrame:
+    """The values of the lives, summed by ``sex`` (rows) and status (columns). A spouse has their own sex."""
+    status = np.append(book.deferral > 0, np.full(book.partner.size, 2))
+    sums = [np.bincount(status, by_life * (book.sex == sex), len(STATUSES)) for sex in book.sexes]
+    return pd.DataFrame(sums, pd.Index(book.sexes, name="sex"), STATUSES)
+
+
+def by_member(book: Book, by_life: Array) -> Array:
+    """For each member, the sum over the member and any spouse."""
+    return by_life[: book.size] + np.bincount(book.partner, by_life[book.size :], book.size)
+
+
+def by_row(book: Book, by_life: Array) -> pd.DataFrame:
+    """A row for each row of the members' file. One that stands for several lives has their sum."""
+    lines, first, row = np.unique(book.lines, return_index=True, return_inverse=True)
+    totals = by_member(book, by_life)
+    amounts = {"pension": book.pension, "best_estimate": totals, "to_spouse": totals - by_life[: book.size]}
+    return pd.DataFrame(
+        {"line": lines}
+        | ({} if book.ids is None else {"id": book.ids[first]})
+        | {"sex": book.sex[first], "age": book.age[first]}
+        | {name: np.bincount(row, amount) for name, amount in amounts.items()}
+    )
+
+
+def risks(values: Array, without_basis: Array | None, with_luck: Array | None) -> pd.DataFrame:
+    """Each source's standard deviation and share of the variance; NaN for one that was not measured.
+
+    The arguments are values by draw. Basis and luck are what each adds to a draw's value. Both add nothing on
+    average, whatever the draw, so the three variances add up to that of the whole.
+    """
+    trend = values if without_basis is None else without_basis
+    spreads = {
+        "trend": trend.std() if values.size > 1 else np.nan,
+        "basis": np.nan if without_basis is None else (values - trend).std(),
+        "luck": np.nan if with_luck is None else (with_luck - values).std(),
+    }
+    table = pd.DataFrame({"sd": spreads})
+    return table.assign(share=table["sd"] ** 2 / (table["sd"] ** 2).sum())
+
+
+def _discounted(expected: CashFlows, payments: Payments) -> tuple[Array, Array]:
+    """The time of each instalment, and its expected present value."""
+    times = payments.times(np.arange(expected.instalments.size))
+    return times, expected.instalments * payments.curve.discount(times)

@@ -1,0 +1,324 @@
+import datetime
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from actuarialmath import UDD, LifeTable
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import stackmort as sm
+from stackmort import annuity, life_table, project, value
+from stackmort.errors import InputError, StackmortWarning
+from stackmort.life_tables.schedule import TableRates
+from stackmort.reading.members.member_file import read_book
+from stackmort.valuation.book import Payments
+from stackmort.valuation.cash_flows import expected_cash_flows
+from stackmort.valuation.futures import Futures
+from stackmort.valuation.interest import YieldCurve
+from stackmort.valuation.mortality import Mortality
+from tests.valuation.books import futures_of, looped, mixed_book, steady
+from tests.valuation.toys import forecast_of, from_rates, logistic
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+FUTURES = futures_of()
+MEN = FUTURES["Toy", "male"]
+
+
+def one(sex="male", age=65, pension=1, **more):
+    return pd.DataFrame([{"sex": sex, "age": age, "pension": pension, **more}])
+
+
+@pytest.mark.parametrize(
+    ("frequency", "timing"), [(1, "due"), (1, "immediate"), (12, "due"), (4, "immediate")]
+)
+def test_a_small_book_equals_a_plain_loop_over_lives_and_draws(frequency, timing):
+    book = mixed_book(12)
+    means, *_ = looped(
+        book, FUTURES, lambda t: (1.01 + 0.001 * np.clip(t - 1, 0, 20)) ** -t, frequency, timing
+    )
+    values = value(book, FUTURES, interest={1: 0.01, 21: 0.03}, frequency=frequency, timing=timing)
+    assert values.dims == ("draw",)
+    np.testing.assert_allclose(values, means.sum(axis=1), rtol=1e-8)
+
+
+@pytest.mark.parametrize(("frequency", "error"), [(1, 1e-7), (12, 2e-5)])
+@pytest.mark.parametrize("ages", [(62, 64), (93, 95)])
+def test_many_fractional_ages_in_one_year_are_interpolated_closely(frequency, error, ages):
+    book = mixed_book(60, ages=ages).assign(spouse_age=lambda book: book["age"].to_numpy()[::-1] - 2)
+    futures = futures_of(draws=1)
+    means, *_ = looped(book, futures, lambda t: 1.02**-t, frequency, years=170 - ages[1])
+    np.testing.assert_allclose(value(book, futures, frequency=frequency), means.sum(axis=1), rtol=error)
+
+
+def test_a_book_of_many_couples_agrees_with_the_sum_of_its_exact_parts():
+    book = mixed_book(600, ages=(53, 88)).assign(sex="male", spouse_sex="female", spouse_share=1)
+    book["spouse_age"] = book["spouse_age"].to_numpy()[::-1]
+    book, futures = pd.concat([book, book.assign(age=book["age"].to_numpy()[::-1])]), futures_of(draws=1)
+    parts = [value(part, futures, frequency=12) for _, part in book.groupby(book["age"] // 9)]
+    np.testing.assert_allclose(value(book, futures, frequency=12), sum(parts), rtol=3e-5)
+
+
+def test_draws_in_later_blocks_get_their_own_values():
+    futures = futures_of(draws=300)
+    book = one(spouse_share=0.5, spouse_age=61.5, spouse_sex="female")
+    few = {key: forecast_of(f.rates[[255, 256, 299]], f.fit.data) for key, f in futures.items()}
+    means, *_ = looped(book, few, lambda t: 1.02**-t)
+    np.testing.assert_allclose(value(book, futures)[[255, 256, 299]], means[:, 0], rtol=1e-8)
+
+
+@pytest.mark.parametrize("timing", ["due", "immediate"])
+def test_one_life_is_worth_its_cohort_annuity(timing):
+    expected = annuity(MEN, 58, interest=0.03, basis="cohort", timing=timing, deferral=7).sel(year=2001)
+    values = value(one(age=58, pension=100, retirement_age=65), MEN, interest=0.03, timing=timing)
+    np.testing.assert_allclose(values, 100 * expected, rtol=1e-8)
+
+
+@settings(max_examples=8, deadline=None)
+@given(
+    rates=st.tuples(st.floats(0.12, 0.5), st.floats(0.12, 0.5)),
+    age=st.floats(50, 120),
+    increase=st.floats(-0.02, 0.04),
+    frequency=st.sampled_from([1, 2, 4, 12]),
+)
+def test_constant_hazards_give_geometric_series_that_run_past_the_last_age(rates, age, increase, frequency):
+    def series(force):
+        ratio = np.exp(-force) / 1.02
+        return (1 - ratio) / (1 - ratio ** (1 / frequency)) / frequency / (1 - ratio * (1 + increase))
+
+    futures = [steady(rates[0], "male"), steady(rates[1], "female")]
+    book = one(age=age, increase=increase, spouse_share=0.6, spouse_age=70.3)
+    expected = series(rates[0]) + 0.6 * (series(rates[1]) - series(sum(rates)))
+    assert value(book, futures, frequency=frequency).item() == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_fixed_table_agrees_with_actuarialmath():
+    ages = range(50, 121)
+    q = {
+        sex: np.append(1 - np.exp(-logistic(ages[:-1], level)), 1)
+        for sex, level in (("male", -2.7), ("female", -3.1))
+    }
+    futures = {sex: project(pd.Series(q[sex], ages), steady(0.05, sex), base_year=2001) for sex in q}
+
+    def life(q, interest=0.03, udd=False):
+        table = dict(enumerate(q.tolist(), start=50))
+        return LifeTable(udd=udd).set_interest(i=interest).set_table(q=table, radix=10**12)
+
+    def ours(frequency=1, timing="due", **more):
+        return value(one(**more), futures, interest=0.03, frequency=frequency, timing=timing).item()
+
+    man, woman = life(q["male"]), life(q["female"])
+    # The first death of a man and of a woman three years younger, by his age.
+    couple = life(1 - (1 - q["male"]) * (1 - np.append([0, 0, 0], q["female"][:-3])))
+    pairs = [
+        (ours(), man.whole_life_annuity(65)),
+        (ours(sex="female", timing="immediate"), woman.immediate_annuity(65)),
+        (ours(age=55, retirement_age=67), man.deferred_annuity(55, u=12)),
+        (ours(increase=0.02), life(q["male"], 1.03 / 1.02 - 1).whole_life_annuity(65)),
+        (
+            ours(spouse_share=0.5, spouse_age=62),
+            man.whole_life_annuity(65) + 0.5 * (woman.whole_life_annuity(62) - couple.whole_life_annuity(65)),
+        ),
+        (ours(12), sum(man.p_r(65, t=month / 12) / 1.03 ** (month / 12) for month in range(660)) / 12),
+    ]
+    np.testing.assert_allclose(*zip(*pairs, strict=True), rtol=1e-6)
+    # Deaths spread evenly over the year, instead of a constant force, change a monthly value only slightly.
+    assert ours(12) == pytest.approx(
+        UDD(m=12, life=life(q["male"], udd=True)).whole_life_annuity(65), rel=5e-4
+    )
+
+
+def repeated(futures, draws):
+    return {key: forecast_of(f.rates.values[:1].repeat(draws, 0), f.fit.data) for key, f in futures.items()}
+
+
+@pytest.mark.parametrize(("size", "timing"), [(1, "due"), (30, "immediate")])
+def test_the_mean_and_spread_from_luck_match_their_closed_form(size, timing):
+    book, futures, draws = mixed_book(size, seed=5, ages=(60, 80)), futures_of(draws=1, horizon=45), 2000
+    book.loc[0, "spouse_share"] = 0.9
+    means, variances, _ = looped(book, futures, lambda t: 1.02**-t, timing=timing)
+    values = value(book, repeated(futures, draws), timing=timing, luck=True, seed=1).values
+    spread = np.sqrt(variances.sum())
+    assert values.mean() == pytest.approx(means.sum(), abs=3.5 * spread / draws**0.5)
+    assert values.std() == pytest.approx(spread, rel=3.5 / (2 * draws) ** 0.5)
+
+
+@pytest.mark.parametrize("timing", ["due", "immediate"])
+def test_luck_in_a_large_book_stays_close_to_each_draws_own_value(timing):
+    book, futures = mixed_book(20_000).assign(pension=1), futures_of(draws=20)
+    book["increase"] = np.random.default_rng(0).uniform(0, 0.03, len(book))
+    options = {"frequency": 12, "timing": timing}
+    error = value(book, futures, luck=True, **options) / value(book, futures, **options) - 1
+    assert 0.001 < error.std() < 0.0035
+    assert abs(error.mean()) < 3.5 * error.std() / 20**0.5
+
+
+def test_luck_times_deaths_within_the_year_by_the_age_before_and_after_the_birthday():
+    rates = np.where(np.arange(50, 91) < 71, 0.2, 5.0)[None, :, None].repeat(40, axis=2)
+    men = forecast_of(rates, from_rates(0.1, range(50, 91), sex="male"))
+    book = one(age=70.3).loc[[0] * 20_000].reset_index(drop=True)
+    assert value(book, men, frequency=12, luck=True) == pytest.approx(
+        value(book, men, frequency=12), rel=0.01
+    )
+
+
+def test_luck_follows_a_lifes_own_cohort_however_fast_the_next_one_dies():
+    rates = np.where(np.arange(50, 91)[:, None] - np.arange(40) == 71, 2.0, 0.1)[None]
+    men = forecast_of(rates, from_rates(0.1, range(50, 91), sex="male"))
+    book = one(age=70).loc[[0] * 5000].reset_index(drop=True)
+    assert value(book, men, luck=True).item() == pytest.approx(value(book, men).item(), rel=0.04)
+
+
+def test_luck_follows_the_seed_which_is_by_default_the_forecasts():
+    first, same, other = (value(mixed_book(5), FUTURES, luck=True, seed=seed) for seed in (None, 1, 2))
+    assert first.equals(same)
+    assert (first != other).all()
+
+
+def test_a_later_valuation_date_skips_the_years_before_it():
+    later = forecast_of(MEN.rates[:, :, 2:], MEN.fit.data)
+    np.testing.assert_allclose(value(one(), MEN, valuation_date="2003-01-01"), value(one(), later))
+    np.testing.assert_allclose(
+        value(one(), MEN, valuation_date=datetime.date(2000, 12, 31)), value(one(), MEN)
+    )
+
+
+def test_a_valuation_date_within_a_year_weights_the_two_years_by_time():
+    rates = np.full((1, 41, 40), 0.1)
+    rates[..., 0] = 0.5
+    men = forecast_of(rates, from_rates(0.1, range(50, 91), sex="male"))
+    first_year = np.exp(-0.5 * 0.2 - 0.1 * 0.8)
+    expected = 1 + first_year / (1 - np.exp(-0.1))
+    assert value(one(), men, interest=0, valuation_date="2001-10-20").item() == pytest.approx(expected)
+
+
+def test_a_pension_grows_by_its_revaluation_until_it_starts_and_then_by_its_increase():
+    deferred = one(age=55, retirement_age=65, increase=0.01)
+    ratio = value(deferred.assign(revaluation=0.04), MEN) / value(deferred, MEN)
+    np.testing.assert_allclose(ratio, (1.04 / 1.01) ** 10)
+    assert value(one(increase=0.01, revaluation=0.04), MEN).equals(value(one(increase=0.01), MEN))
+
+
+def test_luck_follows_both_increases_for_members_and_for_spouses_before_retirement():
+    terms = {"age": 56.2, "retirement_age": 64.7, "revaluation": 0.08, "spouse_share": 0.9, "spouse_age": 60}
+    book = one(**terms).loc[[0] * 10_000].reset_index(drop=True)
+    futures = [steady(0.09, "male"), steady(0.07, "female")]
+    assert value(book, futures, frequency=4, luck=True) == pytest.approx(
+        value(book, futures, frequency=4), 0.02
+    )
+
+
+def test_a_spouse_younger_than_the_forecast_meets_rates_that_go_on_along_their_slope():
+    def gompertz(first):
+        ages = np.arange(first, 105)
+        rates = np.tile(0.003 * np.exp(0.09 * (ages - 50))[:, None], (1, 1, 66))
+        return forecast_of(rates, from_rates(0.1, ages, sex="male"))
+
+    book = one(spouse_share=0.5, spouse_age=37.5, spouse_sex="male")
+    with pytest.warns(StackmortWarning, match="start at age 50. They are extrapolated .* for 1 spouse,"):
+        short = value(book, gompertz(50))
+    np.testing.assert_allclose(short, value(book, gompertz(30)), rtol=1e-9)
+    assert "extrapolated" in short.attrs["notes"]
+
+
+def test_lives_of_one_sex_can_meet_different_tables():
+    members, terms = mixed_book(12), Payments(YieldCurve.of(0.02))
+    book, groups = read_book(members, datetime.date(2001, 1, 1)), np.arange(12) % 3
+    labels = np.append(groups, groups[book.partner])
+    mortality = Mortality.of(book, Futures.of(FUTURES)).split(
+        labels, lambda table, life: lambda *cells: (1 + labels[life]) * table(*cells)
+    )
+    by_life = expected_cash_flows(book, mortality, terms, by_life=True).by_life
+    tables = {key: life_table(forecast)["rates"] for key, forecast in FUTURES.items()}
+    for group in range(3):
+        heavier = {
+            key: forecast_of(
+                (1 + group) * rates, TableRates.from_rates(rates[0].assign_coords(year=range(1945, 2001)))
+            )
+            for key, rates in tables.items()
+        }
+        alone = value(members[groups == group], heavier).mean().item()
+        assert by_life[labels == group].sum() == pytest.approx(alone, rel=1e-7)
+
+
+def test_the_whole_ages_that_stand_for_a_rated_book_value_it_closely():
+    book = read_book(mixed_book(400), datetime.date(2001, 1, 1))
+    fine, terms = Mortality.of(book, Futures.of(futures_of(draws=1))), Payments(YieldCurve.of(0.02))
+    exact, coarse = (
+        expected_cash_flows(book, one, terms).values for one in (fine, replace(fine, is_rated=True))
+    )
+    assert 1e-6 < abs(coarse.item() / exact.item() - 1) < 1e-3
+
+
+def test_monthly_pensions_of_couples_who_meet_many_tables_are_valued_closely():
+    members, futures = mixed_book(200, ages=(60, 85)), futures_of(draws=1)
+    book = read_book(members, datetime.date(2001, 1, 1))
+    labels = np.append(np.arange(200) % 8, np.zeros(book.partner.size, int))
+    mortality = Mortality.of(book, Futures.of(futures)).split(labels, lambda table, _: table)
+    values = expected_cash_flows(book, mortality, Payments(YieldCurve.of(0.02), 12)).values
+    means, *_ = looped(members, futures, lambda t: 1.02**-t, 12, years=85)
+    np.testing.assert_allclose(values, means.sum(axis=1), rtol=2e-5)
+
+
+def test_a_horizon_a_little_short_warns_and_the_one_asked_for_does_not():
+    with pytest.warns(StackmortWarning, match=r"only to age 95.*horizon=36"):
+        value(one(), steady(0.1, horizon=30))
+    value(one(), steady(0.1, horizon=36))
+    with pytest.raises(InputError, match=r"horizon is 26.*horizon=39"):
+        value(one(), steady(0.1, horizon=26), valuation_date="2003-06-30")
+    value(one(), steady(0.1, horizon=39), valuation_date="2003-06-30")
+
+
+def test_sexes_that_were_drawn_apart_are_warned_of_on_a_base_table_too():
+    both = sm.Panel({("DNK", sex): sm.load_example("denmark", sex=sex) for sex in ("male", "female")})
+    fit = sm.RandomWalk().fit(both.sel(age=slice(80, 98)), seed=1)
+    book = pd.concat([one("male", 90), one("female", 90)])
+    table = pd.Series(np.linspace(0.1, 0.5, 11), range(90, 101))
+    joint, other = (fit.forecast(12, draws=20, seed=seed) for seed in (1, 2))
+    men = project(table, joint["DNK", "male"], base_year=2012)
+    value(book, {"male": men, "female": joint["DNK", "female"]})
+    alone = fit["DNK", "female"].forecast(12, draws=20, seed=1)
+    value(one("female", 90), alone)
+    for women in (alone, project(table, alone, base_year=2012), other["DNK", "female"]):
+        with pytest.warns(StackmortWarning, match="drawn apart"):
+            value(book, {"male": men, "female": women})
+
+
+def test_a_forecast_of_no_stated_sex_serves_a_book_of_one_sex():
+    assert value(one("F"), steady(0.1, sex=None)).equals(value(one("M"), steady(0.1)))
+    assert value(one("unisex"), steady(0.1, sex="total")).equals(value(one("M"), steady(0.1)))
+
+
+def test_a_table_closed_too_young_is_warned_of():
+    men = forecast_of(np.full((1, 31, 40), 0.1), from_rates(0.1, range(50, 81), sex="male"))
+    with pytest.warns(StackmortWarning, match="from age 81 on, so this value is rough"):
+        value(one(), men)
+
+
+@pytest.mark.parametrize(
+    ("book", "futures", "options", "message"),
+    [
+        (pd.concat([one(), one(age=41.5)]), MEN, {}, r"row 2: the member is aged 41.*--ages 41-100"),
+        (one("F"), MEN, {}, "is female, and the forecast is for male.*--sex both"),
+        (one(spouse_share=0.5, spouse_age=60), MEN, {}, "the spouse is female"),
+        (one(spouse_share=0.5, spouse_age=60), steady(0.1, sex=None), {}, "no stated sex"),
+        (one(), steady(0.1, sex="total"), {}, "For a unisex value"),
+        (one(), MEN.fit, {}, r"fit\.forecast"),
+        (one(), {"female": MEN}, {}, "Check the keys"),
+        (one(), {("A", "male"): MEN, ("B", "male"): MEN}, {}, "several male forecasts"),
+        (one(), [MEN, steady(0.1, "female")], {}, "1 and 3 draws"),
+        (one(), steady(0.1, horizon=10), {}, "horizon=36"),
+        (one(), MEN, {"frequency": 5}, "1, 2, 4 or 12"),
+        (one(), MEN, {"timing": "arrears"}, "due, immediate"),
+        (one(), MEN, {"interest": 2}, "For 2%, give 0.02"),
+        (one(), MEN, {"seed": -1}, "seed must be"),
+        (one(), MEN, {"valuation_date": "2000-06-30"}, "fit the years up to 1999"),
+        (one(), MEN, {"valuation_date": "1/2/2003"}, "Write it as 2001-01-01"),
+        (one(increase=0.2), steady(0.02), {}, "no finite value"),
+    ],
+)
+def test_what_cannot_be_valued_is_refused_with_the_remedy(book, futures, options, message):
+    with pytest.raises(InputError, match=message):
+        value(book, futures, **options)
