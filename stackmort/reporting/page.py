@@ -5,10 +5,9 @@ import io
 import math
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from itertools import groupby
 from typing import Any, cast
 
@@ -21,7 +20,6 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox, BboxTransform
 
 from stackmort.reporting.plots.canvas import new_axes
-from stackmort.runtime.workers import begin
 from stackmort.version import __version__
 
 _MARGIN = 0.06  # inches
@@ -46,22 +44,9 @@ def panel(height: float = 3.1) -> Axes:
     return new_axes(4.3, height)
 
 
-@dataclass(frozen=True)
-class Source:
-    """The address of an image. A worker may still be drawing it, so making it text waits for that."""
-
-    wait: Callable[[], str]
-
-    def __str__(self) -> str:
-        return self.wait()
-
-
-def picture(ax: Axes) -> Source:
-    """The axes' figure as an image that can neither run a script nor load anything. It must be finished."""
-    return Source(begin(partial(_drawn, cast(Figure, ax.figure))))
-
-
-def _drawn(figure: Figure) -> str:
+def picture(ax: Axes) -> str:
+    """The axes' figure as the address of an image that can neither run a script nor load anything."""
+    figure = cast(Figure, ax.figure)
     buffer, metadata = io.BytesIO(), dict.fromkeys(["Date", "Creator", "Format", "Type"])
     with house_style():
         _fill(figure)
