@@ -30,6 +30,8 @@ class Book:
     #: For each spouse: the position of the member, and a year's amount after the member's death.
     partner: NDArray[np.int64]
     spouse_pension: Array
+    #: For each spouse: the chance that there is one. It is above 0, and `spouse_pension` is not scaled by it.
+    married: Array
     date: datetime.date
     #: The start of a message about a member's row.
     at: Callable[[int], str]

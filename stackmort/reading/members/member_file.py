@@ -49,7 +49,8 @@ MEMBERS = Kind(
         "revaluation": "increase before retirement",
         "spouse_share": "spouse's share",
         "spouse_pension": "spouse's pension",
-        **{f"{role}_percent": "percentage" for role in ("increase", "revaluation", "spouse_share")},
+        "married": "proportion married",
+        **{f"{r}_percent": "percentage" for r in ("increase", "revaluation", "spouse_share", "married")},
         "spouse_age": "spouse's age",
         "spouse_birth": "spouse's date of birth",
         "spouse_sex": "spouse's sex",
@@ -128,7 +129,8 @@ def read_book(
     waiting = np.where(np.isnan(waiting), roll.numbers("retirement_age", LAST_AGE, "an age") - age, waiting)
     increase = np.nan_to_num(_shares(roll, "increase", MAX_INCREASE, 0.03))
     revaluation = _shares(roll, "revaluation", MAX_INCREASE, 0.03)
-    share, spouse_age, spouse_sex = _spouses(roll, spouse_birth, date, sex)
+    married = _shares(roll, "married", 1, 0.8)
+    share, spouse_age, spouse_sex = _spouses(roll, spouse_birth, date, sex, married)
 
     sound = records.sound_rows()
     records.sheet.notes += [
@@ -153,6 +155,7 @@ def read_book(
         lines=lines,
         partner=partner,
         spouse_pension=(pension * share[rows])[partner],
+        married=np.nan_to_num(married, nan=1)[rows][partner],
         date=date,
         at=lambda row: place.at(lines[row]),
         ids=roll.cells("id")[rows] if "id" in roll else None,
@@ -202,7 +205,7 @@ def _members(roll: Roll, pension: Array, count: Array) -> tuple[NDArray[np.int64
 
 
 def _spouses(
-    roll: Roll, births: Dates, date: datetime.date, sex: NDArray[np.str_]
+    roll: Roll, births: Dates, date: datetime.date, sex: NDArray[np.str_], married: Array
 ) -> tuple[Array, Array, NDArray[np.str_]]:
     """The spouse's share, age and sex in each row."""
     share, age = _shares(roll, "spouse_share", 1, 0.5), _ages(roll, "spouse_", births, date)
@@ -216,6 +219,9 @@ def _spouses(
         share = amounts(records, column) / np.where(member > 0, member, np.nan)
     roles = ["spouse_share", "spouse_share_percent", "spouse_pension", "spouse_age", "spouse_birth"]
     roll.refuse(share < 0, "spouse_share", "negative")
+    for role in ("married", "married_percent"):
+        roll.refuse((share > 0) & ~(married >= 0), role, "not a proportion")
+    share = np.where(married == 0, 0, share)
     roll.refuse((share > 0) & (age == 0), roles, "the spouse's age is 0, which is a placeholder")
     remedy = f"If a column has it, name that with {column_option('spouse_age')} or as spouse_birth."
     roll.refuse((share > 0) & np.isnan(age), roles, "the spouse has no age", remedy)

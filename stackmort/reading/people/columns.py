@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from stackmort.data.words import listing
+from stackmort.data.words import Synonyms, listing
 from stackmort.errors import InputError, require_choice
 from stackmort.reading.readers.layout.header import find_name
 from stackmort.reading.readers.options import column_option
@@ -22,6 +22,7 @@ DATES = ("birth", "entry", "exit", "death", "retirement_date", "spouse_birth")
 _SEVERAL = ("exit", "pension", "id", "ignore")
 _OTHER_NAMES = {"date_of_birth": "birth", "spouse_date_of_birth": "spouse_birth"}
 _SAMPLE = 1000
+_MARRIED = Synonyms("proportion married, married, percent married, prop married, married proportion")
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,8 @@ class Kind:
 def column_roles(records: Records, column: int) -> frozenset[str]:
     """What a column may hold, going by all its headings, or else by the lowest or the highest alone."""
     parts = records.header.parts[column]
+    if _MARRIED.match(records.names[column]):
+        return frozenset(["married"])
     headings = [records.names[column], *parts[-1:], *parts[:1]]
     return next(filter(None, map(roles_of, headings)), frozenset())
 

@@ -60,6 +60,10 @@ MAN_AND_WOMAN = {"sex": ["male", "female"]}
         ("sex,age,pension,Retirement,NRA|M,40,1,13/01/50,60|M,50,1,,60", {"deferral": [25 + 12 / 366, 10]}),
         ("sex,age,pension,Number of members|M,70,100,2|F,71,200,1", {"pension": [100, 100, 200]}),
         ("sex,age,pension,Count|M,70,100,1.5|F,71,200,0", {"pension": [75, 75], "lines": [2, 2]}),
+        (
+            "sex,age,pension,spouse share,spouse age,% married|M,70,8,.5,66,80|M,70,8,.5,,0",
+            {"married": [0.8], "spouse_pension": [4]},
+        ),
         ("sex,Age last birthday,pension|M,70,1", {"age": [70.5]}),
         ("sex,Year of birth,pension|M,1950,1", {"age": [74 + 183 / 365]}),
         ("sex,age,pension,increase,Revaluation|M,50,1,3%,2%|M,50,1,3%,", {"revaluation": [0.02, 0.03]}),
