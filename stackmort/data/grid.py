@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from stackmort.data.ages import implied_widths, intervals
 from stackmort.data.limits import MAX_AGE, MAX_GRID_CELLS, require_within
-from stackmort.data.words import quote, runs
+from stackmort.data.words import quote
 from stackmort.errors import InputError
 
 AgeByYear: TypeAlias = pd.DataFrame | xr.DataArray
@@ -57,31 +57,36 @@ def as_grid(table: AgeByYear, quantity: str, age_width: ArrayLike | None) -> Gri
     years = _whole(columns, "year", quantity)
     _require_ascending(years, "year", quantity)
     grid = Grid(_numbers(cells, quantity, ages, years), ages, widths, years)
-    require_no_gaps(grid, f"The table of {quantity}", "Add them, with NaN for what is not known.")
-    return grid
+    return without_gaps(grid, f"The table of {quantity}")
+
+
+def without_gaps(grid: Grid, subject: str) -> Grid:
+    """The grid with missing cells for the years and ages that it skips."""
+    steps, ends = np.diff(grid.years), grid.ages + grid.widths
+    if steps.size > 1 and steps.min() == steps.max() > 1:
+        raise InputError(
+            f"{subject} has years that are {steps[0]} apart, so each may stand for a period that spans "
+            f"{steps[0]} years. A forecast needs a figure for each calendar year. Give the annual table."
+        )
+    if (overlaps := np.flatnonzero(ends[:-1] > grid.ages[1:])).size:
+        raise InputError(
+            f"{subject} has ages that overlap: the interval from {grid.ages[overlaps[0]]} runs past "
+            f"{grid.ages[overlaps[0] + 1]}. Make each end where the next starts; only the last can be open."
+        )
+    # A gap is filled with groups as wide as the one before it.
+    runs = map(np.arange, grid.ages, np.append(grid.ages[1:], grid.ages[-1] + 0.5), grid.widths.clip(1, 999))
+    ages = np.concatenate([*runs]).astype(np.int64)
+    require_within(MAX_GRID_CELLS, ages.size * (steps.sum() + 1), subject, "ages x years")
+    years = np.arange(grid.years[0], grid.years[-1] + 1)
+    values = np.full((ages.size, years.size), np.nan)
+    values[np.ix_(np.searchsorted(ages, grid.ages), grid.years - years[0])] = grid.values
+    return Grid(values, ages, np.append(np.diff(ages), grid.widths[-1]), years)
 
 
 def require_no_gaps(grid: Grid, subject: str, remedy: str) -> None:
     """Refuse a grid that skips years or ages."""
-    if (jumps := np.flatnonzero(np.diff(grid.years) != 1)).size:
-        before, after = grid.years[jumps[0] : jumps[0] + 2]
-        raise InputError(
-            f"{subject} has a gap in the years: nothing for {_between(before, after)}, "
-            f"between {before} and {after}. {remedy}"
-        )
-    ends = grid.ages + grid.widths
-    if (jumps := np.flatnonzero(ends[:-1] != grid.ages[1:])).size:
-        end, start = ends[jumps[0]], grid.ages[jumps[0] + 1]
-        if end > start:
-            raise InputError(
-                f"{subject} has ages that overlap: the interval from {grid.ages[jumps[0]]} runs past "
-                f"{start}. Make each interval end where the next starts; only the last can be open."
-            )
-        raise InputError(f"{subject} has a gap in the ages: nothing for {_between(end - 1, start)}. {remedy}")
-
-
-def _between(before: float, after: int) -> str:
-    return runs([after - 1]) if after - before <= 2 else f"{int(before) + 1}-{after - 1}"
+    if without_gaps(grid, subject).values.size > grid.values.size:
+        raise InputError(f"{subject} has a gap. {remedy}")
 
 
 def _require_ages_down(table: pd.DataFrame, quantity: str) -> None:
@@ -141,7 +146,7 @@ def _ages(
         )
     _require_ascending(ages, "age", quantity)
     if age_width is None:
-        # Uneven steps are taken as single ages, so that the check for gaps names the first one missing.
+        # Uneven steps are taken as single ages, with the others missing.
         return ages, np.full(ages.size, float(np.diff(ages).min())) if widths is None else widths
     try:
         widths = np.broadcast_to(np.asarray(age_width, dtype=float), ages.shape).copy()

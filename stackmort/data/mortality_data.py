@@ -2,18 +2,21 @@
 
 import json
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from stackmort.data import display
 from stackmort.data.grid import AgeByYear, Grid, as_grid, require_no_gaps
 from stackmort.data.groups import Groups
-from stackmort.errors import InputError
+from stackmort.data.words import runs
+from stackmort.errors import InputError, require_integer
 
 Selection = slice | int | Sequence[int] | None
 
@@ -25,8 +28,9 @@ class MortalityData:
     ----------
     deaths, exposure
         DataFrames with ages as the index and years as the columns, or DataArrays with the dimensions
-        ``age`` and ``year``. Both axes ascend, with no gap. Exposure is in person-years. NaN is a missing
-        cell. An age is the lower bound of its interval, or a label such as ``"1-4"`` or ``"110+"``.
+        ``age`` and ``year``. Both axes ascend. Exposure is in person-years. NaN is a missing cell, and so is
+        any year or age that is skipped. An age is the lower bound of its interval, or a label such as
+        ``"1-4"`` or ``"110+"``.
     age_width
         The width of each age interval, ``inf`` for an open one. By default an interval reaches to the
         next, and the last is as wide as the one before it.
@@ -139,6 +143,45 @@ class MortalityData:
         note = f"Years left out: {', '.join(map(str, self.years[excluded]))}."
         return self.from_grids(grids, self.name, self.sex, (*self.notes, note), self.groups)
 
+    def group_ages(self, groups: int | Sequence[int]) -> Self:
+        """Add up ages into groups, given their width or the age at which each starts.
+
+        Groups of one width start at the first age. The last group takes all the ages that are left. A group
+        is missing in any year in which one of its ages is.
+
+        Examples
+        --------
+        >>> import stackmort as sm
+        >>> sm.load_example("denmark", sex="male").group_ages([0, 1, 15, 65]).age_widths.tolist()
+        [1.0, 14.0, 50.0, inf]
+        """
+        if "rates" in self._grids:
+            raise InputError("Rates alone cannot be added up into age groups. Give deaths and exposures.")
+        if not isinstance(groups, Iterable):
+            require_integer("The width of the age groups", groups)
+            groups = range(self.ages[0], self.ages[-1] + 1, groups)
+        first = np.flatnonzero(selected("age", self.ages, list(groups)))
+        grids = {
+            quantity: Grid(
+                np.add.reduceat(grid.values, first),
+                self.ages[first],
+                np.add.reduceat(self.age_widths, first),
+                self.years,
+            )
+            for quantity, grid in self._grids.items()
+        }
+        parts = self.groups
+        if parts:
+            counts = parts.counts.isel(age=first)
+            parts = replace(parts, counts=counts.copy(data=np.add.reduceat(parts.counts.values, first, 2)))
+        return self.from_grids(grids, self.name, self.sex, self.notes, parts)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row for each year and age, with ``age_width``, ``deaths``, ``exposure`` and ``rate``."""
+        columns = {"deaths": self.deaths, "exposure": self.exposure, "rate": self.rates}
+        table = xr.Dataset(columns).to_dataframe(["year", "age"])
+        return table[["age_width", *columns]].reset_index()
+
     def __repr__(self) -> str:
         extent = [f"ages {display.age_range(self)}", f"years {display.year_range(self)}"]
         parts = [self.name, self.sex, *extent, "rates only" if "rates" in self._grids else ""]
@@ -232,7 +275,7 @@ def selected(axis: str, present: NDArray[np.int64], wanted: Any) -> NDArray[np.b
     else:
         kept, all_present = np.isin(present, given), bool(np.isin(given, present).all())
     if not (all_present and kept.any()):
-        raise InputError(f"The data have {axis}s {present[0]}-{present[-1]}. Choose {axis}s among those.")
+        raise InputError(f"The data have the {axis}s {runs(present.tolist(), 30)}. Choose among those.")
     return kept
 
 

@@ -104,6 +104,32 @@ class Panel(Mapping[Key, MortalityData]):
             warnings.warn(message, StackmortWarning, stacklevel=2)
         return type(self)(kept, regions=self._regions)
 
+    def group_ages(self, groups: int | Sequence[int]) -> Self:
+        """`MortalityData.group_ages` for every population."""
+        return type(self)({key: data.group_ages(groups) for key, data in self.items()}, regions=self._regions)
+
+    def total(self) -> Self:
+        """Each sex's deaths and exposures added up over the populations, under the key ``("Total", sex)``.
+
+        It has the ages and years that all of them share. A cell is missing where it is missing in any.
+        """
+        totals = {}
+        for sex in self.sexes:
+            parts = self.sel(sex=sex).values()
+            ages = set.intersection(*({*zip(data.ages, data.age_widths, strict=True)} for data in parts))
+            years = set.intersection(*({*data.years} for data in parts))
+            if not (ages and years and all(data.has_counts for data in parts)):
+                raise InputError(
+                    "A total needs deaths and exposures of every population, in age groups and years that "
+                    "they share. Choose such populations with sel, or match their ages with group_ages."
+                )
+            shared = [data.sel(age=[age for age, _ in ages], year=list(years)) for data in parts]
+            deaths, exposure = (
+                sum(getattr(data, name) for data in shared) for name in ("deaths", "exposure")
+            )
+            totals["Total", sex] = MortalityData(deaths, exposure, name="Total", sex=shared[0].sex)
+        return type(self)(totals)
+
     def __repr__(self) -> str:
         countries = (
             ", ".join(self.countries) if len(self.countries) <= 6 else f"{len(self.countries)} countries"

@@ -35,8 +35,7 @@ def test_frames_and_arrays_either_way_round_give_the_same_data():
         (D > 0, "not a number"),
         (D.set_axis([60, 61, 61, 62]), "age 61 twice"),
         (D.iloc[:, ::-1], "years.*not sorted"),
-        (D.drop(columns=2002), "gap in the years: nothing for 2002"),
-        (D.drop(index=62), "gap in the ages: nothing for 62"),
+        (D.set_axis([2000, 2005, 2010], axis=1), "5 apart"),
         (D.set_axis([60, "61+", 62, 63]), "overlap"),
         (D.set_axis([60, 61, 62, "Total"]), "'Total' among its ages"),
         (D.set_axis([60, 60.5, 61, 62]), "not a whole number"),
@@ -115,3 +114,24 @@ def test_the_summaries_give_the_extent_and_escape_the_labels():
     assert repr(data) == "<MortalityData: <b>, male, ages 60-63, years 2001-2003>"
     assert "&lt;script&gt;" in data._repr_html_()
     assert "<b>" not in data._repr_html_()
+
+
+def test_a_year_or_an_age_that_is_skipped_is_missing():
+    data = MortalityData(D.drop(columns=2002, index=62), E)
+    expected = D.to_numpy() * [1, np.nan, 1] * [[1], [1], [np.nan], [1]]
+    np.testing.assert_array_equal(data.deaths, expected)
+
+
+def test_age_groups_hold_the_sums_of_their_ages():
+    data = MortalityData(D.set_axis([60, 61, 62, "63+"]), E.set_axis([60, 61, 62, "63+"]))
+    pairs, chosen = data.group_ages(2), data.group_ages([61, 62])
+    assert (pairs.ages.tolist(), pairs.age_widths.tolist()) == ([60, 62], [2, np.inf])
+    np.testing.assert_array_equal(pairs.deaths, D.to_numpy().reshape(2, 2, 3).sum(axis=1))
+    np.testing.assert_array_equal(chosen.exposure, [E.loc[61], E.loc[62:].sum()])
+    with pytest.raises(InputError, match="ages 60, 62"):
+        pairs.group_ages([60, 61])
+
+
+def test_the_dataframe_has_a_row_for_each_cell():
+    row = MortalityData(D, E).to_dataframe().set_index(["year", "age"]).loc[2002, 61]
+    assert row.to_dict() == {"age_width": 1, "deaths": 1299, "exposure": 104936.25, "rate": 1299 / 104936.25}

@@ -64,3 +64,12 @@ def test_the_summaries_give_the_extent_and_escape_the_labels(folder):
     panel = read_panel(folder)
     assert repr(panel) == "<Panel: 4 populations (AAA, BBB; male, female), years 2001-2005>"
     assert "&lt;North&gt;" in panel._repr_html_()
+
+
+def test_the_total_of_each_sex_is_over_the_years_that_all_share(folder):
+    total = read_panel(folder).total().group_ages(4)
+    assert (list(total), total["Total", "male"].years.tolist()) == (
+        [("Total", "male"), ("Total", "female")],
+        [2003],
+    )
+    assert total["Total", "female"].deaths.item() == DEATHS["female"][:, [0, 2]].sum()
