@@ -62,9 +62,9 @@ def print_backtest(result: Backtest, baseline: str) -> None:
 
     scores = calibration(result)
     cells = {
-        heading: scores.loc[quantity].apply("{0.cover95:.2f} ({0.rms_z:.2f})".format, axis=1)
+        heading: scores[quantity].apply("{0.cover95:.2f} ({0.rms_z:.2f})".format, axis=1)
         for quantity, heading in _QUANTITIES.items()
-        if quantity in scores.index
+        if quantity in scores
     }
     if cells:
         title = "In the last tested year, the share inside the 95% interval (and rms z, which should be 1)"

@@ -1,7 +1,7 @@
 """A backtest's tables, and each model's skill against a baseline."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any
@@ -12,27 +12,26 @@ from scipy.special import stdtrit
 
 from stackmort.arrays import Array
 from stackmort.core.model import MortalityModel
-from stackmort.core.plan import Failure
 from stackmort.errors import InputError, StackmortWarning, require_choice, require_number
 from stackmort.evaluation import typeset
-from stackmort.evaluation.cases import Case
-from stackmort.evaluation.quantities import COLUMNS
 from stackmort.evaluation.scores import PIT_EDGES, SCORES
 from stackmort.evaluation.significance import TOO_FEW, Verdict, confidence_p_values, diebold_mariano
-from stackmort.evaluation.tasks import Result
 
 CASE = ["population", "sex", "origin"]
-#: A case, a model's name, and how it did there.
-Finding = tuple[Case, str, Result | Failure]
-_BOTH = "both"
+Finding = Any
 _FEWEST_POPULATIONS = 5
-_AGE_COLUMNS = ("age", "cells", *SCORES)
 _SKILL = (
-    *("cases", "wins", "crps_ratio", "crps_ratio_low", "crps_ratio_high"),
-    *("log_score_gain", "log_score_gain_low", "log_score_gain_high"),
+    "cases wins crps_ratio crps_ratio_low crps_ratio_high "
+    "log_score_gain log_score_gain_low log_score_gain_high"
 )
-#: The level of the confidence set in reports and typeset tables.
-LEVEL = 0.9
+#: The columns of each table, after those of the case and the model.
+_COLUMNS = {
+    "scores": f"horizon year cells {' '.join(SCORES)} status notes",
+    "weights": "member weight",
+    "quantities": "horizon year quantity age until observed median q025 q975 z crps cover80 cover95",
+    "age_scores": f"age cells {' '.join(SCORES)}",
+    "pit": "low high cells",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,9 +73,9 @@ class Backtest:
     weights: pd.DataFrame
     models: Mapping[str, MortalityModel]
     settings: Mapping[str, Any]
-    quantities: pd.DataFrame = field(default_factory=lambda: _quantity_table([]))
-    age_scores: pd.DataFrame = field(default_factory=lambda: _age_table([]))
-    pit: pd.DataFrame = field(default_factory=lambda: _pit_table([]))
+    quantities: pd.DataFrame = field(default_factory=pd.DataFrame)
+    age_scores: pd.DataFrame = field(default_factory=pd.DataFrame)
+    pit: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def problems(self) -> pd.DataFrame:
@@ -102,14 +101,14 @@ class Backtest:
         totals = rows[list(SCORES)].mul(rows["cells"], axis=0).groupby(groups, sort=False).sum()
         return totals.div(rows["cells"].groupby(groups, sort=False).sum(), axis=0)
 
-    def summary(
-        self, baseline: str | None = None, *, resample: str | None = None, by: str | None = None
-    ) -> pd.DataFrame:
+    def summary(self, baseline: str | None = None, *, by: str | None = None) -> pd.DataFrame:
         """A row for each model: its mean scores, and its skill on the cases it shares with the baseline.
 
         ``crps_ratio`` is the geometric mean over cases of the CRPS over the baseline's, so lower is better.
         ``log_score_gain`` is the mean gain a cell, so higher is better. Each has a 95% interval, from
-        ``_low`` to ``_high``. ``wins`` counts the cases with the lower CRPS.
+        ``_low`` to ``_high``. ``wins`` counts the cases with the lower CRPS. The interval is a jackknife that
+        leaves out one population at a time, both sexes together. With fewer than five populations it leaves
+        out runs of calendar years, and then speaks of these populations alone.
 
         ``p_value`` is that of a two-sided Diebold-Mariano test that the true ratio is 1. It allows for errors
         that last within a population and for errors that a year's populations share. The intervals allow for
@@ -120,14 +119,10 @@ class Backtest:
         ----------
         baseline
             A model's name; by default the first.
-        resample
-            The interval is a jackknife that leaves out one ``"population"`` at a time, both sexes together,
-            or one run of calendar years (``"year"``). By default populations, if there are at least five. An
-            interval over years speaks of these populations alone.
         by
             ``"horizon"`` gives a row for each model and number of years ahead.
         """
-        return _with_warning(summarise(self, baseline, resample, by))
+        return _with_warning(summarise(self, baseline, by))
 
     def confidence_set(self, level: float = 0.9) -> pd.DataFrame:
         """The models that cannot be told from the best, by Hansen, Lunde and Nason's model confidence set.
@@ -149,53 +144,41 @@ class Backtest:
 
     def __repr__(self) -> str:
         summary = summarise(self)
-        shown = summary[
-            [
-                "cases",
-                "crps_ratio",
-                "crps_ratio_low",
-                "crps_ratio_high",
-                "p_value",
-                "wins",
-                "cover95",
-                "failed",
-            ]
-        ]
+        shown = summary.filter(regex="^(cases|wins|crps_ratio.*|cover95|failed|p_value)$")
         title = f"Backtest of {len(self.models)} models against {summary.attrs['baseline']}"
         return "\n".join([title, shown.to_string(float_format="{:.3f}".format), *summary.attrs["notes"]])
 
 
-def summarise(
-    result: Backtest, baseline: str | None = None, resample: str | None = None, by: str | None = None
-) -> pd.DataFrame:
+def summarise(result: Backtest, baseline: str | None = None, by: str | None = None) -> pd.DataFrame:
     """`Backtest.summary` without its warning, for callers that show the table's notes."""
     baseline = next(iter(result.models)) if baseline is None else baseline
     require_choice("baseline", baseline, result.models)
-    scored = _scored(result)
-    if resample is None:
-        resample = "population" if scored["population"].nunique() >= _FEWEST_POPULATIONS else "year"
-    require_choice("resample", resample, ("population", "year"))
     if by is not None:
         require_choice("by", by, ("horizon",))
-
+    scored = _scored(result)
+    populations = scored["population"].nunique()
+    resample = "population" if populations >= _FEWEST_POPULATIONS else "year"
     keys, rows, verdicts = ["model", by] if by else ["model"], [], []
     for name in result.models:
         paired = _paired(scored, name, baseline)
         for value, part in paired.groupby(by) if by else [(None, paired)]:
             verdicts.append(Verdict(0, np.nan) if name == baseline else diebold_mariano(part))
-            rows.append({"model": name, "horizon": value} | _skill(part, resample))
-    table = pd.DataFrame(rows, columns=[*keys, *_SKILL]).set_index(keys)
+            rows.append([name, value][: len(keys)] + _skill(part, resample))
+    table = pd.DataFrame(rows, columns=keys + _SKILL.split()).set_index(keys)
     table = table.join(result.mean_scores([*CASE, *keys]).groupby(keys).mean())
-    problems = result.problems
+    problems = result.problems.value_counts(["model", "status"])
     for status in ("incomplete", "unconverged", "failed"):
-        counts = problems.loc[problems["status"] == status, "model"].value_counts()
-        table[status] = counts.reindex(table.index.get_level_values("model"), fill_value=0).to_numpy()
+        table[status] = [problems.get((name, status), 0) for name, *_ in rows]
     table["p_value"] = [verdict.p_value for verdict in verdicts]
-    table.attrs = {"baseline": baseline, "resample": resample, "notes": _caveats(verdicts)}
+    extent = (
+        f"for {populations} population{'s' * (populations != 1)}, up to {scored['horizon'].max()} years "
+        f"after {', '.join(map(str, np.unique(scored['origin'])))}"
+    )
+    table.attrs = {"baseline": baseline, "resample": resample, "extent": extent, "notes": _caveats(verdicts)}
     return table
 
 
-def best_models(result: Backtest, level: float = LEVEL) -> pd.DataFrame:
+def best_models(result: Backtest, level: float = 0.9) -> pd.DataFrame:
     """`Backtest.confidence_set` without its warning."""
     require_number("level", level, positive=True)
     if level >= 1:
@@ -219,80 +202,66 @@ def case_ratios(result: Backtest, baseline: str, by: Iterable[str] = ()) -> pd.D
     return crps.div(crps[baseline], axis=0)
 
 
-def calibration(result: Backtest, horizon: int | None = None) -> pd.DataFrame:
-    """By quantity and model, the mean scores at one horizon; by default at the longest that each case has.
+def calibration(result: Backtest) -> dict[str, pd.DataFrame]:
+    """For each quantity, each model's mean scores at the longest horizon that each case has.
 
     ``rms_z`` is 1 where the intervals are as wide as the errors, and more where they are too narrow. The
     total of the sexes is the quantity ``total_deaths``.
     """
-    rows = result.quantities
-    is_total = (rows["sex"] == _BOTH) & (rows["quantity"] == "deaths")
-    rows = rows.assign(quantity=rows["quantity"].mask(is_total, "total_deaths"), square=rows["z"] ** 2)
-    longest = rows.groupby([*CASE, "model", "quantity"])["horizon"].transform("max")
-    chosen = rows[rows["horizon"] == (longest if horizon is None else horizon)]
-    table = chosen.groupby(["quantity", "model"]).agg(
-        cases=("horizon", "size"),
-        cover80=("cover80", "mean"),
-        cover95=("cover95", "mean"),
-        rms_z=("square", "mean"),
-        mean_z=("z", "mean"),
-        crps=("crps", "mean"),
-    )
-    order = [(name, model) for name in chosen["quantity"].unique() for model in result.models]
-    return table.assign(rms_z=np.sqrt(table["rms_z"])).loc[[row for row in order if row in table.index]]
+    rows = result.quantities.sort_values("horizon").drop_duplicates([*CASE, "model", "quantity"], keep="last")
+    is_total = (rows["sex"] == "both") & (rows["quantity"] == "deaths")
+    return {
+        str(name): part.groupby("model", sort=False).agg(
+            cases=("horizon", "size"),
+            cover95=("cover95", "mean"),
+            rms_z=("z", lambda z: np.square(z).mean() ** 0.5),
+            crps=("crps", "mean"),
+        )
+        for name, part in rows.sort_index().groupby(
+            rows["quantity"].mask(is_total, "total_deaths"), sort=False
+        )
+    }
 
 
-def tabulate(
-    results: Iterable[Finding],
-    joint_results: Iterable[Finding],
+def failed(reason: str) -> pd.DataFrame:
+    """The row of `Backtest.scores` for a forecast that could not be made."""
+    return pd.DataFrame({"cells": [0], "status": "failed", "notes": reason})
+
+
+def gather(
+    findings: Iterable[tuple[tuple[str, str, int, str], Mapping[str, pd.DataFrame]]],
     models: Mapping[str, MortalityModel],
     settings: Mapping[str, Any],
 ) -> Backtest:
-    columns = [*CASE, "model", "horizon", "year", "cells", *SCORES, "status", "notes"]
-    scores, weights, values, by_age, pits, ages = [], [], [], [], [], set()
+    """Join the rows that each (population, sex, origin, model) has for some of a backtest's tables."""
+    findings, labels, tables = list(findings), [*CASE, "model"], {}
+    for name, columns in _COLUMNS.items():
+        parts = {key: found[name] for key, found in findings if len(found.get(name, ()))}
+        table = pd.concat(parts, names=labels).reset_index() if parts else pd.DataFrame()
+        tables[name] = table.reindex(columns=labels + columns.split())
+    tables["scores"] = tables["scores"].astype({"horizon": "Int64", "year": "Int64"})
+    tables["quantities"] = tables["quantities"].astype({"until": "Int64"})
+    return Backtest(models=models, settings=settings, **tables)
+
+
+def tabulate(results: Any, joint_results: Any, models: Any, settings: Any) -> Backtest:
+    findings, ages = [], set()
     for case, name, result in results:
-        labels = (case.population, case.sex, case.origin, name)
-        if isinstance(result, Failure):
-            scores.append((*labels, None, None, 0, *[np.nan] * len(SCORES), "failed", result.reason))
+        key = (case.population, case.sex, case.origin, name)
+        if not isinstance(result, dict):
+            findings.append((key, {"scores": failed(result.reason)}))
             continue
-        rows = zip(*(result["scores"][column] for column in columns[4:-2]), strict=True)
-        scores += [(*labels, *row, result["status"], result["notes"]) for row in rows]
-        weights += [(*labels, *weight) for weight in result["weights"].items()]
-        values += _quantity_rows(labels, result)
-        rows = zip(*(result["age_scores"][column] for column in _AGE_COLUMNS), strict=True)
-        by_age += [(*labels, *row) for row in rows]
-        pits += [(*labels, *row) for row in zip(PIT_EDGES[:-1], PIT_EDGES[1:], result["pit"], strict=True)]
+        tables = {table: pd.DataFrame(result[table]) for table in ("scores", "age_scores", "quantities")}
+        tables["scores"] = tables["scores"].assign(status=result["status"], notes=result["notes"])
+        tables["weights"] = pd.DataFrame(result["weights"].items(), columns=["member", "weight"])
+        tables["pit"] = pd.DataFrame({"low": PIT_EDGES[:-1], "high": PIT_EDGES[1:], "cells": result["pit"]})
+        findings.append((key, tables))
         ages.add(result["ages"])
     for case, name, result in joint_results:
-        if not isinstance(result, Failure):
-            values += _quantity_rows((case.population, _BOTH, case.origin, name), result)
-    return Backtest(
-        pd.DataFrame(scores, columns=columns).astype({"horizon": "Int64", "year": "Int64"}),
-        pd.DataFrame(weights, columns=[*CASE, "model", "member", "weight"]),
-        models,
-        {**settings, "ages": sorted(ages) or settings["ages"]},
-        _quantity_table(values),
-        _age_table(by_age),
-        _pit_table(pits),
-    )
-
-
-def _quantity_rows(labels: tuple[object, ...], result: Result) -> list[tuple[object, ...]]:
-    return [(*labels, *(row[column] for column in COLUMNS)) for row in result["quantities"]]
-
-
-def _quantity_table(rows: list[tuple[object, ...]]) -> pd.DataFrame:
-    whole = dict.fromkeys(("origin", "horizon", "year", "age"), "int64") | {"until": "Int64"}
-    real = dict.fromkeys(COLUMNS[COLUMNS.index("observed") :], "float64")
-    return pd.DataFrame(rows, columns=[*CASE, "model", *COLUMNS]).astype(whole | real)
-
-
-def _age_table(rows: list[tuple[object, ...]]) -> pd.DataFrame:
-    return pd.DataFrame(rows, columns=[*CASE, "model", *_AGE_COLUMNS]).astype(dict.fromkeys(SCORES, float))
-
-
-def _pit_table(rows: Sequence[tuple[object, ...]]) -> pd.DataFrame:
-    return pd.DataFrame(rows, columns=[*CASE, "model", "low", "high", "cells"])
+        if isinstance(result, dict):
+            key = (case.population, "both", case.origin, name)
+            findings.append((key, {"quantities": pd.DataFrame(result["quantities"])}))
+    return gather(findings, models, {**settings, "ages": sorted(ages) or settings["ages"]})
 
 
 def _scored(result: Backtest) -> pd.DataFrame:
@@ -322,23 +291,22 @@ def _runs_of_years(rows: pd.DataFrame) -> pd.Series:
     return position * max(3, span // rows["horizon"].max()) // span
 
 
-def _skill(paired: pd.DataFrame, unit: str) -> dict[str, float]:
-    gains: Array = np.empty((0, 2))
-    estimate = margin = np.full(2, np.nan)
-    if len(paired):
-        case = paired.groupby(CASE).ngroup().to_numpy()
-        label, units = pd.factorize(_runs_of_years(paired) if unit == "year" else paired[unit])
-        terms = paired[["crps", "crps_base", "log_score", "log_score_base"]].assign(one=1.0)
-        totals = np.zeros((len(units), case.max() + 1, 5))
-        np.add.at(totals, (label, case), terms.mul(paired["cells"], axis=0).fillna(0).to_numpy(float))
-        whole = totals.sum(axis=0)
-        gains = _gains(whole)
-        estimate = gains.mean(axis=0)
-        if (count := len(units)) > 1:
-            without = [_gains(whole - part).mean(axis=0) for part in totals]
-            margin = stdtrit(count - 1, 0.975) * np.std(without, axis=0) * np.sqrt(count - 1)
+def _skill(paired: pd.DataFrame, unit: str) -> list[float]:
+    """The columns `_SKILL`, with intervals that leave out one population or one run of years at a time."""
+    if paired.empty:
+        return [0, 0] + 6 * [np.nan]
+    case = paired.groupby(CASE).ngroup()
+    label, units = pd.factorize(_runs_of_years(paired) if unit == "year" else paired[unit])
+    terms = paired[["crps", "crps_base", "log_score", "log_score_base"]].assign(one=1.0)
+    totals, count = np.zeros((len(units), case.max() + 1, 5)), len(units)
+    np.add.at(totals, (label, case), terms.mul(paired["cells"], axis=0).fillna(0).to_numpy(float))
+    gains, margin = _gains(whole := totals.sum(axis=0)), np.nan
+    if count > 1:
+        without = [_gains(whole - part).mean(axis=0) for part in totals]
+        margin = stdtrit(count - 1, 0.975) * np.std(without, axis=0) * np.sqrt(count - 1)
+    estimate = gains.mean(axis=0)
     ratio, gain = np.transpose([estimate, estimate - margin, estimate + margin])
-    return dict(zip(_SKILL, (len(gains), int((gains[:, 0] < 0).sum()), *np.exp(ratio), *gain), strict=True))
+    return [len(gains), (gains[:, 0] < 0).sum(), *np.exp(ratio), *gain]
 
 
 def _gains(by_case: Array) -> Array:

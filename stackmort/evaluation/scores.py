@@ -17,7 +17,7 @@ from stackmort.data.panel import Key, Panel
 from stackmort.data.words import listing
 from stackmort.errors import InputError, StackmortWarning, require_choice
 
-SCORES = ("log_score", "crps", "cover80", "cover95", "mae_deaths", "mae_log_rate")
+SCORES = ("log_score", "crps", "cover80", "cover95", "mae_deaths", "mae_log_rate", "mse_log_rate")
 #: The bins in which a backtest counts probability integral transforms.
 PIT_EDGES = np.arange(21) / 20
 _LARGEST_POISSON_MEAN = 1e18  # NumPy refuses larger ones
@@ -32,6 +32,8 @@ def score(
     - ``crps``: continuous ranked probability score of log((deaths + 0.5) / exposure). Lower is better.
     - ``cover80``, ``cover95``: share of death counts inside the central 80% and 95% intervals.
     - ``mae_deaths``, ``mae_log_rate``: absolute error of the median, in deaths and on the scale of the CRPS.
+    - ``mse_log_rate``: squared error of the mean log rate, as papers report it. A cell with no deaths has no
+      log rate, and is given half a death.
 
     Parameters
     ----------
@@ -57,7 +59,7 @@ def score(
             f"The forecast is of one population, and the data are a Panel. Choose its population, as in "
             f"data[{next(iter(data))}]."
         )
-    cells = cell_scores(forecast, data).to_dataframe().reset_index().dropna(subset="pit")
+    cells = _cells(forecast, data)
     return cells.groupby(groups)[list(SCORES)].mean() if groups else cells[list(SCORES)].mean()
 
 
@@ -95,20 +97,20 @@ def cell_scores(forecast: Forecast, data: MortalityData) -> xr.Dataset:
         raise InputError("Every cell that the data share with the forecast is missing. Score other years.")
     deaths, exposure = shared.deaths.values[observed], shared.exposure.values[observed]
     rates = forecast.rates.sel(age=shared.ages, year=shared.years).values[:, observed]
-    rng = np.random.default_rng(np.random.SeedSequence(forecast.seed, spawn_key=(0x5C,)))
+    rng = generator(forecast, 0x5C)
     predicted = np.sort(draw_deaths(rates, exposure, rng), axis=0)
 
     # Spreading each whole count over the unit interval about it gives the usual randomised transform,
     # and extends it to fractional deaths.
     jittered = deaths + rng.uniform(-0.5, 0.5, deaths.shape)
     pit = np.clip(jittered - predicted + 0.5, 0, 1).mean(axis=0)
-    median = np.median(predicted, axis=0)
+    median, centre = np.median(predicted, axis=0), np.log(np.maximum(rates, 1e-100)).mean(axis=0)
     values = {
         "crps": crps(np.log(predicted + 0.5), np.log(deaths + 0.5)),
-        "cover80": np.abs(pit - 0.5) <= 0.4,
-        "cover95": np.abs(pit - 0.5) <= 0.475,
+        **covers(pit),
         "mae_deaths": np.abs(median - deaths),
         "mae_log_rate": np.abs(np.log((median + 0.5) / (deaths + 0.5))),
+        "mse_log_rate": np.square(centre - np.log(np.where(deaths > 0, deaths, 0.5) / exposure)),
         "pit": pit,
     }
     result = xr.Dataset({"log_score": forecast.log_density(shared)})
@@ -119,6 +121,18 @@ def cell_scores(forecast: Forecast, data: MortalityData) -> xr.Dataset:
     return result.assign_coords(horizon=result["year"] - forecast.fit.data.years[-1])
 
 
+def case_tables(forecast: Forecast, data: MortalityData) -> dict[str, pd.DataFrame]:
+    """One forecast's rows of a backtest's ``scores``, ``age_scores`` and ``pit``."""
+    cells = _cells(forecast, data)
+    means = {"cells": ("pit", "size")} | {name: (name, "mean") for name in SCORES}
+    counts, edges = np.histogram(cells["pit"], np.arange(21) / 20)
+    return {
+        "scores": cells.groupby(["horizon", "year"], as_index=False).agg(**means),
+        "age_scores": cells.groupby("age", as_index=False).agg(**means),
+        "pit": pd.DataFrame({"low": edges[:-1], "high": edges[1:], "cells": counts}),
+    }
+
+
 def condensed(cells: xr.Dataset) -> dict[str, Any]:
     """What a backtest keeps of `cell_scores`: their means by year and by age, and a histogram of the PIT."""
     kept: dict[str, Any] = {"pit": np.histogram(cells["pit"].values, PIT_EDGES)[0].tolist()}
@@ -127,6 +141,20 @@ def condensed(cells: xr.Dataset) -> dict[str, Any]:
         table = means.to_dataframe().reset_index()
         kept[name] = table[table["cells"] > 0].to_dict("list")
     return kept
+
+
+def _cells(forecast: Forecast, data: MortalityData) -> pd.DataFrame:
+    return cell_scores(forecast, data).to_dataframe().reset_index().dropna(subset="pit")
+
+
+def generator(forecast: Forecast, stream: int) -> np.random.Generator:
+    """Random numbers that a forecast's seed fixes, and that its draws did not use."""
+    return np.random.default_rng(np.random.SeedSequence(forecast.seed, spawn_key=(stream,)))
+
+
+def covers(pit: Array) -> dict[str, Array]:
+    """1 where an outcome with this transform is inside the central 80% or 95% interval, and otherwise 0."""
+    return {f"cover{level}": 1.0 * (np.abs(pit - 0.5) <= level / 200) for level in (80, 95)}
 
 
 def draw_deaths(rates: Array, exposure: Array, rng: np.random.Generator) -> NDArray[np.int64]:

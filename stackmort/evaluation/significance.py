@@ -9,8 +9,8 @@ case's loss is the log of its CRPS. Cases are far from independent, so the varia
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,10 +35,10 @@ THESE_YEARS = (
     "The p-values speak of the tested years. Luck that all populations shared throughout them cannot be told "
     f"from skill without {_ENOUGH_ORIGINS}."
 )
+THIS_POPULATION = "The p-values speak of this one population."
 
 
-@dataclass(frozen=True)
-class Verdict:
+class Verdict(NamedTuple):
     """A model's mean log CRPS less another's, the two-sided p-value, and why to doubt or do without that."""
 
     difference: float
@@ -46,8 +46,7 @@ class Verdict:
     caveat: str = ""
 
 
-@dataclass(frozen=True)
-class _Variance:
+class _Variance(NamedTuple):
     value: float
     degrees: float
 
@@ -82,7 +81,8 @@ def diebold_mariano(paired: pd.DataFrame) -> Verdict:
         periods.append(between if has_periods else _Variance(between.value, max(within.degrees, 1)))
     populations = _between_populations(by_case)
     p_value = max(_p_value(difference, [populations, period]) for period in periods or [within])
-    return Verdict(difference, p_value, "" if has_periods else THESE_YEARS)
+    caveat = THIS_POPULATION if len(by_case) == 1 else "" if has_periods else THESE_YEARS
+    return Verdict(difference, p_value, caveat)
 
 
 def confidence_p_values(verdicts: Mapping[tuple[str, str], Verdict]) -> dict[str, float]:

@@ -78,7 +78,7 @@ def _quantities(result: Backtest) -> dict[str, dict[str, Any]]:
     """By quantity, the ages that it covers and each model's scores."""
     table, rows = calibration(result), result.quantities
     quantities = {}
-    for name in table.index.unique("quantity"):
+    for name in table:
         ages = rows.loc[rows["quantity"] == name.removeprefix("total_"), ["age", "until"]].drop_duplicates()
         age, until = ages.iloc[0]
         span = f"ages {age:.0f}" + ("+" if pd.isna(until) else f"\N{EN DASH}{until - 1:.0f}")
@@ -86,7 +86,7 @@ def _quantities(result: Backtest) -> dict[str, dict[str, Any]]:
             span = f"from age {age:.0f} over the tested years"
         quantities[name] = {
             "ages": span if len(ages) == 1 else "over the tested ages",
-            "scores": table.loc[name].to_dict("index"),
+            "scores": table[name].to_dict("index"),
         }
     return quantities
 

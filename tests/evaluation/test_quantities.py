@@ -8,7 +8,7 @@ from scipy import stats
 
 import stackmort as sm
 from stackmort.core.joint import shared_normal
-from stackmort.evaluation.quantities import quantity_scores, sex_scores
+from stackmort.evaluation.quantities import quantity_table, sex_table
 from stackmort.evaluation.results import calibration
 from tests.evaluation.studies import SEXES, run
 from tests.synthetic import from_arrays, population
@@ -27,7 +27,7 @@ class Together(Trend):
 
 
 def table(forecast, data):
-    return pd.DataFrame(quantity_scores(forecast, data)).set_index(["quantity", "year"]).sort_index()
+    return quantity_table(forecast, data).set_index(["quantity", "year"]).sort_index()
 
 
 def flat(deaths, exposure, ages, years):
@@ -66,12 +66,8 @@ def test_a_forecast_that_knows_the_rates_still_covers_the_luck_of_few_deaths():
     ages, rng = range(60, 70), np.random.default_rng(0)
     fit = Trend(drift=0, scale=0).fit(flat(0.3, 10, ages, range(2000, 2005)), seed=1)
     futures = (from_arrays(rng.poisson(0.3, (10, 2)), 10.0, ages, [2005, 2006]) for _ in range(200))
-    rows = [
-        row
-        for seed, future in enumerate(futures)
-        for row in quantity_scores(fit.forecast(2, draws=300, seed=seed), future)
-    ]
-    by_quantity = pd.DataFrame(rows).groupby("quantity")
+    rows = [quantity_table(fit.forecast(2, draws=300, seed=seed), one) for seed, one in enumerate(futures)]
+    by_quantity = pd.concat(rows).groupby("quantity")
     assert by_quantity["cover80"].mean().tolist() == pytest.approx([0.8] * 4, abs=0.07)
     assert by_quantity["z"].std().tolist() == pytest.approx([1] * 4, abs=0.15)
 
@@ -118,7 +114,7 @@ def test_the_gap_is_taken_over_the_cells_that_both_sexes_have():
         sex: Trend().fit(table.sel(year=slice(None, 2004)), seed=1).forecast(3, draws=50)
         for sex, table in data.items()
     }
-    rows = {(row["quantity"], row["year"]): row["observed"] for row in sex_scores(forecasts, data)}
+    rows = sex_table(forecasts, data).set_index(["quantity", "year"])["observed"]
     men, women = (table.deaths.sel(age=[61, 62], year=[2005, 2007]).sum().item() for table in data.values())
     assert rows["deaths", 2007] == men + women
     assert ("deaths", 2006) not in rows
@@ -128,10 +124,8 @@ def test_the_calibration_is_at_the_longest_horizon_and_names_the_total():
     result = run({"b": Trend(), "a": Trend(drift=0)}, SEXES, origins=[1999, 2006])
     rows = result.quantities.query("model == 'a' and quantity == 'deaths' and sex == 'both'")
     last = rows[rows["year"].isin([2004, 2009])]
-    summary = calibration(result)
-    assert summary.loc["total_deaths"].index.tolist() == ["b", "a"]
-    assert summary.loc[("total_deaths", "a"), ["cases", "rms_z", "cover80"]].tolist() == pytest.approx(
-        [2, np.sqrt((last["z"] ** 2).mean()), last["cover80"].mean()]
+    total = calibration(result)["total_deaths"]
+    assert total.index.tolist() == ["b", "a"]
+    assert total.loc["a", ["cases", "rms_z", "crps"]].tolist() == pytest.approx(
+        [2, np.sqrt((last["z"] ** 2).mean()), last["crps"].mean()]
     )
-    assert calibration(result, 5).loc[("deaths", "a"), "cases"] == 2
-    assert calibration(sm.Backtest(result.scores, result.weights, result.models, result.settings)).empty

@@ -34,6 +34,7 @@ def test_scores_match_the_closed_forms_of_a_gaussian_forecast():
         stats.lognorm(0.1, scale=1e10).logpdf(deaths), abs=1e-3
     )
     assert scores["mae_log_rate"].tolist() == pytest.approx(0.1 * z, abs=0.002)
+    assert scores["mse_log_rate"].tolist() == pytest.approx((0.1 * z) ** 2, rel=0.03)
     assert scores["mae_deaths"].tolist() == pytest.approx(deaths - 1e10, rel=0.04)
     assert scores[["cover80", "cover95"]].to_numpy().tolist() == [[1, 1], [0, 1]]
 
@@ -87,3 +88,4 @@ def test_few_deaths_are_scored_with_half_a_death_added():
     expected = chances @ (values - values[0]) - chances @ np.abs(values[:, None] - values) @ chances / 2
     assert scores["crps"] == pytest.approx(expected, rel=0.02)
     assert scores["mae_log_rate"] == pytest.approx(np.log(3))
+    assert scores["mse_log_rate"] == pytest.approx(np.log(2) ** 2)

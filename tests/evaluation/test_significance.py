@@ -103,12 +103,14 @@ def test_too_few_cases_give_no_p_value_and_rule_out_no_model(shape, origins):
     assert found["included"].all()
     for text in (repr(result), result.to_latex(), result.to_markdown()):
         assert "too few cases" in text
+        assert not any(claim in text for claim in ("Diebold", "confidence set", "yes"))
 
 
 def test_one_period_is_said_to_speak_of_its_own_years():
     values = np.random.default_rng(0).normal(size=(5, 1, 3, 4))
     assert study({"a": values, "b": -values}, [0, 1, 2]).summary().attrs["notes"] == [THESE_YEARS]
     assert study({"a": values, "b": -values}, [0, 2, 4]).summary().attrs["notes"] == []
+    assert "this one population" in study({"a": values[:1], "b": -values[:1]}, [0, 2, 4]).to_latex()
 
 
 def test_a_twin_stays_in_the_set_and_a_model_with_no_forecast_does_not():
