@@ -3,6 +3,7 @@
 from stackmort.life_tables.exports import summarise, write_death_probabilities
 from stackmort.life_tables.functions import (
     death_probability,
+    life_disparity,
     life_expectancy,
     life_table,
     survival_probability,
@@ -10,6 +11,7 @@ from stackmort.life_tables.functions import (
 
 __all__ = [
     "death_probability",
+    "life_disparity",
     "life_expectancy",
     "life_table",
     "summarise",

@@ -3,37 +3,42 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stackmort.core.forecast import QUANTILES, Forecast, summarise_draws
 from stackmort.core.plausibility import doubts
 from stackmort.errors import InputError, require_number
-from stackmort.life_tables.functions import death_probability
-from stackmort.life_tables.lives import Lives, Source, data_of
-from stackmort.life_tables.schedule import Schedule
+from stackmort.life_tables.functions import HEADINGS, death_probability, period_summary
+from stackmort.life_tables.lives import Source, data_of
 from stackmort.life_tables.spreadsheets import write_csv, write_excel
 from stackmort.runtime.files import PathLike
 from stackmort.version import __version__
 
 
-def summarise(values: xr.DataArray, *, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
+def summarise(values: xr.DataArray | xr.Dataset, *, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
     """A tidy table of a result such as `life_expectancy`'s, with a row for each year (and age).
 
     A forecast's draws become the columns ``mean``, ``q025`` (the 2.5% quantile), and so on. Values from
-    data have no draws, and become one column with the result's name.
+    data have no draws, and become one column with the result's name. A whole `life_table` gets the headings
+    ``mx``, ``qx``, ``ax``, ``lx``, ``dx``, ``Lx``, ``Tx`` and ``ex``, each with its mean over any draws.
     """
-    if not isinstance(values, xr.DataArray):
+    if not isinstance(values, xr.DataArray | xr.Dataset):
         raise InputError(
-            f"Expected a DataArray, but got {type(values).__name__}. Give a result such as "
-            "life_expectancy(forecast), or one variable of a life table, such as table['survivors']."
+            f"Expected a result such as life_expectancy(forecast), but got {type(values).__name__}."
         )
+    if "year" in values.coords and "year" not in values.dims:
+        values = values.expand_dims("year")
     values = values.transpose("draw", "year", ..., missing_dims="ignore")
-    if "draw" in values.dims:
-        return summarise_draws(values if values.ndim > 1 else _with_year(values), quantiles)
-    values = (values if values.ndim else _with_year(values)).reset_coords(drop=True)
-    return values.to_dataframe(values.name or "value").reset_index()
+    if isinstance(values, xr.DataArray):
+        if "draw" in values.dims:
+            return summarise_draws(values, quantiles)
+        values = values.to_dataset(name=values.name or "value")
+    else:
+        values = values.mean(values.sizes.keys() & {"draw"}, skipna=False)
+        values = values.rename({name: HEADINGS.get(str(name), name) for name in values})
+    order = sorted(values.dims, key=lambda dim: dim != "year")
+    return values.reset_coords(drop=True).to_dataframe(order).reset_index()
 
 
 def write_death_probabilities(source: Source, path: PathLike, *, quantile: float | None = None) -> None:
@@ -50,24 +55,25 @@ def write_death_probabilities(source: Source, path: PathLike, *, quantile: float
     write_table(*probability_table(source, quantile), path)
 
 
-def probability_table(source: Source, quantile: float | None = None) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The table of q with ``age`` as its first column, and the facts that describe it."""
-    if quantile is not None:
+def probability_table(
+    source: Source, quantile: float | None = None, *, mean: xr.DataArray | None = None
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The table of q with ``age`` as its first column, and the facts that describe it.
+
+    `mean` saves the work, for a caller that has it from `period_summary`.
+    """
+    if quantile is None:
+        values = period_summary(source)[1] if mean is None else mean
+        statistic = "Mean" if isinstance(source, Forecast) else "Observed"
+    else:
         require_number("quantile", quantile)
         if not (isinstance(source, Forecast) and 0 < quantile < 1):
             raise InputError(f"quantile is {quantile}. It needs a forecast, and must lie between 0 and 1.")
-    if quantile is None:
-        schedule = Schedule.of(data_of(source))
-        lives = Lives(source, schedule.first, schedule.end_of_probabilities(schedule.first), "period")
-        values = lives.mean_probability()
-        cells, statistic = values.values, "Mean" if isinstance(source, Forecast) else "Observed"
-    else:
-        values = death_probability(source)
-        cells, statistic = np.quantile(values.values, quantile, axis=0), f"{quantile:g} quantile"
+        values = death_probability(source).quantile(quantile, "draw", skipna=False, keep_attrs=True)
+        statistic = f"{quantile:g} quantile"
     what = "q, the probability of dying within a year, by age (rows) and calendar year (columns)"
-    about = describe(source, what, statistic, values.attrs["method"])
-    table = pd.DataFrame(cells, pd.Index(values["age"].values, name="age"), values["year"].values.tolist())
-    return table.reset_index(), about
+    table = values.to_pandas().rename_axis(columns=None).reset_index()
+    return table, describe(source, what, statistic, values.attrs["method"])
 
 
 def describe(source: Source, table: str, statistic: str, method: str) -> dict[str, str]:
@@ -100,8 +106,3 @@ def write_table(table: pd.DataFrame, about: dict[str, str], path: PathLike) -> N
         write_excel(table, path, sheet="q", about=about)
     else:
         raise InputError(f"Cannot tell the format of {path}. End its name with .csv or .xlsx.")
-
-
-def _with_year(values: xr.DataArray) -> xr.DataArray:
-    """A result from which one year was selected, as a table of one row."""
-    return values.expand_dims("year", axis=-1)

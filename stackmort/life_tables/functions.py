@@ -1,13 +1,27 @@
 """Life tables, life expectancy and the probabilities of surviving and dying."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
 from stackmort.arrays import Array
 from stackmort.errors import require_integer
-from stackmort.life_tables.intervals import remaining
+from stackmort.life_tables.intervals import remaining, years_lived
 from stackmort.life_tables.lives import Basis, Lives, Source, data_of
 from stackmort.life_tables.schedule import Schedule
+
+#: A life table's variables, and their usual headings.
+HEADINGS = {
+    "rates": "mx",
+    "death_probability": "qx",
+    "fraction_lived": "ax",
+    "survivors": "lx",
+    "deaths": "dx",
+    "years_lived": "Lx",
+    "years_left": "Tx",
+    "life_expectancy": "ex",
+}
 
 
 def life_expectancy(
@@ -42,11 +56,38 @@ def life_expectancy(
     >>> round(life_expectancy(load_example("denmark", sex="female"), 65).sel(year=2012).item(), 1)
     20.1
     """
+    lives = Lives(source, age, until, basis, include_observed)
+    return lives.value("life_expectancy", lambda *columns: remaining(*columns)[0].copy())
 
-    def expectancy(rates: Array, probability: Array) -> Array:
-        return remaining(rates, probability)[0].copy()
 
-    return Lives(source, age, until, basis, include_observed).value("life_expectancy", expectancy)
+def life_disparity(
+    source: Source,
+    age: int = 0,
+    *,
+    basis: Basis = "period",
+    until: int | None = None,
+    include_observed: bool = False,
+) -> xr.DataArray:
+    """e-dagger: the life expectancy that those now aged exactly `age` will lose, on average, when they die.
+
+        sum over ages x of d(x) [e(x) + a(x) (e(x + 1) - e(x))] / l(age)
+
+    It is small where most die at about the same age. The parameters are those of `life_expectancy`.
+
+    Examples
+    --------
+    >>> from stackmort.reading.example import load_example
+    >>> round(life_disparity(load_example("denmark", sex="female")).sel(year=2012).item(), 1)
+    9.7
+    """
+
+    def lost(rates: Array, probability: Array) -> Array:
+        table = _columns(rates, probability)
+        left = table["life_expectancy"]
+        change = np.diff(left, axis=0, append=left[-1:] * (until is None))
+        return np.sum(table["deaths"] * (left + table["fraction_lived"] * change), axis=0)
+
+    return Lives(source, age, until, basis, include_observed).value("life_disparity", lost)
 
 
 def survival_probability(
@@ -74,7 +115,7 @@ def death_probability(
     age = schedule.first if age is None else age
     require_integer("age", age, minimum=0)
     lives = Lives(source, age, schedule.end_of_probabilities(age), basis, include_observed)
-    return lives.tables(["death_probability"], lambda _, probability: [probability])["death_probability"]
+    return lives.tables(lambda _, probability: {"death_probability": probability})["death_probability"]
 
 
 def life_table(
@@ -87,17 +128,41 @@ def life_table(
 ) -> xr.Dataset:
     """The life table of each year and draw, at single ages from `age` (by default the first) to 120+.
 
-    Its variables are ``rates`` (m), ``death_probability`` (q), ``survivors`` (l, starting from 1) and
-    ``life_expectancy`` (e). On the cohort basis, ``year`` is the year in which the cohort is `age`. The
-    parameters are those of `life_expectancy`.
+    On the cohort basis, ``year`` is the year in which the cohort is `age`. The parameters are those of
+    `life_expectancy`. `summarise` makes it a DataFrame with the usual headings.
+
+    Returns
+    -------
+    The variables ``rates`` (mx), ``death_probability`` (qx), ``fraction_lived`` (ax: the part of the year
+    lived by those who die in it), ``survivors`` (lx, starting from 1), ``deaths`` (dx), ``years_lived`` (Lx),
+    ``years_left`` (Tx) and ``life_expectancy`` (ex).
     """
-
-    def columns(rates: Array, probability: Array) -> list[Array]:
-        survivors = np.ones_like(rates)
-        for row in range(1, len(rates)):
-            np.multiply(survivors[row - 1], 1 - probability[row - 1], out=survivors[row])
-        return [rates, probability, survivors, remaining(rates, probability)]
-
     age = int(data_of(source).ages[0]) if age is None else age
-    names = ["rates", "death_probability", "survivors", "life_expectancy"]
-    return Lives(source, age, until, basis, include_observed).tables(names, columns)
+    return Lives(source, age, until, basis, include_observed).tables(_columns)
+
+
+def period_summary(source: Source, ages: Sequence[int] = ()) -> tuple[xr.DataArray, xr.DataArray]:
+    """Period life expectancy by (draw, age, year) at some ages, and the mean q by (age, year), in one pass.
+
+    Both stop where `death_probability` does.
+    """
+    schedule = Schedule.of(data_of(source))
+    lives = Lives(source, schedule.first, schedule.end_of_probabilities(schedule.first), "period")
+    wanted, left, total = np.array(ages, dtype=int), [], np.zeros(())
+    for rates, probability in lives.blocks():
+        left.append(remaining(rates, probability)[wanted - schedule.first])
+        total = total + probability.sum(axis=1)
+    expectancy = np.hstack(left).swapaxes(0, 1)
+    mean = xr.DataArray(total / len(expectancy), {"age": lives.ages, "year": lives.years}, attrs=lives.attrs)
+    return lives.label(expectancy, wanted).rename("life_expectancy"), mean
+
+
+def _columns(rates: Array, probability: Array) -> dict[str, Array]:
+    """A life table's variables, in the order of `HEADINGS`."""
+    survivors = np.ones_like(rates)
+    np.cumprod(1 - probability[:-1], axis=0, out=survivors[1:])
+    lived, left = years_lived(rates, probability), remaining(rates, probability)
+    # Where next to nobody dies, the quotient would be rounding alone.
+    fraction = np.where(probability < 1e-9, 0.5, 1 - (1 - lived) / np.maximum(probability, 1e-9))
+    of_survivors = (survivors * column for column in (probability, lived, left))
+    return dict(zip(HEADINGS, (rates, probability, fraction, survivors, *of_survivors, left), strict=True))

@@ -1,9 +1,5 @@
 """Kannisto's curve of mortality at the oldest ages: logit(rate) is a line in age."""
 
-import hashlib
-from dataclasses import dataclass, field
-from functools import lru_cache
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -25,30 +21,6 @@ def kannisto(rates: Array, exposure: Array, ages: NDArray[np.int64], wanted: NDA
 
     A column with too few rates, or with no deaths, gives NaN.
     """
-    inputs = [np.ascontiguousarray(values, dtype=float) for values in (rates, exposure, ages)]
-    digests = tuple((values.shape, hashlib.sha256(values.data).digest()) for values in inputs)
-    level, slope = _remembered(_Question(digests, inputs))
-    return 1 / (1 + np.exp(-level - (wanted - ages.mean())[:, None] * slope))
-
-
-@dataclass(frozen=True)
-class _Question:
-    """The inputs of a fit, known by their digests."""
-
-    digests: tuple[object, ...]
-    inputs: list[Array] = field(compare=False)
-
-
-# A report makes six life tables of one forecast, and fitting the curves would be most of the work of each.
-@lru_cache(maxsize=256)
-def _remembered(question: _Question) -> tuple[Array, Array]:
-    line = _logit_line(*question.inputs)
-    question.inputs.clear()  # The cache keeps the question, and need not keep these.
-    return line
-
-
-def _logit_line(rates: Array, exposure: Array, ages: Array) -> tuple[Array, Array]:
-    """The level at the mean age, and the slope, of each column."""
     known = np.isfinite(rates)
     weights = np.where(known, exposure, 0)
     rates = np.where(known, rates, 0)
@@ -71,4 +43,4 @@ def _logit_line(rates: Array, exposure: Array, ages: Array) -> tuple[Array, Arra
         if np.abs(logit[[0, -1]] - before[[0, -1]]).max() < 1e-6:
             break
         fitted = 1 / (1 + np.exp(-logit))
-    return np.where(usable, level, np.nan), slope
+    return np.where(usable, 1 / (1 + np.exp(-level - (wanted - ages.mean())[:, None] * slope)), np.nan)

@@ -1,8 +1,9 @@
 """The rates that a life of some age meets as it grows older, for every draw and every starting year."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Literal
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -63,6 +64,7 @@ class Lives:
         require_choice("basis", basis, ("period", "cohort"))
         _check_ages(self.schedule, age, until)
         self.age, self.until, self.basis = int(age), until, basis
+        self.attrs = {"basis": basis, "method": self.schedule.method(until)}
         self.ages = np.arange(age, LAST_AGE + 1 if until is None else until)
         self._with_observed = include_observed or self.forecast is None
         self.years = self.data.years if self._with_observed else self.data.years[:0]
@@ -76,69 +78,53 @@ class Lives:
 
     def value(self, name: str, function: Callable[[Array, Array], Array]) -> xr.DataArray:
         """Reduce rates and death probabilities (age, draw, year) to one value for each draw and year."""
-        with serial_blas:
-            values = np.concatenate([function(*block) for block in self._blocks()])
-        return self._label(values, name).assign_coords(age=self.age)
+        values = np.concatenate([function(*block) for block in self.blocks()])
+        return self.label(values, self.age).rename(name)
 
-    def tables(self, names: Sequence[str], function: Callable[[Array, Array], Sequence[Array]]) -> xr.Dataset:
-        """As `value`, for a function that gives several arrays and keeps their ages."""
-        draws = 1 if self.forecast is None else self.forecast.rates.sizes["draw"]
-        results = np.empty((len(names), draws, self.ages.size, self.years.size))
-        done = 0
-        with serial_blas:
-            for rates, probability in self._blocks():
-                for result, values in zip(results, function(rates, probability), strict=True):
-                    result[done : done + values.shape[1]] = values.transpose(1, 0, 2)
-                done += rates.shape[1]
-        labelled = {name: self._label(values, name) for name, values in zip(names, results, strict=True)}
-        return xr.Dataset(labelled, attrs=labelled[names[0]].attrs)
+    def tables(self, function: Callable[[Array, Array], Mapping[str, Array]]) -> xr.Dataset:
+        """As `value`, for a function that gives named arrays and keeps their ages."""
+        shape = len(self.forecast.rates) if self.forecast else 1, self.ages.size, self.years.size
+        results, done = defaultdict[str, Array](lambda: np.empty(shape)), 0
+        for rates, probability in self.blocks():
+            for name, values in function(rates, probability).items():
+                results[name][done : done + rates.shape[1]] = values.swapaxes(0, 1)
+            done += rates.shape[1]
+        labelled = {name: self.label(values, self.ages) for name, values in results.items()}
+        return xr.Dataset(labelled, attrs=self.attrs)
 
-    def mean_probability(self) -> xr.DataArray:
-        """The death probability by (age, year), averaged over the draws, of which few are held at a time."""
+    def blocks(self) -> Iterator[tuple[Array, Array]]:
+        """The rates and the death probabilities by (age, draw, year), a few draws at a time."""
         with serial_blas:
-            total = sum(probability.sum(axis=1) for _, probability in self._blocks())
-        draws = 1 if self.forecast is None else self.forecast.rates.sizes["draw"]
-        coords, attrs = {"age": self.ages, "year": self.years}, {"method": self.schedule.method(self.until)}
-        return xr.DataArray(total / draws, coords, tuple(coords), attrs=attrs)
+            for rates in self._period_rates():
+                rates = rates[self.age - self.schedule.first :]
+                if self.basis == "cohort":
+                    steps = np.arange(len(rates))[:, None]
+                    columns = np.minimum(steps + np.arange(self.years.size), rates.shape[-1] - 1)
+                    rates = np.take_along_axis(rates, columns[:, None, :], axis=-1)
+                probability = dying(rates, self.age, self.data.sex)
+                if self.until is None:
+                    probability[-1] = np.where(np.isnan(rates[-1]), np.nan, 1)
+                yield rates, probability
 
-    def _blocks(self) -> Iterator[tuple[Array, Array]]:
-        for rates in self._period_rates():
-            rates = rates[self.age - self.schedule.first :]
-            if self.basis == "cohort":
-                steps = np.arange(len(rates))[:, None]
-                columns = np.minimum(steps + np.arange(self.years.size), rates.shape[-1] - 1)
-                rates = np.take_along_axis(rates, columns[:, None, :], axis=-1)
-            probability = dying(rates, self.age, self.data.sex)
-            if self.until is None:
-                probability[-1] = np.where(np.isnan(rates[-1]), np.nan, 1)
-            yield rates, probability
+    def label(self, values: Array, age: Any) -> xr.DataArray:
+        """Label values by (draw, year) at one age, or by (draw, age, year) at several. Data have no draws."""
+        dims = ("draw", "age", "year") if np.ndim(age) else ("draw", "year")
+        array = xr.DataArray(values, {"age": age, "year": self.years}, dims, attrs=self.attrs)
+        return array.assign_coords(self.forecast.rates["draw"].coords) if self.forecast else array[0]
 
     def _period_rates(self) -> Iterator[Array]:
-        """Single-age rates as (age, draw, year), a few draws at a time."""
-        past = None
         if self._with_observed:
             exposure = self.data.exposure.values if self.data.has_counts else None
             past = self.schedule.complete(self.data.rates.values, exposure, self.until)[:, None, :]
-            if self.forecast is None:
-                yield past
         if self.forecast is None:
+            yield past
             return
-        future = self.forecast.all_rates.transpose("age", "draw", "year").values
+        future = self.forecast.all_rates.values.swapaxes(0, 1)
         ages, draws, horizon = future.shape
-        step = max(1, _BLOCK // horizon)
-        for start in range(0, draws, step):
-            columns = future[:, start : start + step].reshape(ages, -1)
-            rates = self.schedule.complete(columns, None, self.until)
+        for block in np.array_split(future, min(draws, 1 + draws * horizon // _BLOCK), axis=1):
+            rates = self.schedule.complete(block.reshape(ages, -1), None, self.until)
             rates = rates.reshape(len(rates), -1, horizon)
-            yield rates if past is None else np.concatenate([past.repeat(rates.shape[1], 1), rates], axis=-1)
-
-    def _label(self, values: Array, name: str) -> xr.DataArray:
-        coords = {"age": self.ages, "year": self.years} if values.ndim == 3 else {"year": self.years}
-        attrs = {"basis": self.basis, "method": self.schedule.method(self.until)}
-        array = xr.DataArray(values, coords, ("draw", *coords), name, attrs)
-        if self.forecast is None:
-            return array.squeeze("draw")
-        return array.assign_coords(self.forecast.rates["draw"].coords)
+            yield np.dstack([past.repeat(block.shape[1], 1), rates]) if self._with_observed else rates
 
     def _too_short(self, needed: int) -> str:
         start = (

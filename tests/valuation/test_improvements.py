@@ -114,7 +114,9 @@ def test_the_scale_is_the_same_in_every_format_and_to_pymort(tmp_path):
     mean = np.c_[q(PAST), q(FORECAST.rates).mean(axis=0)]
     np.testing.assert_allclose(scale.loc[:100], 1 - mean[:, 1:] / mean[:, :-1], atol=1e-9)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "scale.csv", index_col="age"), scale)
-    np.testing.assert_allclose(pd.read_excel(tmp_path / "scale.xlsx", index_col="age"), scale)
+    np.testing.assert_allclose(
+        pd.read_excel(tmp_path / "scale.xlsx", index_col="age", engine="openpyxl"), scale
+    )
     for suffix in ("xml", "csv", "xlsx"):
         with pytest.raises(InputError, match="improvement scale"):
             read_table(tmp_path / f"scale.{suffix}")

@@ -5,11 +5,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, optimize
 
-from stackmort import death_probability, life_expectancy, life_table, survival_probability
-from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import InputError, PlausibilityWarning, StackmortWarning
-from stackmort.reading.deaths import read
-from stackmort.reading.example import load_example
+from stackmort import (
+    InputError,
+    MortalityData,
+    PlausibilityWarning,
+    StackmortWarning,
+    death_probability,
+    life_disparity,
+    life_expectancy,
+    life_table,
+    load_example,
+    read,
+    summarise,
+    survival_probability,
+)
 from tests.synthetic import from_arrays
 from tests.valuation.toys import Trend, forecast_of, from_rates, logistic
 
@@ -320,3 +329,48 @@ def test_without_exposures_the_curve_weights_ages_much_as_real_ones_do():
     bent = data.rates * np.where(data.ages >= 95, 1.5, 1)[:, None]
     counted, bare = MortalityData(bent * data.exposure, data.exposure), MortalityData.from_rates(bent)
     np.testing.assert_allclose(life_table(bare, 99)["rates"], life_table(counted, 99)["rates"], rtol=0.015)
+
+
+def test_every_column_agrees_with_the_hmds_belgian_table(belgium, hmd):
+    theirs = hmd.query("1950 <= Year <= 2020").rename_axis(["age", "year"])
+    theirs[["lx", "dx", "Lx", "Tx"]] /= 100_000
+
+    def worst(data, last_age):
+        ours = summarise(life_table(data)).set_index(["age", "year"]).sort_index()
+        return (ours - theirs).loc[:last_age].abs().max()
+
+    # The HMD smooths the oldest rates, from 80 at the earliest, and puts deaths in the middle of the year.
+    limits = {"mx": 1e-5, "qx": 2e-4, "ax": 0.01, "lx": 2e-4, "dx": 5e-5, "Lx": 3e-4, "Tx": 0.01, "ex": 0.02}
+    assert (worst(belgium, 79) < pd.Series(limits)).all()
+    assert (worst(belgium, 109)[["lx", "dx", "Lx"]] < 0.003).all()
+    smoothed = MortalityData.from_rates(theirs["mx"].unstack(), age_width=[*[1] * 110, np.inf])
+    limits = {"mx": 1e-9, "qx": 0.01, "ax": 0.06, "lx": 5e-4, "dx": 2e-4, "Lx": 4e-4, "Tx": 0.01, "ex": 0.03}
+    assert (worst(smoothed, 100) < pd.Series(limits)).all()
+
+
+@pytest.mark.parametrize("basis", ["period", "cohort"])
+def test_a_tables_columns_fit_together_in_every_draw(basis):
+    rates = logistic(range(60, 100))[:, None] * np.random.default_rng(0).lognormal(0, 0.3, (3, 40, 45))
+    rates[0, 2] = 0
+    table = life_table(forecast_of(rates, from_rates(0.1, range(60, 100))), basis=basis)
+    alive, deaths, lived = table["survivors"], table["deaths"], table["years_lived"]
+    np.testing.assert_allclose(deaths.sum("age"), 1)
+    np.testing.assert_allclose(deaths / lived, table["rates"], atol=1e-12)
+    np.testing.assert_allclose(alive - deaths * (1 - table["fraction_lived"]), lived)
+    np.testing.assert_allclose(lived[:, ::-1].cumsum("age")[:, ::-1], table["years_left"])
+    assert (table["fraction_lived"][0, 2] == 0.5).all()
+
+
+@pytest.mark.parametrize(("age", "until"), [(0, None), (65, None), (30, 80)])
+def test_life_disparity_is_the_integral_of_survival_times_the_hazard_so_far(age, until):
+    data = load_example("denmark", sex="male").sel(year=[2012])
+    rates = life_table(data, age, until=until)["rates"].values[:, 0]
+    times = np.linspace(0, rates.size, 100_001)
+    hazard = np.interp(times, range(rates.size + 1), np.cumsum([0, *rates]))
+    expected = integrate.simpson(np.exp(-hazard) * hazard, x=times)
+    assert life_disparity(data, age, until=until).item() == pytest.approx(expected, abs=0.01)
+
+
+def test_under_a_constant_hazard_life_disparity_is_life_expectancy():
+    forecast = forecast_of(np.full((2, 41, 3), 0.05), from_rates(0.1, range(50, 91)))
+    np.testing.assert_allclose(life_disparity(forecast, 50), np.full((2, 3), 20), rtol=1e-5)
