@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.data.limits import MAX_AGE
-from stackmort.data.words import Synonyms, bare_label
+from stackmort.data.vocabulary import says, terms, without
+from stackmort.data.words import bare_label
 
 Interval = tuple[int, float]
 """The first age in an interval, and the first age after it."""
@@ -21,27 +22,6 @@ REMAINDER = ("Y_OPEN", "Open-ended age class")
 """Eurostat's code and label for everybody above the last age listed."""
 
 _OLDEST_END = 109
-_UNITS = Synonyms(
-    "y, x, a, yr, yrs, year, years, old, age, ages, aged, of, at, last birthday, jahr, jahre, jahren, "
-    "jährige, jaehrige, alter, an, ans, año, años, ano, anos, anno, anni, år, ára, árs, jaar, jarigen, "
-    "vuotta, v, rok, roky, roku, lat, lata, let, éves, év, год, года, лет, 歳, 才, 세, 岁, 歲"
-)
-_LINKS = Synonyms("to, t, through, from, von, bis, de, del, al, da, di, tot, till, til, до, от, do")
-_OPEN = Synonyms(
-    "plus, p, ge, and over, or over, and older, or older, and above, or above, or more, and more, and up, "
-    "und mehr, oder mehr, und älter, oder älter, et plus, ou plus, y más, o más, e più, e oltre, e mais, "
-    "ou mais, of ouder, en ouder, of meer, og over, och äldre, eller äldre, eller eldre, eller mer, "
-    "og eldre, og derover, og eldri, i więcej, a více, и старше, и более, 以上, 歳以上, 세 이상, 岁及以上"
-)
-_ABOVE = Synonyms("over, above, more than, older than, gt, über, plus de, más de")
-_UNDER = Synonyms(
-    "under, less than, below, lt, unter, moins de, moins d, menos de, menor de, menores de, meno di, "
-    "jonger dan, 歳未満, 未満"
-)
-_INFANT = Synonyms(
-    "on 1st year, in 1st year, á 1 ári, infant, infants, under one, under one year, less than one year, "
-    "moins d'un an, menos de un año, menores de un año"
-)
 
 
 class AgeLabel(NamedTuple):
@@ -59,11 +39,11 @@ def parse_age(label: str) -> AgeLabel | None:
     """Read one label. None means that it is not an age."""
     if len(label) > 80:
         return None
-    if _INFANT.match(label):
-        return AgeLabel("exact", 0, 1)
-    if label in REMAINDER:
-        return AgeLabel("remainder", 0, math.inf)
     text = bare_label(label)
+    if terms("infant").match(text):
+        return AgeLabel("exact", 0, 1)
+    if terms("remainder").match(text):
+        return AgeLabel("remainder", 0, math.inf)
     if bracket := re.fullmatch(r"([\[(\]])(\d+)\s*[,;]\s*(\d+|\+?inf)\s*([)\[\]])", text):
         start, end = int(bracket[2]) + (bracket[1] != "["), float(bracket[3]) + (bracket[4] == "]")
         # An end that hardly anybody reaches is a way to write an open group.
@@ -74,22 +54,24 @@ def parse_age(label: str) -> AgeLabel | None:
     if not 1 <= len(numbers) <= 2 or max(numbers) > MAX_AGE or re.search(r"^-|\d[.,/:]\d", text):
         return None
     rest = re.sub(r"\d+", " ", text)
-    strange = rest
-    for known in (_OPEN, _ABOVE, _UNDER, _UNITS, _LINKS):
-        strange = known.remove(strange)
-    first, last, under = numbers[0], numbers[-1], "<" in rest or _UNDER.within(rest)
+    strange = without(rest, "age_open", "age_above", "age_under", "age_unit", "age_link")
+    first, last, under = numbers[0], numbers[-1], "<" in rest or says(rest, "age_under")
     if len(numbers) == 2:
         between = re.split(r"\d+", text)[1]
-        linked = under or re.search(r"[-_]|\.\.|\ba\b", between) or _LINKS.within(between)
+        linked = under or re.search(r"[-_]|\.\.|\ba\b", between) or says(between, "age_link")
         if last < first + under or "+" in rest or not linked:
             return None
         return AgeLabel("exact" if under else "range", first, last + (not under), strange)
     if under:
         end = first + ("=" in rest)
         return AgeLabel("exact", 0, end, strange) if end else None
-    if _ABOVE.within(_OPEN.remove(rest)) or text.startswith("plus de") or (">" in rest and "=" not in rest):
+    if (
+        says(without(rest, "age_open"), "age_above")
+        or text.startswith("plus de")
+        or (">" in rest and "=" not in rest)
+    ):
         return AgeLabel("above", first, math.inf, strange)
-    if "+" in rest or ">" in rest or _OPEN.within(rest) or re.search(r"\d\D{0,6}-$", text):
+    if "+" in rest or ">" in rest or says(rest, "age_open") or re.search(r"\d\D{0,6}-$", text):
         return AgeLabel("exact", first, math.inf, strange)
     return AgeLabel("single", first, first + 1, strange)
 
@@ -98,6 +80,14 @@ def is_age(label: str) -> bool:
     """Whether a label is an age, with no word left unexplained."""
     parsed = parse_age(label)
     return parsed is not None and not parsed.strange
+
+
+def is_aside(label: str) -> bool:
+    """Whether a label in place of an age or a year marks a total, or people whose age is not known."""
+    is_code = label.startswith(("_T", "_U"))  # SDMX's total and unknown
+    return (
+        len(label) < 60 and not is_age(label) and (is_code or says(label, "total", "unknown", "not_an_age"))
+    )
 
 
 def intervals(labels: Sequence[str]) -> list[Interval | None]:

@@ -275,7 +275,7 @@ def selected(axis: str, present: NDArray[np.int64], wanted: Any) -> NDArray[np.b
     else:
         kept, all_present = np.isin(present, given), bool(np.isin(given, present).all())
     if not (all_present and kept.any()):
-        raise InputError(f"The data have the {axis}s {runs(present.tolist(), 30)}. Choose among those.")
+        raise InputError(f"The data have {axis}s {runs(present.tolist(), 30)}. Choose among those.")
     return kept
 
 

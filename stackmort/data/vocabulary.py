@@ -1,139 +1,22 @@
-"""What statistical offices call things. Case, accents and punctuation do not matter."""
+"""What words mean. The lists are in ``vocabulary.toml``, and its entry ``age`` is `vocabulary.AGE` here."""
 
 import re
-from functools import lru_cache
+import tomllib
+from functools import cache, lru_cache
+from importlib.resources import files
 
 from stackmort.data.words import Synonyms, fold, words
 from stackmort.errors import require_choice
 
-AGE = Synonyms(
-    "age, ages, agegroup, agegrp, ageband, agecat, alter, altersjahre, altersjahr, altersgruppe, "
-    "altersgruppen, altersklasse, edad, edades, età, idade, leeftijd, alder, aldur, ikä, wiek, věk, kor, "
-    "életkor, vanus, vecums, amžius, starost, возраст, 年齢, 年齢階級, 연령, 年龄"
-)
-YEAR = Synonyms(
-    "year, years, yr, period, time, date, jahr, jahre, zeit, stichtag, année, années, période, año, ano, "
-    "anno, periodo, jaar, perioden, år, tid, vuosi, rok, év, aasta, gads, metai, leto, год, 年, 年次, 연도"
-)
-SEX = Synonyms(
-    "sex, sexes, gender, køn, género, genere, cinsiyet, geschlecht, sexe, sexo, sesso, geslacht, kön, "
-    "kjønn, kyn, sukupuoli, płeć, pohlaví, nem, sugu, пол, 性別, 性, 성별"
-)
-COHORT = Synonyms(
-    "cohort, cohorts, cohorte, kohorte, birth, birthyear, born, yob, generation, geburtsjahr, jahrgang, "
-    "naissance, nacimiento, nascita, geboortejaar, födelseår"
-)
-TRIANGLE = Synonyms("lexis, triangle")
-PLACE = Synonyms(
-    "country, countries, cntry, region, regions, geo, geography, location, area, state, province, county, "
-    "municipality, district, popname, pop name, entity, land, bundesland, pays, país, provincia, kommune, "
-    "område, alue, geopolitical, provincias, comunidad, comunidades, kanton, canton, landsvæði"
-)
-COUNTRY = Synonyms("country, countries, cntry, popname, pop name, geopolitical, pays, país")
-GROUPING = Synonyms(
-    "marital, civil status, civilstånd, civilstand, sivilstand, siviilisääty, familienstand, zivilstand, "
-    "estado civil, état matrimonial, stato civile, burgerlijke staat, citizenship, nationality, "
-    "nacionalidad, nationalité, staatsangehörigkeit, country of birth, place of birth, region of birth, "
-    "origin, ancestry, herkomst, race, ethnicity, ethnic, education, smoker, smoking, urban, rural, "
-    "deprivation, decile, quintile, band, cause, causes, month of death"
-)
-MALE = Synonyms(
-    "male, males, men, boys, mann, varón, homem, uomo, maschio, mies, männlich, maennlich, männer, "
-    "maenner, homme, hommes, masculin, hombre, hombres, varones, masculino, maschi, uomini, homens, "
-    "mannen, mænd, menn, karlar, miehet, mężczyźni, muži, férfi, mehed, мужчины, 男, 男性, 남자"
-)
-FEMALE = Synonyms(
-    "female, females, frau, vrouw, mulher, donna, femmina, kvinna, kvinne, kvinde, nainen, women, woman, "
-    "girls, weiblich, frauen, femme, femmes, féminin, mujer, mujeres, femenino, feminino, femmine, donne, "
-    "mulheres, vrouwen, kvinder, kvinner, kvinnor, konur, naiset, kobiety, ženy, naised, женщины, 女, 女性, "
-    "여자"
-)
-TOTAL = Synonyms(
-    "total, totals, subtotal, tot, all, all ages, both, both sexes, btsx, persons, people, sum, overall, "
-    "combined, insgesamt, gesamt, zusammen, ensemble, tous, ambos, ambos sexos, todas, todos, totale, "
-    "totaal, totalt, i alt, ialt, alls, samtliga, begge, yhteensä, ogółem, razem, celkem, összesen, kokku, "
-    "всего, 総数, 計, 合計, 계"
-)
-UNKNOWN = Synonyms(
-    "unknown, unk, ns, not stated, not specified, unspecified, not known, unbekannt, ohne angabe, inconnu, "
-    "no consta, desconocida, ignorado, onbekend, okänd, ukjent, uoplyst, tuntematon, 不詳"
-)
-NOT_AN_AGE = Synonyms("median, mean, average, day, days, week, weeks, month, months, hour, hours, neonatal")
-VALUE = Synonyms(
-    "value, values, obs value, val, count, counts, number, n, freq, anzahl, wert, valeur, nombre, valor, "
-    "valore, aantal, antal, antall, indhold, total"
-)
-DERIVED = Synonyms(
-    "log, logmx, ln, percent, pct, share, ci, confidence, lower, upper, error, se, flag, status, adjusted, "
-    "standardised, standardized, expected, fitted, code, id, name, cause, place, type, group, birth, births"
-)
-LIFE_TABLE = Synonyms(
-    "life table, life tables, lifetable, sterbetafel, table de mortalité, tabla de mortalidad"
-)
-PROBABILITY = Synonyms(
-    "qx, nqx, qxt, q x, probability, probabilities, probdeath, probsurv, risk of death, death risk, "
-    "sterbewahrscheinlichkeit, überlebenswahrscheinlichkeit, quotient, quotients, probabilité, probabilidad, "
-    "riesgo de muerte, probabilità, sterftekans, dödsrisk, dödsrisker, dødssannsynlighet, dødshyppighed, "
-    "kuolemanvaara"
-)
-EXPECTANCY = Synonyms(
-    "expectancy, expectation of life, lifexp, lebenserwartung, espérance, esperanza, speranza, esperança, "
-    "levensverwachting, medellivslängd, middellevetid, levetid, elinajanodote, 平均余命"
-)
-SURVIVORS = Synonyms(
-    "survivors, surviving, left alive, überlebende, survivants, supervivientes, sopravviventi, "
-    "sobreviventes, kvarlevande, overlevende, overlevenden, 生存数"
-)
+LISTS = tomllib.loads((files("stackmort.data") / "vocabulary.toml").read_text(encoding="utf-8"))
 LIFE_TABLE_SYMBOL = re.compile(r"(?<![A-Za-z])(n?[lL][_(]?x|T[_(]?x)(?![A-Za-z])")
-_IMAGINARY = Synonyms(
-    "stationary, estacionaria, teóricas, theoretical, life table deaths, pylived, totpylived, durchlebte, "
-    "durchlebende, 定常人口"
-)
-
-_QUANTITY_TERMS = {
-    "rates": Synonyms(
-        "death rate, death rates, mortality rate, mortality rates, rate, rates, deathrate, mx, nmx, mxt, "
-        "hazard, sterberate, sterberaten, sterbeziffer, sterbeziffern, taux de mortalité, taux, tasa, "
-        "tasas, tasso, 死亡率"
-    ),
-    "exposure": Synonyms(
-        "exposure, exposures, exposed, expo, expos, person years, personyears, pyrs, pyears, years lived, "
-        "life years, population at risk, at risk, risk time, etr, exposition, exposición, esposizione, "
-        "risikozeit"
-    ),
-    "deaths": Synonyms(
-        "deaths, death, dead, died, deceased, dth, dths, ndeaths, gestorbene, sterbefälle, sterbefaelle, "
-        "todesfälle, tote, décès, décédés, defunciones, muertes, fallecidos, decessi, morti, óbitos, "
-        "overledenen, overlijdens, sterfte, døde, döda, dødsfall, dánir, kuolleet, zgony, zemřelí, "
-        "halálozások, surnud, умершие, 死亡数, 사망자수, magec"
-    ),
-    "population": Synonyms(
-        "population, populations, pop, popn, inhabitants, residents, bevölkerung, bevoelkerung, einwohner, "
-        "bevölkerungsstand, población, popolazione, população, bevolking, befolkning, folkmängd, folketal, "
-        "folkemengde, medelfolkmängd, middelfolketal, middelfolkemengde, mannfjöldi, väestö, väkiluku, "
-        "keskiväkiluku, ludność, obyvatel, népesség, rahvaarv, население, 人口, pjan"
-    ),
-}
-_SYMBOLS = {
-    "deaths": Synonyms("dx, dxt, ndx, d x, d xt"),
-    "exposure": Synonyms("ex, ext, exc, ecx, e x, e xt"),
-    "population": Synonyms("nx, nnx"),
-}
+_QUANTITIES = ("rates", "exposure", "deaths", "population")
 _LETTERS = {"d": "deaths", "e": "exposure", "exp": "exposure", "mortality": "rates"}
 _SEX_CODES = {
-    "m": "male",
-    "man": "male",
-    "h": "male",
-    "mle": "male",
-    "t": "total",
-    "b": "total",
-    "unisex": "total",
+    code: sex
+    for sex, codes in {"male": "m man h mle", "female": "f w k v fem fmle", "total": "t b unisex"}.items()
+    for code in codes.split()
 }
-_SEX_CODES |= dict.fromkeys(["f", "w", "k", "v", "fem", "fmle"], "female")
-_SPANISH = Synonyms("sexo, edad, año, fecha, nacimiento, defunciones")
-_DUTCH = Synonyms("geslacht, leeftijd, jaar, geboortedatum, pensioen, overledenen, bevolking")
-_WHOLE_POPULATION = Synonyms("total population, civilian population, national population")
-
 _PER = re.compile(
     r"(?:\b(?:per|pr|je|pro|pour|por|na)\.?|/)[ _]?"
     r"(1(?:[ ,.'_]?0){2,6}(?!\d| ?k)|100 ?k|thousand|mille|million)"
@@ -142,54 +25,56 @@ _THOUSANDS = re.compile(
     r"thousands?|tausend|milliers|\b(?:en miles|miles de)|migliaia|tusen"
     r"|(?:\bin|\bx|\() ?1[ ,.]?000(?![ ,.]?\d)|(?<![\d,. ]) ?[('_]000|\b000s|(?<![\d,.])1 ?000 pers"
 )
-_DATES = {
-    "mid": Synonyms(
-        "mid, midyear, mean, average, july, jul, june, durchschnittliche, jahresdurchschnitt, moyenne, "
-        "media, gemiddelde, medelfolkmängd, middelfolketal, middelfolkemengde, keskiväkiluku, julio, juillet"
-    ),
-    "start": Synonyms(
-        "january, jan, januar, januari, janvier, enero, gennaio, pjan, start of year, start of the year, "
-        "beginning of year, beginning of the year, jahresanfang"
-    ),
-    "end": Synonyms(
-        "december, dec, dezember, décembre, diciembre, dicembre, end of year, end of the year, year end, "
-        "jahresende, 31 12"
-    ),
-}
 
 
-OTHER_MONTHS = Synonyms(
-    "april, apr, avril, abril, aprile, october, oct, oktober, octobre, octubre, ottobre, outubro, march, "
-    "september, sep"
-)
-"""Those of the other quarter days, on which some offices count the population too."""
+@cache
+def terms(name: str) -> Synonyms:
+    """One entry of the vocabulary."""
+    return Synonyms(LISTS[name])
+
+
+def __getattr__(name: str) -> Synonyms:
+    if name.lower() not in LISTS:
+        raise AttributeError(name)
+    return terms(name.lower())
+
+
+@lru_cache(maxsize=20_000)
+def says(text: str, *entries: str) -> bool:
+    """Whether a text has a word or a phrase from any of some entries."""
+    return any(terms(entry).within(text) for entry in entries)
+
+
+def without(text: str, *entries: str) -> str:
+    """The words of a text that are in none of some entries."""
+    for entry in entries:
+        text = terms(entry).remove(text)
+    return text
 
 
 def quantities_in(text: str) -> list[str]:
     """The quantities that a title or a name mentions."""
     if rates_per(text):
         return ["rates"]
-    mentioned = []
-    rest = _WHOLE_POPULATION.remove(text)
-    for quantity, terms in _QUANTITY_TERMS.items():
-        if terms.within(rest):
+    mentioned, rest = [], without(text, "whole_population")
+    for quantity in _QUANTITIES:
+        if says(rest, quantity) and not (quantity == "population" and "exposure" in mentioned):
             mentioned.append(quantity)
-        rest = terms.remove(rest)
-    if "exposure" in mentioned and "population" in mentioned:
-        mentioned.remove("population")
-    return mentioned or (["population"] if _WHOLE_POPULATION.within(text) else [])
+        rest = without(rest, quantity)
+    return mentioned or ["population"] * says(text, "whole_population")
 
 
+@lru_cache(maxsize=4096)
 def function_of(label: str) -> str:
     """Which of a life table's functions a label names, whatever its values: survivors, probability, other."""
     bare, symbol = "".join(words(label)), LIFE_TABLE_SYMBOL.search(label)
-    if PROBABILITY.within(label) or bare == "q":
+    if says(label, "probability") or bare == "q":
         return "probability"
     if bare == "lx" or (symbol and not symbol[1].startswith("T")):
         return "survivors"
-    if symbol or bare in ("ax", "nax") or EXPECTANCY.within(label) or _IMAGINARY.within(label):
+    if symbol or bare in ("ax", "nax") or says(label, "expectancy", "imaginary"):
         return "other"
-    return "survivors" if SURVIVORS.within(label) and not quantities_in(label) else ""
+    return "survivors" if says(label, "survivors") and not quantities_in(label) else ""
 
 
 @lru_cache(maxsize=4096)
@@ -197,30 +82,29 @@ def quantity_of(label: str) -> str:
     """The quantity that a column's or a file's name stands for, or an empty string."""
     if function_of(label):
         return ""
-    if mentioned := quantities_in(label):
-        return mentioned[0] if len(mentioned) == 1 or mentioned[0] == "rates" else ""
-    symbols = [quantity for quantity, terms in _SYMBOLS.items() if terms.within(label)]
-    return symbols[0] if len(symbols) == 1 else _LETTERS.get(" ".join(words(label)), "")
+    found = quantities_in(label) or [name for name in _QUANTITIES[1:] if says(label, f"{name}_symbol")]
+    if len(found) == 1 or "rates" in found:
+        return found[0]
+    return _LETTERS.get(" ".join(words(label)), "")
 
 
 def without_quantity(label: str) -> str:
     """The other words of a label."""
-    for terms in (*_QUANTITY_TERMS.values(), *_SYMBOLS.values()):
-        label = terms.remove(label)
-    return label
+    return without(label, *_QUANTITIES, "deaths_symbol", "exposure_symbol", "population_symbol")
 
 
 def sex_in(text: str) -> str:
     """The one sex that a title or a name spells out, or an empty string."""
-    male, female = MALE.within(text), FEMALE.within(text)
+    male, female = says(text, "male"), says(text, "female")
     return "" if male == female else "male" if male else "female"
 
 
+@lru_cache(maxsize=4096)
 def sex_of(label: str) -> str:
     """``male``, ``female`` or ``total`` for a cell or a column's name, or an empty string."""
     if sex := sex_in(label):
         return sex
-    if TOTAL.within(label) or MALE.within(label):
+    if says(label, "total", "male"):
         return "total"
     return _SEX_CODES.get(re.sub(r"\d| ", "", without_quantity(label)), "")
 
@@ -234,10 +118,10 @@ def sexes_of(labels: list[str], headings: str = "") -> list[str]:
     codes = [re.sub(r"\d| ", "", without_quantity(label)) for label in labels]
     sexes = list(map(sex_of, labels))
     others = {sex for sex, code in zip(sexes, codes, strict=True) if code not in ("m", "v")}
-    is_spanish, settled = _SPANISH.within(headings), {}
+    is_spanish, settled = says(headings, "spanish"), {}
     if "h" in codes or (is_spanish and "female" not in others):
         settled = {"v": "male", "m": "female" if "female" not in others and {"v", "h"} & {*codes} else ""}
-    elif "v" in codes and not _DUTCH.within(headings):
+    elif "v" in codes and not says(headings, "dutch"):
         settled = {"v": "", "m": ""}
     elif "n" in codes and "m" not in codes:
         settled = {"f": ""}  # Hungarian for a man
@@ -261,7 +145,7 @@ def date_in(text: str) -> str:
     """When in the year a text says that a population was counted: start, mid, end or an empty string."""
     # The day on which a table was made says nothing of the day on which people were counted.
     text = re.sub(r"(?i)(last modified|updated|extracted|published|released|created|stand:).*", "", text)
-    dates = [date for date, terms in _DATES.items() if terms.within(text)]
+    dates = [date for date in ("mid", "start", "end") if says(text, f"{date}_of_year")]
     return dates[0] if len(dates) == 1 else ""
 
 

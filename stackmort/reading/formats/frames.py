@@ -1,0 +1,137 @@
+"""Tables whose cells have types: DataFrames, Parquet and spreadsheets."""
+
+import datetime
+import io
+import re
+import zipfile
+
+import numpy as np
+import pandas as pd
+
+from stackmort.data import vocabulary
+from stackmort.data.limits import MAX_TABLE_CELLS, MAX_UNPACKED_BYTES, require_within
+from stackmort.reading.formats.wanted import Wanted
+from stackmort.reading.sheet import Cells, Sheet, cell_text, column_number, make_sheet, opening, require_size
+
+#: What the library would read wrongly: a formula that was never calculated and an error as empty cells, and
+#: the forgotten value under a merged cell as a value.
+_MENDS = {
+    rb'<c(?![^<>]* t="str")( r="\w+")?[^<>]*><f(?: [^<>]*?)?(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>': (
+        b"<f",
+        rb'<c\1 t="str"><v>#UNCALCULATED!</v></c>',
+    ),
+    rb' office:string-value=""': (b'"error"', b""),
+    rb'(<(table:covered-table-cell)[^<>]*?) office:value-type="\w+"[^<>]*(?<!/)>.*?</\2>': (
+        b"</table:covered",
+        rb"\1/>",
+    ),
+}
+_FROM_1904 = re.compile(rb'date1904="(1|true)|null-date table:date-value="1904|"\0\x02\0\x01\0\x0e\0')
+
+
+def read_frame(label: str, frame: pd.DataFrame, title: str = "") -> Sheet:
+    """A DataFrame as it would look in a spreadsheet, with its first row of data as row 1."""
+    require_size(label, *frame.shape)
+    index, depth = frame.index, frame.columns.nlevels
+    is_numbered = isinstance(index, pd.RangeIndex) and index.name is None and index.start <= 1
+    # The numbers of the rows may be ages, but only in a table with years across.
+    is_wide = frame.columns.astype(str).str.contains(r"\d{4}").any() if depth == 1 else True
+    is_used = any(index.names) or (is_wide and not any(vocabulary.says(str(name), "age") for name in frame))
+    levels = (
+        index.to_frame(name=list(range(index.nlevels)) if index.nlevels > 1 else 0)
+        if is_used or index.dtype.kind not in "iu"
+        else frame.iloc[:, :0]
+    )
+    top = np.full((depth + 1, levels.shape[1] + frame.shape[1]), "", dtype=object)
+    top[0, :1] = title
+    top[1:, levels.shape[1] :] = _texts(pd.DataFrame(frame.columns.tolist(), dtype=object)).T
+    top[-1, : levels.shape[1]] = [*map(cell_text, index.names)][: levels.shape[1]]
+    top[top.astype(str).astype("U9") == "Unnamed: "] = ""
+    cells = np.vstack([top, np.hstack([_texts(levels), _texts(frame)])])
+    sheet = make_sheet(label, cells, np.arange(-depth, len(frame) + 1))
+    # A range does not count the labels that pandas makes up for rows and columns that have none.
+    sheet.row_numbers = sheet.lines + depth * (not frame.columns.equals(pd.RangeIndex(frame.shape[1])))
+    sheet.column_numbers -= levels.shape[1] * is_numbered
+    return sheet
+
+
+def _texts(frame: pd.DataFrame) -> Cells:
+    """Each column's distinct values are turned into text once."""
+    cells = np.empty(frame.shape, dtype=object)
+    for position, (_, column) in enumerate(frame.items()):
+        if column.dtype.kind == "M":
+            column = column.dt.tz_localize(None).dt.normalize()
+        try:
+            codes, values = pd.factorize(column)
+        except TypeError:  # cells that are lists or the like
+            codes, values = pd.factorize(column.map(str))
+        cells[:, position] = np.array([*map(cell_text, values.tolist()), ""], dtype=object)[codes]
+    return cells
+
+
+def parquet_frame(label: str, content: bytes) -> pd.DataFrame:
+    """The table in a Parquet file."""
+    import pyarrow.parquet
+
+    with opening(label, "a Parquet file"):
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
+        meta = file.metadata
+        require_within(MAX_TABLE_CELLS, meta.num_rows * meta.num_columns, label, "cells")
+        size = sum(meta.row_group(group).total_byte_size for group in range(meta.num_row_groups))
+        require_within(MAX_UNPACKED_BYTES, size, label, "bytes once unpacked")
+        return file.read(use_threads=False).to_pandas(date_as_object=False)
+
+
+def read_workbook(label: str, content: bytes, parts: dict[str, bytes], wanted: Wanted) -> list[Sheet]:
+    """The worksheets of a spreadsheet, whose zipped `parts` are given too. No formula or macro is run."""
+    from python_calamine import SheetTypeEnum, load_workbook
+
+    for part in parts.values():
+        _require_compact(label, part)
+    mended = dict(parts)
+    for fault, (sign, remedy) in _MENDS.items():
+        mended |= {name: re.sub(fault, remedy, part) for name, part in mended.items() if sign in part}
+    if mended != parts:
+        with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+            for name, part in mended.items():
+                archive.writestr(name, part)
+        content = buffer.getvalue()
+    is_1904 = _FROM_1904.search(parts.get("xl/workbook.xml") or parts.get("content.xml", content)[:100_000])
+    sheets: list[Sheet] = []
+    with opening(label, "a spreadsheet"):
+        book = load_workbook(io.BytesIO(content))
+    for name in wanted.among(
+        label, [one.name for one in book.sheets_metadata if one.typ == SheetTypeEnum.WorkSheet]
+    ):
+        with opening(label, "a spreadsheet"):
+            page = book.get_sheet_by_name(name, load_merged_cells=False)
+            require_size(f"{label}::{name}", page.height, page.width)
+            frame = pd.DataFrame(page.to_python(preserve_errors=True), dtype=object)
+        top, left = page.start or (0, 0)
+        sheet = make_sheet(f"{label}::{name}", _texts(frame), np.arange(len(frame)) + top + 1)
+        sheet.name, sheet.row_numbers = name, sheet.lines
+        sheet.column_numbers += left
+        sheet.day_zero = datetime.date(1904, 1, 1) if is_1904 else sheet.day_zero
+        sheets.append(sheet)
+        require_within(MAX_TABLE_CELLS, sum(sheet.cells.size for sheet in sheets), label, "cells")
+    return sheets
+
+
+def _require_compact(label: str, part: bytes) -> None:
+    """The library lays out a whole rectangle, and a few bytes can put a cell far away or repeat it."""
+    if re.search(rb' r="([A-Z]{2}|[A-Z]\d{7})', part):
+        places = re.findall(rb' r="([A-Z]{1,9})(\d{1,12})"[^<>/]*>', part) or [(b"A", b"1")]
+        widest = max({letters for letters, _ in places}, key=lambda letters: (len(letters), letters))
+        require_size(label, max(int(row) for _, row in places), column_number(widest.decode()))
+    for table in part.split(b"<table:table ")[1:]:
+        rows = _up_to_last_value(table).split(b"<table:table-row")
+        width = max(_repeats(b"columns", _up_to_last_value(row)) + row.count(b"-cell ") for row in rows)
+        require_size(label, len(rows) + _repeats(b"rows", _up_to_last_value(table)), width)
+
+
+def _up_to_last_value(xml: bytes) -> bytes:
+    return xml[: xml.find(b">", xml.rfind(b"value-type")) + 1] if b"value-type" in xml else b""
+
+
+def _repeats(what: bytes, xml: bytes) -> int:
+    return sum(int(count) - 1 for count in re.findall(what + rb"-repeated=.(\d{1,15})", xml))

@@ -1,0 +1,1 @@
+"""What the numbers, dates and years in cells mean."""
