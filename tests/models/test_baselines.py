@@ -5,8 +5,16 @@ import pytest
 from scipy import optimize, stats
 
 import stackmort as sm
-from stackmort.errors import ConvergenceWarning, InputError, StackmortWarning, UnsuitableDataError
-from stackmort.models.baselines import LeeCarterPoisson, LeeCarterSVD, RandomWalk, crude, decomposition
+from stackmort import (
+    ConvergenceWarning,
+    InputError,
+    LeeCarterPoisson,
+    LeeCarterSVD,
+    RandomWalk,
+    StackmortWarning,
+    UnsuitableDataError,
+)
+from stackmort.models.baselines import crude, decomposition
 from stackmort.models.baselines.walk_filter import START_SD, filter_walks
 from tests.synthetic import from_arrays, population
 
@@ -159,9 +167,9 @@ def test_the_filter_agrees_with_conditioning_one_large_gaussian():
     first = np.average(firsts, axis=0, weights=weights)
     covariance = np.average(seconds, axis=0, weights=weights) - np.outer(first, first)
 
-    found = filter_walks(observed[None], noise[None], drift_prior=(-0.01, 0.03))
-    assert np.r_[found.level[0], found.drift] == pytest.approx(first, abs=1e-5)
-    ours = np.r_[found.last_sd**2, found.covariance, found.drift_sd**2, found.step_sd**2]
+    found = filter_walks(observed[None], noise[None], (-0.01, 0.03))
+    assert np.r_[found.log_rate[0], found.drift] == pytest.approx(first, abs=1e-5)
+    ours = np.r_[found.last_sd**2, found.last_drift_covariance, found.drift_sd**2, found.step_sd**2]
     theirs = np.r_[covariance[-2, -2:], covariance[-1, -1], np.average(step_sds**2, weights=weights)]
     assert ours == pytest.approx(theirs, rel=2e-3)
 
@@ -195,7 +203,7 @@ def test_the_random_walks_draws_move_together_as_its_ages_did():
 def test_log_rates_of_small_counts_are_far_less_biased_than_crude_ones(mean, bias):
     deaths = np.random.default_rng(0).poisson(mean, (100, 100))
     data = from_arrays(deaths, 1000.0, range(100), range(1900, 2000))
-    log_rates, noise = crude.unbiased_log_rates(data)
+    log_rates, noise = crude.noisy_log_rates(data)
     assert np.average(log_rates, weights=1 / noise) == pytest.approx(np.log(mean / 1000), abs=bias)
     assert abs(crude.crude_log_rates(data).mean() - np.log(mean / 1000)) > 3 * bias
 

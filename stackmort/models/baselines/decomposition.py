@@ -1,6 +1,6 @@
 """The two ways to estimate level + loading x index from a table of ages and years."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,76 +11,56 @@ MAX_SWEEPS = 5000
 TOLERANCE = 1e-8
 
 
-@dataclass(frozen=True)
-class Decomposition:
+class Decomposition(NamedTuple):
     """A table's rank-one description. `change` is the largest move of a fitted cell in the last sweep."""
 
     level: Array
     loading: Array
-    index: Array
-    sweeps: int
-    change: float
+    period: Array
+    change: float = 0.0
 
     @property
     def log_rates(self) -> Array:
-        return self.level[:, None] + np.outer(self.loading, self.index)
+        return self.level[:, None] + np.outer(self.loading, self.period)
 
 
 def by_least_squares(log_rates: Array) -> Decomposition:
     """The SVD of the centred table, or with missing cells the least-squares fit to the others."""
-    known = np.isfinite(log_rates)
-    start = _singular(log_rates)
-    if known.all():
-        return start
-    return _alternate(start, np.where(known, log_rates, 0), known.astype(float), poisson=False)
-
-
-def with_equal_loadings(log_rates: Array) -> Decomposition:
-    """Each age's mean, plus each year's mean departure from those."""
-    level = np.nanmean(log_rates, axis=1)
-    return Decomposition(level, np.ones(level.size), np.nanmean(log_rates - level[:, None], axis=0), 0, 0.0)
+    return _alternate(log_rates, np.nan_to_num(log_rates), np.isfinite(log_rates) * 1.0, poisson=False)
 
 
 def by_poisson(deaths: Array, exposure: Array) -> Decomposition:
     """Maximum likelihood. A cell with no exposure is left out."""
-    start = _singular(np.log((deaths + 0.5) / np.where(exposure > 0, exposure, np.nan)))
-    return _alternate(start, deaths, exposure, poisson=True)
+    crude = np.log((deaths + 0.5) / np.where(exposure, exposure, np.nan))
+    return _alternate(crude, deaths, exposure, poisson=True)
 
 
-def _singular(log_rates: Array) -> Decomposition:
-    level = np.nanmean(log_rates, axis=1)
-    left, values, right = np.linalg.svd(np.nan_to_num(log_rates - level[:, None]), full_matrices=False)
-    return Decomposition(level, left[:, 0], values[0] * right[0], 0, 0.0)
+def _alternate(crude: Array, response: Array, size: Array, *, poisson: bool) -> Decomposition:
+    """From the SVD of `crude` log rates, take Newton steps by age and then by year until nothing moves."""
+    level, tiny = np.nanmean(crude, axis=1), 1e-12
+    left, values, right = np.linalg.svd(np.nan_to_num(crude - level[:, None]), full_matrices=False)
+    loading, period = left[:, 0], values[0] * right[0]
 
+    def linearised() -> tuple[Array, Array, Array]:
+        """The fitted log rates, and each cell's score and information."""
+        fitted = Decomposition(level, loading, period).log_rates * (size > 0)
+        mean = size * (np.exp(fitted) if poisson else fitted)
+        return fitted, response - mean, mean if poisson else size
 
-def _alternate(start: Decomposition, response: Array, size: Array, *, poisson: bool) -> Decomposition:
-    """Newton steps for each age's level and loading, then for each year's index, until nothing moves."""
-    level, loading, index = start.level, start.loading, start.index
-
-    def score_and_information() -> tuple[Array, Array]:
-        fitted = np.where(size > 0, level[:, None] + np.outer(loading, index), 0)
-        if poisson:
-            return response - size * np.exp(fitted), size * np.exp(fitted)
-        return size * (response - fitted), size
-
-    tiny, current = 1e-12, start
-    for sweep in range(1, MAX_SWEEPS + 1):
+    for _ in range(MAX_SWEEPS):
         checkpoint()
-        score, information = score_and_information()
-        centre = information @ index / (information.sum(axis=1) + tiny)
-        centred = index - centre[:, None]
-        tilt = (score * centred).sum(axis=1) / ((information * centred**2).sum(axis=1) + tiny)
-        lift = score.sum(axis=1) / (information.sum(axis=1) + tiny)
+        before, score, information = linearised()
+        total = information.sum(axis=1) + tiny
+        centre, lift = information @ period / total, score.sum(axis=1) / total
+        centred = period - centre[:, None]
+        tilt = np.vecdot(score, centred) / (np.vecdot(information, centred**2) + tiny)
         # The exponential makes a long Newton step overshoot, so no log rate moves by more than one.
-        brake = np.maximum(1, np.abs(lift[:, None] + tilt[:, None] * centred).max(axis=1))
+        brake = np.abs(lift + tilt * centred.T).max(axis=0, initial=1)
         level, loading = level + (lift - tilt * centre) / brake, loading + tilt / brake
 
-        score, information = score_and_information()
+        _, score, information = linearised()
         shift = loading @ score / (loading**2 @ information + tiny)
-        index = index + shift / np.maximum(1, np.abs(shift) * np.abs(loading).max())
-
-        change = np.abs(level[:, None] + np.outer(loading, index) - current.log_rates).max()
-        current = Decomposition(level, loading, index, sweep, float(change))
-        if change < TOLERANCE:
+        period = period + shift / np.maximum(1, np.abs(shift) * np.abs(loading).max())
+        if (change := np.abs(linearised()[0] - before).max()) < TOLERANCE:
             break
-    return current
+    return Decomposition(level, loading, period, change)

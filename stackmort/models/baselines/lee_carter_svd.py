@@ -1,22 +1,26 @@
 """Lee-Carter on crude log rates, with the Poisson noise kept out of its intervals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
+from stackmort.core.counts import counts
 from stackmort.data.mortality_data import MortalityData
-from stackmort.models.baselines import crude
-from stackmort.models.baselines.decomposition import Decomposition, by_least_squares, with_equal_loadings
-from stackmort.models.baselines.lee_carter import Cells, TwoStageLeeCarter, Walk
+from stackmort.data.words import runs
+from stackmort.models.baselines.crude import crude_log_rates, crude_variance
+from stackmort.models.baselines.decomposition import Decomposition, by_least_squares
+from stackmort.models.baselines.lee_carter import Cells, Stages, TwoStageLeeCarter, Walk, classical_walk
 from stackmort.models.baselines.walk_filter import filter_walks
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class LeeCarterSVD(TwoStageLeeCarter):
     """Lee and Carter's model, fitted to crude log rates by singular value decomposition.
+
+    ::
 
         log rate[age, year] = age_level[age] + loading[age] * period[year] + noise_sd[age] * e
         period[year] = period[year - 1] + drift + step_sd * e
@@ -34,100 +38,76 @@ class LeeCarterSVD(TwoStageLeeCarter):
     ----------
     drift_uncertainty
         Add the standard error of the drift to the forecast. The classical intervals leave it out.
+
+    Priors
+    ------
+    With counts, `step_sd` is log-normal about 2% of the rate. The other estimates are taken as known, so the
+    intervals are too narrow.
+
+    References
+    ----------
+    Lee and Carter (1992). Modeling and forecasting U.S. mortality. Journal of the American Statistical
+    Association 87.
     """
 
     needs_counts: ClassVar[bool] = False
 
-    def _decompose(self, data: MortalityData, cells: Cells) -> Decomposition:
-        log_rates = crude.crude_log_rates(data)[cells]
-        first_stage = by_least_squares(log_rates)
-        if data.has_counts:
-            # About the largest singular value that a table of pure Poisson noise would have.
-            noise = _poisson_variance(data, cells, first_stage)
-            by_chance = np.sqrt(noise.sum(axis=0).mean()) + np.sqrt(noise.sum(axis=1).max())
-            if (
-                np.linalg.norm(first_stage.loading)
-                * np.linalg.norm(first_stage.index - first_stage.index.mean())
-                < by_chance
-            ):
-                return with_equal_loadings(log_rates)
-        return first_stage
+    def _stages(self, data: MortalityData, cells: Cells) -> Stages:
+        log_rates, exposure = crude_log_rates(data)[cells], counts(data)[1][cells]
+        first, notes = by_least_squares(log_rates), []
 
-    def _walk(self, data: MortalityData, cells: Cells, first_stage: Decomposition) -> Walk:
-        classical = super()._walk(data, cells, first_stage)
+        def poisson() -> Array:
+            """The variance of each crude log rate. It is zero where there are no counts."""
+            return np.where(exposure, crude_variance(exposure * np.exp(first.log_rates)), 0)
+
+        # About the largest singular value that a table of pure Poisson noise would have.
+        by_chance = np.sqrt(poisson().sum(axis=0).mean()) + np.sqrt(poisson().sum(axis=1).max())
+        if (
+            is_noise := np.linalg.norm(np.outer(first.loading, first.period - first.period.mean()))
+            < by_chance
+        ):
+            level = np.nanmean(log_rates, axis=1)
+            first = Decomposition(level, np.ones(level.size), np.nanmean(log_rates.T - level, axis=1))
+            notes.append(
+                f"No pattern of change over age stands out from the Poisson noise, so {self.name} gave "
+                "every age the same trend, and smoothed it."
+            )
+        walk, known = classical_walk(data, cells, first.period), np.isfinite(log_rates).sum(axis=1)
+        variance = np.nansum((log_rates - first.log_rates) ** 2, axis=1) / (known - 2)
+        noise_sd = np.sqrt((variance - poisson().sum(axis=1) / known).clip(0))
+
         if not data.has_counts:
-            return classical
-        squares, used = first_stage.loading**2, cells[1].ravel()
-        variance = (
-            squares
-            @ _poisson_variance(data, cells, first_stage)
-            / (squares @ data.observed.values[cells]) ** 2
-        )
+            notes.append(
+                f"Without counts, {self.name} cannot tell Poisson noise from real change, so its intervals "
+                "are too wide where deaths are few."
+            )
+            return first, walk, noise_sd, tuple(notes)
+        if few := data.ages[self._sound_ages(data) & (_deaths_a_year(data) < 10)].tolist():
+            notes.append(
+                f"There are under 10 deaths a year at age {runs(few)}. The log of so small a count is "
+                f"biased, and the rates of {self.name} may be 5 to 12% too low there. LeeCarterPoisson has "
+                "no such bias."
+            )
+        squares, used = first.loading**2, cells[1][0]
+        errors = squares @ poisson() / (squares @ (exposure > 0)) ** 2
         # The filter's prior on the steps is on the scale of a log rate.
-        unit = np.sqrt(squares.mean())
-        index, noise = np.full((2, 1, data.years.size), np.nan)
-        index[0, used], noise[0, used] = unit * first_stage.index, unit**2 * variance
-        walks = filter_walks(index, noise, drift_prior=(0, 1))
-        scalars = (walks.last_sd, walks.drift, walks.drift_sd, walks.step_sd)
-        filtered = Walk(walks.level[0] / unit, *(scalar.item() / unit for scalar in scalars))
-        if _all_equal(first_stage):
-            return filtered
+        unit, (period, noise) = np.sqrt(squares.mean()), np.full((2, 1, data.years.size), np.nan)
+        period[0, used], noise[0, used] = unit * first.period, unit**2 * errors
+        filtered = Walk(*(part[0] / unit for part in filter_walks(period, noise, (0, 1))[:5]))
         # The central forecast stays the classical one, which starts from the last index and its error.
-        gap, span = data.years.size - 1 - used[-1], np.ptp(used)
-        return replace(
-            classical,
-            last_sd=np.sqrt(variance[-1] + gap * filtered.step_sd**2),
-            drift_sd=np.sqrt(variance[0] + variance[-1] + span * filtered.step_sd**2) / span,
-            step_sd=filtered.step_sd,
-        )
-
-    def _noise_sd(self, data: MortalityData, cells: Cells, first_stage: Decomposition) -> Array:
-        squares = (crude.crude_log_rates(data)[cells] - first_stage.log_rates) ** 2
-        known = np.isfinite(squares).sum(axis=1)
-        variance = np.nansum(squares, axis=1) / (known - 2)
-        if data.has_counts:
-            variance -= _poisson_variance(data, cells, first_stage).sum(axis=1) / known
-        return np.sqrt(np.maximum(variance, 0))
+        gap, span, step_sd = data.years.size - 1 - used[-1], np.ptp(used), filtered.step_sd
+        last_sd = np.sqrt(errors[-1] + gap * step_sd**2)
+        drift_sd = np.sqrt(errors[0] + errors[-1] + span * step_sd**2) / span
+        walk = filtered if is_noise else Walk(walk.period, last_sd, walk.drift, drift_sd, step_sd)
+        return first, walk, noise_sd, tuple(notes)
 
     def _sound_ages(self, data: MortalityData) -> NDArray[np.bool_]:
         # The logs of smaller counts are mostly noise, and that noise would become the first singular vector.
-        if data.has_counts:
-            return super()._sound_ages(data) & (_deaths_a_year(data) >= 5)
         rates = data.rates.values
-        return super()._sound_ages(data) & ((rates > 0).sum(axis=1) >= (rates == 0).sum(axis=1))
-
-    def _notes(
-        self, data: MortalityData, first_stage: Decomposition, sound: NDArray[np.bool_]
-    ) -> tuple[str, ...]:
-        notes = super()._notes(data, first_stage, sound)
-        if not data.has_counts:
-            notes += (
-                f"Without counts, {self.name} cannot tell Poisson noise from real change, so its intervals "
-                "are too wide where deaths are few.",
-            )
-        if _all_equal(first_stage):
-            notes += (
-                f"No pattern of change over age stands out from the Poisson noise, so {self.name} gave "
-                "every age the same trend, and smoothed it.",
-            )
-        if data.has_counts and (few := sound & (_deaths_a_year(data) < 10)).any():
-            notes += (
-                f"There are under 10 deaths a year at {crude.name_ages(data, few)}. The log of so small a "
-                f"count is biased, and the rates of {self.name} may be 5 to 12% too low there. "
-                "LeeCarterPoisson has no such bias.",
-            )
-        return notes
-
-
-def _poisson_variance(data: MortalityData, cells: Cells, first_stage: Decomposition) -> Array:
-    """Of each crude log rate; zero in a cell that is left out."""
-    exposure = crude.counts(data)[1][cells]
-    return np.where(exposure > 0, crude.crude_variance(exposure * np.exp(first_stage.log_rates)), 0)
-
-
-def _all_equal(first_stage: Decomposition) -> bool:
-    """Whether the SVD found only noise, and was replaced by equal loadings."""
-    return first_stage.loading.size > 1 and bool((first_stage.loading == 1).all())
+        are_large = (
+            _deaths_a_year(data) >= 5 if data.has_counts else np.nanmean(np.sign(rates), axis=1) >= 0.5
+        )
+        return super()._sound_ages(data) & are_large
 
 
 def _deaths_a_year(data: MortalityData) -> Array:

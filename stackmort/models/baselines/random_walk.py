@@ -4,17 +4,18 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-import xarray as xr
 
 from stackmort.arrays import Array
+from stackmort.core.counts import require_some_deaths
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
 from stackmort.core.joint import Kind, shared_normal
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
+from stackmort.core.point import estimates_of, point_fit
 from stackmort.data.mortality_data import MortalityData
-from stackmort.models.baselines import crude
-from stackmort.models.baselines.walk_filter import filter_walks
+from stackmort.models.baselines.crude import noisy_log_rates
+from stackmort.models.baselines.walk_filter import Walks, filter_walks
 
 # Wide enough to leave a real trend alone; it holds back an age with only a few deaths.
 _DRIFT_PRIOR = (-0.01, 0.03)
@@ -24,18 +25,22 @@ _DRIFT_PRIOR = (-0.01, 0.03)
 class RandomWalk(MortalityModel):
     """Each age's log rate is a random walk with a drift of its own.
 
+    ::
+
         log rate[age, year] = log rate[age, year - 1] + drift[age] + step_sd[age] * e[age, year]
 
     The steps of any two ages in a year have one correlation. A Kalman filter separates the walk from the
     Poisson noise in the crude rates, so that with many deaths the forecast starts from the last observed
     rate, and with few from a smoothed one. Rates alone are enough to fit it.
 
-    Each drift has a normal prior with mean -0.01 and sd 0.03, and each `step_sd` a log-normal one with median
-    0.02. The forecast carries the uncertainty in the drift and in the starting rate.
-
     The `correlation` sets the spread of life expectancy and annuities. It is poorly estimated where the
     Poisson noise exceeds the steps, and there, with rates alone, too low. The log of a small count is
     corrected for its bias, but at half a death a cell the rates still come out about 7% too high.
+
+    Priors
+    ------
+    Each drift is normal with mean -0.01 and standard deviation 0.03, and each `step_sd` is log-normal with
+    median 0.02. The forecast carries the uncertainty in the drift and in the starting rate.
     """
 
     needs_counts: ClassVar[bool] = False
@@ -43,85 +48,56 @@ class RandomWalk(MortalityModel):
 
     def check(self, data: MortalityData) -> None:
         super().check(data)
-        crude.require_some_deaths(self.name, data)
+        require_some_deaths(self.name, data)
 
     def estimate(self, data: MortalityData, seed: int) -> Fit:
-        if data.has_counts:
-            log_rates, noise = crude.unbiased_log_rates(data)
-        else:
-            log_rates = crude.crude_log_rates(data)
-            noise = crude.zigzag_variance(log_rates)
-        walks = filter_walks(log_rates, noise, drift_prior=_DRIFT_PRIOR)
-        detrended = log_rates - walks.drift[:, None] * data.years
-        posterior = xr.Dataset(
-            {
-                "log_rate": (("age", "year"), walks.level),
-                "last_sd": ("age", walks.last_sd),
-                "drift": ("age", walks.drift),
-                "drift_sd": ("age", walks.drift_sd),
-                "last_drift_covariance": ("age", walks.covariance),
-                "step_sd": ("age", walks.step_sd),
-                "correlation": _correlation(detrended, noise, walks.step_sd),
-            },
-            {"age": data.ages, "year": data.years},
-        )
-        return Fit(self, data, posterior.expand_dims(chain=[0], draw=[0]), Diagnostics(), seed)
+        log_rates, noise = noisy_log_rates(data)
+        walks = filter_walks(log_rates, noise, _DRIFT_PRIOR)
+        correlation = _correlation(log_rates - np.outer(walks.drift, data.years), noise, walks.step_sd)
+        variables = {name: (("age", "year")[: part.ndim], part) for name, part in walks._asdict().items()}
+        return point_fit(self, data, {**variables, "correlation": correlation}, Diagnostics(), seed)
 
     def fitted_log_rates(self, fit: Fit) -> Array:
-        return fit.posterior["log_rate"].values[0, 0]
+        return estimates_of(fit)["log_rate"]
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-        estimates = _by_age(fit)
-        correlation, ages = fit.posterior["correlation"].item(), fit.data.ages.size
-
-        def over_ages(by_age: Array, common: Array) -> Array:
-            return np.sqrt(1 - correlation) * by_age + np.sqrt(correlation) * common
+        last, last_sd, drift, drift_sd, step_sd, covariance = _columns(fit)
+        correlation = fit.posterior["correlation"].item()
+        # Each age has chance of its own, and chance that all have in common.
+        parts = [(np.sqrt(1 - correlation), len(last), " by age"), (np.sqrt(correlation), 1, "")]
 
         def shared(kind: Kind, label: str, years: int, year_axis: int | None = None) -> Array:
-            return over_ages(
-                shared_normal(rng, kind, f"{label} by age", (draws, ages, years), year_axis),
-                shared_normal(rng, kind, label, (draws, 1, years), year_axis),
+            return sum(
+                size * shared_normal(rng, kind, label + suffix, (draws, rows, years), year_axis)
+                for size, rows, suffix in parts
             )
 
-        drift_error = estimates["drift_sd"] * shared("trend", "drift", 1)
-        covariance = estimates["last_drift_covariance"]
-        slope = covariance / estimates["drift_sd"] ** 2
-        unexplained_sd = np.sqrt(np.maximum(estimates["last_sd"] ** 2 - slope * covariance, 0))
+        drift_error, slope = drift_sd * shared("trend", "drift", 1), covariance / drift_sd**2
         # What the drift leaves of the error in the last rate is the population's own Poisson noise.
-        noise = over_ages(rng.standard_normal((draws, ages, 1)), rng.standard_normal((draws, 1, 1)))
-        start = self.fitted_log_rates(fit)[:, -1:] + slope * drift_error + unexplained_sd * noise
-        steps = estimates["drift"] + drift_error + estimates["step_sd"] * shared("walk", "period", horizon, 2)
-        return start + steps.cumsum(axis=2)
+        noise = sum(size * rng.standard_normal((draws, rows, 1)) for size, rows, _ in parts)
+        start = last + slope * drift_error + np.sqrt((last_sd**2 - slope * covariance).clip(0)) * noise
+        return start + (drift + drift_error + step_sd * shared("walk", "period", horizon, 2)).cumsum(axis=2)
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
-        estimates, ahead = _by_age(fit), np.arange(1, horizon + 1)
-        mean = self.fitted_log_rates(fit)[:, -1:] + estimates["drift"] * ahead
-        variance = (
-            estimates["last_sd"] ** 2
-            + (estimates["step_sd"] ** 2 + 2 * estimates["last_drift_covariance"]) * ahead
-            + (estimates["drift_sd"] * ahead) ** 2
+        (last, last_sd, drift, drift_sd, step_sd, covariance), ahead = (
+            _columns(fit),
+            np.arange(1, horizon + 1),
         )
-        return Marginals(mean[None], np.sqrt(variance))
+        variance = last_sd**2 + (step_sd**2 + 2 * covariance) * ahead + (drift_sd * ahead) ** 2
+        return Marginals((last + drift * ahead)[None], np.sqrt(variance))
 
 
-def _by_age(fit: Fit) -> dict[str, Array]:
-    """The estimates that have one value for each age, as columns."""
-    variables = fit.posterior.data_vars.items()
-    return {
-        str(name): values.values[0, 0, :, None] for name, values in variables if values.dims[2:] == ("age",)
-    }
+def _columns(fit: Fit) -> list[Array]:
+    """The fields of `Walks` by (age, 1), with the log rate of the last year."""
+    found = estimates_of(fit)
+    return [found[name].reshape(fit.data.ages.size, -1)[:, -1:] for name in Walks._fields]
 
 
 def _correlation(detrended: Array, noise: Array, step_sd: Array) -> float:
     """The correlation between ages' steps. Poisson noise is independent, so it adds to no covariance."""
     years = np.flatnonzero(np.isfinite(detrended).any(axis=0))
     steps, noise = np.diff(detrended[:, years]), noise[:, years]
-    real = step_sd[:, None] * np.sqrt(np.diff(years))
-    weight = real / (real**2 + noise[:, 1:] + noise[:, :-1])
-
-    def over_pairs(values: Array) -> float:
-        values = np.where(np.isfinite(steps), weight * values, 0)
-        return float((values.sum(axis=0) ** 2).sum() - (values**2).sum())
-
-    full = over_pairs(real)
-    return float(np.clip(over_pairs(steps) / full, 0, 1)) if full > 1e-9 else 0.0
+    real = np.outer(step_sd, np.sqrt(np.diff(years)))
+    weighted = np.where(np.isnan(steps), 0, [steps, real] * real / (real**2 + noise[:, 1:] + noise[:, :-1]))
+    found, full = (weighted.sum(axis=1) ** 2 - (weighted**2).sum(axis=1)).sum(axis=1)
+    return np.clip(found / full, 0, 1) if full > 1e-9 else 0.0

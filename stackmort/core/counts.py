@@ -1,0 +1,40 @@
+"""A population's data as the plain arrays that models work on, and checks of them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stackmort.arrays import Array
+from stackmort.data.mortality_data import MortalityData
+from stackmort.data.words import runs
+from stackmort.errors import UnsuitableDataError
+
+
+def counts(data: MortalityData) -> Array:
+    """Deaths and exposure, each by (age, year). Both are zero in a cell that is left out."""
+    return np.where(data.observed.values, [data.deaths.values, data.exposure.values], 0.0)
+
+
+def known_years(data: MortalityData) -> NDArray[np.int64]:
+    """The years that have a rate."""
+    return data.years[np.isfinite(data.rates.values).any(axis=0)]
+
+
+def require_some_deaths(model: str, data: MortalityData) -> None:
+    """Refuse an age whose rates are all zero, unless there is an exposure to say how low they may be."""
+    if not data.has_counts and (empty := data.ages[~(data.rates.values > 0).any(axis=1)].tolist()):
+        raise UnsuitableDataError(
+            f"Every rate at age {runs(empty)} is zero, so {model} has no log rate to fit. "
+            "Leave that out, or give deaths and exposures."
+        )
+
+
+def overdispersion_notes(model: str, deaths: Array, expected: Array, remedy: str) -> tuple[str, ...]:
+    """The warning of a Poisson model, if the deaths vary over twice as much about its fit as they should."""
+    # In a cell that expects less than one death, a single death would swamp the average.
+    large = expected >= 1
+    if large.any() and (ratio := np.mean((deaths - expected)[large] ** 2 / expected[large])) > 2:
+        return (
+            f"The deaths vary {ratio:.1f} times as much about the fit of {model} as Poisson counts would, "
+            f"so its intervals are too narrow. {remedy}",
+        )
+    return ()
