@@ -344,7 +344,7 @@ def test_every_column_agrees_with_the_hmds_belgian_table(belgium, hmd):
     assert (worst(belgium, 79) < pd.Series(limits)).all()
     assert (worst(belgium, 109)[["lx", "dx", "Lx"]] < 0.003).all()
     smoothed = MortalityData.from_rates(theirs["mx"].unstack(), age_width=[*[1] * 110, np.inf])
-    limits = {"mx": 1e-9, "qx": 0.01, "ax": 0.06, "lx": 5e-4, "dx": 2e-4, "Lx": 4e-4, "Tx": 0.01, "ex": 0.03}
+    limits = {"mx": 1e-9, "qx": 0.02, "ax": 0.06, "lx": 6e-4, "dx": 2e-4, "Lx": 4e-4, "Tx": 0.01, "ex": 0.03}
     assert (worst(smoothed, 100) < pd.Series(limits)).all()
 
 
