@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,8 +33,8 @@ def mix(
 
     The classical models start off the latest rates, and much of their error is that start. So with an
     `anchor`, a member brings its view of how fast rates fall, and the anchor brings the level, the shocks
-    and the spread. After the `tested_years` it returns to the anchor. Without an anchor, members from which
-    shocks were withheld get the excess that another found.
+    and the spread. After the `tested_years` it returns to the anchor. In fits of formats 1 to 3, members from
+    which shocks were withheld have no excess of their own, and get the one that another member found.
     """
     if anchor is not None and anchor in fits:
         plain = {
@@ -45,7 +46,7 @@ def mix(
             name: Shifted(
                 wide,
                 base,
-                course=None if own is base else partial(_departure, own, base, data, wide, tested_years),
+                course=None if own is base else partial(_departure, base, data, own, wide, tested_years),
             )
             for name, own in plain.items()
         }
@@ -70,20 +71,25 @@ def _with_older_ages(data: MortalityData, drawn: list[Predictive]) -> MortalityD
 def _excess(source: Predictive, data: MortalityData, horizon: int) -> tuple[Array, Array]:
     """The mean and the standard deviation of what is left of a shock, by (age, year) after `data`."""
     finder = source.shock_finder
+    carrier = finder or next((one for one in source.each(Shifted) if np.any(one.past_shocks)), None)
     # A scheme's shocks are its nation's, whose ages and last year may differ.
-    outlook = finder and finder.outlook(max(1, horizon + data.years[-1] - finder.data.years[-1]))
-    if not (finder and outlook):
+    reach = max(1, horizon + data.years[-1] - (carrier or source).data.years[-1])
+    if finder and (outlook := finder.outlook(reach)):
+        moments: Any = outlook.excess, outlook.excess_sd
+    elif isinstance(carrier, Shifted):
+        moments = carrier.shift(reach)
+    else:
         return np.zeros((data.ages.size, horizon)), np.zeros((data.ages.size, horizon))
-    tables = xr.concat([finder.label(outlook.excess), finder.label(outlook.excess_sd)], "moment")
+    tables = xr.concat([(carrier or source).label(moment) for moment in moments], "moment")
     years = data.years[-1] + 1 + np.arange(horizon)
     mean, sd = tables.sel(age=data.ages, method="nearest").reindex(year=years, fill_value=0).values
     return mean, sd
 
 
 def _departure(
-    member: Predictive,
     anchor: Predictive,
     data: MortalityData,
+    member: Predictive,
     wide: MortalityData,
     tested_years: int | None,
     horizon: int,

@@ -2,9 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import partial
-from operator import methodcaller
-from typing import Any, ClassVar, Self, cast, overload
+from typing import Any, ClassVar, Self, overload
 
 import numpy as np
 import pandas as pd
@@ -13,20 +11,18 @@ import xarray as xr
 from stackmort.averaging.ensemble_fit import EnsembleFit, load_members, reweigh_panel, tie_members
 from stackmort.averaging.evidence import PRIOR_STRENGTH, Evidence
 from stackmort.averaging.hierarchical import options_of
-from stackmort.averaging.lineup import Lineup, line_up, plan_fits, reasons
-from stackmort.averaging.members import Member, diagnose, evaluate, name_models
+from stackmort.averaging.members import Job, diagnose, evaluate, fit_members, line_up, name_models
 from stackmort.averaging.rules import RULES, Weighting, as_rule
 from stackmort.averaging.validation import LeaveFutureOut, Split, combine_densities, density_table
 from stackmort.core.fit import Fields, Fit
 from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.options import SAVED_BY_NAME
 from stackmort.core.panel_fit import PanelFit
-from stackmort.core.plan import Failure, Outcome, Plan, run_plan
+from stackmort.core.screening import screen, without_empty_ends
 from stackmort.core.wrapper import Wrapper
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Panel
 from stackmort.errors import (
-    FitError,
     InputError,
     UnsuitableDataError,
     require_choice,
@@ -63,8 +59,8 @@ class Ensemble(Wrapper):
     prior_strength
         For ``"steady"``: what those weights are worth, as a share of the validation cells.
     exclude_shocks
-        Whether years that `SmoothAPC`, as a member, takes to be a passing shock are left out of validation
-        and of the other members' data. Those members' forecasts get its fading excess.
+        Whether passing shocks are kept out of the validation and of each member's trend. With False, no
+        member keeps them out.
     ages
         The first and last age to forecast and validate. `SmoothAPC` also learns from other ages in the data.
     anchor
@@ -79,7 +75,6 @@ class Ensemble(Wrapper):
     validation: LeaveFutureOut | None = field(default_factory=LeaveFutureOut)
     prior_weights: Mapping[str, float] | None = None
     prior_strength: float = PRIOR_STRENGTH
-    exclude_shocks: bool = False
     ages: tuple[int, int] | None = None
     anchor: str | None = None
 
@@ -108,12 +103,10 @@ class Ensemble(Wrapper):
         require_number("prior_strength", self.prior_strength, positive=True)
         if self.prior_weights is not None:
             object.__setattr__(self, "prior_weights", _checked_prior(self.prior_weights, list(named)))
-        if self.exclude_shocks and not self.finds_shocks:
-            raise InputError("exclude_shocks needs a member that finds shocks. Add SmoothAPC().")
         if self.anchor is not None:
             require_choice("anchor", self.anchor, list(named))
         if self.ages is not None:
-            object.__setattr__(self, "ages", _checked_ages(self.ages))
+            object.__setattr__(self, "ages", checked_ages(self.ages))
 
     @property
     def named_members(self) -> dict[str, MortalityModel]:
@@ -133,16 +126,42 @@ class Ensemble(Wrapper):
         """
         return super().fit(data, seed=seed)
 
-    def plan(self, data: MortalityData, seed: int) -> Plan:
-        if options_of(self.weighting):
-            return stacked(self).plan(data, seed).then(methodcaller("reweighted", self.weighting))
-        return plan_fits(partial(self._line_up, data, seed), self._assemble, self.exclude_shocks)
-
     def check(self, data: MortalityData) -> None:
-        self._line_up(data, 0, ())
+        self._line_up(data)
 
     def estimate(self, data: MortalityData, seed: int) -> EnsembleFit:
-        return cast(EnsembleFit, run_plan(self.plan(data, seed)))
+        if options_of(self.weighting):
+            return stacked(self).estimate(data, seed).reweighted(self.weighting)
+        rule = as_rule(self.weighting)
+        wanted, splits, jobs, left_out, notes = self._line_up(data)
+        fits = fit_members(jobs, seed, left_out)
+        members = evaluate(fits, splits, self.anchor, rule.needs == "log_marginal_likelihood", left_out)
+        densities = {name: member.densities for name, member in members.items()}
+        density = combine_densities(densities) if splits else None
+        evidence = Evidence(
+            list(members),
+            seed,
+            None if density is None else density_table(density),
+            self._prior(list(members)) if rule.needs == "prior" or self.prior_weights else None,
+            [member.evidence.value for member in members.values() if member.evidence] or None,
+            self.prior_strength,
+        )
+        rules = [one for one in (RULES | {rule.name: rule}).values() if one.applies(evidence)]
+        all_weights = pd.DataFrame(
+            {one.name: np.asarray(one.weigh(evidence)) for one in rules},
+            pd.Index(list(members), name="model"),
+        )
+        table, diagnostics = diagnose(
+            members, notes + [f"{name} is left out. {why}" for name, why in left_out.items()]
+        )
+        posterior = xr.Dataset(
+            {"weight": (("chain", "draw", "member"), all_weights[rule.name].to_numpy()[None, None])},
+            {"chain": [0], "draw": [0], "member": list(members)},
+        )
+        final = {name: member.fits[0] for name, member in members.items()}
+        return EnsembleFit(
+            self, wanted, posterior, diagnostics, seed, final, all_weights, density, table, left_out
+        )
 
     def estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
         if options_of(self.weighting):
@@ -169,65 +188,26 @@ class Ensemble(Wrapper):
         prior = pd.Series(self.prior_weights or 1.0, pd.Index(names, name="model"), dtype=float)
         return prior / prior.sum()
 
-    def _line_up(self, data: MortalityData, seed: int, shocks: tuple[int, ...]) -> Lineup:
-        wanted = data if self.ages is None else data.sel(age=slice(*self.ages))
-        return line_up(self.named_members, data, wanted, seed, shocks, self._splits)
-
-    def _splits(self, data: MortalityData) -> list[Split]:
+    def _line_up(
+        self, data: MortalityData
+    ) -> tuple[MortalityData, list[Split], dict[str, list[Job]], dict[str, str], list[str]]:
+        """The data to forecast, their splits, each member's jobs, why others are left out, and notes."""
+        wanted, notes = without_empty_ends(data if self.ages is None else data.sel(age=slice(*self.ages)))
+        members, needs, splits = self.named_members, as_rule(self.weighting).needs, []
+        if not self.exclude_shocks:
+            members = {name: replace(member, exclude_shocks=False) for name, member in members.items()}
         try:
-            return self.validation._splits(data) if self.validation else []
+            if self.validation:
+                splits = self.validation._splits(screen(wanted, shocks=self.exclude_shocks).calm)
+                notes += self.validation._notes(splits)
         except UnsuitableDataError:
-            # Weights fall back on their prior only where the user asked for no fixed validation.
-            needs = as_rule(self.weighting).needs
-            if needs == "lpd" or (needs == "prior" and not (self.validation and self.validation.shorten)):
+            if needs == "lpd":
+                line_up(members, data, wanted, [])  # the members' own objections come first
                 raise
-            return []
-
-    def _assemble(self, lineup: Lineup, fits: Sequence[Outcome]) -> EnsembleFit:
-        """Weigh the outcomes of the lineup's jobs."""
-        rule, seed, remaining = as_rule(self.weighting), lineup.all_jobs[0].seed, iter(fits)
-        outcomes = {name: [next(remaining) for _ in jobs] for name, jobs in lineup.jobs.items()}
-        results = evaluate(outcomes, lineup.splits, self.anchor, rule.needs == "log_marginal_likelihood")
-        members = {name: result for name, result in results.items() if isinstance(result, Member)}
-        left_out = lineup.left_out | {
-            name: result.reason for name, result in results.items() if isinstance(result, Failure)
-        }
-        if not members:
-            raise FitError(reasons("Every member of the ensemble failed.", left_out))
-
-        densities = {name: member.densities for name, member in members.items()}
-        density = combine_densities(densities) if lineup.splits else None
-        evidence = Evidence(
-            list(members),
-            seed,
-            None if density is None else density_table(density),
-            self._prior(list(members)) if rule.needs == "prior" or self.prior_weights else None,
-            [member.evidence.value for member in members.values() if member.evidence] or None,
-            self.prior_strength,
-        )
-        rules = [one for one in (RULES | {rule.name: rule}).values() if one.applies(evidence)]
-        all_weights = pd.DataFrame(
-            {one.name: np.asarray(one.weigh(evidence)) for one in rules},
-            pd.Index(list(members), name="model"),
-        )
-        table, diagnostics = diagnose(members, self._notes(lineup, left_out))
-        posterior = xr.Dataset(
-            {"weight": (("chain", "draw", "member"), all_weights[rule.name].to_numpy()[None, None])},
-            {"chain": [0], "draw": [0], "member": list(members)},
-        )
-        final = {name: member.fits[0] for name, member in members.items()}
-        return EnsembleFit(
-            self, lineup.data, posterior, diagnostics, seed, final, all_weights, density, table, left_out
-        )
-
-    def _notes(self, lineup: Lineup, left_out: Mapping[str, str]) -> list[str]:
-        notes = [f"{name} is left out. {reason}" for name, reason in left_out.items()]
-        if lineup.shocks:
-            years = ", ".join(map(str, lineup.shocks))
-            notes.append(f"The other models and the validation leave out {years}.")
-        if as_rule(self.weighting).needs == "prior" and self.validation and not lineup.splits:
-            notes.append("These data allow no validation, so the weights are the prior weights.")
-        return notes
+            notes += ["These data allow no validation, so the weights are the prior weights."] * (
+                needs == "prior"
+            )
+        return wanted, splits, *line_up(members, data, wanted, splits), notes
 
 
 def stacked(ensemble: Ensemble) -> Ensemble:
@@ -235,7 +215,8 @@ def stacked(ensemble: Ensemble) -> Ensemble:
     return replace(ensemble, weighting="stacking")
 
 
-def _checked_ages(ages: Sequence[int]) -> tuple[int, int]:
+def checked_ages(ages: Sequence[int]) -> tuple[int, int]:
+    """The first and the last age, if that is what was given."""
     if not isinstance(ages, tuple | list) or len(ages) != 2:
         raise InputError(f"ages is {ages!r}. Give the first and the last age, such as (50, 90).")
     require_integer("The first of the ages", ages[0], minimum=0)

@@ -21,7 +21,7 @@ from stackmort.averaging.varying import VaryingMixture
 from stackmort.core.fit import Fields, Fit, fit_from_tree, fit_to_tree
 from stackmort.core.forecast import JumpOff
 from stackmort.core.mixture import Mixture
-from stackmort.core.options import SavedFunction
+from stackmort.core.options import SavedFunction, decode, encode
 from stackmort.data.display import html_table
 from stackmort.errors import InputError, StackmortWarning, require_choice
 
@@ -90,14 +90,13 @@ class EnsembleFit(Fit[Any]):
         return validation_scores(validation_table(self))
 
     def distribution(self, jump_off: JumpOff = "fitted") -> Mixture:
-        anchor, withheld = self.model.anchor, self.model.exclude_shocks
         mixture = mix(
             self.members,
             self.data,
             self.weights,
-            anchor,
+            self.model.anchor,
             tested_years=tested_years(self),
-            shocks_withheld=withheld,
+            shocks_withheld="shocks_withheld" in self.posterior.attrs,
             jump_off=jump_off,
         )
         if (options := options_of(self.model.weighting)) and options.by:
@@ -155,8 +154,11 @@ class EnsembleFit(Fit[Any]):
         for name, learned in self.hierarchies.items():
             tree[f"hierarchy_{self.all_weights.columns.get_loc(name)}"] = learned
         # Groups are numbered, because a member's name may hold characters that netCDF does not allow.
-        for index, member in enumerate(self.members.values()):
-            tree[f"member_{index}"] = fit_to_tree(member)
+        fits = list(self.members.values())
+        for index, member in enumerate(fits):
+            first = next(place for place, other in enumerate(fits) if other.posterior is member.posterior)
+            shared = {"model": json.dumps(encode(member.model)), "shares_fit_of": first}
+            tree[f"member_{index}"] = fit_to_tree(member) if first == index else xr.Dataset(attrs=shared)
 
     def __repr__(self) -> str:
         table = self.all_weights.to_string(float_format="{:.3f}".format, index_names=False)
@@ -169,7 +171,7 @@ class EnsembleFit(Fit[Any]):
 
     def _under(self, weighting: Weighting, all_weights: pd.DataFrame) -> Self:
         weights = all_weights[as_rule(weighting).name].to_numpy()
-        posterior = self.posterior["weight"].copy(data=weights[None, None]).to_dataset()
+        posterior = self.posterior.copy(data={"weight": weights[None, None]})
         model = replace(self.model, weighting=weighting)
         return replace(self, model=model, posterior=posterior, all_weights=all_weights)
 
@@ -260,9 +262,18 @@ def validation_table(fit: EnsembleFit) -> pd.DataFrame:
 def load_members(fields: Fields, tree: xr.DataTree) -> EnsembleFit:
     """The `restore` of an ensemble."""
     weights = tree["weights"].to_dataset()["weight"].to_pandas().rename_axis(index="model", columns=None)
+    members: list[Fit] = []
+    for part in (tree.children[f"member_{index}"] for index in range(len(weights))):
+        if "shares_fit_of" in part.attrs:
+            model = decode(json.loads(part.attrs["model"]))
+            members.append(replace(members[int(part.attrs["shares_fit_of"])], model=model))
+        else:
+            members.append(fit_from_tree(part))
+    if fields[0].exclude_shocks and tree.root.attrs["format_version"] < 4:
+        fields[2].attrs["shocks_withheld"] = 1
     return EnsembleFit(
         *fields,
-        {name: fit_from_tree(tree.children[f"member_{index}"]) for index, name in enumerate(weights.index)},
+        dict(zip(weights.index, members, strict=True)),
         weights,
         tree["validation"].to_dataset()["log_density"] if "validation" in tree else None,
         pd.DataFrame(json.loads(tree.attrs["member_diagnostics"])),

@@ -42,7 +42,7 @@ class LeaveFutureOut(Options):
         How many forecasts to make. The origins are spread evenly over the held-out years, and each
         forecast runs to the end of the data: 10 years and 3 origins give forecasts of 10, 7 and 4 years.
     shorten
-        Whether a short series holds out fewer years, a third of its own at most, instead of being refused.
+        Whether to hold out at most a third of the years. That is always so if fewer than five would remain.
     quick
         Whether the validation fits take fewer draws than the final ones, with looser limits on convergence.
     """
@@ -50,7 +50,7 @@ class LeaveFutureOut(Options):
     years: int = 10
     origins: int = 1
     shorten: bool = False
-    quick: bool = False
+    quick: bool = True
 
     def __post_init__(self) -> None:
         require_integer("The number of validation years", self.years)
@@ -70,18 +70,21 @@ class LeaveFutureOut(Options):
             )
         known = data.years[data.observed.values.any(axis=0)]
         spare = known.size - MIN_TRAINING_YEARS
-        years = max(1, min(self.years, known.size // 3, spare)) if self.shorten else self.years
-        if years > spare:
-            shorter = (
-                f"validate on at most {spare} (--validation-years {spare})" if spare > 0 else "fit one model"
-            )
+        if spare < 1:
             raise UnsuitableDataError(
-                f"Validating on {years} years needs at least {years + MIN_TRAINING_YEARS} years of "
-                f"data, and {data.years[0]}-{data.years[-1]} has {known.size}. Give more years, or {shorter}."
+                f"Validation needs at least {MIN_TRAINING_YEARS + 1} years of data, and "
+                f"{data.years[0]}-{data.years[-1]} has {known.size}. Give more years, or fit one model."
             )
+        is_short = self.shorten or self.years > spare
+        years = min(self.years, known.size // 3, spare) if is_short else self.years
         origins = min(self.origins, years)
         held_out = [years - index * years // origins for index in range(origins)]
         return [_split(data, int(known[-count - 1]), int(known[-1]), self.quick) for count in held_out]
+
+    def _notes(self, splits: list[Split]) -> list[str]:
+        held_out = int(splits[0].test.observed.values.any(axis=0).sum())
+        note = f"The series is short, so validation holds out {held_out} years instead of {self.years}."
+        return [note] if held_out < self.years and not self.shorten else []
 
 
 def _split(data: MortalityData, origin: int, last: int, quick: bool) -> Split:

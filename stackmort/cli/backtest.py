@@ -77,7 +77,6 @@ def run(args: argparse.Namespace) -> None:
     from stackmort.cli.terminal import notice, notice_notes
     from stackmort.cli.window import usual_ages
     from stackmort.evaluation.backtest import backtest
-    from stackmort.runtime import progress
 
     populations = _populations(args)
     ages = None if args.ages or args.relative_to else usual_ages(populations.values())
@@ -92,20 +91,19 @@ def run(args: argparse.Namespace) -> None:
     require_choice("--baseline", baseline, by_lower_case)
     require_writable(args.out, outputs.FILES)
     notice_notes(populations.values())
-    with progress.bars():
-        result = backtest(
-            models,
-            populations,
-            origins=args.origins,
-            horizon=args.horizon,
-            window=args.window,
-            ages=ages,
-            seed=args.seed,
-            draws=args.draws,
-            cache=args.cache or args.out / "cache",
-            workers=args.workers,
-            cluster=args.cluster,
-        )
+    result = backtest(
+        models,
+        populations,
+        origins=args.origins,
+        horizon=args.horizon,
+        window=args.window,
+        ages=ages,
+        seed=args.seed,
+        draws=args.draws,
+        cache=args.cache or args.out / "cache",
+        workers=args.workers,
+        cluster=args.cluster,
+    )
     if (result.scores["status"] == "failed").all():
         raise InputError(f"No forecast could be made. {result.problems['notes'].iloc[0]}")
     written = outputs.write_backtest(result, by_lower_case[baseline], args.out)

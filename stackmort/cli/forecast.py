@@ -64,7 +64,6 @@ def run(args: argparse.Namespace) -> None:
     from stackmort.core.fit import check_forecast_size
     from stackmort.data.panel import Panel
     from stackmort.reporting.measures import remembering
-    from stackmort.runtime import progress
 
     require_integer("seed", args.seed, minimum=0)
     data = _data(args)
@@ -82,8 +81,7 @@ def run(args: argparse.Namespace) -> None:
     require_writable(args.out, outputs.FILES)
 
     notice_notes(populations)
-    with progress.bars():
-        fit = model.fit(data, seed=args.seed)
+    fit = model.fit(data, seed=args.seed)
     options = {"horizon": args.horizon, "draws": args.draws, "seed": args.seed, "jump_off": args.jump_off}
     with remembering():
         with outputs.rescuing(fit, options, args.out):

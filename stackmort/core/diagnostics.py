@@ -25,12 +25,25 @@ class Diagnostics:
 
     @property
     def ok(self) -> bool:
-        """True when the fit converged."""
+        """True unless a check found that the fit had not converged."""
         return not self.problems
+
+    @property
+    def checked(self) -> bool:
+        """Whether anything was measured. A fit in closed form, or a user's, may have had no check."""
+        return bool(self.figures or self.problems)
+
+    @property
+    def verdict(self) -> str:
+        """In a word or two: converged, NOT converged, or not checked."""
+        return "NOT converged" if self.problems else "converged" if self.checked else "not checked"
 
     def __repr__(self) -> str:
         figures = ", ".join(f"{name}={value:.4g}" for name, value in self.figures.items())
-        verdict = "converged" if self.ok else "NOT converged"
         return "\n  ".join(
-            [f"Diagnostics: {verdict}" + (f" ({figures})" if figures else ""), *self.problems, *self.notes]
+            [
+                f"Diagnostics: {self.verdict}" + (f" ({figures})" if figures else ""),
+                *self.problems,
+                *self.notes,
+            ]
         )

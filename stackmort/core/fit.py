@@ -1,11 +1,12 @@
 """A model fitted to data."""
 
 import json
-from dataclasses import asdict, dataclass
-from functools import cached_property
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stackmort.core import in_sample, options, storage
@@ -14,6 +15,8 @@ from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.forecast import Forecast, JumpOff, draw_forecast, extent
 from stackmort.core.plausibility import warn_of_doubts
 from stackmort.core.predictive import OfModel, Predictive, Shifted
+from stackmort.core.screening import fading
+from stackmort.core.summary import summarise_posterior
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData, from_dataset, to_dataset
 from stackmort.errors import InputError, require_choice, require_integer
@@ -40,6 +43,11 @@ class Fit(Generic[Model]):
         Whether the fit converged, and the figures behind that.
     seed
         The seed that reproduces the fit.
+    excess
+        What passing shocks added to the log rates, by (age, year), if they were kept from the model. Those
+        years are missing in `data`.
+    with_shocks
+        In that case, the data with those years still in. Otherwise both are None.
     """
 
     model: Model
@@ -47,6 +55,15 @@ class Fit(Generic[Model]):
     posterior: xr.Dataset
     diagnostics: Diagnostics
     seed: int
+    excess: xr.DataArray | None = field(default=None, kw_only=True)
+    with_shocks: MortalityData | None = field(default=None, kw_only=True)
+    #: What `OfModel` has worked out already. Ensembles and reports ask a fit the same few questions.
+    answers: dict[str, dict[object, Any]] = field(default_factory=dict, init=False)
+
+    @property
+    def shocks(self) -> tuple[int, ...]:
+        """The years that were taken for a passing shock, and kept out of the trend."""
+        return self.model.passing_shocks(self)
 
     def forecast(
         self, horizon: int = 10, *, draws: int = 4000, seed: int | None = None, jump_off: JumpOff = "fitted"
@@ -71,7 +88,10 @@ class Fit(Generic[Model]):
 
     def distribution(self, jump_off: JumpOff = "fitted") -> Predictive:
         """The predictive distribution that `forecast` draws from."""
-        own = OfModel(self.data, self)
+        own: Predictive = OfModel(self.data, self)
+        if self.excess is not None:
+            past = self.excess.reindex(year=self.data.years, fill_value=0).values
+            own = Shifted(self.data, own, course=partial(fading, self.excess, self.data), past_shocks=past)
         return own if jump_off == "fitted" else from_observed(self, own)
 
     @cached_property
@@ -101,6 +121,15 @@ class Fit(Generic[Model]):
         fitted = self.fitted_rates
         return None if fitted is None else in_sample.residuals(self.data, fitted)
 
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each parameter: its ``mean``, the ends of its central interval, and R-hat.
+
+        A point estimate has no interval, and a single chain has no R-hat.
+        """
+        if not 0 < level < 1:
+            raise InputError(f"level must lie between 0 and 1, such as 0.95, but it is {level!r}.")
+        return summarise_posterior(self.posterior, level)
+
     def to_arviz(self) -> xr.DataTree:
         """The fit as ArviZ takes it, for ``loo``, ``compare`` and its plots. The Stan models have this.
 
@@ -125,7 +154,7 @@ class Fit(Generic[Model]):
         """The rows of both reprs of a fit."""
         data, diagnostics = self.data, self.diagnostics
         figures = ", ".join(f"{name}={value:.5g}" for name, value in diagnostics.figures.items())
-        verdict = "converged" if diagnostics.ok else "NOT converged"
+        verdict = diagnostics.verdict
         return [
             ("Data", extent(data, display.year_range(data))),
             ("Seed", str(self.seed)),
@@ -188,6 +217,8 @@ def fit_to_tree(fit: Fit) -> xr.DataTree:
     }
     groups = {"/": xr.Dataset(attrs=attrs), "data": to_dataset(fit.data), "posterior": fit.posterior}
     tree = xr.DataTree.from_dict(groups | options.arrays_in(fit.model))
+    if fit.excess is not None and fit.with_shocks:
+        tree["excess"], tree["with_shocks"] = fit.excess.to_dataset(), to_dataset(fit.with_shocks)
     fit.save_parts(tree)
     return tree
 
@@ -202,4 +233,11 @@ def fit_from_tree(tree: xr.DataTree) -> Fit:
         Diagnostics(diagnostics["figures"], tuple(diagnostics["problems"]), tuple(diagnostics["notes"])),
         int(tree.attrs["seed"]),
     )
-    return fields[0].restore(fields, tree)
+    fit = fields[0].restore(fields, tree)
+    if "excess" not in tree.children:
+        return fit
+    return replace(
+        fit,
+        excess=tree["excess"].to_dataset()["excess"],
+        with_shocks=from_dataset(tree["with_shocks"].to_dataset()),
+    )

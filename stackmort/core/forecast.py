@@ -1,7 +1,7 @@
 """A forecast: draws of future death rates, and the distribution that they came from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
@@ -168,11 +168,15 @@ def redraw(
     *,
     horizon: int | None = None,
     draws: int | None = None,
+    seed: int | None = None,
 ) -> Forecast[Source]:
-    """Draw from another distribution of the same fit, with the random numbers that this forecast used."""
+    """Draw from another distribution of the same fit, with this forecast's random numbers or a `seed`'s."""
     sizes, place = forecast.rates.sizes, forecast._drawing.place if forecast._drawing else None
     size = horizon or sizes["year"], draws or sizes["draw"]
-    return draw_forecast(forecast.fit, distribution, *size, forecast.seed, forecast.jump_off, place)
+    seed = forecast.seed if seed is None else seed
+    return draw_forecast(
+        forecast.fit, distribution, *size, seed, forecast.jump_off, place and replace(place, seed=seed)
+    )
 
 
 def derived_forecast(source: Forecast, fit: Source, rates: xr.DataArray) -> Forecast[Source]:

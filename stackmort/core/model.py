@@ -2,12 +2,10 @@
 
 import inspect
 import secrets
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from functools import partial
-from typing import Any, ClassVar, Self, TypeVar, overload
+from typing import Any, ClassVar, Self, overload
 
 import numpy as np
 import xarray as xr
@@ -15,23 +13,21 @@ import xarray as xr
 from stackmort.arrays import Array
 from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.fit import Fields, Fit
+from stackmort.core.fitting import estimate_each, fit_panel_quietly, fit_quietly, warn_of
+from stackmort.core.fitting import require_data as require_data
+from stackmort.core.fitting import suitable as suitable
 from stackmort.core.marginals import Marginals
 from stackmort.core.options import Options
 from stackmort.core.outlook import Outlook
-from stackmort.core.panel_fit import PanelFit, joint_notes, regions_notes, with_tied_sexes
+from stackmort.core.panel_fit import PanelFit
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
 from stackmort.errors import (
-    ConvergenceWarning,
     InputError,
-    StackmortWarning,
     UnsuitableDataError,
     require_integer,
 )
 from stackmort.runtime import progress
-from stackmort.runtime.parallel import map_cores, serial_blas
-
-Prepared = TypeVar("Prepared")
 
 
 @dataclass(frozen=True)
@@ -63,11 +59,15 @@ class MortalityModel(Options, ABC):
     - `log_marginal_likelihood` lets it be weighted by Bayesian model averaging.
     - `adapted_to` gives the model as it could have been made in an earlier year, or a cheaper one.
     - `data_to_learn` lets it learn from more ages than it forecasts.
-    - `estimate_panel` fits the populations of a panel together.
+    - `estimate_panel` fits the populations of a panel together, and `tie_sexes` joins two finished fits.
+    - `fitted_as` lets members of an ensemble that differ only in how they forecast share one fit.
 
-    A wrapper, such as `Ensemble` or `Relative`, holds other models in its fields. It writes ``plan``, and its
-    fit composes theirs in `Fit.distribution` and is saved by ``save_parts`` and ``load_parts``. Its draws,
-    fitted rates, shocks and adaptations then follow from its parts.
+    The data that `estimate` gets may have missing cells and years, also at the end: passing shocks and
+    incomplete last years are marked as missing beforehand, and the fading excess is added afterwards.
+
+    A wrapper, such as `Ensemble` or `Relative`, holds other models in its fields. Its fit composes theirs
+    in `Fit.distribution`, and is saved by `Fit.save_parts` and rebuilt by `restore`. Its draws, fitted
+    rates, shocks and adaptations then follow from its parts.
     """
 
     #: Whether passing shocks, such as a pandemic, are kept out of the trend. False fits them like any year.
@@ -83,6 +83,16 @@ class MortalityModel(Options, ABC):
     finds_shocks: ClassVar[bool] = False
     #: True for a model whose futures are shared between the populations of a panel.
     has_joint_form: ClassVar[bool] = False
+
+    #: True for a model that can be fitted where an age has no data. For others, such ages are filled in.
+    fills_ages: ClassVar[bool] = False
+    #: True for a `Wrapper`.
+    is_wrapper: ClassVar[bool] = False
+
+    @classmethod
+    def migrate(cls, options: dict[str, Any]) -> dict[str, Any]:
+        # Before format 4, only the models that find shocks themselves kept them out.
+        return {"exclude_shocks": cls.is_wrapper or cls.finds_shocks} | options
 
     @property
     def name(self) -> str:
@@ -109,14 +119,11 @@ class MortalityModel(Options, ABC):
         The same `seed` gives the same fit on any number of cores. With none, one is drawn and kept as
         ``fit.seed``.
         """
-        if not isinstance(data, Panel):
-            fit = fit_quietly(self, data, resolve_seed(seed))
-            _warn(_warnings(fit))
-            return fit
-        with serial_blas:
-            fits = with_tied_sexes(self.estimate_panel(data, resolve_seed(seed)))
-        _warn(_panel_warnings(fits))
-        return fits
+        with progress.task(f"Fitting {self.name}"):
+            fitting = fit_panel_quietly if isinstance(data, Panel) else fit_quietly
+            fit = fitting(self, data, resolve_seed(seed))  # type: ignore[arg-type]
+        warn_of(fit)
+        return fit
 
     def check(self, data: MortalityData) -> None:
         """Raise `UnsuitableDataError` if the model does not suit these data. Overrides call this first."""
@@ -130,17 +137,6 @@ class MortalityModel(Options, ABC):
             raise UnsuitableDataError(
                 f"{self.name} needs at least {self.min_years} years of data, and "
                 f"{data.years[0]}-{data.years[-1]} has {years}. Give it more years."
-            )
-        if (empty := data.ages[~known.any(axis=1)]).size:
-            others = (
-                data.ages[data.ages < empty[0]]
-                if empty[0] > data.ages[0]
-                else data.ages[data.ages > empty[-1]]
-            )
-            remedy = f", for example with --ages {others[0]}-{others[-1]}" if others.size else ""
-            raise UnsuitableDataError(
-                f"Age {empty[0]} has no data in {data.years[0]}-{data.years[-1]}, so {self.name} cannot "
-                f"forecast it. Leave the age out{remedy}."
             )
 
     @abstractmethod
@@ -185,7 +181,7 @@ class MortalityModel(Options, ABC):
 
     def passing_shocks(self, fit: Fit) -> tuple[int, ...]:
         """The fitted years whose deaths the model takes to be a passing shock, such as an epidemic."""
-        return ()
+        return () if fit.excess is None else tuple(fit.excess["year"].values.tolist())
 
     def log_marginal_likelihood(self, fit: Fit) -> MarginalLikelihood:
         """The log of p(data | model), for a model with proper priors and a sampled posterior."""
@@ -208,7 +204,7 @@ class MortalityModel(Options, ABC):
                 changes[name] = {key: part.adapted_to(inner) for key, part in value.items()}
             else:
                 changes[name] = type(value)(part.adapted_to(inner) for part in value)
-        return replace(self, **changes) if changes else self  # type: ignore[type-var]
+        return replace(self, **changes) if changes else self
 
     def data_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
         """The part of `data` to fit, when the ages of its part `wanted` are to be forecast."""
@@ -226,50 +222,16 @@ class MortalityModel(Options, ABC):
         """Do the work of `PanelFit.reweighted`."""
         raise InputError(f"{self.name} has no weights to change. Only an Ensemble has.")
 
+    def save_together(self, trees: Sequence[xr.DataTree]) -> None:
+        """Take out of a panel's saved fits what they have in common, before they are written."""
+
     def restore(self, fields: Fields, tree: xr.DataTree) -> Fit:
         """Rebuild a saved fit from its `fields`, and from what its `Fit.save_parts` wrote."""
         return Fit(*fields)
 
     def estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
         """Do the work of `fit` on a panel. By default each population is fitted as it would be alone."""
-
-        def job(key: Key, data: MortalityData) -> Callable[[], Fit]:
-            (model := self.adapted_to(Purpose(population=key))).check(data)
-            return partial(fit_quietly, model, data, seed)
-
-        jobs, left_out = suitable(panel, self.name, job)
-        with progress.task("Populations", len(jobs)) as advance:
-
-            def estimate(key: Key) -> Fit:
-                fit = jobs[key]()
-                advance()
-                return fit
-
-            return PanelFit(dict(zip(jobs, map_cores(estimate, list(jobs)), strict=True)), left_out)
-
-
-def fit_quietly(model: MortalityModel, data: MortalityData, seed: int) -> Fit:
-    """Check and fit one population, with no warnings."""
-    require_data(data)
-    model.check(data)
-    with serial_blas, progress.about(data.name, data.sex):
-        return model.estimate(data, seed)
-
-
-def suitable(
-    panel: Panel, model: str, prepare: Callable[[Key, MortalityData], Prepared]
-) -> tuple[dict[Key, Prepared], dict[Key, str]]:
-    """What `prepare` gives for each population that suits a model, and why each of the others does not."""
-    suited, left_out = {}, {}
-    for key, data in panel.items():
-        try:
-            suited[key] = prepare(key, data)
-        except UnsuitableDataError as error:
-            left_out[key] = str(error)
-    if not suited:
-        key, reason = next(iter(left_out.items()))
-        raise UnsuitableDataError(f"{model} suits no population of the panel. {' '.join(key)}: {reason}")
-    return suited, left_out
+        return estimate_each(lambda key: self.adapted_to(Purpose(population=key)), panel, seed, self.name)
 
 
 def parts_of(model: MortalityModel) -> list[MortalityModel]:
@@ -295,50 +257,6 @@ def _as_list(value: Any) -> list[Any]:
         if isinstance(value, tuple | list)
         else [value]
     )
-
-
-def _warnings(fit: Fit) -> list[StackmortWarning]:
-    notices = [StackmortWarning(note) for note in fit.diagnostics.notes]
-    if not fit.diagnostics.ok:
-        problems = " ".join(fit.diagnostics.problems)
-        notices.append(ConvergenceWarning(f"{fit.model.name} did not converge. {problems}"))
-    return notices
-
-
-def _panel_warnings(fits: PanelFit) -> list[StackmortWarning]:
-    """Each warning once, with the populations that it is about unless it is about all."""
-    about: dict[tuple[type[StackmortWarning], str], list[Key]] = {}
-    for key, fit in fits.items():
-        for notice in _warnings(fit):
-            about.setdefault((type(notice), str(notice)), []).append(key)
-    notices = [
-        StackmortWarning(
-            f"Left out: {_names([k for k, why in fits.left_out.items() if why == reason])}. {reason}"
-        )
-        for reason in dict.fromkeys(fits.left_out.values())
-    ]
-    for (category, text), keys in about.items():
-        notices.append(category(text if len(keys) == len(fits) else f"{_names(keys)}: {text}"))
-    return notices + [StackmortWarning(note) for note in (*joint_notes(fits), *regions_notes(fits))]
-
-
-def _names(keys: list[Key]) -> str:
-    shown = ", ".join(" ".join(key) for key in keys[:6])
-    return shown if len(keys) <= 6 else f"{shown} and {len(keys) - 6} more"
-
-
-def _warn(notices: list[StackmortWarning]) -> None:
-    for notice in notices:
-        warnings.warn(notice, stacklevel=3)
-
-
-def require_data(data: object) -> None:
-    """Refuse anything but `MortalityData`."""
-    if not isinstance(data, MortalityData):
-        raise InputError(
-            f"Expected MortalityData, but got {type(data).__name__}. Make it with stackmort.read(...) or "
-            "stackmort.MortalityData(deaths, exposure)."
-        )
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -3,8 +3,10 @@
 import dataclasses
 import functools
 import json
+import sys
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NoReturn
+from contextlib import ExitStack, contextmanager
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import xarray as xr
@@ -12,8 +14,9 @@ import xarray as xr
 from stackmort.data.fingerprint import fingerprint
 from stackmort.data.mortality_data import MortalityData, from_dataset, to_dataset
 from stackmort.errors import InputError
+from stackmort.runtime.parallel import exclusive
 
-#: The metadata of a field that may hold a function, which only fitting calls. A file keeps just its name.
+#: The metadata of a field that may hold functions, which only fitting calls. A file keeps just its name.
 SAVED_BY_NAME = {"saved": "by name"}
 _CLASSES: dict[str, type["Options"]] = {}
 
@@ -25,9 +28,21 @@ class Options:
     be named, so loading a file never imports or runs anything.
     """
 
+    #: False where a user wrote some of the code. In an ensemble, its failures are errors.
+    is_shipped: ClassVar[bool] = True
+    #: False where the code may touch the state of the whole process. It then runs alone.
+    thread_safe: ClassVar[bool] = True
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         _CLASSES[_saved_name(cls)] = cls
+        if not _is_ours(cls):
+            cls.is_shipped, cls.thread_safe = False, vars(cls).get("thread_safe", False)
+
+    @classmethod
+    def migrate(cls, options: dict[str, Any]) -> dict[str, Any]:
+        """Today's options for those that a fit saved, perhaps in an earlier release."""
+        return options
 
     def __repr__(self) -> str:
         shown = []
@@ -37,8 +52,7 @@ class Options:
                 field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
             )
             if field.repr and repr(value) != repr(default):
-                is_function = callable(value) and not isinstance(value, Options)
-                shown.append(f"{field.name}={function_name(value) if is_function else repr(value)}")
+                shown.append(f"{field.name}={_shown(value)}")
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -117,6 +131,34 @@ def within(value: object) -> Iterator[Any]:
             yield from within(item)
 
 
+def is_shipped(model: Options) -> bool:
+    """Whether all of a model's code is ours: its own, its parts' and any function among its options."""
+    return all(part.is_shipped if isinstance(part, Options) else not callable(part) for part in within(model))
+
+
+def is_plain(model: Options) -> bool:
+    """Whether a model is only our classes and plain values, so that `encode` gives all that it depends on."""
+    return all(
+        _is_ours(type(part)) if isinstance(part, Options) else not callable(part) for part in within(model)
+    )
+
+
+def is_thread_safe(model: Options) -> bool:
+    """Whether a model and all its parts may run beside other work."""
+    return all(part.thread_safe for part in within(model) if isinstance(part, Options))
+
+
+@contextmanager
+def turn_of(model: Options) -> Iterator[None]:
+    """Run a model's code: unless it is thread-safe, alone and with its own store of Pyro parameters."""
+    with ExitStack() as stack:
+        if not model.thread_safe:
+            stack.enter_context(exclusive())
+            if "pyro" in sys.modules:
+                stack.enter_context(sys.modules["pyro"].get_param_store().scope())
+        yield
+
+
 def arrays_in(value: object) -> dict[str, xr.Dataset]:
     """The arrays among some options, by the names that `encode` writes in their place."""
     return {
@@ -145,10 +187,19 @@ def decode(value: Any, arrays: Any = None) -> Any:
             f"The fit uses the class {value['class']}, which this program has not defined. "
             "Import or define it before loading, or upgrade stackmort."
         )
-    return _CLASSES[value["class"]](**{name: decode(item, arrays) for name, item in value["options"].items()})
+    cls = _CLASSES[value["class"]]
+    return cls(**cls.migrate({name: decode(item, arrays) for name, item in value["options"].items()}))
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_shown, value))}{',' * (len(value) == 1)})"
+    return function_name(value) if callable(value) and not isinstance(value, Options) else repr(value)
 
 
 def _encode_field(field: dataclasses.Field[Any], value: Any) -> Any:
+    if field.metadata == SAVED_BY_NAME and isinstance(value, tuple):
+        return [_encode_field(field, item) for item in value]
     if field.metadata == SAVED_BY_NAME and callable(value) and not isinstance(value, Options):
         return {"function": function_name(value)}
     return encode(value)
@@ -161,7 +212,11 @@ def _array_name(array: xr.DataArray) -> str:
 
 def _saved_name(cls: type) -> str:
     # Our own classes go by their bare name, so that moving one between modules breaks no saved file.
-    return cls.__name__ if cls.__module__.startswith("stackmort.") else f"{cls.__module__}.{cls.__qualname__}"
+    return cls.__name__ if _is_ours(cls) else f"{cls.__module__}.{cls.__qualname__}"
+
+
+def _is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("stackmort.")
 
 
 def _fields(value: object) -> tuple[dataclasses.Field[Any], ...]:

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stackmort.core import storage
@@ -76,12 +77,24 @@ class PanelFit(ByPopulation[Fit]):
         fits = self.model.reweigh_together(list(self.values()), weighting)
         return PanelFit(dict(zip(self, fits, strict=True)), self.left_out)
 
+    def with_fits(self, fits: Mapping[Key, Fit]) -> "PanelFit":
+        """The same panel with these fits of its populations, whose futures are shared as before."""
+        return PanelFit(fits, self.left_out, loadings=vars(self).get("loadings"))
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """An ensemble's weights, with a row for each population and sex, and a column for each member."""
+        if not hasattr(next(iter(self.values())), "weights"):
+            raise AttributeError(f"{self.model.name} has no weights. Only an Ensemble has.")
+        rows = pd.DataFrame({key: fit.weights for key, fit in self.items()}).T  # type: ignore[attr-defined]
+        return rows.fillna(0.0).rename_axis(index=["population", "sex"])
+
     def save(self, path: PathLike) -> None:
         """Write every population's fit to one netCDF file that `stackmort.load` opens."""
         storage.write_tree(panel_to_tree(self), path)
 
     def __repr__(self) -> str:
-        verdict = "converged" if all(fit.diagnostics.ok for fit in self.values()) else "NOT converged"
+        verdict = " or ".join(sorted({fit.diagnostics.verdict for fit in self.values()}))
         return f"<PanelFit of {self.model!r}: {self._count()}, seed {self.seed}, {verdict}>"
 
     @cached_property
@@ -136,6 +149,7 @@ def panel_to_tree(fits: PanelFit) -> xr.DataTree:
     """A panel's fits as the groups of a netCDF file."""
     # Groups are numbered, because a country's name may hold characters that netCDF does not allow.
     children = {f"population_{index}": fit_to_tree(fit) for index, fit in enumerate(fits.values())}
+    fits.model.save_together(list(children.values()))
     attrs = {
         "model": children["population_0"].attrs["model"],
         "populations": json.dumps(list(fits)),

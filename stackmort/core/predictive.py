@@ -13,6 +13,7 @@ from scipy.special import logsumexp
 from stackmort.arrays import Array
 from stackmort.core import joint
 from stackmort.core.marginals import Marginals
+from stackmort.core.options import turn_of
 from stackmort.core.outlook import Outlook
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError, InputError
@@ -112,10 +113,10 @@ class OfModel(Predictive):
 
     def sample(self, horizon: int, draws: int, rng: np.random.Generator) -> xr.DataArray:
         model, expected = self.fit.model, (draws, self.data.ages.size, horizon)
-        with serial_blas:
+        with serial_blas, turn_of(model):
             log_rates = model.sample_log_rates(self.fit, horizon, draws, rng)
         # It will be changed in place. Our models give a new array, but a user's may give one that it keeps.
-        is_new = type(model).__module__.startswith("stackmort.")
+        is_new = model.is_shipped
         log_rates = np.require(log_rates, float, ["O", "W"]) if is_new else np.array(log_rates, dtype=float)
         if log_rates.shape != expected:
             raise FitError(
@@ -127,7 +128,7 @@ class OfModel(Predictive):
         return self.label(log_rates)
 
     def marginals(self, horizon: int) -> Components:
-        with serial_blas:
+        with serial_blas, turn_of(self.fit.model):
             return [(1.0, self.fit.model.marginals(self.fit, horizon))]
 
     def centre(self, horizon: int) -> xr.DataArray:
@@ -152,8 +153,7 @@ class OfModel(Predictive):
             return self._remembered("outlook", horizon, partial(self.fit.model.outlook, self.fit, horizon))
 
     def _remembered(self, topic: str, question: object, work: Callable[[], Kind]) -> Kind:
-        # Ensembles that share a fit, and the parts of a report, ask it the same few questions.
-        answers = vars(self.fit).setdefault("_answers", {})
+        answers = self.fit.answers
         known = answers.get(topic, {})
         if question not in known:
             known = answers[topic] = dict(list(known.items())[-3:]) | {question: work()}
@@ -197,6 +197,8 @@ class Shifted(Predictive):
     #: What is added in the years to come: from a horizon to a mean and a standard deviation by (age, year).
     #: One normal number multiplies the second throughout a draw.
     course: Callable[[int], tuple[Array, Array | float]] | None = None
+    #: By (age, year) of `data`: what passing shocks added that the `base` never saw.
+    past_shocks: Array | float = 0.0
 
     def shift(self, horizon: int) -> tuple[Array | float, Array | float]:
         """The mean and the standard deviation of all that is added."""
@@ -223,7 +225,7 @@ class Shifted(Predictive):
 
     def past(self, *, shocks: bool) -> Array | None:
         past = self.base.past(shocks=shocks)
-        return None if past is None else past[self._rows] + self.level
+        return None if past is None else past[self._rows] + self.level + shocks * self.past_shocks
 
     def log_density(self, deaths: Array, exposure: Array) -> Array:
         is_unchanged = self._rows.start == 0 and not any(map(np.any, self.shift(deaths.shape[1])))

@@ -14,7 +14,7 @@ from stackmort.runtime.files import PathLike, atomic_path, expand
 from stackmort.version import __version__
 
 FORMAT = "stackmort fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_BYTES = 4 * 2**30
 
 # HDF5 is not safe to enter from two threads at once.

@@ -1,23 +1,22 @@
 """Backtests: every model on every population at every origin, with each distinct fit done once."""
 
-import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
 from typing import Any
+
+import pandas as pd
 
 from stackmort.averaging.members import name_models
 from stackmort.core.fit import check_forecast_size
 from stackmort.core.model import MortalityModel
-from stackmort.core.plan import Failure
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import StackmortWarning, require_integer
-from stackmort.evaluation.cases import extent, make_cases
-from stackmort.evaluation.results import CASE, Backtest, Finding, tabulate
-from stackmort.evaluation.store import Store
+from stackmort.errors import InputError, StackmortWarning, require_integer
+from stackmort.evaluation.cases import extent, make_cases, pair_sexes
+from stackmort.evaluation.results import CASE, Backtest, failed, gather
 from stackmort.evaluation.study import Study
-from stackmort.evaluation.workers import open_workers
-from stackmort.runtime.files import PathLike
+from stackmort.evaluation.tasks import BOTH
+from stackmort.runtime import progress
+from stackmort.runtime.files import PathLike, expand, require_writable
 
 
 def backtest(
@@ -50,11 +49,11 @@ def backtest(
         window expands.
     ages
         The first and the last age to score, such as (50, 90); by default all that a model forecasts. A model
-        that can learn from other ages, as `SmoothAPC` and an ensemble with its own ``ages`` can, is given
+        that can learn from other ages, as `SmoothAPC` can, alone or in an ensemble, is given
         those too. The others are fitted to these alone.
     cache
-        The folder that keeps every fit and score. A study that was stopped resumes from it, and ensembles
-        share their members' fits through it. None keeps nothing.
+        The folder that keeps fits and scores, so that a study that was stopped resumes. None keeps nothing.
+        Models with Python code of your own are never kept, since that code may depend on anything.
     workers
         How many local processes to use; by default one for each core.
     cluster
@@ -64,33 +63,52 @@ def backtest(
     cases = make_cases(data, origins, window, horizon, ages)
     require_integer("seed", seed, minimum=0)
     check_forecast_size(horizon, draws, max(case.data.ages.size for case in cases))
-    settings = {"horizon": horizon, "window": window, "seed": seed, "draws": draws, **extent(cases)}
-    with ExitStack() as stack:
-        folder = (
-            stack.enter_context(tempfile.TemporaryDirectory(prefix="stackmort-")) if cache is None else cache
+    if workers is not None:
+        require_integer("workers", workers)
+        if cluster is not None:
+            raise InputError("A cluster has its own workers. Give either workers or a cluster.")
+    if cache is not None:
+        require_writable(cache)
+    groups = pair_sexes(cases)
+    with progress.task("Backtesting"):
+        found = Study(named, seed, draws, None if cache is None else expand(cache), workers, cluster).results(
+            groups
         )
-        study = Study(named, cases, seed, draws, Store(folder))
-        study.plan()
-        if study.pending:
-            study.run(stack.enter_context(open_workers(workers, cluster)))
-        joint = list(study.joint_results())
-        result = tabulate(study.results(), joint, named, settings)
+
+    outcomes = {
+        (case.population, sex, case.origin, name): outcome
+        for ((case, *_), name), result in found.items()
+        for sex, outcome in result.items()
+    }
+    order = [(*case.label, case.origin, name) for case in cases for name in named]
+    joint = {key: outcome for key, outcome in outcomes.items() if key[1] == BOTH}
+    findings = [(key, _tables(outcomes[key])) for key in order]
+    findings += [(key, _tables(outcome)) for key, outcome in joint.items() if not isinstance(outcome, str)]
+    settings = {"horizon": horizon, "window": window, "seed": seed, "draws": draws, **extent(cases)}
+    scored = {ages for _, tables in findings for ages in tables.get("scores", {}).get("ages", ())}
+    result = gather(findings, named, settings | {"ages": sorted(scored) or settings["ages"]})
     for message in _notices(result, len(cases), joint):
         warnings.warn(message, StackmortWarning, stacklevel=2)
     return result
 
 
-def _notices(result: Backtest, cases: int, joint: list[Finding]) -> Iterator[str]:
+def _tables(outcome: Any) -> dict[str, Any]:
+    if isinstance(outcome, str):
+        return {"scores": failed(outcome)}
+    return {name: pd.DataFrame(columns) for name, columns in outcome.items()}
+
+
+def _notices(result: Backtest, cases: int, joint: Mapping[tuple[str, str, int, str], Any]) -> Iterator[str]:
     if count := len(result.problems):
         yield (
             f"{count} of {len(result.models) * cases} forecasts failed, did not converge or lost a member. "
             "The result's problems table gives each reason."
         )
-    if failed := [(case, name, outcome) for case, name, outcome in joint if isinstance(outcome, Failure)]:
-        case, name, failure = failed[0]
+    if reasons := {key: outcome for key, outcome in joint.items() if isinstance(outcome, str)}:
+        (population, _, origin, name), reason = next(iter(reasons.items()))
         yield (
-            f"{len(failed)} of {len(joint)} joint forecasts of the sexes failed. The first was {name} for "
-            f"{case.population} from {case.origin}: {failure.reason}"
+            f"{len(reasons)} of {len(joint)} joint forecasts of the sexes failed. The first was {name} for "
+            f"{population} from {origin}: {reason}"
         )
     if (result.scores.groupby([*CASE, "year"])["cells"].nunique() > 1).any():
         yield (

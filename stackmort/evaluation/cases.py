@@ -4,7 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from stackmort.core.model import require_data
+from stackmort.averaging.ensemble import checked_ages
+from stackmort.core.fitting import require_data
 from stackmort.data.display import age_range
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_integer
@@ -50,14 +51,12 @@ class Case:
         return data if self.ages is None else data.sel(age=slice(*self.ages))
 
 
-def pair_sexes(cases: list[Case]) -> list[tuple[int, ...]]:
-    """The positions of the cases: a population's men and women at one origin together, and others alone."""
-    groups: dict[object, list[int]] = {}
-    for index, case in enumerate(cases):
-        groups.setdefault((case.population, case.origin) if case.sex in SEXES else index, []).append(index)
-    paired = [group for group in groups.values() if sorted(cases[i].sex for i in group) == sorted(SEXES)]
-    alone = set(range(len(cases))).difference(*paired)
-    return sorted([*map(tuple, paired), *((index,) for index in alone)])
+def pair_sexes(cases: list[Case]) -> list[tuple[Case, ...]]:
+    """The cases, with a population's men and women at one origin together, and any others alone."""
+    groups: dict[object, list[Case]] = {}
+    for case in cases:
+        groups.setdefault((case.population, case.origin) if case.sex in SEXES else case, []).append(case)
+    return list(map(tuple, groups.values()))
 
 
 def extent(cases: list[Case]) -> dict[str, Any]:
@@ -77,11 +76,7 @@ def make_cases(
     horizon: int,
     ages: tuple[int, int] | None,
 ) -> list[Case]:
-    if ages is not None:
-        if not isinstance(ages, tuple | list) or len(ages) != 2:
-            raise InputError(f"ages is {ages!r}. Give the first and the last age to score, such as (50, 90).")
-        require_integer("The first age", ages[0], minimum=0)
-        require_integer("The last age", ages[1], minimum=ages[0])
+    ages = None if ages is None else checked_ages(ages)
     require_integer("horizon", horizon)
     if window is not None:
         require_integer("window", window)

@@ -1,137 +1,112 @@
-"""What a backtest's workers do. Everything comes and goes by value, so they need no shared file system."""
+"""What a backtest's workers do: fit and score some models on one population at one origin.
 
-import tempfile
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+Everything comes and goes by value, so the workers of a cluster need no shared files.
+"""
+
+from collections.abc import Mapping
+from concurrent.futures import CancelledError
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from stackmort.averaging.ensemble_fit import EnsembleFit
-from stackmort.averaging.evidence import Evidence
-from stackmort.core import options
+import pandas as pd
+
+from stackmort.averaging.ensemble import stacked
+from stackmort.averaging.ensemble_fit import EnsembleFit, evidence_of, with_hierarchy
 from stackmort.core.fit import Fit
+from stackmort.core.fitting import caching, fit_quietly
 from stackmort.core.forecast import shared_cells
+from stackmort.core.model import Purpose
+from stackmort.core.options import is_thread_safe
 from stackmort.core.panel_fit import PanelFit, draw_jointly, with_tied_sexes
-from stackmort.core.plan import Failure, Job, Outcome, Plan, run_job
 from stackmort.core.plausibility import unchecked
-from stackmort.core.saved import load
 from stackmort.data.display import age_range
 from stackmort.data.mortality_data import MortalityData
-from stackmort.data.panel import Key
-from stackmort.errors import InputError
-from stackmort.evaluation.quantities import quantity_scores, sex_scores
-from stackmort.evaluation.scores import cell_scores, condensed
+from stackmort.data.words import listing
+from stackmort.errors import InputError, StackmortError
+from stackmort.evaluation.cache import FitCache, installation
+from stackmort.evaluation.cases import Case
+from stackmort.evaluation.quantities import quantity_table, sex_table
+from stackmort.evaluation.scores import case_tables
+from stackmort.runtime.parallel import limit_cores, map_cores
 
+BOTH = "both"
+#: By sex, or `BOTH` for the joint forecast: the rows of each table as plain lists, or why there are none.
 Result = dict[str, Any]
-Value = TypeVar("Value")
 
 
-@dataclass(frozen=True)
-class Stage:
-    """One model's plan for one case, the keys of its jobs, and the years to test."""
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Models to try on one case, or on the two cases that are a population's men and women."""
 
-    population: Key
-    plan: Plan
-    keys: Sequence[str]
-    test: MortalityData
-
-
-@dataclass(frozen=True)
-class Finished:
-    """One model's result in each case of a group, and for the two sexes together if both were fitted.
-
-    A plan that ends in the evidence for hierarchical weights has that for its result.
-    """
-
-    results: Sequence[Any]
-    joint: Result | Failure | None = None
+    cases: tuple[Case, ...]
+    models: Mapping[str, Any]
+    seed: int
+    draws: int
+    #: Whether the result is just the evidence from which hierarchical weights are learned.
+    is_survey: bool = False
+    #: Those weights, by model and case.
+    learned: Mapping[tuple[str, Case], Any] = field(default_factory=dict)
 
 
-def fit_task(job: Job) -> bytes | Failure:
-    """The content of the fit's file."""
-    fit = run_job(job)
-    if isinstance(fit, Failure):
-        return fit
-    with tempfile.TemporaryDirectory(prefix="stackmort-") as folder:
-        fit.save(Path(folder) / "fit.nc")
-        return (Path(folder) / "fit.nc").read_bytes()
+def do_task(task: Task, folder: Path | None, cores: int, expected: Mapping[str, str]) -> dict[str, Result]:
+    """Each model's result. It refuses to run if its installation is not the `expected` one."""
+    # A library that only one side has is no fault: a model that needs it says so itself.
+    if differ := [name for name, version in installation().items() if expected.get(name, version) != version]:
+        raise InputError(
+            f"A worker has another version of {listing(differ)}. Install the same one on every machine."
+        )
+    is_safe = all(map(is_thread_safe, task.models.values()))
+    with caching(FitCache(folder)), unchecked(), limit_cores(cores if is_safe else 1):
+        return dict(zip(task.models, map_cores(partial(_try_model, task), task.models), strict=True))
 
 
-def advance_task(
-    work: Sequence[Sequence[Stage]], stored: Mapping[str, bytes | Failure], draws: int
-) -> list[list[Plan] | Finished]:
-    """Advance each model's stages in one group of cases, given the content of their fits."""
-    fits: dict[str, Outcome] = {}
-
-    def fetch(key: str, job: Job) -> Outcome:
-        if key not in fits:
-            content = stored[key]
-            fits[key] = content if isinstance(content, Failure) else _open(content, job)
-        return fits[key]
-
-    def advance(stage: Stage) -> Plan | Fit:
-        return stage.plan.advance([fetch(*job) for job in zip(stage.keys, stage.plan.jobs, strict=True)])
-
-    return [_next(stages, [_attempt(partial(advance, stage)) for stage in stages], draws) for stages in work]
-
-
-def _next(stages: Sequence[Stage], steps: Sequence[Plan | Outcome], draws: int) -> list[Plan] | Finished:
-    pairs = list(zip(stages, steps, strict=True))
-    if any(isinstance(step, Plan) for step in steps):
-        # A case that is ready first repeats its last stage, which costs no fit, until the other is.
-        return [step if isinstance(step, Plan) else stage.plan for stage, step in pairs]
-    if any(isinstance(step, Evidence) for step in steps):
-        return Finished(steps)
-    results = [
-        step if isinstance(step, Failure) else _attempt(partial(_score, step, stage.test, draws))
-        for stage, step in pairs
-        if not isinstance(step, Plan)
-    ]
-    if len(results) < 2 or any(isinstance(result, Failure) for result in results):
-        return Finished(results)
-    both = PanelFit({stage.population: step for stage, step in pairs if isinstance(step, Fit)}, {})
-    tests = {stage.population: stage.test for stage in stages}
-    return Finished(results, _attempt(partial(_score_jointly, both, tests, draws)))
+def _try_model(task: Task, name: str) -> Result:
+    result, fits, tests = Result(), {}, {}
+    for case in task.cases:
+        try:
+            train, test = case.split()
+            model = task.models[name].adapted_to(Purpose(case.origin, population=case.label, ages=case.ages))
+            given = model.data_to_learn(train, case.scored(train)) if case.ages else train
+            learned = task.learned.get((name, case))
+            fit: Any = fit_quietly(stacked(model) if task.is_survey or learned else model, given, task.seed)
+            fit = with_hierarchy(fit, model.weighting, learned) if learned else fit
+            result[case.sex] = evidence_of(fit) if task.is_survey else _score(fit, test, task.draws)
+            fits[case.label], tests[case.sex] = fit, test
+        except Exception as error:
+            result[case.sex] = _reason(error)
+    if len(fits) == 2 and not task.is_survey:
+        # Each sex's own scores come from its own forecast, so they are the same with or without the other.
+        try:
+            horizons = {key: _horizon(fit, tests[key[1]]) for key, fit in fits.items()}
+            drawn = draw_jointly(with_tied_sexes(PanelFit(fits, {})), horizons, task.draws, task.seed)
+            forecasts = {sex: forecast for (_, sex), forecast in drawn.items()}
+            result[BOTH] = {"quantities": sex_table(forecasts, tests).to_dict("list")}
+        except Exception as error:
+            result[BOTH] = _reason(error)
+    return result
 
 
-def _attempt(call: Callable[[], Value]) -> Value | Failure:
-    try:
-        return call()
-    except Exception as error:
-        return Failure.of(error)
-
-
-def _open(content: bytes, job: Job) -> Fit | Failure:
-    options.encode(job.model)  # makes a user's class known to this process
-    with tempfile.TemporaryDirectory(prefix="stackmort-") as folder, suppress(InputError):
-        (Path(folder) / "fit.nc").write_bytes(content)
-        return load(Path(folder) / "fit.nc")
-    return run_job(job)  # the stored file was damaged
+def _score(fit: Fit, test: MortalityData, draws: int) -> dict[str, Any]:
+    forecast = fit.forecast(_horizon(fit, test), draws=draws)
+    tables = {**case_tables(forecast, test), "quantities": quantity_table(forecast, test)}
+    status = "ok" if fit.diagnostics.ok else "unconverged"
+    if isinstance(fit, EnsembleFit):
+        tables["weights"] = pd.DataFrame({"member": fit.weights.index, "weight": fit.weights.to_numpy()})
+        status = "incomplete" if fit.left_out and fit.diagnostics.ok else status
+    notes = " ".join([*fit.diagnostics.problems, *fit.diagnostics.notes])
+    ages = age_range(shared_cells(forecast, test))
+    tables["scores"] = tables["scores"].assign(status=status, notes=notes, ages=ages)
+    return {name: table.to_dict("list") for name, table in tables.items()}
 
 
 def _horizon(fit: Fit, test: MortalityData) -> int:
     return int(test.years[-1] - fit.data.years[-1])
 
 
-def _score(fit: Fit, test: MortalityData, draws: int) -> Result:
-    with unchecked():
-        forecast = fit.forecast(_horizon(fit, test), draws=draws)
-    lost_member = isinstance(fit, EnsembleFit) and bool(fit.left_out)
-    return {
-        **condensed(cell_scores(forecast, test)),
-        "ages": age_range(shared_cells(forecast, test)),
-        "quantities": quantity_scores(forecast, test),
-        "status": "unconverged" if not fit.diagnostics.ok else "incomplete" if lost_member else "ok",
-        "notes": " ".join([*fit.diagnostics.problems, *fit.diagnostics.notes]),
-        "weights": fit.weights.to_dict() if isinstance(fit, EnsembleFit) else {},
-    }
-
-
-def _score_jointly(both: PanelFit, tests: Mapping[Key, MortalityData], draws: int) -> Result:
-    # Each sex's own scores come from its own forecast, so they are the same with or without the other.
-    horizons = {key: _horizon(both[key], test) for key, test in tests.items()}
-    drawn = draw_jointly(with_tied_sexes(both), horizons, draws, both.seed)
-    forecasts = {sex: forecast for (_, sex), forecast in drawn.items()}
-    return {"quantities": sex_scores(forecasts, {sex: test for (_, sex), test in tests.items()})}
+def _reason(error: Exception) -> str:
+    """Why a forecast failed, so that the others go on."""
+    if isinstance(error, CancelledError):
+        raise error
+    return str(error) if isinstance(error, StackmortError) else f"{type(error).__name__}: {error}"

@@ -1,23 +1,20 @@
-"""Sharing the cores between members and chains.
+"""The scheduler: independent jobs, on threads or on any other executor, with the same results on all.
 
-The work runs in threads. Samplers release Python's lock, and threads need no ``__main__`` guard and no
-pickling. Linear algebra is held to one thread while a fit runs, because its rounding depends on the number
-of threads and a sampler would amplify that into different draws.
+Threads are the default. Samplers release Python's lock, and a thread starts at once and copies nothing.
 """
 
 import contextvars
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import TypeVar
 
-from threadpoolctl import LibController, ThreadpoolController
-
 from stackmort.errors import InputError
+from stackmort.runtime import progress
+from stackmort.runtime.blas import serial_blas as serial_blas
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -26,14 +23,69 @@ Result = TypeVar("Result")
 POLL_SECONDS = 0.2
 
 
-@dataclass
-class _Pool:
-    free: threading.Semaphore
-    cancelled: threading.Event = field(default_factory=threading.Event)
+@dataclass(frozen=True)
+class _Seat:
+    """What a job on a thread knows: the cores that are idle, and whether any of its callers has given up."""
+
+    idle: threading.Semaphore
+    cancelled: tuple[threading.Event, ...]
 
 
-_pool: contextvars.ContextVar[_Pool | None] = contextvars.ContextVar("pool", default=None)
+_seat: contextvars.ContextVar[_Seat | None] = contextvars.ContextVar("seat", default=None)
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("limit", default=None)
+_process_state = threading.RLock()
+
+
+def map_cores(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    *,
+    title: str = "Working",
+    on: Executor | None = None,
+    then: Callable[[Item, Result], object] = lambda *_: None,
+) -> list[Result]:
+    """Apply `function` to each item, one to a core, and return the results in order.
+
+    Calls inside other calls share the same cores. With an executor `on`, its workers do the jobs instead.
+    The caller's thread gives each item and its result to `then` as soon as it is ready.
+    """
+    items, outer, stopped = list(items), _seat.get(), threading.Event()
+    cores = min(available_cores(), len(items))
+    idle = outer.idle if outer else threading.Semaphore(available_cores())
+
+    def on_a_core(item: Item) -> Result:
+        _seat.set(_Seat(idle, (*(outer.cancelled if outer else ()), stopped)))
+        with idle, serial_blas:
+            checkpoint()
+            return function(item)
+
+    with ExitStack() as stack:
+        advance = stack.enter_context(progress.task(title, len(items)))
+        stack.enter_context(serial_blas)
+
+        def finished(item: Item, result: Result) -> Result:
+            then(item, result)
+            advance()
+            return result
+
+        if on is None and cores <= 1:
+            return [finished(item, function(item)) for item in items]
+        stack.enter_context(_core_lent())
+        # After Ctrl-C the caller returns at once, and threads stop at their next checkpoint.
+        stack.callback(stopped.set)
+        if on is None:
+            # The spare threads take the cores that waiting jobs lend.
+            threads = ThreadPoolExecutor(2 * cores, thread_name_prefix="stackmort")
+            stack.callback(threads.shutdown, wait=False, cancel_futures=True)
+            futures = [threads.submit(contextvars.copy_context().run, on_a_core, item) for item in items]
+        else:
+            futures = [on.submit(function, item) for item in items]
+        waiting = {future: place for place, future in enumerate(futures)}
+        while waiting:
+            checkpoint()
+            for future in sorted(wait(waiting, POLL_SECONDS, FIRST_COMPLETED).done, key=waiting.__getitem__):
+                finished(items[waiting.pop(future)], future.result())
+        return [future.result() for future in futures]
 
 
 def available_cores() -> int:
@@ -59,55 +111,26 @@ def limit_cores(cores: int) -> Iterator[None]:
         _limit.reset(token)
 
 
-def map_cores(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Apply `function` to each item, one to a core, and return the results in order.
-
-    Inside another such call, the items take turns on the caller's core until other cores fall idle.
-    """
-    if _pool.get() is None and available_cores() > 1:
-        return _in_threads(function, items, available_cores())
-    results: list[Result] = []
-    with serial_blas:
-        for done, item in enumerate(items):
-            with borrow_cores(min(len(items) - done, available_cores())) as cores:
-                if cores > 1:
-                    return results + _in_threads(function, items[done:], cores)
-            results.append(function(item))
-    return results
-
-
-def _in_threads(function: Callable[[Item], Result], items: Sequence[Item], cores: int) -> list[Result]:
-    pool = _Pool(threading.Semaphore(cores))
-
-    def work(item: Item) -> Result:
-        _pool.set(pool)
-        with pool.free, serial_blas:
-            checkpoint()
-            return function(item)
-
-    executor = ThreadPoolExecutor(cores, thread_name_prefix="stackmort")
+@contextmanager
+def borrow_cores(wanted: int) -> Iterator[int]:
+    """Yield how many threads the caller may run: its own core and those idle now, up to `wanted`."""
+    wanted, seat, borrowed = min(wanted, available_cores()), _seat.get(), 0
+    while seat and borrowed < wanted - 1 and seat.idle.acquire(blocking=False):
+        borrowed += 1
     try:
-        with serial_blas:
-            futures = [executor.submit(contextvars.copy_context().run, work, item) for item in items]
-            return [result_of(future) for future in futures]
+        yield 1 + borrowed if seat else wanted
     finally:
-        # After Ctrl-C the caller returns at once, and the workers stop at their next checkpoint.
-        pool.cancelled.set()
-        executor.shutdown(wait=False, cancel_futures=True)
-
-
-def result_of(future: Future[Result]) -> Result:
-    """Wait for a result, in a way that Ctrl-C can interrupt."""
-    while not wait([future], timeout=POLL_SECONDS).done:
-        checkpoint()
-    return future.result()
+        if seat and borrowed:
+            seat.idle.release(borrowed)
 
 
 @contextmanager
 def holding(lock: "threading.Lock | threading.RLock") -> Iterator[None]:
-    """Hold a lock that may be long in coming. Ctrl-C interrupts the wait, in a worker too."""
-    while not lock.acquire(timeout=POLL_SECONDS):
-        checkpoint()
+    """Hold a lock that may be long in coming. Another job gets the core meanwhile, and Ctrl-C is heard."""
+    if not lock.acquire(blocking=False):
+        with _core_lent():
+            while not lock.acquire(timeout=POLL_SECONDS):
+                checkpoint()
     try:
         yield
     finally:
@@ -115,88 +138,26 @@ def holding(lock: "threading.Lock | threading.RLock") -> Iterator[None]:
 
 
 @contextmanager
-def borrow_cores(wanted: int) -> Iterator[int]:
-    """Yield how many threads the caller may run: its own core and those idle now, up to `wanted`."""
-    pool = _pool.get()
-    if pool is None:
-        yield min(wanted, available_cores())
-        return
-    borrowed = 0
-    while borrowed < wanted - 1 and pool.free.acquire(blocking=False):
-        borrowed += 1
-    try:
-        yield 1 + borrowed
-    finally:
-        if borrowed:
-            pool.free.release(borrowed)
+def exclusive() -> Iterator[None]:
+    """Take a turn at what belongs to the whole process, such as torch's generator and Pyro's handlers."""
+    # The block's own jobs stay on its thread, since on another they would wait for this very turn.
+    with holding(_process_state), limit_cores(1):
+        yield
 
 
 def checkpoint() -> None:
-    """Stop this worker if its caller was interrupted. Long loops call this now and then."""
-    pool = _pool.get()
-    if pool is not None and pool.cancelled.is_set():
+    """Stop this job if its caller was interrupted. Long loops call this now and then."""
+    if (seat := _seat.get()) and any(event.is_set() for event in seat.cancelled):
         raise CancelledError
 
 
-#: BLAS libraries, each with a number of threads.
-_Limits = list[tuple[LibController, int]]
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread for each thread that is inside, and then puts the settings back.
-
-    A library's limit may be the whole process's (most OpenBLAS builds) or each thread's (MKL). The first kind
-    is set from a passing thread when the first user comes, and put back from another when the last goes:
-    threadpoolctl ignores all other threads for as long as the one that set such a limit lives. What a user
-    still finds unlimited is its own to set and put back.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._of_process: _Limits = []
-        #: For each thread inside, what it changed each time that it entered.
-        self._of_threads: dict[int, list[_Limits]] = {}
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._of_threads:
-                self._of_process = _in_passing_thread(_limit_to_one)
-            self._of_threads.setdefault(threading.get_ident(), []).append(_limit_to_one())
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            entries = self._of_threads[threading.get_ident()]
-            _put_back(entries.pop())
-            if not entries:
-                del self._of_threads[threading.get_ident()]
-            if not self._of_threads and self._of_process:
-                _in_passing_thread(lambda: _put_back(self._of_process))
-
-
-def _limit_to_one() -> _Limits:
-    """Return the former limits of the libraries that obeyed."""
-    before = [(library, library.num_threads) for library in _libraries()]
-    before = [(library, threads) for library, threads in before if threads not in (None, 1)]
-    for library, _ in before:
-        library.set_num_threads(1)
-    return [(library, threads) for library, threads in before if library.num_threads == 1]
-
-
-def _put_back(limits: _Limits) -> None:
-    for library, threads in limits:
-        library.set_num_threads(threads)
-
-
-def _in_passing_thread(function: Callable[[], Result]) -> Result:
-    with ThreadPoolExecutor(1) as executor:
-        return executor.submit(function).result()
-
-
-@cache
-def _libraries() -> list[LibController]:
-    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
-
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-serial_blas = _SerialBlas()
+@contextmanager
+def _core_lent() -> Iterator[None]:
+    """Let other jobs have this job's core while it waits."""
+    if seat := _seat.get():
+        seat.idle.release()
+    try:
+        yield
+    finally:
+        if seat:
+            seat.idle.acquire()

@@ -1,126 +1,79 @@
-"""Telling whoever listens how far a long job has come. Nothing is printed unless `bars` is asked for."""
+"""A progress bar for any work that takes over two seconds.
+
+It is drawn on stderr, in a terminal or a notebook. ``STACKMORT_PROGRESS=0`` turns it off.
+"""
 
 import contextvars
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Protocol, cast
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
 
-if TYPE_CHECKING:
-    from rich.progress import Progress, TaskID
-
-
-class Listener(Protocol):
-    def start(self, description: str, total: int | None) -> int:
-        """A task began; return a number that identifies it."""
-
-    def advance(self, task: int) -> None:
-        """One more of the task's steps is done."""
-
-    def finish(self, task: int) -> None:
-        """The task ended, well or not."""
+_DELAY_SECONDS, _REFRESH_SECONDS = 2.0, 0.25
+_LOOK = "{desc} {percentage:3.0f}%|{bar:20}| {elapsed}"
 
 
-_listener: contextvars.ContextVar[Listener | None] = contextvars.ContextVar("listener", default=None)
-_subject: contextvars.ContextVar[str] = contextvars.ContextVar("subject", default="")
+@dataclass(eq=False)
+class _Task:
+    description: str
+    total: int | None
+    done: list[None] = field(default_factory=list)  # which threads may add to without a lock
+    parts: list["_Task"] = field(default_factory=list)
+
+    def share_done(self) -> float:
+        under_way = [part.share_done() for part in self.parts[:]]
+        return min(1, (len(self.done) + sum(under_way)) / (self.total or len(under_way) or 1))
 
 
-@contextmanager
-def listening(listener: Listener | None) -> Iterator[None]:
-    """Send the progress of the work inside the block to `listener`."""
-    token = _listener.set(listener)
-    try:
-        yield
-    finally:
-        _listener.reset(token)
-
-
-@contextmanager
-def about(*names: str | None) -> Iterator[None]:
-    """Show these names of a population beside the progress of the tasks inside the block."""
-    words = " ".join(" ".join(filter(None, names)).split())
-    token = _subject.set(f" ({words})" if words else "")
-    try:
-        yield
-    finally:
-        _subject.reset(token)
+_current: contextvars.ContextVar[_Task | None] = contextvars.ContextVar("task", default=None)
 
 
 @contextmanager
 def task(description: str, total: int | None = None) -> Iterator[Callable[[], None]]:
-    """Announce a task of `total` steps, and yield the function to call after each."""
-    listener = _listener.get()
-    if listener is None:
-        yield lambda: None
-        return
-    identifier = listener.start(description, total)
+    """Announce work of `total` steps, and yield the function to call after each. It also decorates a call.
+
+    Work inside other work moves the same bar.
+    """
+    outer, own = _current.get(), _Task(description, total)
+    siblings, token = outer.parts if outer else [], _current.set(own)
+    siblings.append(own)
     try:
-        yield lambda: listener.advance(identifier)
+        with _bar(own) if outer is None and _is_watched() else nullcontext():
+            yield lambda: own.done.append(None)
     finally:
-        listener.finish(identifier)
+        siblings.remove(own)
+        _current.reset(token)
 
 
-class _Bars:
-    """A bar for each counted task and a spinner for each fit under way."""
-
-    def __init__(self, display: "Progress") -> None:
-        self.display = display
-
-    def start(self, description: str, total: int | None) -> int:
-        return self.display.add_task(f"{'' if total else '  '}{description}{_subject.get()}", total=total)
-
-    def advance(self, task: int) -> None:
-        self.display.advance(cast("TaskID", task))
-
-    def finish(self, task: int) -> None:
-        self.display.remove_task(cast("TaskID", task))
+def bars() -> nullcontext[None]:
+    return nullcontext()
 
 
-class _Lines:
-    """For a log file: a line at each tenth of a counted task."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._tasks: list[tuple[str, str, int, Iterator[int]]] = []
-
-    def start(self, description: str, total: int | None) -> int:
-        if not total:
-            return -1
-        with self._lock:
-            self._tasks.append((description, _subject.get(), total, iter(range(1, total + 1))))
-            return len(self._tasks) - 1
-
-    def advance(self, task: int) -> None:
-        description, subject, total, counter = self._tasks[task]
-        with self._lock:
-            done = next(counter)
-            if 10 * done // total > 10 * (done - 1) // total:
-                print(f"{description}: {done}/{total}{subject}", file=sys.stderr, flush=True)
-
-    def finish(self, task: int) -> None:
-        pass
+def _is_watched() -> bool:
+    if os.environ.get("STACKMORT_PROGRESS") == "0":
+        return False
+    return "ipykernel" in type(sys.stderr).__module__ or (sys.stderr is not None and sys.stderr.isatty())
 
 
 @contextmanager
-def bars() -> Iterator[None]:
-    """Show the progress of the work inside the block on stderr: as bars in a terminal, and else as lines."""
-    if isinstance(_listener.get(), _Bars | _Lines):
-        yield
-        return
-    if not sys.stderr.isatty():
-        with listening(_Lines()):
-            yield
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+def _bar(work: _Task) -> Iterator[None]:
+    ended = threading.Event()
 
-    columns = (
-        SpinnerColumn(),
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TimeElapsedColumn(),
-    )
-    display = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
-    with display, listening(_Bars(display)):
+    def draw() -> None:
+        if ended.wait(_DELAY_SECONDS):
+            return
+        from tqdm import tqdm
+
+        with tqdm(desc=work.description, total=1, bar_format=_LOOK, leave=False) as bar:
+            while not ended.wait(_REFRESH_SECONDS):
+                bar.n = max(bar.n, work.share_done())
+                bar.refresh()
+
+    (drawer := threading.Thread(target=draw, daemon=True)).start()
+    try:
         yield
+    finally:
+        ended.set()
+        drawer.join()

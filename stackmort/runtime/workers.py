@@ -1,19 +1,17 @@
-"""Worker processes, for work that Python's lock keeps threads from sharing.
+"""The executors that `map_cores` can use in place of threads: this machine's processes, or a cluster.
 
-They are loky's, which need no ``__main__`` guard and can receive classes defined in a notebook. However the
-process that started them ends, they end too, and take their temporary files with them.
+The processes are loky's, which need no ``__main__`` guard and can receive classes defined in a notebook.
+However the process that started them ends, they end too, and take their temporary files with them.
 """
 
-import contextvars
 import os
 import signal
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from collections.abc import Iterator
+from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache, partial
 from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
@@ -21,111 +19,51 @@ from typing import Any
 import loky
 import psutil
 
-from stackmort.runtime import progress
+from stackmort.errors import InputError
 from stackmort.runtime.files import remove, removing
-from stackmort.runtime.parallel import (
-    Result,
-    available_cores,
-    checkpoint,
-    limit_cores,
-    result_of,
-    serial_blas,
-)
-
-
-class WorkerPool:
-    """`count` processes, which start with the first call and are killed by `close`."""
-
-    def __init__(self, count: int) -> None:
-        with ExitStack() as stack:
-            scratch = stack.enter_context(removing(Path(tempfile.mkdtemp(prefix="stackmort-"))))
-            self._executor = loky.ProcessPoolExecutor(
-                count,
-                initializer=_become_worker,
-                initargs=(os.getpid(), scratch),
-                # A file such as random.py in the user's folder must not stand in for the library.
-                env={"PYTHONSAFEPATH": "1"},
-            )
-            stack.callback(self._executor.shutdown, kill_workers=True)
-            self.close = stack.pop_all().close
-
-    def submit(self, call: Callable[[], Result]) -> Future[Result]:
-        """Have a worker make the call, on one core."""
-        with _starting_deaf():
-            return self._executor.submit(on_one_core, call)
-
-
-def on_one_core(call: Callable[[], Result]) -> Result:
-    """Make the call as a worker does: on one core, and with no word of its progress."""
-    with limit_cores(1), serial_blas, progress.listening(None):
-        return call()
-
-
-class _Assistant:
-    """One worker, which takes calls while it has room. A second would take a forecast above a gigabyte."""
-
-    def __init__(self, meanwhile: Callable[[], object] | None) -> None:
-        self.pool, self._meanwhile = WorkerPool(1), meanwhile
-        self._lock, self._given = threading.Lock(), list[Future[Any]]()
-
-    def offer(self, call: Callable[[], Result], most: int) -> Future[Result] | None:
-        """The call's future, or None if the worker is lost or has `most` calls to make already."""
-        with self._lock, suppress(OSError, RuntimeError):
-            self._given = [future for future in self._given if not future.done()]
-            if len(self._given) < most:
-                self._given.append(self.pool.submit(call))
-                return self._given[-1]
-        return None
-
-    def result(self, future: Future[Result], call: Callable[[], Result]) -> Result:
-        """The worker's result. After any error, as when it runs out of memory, the call is made here."""
-        with self._lock:
-            chore, self._meanwhile = self._meanwhile, None
-        if chore:
-            chore()
-        with suppress(Exception):
-            return result_of(future)
-        checkpoint()
-        return call()
-
-
-_assistant: contextvars.ContextVar[_Assistant | None] = contextvars.ContextVar("assistant", default=None)
 
 
 @contextmanager
-def assistant(
-    *, first: Callable[[], None] | None = None, meanwhile: Callable[[], object] | None = None
-) -> Iterator[None]:
-    """Keep a worker for `offload` and `begin`, if there is a core for one and it can be started.
+def processes(count: int) -> Iterator[Executor]:
+    """An executor of `count` processes, which are killed when the block ends."""
+    with removing(Path(tempfile.mkdtemp(prefix="stackmort-"))) as scratch:
+        # A file such as random.py in the user's folder must not stand in for the library.
+        executor = loky.ProcessPoolExecutor(
+            count, initializer=_become_worker, initargs=(os.getpid(), scratch), env={"PYTHONSAFEPATH": "1"}
+        )
+        try:
+            with _starting_deaf():
+                executor.submit(int)  # which starts them
+            yield executor
+        finally:
+            executor.shutdown(kill_workers=True)
 
-    The worker calls `first` at once, and whoever first has to wait for it calls `meanwhile` here. Both are
-    for work such as imports.
-    """
+
+@contextmanager
+def cluster_at(cluster: Any) -> Iterator[Executor]:
+    """The executor of a Dask client, or of the scheduler at an address. It moves a lost worker's jobs."""
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError(
+            "A cluster needs Dask. Install stackmort with its extra: pip install '.[dask]'."
+        ) from error
     with ExitStack() as stack:
-        if available_cores() > 1:
-            with suppress(OSError, ImportError, NotImplementedError):  # some sandboxes have no semaphores
-                worker = _Assistant(meanwhile)
-                stack.callback(worker.pool.close)
-                if first:
-                    worker.pool.submit(first)
-                stack.callback(_assistant.reset, _assistant.set(worker))
-        yield
-
-
-def offload(call: Callable[[], Result]) -> Result:
-    """Make the call in the assistant if there is one and it is idle, and otherwise here."""
-    return begin(call, most=1)()
-
-
-def begin(call: Callable[[], Result], *, most: int = 4) -> Callable[[], Result]:
-    """Start the call in the assistant, or make it here at once if that has `most` calls to make already.
-
-    It returns a function that waits for the result. Nothing that the call uses may change until then.
-    """
-    if (worker := _assistant.get()) and (future := worker.offer(call, most)):
-        return cache(partial(worker.result, future, call))
-    result = call()
-    return lambda: result
+        try:
+            is_client = isinstance(cluster, Client)
+            client = (
+                cluster
+                if is_client
+                else stack.enter_context(Client(cluster, set_as_default=False, timeout=10))
+            )
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(
+                f"Cannot reach a Dask scheduler at {cluster}: {error}. Give the address that "
+                "`dask scheduler` prints, such as tcp://127.0.0.1:8786."
+            ) from error
+        executor = client.get_executor(pure=False)
+        stack.callback(executor.shutdown, wait=False)
+        yield executor
 
 
 def end_with(parent: int, scratch: Path | None = None) -> None:

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import stackmort as sm
+from stackmort.core.fitting import caching
 from tests.compatibility import saved
 from tests.synthetic import from_arrays, population
 from tests.toys import Trend, under
@@ -69,23 +70,14 @@ def test_a_members_improvements_carry_on_smoothly_into_the_older_ages(anchored):
     assert gap.sel(age=[76, 81]).values == pytest.approx(gap.sel(age=75).item() * np.array([34, 29]) / 35)
 
 
-@pytest.mark.parametrize("anchor", ["smooth", None])
-def test_a_member_that_cannot_model_a_shock_gets_the_fading_excess(anchor):
+def test_an_anchored_member_gets_the_anchors_fading_excess():
     lasting, none = (
-        ensemble(sm.SmoothAPC(draws=8, shock_half_life=years), anchor=anchor).fit(SHOCKED, seed=1)
+        ensemble(sm.SmoothAPC(draws=8, shock_half_life=years), anchor="smooth").fit(SHOCKED, seed=1)
         for years in (1, 0)
     )
     assert lasting.members["flat"].data.rates.sel(year=2009).isnull().all()
     left = (medians(lasting, "flat") - medians(none, "flat")).mean("age").values
     assert left == pytest.approx(np.log(1.3) * 0.5 ** np.arange(1, 7), rel=0.15, abs=0.006)
-
-
-def test_the_other_members_are_spared_the_very_years_that_the_final_fit_takes_for_shocks():
-    factor = np.where((CALM.ages[:, None] < 72) & (CALM.years == 2005), 1.5, 1)
-    data = from_arrays(CALM.deaths.values * factor, 1e6, CALM.ages, CALM.years)
-    fit = ensemble(anchor="smooth", ages=(76, 81)).fit(data, seed=1)
-    assert fit.model.passing_shocks(fit) == (2005,)
-    assert fit.members["flat"].data.rates.sel(year=2005).isnull().all()
 
 
 def test_every_member_tends_to_the_anchors_long_term_rate():
@@ -117,19 +109,11 @@ def test_validation_scores_a_member_as_it_is_anchored():
 
 
 def test_quick_validation_leaves_the_final_fit_whole():
-    jobs = sm.Ensemble([sm.SmoothAPC()], validation=sm.LeaveFutureOut(4, quick=True)).plan(CALM, 1).jobs
-    assert [job.model.draws for job in jobs] == [32, 8]
-    assert [job.model.draws for job in sm.Ensemble([sm.SmoothAPC()]).plan(CALM, 1).jobs] == [32, 32]
-
-
-def test_ages_are_learned_from_only_as_far_as_they_have_data():
-    deaths = np.where(np.isin(CALM.ages, [63, 80])[:, None], np.nan, CALM.deaths.values)
-    job, *_ = (
-        sm.Ensemble([sm.SmoothAPC()], ages=(66, 75))
-        .plan(from_arrays(deaths, 1e6, CALM.ages, CALM.years), 1)
-        .jobs
-    )
-    assert job.data.ages[[0, -1]].tolist() == [64, 79]
+    for quick, draws in ((True, 8), (False, 32)):
+        fitted = []
+        with caching(lambda model, data, seed, estimate, seen=fitted: seen.append(model.draws) or estimate()):
+            sm.Ensemble([sm.SmoothAPC()], validation=sm.LeaveFutureOut(4, quick=quick)).fit(CALM, seed=1)
+        assert sorted(fitted) == [draws, 32]
 
 
 @pytest.mark.parametrize(
@@ -154,19 +138,6 @@ def test_a_wrapper_finds_shocks_if_one_of_its_parts_does():
         xr.testing.assert_allclose(medians(fit, "flat"), direct)
     assert sm.Ensemble([sm.recommended(), sm.LC()], exclude_shocks=True).finds_shocks
     assert not sm.Relative(SHOCKED, sm.LC()).finds_shocks
-
-
-def test_a_schemes_plan_is_its_nations_and_ends_in_the_same_fit():
-    model, scheme = (
-        sm.Relative(CALM, sm.Ensemble([Trend(), Trend(0.0)])),
-        population(CALM.ages, CALM.years, 3e3),
-    )
-    plan = model.plan(scheme, 1)
-    assert [job.data.years[-1] for job in plan.jobs] == [2009, 1999] * 2
-    planned = plan.advance([job.model.fit(job.data, seed=job.seed) for job in plan.jobs])
-    xr.testing.assert_identical(
-        *(fit.forecast(3, draws=9).rates for fit in (planned, model.fit(scheme, seed=1)))
-    )
 
 
 @pytest.mark.parametrize("tested", [3, 8])

@@ -1,3 +1,6 @@
+import time
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +14,7 @@ from tests.toys import Trend
 
 DATA = population(years=range(1980, 2015), exposure=1e6)
 TRAIN = DATA.sel(year=slice(1980, 2009))
+SCRATCH = {}
 PAIR = {"falls": Trend(drift=-0.03, scale=0.01), "flat/ <b>": Trend(drift=0, scale=0.01)}
 
 
@@ -47,12 +51,46 @@ def test_a_member_with_no_weight_gives_no_draw():
 
 
 @pytest.mark.parametrize("year", [1999, 2009])
-def test_a_member_that_fails_is_left_out_with_its_reason(year):
-    ensemble = sm.Ensemble({"good": Trend(), "bad": Trend(trouble="raise", trouble_in=year)})
-    with pytest.warns(sm.StackmortWarning, match="bad is left out. ZeroDivisionError: a bug in the model"):
-        fit = ensemble.fit(TRAIN, seed=1)
-    assert fit.weights.to_dict() == {"good": 1}
-    assert list(fit.left_out) == ["bad"]
+def test_a_users_member_that_fails_is_an_error_that_names_it(year):
+    ensemble = sm.Ensemble({"good": sm.RandomWalk(), "bad": Trend(trouble="raise", trouble_in=year)})
+    with pytest.raises(sm.FitError, match=r"member bad failed. ZeroDivisionError: a bug in the model"):
+        ensemble.fit(TRAIN, seed=1)
+
+
+def test_a_shipped_member_whose_numerics_break_down_is_left_out_with_its_reason(monkeypatch):
+    def break_down(*_):
+        raise sm.FitError("It broke down.")
+
+    monkeypatch.setattr(sm.LeeCarterSVD, "estimate", break_down)
+    with pytest.warns(sm.StackmortWarning, match="LeeCarterSVD is left out. It broke down"):
+        fit = sm.Ensemble([sm.RandomWalk(), sm.LeeCarterSVD()]).fit(TRAIN, seed=1)
+    assert fit.weights.to_dict() == {"RandomWalk": 1}
+
+
+@dataclass(frozen=True)
+class Global(Trend):
+    """It keeps its data in a global while it fits, and leaves a parameter in Pyro's store."""
+
+    def estimate(self, data, seed):
+        import pyro
+        import torch
+
+        SCRATCH["data"] = data
+        time.sleep(0.02)
+        stored = pyro.param("last year", torch.tensor(float(data.years[-1])))
+        assert SCRATCH["data"] is data
+        assert stored.item() == data.years[-1]
+        return super().estimate(data, seed)
+
+
+def test_a_users_model_that_touches_global_state_is_safe_in_an_ensemble_of_a_panel():
+    pyro = pytest.importorskip("pyro")
+    panel = sm.Panel({("A", "male"): TRAIN, ("B", "male"): DATA})
+    with limit_cores(4), pytest.warns(sm.StackmortWarning, match="no joint form"):
+        fits = sm.Ensemble([Global(), Global(drift=0), sm.RandomWalk()], weighting="equal").fit(panel, seed=1)
+    assert "last year" not in pyro.get_param_store()
+    expected = pd.DataFrame(1 / 3, list(panel), ["Global", "Global-2", "RandomWalk"])
+    assert fits.weights.to_dict() == expected.to_dict()
 
 
 def test_a_member_that_does_not_suit_the_ages_is_left_out_and_with_none_left_it_is_an_error():
@@ -72,9 +110,12 @@ def test_a_validation_fit_that_did_not_converge_is_said_out_loud():
     assert fit.member_diagnostics["ok"].tolist() == [True, False]
 
 
-def test_nothing_is_fitted_when_the_validation_cannot_be_done(tmp_path):
-    short = TRAIN.sel(year=slice(2000, 2009))
-    with pytest.raises(sm.InputError, match="needs at least 15 years"):
+def test_a_series_of_twelve_years_holds_out_a_third_and_one_of_five_is_refused_before_any_fit(tmp_path):
+    with pytest.warns(sm.StackmortWarning, match="holds out 4 years instead of 10"):
+        fit = sm.Ensemble(PAIR).fit(TRAIN.sel(year=slice(1998, 2009)), seed=1)
+    assert fit.validation_density["year"].values.tolist() == [2006, 2007, 2008, 2009]
+    short = TRAIN.sel(year=slice(2005, 2009))
+    with pytest.raises(sm.InputError, match="needs at least 6 years"):
         sm.Ensemble([Trend(log=str(tmp_path))]).fit(short)
     assert not list(tmp_path.iterdir())
     assert list(sm.Ensemble(PAIR, weighting="equal").fit(short).all_weights) == ["equal"]

@@ -219,16 +219,15 @@ def test_a_backtest_pools_each_origin_as_a_panel_does_and_its_cache_knows_the_po
         result = run(model, data, origins=origins, cache=tmp_path / "cache")
         return result.scores.query("origin == 2004 and population == 'B'")["crps"].tolist()
 
-    (tmp_path / "log").mkdir()
-    logged = replace(VARYING, members={k: replace(v, log=str(tmp_path / "log")) for k, v in MEMBERS.items()})
     expected = sm.score(fits["B", "male"].forecast(5, draws=200), PANEL["B", "male"], by="horizon")["crps"]
-    assert scores(PANEL, logged) == pytest.approx(expected.tolist())
-    stored = sorted(tmp_path.rglob("*"))
-    assert scores(PANEL, logged) == pytest.approx(expected.tolist())
+    assert scores(PANEL, VARYING) == pytest.approx(expected.tolist())
+    shipped = replace(VARYING, members=[sm.RandomWalk(), sm.LeeCarterSVD()])
+    pooled, stored = scores(PANEL, shipped, [2004]), sorted(tmp_path.rglob("*"))
+    assert scores(PANEL, shipped, [2004]) == pooled
     assert sorted(tmp_path.rglob("*")) == stored
-    fitted = sorted((tmp_path / "log").iterdir())
-    assert scores(PANEL.sel(country="B"), logged, [2004]) != pytest.approx(expected.tolist())
-    assert sorted((tmp_path / "log").iterdir()) == fitted
+    fitted = sorted(tmp_path.rglob("*.nc"))
+    assert scores(PANEL.sel(country="B"), shipped, [2004]) != pytest.approx(pooled)
+    assert sorted(tmp_path.rglob("*.nc")) == fitted
 
 
 def test_a_population_that_fails_leaves_the_pool_and_nothing_that_it_touched_is_stored(tmp_path):

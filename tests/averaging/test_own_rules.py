@@ -1,4 +1,3 @@
-import pickle
 import subprocess
 import sys
 from functools import partial
@@ -6,11 +5,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 import stackmort as sm
 from tests.synthetic import population
-from tests.toys import Trend, Wary
+from tests.toys import Trend
 
 DATA = population(years=range(1980, 2015))
 TRAIN = DATA.sel(year=slice(1980, 2009))
@@ -99,16 +97,3 @@ def test_a_backtest_keeps_two_rules_of_one_name_apart(tmp_path):
 def test_a_rule_that_does_not_give_weights_is_refused(stacked, answer):
     with pytest.raises(sm.InputError, match="a weight of zero or more for each of falls, flat"):
         stacked.reweighted(lambda lpd: answer)
-
-
-def test_a_plan_run_by_hand_through_pickles_gives_the_fit():
-    ensemble = sm.Ensemble([Wary(), Trend(drift=0)], exclude_shocks=True)
-    step, stages = ensemble.plan(TRAIN, seed=1), []
-    while not isinstance(step, sm.Fit):
-        step = pickle.loads(pickle.dumps(step))
-        stages.append(len(step.jobs))
-        step = step.advance([job.model.fit(job.data, seed=job.seed) for job in step.jobs])
-    assert stages == [1, 4]
-    xr.testing.assert_identical(
-        step.forecast(draws=9).rates, ensemble.fit(TRAIN, seed=1).forecast(draws=9).rates
-    )

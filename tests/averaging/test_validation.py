@@ -38,9 +38,7 @@ def test_an_age_that_was_empty_until_after_the_origin_is_not_validated():
     assert split.train.ages[-1] == split.test.ages[-1] == 70
 
 
-def test_too_few_years_name_the_validation_that_would_fit():
-    with pytest.raises(sm.InputError, match=r"needs at least 15 years.*has 12.*--validation-years 7"):
-        sm.LeaveFutureOut()._splits(DATA.sel(year=slice(1997, 2008)))
+def test_more_origins_than_years_are_refused():
     with pytest.raises(sm.InputError, match="at most 3 origins"):
         sm.LeaveFutureOut(years=3, origins=4)
 

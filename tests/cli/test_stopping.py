@@ -20,7 +20,7 @@ from stackmort.cli.main import run
 
 flag, (module, name) = sys.argv.pop(1), sys.argv.pop(1).split(":")
 
-def stall(*_):
+def stall(*_, **__):
     with tempfile.TemporaryDirectory():
         subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(100)"], start_new_session=True)
         pathlib.Path(flag).touch()
@@ -31,8 +31,15 @@ run()
 """
 DATA = ["--example", "denmark", "--sex", "male", "--ages", "80-85", "--models", "randomwalk", "--draws", "20"]
 STAGES = {
-    "in workers": ["stackmort.evaluation.study:fit_task", "backtest", "--origins", "2005", "--workers", "2"],
-    "in a thread": ["stackmort.core.plan:run_job", "forecast"],
+    "in workers": [
+        "stackmort.evaluation.study:do_task",
+        "backtest",
+        "--origins",
+        "2004,2005",
+        "--workers",
+        "2",
+    ],
+    "in a thread": ["stackmort.averaging.members:fit_quietly", "forecast", "--validation-years", "5"],
     "writing": ["stackmort.cli.outputs:write_table", "forecast"],
 }
 

@@ -67,3 +67,18 @@ def test_a_model_is_told_when_it_is_not_given_mortality_data_or_has_no_marginal_
         Trend().fit(DATA.deaths)
     with pytest.raises(sm.InputError, match="Trend has no marginal likelihood"):
         FIT.log_marginal_likelihood()
+
+
+def test_the_summary_has_each_parameters_mean_interval_and_rhat():
+    rng = np.random.default_rng(0)
+    draws = {
+        "level": (("chain", "draw", "age"), rng.normal([1, 5], [1, 2], (4, 4000, 2))),
+        "stuck": (("chain", "draw"), rng.normal(np.arange(4)[:, None], 1, (4, 4000))),
+    }
+    table = sm.Fit(Trend(), population(), xr.Dataset(draws, {"age": [60, 61]}), sm.Diagnostics(), 1).summary()
+    assert table.index.tolist() == ["level[60]", "level[61]", "stuck"]
+    assert table.loc["level[61]"].tolist() == pytest.approx([5, 5 - 3.92, 5 + 3.92, 1], abs=0.12)
+    assert table.loc["stuck", "rhat"] > 1.3
+    point = Trend().fit(population(), seed=1)
+    assert point.summary().drop(columns="mean").isna().all(axis=None)
+    assert "not checked" in repr(point)

@@ -26,7 +26,7 @@ def set_attribute(path, name, value):
 
 def test_the_file_is_plain_netcdf_with_a_version_and_keeps_labels_and_seed(path):
     with xr.open_datatree(path) as tree:
-        assert tree.attrs["format_version"] == 3
+        assert tree.attrs["format_version"] == 4
         assert tree["data/deaths"].shape == (12, 20)
     loaded = sm.load(path)
     assert (loaded.data.name, loaded.data.sex, loaded.seed) == ("Île <b>", "male", 2**70)

@@ -11,9 +11,10 @@ import pytest
 from scipy import stats
 
 import stackmort as sm
+from stackmort.evaluation.cache import installation
 from tests.evaluation.studies import ONE, POPULATIONS, SEXES, run
 from tests.synthetic import from_arrays
-from tests.toys import Trend, Wary
+from tests.toys import Trend
 
 SHORT = sm.LeaveFutureOut(years=5)
 
@@ -26,6 +27,11 @@ def log(tmp_path):
 
 def count(log):
     return len(list(log.iterdir()))
+
+
+def stored(cache):
+    """When each fit in a cache was written."""
+    return {path.name: path.stat().st_mtime_ns for path in cache.glob("fits/[!.]*.nc")}
 
 
 @pytest.mark.parametrize(("window", "first"), [(15, 1990), (None, 1980)])
@@ -114,13 +120,18 @@ def test_models_are_compared_on_the_ages_to_score_and_learn_from_others_if_they_
         run([some, Trend()])
 
 
-def test_each_sex_scores_as_it_does_alone_and_adding_the_other_refits_nothing(tmp_path, log):
-    models = {"trend": Trend(log=str(log)), "mix": sm.Ensemble([Trend(), Wary()], validation=SHORT)}
+def test_each_sex_scores_as_it_does_alone_and_adding_the_other_refits_nothing(tmp_path):
+    models = {
+        "walk": sm.RandomWalk(),
+        "mix": sm.Ensemble([sm.RandomWalk(), sm.LeeCarterSVD()], validation=SHORT),
+    }
     apart = [run(models, SEXES.sel(sex=sex), cache=tmp_path / "cache") for sex in SEXES.sexes]
+    fits = stored(tmp_path / "cache")
+    assert len(fits) == 2 * 2 * 2 * 2
     assert set(apart[0].quantities["sex"]) == {"male"}
     for cache in (tmp_path / "cache", tmp_path / "cache", None):
-        assert count(log) == 4
         together = run(models, SEXES, cache=cache)
+        assert stored(tmp_path / "cache") == fits
         for name in ("scores", "weights", "quantities"):
             expected = pd.concat([getattr(result, name) for result in apart], ignore_index=True)
             pd.testing.assert_frame_equal(getattr(together, name).query("sex != 'both'"), expected)
@@ -144,37 +155,62 @@ def test_the_cache_may_be_under_the_home_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for variable in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(variable, str(tmp_path / "home"))
-    assert run(Trend(), cache="~/cache").problems.empty
+    assert run(sm.RandomWalk(), cache="~/cache").problems.empty
     assert [path.name for path in tmp_path.iterdir()] == ["home"]
 
 
-def test_each_distinct_fit_is_done_once_and_a_new_rule_costs_none(tmp_path, log):
-    members = [Trend(log=str(log)), Trend(drift=0, log=str(log))]
-    options = {"window": None, "cache": tmp_path / "cache"}
+def test_each_distinct_fit_is_done_once_and_a_new_rule_costs_none(tmp_path):
+    members, options = [sm.RandomWalk(), sm.LeeCarterSVD()], {"window": None, "cache": tmp_path}
     first = run([*members, sm.Ensemble(members, validation=SHORT)], **options)
-    assert count(log) == 6  # up to 1994, 1999 and 2004; the second serves both as a test and as a validation
+    fits = stored(tmp_path)
+    assert len(fits) == 6  # up to 1994, 1999 and 2004; the second serves both as a test and as a validation
     run([sm.Ensemble(members, weighting="pseudo-bma", validation=SHORT)], **options)
     again = run([*members, sm.Ensemble(members, validation=SHORT)], **options)
-    assert count(log) == 6
+    assert stored(tmp_path) == fits
     pd.testing.assert_frame_equal(again.scores, first.scores)
 
 
-def test_other_data_seed_options_or_code_are_fitted_anew(tmp_path, log):
-    def variant(shift):
-        namespace = {"Trend": Trend, "dataclass": dataclass, "__name__": "prompt"}
-        exec(f"class Mine(Trend):\n def fitted_log_rates(self, fit): return {shift}", namespace)
-        return namespace["Mine"](log=str(log))
+def test_other_data_seed_options_or_libraries_are_fitted_anew(tmp_path, monkeypatch):
+    options = {"origins": 2004, "cache": tmp_path}
+    run(sm.LeeCarterSVD(), **options)
+    run(sm.LeeCarterSVD(), **options)
+    assert len(stored(tmp_path)) == 1
+    run(sm.LeeCarterSVD(), seed=2, **options)
+    run(sm.LeeCarterSVD(), POPULATIONS["P1"], **options)
+    run(sm.LeeCarterSVD(drift_uncertainty=True), **options)
+    monkeypatch.setitem(installation(), "scipy", "0.1")
+    run(sm.LeeCarterSVD(), **options)
+    assert len(stored(tmp_path)) == 5
 
-    options = {"origins": 2004, "cache": tmp_path / "cache"}
-    run(variant(0), **options)
-    run(variant(0), **options)
+
+SETTINGS = {"drift": 0.0}
+
+
+@dataclass(frozen=True)
+class Importing(Trend):
+    """It depends on something outside its options and its class, as a model that imports a module does."""
+
+    def estimate(self, data, seed):
+        fit = super().estimate(data, seed)
+        return replace(fit, posterior=fit.posterior + SETTINGS["drift"])
+
+
+def test_a_users_model_is_fitted_once_in_a_run_and_never_taken_from_an_earlier_one(
+    tmp_path, log, monkeypatch
+):
+    own = Importing(log=str(log))
+    models = {"own": own, "mix": sm.Ensemble([own, sm.RandomWalk()], weighting="equal", validation=None)}
+    before = run(models, origins=2004, cache=tmp_path).mean_scores("model")["crps"]
     assert count(log) == 1
-    run(variant(1), **options)
-    run(variant(0), seed=2, **options)
-    run(variant(0), POPULATIONS["P1"], **options)
-    run(Trend(log=str(log)), **options)
-    run(Trend(log=str(log), scale=0.1), **options)
-    assert count(log) == 6
+    monkeypatch.setitem(SETTINGS, "drift", 0.5)
+    after = run(models, origins=2004, cache=tmp_path).mean_scores("model")["crps"]
+    assert (after > 2 * before).all()
+
+
+def test_a_worker_with_another_library_refuses_and_names_it(monkeypatch):
+    monkeypatch.setitem(installation(), "scipy", "0.1")  # in this process only
+    with pytest.raises(sm.InputError, match="another version of 'scipy'"):
+        run(sm.RandomWalk(), workers=2)
 
 
 def test_a_failed_fit_is_a_row_with_its_reason_and_is_tried_again(tmp_path, log):
@@ -184,29 +220,30 @@ def test_a_failed_fit_is_a_row_with_its_reason_and_is_tried_again(tmp_path, log)
         "bad": bad,
         "mix": sm.Ensemble([Trend(), bad], validation=None, weighting="equal"),
     }
-    for expected_fits in (2, 3):
+    for expected_fits in (3, 6):
         with pytest.warns(sm.StackmortWarning, match="5 of 9 forecasts"):
             result = run(models, origins=[1999, 2004, 2050], cache=tmp_path / "cache")
         assert count(log) == expected_fits
     problems = result.problems.set_index(["model", "origin"])
     assert problems.loc["bad", 1999].tolist()[2:] == ["failed", "ZeroDivisionError: a bug in the model"]
-    assert problems.loc[("mix", 1999), "status"] == "incomplete"
+    assert "The member Trend-2 failed. ZeroDivisionError" in problems.loc[("mix", 1999), "notes"]
     assert "the data have 1980-2009" in problems.loc[("good", 2050), "notes"]
-    assert result.summary()[["cases", "failed"]].to_numpy().tolist() == [[2, 1], [1, 2], [2, 1]]
+    assert result.summary()[["cases", "failed"]].to_numpy().tolist() == [[2, 1], [1, 2], [1, 2]]
 
 
 def test_damaged_entries_of_the_cache_are_done_again(tmp_path):
-    expected = run(Trend(), cache=tmp_path).scores
+    expected = run(sm.RandomWalk(), cache=tmp_path).scores
     for path in tmp_path.rglob("*.*"):
         path.write_bytes(path.read_bytes()[:100])
-    pd.testing.assert_frame_equal(run(Trend(), cache=tmp_path).scores, expected)
+    pd.testing.assert_frame_equal(run(sm.RandomWalk(), cache=tmp_path).scores, expected)
 
 
-def test_a_study_killed_in_the_middle_of_a_write_resumes(tmp_path, log):
+def test_a_study_killed_in_the_middle_of_a_write_resumes(tmp_path):
     script = f"""
 import os, pathlib, signal
+from stackmort.evaluation.cache import installation
 from tests.evaluation.studies import POPULATIONS, run
-from tests.toys import Trend
+import stackmort as sm
 move, moved = pathlib.Path.replace, []
 def dying(self, target):
     if len(moved) == 4:
@@ -214,12 +251,14 @@ def dying(self, target):
         os.kill(os.getpid(), signal.SIGKILL)
     moved.append(move(self, target))
 pathlib.Path.replace = dying
-run(Trend(log={str(log)!r}), POPULATIONS, cache={str(tmp_path / "cache")!r})
+run(sm.RandomWalk(), POPULATIONS, cache={str(tmp_path / "cache")!r})
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL
-    resumed = run(Trend(log=str(log)), POPULATIONS, cache=tmp_path / "cache")
-    assert count(log) == 11  # ten fits, and the one that was being written
-    pd.testing.assert_frame_equal(resumed.scores, run(Trend(), POPULATIONS).scores)
+    before = stored(tmp_path / "cache")
+    resumed = run(sm.RandomWalk(), POPULATIONS, cache=tmp_path / "cache")
+    assert (len(before), len(stored(tmp_path / "cache"))) == (2, 10)
+    assert before.items() < stored(tmp_path / "cache").items()
+    pd.testing.assert_frame_equal(resumed.scores, run(sm.RandomWalk(), POPULATIONS).scores)
 
 
 MIXED = {
@@ -235,11 +274,11 @@ def serial():
 
 @pytest.mark.xdist_group("backtest")
 def test_local_cores_give_the_serial_table_and_outlive_a_crash(serial):
-    crashing = {"crash": Trend(trouble="exit", trouble_in=2004)}
+    crashing = {"crash": Trend(trouble="exit", trouble_in=2004), "sound": Trend()}
     pd.testing.assert_frame_equal(
         run(MIXED, POPULATIONS, origins=2004, workers=2).scores, serial, check_exact=True
     )
-    with pytest.warns(sm.StackmortWarning, match="1 of 2"):
+    with pytest.warns(sm.StackmortWarning, match="1 of 4"):
         result = run(crashing, workers=2)
     assert result.problems[["origin", "status"]].to_numpy().tolist() == [[2004, "failed"]]
     assert "crashed" in result.problems["notes"][0]
@@ -312,8 +351,8 @@ def test_with_one_population_the_interval_is_over_runs_of_years():
         ({"origins": "1999"}, "An origin must be a whole number"),
         ({"window": 0}, "window must be"),
         ({"ages": slice(60, 62)}, "the first and the last age"),
-        ({"ages": (62, 60)}, "The last age must be"),
-        ({"ages": (70, 90)}, "The data have ages 60-63"),
+        ({"ages": (62, 60)}, "The last of the ages must be"),
+        ({"ages": (70, 90)}, "ages 60-63"),
         ({"workers": 0}, "workers must be"),
         ({"cluster": "tcp://127.0.0.1:1"}, "either workers or a cluster"),
     ],

@@ -9,11 +9,12 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from stackmort.errors import InputError
-from stackmort.runtime import parallel
+from stackmort.runtime import blas, parallel
 from stackmort.runtime.parallel import (
     available_cores,
     borrow_cores,
     checkpoint,
+    exclusive,
     holding,
     limit_cores,
     map_cores,
@@ -44,12 +45,26 @@ def test_a_population_that_is_left_alone_spreads_its_fits_over_the_idle_cores():
 
     def population(fits):
         # The other population has no fits, and its core is idle once it has ended.
-        assert not fits or eventually(lambda: ended and parallel._pool.get().free._value == 1)
+        assert not fits or eventually(lambda: ended and parallel._seat.get().idle._value == 1)
         ended.append(fits)
         return map_cores(fit, range(fits))
 
     with limit_cores(2):
         assert map_cores(population, [0, 4]) == [[], [0, 1, 2, 3]]
+
+
+def test_jobs_that_wait_for_their_turn_leave_their_cores_to_others_and_may_start_jobs_of_their_own():
+    other_ran = threading.Event()
+
+    def work(item):
+        if item == "other":
+            return other_ran.set()
+        with exclusive():
+            assert other_ran.wait(30)
+            return map_cores(lambda inner: exclusive()(lambda: inner)(), range(2))
+
+    with limit_cores(2):
+        assert map_cores(work, ["first", "second", "other"]) == [[0, 1], [0, 1], None]
 
 
 def test_when_the_caller_stops_so_do_the_workers():
@@ -114,13 +129,15 @@ class PerThreadBlas(threading.local):
 
 
 def threads():
-    return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+    """Of the libraries of NumPy and SciPy. Torch may bring another, and sets its threads itself."""
+    ours = {library.filepath for library in blas._libraries()}
+    return {library["num_threads"] for library in threadpool_info() if library["filepath"] in ours}
 
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_workers_have_one_blas_thread_where_limits_are_per_thread(cores, monkeypatch):
     library = PerThreadBlas()
-    monkeypatch.setattr(parallel, "_libraries", lambda: [library])
+    monkeypatch.setattr(blas, "_libraries", lambda: [library])
     with limit_cores(cores), serial_blas:
         assert map_cores(lambda _: library.num_threads, range(4)) == [1] * 4
     assert library.num_threads == 4
@@ -130,13 +147,13 @@ def test_workers_have_one_blas_thread_where_limits_are_per_thread(cores, monkeyp
 def test_overlapping_fits_each_have_one_blas_thread_and_leave_the_users_setting(scope, monkeypatch):
     if scope == "thread":
         libraries = [PerThreadBlas()]
-        monkeypatch.setattr(parallel, "_libraries", lambda: libraries)
+        monkeypatch.setattr(blas, "_libraries", lambda: libraries)
 
     def seen():
-        return {library.num_threads for library in parallel._libraries()}
+        return {library.num_threads for library in blas._libraries()}
 
     # As if by OMP_NUM_THREADS: no living thread has set the limit.
-    limits = parallel._in_passing_thread(lambda: threadpool_limits(4, user_api="blas"))
+    limits = blas._in_passing_thread(lambda: threadpool_limits(4, user_api="blas"))
     try:
         with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
             first.submit(serial_blas.__enter__).result()
@@ -147,7 +164,7 @@ def test_overlapping_fits_each_have_one_blas_thread_and_leave_the_users_setting(
             assert during == {1}
             assert seen() == first.submit(seen).result() == second.submit(seen).result() == {4}
     finally:
-        parallel._in_passing_thread(limits.restore_original_limits)
+        blas._in_passing_thread(limits.restore_original_limits)
 
 
 def test_blas_threads_are_put_back():
