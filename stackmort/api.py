@@ -6,6 +6,7 @@ from stackmort.averaging.hierarchical import Hierarchical
 from stackmort.averaging.rules import pseudo_bma_plus_weights, pseudo_bma_weights, stacking_weights
 from stackmort.averaging.validation import LeaveFutureOut
 from stackmort.catalogue.default import recommended
+from stackmort.catalogue.forecasting import forecast, published
 from stackmort.catalogue.relative import Relative
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
@@ -69,9 +70,11 @@ __all__ = [
     "UnsuitableDataError",
     "VAESelection",
     "backtest",
+    "forecast",
     "load",
     "pseudo_bma_plus_weights",
     "pseudo_bma_weights",
+    "published",
     "recommended",
     "score",
     "stacking_weights",

@@ -1,18 +1,17 @@
 """``stackmort backtest``: which models and weighting rules forecast these populations best."""
 
 import argparse
-from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from stackmort.cli import choices, inputs, modelling, reference
+from stackmort.cli import choices, inputs, modelling
 from stackmort.errors import InputError, require_choice
 from stackmort.runtime.files import expand, require_writable
 
 if TYPE_CHECKING:
     from stackmort.core.model import MortalityModel
     from stackmort.data.mortality_data import MortalityData
+    from stackmort.data.panel import Panel
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,36 +72,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from stackmort.catalogue.window import populations_of
     from stackmort.cli import backtest_outputs as outputs
     from stackmort.cli.terminal import notice, notice_notes
-    from stackmort.cli.window import usual_ages
     from stackmort.evaluation.backtest import backtest
 
-    populations = _populations(args)
-    ages = None if args.ages or args.relative_to else usual_ages(populations.values())
-    models = _models(args, ages)
-    if args.relative_to:
-        from stackmort.catalogue.relative import Relative
-
-        nation = reference.load_nation(args, {data.sex for data in populations.values()})
-        models = {name: Relative(reference=nation, model=model) for name, model in models.items()}
+    data = _data(args)
+    notice_notes(populations_of(data))
+    models = {name: modelling.related(model, args, data) for name, model in _models(args).items()}
     by_lower_case = {name.lower(): name for name in models}
     baseline = (args.baseline or next(iter(models))).lower()
     require_choice("--baseline", baseline, by_lower_case)
     require_writable(args.out, outputs.FILES)
-    notice_notes(populations.values())
+    names = ("origins", "horizon", "window", "years", "exclude_years", "seed", "draws", "workers", "cluster")
+    options = {name: getattr(args, name) for name in names}
     result = backtest(
-        models,
-        populations,
-        origins=args.origins,
-        horizon=args.horizon,
-        window=args.window,
-        ages=ages,
-        seed=args.seed,
-        draws=args.draws,
-        cache=args.cache or args.out / "cache",
-        workers=args.workers,
-        cluster=args.cluster,
+        models, data, ages=None if args.ages else "usual", cache=args.cache or args.out / "cache", **options
     )
     if (result.scores["status"] == "failed").all():
         raise InputError(f"No forecast could be made. {result.problems['notes'].iloc[0]}")
@@ -117,39 +102,24 @@ def _window(text: str) -> int | None:
     return None if text == "expanding" else int(text)
 
 
-def _models(args: argparse.Namespace, ages: tuple[int, int] | None) -> dict[str, "MortalityModel"]:
+def _models(args: argparse.Namespace) -> dict[str, "MortalityModel"]:
     from stackmort.averaging.ensemble import Ensemble
 
-    members = modelling.members(args.models, args)
+    members, ensembles = modelling.chosen(args)
     rules = args.weighting or (["stacking"] if len(members) > 1 else ["none"])
-    ensembles = {rule: Ensemble(members, weighting=rule, ages=ages) for rule in rules if rule != "none"}
-    for choice in args.models:
-        if choice.name == choices.RECOMMENDED:
-            ensembles[choice.name + choice.variant] = modelling.recommended(choice, args, ages)
-    return members | {
-        name: replace(ensemble, validation=modelling.validation(args, ensemble.validation))
-        for name, ensemble in ensembles.items()
-    }
+    ensembles = {rule: Ensemble(members, weighting=rule) for rule in rules if rule != "none"} | ensembles
+    return members | {name: modelling.validated(ensemble, args) for name, ensemble in ensembles.items()}
 
 
-def _populations(args: argparse.Namespace) -> dict[Any, "MortalityData"]:
-    from stackmort.cli.window import choose_window
+def _data(args: argparse.Namespace) -> "MortalityData | Panel":
     from stackmort.reading import read_panel
 
-    populations: Mapping[Any, MortalityData]
     if len(args.files) == 1 and expand(args.files[0]).is_dir():
         countries = [code.strip() for code in args.countries.split(",")] if args.countries else None
         sexes = ("male", "female") if not args.sex or inputs.wants_both(args) else args.sex
-        populations = read_panel(args.files[0], country=countries, sex=sexes, check=not args.no_check)
-    elif args.countries:
+        return read_panel(args.files[0], country=countries, sex=sexes, check=not args.no_check).sel(
+            age=args.ages
+        )
+    if args.countries:
         raise InputError("--countries chooses from a folder of HMD files. Give one folder, or leave it out.")
-    elif inputs.wants_both(args):
-        populations = inputs.load_sexes(args)
-    else:
-        data = inputs.load(args)
-        populations = {data.name or "data": data}
-    window = {"ages": args.ages, "years": args.years or slice(None), "excluded": args.exclude_years}
-    return {
-        key: choose_window(data, **window, is_scheme=bool(args.relative_to))
-        for key, data in populations.items()
-    }
+    return modelling.load(args).sel(age=args.ages)

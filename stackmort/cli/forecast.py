@@ -2,19 +2,15 @@
 
 import argparse
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stackmort.cli import choices, inputs, modelling, reference
-from stackmort.errors import InputError, require_integer
+from stackmort.cli import choices, inputs, modelling
+from stackmort.errors import InputError
 from stackmort.runtime.files import expand, require_writable
 
 if TYPE_CHECKING:
-    from stackmort.averaging.ensemble import Ensemble
     from stackmort.core.model import MortalityModel
-    from stackmort.data.mortality_data import MortalityData
-    from stackmort.data.panel import Panel
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,8 +28,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--models",
         type=choices.parse,
+        default=choices.RECOMMENDED,
         metavar="NAMES",
-        help="such as lc,rh:family=poisson:chains=2,vaelc.paper (default: the recommended ensemble)",
+        help="such as published, lc,rh:family=poisson:chains=2, published,stan:file=mine.stan, or relative "
+        "for a file of regions (default: the recommended ensemble)",
     )
     group.add_argument(
         "--weighting",
@@ -58,70 +56,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from stackmort.catalogue.forecasting import forecast
+    from stackmort.catalogue.window import populations_of
     from stackmort.cli import outputs, summary
     from stackmort.cli.terminal import notice, notice_notes
-    from stackmort.cli.window import usual_ages
-    from stackmort.core.fit import check_forecast_size
-    from stackmort.data.panel import Panel
+    from stackmort.core.saved import options_of
     from stackmort.reporting.measures import remembering
 
-    require_integer("seed", args.seed, minimum=0)
-    data = _data(args)
-    populations = list(data.values()) if isinstance(data, Panel) else [data]
-    ages = None if args.ages or args.relative_to else usual_ages(populations)
-    model: MortalityModel = _ensemble(args, ages)
-    if args.relative_to:
-        from stackmort.catalogue.relative import Relative
-
-        nation = reference.load_nation(args, {population.sex for population in populations})
-        model = Relative(reference=nation, model=model)
-    for population in populations:
-        check_forecast_size(args.horizon, args.draws, population.sel(age=ages and slice(*ages)).ages.size)
-        model.check(population)
+    data = modelling.load(args)
+    notice_notes(populations_of(data))
+    model = modelling.related(_ensemble(args), args, data)
     require_writable(args.out, outputs.FILES)
-
-    notice_notes(populations)
-    fit = model.fit(data, seed=args.seed)
-    options = {"horizon": args.horizon, "draws": args.draws, "seed": args.seed, "jump_off": args.jump_off}
+    names = ("ages", "years", "exclude_years", "horizon", "draws", "seed", "jump_off")
+    result = forecast(data, model, **{name: getattr(args, name) for name in names})
+    notice_notes([one.fit.data for one in populations_of(result)], skip=populations_of(data))
     with remembering():
-        with outputs.rescuing(fit, options, args.out):
-            forecast = fit.forecast(**options)
-            written = outputs.write_outputs(forecast, args.out)
-        summary.print_forecast(forecast)
+        with outputs.rescuing(result.fit, options_of(result), args.out):
+            written = outputs.write_outputs(result, args.out)
+        summary.print_forecast(result)
     notice(f"Wrote {', '.join(path.name for path in written)} in {args.out}")
 
 
-def _data(args: argparse.Namespace) -> "MortalityData | Panel":
-    from stackmort.cli.window import choose_window
-    from stackmort.data.panel import Panel
-
-    choose = partial(
-        choose_window,
-        ages=args.ages,
-        years=args.years,
-        excluded=args.exclude_years,
-        is_scheme=bool(args.relative_to),
-    )
-    if inputs.wants_both(args):
-        sexes = inputs.load_sexes(args)
-        return Panel({key: choose(data, beside=sexes.values()) for key, data in sexes.items()})
-    return choose(inputs.load(args))
-
-
-def _ensemble(args: argparse.Namespace, ages: tuple[int, int] | None) -> "Ensemble":
+def _ensemble(args: argparse.Namespace) -> "MortalityModel":
     from stackmort.averaging.ensemble import Ensemble
 
-    chosen = args.models or choices.parse(choices.RECOMMENDED)
-    if all(choice.name != choices.RECOMMENDED for choice in chosen):
-        ensemble = Ensemble(modelling.members(chosen, args), ages=ages)
-        if len(chosen) == 1 and not (modelling.validation(args, None) or args.weighting):
-            return replace(ensemble, weighting="equal", validation=None)
-    elif len(chosen) == 1:
-        ensemble = modelling.with_flags(modelling.recommended(chosen[0], args, ages), args)
-    else:
+    members, ensembles = modelling.chosen(args)
+    if ensembles and len(members | ensembles) > 1:
         raise InputError("recommended is a whole ensemble. Give it alone, or compare it in a backtest.")
-    return replace(
-        ensemble,
-        weighting=args.weighting or ensemble.weighting,
-        validation=modelling.validation(args, ensemble.validation),
-    )
+    if len(members) == 1 and not (args.weighting or args.validation_years or args.validation_origins):
+        return Ensemble(members, weighting="equal", validation=None, exclude_shocks=not args.keep_shocks)
+    ensemble = next(iter(ensembles.values())) if ensembles else Ensemble(members)
+    return modelling.validated(replace(ensemble, weighting=args.weighting or ensemble.weighting), args)

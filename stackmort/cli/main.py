@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import cache
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from stackmort.cli import backtest, download, forecast, improvements, inspect, program, project, report, value
 from stackmort.errors import InputError, StackmortError, StackmortWarning
@@ -34,11 +34,6 @@ _FILLING_A_FOLDER = ("forecast", "backtest", "value")
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        # Before Python 3.14, argparse takes a rate such as -0.5% for a flag.
-        self._negative_number_matcher = re.compile(r"-\.?\d")
-
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
@@ -69,8 +64,9 @@ def main(argv: Sequence[str] | None = None, *, is_program: bool = False) -> int:
         ):
             stream.reconfigure(errors="backslashreplace")
     try:
-        args = build_parser().parse_args(argv, argparse.Namespace(is_program=is_program))
-        args.command_line = shlex.join(["stackmort", *(sys.argv[1:] if argv is None else argv)])
+        typed = list(sys.argv[1:] if argv is None else argv)
+        args = build_parser().parse_args(_with_negatives_attached(typed))
+        args.command_line = shlex.join(["stackmort", *typed])
         warn = cache(lambda message: print(f"Warning: {message}", file=sys.stderr))  # each once
         with (
             warnings.catch_warnings(),
@@ -96,6 +92,11 @@ def main(argv: Sequence[str] | None = None, *, is_program: bool = False) -> int:
             _drop_output()
         return 2
     return 0
+
+
+def _with_negatives_attached(words: list[str]) -> list[str]:
+    """Before Python 3.14, argparse takes a rate such as -0.5% for a flag, unless it follows ``=``."""
+    return re.sub(r"(\0--[\w-]+)\0(?=-\.?\d)", r"\1=", "\0".join(["", *words])).split("\0")[1:]
 
 
 def _drop_output() -> None:

@@ -3,19 +3,20 @@
 import argparse
 import re
 import warnings
-from collections.abc import Sequence
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
-from stackmort.cli import choices, reference
+from stackmort.cli import choices, inputs
 from stackmort.cli.choices import Choice
 from stackmort.errors import InputError, StackmortWarning
 
 if TYPE_CHECKING:
     from stackmort.averaging.ensemble import Ensemble
-    from stackmort.averaging.validation import LeaveFutureOut
     from stackmort.core.model import MortalityModel
+    from stackmort.data.mortality_data import MortalityData
+    from stackmort.data.panel import Panel
 
+_RELATIVE = "relative"
 _ASSUMPTIONS = ("long_term_improvement", "shock_half_life")
 
 
@@ -50,10 +51,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="YEARS",
         help="how fast excess deaths fade; 0 if nothing lasts (default: uncertain)",
     )
-    reference.add_arguments(group)
+    group.add_argument(
+        "--keep-shocks",
+        action="store_true",
+        help="fit years such as the pandemic's like any others, as the papers do",
+    )
+    group.add_argument(
+        "--relative-to",
+        action="append",
+        metavar="FILE",
+        help="the nation's data, to forecast a scheme or region as a ratio to it; repeatable",
+    )
+    group.add_argument(
+        "--reference",
+        metavar="FOLDER",
+        help="HMD files of other populations, for deeplc, acf and cae to learn from",
+    )
     group.add_argument(
         "--exclude-years",
         type=year_list,
+        default=(),
         metavar="YEARS",
         help="years that no model or validation may use, such as 2020-2022",
     )
@@ -83,59 +100,98 @@ def names(text: str) -> list[str]:
     return parts
 
 
-def members(chosen: Sequence[Choice], args: argparse.Namespace) -> dict[str, "MortalityModel"]:
-    """The chosen models by name. An option of one model overrides a flag that is for all."""
-    plain = [choice for choice in chosen if choice.name != choices.RECOMMENDED]
-    models = _with_flags([choice.plain() for choice in plain], args, len(plain) < len(chosen))
-    return choices.labelled(plain, [c.applied_to(model) for c, model in zip(plain, models, strict=True)])
+def load(args: argparse.Namespace) -> "MortalityData | Panel":
+    """The population, its two sexes, or for ``--models relative`` its regions."""
+    if _wants_regions(args):
+        return inputs.load_regions(args)
+    return inputs.load_sexes(args) if inputs.wants_both(args) else inputs.load(args)
 
 
-def recommended(choice: Choice, args: argparse.Namespace, ages: tuple[int, int] | None) -> "Ensemble":
-    """The recommended ensemble, under the assumptions that the arguments make."""
-    from stackmort.catalogue import default
+def members(_: object, args: argparse.Namespace) -> dict[str, "MortalityModel"]:
+    return chosen(args)[0]
 
+
+def chosen(args: argparse.Namespace) -> tuple[dict[str, "MortalityModel"], dict[str, "Ensemble"]]:
+    """The single models of --models by name, and its recommended ensembles. An option overrides a flag."""
+    from stackmort.catalogue.default import recommended
+
+    listed = [choice for choice in args.models if choice.name != _RELATIVE] or choices.parse(
+        choices.RECOMMENDED
+    )
+    plain = [choice for choice in listed if choice.name != choices.RECOMMENDED]
     assumptions = {option: getattr(args, option) for option in _ASSUMPTIONS}
-    return default.recommended(ages=ages, **assumptions | choice.arguments_of(default.recommended))
+    ensembles = {
+        choice.name + choice.variant: recommended(**assumptions | choice.arguments_of(recommended))
+        for choice in listed
+        if choice not in plain
+    }
+    models = _with_flags([choice.plain() for choice in plain], args, bool(ensembles))
+    models = [replace(model, exclude_shocks=False) if args.keep_shocks else model for model in models]
+    return choices.labelled(plain, list(map(Choice.applied_to, plain, models))), ensembles
 
 
-def with_flags(ensemble: "Ensemble", args: argparse.Namespace) -> "Ensemble":
-    """The recommended ensemble with --family and --engine in its members."""
-    flags = argparse.Namespace(**vars(args) | dict.fromkeys(_ASSUMPTIONS))
-    return replace(ensemble, members=_with_flags(list(ensemble.named_members.values()), flags, False))
+def validated(ensemble: "Ensemble", args: argparse.Namespace) -> "Ensemble":
+    """The ensemble, with its validation and its treatment of shocks changed as the arguments ask."""
+    from stackmort.averaging.validation import LeaveFutureOut
+
+    years, origins, validation = (
+        args.validation_years,
+        args.validation_origins,
+        ensemble.validation or LeaveFutureOut(),
+    )
+    if years is not None:
+        validation = replace(
+            validation, years=years, origins=min(validation.origins, max(years, 1)), shorten=False
+        )
+    if origins is not None:
+        validation = replace(validation, origins=origins)
+    return replace(
+        ensemble, validation=validation, exclude_shocks=ensemble.exclude_shocks and not args.keep_shocks
+    )
+
+
+def related(
+    model: "MortalityModel", args: argparse.Namespace, data: "MortalityData | Panel"
+) -> "MortalityModel":
+    """The model, or `Relative` on it: to the nation of --relative-to, or to the total of the regions."""
+    from stackmort.catalogue.relative import Relative
+    from stackmort.catalogue.window import populations_of
+    from stackmort.cli.terminal import notice_notes
+
+    if not (args.relative_to or _wants_regions(args)):
+        return model
+    if args.relative_to and "nation" not in args:  # It is read once, for all the models of a backtest.
+        sexes = {population.sex for population in populations_of(data)}
+        args.nation = inputs.load_nation(args, "both" if len(sexes) > 1 else sexes.pop())
+        notice_notes(populations_of(args.nation), "--relative-to: ")
+    return Relative(getattr(args, "nation", None), model, exclude_shocks=not args.keep_shocks)
+
+
+def _wants_regions(args: argparse.Namespace) -> bool:
+    return any(choice.name == _RELATIVE for choice in args.models)
 
 
 def _with_flags(models: list[Any], args: argparse.Namespace, has_recommended: bool) -> list[Any]:
     """Give each flag to the models that have such an option."""
+    from stackmort.catalogue import MODELS
+    from stackmort.catalogue.window import without_years
+    from stackmort.reading import read_panel
+
     for option in ("family", "engine", *_ASSUMPTIONS, "reference"):
         if (value := getattr(args, option)) is None:
             continue
         flag, others = f"--{option.replace('_', '-')}", [m for m in models if not _has(m, option)]
         if len(others) == len(models) and not (has_recommended and option in _ASSUMPTIONS):
-            from stackmort.catalogue import MODELS
-
             takers = ", ".join(name for name, model in MODELS.items() if _has(model, option))
             raise InputError(f"None of these models takes {flag}; {takers} would. Leave {flag} out.")
         if others and option in _ASSUMPTIONS:
             unmoved = ", ".join(dict.fromkeys(model.name for model in others))
             warnings.warn(f"{flag} does not reach {unmoved}.", StackmortWarning, stacklevel=1)
-        value = reference.load_panel(args) if option == "reference" else value
+        if option == "reference":
+            value = without_years(read_panel(value, check=not args.no_check), args.exclude_years)
         models = [replace(model, **{option: value}) if _has(model, option) else model for model in models]
     return models
 
 
 def _has(model: Any, option: str) -> bool:
-    return is_dataclass(model) and option in {field.name for field in fields(model)}
-
-
-def validation(args: argparse.Namespace, default: "LeaveFutureOut | None") -> "LeaveFutureOut | None":
-    """An ensemble's own validation, changed as the arguments ask."""
-    from stackmort.averaging.validation import LeaveFutureOut
-
-    years, origins = args.validation_years, args.validation_origins
-    if years is None and origins is None:
-        return default
-    default = default or LeaveFutureOut()
-    if years is None:
-        return replace(default, origins=origins)
-    origins = min(default.origins, years) if origins is None else origins
-    return replace(default, years=years, origins=origins, shorten=False)
+    return option in {field.name for field in fields(model)}

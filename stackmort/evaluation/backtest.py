@@ -2,11 +2,14 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
 from stackmort.averaging.members import name_models
+from stackmort.catalogue.forecasting import Span, as_slice, with_allowed_years
+from stackmort.catalogue.relative import Relative
+from stackmort.catalogue.window import for_each, usual_ages, without_years
 from stackmort.core.fit import check_forecast_size
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
@@ -26,7 +29,9 @@ def backtest(
     origins: int | Iterable[int],
     horizon: int = 10,
     window: int | None = 30,
-    ages: tuple[int, int] | None = None,
+    ages: tuple[int, int] | Literal["usual"] | None = None,
+    years: Span = None,
+    exclude_years: Iterable[int] = (),
     seed: int = 1,
     draws: int = 4000,
     cache: PathLike | None = "stackmort-cache",
@@ -50,7 +55,10 @@ def backtest(
     ages
         The first and the last age to score, such as (50, 90); by default all that a model forecasts. A model
         that can learn from other ages, as `SmoothAPC` can, alone or in an ensemble, is given
-        those too. The others are fitted to these alone.
+        those too. The others are fitted to these alone. ``"usual"`` is the command's choice: as for
+        `forecast`, 50-90 unless the data are a scheme's or barely reach those ages.
+    years, exclude_years
+        The only years to use, and years that nothing may use, as for `forecast`.
     cache
         The folder that keeps fits and scores, so that a study that was stopped resumes. None keeps nothing.
         Models with Python code of your own are never kept, since that code may depend on anything.
@@ -60,6 +68,12 @@ def backtest(
         A Dask client or a scheduler's address, to run there instead. The result is the same.
     """
     named = name_models([models] if isinstance(models, MortalityModel) else models)
+    excluded = list(exclude_years)
+    if years is not None or excluded:
+        data = for_each(data, lambda one: without_years(one.sel(year=as_slice("years", years)), excluded))
+        named = {name: with_allowed_years(model, years, excluded) for name, model in named.items()}
+    if ages == "usual":
+        ages = None if any(isinstance(model, Relative) for model in named.values()) else usual_ages(data)
     cases = make_cases(data, origins, window, horizon, ages)
     require_integer("seed", seed, minimum=0)
     check_forecast_size(horizon, draws, max(case.data.ages.size for case in cases))

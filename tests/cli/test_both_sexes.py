@@ -15,7 +15,6 @@ def test_one_run_gives_tables_by_sex_one_fit_and_one_report(tmp_path, capsys):
     gap = np.median((sm.life_expectancy(women) - sm.life_expectancy(men))[:, -1])
     printed = capsys.readouterr()
     assert f"{gap:.2f} in 2015" in printed.out.partition("Women less men")[2]
-    assert {"Fitting: 1/1 (Denmark male)", "Fitting: 1/1 (Denmark female)"} <= {*printed.err.splitlines()}
 
     tables = {path.stem: pd.read_csv(path, index_col=0) for path in tmp_path.glob("*.csv")}
     tables["workbook"] = pd.read_excel(tmp_path / "death_probabilities.xlsx", index_col=0)

@@ -8,7 +8,6 @@ import pytest
 
 import stackmort as sm
 from stackmort.cli.main import main
-from stackmort.cli.window import choose_window, usual_ages
 from stackmort.runtime.parallel import limit_cores
 from tests.synthetic import from_arrays, population
 
@@ -31,7 +30,7 @@ def test_the_main_job_writes_what_python_gives(tmp_path, capsys):
     assert main([*DENMARK, *options, "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr()
     assert all(word in printed.out for word in ("Weights (stacking)", "pseudo-bma", "R-hat", "2003-2012"))
-    assert "Fitting: 4/4" in printed.err
+    assert "Fitting" not in printed.err
 
     train = sm.load_example("denmark", sex="male").sel(age=slice(70, 76), year=slice(1995, 2012))
     fit = sm.Ensemble([sm.LC(), sm.CBD()]).fit(train, seed=5)
@@ -43,7 +42,7 @@ def test_the_main_job_writes_what_python_gives(tmp_path, capsys):
     assert np.array_equal(sm.load(tmp_path / "fit.nc").forecast(3).rates, fit.forecast(3).rates)
 
 
-def test_the_default_writes_the_same_files_with_a_worker_as_on_one_core(tmp_path):
+def test_the_default_writes_the_same_files_on_two_cores_as_on_one(tmp_path):
     command = [*DENMARK, "--ages", "80-85", "--years", "2005-2012", "--draws", "50", "--out"]
     (tmp_path / "pickle.py").write_text("raise SystemExit('A file of the user was imported.')")
     program = [sys.executable, "-P", "-m", "stackmort", *command, "two"]
@@ -55,6 +54,14 @@ def test_the_default_writes_the_same_files_with_a_worker_as_on_one_core(tmp_path
         assert main([*command, str(tmp_path / "one")]) == 0
     for name in ("rates.csv", "weights.csv", "life_expectancy.csv", "report.html"):
         assert (tmp_path / "one" / name).read_bytes() == (tmp_path / "two" / name).read_bytes(), name
+
+
+def test_a_notebook_gets_the_commands_answer_from_the_same_data(tmp_path):
+    assert (
+        main([*DENMARK, "--models", "randomwalk,leecartersvd", "--draws", "50", "--out", str(tmp_path)]) == 0
+    )
+    own = sm.forecast(sm.load_example("denmark", sex="male"), [sm.RandomWalk(), sm.LeeCarterSVD()], draws=50)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "rates.csv"), own.to_dataframe(), rtol=5e-6, atol=0)
 
 
 def test_with_no_ages_or_years_it_chooses_and_says_so(tmp_path, capsys):
@@ -73,10 +80,7 @@ def test_a_table_of_young_ages_is_used_whole_without_its_empty_edges():
     data = population(ages=range(0, 56))
     deaths = data.deaths.values.copy()
     deaths[-1], deaths[:, -2:] = np.nan, np.nan
-    chosen = choose_window(
-        from_arrays(deaths, 1e4, data.ages, data.years), ages=None, years=None, excluded=None
-    )
-    assert usual_ages([chosen]) is None
+    chosen = sm.forecast(from_arrays(deaths, 1e4, data.ages, data.years), sm.RandomWalk(), draws=9).fit.data
     assert (chosen.ages[0], chosen.ages[-1], chosen.years[0], chosen.years[-1]) == (0, 54, 1990, 2007)
 
 
@@ -84,18 +88,18 @@ def test_a_table_of_young_ages_is_used_whole_without_its_empty_edges():
     ("options", "message"),
     [
         (["--models", "lc,cdb"], "Did you mean 'cbd'"),
-        (["--models", "lc:famly=poisson"], "one of family, priors.level_sd"),
+        (["--models", "lc:famly=poisson"], "family, priors.level_sd"),
         (["--models", "lc:family=normal"], "must be negative_binomial or poisson"),
         (["--models", "lc:chains=two"], "must be a whole number"),
         (["--models", "lc:chains"], "must be a whole number"),
         (["--models", "lc:chains=2:chains=3"], "chains twice"),
         (["--models", "chains=2"], "expected models such as"),
-        (["--models", "randomwalk:drift=1"], "has no options"),
+        (["--models", "randomwalk:drift=1"], "exclude_shocks"),
         (["--models", "lc.paper"], "Leave .paper out"),
         (["--weighting", "staking"], "Did you mean 'stacking'"),
         (["--ages", "90-50"], "such as 50-90"),
         (["--years", "1900-1950"], "1974-2012"),
-        (["--models", "lc,apc", "--years", "2001-2012"], "--validation-years 7"),
+        (["--models", "lc,apc", "--years", "2008-2012"], "needs at least 6 years"),
         (["--models", "cbd", "--ages", "0-90"], "straight line in age"),
         (["--models", "randomwalk", "--engine", "cmdstan"], "Leave --engine out"),
         (["--horizon", "0"], "horizon must be"),
@@ -108,6 +112,6 @@ def test_bad_input_exits_2_with_one_message_before_any_fit(options, message, tmp
     assert main([*DENMARK, "--out", str(tmp_path / "out"), *options]) == 2
     printed = capsys.readouterr()
     assert printed.out == ""
-    assert printed.err.startswith("Error: ")
+    assert printed.err.count("Error: ") == 1
     assert message in printed.err
     assert not (tmp_path / "out").exists()

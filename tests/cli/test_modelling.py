@@ -54,7 +54,7 @@ def test_ages_that_the_user_excludes_reach_nothing(given):
         "backtest", *DENMARK, "--origins", 2000, "--ages", "60-85", "--models", "recommended"
     )
     assert (models, options["ages"]) == ({"recommended": sm.recommended()}, None)
-    assert [data.ages.tolist() for data in populations.values()] == [list(range(60, 86))]
+    assert populations.ages.tolist() == list(range(60, 86))
 
 
 def test_a_backtest_scores_50_to_90_and_gives_the_other_ages_too(given, capsys):
@@ -64,11 +64,20 @@ def test_a_backtest_scores_50_to_90_and_gives_the_other_ages_too(given, capsys):
     assert models == {
         "SmoothAPC": sm.SmoothAPC(shock_half_life=1),
         "LC": sm.LC(),
-        "recommended": sm.recommended(ages=(50, 90), shock_half_life=1),
-        "recommended:shock_half_life=2": sm.recommended(ages=(50, 90), shock_half_life=2),
+        "recommended": sm.recommended(shock_half_life=1),
+        "recommended:shock_half_life=2": sm.recommended(shock_half_life=2),
     }
-    assert (options["ages"], [data.ages[0] for data in populations.values()]) == ((50, 90), [0])
+    assert (options["ages"], populations.ages[0]) == ("usual", 0)
     assert "--shock-half-life does not reach LC" in capsys.readouterr().err
+
+
+def test_published_stands_for_seven_models_and_keep_shocks_reaches_them_all(given):
+    model = given("forecast", *DENMARK, "--models", "smoothapc,published,lc", "--keep-shocks")[0]
+    assert sorted(model.members) == sorted(
+        ["SmoothAPC", "LC", "RH", "APC", "CBD", "M6", "StateSpace", "VAELC"]
+    )
+    assert not any(one.exclude_shocks for one in (model, *model.members.values()))
+    assert list(given("forecast", *DENMARK, "--models", "published")[0].members.values()) == sm.published()
 
 
 def test_life_tables_use_the_real_rates_above_90(tmp_path):

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
-from stackmort.evaluation.keys import fit_key
 
 import stackmort as sm
 from stackmort.cli.main import main
 from stackmort.core.plan import Job
+from stackmort.evaluation.keys import fit_key
 from stackmort.models.panel import network
 from stackmort.models.panel.memo import MEMO
 from stackmort.models.panel.populations import Populations

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import stats
-from stackmort.evaluation.keys import fit_key
 
 import stackmort as sm
 from stackmort.core.joint import shared_normal
 from stackmort.core.plan import Job
+from stackmort.evaluation.keys import fit_key
 from stackmort.models.relative.fit import overall_ratio
 from tests.synthetic import from_arrays, gompertz_log_rates
 from tests.toys import Trend, under, without_basis
