@@ -114,9 +114,5 @@ class _Scorer:
         )
 
 
-def quantity_scores(forecast: Forecast, data: MortalityData) -> list[dict]:
-    return quantity_table(forecast, data).to_dict("records")
-
-
 def sex_scores(forecasts: Mapping[str, Forecast], data: Mapping[str, MortalityData]) -> list[dict]:
     return sex_table(forecasts, data).to_dict("records")

@@ -14,11 +14,10 @@ from stackmort.arrays import Array
 from stackmort.core.model import MortalityModel
 from stackmort.errors import InputError, StackmortWarning, require_choice, require_number
 from stackmort.evaluation import typeset
-from stackmort.evaluation.scores import PIT_EDGES, SCORES
+from stackmort.evaluation.scores import SCORES
 from stackmort.evaluation.significance import TOO_FEW, Verdict, confidence_p_values, diebold_mariano
 
 CASE = ["population", "sex", "origin"]
-Finding = Any
 _FEWEST_POPULATIONS = 5
 _SKILL = (
     "cases wins crps_ratio crps_ratio_low crps_ratio_high "
@@ -195,11 +194,11 @@ def best_models(result: Backtest, level: float = 0.9) -> pd.DataFrame:
     return table
 
 
-def case_ratios(result: Backtest, baseline: str, by: Iterable[str] = ()) -> pd.DataFrame:
-    """Each model's CRPS over the baseline's, with a row for each case and each value of the columns `by`."""
-    crps = result.mean_scores([*CASE, *by, "model"])["crps"].unstack("model")
-    crps = crps.reindex(columns=list(result.models))
-    return crps.div(crps[baseline], axis=0)
+def case_ratios(result: Backtest, baseline: str, *by: str) -> pd.DataFrame:
+    """Each model's CRPS over the baseline's for each value of the columns `by`, as a geometric mean."""
+    crps = result.mean_scores(dict.fromkeys([*CASE, *by, "model"]))["crps"].unstack("model")
+    logs = crps.reindex(columns=list(result.models)).div(crps[baseline], axis=0).map(np.log)
+    return logs.groupby(list(by)).mean().map(np.exp)
 
 
 def calibration(result: Backtest) -> dict[str, pd.DataFrame]:
@@ -242,26 +241,6 @@ def gather(
     tables["scores"] = tables["scores"].astype({"horizon": "Int64", "year": "Int64"})
     tables["quantities"] = tables["quantities"].astype({"until": "Int64"})
     return Backtest(models=models, settings=settings, **tables)
-
-
-def tabulate(results: Any, joint_results: Any, models: Any, settings: Any) -> Backtest:
-    findings, ages = [], set()
-    for case, name, result in results:
-        key = (case.population, case.sex, case.origin, name)
-        if not isinstance(result, dict):
-            findings.append((key, {"scores": failed(result.reason)}))
-            continue
-        tables = {table: pd.DataFrame(result[table]) for table in ("scores", "age_scores", "quantities")}
-        tables["scores"] = tables["scores"].assign(status=result["status"], notes=result["notes"])
-        tables["weights"] = pd.DataFrame(result["weights"].items(), columns=["member", "weight"])
-        tables["pit"] = pd.DataFrame({"low": PIT_EDGES[:-1], "high": PIT_EDGES[1:], "cells": result["pit"]})
-        findings.append((key, tables))
-        ages.add(result["ages"])
-    for case, name, result in joint_results:
-        if isinstance(result, dict):
-            key = (case.population, "both", case.origin, name)
-            findings.append((key, {"quantities": pd.DataFrame(result["quantities"])}))
-    return gather(findings, models, {**settings, "ages": sorted(ages) or settings["ages"]})
 
 
 def _scored(result: Backtest) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,8 +17,6 @@ from stackmort.data.words import listing
 from stackmort.errors import InputError, StackmortWarning, require_choice
 
 SCORES = ("log_score", "crps", "cover80", "cover95", "mae_deaths", "mae_log_rate", "mse_log_rate")
-#: The bins in which a backtest counts probability integral transforms.
-PIT_EDGES = np.arange(21) / 20
 _LARGEST_POISSON_MEAN = 1e18  # NumPy refuses larger ones
 
 
@@ -131,16 +128,6 @@ def case_tables(forecast: Forecast, data: MortalityData) -> dict[str, pd.DataFra
         "age_scores": cells.groupby("age", as_index=False).agg(**means),
         "pit": pd.DataFrame({"low": edges[:-1], "high": edges[1:], "cells": counts}),
     }
-
-
-def condensed(cells: xr.Dataset) -> dict[str, Any]:
-    """What a backtest keeps of `cell_scores`: their means by year and by age, and a histogram of the PIT."""
-    kept: dict[str, Any] = {"pit": np.histogram(cells["pit"].values, PIT_EDGES)[0].tolist()}
-    for name, over in (("scores", "age"), ("age_scores", "year")):
-        means = cells[list(SCORES)].mean(over).assign(cells=cells["pit"].count(over))
-        table = means.to_dataframe().reset_index()
-        kept[name] = table[table["cells"] > 0].to_dict("list")
-    return kept
 
 
 def _cells(forecast: Forecast, data: MortalityData) -> pd.DataFrame:

@@ -136,7 +136,7 @@ def _in_markdown(text: object) -> str:
 def _in_latex(text: object) -> str:
     """A long word may break after punctuation, and failing that after every ten letters."""
     breakable = re.sub(
-        r"[:=,_+/](?=[^\s\d]{3})|\w{10}(?=\w{5})", "\\g<0>\N{ZERO WIDTH SPACE}", _one_line(text)
+        r"[:=,_+/](?=[^\s\d]{3})|\w{10}(?=\w{10})", "\\g<0>\N{ZERO WIDTH SPACE}", _one_line(text)
     )
     return "".join(map(_character, breakable))
 

@@ -1,29 +1,26 @@
 """The life expectancies that a report, the terminal and the CSV give for some data, and their values."""
 
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.data.mortality_data import MortalityData
+from stackmort.data.panel import Key
 from stackmort.errors import StackmortWarning
-from stackmort.life_tables import life_expectancy, summarise
+from stackmort.life_tables.functions import life_expectancy, period_summary
 from stackmort.life_tables.lives import Source, data_of
 from stackmort.life_tables.schedule import OLD_AGE, SOUND_AGE, Schedule
 
 PENSION_AGE = 65
 INTEREST = 0.02
-PEOPLE = {"male": "Men", "female": "Women"}
-
-_memory: ContextVar[dict[Any, xr.DataArray] | None] = ContextVar("memory", default=None)
+remembering = nullcontext
 
 
 class Interval(NamedTuple):
@@ -34,12 +31,33 @@ class Interval(NamedTuple):
     high: float
 
     @classmethod
-    def of(cls, draws: xr.DataArray) -> Self:
-        return cls(*np.quantile(draws.values, [0.5, 0.025, 0.975]))
+    def of(cls, draws: Any) -> Self:
+        return cls(*np.quantile(np.asarray(draws), [0.5, 0.025, 0.975]))
 
 
-@dataclass(frozen=True)
-class Measure:
+class Course(NamedTuple):
+    """One value: by year as observed, by (draw, year) as forecast, and by year as it turned out."""
+
+    observed: xr.DataArray
+    draws: xr.DataArray
+    later: xr.DataArray | None = None
+
+    @property
+    def year(self) -> int:
+        """The last year of the forecast."""
+        return self.draws.indexes["year"][-1]
+
+    @property
+    def last_observed(self) -> tuple[int, float] | None:
+        """The last year that has a value, and the value."""
+        return max(self.observed.to_series().dropna().items(), default=None)  # type: ignore[type-var]
+
+    def at(self, year: int | None = None) -> Interval:
+        """The forecast of a year, by default the last."""
+        return Interval.of(self.draws.sel(year=year or self.year))
+
+
+class Measure(NamedTuple):
     """Period life expectancy at an age, perhaps counted only up to a later one."""
 
     age: int
@@ -51,35 +69,42 @@ class Measure:
             return f"Years lived from {self.age} to {self.until}"
         return f"Life expectancy at {self.age or 'birth'}"
 
-    def of(self, source: Source) -> xr.DataArray:
-        memory = {} if (kept := _memory.get()) is None else kept
-        if (self, source) not in memory:
-            with caveat_stated():
-                memory[self, source] = life_expectancy(source, self.age, until=self.until)
-        return memory[self, source]
-
     @property
     def has_annuity(self) -> bool:
         """Whether a pension for life makes sense at this age and with these data."""
         return self.until is None and self.age >= 50
 
+    def of(self, source: Source) -> xr.DataArray:
+        return life_expectancy(source, self.age, until=self.until)
 
-class SexGap(NamedTuple):
-    """Women's value of a measure less men's: by year as observed, and by (draw, year)."""
-
-    measure: Measure
-    observed: xr.DataArray
-    draws: xr.DataArray
+    def course(self, forecast: Forecast) -> Course:
+        return Course(self.of(past_of(forecast)), self.of(forecast))
 
 
-@contextmanager
-def remembering() -> Iterator[None]:
-    """Within the block, each measure of a forecast is computed once for all the outputs that show it."""
-    token = _memory.set({} if (kept := _memory.get()) is None else kept)
-    try:
-        yield
-    finally:
-        _memory.reset(token)
+class Population:
+    """One population's forecast with the course of each of its `measures`, which every output shares."""
+
+    def __init__(self, forecast: Forecast) -> None:
+        self.forecast, self.fit, self.data = forecast, forecast.fit, past_of(forecast)
+        self.years = forecast.rates["year"].values.tolist()
+        self.headline, *_ = wanted = measures(self.data)
+        ages = [measure.age for measure in wanted]
+        past = period_summary(self.data, ages)[0]
+        draws, self.mean_probability = period_summary(forecast, ages)
+        self.courses = {one: Course(past.sel(age=one.age), draws.sel(age=one.age)) for one in wanted}
+        sex = "both sexes" if self.data.sex == "total" else self.data.sex
+        self.label = ", ".join(filter(None, [self.data.name or "Unnamed population", sex]))
+
+
+def past_of(forecast: Forecast) -> MortalityData:
+    """The data behind a forecast's life tables, with any years of a shock that its model was not shown."""
+    data, whole = data_of(forecast), forecast.fit.with_shocks
+    return whole.sel(age=data.ages.tolist()) if whole else data
+
+
+def by_population(source: Forecast | PanelForecast) -> Mapping[Key, Forecast]:
+    """A panel's forecasts, or the only one."""
+    return source if isinstance(source, PanelForecast) else {("", ""): source}
 
 
 @contextmanager
@@ -104,29 +129,27 @@ def pension_measure(data: MortalityData) -> Measure | None:
     return next((measure for measure in measures(data) if measure.has_annuity), None)
 
 
-def shared_measures(futures: PanelForecast) -> list[Measure]:
-    """What the ages of every population support, the headline first. It is empty if they hardly overlap."""
-    tables = [data_of(forecast) for forecast in futures.values()]
-    lists = [measures(data) for data in tables]
-    if shared := [measure for measure in lists[0] if all(measure in others for others in lists)]:
-        return shared
-    schedules = [Schedule.of(data) for data in tables]
-    first, end = max(one.first for one in schedules), min(one.end for one in schedules)
-    return [Measure(first, end)] if first < end else []
-
-
-def sex_gap(
-    futures: PanelForecast, country: str | None = None, measure: Measure | None = None
-) -> SexGap | None:
-    """The gap in a country, by default the first, if both its sexes are forecast in some same year."""
-    country = next(iter(futures))[0] if country is None else country
-    measure = measure or next(iter(shared_measures(futures)), None)
-    if not (measure and (country, "male") in futures and (country, "female") in futures):
+def shared_headline(populations: Mapping[Key, Population]) -> tuple[Measure, dict[Key, Course]] | None:
+    """The first measure that the ages of every population support, and its courses. They may share none."""
+    schedules = [Schedule.of(one.data) for one in populations.values()]
+    overlap = Measure(first := max(one.first for one in schedules), end := min(one.end for one in schedules))
+    first_courses, *others = (one.courses for one in populations.values())
+    for measure in first_courses:
+        if all(measure in courses for courses in others):
+            return measure, {key: one.courses[measure] for key, one in populations.items()}
+    if first >= end:
         return None
-    men, women = futures[country, "male"], futures[country, "female"]
-    draws = measure.of(women).reset_coords(drop=True) - measure.of(men).reset_coords(drop=True)
-    observed = measure.of(data_of(women)) - measure.of(data_of(men))
-    return SexGap(measure, observed, draws) if draws.size else None
+    return overlap, {key: overlap.course(one.forecast) for key, one in populations.items()}
+
+
+def sex_gaps(courses: Mapping[Key, Course]) -> dict[str, Course]:
+    """Women's value less men's, for each country whose sexes are both forecast in some same year."""
+    gaps = {
+        country: Course(women.observed - men.observed, women.draws - men.draws)
+        for (country, sex), women in courses.items()
+        if sex == "female" and (men := courses.get((country, "male")))
+    }
+    return {country: gap for country, gap in gaps.items() if gap.draws.size}
 
 
 def closure(data: MortalityData) -> str:
@@ -152,35 +175,11 @@ def caveat(data: MortalityData) -> str:
     return ""
 
 
-def only_years(forecast: Forecast, years: Sequence[int]) -> Forecast:
-    """The forecast cut to some years, to save work. Only period values may be taken from it."""
-    return replace(forecast, rates=forecast.rates.sel(year=list(years)))
+def only_years(forecast: Forecast, years: Sequence[int] | None = None) -> Forecast:
+    """The forecast cut to some years, by default the last, to save work on period values."""
+    return replace(forecast, rates=forecast.rates.sel(year=years) if years else forecast.rates[..., -1:])
 
 
-def tabled_years(years: Sequence[int]) -> list[int]:
-    """The years of a forecast that a table has room for."""
-    step = next(step for step in (1, 5, 10, 25) if len(years) <= 12 * step)
-    return sorted({years[0], years[-1], *(year for year in years if year % step == 0)})
-
-
-def last_observed(values: xr.DataArray) -> tuple[int, float] | None:
-    """The last year that has a value, and the value."""
-    known = values.dropna("year")
-    return (int(known["year"][-1]), float(known[-1])) if known.size else None
-
-
-def life_expectancy_table(forecast: Forecast) -> pd.DataFrame:
-    """A row for each measure and forecast year, with the mean and quantiles."""
-    data = data_of(forecast)
-    tables = []
-    for measure in sorted(measures(data), key=lambda measure: measure.age):
-        table = summarise(measure.of(forecast))
-        table.insert(1, "age", measure.age)
-        tables.append(table.assign(measure=measure.label, population=population_label(data)))
-    return pd.concat(tables, ignore_index=True)
-
-
-def population_label(data: MortalityData) -> str:
-    """The name and sex, such as ``Denmark, female``."""
-    sex = "both sexes" if data.sex == "total" else data.sex
-    return ", ".join(filter(None, [data.name or "Unnamed population", sex]))
+def as_table(rates: xr.DataArray, like: MortalityData) -> MortalityData:
+    """Rates by (age, year) at the ages of some data, in the form that life tables take."""
+    return MortalityData.from_rates(rates, age_width=like.age_widths, sex=like.sex)

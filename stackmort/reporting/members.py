@@ -1,25 +1,22 @@
-"""How the members of an ensemble compare: in validation, and in what they forecast."""
+"""The models behind a fit, and how the members of an ensemble compare."""
 
 from contextlib import suppress
-from dataclasses import replace
+from typing import Any
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 
-from stackmort.arrays import Array
-from stackmort.averaging.ensemble_fit import EnsembleFit, mixture_scores, rule_called, validation_table
+from stackmort.averaging.ensemble_fit import EnsembleFit, rule_called
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast, redraw
 from stackmort.core.mixture import Mixture
-from stackmort.core.panel_forecast import ByPopulation
-from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, StackmortError
 from stackmort.models.relative import RelativeFit
 from stackmort.reporting.measures import Measure, only_years
 
+#: With these, the end of a weight's range moves by about 0.02 from one seed to the next.
+REPLICATES = 1000
 _MEMBER_DRAWS = 500
-_REPLICATES = 60
+_WORST = {"max_rhat": "max", "min_ess_bulk": "min", "min_ess_tail": "min", "divergences": "max"}
 
 
 def nation_or_own(fit: Fit) -> Fit:
@@ -27,119 +24,68 @@ def nation_or_own(fit: Fit) -> Fit:
     return fit.nation if isinstance(fit, RelativeFit) else fit
 
 
-def ensemble_of(fit: Fit) -> EnsembleFit | None:
-    """The ensemble behind a fit, if there is one."""
+def ensemble_of(fit: Fit) -> Any:
+    """The ensemble's fit behind a fit, or None."""
     return ensemble if isinstance(ensemble := nation_or_own(fit), EnsembleFit) else None
+
+
+def single_fits(fit: Fit) -> dict[str, Fit]:
+    """The fits of single models behind a fit, by name."""
+    own = nation_or_own(fit)
+    return dict(own.members) if isinstance(own, EnsembleFit) else {own.model.name: own}
 
 
 def anchor_of(fit: Fit) -> str | None:
     """The name of the member that the others start from, if they do."""
-    ensemble = ensemble_of(fit)
-    return ensemble.distribution().anchor if ensemble else None
+    return ensemble.distribution().anchor if (ensemble := ensemble_of(fit)) else None
 
 
-def single_fits(fit: Fit) -> list[Fit]:
-    """The fits of single models behind a fit."""
-    return list(ensemble.members.values()) if (ensemble := ensemble_of(fit)) else [nation_or_own(fit)]
+def hypotheses_of(fit: Fit) -> dict[str, str]:
+    """What each member assumes, if the members are one model's views of the long term."""
+    return getattr(nation_or_own(fit).model, "hypotheses", None) or {}
 
 
-def one_population(source: object) -> None:
-    """Refuse a joint fit or forecast, and say how to choose from it."""
-    if isinstance(source, ByPopulation):
-        raise InputError(
-            f"This plot is of one population, and the {type(source).__name__} has {len(source)}. Choose one "
-            f"by its key, such as [{repr(next(iter(source)))[1:-1]}]."
-        )
+def is_default(fit: EnsembleFit) -> bool:
+    """Whether we chose the members. Before it had hypotheses, our default was anchored and steady."""
+    return bool(hypotheses_of(fit)) or (fit.model.anchor, fit.weighting) == ("SmoothAPC", "steady")
 
 
-def require_ensemble(source: object) -> EnsembleFit:
-    """The ensemble's fit, from itself or from its forecast."""
-    one_population(source)
-    fit = source.fit if isinstance(source, Forecast) else source
-    fit = nation_or_own(fit) if isinstance(fit, Fit) else fit
-    if not isinstance(fit, EnsembleFit):
-        raise InputError(
-            f"Expected the fit of an ensemble, but got {type(fit).__name__}. Make one with "
-            "Ensemble([...]).fit(data)."
-        )
-    return fit
+def weight_table(fit: Fit) -> pd.DataFrame:
+    """Each model's ``weight`` in the forecast, followed by its weight under each other rule."""
+    if ensemble := ensemble_of(fit):
+        return ensemble.weights.to_frame().join(ensemble.all_weights.drop(columns=ensemble.weighting))
+    return pd.DataFrame({"weight": 1.0}, pd.Index(single_fits(fit), name="model"))
 
 
-def empty_years(data: MortalityData) -> list[int]:
-    """The years that are missing or were left out."""
-    return data.years[data.rates.isnull().all("age").values].tolist()
+def convergence(fit: Fit) -> pd.DataFrame:
+    """For each model, its number of ``fits``, the worst of their figures, and the ``verdict`` on them."""
+    own, members = nation_or_own(fit), single_fits(fit)
+    alone = {"model": [own.model.name], "ok": own.diagnostics.ok, **own.diagnostics.figures}
+    groups = pd.DataFrame(getattr(own, "member_diagnostics", alone)).groupby("model", sort=False)
+    table = groups.agg({"ok": "all"} | {name: how for name, how in _WORST.items() if name in groups.obj})
+    verdicts = {name: one.diagnostics.verdict for name, one in members.items()}
+    return table.assign(fits=groups.size(), verdict=pd.Series(verdicts).where(table["ok"], "NOT converged"))
 
 
-def withheld_years(fit: Fit) -> list[int]:
-    """The years with data that an ensemble kept from some of its members."""
-    empty = {year for member in single_fits(fit) for year in empty_years(member.data)}
-    return sorted(empty - {*empty_years(nation_or_own(fit).data)})
+def resampled(fit: EnsembleFit, weighting: str | None = None) -> pd.DataFrame | None:
+    """Weights that another validation period might have given, or None if the rule gives them no range."""
+    weighting = weighting or fit.weighting
+    has_years = fit.validation_density is not None and fit.validation_density.sizes["year"] > 1
+    if has_years and rule_called(fit, weighting).needs in ("lpd", "prior"):
+        with suppress(InputError):  # A saved fit lacks the code of a user's rule.
+            return fit.resampled_weights(weighting, replicates=REPLICATES)
+    return None
 
 
-def weight_range(fit: EnsembleFit, weighting: str) -> pd.DataFrame | None:
-    """The 5% and 95% points of each resampled weight, or None if validation gives it no range."""
-    if fit.validation_density is None or fit.validation_density.sizes["year"] < 2 or len(fit.members) < 2:
-        return None
-    if rule_called(fit, weighting).needs not in ("lpd", "prior"):
-        return None
-    try:
-        resampled = fit.resampled_weights(weighting, replicates=_REPLICATES)
-    except InputError:
-        return None
-    return resampled.quantile([0.05, 0.95]).T.set_axis(["low", "high"], axis=1)
-
-
-def validation_gaps(fit: EnsembleFit, by: str) -> pd.DataFrame:
-    """Each member's mean held-out log density less the mixture's, by ``"horizon"`` or band of ``"age"``."""
-    table = validation_table(fit)
-    cells = table.index.to_frame()
-    groups = cells["year"] - cells["origin"] if by == "horizon" else age_bands(cells["age"])
-    return table.sub(mixture_scores(fit), axis=0).groupby(groups.to_numpy()).mean().rename_axis(by)
-
-
-def age_bands(ages: pd.Series) -> pd.Series:
-    """Each age replaced by the middle of its band. Single ages are too noisy to compare models on."""
-    distinct = np.unique(ages)
-    if distinct.size <= 12:
-        return ages
-    band = (distinct - distinct[0]) // (5 if np.ptp(distinct) <= 60 else 10)
-    if (band == band[-1]).sum() == 1:
-        band[-1] = band[-2]
-    return ages.map(pd.Series(distinct, distinct).groupby(band).transform("mean"))
-
-
-def member_values(forecast: Forecast, measure: Measure, values: xr.DataArray) -> dict[str, Array]:
-    """Each member's draws of a measure in the last year, given the ensemble's own `values` of it."""
-    fit, last = require_ensemble(forecast), values.isel(year=-1)
-    distribution, horizon, by_member = forecast.distribution, values.sizes["year"], {}
+def member_values(forecast: Forecast, measure: Measure) -> dict[Any, Any]:
+    """Each member's draws of a measure in the last year, and then the mixture's under the key None."""
+    last, distribution, values = measure.of(only_years(forecast))[:, 0], forecast.distribution, {}
     are_whole = all(mixture.keeps_draws_whole for mixture in distribution.each(Mixture))
-    if are_whole and isinstance(distribution, Mixture) and distribution.anchor:
-        # Every draw is moved onto each member's improvements in turn, so that all meet the same chance.
-        final, ages = only_years(forecast, [int(last["year"])]), forecast.rates.sizes["age"]
-        shifts = np.zeros((len(fit.members), distribution.data.ages.size, horizon))
-        for shift, member in zip(shifts, distribution.members.values(), strict=True):
-            shift += member.shift(horizon)[0]
-        own = shifts[fit.weights.index.get_indexer(last["member"].values), :ages, -1:]
-        moved = (replace(final, rates=final.rates * np.exp(shift[:ages, -1:] - own)) for shift in shifts)
-        return {name: measure.of(alone).values[:, 0] for name, alone in zip(fit.members, moved, strict=True)}
-    for name in fit.members:
-        drawn = last.values[last["member"].values == name]
-        if are_whole and drawn.size >= min(_MEMBER_DRAWS, last.size):
-            by_member[name] = drawn
-            continue
+    for name in single_fits(forecast.fit):
+        drawn = last[last["member"] == name]
         # A member with no weight never has to forecast, so nothing has yet shown that it can.
         with suppress(StackmortError):
-            alone = redraw(forecast, distribution.only(name), draws=_MEMBER_DRAWS)
-            by_member[name] = measure.of(only_years(alone, [int(last["year"])])).values[:, 0]
-    return by_member
-
-
-def disagreement_share(values: xr.DataArray) -> xr.DataArray:
-    """By year, the share of the variance over draws that lies between the members' means."""
-    members = values["member"].values
-    between = sum(
-        (members == name).mean() * (values[members == name].mean("draw") - values.mean("draw")) ** 2
-        for name in np.unique(members)
-    )
-    total = values.var("draw")
-    return between / total.where(total > 0, np.inf)
+            if not are_whole or drawn.size < min(_MEMBER_DRAWS, last.size):
+                drawn = measure.of(only_years(redraw(forecast, distribution.only(name), draws=_MEMBER_DRAWS)))
+            values[name] = drawn.values.ravel()
+    return values | {None: last.values}

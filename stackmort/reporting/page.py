@@ -5,10 +5,9 @@ import io
 import math
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
-from itertools import groupby
 from typing import Any, cast
 
 import jinja2
@@ -19,6 +18,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox, BboxTransform
 
+from stackmort.data import words
 from stackmort.reporting.plots.canvas import new_axes
 from stackmort.version import __version__
 
@@ -77,13 +77,8 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=number, percent=percent, runs=runs)
+    environment.filters.update(number=number, percent=percent, runs=runs, tabled=tabled)
     return environment
-
-
-def prepare_template(name: str) -> None:
-    """Compile a template ahead of its use."""
-    _environment().get_template(name)
 
 
 def render(template: str, **context: Any) -> str:
@@ -109,7 +104,10 @@ def percent(share: float, digits: int = 0) -> str:
 
 def runs(years: Iterable[int]) -> str:
     """Years in words, with neighbours joined by a dash."""
-    groups = groupby(enumerate(sorted(set(years))), key=lambda item: item[1] - item[0])
-    spans = [[str(year) for _, year in group] for _, group in groups]
-    words = ["\N{EN DASH}".join(dict.fromkeys([span[0], span[-1]])) for span in spans]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    return words.runs(sorted(set(years))).replace("-", "\N{EN DASH}")
+
+
+def tabled(years: Sequence[int]) -> list[int]:
+    """The years of a forecast that a table has room for."""
+    step = next(step for step in (1, 5, 10, 25) if len(years) <= 12 * step)
+    return [year for year in years if year % step == 0 or year in (years[0], years[-1])]

@@ -1,49 +1,47 @@
 """What a reader must know before using the numbers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
-from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_fit import joint_notes, regions_notes
 from stackmort.core.panel_forecast import PanelForecast
-from stackmort.reporting.measures import PEOPLE, caveat
-from stackmort.reporting.members import empty_years
-from stackmort.reporting.page import runs
+from stackmort.data.words import runs
+from stackmort.reporting.measures import by_population, caveat
+from stackmort.reporting.palette import SEXES
 
 
 def problems(source: Forecast | PanelForecast) -> list[str]:
     """Why a fit has not converged."""
-    return _gathered(source, lambda fit: list(fit.diagnostics.problems))
+    return gathered(source, lambda one: one.fit.diagnostics.problems)
 
 
 def notices(source: Forecast | PanelForecast) -> list[str]:
     """All else."""
     if isinstance(source, Forecast):
-        return _notices(source.fit)
+        return gathered(source, _notices)
     left_out = [f"{' '.join(key)} is left out. {reason}" for key, reason in source.left_out.items()]
-    return [*left_out, *joint_notes(source.fit), *regions_notes(source.fit), *_gathered(source, _notices)]
+    return [*left_out, *joint_notes(source.fit), *regions_notes(source.fit), *gathered(source, _notices)]
 
 
-def _gathered(source: Forecast | PanelForecast, sentences: Callable[[Fit], list[str]]) -> list[str]:
+def gathered(source: Forecast | PanelForecast, sentences: Callable[[Forecast], Iterable[str]]) -> list[str]:
     """Each sentence once, with the populations that it is about unless it is about all."""
-    if isinstance(source, Forecast):
-        return sentences(source.fit)
-    one_country = len({country for country, _ in source}) == 1
-    about: dict[str, list[str]] = {}
-    for (country, sex), forecast in source.items():
-        for sentence in dict.fromkeys(sentences(forecast.fit)):
-            about.setdefault(sentence, []).append(PEOPLE.get(sex, sex) if one_country else f"{country} {sex}")
+    forecasts, about = by_population(source), dict[str, list[str]]()
+    for (country, sex), forecast in forecasts.items():
+        name = SEXES[sex][0] if sex in SEXES and len(dict(forecasts.keys())) == 1 else f"{country} {sex}"
+        for sentence in dict.fromkeys(filter(None, sentences(forecast))):
+            about.setdefault(sentence, []).append(name)
     return [
-        text if len(names) == len(source) else f"{', '.join(names)}: {text}"
-        for text, names in sorted(about.items(), key=lambda item: len(item[1]))
+        text if len(names) == len(forecasts) else f"{', '.join(names)}: {text}"
+        for text, names in about.items()
     ]
 
 
-def _notices(fit: Fit) -> list[str]:
-    sentences = [caveat(fit.all_data)]
-    sentences += [note.removeprefix("Warning: ") for note in fit.data.notes if note.startswith("Warning: ")]
-    if empty := empty_years(fit.data):
-        sentences.append(
-            f"The data of {runs(empty)} are missing or were left out, so no model has seen them."
-        )
-    return [*filter(None, sentences), *fit.diagnostics.notes]
+def _notices(forecast: Forecast) -> list[str]:
+    fit, data = forecast.fit, forecast.fit.data
+    empty = sorted({*data.years[data.rates.isnull().all("age")]} - {*fit.shocks})
+    return [
+        caveat(fit.all_data),
+        *(note.removeprefix("Warning: ") for note in data.notes if note.startswith("Warning: ")),
+        f"The data of {runs(empty)} are missing or were left out, so no model has seen them." * bool(empty),
+        *fit.diagnostics.notes,
+    ]

@@ -1,8 +1,6 @@
 import pytest
 
-from stackmort.averaging.ensemble import Ensemble
-from stackmort.averaging.validation import LeaveFutureOut
-from stackmort.evaluation.backtest import backtest
+from stackmort import Ensemble, LeaveFutureOut, backtest
 from tests.reporting.pages import HOSTILE, old_ages
 from tests.valuation.toys import Trend
 
@@ -11,6 +9,10 @@ MEMBERS = {
     "=1+1": Trend(drift=-0.03, step=0.006),
     "$a_$": Trend(drift=0.05, step=0.006),
 }
+
+
+class Slow(Trend):
+    min_years = 12
 
 
 @pytest.fixture(scope="package")
@@ -26,8 +28,9 @@ def forecast(fit):
 
 @pytest.fixture(scope="package")
 def study():
-    """A backtest in which the ensemble fails at the first origin, for want of years to validate on."""
-    models = {"bad": Trend(drift=0.03), HOSTILE: Trend(), "mix": Ensemble([Trend(), Trend(drift=0.03)])}
+    """A backtest in which the ensemble fails at the first origin, for want of years."""
+    mix = Ensemble([Slow(), Slow(drift=0.03)], validation=LeaveFutureOut(years=3))
+    models = {"bad": Trend(drift=0.03), HOSTILE: Trend(), "mix": mix}
     data = {name: old_ages(seed=seed).sel(age=slice(70, 73)) for seed, name in enumerate([HOSTILE, "=1+1"])}
     with pytest.warns(UserWarning, match="2 of 12"):
         return backtest(models, data, origins=[1998, 2005], horizon=3, draws=200, cache=None, workers=1)

@@ -8,8 +8,6 @@ import pytest
 import stackmort as sm
 from stackmort.core.outlook import Excess, Outlook
 from stackmort.reporting.assumptions import MP_2020, Assumptions
-from stackmort.reporting.measures import Measure
-from stackmort.reporting.members import member_values
 from tests.reporting.pages import old_ages, text_of
 from tests.synthetic import population
 from tests.toys import Trend, under
@@ -42,6 +40,10 @@ def smooth():
     return sm.SmoothAPC().fit(population(ages=range(60, 96), years=range(1998, 2010)), seed=1)
 
 
+def long_term(stated):
+    return np.array(list(stated.improvements["Long term"].by_age.values()))
+
+
 def towards(fit, rate):
     return replace(fit, model=replace(fit.model, long_term_improvement=rate))
 
@@ -49,19 +51,16 @@ def towards(fit, rate):
 def test_the_long_term_rate_is_the_mixtures_and_a_chosen_one_is_shown_as_chosen(smooth):
     mixture = sm.Ensemble([Trend(drift=-0.01), Trend(drift=-0.03)], weighting="equal", validation=None)
     stated = Assumptions.of(mixture.fit(old_ages(), seed=1).forecast(1, draws=2))
-    assert (stated.chosen, stated.periods[-1]) == (None, ("Long term", 2050, 2060))
+    assert (stated.chosen, stated.improvements["Long term"][:2]) == (None, (2050, 2060))
     # The mean rate is mostly that of the slower member by then.
     mean = np.exp(np.outer([41, 51], [-0.01, -0.03])).sum(axis=1)
     expected = 1 - (mean[1] / mean[0]) ** 0.1
-    assert [row.by_period[-1] for row in stated.improvements] == pytest.approx([expected] * 2, abs=1e-3)
+    assert long_term(stated) == pytest.approx([expected] * 2, abs=1e-3)
 
     stated = Assumptions.of(towards(smooth, 0.005).forecast(1, draws=2))
     assert stated.chosen == 0.005
     higher = Assumptions.of(towards(smooth, 0.015).forecast(1, draws=2))
-    gains = [
-        b.by_period[-1] - a.by_period[-1]
-        for a, b in zip(stated.improvements, higher.improvements, strict=True)
-    ]
+    gains = long_term(higher) - long_term(stated)
     assert gains[:2] == pytest.approx([0.01, 0.01], abs=3e-4)
 
 
@@ -72,24 +71,22 @@ def test_the_stated_improvements_are_those_of_the_exported_scale(smooth, tmp_pat
     for source in (forecast, replace(forecast, rates=forecast.rates * worse)):
         sm.write_improvements(source, tmp_path / "scale.csv")
         scale, stated = pd.read_csv(tmp_path / "scale.csv", index_col="age"), Assumptions.of(source)
-        assert stated.periods[-1].last == 2049
-        for period, fall in zip(stated.periods, stated.improvements[1].by_period, strict=True):
+        assert stated.improvements["Long term"].last == 2049
+        for period in stated.improvements.values():
             exported = scale.loc[73:77, str(period.first + 1) : str(period.last)].to_numpy()
-            assert fall == pytest.approx(-np.expm1(np.log1p(-exported).mean()), abs=1e-6)
+            assert period.by_age[75] == pytest.approx(-np.expm1(np.log1p(-exported).mean()), abs=1e-6)
 
 
-def test_the_report_names_the_international_constant_and_offers_only_a_flag_that_the_models_take(
-    smooth, tmp_path
-):
+def test_the_report_names_other_countries_and_offers_only_a_flag_that_the_models_take(smooth, tmp_path):
     text = text_of(sm.write_report(smooth.forecast(2, draws=20), tmp_path / "report.html"))
     first = text.partition("The long term")[0]
-    assert "mostly an international constant Its own past at that age" in first
+    assert "mostly from other countries Its own past at that age" in first
     assert "--long-term-improvement" in text
     text = text_of(
         sm.write_report(Trend().fit(old_ages(), seed=1).forecast(2, draws=20), tmp_path / "report.html")
     )
     assert "--long-term-improvement" not in text
-    assert "international" not in text
+    assert "countries" not in text
 
 
 def test_ages_from_zero_have_the_headline_at_birth_and_still_an_annuity_at_65(tmp_path):
@@ -140,11 +137,10 @@ def test_the_first_screen_states_the_assumptions(half_life, short, long, tmp_pat
 def test_members_that_start_from_an_anchor_are_shown_as_the_mixture_uses_them(tmp_path):
     members = {"slow": Trend(drift=-0.01), "fast": Trend(drift=-0.04, scale=0.1)}
     fit = sm.Ensemble(members, weighting="equal", validation=None, anchor="slow").fit(old_ages(), seed=1)
-    forecast = fit.forecast(6, draws=100)
-    by_member = member_values(forecast, Measure(65), sm.life_expectancy(forecast))
-    for name, values in by_member.items():
-        alone = under(fit, name, 6, draws=100)
-        np.testing.assert_allclose(values, sm.life_expectancy(alone)[:, -1], rtol=1e-6)
+    forecast = fit.forecast(6, draws=500)
+    medians = [line.get_xdata()[0] for line in sm.plots.disagreement(forecast).lines[:2]]
+    alone = [sm.life_expectancy(under(fit, name, 6, draws=500))[:, -1].median() for name in members]
+    np.testing.assert_allclose(medians, alone, rtol=1e-6)
     text = text_of(sm.write_report(forecast, tmp_path / "report.html"))
     assert "Every draw is a future of slow" in text
     assert "comes whole from one model" not in text

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import stackmort as sm
-from stackmort.cli import backtest_outputs, outputs, summary
+from stackmort.cli import summary
+from stackmort.reporting import report
 from stackmort.runtime.staging import staged
 from tests.reporting.pages import HOSTILE, old_ages
 from tests.synthetic import population
@@ -17,8 +18,7 @@ from tests.valuation.toys import Trend
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing takes most of the time, and is tested elsewhere."""
-    for module in (outputs, backtest_outputs):
-        monkeypatch.setattr(module, "write_report", lambda _, path, **__: path.write_text("report"))
+    monkeypatch.setattr(report, "_write_page", lambda *given: given[-1].write_text("report"))
 
 
 def contents(folder):
@@ -26,7 +26,7 @@ def contents(folder):
 
 
 def test_the_files_hold_the_forecasts_numbers_and_nothing_else_is_left(forecast, tmp_path, no_report):
-    written = outputs.write_outputs(forecast, tmp_path / "new" / "out")
+    written = report.write_results(forecast, tmp_path / "new" / "out")
     assert sorted(written) == sorted(path for path in tmp_path.rglob("*") if path.is_file())
     folder = written[0].parent
     weights = pd.read_csv(folder / "weights.csv")
@@ -43,8 +43,8 @@ def test_the_files_hold_the_forecasts_numbers_and_nothing_else_is_left(forecast,
 
 def test_a_population_named_like_a_formula_is_text_in_every_file(study, tmp_path, no_report):
     forecast = Trend().fit(old_ages(name="=1+1"), seed=1).forecast(2, draws=20)
-    outputs.write_outputs(forecast, tmp_path / "forecast")
-    backtest_outputs.write_backtest(study, "bad", tmp_path / "backtest")
+    report.write_results(forecast, tmp_path / "forecast")
+    report.write_results(study, tmp_path / "backtest", baseline="bad")
     cells = {
         cell for path in tmp_path.glob("*/*.csv") for cell in pd.read_csv(path, dtype=str).to_numpy().flat
     }
@@ -56,16 +56,16 @@ def test_a_population_named_like_a_formula_is_text_in_every_file(study, tmp_path
 @pytest.mark.parametrize("error", [KeyboardInterrupt, OSError(28, "No space left on device")])
 def test_a_run_that_stops_at_its_last_file_leaves_the_earlier_outputs(forecast, tmp_path, monkeypatch, error):
     (tmp_path / "out").mkdir()
-    for name in outputs.FILES:
+    for name in report.FORECAST_FILES:
         (tmp_path / "out" / name).write_text("earlier")
     before = contents(tmp_path)
 
     def stop(*_):
         raise error
 
-    monkeypatch.setattr(outputs, "write_report", stop)
+    monkeypatch.setattr(report, "_write_page", stop)
     with pytest.raises((KeyboardInterrupt, sm.InputError)):
-        outputs.write_outputs(forecast, tmp_path / "out")
+        report.write_results(forecast, tmp_path / "out")
     assert contents(tmp_path) == before
 
 
@@ -113,8 +113,8 @@ def test_a_file_that_cannot_be_replaced_brings_back_those_already_moved(tmp_path
 )
 def test_what_is_printed_says_what_the_ages_allow(capsys, tmp_path, no_report, ages, until, label, notice):
     forecast = Trend().fit(population(ages=ages), seed=1).forecast(2, draws=21)
-    outputs.write_outputs(forecast, tmp_path)
-    summary.print_life_expectancy(forecast)
+    report.write_results(forecast, tmp_path)
+    summary.print_forecast(forecast)
     printed = capsys.readouterr()
     row = pd.read_csv(tmp_path / "life_expectancy.csv").set_index(["measure", "year"]).loc[label, 2011]
     line = next(line for line in printed.out.splitlines() if line.startswith(label))

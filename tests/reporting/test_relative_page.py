@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import stackmort as sm
-from stackmort.reporting.relative_page import sections
+from stackmort.reporting.relative_page import scheme_section as sections
 from tests.reporting.pages import HOSTILE, text_of
 from tests.synthetic import from_arrays
 from tests.toys import Trend
@@ -35,10 +35,10 @@ def test_actual_over_expected_has_the_interval_of_a_poisson_count():
 def test_the_uncertainty_is_the_schemes_when_it_is_small_and_the_nations_when_that_is_unsure():
     forecast = forecast_of(20.0, 0.001)
     small, large = (sections(one)["splits"] for one in (forecast, forecast_of(1e5, 0.1)))
-    assert min(split.scheme_share for split in small) > 0.95
-    assert max(split.scheme_share for split in large) < 0.2
+    assert all(nation**2 < 0.05 * (nation**2 + scheme**2) for nation, scheme in small.values())
+    assert all(scheme**2 < 0.2 * (nation**2 + scheme**2) for nation, scheme in large.values())
     whole = sm.life_expectancy(forecast, 65)[:, 0].std().item()
-    assert np.hypot(small[0].nation, small[0].scheme) == pytest.approx(whole, rel=0.15)
+    assert np.hypot(*small["Life expectancy at 65 in 2010"]) == pytest.approx(whole, rel=0.15)
 
 
 def test_the_page_of_one_year_of_a_scheme_has_the_sections_and_keeps_names_as_text(tmp_path):

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import stackmort as sm
+from stackmort import write_report
 from stackmort.reporting.provenance import data_facts, recipe
-from stackmort.reporting.report import write_report
 from tests.averaging.test_hierarchical import TRAIN as POOLED
 from tests.averaging.test_hierarchical import VARYING
 from tests.reporting.pages import HOSTILE, old_ages, text_of
@@ -70,16 +70,84 @@ def test_on_a_phone_the_page_is_quiet_offline_narrow_and_shows_names_as_text(bro
     assert pages[kind].stat().st_size < 3e6
 
 
-def test_the_report_opens_with_life_expectancy_and_its_interval(pages, forecast):
+def test_the_report_gives_life_expectancy_and_its_interval(pages, forecast):
     low, median, high = np.quantile(sm.life_expectancy(forecast, 65)[:, -1], [0.025, 0.5, 0.975])
     observed = sm.life_expectancy(forecast.fit.data, 65).values[-1]
     text = text_of(pages["forecast"])
-    assert f"{median:.1f} years in 2014 , with a 95% interval of {low:.1f} to {high:.1f}." in text[:400]
-    assert f"In 2009 the observed figure was {observed:.1f}." in text[:400]
+    assert f"{median:.1f} years in 2014 , with a 95% interval of {low:.1f} to {high:.1f}." in text
+    assert f"In 2009 the observed figure was {observed:.1f}." in text
     assert f"{np.median(sm.annuity(forecast)[:, -1]):.2f}" in text
     assert f"{np.median(sm.life_expectancy(forecast, 80)[:, 1]):.2f}" in text
     assert "Kannisto curve fitted to ages 80-89" in text
     assert "a horizon of at least 36 years" in text
+
+
+def test_named_models_open_with_their_weights_and_steady_ranges_and_then_the_methods(pages, fit):
+    text = text_of(pages["forecast"])
+    order = [
+        "The stacking weights go",
+        "How sure",
+        "The models",
+        "A paragraph for a paper",
+        "is forecast to be",
+    ]
+    assert sorted(order, key=text.index) == order
+    top = fit.weights.idxmax()
+    assert f"{top} ({fit.weights[top]:.0%})" in text[:300]
+    others = replace(fit, seed=99).resampled_weights(replicates=1000)
+    stated = re.search(rf"{re.escape(top)} {fit.weights[top]:.2f} ([\d.]+)\N{{EN DASH}}([\d.]+)", text)
+    assert [float(end) for end in stated.groups()] == pytest.approx(
+        others[top].quantile([0.05, 0.95]), abs=0.06
+    )
+    stays = int(re.search(r"keeps the most weight in (\d+)%", text)[1]) / 100
+    assert stays == pytest.approx((others.idxmax(axis=1) == top).mean(), abs=0.06)
+    text = text.replace("\N{EN DASH}", "-")
+    assert "To test: fitted to 1990-2005, and scored on 2006-2009. To forecast: fitted to 1990-2009." in text
+    assert (
+        f"We fitted 3 mortality models ({HOSTILE}, =1+1 and $a_$) to deaths and exposures at ages 64-89"
+        in text
+    )
+    assert "Using stacking to average Bayesian predictive distributions" in text
+    assert "hierarchical" not in text
+
+
+def test_a_users_description_stays_text_and_convergence_is_claimed_only_where_it_was_checked(tmp_path):
+    @dataclass(frozen=True)
+    class Mine(Trend):
+        """A <b>bold</b> {{ 1 + 1 }} idea::
+
+            log m(x, t) = a(x) < k(t)
+
+        Parameters
+        ----------
+        drift
+            Only for programmers.
+
+        Priors
+        ------
+        `a` is flat.
+
+        References
+        ----------
+        Lee & Carter (1992).
+        """
+
+        def estimate(self, data, seed):
+            return replace(super().estimate(data, seed), diagnostics=sm.Diagnostics({"max_rhat": 1.003}))
+
+    members = {"mine": Mine(), "plain": dataclass(frozen=True)(type("Plain", (Trend,), {}))()}
+    fit = sm.Ensemble(members, weighting="equal", validation=None).fit(old_ages(), seed=1)
+    page = write_report(fit.forecast(2, draws=20), tmp_path / "report.html")
+    text = text_of(page)
+    assert (
+        "A <b>bold</b> {{ 1 + 1 }} idea: log m(x, t) = a(x) < k(t) Priors a is flat. Source Lee & Carter"
+        in text
+    )
+    assert "<pre><code>log m(x, t) = a(x) &lt; k(t)</code></pre>" in page.read_text(encoding="utf-8")
+    assert "plain This model gives no description" in text
+    assert "mine 1 converged 1.003 plain 1 not checked" in text
+    assert "were passed by mine. No check of convergence was made for plain." in text
+    assert not any(words in text for words in ("for programmers", "Every fit", "leave-future-out"))
 
 
 def test_the_weights_and_the_share_of_disagreement_are_the_ensembles(pages, forecast):
@@ -98,13 +166,13 @@ def test_pooled_weights_are_shown_by_age_and_origin_with_a_recipe_that_needs_the
     fit = replace(VARYING, validation=sm.LeaveFutureOut(6, origins=2)).fit(POOLED, seed=1)["B", "male"]
     sm.write_report(fit.forecast(draws=50), page := tmp_path / "report.html")
     text, lpd = text_of(page), fit.validation_density.to_series().unstack("member").dropna()
-    by_origin = [f"{sm.stacking_weights(lpd.loc[origin])['falls']:.0%}" for origin in (1998, 2001)]
+    by_origin = [f"{sm.stacking_weights(lpd.loc[origin])['falls']:.3f}" for origin in (1998, 2001)]
     assert f"falls {' '.join(by_origin)}" in text
     assert "one of 3 populations" in text
     assert "fit(panel, seed=1)[population, sex]" in text
     assert "Each model&#39;s weight by age" in page.read_text(encoding="utf-8")
     lead = fit.validation_scores.sort_values("difference").iloc[0]
-    assert f"by {-lead['difference'] / lead['lasting_error']:.1f} times its lasting error" in text
+    assert f"{-lead['difference']:.3f} {lead['lasting_error']:.3f}" in text
     cells = lpd.index.to_frame().assign(horizon=lambda cell: cell.year - cell.origin)
     shares = fit.cell_weights.sel(member="falls").to_series()[
         list(zip(cells.age, cells.horizon, strict=True))
@@ -123,8 +191,8 @@ def test_steady_weights_are_shown_beside_their_prior_and_follow_the_rule_that_th
     )
     fit = model.fit(old_ages(), seed=1)
     text = text_of(write_report(fit.forecast(2, draws=50), tmp_path / "report.html"))
-    assert f"far 75% {fit.all_weights.loc['far', 'stacking']:.0%} {fit.weights['far']:.0%}" in text
-    assert "near 3 of 3" in text
+    assert re.search(rf"far {fit.weights['far']:.3f} [\d. ]+ 0.750 ", text)
+    assert "near 3 not checked" in text
 
     stated = int(re.search(r"The prior hands out (\d+)%", text)[1]) / 100
     given = np.exp(fit.validation_density.to_series().unstack("member").dropna()) * fit.weights
@@ -132,16 +200,10 @@ def test_steady_weights_are_shown_beside_their_prior_and_follow_the_rule_that_th
     np.testing.assert_allclose(fit.weights, stated * fit.prior_weights + (1 - stated) * shares, atol=0.005)
 
 
-def test_years_that_only_some_members_saw_are_named_apart_from_those_that_none_did(fit, tmp_path):
-    data = fit.data.exclude_years([1995, 1997, 1998])
-    members = {name: replace(each, data=data) for name, each in fit.members.items()}
-    members[HOSTILE] = replace(members[HOSTILE], data=data.exclude_years([2008, 2009]))
-    forecast = replace(fit, data=data, members=members).forecast(2, draws=50)
-    text = text_of(write_report(forecast, tmp_path / "report.html")).replace("\N{EN DASH}", "-")
-    assert (
-        "The data of 1995 and 1997-1998 are missing or were left out" in text[: text.index("What it assumes")]
-    )
-    assert "Some members were not fitted to 2008-2009," in text
+def test_years_that_are_missing_are_named_before_any_table(tmp_path):
+    forecast = Trend().fit(old_ages().exclude_years([1995, 1997, 1998]), seed=1).forecast(2, draws=50)
+    top = text_of(write_report(forecast, tmp_path / "report.html")).partition("What it assumes")[0]
+    assert "The data of 1995, 1997-1998 are missing or were left out" in top
 
 
 def test_the_backtest_names_the_best_model_and_what_failed(pages, study):
@@ -187,7 +249,12 @@ def test_trouble_comes_before_any_table_and_an_unknown_rule_is_shown(tmp_path):
     ):
         assert sentence in top
     assert "over the whole of life are not given" in top
-    for sentence in ("bare 0.500 0.875", "stuck 0 of 1", "No years were held out", "Residuals are not shown"):
+    for sentence in (
+        "bare 0.500 0.875",
+        "stuck 1 NOT converged",
+        "No years were held out",
+        "Residuals are not shown",
+    ):
         assert sentence in text
 
 
@@ -255,8 +322,8 @@ def test_a_users_own_rule_is_reported_even_where_its_function_is_gone(fit, tmp_p
         return lpd.idxmax(axis=1).value_counts().reindex(lpd.columns, fill_value=0)
 
     (mine := fit.reweighted(wins)).save(tmp_path / "fit.nc")
-    for source, drawn in ((mine, "wins"), (sm.load(tmp_path / "fit.nc"), "pseudo-bma")):
-        page = write_report(source.forecast(2, draws=50), tmp_path / "report.html")
-        assert all(words in text_of(page) for words in ("By wins weights", "wins used", "wins Your own rule"))
-        assert f"=1+1 {mine.weights['=1+1']:.3f}" in text_of(page)
-        assert f"Bars of the {drawn} weights" in page.read_text(encoding="utf-8")
+    for source in (mine, sm.load(tmp_path / "fit.nc")):
+        text = text_of(write_report(source.forecast(2, draws=50), tmp_path / "report.html"))
+        assert all(words in text for words in ("The wins weights go", "wins used", "wins Your own rule"))
+        assert f"=1+1 {mine.weights['=1+1']:.3f}" in text
+        assert ("90% range" in text) == (source is mine)

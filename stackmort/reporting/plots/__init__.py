@@ -4,11 +4,9 @@ Each function draws on the matplotlib axes `ax` and returns them. With no `ax` i
 does not know of: a notebook shows the result, and ``ax.figure.savefig(path)`` saves it.
 """
 
-from stackmort.reporting.plots.age_profiles import age_profile
-from stackmort.reporting.plots.backtests import coverage, pit_histogram, skill
+from stackmort.reporting.plots.backtests import calibration, coverage, pit_histogram, skill
 from stackmort.reporting.plots.ensembles import disagreement, validation, weights
-from stackmort.reporting.plots.fans import fan, life_expectancy, sex_gap
-from stackmort.reporting.plots.pit import calibration
+from stackmort.reporting.plots.fans import age_profile, fan, life_expectancy, sex_gap
 from stackmort.reporting.plots.populations import embeddings, panel_residuals
 from stackmort.reporting.plots.posteriors import parameter, parameters
 from stackmort.reporting.plots.surfaces import improvement, residuals

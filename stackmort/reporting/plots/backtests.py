@@ -1,19 +1,33 @@
-"""The models of a backtest side by side."""
+"""How forecasts did against what followed."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from stackmort.arrays import Array
+from stackmort.core.forecast import Forecast
+from stackmort.core.panel_forecast import PanelForecast
+from stackmort.data.mortality_data import MortalityData
+from stackmort.data.panel import Panel
 from stackmort.errors import InputError, require_choice
 from stackmort.evaluation.results import Backtest, case_ratios, summarise
-from stackmort.reporting.palette import INK, looks
-from stackmort.reporting.plots.canvas import prepare, require
-from stackmort.reporting.plots.ensembles import AXIS_LABELS, draw_lines, name_rows
+from stackmort.evaluation.scores import cell_scores
+from stackmort.reporting.palette import INK, MUTED, looks
+from stackmort.reporting.plots.canvas import (
+    AXIS_LABELS,
+    PERCENT,
+    SMALL,
+    draw_band,
+    draw_lines,
+    name_rows,
+    prepare,
+    require,
+)
 
-_A_BACKTEST = "the result of backtest(models, data, origins=...)"
+_LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 
 
 def skill(
@@ -33,37 +47,33 @@ def skill(
         ``"model"`` gives each a point, and ``"horizon"`` a line over the years ahead, both with the 95%
         intervals of the backtest's summary. ``"age"`` gives each a line over the ages.
     """
-    styles = looks(require(result, Backtest, _A_BACKTEST).models)
-    baseline = next(iter(result.models)) if baseline is None else baseline
-    require_choice("baseline", baseline, result.models)
+    baseline = next(iter(_scored(result).models)) if baseline is None else baseline
+    require_choice("baseline", baseline, _scored(result).models)
     require_choice("by", by, ("model", "horizon", "age"))
     if baseline not in result.mean_scores("model").index:
         raise InputError(f"Every forecast of the baseline, {baseline}, failed. Choose another baseline.")
-    if by == "model":
-        return draw_skill(ax, summarise(result, baseline), baseline)
-    ax = prepare(ax, f"Skill by {by}", AXIS_LABELS[by], f"CRPS relative to {baseline}")
-    ratios = np.exp(np.log(case_ratios(result, baseline, [by])).groupby(by).mean())
-    draw_lines(ax, ratios.dropna(axis=1, how="all"), styles)
-    if by == "horizon":
-        for name, rows in summarise(result, baseline, by=by).reset_index().groupby("model"):
-            band = rows[["horizon", "crps_ratio_low", "crps_ratio_high"]].to_numpy(float).T
-            ax.fill_between(*band, color=styles[str(name)].colour, alpha=0.12, linewidth=0)
-    return ax
+    if by != "age":
+        return draw_skill(ax, summarise(result, baseline, None if by == "model" else by))
+    ax = prepare(ax, "Skill by age", "Age", f"CRPS relative to {baseline}")
+    return draw_lines(ax, case_ratios(result, baseline, by))
 
 
-def draw_skill(ax: Axes | None, summary: pd.DataFrame, baseline: str) -> Axes:
-    """The ratios of a summary that is already computed."""
-    ax = prepare(ax, "Skill (lower is better)", f"CRPS relative to {baseline}", grid="x")
-    styles = looks(summary.index)
-    table = summary.dropna(subset="crps_ratio").sort_values("crps_ratio")
+def draw_skill(ax: Axes | None, summary: pd.DataFrame) -> Axes:
+    """The ratios of a summary that is already computed, by model or by model and horizon."""
+    label, styles = f"CRPS relative to {summary.attrs['baseline']}", looks(summary.index.unique("model"))
+    table = summary.filter(like="crps_ratio").dropna(how="all")
+    if "horizon" in table.index.names:
+        ax = prepare(ax, "Skill by horizon", AXIS_LABELS["horizon"], label)
+        ratio, low, high = (table[name].unstack("model").reindex(columns=list(styles)) for name in table)
+        for name, look in styles.items():
+            draw_band(ax, ratio.index, low[name], high[name], look.colour, 0.12)
+        return draw_lines(ax, ratio)
+    ax, table = prepare(ax, "Skill (lower is better)", label, grid="x"), table.sort_values("crps_ratio")
     ax.axvline(1, color=INK, linewidth=0.9)
-    for row, (name, ratio) in enumerate(table.iterrows()):
-        colour, marker = styles[str(name)]
-        ax.plot(ratio[["crps_ratio_low", "crps_ratio_high"]], [row, row], color=colour, linewidth=2)
-        ax.plot(ratio["crps_ratio"], row, marker=marker, color=colour, markersize=7)
-    ax.locator_params(axis="x", nbins=6)
-    name_rows(ax, list(table.index))
-    return ax
+    for row, (name, ratio, *ends) in enumerate(table.itertuples()):
+        ax.plot(ends, [row, row], color=styles[name].colour, linewidth=2)
+        ax.plot(ratio, row, styles[name].marker, color=styles[name].colour, markersize=7)
+    return name_rows(ax, table.index)
 
 
 def pit_histogram(result: Backtest, *, ax: Axes | None = None) -> Axes:
@@ -73,33 +83,67 @@ def pit_histogram(result: Backtest, *, ax: Axes | None = None) -> Axes:
     histogram is level at 1. A U means intervals that are too narrow and a hump too wide, and a high left end
     means that deaths were fewer than forecast.
     """
-    styles = looks(require(result, Backtest, _A_BACKTEST).models)
-    if result.pit.empty:
-        raise InputError("This backtest scored no cell. Its problems table gives the reasons.")
-    middles = (result.pit["low"] + result.pit["high"]) / 2
-    counts = result.pit.groupby([middles, "model"])["cells"].sum().unstack("model")
+    pit = _scored(result).pit
+    counts = pit.pivot_table("cells", (pit["low"] + pit["high"]) / 2, "model", "sum")
     ax = prepare(
         ax, "Where the outcomes fell", "Percentile of the forecast (PIT)", "Cells, over those expected"
     )
-    ax.axhline(1, color=INK, linewidth=0.9)
-    draw_lines(ax, (counts / counts.mean())[[name for name in styles if name in counts]], styles)
+    draw_lines(ax, (counts / counts.mean()).reindex(columns=list(result.models)), 1)
     ax.set(xlim=(0, 1), ylim=(0, None), xticks=np.linspace(0, 1, 6))
-    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.xaxis.set_major_formatter(PERCENT)
     return ax
 
 
 def coverage(result: Backtest, *, level: Literal[80, 95] = 95, ax: Axes | None = None) -> Axes:
     """The share of death counts inside each model's 80% or 95% interval, by years ahead."""
-    styles = looks(require(result, Backtest, _A_BACKTEST).models)
     if level not in (80, 95):
         raise InputError(f"level must be 80 or 95, but it is {level!r}.")
-    shares = result.mean_scores(["horizon", "model"])[f"cover{level}"].unstack("model").sort_index()
-    if shares.empty:
-        raise InputError("Every forecast of this backtest failed. Its problems table gives the reasons.")
+    shares = _scored(result).mean_scores(["horizon", "model"])[f"cover{level}"].unstack().sort_index()
     ax = prepare(ax, f"Coverage of the {level}% interval", AXIS_LABELS["horizon"], "Death counts inside it")
-    ax.axhline(level / 100, color=INK, linewidth=0.9)
-    draw_lines(ax, shares[[name for name in styles if name in shares]], styles)
+    draw_lines(ax, shares.reindex(columns=list(result.models)), level / 100)
     ax.set_ylim(min(ax.get_ylim()[0], level / 100 - 0.1), 1.005)
-    ax.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
-    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.locator_params(axis="y", nbins=7, steps=[1, 2, 5, 10])
+    ax.yaxis.set_major_formatter(PERCENT)
     return ax
+
+
+def calibration(
+    forecasts: Forecast | PanelForecast | Mapping[str, Forecast | PanelForecast],
+    data: MortalityData | Panel,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The share of the death counts in `data` that fall inside each central interval of a forecast.
+
+    A curve under the diagonal means that the intervals are too narrow. Give a dict to compare forecasts.
+    The forecast of a panel goes with a `Panel` of data, and its populations make one curve.
+    """
+    if isinstance(forecasts, Forecast | PanelForecast):
+        forecasts = {forecasts.fit.model.name: forecasts}
+    shares = {
+        str(name): (np.abs(_transforms(forecast, data) - 0.5)[:, None] <= _LEVELS / 2).mean(axis=0)
+        for name, forecast in require(forecasts, Mapping, "a forecast, or a dict of them").items()  # type: ignore[type-abstract]
+    }
+    ax = prepare(ax, "Calibration", "Stated coverage of the interval", "Death counts inside it", grid="both")
+    ax.plot([0, 1], [0, 1], "--", color=MUTED, linewidth=0.9)
+    draw_lines(ax, pd.DataFrame(shares, _LEVELS))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set(ticks=np.linspace(0, 1, 6), major_formatter=PERCENT)
+    ax.text(0.03, 0.94, "too wide", fontsize=SMALL, color=MUTED, va="top")
+    ax.text(0.97, 0.06, "too narrow", fontsize=SMALL, color=MUTED, ha="right")
+    return ax
+
+
+def _transforms(forecast: Any, data: Any) -> Array:
+    if not isinstance(forecast, PanelForecast):
+        pit = cell_scores(require(forecast, Forecast, "a forecast for each name"), data)["pit"].values
+        return pit[np.isfinite(pit)]
+    if not (keys := [key for key in forecast if key in require(data, Panel, "the panel with later years")]):
+        raise InputError("The data have none of the forecast's populations. Give the panel with later years.")
+    return np.concatenate([_transforms(forecast[key], data[key]) for key in keys])
+
+
+def _scored(result: Backtest) -> Backtest:
+    if require(result, Backtest, "the result of backtest(models, data, origins=...)").pit.empty:
+        raise InputError("Every forecast of this backtest failed. Its problems table gives the reasons.")
+    return result

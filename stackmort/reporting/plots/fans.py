@@ -1,15 +1,15 @@
 """Forecasts as fans of intervals that continue the observed values."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from matplotlib.artist import Artist
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator
 
-from stackmort import life_tables
 from stackmort.core.forecast import Forecast
 from stackmort.core.outlook import Excess
 from stackmort.core.panel_forecast import PanelForecast
@@ -17,24 +17,25 @@ from stackmort.data.ages import age_label
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Panel
 from stackmort.errors import InputError, require_choice
-from stackmort.life_tables.lives import data_of
-from stackmort.reporting import measures
-from stackmort.reporting.measures import Measure
-from stackmort.reporting.palette import EXCESS, FORECAST, INK, MUTED, population_colours
-from stackmort.reporting.plots.canvas import SMALL, legend, prepare, require, whole_numbers
+from stackmort.reporting.measures import Course, Measure, past_of, sex_gaps
+from stackmort.reporting.palette import EXCESS, FORECAST, INK, MUTED, SEXES, looks
+from stackmort.reporting.plots.canvas import (
+    AXIS_LABELS,
+    PERCENT,
+    SMALL,
+    add_key,
+    draw_band,
+    prepare,
+    require,
+    whole_numbers,
+)
 
-RATES = "Deaths per 1,000 person-years"
-_A_FORECAST = "the result of fit.forecast(horizon=10)"
-#: Beyond this many populations, fans would hide each other, and only the medians are drawn.
-_MOST_FANS = 4
-
-
-class Fan(NamedTuple):
-    """One series: by year as observed, by (draw, year) as forecast, and by year as it turned out."""
-
-    observed: xr.DataArray
-    draws: xr.DataArray
-    later: xr.DataArray | None = None
+A_FORECAST = "the result of fit.forecast(horizon=10)"
+_RATES = "Deaths per 1,000 person-years"
+#: Beyond so many populations, fans would hide each other. Beyond so many, so would their colours.
+_MOST_FANS, _MOST_COLOURS = 4, 9
+#: A point's interval sets the limits of a picture only if this many deaths were expected.
+_ENOUGH_DEATHS = 15
 
 
 def fan(
@@ -57,31 +58,21 @@ def fan(
         Later observations, drawn as open circles.
     """
     populations = _populations(forecast, data)
-    first = next(iter(populations.values()))[0]
-    spread = _spread_ages(first) if len(populations) == 1 else _spread_ages(first)[::-2]
-    chosen = spread if ages is None else np.atleast_1d(ages).tolist()
+    if ages is None:
+        ages = _spread_ages(next(iter(populations.values()))[0])[:: min(len(populations), 2)]
     for one, _ in populations.values():
-        if not chosen or not np.isin(chosen, one.fit.data.ages).all():
-            raise InputError(
-                f"ages is {ages!r}. Choose among the forecast's: "
-                f"{', '.join(map(str, one.fit.data.ages[:3]))} and so on, up to {one.fit.data.ages[-1]}."
-            )
-    ax = prepare(ax, "Death rates by age", y=RATES)
-    for age in chosen:
+        _require_among("ages", ages, one.fit.data.ages)
+    ax = prepare(ax, "Death rates by age", y=_RATES)
+    for age in np.atleast_1d(ages):
         fans = {}
         for name, (one, later) in populations.items():
-            tables = [one.fit.data.rates, one.rates]
-            tables += [] if later is None else [_like(later, one.fit.data).rates]
-            at_age = [1000 * table.sel(age=age) for table in tables]
-            fans[name] = Fan(*(rates.where(rates > 0) for rates in at_age))
-        key = draw_fans(ax, fans)
-        ends = [series.draws[:, -1] for series in fans.values()]
-        end = max(int(draws["year"]) for draws in ends), np.exp(np.log(np.median(ends, axis=1)).mean())
-        label = age_label(age, float(ends[0]["age_width"]))
+            sources = [past_of(one), one, *_like(later, one.fit.data)]
+            fans[name] = Course(*(_positive(source.rates.sel(age=age)) for source in sources))
+        key, last = _draw_fans(ax, fans), fans[name]
+        end = last.year, np.mean([course.at().median for course in fans.values()])
+        label = age_label(age, float(last.draws["age_width"]))
         ax.annotate(label, end, (5, 0), textcoords="offset points", va="center", fontsize=SMALL, color=INK)
-    rates_axis(ax)
-    legend(ax, list(key.values()), list(key), below=True)
-    return ax
+    return _with_log_scale(add_key(ax, key))
 
 
 def life_expectancy(
@@ -103,12 +94,12 @@ def life_expectancy(
     data
         Later observations, drawn as open circles.
     """
-    fans = {}
-    for name, (one, later) in _populations(forecast, data).items():
-        sources: list[MortalityData | Forecast] = [data_of(one), one]
-        sources += [] if later is None else [_like(later, one.fit.data, data_of(one))]
-        fans[name] = Fan(*(life_tables.life_expectancy(source, age, until=until) for source in sources))
-    return draw_years(ax, Measure(age, until).label, fans)
+    measure = Measure(age, until)
+    fans = {
+        name: Course(*map(measure.of, [past_of(one), one, *_like(later, past_of(one), one.fit.data)]))
+        for name, (one, later) in _populations(forecast, data).items()
+    }
+    return draw_years(ax, measure.label, fans)
 
 
 def sex_gap(
@@ -127,122 +118,183 @@ def sex_gap(
         By default, every country that has both sexes.
     """
     require(forecast, PanelForecast, "the forecast of a Panel with a country's men and women")
-    countries = list(dict.fromkeys(name for name, _ in forecast))
     if country is not None:
-        require_choice("country", country, countries)
+        require_choice("country", country, dict(forecast.keys()))
     measure = Measure(age, until)
-    gaps = {name: measures.sex_gap(forecast, name, measure) for name in ([country] if country else countries)}
-    if not (fans := {name: Fan(gap.observed, gap.draws) for name, gap in gaps.items() if gap}):
+    gaps = sex_gaps({key: measure.course(one) for key, one in forecast.items() if country in (None, key[0])})
+    if not gaps:
         raise InputError("No country here has both a 'male' and a 'female' forecast. Fit a Panel with both.")
-    return draw_years(ax, f"{measure.label}, women less men", fans)
+    return draw_years(ax, f"{measure.label}, women less men", gaps)
 
 
-def rates_axis(ax: Axes) -> None:
-    """A logarithmic axis with plain numbers, for death rates that are already drawn."""
-    ax.set_yscale("log")
-    low, high = ax.get_ylim()
-    steps = (1.0,) if high / low > 1000 else (1.0, 2.0, 5.0)
-    ax.yaxis.set_major_locator(LogLocator(subs=steps) if high / low > 6 else MaxNLocator(6))
-    ax.yaxis.set_minor_locator(NullLocator())
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
+def age_profile(
+    forecast: Forecast, years: int | Sequence[int] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Death rates by age: the last observed ones, and the forecast's median in a few years.
+
+    The last of those years also has its 95% interval. A sound forecast rises smoothly with adult age.
+
+    Parameters
+    ----------
+    years
+        By default, up to four that are spread over the forecast.
+    """
+    rates = require(forecast, Forecast, A_FORECAST).rates
+    known = rates["year"].values
+    chosen = np.unique(known[:: min(-5, -known.size // 4)] if years is None else years)
+    _require_among("years", chosen.tolist(), known)
+    ages = rates["age"].values + (np.minimum(rates["age_width"].values, 10) - 1) / 2
+    ax, key = prepare(ax, "The age profile by year", "Age", _RATES), {}
+    observed = _positive(past_of(forecast).rates.reindex(age=rates["age"])).dropna("year", how="all")
+    for year in observed["year"].values[-1:]:
+        key[f"{year}, observed"] = ax.plot(ages, observed[:, -1], "o", c=INK, ms=2.4, mew=0, zorder=4)[0]
+    for year, shade in zip(
+        chosen, colormaps["Blues"](np.linspace(0.95, 0.45, chosen.size))[::-1], strict=True
+    ):
+        low, median, high = 1000 * np.quantile(rates.sel(year=year).values, [0.025, 0.5, 0.975], axis=0)
+        key[str(year)] = ax.plot(ages, median, "o" if ages.size == 1 else "-", color=shade, linewidth=1.3)[0]
+    key[f"95% in {year}"] = draw_band(ax, ages, low, high, shade, 0.13)
+    whole_numbers(ax.xaxis)
+    return _with_log_scale(add_key(ax, key))
 
 
-def draw_years(ax: Axes | None, title: str, fans: Mapping[str, Fan]) -> Axes:
+def draw_years(ax: Axes | None, title: str, fans: Mapping[str, Course]) -> Axes:
     """Fans of life expectancies that are already computed."""
     ax = prepare(ax, title, y="Years")
-    key = draw_fans(ax, fans)
     ax.ticklabel_format(axis="y", useOffset=False)
-    legend(ax, list(key.values()), list(key), below=True)
-    return ax
+    return add_key(ax, _draw_fans(ax, fans))
 
 
-def draw_excess(ax: Axes | None, excess: Excess) -> Axes:
+def draw_excess(ax: Axes, excess: Excess) -> Axes:
     """Bars of the excess deaths that were found, and the fan of what is assumed to be left of them."""
-    ax = prepare(ax, "Excess deaths", y="Above a year without a shock")
-    fading = excess.fading
-    key: dict[str, Any] = {
+    ax, fading = prepare(ax, "Excess deaths", y="Above a year without a shock"), excess.fading
+    key = {
         "Found": ax.bar(excess.found.index, excess.found, 0.7, color=EXCESS, zorder=2),
-        "Assumed": ax.plot(fading.index, fading["q500"], color=FORECAST, linewidth=1.5, zorder=3)[0],
-        "95%": ax.fill_between(fading.index, fading["q025"], fading["q975"], color="#d3e2ed", linewidth=0),
+        "Assumed": ax.plot(fading["q500"], color=FORECAST, linewidth=1.5, zorder=3)[0],
+        "95%": draw_band(ax, fading.index, fading["q025"], fading["q975"], FORECAST),
     }
     ax.axhline(0, color=MUTED, linewidth=0.6)
-    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     ax.set_ylim(top=max(ax.get_ylim()[1], 0.05))
+    return _with_shares(ax, {label: artist for label, artist in key.items() if artist})
+
+
+def draw_ratio(ax: Axes, points: pd.DataFrame, draws: xr.DataArray, label: str) -> Axes:
+    """A scheme's actual over expected deaths, and the band of `draws` by (draw, age) or by (draw, year).
+
+    `points` has the columns ``place``, ``expected``, ``ratio``, ``low`` and ``high``.
+    """
+    by = str(draws.dims[1])
+    ax = prepare(ax, f"By {by}", AXIS_LABELS[by], "Share of the nation's rates")
+    band = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+    ax.vlines("place", "low", "high", data=points, color=INK, linewidth=0.8)
+    key = {
+        "Actual over expected": ax.plot(points["place"], points["ratio"], "o", c=INK, ms=3.2, zorder=4)[0],
+        label: ax.plot(draws[by], band[1], color=FORECAST, linewidth=1.5)[0],
+        "95%": draw_band(ax, draws[by].values, band[0], band[2], FORECAST),
+    }
+    ax.axhline(1, color=MUTED, linewidth=0.7)
+    enough = points[points["expected"] >= min(_ENOUGH_DEATHS, points["expected"].max())]
+    shown = [0.97, 1.03, *band.flat, *enough["low"], *enough["high"]]
+    ax.set_ylim(max(0, min(shown) - np.ptp(shown) / 12), max(shown) + np.ptp(shown) / 12)
+    return _with_shares(ax, key)
+
+
+def _with_shares(ax: Axes, key: Mapping[str, Any]) -> Axes:
     whole_numbers(ax.xaxis)
-    shown = len(excess.found) > 0, True, (fading["q025"] != fading["q975"]).any()
-    labels = [label for label, is_shown in zip(key, shown, strict=True) if is_shown]
-    legend(ax, [key[label] for label in labels], labels, below=True)
+    ax.locator_params(axis="y", nbins=5, steps=[1, 2, 5, 10])
+    ax.yaxis.set_major_formatter(PERCENT)
+    return add_key(ax, key)
+
+
+def _with_log_scale(ax: Axes) -> Axes:
+    """With plain numbers, for death rates that are already drawn."""
+    ax.set_yscale("log", subs=[])
+    low, high = ax.get_ylim()
+    steps = (1,) if high / low > 1000 else (1, 2, 5)
+    ax.yaxis.set_major_locator(LogLocator(subs=steps) if high / low > 6 else MaxNLocator(6))
+    ax.yaxis.set_major_formatter("{x:,g}")
     return ax
 
 
-def draw_fans(ax: Axes, fans: Mapping[str, Fan]) -> dict[str, Artist]:
-    """Draw the series of some populations, and return the entries of the legend."""
+def _draw_fans(ax: Axes, fans: Mapping[str, Course]) -> dict[str, Any]:
+    """Draw the courses of populations such as ``SWE, male``, and return the entries of the legend."""
     whole_numbers(ax.xaxis)
     ax.margins(x=0.015)
     if len(fans) == 1:
         return _draw_fan(ax, next(iter(fans.values())), FORECAST, INK)
-    key = {}
-    for name, (label, colour) in population_colours(list(fans)).items():
+    key, by_sex = {}, len(fans) > _MOST_COLOURS or len({name.rpartition(", ")[0] for name in fans}) == 1
+    for name, look in looks(fans).items():
+        own = ("Each population", MUTED) if len(fans) > _MOST_COLOURS else (name, look.colour)
+        label, colour = SEXES.get(name.rpartition(", ")[2], own) if by_sex else own
+        observed, draws, _ = fans[name]
         if len(fans) <= _MOST_FANS:
             key[label] = _draw_fan(ax, fans[name], colour, colour)["Median"]
-            continue
-        observed, draws, _ = fans[name]
-        ax.plot(observed["year"], observed, color=colour, linewidth=0.6, alpha=0.5)
-        key[label] = ax.plot(draws["year"], np.median(draws, axis=0), color=colour, linewidth=1.1)[0]
+        else:
+            ax.plot(observed["year"], observed, color=colour, linewidth=0.6, alpha=0.5)
+            key[label] = ax.plot(draws["year"], np.median(draws, axis=0), color=colour, linewidth=1.1)[0]
     return key
 
 
-def _draw_fan(ax: Axes, series: Fan, colour: str, ink: str) -> dict[str, Artist]:
-    observed, draws, later = series
+def _draw_fan(ax: Axes, course: Course, colour: str, ink: str) -> dict[str, Any]:
+    observed, draws, later = course
     years = draws["year"].values
     lowest, low, median, high, highest = np.quantile(draws.values, [0.025, 0.1, 0.5, 0.9, 0.975], axis=0)
-    if years.size == 1:  # A band needs a width to be seen.
-        years = years + np.array([-0.35, 0.35])
-        lowest, low, median, high, highest = (np.repeat(v, 2) for v in (lowest, low, median, high, highest))
-    key: dict[str, Artist] = {
-        "Observed": ax.plot(observed["year"], observed, "o", color=ink, markersize=2.6, markeredgewidth=0)[0],
-        "Median": ax.plot(years, median, color=colour, linewidth=1.5, zorder=3)[0],
-        "80%": ax.fill_between(years, low, high, color=colour, alpha=0.3, linewidth=0, zorder=1.2),
-        "95%": ax.fill_between(years, lowest, highest, color=colour, alpha=0.16, linewidth=0, zorder=1.1),
+    key = {
+        "Observed": ax.plot(observed["year"], observed, "o", color=ink, markersize=2.6, mew=0)[0],
+        "Median": ax.plot(years, median, "_" if years.size == 1 else "-", color=colour, linewidth=1.5)[0],
+        "80%": draw_band(ax, years, low, high, colour, 0.3),
+        "95%": draw_band(ax, years, lowest, highest, colour, 0.16),
     }
     if later is not None:
-        later = later.sel(year=slice(years[0].round(), None))
-        style = {"markersize": 3.4, "markerfacecolor": "white", "markeredgewidth": 0.8, "zorder": 4}
-        key["Held out"] = ax.plot(later["year"], later, "o", color=ink, **style)[0]  # type: ignore[arg-type]
+        later = later.sel(year=slice(years[0], None))
+        key["Held out"] = ax.plot(later["year"], later, "o", color=ink, ms=3.4, mfc="white", mew=0.8)[0]
     return key
+
+
+def _positive(rates: xr.DataArray) -> xr.DataArray:
+    """Per 1,000, without the zeros that a logarithmic scale cannot show."""
+    return rates.copy(data=np.where(rates.values > 0, 1000 * rates.values, np.nan))
+
+
+def _require_among(name: str, chosen: Any, known: Any) -> None:
+    if not (np.size(chosen) and np.isin(chosen, known).all()):
+        raise InputError(
+            f"{name} is {chosen!r}. Choose among the forecast's: {', '.join(map(str, known[:3]))} and so on, "
+            f"up to {known[-1]}."
+        )
 
 
 def _populations(forecast: object, data: Any) -> dict[str, tuple[Forecast, MortalityData | None]]:
     """Each population's forecast and later data, by its label."""
     if not isinstance(forecast, PanelForecast):
-        return {"": (require(forecast, Forecast, _A_FORECAST), data)}
+        return {"": (require(forecast, Forecast, A_FORECAST), data)}
     later = {} if data is None else require(data, Panel, "the panel with the forecast's years")
     return {", ".join(key): (one, later.get(key)) for key, one in forecast.items()}
 
 
-def _like(data: MortalityData, past: MortalityData, wider: MortalityData | None = None) -> MortalityData:
-    """Later data cut to the forecast's ages, the `wider` if they can be, so that life tables close alike."""
+def _like(data: MortalityData | None, *tables: MortalityData) -> list[MortalityData]:
+    """Any later data, cut to the ages of the first table that they cover, so that life tables close alike."""
+    if data is None:
+        return []
     require(data, MortalityData, "the data that include the forecast's years")
-    groups = set(zip(data.ages, data.age_widths, strict=True))
-    for table in filter(None, [wider, past]):
-        if set(zip(table.ages, table.age_widths, strict=True)) <= groups:
-            return data.sel(age=table.ages.tolist())
+    for table in tables:
+        if set(zip(table.ages, table.age_widths, strict=True)) <= set(
+            zip(data.ages, data.age_widths, strict=True)
+        ):
+            return [data.sel(age=table.ages.tolist())]
     raise InputError(
-        f"The later data lack some of the forecast's age groups, {past.ages[0]}-{past.ages[-1]}. "
+        f"The later data lack some of the forecast's age groups, {table.ages[0]}-{table.ages[-1]}. "
         "Give data with the same ages."
     )
 
 
 def _spread_ages(forecast: Forecast) -> list[int]:
-    """Round ages whose rates are far enough apart for their fans not to overlap."""
-    level = np.log(forecast.rates.isel(year=-1).median("draw").to_series())
-    level = level[level.index <= max(90, level.index[0] + 10)]
-    round_ages = level[level.index % 10 == 0]
-    candidates = round_ages if round_ages.size >= 3 else level
-    gap = np.ptp(candidates.to_numpy()) / 7
+    """Round ages whose rates are far enough apart for their fans not to overlap, the oldest first."""
+    level = np.log(forecast.rates[..., -1].mean("draw").to_series())
+    level = level.loc[: max(90, level.index[0] + 10)]
+    level = level if len(round_ages := level[level.index % 10 == 0]) < 3 else round_ages
     chosen: list[int] = []
-    for age in candidates.index[::-1]:
-        if all(abs(level[age] - level[other]) > max(gap, 0.35) for other in chosen):
-            chosen.append(int(age))
-    return chosen[::-1]
+    for age in level.index[::-1]:
+        if (abs(level[chosen] - level[age]) > max(np.ptp(level) / 7, 0.35)).all():
+            chosen.append(age)
+    return chosen

@@ -1,24 +1,31 @@
 """Plots of many populations at once: what a network learned, and where models go wrong on average."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from stackmort.arrays import Array
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import shared_cells
 from stackmort.core.plausibility import unchecked
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key
 from stackmort.errors import InputError
-from stackmort.reporting.palette import FORECAST, INK, MUTED, looks
-from stackmort.reporting.plots.canvas import Picture, legend, plain, prepare, require, whole_numbers
+from stackmort.reporting.palette import MUTED, looks
+from stackmort.reporting.plots.canvas import (
+    AXIS_LABELS,
+    add_key,
+    draw_lines,
+    plain,
+    prepare,
+    require,
+    several_axes,
+)
 
 Fits = Mapping[Key, Fit]
-_BY = {"age": "Age", "year": "Year", "cohort": "Year of birth"}
 _DRAWS = 400
 #: A cell with more deaths than this counts for little more, so that large countries do not drown small ones.
 _ENOUGH_DEATHS = 100
@@ -40,34 +47,18 @@ def embeddings(
     first = require(one, Fit, "the result of DeepLC().fit(panel)")
     if "age_embedding" not in first.posterior:
         raise InputError(f"{first.model.name} has no embeddings. Give the result of DeepLC().fit(panel).")
-    left, right = _axes(axes, 2, 4.2)
-
-    left = prepare(left, "Embedding of age", "Age")
-    lines = [
-        left.plot(first.data.ages, values, color=colour, linewidth=1.5, linestyle=dashes)[0]
-        for values, colour, dashes in zip(
-            _components(first.posterior["age_embedding"]), (FORECAST, INK), ("-", "--"), strict=True
-        )
-    ]
-    legend(left, lines, ["First component", "Second component"], below=True)
-    whole_numbers(left.xaxis)
-
-    right = prepare(right, "Embedding of country", "First component", "Second component", grid=None)
-    countries, points = first.posterior["country"].values, _components(first.posterior["country_embedding"])
-    groups = np.array([(regions or {}).get(country, "Other") for country in countries])
-    styles = looks(np.unique(groups))
-    marks = [
-        right.scatter(
-            points[0, groups == name], points[1, groups == name], s=22, color=look.colour, marker=look.marker
-        )
-        for name, look in styles.items()
-    ]
-    for country, point in zip(countries, points.T, strict=True):
+    left, right = several_axes(axes, 2, 4.2)
+    by_age, by_country = (_components(first.posterior, axis) for axis in ("age", "country"))
+    draw_lines(prepare(left, "Embedding of age", "Age"), by_age)
+    prepare(right, "Embedding of country", *by_country.columns, grid=None).margins(0.08)
+    groups = by_country.index.map(lambda country: (regions or {}).get(country, "Other"))
+    marks = {
+        name: right.plot(*by_country[groups == name].to_numpy().T, marker, color=colour, markersize=4.6)[0]
+        for name, (colour, marker) in looks(sorted(set(groups))).items()
+    }
+    for country, *point in by_country.itertuples():
         right.annotate(plain(country), point, (3, 2), textcoords="offset points", fontsize=6.5, color=MUTED)
-    right.margins(0.08)
-    if regions:
-        legend(right, marks, list(styles), below=True)
-    return [left, right]
+    return [left, add_key(right, marks) if regions else right]
 
 
 def panel_residuals(
@@ -85,28 +76,16 @@ def panel_residuals(
     data
         A panel with later years, to compare with the median forecast. By default, the fitted years are shown.
     """
-    if not isinstance(fits, Mapping) or not fits:
-        raise InputError(
-            f"Expected the result of model.fit(panel), but got {type(fits).__name__}. Give that."
-        )
-    first = next(iter(fits.values()))
-    named = {first.model.name: fits} if isinstance(first, Fit) else fits
-    tables = {str(name): _cells(panel_fit, data) for name, panel_fit in named.items()}  # type: ignore[arg-type]
-    styles, drawn = looks(tables), list[Axes]()
-    for (by, label), ax in zip(_BY.items(), _axes(axes, 3, 3.4), strict=True):
-        ax = prepare(ax, f"Residuals by {by}", label, "" if drawn else "Deaths above the model's, %")
-        ax.axhline(0, color=MUTED, linewidth=0.6)
-        lines = []
-        for name, table in tables.items():
-            sums = table.groupby(by)[["excess", "weight"]].sum()
-            # The corner cohorts have a few cells, and their noise would set the scale.
-            shown = sums[sums["weight"] >= 0.03 * sums["weight"].median()]
-            lines += ax.plot(
-                100 * shown["excess"] / shown["weight"], color=styles[name].colour, linewidth=1.4
-            )
-        whole_numbers(ax.xaxis)
-        drawn.append(ax)
-    legend(drawn[1], lines, list(tables), below=True)
+    first = next(iter(fits.values()), None) if isinstance(fits, Mapping) else None
+    named: Any = {first.model.name: fits} if isinstance(first, Fit) else fits if first else {"": None}
+    cells = pd.concat({str(name): _cells(one, data) for name, one in named.items()}, names=["model"])
+    drawn = several_axes(axes, 3, 3.4)
+    for by, ax in zip(("age", "year", "cohort"), drawn, strict=True):
+        sums = cells.groupby([by, "model"])[["excess", "weight"]].sum().unstack()
+        # The corner cohorts have a few cells, and their noise would set the scale.
+        weight = sums["weight"].where(sums["weight"] >= 0.03 * sums["weight"].median())
+        prepare(ax, f"Residuals by {by}", AXIS_LABELS[by], "Deaths above the model's, %")
+        draw_lines(ax, (100 * sums["excess"] / weight)[list(named)], 0)
     return drawn
 
 
@@ -135,18 +114,10 @@ def _cells(fits: Fits, data: Mapping[Key, MortalityData] | None) -> pd.DataFrame
     return pd.concat(tables).assign(cohort=lambda table: table["year"] - table["age"])
 
 
-def _components(embedding: xr.DataArray) -> Array:
-    """The first two principal components, as (component, label)."""
-    centred = embedding.values[0, 0] - embedding.values[0, 0].mean(axis=0)
-    scores = np.linalg.eigh(centred.T @ centred)[1][:, :-3:-1].T @ centred.T
-    return scores * np.where(scores[:, -1:] < 0, -1, 1)
-
-
-def _axes(axes: Sequence[Axes] | None, count: int, height: float) -> list[Axes]:
-    if axes is None:
-        figure = Picture((10, height), layout="constrained")
-        return [figure.add_subplot(1, count, place + 1) for place in range(count)]
-    given = list(np.ravel(np.array(axes, dtype=object)))
-    if len(given) != count:
-        raise InputError(f"This plot has {count} panels, and axes has {len(given)}. Give as many.")
-    return given
+def _components(posterior: xr.Dataset, axis: str) -> pd.DataFrame:
+    """The first two principal components of an embedding, with a row for each label."""
+    embedding = posterior[f"{axis}_embedding"].values[0, 0]
+    centred = embedding - embedding.mean(axis=0)
+    scores = centred @ np.linalg.eigh(centred.T @ centred)[1][:, :-3:-1]
+    names = ["First component", "Second component"]
+    return pd.DataFrame(scores * np.copysign(1, scores[-1]), posterior[axis].values, names)

@@ -1,12 +1,12 @@
 """Heat maps over age and year, on which a birth cohort is a diagonal."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from scipy.ndimage import gaussian_filter
 
-from stackmort.arrays import Array
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.data.mortality_data import MortalityData
@@ -24,48 +24,44 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
     if values is None:
         raise InputError(f"{fit.model.name} has no fitted rates. Give the model a fitted_log_rates method.")
     label, least = ("Deviance residual", 3.0) if fit.data.has_counts else ("log(observed / fitted)", 0.01)
-    return draw_surface(
-        prepare(ax, "Residuals", y="Age", grid=None), values, fit.data, label, "RdBu_r", least
-    )
+    return draw_surface(ax, "Residuals", values, label, "RdBu_r", least)
 
 
 def improvement(source: MortalityData | Forecast, *, ax: Axes | None = None) -> Axes:
     """The yearly fall in death rates. Blue is improving; red is getting worse.
 
-    A forecast adds the changes in its mean log rate, after a line at the end of the data. Each side is
-    smoothed over about two years of age and of time.
+    A forecast adds the falls in its mean rate, after a line at the end of the data. Each side is smoothed
+    over about two years of age and of time.
     """
-    if isinstance(source, Forecast):
-        data = source.fit.data
-    else:
-        data = require(source, MortalityData, "data or a forecast")
+    data = (source.fit.with_shocks or source.fit.data) if isinstance(source, Forecast) else source
+    require(data, MortalityData, "data or a forecast")
     if data.years.size < 2:
         raise InputError("Improvement is the change between years, and the data have one. Give more years.")
-    falls = _observed_falls(data)
-    ax = prepare(ax, "Yearly improvement in death rates", y="Age", grid=None)
-    if isinstance(source, Forecast) and source.rates.sizes["year"] > 1:
-        future = -xr.apply_ufunc(np.log, source.rates).mean("draw", skipna=False).diff("year")
-        falls = xr.concat([falls, _smoothed(future, np.ones((data.ages.size, 1)))], "year", coords="minimal")
+    if data.has_counts:
+        # Half a death keeps an empty cell finite. Ages with few deaths count for less in the smoothing.
+        trust = data.deaths.fillna(0).mean("year").clip(0.01, 100).values[:, None]
+        falls = _falls((data.deaths + 0.5) / data.exposure.where(data.observed), trust)
+    else:
+        falls = _falls(data.rates)
+    if isinstance(source, Forecast):
+        falls = falls.combine_first(_falls(source.rates.mean("draw", skipna=False)))
+    ax = draw_surface(ax, "Yearly improvement in death rates", falls[:, 1:], "% a year", "RdBu", 2.0)
+    if isinstance(source, Forecast):
         # The step from the last observed year to the first forecast one is jump-off, not improvement.
         ax.axvspan(data.years[-1] + 0.5, data.years[-1] + 1.5, color="white", linewidth=0, zorder=2)
         ax.axvline(data.years[-1] + 1, color=INK, linewidth=0.8, zorder=3)
-        falls = falls.reindex(year=np.arange(data.years[1], falls["year"].values[-1] + 1))
-    return draw_surface(ax, 100 * (1 - np.exp(-falls)), data, "% a year", "RdBu", 2.0)
+    return ax
 
 
-def draw_surface(
-    ax: Axes, values: xr.DataArray, data: MortalityData, label: str, colours: str, least: float
-) -> Axes:
+def draw_surface(ax: Axes | None, title: str, values: Any, label: str, colours: str, least: float) -> Axes:
     """Colour values about zero, on a scale of at least `least` that a few extremes cannot stretch."""
-    cells, years = values.transpose("age", "year").values, values["year"].values
-    known = np.abs(cells[np.isfinite(cells)])
-    limit = max(least, np.quantile(known, 0.98)) if known.size else least
-    widths = data.age_widths
-    top = widths[-1] if np.isfinite(widths[-1]) else widths[-2] if widths.size > 1 else 1
+    ax = prepare(ax, title, y="Age", grid=None)
+    cells, ages, years = values.transpose("age", "year").values, values["age"].values, values["year"].values
+    limit = max(least, np.nanquantile([least, *np.abs(cells).flat], 0.98))
     mesh = ax.pcolormesh(
         np.append(years, years[-1] + 1) - 0.5,
-        np.append(data.ages, data.ages[-1] + top),
-        np.ma.masked_invalid(cells),
+        np.append(ages, ages[-1] + np.diff(ages, prepend=ages[0] - 1)[-1]),
+        cells,
         cmap=colormaps[colours].with_extremes(bad="#b9bfc6"),
         vmin=-limit,
         vmax=limit,
@@ -80,21 +76,13 @@ def draw_surface(
     return ax
 
 
-def _observed_falls(data: MortalityData) -> xr.DataArray:
-    if data.has_counts:
-        # Half a death keeps an empty cell finite. Ages with few deaths count for less in the smoothing.
-        rates = (data.deaths + 0.5) / data.exposure.where(data.observed)
-        trust = data.deaths.where(data.observed).fillna(0).mean("year").clip(0.01, 100).values[:, None]
-    else:
-        rates, trust = data.rates.where(data.rates > 0), np.ones((data.ages.size, 1))
-    return _smoothed(-xr.apply_ufunc(np.log, rates).diff("year"), trust)
-
-
-def _smoothed(falls: xr.DataArray, trust: Array) -> xr.DataArray:
-    known = np.isfinite(falls.values)
-    spread = (1.5 / np.median(np.minimum(falls["age_width"], 10)), 2)
-    total, weight = (
-        gaussian_filter(np.where(known, table, 0.0), spread, mode="constant")
-        for table in (falls.values * trust, trust)
+def _falls(rates: xr.DataArray, trust: Any = 1.0) -> xr.DataArray:
+    """The fall into each year in percent, smoothed by a normal kernel. A cell that has none stays empty."""
+    falls = -np.diff(np.log(rates.where(rates > 0).values), prepend=np.nan)
+    known = np.isfinite(falls)
+    by_age, by_year = (
+        np.exp(-0.5 * (np.subtract.outer(rates[axis].values, rates[axis].values) / sd) ** 2)
+        for axis, sd in (("age", 1.5), ("year", 2))
     )
-    return falls.copy(data=np.divide(total, weight, out=np.full_like(total, np.nan), where=known))
+    total, weight = by_age @ np.where(known, np.broadcast_arrays(falls * trust, trust), 0) @ by_year
+    return rates.copy(data=-100 * np.expm1(-total / np.where(known, weight, np.nan)))
