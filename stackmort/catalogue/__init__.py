@@ -5,6 +5,8 @@ from stackmort.errors import require_choice
 from stackmort.models.baselines import LeeCarterPoisson, LeeCarterSVD, RandomWalk
 from stackmort.models.classical.families import APC, CBD, LC, M6, M7, RH, Plat
 from stackmort.models.panel import ACF, CAE, DeepLC
+from stackmort.models.programs.pyro import PyroProgram
+from stackmort.models.programs.stan import StanProgram
 from stackmort.models.smooth_apc import SmoothAPC
 from stackmort.models.state_space import StateSpace
 from stackmort.models.vae import VAELC
@@ -24,13 +26,17 @@ __all__ = [
     "LeeCarterPoisson",
     "LeeCarterSVD",
     "Plat",
+    "PyroProgram",
     "RandomWalk",
     "SmoothAPC",
+    "StanProgram",
     "StateSpace",
 ]
 
-#: Each model under its name in lower case, as the command line spells it.
-MODELS: dict[str, type[MortalityModel]] = {name.lower(): globals()[name] for name in __all__}
+#: Each model that needs no file, under its name in lower case, as the command line spells it.
+MODELS: dict[str, type[MortalityModel]] = {
+    name.lower(): globals()[name] for name in __all__ if not name.endswith("Program")
+}
 
 #: The models that ``--models published`` stands for.
 PUBLISHED = ("lc", "rh", "apc", "cbd", "m6", "statespace", "vaelc")

@@ -3,6 +3,9 @@
 import argparse
 import inspect
 import re
+import runpy
+import sys
+import traceback
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -12,13 +15,15 @@ from types import NoneType, UnionType
 from typing import TYPE_CHECKING, Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from stackmort.errors import InputError, require_choice
+from stackmort.runtime.files import expand
 
 if TYPE_CHECKING:
     from stackmort.core.model import MortalityModel
 
 RECOMMENDED = "recommended"
 _PAPER = ".paper"
-_EXTERNAL = "external"
+#: The models that are made from a file, each with an example of its name.
+_FILES = {"external": "theirs.csv", "stan": "model.stan", "pyro": "model.py"}
 _TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 _FORMS = {bool: "true or false", int: "a whole number", float: "a number", str: "a word", NoneType: "none"}
 
@@ -38,13 +43,15 @@ class Choice:
 
     def plain(self) -> "MortalityModel":
         """The model before its options are set."""
-        from stackmort.catalogue import MODELS, model_class
+        from stackmort.catalogue import MODELS, PyroProgram, StanProgram, model_class
         from stackmort.external import External
 
-        if self.name == _EXTERNAL:
-            if "file" not in self.options:
-                raise InputError("An outside forecast needs its file. Write external:file=theirs.csv.")
-            return External(self.options["file"])
+        if self.name in _FILES:
+            if not (file := self.options.get("file")):
+                raise InputError(f"{self.name} needs its file. Write {self.name}:file={_FILES[self.name]}.")
+            if self.name == "pyro":
+                return PyroProgram(_function_in(file, self.options.get("function", "model")))
+            return StanProgram(file) if self.name == "stan" else External(file)
         cls: Any = model_class(self.name.removesuffix(_PAPER))
         if not self.name.endswith(_PAPER):
             return cls()
@@ -55,9 +62,10 @@ class Choice:
 
     def applied_to(self, model: "MortalityModel") -> "MortalityModel":
         """The model with these options. ``priors.drift_sd`` names an option of an option."""
-        types = dict(_option_types(model)) | ({"file": str} if self.name == _EXTERNAL else {})
+        used = ["file", "function"][: (self.name in _FILES) + (self.name == "pyro")]
+        types = dict(_option_types(model)) | dict.fromkeys(used, str)
         values = self.values(types, model.name, hasattr(model, "paper"))
-        return _changed(model, {name: value for name, value in values.items() if name != "file"})
+        return _changed(model, {name: value for name, value in values.items() if name not in used})
 
     def values(self, types: Mapping[str, Any], owner: str, has_paper: bool = False) -> dict[str, Any]:
         """The options as values of their annotated types."""
@@ -131,10 +139,27 @@ def rate(text: str) -> float:
         ) from None
 
 
+def _function_in(file: str, name: str) -> Any:
+    """Run a user's Python file as Python would, with its folder on the path, and take a function from it."""
+    path = expand(file).absolute()
+    if not path.is_file():
+        raise InputError(f"There is no file {file}. Give the Python file that holds the Pyro program.")
+    sys.path.append(str(path.parent))
+    try:
+        names = runpy.run_path(str(path))
+    except Exception as error:
+        lines = [one.lineno for one in traceback.extract_tb(error.__traceback__) if one.filename == str(path)]
+        place = f"{file}, line {lines[-1]}" if lines else file
+        raise InputError(f"{place}: {type(error).__name__}: {error}") from None
+    if name not in names:
+        raise InputError(f"{file} has no function {name}. Name yours with pyro:file={file}:function=NAME.")
+    return names[name]
+
+
 def _option_types(options: Any) -> Iterator[tuple[str, Any]]:
     """Each option that text can set, with its type."""
     for field in fields(options) if is_dataclass(options) else ():
-        if field.init and not field.name.startswith("_"):
+        if field.init and field.repr and not field.name.startswith("_"):
             if is_dataclass(inner := getattr(options, field.name)):
                 yield from ((f"{field.name}.{name}", kind) for name, kind in _option_types(inner))
             elif set(_alternatives(field.type)) - {NoneType}:

@@ -1,12 +1,26 @@
-"""How a fit matches the cells that it was fitted to: its residuals, and its likelihood cell by cell."""
+"""A fit's draws, and how they match the cells that were fitted: residuals, and ArviZ's groups."""
+
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 from scipy.special import xlogy
 
 from stackmort.arrays import Array
 from stackmort.core.likelihood import add_overdispersion, count_log_density
 from stackmort.data.mortality_data import MortalityData
+
+#: What a sampler records of each draw, by Stan's name for it, and ArviZ's.
+STATISTICS = {
+    "lp__": "lp",
+    "accept_stat__": "acceptance_rate",
+    "stepsize__": "step_size",
+    "treedepth__": "tree_depth",
+    "n_leapfrog__": "n_steps",
+    "divergent__": "diverging",
+    "energy__": "energy",
+}
 
 
 def residuals(data: MortalityData, fitted_rates: xr.DataArray) -> xr.DataArray:
@@ -18,18 +32,32 @@ def residuals(data: MortalityData, fitted_rates: xr.DataArray) -> xr.DataArray:
     return (np.sign(deaths - expected) * deviance.clip(0) ** 0.5).rename("residuals")
 
 
-def arviz_tree(data: MortalityData, posterior: xr.Dataset, log_rates: Array, seed: int) -> xr.DataTree:
-    """ArviZ's groups, from the `log_rates` (chain, draw, age, year) of each draw of the posterior."""
+def arviz_tree(
+    data: MortalityData,
+    posterior: xr.Dataset,
+    log_rates: Array | None,
+    seed: int,
+    log_likelihood: Array | None = None,
+) -> xr.DataTree:
+    """ArviZ's groups.
+
+    The pointwise ones come from each draw's `log_rates` (chain, draw, age, year), or else from its
+    `log_likelihood` (chain, draw, cell). The sampler's statistics are coordinates of the posterior.
+    """
     observed = data.observed.values
     deaths = data.deaths.values[observed]
-    log_mean = (log_rates[..., observed] + np.log(data.exposure.values[observed])).reshape(-1, 1, deaths.size)
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0xA2,)))
-    if "dispersion" in posterior:
-        dispersion = posterior["dispersion"].transpose("chain", "draw").values.ravel()
-        density = count_log_density(deaths, log_mean, dispersion[:, None, None])
-        log_mean = add_overdispersion(log_mean, dispersion, rng)
-    else:
-        density = count_log_density(deaths, log_mean)
+    by_draw = {} if log_likelihood is None else {"log_likelihood": log_likelihood}
+    if log_rates is not None:
+        exposure = data.exposure.values[observed]
+        log_mean = (log_rates[..., observed] + np.log(exposure)).reshape(-1, 1, deaths.size)
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0xA2,)))
+        if "dispersion" in posterior:
+            dispersion = posterior["dispersion"].transpose("chain", "draw").values.ravel()
+            density = count_log_density(deaths, log_mean, dispersion[:, None, None])
+            log_mean = add_overdispersion(log_mean, dispersion, rng)
+        else:
+            density = count_log_density(deaths, log_mean)
+        by_draw = {"log_likelihood": density, "posterior_predictive": rng.poisson(np.exp(log_mean))}
 
     # ArviZ cannot skip a missing cell, so a table with holes becomes a list of the cells that have data.
     ages, years = np.meshgrid(data.ages, data.years, indexing="ij")
@@ -42,14 +70,38 @@ def arviz_tree(data: MortalityData, posterior: xr.Dataset, log_rates: Array, see
         dims, cells = ("cell",), xr.Dataset(coords={"cell": np.arange(deaths.size), **labels})
     shape = [cells.sizes[dim] for dim in dims]
 
-    def by_draw(values: np.ndarray) -> xr.Dataset:
-        table = ("chain", "draw", *dims), values.reshape(*log_rates.shape[:2], *shape)
-        return cells.assign(deaths=table).assign_coords(chain=posterior["chain"], draw=posterior["draw"])
-
+    statistics = {name: new for name, new in STATISTICS.items() if name in posterior.coords}
     groups = {
-        "posterior": posterior.copy(deep=True),
-        "log_likelihood": by_draw(density),
-        "posterior_predictive": by_draw(rng.poisson(np.exp(log_mean))),
+        "posterior": posterior.drop_vars(statistics).copy(deep=True),
         "observed_data": cells.assign(deaths=(dims, deaths.reshape(shape))),
     }
+    if statistics:
+        stats = posterior.reset_coords(statistics)[list(statistics)].rename(statistics)
+        groups["sample_stats"] = stats.assign(diverging=stats["diverging"] > 0)
+    cells = cells.assign_coords(chain=posterior["chain"].values, draw=posterior["draw"].values)
+    for group, values in by_draw.items():
+        table = values.reshape(cells.sizes["chain"], -1, *shape)
+        groups[group] = cells.assign(deaths=(("chain", "draw", *dims), table))
     return xr.DataTree.from_dict(groups)
+
+
+def as_posterior(draws: Mapping[str, Array], dimensions: Mapping[str, tuple[str, ...]]) -> xr.Dataset:
+    """Label arrays by (chain, draw, ...). One that `dimensions` does not name gets axes of its own."""
+    variables = {}
+    for name, values in draws.items():
+        own = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
+        variables[name] = ("chain", "draw", *dimensions.get(name, own)), values
+    posterior = xr.Dataset(variables).set_coords([name for name in STATISTICS if name in draws])
+    return posterior.assign_coords({name: np.arange(size) for name, size in posterior.sizes.items()})
+
+
+def take_draws(posterior: xr.Dataset, rows: NDArray[np.int64] | slice = slice(None)) -> dict[str, Array]:
+    """Some draws of each variable, as (draw, ...), with the chains end to end."""
+    return {
+        str(name): values.values.reshape(-1, *values.shape[2:])[rows] for name, values in posterior.items()
+    }
+
+
+def count_draws(posterior: xr.Dataset) -> int:
+    """How many draws all the chains have."""
+    return posterior.sizes["chain"] * posterior.sizes["draw"]

@@ -1,0 +1,1 @@
+"""A researcher's own program, in Stan or Pyro, as a model."""

@@ -1,0 +1,62 @@
+"""What both engines do with a Stan program and its data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import stanio
+
+from stackmort.arrays import Array
+
+#: Variables by name. Those of the sampler itself have Stan's names, which end in two underscores.
+Draws = dict[str, Array]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """One run of NUTS with a diagonal metric. A warm-up of under 150 iterations adapts only the step size."""
+
+    chains: int
+    draws: int
+    #: The values of the parameters at which each chain starts. By default Stan draws them.
+    starts: list[Draws] | None = None
+    #: The inverse metric. By default it is one.
+    metric: Array | None = None
+    step_size: float = 1.0
+    warmup: int = 0
+    acceptance: float = 0.8
+    max_depth: int = 10
+    seed: int = 1
+
+
+class Bound(ABC):
+    """A program with its data. What Stan refuses is raised as a `RuntimeError`, in Stan's words."""
+
+    #: The names in the program's parameters block.
+    parameters: list[str]
+
+    @abstractmethod
+    def __init__(self, code: str, data: Mapping[str, Any]) -> None: ...
+
+    @abstractmethod
+    def sample(self, run: Run) -> tuple[Draws, Array]:
+        """Draws by (chain, draw, ...), and the inverse metric. Neither depends on the number of cores."""
+
+    @abstractmethod
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        """The log densities and gradients at unconstrained points (point, coordinate); NaN if rejected."""
+
+    @abstractmethod
+    def generate(self, draws: Draws, seed: int) -> Draws:
+        """The generated quantities of draws by (draw, ...)."""
+
+    def flattened(self, draws: Draws) -> Array:
+        """The parameters as (draw, column), in Stan's order."""
+        return np.hstack([draws[name].reshape(len(draws[name]), -1, order="F") for name in self.parameters])
+
+
+def by_name(columns: Iterable[str], table: Array) -> Draws:
+    """The variables in a table (..., column), whose columns have names such as ``level.1``."""
+    return stanio.stan_variables(stanio.parse_header(",".join(columns)), table)

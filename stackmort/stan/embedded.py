@@ -1,0 +1,105 @@
+"""Stan in this process, by stanli. It is imported where it is used, because Windows on ARM has no build."""
+
+import threading
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from stackmort.arrays import Array
+from stackmort.runtime.parallel import borrow_cores
+from stackmort.stan.bound import Bound, Draws, Run, by_name
+
+# Stan's compiler is a program with global state, linked into this process.
+_compiler = threading.RLock()
+
+
+def has_stanli() -> bool:
+    """Whether the embedded Stan is here."""
+    try:
+        import stanli  # noqa: F401
+    except (ImportError, OSError):
+        return False
+    return True
+
+
+def translate(code: str, folder: str | None = None) -> str:
+    """The program in stanli's own form. It looks for included files in `folder`."""
+    import stanli
+
+    with _compiler:
+        return stanli.stan_to_mir(code, folder)
+
+
+_translated = lru_cache(16)(translate)
+
+
+def give_thread_a_tape() -> None:
+    """Call this before running a user's program, which may decompose a matrix.
+
+    That needs Stan's autodiff tape, without which the process crashes. stanli gives a tape to its own
+    threads, and to any that calls it through BridgeStan.
+    """
+    _bridge("parameters { real x; }", {}).log_density_gradient(np.zeros(1))
+
+
+def _bridge(code: str, data: Mapping[str, Any]) -> Any:
+    import stanli
+
+    with _compiler:
+        return stanli.bridgestan_model(mir=_translated(code), data=data)
+
+
+class Embedded(Bound):
+    def __init__(self, code: str, data: Mapping[str, Any]) -> None:
+        import stanli
+
+        self._code, self._data = code, data
+        with _compiler:
+            self._model = stanli.Model(mir=_translated(code), data=data)
+        columns = self._model.constrained_names
+        self.parameters = list(dict.fromkeys(column.partition("[")[0] for column in columns))
+
+    def sample(self, run: Run) -> tuple[Draws, Array]:
+        import stanli
+
+        with borrow_cores(run.chains) as threads:
+            result = self._model.sample(
+                chains=run.chains,
+                parallel_chains=threads,
+                seed=run.seed,
+                inits=run.starts and [self._model.unconstrain(start) for start in run.starts],
+                inv_metric=run.metric,
+                step_size=run.step_size,
+                adapt_engaged=run.warmup > 0,
+                warmup=run.warmup,
+                samples=run.draws,
+                delta=run.acceptance,
+                max_depth=run.max_depth,
+                refresh=0,
+            )
+        if np.isnan(result.draws()).all(axis=-1).any():
+            # The sampler passes over an error in the generated quantities. BridgeStan says what it was.
+            model = _bridge(self._code, self._data)
+            model.param_constrain(np.zeros(model.param_unc_num()), include_gq=True, rng=model.new_rng(1))
+            raise RuntimeError("The generated quantities fail for some values of the parameters.")
+        draws = by_name(stanli.SAMPLER_COLUMNS, result.sampler_stats)
+        return draws | {name: result.draws(name) for name in result.variables}, np.mean(result.inv_metric, 0)
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        values, gradients = np.full(len(points), np.nan), np.zeros(points.shape)
+        for row, point in enumerate(points):
+            with suppress(RuntimeError):
+                values[row], gradients[row] = self._model.log_prob_grad(point)
+        return values, gradients
+
+    def generate(self, draws: Draws, seed: int) -> Draws:
+        model = _bridge(self._code, self._data)
+        rng = model.new_rng(seed)
+        rows = [
+            model.param_constrain(model.param_unconstrain(row), include_gq=True, rng=rng)
+            for row in np.ascontiguousarray(self.flattened(draws))
+        ]
+        return by_name(model.param_names(include_gq=True), np.array(rows))
