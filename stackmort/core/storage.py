@@ -1,13 +1,15 @@
 """The netCDF container of a saved fit, and its format version."""
 
+import hashlib
+import json
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
-from stackmort.core.netcdf import as_netcdf, read_plain
 from stackmort.data.hdf5 import require_self_contained
 from stackmort.errors import InputError
 from stackmort.runtime.files import PathLike, atomic_path, expand
@@ -24,37 +26,83 @@ _hdf5 = threading.Lock()
 def write_tree(tree: xr.DataTree, path: PathLike) -> None:
     """Write the tree whole or not at all, with a checksum on every array of numbers."""
     tree.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, stackmort_version=__version__)
+    tree.attrs["outline"] = _outline(tree)
+    encoding = {
+        node.path: {
+            name: {"fletcher32": True}
+            for name, array in node.data_vars.items()
+            if array.ndim and array.size and array.dtype.kind in "fiu"
+        }
+        for node in tree.subtree
+    }
     with atomic_path(path) as temporary, _hdf5:
-        temporary.write_bytes(as_netcdf(tree))
+        # It is made in memory, because HDF5 does not recover from a disk that fills up.
+        temporary.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
 
 
 @contextmanager
 def read_tree(path: PathLike) -> Iterator[xr.DataTree]:
-    """Yield the file's content, and turn any failure to read or interpret it into one clear message."""
+    """Yield the file's content, and name the damage if that is why it cannot be read or interpreted."""
     path = expand(path)
     if not path.is_file():
         raise InputError(
             f"There is no file {path}. Give the path of a fit, such as the fit.nc of a forecast."
         )
+    loaded = None
     try:
         with _hdf5:
             require_self_contained(path)
-            plain = read_plain(path, MAX_BYTES)
-            with _open_lazily(path) if plain is None else plain as tree:
+            with xr.open_datatree(
+                path, engine="h5netcdf", decode_times=False, decode_timedelta=False
+            ) as tree:
                 _check_header(tree)
-                tree.load()
-        yield tree
+                loaded = tree.load()
+        yield loaded
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:
+        if loaded is None:
+            is_damaged = not _is_readable(path)
+        else:  # Formats 1 to 3 have no outline.
+            is_damaged = loaded.attrs.get("outline") not in (None, _outline(loaded))
+        if not (is_damaged or isinstance(error, json.JSONDecodeError)):
+            raise  # The file is sound, so the fault is ours or a library's.
         raise InputError(
             f"{path} is damaged, or is not a fit saved by stackmort ({type(error).__name__}: {error}). "
             "Restore it from a copy, or fit the model again."
         ) from error
 
 
-def _open_lazily(path: Path) -> xr.DataTree:
-    return xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False)
+def _outline(tree: xr.DataTree) -> str:
+    """A checksum of the names, the shapes and the attributes, which those of the arrays do not cover."""
+    parts = {
+        node.path: [
+            {name: array.shape for name, array in node.data_vars.items()},
+            {
+                name: value
+                for name, value in node.attrs.items()
+                if name != "outline" and isinstance(value, str)
+            },
+        ]
+        for node in tree.subtree
+    }
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+def _is_readable(path: Path) -> bool:
+    """Whether HDF5 by itself can read every part of the file."""
+    import h5py
+
+    def read(_: str, item: Any) -> None:
+        dict(item.attrs), isinstance(item, h5py.Dataset) and item.nbytes <= MAX_BYTES and item[()]
+
+    try:
+        with _hdf5, h5py.File(path, "r") as file:
+            read("/", file)
+            file.visititems(read)
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError):
+        return False
+    return True
 
 
 def _check_header(tree: xr.DataTree) -> None:

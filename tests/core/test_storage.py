@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import stackmort as sm
+from tests.compatibility import saved
 from tests.synthetic import population
 from tests.toys import Trend
 
@@ -64,6 +65,29 @@ def test_one_changed_bit_in_the_parameters_is_noticed(path):
     path.write_bytes(content)
     with pytest.raises(sm.InputError, match="is damaged"):
         sm.load(path)
+
+
+def test_a_file_that_lost_a_part_or_has_garbled_options_is_damaged(path):
+    set_attribute(path, "model", '{"clas')
+    with pytest.raises(sm.InputError, match="is damaged"):
+        sm.load(path)
+    FIT.save(path)
+    with h5py.File(path, "r+") as file:
+        del file["posterior"]
+    with pytest.raises(sm.InputError, match="is damaged"):
+        sm.load(path)
+
+
+@pytest.mark.parametrize("fault", [ModuleNotFoundError, KeyError, OSError])
+@pytest.mark.parametrize("place", ["xarray.open_datatree", "stackmort.MortalityModel.restore"])
+@pytest.mark.parametrize("is_old", [False, True])
+def test_a_fault_in_our_code_or_a_librarys_is_not_blamed_on_the_file(path, place, fault, is_old, monkeypatch):
+    def fail(*_, **__):
+        raise fault("not the file's doing")
+
+    monkeypatch.setattr(place, fail)
+    with pytest.raises(fault, match="not the file's doing"):
+        sm.load(saved.FOLDER / "format-3" / "smoothapc-panel.nc" if is_old else path)
 
 
 def test_an_interrupted_save_leaves_the_earlier_file_whole(path, monkeypatch):
