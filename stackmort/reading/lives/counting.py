@@ -1,10 +1,10 @@
-"""Deaths and days lived, by age last birthday and calendar year.
+"""Lives as arrays, and their deaths and exposure by age last birthday and calendar year.
 
 A life is exposed on the day that it enters and not on the day that it leaves. One born on 29 February has
 its birthday on 1 March in other years.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,58 +12,87 @@ from numpy.typing import NDArray
 from stackmort.arrays import Array
 from stackmort.reading.readers.values.dates import Dates, anniversary, new_year, year_of
 
-Counts = Array
+OLDEST = 130
 
 
-def years_after(dates: Dates, years: Counts) -> Dates:
-    """The day so many years after each date, or before it. Whole years fall on an anniversary."""
-    known = ~np.isnat(dates) & ~np.isnan(years)
-    dates, years = np.where(known, dates, new_year(2000)), np.where(known, years, 0)
-    whole = anniversary(dates, year_of(dates) + np.floor(years).astype(np.int64))
-    return np.where(known, whole + np.round(years % 1 * 365.25).astype(np.int64), np.datetime64("NaT"))
+class Spells(NamedTuple):
+    """The time for which each row's lives were observed."""
+
+    birth: Dates
+    entry: Dates
+    #: NaT for a life that is still there.
+    exit: Dates
+    died: NDArray[np.bool_]
+    #: Empty where it is not known.
+    sex: NDArray[np.str_]
+    #: How many lives the row stands for.
+    lives: Array
+    #: NaN where none is known.
+    pension: Array
+    #: What the life is rated by: an amount, or a label.
+    group: NDArray[Any]
+
+    def only(self, chosen: NDArray[np.bool_]) -> "Spells":
+        """Some of the rows."""
+        return Spells._make([values[chosen] for values in self])
 
 
-def age_on(birth: Dates, dates: Dates) -> NDArray[np.int64]:
-    """The age last birthday."""
-    years = year_of(dates)
-    return years - year_of(birth) - (dates < anniversary(birth, years))
-
-
-def count_deaths(birth: Dates, death: Dates, weights: Counts, ages: int, years: NDArray[np.int64]) -> Counts:
-    """The deaths by (age, year), for so many `ages` from 0 and for `years` that hold them all."""
-    cells = age_on(birth, death) * years.size + year_of(death) - years[0]
-    return np.bincount(cells, weights, ages * years.size).reshape(ages, -1).astype(float)
-
-
-def count_days(
-    birth: Dates, entry: Dates, exit: Dates, weights: Counts, ages: int, years: NDArray[np.int64]
-) -> Counts:
-    """The days lived by (age, year), in a time that does not grow with the length of the lives.
+def count(spells: Spells, weights: Array, part: NDArray[np.int64], years: NDArray[np.int64]) -> Array:
+    """The weighted counts by (part, deaths or exposure, age from 0, year), for `years` that hold them all.
 
     A life has the whole of each year from that of its entry to the one before its exit, plus the part of a
-    year before its exit, less the part before its entry. Lives born on one day share the whole years.
+    year before its exit, less the part before its entry. So the time does not grow with the length of lives.
     """
-    size = (ages + 2, years.size + 1)  # a spare age on each side, and a spare year for an exit on New Year
-    days = np.zeros(size[0] * size[1])
+    ages, span = np.arange(OLDEST + 12)[:, None], np.arange(years.size)
+    # By (part, year of birth, year), with a spare year for an exit on New Year's Day.
+    shape = (part.max() + 1, ages.size + years.size + 1, years.size + 1)
+    row = (part * shape[1] + year_of(spells.birth) - years[0] + ages.size) * shape[2] - years[0]
+    common, leap = ((anniversary(spells.birth, year) - new_year(year)).astype(int) for year in (2001, 2000))
+    lengths = (new_year(years + 1) - new_year(years)).astype(int)
 
-    def add(born: Dates, year: Any, until: Dates, weight: Any) -> None:
-        birthday = anniversary(born, year)
-        before = (np.minimum(birthday, until) - new_year(year)).astype(np.int64)
-        after = np.maximum((until - birthday).astype(np.int64), 0)
-        for row, lived in ((year - year_of(born), before), (year - year_of(born) + 1, after)):
-            # Days in the spare ages were added and taken away again.
-            days[:] += np.bincount(
-                row.clip(0, ages + 1) * size[1] + year - years[0], lived * weight, days.size
-            )
+    def sums(dates: Dates) -> Array:
+        year = year_of(dates)
+        day = (dates - new_year(year)).astype(int)
+        birthday = np.where(np.append(lengths, 0)[year - years[0]] == 366, leap, common)
+        terms = 1, common, leap, day, np.minimum(day, birthday), spells.died, spells.died & (day < birthday)
+        totals = [np.bincount(row + year, weights * term, np.prod(shape)) for term in terms]
+        return np.reshape(totals, (-1, *shape))[..., :-1]
 
-    entered, left = year_of(entry), year_of(exit)
-    add(birth, left, exit, weights)
-    add(birth, entered, entry, -weights)
-    distinct, which = np.unique(birth, return_inverse=True)
-    present = np.zeros(distinct.size)
-    for year in years:
-        present += np.bincount(which[entered == year], weights[entered == year], distinct.size)
-        present -= np.bincount(which[left == year], weights[left == year], distinct.size)
-        add(distinct, year, new_year(year + 1), present)
-    days[days < 1e-7 * weights.mean()] = 0  # what rounding leaves of fractional weights
-    return days.reshape(size)[1:-1, :-1]
+    leaving = sums(spells.exit)
+    change = sums(spells.entry) - leaving
+    present, before_common, before_leap = change[:3].cumsum(axis=-1)
+    whole = np.stack([leaving[5], present * lengths - change[3]], axis=1)
+    early = np.stack([leaving[6], np.where(lengths == 366, before_leap, before_common) - change[4]], axis=1)
+    born = span - ages + ages.size
+    counts = (whole - early)[..., born, span] + early[..., born - 1, span]
+    counts[counts < 1e-7 * weights.mean()] = 0  # what rounding leaves of fractional weights
+    # A death in a cell where nobody was exposed is given its own day, so that it is not lost.
+    counts[:, 1] = np.where(counts[:, 1] > 0, counts[:, 1], counts[:, 0]) / lengths
+    return counts
+
+
+class Months:
+    """Sums over the lives who are at risk in each calendar month, by sex and year of birth."""
+
+    def __init__(self, spells: Spells) -> None:
+        dates = np.stack([spells.entry, spells.exit])
+        months, born = dates.astype("datetime64[M]"), year_of(spells.birth)
+        #: The first day of each month.
+        self.starts = np.arange(months.min(), months.max() + 1).astype("datetime64[D]")
+        cohorts = np.arange(born.min(), born.max() + 1).repeat(2)
+        #: The age that is reached in the year, by (cohort and sex, month).
+        self.ages = np.maximum(year_of(self.starts) - cohorts[:, None], 0)
+        cohort = 2 * (born - born.min()) + (spells.sex == "female")
+        self._cells = cohort * self.starts.size + (months - months.min()).astype(int)
+        self._gone = (dates - months).astype(int) / 31
+        #: Each life's cell at its exit, as a position in a flattened table.
+        self.last = self._cells[1]
+
+    def at_risk(self, values: Array) -> Array:
+        """The sum of the lives' values times their shares of the month, by (cohort and sex, month)."""
+        signed = values * [[1], [-1]]
+        changes, partial = (
+            np.bincount(self._cells.ravel(), terms.ravel(), self.ages.size).reshape(self.ages.shape)
+            for terms in (signed, signed * self._gone)
+        )
+        return changes.cumsum(axis=1) - partial

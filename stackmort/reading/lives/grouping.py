@@ -1,6 +1,5 @@
 """Lives put into groups, by the size of their pension or by a column of labels."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 
@@ -9,36 +8,20 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from stackmort.arrays import Array
 from stackmort.data.groups import Groups
 from stackmort.data.words import fold, quote
 from stackmort.errors import InputError
-from stackmort.reading.lives.spells import Spells
+from stackmort.reading.lives.counting import Spells
+from stackmort.reading.lives.revaluing import revalued
 from stackmort.reading.readers.fields import small_number
-from stackmort.reading.readers.options import WARNING
+from stackmort.reading.readers.options import option
 from stackmort.reading.readers.sheet import each_label
 
 #: The shares of the lives below each edge between groups by size. Most of the money is near the top.
 _EDGES = (0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.89, 0.95, 0.985)
 _MOST_GROUPS = 30
 BLANK = "(blank)"
-
-
-def group_lives(
-    lives: Spells, column: str | None, count: Callable[[Array], xr.DataArray], notes: list[str]
-) -> Groups | None:
-    """The counts by group and by amounts; None if the lives have neither groups nor pensions.
-
-    `count` gives (deaths or exposure, age, year) for a weight on each row.
-    """
-    pensions, groups, member = lives.pension, Groups(xr.DataArray()), np.zeros(0, dtype=np.int64)
-    if column is not None:
-        groups, member = _groups(lives, column, notes)
-    weights: list[Array] = [(member == index).astype(float) for index in range(len(groups.labels))]
-    if (pensions > 0).any():
-        mean = np.average(pensions[pensions > 0], weights=lives.lives[pensions > 0])
-        weights.append(np.where(pensions > 0, pensions / mean, 0))
-    return replace(groups, counts=xr.concat(map(count, weights), "part")) if weights else None
+UNRATED = f"To give all the lives one mortality, give {option('rate_by', 'none')}."
 
 
 def label_of(cell: str) -> str:
@@ -47,36 +30,42 @@ def label_of(cell: str) -> str:
     return f"{number:g}" if np.isfinite(number) else " ".join(fold(cell).split()) or BLANK
 
 
-def _groups(lives: Spells, column: str, notes: list[str]) -> tuple[Groups, NDArray[np.int64]]:
+def ready_to_rate(spells: Spells, column: str, increase: float | None, notes: list[str]) -> Spells:
+    """The lives with a checked `group`: one of a few labels, or an amount in one year's money."""
+    group, is_pension = spells.group, spells.group.dtype == float
+    if not is_pension:
+        codes, labels = pd.factorize(each_label(group, label_of, object))
+        if labels.size <= _MOST_GROUPS:
+            _require_recorded_alike(spells, labels[codes] == BLANK, column)
+            firsts = group[np.unique(codes, return_index=True)[1]]
+            return spells._replace(group=np.where(labels == BLANK, BLANK, firsts)[codes])
+        if np.isinf(group := each_label(group, small_number, float)).any():
+            raise InputError(
+                f"{quote(column)} has {labels.size:,} different values, and a scheme can have at most "
+                f"{_MOST_GROUPS} groups. Rate by a column with fewer, or by one of amounts."
+            )
+    _require_recorded_alike(spells, ~(group > 0), column)
+    group = revalued(spells._replace(group=group), column, increase, notes)
+    return spells._replace(group=group, pension=group if is_pension else spells.pension)
+
+
+def group_lives(spells: Spells, column: str, notes: list[str]) -> tuple[Groups, NDArray[np.int64]]:
     """The groups without their counts, and each row's group, or -1 for none."""
-    cells = lives.extra[:, 0]
-    if isinstance(cells[0], float):
-        groups, member = _by_size(lives, cells.astype(float), column, notes)
-        return replace(groups, is_pension=True), member
-    member, labels = pd.factorize(each_label(cells, label_of, object), sort=True)
-    if labels.size <= _MOST_GROUPS:
-        firsts = np.unique(member, return_index=True)[1]
-        _require_recorded_alike(lives, labels[member] == BLANK, column)
-        return Groups(xr.DataArray(), column, tuple(cell.strip() or BLANK for cell in cells[firsts])), member
-    if np.isinf(sizes := each_label(cells, small_number, float)).any():
-        raise InputError(
-            f"{quote(column)} has {labels.size:,} different values, and a scheme can have at most "
-            f"{_MOST_GROUPS} groups. Rate by a column with fewer, or by one of amounts, such as the pension."
-        )
-    return _by_size(lives, sizes, column, notes)
-
-
-def _by_size(lives: Spells, sizes: Array, column: str, notes: list[str]) -> tuple[Groups, NDArray[np.int64]]:
-    known = sizes > 0
-    _require_recorded_alike(lives, ~known, column)
-    if not known.any():
-        raise InputError(f"{quote(column)} has no amount above zero. Rate by another column.")
-    if unknown := lives.lives[~known].sum():
+    groups, sizes = Groups(xr.DataArray()), spells.group
+    if not column:
+        return groups, np.full(sizes.size, -1)
+    notes.append(f"The lives are rated by {quote(column)}, so each group has its own mortality. {UNRATED}")
+    if sizes.dtype != float:
+        member, labels = pd.factorize(sizes, sort=True)
+        return replace(groups, column=column, labels=tuple(labels)), member
+    if unknown := spells.lives[~(known := sizes > 0)].sum():
         notes.append(
-            f"{WARNING}{unknown:,.0f} lives have no {quote(column)} above zero. They count for the scheme, "
+            f"{unknown:,.0f} lives have no {quote(column)} above zero. They count for the scheme, "
             "and for none of its groups."
         )
-    found, weights = sizes[known], lives.lives[known]
+    if not known.any():
+        return group_lives(spells, "", notes)
+    found, weights = sizes[known], spells.lives[known]
     # Rounding keeps any one member's amount out of the results.
     quantiles = np.quantile(found, _EDGES, weights=weights, method="inverted_cdf")
     edges = np.unique([float(f"{edge:.2g}") for edge in quantiles])
@@ -85,19 +74,24 @@ def _by_size(lives: Spells, sizes: Array, column: str, notes: list[str]) -> tupl
     log_sizes = np.bincount(member[known], weights * np.log(found)) / np.bincount(member[known], weights)
     shown = [f"{edge:,.10g}" for edge in edges]
     between = [f"{low} to {high}" for low, high in pairwise(shown)]
-    labels = (f"under {shown[0]}", *between, f"{shown[-1]} and over") if shown else ("all",)
-    return Groups(
-        xr.DataArray(), column, labels, tuple(edges.tolist()), tuple(log_sizes.round(1).tolist())
-    ), member
+    names = (f"under {shown[0]}", *between, f"{shown[-1]} and over") if shown else ("all",)
+    is_pension = np.array_equal(sizes, spells.pension, equal_nan=True)
+    about = column, names, tuple(edges.tolist()), tuple(log_sizes.round(1).tolist()), is_pension
+    return Groups(groups.counts, *about), member
 
 
-def _require_recorded_alike(lives: Spells, blank: NDArray[np.bool_], column: str) -> None:
-    """Refuse a column that was cleared when members died, since the groups would seem to live for ever."""
-    dead, others = lives.lives[lives.died].sum(), lives.lives[~lives.died].sum()
-    among_dead, among_others = (lives.lives[blank & part].sum() for part in (lives.died, ~lives.died))
-    if among_dead >= 5 and among_dead / dead > 0.02 + 3 * among_others / max(others, 1):
+def _require_recorded_alike(spells: Spells, blank: NDArray[np.bool_], column: str) -> None:
+    """Refuse a column whose blanks go by who died, since its groups' rates would mean nothing."""
+    others, dead = np.bincount(spells.died, spells.lives, 2)
+    among_others, among_dead = np.bincount(spells.died, spells.lives * blank, 2) / np.maximum(
+        [others, dead], 1
+    )
+    is_cleared = among_dead * dead >= 5 and among_dead > 0.02 + min(
+        3 * among_others, 0.6 + 0.4 * among_others
+    )
+    if is_cleared or (dead and among_others > 0.98 > 2 * among_dead):
         raise InputError(
-            f"{quote(column)} is blank or zero for {among_dead / dead:.0%} of those who died, and for "
-            f"{among_others / max(others, 1):.0%} of the others, so it seems to be cleared at death. Rate by "
-            "a column that keeps its last value, or leave --rate-by (in Python, rate_by=) out."
+            f"{quote(column)} is blank or zero for {among_dead:.0%} of those who died, and for "
+            f"{among_others:.0%} of the others, so it seems to be {'cleared' if is_cleared else 'filled in'} "
+            f"at death. Rate by a column that every life has. {UNRATED}"
         )

@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +12,9 @@ from stackmort.arrays import Array
 from stackmort.data import vocabulary
 from stackmort.data.words import quote
 from stackmort.errors import InputError
-from stackmort.reading.lives.counting import years_after
+from stackmort.reading.lives.counting import OLDEST, Spells
+from stackmort.reading.lives.grouping import UNRATED
+from stackmort.reading.lives.period import deaths_left_out
 from stackmort.reading.lives.statuses import read_statuses
 from stackmort.reading.people.columns import Kind, column_roles, has_dates
 from stackmort.reading.people.loading import first_rows
@@ -23,11 +24,10 @@ from stackmort.reading.people.unused import account_for
 from stackmort.reading.readers.formats.sources import Source
 from stackmort.reading.readers.options import WARNING, ReadOptions, column_option, option, receipt
 from stackmort.reading.readers.records import Mask, Records, blocks_in
-from stackmort.reading.readers.sheet import Cells, Sheet
-from stackmort.reading.readers.values.dates import Dates, is_date, year_of
+from stackmort.reading.readers.sheet import Sheet
+from stackmort.reading.readers.values.dates import Dates, anniversary, is_date, new_year, year_of
 from stackmort.reading.readers.values.numbers import is_number
 
-OLDEST = 130
 _DESCRIPTIONS = {
     "sex": "sex",
     "birth": "date of birth",
@@ -67,25 +67,7 @@ class Choices:
     start: np.datetime64 | None
     status: Mapping[object, str]
     late_deaths: str | None
-
-
-class Spells(NamedTuple):
-    """One entry a row. `exit` is NaT for a life that is still there, and `sex` is empty if not known."""
-
-    birth: Dates
-    entry: Dates
-    exit: Dates
-    died: Mask
-    sex: NDArray[np.str_]
-    #: How many lives the row stands for.
-    lives: Array
-    #: By (row, column): the cells of the columns that the caller asked for. "pension" is a year's amount.
-    extra: Cells
-    #: In the file's own unit, or NaN where none is known.
-    pension: Array
-
-    def only(self, chosen: Mask) -> "Spells":
-        return Spells._make([values[chosen] for values in self])
+    rate_by: str | None
 
 
 def holds_lives(sheet: Sheet) -> bool:
@@ -121,7 +103,7 @@ def _are_lives(records: Records, *, surely: bool) -> bool:
 
 def read_spells(
     source: Source, kind: Kind, options: ReadOptions, choices: Choices, notes: list[str]
-) -> Spells:
+) -> tuple[Spells, str]:
     """Check the rows and interpret them. The `notes` tell of columns and counts, and never of one life."""
     roll = Roll.read(source, kind, options)
     birth, entry, exit, death = _dates(roll, choices.start)
@@ -130,7 +112,18 @@ def read_spells(
     late = (exit < death) & ~said & (has_left | (choices.late_deaths != "count"))
     dated = ~np.isnat(death) & ~late
     exit, died = np.where(dated, death, exit), said | dated
-    sexes, lives, extra = _sexes(roll, choices.sex), roll.counts(), list(extra_columns(roll).values())
+    sexes, lives, column = _sexes(roll, choices.sex), roll.counts(), "".join(kind.extra)
+    if choices.rate_by is None and "pension" in roll:
+        column, faults = "pension", roll.records.faults
+        try:
+            before, group = len(faults), pensions(roll)
+        except InputError as error:
+            raise InputError(f"{error} {UNRATED}") from None
+        for index in range(before, len(faults)):
+            faults[index] = faults[index]._replace(message=f"{faults[index].message} {UNRATED}")
+    else:
+        group = extra_columns(roll).get(column, np.full(lives.size, np.nan))
+    pension = group if column and group.dtype == float else _known_pensions(roll)
 
     has_entry = "entry" in roll or "entry_year" in roll
     for fault, rows in {
@@ -157,8 +150,7 @@ def read_spells(
     notes += [*roll.records.sheet.notes, *account_for(roll.records.take(sound), roll.roles, kind)]
     notes += [receipt("Rows used", sound.sum()), receipt("Deaths in those rows", counted + uncounted)]
     notes += deaths_left_out("after the exit", uncounted)
-    asked = np.array(extra, dtype=object).reshape(len(extra), sound.size).T
-    return Spells(birth, entry, exit, died, sexes, lives, asked, _known_pensions(roll)).only(sound)
+    return Spells(birth, entry, exit, died, sexes, lives, pension, group).only(sound), column
 
 
 def _known_pensions(roll: Roll) -> Array:
@@ -171,9 +163,12 @@ def _known_pensions(roll: Roll) -> Array:
     return np.full(roll.records.lines.size, np.nan)
 
 
-def deaths_left_out(reason: str, deaths: float) -> list[str]:
-    """The receipt's line for some deaths that are not counted, if there are any."""
-    return [receipt(f"Deaths left out because they were {reason}", deaths)] if deaths > 1e-6 else []
+def years_after(dates: Dates, years: Array) -> Dates:
+    """The day so many years after each date, or before it. Whole years fall on an anniversary."""
+    known = ~np.isnat(dates) & ~np.isnan(years)
+    dates, years = np.where(known, dates, new_year(2000)), np.where(known, years, 0)
+    whole = anniversary(dates, year_of(dates) + np.floor(years).astype(np.int64))
+    return np.where(known, whole + np.round(years % 1 * 365.25).astype("m8[D]"), np.datetime64("NaT", "D"))
 
 
 def _dates(roll: Roll, start: np.datetime64 | None) -> tuple[Dates, ...]:

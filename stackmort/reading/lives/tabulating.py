@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,22 +11,19 @@ from numpy.typing import NDArray
 
 from stackmort.data.mortality_data import MortalityData, Selection
 from stackmort.data.vocabulary import standard_sex
-from stackmort.data.words import runs
-from stackmort.errors import InputError, require_choice
-from stackmort.reading.lives.counting import Counts, count_days, count_deaths
-from stackmort.reading.lives.grouping import group_lives
-from stackmort.reading.lives.spells import LIVES, OLDEST, Choices, Spells, deaths_left_out, read_spells
+from stackmort.errors import InputError, require_choice, require_number
+from stackmort.reading.lives.counting import OLDEST, Spells, count
+from stackmort.reading.lives.grouping import group_lives, ready_to_rate
+from stackmort.reading.lives.period import DAY, deaths_left_out, fully_recorded, within
+from stackmort.reading.lives.spells import LIVES, Choices, read_spells
 from stackmort.reading.lives.statuses import OUTCOMES
 from stackmort.reading.people.columns import Columns
 from stackmort.reading.readers.formats.sources import Source, matching
-from stackmort.reading.readers.options import WARNING, ReadOptions, receipt, warn_of
+from stackmort.reading.readers.options import WARNING, ReadOptions, column_option, receipt, warn_of
 from stackmort.reading.readers.sheet import cell_text
-from stackmort.reading.readers.values.dates import UNREADABLE, Dates, new_year, read_dates, year_of
+from stackmort.reading.readers.values.dates import UNREADABLE, read_dates, year_of
 
 Day = str | datetime.date | np.datetime64
-_DAY = np.timedelta64(1, "D")
-_LONG_GAPS = ((12, 60), (5, 300))  # as times the usual gap between exits, and in days
-_SUSPICIOUS = 10  # expected deaths; seeing none has a chance of 1 in 22,000
 
 
 def tabulate(
@@ -47,7 +44,9 @@ def tabulate(
     male: str | int | None = None,
     late_deaths: Literal["count", "ignore"] | None = None,
     pension_unit: float | None = None,
+    pension_increase: float | None = None,
     rate_by: str | None = None,
+    check: bool = True,
 ) -> MortalityData:
     """Count deaths and central exposure by age last birthday and calendar year, from one row a life.
 
@@ -81,9 +80,14 @@ def tabulate(
         Whether a death that is dated after the exit counts, where the file gives no other reason for leaving.
     pension_unit
         What turns a pension into a year's amount, such as 12, where the file leaves that in doubt.
+    pension_increase
+        The yearly increase that the pensions of those who died or left have missed since, such as 0.03, or 0
+        if all are in one year's money. By default it is estimated, where the data show one.
     rate_by
-        ``"pension"``, or the heading of a column of groups or of other amounts. The lives are then also
-        counted by group, and `value` gives each member the mortality of their own.
+        The heading of a column of groups or of amounts, or ``"none"``. By default it is the pension, if the
+        lives have one. They are also counted by group, and `value` gives each member the mortality of theirs.
+    check
+        False keeps the first and last months of the study even if they lack deaths.
 
     Examples
     --------
@@ -93,65 +97,100 @@ def tabulate(
     1.0
     """
     arguments = locals()
-    data = read_lives(sources, arguments).table(rate_by, age=age, year=year)
+    (data,) = tabulate_sexes(sources, [sex], arguments)
     warn_of(data.notes)
     return data
 
 
-@dataclass(frozen=True)
-class Lives:
-    """The rows of one sex that were observed in the study, and the ages and years that they cover."""
-
-    spells: Spells
-    sex: str | None
-    years: NDArray[np.int64]
-    notes: tuple[str, ...]
-
-    def table(self, rate_by: str | None, *, age: Selection, year: Selection) -> MortalityData:
-        """The counts of the rows, with those by amounts and by the groups of a column."""
-        whole, notes = self._counts(np.ones(self.spells.lives.size)), list(self.notes)
-        lived = np.flatnonzero(whole[1].any("year"))
-        ages = slice(lived[0], lived[-1] + 1)
-        groups = group_lives(self.spells, rate_by, lambda weights: self._counts(weights)[:, ages], notes)
-        data = MortalityData(whole[0, ages], whole[1, ages], sex=self.sex, notes=notes)
-        data.groups = groups
-        data = data.sel(age=age, year=year)
-        counted = float(data.deaths.sum())
-        outside = deaths_left_out("at other ages or in other years", float(whole[0].sum()) - counted)
-        totals = receipt("Deaths counted", counted), receipt("Lives observed", self.spells.lives.sum())
-        data.notes += (*outside, *totals, *_unrecorded_years(data))
-        return data
-
-    def _counts(self, weights: Counts) -> xr.DataArray:
-        """By (deaths or exposure, age from 0, year), with each row's lives times its weight."""
-        spells = self.spells if weights.all() else self.spells.only(weights > 0)
-        (birth, entry, exit, died, *_), ages, years = spells, OLDEST + 12, self.years
-        lives = spells.lives * weights[weights > 0]
-        days = count_days(birth, entry, exit, lives, ages, years)
-        deaths = count_deaths(birth[died], exit[died], lives[died], ages, years)
-        lengths = (new_year(years + 1) - new_year(years)).astype(float)
-        counts = [deaths, np.where(days > 0, days, deaths) / lengths]
-        return xr.DataArray(counts, {"age": np.arange(ages), "year": years}, ("count", "age", "year"))
-
-
-def read_lives(sources: Sequence[Source], arguments: Mapping[str, Any]) -> Lives:
-    """The lives in some sources. `arguments` are `tabulate`'s."""
+def tabulate_sexes(
+    sources: Sequence[Source], sexes: Sequence[str | None], arguments: Mapping[str, Any]
+) -> list[MortalityData]:
+    """The counts of each sex, from one reading. Doubts are left in the notes."""
     if not sources:
         raise InputError("There is nothing to tabulate. Give a file or a DataFrame with one row a life.")
-    options = ReadOptions.among({**arguments, "columns": None})
-    kind = LIVES.with_columns(
-        arguments.get("columns"), [] if arguments["rate_by"] is None else [str(arguments["rate_by"])]
-    )
-    sex = None if arguments.get("sex") is None else standard_sex(arguments["sex"])
+    options, rate_by = ReadOptions.among({**arguments, "columns": None}), arguments.get("rate_by")
+    named = [] if str(rate_by).lower() == "none" else [str(rate_by)]
+    kind = LIVES.with_columns(arguments.get("columns"), named)
+    sexes = [None if sex is None else standard_sex(sex) for sex in sexes]
     start, end = (_day(name, arguments.get(name), options.date_order) for name in ("start", "end"))
     if (late_deaths := arguments.get("late_deaths")) is not None:
         require_choice("late_deaths", late_deaths, ("count", "ignore"))
-    choices = Choices(sex, start, _checked(arguments.get("status")), late_deaths)
+    if (increase := arguments.get("pension_increase")) is not None:
+        require_number("pension_increase", increase)
+        if not 0 <= increase < 1:
+            raise InputError(f"The pension increase is {increase}. For 3% a year, give 0.03.")
+    choices = Choices(sexes[0], start, _checked(arguments.get("status")), late_deaths, rate_by)
     notes: list[str] = []
     files = [file for source in sources for file in matching(source)]
-    parts = [read_spells(file, kind, options, choices, notes) for file in files]
-    spells = _observed(Spells(*map(np.concatenate, zip(*parts, strict=True))), start, end, notes)
-    return _of_sex(spells, sex, notes)
+    parts, columns = zip(*(read_spells(file, kind, options, choices, notes) for file in files), strict=True)
+    everyone = Spells(*map(np.concatenate, zip(*parts, strict=True)))
+    if column := max(columns):
+        everyone = ready_to_rate(everyone, column, increase, notes)
+    spells = within(everyone, start, end, notes)
+    # Both sexes get the same years, and a year whose deaths are not reported yet stays as an empty one.
+    last = np.where(spells.died, spells.exit, spells.exit - DAY).max()
+    if year_of(last) - year_of(spells.birth[spells.exit >= last].min()) > OLDEST + 10:
+        raise InputError(f"By {year_of(last)} some lives would be over {OLDEST}. Check the end of the study.")
+    if last.item().month < 12:
+        notes.append(
+            f"The lives cover {year_of(last)} only up to {last.item():%B}, and death rates vary with the "
+            "season. --years (in Python, year=) can leave it out."
+        )
+    spells = fully_recorded(spells, notes) if options.check else spells
+    notes += deaths_left_out("outside the period of the study", _deaths(everyone) - _deaths(spells))
+    years = np.arange(year_of(spells.entry.min()), year_of(last) + 1)
+    selection = {name: arguments.get(name) for name in ("age", "year")}
+    return [_table(spells, sex, column, years, selection, notes.copy()) for sex in sexes]
+
+
+def _deaths(spells: Spells) -> float:
+    return spells.lives @ spells.died
+
+
+def _table(
+    spells: Spells,
+    sex: str | None,
+    column: str,
+    years: NDArray[np.int64],
+    kept: Mapping[str, Selection],
+    notes: list[str],
+) -> MortalityData:
+    """The counts of one sex, with those by amounts and by the groups of a column."""
+    if sex is None:
+        sex = (spells.sex[0] or None) if (spells.sex == spells.sex[0]).all() else "total"
+        notes += ["The sexes are counted together. Choose one with --sex."] * (sex == "total")
+    elif sex != "total":
+        if not (chosen := spells.sex == sex).any():
+            raise InputError(
+                f"None of the lives is {sex}. Choose another --sex (in Python, sex=), or name the column of "
+                f"sex with {column_option('sex')}."
+            )
+        notes += deaths_left_out("of the other sex", spells.lives @ (spells.died & ~chosen))
+        spells = spells.only(chosen)
+    groups, member = group_lives(spells, column, notes)
+    parts = count(spells, spells.lives, member + 1, years)
+    whole, parts = parts.sum(axis=0), parts[1:]
+    if (paid := spells.pension > 0).any():
+        weights = np.where(
+            paid, spells.pension / np.average(spells.pension[paid], weights=spells.lives[paid]), 0
+        )
+        parts = np.concatenate([parts, count(spells, spells.lives * weights, 0 * member, years)])
+    counts = xr.DataArray(
+        [whole, *parts], {"age": np.arange(whole.shape[1]), "year": years}, ("part", "count", "age", "year")
+    )
+    lived = np.flatnonzero(whole[1].any(axis=1))
+    counts = counts.sel(age=slice(lived[0], lived[-1]))
+    data = MortalityData(*counts[0], sex=sex, notes=notes)
+    data.groups = replace(groups, counts=counts[1:]) if parts.size else None
+    data = data.sel(**kept)
+    counted = float(data.deaths.sum())
+    data.notes += (
+        *deaths_left_out("at other ages or in other years", _deaths(spells) - counted),
+        receipt("Deaths counted", counted),
+        receipt("Lives observed", spells.lives.sum()),
+        *[f"{WARNING}None of the lives died. Check the column that says why each left."] * (not counted),
+    )
+    return data
 
 
 def _day(name: str, value: Day | None, order: str | None) -> np.datetime64 | None:
@@ -172,94 +211,3 @@ def _checked(status: Mapping[Any, str] | None) -> dict[object, str]:
     for outcome in (status or {}).values():
         require_choice("The meaning of a status", outcome, OUTCOMES)
     return {cell_text(label): outcome for label, outcome in (status or {}).items()}
-
-
-def _observed(
-    lives: Spells, start: np.datetime64 | None, end: np.datetime64 | None, notes: list[str]
-) -> Spells:
-    """The lives cut to the period of the study, each with an exit."""
-    still_there = np.isnat(lives.exit)
-    if end is None:
-        stop = np.fmax.reduce(np.fmax(lives.entry, lives.exit))
-        if still_there.any():
-            _require_plain_end(lives.exit[~still_there], stop)
-            notes.append(
-                f"The {still_there.sum():,} lives with no exit are counted up to the latest date in the "
-                f"file, in {stop.item():%B %Y}. If deaths were recorded up to another day, give it with "
-                "--study-end DATE (in Python, end=)."
-            )
-        died = lives.died
-    else:
-        stop, died = end + _DAY, lives.died & (lives.exit <= end)
-    entry, exit = lives.entry if start is None else np.maximum(lives.entry, start), np.fmin(lives.exit, stop)
-    kept = (entry < exit) | (died & (entry == exit))
-    kept &= lives.lives > 0
-    notes += deaths_left_out(
-        "outside the period of the study", lives.lives[lives.died & ~(died & kept)].sum()
-    )
-    if not kept.any():
-        raise InputError(
-            "No life was observed for a day. Check the dates of entry and exit, and any --study-start and "
-            "--study-end (in Python, start and end)."
-        )
-    return lives._replace(entry=entry, exit=exit, died=died).only(kept)
-
-
-def _require_plain_end(exits: Dates, latest: np.datetime64) -> None:
-    """Refuse to end the study on a day far beyond the others, since all who remain would gain the time."""
-    days = np.unique(np.append(exits, latest))
-    for late in range(1, min(10, days.size - 10)):
-        before = days[:-late][-31:]
-        gap, usual = (days[-late] - before[-1]) / _DAY, (np.diff(before) / _DAY).mean()
-        is_long = any(gap > max(times * usual, least) for times, least in _LONG_GAPS)
-        if is_long and (exits > before[-1]).sum() <= max(3, exits.size / 100):
-            raise InputError(
-                f"The exits stop on {before[-1]}, but a few dates go on to {latest}, and every life with no "
-                "exit would be exposed until then. Give the last day on which deaths were fully recorded "
-                "with --study-end DATE (in Python, end=)."
-            )
-
-
-def _of_sex(lives: Spells, sex: str | None, notes: list[str]) -> Lives:
-    """The lives of one sex. Their years are those of all the lives, so that both sexes get the same."""
-    first, last = lives.entry.min(), np.where(lives.died, lives.exit, lives.exit - _DAY).max()
-    years = np.arange(int(year_of(first)), int(year_of(last)) + 1)
-    if years[-1] - year_of(lives.birth[lives.exit >= last].min()) > OLDEST + 10:
-        raise InputError(f"By {years[-1]} some lives would be over {OLDEST}. Check the end of the study.")
-    if (new_year(years[-1] + 1) - last) > 31 * _DAY:
-        notes.append(
-            f"The lives cover {years[-1]} only up to {last.item():%B}, and death rates vary with the season. "
-            "--years (in Python, year=) can leave it out."
-        )
-    if sex is None:
-        present = {sex for sex in ("male", "female", "") if (lives.sex == sex).any()}
-        sex = "total" if len(present) > 1 else present.pop() or None
-        if sex == "total":
-            notes.append("The sexes are counted together. Choose one with --sex.")
-    elif sex != "total":
-        if not (chosen := lives.sex == sex).any():
-            raise InputError(f"None of the lives is {sex}. Choose another --sex (in Python, sex=).")
-        notes += deaths_left_out("of the other sex", lives.lives[lives.died & ~chosen].sum())
-        lives = lives.only(chosen)
-
-    return Lives(lives, sex, years, tuple(notes))
-
-
-def _unrecorded_years(data: MortalityData) -> list[str]:
-    """Warnings of years with many lives but no deaths, as when the earlier dead were purged from the file."""
-    deaths, exposure = data.deaths.values, data.exposure.values
-    recorded = deaths.any(axis=0)
-    if not recorded.any():
-        return [f"{WARNING}None of the lives died. Check the column that says why each left."]
-    expected = deaths.sum(axis=1) / np.maximum(exposure[:, recorded].sum(axis=1), 1) @ exposure
-    notes = []
-    for before in np.unique(recorded.cumsum()[~recorded]):
-        run = ~recorded & (recorded.cumsum() == before)
-        if (total := expected[run].sum()) > _SUSPICIOUS:
-            name = "start" if deaths[:, : run.argmax()].sum() < deaths.sum() / 2 else "end"
-            notes.append(
-                f"{WARNING}Nobody died in {runs(data.years[run].tolist())}, when about {total:,.0f} deaths "
-                "would be expected. If deaths were not recorded then, the rates are too low: give the "
-                f"{name} of the records with --study-{name} DATE (in Python, {name}=)."
-            )
-    return notes

@@ -148,7 +148,7 @@ class Roll:
             self._require_dates(role, name, cells[name][~np.isnat(read[name])][:200])
             bad = read[name] == UNREADABLE
             records.refuse(bad, column, f"not a date in the order {order}" if order else "not a date")
-            dates[role] = np.fmin(dates[role], np.where(bad, np.datetime64("NaT"), read[name]))
+            dates[role] = np.fmin(dates[role], np.where(bad, np.datetime64("NaT", "D"), read[name]))
         return list(dates.values())
 
     def _mid_years(self, role: str) -> Dates:
@@ -157,7 +157,11 @@ class Roll:
         years = self.numbers(role, 2200, "a year")
         self.refuse(years < 1700, role, "not a year of four digits")
         self.note(f"{quote(self.name(role))} is taken to mean the middle of each year.")
-        return np.where(years >= 1700, new_year(np.nan_to_num(years).astype(int)) + 182, np.datetime64("NaT"))
+        return np.where(
+            years >= 1700,
+            new_year(np.nan_to_num(years).astype(int)) + np.timedelta64(182, "D"),
+            np.datetime64("NaT", "D"),
+        )
 
     def _require_dates(self, role: str, name: str, cells: Cells) -> None:
         for form, what, unit in (

@@ -152,8 +152,8 @@ def test_the_columns_of_a_large_file_are_judged_too(tmp_path):
     lives = clean_lives(1500, 2).assign(**harmless_columns(1500, 2), Qz=np.resize(["a", "b"], 1500))
     pd.concat([lives, lives[:3]]).to_csv(path := tmp_path / "lives.csv", index=False)
     with pytest.warns(StackmortWarning) as caught:
-        sm.tabulate(path)
-    *repeats, codes = (str(one.message) for one in caught)
+        sm.tabulate(path, check=False)
+    *repeats, codes = (str(one.message) for one in caught if one.category is StackmortWarning)
     assert all("in 3 of the rows" in text for text in repeats)
     assert (len(repeats), "the codes in 'Qz'." in codes) == (3, True)
 

@@ -269,9 +269,10 @@ def test_dates_that_no_option_can_mend_are_refused(lives, message):
         tabulate(lives)
 
 
-def test_years_in_which_deaths_were_not_recorded_are_pointed_out():
-    with pytest.warns(StackmortWarning, match="Nobody died in 1980-199.*--study-start"):
-        tabulate(LIVES.assign(entry=dt.date(1980, 1, 1)))
+def test_years_in_which_deaths_were_not_recorded_are_left_out():
+    lives = LIVES.assign(entry=dt.date(1980, 1, 1))
+    assert 1998 <= tabulate(lives).years[0] <= 2001
+    assert tabulate(lives, check=False).years[0] == 1980
 
 
 def test_one_person_dying_twice_is_pointed_out():
