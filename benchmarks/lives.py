@@ -28,15 +28,15 @@ print(f"{sys.argv[2]:<22}{time.process_time():5.1f} CPU seconds {peak / 1024:5.0
 def simulate() -> pd.DataFrame:
     """Lives observed within 1990-2019, of whom about half are still there."""
     rng = np.random.default_rng(1)
-    entry = np.datetime64("1990-01-01") + rng.integers(0, 10_957, LIVES)
-    exit = entry + rng.exponential(7000, LIVES).astype(int)
+    entry = np.datetime64("1990-01-01") + rng.integers(0, 10_957, LIVES).astype("m8[D]")
+    exit = entry + rng.exponential(7000, LIVES).astype("m8[D]")
     stays = exit >= np.datetime64("2020-01-01")
     columns = {
         "Id": np.arange(LIVES),
         "Sex": rng.choice(["M", "F"], LIVES),
-        "DateOfBirth": entry - rng.integers(7300, 29_000, LIVES),
+        "DateOfBirth": entry - rng.integers(7300, 29_000, LIVES).astype("m8[D]"),
         "DateIn": entry,
-        "DateOut": np.where(stays, np.datetime64("NaT"), exit),
+        "DateOut": np.where(stays, np.datetime64("NaT", "D"), exit),
         "Status": np.where(stays, "", rng.choice(["deceased", "transfer"], LIVES)),
     }
     return pd.DataFrame(columns)

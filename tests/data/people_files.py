@@ -9,6 +9,10 @@ import pandas as pd
 from stackmort.errors import InputError
 
 
+def days(rng, *bounds):
+    return rng.integers(*bounds).astype("m8[D]")
+
+
 def clean_book(size, seed):
     rng = np.random.default_rng(seed)
     sex = np.resize(["M", "F"], size)
@@ -19,10 +23,10 @@ def clean_book(size, seed):
 
 def clean_lives(size, seed):
     rng = np.random.default_rng(seed)
-    entry = np.datetime64("2005-01-01") + rng.integers(0, 700, size)
-    birth, exit = entry - rng.integers(22_000, 30_000, size), entry + rng.integers(1, 2000, size)
+    entry = np.datetime64("2005-01-01") + days(rng, 0, 700, size)
+    birth, exit = entry - days(rng, 22_000, 30_000, size), entry + days(rng, 1, 2000, size)
     dates = {"birth": birth, "entry": entry, "exit": exit}
-    lives = pd.DataFrame({name: days.astype(str) for name, days in dates.items()})
+    lives = pd.DataFrame({name: column.astype(str) for name, column in dates.items()})
     return lives.assign(sex="M", status=np.resize(["died", "left", "died"], size))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
-from stackmort.reading.readers.values.dates import Dates, anniversary, new_year, year_of
+from stackmort.reading.values.dates import Dates, anniversary, new_year, year_of
 
 OLDEST = 130
 
@@ -78,7 +78,7 @@ class Months:
         dates = np.stack([spells.entry, spells.exit])
         months, born = dates.astype("datetime64[M]"), year_of(spells.birth)
         #: The first day of each month.
-        self.starts = np.arange(months.min(), months.max() + 1).astype("datetime64[D]")
+        self.starts = np.arange(months.min(), months.max() + np.timedelta64(1, "M")).astype("datetime64[D]")
         cohorts = np.arange(born.min(), born.max() + 1).repeat(2)
         #: The age that is reached in the year, by (cohort and sex, month).
         self.ages = np.maximum(year_of(self.starts) - cohorts[:, None], 0)

@@ -13,9 +13,9 @@ from stackmort.data.words import fold, quote
 from stackmort.errors import InputError
 from stackmort.reading.lives.counting import Spells
 from stackmort.reading.lives.revaluing import revalued
-from stackmort.reading.readers.fields import small_number
-from stackmort.reading.readers.options import option
-from stackmort.reading.readers.sheet import each_label
+from stackmort.reading.options import option
+from stackmort.reading.sheet import each_label
+from stackmort.reading.values.numbers import small_number
 
 #: The shares of the lives below each edge between groups by size. Most of the money is near the top.
 _EDGES = (0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.89, 0.95, 0.985)

@@ -10,8 +10,8 @@ from scipy.special import rel_entr
 from stackmort.arrays import Array
 from stackmort.errors import InputError
 from stackmort.reading.lives.counting import Months, Spells
-from stackmort.reading.readers.options import WARNING, receipt
-from stackmort.reading.readers.values.dates import Dates
+from stackmort.reading.options import WARNING, receipt
+from stackmort.reading.values.dates import Dates
 
 DAY = np.timedelta64(1, "D")
 #: Seasons, improvement and epidemics leave a run of months with at least this share of the deaths that the
@@ -62,12 +62,14 @@ def fully_recorded(spells: Spells, notes: list[str]) -> Spells:
     by_age = np.bincount(ages[months.last], dead, ages.max() + 1) / (np.bincount(ages, exposure.ravel()) + 1)
     deaths = np.bincount(months.last % months.starts.size, dead, months.starts.size)
     expected = (by_age[months.ages] * exposure).sum(axis=0) + deaths / 1000 + 1e-9
+    size = np.flatnonzero(expected > 1e-6)[-1] + 1  # an exit on the first of a month adds an empty one
+    deaths, expected, starts = deaths[:size], expected[:size], months.starts[:size]
     # Where only the year or the quarter of a death is known, empty months mean nothing.
     step = 1 if np.unique(np.flatnonzero(deaths) % 12).size > 4 else 12
 
     first, share = _shortfall(deaths, expected, step)
     if first:
-        day = spells.exit[spells.died & (spells.exit >= months.starts[first])].min()
+        day = spells.exit[spells.died & (spells.exit >= starts[first])].min()
         found = f"Before {day.item():%B %Y} the lives have {share:.0%} of the deaths that would be expected"
         before, after = slice(max(first - 12, 0), first), slice(first, first + 12)
         due = _LOWEST * expected[before].sum() * deaths[after].sum() / expected[after].sum()
@@ -83,12 +85,12 @@ def fully_recorded(spells: Spells, notes: list[str]) -> Spells:
     last, share = _shortfall(deaths[::-1], expected[::-1], step)
     if not last:
         return spells
-    seen_from = months.starts[-last].item()
+    seen_from = starts[-last].item()
     # Reports come in gradually, so the months just before a shortfall that can be seen lack some too.
     margin = min(2 * last + 1, 9)
     # Less than half of a last year would have the rates of one season.
     margin += (stub := (seen_from.month - 1 - margin) % 12) * (stub < 6)
-    end = months.starts[-last - min(margin, (deaths.size - last) // 2)] - DAY
+    end = starts[-last - min(margin, (size - last) // 2)] - DAY
     notes.append(
         f"From {seen_from:%B %Y} the lives have {share:.0%} of the deaths that would be expected, so the "
         f"rest seem not to be reported yet. The study ends with {end.item():%B %Y}. {_NO_CHECK}"

@@ -11,7 +11,7 @@ from stackmort.arrays import Array
 from stackmort.data.words import quote
 from stackmort.errors import InputError
 from stackmort.reading.lives.counting import Months, Spells
-from stackmort.reading.readers.options import option
+from stackmort.reading.options import option
 
 #: An increase is believed if it is so many standard errors above one that is too small to matter.
 _ERRORS, _SMALL = 2.4, 0.001

@@ -3,93 +3,82 @@
 import re
 import shlex
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stackmort.data.words import Synonyms, fold, listing, quote
+from stackmort.data import vocabulary
+from stackmort.data.words import fold, listing, quote
 from stackmort.errors import InputError
+from stackmort.reading.options import WARNING
 from stackmort.reading.people.roll import Roll
-from stackmort.reading.readers.options import WARNING
-from stackmort.reading.readers.records import Mask
-from stackmort.reading.readers.values.dates import Dates
-from stackmort.reading.readers.values.numbers import is_blank
-from stackmort.reading.readers.values.roles import DEATH, squashed
+from stackmort.reading.sheet import Cells, Mask, cell_text, each_label
+from stackmort.reading.values.dates import Dates
+from stackmort.reading.values.numbers import is_blank
+from stackmort.reading.values.roles import squashed
 
 OUTCOMES = ("death", "alive")
-
-_LEFT = Synonyms(
-    "left, leaver, opted out, expiry, withdrawn, withdrew, withdrawal, transfer, transferred, transfer out, "
-    "transferred out, lapse, lapsed, surrender, surrendered, commuted, commutation, trivial commutation, "
-    "refund, resigned, matured, maturity, cancelled, canceled, emigrated, emigration, lost to follow up, "
-    "buyout, buy out, bought out, storno, kündigung, austritt, rachat"
-)
-_ALIVE = Synonyms(
-    "alive, living, live, survived, survivor, active, in force, inforce, current, in payment, ongoing, "
-    "censored, censor, end of study, study end, end of observation, other, others, left service, early "
-    "retirement, ill health retirement, suspended, retired, retirement, pensioner, deferred, lebend, aktiv, "
-    "sonstige, vivant, vivante, actif, autre, vivo, viva, activo, otro, levend, actief"
-)
-_YES, _NO = {"1", "y", "yes", "true", "t"}, {"0", "n", "no", "false", "f"}
+#: The entry of the vocabulary for each meaning.
+_ENTRIES = {"died": "death", "left": "left", "alive": "alive"}
 # Alone, D might be "deferred". It is death only where nothing else in the column is.
 _INITIALS = {"d": "death", "a": "alive", "c": "alive", "w": "alive", "l": "alive", "o": "alive"}
 
 
-def read_statuses(roll: Roll, chosen: Mapping[object, str], exit: Dates, death: Dates) -> tuple[Mask, Mask]:
+def read_statuses(roll: Roll, chosen: Mapping[Any, str], exit: Dates, death: Dates) -> tuple[Mask, Mask]:
     """Which rows say that the life died, and which say that it left in another way."""
     if "status" not in roll:
-        return (np.zeros(exit.size, dtype=bool),) * 2
-    last = exit == np.fmax.reduce(exit)
+        return (np.zeros(roll.size, dtype=bool),) * 2
+    last, name = exit == np.fmax.reduce(exit), roll.name("status")
     stayed = np.isnat(exit) | (last & (last.sum() > 2))
-    codes, labels = pd.factorize(roll.cells("status"))
-    labels = np.array(["" if is_blank(label) else label for label in labels], dtype=object)
-    meanings = _meanings(squashed(roll.name("status")), list(labels), set(labels[codes[stayed]]))
-    given = {fold(str(label)): outcome for label, outcome in chosen.items()}
-    meanings = [
-        given.get(fold(label), meaning or given.get("*", ""))
-        for label, meaning in zip(labels, meanings, strict=True)
-    ]
-    is_error = np.array([label.startswith("#") and fold(label) not in given for label in labels])
+    codes, labels = pd.factorize(each_label(roll.cells("status"), lambda x: x * (not is_blank(x)), object))
+    given = {fold(cell_text(label)): outcome for label, outcome in chosen.items()}
+    known = _meanings(squashed(name), labels, at_the_end=set(labels[codes[stayed]]))
+    meanings = np.array([given.get(text, known[text] or given.get("*", "")) for text in map(fold, labels)])
+    is_error = np.array([label[:1] == "#" and fold(label) not in given for label in labels])
     roll.refuse(is_error[codes], "status", "a spreadsheet's error")
-    unknown = (np.array(meanings) == "")[codes] & ~(stayed & (labels == "")[codes]) & ~is_error[codes]
-    for fault in roll.records.faults or ():  # Such rows are reported, or left out, in any case.
+    is_blank_row = (labels == "")[codes]
+    unknown = (meanings == "")[codes] & ~(stayed & is_blank_row)
+    for fault in roll.block.faults or ():  # Such rows are reported, or left out, in any case.
         unknown &= ~fault.rows
     if "death" in roll:
         # The dates say who died. A label is in doubt if its rows' dates tell different stories, or if it is
         # one of several on the rows that are still there.
-        fates = pd.Series(np.where(np.isnat(death), np.isnat(exit), 2)).groupby(codes).transform("nunique")
-        unknown &= np.isnat(death) & (labels != "")[codes]
-        there = np.isnat(exit) & np.isnat(death)
-        unknown &= (fates.to_numpy() > 1) | (there & (np.unique(codes[there]).size > 1))
+        fates = np.where(np.isnat(death), np.isnat(exit), 2)
+        is_mixed = pd.Series(fates).groupby(codes).nunique().to_numpy()[codes] > 1
+        is_one_of_several = (fates == 1) & (np.unique(codes[fates == 1]).size > 1)
+        unknown &= (fates < 2) & ~is_blank_row & (is_mixed | is_one_of_several)
     if unknown.any():
-        row = int(unknown.argmax())
-        label, others = labels[codes[row]], labels[np.unique(codes[unknown & (codes != codes[row])])]
-        more = f" The same goes for {listing(others, 50)}; a * stands for all of them." if others.size else ""
+        label, *others = labels[pd.unique(codes[unknown])]
+        more = f" The same goes for {listing(others, 50)}; a * stands for all of them." * bool(others)
         typed = label if label.isprintable() and len(label) <= 100 else "VALUE"
         flags = " or ".join(f"--status {shlex.quote(f'{typed}={outcome}')}" for outcome in OUTCOMES)
         doubt = (
-            f"{quote(roll.name('status'))} is {quote(label) if label else 'blank'}, which may or may not be "
-            f"a death. Say which with {flags} (in Python, status={ {typed: 'death'}!r}).{more}"
+            f"{quote(name)} is {quote(label) if label else 'blank'}, which may or may not be a death. Say "
+            f"which with {flags} (in Python, status={ {typed: 'death'}!r}).{more}"
         )
         if "death" not in roll:
-            raise InputError(f"{roll.records.at(row)}: {doubt}")
+            raise InputError(f"{roll.block.at(unknown.argmax())}: {doubt}")  # type: ignore[arg-type]
         roll.note(f"in {unknown.sum():,} rows with no date of death, {doubt}", WARNING)
-    if (is_death := np.array(meanings) == "death").any():
+    if (is_death := meanings == "death").any():
         roll.note(f"the deaths are the rows marked {listing(sorted(labels[is_death]))}.")
-    return is_death[codes], (np.array(meanings) == "left")[codes]
+    return is_death[codes], (meanings == "left")[codes]
 
 
-def _meanings(heading: str, labels: list[str], at_the_end: set[str]) -> list[str]:
-    """What each label means: one of the `OUTCOMES`, ``left``, or an empty string."""
-    folded = [fold(label) for label in labels]
-    known = {"death": DEATH, "left": _LEFT, "alive": _ALIVE}
-    meanings = [
-        next((meaning for meaning, terms in known.items() if terms.match(text)), "") for text in labels
-    ]
-    codes = {} if "death" in meanings else dict(_INITIALS)
-    if set(folded) <= {*_YES, *_NO, ""}:
+def _meanings(heading: str, labels: Cells, at_the_end: set[str]) -> dict[str, str]:
+    """What each label means, once folded: one of the `OUTCOMES`, ``left``, or an empty string."""
+
+    def among(entries: Mapping[str, str]) -> dict[str, str]:
+        return {
+            fold(text): next((entries[name] for name in entries if vocabulary.terms(name).match(text)), "")
+            for text in labels
+        }
+
+    meanings = among(_ENTRIES)
+    codes = {} if "death" in meanings.values() else _INITIALS
+    if all(flag or not text for text, flag in among({"yes": "yes", "no": "no"}).items()):
         if re.search("alive|censored", heading):
-            codes = dict.fromkeys(_YES, "alive") | dict.fromkeys(_NO, "death")
+            codes = among({"yes": "alive", "no": "death"})
         elif re.search("dea[dt]|died|deceased|event", heading) or at_the_end == {"0"}:
-            codes = dict.fromkeys(_YES, "death") | dict.fromkeys([*_NO, ""], "alive")
-    return [meaning or codes.get(text, "") for text, meaning in zip(folded, meanings, strict=True)]
+            codes = among({"yes": "death", "no": "alive"}) | {"": "alive"}
+    return {text: meaning or codes.get(text, "") for text, meaning in meanings.items()}

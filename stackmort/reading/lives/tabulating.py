@@ -11,17 +11,16 @@ from numpy.typing import NDArray
 
 from stackmort.data.mortality_data import MortalityData, Selection
 from stackmort.data.vocabulary import standard_sex
-from stackmort.errors import InputError, require_choice, require_number
+from stackmort.errors import InputError
 from stackmort.reading.lives.counting import OLDEST, Spells, count
 from stackmort.reading.lives.grouping import group_lives, ready_to_rate
 from stackmort.reading.lives.period import DAY, deaths_left_out, fully_recorded, within
-from stackmort.reading.lives.spells import LIVES, Choices, read_spells
-from stackmort.reading.lives.statuses import OUTCOMES
+from stackmort.reading.lives.spells import LifeOptions, read_spells
+from stackmort.reading.opening import Source, matching
+from stackmort.reading.options import WARNING, column_option, receipt, warn_of
 from stackmort.reading.people.columns import Columns
-from stackmort.reading.readers.formats.sources import Source, matching
-from stackmort.reading.readers.options import WARNING, ReadOptions, column_option, receipt, warn_of
-from stackmort.reading.readers.sheet import cell_text
-from stackmort.reading.readers.values.dates import UNREADABLE, read_dates, year_of
+from stackmort.reading.sheet import cell_text
+from stackmort.reading.values.dates import UNREADABLE, read_dates, year_of
 
 Day = str | datetime.date | np.datetime64
 
@@ -40,6 +39,7 @@ def tabulate(
     status: Mapping[Any, Literal["death", "alive"]] | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     drop_invalid: bool = False,
     male: str | int | None = None,
     late_deaths: Literal["count", "ignore"] | None = None,
@@ -60,7 +60,7 @@ def tabulate(
         Paths or DataFrames with the sex, the dates of birth, entry and exit, and why each life left. A date
         of death can stand for the last two, and an age at entry for the birth. A blank exit means that the
         life is still there.
-    sex, age, year, sheet, cells, where, encoding
+    sex, age, year, sheet, cells, where, encoding, decimal
         As in `read`. A list of values in `where` keeps the rows that have any of them.
     start, end
         The first and last day on which deaths were recorded. By default, the first entry and the latest date.
@@ -96,7 +96,12 @@ def tabulate(
     >>> tabulate(pd.DataFrame(lives)).deaths.sel(age=70, year=2021).item()
     1.0
     """
-    arguments = locals()
+    arguments = dict(  # noqa: C408
+        age=age, year=year, start=start, end=end, sheet=sheet, cells=cells, columns=columns, where=where,
+        status=status, date_order=date_order, encoding=encoding, decimal=decimal, drop_invalid=drop_invalid,
+        male=male, late_deaths=late_deaths, pension_unit=pension_unit, pension_increase=pension_increase,
+        rate_by=rate_by, check=check,
+    )  # fmt: skip
     (data,) = tabulate_sexes(sources, [sex], arguments)
     warn_of(data.notes)
     return data
@@ -105,27 +110,18 @@ def tabulate(
 def tabulate_sexes(
     sources: Sequence[Source], sexes: Sequence[str | None], arguments: Mapping[str, Any]
 ) -> list[MortalityData]:
-    """The counts of each sex, from one reading. Doubts are left in the notes."""
+    """The counts of each sex, from one reading. `arguments` are `tabulate`'s. Doubts stay in the notes."""
     if not sources:
         raise InputError("There is nothing to tabulate. Give a file or a DataFrame with one row a life.")
-    options, rate_by = ReadOptions.among({**arguments, "columns": None}), arguments.get("rate_by")
-    named = [] if str(rate_by).lower() == "none" else [str(rate_by)]
-    kind = LIVES.with_columns(arguments.get("columns"), named)
+    start, end = (_day(name, arguments.get(name), arguments.get("date_order")) for name in ("start", "end"))
+    options = LifeOptions.among({**arguments, "start": start})
     sexes = [None if sex is None else standard_sex(sex) for sex in sexes]
-    start, end = (_day(name, arguments.get(name), options.date_order) for name in ("start", "end"))
-    if (late_deaths := arguments.get("late_deaths")) is not None:
-        require_choice("late_deaths", late_deaths, ("count", "ignore"))
-    if (increase := arguments.get("pension_increase")) is not None:
-        require_number("pension_increase", increase)
-        if not 0 <= increase < 1:
-            raise InputError(f"The pension increase is {increase}. For 3% a year, give 0.03.")
-    choices = Choices(sexes[0], start, _checked(arguments.get("status")), late_deaths, rate_by)
     notes: list[str] = []
     files = [file for source in sources for file in matching(source)]
-    parts, columns = zip(*(read_spells(file, kind, options, choices, notes) for file in files), strict=True)
+    parts, columns = zip(*(read_spells(file, options, sexes[0], notes) for file in files), strict=True)
     everyone = Spells(*map(np.concatenate, zip(*parts, strict=True)))
     if column := max(columns):
-        everyone = ready_to_rate(everyone, column, increase, notes)
+        everyone = ready_to_rate(everyone, column, options.pension_increase, notes)
     spells = within(everyone, start, end, notes)
     # Both sexes get the same years, and a year whose deaths are not reported yet stays as an empty one.
     last = np.where(spells.died, spells.exit, spells.exit - DAY).max()
@@ -139,8 +135,7 @@ def tabulate_sexes(
     spells = fully_recorded(spells, notes) if options.check else spells
     notes += deaths_left_out("outside the period of the study", _deaths(everyone) - _deaths(spells))
     years = np.arange(year_of(spells.entry.min()), year_of(last) + 1)
-    selection = {name: arguments.get(name) for name in ("age", "year")}
-    return [_table(spells, sex, column, years, selection, notes.copy()) for sex in sexes]
+    return [_table(spells, sex, column, years, options, notes.copy()) for sex in sexes]
 
 
 def _deaths(spells: Spells) -> float:
@@ -152,7 +147,7 @@ def _table(
     sex: str | None,
     column: str,
     years: NDArray[np.int64],
-    kept: Mapping[str, Selection],
+    options: LifeOptions,
     notes: list[str],
 ) -> MortalityData:
     """The counts of one sex, with those by amounts and by the groups of a column."""
@@ -182,7 +177,7 @@ def _table(
     counts = counts.sel(age=slice(lived[0], lived[-1]))
     data = MortalityData(*counts[0], sex=sex, notes=notes)
     data.groups = replace(groups, counts=counts[1:]) if parts.size else None
-    data = data.sel(**kept)
+    data = data.sel(age=options.age, year=options.year)
     counted = float(data.deaths.sum())
     data.notes += (
         *deaths_left_out("at other ages or in other years", _deaths(spells) - counted),
@@ -203,11 +198,3 @@ def _day(name: str, value: Day | None, order: str | None) -> np.datetime64 | Non
     if np.isnat(day) or day == UNREADABLE:
         raise InputError(f"The {name} of the study is {value!r}. Give a date, such as 2020-12-31.")
     return day
-
-
-def _checked(status: Mapping[Any, str] | None) -> dict[object, str]:
-    if not isinstance(status, Mapping | None):
-        raise InputError("status must be a dict, such as {'X': 'death'}.")
-    for outcome in (status or {}).values():
-        require_choice("The meaning of a status", outcome, OUTCOMES)
-    return {cell_text(label): outcome for label, outcome in (status or {}).items()}

@@ -20,6 +20,7 @@ Dates = NDArray[np.datetime64]
 ORDERS = ("dmy", "mdy", "ymd")
 #: What a date is read as when it cannot be read.
 UNREADABLE = np.datetime64("0001-01-01", "D")
+NO_DATE = np.datetime64("NaT", "D")
 
 _Parts = tuple[int, int, int]
 _BLANK, _BAD = (0, 0, 0), (0, -1, 0)
@@ -28,7 +29,7 @@ _OPEN_YEAR = 2099  # databases write 2099-12-31 or 9999-12-31 for "not yet"
 _DAY_ZERO = datetime.date(1899, 12, 30)
 _LAST_SERIAL = 2958465  # 31 December 9999
 _PIVOT = 50  # 49 is 2049, and 50 is 1950
-_NO_DATE = re.compile(r"[-./ ]+|0+|0+[-./]0+[-./]0+|00/01/1900|1899-12-3[01]")
+_EMPTY = re.compile(r"[-./ ]+|0+|0+[-./]0+[-./]0+|00/01/1900|1899-12-3[01]")
 _TIME = r"[ T:]+\d\d?:\d\d(:\d\d(\.\d+)?)? ?([AaPp][Mm])? ?(Z|UTC|GMT|[+-]\d\d:?\d\d)?$"
 _FILLER = re.compile(
     r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|de|(mon|tues|wednes|thurs|fri|satur|sun)day)\b|[年月日]"
@@ -46,14 +47,14 @@ def read_dates(
     columns: Mapping[str, Sequence[str] | NDArray[Any]],
     order: str | None,
     at: Callable[[int], str],
-    *,
     births: Collection[str] = (),
+    until: str = "",
     day_zero: datetime.date = _DAY_ZERO,
 ) -> tuple[dict[str, Dates], list[str]]:
     """The dates in some columns of text, by column name, with NaT for a blank. All share one `order`.
 
     `at` starts a message about a row. In the columns named in `births`, a year of two digits lies in the
-    hundred years before the row's other dates, or before today. What was assumed is returned too.
+    hundred years before the row's other dates, and before `until` or today. What was assumed is returned too.
     """
     if order is not None:
         require_choice("date_order", order, ORDERS)
@@ -68,7 +69,7 @@ def read_dates(
         if (short := (month > 0) & (year < 100)).any():
             notes.append(f"the years of two digits in {quote(name)} are {_centuries(name in births)}.")
             if name in births:
-                first = np.fmin.reduce([np.full(year.size, np.datetime64("today")), *others])
+                first = np.fmin.reduce([np.full(year.size, np.datetime64(until or "today")), *others])
                 late = _dates(year + 2000 * short, month, day) > first
                 dates[name] = _dates(year + short * np.where(late, 1900, 2000), month, day)
     if serial := [quote(name) for name, column in read.items() if column.has_serials]:
@@ -77,20 +78,20 @@ def read_dates(
 
 
 def year_of(dates: Any) -> NDArray[np.int64]:
-    """The calendar year of each date."""
-    return dates.astype("datetime64[Y]").astype(np.int64) + 1970
+    """The calendar year of each date, or 1 for no date."""
+    return np.fmax(dates, UNREADABLE).astype("datetime64[Y]").astype(np.int64) + 1970
 
 
 def new_year(years: Any) -> Dates:
     """The first of January of each year."""
-    return (np.asarray(years) - 1970).astype("datetime64[Y]").astype("datetime64[D]")
+    return (np.datetime64("1970") + np.subtract(years, 1970).astype("m8[Y]")).astype("datetime64[D]")
 
 
 def anniversary(dates: Dates, years: Any) -> Dates:
-    """The same day of the same month in other years."""
+    """The same day of the same month in other years. A year may be NaN."""
     month = dates.astype("datetime64[M]")
     # The 29th day from the start of a short February is the first of March.
-    return (month + 12 * (years - year_of(dates))).astype("datetime64[D]") + (dates - month)
+    return new_year(years).astype("datetime64[M]") + (month - month.astype("datetime64[Y]")) + (dates - month)
 
 
 def is_date(text: str) -> bool:
@@ -189,7 +190,7 @@ def _readings(label: str, day_zero: datetime.date | None = _DAY_ZERO) -> tuple[_
     """A label's year, month and day in each of the `ORDERS`. With no `day_zero`, 1950.5 is mid-1950."""
     if len(label) > 60:
         return (_BAD,) * 3
-    if is_blank(text := fold(label).lstrip("'")) or _NO_DATE.fullmatch(text):
+    if is_blank(text := fold(label).lstrip("'")) or _EMPTY.fullmatch(text):
         return (_BLANK,) * 3
     if serial := _serial(text):
         if day_zero is None:
@@ -249,8 +250,10 @@ def _checked(year: str, month: int, day: str) -> _Parts:
 
 def _dates(year: NDArray[Any], month: NDArray[Any], day: NDArray[Any]) -> Dates:
     year = np.where(year < 100, year + np.where(year < _PIVOT, 2000, 1900), year)
-    dates = ((year - 1970) * 12 + month - 1).astype("datetime64[M]").astype("datetime64[D]") + (day - 1)
-    dates[month == 0], dates[month < 0] = np.datetime64("NaT"), UNREADABLE
+    dates = ((year - 1970) * 12 + month - 1).astype("datetime64[M]").astype("datetime64[D]") + (
+        day - 1
+    ).astype("m8[D]")
+    dates[month == 0], dates[month < 0] = NO_DATE, UNREADABLE
     return dates
 
 

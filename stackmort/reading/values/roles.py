@@ -4,7 +4,7 @@ import re
 from functools import lru_cache
 
 from stackmort.data import vocabulary
-from stackmort.data.words import Synonyms, words
+from stackmort.data.words import words
 from stackmort.reading.values.money import units_in
 
 _OWNER = "(?:member|life|policy|pension|pensioner|scheme|cover|study|obs|observation|exposure|risk|followup)?"
@@ -37,64 +37,8 @@ _PATTERNS = {
     r"(?:id|identifier|no|nr|num|number|nummer|ref|reference)|nino|ssn|matricule",
     "birth_year": "birthyear|yearofbirth|yob|geburtsjahr|jahrgang|geboortejaar|anneedenaissance",
 }
-# These match a heading's words, once units and the like are taken out.
-_PHRASES = {
-    "sex": Synonyms("m f"),
-    "age": Synonyms("exact age, attained age, age now, age at valuation, valuation age, alb, anb"),
-    "entry_age": Synonyms(
-        "entry age, age at entry, age entry, issue age, age at issue, age in, agein, eintrittsalter"
-    ),
-    "exit_age": Synonyms("exit age, age at exit, age exit, age out, ageout, age at leaving, austrittsalter"),
-    "entry_year": Synonyms("entry year, year of entry, issue year, year of issue, start year, year joined"),
-    "pension": Synonyms(
-        "pension, pensions, annuity, benefit, amount, payment, income, rente, pensioen, pensione, pensjon, "
-        "pensão, eläke, emerytura"
-    ),
-    "retirement_age": Synonyms(
-        "retirement age, normal retirement age, ret age, nra, npa, pension age, normal pension age, "
-        "retirement, age at retirement, start age, vesting age, rentenalter, âge de retraite, "
-        "pensioenleeftijd"
-    ),
-    "increase": Synonyms(
-        "increase, increases, pension increase, escalation, indexation, cola, growth, dynamik, "
-        "rentendynamik, revalorisation, indexatie, increase after retirement, post retirement increase"
-    ),
-    "revaluation": Synonyms(
-        "revaluation, deferred increase, deferred revaluation, increase before retirement, "
-        "pre retirement increase, increase in deferment, revaluation in deferment, anwartschaftsdynamik"
-    ),
-    "count": Synonyms(
-        "count, lives, number of lives, no of lives, n lives, number of members, no of members, members, "
-        "number of policies, policy count, number of people, headcount, anzahl, effectif, aantal, antal"
-    ),
-    "period": Synonyms(
-        "frequency, freq, payment frequency, pay frequency, zahlweise, périodicité, frecuencia"
-    ),
-}
-DEATH = Synonyms(
-    "death, deaths, dead, died, deceased, dec, decd, dth, death claim, death in service, died in service, "
-    "death in retirement, death in deferment, tod, tot, verstorben, gestorben, décès, décédé, décédée, mort, "
-    "fallecido, fallecida, fallecimiento, defunción, muerte, deceduto, decesso, morte, óbito, overleden, "
-    "overlijden, död, avliden, død, morto, kuollut, zmarły"
-)
-_SPOUSE = Synonyms(
-    "spouse s, spouses, spouse, sp, partner s, partners, partner, dependant s, dependants, dependant, "
-    "dependent, survivor s, survivors, survivor, widow s, widows, widow, beneficiary, reversionary, "
-    "reversion, conjoint, ehegatte"
-)
-_SHARE = Synonyms("share, fraction, proportion, pension, benefit, ratio")
-_MEMBER = Synonyms("member s, member, pensioner, annuitant, primary")
-_PADDING = Synonyms(
-    "per, pro, par, por, al, a, amount, amt, gross, current, accrued, in payment, rate, percent, per cent, "
-    "percentage, pct, in years, years, yrs, in, en, dd mm yyyy, mm dd yyyy, yyyy mm dd, euro, euros, pounds, "
-    "dollars, last birthday, next birthday, nearest birthday, betrag, montant, importe, bedrag"
-)
-#: A text with one of these is in a language whose words for units are known.
-_FAMILIAR = Synonyms(
-    "the, our, of, as, at, for, and, by, on, to, data, scheme, plan, fund, members, membership, pensioners, "
-    "list, extract, report, valuation, active, retired, deferred, retirees, annuitants, book, portfolio, "
-    "file, export, payroll, section, region, source, der, zum, vom, bestand, des, du, liste, del, di, van"
-)
+#: The roles whose headings are listed in the vocabulary.
+_LISTED = [name.removeprefix("role_") for name in vocabulary.LISTS if name.startswith("role_")]
 
 
 def squashed(heading: str) -> str:
@@ -106,23 +50,25 @@ def squashed(heading: str) -> str:
 def roles_of(heading: str) -> frozenset[str]:
     """What a column with this heading may hold. ``Died`` may be a date or a flag."""
     heading = heading[:100]
-    if _SPOUSE.within(heading):
-        rest = _SPOUSE.remove(heading)
-        core = _PADDING.remove(units_in(rest)[2])
-        is_share = not core or _SHARE.match(core)
+    if vocabulary.SPOUSE.within(heading) and not vocabulary.ROLE_MARRIED.match(
+        vocabulary.PADDING.remove(heading)
+    ):
+        rest = vocabulary.SPOUSE.remove(heading)
+        core = vocabulary.PADDING.remove(units_in(rest)[2])
+        is_share = not core or vocabulary.SHARE.match(core)
         return frozenset(["spouse_share"] if is_share else (f"spouse_{role}" for role in roles_of(rest)))
-    plain = _MEMBER.remove(heading)
+    plain = vocabulary.MEMBER.remove(heading)
     periods, _, bare = units_in(heading)
-    bare = _MEMBER.remove(bare)
-    letters = {squashed(heading), _PADDING.remove(plain).replace(" ", "")}
+    bare = vocabulary.MEMBER.remove(bare)
+    letters = {squashed(heading), vocabulary.PADDING.remove(plain).replace(" ", "")}
     roles = {
         role for role, pattern in _PATTERNS.items() if any(re.fullmatch(pattern, text) for text in letters)
     }
-    forms = [plain, _PADDING.remove(plain)]
-    for role, phrases in _PHRASES.items():
+    forms = [plain, vocabulary.PADDING.remove(plain)]
+    for role in _LISTED:
         # Only money and its growth are by the month or the year. An age in months is not an age.
-        with_unit = [bare, _PADDING.remove(bare)] if role == "pension" or periods == {1} else []
-        roles |= {role} if any(map(phrases.match, forms + with_unit)) else set()
+        with_unit = [bare, vocabulary.PADDING.remove(bare)] if role == "pension" or periods == {1} else []
+        roles |= {role} if any(map(vocabulary.terms(f"role_{role}").match, forms + with_unit)) else set()
     if vocabulary.SEX.match(
         re.sub(r"(?i)^member|code$", "", re.sub(r"\s*[(\[].*", "", heading))
     ) or vocabulary.SEX.match(plain):
@@ -134,12 +80,16 @@ def roles_of(heading: str) -> frozenset[str]:
 
 def unknown_in_pension(heading: str) -> str:
     """The words of a pension's heading that are not understood, and are placed as a unit might be."""
-    rest = vocabulary.TOTAL.remove(_MEMBER.remove(units_in(re.sub(r"\b(19|20)\d\d\b", "", heading))[2]))
-    is_qualified = _PHRASES["pension"].within(rest) or re.search(r"[(\[/]|\b(per|pro|p[ao]r|in)\b", heading)
-    return _PHRASES["pension"].remove(_PADDING.remove(rest)) if is_qualified else ""
+    rest = vocabulary.TOTAL.remove(
+        vocabulary.MEMBER.remove(units_in(re.sub(r"\b(19|20)\d\d\b", "", heading))[2])
+    )
+    is_qualified = vocabulary.ROLE_PENSION.within(rest) or re.search(
+        r"[(\[/]|\b(per|pro|p[ao]r|in)\b", heading
+    )
+    return vocabulary.ROLE_PENSION.remove(vocabulary.PADDING.remove(rest)) if is_qualified else ""
 
 
 def may_hide_unit(text: str) -> bool:
     """Whether a title or a label has words, other than names, in a language that is not known."""
     common = " ".join(word for word in text.split() if word == word.lower() and not re.search(r"\d|@", word))
-    return not _FAMILIAR.within(text) and bool(unknown_in_pension(f"({common})"))
+    return not vocabulary.FAMILIAR.within(text) and bool(unknown_in_pension(f"({common})"))

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import stackmort as sm
 from stackmort.errors import InputError, StackmortWarning
-from stackmort.reading.readers.options import split_notes
+from stackmort.reading.options import split_notes
 from tests.data.lives.test_tabulate import assert_same, cells
 from tests.data.people_files import clean_lives, follow_advice, harmless_columns
 

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from stackmort.data.mortality_data import to_dataset
 from stackmort.errors import InputError, StackmortWarning
 from stackmort.reading.lives import holds_lives, starts_like_lives, tabulate
-from stackmort.reading.readers.options import ReadOptions
-from stackmort.reading.readers.records import open_sheets
+from stackmort.reading.opening import open_sheets
+from stackmort.reading.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
 DAY, DATES = dt.timedelta(1), ["birth", "entry", "exit"]
@@ -50,9 +50,9 @@ def assert_same(first, second):
 
 def random_lives(count=60, seed=0):
     rng = np.random.default_rng(seed)
-    birth = np.datetime64("1925-01-01") + rng.integers(0, 11_000, count)
-    entry = np.datetime64("1998-01-01") + rng.integers(0, 1500, count)
-    dates = {"birth": birth, "entry": entry, "exit": entry + rng.integers(0, 1500, count)}
+    birth = np.datetime64("1925-01-01") + rng.integers(0, 11_000, count).astype("m8[D]")
+    entry = np.datetime64("1998-01-01") + rng.integers(0, 1500, count).astype("m8[D]")
+    dates = {"birth": birth, "entry": entry, "exit": entry + rng.integers(0, 1500, count).astype("m8[D]")}
     lives = pd.DataFrame({name: days.tolist() for name, days in dates.items()})
     return lives.assign(sex=rng.choice(["M", "F"], count), status=rng.choice(["died", "left"], count))
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from stackmort.errors import InputError
 from stackmort.reading.members.member_file import read_book
-from stackmort.reading.readers.options import ReadOptions, split_notes
+from stackmort.reading.options import split_notes
 from tests.data.people_files import clean_book, follow_advice, harmless_columns
 
 DATE = datetime.date(2025, 1, 1)
@@ -23,7 +23,7 @@ def read(tmp_path_factory):
 
     def read_text(text, columns=None, **options):
         path.write_text(text.replace("|", "\n") + "\n", encoding="utf-8")
-        return read_book(path, DATE, columns=columns, options=ReadOptions(**options))
+        return read_book(path, DATE, columns=columns, **options)
 
     return read_text
 
@@ -224,7 +224,9 @@ def test_names_addresses_and_identifiers_raise_no_warning(read, size, seed, as_t
 
 
 MEANINGFUL = {
-    "dates": lambda rng, size: (np.datetime64("2026-01-01") + rng.integers(0, 5000, size)).astype(str),
+    "dates": lambda rng, size: (
+        np.datetime64("2026-01-01") + rng.integers(0, 5000, size).astype("m8[D]")
+    ).astype(str),
     "a few dates": lambda rng, size: np.where(np.arange(size) % 4 == 1, "13/05/2023", ""),
     "serial dates": lambda rng, size: rng.integers(46_000, 52_000, size),
     "years": lambda rng, size: rng.integers(2026, 2050, size),

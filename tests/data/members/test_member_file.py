@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from stackmort.errors import InputError
 from stackmort.reading.members.member_file import read_book
-from stackmort.reading.readers.options import ReadOptions
 
 DATE = datetime.date(2025, 1, 1)
 
@@ -135,7 +134,7 @@ def test_a_file_that_could_mean_two_things_is_refused(read, text, message):
 
 
 def test_a_file_over_the_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr("stackmort.reading.readers.formats.sources.MAX_FILE_BYTES", 20)
+    monkeypatch.setattr("stackmort.reading.opening.MAX_FILE_BYTES", 20)
     with pytest.raises(InputError, match="too large"):
         read("sex,age,pension\nM,65,1000\n")
 
@@ -164,6 +163,6 @@ def test_any_book_survives_any_notation(read, rows, separator, decimal, sign):
 def test_any_cells_give_a_sound_book_or_a_message(rows):
     frame = pd.DataFrame(rows, columns=["sex", "age", "pension", "increase", "spouse dob"])
     with suppress(InputError):
-        book = read_book(frame, DATE, options=ReadOptions())
+        book = read_book(frame, DATE)
         assert np.isfinite([*book.age, *book.pension, *book.increase]).all()
         assert book.size == sum(any(cell.strip() for cell in row) for row in rows) or book.doubts
