@@ -36,7 +36,7 @@ from stackmort.models.panel import PanelModel
 from stackmort.models.relative import RelativeFit
 from stackmort.models.state_space import Emission, LatentProcess, Likelihood
 from stackmort.models.vae import VAESelection
-from stackmort.reporting.report import write_report
+from stackmort.reporting.report import write_report, write_results
 
 __all__ = [
     "Backtest",
@@ -79,4 +79,5 @@ __all__ = [
     "score",
     "stacking_weights",
     "write_report",
+    "write_results",
 ]

@@ -28,8 +28,8 @@ class Evidence:
     sex: str | None = None
     #: The population's size, as its mean deaths in a cell.
     deaths: float = 1.0
-    #: Whether approximate weights will do, as when they are resampled.
-    rough: bool = False
+    #: When weights are resampled, what is added to the log densities, by (replicate, member).
+    errors: Array | None = None
 
 
 def lasting_covariance(table: pd.DataFrame) -> Array:

@@ -44,7 +44,9 @@ class Rule:
         lpd, rng = evidence.lpd, np.random.default_rng(evidence.seed)
         behind = lpd.sub(lpd.max(axis=1), axis=0).clip(lower=-_LOST)
         errors = draw_normal(lasting_covariance(behind), replicates, rng)
-        return np.array([self.weigh(replace(evidence, lpd=lpd + error, rough=True)) for error in errors])
+        if self.name in ("stacking", "steady"):  # These solve all the replicates at once.
+            return np.asarray(self.weigh(replace(evidence, errors=errors)))
+        return np.array([self.weigh(replace(evidence, lpd=lpd + error)) for error in errors])
 
 
 RULES: dict[str, Rule] = {}
@@ -60,7 +62,7 @@ def _rule(name: str, needs: str = "members") -> Callable[[Callable[[Evidence], A
 @_rule("stacking", needs="lpd")
 def _stacking(evidence: Evidence) -> ArrayLike:
     """The weights whose mixture gave the highest probability to the held-out deaths."""
-    return best_mixture(evidence.lpd.to_numpy(), rough=evidence.rough)
+    return best_mixture(evidence.lpd.to_numpy(), errors=evidence.errors)
 
 
 @_rule("pseudo-bma", needs="lpd")
@@ -82,7 +84,7 @@ def _steady(evidence: Evidence) -> ArrayLike:
         return evidence.prior
     lpd, prior = evidence.lpd, dict(evidence.prior.items())
     pseudo_counts = evidence.prior_strength * len(lpd) * np.array([prior[name] for name in lpd.columns])
-    return best_mixture(lpd.to_numpy(), pseudo_counts, rough=evidence.rough)
+    return best_mixture(lpd.to_numpy(), pseudo_counts, errors=evidence.errors)
 
 
 @_rule("bma", needs="log_marginal_likelihood")
@@ -159,29 +161,36 @@ def pseudo_bma_plus_weights(lpd: pd.DataFrame, *, replicates: int = 4000, seed: 
     return _labelled(_softmax(scores).mean(axis=0), table)
 
 
-def best_mixture(lpd: Array, pseudo_counts: ArrayLike = 0.0, *, rough: bool = False) -> Array:
+def best_mixture(lpd: Array, pseudo_counts: ArrayLike = 0.0, errors: Array | None = None) -> Array:
     """Maximise sum_i log sum_k w_k exp(lpd_ik) + sum_k pseudo_counts_k log w_k on the simplex.
 
     The problem is concave, and its optimum usually has zeros, where optimisers of a softmax stall. This
-    follows the central path of a log barrier by Newton steps, and ends within about 1e-8 of the optimum,
-    or if `rough` within a few hundredths.
+    follows the central path of a log barrier by Newton steps, and ends within about 1e-8 of the optimum.
+    Given `errors` (replicate, member), it finds for each row the weights of ``lpd + row``, less exactly.
     """
     density = np.exp(lpd - lpd.max(axis=1, keepdims=True))
     cells, members = density.shape
-    weights = np.full(members, 1 / members)
-    for barrier in (1.0, 0.01) if rough else 10.0 ** -np.arange(10):
+    tilts = np.ones((1, members)) if errors is None else np.exp(errors)
+    pairs = (density[:, :, None] * density[:, None]).reshape(cells, -1)
+    weights = np.full(tilts.shape, 1 / members)
+    for barrier in 10.0 ** -np.arange(10) if errors is None else (1.0, 0.05):
         counts = np.broadcast_to(np.add(pseudo_counts, barrier), members)
         # With this linear term the unconstrained maximum lies on the simplex.
-        total = cells + counts.sum()
+        total, moving = cells + counts.sum(), np.arange(len(weights))
         for _ in range(100):
-            share = density * weights / (density @ weights)[:, None]
-            gradient = share.sum(axis=0) + counts - total * weights
-            step = np.linalg.solve(share.T @ share + np.diag(counts), gradient)
-            weights = weights * (1 + step * min(1.0, 0.95 / max(np.abs(step).max(), 1e-300)))
-            if gradient @ step < 0.01 * barrier:
+            tilted = weights[moving] * tilts[moving]
+            inverse = 1 / (tilted @ density.T)
+            gradient = tilted * (inverse @ density) + counts - total * weights[moving]
+            curvature = (
+                (inverse**2 @ pairs).reshape(-1, members, members) * tilted[:, None] * tilted[..., None]
+            )
+            step = np.linalg.solve(curvature + np.diag(counts), gradient[..., None])[..., 0]
+            weights[moving] *= 1 + step * 0.95 / np.maximum(np.abs(step).max(axis=1, keepdims=True), 0.95)
+            if not (moving := moving[(gradient * step).sum(axis=1) >= 0.01 * barrier]).size:
                 break
     weights[(weights < 1e-7) & (np.asarray(pseudo_counts) == 0)] = 0
-    return weights / weights.sum()
+    weights /= weights.sum(axis=1, keepdims=True)
+    return weights[0] if errors is None else weights
 
 
 def _checked_weights(answer: Any, members: list[str], rule: str) -> Array:

@@ -122,6 +122,10 @@ def validation_scores(table: pd.DataFrame) -> pd.DataFrame:
     mean = totals.sum() / cells.sum()
     residuals = totals - np.outer(cells, mean)
     best = mean.idxmax()
+    # A large gap varies from cell to cell mostly in ways that recur, such as with the horizon. Its chance is
+    # bounded by its size: for a forecast that is off centre, a cell's gap has twice its mean as its variance,
+    # and in simulation a decade is worth about four independent cells.
+    gaps = table.sub(table[best], axis=0)
 
     def standard_error(deviations: pd.DataFrame) -> pd.Series:
         return deviations.std() * np.sqrt(len(cells)) / cells.sum()
@@ -131,6 +135,6 @@ def validation_scores(table: pd.DataFrame) -> pd.DataFrame:
         "standard_error": standard_error(residuals),
         "difference": mean - mean[best],
         "difference_error": standard_error(residuals.sub(residuals[best], axis=0)),
-        "lasting_error": np.sqrt(np.diag(lasting_covariance(table.sub(table[best], axis=0))).clip(0)),
+        "lasting_error": np.sqrt(np.minimum(np.diag(lasting_covariance(gaps)).clip(0), gaps.abs().mean())),
     }
     return pd.DataFrame(columns).rename_axis("model")

@@ -76,6 +76,7 @@ def run(args: argparse.Namespace) -> None:
     from stackmort.cli import backtest_outputs as outputs
     from stackmort.cli.terminal import notice, notice_notes
     from stackmort.evaluation.backtest import backtest
+    from stackmort.reporting.report import BACKTEST_FILES, write_results
 
     data = _data(args)
     notice_notes(populations_of(data))
@@ -83,15 +84,13 @@ def run(args: argparse.Namespace) -> None:
     by_lower_case = {name.lower(): name for name in models}
     baseline = (args.baseline or next(iter(models))).lower()
     require_choice("--baseline", baseline, by_lower_case)
-    require_writable(args.out, outputs.FILES)
+    require_writable(args.out, BACKTEST_FILES)
     names = ("origins", "horizon", "window", "years", "exclude_years", "seed", "draws", "workers", "cluster")
     options = {name: getattr(args, name) for name in names}
     result = backtest(
         models, data, ages=None if args.ages else "usual", cache=args.cache or args.out / "cache", **options
     )
-    if (result.scores["status"] == "failed").all():
-        raise InputError(f"No forecast could be made. {result.problems['notes'].iloc[0]}")
-    written = outputs.write_backtest(result, by_lower_case[baseline], args.out)
+    written = write_results(result, args.out, baseline=by_lower_case[baseline])
     outputs.print_backtest(result, by_lower_case[baseline])
     notice(f"Wrote {', '.join(path.name for path in written)} in {args.out}")
 

@@ -61,19 +61,18 @@ def run(args: argparse.Namespace) -> None:
     from stackmort.cli import outputs, summary
     from stackmort.cli.terminal import notice, notice_notes
     from stackmort.core.saved import options_of
-    from stackmort.reporting.measures import remembering
+    from stackmort.reporting.report import FORECAST_FILES, write_results
 
     data = modelling.load(args)
     notice_notes(populations_of(data))
     model = modelling.related(_ensemble(args), args, data)
-    require_writable(args.out, outputs.FILES)
+    require_writable(args.out, FORECAST_FILES)
     names = ("ages", "years", "exclude_years", "horizon", "draws", "seed", "jump_off")
     result = forecast(data, model, **{name: getattr(args, name) for name in names})
     notice_notes([one.fit.data for one in populations_of(result)], skip=populations_of(data))
-    with remembering():
-        with outputs.rescuing(result.fit, options_of(result), args.out):
-            written = outputs.write_outputs(result, args.out)
-        summary.print_forecast(result)
+    with outputs.rescuing(result.fit, options_of(result), args.out):
+        written = write_results(result, args.out)
+    summary.print_forecast(result)
     notice(f"Wrote {', '.join(path.name for path in written)} in {args.out}")
 
 

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import stackmort as sm
+from stackmort.averaging.rules import best_mixture
 
 
 @pytest.fixture
@@ -72,3 +73,10 @@ def test_missing_cells_are_left_out_but_a_hole_in_one_member_is_refused():
     lpd.loc[1, "a"] = -2
     with pytest.raises(sm.InputError, match="nan for member b in row 1"):
         sm.stacking_weights(lpd)
+
+
+def test_weights_solved_for_many_errors_at_once_are_those_solved_one_by_one():
+    rng = np.random.default_rng(0)
+    lpd, errors = rng.normal(0, 1, (300, 5)), rng.normal(0, 0.5, (20, 5))
+    each = [sm.stacking_weights(pd.DataFrame(lpd + error)).to_numpy() for error in errors]
+    assert best_mixture(lpd, errors=errors) == pytest.approx(np.array(each), abs=0.01)

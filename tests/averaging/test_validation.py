@@ -59,3 +59,24 @@ def test_the_lasting_error_is_what_neighbouring_cells_share_and_not_their_chance
     errors = validation_scores(table)["lasting_error"]
     assert errors["lasting"] == pytest.approx(0.5, rel=0.1)
     assert errors["chance"] < 0.15
+
+
+@pytest.mark.parametrize("bias", [0.005, 0.01, 0.02, 0.06])
+def test_the_lasting_error_is_the_simulated_change_of_small_and_large_gaps(bias):
+    rng, ages, ahead = np.random.default_rng(0), np.arange(30), np.arange(1, 11)
+    index = pd.MultiIndex.from_product([[0], ages, ahead], names=["origin", "age", "year"])
+    # Each age follows a random walk, which is much like those of the ages within ten years of it.
+    alike = np.exp(-(((ages[:, None] - ages) / 10) ** 2) / 2)
+    walks = 0.02 * rng.multivariate_normal(0 * ages, alike, (150, 10), method="eigh").cumsum(axis=1).swapaxes(
+        1, 2
+    )
+    variance, rows = 0.02**2 * (ahead + 1), []
+    for error in walks + rng.normal(0, 0.02, walks.shape):
+        scores = {
+            name: (-((error - off * ahead) ** 2) / variance / 2).ravel()
+            for name, off in (("true", 0), ("off", bias))
+        }
+        table = pd.DataFrame(scores, index)
+        rows.append(((table["off"] - table["true"]).mean(), validation_scores(table)["lasting_error"].max()))
+    gaps, errors = np.transpose(rows)
+    assert 0.5 < np.sqrt(np.mean(errors**2)) / (np.sqrt(2) * gaps.std()) < 1.3

@@ -40,7 +40,7 @@ STAGES = {
         "2",
     ],
     "in a thread": ["stackmort.averaging.members:fit_quietly", "forecast", "--validation-years", "5"],
-    "writing": ["stackmort.cli.outputs:write_table", "forecast"],
+    "writing": ["stackmort.reporting.report:write_table", "forecast"],
 }
 
 
