@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Write the scale, and print the file's path."""
-    from stackmort.valuation import write_improvements
+    import stackmort as sm
 
-    write_improvements(saved_fit.forecast_of_one_sex(args), args.out)
+    sm.write_improvements(saved_fit.forecast_of_one_sex(args), args.out)
     print(args.out)

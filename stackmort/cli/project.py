@@ -33,9 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Write the mean of the projected q, and print the file's path."""
-    from stackmort.life_tables import write_death_probabilities
-    from stackmort.reading.tables.base_tables import read_table
-    from stackmort.valuation import project
+    import stackmort as sm
+    from stackmort.valuation.bases import named
 
     if args.out.resolve() in [expand(path).resolve() for path in (args.table, args.scale) if path]:
         raise InputError("--out is the base table itself, or the scale. Choose another name.")
@@ -46,15 +45,15 @@ def run(args: argparse.Namespace) -> None:
     columns, where = (
         dict(text.partition("=")[::2] for text in pairs or ()) for pairs in (args.column, args.where)
     )
-    table = read_table(args.table, columns=columns, where=where, check=not args.no_check, **options)
+    table = sm.read_table(args.table, columns=columns, where=where, check=not args.no_check, **options)
     moved_by = (
         saved_fit.forecast_of_one_sex(args)
         if args.fit
-        else bases.scale(args.scale, args.sex or "", args.table_name)
+        else named(sm.read_improvements, bases.scale(args.scale), args.sex or "", None, args.table_name)
     )
     percent = bases.percent(args.table_percent or "100")
-    projected = project(
+    projected = sm.project(
         table, moved_by, base_year=args.base_year, first_year=args.first_year, percent=percent
     )
-    write_death_probabilities(replace(projected, rates=projected.rates[:, :, : args.horizon]), args.out)
+    sm.write_death_probabilities(replace(projected, rates=projected.rates[:, :, : args.horizon]), args.out)
     print(args.out)

@@ -33,8 +33,8 @@ def annuity(
     ----------
     interest
         An effective annual rate, such as 0.02. Or a yield curve of such spot rates: a list for the terms
-        1, 2, 3, ..., or a dict or Series by term in years. The curve is linear between its terms and flat
-        beyond its ends.
+        1, 2, 3, ..., a dict or Series by term in years, or a file. The curve is linear between its
+        terms and flat beyond its ends.
     timing
         ``"due"`` pays at the start of each year, and ``"immediate"`` at its end.
     deferral

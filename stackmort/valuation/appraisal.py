@@ -1,12 +1,12 @@
 """Every figure of a valuation's report: the best estimate, the capital measures, and what they rest on."""
 
-import datetime
+import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from operator import methodcaller
+from operator import call, methodcaller
 from typing import Any, Literal
 
 import numpy as np
@@ -15,25 +15,41 @@ import xarray as xr
 
 from stackmort.arrays import Array
 from stackmort.core import plausibility
-from stackmort.errors import InputError, PlausibilityWarning, StackmortWarning
-from stackmort.reading.people.columns import Columns
-from stackmort.reading.readers.formats.sources import Source
+from stackmort.errors import InputError, PlausibilityWarning, StackmortError, StackmortWarning
+from stackmort.life_tables.functions import life_expectancy
+from stackmort.life_tables.lives import years_followed
+from stackmort.reading.opening import Source
+from stackmort.reading.options import WARNING
 from stackmort.runtime import progress
 from stackmort.runtime.parallel import map_cores, serial_blas
-from stackmort.valuation import breakdown, member_groups
-from stackmort.valuation.capital import ENOUGH_DRAWS, NextYear, Outcomes
-from stackmort.valuation.cash_flows import CashFlows, expected_cash_flows, values_by_life
-from stackmort.valuation.futures import Forecasts, Futures
-from stackmort.valuation.interest import Interest
+from stackmort.valuation import breakdown
+from stackmort.valuation.capital import (
+    ENOUGH_DRAWS,
+    WANTED_ERROR,
+    NextYear,
+    Outcomes,
+    high_quantile,
+    resampled,
+)
+from stackmort.valuation.cash_flows import CashFlows
+from stackmort.valuation.futures import Fitted, Forecasts, Futures, first_year
+from stackmort.valuation.interest import Interest, YieldCurve
 from stackmort.valuation.luck import values_with_luck
-from stackmort.valuation.model_risk import Members, is_scheme, redrawn
-from stackmort.valuation.mortality import Mortality, scale_probability
-from stackmort.valuation.projection import source_of
+from stackmort.valuation.model_risk import Rivals, is_scheme, redrawn
+from stackmort.valuation.payments import Payments
 from stackmort.valuation.sensitivities import sensitivities
 from stackmort.valuation.valuation import Valuation
 
-#: Solvency II's standard formula for longevity risk lowers every q by a fifth, for good.
-STRESS = 0.8
+#: Life expectancy is stated at this age, for those who are of these ages on the valuation date.
+_PENSION_AGE, _AGES_TODAY = 65, (65, 45)
+#: From the usual number of draws, more are made in batches until the one-year margin is firm, up to a limit.
+_USUAL_DRAWS, _BATCH, _MOST_DRAWS = 4000, 1000, 40_000
+_RESAMPLES = 100
+#: The measures that need more than one draw.
+_OF_SPREAD = (
+    *("run_off_995", "run_off_995_without_luck", "one_year_995", "one_year_sd", "one_year_draws"),
+    *("mc_error_best_estimate", "mc_error_run_off_995", "mc_error_one_year_995", "draws_needed"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +69,11 @@ class Appraisal:
     risks
         The standard deviation that trend, basis and luck each bring, and their shares of the variance.
     by_model
-        A row for each member of an ensemble, valued on the forecast that it would make alone.
+        A row for each hypothesis or model, with the book valued on the forecast that it would make alone.
+    hypotheses
+        A sentence on each of those rows that is a hypothesis.
+    life_expectancy
+        At 65 on the cohort basis, by sex, for those who are 65 and 45 on the valuation date.
     sensitivities
         The best estimate with interest, mortality and its long-term improvement each lower and higher.
     split
@@ -61,9 +81,11 @@ class Appraisal:
     by_row
         The best estimate of each row of the members' file. Nothing else here is personal.
     warnings
-        What a reader must know before using the figures.
+        What a reader should act on before using the figures.
     implausible
         What is hard to believe in the forecast.
+    assumptions
+        What the fits assumed of their data, such as that some years were a passing shock.
     """
 
     summary: pd.Series
@@ -72,14 +94,16 @@ class Appraisal:
     cash_flows: pd.DataFrame
     risks: pd.DataFrame
     by_model: pd.DataFrame
+    hypotheses: dict[str, str]
+    life_expectancy: pd.DataFrame
     sensitivities: pd.DataFrame
     split: pd.DataFrame
     by_row: pd.DataFrame
     warnings: list[str]
     implausible: list[str]
-    #: What was valued, and the prescribed basis that stands beside it.
+    assumptions: list[str]
+    #: What was valued.
     valuation: Valuation
-    prescribed: Futures | None
 
     @property
     def best_estimate(self) -> float:
@@ -93,52 +117,45 @@ class Appraisal:
 
 def appraise(
     members: Source,
-    futures: Forecasts,
+    futures: Fitted | Forecasts | None = None,
     *,
     prescribed: Forecasts | None = None,
     interest: Interest = 0.02,
     frequency: int = 1,
     timing: Literal["due", "immediate"] = "due",
-    luck: bool = False,
-    seed: int | None = None,
-    valuation_date: datetime.date | str | None = None,
-    columns: Columns | None = None,
-    sheet: str | Sequence[str] | None = None,
-    cells: str | None = None,
-    where: Mapping[str, object] | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    male: str | int | None = None,
-    pension_unit: float | None = None,
-    drop_invalid: bool = False,
+    luck: bool | None = None,
+    **options: Any,
 ) -> Appraisal:
     """Value a book of pensions with all the figures of the report, which `write_report` then writes.
 
-    The arguments are those of `value`, and one more.
+    The arguments are those of `value`. Given 4,000 draws or more, it makes as many further ones as bring the
+    Monte Carlo error of the one-year margin under 5% of it, unless `draws` fixes their number.
 
     Parameters
     ----------
     prescribed
         Other futures to value the book on, such as a table and a scale that `project` has put together.
-
-    Returns
-    -------
-    An object with the tables ``summary``, ``one_year``, ``values``, ``cash_flows``, ``risks``, ``by_model``,
-    ``sensitivities``, ``split`` and ``by_row``, and the lists ``warnings`` and ``implausible``.
+    luck
+        Whether to measure the chance of the individual lives. By default it is, if `futures` is a fit.
 
     Examples
     --------
     >>> import pandas as pd, stackmort as sm
     >>> fit = sm.LeeCarterSVD().fit(sm.load_example("denmark", sex="male").sel(age=slice(50, 99)), seed=1)
     >>> members = pd.DataFrame({"sex": "M", "age": [65, 71.5], "pension": [12_000, 8_000]})
-    >>> summary = appraise(members, fit.forecast(horizon=40, draws=1000)).summary
+    >>> summary = appraise(members, fit, draws=1000).summary
     >>> bool(summary["best_estimate"] < summary["one_year_995"] < summary["run_off_995"])
     True
     """
-    valuation = Valuation.read(locals())
-    beside = None if prescribed is None else Futures.of(prescribed, valuation.book.date)
-    appraisal = appraisal_of(valuation, beside, luck=luck)
+    payments = Payments(YieldCurve.of(interest), frequency, timing)
+    with progress.task("Valuing"), serial_blas, plausibility.unchecked():
+        valuation = Valuation.read(members, futures, payments, prescribed=prescribed, **options)
+        if not valuation.book.pension.any():
+            raise InputError("Every pension is 0, so there is nothing to value.")
+        # From here on, warnings would be about other forecasts than the user's.
+        with warnings.catch_warnings(action="ignore", category=StackmortWarning):
+            luck = valuation.is_from_fit if luck is None else luck
+            appraisal = _appraisal(valuation, luck=luck, may_draw=options.get("draws") is None)
     for doubt in appraisal.warnings:
         warnings.warn(doubt, StackmortWarning, stacklevel=2)
     for doubt in appraisal.implausible:
@@ -146,123 +163,166 @@ def appraise(
     return appraisal
 
 
-def appraisal_of(valuation: Valuation, prescribed: Futures | None, *, luck: bool) -> Appraisal:
-    """Value the book, and value it again under each other assumption."""
-    book, futures, payments = valuation.book, valuation.futures, valuation.payments
-    if not book.pension.any():
-        raise InputError("Every pension is 0, so there is nothing to value.")
-    futures.check_sexes(book)
-    # In one order, so that the figures do not depend on that in which the sexes were given.
-    used = {sex: futures.forecasts[sex] for sex in (*book.sexes[::-1], "") if sex in futures.forecasts}
-    valuation = replace(valuation, futures=(futures := replace(futures, forecasts=used)))
-    doubts = [*book.doubts, *futures.check(book), *(prescribed.check(book) if prescribed else ())]
-    doubts += member_groups.doubts(book, futures)
-    if 1 < (draws := futures.draws.size) < ENOUGH_DRAWS:
-        doubts.append(f"With {draws:,} draws, the 99.5% values are rough. Use 4000 draws or more.")
-    distributions = {sex: source_of(forecast).distribution for sex, forecast in futures.forecasts.items()}
-    parts = (part for one in distributions.values() if not is_scheme(one) for part in one.parts.values())
-    if any(map(is_scheme, parts)):
-        doubts.append(
-            "The forecast is an ensemble of schemes, so the one-year value misses what the nation's next "
-            "year would tell, and is too low. Put the ensemble inside: Relative(nation, model=Ensemble(...))."
-        )
-    with serial_blas:
-        members, mortality = Members.of(valuation, distributions), Mortality.of(book, futures)
-    jobs: list[Callable[[], Any]] = [
-        partial(_own, valuation, mortality, luck=luck and draws > 1),
-        partial(_stressed, valuation, mortality),
-        partial(_without_basis, valuation, is_scheme=any(map(is_scheme, distributions.values()))),
-        partial(_beside, valuation, prescribed),
-        partial(plausibility.doubts, futures.sources),
-    ]
-    alone = [name for name in members.names if members.drawn_already(name) is None]
-    first, stressed, (trend, nations), beside, implausible, *verdicts = _side_by_side(
-        jobs + [partial(members.alone, name) for name in alone]
+def _appraisal(valuation: Valuation, *, luck: bool, may_draw: bool) -> Appraisal:
+    book, futures, run_off, rivals = (
+        valuation.book,
+        valuation.futures,
+        valuation.run_off,
+        Rivals.of(valuation),
     )
-    expected, moved, with_luck = first
-    if draws > 1 and np.ptp(expected.values) <= 1e-9 * expected.values.mean():
-        doubts.append("All the draws are one future, so the 99.5% values hold no risk of the trend.")
-    with serial_blas:
-        own = Outcomes.of(valuation, futures, nations, expected.values)
-        figures = own.figures(valuation.seed, with_luck)
-        one_year = xr.DataArray(own.one_year(), futures.draws.coords, "draw", "one_year")
-        by_model = members.table(dict(zip(alone, verdicts, strict=True)), own, implausible)
-    risks = breakdown.risks(expected.values, trend, with_luck)
-    summary = {name: figures[name] for name in ("best_estimate", "run_off_995", "run_off_995_without_luck")}
-    # The stress applies only to the members whose value it raises.
-    gains = np.maximum(breakdown.by_member(book, stressed - expected.by_life), 0)
-    summary["solvency_ii_stress"] = summary["best_estimate"] + gains.sum()
-    summary["duration"] = breakdown.duration(expected, payments)
+    jobs: list[Callable[[], Any]] = [
+        partial(_own, valuation, luck=luck and futures.draws.size > 1),
+        partial(_without_basis, valuation),
+        partial(_beside, valuation),
+        partial(_life_expectancy, futures),
+        partial(plausibility.doubts, valuation.modelled),
+        *(partial(rivals.alone, name) for name in rivals.models),
+    ]
+    (expected, moved, stressed, with_luck), (trend, nations), beside, lived, implausible, *alone = map_cores(
+        call, jobs
+    )
+    values, by_life = expected.values, expected.by_life[:, 0]
+    own = Outcomes.of(futures, values, nations)
+    figures, one_year = _capital(valuation, own, with_luck, may_draw=may_draw)
+    cash_flows, duration = breakdown.by_year(book, expected, run_off.payments)
+    risks = breakdown.risks(values, trend, with_luck)
+    summary = {"best_estimate": values.mean(), "solvency_ii_stress": stressed, "duration": duration}
     summary |= dict(risks["sd"].add_prefix("sd_")) | figures | beside
-    values = {name: one_year[name].values for name in ("draw", "member") if name in one_year.coords}
-    values |= {"value": own.values} | ({} if with_luck is None else {"value_with_luck": with_luck})
+    table = futures.draws.coords.to_dataset().to_dataframe().reset_index().assign(value=values)
+    doubts, assumptions = _remarks(valuation, values)
     return Appraisal(
         pd.Series(summary, name="value").rename_axis("measure"),
-        one_year,
-        pd.DataFrame(values | {"one_year": one_year.values}),
-        breakdown.by_year(book, expected, payments),
+        xr.DataArray(one_year, futures.draws.coords, "draw", "one_year"),
+        (table if with_luck is None else table.assign(value_with_luck=with_luck)).assign(one_year=one_year),
+        cash_flows,
         risks,
-        by_model,
+        rivals.table(rivals.under_hypotheses(own) + alone),
+        rivals.hypotheses,
+        lived,
         moved,
-        breakdown.split(book, expected.by_life),
-        breakdown.by_row(book, expected.by_life),
-        list(dict.fromkeys(doubts)),
+        breakdown.split(book, by_life),
+        breakdown.by_row(book, by_life),
+        doubts,
         [doubt.text for doubt in implausible],
+        assumptions,
         valuation,
-        prescribed,
     )
 
 
-def _side_by_side(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
-    """The results of the jobs. Their warnings are about other forecasts than the user's, and are dropped."""
-    with (
-        progress.task("Valuing", len(jobs)) as advance,
-        plausibility.unchecked(),
-        warnings.catch_warnings(action="ignore", category=StackmortWarning),
-    ):
-
-        def run(job: Callable[[], Any]) -> Any:
-            result = job()
-            advance()
-            return result
-
-        return map_cores(run, jobs)
-
-
-def _own(
-    valuation: Valuation, mortality: Mortality, *, luck: bool
-) -> tuple[CashFlows, pd.DataFrame, Array | None]:
-    """The cash flows, their sensitivities, and the values by draw with luck."""
-    terms = valuation.book, mortality, valuation.payments
-    expected = expected_cash_flows(*terms, by_life=True)
-    with_luck = values_with_luck(*terms, len(expected.yearly), valuation.seed) if luck else None
-    return expected, sensitivities(*terms, expected), with_luck
-
-
-def _stressed(valuation: Valuation, mortality: Mortality) -> Array:
-    """The value of each life under Solvency II's stress."""
-    lighter = mortality.changed(
-        lambda table, *cells: scale_probability(table(*cells), STRESS), mortality.draws
+def _own(valuation: Valuation, *, luck: bool) -> tuple[CashFlows, pd.DataFrame, float, Array | None]:
+    """The cash flows, their sensitivities, the stressed value, and the values by draw with luck."""
+    run_off = valuation.run_off
+    expected = run_off.cash_flows(run_off.mortality)
+    with_luck = (
+        values_with_luck(run_off.mortality, run_off.payments, expected, valuation.seed) if luck else None
     )
-    return values_by_life(valuation.book, lighter, valuation.payments)
+    return expected, *sensitivities(run_off, expected), with_luck
 
 
-def _without_basis(valuation: Valuation, *, is_scheme: bool) -> tuple[Array | None, dict[str, NextYear]]:
+def _without_basis(valuation: Valuation) -> tuple[Array | None, list[NextYear]]:
     """A scheme's values by draw with its ratios to the nation as expected, and the nation's next year."""
-    if not is_scheme:
-        return None, {}
+    if not any(map(is_scheme, valuation.futures.distributions.values())):
+        return None, []
     futures, nations = redrawn(valuation.futures, methodcaller("without_basis"))
     return valuation.values_on(replace(futures, has_basis=False)), nations
 
 
-def _beside(valuation: Valuation, prescribed: Futures | None) -> dict[str, float]:
+def _beside(valuation: Valuation) -> dict[str, float]:
     """The value on a prescribed basis, and that on the forecast alone if it has been put on a base table."""
-    if prescribed is None:
+    if valuation.prescribed is None:
         return {}
-    figures, futures = {"prescribed": valuation.values_on(prescribed).mean()}, valuation.futures
-    alone = replace(futures, forecasts={sex: source_of(one) for sex, one in futures.forecasts.items()})
-    if alone.forecasts != futures.forecasts:
+    figures, futures = {"prescribed": valuation.values_on(valuation.prescribed).mean()}, valuation.futures
+    if futures.sources != futures.forecasts:
         with suppress(InputError):  # The table may reach ages that the forecast does not.
-            alone.check(valuation.book)
+            (alone := replace(futures, forecasts=futures.sources)).doubts()
             figures["without_base_table"] = valuation.values_on(alone).mean()
     return figures
+
+
+def _life_expectancy(futures: Futures) -> pd.DataFrame:
+    """By sex and age today, on the central rates. It is NaN where those do not reach."""
+    today = (futures.book.date + pd.Timedelta(days=183)).year
+    years = today + _PENSION_AGE - np.array(_AGES_TODAY)
+    horizon = years[-1] - min(map(first_year, futures.sources.values())) + years_followed(_PENSION_AGE, None)
+    table = pd.DataFrame(
+        np.nan, pd.Index(futures.forecasts, name="sex"), pd.Index(_AGES_TODAY, name="age_today")
+    )
+    with suppress(StackmortError):
+        for sex, forecast in futures.central(int(horizon)).forecasts.items():
+            table.loc[sex] = (
+                life_expectancy(forecast, _PENSION_AGE, basis="cohort")[0].reindex(year=years).values
+            )
+    return table
+
+
+def _capital(
+    valuation: Valuation, own: Outcomes, with_luck: Array | None, *, may_draw: bool
+) -> tuple[dict[str, float], Array]:
+    """The measures of spread, and by draw the value once the first year is known."""
+    values, seed, futures = own.values, valuation.seed, valuation.futures
+    if (draws := values.size) == 1:
+        return dict.fromkeys(_OF_SPREAD, np.nan), values
+    best, run_offs = values.mean(), values if with_luck is None else with_luck
+    may_draw &= draws >= _USUAL_DRAWS and len(valuation.modelled) == len(futures.sources)
+
+    def batch(number: int) -> Outcomes:
+        another = int(np.random.SeedSequence([seed, number]).generate_state(1)[0])
+        more, nations = redrawn(futures, lambda same: same, draws=_BATCH, seed=another)
+        return Outcomes.of(more, valuation.values_on(more), nations)
+
+    def needed(margin: float, error: float, used: int) -> int:
+        """The batches that bring an error under what is wanted. A margin lost in rounding needs none."""
+        return math.ceil(
+            used * np.nan_to_num(error / max(margin, error, 1e-9 * best) / WANTED_ERROR) ** 2 / _BATCH
+        )
+
+    while True:
+        one_year, margin, error = own.one_year(valuation.book, seed, _RESAMPLES)
+        used = own.values.size
+        batches = range(math.ceil(used / _BATCH), min(needed(margin, error, used), _MOST_DRAWS // _BATCH))
+        if not (may_draw and batches):
+            break
+        own = sum(map_cores(batch, batches), own)
+    run_off = high_quantile(run_offs)
+    run_off_error = np.std(
+        [high_quantile(run_offs[rows]) - values[rows].mean() for rows in resampled(draws, _RESAMPLES, seed)]
+    )
+    enough = _BATCH * max(needed(run_off - best, run_off_error, draws), needed(margin, error, used))
+    figures = run_off, high_quantile(values), best + margin, one_year.std(), used
+    errors = values.std() / np.sqrt(draws), run_off_error, error, enough
+    return dict(zip(_OF_SPREAD, figures + errors, strict=True)), one_year[:draws] - one_year[
+        :draws
+    ].mean() + best
+
+
+def _remarks(valuation: Valuation, values: Array) -> tuple[list[str], list[str]]:
+    """What a reader can act on, and what the fits assumed."""
+    futures, doubts = valuation.futures, list(valuation.doubts)
+    if 1 < values.size < ENOUGH_DRAWS:
+        doubts.append(f"With {values.size:,} draws, the 99.5% values are rough. Use 4000 draws or more.")
+    if values.size > 1 and np.ptp(values) <= 1e-9 * values.mean():
+        doubts.append("All the draws are one future, so the 99.5% values hold no risk of the trend.")
+    sexes_of: dict[str, list[str]] = {}
+    for sex, distribution in futures.distributions.items():
+        if not is_scheme(distribution) and any(map(is_scheme, distribution.parts.values())):
+            doubts.append(
+                "The forecast is an ensemble of schemes, so the one-year value misses what the nation's next "
+                "year would tell, and is too low. Put the ensemble inside: Relative(nation, Ensemble(...))."
+            )
+        if len(futures.forecasts) > 1 and (apart := distribution.drawn_apart()):
+            doubts.append(
+                f"{apart[0]} has no joint form, so the sexes are drawn apart and the margins are too low."
+            )
+        fit = futures.sources[sex].fit
+        doubts += [f"A fit did not converge. {problem}" for problem in fit.diagnostics.problems]
+        doubts += [note.removeprefix(WARNING) for note in fit.data.notes if note.startswith(WARNING)]
+        # A fit's notes say what it did about its data. Only those that ask for a check need the reader.
+        doubts += [note for note in fit.diagnostics.notes if " Check " in note]
+        for note in fit.diagnostics.notes:
+            sexes_of.setdefault(note, []).append(sex)
+    assumptions = [
+        f"{sexes[0].capitalize()} lives: " * (len(sexes) < len(futures.forecasts)) + note
+        for note, sexes in sexes_of.items()
+        if note not in doubts
+    ]
+    return list(dict.fromkeys(doubts)), assumptions

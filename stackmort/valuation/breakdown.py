@@ -5,36 +5,30 @@ import pandas as pd
 
 from stackmort.arrays import Array
 from stackmort.reading.members.book import Book
-from stackmort.valuation.book import Payments
 from stackmort.valuation.cash_flows import CashFlows
+from stackmort.valuation.payments import Payments
 
 STATUSES = ("pensioner", "deferred", "spouse")
 
 
-def by_year(book: Book, expected: CashFlows, payments: Payments) -> pd.DataFrame:
-    """A row for each year from the valuation date, labelled by the calendar year in which it starts."""
-    yearly = expected.yearly
+def by_year(book: Book, expected: CashFlows, payments: Payments) -> tuple[pd.DataFrame, float]:
+    """A row for each year from the valuation date, labelled by the year in which it starts; and the duration.
 
-    def summed(instalments: Array) -> Array:
-        return instalments.reshape(len(yearly), -1).sum(axis=1)
-
+    That is Macaulay's: the mean time to a payment, weighted by expected present value.
+    """
+    yearly, mean = np.maximum(expected.paid.sum(axis=(1, 2)), 0), expected.paid.mean(axis=-1)
+    times = payments.times(mean.size // 2).reshape(len(mean), -1)
+    worth = mean.sum(axis=-1) * payments.curve.discount(times)
     low, high = np.quantile(yearly, [0.025, 0.975], axis=1)
-    return pd.DataFrame(
-        {
-            "year": (book.date + pd.Timedelta(days=1)).year + np.arange(len(yearly)),
-            "expected": yearly.mean(axis=1),
-            "to_spouses": np.maximum(summed(expected.to_spouses), 0),
-            "q025": low,
-            "q975": high,
-            "present_value": summed(_discounted(expected, payments)[1]),
-        }
-    )
-
-
-def duration(expected: CashFlows, payments: Payments) -> float:
-    """Macaulay's: the mean time to a payment, weighted by expected present value."""
-    times, worth = _discounted(expected, payments)
-    return float(times @ worth / worth.sum())
+    table = {
+        "year": (book.date + pd.Timedelta(days=1)).year + np.arange(len(yearly)),
+        "expected": yearly.mean(axis=1),
+        "to_spouses": np.maximum(mean[..., 1].sum(axis=1), 0),
+        "q025": low,
+        "q975": high,
+        "present_value": worth.sum(axis=1),
+    }
+    return pd.DataFrame(table), np.average(times, weights=worth)
 
 
 def split(book: Book, by_life: Array) -> pd.DataFrame:
@@ -76,9 +70,3 @@ def risks(values: Array, without_basis: Array | None, with_luck: Array | None) -
     }
     table = pd.DataFrame({"sd": spreads})
     return table.assign(share=table["sd"] ** 2 / (table["sd"] ** 2).sum())
-
-
-def _discounted(expected: CashFlows, payments: Payments) -> tuple[Array, Array]:
-    """The time of each instalment, and its expected present value."""
-    times = payments.times(np.arange(expected.instalments.size))
-    return times, expected.instalments * payments.curve.discount(times)

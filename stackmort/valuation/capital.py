@@ -1,87 +1,84 @@
-"""The 99.5% values of a book, over one year and over its run-off, with their Monte Carlo errors."""
+"""The 99.5% values of a book, over one year and over its run-off, with their Monte Carlo errors.
 
-from collections.abc import Mapping
+The one-year value is what a book would be valued at once one more year of deaths is known. A refit in that
+year would give the mean value of the futures that agree with its deaths. So each draw's first year of deaths
+is simulated, and the draws' values are regressed on a few summaries of those deaths. This needs nothing of a
+forecast but its draws.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import expit, ndtr
 
 from stackmort.arrays import Array
 from stackmort.data.mortality_data import MortalityData
+from stackmort.life_tables.kannisto import typical_exposure
 from stackmort.life_tables.lives import data_of
+from stackmort.reading.members.book import Book
 from stackmort.valuation.futures import Futures
-from stackmort.valuation.mortality import Integers
-from stackmort.valuation.one_year import FirstYear, calmness, revalued, summarise_first_year
-from stackmort.valuation.projection import source_of
-from stackmort.valuation.valuation import Valuation
 
-#: A population, and its first forecast year's rates by (draw, age).
-NextYear = tuple[MortalityData, Array]
+#: A population whose deaths will be counted: its sex, its data, and next year's rates by (draw, age).
+NextYear = tuple[str, MortalityData, Array]
 
 LEVEL = 0.995
 #: With fewer draws, the 99.5% point rests on under five of them.
 ENOUGH_DRAWS = 1000
+#: The Monte Carlo error of a 99.5% margin should be under this share of the margin.
+WANTED_ERROR = 0.05
 #: The shares of the draws that lie above the two ends of the stretch through which a line is laid.
 _STRETCH = (0.04, 0.0025)
-#: ``draws_needed`` brings the Monte Carlo error of each 99.5% margin under this share of the margin.
-_WANTED_ERROR = 0.05
-#: The measures that need more than one draw.
-_OF_SPREAD = (
-    *("run_off_995", "run_off_995_without_luck", "one_year_995", "one_year_sd"),
-    *("mc_error_best_estimate", "mc_error_run_off_995", "mc_error_one_year_995", "draws_needed"),
-)
+#: The deaths are summed up by a level, a slope and a bend over age.
+_SHAPES = 3
+#: A year with so many standard deviations more deaths than usual is as likely to be a shock as not.
+_SHOCK = 3.5
+#: A draw loses weight if it varies more than so many times the usual from year to year, over enough years.
+_ROUGH, _FEWEST_YEARS = 2.5, 20
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """A book's values by draw, and what each draw's first year of deaths tells, by (draw, summary)."""
+    """A book's values by draw, with what the one-year value needs of each draw."""
 
     values: Array
-    summaries: Array
-    #: By draw, its weight in the regression on the summaries.
+    #: By draw, its weight in the regression.
     weights: Array
+    populations: Sequence[NextYear]
 
     @classmethod
-    def of(
-        cls, valuation: Valuation, futures: Futures, nations: Mapping[str, NextYear], values: Array
-    ) -> Self:
-        """For the values on some futures. `nations` has, by sex, any nation that a scheme learns from."""
-        book, populations = valuation.book, []
-        pensions = np.concatenate([book.pension, book.spouse_pension])
-        for sex, forecast in futures.forecasts.items():
-            source, lives = source_of(forecast), (book.sex == sex) | (not sex)
-            seen = [(data_of(source), source.all_rates.values[:, :, 0]), *filter(None, [nations.get(sex)])]
-            populations += [FirstYear.of(*one, book.age[lives], pensions[lives]) for one in seen]
-        weights = np.min([calmness(source_of(one).all_rates) for one in futures.forecasts.values()], axis=0)
-        return cls(values, summarise_first_year(populations, valuation.seed), weights)
+    def of(cls, futures: Futures, values: Array, nations: Sequence[NextYear]) -> Self:
+        """For the values on some futures. `nations` are those that a scheme learns from too."""
+        sources = futures.sources.items()
+        own = [(sex, data_of(one), one.all_rates.values[:, :, 0].copy()) for sex, one in sources]
+        return cls(values, np.min([calmness(one.all_rates) for _, one in sources], axis=0), [*own, *nations])
 
-    def among(self, rows: Integers) -> Self:
-        """Those of some draws."""
-        return type(self)(self.values[rows], self.summaries[rows], self.weights[rows])
+    def __add__(self, other: Self) -> Self:
+        """The draws of both."""
+        pairs = zip(self.populations, other.populations, strict=True)
+        populations = [(sex, data, np.vstack([rates, more[-1]])) for (sex, data, rates), more in pairs]
+        return type(self)(
+            np.append(self.values, other.values), np.append(self.weights, other.weights), populations
+        )
 
-    def one_year(self) -> Array:
-        """By draw, the value once its first year is known."""
-        return revalued(self.values, self.summaries, self.weights) if self.values.size > 1 else self.values
+    def one_year(self, book: Book, seed: int, resamples: int) -> tuple[Array, float, float]:
+        """By draw, the value once its first year is known; its 99.5% margin, and that margin's error."""
+        summaries = _summaries(self.populations, book, seed)
+        revised, *others = (
+            _revision(self.values[rows], summaries[rows], self.weights[rows])
+            for rows in (slice(None), *resampled(self.values.size, resamples, seed))
+        )
+        return self.values.mean() + revised, high_quantile(revised), np.std([*map(high_quantile, others)])
 
-    def figures(self, seed: int, with_luck: Array | None = None, resamples: int = 100) -> dict[str, float]:
-        """The mean and the 99.5% values. Their errors are their standard deviations over resampled draws."""
-        run_offs = self.values if with_luck is None else with_luck
-        if (draws := self.values.size) == 1:
-            return {"best_estimate": self.values[0]} | dict.fromkeys(_OF_SPREAD, np.nan)
 
-        def mean_and_margins(rows: Integers) -> Array:
-            mean, one_year = self.values[rows].mean(), self.among(rows).one_year()
-            return np.array([mean, *(high_quantile(one) - mean for one in (run_offs[rows], one_year))])
-
-        best, *margins = mean_and_margins(np.arange(draws))
-        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x1E,)))
-        errors = np.std([mean_and_margins(rng.integers(draws, size=draws)) for _ in range(resamples)], axis=0)
-        # A margin that is lost in rounding needs no more draws.
-        roughest = np.max(errors[1:] / np.maximum(margins, np.maximum(errors[1:], 1e-9 * best)))
-        needed = 1000 * np.ceil(draws * (roughest / _WANTED_ERROR) ** 2 / 1000)
-        run_off, one_year = best + np.array(margins)
-        rest = run_off, high_quantile(self.values), one_year, self.one_year().std(), *errors, needed
-        return {"best_estimate": best} | dict(zip(_OF_SPREAD, rest, strict=True))
+def resampled(draws: int, times: int, seed: int) -> Array:
+    """Draws with replacement, by (time, draw). A figure's spread over the times is its Monte Carlo error."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x1E,))).choice(
+        draws, (times, draws)
+    )
 
 
 def high_quantile(values: Array) -> float:
@@ -94,3 +91,61 @@ def high_quantile(values: Array) -> float:
     above = (np.arange(values.size, 0, -1) - 0.5) / values.size
     used = (above < _STRETCH[0]) & (above > _STRETCH[1])
     return float(np.polyfit(np.log(above[used] / (1 - LEVEL)), np.sort(values)[used], 1)[1])
+
+
+def calmness(rates: xr.DataArray) -> Array:
+    """For each draw of rates by (draw, age, year), a weight of 1, or less if it is far rougher than most.
+
+    A few volatile futures would otherwise bring most of the regression's Monte Carlo error. An ensemble's
+    draws are compared with those of their own member.
+    """
+    if rates.sizes["year"] < _FEWEST_YEARS:
+        return np.ones(len(rates))
+    level = np.log(np.maximum(rates.values[:, ::4], 1e-300)).mean(axis=1)
+    roughness = pd.Series(np.median(np.abs(np.diff(level, 2)), axis=1) ** 2 + 1e-12)
+    members = rates["member"].values if "member" in rates.coords else np.zeros(len(rates))
+    return np.clip(_ROUGH * roughness.groupby(members).transform("median") / roughness, 0.1, 1).to_numpy()
+
+
+def _summaries(populations: Sequence[NextYear], book: Book, seed: int) -> Array:
+    """What one more year of deaths tells, by (draw, summary): their shape over age, and those at the book's.
+
+    A population stays as large as it was last seen. One without counts is taken to be huge.
+    """
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x1D,)))
+    pensions, parts, level = np.append(book.pension, book.spouse_pension * book.married), [], np.zeros(1)
+    for sex, data, rates in populations:
+        exposure = 1e9 * typical_exposure(data.ages)
+        if data.has_counts:
+            lived = np.nan_to_num(data.exposure.values)
+            exposure = lived[:, np.flatnonzero(lived.any(axis=0))[-1]]
+        rows = np.maximum(np.searchsorted(data.ages, book.age, side="right") - 1, 0)
+        at_risk, usual = (
+            np.bincount(rows, pensions * (book.sex == sex), data.ages.size),
+            np.median(rates, axis=0),
+        )
+        expected = usual * exposure
+        shapes = np.vander(data.ages - np.average(data.ages, weights=expected + 1e-12), _SHAPES, True)
+        excess = rng.poisson(np.minimum(rates, 10) * exposure) - expected
+        # An age with a handful of deaths says little about its own rate.
+        part = excess @ np.column_stack([shapes, at_risk * usual / (expected + 10)])
+        parts.append(part / np.where(np.ptp(part, axis=0) > 0, part.std(axis=0), np.inf))
+        level = level + expected.sum() * parts[-1][:, 0]
+    low, median = np.quantile(level, [ndtr(-1), 0.5])
+    level = (level - median) / (median - low or np.inf)
+    # Rare epidemics hardly change the value, and would flatten the slopes of calm years if they shared them.
+    shock = expit(2 * (level - _SHOCK))
+    return np.column_stack([np.hstack(parts) * (1 - shock[:, None]), shock, shock * level])
+
+
+def _revision(values: Array, summaries: Array, weights: Array) -> Array:
+    """By draw, how far the summaries move the mean of the values. NaN if there are too few draws to tell."""
+    centred, departures = (one - weights @ one / weights.sum() for one in (summaries, values))
+    weighted = centred.T * weights
+    slopes, _, rank, _ = np.linalg.lstsq(weighted @ centred, weighted @ departures, rcond=1e-12)
+    if (spare := values.size - rank - 1) < 1:
+        return np.full(values.size, np.nan)
+    # Even summaries that tell nothing would explain some of the variance, so that share is taken off.
+    fitted = centred @ slopes
+    explained, by_chance = weights @ fitted**2, rank * (weights @ (departures - fitted) ** 2) / spare
+    return (fitted - fitted.mean()) * np.sqrt(1 - by_chance / explained if explained > by_chance else 0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from os import PathLike
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -10,8 +11,11 @@ from numpy.typing import ArrayLike
 
 from stackmort.arrays import Array
 from stackmort.errors import InputError
+from stackmort.reading.tables.curves import read_curve
 
-Interest: TypeAlias = float | Sequence[float] | Mapping[float, float] | pd.Series | Array
+Interest: TypeAlias = (
+    float | Sequence[float] | Mapping[float, float] | pd.Series | Array | str | PathLike[str]
+)
 _LONGEST_TERM = 200
 
 
@@ -21,6 +25,8 @@ class YieldCurve:
 
     terms: Array
     rates: Array
+    #: The file that it was read from, if any.
+    file: str | PathLike[str] | None
 
     @classmethod
     def of(cls, interest: Interest) -> Self:
@@ -28,6 +34,8 @@ class YieldCurve:
             "Give a rate such as 0.02, a list of spot rates for the terms 1, 2, ..., "
             "or a dict of them by term."
         )
+        if file := interest if isinstance(interest, str | PathLike) else None:
+            interest = read_curve(file)
         try:
             if isinstance(interest, Mapping | pd.Series):
                 terms, rates = np.array(sorted(interest.items()), dtype=np.float64).T
@@ -48,7 +56,7 @@ class YieldCurve:
                 f"An interest of {wrong[0]:g} means {wrong[0]:.0%} a year. "
                 f"For {wrong[0]:g}%, give {wrong[0] / 100:g}."
             )
-        return cls(terms, rates)
+        return cls(terms, rates, file)
 
     def discount(self, times: ArrayLike) -> Array:
         """The present value of 1 paid at each time."""

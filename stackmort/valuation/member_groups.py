@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
+from stackmort.core.fit import Fit
 from stackmort.data.groups import Groups
-from stackmort.data.mortality_data import MortalityData
+from stackmort.data.limits import LAST_AGE
 from stackmort.data.words import listing, quote
 from stackmort.errors import InputError
 from stackmort.reading.lives.grouping import label_of
 from stackmort.reading.members.book import Book
-from stackmort.reading.readers.fields import small_number
-from stackmort.reading.readers.sheet import each_label
+from stackmort.reading.sheet import each_label
+from stackmort.reading.values.numbers import small_number
 from stackmort.valuation.futures import Futures
-from stackmort.valuation.projection import source_of
 from stackmort.valuation.rating import Rating
 
 #: A book's typical amount is doubted if it is further than this factor from that of the lives.
@@ -25,122 +25,106 @@ _FARTHEST_SIZE = 2
 _rating = lru_cache(maxsize=4)(Rating.of)
 
 
-def group_column(populations: Iterable[MortalityData]) -> str | None:
-    """The column that a file of members needs in order to be rated as these data are, if it needs one."""
-    rated = [data.groups for data in populations if data.groups and data.groups.labels]
+def group_column(fits: Iterable[Fit]) -> str | None:
+    """The column that a file of members needs in order to be rated as these fits are, if it needs one."""
+    rated = (groups for fit in fits if (groups := _groups(fit)))
     return next((groups.column for groups in rated if not groups.is_pension), None)
 
 
-def positions(book: Book, futures: Futures) -> NDArray[np.int64]:
-    """For each life, the position of its group among those of its sex; -1 for one that is not rated."""
-    found, rated = np.full(book.sex.size, -1), _rated(book, futures)
-    for sex, groups in rated.items():
-        members = np.flatnonzero(book.sex[: book.size] == sex)
+def ratios(futures: Futures) -> tuple[NDArray[np.int64], Array]:
+    """Each life's group, and each group's rate over its scheme's by (group, age from 0, draw).
+
+    The first group has the lives that are not rated.
+    """
+    found = np.zeros(futures.book.age.size, dtype=np.int64)
+    tables = [np.ones((1, LAST_AGE + 1, 1), np.float32).repeat(futures.draws.size, -1)]
+    for sex, groups in _rated(futures).items():
+        members, positions = _positions(futures, sex, groups)
+        found[members] = (sum(map(len, tables)) + positions) * (positions >= 0)
+        rng = np.random.default_rng([futures.forecasts[sex].seed, zlib.crc32(sex.encode())])
+        drawn = _rating(groups).log_ratios(futures.draws.size, rng)
+        if not futures.has_basis:
+            drawn[:] = drawn.mean(axis=-1, keepdims=True)
+        tables.append(np.exp(drawn, dtype=np.float32))
+    return found, np.concatenate(tables)
+
+
+def remarks(futures: Futures) -> tuple[list[str], list[str]]:
+    """The doubts about pensions and groups, and notes on who gets which mortality."""
+    book, rated, doubts, notes = futures.book, _rated(futures), [], []
+    for sex, source in futures.sources.items():
+        if not (groups := _groups(source.fit)):
+            if source.fit is futures.forecasts[sex].fit and hasattr(source.fit, "nation"):
+                notes.append(
+                    "The scheme's mortality was measured by lives. Where richer members live longer, the "
+                    "value is too low. A file of lives that has their pensions allows for that."
+                )
+            continue
+        if sex not in rated:
+            notes.append(f"A base table sets the level, so the rating by {quote(groups.column)} is not used.")
+            continue
+        spouses = " Spouses get that of all the scheme's lives of their sex." * (book.partner.size > 0)
+        notes.append(f"Each member gets the mortality of their group by {quote(groups.column)}.{spouses}")
+        members, positions = _positions(futures, sex, groups)
         if groups.log_sizes:
-            sizes = _sizes(book, groups)[members]
-            _require_known(book, members[~(sizes >= 0)], groups, "an amount")
-            found[members] = np.searchsorted(groups.edges, sizes, side="right")
-            continue
-        labels = each_label(_cells(book, groups)[members], label_of, object)
-        everywhere = list(dict.fromkeys(label for one in rated.values() for label in one.labels))
-        unknown = ~np.isin(labels, [label_of(label) for label in everywhere])
-        _require_known(book, members[unknown], groups, f"among the lives' groups, {listing(everywhere, 30)}")
-        for position, label in enumerate(groups.labels):
-            found[members[labels == label_of(label)]] = position
-    return found
-
-
-def ratios(futures: Futures, sex: str) -> Array:
-    """The rate of each group of one sex over the scheme's, by (group, age from 0, draw)."""
-    forecast = futures.forecast(sex)
-    rng = np.random.default_rng([forecast.seed, zlib.crc32(sex.encode())])
-    drawn = _rating(forecast.fit.data.groups).log_ratios(futures.draws.size, rng)
-    return np.exp(drawn if futures.has_basis else np.broadcast_to(drawn.mean(-1, keepdims=True), drawn.shape))
-
-
-def notes(book: Book, futures: Futures) -> list[str]:
-    """Who gets which mortality."""
-    if rated := _rated(book, futures):
-        spouses = " Spouses get that of all the scheme's lives of their sex." if book.partner.size else ""
-        return [
-            f"Each member gets the mortality of their group by {quote(rated.popitem()[1].column)}.{spouses}"
-        ]
-    is_scheme = any("nation" in one.fit.distribution().parts for one in futures.forecasts.values())
-    if not (is_scheme and np.ptp(book.pension)):
-        return []
-    return [
-        "The scheme's mortality was measured by lives. Where richer members live longer, the value is too "
-        "low. Forecast a file of lives with --rate-by pension to allow for that."
-    ]
-
-
-def doubts(book: Book, futures: Futures) -> list[str]:
-    """Refuse members who fit no group, and give the doubts about pensions and groups."""
-    found, doubted = positions(book, futures), []
-    for sex in book.sexes:
-        forecast, members = futures.forecast(sex), np.flatnonzero(book.sex[: book.size] == sex)
-        data = source_of(forecast).fit.data
-        if not (groups := data.groups) or not members.size:
-            continue
-        if forecast.fit.data is not data:
-            if groups.labels:
-                doubted.append(
-                    f"A base table sets the level, so the rating by {quote(groups.column)} is not used."
-                )
-        elif not groups.labels and groups.by_amounts is not None:
-            deaths, exposure = groups.by_amounts
-            if expected := np.nansum(exposure * data.rates.values):
-                doubted.append(
-                    f"The {sex} lives had pensions, which the forecast does not use. Weighted by amounts, "
-                    f"their deaths were {deaths.sum() / expected:.0%} of those by lives. Forecast again with "
-                    "--rate-by pension (in Python, tabulate(..., rate_by='pension'))."
-                )
-        elif groups.log_sizes:
-            doubted += _other_units(_sizes(book, groups)[members], groups)
-        elif unrated := int((found[members] < 0).sum()):
-            doubted.append(
+            doubts += _other_units(_sizes(book, groups)[members], groups)
+        elif unrated := (positions < 0).sum():
+            notes.append(
                 f"{unrated:,} {sex} members are in a group that had no {sex} lives, so they get the "
                 f"mortality of all the scheme's {sex} lives."
             )
-    return doubted
+    return doubts, notes
 
 
-def _rated(book: Book, futures: Futures) -> dict[str, Groups]:
-    by_sex = {sex: futures.forecast(sex).fit.data.groups for sex in book.sexes}
-    return {sex: groups for sex, groups in by_sex.items() if groups and groups.labels}
+def _groups(fit: Fit) -> Groups | None:
+    groups = fit.data.groups
+    return groups if groups and groups.labels else None
 
 
-def _cells(book: Book, groups: Groups) -> NDArray:
-    if book.group is None:
-        raise InputError(
-            f"The forecast is rated by {quote(groups.column)}, and the members were read without it."
+def _rated(futures: Futures) -> dict[str, Groups]:
+    return {sex: groups for sex, one in futures.forecasts.items() if (groups := _groups(one.fit))}
+
+
+def _positions(futures: Futures, sex: str, groups: Groups) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The members of one sex, and the position of each one's group; -1 if only the other sex had it."""
+    book = futures.book
+    members = np.flatnonzero(book.sex[: book.size] == sex)
+    if groups.log_sizes:
+        sizes, wanted = _sizes(book, groups)[members], "an amount"
+        positions, is_known = (
+            np.searchsorted(groups.edges, sizes, side="right"),
+            np.isfinite(sizes) & (sizes >= 0),
         )
-    return book.group
+    else:
+        everywhere = list(dict.fromkeys(label for one in _rated(futures).values() for label in one.labels))
+        places = dict.fromkeys(map(label_of, everywhere), -1)
+        places |= {label_of(label): position for position, label in enumerate(groups.labels)}
+        positions = each_label(_cells(book)[members], lambda cell: places.get(label_of(cell), -2), int)
+        is_known, wanted = positions > -2, f"among the lives' groups, {listing(everywhere, 30)}"
+    if (unknown := members[~is_known]).size:
+        raise InputError(
+            f"{book.at(int(unknown[0]))}: {quote(groups.column)} is not {wanted}. It is "
+            f"{listing(dict.fromkeys(_cells(book)[unknown]), 30)} for {unknown.size:,} members. If another "
+            "column has the groups, name it with --column group=NAME. Otherwise choose the members of the "
+            "known groups with --where, and value the others on a fit made with --rate-by none."
+        )
+    return members, positions
+
+
+def _cells(book: Book) -> NDArray:
+    return book.own_pension if book.group is None else book.group
 
 
 def _sizes(book: Book, groups: Groups) -> Array:
-    """Each member's amount in the column that the groups are by; NaN where it is not one."""
-    if groups.is_pension:
-        return book.own_pension
-    sizes = each_label(_cells(book, groups), small_number, float)
-    return np.where(np.isfinite(sizes), sizes, np.nan)
-
-
-def _require_known(book: Book, unknown: NDArray[np.int64], groups: Groups, wanted: str) -> None:
-    if unknown.size:
-        raise InputError(
-            f"{book.at(int(unknown[0]))}: {quote(groups.column)} is not {wanted}. It is "
-            f"{listing(dict.fromkeys(_cells(book, groups)[unknown]), 30)} for {unknown.size:,} members. If "
-            "another column has the groups, name it with --column group=NAME. Otherwise choose the members "
-            "of the known groups with --where, and value the others on a fit made without --rate-by."
-        )
+    """Each member's amount in the column that the groups are by."""
+    return book.own_pension if groups.is_pension else each_label(_cells(book), small_number, float)
 
 
 def _other_units(sizes: Array, groups: Groups) -> list[str]:
     """A doubt about amounts that another period, currency or date would explain."""
-    lived = groups.by_group[:, 1].sum(axis=(1, 2))
     if (sizes := sizes[sizes > 0]).size < 30:  # a few members may be anywhere in the scheme
         return []
+    lived = groups.by_group[:, 1].sum(axis=(1, 2))
     ratio = np.exp(np.log(sizes).mean() - np.average(groups.log_sizes, weights=lived))
     if 1 / _FARTHEST_SIZE < ratio < _FARTHEST_SIZE:
         return []

@@ -1,90 +1,31 @@
-"""Other forecasts than a book's own: those of an ensemble's members, or a scheme's without basis risk."""
+"""A book on other forecasts than its own: those of single models and hypotheses, or of a scheme's nation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from operator import methodcaller
-from typing import Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
+from stackmort.core.fitting import fit_quietly
 from stackmort.core.forecast import Forecast, redraw
 from stackmort.core.mixture import Mixture
-from stackmort.core.plausibility import Doubt, doubts
+from stackmort.core.model import MortalityModel
+from stackmort.core.plausibility import doubts
 from stackmort.core.predictive import Predictive, Shifted
 from stackmort.errors import StackmortError
-from stackmort.runtime.parallel import map_cores
-from stackmort.valuation.capital import NextYear, Outcomes
+from stackmort.valuation.capital import NextYear, Outcomes, high_quantile
 from stackmort.valuation.futures import Futures
-from stackmort.valuation.projection import projected_again, source_of
 from stackmort.valuation.valuation import Valuation
 
+#: A model that is valued alone gets so many draws.
 _DRAWS = 1000
 _COLUMNS = ["value", "q025", "q975", "run_off_995", "one_year_995", "mc_error_one_year_995", "doubts"]
-#: A member's outcomes, or None if it cannot value the book, and the reasons not to rely on them.
-Verdict = tuple[Outcomes | None, list[str]]
-
-
-@dataclass(frozen=True)
-class Members:
-    """The models that the ensembles of all the sexes have. There are none if some sex has no ensemble."""
-
-    valuation: Valuation
-    mixtures: Mapping[str, Mixture]
-    names: list[str]
-
-    @classmethod
-    def of(cls, valuation: Valuation, distributions: Mapping[str, Predictive]) -> Self:
-        mixtures = {
-            sex: found for sex, one in distributions.items() if (found := next(one.each(Mixture), None))
-        }
-        held = [list(mixture.members) for mixture in mixtures.values()]
-        if len(held) < len(distributions) or len(held[0]) == 1:
-            return cls(valuation, mixtures, [])
-        return cls(valuation, mixtures, [name for name in held[0] if all(name in other for other in held)])
-
-    def drawn_already(self, name: str) -> NDArray[np.bool_] | None:
-        """Which of the ensemble's draws are a member's plain ones. Only an anchor can have enough."""
-        if not all(one.anchor == name and one.keeps_draws_whole for one in self.mixtures.values()):
-            return None
-        forecasts = self.valuation.futures.forecasts.values()
-        rows = np.all([one.rates["member"].values == name for one in forecasts], axis=0)
-        return rows if rows.sum() >= min(rows.size, _DRAWS) else None
-
-    def alone(self, name: str) -> Verdict:
-        """Value the book on the forecast that one member would make alone."""
-        valuation, draws = self.valuation, min(self.valuation.futures.draws.size, _DRAWS)
-        try:
-            futures, nations = redrawn(valuation.futures, methodcaller("only", name, plain=True), draws)
-            futures.check(valuation.book)
-            outcomes = Outcomes.of(valuation, futures, nations, valuation.values_on(futures))
-        except StackmortError as error:
-            return None, [f"It cannot value this book alone. {error}"]
-        # A book adds the sexes up, so each is judged by itself, and the gap between them is not.
-        found = [(sex, doubt) for (_, sex), one in futures.sources.items() for doubt in doubts(one)]
-        return outcomes, [f"{sex}: {doubt.text}".removeprefix(": ") for sex, doubt in found if doubt.members]
-
-    def table(self, verdicts: Mapping[str, Verdict], own: Outcomes, doubted: list[Doubt]) -> pd.DataFrame:
-        """A row for each member. One drawn already has its share of the ensemble's outcomes and doubts."""
-        rows: list[dict[str, object]] = []
-        for name in self.names:
-            if (drawn := self.drawn_already(name)) is None:
-                outcomes, reasons = verdicts[name]
-            else:
-                outcomes = own.among(np.flatnonzero(drawn))
-                reasons = [doubt.text for doubt in doubted if name in doubt.members and doubt.kind != "sexes"]
-            rows.append({"doubts": " ".join(reason.partition(" That comes from")[0] for reason in reasons)})
-            if outcomes:
-                low, high = np.quantile(outcomes.values, [0.025, 0.975])
-                rows[-1] |= {"value": outcomes.values.mean(), "q025": low, "q975": high}
-                rows[-1] |= outcomes.figures(self.valuation.seed, resamples=30)
-        weights = {
-            f"weight_{sex}" if len(self.mixtures) > 1 else "weight": mixture.weights[self.names].to_numpy()
-            for sex, mixture in self.mixtures.items()
-        }
-        return pd.DataFrame({"model": self.names, **weights}).join(pd.DataFrame(rows, columns=_COLUMNS))
+Change = Callable[[Predictive], Predictive]
+Row = dict[str, Any]
 
 
 def is_scheme(distribution: Predictive) -> bool:
@@ -93,26 +34,106 @@ def is_scheme(distribution: Predictive) -> bool:
     return is_scheme(parts["base"]) if "base" in parts else "nation" in parts
 
 
-def redrawn(
-    futures: Futures, change: Callable[[Predictive], Predictive], draws: int | None = None
-) -> tuple[Futures, dict[str, NextYear]]:
-    """The futures of changed distributions, on the same base tables. A scheme's nation comes too, by sex."""
+def redrawn(futures: Futures, change: Change, **options: int) -> tuple[Futures, list[NextYear]]:
+    """The futures of changed distributions, with options of `redraw`; and the next year of any nations."""
+    seen: dict[str, list[Any]] = {sex: [] for sex in futures.forecasts}
 
-    def draw(forecast: Forecast) -> tuple[Forecast, list[NextYear]]:
-        source, nation = source_of(forecast), list[NextYear]()
-        other = redraw(source, _watching(change(source.distribution), nation), draws=draws)
-        return projected_again(forecast, other), nation
+    def draw(sex: str, source: Forecast) -> Forecast:
+        distribution = change(futures.distributions[sex])
+        if is_scheme(distribution):
+            distribution = _in_nation(
+                lambda nation: _Watched(nation.data, nation, seen=seen[sex]), distribution
+            )
+        return redraw(source, distribution, **options)
 
-    drawn = dict(zip(futures.forecasts, map_cores(draw, list(futures.forecasts.values())), strict=True))
-    others = replace(futures, forecasts={sex: forecast for sex, (forecast, _) in drawn.items()})
-    return others, {sex: nation[0] for sex, (_, nation) in drawn.items() if nation}
+    return futures.with_sources(draw), [(sex, *years[0]) for sex, years in seen.items() if years]
+
+
+@dataclass(frozen=True)
+class Rivals:
+    """The members that the ensembles of all the sexes have, and the classical models beside a default."""
+
+    valuation: Valuation
+    #: By (member, sex).
+    weights: pd.DataFrame
+    #: For the members that are views of the long run on one fit, a sentence on each.
+    hypotheses: dict[str, str]
+    #: For each of the others, how to get its distribution from the ensemble's.
+    models: dict[str, Change]
+
+    @classmethod
+    def of(cls, valuation: Valuation) -> "Rivals":
+        futures = valuation.futures
+        mixtures = {sex: next(one.each(Mixture), None) for sex, one in futures.distributions.items()}
+        weights = pd.DataFrame(
+            {sex: one.weights if one else pd.Series() for sex, one in mixtures.items()}
+        ).dropna()
+        if len(weights) < 2:
+            return cls(valuation, weights[:0], {}, {})
+        fit = next(iter(futures.sources.values())).fit
+        model = getattr(fit, "nation", fit).model
+        hypotheses = {
+            name: text
+            for name, text in (getattr(model, "hypotheses", None) or {}).items()
+            if name in weights.index
+        }
+        models: dict[str, Change] = {
+            name: methodcaller("only", name, plain=True) for name in weights.index if name not in hypotheses
+        }
+        for one in getattr(model, "yardsticks", ()):
+            models.setdefault(one.name, partial(_in_nation, partial(_fitted_instead, one, fit.seed)))
+        return cls(valuation, weights, hypotheses, models)
+
+    def alone(self, name: str) -> Row:
+        """The book on the forecast that one of the `models` would make alone."""
+        valuation = self.valuation
+        try:
+            futures, nations = redrawn(
+                valuation.futures, self.models[name], draws=min(valuation.futures.draws.size, _DRAWS)
+            )
+            futures.doubts()
+            outcomes = Outcomes.of(futures, valuation.values_on(futures), nations)
+        except StackmortError as error:
+            return {"doubts": f"It cannot value this book alone. {error}"}
+        # A book adds the sexes up, so each is judged by itself, and the gap between them is not.
+        found = [
+            (sex, doubt) for sex, one in futures.sources.items() for doubt in doubts(one) if doubt.members
+        ]
+        reasons = (f"{sex}: {doubt.text.partition(' That comes from')[0]}" for sex, doubt in found)
+        return self._row(outcomes) | {"doubts": " ".join(reasons)}
+
+    def under_hypotheses(self, own: Outcomes) -> list[Row]:
+        """Hypotheses share their chance. So every draw serves each, once it is scaled by their centres."""
+        if not self.hypotheses:
+            return []
+        futures = self.valuation.futures
+        horizon = max(one.rates.sizes["year"] for one in futures.sources.values())
+        centres = pd.Series(
+            self.valuation.values_on(futures.central(horizon, self.hypotheses)), list(self.hypotheses)
+        )
+        drawn = np.mean([centres[one.rates["member"].values] for one in futures.sources.values()], axis=0)
+        return [self._row(replace(own, values=own.values * centre / drawn)) for centre in centres]
+
+    def table(self, rows: list[Row]) -> pd.DataFrame:
+        """From the rows of the hypotheses, and then of the models."""
+        names = [*self.hypotheses, *self.models]
+        weights = self.weights.reindex(names, fill_value=0).add_prefix("weight_")
+        if weights.shape[1] == 1:
+            weights.columns = pd.Index(["weight"])
+        return weights.join(pd.DataFrame(rows, names, _COLUMNS)).rename_axis("model").reset_index()
+
+    def _row(self, outcomes: Outcomes) -> Row:
+        values = outcomes.values
+        _, margin, error = outcomes.one_year(self.valuation.book, self.valuation.seed, 20)
+        figures = values.mean(), *np.quantile(values, [0.025, 0.975]), high_quantile(values)
+        return dict(zip(_COLUMNS, (*figures, values.mean() + margin, error, ""), strict=True))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Watched(Shifted):
     """A nation whose first year is kept when it is drawn, since a scheme's draws do not show it."""
 
-    seen: list[NextYear] = field(default_factory=list)
+    seen: list[Any] = field(default_factory=list)
 
     def sample(self, horizon: int, draws: int, rng: np.random.Generator) -> xr.DataArray:
         log_rates = self.base.sample(horizon, draws, rng)
@@ -120,9 +141,13 @@ class _Watched(Shifted):
         return log_rates
 
 
-def _watching(distribution: Predictive, seen: list[NextYear]) -> Predictive:
+def _in_nation(change: Change, distribution: Predictive) -> Predictive:
+    """A scheme's distribution with that of its nation changed; any other is changed itself."""
     if not is_scheme(distribution):
-        return distribution
+        return change(distribution)
     ((name, part),) = distribution.parts.items()
-    watched = _Watched(part.data, part, seen=seen) if name == "nation" else _watching(part, seen)
-    return replace(distribution, **{name: watched})  # type: ignore[arg-type]
+    return replace(distribution, **{name: change(part) if name == "nation" else _in_nation(change, part)})  # type: ignore[arg-type]
+
+
+def _fitted_instead(model: MortalityModel, seed: int, distribution: Predictive) -> Predictive:
+    return fit_quietly(model, distribution.data, seed).distribution()

@@ -2,84 +2,163 @@
 
 import datetime
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from os import PathLike
 from typing import Any, Literal, Self
 
 import xarray as xr
 
 from stackmort.arrays import Array
-from stackmort.core.plausibility import warn_of_doubts
+from stackmort.core.fit import Fit
+from stackmort.core.forecast import Forecast
+from stackmort.core.panel_fit import PanelFit
+from stackmort.core.plausibility import unchecked, warn_of_doubts
 from stackmort.core.predictive import Given
-from stackmort.errors import StackmortWarning, require_integer
+from stackmort.errors import InputError, StackmortWarning, require_integer
 from stackmort.reading.members.book import Book
 from stackmort.reading.members.member_file import read_book
-from stackmort.reading.people.columns import Columns
-from stackmort.reading.readers.formats.sources import Source
+from stackmort.reading.opening import Source
 from stackmort.reading.readers.options import ReadOptions
+from stackmort.runtime import progress
 from stackmort.runtime.parallel import serial_blas
+from stackmort.valuation import futures as given
 from stackmort.valuation import member_groups
-from stackmort.valuation.book import Payments
-from stackmort.valuation.cash_flows import expected_cash_flows
-from stackmort.valuation.futures import Forecasts, Futures
+from stackmort.valuation.bases import Bases
+from stackmort.valuation.cash_flows import RunOff
+from stackmort.valuation.futures import Fits, Fitted, Forecasts, Futures
 from stackmort.valuation.interest import Interest, YieldCurve
 from stackmort.valuation.luck import values_with_luck
 from stackmort.valuation.mortality import Mortality
+from stackmort.valuation.payments import Payments
+
+_READING = "columns sheet cells where encoding decimal date_order male pension_unit drop_invalid"
 
 
 @dataclass(frozen=True)
 class Valuation:
-    """A book, the futures that it meets, how it is paid, and the seed of its luck."""
+    """A book with the futures that it meets, how it is paid, and the seed of its luck."""
 
     book: Book
     futures: Futures
     payments: Payments
     seed: int
+    #: A prescribed basis that stands beside the futures.
+    prescribed: Futures | None
+    #: What a reader must act on, and the files that were read, by what they are.
+    doubts: list[str]
+    files: Mapping[str, str | PathLike[str]]
+    #: Whether the futures were drawn here, from a fit.
+    is_from_fit: bool
 
     @classmethod
-    def read(cls, arguments: Mapping[str, Any]) -> Self:
-        """From the arguments of `value`."""
-        payments = Payments(YieldCurve.of(arguments["interest"]), arguments["frequency"], arguments["timing"])
-        futures = Futures.of(arguments["futures"], arguments["valuation_date"])
-        seed = futures.seed if arguments["seed"] is None else arguments["seed"]
-        require_integer("seed", seed, minimum=0)
-        options = ReadOptions.among({**arguments, "columns": None})
-        group = member_groups.group_column(one.fit.data for one in futures.forecasts.values())
+    def read(
+        cls,
+        members: Source,
+        futures: Any,
+        payments: Payments,
+        *,
+        prescribed: Forecasts | None = None,
+        seed: int | None = None,
+        valuation_date: datetime.date | str | None = None,
+        draws: int | None = None,
+        jump_off: str | None = None,
+        population: str | None = None,
+        **options: Any,
+    ) -> Self:
+        """From the arguments of `appraise`."""
+        bases = Bases(**{one.name: options.pop(one.name, None) for one in fields(Bases)})
+        reading = {name: value for name, value in options.items() if value is not None}
+        for name in reading.keys() - _READING.split():
+            raise InputError(f"A valuation has no option {name!r}. See help(stackmort.value).")
+        fits, parts = None, dict[str, Any]()
+        if isinstance(futures, Fit | PanelFit | str | PathLike):
+            fits = Fits.of(futures, population, draws=draws, seed=seed, jump_off=jump_off)
+            parts = dict(fits.by_sex)
+        elif futures is not None:
+            if (draws, jump_off, population) != (None, None, None):
+                raise InputError("draws, jump_off and population go with a fit. Give one, or leave them out.")
+            parts = given.by_sex(futures)
+        elif bases.scale is None or not valuation_date:
+            raise InputError(
+                "Give a saved fit with --fit FIT. Or, for a prescribed basis, give all of --table, --scale, "
+                "--base-year and --valuation-date (in Python, table, scale, base_year and valuation_date)."
+            )
+        rated = parts.values() if bases.table is None or bases.scale is not None else ()
         book = read_book(
-            arguments["members"], futures.date, columns=arguments["columns"], options=options, group=group
+            members,
+            given.valuation_date(valuation_date, parts.values()),
+            group=member_groups.group_column(one.fit if isinstance(one, Forecast) else one for one in rated),
+            columns=reading.pop("columns", None),
+            options=ReadOptions(**reading),
         )
-        return cls(book, futures, payments, seed)
+        files = {"Members": members, "Fit": fits and fits.path, "Yield curve": payments.curve.file}
+        files |= bases.files(book.sexes)
+        if fits:
+            horizon = given.horizon_needed(book, parts.values())
+            to_base_year = (bases.base_year or 0) - min(map(given.first_year, parts.values())) + 1
+            parts = fits.forecasts(given.keys_for(book, parts).values(), max(horizon, to_base_year))
+        beside = None if prescribed is None else given.by_sex(prescribed)
+        with warnings.catch_warnings(record=True, action="always") as caught, unchecked():
+            if bases.scale is not None:
+                beside = bases.projected(dict.fromkeys(book.sexes), (book.date + datetime.timedelta(1)).year)
+            if parts and bases.table is not None:
+                parts = bases.projected(Futures.of(book, parts).forecasts)
+        met, other = (
+            Futures.of(book, parts or beside or {}),
+            Futures.of(book, beside) if parts and beside else None,
+        )
+        seed = next(iter(met.forecasts.values())).seed if seed is None else seed
+        require_integer("seed", seed, minimum=0)
+        doubts = [
+            *book.doubts,
+            *(str(one.message) for one in caught),
+            *met.doubts(),
+            *(other.doubts() if other else ()),
+        ]
+        paths = {what: path for what, path in files.items() if isinstance(path, str | PathLike)}
+        return cls(
+            book, met, payments, seed, other, doubts + member_groups.remarks(met)[0], paths, bool(fits)
+        )
+
+    @cached_property
+    def run_off(self) -> RunOff:
+        return RunOff(Mortality.of(self.futures), self.payments)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed of the members and their mortality."""
+        notes = *self.book.notes, *self.run_off.mortality.notes, *member_groups.remarks(self.futures)[1]
+        return list(dict.fromkeys(notes))
+
+    @property
+    def modelled(self) -> dict[tuple[str, str], Forecast]:
+        """The forecasts that models made, by (population, sex). Rates that were set by hand are meant."""
+        sources, distributions = self.futures.sources.items(), self.futures.distributions
+        return {
+            (one.fit.data.name, sex): one for sex, one in sources if not isinstance(distributions[sex], Given)
+        }
 
     def values_on(self, futures: Futures) -> Array:
         """The book's values by draw on other futures, without luck."""
-        return expected_cash_flows(self.book, Mortality.of(self.book, futures), self.payments).values
+        return self.run_off.cash_flows(Mortality.of(futures)).values
 
 
 def value(
     members: Source,
-    futures: Forecasts,
+    futures: Fitted | Forecasts | None = None,
     *,
     interest: Interest = 0.02,
     frequency: int = 1,
     timing: Literal["due", "immediate"] = "due",
     luck: bool = False,
-    seed: int | None = None,
-    valuation_date: datetime.date | str | None = None,
-    columns: Columns | None = None,
-    sheet: str | Sequence[str] | None = None,
-    cells: str | None = None,
-    where: Mapping[str, object] | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    male: str | int | None = None,
-    pension_unit: float | None = None,
-    drop_invalid: bool = False,
+    **options: Any,
 ) -> xr.DataArray:
     """The present value of a book of pensions in each draw, on the cohort basis.
 
-        sum over members and payment times t of
-            pension (1 + increase)^years (1 + interest_t)^-t [S(t) retired(t) + share (1 - S(t)) S_spouse(t)]
+        sum over members and payment times t of pension (1 + increase)^years (1 + interest_t)^-t
+            [S(t) retired(t) + married share (1 - S(t)) S_spouse(t)]
 
     Everyone is paid on the same dates, and the period in which a pension starts is paid pro rata. Given a
     draw's rates, lives are independent. The force of mortality is constant in each cell of age and year.
@@ -90,55 +169,64 @@ def value(
         A file or DataFrame with a row for each member: ``sex``, ``age`` (exact on the valuation date) or
         ``date_of_birth``, and ``pension`` (a year's amount today). It may have ``retirement_age``,
         ``increase`` (on each anniversary of the valuation date), ``revaluation`` (the increase before
-        retirement, if that differs), ``spouse_share``
-        (paid from the member's death, before retirement too), ``spouse_age`` or ``spouse_date_of_birth``,
-        and ``spouse_sex``.
+        retirement, if that differs), ``spouse_share`` (paid from the member's death, before retirement too),
+        ``spouse_age`` or ``spouse_date_of_birth``, ``spouse_sex``, and the proportion ``married``.
     futures
-        A `PanelForecast` of men and women, a `Forecast` for a book of its own sex, or a dict of forecasts by
-        sex, such as those that `project` makes from one `PanelForecast`. The horizon should take the
-        youngest life to age 100. One that stops sooner gives a warning, and before 90 an error.
+        A fit, or the path of a saved one, which is forecast as far as the book needs. Or a `PanelForecast` of
+        men and women, a `Forecast` for a book of its own sex, or a dict of forecasts by sex. Their horizon
+        should take the youngest life to age 100. One that stops sooner gives a warning, and before 90 an
+        error. A prescribed basis, of a `table` and a `scale`, needs none.
     interest, timing
         As for `annuity`.
     frequency
         Payments in a year: 1, 2, 4 or 12.
     luck
-        Draw the time of every death, instead of paying what is expected at each draw's rates.
-    seed
-        Fixes the luck. By default the forecast's own.
-    valuation_date
+        Add the chance of the individual lives to what is expected at each draw's rates.
+
+    Other Parameters
+    ----------------
+    valuation_date : date or str
         By default the first day of the forecast. From a later day within a year, each year meets the mean of
         the two calendar years' rates, weighted by the time in each.
-    columns
+    seed : int
+        Fixes the luck, and the draws from a fit. By default the fit's or the forecast's own.
+    draws, jump_off : int, str
+        With a fit, as for `Fit.forecast`. By default those that were saved with it.
+    population : str
+        Which one to use, of a fit that has several.
+    table, base_year, table_percent, before_retirement : Any
+        Base tables, as for `project`, which then set the level of mortality. Give a dict by sex if the book
+        has both. `table_name` and `before_retirement_name` choose among the tables in a file.
+    scale : Any
+        An improvement scale or one rate, or a dict of them by sex, which moves the table if there is no fit.
+    columns : dict
         The heading of any column that is not recognised, such as ``{"pension": "Total benefit"}``.
-    sheet, cells, where, encoding, decimal
-        As for `read`.
-    date_order, male, pension_unit, drop_invalid
+    sheet, cells, where, encoding, decimal, date_order, male, pension_unit, drop_invalid : Any
         As for `tabulate`.
 
     Returns
     -------
-    Values by draw. ``attrs["notes"]`` says what was assumed in reading the members.
+    Values by draw. ``attrs["notes"]`` says what was assumed of the members.
 
     Examples
     --------
     >>> import pandas as pd, stackmort as sm
     >>> fit = sm.LeeCarterSVD().fit(sm.load_example("denmark", sex="male").sel(age=slice(50, 99)), seed=1)
     >>> members = pd.DataFrame({"sex": "M", "age": [65, 71.5], "pension": [12_000, 8_000]})
-    >>> round(value(members, fit.forecast(horizon=40, draws=500), interest=0.02).mean().item(), -4)
+    >>> round(value(members, fit, interest=0.02, draws=500).mean().item(), -4)
     280000.0
     """
-    valuation = Valuation.read(locals())
-    book, met, payments = valuation.book, valuation.futures, valuation.payments
-    for doubt in (*book.doubts, *met.check(book), *member_groups.doubts(book, met)):
-        warnings.warn(doubt, StackmortWarning, stacklevel=2)
-    # Rates that the user set by hand, as for a stress, are taken to be meant.
-    warn_of_doubts({key: one for key, one in met.sources.items() if not isinstance(one.distribution, Given)})
-    with serial_blas:
-        mortality = Mortality.of(book, met)
-        expected = expected_cash_flows(book, mortality, payments)
-        values = expected.values
+    with progress.task("Valuing"), serial_blas:
+        valuation = Valuation.read(
+            members, futures, Payments(YieldCurve.of(interest), frequency, timing), **options
+        )
+        run_off = valuation.run_off
+        values = (expected := run_off.cash_flows(run_off.mortality)).values
         if luck:
-            values = values_with_luck(book, mortality, payments, len(expected.yearly), valuation.seed)
-    notes = " ".join([*book.notes, *met.check_youngest(book), *member_groups.notes(book, met)])
-    attrs = {"valuation_date": str(book.date), "members": book.size, "notes": notes}
-    return xr.DataArray(values, met.draws.coords, "draw", "value", attrs)
+            values = values_with_luck(run_off.mortality, run_off.payments, expected, valuation.seed)
+    for doubt in dict.fromkeys(valuation.doubts):
+        warnings.warn(doubt, StackmortWarning, stacklevel=2)
+    warn_of_doubts(valuation.modelled)
+    book = valuation.book
+    attrs = {"valuation_date": str(book.date), "members": book.size, "notes": " ".join(valuation.notes)}
+    return xr.DataArray(values, valuation.futures.draws.coords, "draw", "value", attrs)

@@ -8,7 +8,7 @@ import pytest
 
 import stackmort as sm
 from stackmort.cli.main import main
-from stackmort.cli.value import FILES
+from stackmort.reporting.value_page import FILES
 from tests.valuation.toys import logistic
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no joint form")

@@ -1,4 +1,3 @@
-import inspect
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,13 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import stackmort as sm
-from stackmort import appraise, project, value
-from stackmort.averaging.ensemble import Ensemble
-from stackmort.data.panel import Panel
-from stackmort.models.relative import RelativeModel
-from stackmort.reporting.value_page import value_page
-from stackmort.valuation.capital import Outcomes, high_quantile
-from stackmort.valuation.one_year import calmness
+from stackmort import Ensemble, Panel, Relative, appraise, project, value
+from stackmort.valuation.capital import calmness, high_quantile
 from tests.synthetic import from_arrays
 from tests.valuation.books import futures_of, looped, mixed_book
 from tests.valuation.toys import Trend, forecast_of, from_rates, logistic
@@ -38,12 +32,6 @@ def counts(lives):
     data = from_arrays(1.0 * deaths, exposure, AGES, YEARS)
     data.sex = "male"
     return data
-
-
-def test_it_takes_the_arguments_of_value():
-    ours, theirs = (dict(inspect.signature(function).parameters) for function in (appraise, value))
-    assert ours.pop("prescribed")
-    assert ours == theirs
 
 
 def test_the_duration_and_the_cash_flows_equal_a_plain_loop():
@@ -198,16 +186,59 @@ def test_a_first_year_that_tells_nothing_moves_nothing_even_with_few_draws():
     assert appraisal.one_year.std() < 0.15 * appraisal.values["value"].std()
 
 
-def test_the_high_quantile_is_steadier_than_the_plain_one_and_its_error_is_as_stated():
+def test_the_high_quantile_is_steadier_than_the_plain_one():
     samples, truth = np.random.default_rng(0).standard_t(6, (300, 4000)), stats.t(6).ppf(0.995)
     ours = np.array([high_quantile(sample) for sample in samples])
     assert ours.mean() == pytest.approx(truth, rel=0.015)
     assert ours.std() < 0.95 * np.quantile(samples, 0.995, axis=1).std()
-    stated = [
-        Outcomes(100 + x, x[:, None], np.ones(x.size)).figures(1, resamples=30)["mc_error_run_off_995"]
-        for x in samples[:8]
+
+
+def test_the_stated_errors_are_those_between_seeds():
+    fit = Trend().fit(counts(1e5).sel(age=slice(80, 99)), seed=1)
+    runs = pd.DataFrame(
+        appraise(MAN.assign(age=85), fit, draws=1500, seed=seed, luck=False).summary for seed in range(20)
+    )
+    for name in ("run_off_995", "one_year_995"):
+        margins = runs[name] - runs["best_estimate"]
+        assert runs[f"mc_error_{name}"].mean() == pytest.approx(margins.std(), rel=0.35)
+
+
+def test_more_draws_are_made_until_the_one_year_margin_is_firm_unless_their_number_is_given():
+    fit = Trend().fit(counts(1000), seed=1)
+    chosen, fixed = (appraise(MAN, fit, luck=False, **draws).summary for draws in ({}, {"draws": 4000}))
+    shares = [
+        one["mc_error_one_year_995"] / (one["one_year_995"] - one["best_estimate"]) for one in (chosen, fixed)
     ]
-    assert np.mean(stated) == pytest.approx(ours.std(), rel=0.2)
+    assert shares[0] < 0.05 < shares[1]
+    assert fixed["one_year_draws"] == 4000 < chosen["one_year_draws"]
+    assert fixed["best_estimate"] == chosen["best_estimate"]
+
+
+def test_life_expectancy_at_65_is_that_of_the_cohorts_aged_65_and_45_on_the_valuation_date(tmp_path):
+    fit = Trend().fit(BOTH, seed=1)
+    futures = fit.forecast(60, draws=1000)
+    appraisal = appraise(MEMBERS, fit, draws=20, valuation_date="2002-12-31")
+    expected = (
+        sm.life_expectancy(futures["Toy", "female"], 65, basis="cohort").mean("draw").sel(year=[2003, 2023])
+    )
+    np.testing.assert_allclose(appraisal.life_expectancy.loc["female", [65, 45]], expected, atol=0.08)
+    page = sm.write_report(appraisal, tmp_path / "page.html").read_text("utf-8")
+    assert f"Aged 45 today</th><td><b>{appraisal.life_expectancy.loc['male', 45]:.1f}" in page
+    table = pd.Series(logistic(AGES, -3.5), AGES)
+    prescribed = appraise(MAN, table=table, base_year=2000, scale=0.01, valuation_date="2001-01-01")
+    expected = sm.life_expectancy(project(table, 0.01, base_year=2000), 65, basis="cohort")[0].sel(
+        year=[2001, 2021]
+    )
+    np.testing.assert_allclose(prescribed.life_expectancy.loc["male"], expected)
+
+
+def test_what_a_fit_did_is_an_assumption_and_only_what_needs_the_reader_is_a_warning():
+    fit = Trend(problem="The chains disagree.").estimate(counts(1e6), 1)
+    notes = "The deaths of 1999 look like a shock.", "There are few deaths. Check the exposures."
+    with pytest.warns(sm.StackmortWarning):
+        appraisal = appraise(MAN, replace(fit, diagnostics=replace(fit.diagnostics, notes=notes)), draws=1000)
+    assert appraisal.warnings == ["A fit did not converge. The chains disagree.", notes[1]]
+    assert appraisal.assumptions == [notes[0]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -219,7 +250,9 @@ class Offset(Trend):
 
 
 @pytest.mark.parametrize("is_on_a_table", [False, True])
-def test_each_member_is_valued_on_its_own_plain_forecast_and_an_implausible_one_is_marked(is_on_a_table):
+def test_each_member_is_valued_on_its_own_plain_forecast_and_an_implausible_one_is_marked(
+    is_on_a_table, tmp_path
+):
     models = {"Calm": Trend(-0.01, 0.005), "Wide": Offset(-0.02, 0.015), "Worse": Trend(0.03, 0.001)}
     prior, data = {"Calm": 1, "Wide": 1e-6, "Worse": 1e-6}, counts(1e7)
     ensemble = Ensemble(models, weighting="steady", validation=None, prior_weights=prior, anchor="Calm")
@@ -239,13 +272,11 @@ def test_each_member_is_valued_on_its_own_plain_forecast_and_an_implausible_one_
     )
     assert table.loc["Calm", "value"] == pytest.approx(appraisal.best_estimate)
     assert (table["doubts"] != "").tolist() == [False, False, True]
-    assert value_page(appraisal).count(">implausible<") == 1
+    assert sm.write_report(appraisal, tmp_path / "page.html").read_text("utf-8").count(">implausible<") == 1
 
 
-def test_a_schemes_own_uncertainty_is_basis_risk_and_shrinks_with_its_size():
-    model = RelativeModel(
-        counts(1e6), Ensemble([Trend(0, 0), Trend(1e-5, 0)], weighting="equal", validation=None)
-    )
+def test_a_schemes_own_uncertainty_is_basis_risk_and_shrinks_with_its_size(tmp_path):
+    model = Relative(counts(1e6), Ensemble([Trend(0, 0), Trend(1e-5, 0)], weighting="equal", validation=None))
     men, spreads = MEMBERS.assign(sex="male", spouse_sex="male"), []
     for lives in (3, 3000):
         appraisal = appraise(men, model.fit(counts(lives), seed=1).forecast(40, draws=60), interest=0.03)
@@ -253,14 +284,14 @@ def test_a_schemes_own_uncertainty_is_basis_risk_and_shrinks_with_its_size():
         spreads.append(appraisal.risks.loc["basis", "sd"])
     assert spreads[0] > 1.3 * spreads[1]
     assert len(appraisal.by_model) == 2
-    assert "is the scheme's own" in value_page(appraisal, "book")
+    assert "is the scheme's own" in sm.write_report(appraisal, tmp_path / "page.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("last_year", [1998, 2000])
 def test_a_scheme_with_too_few_lives_to_learn_from_still_learns_from_its_nations_next_year(last_year):
     nation, model = counts(1e7), Trend(0, 0.03)
     dwindled = counts(np.where(last_year > YEARS, 1000, 0.001)).sel(year=slice(last_year))
-    scheme = RelativeModel(nation, model).fit(dwindled, seed=1)
+    scheme = Relative(nation, model).fit(dwindled, seed=1)
     ours, national = (
         appraise(MAN, fit.forecast(36, draws=2000), valuation_date="2001-01-01")
         for fit in (scheme, model.fit(nation, seed=1))
@@ -269,7 +300,7 @@ def test_a_scheme_with_too_few_lives_to_learn_from_still_learns_from_its_nations
 
 
 def test_an_ensemble_of_schemes_is_told_that_its_one_year_value_is_too_low():
-    schemes = [RelativeModel(counts(1e6), Trend(drift)) for drift in (-0.01, -0.02)]
+    schemes = [Relative(counts(1e6), Trend(drift)) for drift in (-0.01, -0.02)]
     fit = Ensemble(schemes, weighting="equal", validation=None).fit(counts(300), seed=1)
     with pytest.warns(sm.StackmortWarning, match="ensemble of schemes"):
         appraise(MAN, fit.forecast(36, draws=20))

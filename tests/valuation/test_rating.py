@@ -1,6 +1,7 @@
 """Mortality by pension size, or by a column of groups, within a scheme."""
 
 import pickle
+import zlib
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,8 +13,6 @@ import xarray as xr
 import stackmort as sm
 from benchmarks.rating import GRADIENTS, simulate, true_values
 from stackmort.cli.main import main
-from stackmort.valuation import member_groups
-from stackmort.valuation.futures import Futures
 from stackmort.valuation.rating import Rating
 from tests.synthetic import from_arrays
 from tests.toys import Trend
@@ -81,23 +80,12 @@ def test_groups_follow_the_data_through_selections_and_files(tmp_path):
         assert np.array_equal(ratios(copy), ratios(data))
 
 
-def test_pensions_that_are_not_used_get_a_warning_with_both_ratios():
-    data = tabulated(GRADED, None)
-    expected = RATES[np.minimum(data.ages, 100)]
-    lives = data.deaths.sum().item() / (data.exposure.values * expected).sum()
-    deaths, exposure = data.groups.by_amounts
-    amounts = deaths.sum() / (exposure * expected).sum()
-    assert amounts < lives - 0.1
-    with pytest.warns(
-        sm.StackmortWarning, match=f"{lives:.0%} of the nation's by lives, and {amounts:.0%} by amounts"
-    ):
-        sm.Relative(NATION, Trend()).fit(data, seed=1)
-
-
 def test_a_pension_that_cannot_be_read_refuses_no_row_unless_the_lives_are_rated_by_it():
     lives = LEVEL.head(500).astype({"pension": object})
     lives.iloc[7, -1] = "see notes"
-    xr.testing.assert_identical(tabulated(lives, None).exposure, tabulated(LEVEL.head(500), None).exposure)
+    xr.testing.assert_identical(
+        tabulated(lives, "none").exposure, tabulated(LEVEL.head(500), "none").exposure
+    )
     with pytest.raises(sm.InputError, match="see notes"):
         tabulated(lives)
 
@@ -147,23 +135,21 @@ def futures(lives, rate_by, draws=300):
 def test_the_rated_value_is_near_the_truth_that_the_unrated_one_misses():
     book = survivors(GRADED).drop(columns="Section")
     truth = true_values(book, RATES[None, np.minimum(np.arange(121), 110)], "narrowing with age").item()
-    rated, unrated = (sm.value(book, futures(GRADED, rate_by)) for rate_by in ("pension", None))
+    rated, unrated = (sm.value(book, futures(GRADED, rate_by)) for rate_by in ("pension", "none"))
     assert rated.mean() == pytest.approx(truth, rel=0.02)
     assert rated.quantile(0.025) < truth < rated.quantile(0.975)
     assert unrated.mean() < 0.95 * truth
     assert "their group by 'pension'" in rated.attrs["notes"]
-    with pytest.warns(
-        sm.StackmortWarning, match=r"Weighted by amounts, their deaths were 8\d% of those by lives"
-    ):
-        sm.value(book.head(), futures(GRADED, None, 5))
+    assert "measured by lives" in unrated.attrs["notes"]
     with pytest.warns(sm.StackmortWarning, match="typically 0.0\\d+ times that of the lives"):
         sm.value(book.assign(pension=book["pension"] / 12).head(99), futures(GRADED, "pension", 5))
 
 
 def test_a_member_gets_the_rates_of_their_group_and_a_spouse_those_of_the_scheme():
     forecast = futures(GRADED, "Section")
-    plain = replace(forecast, fit=futures(GRADED.drop(columns="pension"), None, 1).fit)
-    staff = member_groups.ratios(Futures.of(forecast), "male")[0]
+    plain = replace(forecast, fit=futures(GRADED.drop(columns="pension"), "none", 1).fit)
+    rng = np.random.default_rng([forecast.seed, zlib.crc32(b"male")])
+    staff = np.exp(Rating.of(forecast.fit.data.groups).log_ratios(300, rng))[0]
     by_hand = replace(plain, rates=plain.rates * staff[plain.rates["age"]].T[..., None])
     member = pd.DataFrame({"sex": ["M"], "age": [70], "pension": [1.0]})
     rated = sm.value(member.assign(Scheme=" STAFF"), forecast, columns={"group": "Scheme"})
@@ -174,6 +160,21 @@ def test_a_member_gets_the_rates_of_their_group_and_a_spouse_those_of_the_scheme
     widowed = sm.value(couple.assign(Section="Staff"), forecast)
     assert widowed.values == pytest.approx(sm.value(couple, plain).values, rel=2e-3)
     assert "Spouses get" in widowed.attrs["notes"]
+
+
+def test_a_large_rated_book_of_couples_is_the_sum_of_its_exact_parts_in_every_draw():
+    forecast, book = futures(GRADED, "pension", 40), survivors(GRADED).head(600)
+    book = book.assign(spouse_share=0.5, spouse_sex="M", spouse_age=book["age"].to_numpy()[::-1])
+    parts = [sm.appraise(part, forecast, frequency=12) for part in (book[:300], book[300:])]
+    whole = sm.appraise(book, forecast, frequency=12)
+    np.testing.assert_allclose(whole.values["value"], sum(one.values["value"] for one in parts), rtol=1e-4)
+    for name in ("by_row", "cash_flows"):
+        column = {"by_row": "best_estimate", "cash_flows": "expected"}[name]
+        exact = [getattr(one, name)[column] for one in parts]
+        exact = np.concatenate(exact) if name == "by_row" else sum(one[:25] for one in exact)
+        np.testing.assert_allclose(getattr(whole, name)[column][: len(exact)], exact, rtol=2e-4)
+    stress = sum(one.summary["solvency_ii_stress"] for one in parts)
+    assert whole.summary["solvency_ii_stress"] == pytest.approx(stress, rel=1e-4)
 
 
 def test_members_who_fit_no_group_are_refused_with_the_remedy():

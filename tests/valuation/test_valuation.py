@@ -1,23 +1,14 @@
 import datetime
-from dataclasses import replace
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from actuarialmath import UDD, LifeTable
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stackmort as sm
-from stackmort import annuity, life_table, project, value
-from stackmort.errors import InputError, StackmortWarning
-from stackmort.life_tables.schedule import TableRates
-from stackmort.reading.members.member_file import read_book
-from stackmort.valuation.book import Payments
-from stackmort.valuation.cash_flows import expected_cash_flows
-from stackmort.valuation.futures import Futures
-from stackmort.valuation.interest import YieldCurve
-from stackmort.valuation.mortality import Mortality
+from stackmort import InputError, StackmortWarning, annuity, project, value
 from tests.valuation.books import futures_of, looped, mixed_book, steady
 from tests.valuation.toys import forecast_of, from_rates, logistic
 
@@ -42,31 +33,6 @@ def test_a_small_book_equals_a_plain_loop_over_lives_and_draws(frequency, timing
     values = value(book, FUTURES, interest={1: 0.01, 21: 0.03}, frequency=frequency, timing=timing)
     assert values.dims == ("draw",)
     np.testing.assert_allclose(values, means.sum(axis=1), rtol=1e-8)
-
-
-@pytest.mark.parametrize(("frequency", "error"), [(1, 1e-7), (12, 2e-5)])
-@pytest.mark.parametrize("ages", [(62, 64), (93, 95)])
-def test_many_fractional_ages_in_one_year_are_interpolated_closely(frequency, error, ages):
-    book = mixed_book(60, ages=ages).assign(spouse_age=lambda book: book["age"].to_numpy()[::-1] - 2)
-    futures = futures_of(draws=1)
-    means, *_ = looped(book, futures, lambda t: 1.02**-t, frequency, years=170 - ages[1])
-    np.testing.assert_allclose(value(book, futures, frequency=frequency), means.sum(axis=1), rtol=error)
-
-
-def test_a_book_of_many_couples_agrees_with_the_sum_of_its_exact_parts():
-    book = mixed_book(600, ages=(53, 88)).assign(sex="male", spouse_sex="female", spouse_share=1)
-    book["spouse_age"] = book["spouse_age"].to_numpy()[::-1]
-    book, futures = pd.concat([book, book.assign(age=book["age"].to_numpy()[::-1])]), futures_of(draws=1)
-    parts = [value(part, futures, frequency=12) for _, part in book.groupby(book["age"] // 9)]
-    np.testing.assert_allclose(value(book, futures, frequency=12), sum(parts), rtol=3e-5)
-
-
-def test_draws_in_later_blocks_get_their_own_values():
-    futures = futures_of(draws=300)
-    book = one(spouse_share=0.5, spouse_age=61.5, spouse_sex="female")
-    few = {key: forecast_of(f.rates[[255, 256, 299]], f.fit.data) for key, f in futures.items()}
-    means, *_ = looped(book, few, lambda t: 1.02**-t)
-    np.testing.assert_allclose(value(book, futures)[[255, 256, 299]], means[:, 0], rtol=1e-8)
 
 
 @pytest.mark.parametrize("timing", ["due", "immediate"])
@@ -95,6 +61,9 @@ def test_constant_hazards_give_geometric_series_that_run_past_the_last_age(rates
 
 
 def test_a_fixed_table_agrees_with_actuarialmath():
+    with warnings.catch_warnings(action="ignore"):  # It imports a deprecated part of SciPy.
+        from actuarialmath import UDD, LifeTable
+
     ages = range(50, 121)
     q = {
         sex: np.append(1 - np.exp(-logistic(ages[:-1], level)), 1)
@@ -134,11 +103,11 @@ def repeated(futures, draws):
     return {key: forecast_of(f.rates.values[:1].repeat(draws, 0), f.fit.data) for key, f in futures.items()}
 
 
-@pytest.mark.parametrize(("size", "timing"), [(1, "due"), (30, "immediate")])
+@pytest.mark.parametrize(("size", "timing"), [(1, "due"), (30, "immediate"), (400, "due")])
 def test_the_mean_and_spread_from_luck_match_their_closed_form(size, timing):
     book, futures, draws = mixed_book(size, seed=5, ages=(60, 80)), futures_of(draws=1, horizon=45), 2000
     book.loc[0, "spouse_share"] = 0.9
-    means, variances, _ = looped(book, futures, lambda t: 1.02**-t, timing=timing)
+    means, variances, _ = looped(book, futures, lambda t: 1.02**-t, timing=timing, years=75)
     values = value(book, repeated(futures, draws), timing=timing, luck=True, seed=1).values
     spread = np.sqrt(variances.sum())
     assert values.mean() == pytest.approx(means.sum(), abs=3.5 * spread / draws**0.5)
@@ -155,20 +124,25 @@ def test_luck_in_a_large_book_stays_close_to_each_draws_own_value(timing):
     assert abs(error.mean()) < 3.5 * error.std() / 20**0.5
 
 
+def mean_with_luck(book, futures, **terms):
+    """The mean of 10,000 lucky values over what is expected, in one future."""
+    futures = dict(enumerate(futures))
+    return (
+        value(book, repeated(futures, 10_000), luck=True, **terms).mean()
+        / value(book, futures, **terms).item()
+    )
+
+
 def test_luck_times_deaths_within_the_year_by_the_age_before_and_after_the_birthday():
     rates = np.where(np.arange(50, 91) < 71, 0.2, 5.0)[None, :, None].repeat(40, axis=2)
     men = forecast_of(rates, from_rates(0.1, range(50, 91), sex="male"))
-    book = one(age=70.3).loc[[0] * 20_000].reset_index(drop=True)
-    assert value(book, men, frequency=12, luck=True) == pytest.approx(
-        value(book, men, frequency=12), rel=0.01
-    )
+    assert mean_with_luck(one(age=70.3), [men], frequency=12) == pytest.approx(1, rel=0.015)
 
 
 def test_luck_follows_a_lifes_own_cohort_however_fast_the_next_one_dies():
     rates = np.where(np.arange(50, 91)[:, None] - np.arange(40) == 71, 2.0, 0.1)[None]
     men = forecast_of(rates, from_rates(0.1, range(50, 91), sex="male"))
-    book = one(age=70).loc[[0] * 5000].reset_index(drop=True)
-    assert value(book, men, luck=True).item() == pytest.approx(value(book, men).item(), rel=0.04)
+    assert mean_with_luck(one(age=70), [men]) == pytest.approx(1, rel=0.04)
 
 
 def test_luck_follows_the_seed_which_is_by_default_the_forecasts():
@@ -203,11 +177,8 @@ def test_a_pension_grows_by_its_revaluation_until_it_starts_and_then_by_its_incr
 
 def test_luck_follows_both_increases_for_members_and_for_spouses_before_retirement():
     terms = {"age": 56.2, "retirement_age": 64.7, "revaluation": 0.08, "spouse_share": 0.9, "spouse_age": 60}
-    book = one(**terms).loc[[0] * 10_000].reset_index(drop=True)
-    futures = [steady(0.09, "male"), steady(0.07, "female")]
-    assert value(book, futures, frequency=4, luck=True) == pytest.approx(
-        value(book, futures, frequency=4), 0.02
-    )
+    futures = [steady(0.09, "male", horizon=45), steady(0.07, "female", horizon=45)]
+    assert mean_with_luck(one(**terms), futures, frequency=4) == pytest.approx(1, rel=0.02)
 
 
 def test_a_spouse_younger_than_the_forecast_meets_rates_that_go_on_along_their_slope():
@@ -217,49 +188,79 @@ def test_a_spouse_younger_than_the_forecast_meets_rates_that_go_on_along_their_s
         return forecast_of(rates, from_rates(0.1, ages, sex="male"))
 
     book = one(spouse_share=0.5, spouse_age=37.5, spouse_sex="male")
-    with pytest.warns(StackmortWarning, match="start at age 50. They are extrapolated .* for 1 spouse,"):
-        short = value(book, gompertz(50))
+    short = value(book, gompertz(50))
     np.testing.assert_allclose(short, value(book, gompertz(30)), rtol=1e-9)
-    assert "extrapolated" in short.attrs["notes"]
+    assert "start at age 50. They are extrapolated to younger ages for 1 of" in short.attrs["notes"]
 
 
-def test_lives_of_one_sex_can_meet_different_tables():
-    members, terms = mixed_book(12), Payments(YieldCurve.of(0.02))
-    book, groups = read_book(members, datetime.date(2001, 1, 1)), np.arange(12) % 3
-    labels = np.append(groups, groups[book.partner])
-    mortality = Mortality.of(book, Futures.of(FUTURES)).split(
-        labels, lambda table, life: lambda *cells: (1 + labels[life]) * table(*cells)
+@pytest.fixture(scope="module")
+def danes():
+    """A fit that forecasts from age 50 and has learned from 30, and the same draws from 30."""
+    data = sm.load_example("denmark", sex="male").sel(age=slice(30, 98), year=slice(1993, None))
+    with warnings.catch_warnings(action="ignore"):
+        return data, sm.Ensemble([sm.SmoothAPC()], weighting="equal", validation=None, ages=(50, 90)).fit(
+            data, seed=1
+        )
+
+
+YOUNG = pd.concat([one(age=31.5, retirement_age=65), one(age=47, retirement_age=60)])
+
+
+@pytest.mark.filterwarnings("ignore::stackmort.PlausibilityWarning")
+def test_a_member_below_the_forecast_meets_the_rates_that_the_fit_learned(danes):
+    _, fit = danes
+    ours, whole = (value(YOUNG, one, draws=100) for one in (fit, fit.members["SmoothAPC"]))
+    assert fit.forecast(1, draws=2).rates["age"][0] == 50
+    assert ours.values.mean() == pytest.approx(whole.values.mean(), rel=0.005)
+    assert "From 30 they meet the rates that the fit learned" in ours.attrs["notes"]
+    # The same draws with nobody dying under 50 show what those ages take off.
+    future = fit.forecast(70, draws=100)
+    to_fifty = sm.survival_probability(
+        fit.members["SmoothAPC"].forecast(20, draws=400), 31, until=50, basis="cohort"
     )
-    by_life = expected_cash_flows(book, mortality, terms, by_life=True).by_life
-    tables = {key: life_table(forecast)["rates"] for key, forecast in FUTURES.items()}
-    for group in range(3):
-        heavier = {
-            key: forecast_of(
-                (1 + group) * rates, TableRates.from_rates(rates[0].assign_coords(year=range(1945, 2001)))
-            )
-            for key, rates in tables.items()
-        }
-        alone = value(members[groups == group], heavier).mean().item()
-        assert by_life[labels == group].sum() == pytest.approx(alone, rel=1e-7)
+    at_fifty = value(one(age=50, retirement_age=65), future, valuation_date="2032-01-01") / 1.02**19
+    ratio = value(one(age=31, retirement_age=65), future).values.mean() / at_fifty.values.mean()
+    assert 1 - ratio == pytest.approx(1 - to_fifty.values[:, 0].mean(), rel=0.05)
+    assert "extrapolated" in value(one(age=22, retirement_age=65), fit, draws=5).attrs["notes"]
 
 
-def test_the_whole_ages_that_stand_for_a_rated_book_value_it_closely():
-    book = read_book(mixed_book(400), datetime.date(2001, 1, 1))
-    fine, terms = Mortality.of(book, Futures.of(futures_of(draws=1))), Payments(YieldCurve.of(0.02))
-    exact, coarse = (
-        expected_cash_flows(book, one, terms).values for one in (fine, replace(fine, is_rated=True))
+@pytest.mark.filterwarnings("ignore::stackmort.StackmortWarning")
+def test_a_young_member_is_valued_on_a_scheme_and_on_a_base_table_too(danes):
+    data, fit = danes
+    recent = data.sel(age=slice(60, 98), year=slice(2005, None))
+    scheme = sm.Relative(data, fit.model).fit(
+        sm.MortalityData(recent.deaths, recent.exposure, sex="male"), seed=1
     )
-    assert 1e-6 < abs(coarse.item() / exact.item() - 1) < 1e-3
+    table = sm.death_probability(data).sel(year=slice(2008, 2012)).mean("year")
+    national = value(YOUNG, fit, draws=300).values.mean()
+    assert value(YOUNG, scheme, draws=300).values.mean() == pytest.approx(national, rel=0.015)
+    on_table, by_hand = (
+        value(YOUNG, one, table=table, base_year=2010, draws=300).values.mean()
+        for one in (fit, fit.members["SmoothAPC"])
+    )
+    assert on_table == pytest.approx(by_hand, rel=0.005)
 
 
-def test_monthly_pensions_of_couples_who_meet_many_tables_are_valued_closely():
-    members, futures = mixed_book(200, ages=(60, 85)), futures_of(draws=1)
-    book = read_book(members, datetime.date(2001, 1, 1))
-    labels = np.append(np.arange(200) % 8, np.zeros(book.partner.size, int))
-    mortality = Mortality.of(book, Futures.of(futures)).split(labels, lambda table, _: table)
-    values = expected_cash_flows(book, mortality, Payments(YieldCurve.of(0.02), 12)).values
-    means, *_ = looped(members, futures, lambda t: 1.02**-t, 12, years=85)
-    np.testing.assert_allclose(values, means.sum(axis=1), rtol=2e-5)
+@pytest.mark.parametrize("luck", [False, True])
+def test_the_proportion_married_scales_the_spouses_pension(luck):
+    couple, futures = one(spouse_share=1, spouse_age=55), repeated(FUTURES, 4000 if luck else 1)
+    alone, always = (value(book, futures).values.mean() for book in (one(), couple))
+    ours = value(couple.assign(married=0.6), futures, luck=luck)
+    assert ours.values.mean() == pytest.approx(0.4 * alone + 0.6 * always, rel=0.015 if luck else 1e-9)
+    if luck:
+        single, married = (value(book, futures, luck=True) for book in (one(), couple))
+        variance = 0.4 * single.values.var() + 0.6 * married.values.var() + 0.24 * (always - alone) ** 2
+        assert ours.values.var() == pytest.approx(variance, rel=0.1)
+
+
+@pytest.mark.parametrize(("frequency", "timing"), [(1, "due"), (12, "due"), (4, "immediate")])
+def test_a_book_too_large_to_follow_in_every_draw_is_close_to_a_plain_loop_in_each(frequency, timing):
+    members, futures = mixed_book(40), futures_of(draws=4)
+    means, *_ = looped(members, futures, lambda t: 1.02**-t, frequency, timing, years=80)
+    copies = 3000 // frequency
+    values = value(members.assign(count=copies), futures, frequency=frequency, timing=timing) / copies
+    error = np.abs(values / means.sum(axis=1) - 1).max()
+    assert 1e-7 < error < 5e-5 < 0.005 < values.std() / values.mean()
 
 
 def test_a_horizon_a_little_short_warns_and_the_one_asked_for_does_not():
@@ -305,10 +306,13 @@ def test_a_table_closed_too_young_is_warned_of():
         (one(spouse_share=0.5, spouse_age=60), MEN, {}, "the spouse is female"),
         (one(spouse_share=0.5, spouse_age=60), steady(0.1, sex=None), {}, "no stated sex"),
         (one(), steady(0.1, sex="total"), {}, "For a unisex value"),
-        (one(), MEN.fit, {}, r"fit\.forecast"),
+        (one(), MEN.fit.data, {}, r"fit\.forecast"),
+        (one(), MEN, {"draws": 5}, "go with a fit"),
+        (one(), MEN, {"intrest": 0.03}, "no option 'intrest'"),
+        (one(), MEN, {"base_year": 2000}, "goes with a base table"),
         (one(), {"female": MEN}, {}, "Check the keys"),
         (one(), {("A", "male"): MEN, ("B", "male"): MEN}, {}, "several male forecasts"),
-        (one(), [MEN, steady(0.1, "female")], {}, "1 and 3 draws"),
+        (pd.concat([one(), one("F")]), [MEN, steady(0.1, "female")], {}, "1 and 3 draws"),
         (one(), steady(0.1, horizon=10), {}, "horizon=36"),
         (one(), MEN, {"frequency": 5}, "1, 2, 4 or 12"),
         (one(), MEN, {"timing": "arrears"}, "due, immediate"),
