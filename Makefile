@@ -6,10 +6,10 @@ BIN := $(VENV)/bin
 #   make demo TORCH="torch --index-url https://download.pytorch.org/whl/cpu"
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test lint docs wheel-check
+.PHONY: demo test lint docs
 
 demo: $(VENV)/.installed
-	$(BIN)/stackmort forecast --example denmark --sex female
+	$(BIN)/stackmort forecast --example denmark --sex both --models published
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n auto --dist loadgroup
@@ -22,15 +22,6 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-dev
 	$(BIN)/mkdocs build
-
-# Builds the wheel from the sdist, and runs the main job from it outside the checkout.
-wheel-check: $(VENV)/.installed-dev
-	set -e; work=$$(mktemp -d); trap 'rm -rf "$$work"' EXIT; python=$(abspath $(BIN))/python; \
-	$$python -m build --outdir "$$work" . >/dev/null; \
-	$$python -m pip install --quiet --no-deps --target "$$work/site" "$$work"/*.whl; \
-	cd "$$work"; export PYTHONPATH="$$work/site"; \
-	$$python -c "import stackmort; assert stackmort.__file__.startswith('$$work')"; \
-	$$python -m stackmort forecast --example denmark --sex male --ages 60-80 --models lc,rh,apc,cbd,m6,m7
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -9,7 +9,7 @@ permissions:
   contents: read
 
 env:
-  TORCH: torch --index-url https://download.pytorch.org/whl/cpu
+  CPU_TORCH: --index-url https://download.pytorch.org/whl/cpu
 
 jobs:
   test:
@@ -17,29 +17,43 @@ jobs:
       fail-fast: false
       matrix:
         os: [ubuntu-latest, windows-latest, macos-latest]
-        python: ["3.11", "3.13"]
+        python: ["3.11", "3.14"]
     runs-on: ${{ matrix.os }}
     steps:
       # The tests compare some files byte for byte.
       - run: git config --global core.autocrlf false
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with:
           python-version: ${{ matrix.python }}
-      - run: pip install ${{ env.TORCH }}
+      - run: pip install torch ${{ env.CPU_TORCH }}
       - run: pip install -e ".[dev]"
       # The tests on Human Mortality Database files skip here, since those may not be redistributed.
       - run: python -m pytest -n auto --dist loadgroup
 
+  lower-bounds:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
+        with:
+          python-version: "3.11"
+      - run: python .ci/lower_bounds.py > lowest.txt
+      - run: pip install "$(grep '^torch==' lowest.txt)" --no-deps ${{ env.CPU_TORCH }}
+      - run: pip wheel --no-deps . && pip install --constraint lowest.txt stackmort-*.whl
+      - run: python -m stackmort forecast --example denmark --sex both --models published
+        working-directory: ${{ runner.temp }}
+
   checks:
     runs-on: ubuntu-latest
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with:
-          python-version: "3.11"
-      - run: make lint docs wheel-check
-      - uses: mamba-org/setup-micromamba@v2
+          python-version: "3.14"
+      - run: make lint docs TORCH="torch ${{ env.CPU_TORCH }}"
+      - run: .venv/bin/python -m pytest -n auto tests/compatibility/notebooks.py
+      - uses: mamba-org/setup-micromamba@v3
         with:
           environment-name: cmdstan
           create-args: --override-channels --channel conda-forge cmdstan=2.39
