@@ -28,7 +28,14 @@ from stackmort.reporting.measures import (
     only_years,
     pension_measure,
 )
-from stackmort.reporting.members import anchor_of, hypotheses_of, nation_or_own, single_fits, weight_table
+from stackmort.reporting.members import (
+    anchor_of,
+    hypotheses_of,
+    keeping_shocks,
+    nation_or_own,
+    single_fits,
+    weight_table,
+)
 from stackmort.valuation.sensitivities import PHASE_IN, long_term_shift
 
 #: The long term is the last decade of a forecast of so many years, or more.
@@ -87,10 +94,7 @@ class Assumptions:
         self.is_international = members[self.main].model in models and (
             self.anchor or self.weights.max() > 0.5
         )
-        self.shocks, self.keeps_shocks = (
-            fit.shocks,
-            not members[self.main].model.exclude_shocks,
-        )
+        self.shocks, self.keeping_shocks = fit.shocks, keeping_shocks(fit)
         self.excess = _excess(fit, members[self.main]) if self.anchor or len(members) == 1 else None
         start = self.excess.fading["q500"] if self.excess else None
         #: The year that the forecast starts from and its excess, unless that is too small to matter.

@@ -50,6 +50,12 @@ def is_default(fit: EnsembleFit) -> bool:
     return bool(hypotheses_of(fit)) or (fit.model.anchor, fit.weighting) == ("SmoothAPC", "steady")
 
 
+def keeping_shocks(fit: Fit) -> list[str]:
+    """The models that were fitted to the years of any shock as to the others."""
+    was_withheld = "shocks_withheld" in nation_or_own(fit).posterior.attrs  # by an earlier release's ensemble
+    return [name for name, one in single_fits(fit).items() if not (one.model.exclude_shocks or was_withheld)]
+
+
 def weight_table(fit: Fit) -> pd.DataFrame:
     """Each model's ``weight`` in the forecast, followed by its weight under each other rule."""
     if ensemble := ensemble_of(fit):

@@ -14,7 +14,14 @@ from stackmort.core.forecast import Forecast
 from stackmort.core.model import MortalityModel
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.reporting.measures import by_population
-from stackmort.reporting.members import REPLICATES, convergence, ensemble_of, hypotheses_of, single_fits
+from stackmort.reporting.members import (
+    REPLICATES,
+    convergence,
+    ensemble_of,
+    hypotheses_of,
+    keeping_shocks,
+    single_fits,
+)
 from stackmort.reporting.page import render
 from stackmort.reporting.remarks import gathered
 
@@ -65,6 +72,7 @@ def _lines(part: str, forecast: Forecast) -> list[str]:
         hypotheses=hypotheses_of(fit),
         members=single_fits(fit),
         shocks=fit.shocks,
+        keeping_shocks=keeping_shocks(fit),
         known=fit.data.rates.dropna("year", how="all")["year"].values.tolist(),
         held_out={origin: years.index[years] for origin, years in scored.items()},
         verdicts=convergence(fit),

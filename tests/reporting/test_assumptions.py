@@ -144,3 +144,25 @@ def test_members_that_start_from_an_anchor_are_shown_as_the_mixture_uses_them(tm
     text = text_of(sm.write_report(forecast, tmp_path / "report.html"))
     assert "Every draw is a future of slow" in text
     assert "comes whole from one model" not in text
+
+
+@pytest.mark.filterwarnings("ignore::stackmort.StackmortWarning")
+def test_a_shock_is_shown_as_observed_and_named_as_kept_out_unless_a_model_keeps_it(tmp_path):
+    calm = old_ages(exposure=1e6)
+    data = sm.MortalityData(calm.deaths * np.where(calm.years == 2009, 1.4, 1), calm.exposure)
+
+    def page(model):
+        forecast = model.fit(data, seed=1).forecast(2, draws=20)
+        return text_of(sm.write_report(forecast, tmp_path / "report.html")).replace("\N{EN DASH}", "-")
+
+    text = page(sm.RandomWalk())
+    assert f"In 2009 the observed figure was {sm.life_expectancy(data)[-1]:.1f}" in text
+    assert "Excess deaths in 2009 kept out of the trend Main model" in text
+    assert "To forecast: fitted to 1990-2008." in text
+    assert "are missing or were left out" not in text
+    assert 'stackmort.load("fit.nc").with_shocks' in text
+    members = {"out": sm.RandomWalk(), "in": sm.RandomWalk(exclude_shocks=False)}
+    assert "kept out of the trend, except by in" in page(
+        sm.Ensemble(members, weighting="equal", validation=None)
+    )
+    assert "Excess deaths not looked for" in page(members["in"])
