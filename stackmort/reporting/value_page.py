@@ -21,7 +21,7 @@ from stackmort.reporting.assumptions import Assumptions
 from stackmort.reporting.members import anchor_of
 from stackmort.reporting.page import house_style, number, panel, picture, render
 from stackmort.reporting.palette import FORECAST, INK, MUTED, looks
-from stackmort.reporting.plots.canvas import legend, prepare, whole_numbers
+from stackmort.reporting.plots.canvas import add_key, prepare, whole_numbers
 from stackmort.reporting.provenance import fit_facts
 from stackmort.runtime.files import PathLike, expand, require_writable
 from stackmort.runtime.staging import staged
@@ -119,7 +119,7 @@ def value_page(appraisal: Appraisal, command: str = "") -> str:
         colours={name: look.colour for name, look in looks(appraisal.by_model["model"]).items()},
         bases=bases,
         prescribed=prescribed,
-        assumed={_SEXES[sex]: Assumptions.of(one) for (_, sex), one in valuation.modelled.items()},
+        assumed={_SEXES[sex]: Assumptions(one) for (_, sex), one in valuation.modelled.items()},
         receipt=receipt,
         notes=dict.fromkeys(note for note in notes + split_notes(lines)[1] if not note.startswith(WARNING)),
         trail=_audit_trail(appraisal, command),
@@ -197,13 +197,13 @@ def _draw_outcomes(appraisal: Appraisal, outcomes: Array) -> Axes:
     ax = prepare(panel(2.9), "The value in each future", "Present value", grid=None)
     ends = np.quantile(outcomes, [0.001, 0.999]) * [0.9999, 1.0001]
     ax.hist(outcomes.clip(*ends), 44, range=tuple(ends), color="#9dbdd4")
-    key = [
-        ax.axvline(appraisal.summary[name], c=colour, lw=1.3, ls=style)
+    lines = {
+        _RESULTS[name].removesuffix(" value"): ax.axvline(appraisal.summary[name], c=colour, lw=1.3, ls=style)
         for name, (colour, style) in _MARKS.items()
-    ]
+    }
     ax.set_yticks([])
     ax.xaxis.set(major_formatter=_short, major_locator=MaxNLocator(5))
-    legend(ax, key, [_RESULTS[name].removesuffix(" value") for name in _MARKS], below=True)
+    add_key(ax, lines)
     return ax
 
 
@@ -218,7 +218,7 @@ def _draw_cash_flows(flows: pd.DataFrame) -> Axes:
     ax.set_ylim(bottom=0)
     ax.yaxis.set_major_formatter(_short)
     whole_numbers(ax.xaxis)
-    legend(ax, list(key.values()), list(key), below=True)
+    add_key(ax, key)
     return ax
 
 

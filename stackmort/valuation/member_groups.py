@@ -1,7 +1,7 @@
 """Which of a rated scheme's groups each member of a book is in, and what a reader should know of that."""
 
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -20,8 +20,8 @@ from stackmort.reading.values.numbers import small_number
 from stackmort.valuation.futures import Futures
 from stackmort.valuation.rating import Rating
 
-#: A book's typical amount is doubted if it is further than this factor from that of the lives.
-_FARTHEST_SIZE = 2
+#: A book's typical amount is doubted, and refused, if it is further than these factors from the lives'.
+_DOUBTED, _REFUSED = 2, 5
 _rating = lru_cache(maxsize=4)(Rating.of)
 
 
@@ -49,31 +49,45 @@ def ratios(futures: Futures) -> tuple[NDArray[np.int64], Array]:
     return found, np.concatenate(tables)
 
 
-def remarks(futures: Futures) -> tuple[list[str], list[str]]:
-    """The doubts about pensions and groups, and notes on who gets which mortality."""
-    book, rated, doubts, notes = futures.book, _rated(futures), [], []
+def notes(futures: Futures) -> Iterator[str]:
+    """Who gets which mortality."""
     for sex, source in futures.sources.items():
-        if not (groups := _groups(source.fit)):
-            if source.fit is futures.forecasts[sex].fit and hasattr(source.fit, "nation"):
-                notes.append(
-                    "The scheme's mortality was measured by lives. Where richer members live longer, the "
-                    "value is too low. A file of lives that has their pensions allows for that."
-                )
-            continue
-        if sex not in rated:
-            notes.append(f"A base table sets the level, so the rating by {quote(groups.column)} is not used.")
-            continue
-        spouses = " Spouses get that of all the scheme's lives of their sex." * (book.partner.size > 0)
-        notes.append(f"Each member gets the mortality of their group by {quote(groups.column)}.{spouses}")
-        members, positions = _positions(futures, sex, groups)
-        if groups.log_sizes:
-            doubts += _other_units(_sizes(book, groups)[members], groups)
-        elif unrated := (positions < 0).sum():
-            notes.append(
-                f"{unrated:,} {sex} members are in a group that had no {sex} lives, so they get the "
-                f"mortality of all the scheme's {sex} lives."
+        groups, is_on_table = _groups(source.fit), source is not futures.forecasts[sex]
+        if groups and is_on_table:
+            yield f"A base table sets the level, so the rating by {quote(groups.column)} is not used."
+        elif groups:
+            yield (
+                f"Each member gets the mortality of their group by {quote(groups.column)}. Spouses get that "
+                "of all the scheme's lives of their sex, as do members whose group had no lives of that sex."
             )
-    return doubts, notes
+        elif hasattr(source.fit, "nation") and not is_on_table:
+            yield (
+                "The scheme's mortality was measured by lives. Where richer members live longer, the value "
+                "is too low. A file of lives that has their pensions allows for that."
+            )
+
+
+def doubts(futures: Futures, *, is_unit_given: bool) -> Iterator[str]:
+    """Doubt or refuse amounts that are so unlike those of the lives that the groups may not apply."""
+    book = futures.book
+    for sex, groups in _rated(futures).items():
+        sizes = _sizes(book, groups)[book.sex[: book.size] == sex] if groups.log_sizes else np.zeros(0)
+        if (sizes := sizes[sizes > 0]).size < 30:  # a few members may be anywhere in the scheme
+            continue
+        lived = groups.by_group[:, 1].sum(axis=(1, 2))
+        gap = np.log(sizes).mean() - np.average(groups.log_sizes, weights=lived)
+        doubt = (
+            f"The {sex} members' {quote(groups.column)} is typically {np.exp(gap):.2g} times that of the "
+            "lives, so they fall in other groups than most lives did. Check that both files have the same "
+            "period and the same year's money. --pension-unit N multiplies the pensions of either."
+        )
+        if abs(gap) > np.log(_REFUSED) and groups.is_pension and not is_unit_given:
+            raise InputError(
+                f"{doubt} If both are right, give --pension-unit 1 (in Python, pension_unit=1), or use a fit "
+                "made with --rate-by none."
+            )
+        if abs(gap) > np.log(_DOUBTED):
+            yield doubt
 
 
 def _groups(fit: Fit) -> Groups | None:
@@ -118,18 +132,3 @@ def _cells(book: Book) -> NDArray:
 def _sizes(book: Book, groups: Groups) -> Array:
     """Each member's amount in the column that the groups are by."""
     return book.own_pension if groups.is_pension else each_label(_cells(book), small_number, float)
-
-
-def _other_units(sizes: Array, groups: Groups) -> list[str]:
-    """A doubt about amounts that another period, currency or date would explain."""
-    if (sizes := sizes[sizes > 0]).size < 30:  # a few members may be anywhere in the scheme
-        return []
-    lived = groups.by_group[:, 1].sum(axis=(1, 2))
-    ratio = np.exp(np.log(sizes).mean() - np.average(groups.log_sizes, weights=lived))
-    if 1 / _FARTHEST_SIZE < ratio < _FARTHEST_SIZE:
-        return []
-    return [
-        f"The members' {quote(groups.column)} is typically {ratio:.2g} times that of the lives, so they fall "
-        "in other groups than most lives did. Check that both files have the same period and the same year's "
-        "money. --pension-unit N multiplies the pensions of either."
-    ]

@@ -20,7 +20,6 @@ from stackmort.errors import InputError, StackmortWarning, require_integer
 from stackmort.reading.members.book import Book
 from stackmort.reading.members.member_file import read_book
 from stackmort.reading.opening import Source
-from stackmort.reading.readers.options import ReadOptions
 from stackmort.runtime import progress
 from stackmort.runtime.parallel import serial_blas
 from stackmort.valuation import futures as given
@@ -90,8 +89,7 @@ class Valuation:
             members,
             given.valuation_date(valuation_date, parts.values()),
             group=member_groups.group_column(one.fit if isinstance(one, Forecast) else one for one in rated),
-            columns=reading.pop("columns", None),
-            options=ReadOptions(**reading),
+            **reading,
         )
         files = {"Members": members, "Fit": fits and fits.path, "Yield curve": payments.curve.file}
         files |= bases.files(book.sexes)
@@ -117,10 +115,9 @@ class Valuation:
             *met.doubts(),
             *(other.doubts() if other else ()),
         ]
+        unlike = member_groups.doubts(met, is_unit_given="pension_unit" in reading)
         paths = {what: path for what, path in files.items() if isinstance(path, str | PathLike)}
-        return cls(
-            book, met, payments, seed, other, doubts + member_groups.remarks(met)[0], paths, bool(fits)
-        )
+        return cls(book, met, payments, seed, other, [*doubts, *unlike], paths, bool(fits))
 
     @cached_property
     def run_off(self) -> RunOff:
@@ -129,7 +126,7 @@ class Valuation:
     @property
     def notes(self) -> list[str]:
         """What was assumed of the members and their mortality."""
-        notes = *self.book.notes, *self.run_off.mortality.notes, *member_groups.remarks(self.futures)[1]
+        notes = *self.book.notes, *self.run_off.mortality.notes, *member_groups.notes(self.futures)
         return list(dict.fromkeys(notes))
 
     @property
@@ -167,10 +164,10 @@ def value(
     ----------
     members
         A file or DataFrame with a row for each member: ``sex``, ``age`` (exact on the valuation date) or
-        ``date_of_birth``, and ``pension`` (a year's amount today). It may have ``retirement_age``,
+        a date of ``birth``, and ``pension`` (a year's amount today). It may have ``retirement_age``,
         ``increase`` (on each anniversary of the valuation date), ``revaluation`` (the increase before
         retirement, if that differs), ``spouse_share`` (paid from the member's death, before retirement too),
-        ``spouse_age`` or ``spouse_date_of_birth``, ``spouse_sex``, and the proportion ``married``.
+        ``spouse_age`` or ``spouse_birth``, ``spouse_sex``, and the proportion ``married``.
     futures
         A fit, or the path of a saved one, which is forecast as far as the book needs. Or a `PanelForecast` of
         men and women, a `Forecast` for a book of its own sex, or a dict of forecasts by sex. Their horizon

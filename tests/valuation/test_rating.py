@@ -141,8 +141,11 @@ def test_the_rated_value_is_near_the_truth_that_the_unrated_one_misses():
     assert unrated.mean() < 0.95 * truth
     assert "their group by 'pension'" in rated.attrs["notes"]
     assert "measured by lives" in unrated.attrs["notes"]
-    with pytest.warns(sm.StackmortWarning, match="typically 0.0\\d+ times that of the lives"):
-        sm.value(book.assign(pension=book["pension"] / 12).head(99), futures(GRADED, "pension", 5))
+    monthly, forecast = book.assign(pension=book["pension"] / 12).head(99), futures(GRADED, "pension", 5)
+    with pytest.raises(sm.InputError, match=r"typically 0.0\d+ times that of the lives.*--pension-unit 1 "):
+        sm.value(monthly, forecast)
+    with pytest.warns(sm.StackmortWarning, match="typically"):
+        sm.value(monthly, forecast, pension_unit=1)
 
 
 def test_a_member_gets_the_rates_of_their_group_and_a_spouse_those_of_the_scheme():
