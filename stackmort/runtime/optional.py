@@ -13,6 +13,6 @@ def require_torch(model: str, *, pyro: bool = False) -> None:
         except ImportError as error:
             raise InputError(
                 f"{model} needs {package}, which cannot be imported ({error}). Run 'pip install torch "
-                "pyro-ppl'. On an Intel Mac or Windows on ARM pip has no recent torch, so stackmort is "
+                "pyro-ppl'. On an Intel Mac pip has no recent torch, so stackmort is "
                 "installed without it: choose another model there. The default ensemble does not use torch."
             ) from error

@@ -1,4 +1,4 @@
-"""An Intel Mac and Windows on ARM, simulated by a process that cannot import what they lack."""
+"""An Intel Mac, simulated by a process that cannot import what it lacks."""
 
 import subprocess
 import sys
@@ -58,7 +58,6 @@ def test_without_torch_the_models_that_need_it_explain_and_all_else_works(tmp_pa
 @pytest.mark.parametrize(
     ("platform", "machine", "lacking"),
     [
-        ("win32", "ARM64", {"stanli", "torch", "pyro-ppl"}),
         ("darwin", "x86_64", {"torch", "pyro-ppl"}),
         ("win32", "AMD64", set()),
         ("darwin", "arm64", set()),
