@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+_TESTS = {"max_rhat", "last_gain", "remaining_gain", "last_change"}
+
 
 @dataclass(frozen=True)
 class Diagnostics:
@@ -12,7 +14,8 @@ class Diagnostics:
     ----------
     figures
         What was measured. Sampled models give ``max_rhat``, ``min_ess_bulk``, ``min_ess_tail``,
-        ``divergences`` and ``draws``; optimised models give their own.
+        ``divergences`` and ``draws``; optimised models give ``last_gain``, ``remaining_gain`` or
+        ``last_change``. A fit with none of these is called not checked.
     problems
         Why the fit has not converged, one sentence each. Empty when it has.
     notes
@@ -30,8 +33,8 @@ class Diagnostics:
 
     @property
     def checked(self) -> bool:
-        """Whether anything was measured. A fit in closed form, or a user's, may have had no check."""
-        return bool(self.figures or self.problems)
+        """Whether convergence was tested: there is a problem, or one of the figures that test it."""
+        return bool(self.problems or self.figures.keys() & _TESTS)
 
     @property
     def verdict(self) -> str:
