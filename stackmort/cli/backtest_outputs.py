@@ -1,15 +1,11 @@
 """What ``stackmort backtest`` prints."""
 
-from pathlib import Path
-
 import pandas as pd
 
 from stackmort.cli.terminal import notice, print_table
 from stackmort.evaluation import typeset
 from stackmort.evaluation.results import Backtest, best_models, calibration, summarise
-from stackmort.reporting.report import BACKTEST_FILES, write_results
 
-FILES = BACKTEST_FILES
 _FORMATS = {
     **dict.fromkeys(("cases", "wins"), "d"),
     **dict.fromkeys(("crps_ratio", "low", "high"), ".3f"),
@@ -23,10 +19,6 @@ _QUANTITIES = {
     "sex_gap": "sex gap",
     "total_deaths": "sexes' total",
 }
-
-
-def write_backtest(result: Backtest, baseline: str, folder: Path) -> list[Path]:
-    return write_results(result, folder, baseline=baseline)
 
 
 def print_backtest(result: Backtest, baseline: str) -> None:

@@ -1,4 +1,4 @@
-"""Writing the folder of ``stackmort forecast``, without losing the fit if that fails."""
+"""Keeping the fit when the folder of ``stackmort forecast`` cannot be written."""
 
 import tempfile
 import uuid
@@ -12,10 +12,10 @@ from stackmort.core.fit import Fit
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.saved import save_fit
 from stackmort.errors import InputError
-from stackmort.reporting.report import FORECAST_FILES, write_results
+from stackmort.reporting.report import FORECAST_FILES
 from stackmort.runtime.staging import SetAsideError
 
-FILES, write_outputs = FORECAST_FILES, write_results
+FILES = FORECAST_FILES
 
 
 @contextmanager

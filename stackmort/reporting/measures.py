@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -20,7 +20,6 @@ from stackmort.life_tables.schedule import OLD_AGE, SOUND_AGE, Schedule
 
 PENSION_AGE = 65
 INTEREST = 0.02
-remembering = nullcontext
 
 
 class Interval(NamedTuple):

@@ -14,7 +14,7 @@ from stackmort.models.relative import RelativeFit
 from stackmort.reporting.measures import Measure, only_years
 
 #: With these, the end of a weight's range moves by about 0.02 from one seed to the next.
-REPLICATES = 1000
+REPLICATES = 2000
 _MEMBER_DRAWS = 500
 _WORST = {"max_rhat": "max", "min_ess_bulk": "min", "min_ess_tail": "min", "divergences": "max"}
 

@@ -12,17 +12,13 @@ from typing import Any, cast
 
 import jinja2
 import matplotlib.style
-import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.transforms import Bbox, BboxTransform
 
 from stackmort.data import words
 from stackmort.reporting.plots.canvas import new_axes
 from stackmort.version import __version__
 
-_MARGIN = 0.06  # inches
 # matplotlib's settings belong to the whole process, so two reports take turns.
 _drawing = threading.RLock()
 
@@ -35,13 +31,13 @@ def house_style() -> Iterator[None]:
     # With no power of ten above an axis, a title has a fixed place, and finding one is slow.
     settings |= {"axes.titley": 1.0, "axes.formatter.limits": (-12, 12), "axes.formatter.useoffset": False}
     with _drawing, matplotlib.style.context(["default", settings]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Tight layout not applied")
         yield
 
 
 def panel(height: float = 3.1) -> Axes:
     """Axes that are legible both at half a page's width and at a phone's."""
-    return new_axes(4.3, height)
+    return new_axes(4.3, height, layout=None)
 
 
 def picture(ax: Axes) -> str:
@@ -49,23 +45,11 @@ def picture(ax: Axes) -> str:
     figure = cast(Figure, ax.figure)
     buffer, metadata = io.BytesIO(), dict.fromkeys(["Date", "Creator", "Format", "Type"])
     with house_style():
-        _fill(figure)
+        # One pass of layout, where an engine would take several and then draw twice.
+        figure.tight_layout(pad=0.45)
+        figure.set_layout_engine(None)
         figure.savefig(buffer, format="svg", dpi=200, metadata=metadata)
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def _fill(figure: Figure) -> None:
-    """Stretch the axes until their labels reach the edges, in half the time of constrained layout."""
-    figure.set_layout_engine(None)
-    renderer = FigureCanvasAgg(figure).get_renderer()
-    frames = [ax.get_position(original=True) for ax in figure.axes]
-    inner = Bbox.union(frames)
-    boxes = [ax.get_tightbbox(renderer, for_layout_only=True) for ax in figure.axes]
-    outer = Bbox.union([box for box in boxes if box]).padded(_MARGIN * figure.dpi)
-    overhang = np.subtract(outer.transformed(figure.transFigure.inverted()).extents, inner.extents)
-    target = Bbox.from_extents(*np.clip((0, 0, 1, 1) - overhang, (0, 0, 0.7, 0.7), (0.6, 0.6, 1, 1)))
-    for ax, frame in zip(figure.axes, frames, strict=True):
-        ax.set_position(frame.transformed(BboxTransform(inner, target)))
 
 
 @cache

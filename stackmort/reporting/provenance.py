@@ -1,10 +1,6 @@
 """What a reviewer needs to make the same numbers again."""
 
-import hashlib
-import os
 import re
-from collections.abc import Mapping
-from pathlib import Path
 
 import stackmort
 from stackmort.averaging.ensemble_fit import populations_pooled
@@ -16,9 +12,7 @@ from stackmort.data import display
 from stackmort.data.fingerprint import fingerprint
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.relative import RelativeModel
-from stackmort.reading.opening import only_match
 from stackmort.reporting.members import ensemble_of, nation_or_own, single_fits
-from stackmort.runtime.files import PathLike, expand
 
 
 def data_facts(data: MortalityData) -> list[tuple[str, str]]:
@@ -28,21 +22,6 @@ def data_facts(data: MortalityData) -> list[tuple[str, str]]:
         *display.facts(data),
         ("Fingerprint", fingerprint(data.ages, data.age_widths, data.years, *tables)[:16]),
     ]
-
-
-def file_facts(files: Mapping[str, PathLike]) -> list[tuple[str, str]]:
-    """The name and the SHA-256 of each file. A path may go on to name a sheet, after two colons."""
-    facts = []
-    for what, given in files.items():
-        path, digest = (
-            expand(only_match(os.fspath(given).partition("::")[0])),
-            "not a plain file, so it has no hash",
-        )
-        if path.is_file():
-            with path.open("rb") as file:
-                digest = f"SHA-256 {hashlib.file_digest(file, 'sha256').hexdigest()}"
-        facts.append((what, f"{Path(given).name}, {digest}"))
-    return facts
 
 
 def fit_facts(fit: Fit) -> list[tuple[str, str]]:

@@ -6,7 +6,6 @@ import pytest
 
 import stackmort as sm
 from stackmort.cli.main import main
-from stackmort.reporting.report import write_results
 from tests.reporting.pages import old_ages, text_of
 from tests.valuation.toys import Trend
 
@@ -34,7 +33,7 @@ def test_the_report_is_of_the_forecast_that_wrote_the_fit_unless_told_otherwise(
     monkeypatch.setattr("stackmort.reporting.report._write_page", lambda *given: given[-1].touch())
     monkeypatch.setattr("stackmort.reporting.report.write_report", lambda source, _: reported.append(source))
     fit = Trend().fit(old_ages(), seed=3)
-    write_results(fit.forecast(3, draws=20, seed=7, jump_off="observed"), tmp_path)
+    sm.write_results(fit.forecast(3, draws=20, seed=7, jump_off="observed"), tmp_path)
     assert main(["report", str(tmp_path)]) == main(["report", str(tmp_path), "--horizon", "5"]) == 0
     for forecast, horizon in zip(reported, (3, 5), strict=True):
         assert forecast.rates.equals(fit.forecast(horizon, draws=20, seed=7, jump_off="observed").rates)

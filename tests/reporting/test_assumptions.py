@@ -50,16 +50,16 @@ def towards(fit, rate):
 
 def test_the_long_term_rate_is_the_mixtures_and_a_chosen_one_is_shown_as_chosen(smooth):
     mixture = sm.Ensemble([Trend(drift=-0.01), Trend(drift=-0.03)], weighting="equal", validation=None)
-    stated = Assumptions.of(mixture.fit(old_ages(), seed=1).forecast(1, draws=2))
+    stated = Assumptions(mixture.fit(old_ages(), seed=1).forecast(1, draws=2))
     assert (stated.chosen, stated.improvements["Long term"][:2]) == (None, (2050, 2060))
     # The mean rate is mostly that of the slower member by then.
     mean = np.exp(np.outer([41, 51], [-0.01, -0.03])).sum(axis=1)
     expected = 1 - (mean[1] / mean[0]) ** 0.1
     assert long_term(stated) == pytest.approx([expected] * 2, abs=1e-3)
 
-    stated = Assumptions.of(towards(smooth, 0.005).forecast(1, draws=2))
+    stated = Assumptions(towards(smooth, 0.005).forecast(1, draws=2))
     assert stated.chosen == 0.005
-    higher = Assumptions.of(towards(smooth, 0.015).forecast(1, draws=2))
+    higher = Assumptions(towards(smooth, 0.015).forecast(1, draws=2))
     gains = long_term(higher) - long_term(stated)
     assert gains[:2] == pytest.approx([0.01, 0.01], abs=3e-4)
 
@@ -70,7 +70,7 @@ def test_the_stated_improvements_are_those_of_the_exported_scale(smooth, tmp_pat
     worse = np.exp(0.04 * np.arange(40) * (np.arange(100) < 30)[:, None, None])
     for source in (forecast, replace(forecast, rates=forecast.rates * worse)):
         sm.write_improvements(source, tmp_path / "scale.csv")
-        scale, stated = pd.read_csv(tmp_path / "scale.csv", index_col="age"), Assumptions.of(source)
+        scale, stated = pd.read_csv(tmp_path / "scale.csv", index_col="age"), Assumptions(source)
         assert stated.improvements["Long term"].last == 2049
         for period in stated.improvements.values():
             exported = scale.loc[73:77, str(period.first + 1) : str(period.last)].to_numpy()
@@ -98,7 +98,7 @@ def test_ages_from_zero_have_the_headline_at_birth_and_still_an_annuity_at_65(tm
 
 
 def test_a_point_more_or_less_is_what_forecasting_with_that_rate_gives(smooth):
-    stated = Assumptions.of(towards(smooth, 0.015).forecast(1, draws=2)).sensitivities
+    stated = Assumptions(towards(smooth, 0.015).forecast(1, draws=2)).sensitivities
     less, same, more = (towards(smooth, rate).forecast(40, draws=200) for rate in (0.005, 0.015, 0.025))
     for name, value in {
         "period": lambda forecast: sm.life_expectancy(forecast).sel(year=2029).values.mean(),

@@ -26,7 +26,7 @@ def contents(folder):
 
 
 def test_the_files_hold_the_forecasts_numbers_and_nothing_else_is_left(forecast, tmp_path, no_report):
-    written = report.write_results(forecast, tmp_path / "new" / "out")
+    written = sm.write_results(forecast, tmp_path / "new" / "out")
     assert sorted(written) == sorted(path for path in tmp_path.rglob("*") if path.is_file())
     folder = written[0].parent
     weights = pd.read_csv(folder / "weights.csv")
@@ -43,8 +43,8 @@ def test_the_files_hold_the_forecasts_numbers_and_nothing_else_is_left(forecast,
 
 def test_a_population_named_like_a_formula_is_text_in_every_file(study, tmp_path, no_report):
     forecast = Trend().fit(old_ages(name="=1+1"), seed=1).forecast(2, draws=20)
-    report.write_results(forecast, tmp_path / "forecast")
-    report.write_results(study, tmp_path / "backtest", baseline="bad")
+    sm.write_results(forecast, tmp_path / "forecast")
+    sm.write_results(study, tmp_path / "backtest", baseline="bad")
     cells = {
         cell for path in tmp_path.glob("*/*.csv") for cell in pd.read_csv(path, dtype=str).to_numpy().flat
     }
@@ -65,7 +65,7 @@ def test_a_run_that_stops_at_its_last_file_leaves_the_earlier_outputs(forecast, 
 
     monkeypatch.setattr(report, "_write_page", stop)
     with pytest.raises((KeyboardInterrupt, sm.InputError)):
-        report.write_results(forecast, tmp_path / "out")
+        sm.write_results(forecast, tmp_path / "out")
     assert contents(tmp_path) == before
 
 
@@ -113,7 +113,7 @@ def test_a_file_that_cannot_be_replaced_brings_back_those_already_moved(tmp_path
 )
 def test_what_is_printed_says_what_the_ages_allow(capsys, tmp_path, no_report, ages, until, label, notice):
     forecast = Trend().fit(population(ages=ages), seed=1).forecast(2, draws=21)
-    report.write_results(forecast, tmp_path)
+    sm.write_results(forecast, tmp_path)
     summary.print_forecast(forecast)
     printed = capsys.readouterr()
     row = pd.read_csv(tmp_path / "life_expectancy.csv").set_index(["measure", "year"]).loc[label, 2011]

@@ -41,9 +41,9 @@ class _Axes(Axes, _Shown):
     pass
 
 
-def new_axes(width: float = 6.4, height: float = 3.8) -> Axes:
+def new_axes(width: float = 6.4, height: float = 3.8, layout: Any = "constrained") -> Axes:
     """Axes on a figure of their own, of this size in inches."""
-    return _Figure((width, height), layout="constrained").add_subplot(axes_class=_Axes)
+    return _Figure((width, height), layout=layout).add_subplot(axes_class=_Axes)
 
 
 def several_axes(axes: Sequence[Axes] | None, count: int, height: float) -> list[Axes]:
