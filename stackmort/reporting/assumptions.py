@@ -4,7 +4,7 @@ Every figure of the future is computed from draws, as the exported tables and sc
 """
 
 from contextlib import suppress
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -104,10 +104,6 @@ class Assumptions:
         self.jump_off, self.closure = forecast.jump_off, closure(data)
         #: For a scheme, its rates over its nation's in the last year.
         self.ratio = Interval.of(overall_ratio(fit)) if isinstance(fit, RelativeFit) else None
-
-    @classmethod
-    def of(cls, forecast: Forecast) -> Self:
-        return cls(forecast)
 
 
 def improvement(source: Source, years: Any) -> Improvement:

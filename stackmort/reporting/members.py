@@ -13,8 +13,6 @@ from stackmort.errors import InputError, StackmortError
 from stackmort.models.relative import RelativeFit
 from stackmort.reporting.measures import Measure, only_years
 
-#: With these, the end of a weight's range moves by about 0.02 from one seed to the next.
-REPLICATES = 2000
 _MEMBER_DRAWS = 500
 _WORST = {"max_rhat": "max", "min_ess_bulk": "min", "min_ess_tail": "min", "divergences": "max"}
 
@@ -73,13 +71,18 @@ def convergence(fit: Fit) -> pd.DataFrame:
     return table.assign(fits=groups.size(), verdict=pd.Series(verdicts).where(table["ok"], "NOT converged"))
 
 
+def replicates(weighting: str) -> int:
+    """How many give a range. With 10,000 its ends have an error of 0.02 at most, but some rules are slow."""
+    return 10_000 if weighting in ("stacking", "steady") else 1000
+
+
 def resampled(fit: EnsembleFit, weighting: str | None = None) -> pd.DataFrame | None:
     """Weights that another validation period might have given, or None if the rule gives them no range."""
     weighting = weighting or fit.weighting
     has_years = fit.validation_density is not None and fit.validation_density.sizes["year"] > 1
     if has_years and rule_called(fit, weighting).needs in ("lpd", "prior"):
         with suppress(InputError):  # A saved fit lacks the code of a user's rule.
-            return fit.resampled_weights(weighting, replicates=REPLICATES)
+            return fit.resampled_weights(weighting, replicates=replicates(weighting))
     return None
 
 

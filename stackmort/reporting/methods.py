@@ -15,11 +15,11 @@ from stackmort.core.model import MortalityModel
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.reporting.measures import by_population
 from stackmort.reporting.members import (
-    REPLICATES,
     convergence,
     ensemble_of,
     hypotheses_of,
     keeping_shocks,
+    replicates,
     single_fits,
 )
 from stackmort.reporting.page import render
@@ -76,6 +76,6 @@ def _lines(part: str, forecast: Forecast) -> list[str]:
         known=fit.data.rates.dropna("year", how="all")["year"].values.tolist(),
         held_out={origin: years.index[years] for origin, years in scored.items()},
         verdicts=convergence(fit),
-        replicates=REPLICATES,
+        replicates=replicates,
     )
     return [Markup(line).striptags() for line in text.split("<p>")]

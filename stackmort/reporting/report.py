@@ -26,7 +26,7 @@ from stackmort.runtime.parallel import map_cores
 from stackmort.runtime.staging import staged
 from stackmort.valuation.appraisal import Appraisal
 
-Result = Forecast | Fit | PanelForecast | PanelFit | Backtest
+Result = Forecast | Fit | PanelForecast | PanelFit | Backtest | Appraisal
 FORECAST_FILES = (
     *("rates.csv", "weights.csv", "life_expectancy.csv", "death_probabilities.csv"),
     *("death_probabilities.xlsx", "fit.nc", "report.html"),
@@ -39,7 +39,7 @@ DIGITS = 6
 
 
 @caveat_stated()
-def write_report(source: Result | Appraisal, path: PathLike, *, baseline: str | None = None) -> Path:
+def write_report(source: Result, path: PathLike, *, baseline: str | None = None) -> Path:
     """Write the report of a forecast or a valuation, or the comparison of a backtest, and return its path.
 
     It is one HTML file that needs no network, prints well and reads on a phone.
@@ -54,17 +54,22 @@ def write_report(source: Result | Appraisal, path: PathLike, *, baseline: str | 
     baseline
         For a backtest, the model that the others are compared with. By default the first.
     """
-    _write_page(*_prepared(source, baseline, Result | Appraisal), path)
+    _write_page(*_prepared(source, baseline), path)
     return expand(path)
 
 
 @caveat_stated()
 def write_results(source: Result, folder: PathLike, *, baseline: str | None = None) -> list[Path]:
-    """Write all the files that ``stackmort forecast`` or ``stackmort backtest`` does, and return their paths.
+    """Write all the files of the command ``forecast``, ``backtest`` or ``value``, and return their paths.
 
     The arguments are as for `write_report`. If any file fails, the folder's earlier files stay as they were.
     """
-    result, parts = _prepared(source, baseline, Result)
+    result, parts = _prepared(source, baseline)
+    if isinstance(result, Appraisal):
+        from stackmort.reporting.value_page import FILES, write_valuation
+
+        write_valuation(result, folder)
+        return [expand(folder) / name for name in FILES]
     with staged(folder) as stage:
         if isinstance(result, Backtest):
             names, tables = (
@@ -84,11 +89,11 @@ def write_results(source: Result, folder: PathLike, *, baseline: str | None = No
     return [expand(folder) / name for name in names]
 
 
-def _prepared(source: Any, baseline: str | None, kinds: Any) -> tuple[Any, Any]:
+def _prepared(source: Any, baseline: str | None) -> tuple[Any, Any]:
     """What is reported, and the part of the work that its page and its tables share."""
-    if not isinstance(source, kinds):
+    if not isinstance(source, Result):
         raise InputError(
-            f"Expected a forecast, a fit or a backtest, but this is {type(source).__name__}. "
+            f"Expected a forecast, a fit, a backtest or an appraisal, but this is {type(source).__name__}. "
             "Give, for example, model.fit(data).forecast(horizon=10)."
         )
     if isinstance(source, Backtest):

@@ -103,10 +103,6 @@ def add_key(ax: Axes, entries: Mapping[str, Any]) -> Axes:
     return ax
 
 
-def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], *, below: bool = True) -> None:
-    add_key(ax, dict(zip(labels, handles, strict=True)))
-
-
 def draw_band(ax: Axes, places: Any, low: Any, high: Any, colour: Any, alpha: float = 0.18) -> Any:
     """An interval at each place. One place alone is given a width, so that it can be seen."""
     places = np.add(places, [-0.35, 0.35]) if len(places) == 1 else places
