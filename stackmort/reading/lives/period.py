@@ -73,7 +73,7 @@ def fully_recorded(spells: Spells, notes: list[str]) -> Spells:
         found = f"Before {day.item():%B %Y} the lives have {share:.0%} of the deaths that would be expected"
         before, after = slice(max(first - 12, 0), first), slice(first, first + 12)
         due = _LOWEST * expected[before].sum() * deaths[after].sum() / expected[after].sum()
-        if share < 0.15 or deaths[before].sum() < due - 3 * np.sqrt(due):
+        if not share or deaths[before].sum() < due - 3 * np.sqrt(due):
             notes.append(f"{found}, so the earlier time is left out. {_NO_CHECK}")
             return fully_recorded(within(spells, day, None, notes), notes)
         # Lives who were healthy when they entered give a slow rise too.
@@ -113,8 +113,11 @@ def _shortfall(deaths: Array, expected: Array, step: int) -> tuple[int, float]:
     least = both * _LOWEST * due / (both_due - (1 - _LOWEST) * due)
     evidence = rel_entr(seen, least) + rel_entr(both - seen, both - least)
     evidence[(seen >= least) | (seen >= seen[-1] / 2) | (np.arange(1, deaths.size + 1) % step > 0)] = 0
-    if evidence[best := evidence.argmax()] < _EVIDENCE + _FEW / seen[-1]:
+    evidence *= evidence > _EVIDENCE + _FEW / seen[-1]
+    if not evidence.any():
         return 0, 1
+    # Months with no death at all are dealt with first, and the rest are then judged without them.
+    best = (evidence * (seen == 0) if evidence[seen == 0].any() else evidence).argmax()
     return best + 1, seen[best] / due[best] * (both_due - due)[best] / (both - seen)[best]
 
 

@@ -99,8 +99,10 @@ def read_book(source: Source, date: datetime.date, group: str | None = None, **a
     one_sex = f" If all are of one sex, NAME can be {listing(_EVERYBODY)}."
     if ((sex := _sexes(roll, "sex")) == "").all():
         if not (everybody or roll.block.faults):
-            roll.roles.pop("sex", None)  # a column that is empty
-            roll.require("sex", otherwise=one_sex)
+            raise InputError(
+                f"{roll.label}: {quote(roll.name(roll.require('sex', otherwise=one_sex)))} is empty in every "
+                f"row. Name another column with {column_option('sex')}.{one_sex}"
+            )
         sex[:] = everybody
     by_age = roll.require("age", "birth", "birth_year")
     roll.require("pension", otherwise=" If it is not a year's amount, also give --pension-unit N.")
