@@ -150,7 +150,7 @@ class Roll:
             values += shift / 2
         return np.where(bad, np.nan, values)
 
-    def dates(self, roles: Sequence[str], until: str = "") -> list[Dates]:
+    def dates(self, roles: Sequence[str], until: str = "today") -> list[Dates]:
         """The dates of some roles, and the earliest where one has several columns. A year can stand for one.
 
         A year of birth with two digits lies before the row's other dates, and before `until`.
