@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from stackmort.core.fit import Fit
 from stackmort.core.options import is_thread_safe, turn_of
-from stackmort.core.panel_fit import PanelFit, joint_notes, regions_notes, with_tied_sexes
+from stackmort.core.panel_fit import PanelFit, regions_notes, with_tied_sexes
 from stackmort.core.screening import Screened, screen, with_every_age
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
@@ -112,10 +112,7 @@ def warn_of(fitted: Fit | PanelFit) -> None:
             f"Left out: {_names([key for key in absent if absent[key] == why])}. {why}"
             for why in absent.values()
         ]
-        about |= {
-            (StackmortWarning, note): list(fits)
-            for note in (*notes, *joint_notes(fitted), *regions_notes(fitted))
-        }
+        about |= {(StackmortWarning, note): list(fits) for note in (*notes, *regions_notes(fitted))}
     for (category, text), keys in about.items():
         warnings.warn(text if keys == list(fits) else f"{_names(keys)}: {text}", category, stacklevel=3)
 

@@ -81,7 +81,7 @@ class MortalityModel(Options, ABC):
     has_marginal_likelihood: ClassVar[bool] = False
     #: True for a model that implements `passing_shocks`.
     finds_shocks: ClassVar[bool] = False
-    #: True for a model whose futures are shared between the populations of a panel.
+    #: True for a model that draws through `joint.shared_normal`. Another's joint futures are `paired`.
     has_joint_form: ClassVar[bool] = False
 
     #: True for a model that can be fitted where an age has no data. For others, such ages are filled in.

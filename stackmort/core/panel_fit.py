@@ -1,7 +1,6 @@
 """A model fitted to a whole panel."""
 
 import json
-import warnings
 import zlib
 from collections.abc import Mapping
 from functools import cached_property
@@ -21,7 +20,7 @@ from stackmort.core.plausibility import warn_of_doubts
 from stackmort.core.predictive import OfModel, Predictive
 from stackmort.core.sharing import learn_loadings, regions_notice
 from stackmort.data.panel import Key
-from stackmort.errors import InputError, StackmortWarning
+from stackmort.errors import InputError
 from stackmort.runtime.files import PathLike
 from stackmort.runtime.parallel import map_cores
 
@@ -63,8 +62,6 @@ class PanelFit(ByPopulation[Fit]):
                 f"{MAX_PANEL_VALUES:,} values. Ask for at most {MAX_PANEL_VALUES // cells:,} draws, or "
                 "fewer years."
             )
-        for note in joint_notes(self):
-            warnings.warn(note, StackmortWarning, stacklevel=2)
         futures = PanelForecast(draw_jointly(self, dict.fromkeys(self, horizon), draws, seed, jump_off), self)
         warn_of_doubts(futures)
         return futures
@@ -121,13 +118,7 @@ def regions_notes(fits: PanelFit) -> list[str]:
 
 def joint_notes(fits: PanelFit) -> list[str]:
     """What a user must know before adding populations up."""
-    apart = dict.fromkeys(name for fit in fits.values() for name in fit.distribution().drawn_apart())
-    return [
-        f"{name} has no joint form, so its draws are made apart for each population. Their intervals "
-        "are too narrow for a sum of populations, and too wide for a difference."
-        for name in apart
-        if len(fits) > 1
-    ]
+    return []
 
 
 def draw_jointly(

@@ -15,6 +15,7 @@ from stackmort.core import joint
 from stackmort.core.marginals import Marginals
 from stackmort.core.options import turn_of
 from stackmort.core.outlook import Outlook
+from stackmort.core.pairing import paired
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError, InputError
 from stackmort.runtime.parallel import serial_blas
@@ -125,7 +126,8 @@ class OfModel(Predictive):
             )
         if not log_rates.max() < _LARGEST_LOG:
             raise FitError(f"{model.name} forecast rates that are not finite. Look at fit.diagnostics.")
-        return self.label(log_rates)
+        is_apart = joint.is_joint(rng) and not model.has_joint_form
+        return self.label(paired(log_rates, rng) if is_apart else log_rates)
 
     def marginals(self, horizon: int) -> Components:
         with serial_blas, turn_of(self.fit.model):
@@ -143,9 +145,6 @@ class OfModel(Predictive):
     def log_density(self, deaths: Array, exposure: Array) -> Array:
         question = deaths.shape, deaths.tobytes(), exposure.tobytes()
         return self._remembered("density", question, partial(super().log_density, deaths, exposure)).copy()
-
-    def drawn_apart(self) -> list[str]:
-        return [] if self.fit.model.has_joint_form else [self.fit.model.name]
 
     def outlook(self, horizon: int) -> Outlook | None:
         """The model's `MortalityModel.outlook`."""

@@ -86,7 +86,7 @@ class Global(Trend):
 def test_a_users_model_that_touches_global_state_is_safe_in_an_ensemble_of_a_panel():
     pyro = pytest.importorskip("pyro")
     panel = sm.Panel({("A", "male"): TRAIN, ("B", "male"): DATA})
-    with limit_cores(4), pytest.warns(sm.StackmortWarning, match="no joint form"):
+    with limit_cores(4):
         fits = sm.Ensemble([Global(), Global(drift=0), sm.RandomWalk()], weighting="equal").fit(panel, seed=1)
     assert "last year" not in pyro.get_param_store()
     expected = pd.DataFrame(1 / 3, list(panel), ["Global", "Global-2", "RandomWalk"])

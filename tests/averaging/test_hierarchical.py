@@ -19,7 +19,7 @@ from tests.evaluation.studies import run
 from tests.synthetic import from_arrays
 from tests.toys import Trend
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(has no joint form|as separate countries)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*as separate countries")
 
 CELLS = pd.MultiIndex.from_product(
     [[2000], range(50, 90), range(2001, 2011)], names=["origin", "age", "year"]
