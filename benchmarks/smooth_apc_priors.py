@@ -17,7 +17,7 @@ At ages 50-90 all decades count alike. At the other ages a decade counts half as
 ``--recency`` prints the test behind that choice, which uses no year after 1998.
 
 The state is saved after each pass, and the same command takes it up again. The result is a file to copy to
-stackmort/models/smooth_apc/learned/.
+stackmort/models/smooth_apc/learned/. Run ``benchmarks.hypotheses`` after that.
 """
 
 import json
@@ -40,15 +40,18 @@ from stackmort.models.smooth_apc import inference, kalman
 from stackmort.models.smooth_apc.constants import (
     CHOSEN,
     LAST_YEARS,
-    LEARNED,
     SCALES,
     Constants,
+    of_fit,
 )
 from stackmort.models.smooth_apc.shocks import Shocks
 from stackmort.models.smooth_apc.structure import Structure, build, variances
 from stackmort.runtime.files import atomic_path
 from stackmort.runtime.parallel import serial_blas
 
+LEARNED = of_fit(LAST_YEARS[0])
+#: What `benchmarks.hypotheses` learns afterwards.
+LATER = ("long_run_improvement", "widening", "female_median", "male_median", "weights")
 TEST_COUNTRY = "SWE"
 # These six share one upheaval, so at full weight they would count the same event twelve times.
 SOVIET, SOVIET_WEIGHT = ("BLR", "EST", "LTU", "LVA", "RUS", "UKR"), 0.33
@@ -173,9 +176,10 @@ class Tape:
 
     def gradient(self, forecast: tuple[Array, Array] | None = None) -> Gradient:
         """Differentiate the log likelihood, or a loss whose slopes in the centres and variances are given."""
-        system, filtered, loading = self.system, self.filtered, self.system.loading
+        system, filtered, loading = self.system, self.filtered, self.structure.loading
         total = {name: np.zeros_like(system.start) for name in ("transition", "innovation")}
-        total |= {name: np.zeros_like(getattr(system, name)) for name in ("intercept", "loading", "noise")}
+        total |= {name: np.zeros_like(getattr(system, name)) for name in ("intercept", "noise")}
+        total["loading"] = np.zeros_like(loading)
         by_mean, by_covariance, by_past = np.zeros_like(system.start_mean), np.zeros_like(system.start), 0.0
         for year in reversed(range(self.years if forecast is None else len(self.steps))):
             before, half, mean, covariance, cross = self.steps[year]
@@ -299,7 +303,7 @@ def learned_in(stage: Stage, name: str) -> bool:
     """Whether a constant is one that this stage learns."""
     if stage is INFANTS:
         return name == "typical_improvement.0"
-    if name.startswith((*CHOSEN, "last_year")):
+    if name.startswith((*CHOSEN, *LATER, "last_year")):
         return False
     if name.startswith(("young", "midlife")) and "by_age" in name:
         return False  # these parts have a fixed outline over age
@@ -425,7 +429,7 @@ def recency(panel: dict[tuple[str, str], MortalityData]) -> pd.DataFrame:
 def as_file(constants: Constants) -> str:
     """The learned constants as JSON, one to a line."""
     items = json.loads(constants.to_json()).items()
-    lines = [f'  "{name}": {json.dumps(value)}' for name, value in items if name not in CHOSEN]
+    lines = [f'  "{name}": {json.dumps(value)}' for name, value in items if name not in (*CHOSEN, *LATER)]
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 

@@ -33,8 +33,10 @@ def mix(
 
     The classical models start off the latest rates, and much of their error is that start. So with an
     `anchor`, a member brings its view of how fast rates fall, and the anchor brings the level, the shocks
-    and the spread. After the `tested_years` it returns to the anchor. In fits of formats 1 to 3, members from
-    which shocks were withheld have no excess of their own, and get the one that another member found.
+    and the spread. After the `tested_years` it returns to the anchor, unless the two share one fit.
+
+    In fits of formats 1 to 3, members from which shocks were withheld have no excess of their own, and get
+    the one that another member found.
     """
     if anchor is not None and anchor in fits:
         plain = {
@@ -42,14 +44,12 @@ def mix(
         }
         base = plain[anchor]
         wide = _with_older_ages(data, [base])
-        members = {
-            name: Shifted(
-                wide,
-                base,
-                course=None if own is base else partial(_departure, base, data, own, wide, tested_years),
-            )
-            for name, own in plain.items()
-        }
+        members = {}
+        for name, own in plain.items():
+            course = partial(_departure, base, data, own, wide, tested_years)
+            if fits[name].posterior is fits[anchor].posterior:
+                course = partial(_difference, fits[anchor].distribution(), own, wide)
+            members[name] = Shifted(wide, base, course=None if name == anchor else course)
         return Mixture(wide, members, weights, plain, anchor)
     plain = {name: fit.distribution(jump_off) for name, fit in fits.items()}
     wide = _with_older_ages(data, list(plain.values()))
@@ -84,6 +84,15 @@ def _excess(source: Predictive, data: MortalityData, horizon: int) -> tuple[Arra
     years = data.years[-1] + 1 + np.arange(horizon)
     mean, sd = tables.sel(age=data.ages, method="nearest").reindex(year=years, fill_value=0).values
     return mean, sd
+
+
+def _difference(
+    anchor: Predictive, member: Predictive, wide: MortalityData, horizon: int
+) -> tuple[Array, float]:
+    """What a member that shares the anchor's fit adds to its log rates, by (age, year)."""
+    return (member.centre(horizon).values - anchor.centre(horizon).values)[
+        np.isin(anchor.data.ages, wide.ages)
+    ], 0.0
 
 
 def _departure(

@@ -66,7 +66,8 @@ class Ensemble(Wrapper):
     anchor
         The name of a member that the others start from. Each of them then brings only its expected
         improvements, and the anchor brings the first year's rates, the shocks and the spread. Beyond the
-        horizon that validation tested, each returns to the anchor's forecast within 20 years.
+        horizon that validation tested, each returns to the anchor's forecast within 20 years. A member that
+        shares the anchor's fit, as the default's do, keeps its own course for good.
     """
 
     members: Sequence[MortalityModel] | Mapping[str, MortalityModel]

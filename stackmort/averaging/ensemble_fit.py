@@ -246,9 +246,13 @@ def tested_years(fit: EnsembleFit) -> int:
 
 def tie_members(men: EnsembleFit, women: EnsembleFit) -> tuple[EnsembleFit, EnsembleFit]:
     """The `tie_sexes` of an ensemble: each member ties its own two fits. The weights stay as they are."""
-    male, female = dict(men.members), dict(women.members)
+    male, female, tied = dict(men.members), dict(women.members), {}
     for name in male.keys() & female.keys():
-        male[name], female[name] = male[name].model.tie_sexes(male[name], female[name])
+        # Members that share a fit are tied once, and go on sharing it.
+        if (shared := id(men.members[name].posterior)) not in tied:
+            tied[shared] = male[name].model.tie_sexes(male[name], female[name])
+        for fits, fit in zip((male, female), tied[shared], strict=True):
+            fits[name] = replace(fit, model=fits[name].model)
     return replace(men, members=male), replace(women, members=female)
 
 

@@ -1,12 +1,47 @@
 """The ensemble that we recommend."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from stackmort.averaging.ensemble import Ensemble
+from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.averaging.validation import LeaveFutureOut
-from stackmort.models.baselines import RandomWalk
-from stackmort.models.classical.families import LC, RH
+from stackmort.core.model import MortalityModel
+from stackmort.data.mortality_data import MortalityData
+from stackmort.models.baselines import LeeCarterPoisson, RandomWalk
 from stackmort.models.smooth_apc import SmoothAPC
+from stackmort.models.smooth_apc.constants import known_to
+from stackmort.models.smooth_apc.hypotheses import HYPOTHESES
+
+
+@dataclass(frozen=True, repr=False)
+class Default(Ensemble):
+    """Hypotheses of the pace of improvement, which share one fit of SmoothAPC.
+
+    ::
+
+        p(future | data) = sum_k w_k p(future | data, hypothesis k)
+
+    The weights were learned from many countries' forecasts of up to 30 years, none of which went beyond the
+    data's last year, or 1998 if that is later. Each draw follows one hypothesis at all ages.
+    """
+
+    #: What each member assumes, in a sentence.
+    hypotheses: ClassVar[Mapping[str, str]] = HYPOTHESES
+    #: Quick classical models, whose values a valuation shows beside these.
+    yardsticks: ClassVar[tuple[MortalityModel, ...]] = (
+        LeeCarterPoisson(drift_uncertainty=True),
+        RandomWalk(),
+    )
+
+    @property
+    def name(self) -> str:
+        return "Ensemble"
+
+    def estimate(self, data: MortalityData, seed: int) -> EnsembleFit:
+        learned = dict(zip(HYPOTHESES, known_to(data).weights, strict=True))
+        return Ensemble.estimate(replace(self, prior_weights=self.prior_weights or learned), data, seed)
 
 
 def recommended(
@@ -14,33 +49,34 @@ def recommended(
     ages: tuple[int, int] | None = None,
     long_term_improvement: float | None = None,
     shock_half_life: float | None = None,
+    exclude_shocks: bool = True,
 ) -> Ensemble:
-    """The default: `SmoothAPC`, with a small hedge in which about 1% of draws follow other models' trends.
+    """The default: `SmoothAPC` under four hypotheses of the pace of improvement, which share one fit.
 
-    Its members and weights may change between releases.
+    They are ``"typical"``, ``"slower"``, ``"faster"`` and ``"catching up"``. The members and their weights
+    may change between releases.
 
     Parameters
     ----------
     ages
         The first and last age to forecast. It learns from other ages in the data too, and life tables use
         the older ones. By default it forecasts all the ages.
-    long_term_improvement, shock_half_life
-        As for `SmoothAPC`. Every member follows them.
+    long_term_improvement, shock_half_life, exclude_shocks
+        As for `SmoothAPC`. A long-term rate is that of ``"typical"``, and the mean of all the hypotheses.
     """
-    anchor = SmoothAPC(long_term_improvement=long_term_improvement, shock_half_life=shock_half_life)
-    # Only the other members' means are used, and short chains give those.
-    short: dict[str, Any] = {"chains": 2, "draws": 200, "min_ess": 40}
-    # `python -m benchmarks.weighting` learns how the others divide their share, and the prior's strength. The
-    # share itself is held to 1%, because it helps in upheavals but costs accuracy in calm decades.
-    # M6 can earn weight over ten years, and then forecast falling life expectancy over fifty.
-    prior = {anchor: 0.99, RH(**short): 0.0063, LC(**short): 0.0024, RandomWalk(): 0.0013}
-    return Ensemble(
-        list(prior),
+    typical = SmoothAPC(
+        long_term_improvement=long_term_improvement,
+        shock_half_life=shock_half_life,
+        exclude_shocks=exclude_shocks,
+    )
+    return Default(
+        {name: replace(typical, hypothesis=name) for name in HYPOTHESES},
         weighting="steady",
-        validation=LeaveFutureOut(years=10, origins=2, shorten=True, quick=True),
-        prior_weights={member.name: weight for member, weight in prior.items()},
-        prior_strength=3,
-        exclude_shocks=True,
+        validation=LeaveFutureOut(shorten=True),
+        # In `benchmarks.hypotheses`, any say for a population's own last ten years made its forecasts worse.
+        # So those years are scored, and move nothing.
+        prior_strength=1e6,
+        exclude_shocks=exclude_shocks,
         ages=ages,
-        anchor=anchor.name,
+        anchor="typical",
     )

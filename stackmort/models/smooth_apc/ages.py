@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import softmax
 
 from stackmort.arrays import Array
 from stackmort.core.spread import matern
@@ -34,12 +35,17 @@ def interpolation(age: Array, knots: Array) -> Array:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def typical_improvement(age: Array, constants: Constants) -> Array:
-    """The yearly fall in the log rate that every population tends to, at each age."""
-    knots, values = np.r_[constants.improvement_ages, 110.0], np.r_[constants.typical_improvement, 0.0]
+def improvement(age: Array, constants: Constants, at_knots: tuple[float, ...]) -> Array:
+    """A yearly fall in the log rate at each age, from its values at the constants' `improvement_ages`."""
+    knots, values = np.r_[constants.improvement_ages, 110.0], np.r_[at_knots, 0.0]
     if not constants.smooth_over_age:
         return np.interp(age, knots, values)
     return interpolation(np.minimum(age, knots[-1]), knots) @ values
+
+
+def typical_improvement(age: Array, constants: Constants) -> Array:
+    """The yearly fall in the log rate that every population tends to, at each age."""
+    return improvement(age, constants, constants.typical_improvement)
 
 
 def profile(age: Array, by_age: tuple[float, ...]) -> Array:
@@ -48,16 +54,16 @@ def profile(age: Array, by_age: tuple[float, ...]) -> Array:
     return np.exp(np.interp(age, places, logs))
 
 
+def smoother(age: Array, given: Array, width: float) -> Array:
+    """The (age, given) matrix of a Gaussian kernel, whose standard deviation is `width` years."""
+    return softmax(-(((age[:, None] - given) / width) ** 2) / 2, axis=1)
+
+
 def covariance(age: Array, field: Field) -> Array:
     """The covariance of a field between ages."""
     place, size = stretch(age), profile(age, field.by_age)
     shape = field.common**2 + field.smooth**2 * matern(place, place, field.length)
     return np.outer(size, size) * (shape + field.own**2 * np.eye(age.size))
-
-
-def below(age: Array, limit: float) -> Array:
-    """A smooth step from one, well below the limit, to zero well above it."""
-    return 1 / (1 + np.exp((age - limit) / 5))
 
 
 def rough_log_rates(age: Array) -> Array:

@@ -1,14 +1,22 @@
-"""The constants of the prior. `python -m benchmarks.smooth_apc_priors` learns them."""
+"""The constants of the prior.
+
+``python -m benchmarks.smooth_apc_priors`` learns those of the fit, in ``learned/YEAR.json``. Then
+``python -m benchmarks.hypotheses`` learns the pace, the spread and the weights, in ``learned/pace.json``.
+"""
 
 import json
 from dataclasses import asdict, dataclass, replace
 from importlib.resources import files
 from typing import Any
 
+from stackmort.data.mortality_data import MortalityData
+
 #: The last years of the data that the sets of constants in ``learned/`` come from.
 LAST_YEARS = (1998, 2006, 2016)
 #: The ages at which a `by_age` multiplier is given. It is one at 70, and log-linear in between.
 PROFILE_AGES = (0, 20, 45, 95)
+#: The ages at which the median country's rates, and the widening of the spread, are given.
+MEDIAN_AGES, WIDENING_AGES = (0, 1, *range(5, 101, 5)), (0, 20, 45, 70, 95)
 #: What each population learns for itself. All but the last multiply the standard deviations of a part.
 SCALES = (
     "drift",
@@ -95,6 +103,15 @@ class Constants:
     knot_spacing: float = 7.0
     #: Whether expected improvements are smooth over age. Otherwise they have corners where they are given.
     smooth_over_age: bool = False
+    #: What the typical improvement turns into. With none, it stays as it is.
+    long_run_improvement: tuple[float, ...] = ()
+    #: The factor on a future's departures from the centre, which is linear between its ages.
+    widening: tuple[float, ...] = (1.0,) * len(WIDENING_AGES)
+    #: The median country's log rates in `last_year`, less a rough curve that carries them on between ages.
+    female_median: tuple[float, ...] = ()
+    male_median: tuple[float, ...] = ()
+    #: The weight of each hypothesis of the pace.
+    weights: tuple[float, ...] = ()
 
     def to_json(self) -> str:
         """How a fit keeps its constants, so that learning new ones changes no saved forecast."""
@@ -114,7 +131,7 @@ class Constants:
 
 #: The constants that every set shares, because they are chosen and not learned.
 CHOSEN: dict[str, Any] = {
-    # From `python -m benchmarks.weighting`.
+    # These scored best on forecasts of the years up to 1998.
     "volatilities": (0.8, 3.0),
     "volatility_chances": (0.98, 0.02),
     # Chosen knowing the years after 2020, since the learning years hold no pandemic.
@@ -128,12 +145,23 @@ CHOSEN: dict[str, Any] = {
 }
 
 
+def _read(name: object) -> str:
+    return (files(__package__) / "learned" / f"{name}.json").read_text(encoding="utf-8")
+
+
+def of_fit(year: int) -> Constants:
+    """As `known_in`, before the pace is learned."""
+    last_year = max((last for last in LAST_YEARS if last <= year), default=LAST_YEARS[0])
+    return replace(Constants.from_json(_read(last_year)), **CHOSEN)
+
+
 def known_in(year: int) -> Constants:
     """The latest set that was learned from no year after this one, or the first set if there is none."""
-    last_year = max((last for last in LAST_YEARS if last <= year), default=LAST_YEARS[0])
-    text = (files(__package__) / "learned" / f"{last_year}.json").read_text(encoding="utf-8")
-    return replace(Constants.from_json(text), **CHOSEN)
+    constants = of_fit(year)
+    pace = json.loads(_read("pace"))[str(constants.last_year)]
+    return replace(constants, **{name: tuple(values) for name, values in pace.items()})
 
 
-#: The first set, which serves every test on later years.
-LEARNED = known_in(LAST_YEARS[0])
+def known_to(data: MortalityData) -> Constants:
+    """The latest set that knows nothing of the years after the data."""
+    return known_in(data.years[data.rates.notnull().values.any(axis=0)].max(initial=0))

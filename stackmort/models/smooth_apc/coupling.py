@@ -4,66 +4,50 @@ Populations differ in their scales and may differ in their ages, so their number
 one. They are matched by what they do: the combinations that move a part's mean over age, its slope and so on.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import block_diag
 
 from stackmort.arrays import Array
 from stackmort.core.joint import Kind, is_joint, shared_normal
-from stackmort.models.smooth_apc.blocks import Blocks
+from stackmort.models.smooth_apc.blocks import single
 from stackmort.models.smooth_apc.structure import Structure
 
 _SHAPES = 8  # curves over age; finer detail is each population's own
-
-
-def start_kinds(trend: Kind) -> dict[str, Kind]:
-    """The blocks of the last year's state whose errors are shared, each with its kind of chance.
-
-    What is unknown of the last year's level is mostly the chance of its deaths, which nobody shares.
-    """
-    return dict.fromkeys(("drift", "trend", "wave"), trend)
-
-
-def step_kinds(trend: Kind) -> dict[str, Kind]:
-    """The blocks whose future steps are shared, each with its kind of chance."""
-    return {"level": "walk", **start_kinds(trend), "fluctuation": "year", "cohort": "cohort"}
+_STEP_KINDS: dict[str, Kind] = {"level": "walk", "fluctuation": "year", "cohort": "cohort"}
 
 
 class Normals:
-    """Gaussian states, whose shapes in the blocks `kinds` are shared if the forecast is a joint one."""
+    """Gaussian steps for some `years`, or with none the last year's state. A joint forecast shares them.
+
+    What is unknown of the last year's level is mostly the chance of its deaths, so only `trend` is shared.
+    """
 
     def __init__(
-        self,
-        structure: Structure,
-        kinds: Mapping[str, Kind],
-        rng: np.random.Generator,
-        label: str,
-        draws: int,
-        years: int | None,
+        self, structure: Structure, trend: Kind, rng: np.random.Generator, draws: int, years: int
     ) -> None:
         self._rng, self._years, self._shared = rng, years or 1, None
         if not is_joint(rng):
             return
-        shapes = {
-            name: _shapes(name, at.stop - at.start, name in kinds) for name, at in structure.blocks.items()
-        }
-        self._shapes = block_diag(*shapes.values())
-        by_block = [
-            shared_normal(
-                rng, kind, f"{label} of {name}", (draws, self._years, len(shapes[name])), years and 1
-            ).astype(np.float32)
-            for name, kind in kinds.items()
-        ]
-        self._shared = np.concatenate(by_block, axis=-1)
+        kinds = dict.fromkeys(("drift", "trend", "wave"), trend) | (_STEP_KINDS if years else {})
+        shapes, shared = [], []
+        for name, at in structure.blocks.items():
+            if name in kinds:
+                shapes.append(_shapes(name, at.stop - at.start) @ np.eye(len(structure.transition))[at])
+                label, size = (
+                    f"{'step' if years else 'start'} of {name}",
+                    (draws, self._years, len(shapes[-1])),
+                )
+                shared.append(shared_normal(rng, kinds[name], label, size, 1 if years else None))
+        self._shapes, self._shared = np.concatenate(shapes), np.concatenate(shared, -1, dtype=np.float32)
 
     def draw(self, rows: NDArray[np.int64], factor: Array, *blocks: slice) -> Iterator[Array]:
         """For each year, states (state, row) in single precision, with the covariance ``factor @ factor.T``.
 
         The factor is zero outside the `blocks` on its diagonal, if any are given.
         """
-        sparse = Blocks.of(factor, *((at, at) for at in blocks or [slice(None)])).single
+        parts = [(at, single(factor[at, at])) for at in blocks or [slice(None)]]
         if self._shared is not None:
             # The orthonormal combinations of the numbers that come closest to the shapes of their effect.
             left, _, right = np.linalg.svd(self._shapes @ factor, full_matrices=False)
@@ -72,7 +56,7 @@ class Normals:
             normals = quick_normals(self._rng, len(factor), rows.size)
             if self._shared is not None:
                 normals += directions.T @ (shared[:, year].T - directions @ normals)
-            yield sparse @ normals
+            yield np.concatenate([part @ normals[at] for at, part in parts])
 
 
 def quick_normals(rng: np.random.Generator, rows: int, columns: int) -> Array:
@@ -85,10 +69,8 @@ def quick_normals(rng: np.random.Generator, rows: int, columns: int) -> Array:
     return np.concatenate([radius * np.cos(angle), radius * np.sin(angle)])[:rows]
 
 
-def _shapes(name: str, size: int, wanted: bool) -> Array:
-    if not wanted:
-        return np.zeros((0, size))
+def _shapes(name: str, size: int) -> Array:
     if name == "cohort":
         # Only the youngest cohort is new: its smooth part, and then its own.
-        return np.eye(size)[[0, 2]] - np.eye(size)[[0, 0]] * [[0], [1]]
+        return np.diff(np.eye(size)[[0, 2]], axis=0, prepend=0)
     return np.cos(np.pi * np.outer(np.arange(min(size, _SHAPES)), np.arange(size) + 0.5) / size)

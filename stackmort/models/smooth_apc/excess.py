@@ -7,10 +7,11 @@ import xarray as xr
 from stackmort.arrays import Array
 from stackmort.core.outlook import Excess
 from stackmort.data.mortality_data import MortalityData
-from stackmort.models.smooth_apc.fading import Fading, even_quantiles
+from stackmort.models.smooth_apc.counts import counts
+from stackmort.models.smooth_apc.fading import QUANTILES, Fading
 
 _RECENT_YEARS = 5
-_LEVELS = {"q025": 0.025, "q500": 0.5, "q975": 0.975}
+_LEVELS = np.array([0.025, 0.5, 0.975])
 _WORTH_TELLING = 0.01
 
 
@@ -28,7 +29,7 @@ def named_shocks(data: MortalityData, posterior: xr.Dataset) -> list[int]:
 def excess_by_year(data: MortalityData, posterior: xr.Dataset) -> pd.Series:
     """The share by which fitted deaths at the ages of `data` exceed calm ones, in each year with data."""
     shock = posterior["shock"].sel(age=data.ages).mean(("chain", "draw")).values
-    known = data.observed.values.any(axis=0)
+    known = data.rates.notnull().values.any(axis=0)
     calm = _calm_deaths(data, posterior)[:, known]
     excess = np.sum(calm * np.exp(shock[:, known]), axis=0) / calm.sum(axis=0) - 1
     return pd.Series(excess, pd.Index(data.years[known], name="year"), name="excess")
@@ -42,18 +43,15 @@ def describe(
     by_year = excess_by_year(part, posterior)
     last, named = by_year.index[-1], by_year.index.intersection(named_shocks(data, posterior))
     deaths = _calm_deaths(part, posterior)[:, last - part.years[0]]
-    sizes = fading.excess[:, np.isin(data.ages, part.ages)] @ deaths / deaths.sum()
+    sizes = deaths @ fading.excess[:, np.isin(data.ages, ages)] / deaths.sum()
     if named.empty and abs(sizes.mean()) < _WORTH_TELLING:
         return None
-    years = np.arange(last, data.years[-1] + horizon + 1)
-    remaining = fading.shares(even_quantiles(200))[:, None] ** (years - last)
-    paths = np.expm1(np.multiply.outer(sizes, remaining)).reshape(-1, years.size)
-    levels = np.array(list(_LEVELS.values()))
-    table = pd.DataFrame(np.quantile(paths, levels, axis=0).T, pd.Index(years, name="year"), list(_LEVELS))
-    if fading.half_life is not None:
-        return Excess(by_year[named], table, (fading.half_life,) * 3)
-    low, middle, high = (np.log(0.5) / np.log(fading.shares(levels))).tolist()
-    return Excess(by_year[named], table, (low, middle, high))
+    years = pd.RangeIndex(last, data.years[-1] + horizon + 1, name="year")
+    paths = np.expm1(sizes[..., None] * fading.shares(QUANTILES.reshape(-1, 1)) ** np.arange(years.size))
+    table = pd.DataFrame(np.quantile(paths, _LEVELS, axis=(0, 1)).T, years, ["q025", "q500", "q975"])
+    if fading.half_life is None:
+        return Excess(by_year[named], table, tuple(-1 / np.log2(fading.shares(_LEVELS))))
+    return Excess(by_year[named], table, (fading.half_life,) * 3)
 
 
 def shock_notes(data: MortalityData, posterior: xr.Dataset, half_life: float | None) -> tuple[str, ...]:
@@ -61,17 +59,13 @@ def shock_notes(data: MortalityData, posterior: xr.Dataset, half_life: float | N
         return ()
     excess = excess_by_year(data, posterior)
     sizes = ", ".join(f"{year} ({excess[year]:+.0%})" for year in years)
-    if years[-1] < excess.index[-1] or half_life == 0:
-        effect = "SmoothAPC does not carry them into the forecast"
-    elif half_life is None:
-        effect = f"SmoothAPC lets the excess of {years[-1]} fade, at an uncertain speed"
-    else:
-        effect = f"SmoothAPC lets the excess of {years[-1]} fade, halving it every {half_life:g} years"
-    recent = years[-1] > data.years[-1] - _RECENT_YEARS
-    advice = " If part of the change lasts for good, the forecast misses that part." if recent else ""
-    return (f"The deaths of {sizes} look like a passing shock, so {effect}.{advice}",)
+    note = f"The deaths of {sizes} look like a passing shock, and are kept out of the trend."
+    if years[-1] == excess.index[-1] and half_life != 0:
+        speed = f"halving every {half_life:g} years" if half_life else "at an uncertain speed"
+        note += f" The excess of {years[-1]} fades, {speed}."
+    return (note,)
 
 
 def _calm_deaths(data: MortalityData, posterior: xr.Dataset) -> Array:
     mean = posterior[["shock", "log_rate"]].sel(age=data.ages).mean(("chain", "draw"))
-    return np.where(data.observed, data.exposure, 0) * np.exp(mean["log_rate"].values - mean["shock"].values)
+    return counts(data)[1] * np.exp(mean["log_rate"].values - mean["shock"].values)

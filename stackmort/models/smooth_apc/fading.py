@@ -1,51 +1,41 @@
 """What is left of the last year's shock: a share of it remains after each year."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import betaincinv
 
 from stackmort.arrays import Array
+from stackmort.core.fit import Fit
 
-_BINS, _POINTS = 8, 16
+#: Evenly spread, by (bin, point). A density has components of its own for each bin.
+QUANTILES = (np.arange(128).reshape(8, -1) + 0.5) / 128
 
 
-@dataclass(frozen=True)
 class Fading:
-    """A shock by (posterior draw, age), and how fast it fades.
+    """A fit's last shock, and how fast it fades.
 
-    The share that remains is that of a `half_life`, or else has a beta distribution with `shapes`.
+    The share that remains after a year is that of a `half_life`, or else has a beta distribution with
+    `shapes`. A fit that was saved without those carries no shock on.
     """
 
-    excess: Array
-    #: The years from the shock to the end of the data.
-    lag: int
-    half_life: float | None
-    shapes: tuple[float, ...]
+    def __init__(self, fit: Fit, half_life: float | None, shapes: tuple[float, ...]) -> None:
+        self.half_life, self._shapes = half_life if shapes else 0, shapes
+        #: By (posterior draw, age, 1).
+        self.excess = fit.posterior.get("last_shock", 0 * fit.posterior["shock"][..., 0]).values[0, ..., None]
+        #: The years from the shock to the end of the data.
+        self.lag = fit.data.rates.notnull().values.any(axis=0)[::-1].argmax()
 
     def shares(self, quantiles: Array) -> Array:
         """The share that remains after a year, at these quantiles."""
         if self.half_life is None:
-            return betaincinv(*self.shapes, quantiles)
-        return np.full(quantiles.shape, 0.5 ** (1 / self.half_life) if self.half_life else 0.0)
+            return betaincinv(*self._shapes, quantiles)
+        return np.full(quantiles.shape, self.half_life and 0.5 ** (1 / self.half_life))
 
     def remaining(self, quantiles: Array, horizon: int) -> Array:
-        """The share that is left by (quantile, year after the data)."""
-        return self.shares(quantiles)[:, None] ** (self.lag + np.arange(1, horizon + 1))
-
-    def bins(self, horizon: int) -> tuple[Array, Array]:
-        """The mean and the variance of `remaining`, by (bin, year), in bins that are equally likely."""
-        bins = _BINS if self.half_life is None and self.excess.any() else 1
-        remaining = self.remaining(even_quantiles(bins * _POINTS), horizon).reshape(bins, _POINTS, horizon)
-        return remaining.mean(axis=1), remaining.var(axis=1)
+        """The share that is left by (..., year after the data)."""
+        return self.shares(quantiles)[..., None] ** (self.lag + 1 + np.arange(horizon))
 
     def moments(self, horizon: int) -> tuple[Array, Array]:
         """The mean and the standard deviation of what is left, by (age, year)."""
-        remaining = self.remaining(even_quantiles(_BINS * _POINTS), horizon)
-        mean = np.outer(self.excess.mean(axis=0), remaining.mean(axis=0))
-        square = np.outer((self.excess**2).mean(axis=0), (remaining**2).mean(axis=0))
-        return mean, np.sqrt(np.maximum(square - mean**2, 0))
-
-
-def even_quantiles(count: int) -> Array:
-    return (np.arange(count) + 0.5) / count
+        remaining = self.remaining(QUANTILES.ravel(), horizon)
+        mean, square = ((self.excess**power).mean(0) * (remaining**power).mean(0) for power in (1, 2))
+        return mean, np.sqrt(abs(square - mean**2))

@@ -15,10 +15,12 @@ from stackmort.models.smooth_apc import ages as axis
 from stackmort.models.smooth_apc import kalman
 from stackmort.models.smooth_apc.kalman import Filtered, Observations
 from stackmort.models.smooth_apc.shocks import Histories, Kinds, Shocks, search
-from stackmort.models.smooth_apc.structure import Structure, remoteness, variances
+from stackmort.models.smooth_apc.structure import Structure, variances
 
 MAX_STEPS = 200
 _MAX_SEARCHES = 8
+_MEMORY = 25.0  # years over which the volatility of the past turns into that of the present
+_LONG = 70  # years
 _NEARBY = 1.0  # in posterior standard deviations of the scales
 _GAIN_TOLERANCE = 0.05  # in log posterior; a Newton step that gains less is the last, and is taken on trust
 _RATE_TOLERANCE = 0.02  # in log rate; the expansion is then wrong by half its square
@@ -35,8 +37,9 @@ class Population:
 
     @property
     def remoteness(self) -> Array:
-        """How far in the past each year is."""
-        return remoteness(self.exposure > 0)
+        """For each year: zero from the last one with data, and rising to one long before."""
+        ago = np.flatnonzero(self.exposure.any(axis=1))[-1] - np.arange(len(self.exposure))
+        return -np.expm1(-ago.clip(0) / _MEMORY)
 
     def system(self, log_scales: Array) -> kalman.System:
         """The Gaussian system at these scales."""
@@ -53,7 +56,7 @@ class Population:
         expected = self.exposure * np.exp(log_rates)
         excess = np.divide(self.deaths - expected, expected, out=np.zeros_like(expected), where=expected > 0)
         gap = np.sum(self.deaths * log_rates - expected + expected * excess**2 / 2)
-        return Observations(log_rates + excess, expected), float(gap)
+        return Observations(log_rates + excess, expected, np.zeros(len(expected))), float(gap)
 
 
 @dataclass(frozen=True)
@@ -70,25 +73,35 @@ class Mode:
     converged: bool
 
 
-def infer(population: Population) -> tuple[Mode, Histories]:
+def infer(population: Population, with_shocks: bool = True) -> tuple[Mode, Histories]:
     """Find the scales and the shocks together."""
-    log_scales, log_rates = population.structure.prior_mean, population.first_guess()
-    suspected = search(population.system(log_scales), population.expand(log_rates)[0], population.shocks)
+    point = population.structure.prior_mean, population.first_guess()
+    calm = np.zeros(len(population.deaths), np.int64)
+    if not with_shocks:
+        return find_mode(population, calm, *point), Histories(calm[None], np.ones(1), 0.0 * calm)
+
+    def searched(log_scales: Array, log_rates: Array) -> Histories:
+        return search(population.system(log_scales), population.expand(log_rates)[0], population.shocks)
+
+    if calm.size > _LONG:
+        # So many years tell a volatile population from a run of shocks, and further climbs would only quibble
+        # over remote epidemics.
+        mode = find_mode(population, calm, *point)
+        histories = searched(mode.log_scales, mode.log_rates)
+        return find_mode(population, histories.kinds[0], mode.log_scales, mode.log_rates), histories
+
     # A run of shocks and a volatile population explain the same data, and each explanation holds on to
     # itself. So the climb starts from all the suspects, from the large ones alone, and from none.
-    starts = [suspected.kinds[0] * (suspected.kinds[0] >= least) for least in (1, 2, np.inf)]
+    suspects = searched(*point).kinds[0]
     climbs: dict[bytes, tuple[Mode, Histories]] = {}
-    point = log_scales, log_rates
-    for kinds in starts:
+    for kinds in suspects, suspects * (suspects > 1), calm:
         for _ in range(_MAX_SEARCHES):
             if kinds.tobytes() in climbs:
                 break
             mode = find_mode(population, kinds, *point)
-            if (histories := _found_nearby(mode, climbs.values())) is None:
-                observations = population.expand(mode.log_rates)[0]
-                histories = search(population.system(mode.log_scales), observations, population.shocks)
-            climbs[kinds.tobytes()] = mode, histories
-            kinds, point = histories.kinds[0], (mode.log_scales, mode.log_rates)
+            point = mode.log_scales, mode.log_rates
+            histories = _found_nearby(mode, climbs.values()) or searched(*point)
+            climbs[kinds.tobytes()], kinds = (mode, histories), histories.kinds[0]
     return max(climbs.values(), key=lambda climb: climb[0].log_posterior)
 
 
@@ -185,7 +198,7 @@ def scale_information(population: Population, filtered: Filtered, log_scales: Ar
     first = (structure.start @ on_states[0]) * weights[:, None]
     steps = np.concatenate([first[:, None], later * system.volatility[:, None]], axis=1)
     states = kalman.accumulate(system.transition, np.ascontiguousarray(steps.transpose(1, 2, 0)))
-    changes = system.loading @ states[1:] + (on_values @ structure.noise).transpose(1, 2, 0) * weights
+    changes = structure.loading @ states[1:] + (on_values @ structure.noise).transpose(1, 2, 0) * weights
     white = filtered.whiten(changes).reshape(-1, len(weights))
     return white.T @ white / 2 + _bending(slope) + structure.prior_precision
 

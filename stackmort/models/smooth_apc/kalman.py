@@ -8,15 +8,15 @@ Tables are (year, age). A precision of zero is a missing cell. The backward recu
 disturbance smoother, which needs no covariance of any year but the current one.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from stackmort.arrays import Array
 from stackmort.errors import FitError
-from stackmort.models.smooth_apc.blocks import Blocks, padded_zeros
+from stackmort.models.smooth_apc.blocks import Blocks
 from stackmort.runtime.parallel import checkpoint
 
 
@@ -26,13 +26,12 @@ class System:
 
     start_mean: Array
     start: Array
-    transition: Blocks
     intercept: Array
     innovation: Array
     volatility: Array
-    loading: Array
-    sparse_loading: Blocks
     noise: Array
+    transition: Blocks
+    loading: Blocks
 
     def predict(self, mean: Array, covariance: Array, year: int) -> tuple[Array, Array]:
         """The state of `year`, from that of the year before."""
@@ -42,17 +41,17 @@ class System:
 
     def observe(self, covariance: Array) -> tuple[Array, Array]:
         """Given a state's covariance, its covariance with the year's values, and theirs."""
-        cross = np.ascontiguousarray((self.sparse_loading @ covariance).T)
-        return cross, self.sparse_loading @ cross + self.noise
+        cross = np.ascontiguousarray((self.loading @ covariance).T)
+        return cross, self.loading @ cross + self.noise
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Values, their precisions, and the `extra` noise covariance of the years that have any."""
+    """Values, their precisions, and each year's `extra` noise covariance."""
 
     values: Array
     precision: Array
-    extra: Mapping[int, Array] = field(default_factory=dict)
+    extra: Array
 
 
 @dataclass(frozen=True)
@@ -92,14 +91,14 @@ class Filtered:
         pull = np.zeros(len(self.mean))
         for year in reversed(range(len(white_errors))):
             on_values[year] = (white_errors[year] - pull @ self.gains[year]) @ self.whiteners[year]
-            on_states[year + 1] = pull + on_values[year] @ self.system.loading
+            on_states[year + 1] = pull + self.system.loading.transposed @ on_values[year]
             pull = self.system.transition.transposed @ on_states[year + 1]
         on_states[0] = pull
         return on_states, on_values
 
     def curvatures(self) -> Iterator[tuple[int, Array, Array]]:
         """From the last year back: the year, and minus the Hessians that go with its two `pulls`."""
-        back, loading = self.system.transition.transposed, self.system.sparse_loading.transposed
+        back, loading = self.system.transition.transposed, self.system.loading.transposed
         on_state = np.zeros_like(self.covariance)
         for year in reversed(range(len(self.gains))):
             whitener = self.whiteners[year]
@@ -150,11 +149,6 @@ def gain_of(cross: Array, whitener: Array) -> Array:
     return blas.dtrmm(1.0, whitener, cross.T, lower=True).T
 
 
-def explained(gain: Array) -> Array:
-    """``gain @ gain.T``, the part of a state's covariance that a year's values remove."""
-    return np.matmul(gain, gain.T, out=padded_zeros(len(gain), len(gain)))
-
-
 def run_filter(system: System, observations: Observations) -> Filtered:
     """Pass forward through the years."""
     checkpoint()
@@ -164,12 +158,12 @@ def run_filter(system: System, observations: Observations) -> Filtered:
     for year, (values, precision) in enumerate(zip(observations.values, observations.precision, strict=True)):
         mean, covariance = system.predict(mean, covariance, year)
         cross, spread = system.observe(covariance)
-        whitening = Whitening.of(spread + observations.extra.get(year, 0.0), precision)
+        whitening = Whitening.of(spread + observations.extra[year], precision)
         whitener = whitening.matrix()
         errors[year] = whitener @ (values - system.loading @ mean)
         gain = gain_of(cross, whitener)
         mean += gain @ errors[year]
-        covariance -= explained(gain)
+        covariance -= gain @ gain.T
         log_likelihood += whitening.log_scale - errors[year] @ errors[year] / 2
         whiteners.append(whitener)
         gains.append(gain)

@@ -13,15 +13,16 @@ from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.outlook import Outlook
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import InputError, require_integer, require_number
-from stackmort.models.smooth_apc.constants import LEARNED, Constants, known_in
+from stackmort.errors import InputError, require_choice, require_integer, require_number
+from stackmort.models.smooth_apc.constants import Constants, known_to
+from stackmort.models.smooth_apc.counts import counts
 from stackmort.models.smooth_apc.excess import describe, named_shocks, shock_notes
-from stackmort.models.smooth_apc.fading import Fading
+from stackmort.models.smooth_apc.hypotheses import HYPOTHESES
 from stackmort.models.smooth_apc.inference import Mode, Population, infer
-from stackmort.models.smooth_apc.posterior import draw_posterior, unpack_states
-from stackmort.models.smooth_apc.projection import Projection, takeover
+from stackmort.models.smooth_apc.posterior import draw_posterior
+from stackmort.models.smooth_apc.projection import Projection
 from stackmort.models.smooth_apc.screening import screen
-from stackmort.models.smooth_apc.sexes import Tie, tie_fits
+from stackmort.models.smooth_apc.sexes import tie_fits
 from stackmort.models.smooth_apc.shocks import Shocks
 from stackmort.models.smooth_apc.structure import build
 
@@ -47,8 +48,7 @@ class SmoothAPC(MortalityModel):
     population learns how large its parts are, and the uncertainty of those scales is part of the forecast.
 
     Cells and ages whose data look wrong get little or no weight, and ``fit.diagnostics.notes`` names them.
-    The constants were learned from many countries, up to 1998, 2006 or 2016. A fit uses the latest set that
-    ends no later than its data.
+    Rates without counts are fitted with the exposure that would make them as noisy as they are.
 
     Fitted to a `Panel` with both sexes of a country, it ties them together: they share every change of trend,
     and the ratio of their rates reverts toward today's over some decades.
@@ -60,7 +60,7 @@ class SmoothAPC(MortalityModel):
     ----------
     long_term_improvement
         The yearly fall in death rates that the forecast tends to, such as 0.015. It holds up to age 85, and
-        tapers to zero at 110. By default the forecast tends to the typical improvement, about 2% at 45-75.
+        tapers to zero at 110. By default it tends to the countries' mean since 1950, 1.5% at 75.
     convergence_years
         The years that `long_term_improvement` takes to replace the model's own.
     draws
@@ -69,6 +69,22 @@ class SmoothAPC(MortalityModel):
     shock_half_life
         The years in which what is left of a shock halves; 0 if nothing lasts. By default it is uncertain:
         a year leaves a share with the distribution Beta(2.5, 2), so the median half-life is 1.2 years.
+    hypothesis
+        The pace of the years to come: ``"typical"``, ``"slower"`` by 40%, ``"faster"`` by 30%, or
+        ``"catching up"`` with the median country. `recommended` averages them.
+    exclude_shocks
+        False fits every year alike, with no ``shock``.
+
+    Priors
+    ------
+    The logs of the scales are normal. Their prior, the shape of each part and the typical improvement were
+    learned from 37 countries, up to 1998, 2006 or 2016. A fit uses the latest set that ends no later than its
+    data, or else the first.
+
+    References
+    ----------
+    Durbin and Koopman (2002). A simple and efficient simulation smoother for state space time series
+    analysis. Biometrika.
 
     Examples
     --------
@@ -83,7 +99,9 @@ class SmoothAPC(MortalityModel):
     convergence_years: int = 20
     draws: int = 32
     shock_half_life: float | None = None
+    hypothesis: str = "typical"
 
+    needs_counts: ClassVar[bool] = False
     has_joint_form: ClassVar[bool] = True
     finds_shocks: ClassVar[bool] = True
 
@@ -101,6 +119,7 @@ class SmoothAPC(MortalityModel):
                 raise InputError(
                     f"shock_half_life is {self.shock_half_life!r}. Give years, or 0 if nothing lasts."
                 )
+        require_choice("hypothesis", self.hypothesis, list(HYPOTHESES))
         require_integer("convergence_years", self.convergence_years)
         require_integer("draws", self.draws, minimum=_FEWEST_DRAWS)
         if self.draws % 2:
@@ -110,27 +129,27 @@ class SmoothAPC(MortalityModel):
         return tie_fits(men, women)
 
     def estimate(self, data: MortalityData, seed: int) -> Fit:
-        constants = self._constants(data)
+        return self.estimate_with(known_to(data), data, seed)
+
+    def estimate_with(self, constants: Constants, data: MortalityData, seed: int) -> Fit:
+        """As `estimate`, with constants that are still being learned."""
         population = as_population(data, constants)
         screening = screen(population)
         population = screening.apply(population)
-        mode, histories = infer(population)
+        mode, histories = infer(population, self.exclude_shocks)
         posterior = draw_posterior(data, population, mode, histories, self.draws, seed)
         posterior.attrs["constants"] = constants.to_json()
         notes = (*screening.notes(data), *shock_notes(data, posterior, self.shock_half_life))
         return Fit(self, data, posterior, _diagnose(mode, notes), seed)
 
-    def _constants(self, data: MortalityData) -> Constants:
-        """The latest constants that know nothing of the years after the data."""
-        return known_in(int(data.years[data.observed.values.any(axis=0)][-1]))
-
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-        projection, centres = self._project(fit, horizon)
-        return projection.sample(centres, draws, rng)
+        return Projection(self, fit, horizon).sample(draws, rng)
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
-        projection, centres = self._project(fit, horizon)
-        return projection.marginals(centres)
+        return Projection(self, fit, horizon).marginals()
+
+    def fitted_as(self) -> Self:
+        return replace(self, hypothesis="typical")
 
     def fitted_log_rates(self, fit: Fit) -> Array:
         return fit.posterior["log_rate"].values.mean(axis=(0, 1), dtype=float)
@@ -144,7 +163,9 @@ class SmoothAPC(MortalityModel):
     def data_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
         """The unbroken run of ages with data that holds those `wanted`, within reach of them."""
         first, last = wanted.ages[[0, -1]]
-        useful = data.observed.values.any(axis=1) & (data.ages >= first - _YOUNGER) & (data.ages <= _OLDEST)
+        useful = (
+            data.rates.notnull().values.any(axis=1) & (data.ages >= first - _YOUNGER) & (data.ages <= _OLDEST)
+        )
         breaks = data.ages[~useful]
         below, above = breaks[breaks < first], breaks[breaks > last]
         return data.sel(
@@ -152,36 +173,20 @@ class SmoothAPC(MortalityModel):
         )
 
     def outlook(self, fit: Fit, horizon: int) -> Outlook:
-        projection, centres = self._project(fit, horizon)
+        projection = Projection(self, fit, horizon)
         return Outlook(
-            centres.mean(axis=0),
+            projection.centres.mean(axis=0),
             *projection.fading.moments(horizon),
             fit.posterior["shock"].values.mean(axis=(0, 1), dtype=float),
-            takeover(horizon, self.convergence_years) * (self.long_term_improvement is not None),
+            projection.assumed,
             partial(describe, fit.data, fit.posterior, projection.fading, horizon),
         )
 
-    def _fading(self, fit: Fit) -> Fading:
-        lasting = Constants.from_json(fit.posterior.attrs["constants"]).lasting
-        lag = int(fit.data.observed.any("age").values[::-1].argmax())
-        if not lasting:
-            return Fading(np.zeros((fit.posterior.sizes["draw"], fit.data.ages.size)), lag, 0.0, ())
-        return Fading(fit.posterior["last_shock"].values[0], lag, self.shock_half_life, lasting)
 
-    def _project(self, fit: Fit, horizon: int) -> tuple[Projection, Array]:
-        constants = Constants.from_json(fit.posterior.attrs["constants"])
-        structure = build(fit.data.ages, fit.data.age_widths, constants)
-        states, tie = unpack_states(fit.posterior), Tie.of(fit.posterior, horizon)
-        projection = Projection(constants, self._fading(fit), structure, *states, tie)
-        return projection, projection.centres(horizon, self.long_term_improvement, self.convergence_years)
-
-
-def as_population(data: MortalityData, constants: Constants = LEARNED) -> Population:
+def as_population(data: MortalityData, constants: Constants) -> Population:
     """The data as plain arrays, with their model."""
     structure = build(data.ages, data.age_widths, constants)
-    deaths, exposure = (
-        np.where(data.observed, table, 0.0).T.copy() for table in (data.deaths, data.exposure)
-    )
+    deaths, exposure = (table.T.copy() for table in counts(data))
     return Population(
         deaths, exposure, structure, Shocks.at(structure.age, np.isin(data.years, constants.pandemic_years))
     )

@@ -38,11 +38,8 @@ def draw_posterior(
     offsets = _balanced_normals(rng, pairs) @ kalman.root(np.linalg.inv(mode.information)).T
     chosen = np.searchsorted(np.cumsum(histories.weights), (np.arange(pairs) + 0.5) / pairs)
     observations = population.expand(mode.log_rates)[0]
-    years, ages = population.deaths.shape
     results = []
     for offset, kinds in zip(offsets, histories.kinds[chosen], strict=True):
-        for_states = rng.standard_normal((years + 1, len(population.structure.transition)))
-        for_cells = rng.standard_normal((3, years, ages))
         log_scales = mode.log_scales + offset
         system = population.system(log_scales)
         filtered = kalman.run_filter(system, population.shocks.allow_for(observations, kinds))
@@ -53,7 +50,7 @@ def draw_posterior(
             "state_mean": filtered.mean,
             "state_factor": factor[np.tril_indices(len(factor))].astype(np.float32),
         }
-        fields = _mirrored_fields(population, observations, filtered, kinds, for_states, for_cells)
+        fields = _mirrored_fields(population, observations, filtered, kinds, rng)
         results += [shared | field for field in fields]
     variables = {
         name: (("chain", "draw", *dims), np.array([[result[name] for result in results]]))
@@ -71,17 +68,6 @@ def draw_posterior(
     return xr.Dataset(variables, coords)
 
 
-def unpack_states(posterior: xr.Dataset) -> tuple[Array, Array, Array]:
-    """By draw: the log scales, and the mean and the covariance factor of the last year's state."""
-    scales, means, packed = (
-        posterior[name].values.reshape(-1, posterior[name].shape[-1])
-        for name in ("scale", "state_mean", "state_factor")
-    )
-    factors = np.zeros((*means.shape, means.shape[1]))
-    factors[:, *np.tril_indices(means.shape[1])] = packed
-    return np.log(scales), means, factors
-
-
 def _balanced_normals(rng: np.random.Generator, count: int) -> Array:
     """Standard normal (draw, scale) with a mean of exactly zero, and unit covariance if there are enough."""
     normals = rng.standard_normal((count, len(SCALES)))
@@ -95,17 +81,17 @@ def _mirrored_fields(
     plain: kalman.Observations,
     filtered: kalman.Filtered,
     kinds: Kinds,
-    for_states: Array,
-    for_cells: Array,
+    rng: np.random.Generator,
 ) -> Iterator[dict[str, np.ndarray]]:
     """Two draws of the field: plus or minus a draw from the prior, and its smoothed gap from the data."""
     structure, shocks, system = population.structure, population.shocks, filtered.system
+    for_states = rng.standard_normal((kinds.size + 1, len(system.start)))
+    for_cells = rng.standard_normal((3, *plain.values.shape))
     steps = np.sqrt(system.volatility)[:, None] * (for_states[1:] @ kalman.root(system.innovation).T)
     steps = np.vstack([kalman.root(system.start) @ for_states[0], steps])
-    prior_shock = np.zeros_like(plain.values)
-    for year in np.flatnonzero(kinds):
-        prior_shock[year] = kalman.root(shocks.covariances[kinds[year]]) @ for_cells[0, year]
-    values = kalman.accumulate(system.transition, steps)[1:] @ system.loading.T + prior_shock
+    roots = np.array([kalman.root(covariance) for covariance in shocks.covariances])
+    prior_shock = np.einsum("tab,tb->ta", roots[kinds], for_cells[0])
+    values = kalman.accumulate(system.transition, steps)[1:] @ structure.loading.T + prior_shock
     values += for_cells[1] @ kalman.root(system.noise).T
     values += for_cells[2] / np.sqrt(np.where(plain.precision > 0, plain.precision, 1))
     white_values = filtered.whiten(values)
@@ -118,10 +104,9 @@ def _mirrored_fields(
     for sign in (1, -1):
         on_states, on_values = filtered.pulls(filtered.white_errors - sign * white_values)
         states = kalman.accumulate(system.transition, sign * steps + kalman.smoothed_steps(system, on_states))
-        part = {name: states[:, at] @ system.loading[:, at].T for name, at in structure.blocks.items()}
+        part = {name: states[:, at] @ structure.loading[:, at].T for name, at in structure.blocks.items()}
         underlying, shock = part["level"] + part["cohort"], sign * prior_shock + part["fluctuation"][1:]
-        for year in np.flatnonzero(kinds):
-            shock[year] += shocks.means[kinds[year]] + shocks.covariances[kinds[year]] @ on_values[year]
+        shock += shocks.means[kinds, None] + np.einsum("tab,tb->ta", shocks.covariances[kinds], on_values)
         cohorts = states[1:, structure.blocks["cohort"]][:, 2:]
         yield {
             "log_rate": (underlying[1:] + shock).T.astype(np.float32),

@@ -110,7 +110,7 @@ def _smoothed_log_rates(population: Population) -> Array:
     system = population.system(population.structure.prior_mean + shifts)
     filtered = kalman.run_filter(system, population.expand(population.first_guess())[0])
     steps = kalman.smoothed_steps(system, filtered.pulls(filtered.white_errors)[0])
-    return kalman.accumulate(system.transition, steps)[1:] @ system.loading.T
+    return kalman.accumulate(system.transition, steps)[1:] @ population.structure.loading.T
 
 
 def _shared_misfit(deaths: Array, expected: Array) -> Array:

@@ -21,7 +21,7 @@ from scipy.special import ndtr, ndtri
 
 from stackmort.arrays import Array
 from stackmort.core.fit import Fit
-from stackmort.models.smooth_apc.ages import closed_widths
+from stackmort.models.smooth_apc.ages import closed_widths, smoother
 from stackmort.models.smooth_apc.constants import SCALES
 
 # These two are a judgement. They make the gap in life expectancy at 65 vary over 40 years about as much as it
@@ -66,13 +66,6 @@ class Tie:
         reverted, pull, size, rescaling = (posterior[name].values for name in _SAVED_AS)
         return cls(reverted[years], pull[:, years], np.outer(size, reverted[years]), rescaling)
 
-    def applied_to(self, centres: Array) -> Array:
-        """Expected log rates by (posterior draw, age, year), with the pull.
-
-        What sets one posterior draw's course apart belongs to this sex alone, so it reverts too.
-        """
-        return centres + self.pull - self.reverted * (centres - centres.mean(axis=0))
-
 
 def tie_fits(men: Fit, women: Fit) -> tuple[Fit, Fit]:
     """The `tie_sexes` of SmoothAPC. Fits whose ages do not meet, or that end decades apart, stay untied."""
@@ -95,9 +88,7 @@ def tie_fits(men: Fit, women: Fit) -> tuple[Fit, Fit]:
     rescaling = np.isin(SCALES, _TREND_SCALES) * (scales[1] - scales[0])
 
     def tied(fit: Fit, own: pd.DataFrame, share: float) -> Fit:
-        distance = (np.clip(own.index.to_numpy(), first, last)[:, None] - ages) / _SMOOTHING
-        kernel = np.exp(-(distance**2) / 2)
-        kernel /= kernel.sum(axis=1, keepdims=True)
+        kernel = smoother(np.clip(own.index.to_numpy(), first, last), ages, _SMOOTHING)
         pull, size = reverted * (kernel @ (today[:, None] - untied)), kernel @ np.maximum(today, usual_least)
         columns = np.clip(own.columns[1:] - years[0], 0, years.size - 1)
         parts = reverted[columns], share * pull[:, columns], share * size, share * rescaling
@@ -113,7 +104,7 @@ def _expected(fit: Fit) -> pd.DataFrame:
     The years run from the last fitted one to `YEARS` after it.
     """
     fit, data = replace(fit, posterior=fit.posterior.drop_vars(list(_SAVED_AS), errors="ignore")), fit.data
-    outlook = fit.model.outlook(fit, YEARS)
+    outlook = fit.model.fitted_as().outlook(fit, YEARS)
     last = (fit.model.fitted_log_rates(fit) - outlook.past_excess)[:, -1:]
     middles = data.ages + (closed_widths(data.ages, data.age_widths) - 1) / 2
     return pd.DataFrame(np.hstack([last, outlook.trend]), middles, data.years[-1] + np.arange(YEARS + 1))
@@ -130,8 +121,7 @@ def multiples(quantiles: Array) -> Array:
 
 
 def binned_multiples(count: int) -> tuple[Array, Array]:
-    """The mean and the variance of ``k - 1`` in each of so many equally likely bins, the lowest first."""
-    edges = ndtri(np.linspace(0, 1, count + 1))
-    mean = count * np.diff(ndtr(edges - SPREAD))
-    square = count * np.exp(SPREAD**2) * np.diff(ndtr(edges - 2 * SPREAD))
-    return mean - 1, square - mean**2
+    """The mean and the variance of ``k - 1`` in each of so many equally likely bins, by (bin, 1, 1)."""
+    edges = ndtri(np.linspace(0, 1, count + 1))[:, None, None]
+    mean, square = (count * np.diff(ndtr(edges - power * SPREAD), axis=0) for power in (1, 2))
+    return mean - 1, np.exp(SPREAD**2) * square - mean**2

@@ -14,7 +14,7 @@ from scipy.special import softmax
 from stackmort.arrays import Array
 from stackmort.models.smooth_apc import ages as axis
 from stackmort.models.smooth_apc.constants import Field
-from stackmort.models.smooth_apc.kalman import Observations, System, Whitening, explained, gain_of
+from stackmort.models.smooth_apc.kalman import Observations, System, Whitening, gain_of
 from stackmort.runtime.parallel import checkpoint
 
 Kinds = NDArray[np.int64]
@@ -68,8 +68,8 @@ class Shocks:
 
     def allow_for(self, observations: Observations, kinds: Kinds) -> Observations:
         """The observations as a system without shocks should see them."""
-        extra = {int(year): self.covariances[kinds[year]] for year in np.flatnonzero(kinds)}
-        return replace(observations, values=observations.values - self.means[kinds, None], extra=extra)
+        values = observations.values - self.means[kinds, None]
+        return Observations(values, observations.precision, self.covariances[kinds])
 
 
 @dataclass(frozen=True)
@@ -149,5 +149,5 @@ def _merge(group: list[_Branch]) -> _Path:
         best.log_weight + np.log(shares.sum()),
         np.append(earlier, best.kind > 0),
         best.path.mean + gain @ best.error,
-        best.path.covariance - explained(gain),
+        best.path.covariance - gain @ gain.T,
     )

@@ -6,11 +6,12 @@ sum of fixed matrices, each times the square of one of the population's scales.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import toeplitz
+from scipy.special import expit
 
 from stackmort.arrays import Array
 from stackmort.models.smooth_apc import ages as axis
@@ -23,7 +24,7 @@ PARTS = SCALES[:-1]
 _FIXED = len(PARTS)
 _LEVEL = Field(common=2.0, smooth=0.7, length=45, by_age=(1.5, 1.2, 1.0, 1.0))
 _SINGLE_AGE = Field(smooth=0.01, length=4, own=0.005, by_age=(30.0, 8.0, 1.0, 1.5))
-_MEMORY = 25.0  # years over which the volatility of the past turns into that of the present
+_YOUNG, _MIDLIFE = (-np.inf, 35), (20, 62)
 
 
 @dataclass(frozen=True)
@@ -45,34 +46,20 @@ class Structure:
 
     def system(self, log_scales: Array, remoteness: Array) -> System:
         """The system of a population with these scales, in years that are this far in the past."""
-        weights = variances(log_scales)
-        return System(
-            start_mean=self.start_mean,
-            start=np.tensordot(weights, self.start, 1),
-            transition=self._sparse_transition,
-            intercept=self.intercept,
-            innovation=np.tensordot(weights, self.innovation, 1),
-            volatility=np.exp(2 * log_scales[-1] * remoteness),
-            loading=self.loading,
-            sparse_loading=self._sparse_loading,
-            noise=np.tensordot(weights, self.noise, 1),
+        start, innovation, noise = (
+            np.tensordot(variances(log_scales), stack, 1)
+            for stack in (self.start, self.innovation, self.noise)
         )
+        volatility = np.exp(2 * log_scales[-1] * remoteness)
+        return System(self.start_mean, start, self.intercept, innovation, volatility, noise, *self._sparse)
 
     @cached_property
-    def _sparse_transition(self) -> Blocks:
-        level, wave, fluctuation = (self.blocks[name] for name in ("level", "wave", "fluctuation"))
-        first = self.blocks["cohort"].start
-        improving = level, slice(level.stop, wave.stop)
-        lasting = [(part, part) for part in (level, slice(level.stop, wave.start), wave, fluctuation)]
-        newborn = slice(first, first + 3), slice(first, first + 2)
-        ageing = slice(first + 3, None), slice(first + 2, -1)
-        return Blocks.of(self.transition, improving, *lasting, newborn, ageing)
-
-    @cached_property
-    def _sparse_loading(self) -> Blocks:
-        cohorts = slice(self.blocks["cohort"].start + 2, None)
-        parts = self.blocks["fluctuation"], self.blocks["level"], cohorts
-        return Blocks.of(self.loading, *((slice(None), part) for part in parts))
+    def _sparse(self) -> tuple[Blocks, Blocks]:
+        curves = slice(self.age.size, self.blocks["wave"].stop)
+        return (
+            Blocks.of(self.transition, slice(curves.stop), curves),
+            Blocks.of(self.loading, slice(None), self.blocks["fluctuation"]),
+        )
 
 
 def variances(log_scales: Array) -> Array:
@@ -80,15 +67,14 @@ def variances(log_scales: Array) -> Array:
     return np.append(np.exp(2 * log_scales[:-1]), 1.0)
 
 
-def remoteness(observed: NDArray[np.bool_]) -> Array:
-    """For each year of (year, age) cells: zero from the last one with data, and rising to one long before."""
-    last = np.flatnonzero(observed.any(axis=1))[-1]
-    return -np.expm1(-np.maximum(last - np.arange(len(observed)), 0) / _MEMORY)
-
-
 def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Structure:
     """The structure for the age intervals that start at `ages`."""
-    whole = axis.closed_widths(ages, widths)
+    return _build(tuple(ages), tuple(axis.closed_widths(ages, widths)), constants)
+
+
+@lru_cache(maxsize=2)  # a fit, its forecasts and the other sex all need the same one
+def _build(starts: tuple[int, ...], widths: tuple[int, ...], constants: Constants) -> Structure:
+    ages, whole = np.array(starts), np.array(widths)
     age = ages + (whole - 1) / 2
     knots = axis.knots_over(age, constants.knot_spacing)
     single_ages = np.arange(ages[0], ages[-1] + whole[-1])
@@ -118,8 +104,8 @@ def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Struc
         "common_walk": axis.covariance(age, replace(constants.walk, smooth=0.0, own=0.0)),
         "age_walk": axis.covariance(age, replace(constants.walk, common=0.0, own=0.0)),
         "single_age_walk": axis.covariance(age, replace(constants.walk, common=0.0, smooth=0.0)),
-        "midlife": _midlife(age, constants.midlife_walk),
-        "young": _young(age, constants.young_walk),
+        "midlife": _band(age, constants.midlife_walk, *_MIDLIFE),
+        "young": _band(age, constants.young_walk, *_YOUNG),
     }.items():
         innovation[PARTS.index(part), level, level] = value
     noise[PARTS.index("overdispersion")] = axis.covariance(age, constants.overdispersion)
@@ -127,13 +113,12 @@ def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Struc
     curve, same = axis.interpolation(age, knots), np.eye(knots.size)
     drift, trend, fluctuation = constants.drift, constants.trend, constants.fluctuation
     stationary("drift", drift.persistence * same, drift=axis.covariance(knots, drift))
-    young_trend = _young(knots, constants.young_trend)
     stationary(
         "trend",
         trend.persistence * same,
         trend=axis.covariance(knots, trend),
-        young=young_trend,
-        midlife=_midlife(knots, constants.midlife_trend),
+        young=_band(knots, constants.young_trend, *_YOUNG),
+        midlife=_band(knots, constants.midlife_trend, *_MIDLIFE),
     )
     step, wave = _wave(knots, constants.wave, constants.wave_speed)
     stationary("wave", step, wave=wave)
@@ -141,7 +126,7 @@ def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Struc
         "fluctuation",
         fluctuation.persistence * same,
         fluctuation=axis.covariance(knots, fluctuation),
-        young=_young(knots, constants.young_fluctuation),
+        young=_band(knots, constants.young_fluctuation, *_YOUNG),
     )
     transition[level, blocks["drift"]] = transition[level, blocks["trend"]] = -curve
     if constants.smooth_over_age:
@@ -177,13 +162,9 @@ def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Struc
     )
 
 
-def _young(age: Array, field: Field) -> Array:
-    share = axis.below(age, 35)
-    return np.outer(share, share) * axis.covariance(age, field)
-
-
-def _midlife(age: Array, field: Field) -> Array:
-    share = axis.below(age, 62) - axis.below(age, 20)
+def _band(age: Array, field: Field, first: float, last: float) -> Array:
+    """The covariance of a field that tapers off outside these ages."""
+    share = expit((last - age) / 5) - expit((first - age) / 5)
     return np.outer(share, share) * axis.covariance(age, field)
 
 

@@ -2,22 +2,24 @@
 
 from dataclasses import replace
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import optimize, stats
 from scipy.linalg import block_diag
 from scipy.special import softmax
 
 import stackmort as sm
 from stackmort.models.smooth_apc import inference, kalman, shocks
-from stackmort.models.smooth_apc.constants import LEARNED, SCALES
-from stackmort.models.smooth_apc.fading import Fading
+from stackmort.models.smooth_apc.constants import SCALES, of_fit
 from stackmort.models.smooth_apc.model import as_population
-from stackmort.models.smooth_apc.projection import ERA_STEP, Projection
+from stackmort.models.smooth_apc.projection import ERA_STEP
 from stackmort.models.smooth_apc.structure import build
 from tests.synthetic import from_arrays, population
 
+LEARNED = of_fit(1998)
 LOG_SCALES = np.random.default_rng(0).normal(0, 0.4, len(SCALES))
 KINDS = np.array([0, 0, 0, 2, 0, 0, 1, 0])
 
@@ -30,8 +32,13 @@ def holed(data):
 
 
 @pytest.fixture(params=[range(60, 66), range(0, 6), range(40, 70, 5)], ids=["old", "young", "groups"])
-def small(request):
-    return as_population(holed(population(ages=request.param, years=range(2000, 2008), exposure=2e5)))
+def data(request):
+    return holed(population(ages=request.param, years=range(2000, 2008), exposure=2e5))
+
+
+@pytest.fixture
+def small(data):
+    return as_population(data, LEARNED)
 
 
 def dense_prior(small, horizon=0):
@@ -85,7 +92,7 @@ def test_the_gradient_in_the_scales_is_that_of_finite_differences(small):
     assert gradient == pytest.approx(np.subtract(*ends) / 2e-3, rel=1e-3, abs=1e-4)
 
 
-def test_the_forecast_is_the_dense_conditional_distribution(small):
+def test_the_forecast_is_the_dense_conditional_distribution(data, small):
     plain, result = filtered(small)
     mean, covariance, seen = dense_values(small, plain, KINDS, horizon=4)
     future = np.arange(plain.values.size, mean.size)
@@ -95,22 +102,27 @@ def test_the_forecast_is_the_dense_conditional_distribution(small):
     era = np.outer([1, 5, 14, 30], (ERA_STEP * small.structure.intercept[:6]) ** 2)
 
     factor = kalman.root(result.covariance)
-    projection = Projection(
-        LEARNED,
-        Fading(np.zeros((1, 6)), 0, 0.0, ()),
-        small.structure,
-        LOG_SCALES[None],
-        result.mean[None],
-        factor[None],
+    parts = {
+        "scale": np.exp(LOG_SCALES),
+        "state_mean": result.mean,
+        "state_factor": factor[np.tril_indices(len(factor))],
+        "last_shock": np.zeros(6),
+    }
+    posterior = xr.Dataset(
+        {name: (("chain", "draw", f"{name} axis"), [[value, value]]) for name, value in parts.items()}
+        | {"shock": (("chain", "draw", "age", "year"), np.zeros((1, 2, 6, 8)))},
+        attrs={"constants": LEARNED.to_json()},
     )
-    calm = projection.marginals(projection.centres(4, None, 20))
+    calm = sm.SmoothAPC().marginals(SimpleNamespace(data=data, posterior=posterior), 4)
     assert calm.mean[0].T.ravel() == pytest.approx(centre, abs=1e-6)
     spread = calm.sd[0].T.ravel() / LEARNED.volatilities[0]
     assert spread**2 == pytest.approx(variance + era.ravel(), rel=1e-5)
 
 
 def test_the_rates_at_the_mode_maximise_the_dense_poisson_posterior():
-    small = as_population(holed(population(ages=range(60, 65), years=range(2000, 2008), exposure=300.0)))
+    small = as_population(
+        holed(population(ages=range(60, 65), years=range(2000, 2008), exposure=300.0)), LEARNED
+    )
     # A prior this tight holds the scales where the dense prior has them.
     fixed = replace(small.structure, prior_mean=LOG_SCALES, prior_precision=1e10 * np.eye(len(SCALES)))
     mode = inference.find_mode(replace(small, structure=fixed), 0 * KINDS, LOG_SCALES, small.first_guess())
@@ -127,7 +139,9 @@ def test_the_rates_at_the_mode_maximise_the_dense_poisson_posterior():
 
 def test_the_search_gives_the_shock_probabilities_of_summing_over_every_history():
     data = population(ages=range(60, 63), years=range(2000, 2005), exposure=2e5)
-    small = as_population(sm.MortalityData(data.deaths * np.array([1, 1, 1, 1.08, 1]), data.exposure))
+    small = as_population(
+        sm.MortalityData(data.deaths * np.array([1, 1, 1, 1.08, 1]), data.exposure), LEARNED
+    )
     plain = small.expand(small.first_guess())[0]
     histories = np.array(list(product(range(3), repeat=5)))
     weights = softmax([dense_log_likelihood(small, plain, k) + small.shocks.log_prior(k) for k in histories])

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import stackmort as sm
@@ -82,3 +83,38 @@ def test_quick_progress_among_the_young_does_not_set_their_pace_in_old_age(share
     expected = fit.model.outlook(fit, 50).trend[50:91]
     late = (expected[:, 29] - expected[:, 49]) / 20
     assert 0.002 < late.min() < late.max() < 0.03
+
+
+@pytest.mark.parametrize("exposure", [300.0, 1e4, 1e6])
+def test_rates_alone_are_forecast_nearly_as_their_counts_are(exposure):
+    data = population(ages=range(60, 80), years=range(1985, 2010), exposure=exposure)
+    counts, rates = (
+        np.log(sm.SmoothAPC(draws=8).fit(one, seed=1).forecast(3, draws=1000).rates)
+        for one in (data, sm.MortalityData.from_rates(data.rates))
+    )
+    assert abs((rates.mean("draw") - counts.mean("draw")) / counts.std("draw")).max() < 0.4
+    # Without counts, overdispersion passes for the chance of deaths, which is no part of the drawn rates.
+    assert 0.85 < (rates.std("draw") / counts.std("draw")).mean() < 1.12
+
+
+@pytest.mark.parametrize("ages", [[70], range(60, 70)])
+def test_rates_with_no_noise_and_a_missing_year_are_followed(ages):
+    ages, years = np.array(ages), np.arange(1995, 2010)
+    rates = pd.DataFrame(np.exp(gompertz_log_rates(ages, years)), ages, years)
+    fit = sm.SmoothAPC(draws=8).fit(sm.MortalityData.from_rates(rates.drop(columns=2003)), seed=1)
+    assert fit.diagnostics.ok
+    assert fit.fitted_rates.values == pytest.approx(rates.to_numpy(), rel=0.01)
+
+
+def test_with_shocks_kept_a_pandemic_is_part_of_the_trend(denmark):
+    raised = sm.MortalityData(DENMARK.deaths * np.r_[np.ones(28), 1.15, 1.12], DENMARK.exposure)
+    fit = sm.SmoothAPC(exclude_shocks=False, draws=8).fit(raised, seed=1)
+    assert fit.shocks == ()
+    assert (median_log_rates(fit, 5) - median_log_rates(denmark, 5)).sel(year=2017).mean() > 0.08
+
+
+def test_a_long_series_names_its_war_and_its_last_pandemic(shared):
+    data = sm.read(*(shared / "data/hmd").glob("BEL.*"), sex="male")
+    with pytest.warns(sm.StackmortWarning, match="1940.*2020"):
+        fit = sm.SmoothAPC(draws=8).fit(data.sel(age=slice(60, 85), year=slice(1921, 2020)), seed=1)
+    assert not set(fit.shocks) & set(range(1950, 2020))

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import stackmort as sm
+from stackmort.models.smooth_apc import screening
+from stackmort.models.smooth_apc.constants import known_to
 from stackmort.models.smooth_apc.model import as_population
-from stackmort.models.smooth_apc.screening import screen
 from tests.synthetic import population
 
 CLEAN = population(ages=range(70, 91), years=range(1985, 2010), exposure=1e5)
@@ -13,6 +14,10 @@ SPOILERS = {
     "drift": np.exp(-0.03 * YEARS),
     "step": np.where(YEARS < 17, 1, 0.6),
 }
+
+
+def screen(data):
+    return screening.screen(as_population(data, known_to(data)))
 
 
 def spoiled(data, where, factor):
@@ -55,7 +60,7 @@ def test_exactly_the_wrong_cells_are_found_wherever_they_are(seed):
     rng = np.random.default_rng(seed)
     wrong = np.zeros(CLEAN.deaths.shape, bool)
     wrong.flat[rng.choice(wrong.size, 3, replace=False)] = True
-    found = screen(as_population(spoiled(CLEAN, wrong, rng.choice([0, 0.1, 0.5, 2, 10], 3))))
+    found = screen(spoiled(CLEAN, wrong, rng.choice([0, 0.1, 0.5, 2, 10], 3)))
     assert (found.wrong == wrong.T).all()
     assert not found.erratic.any()
 
@@ -63,14 +68,14 @@ def test_exactly_the_wrong_cells_are_found_wherever_they_are(seed):
 @pytest.mark.parametrize("exposure", [15.0, 1e3, 1e9])
 def test_chance_and_an_epidemic_are_no_faults(exposure):
     data = spoiled(population(exposure=exposure), (slice(None), -3), 1.5)
-    assert (screen(as_population(data)).weights == 1).all()
+    assert (screen(data).weights == 1).all()
 
 
 @pytest.mark.parametrize("country", ["BEL", "FRATNP", "GBR_NP", "ISL", "JPN", "SWE", "USA"])
 def test_sound_national_data_give_no_note(shared, country):
     data = sm.read(*(shared / "data/hmd").glob(f"{country}.*"), sex="male")
     data = data.sel(age=slice(0, 100), year=slice(1989, 2018))
-    assert screen(as_population(data)).notes(data) == ()
+    assert screen(data).notes(data) == ()
 
 
 def test_the_drifting_centenarians_of_australia_do_not_widen_the_other_ages(shared):
