@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -20,12 +20,12 @@ from stackmort.reading.lives.period import deaths_left_out
 from stackmort.reading.lives.statuses import OUTCOMES, read_statuses
 from stackmort.reading.opening import Source, first_rows
 from stackmort.reading.options import NO_CHECK, WARNING, ReadOptions, column_option, option
-from stackmort.reading.people.columns import DATES, Schema, column_roles, has_dates
+from stackmort.reading.people.columns import DATES, SAMPLE, Schema, column_roles, has_dates
 from stackmort.reading.people.pensions import pensions
 from stackmort.reading.people.roll import OTHER_CODES, Roll
 from stackmort.reading.people.unused import finish
 from stackmort.reading.sheet import Sheet, make_sheet
-from stackmort.reading.splitting import split
+from stackmort.reading.splitting import is_value, split
 from stackmort.reading.values.dates import Dates, anniversary, is_date, year_of
 from stackmort.reading.values.numbers import is_number
 
@@ -152,12 +152,13 @@ def read_spells(
             f"{column_option('ignore', roll.name('count'))}. {NO_CHECK}"
         )
     sexes = _sexes(roll, sex)
-    if options.rate_by == "pension":
-        roll.require("pension")
-    by_pension = "pension" in roll and (
-        roll.roles["group"] == roll.roles["pension"] if is_named else column.lower() != "none"
-    )
-    pension = _pensions(roll, is_needed=by_pension)
+    pension, by_pension = np.full(roll.size, np.nan), str(column).lower() == "pension"
+    if "pension" in roll:
+        by_pension |= roll.roles.get("group") == roll.roles["pension"]
+        pension = _pensions(roll, is_needed=by_pension)
+    elif by_pension:
+        _require_no_pensions(roll)
+        by_pension = bool(options.rate_by and roll.require("pension"))
     group = roll.cells("group") if is_named and not by_pension else pension
 
     sound = finish(roll)
@@ -177,18 +178,28 @@ def read_spells(
 
 def _pensions(roll: Roll, *, is_needed: bool) -> Array:
     """Pensions that rate nobody only weight a comparison, so a fault in them refuses no row."""
-    before, faults = len(roll.block.faults or ()), roll.block.faults or []
-    roll.block.faults = faults
+    strict = copy(roll)
+    if not (is_needed and roll.options.drop_invalid):
+        strict.block = replace(roll.block, faults=None)
     try:
-        if is_needed:
-            amounts = pensions(roll)
-            faults[before:] = [one._replace(message=f"{one.message} {UNRATED}") for one in faults[before:]]
-            return amounts
+        return pensions(strict) if is_needed else strict.block.amounts(roll.roles["pension"][0])
     except InputError as error:
-        raise InputError(f"{error} {UNRATED}") from None
-    with suppress(InputError, KeyError):
-        return replace(roll.block, faults=[]).amounts(roll.roles["pension"][0])
+        if is_needed:
+            raise InputError(f"{error} {UNRATED}") from None
     return np.full(roll.size, np.nan)
+
+
+def _require_no_pensions(roll: Roll) -> None:
+    """Ask about amounts under a heading that speaks of a pension, since lives that have one are rated."""
+    block = roll.block
+    for column in set(range(len(block.names))).difference(*roll.roles.values()):
+        name, labels = block.name(column), set(block.cells[:SAMPLE, column])
+        is_likely = vocabulary.says(name, "role_pension") and not vocabulary.says(name, "harmless", "spouse")
+        if is_likely and sum(is_value(label) and not is_date(label) for label in labels) > 20:
+            raise InputError(
+                f"{roll.label}: {quote(name)} may be the pension, which the lives would be rated by. If it "
+                f"is, give {column_option('pension', name)}. {UNRATED}"
+            )
 
 
 def _dates(roll: Roll, start: np.datetime64 | None) -> tuple[Dates, ...]:

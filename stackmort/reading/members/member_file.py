@@ -194,6 +194,8 @@ def _spouses(roll: Roll, births: Dates, date: datetime.date, sex: NDArray[np.str
             raise InputError(f"{quote(name)} must be in the unit of the member's pension.")
         member = np.nansum([*map(roll.block.amounts, roll.columns("pension"))], axis=0)
         share = roll.block.amounts(column) / np.where(member > 0, member, np.nan)
+    if np.isnan(share).all():  # with no share to scale, it is warned of like any column that has no role
+        roll.roles.pop("married", None)
     married = _shares(roll, "married", 1, 0.8, absent=1)
     share[married == 0] = 0
     is_wed = share > 0
@@ -244,11 +246,8 @@ def _shares(roll: Roll, plain: str, most: float, example: float, absent: float =
     if role not in roll:
         return np.full(roll.size, float(absent))
     name, cells = roll.name(role), roll.cells(role)
-    if role == "married":
-        cells[each_label(cells, vocabulary.YES.match)], cells[each_label(cells, vocabulary.NO.match)] = (
-            "1",
-            "0",
-        )
+    for answer, number in {"yes": "1", "no": "0"}.items() if role == "married" else ():
+        cells[each_label(cells, str.isalpha) & each_label(cells, vocabulary.terms(answer).match)] = number
     values, has_sign = roll.block.small_numbers(*roll.columns(role))
     bare, is_said = values[~has_sign & (values > 0)], re.search(r"(?i)%|per ?cent|pct", name)
     # A spreadsheet shows 3% and stores 0.03, so a heading alone does not settle it.

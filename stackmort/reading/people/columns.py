@@ -17,6 +17,7 @@ from stackmort.reading.values.roles import roles_of, squashed
 Columns = Mapping[str, str | Sequence[str]]
 DATES = ("birth", "entry", "exit", "death", "retirement_date", "spouse_birth")
 SAMPLE = 1000
+_PURPOSES = {"group": "to rate by. Name the one with the groups by --column group=NAME"}
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Schema:
     def find_roles(self, block: Block) -> dict[str, list[int]]:
         """The columns that have each role, or that may have it where the user named none."""
         chosen = {
-            role: [block.column(name, f"for the role {role}") for name in np.ravel(names).tolist()]
+            role: [block.column(name, _PURPOSES.get(role, f"for the role {role}")) for name in np.ravel(names).tolist()]
             for role, names in block.options.columns.items()
         }
         # The column of groups may have another role too.

@@ -64,6 +64,17 @@ MAN_AND_WOMAN = {"sex": ["male", "female"]}
             "sex,age,pension,spouse share,spouse age,% married|M,70,8,.5,66,80|M,70,8,.5,,0",
             {"married": [0.8], "spouse_pension": [4]},
         ),
+        *(
+            (f"sex,age,pension,spouse share,spouse age,{heading}|M,70,8,.5,66,{cell}", {"married": chance})
+            for heading, cell, chance in [
+                ("Proportion married", "0.85", [0.85]),
+                ("Proportion married", "85", [0.85]),
+                ("Prop. married", "1%", [0.01]),
+                ("Proportion with spouse", "85%", [0.85]),
+                ("Married", "Y", [1]),
+                ("Married", "single", []),
+            ]
+        ),
         ("sex,Age last birthday,pension|M,70,1", {"age": [70.5]}),
         ("sex,Year of birth,pension|M,1950,1", {"age": [74 + 183 / 365]}),
         ("sex,age,pension,increase,Revaluation|M,50,1,3%,2%|M,50,1,3%,", {"revaluation": [0.02, 0.03]}),
@@ -175,6 +186,7 @@ def test_a_spouse_aged_0_is_a_placeholder(read):
     [
         ("Member ID,sex,age,pension|1,M,70,1|1,M,71,1|1,F,60,2", "in 2 of the rows", 3),
         ("Qz,sex,age,pension|A101,M,70,1|A102,F,60,2|A101,M,70,1", "in 1 of the rows", 3),
+        ("sex,age,pension,Proportion married|M,70,1,0.8|M,71,1,0.8", "'Proportion married'", 2),
         ("sex,age,pension|total,70,1|total,72,2|Total,71,3", "line 4", 2),
         ("sex,age,pension|M,70,1|Subtotal,,1|F,70,2", "line 3", 2),
         ("sex,age,pension|M,70,1|M,70,2|F,70,4|F,70,7", "sum of the others", 4),
