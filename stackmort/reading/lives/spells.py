@@ -194,8 +194,8 @@ def _require_no_pensions(roll: Roll) -> None:
     block = roll.block
     for column in set(range(len(block.names))).difference(*roll.roles.values()):
         name, labels = block.name(column), set(block.cells[:SAMPLE, column])
-        is_likely = vocabulary.says(name, "role_pension") and not vocabulary.says(name, "harmless", "spouse")
-        if is_likely and sum(is_value(label) and not is_date(label) for label in labels) > 20:
+        is_likely = vocabulary.says(name, "role_pension") and not vocabulary.says(name, "harmless")
+        if is_likely and not column_roles(block, column) and sum(map(is_value, labels)) > 20:
             raise InputError(
                 f"{roll.label}: {quote(name)} may be the pension, which the lives would be rated by. If it "
                 f"is, give {column_option('pension', name)}. {UNRATED}"

@@ -45,7 +45,10 @@ class Schema:
     def find_roles(self, block: Block) -> dict[str, list[int]]:
         """The columns that have each role, or that may have it where the user named none."""
         chosen = {
-            role: [block.column(name, _PURPOSES.get(role, f"for the role {role}")) for name in np.ravel(names).tolist()]
+            role: [
+                block.column(name, _PURPOSES.get(role, f"for the role {role}"))
+                for name in np.ravel(names).tolist()
+            ]
             for role, names in block.options.columns.items()
         }
         # The column of groups may have another role too.

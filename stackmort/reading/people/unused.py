@@ -11,7 +11,7 @@ from stackmort.data import vocabulary
 from stackmort.data.vocabulary import says
 from stackmort.data.words import listing, quote, words
 from stackmort.errors import InputError
-from stackmort.reading.options import WARNING, column_option, where_option
+from stackmort.reading.options import WARNING, column_option, option, where_option
 from stackmort.reading.people.columns import SAMPLE, Schema, column_roles
 from stackmort.reading.people.roll import Roll
 from stackmort.reading.sheet import Mask
@@ -152,7 +152,7 @@ def _require_like_amounts(roll: Roll, column: int, labels: list[str]) -> None:
             f"Currencies cannot be added, so take each by itself, as with {where_option(name, labels[0])}"
         )
     elif all(scales) and not (unit or scale):
-        advice = "If that is the pensions' unit, give it with --pension-unit N"
+        advice = f"If that is the pensions' unit, give {option('pension_unit', max(scales[0]))}"
     elif not (unit or period) and set().union(*periods) != {1} and (are_periods or is_named):
         advice = f"If each pension is the amount for that period, give {column_option('period', name)}"
     else:

@@ -126,7 +126,9 @@ def test_amounts_under_a_heading_that_speaks_of_a_pension_are_asked_about():
     lives = CLEAN.head(300).rename(columns={"pension": "Last pension paid"})
     with pytest.raises(sm.InputError) as refusal:
         sm.tabulate(lives, end=2019)
-    rated, unrated = (sm.tabulate(lives, end=2019, **offer) for offer in advised(str(refusal.value)))
+    rated, unrated = (
+        sm.tabulate(lives, end=2019, pension_unit=1, **offer) for offer in advised(str(refusal.value))
+    )
     assert np.array_equal(rated.groups.counts, sm.tabulate(CLEAN.head(300), end=2019).groups.counts)
     assert unrated.groups is None
 
@@ -135,5 +137,7 @@ def test_counts_with_fractions_are_not_taken_for_lives():
     lives = CLEAN.head(300).drop(columns="pension")
     with pytest.raises(sm.InputError, match="has fractions") as refusal:
         sm.tabulate(lives.assign(Count=2.125), end=2019)
-    once, weighted = (sm.tabulate(lives.assign(Count=2.125), end=2019, **one) for one in advised(str(refusal.value)))
+    once, weighted = (
+        sm.tabulate(lives.assign(Count=2.125), end=2019, **one) for one in advised(str(refusal.value))
+    )
     assert weighted.deaths.sum() / 2.125 == once.deaths.sum() == lives["death"].count()

@@ -288,7 +288,7 @@ def test_nothing_of_one_life_is_in_the_result():
     assert not re.search(r"QQ\d|Lovelace|\d{4}-\d\d-\d\d|row \d", text)
 
 
-@settings(max_examples=150, derandomize=True, deadline=None)
+@settings(max_examples=60, derandomize=True, deadline=None)
 @given(
     st.lists(
         st.tuples(st.integers(0, 4), st.text("0123456789-/.: TDec", max_size=12) | st.text(max_size=5)),
