@@ -29,7 +29,6 @@ from stackmort.valuation.capital import (
     NextYear,
     Outcomes,
     high_quantile,
-    resampled,
 )
 from stackmort.valuation.cash_flows import CashFlows
 from stackmort.valuation.futures import Fitted, Forecasts, Futures, first_year
@@ -42,8 +41,9 @@ from stackmort.valuation.valuation import Valuation
 
 #: Life expectancy is stated at this age, for those who are of these ages on the valuation date.
 _PENSION_AGE, _AGES_TODAY = 65, (65, 45)
-#: From the usual number of draws, more are made in batches until the one-year margin is firm, up to a limit.
-_USUAL_DRAWS, _BATCH, _MOST_DRAWS = 4000, 1000, 40_000
+#: With the usual number of draws, the one-year value gets so many more first years. Then whole futures are
+#: added in batches until its margin is firm, up to a limit.
+_USUAL_DRAWS, _FIRST_YEARS, _BATCH, _MOST_DRAWS = 4000, 16_000, 1000, 40_000
 _RESAMPLES = 100
 #: The measures that need more than one draw.
 _OF_SPREAD = (
@@ -170,20 +170,21 @@ def _appraisal(valuation: Valuation, *, luck: bool, may_draw: bool) -> Appraisal
         valuation.run_off,
         Rivals.of(valuation),
     )
+    may_draw &= futures.draws.size >= _USUAL_DRAWS and len(valuation.modelled) == len(futures.sources)
     jobs: list[Callable[[], Any]] = [
         partial(_own, valuation, luck=luck and futures.draws.size > 1),
         partial(_without_basis, valuation),
+        partial(_further, valuation, 0) if may_draw else lambda: None,
         partial(_beside, valuation),
         partial(_life_expectancy, futures),
         partial(plausibility.doubts, valuation.modelled),
         *(partial(rivals.alone, name) for name in rivals.models),
     ]
-    (expected, moved, stressed, with_luck), (trend, nations), beside, lived, implausible, *alone = map_cores(
-        call, jobs
-    )
+    first, (trend, nations), first_years, beside, lived, implausible, *alone = map_cores(call, jobs)
+    expected, moved, stressed, with_luck = first
     values, by_life = expected.values, expected.by_life[:, 0]
-    own = Outcomes.of(futures, values, nations)
-    figures, one_year = _capital(valuation, own, with_luck, may_draw=may_draw)
+    own = Outcomes.of(futures, nations, values)
+    figures, one_year = _capital(valuation, own, first_years, with_luck)
     cash_flows, duration = breakdown.by_year(book, expected, run_off.payments)
     risks = breakdown.risks(values, trend, with_luck)
     summary = {"best_estimate": values.mean(), "solvency_ii_stress": stressed, "duration": duration}
@@ -255,44 +256,47 @@ def _life_expectancy(futures: Futures) -> pd.DataFrame:
     return table
 
 
+def _further(valuation: Valuation, batch: int) -> Outcomes:
+    """More draws for the one-year value. Batch 0 has first years alone."""
+    seed = int(np.random.SeedSequence([valuation.seed, batch]).generate_state(1)[0])
+    futures, size = valuation.futures, {"draws": _BATCH}
+    if not batch:
+        futures, size = replace(futures, forecasts=futures.sources), {"draws": _FIRST_YEARS, "horizon": 1}
+    futures, nations = redrawn(futures, lambda same: same, seed=seed, **size)
+    return Outcomes.of(futures, nations, valuation.values_on(futures) if batch else np.zeros(0))
+
+
 def _capital(
-    valuation: Valuation, own: Outcomes, with_luck: Array | None, *, may_draw: bool
+    valuation: Valuation, own: Outcomes, first_years: Outcomes | None, with_luck: Array | None
 ) -> tuple[dict[str, float], Array]:
     """The measures of spread, and by draw the value once the first year is known."""
-    values, seed, futures = own.values, valuation.seed, valuation.futures
-    if (draws := values.size) == 1:
+    if (draws := (values := own.values).size) == 1:
         return dict.fromkeys(_OF_SPREAD, np.nan), values
     best, run_offs = values.mean(), values if with_luck is None else with_luck
-    may_draw &= draws >= _USUAL_DRAWS and len(valuation.modelled) == len(futures.sources)
-
-    def batch(number: int) -> Outcomes:
-        another = int(np.random.SeedSequence([seed, number]).generate_state(1)[0])
-        more, nations = redrawn(futures, lambda same: same, draws=_BATCH, seed=another)
-        return Outcomes.of(more, valuation.values_on(more), nations)
 
     def needed(margin: float, error: float, used: int) -> int:
         """The batches that bring an error under what is wanted. A margin lost in rounding needs none."""
-        return math.ceil(
-            used * np.nan_to_num(error / max(margin, error, 1e-9 * best) / WANTED_ERROR) ** 2 / _BATCH
-        )
+        share = np.nan_to_num(error / max(margin, error, 1e-9 * best))
+        return math.ceil(used * (share / WANTED_ERROR) ** 2 / _BATCH)
 
     while True:
-        one_year, margin, error = own.one_year(valuation.book, seed, _RESAMPLES)
-        used = own.values.size
-        batches = range(math.ceil(used / _BATCH), min(needed(margin, error, used), _MOST_DRAWS // _BATCH))
-        if not (may_draw and batches):
+        everything, used = own + first_years if first_years else own, own.values.size
+        revised, margin, error = everything.one_year(valuation.book, valuation.seed, _RESAMPLES)
+        wanted = needed(margin, error, used)
+        if not first_years or wanted * _BATCH <= used or used >= _MOST_DRAWS:
             break
-        own = sum(map_cores(batch, batches), own)
+        # Part of the error lies in the first years, so a little more is drawn than the square root would ask.
+        batches = range(used // _BATCH, min(math.ceil(1.15 * wanted), _MOST_DRAWS // _BATCH))
+        own = sum(map_cores(partial(_further, valuation), batches), own)
+    resampled = np.random.default_rng(valuation.seed).choice(draws, (_RESAMPLES, draws))
     run_off = high_quantile(run_offs)
-    run_off_error = np.std(
-        [high_quantile(run_offs[rows]) - values[rows].mean() for rows in resampled(draws, _RESAMPLES, seed)]
-    )
-    enough = _BATCH * max(needed(run_off - best, run_off_error, draws), needed(margin, error, used))
-    figures = run_off, high_quantile(values), best + margin, one_year.std(), used
+    run_off_error = np.std([high_quantile(run_offs[rows]) - values[rows].mean() for rows in resampled])
+    figures = run_off, high_quantile(values), best + margin, revised.std(), used
+    enough = _BATCH * max(needed(run_off - best, run_off_error, draws), wanted)
     errors = values.std() / np.sqrt(draws), run_off_error, error, enough
-    return dict(zip(_OF_SPREAD, figures + errors, strict=True)), one_year[:draws] - one_year[
+    return dict(zip(_OF_SPREAD, figures + errors, strict=True)), best + revised[:draws] - revised[
         :draws
-    ].mean() + best
+    ].mean()
 
 
 def _remarks(valuation: Valuation, values: Array) -> tuple[list[str], list[str]]:

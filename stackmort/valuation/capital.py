@@ -3,7 +3,8 @@
 The one-year value is what a book would be valued at once one more year of deaths is known. A refit in that
 year would give the mean value of the futures that agree with its deaths. So each draw's first year of deaths
 is simulated, and the draws' values are regressed on a few summaries of those deaths. This needs nothing of a
-forecast but its draws.
+forecast but its draws. The slopes need draws that are valued, but the tail of the summaries needs only their
+first year, of which many can be drawn cheaply.
 """
 
 from collections.abc import Sequence
@@ -42,43 +43,48 @@ _ROUGH, _FEWEST_YEARS = 2.5, 20
 
 @dataclass(frozen=True)
 class Outcomes:
-    """A book's values by draw, with what the one-year value needs of each draw."""
+    """What the one-year value needs of each draw. The first draws have values, and later ones may not."""
 
     values: Array
-    #: By draw, its weight in the regression.
+    #: By draw, its weight in the regression, and its member of an ensemble.
     weights: Array
+    members: Array
     populations: Sequence[NextYear]
 
     @classmethod
-    def of(cls, futures: Futures, values: Array, nations: Sequence[NextYear]) -> Self:
-        """For the values on some futures. `nations` are those that a scheme learns from too."""
-        sources = futures.sources.items()
-        own = [(sex, data_of(one), one.all_rates.values[:, :, 0].copy()) for sex, one in sources]
-        return cls(values, np.min([calmness(one.all_rates) for _, one in sources], axis=0), [*own, *nations])
+    def of(cls, futures: Futures, nations: Sequence[NextYear], values: Array) -> Self:
+        """For some futures and any values on them. `nations` are those that a scheme learns from too."""
+        rates = [source.all_rates for source in futures.sources.values()]
+        own = [
+            (sex, data_of(one), one.all_rates.values[:, :, 0].copy()) for sex, one in futures.sources.items()
+        ]
+        return cls(values, np.min([*map(calmness, rates)], axis=0), _members(rates[0]), [*own, *nations])
 
     def __add__(self, other: Self) -> Self:
         """The draws of both."""
         pairs = zip(self.populations, other.populations, strict=True)
         populations = [(sex, data, np.vstack([rates, more[-1]])) for (sex, data, rates), more in pairs]
-        return type(self)(
-            np.append(self.values, other.values), np.append(self.weights, other.weights), populations
-        )
+        *columns, _ = zip(vars(self).values(), vars(other).values(), strict=True)
+        return type(self)(*map(np.concatenate, columns), populations)  # type: ignore[call-arg]
 
     def one_year(self, book: Book, seed: int, resamples: int) -> tuple[Array, float, float]:
-        """By draw, the value once its first year is known; its 99.5% margin, and that margin's error."""
-        summaries = _summaries(self.populations, book, seed)
-        revised, *others = (
-            _revision(self.values[rows], summaries[rows], self.weights[rows])
-            for rows in (slice(None), *resampled(self.values.size, resamples, seed))
-        )
-        return self.values.mean() + revised, high_quantile(revised), np.std([*map(high_quantile, others)])
+        """By draw, how its first year revises the value; the 99.5% point of that, and the point's error."""
+        summaries, draws = _summaries(self.populations, book, seed), self.values.size
+        summaries -= summaries.mean(axis=0)
+        # A draw's member explains part of its value, and what a year tells of the member needs no values.
+        members = 1.0 * (self.members[:, None] == np.unique(self.members)[1:])
+        told = np.hstack([summaries, summaries @ np.linalg.lstsq(summaries, members, rcond=1e-8)[0]])
+        known = np.hstack([summaries, members])
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x1E,)))
 
+        def revision(counts: Array) -> Array:
+            return _revision(self.values, known[:draws], told, self.weights[:draws] * counts)
 
-def resampled(draws: int, times: int, seed: int) -> Array:
-    """Draws with replacement, by (time, draw). A figure's spread over the times is its Monte Carlo error."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x1E,))).choice(
-        draws, (times, draws)
-    )
+        resampled = [
+            high_quantile(rng.choice(revision(np.bincount(rng.choice(draws, draws), None, draws)), len(told)))
+            for _ in range(resamples)
+        ]
+        return (revised := revision(np.ones(draws))), high_quantile(revised), float(np.std(resampled))
 
 
 def high_quantile(values: Array) -> float:
@@ -103,8 +109,13 @@ def calmness(rates: xr.DataArray) -> Array:
         return np.ones(len(rates))
     level = np.log(np.maximum(rates.values[:, ::4], 1e-300)).mean(axis=1)
     roughness = pd.Series(np.median(np.abs(np.diff(level, 2)), axis=1) ** 2 + 1e-12)
-    members = rates["member"].values if "member" in rates.coords else np.zeros(len(rates))
-    return np.clip(_ROUGH * roughness.groupby(members).transform("median") / roughness, 0.1, 1).to_numpy()
+    return np.clip(
+        _ROUGH * roughness.groupby(_members(rates)).transform("median") / roughness, 0.1, 1
+    ).to_numpy()
+
+
+def _members(rates: xr.DataArray) -> Array:
+    return rates["member"].values if "member" in rates.coords else np.zeros(len(rates))
 
 
 def _summaries(populations: Sequence[NextYear], book: Book, seed: int) -> Array:
@@ -138,14 +149,17 @@ def _summaries(populations: Sequence[NextYear], book: Book, seed: int) -> Array:
     return np.column_stack([np.hstack(parts) * (1 - shock[:, None]), shock, shock * level])
 
 
-def _revision(values: Array, summaries: Array, weights: Array) -> Array:
-    """By draw, how far the summaries move the mean of the values. NaN if there are too few draws to tell."""
-    centred, departures = (one - weights @ one / weights.sum() for one in (summaries, values))
+def _revision(values: Array, known: Array, told: Array, weights: Array) -> Array:
+    """Regress the values on what is `known` of their draws, and apply the slopes to what each year `told`.
+
+    The result is NaN if there are too few draws to tell.
+    """
+    centred, departures = (one - weights @ one / weights.sum() for one in (known, values))
     weighted = centred.T * weights
     slopes, _, rank, _ = np.linalg.lstsq(weighted @ centred, weighted @ departures, rcond=1e-12)
     if (spare := values.size - rank - 1) < 1:
-        return np.full(values.size, np.nan)
+        return np.full(len(told), np.nan)
     # Even summaries that tell nothing would explain some of the variance, so that share is taken off.
-    fitted = centred @ slopes
-    explained, by_chance = weights @ fitted**2, rank * (weights @ (departures - fitted) ** 2) / spare
-    return (fitted - fitted.mean()) * np.sqrt(1 - by_chance / explained if explained > by_chance else 0)
+    revised, by_chance = told @ slopes, rank * (weights @ (departures - centred @ slopes) ** 2) / spare
+    explained = weights @ revised[: values.size] ** 2
+    return revised * np.sqrt(1 - by_chance / explained if explained > by_chance else 0)

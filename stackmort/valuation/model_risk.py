@@ -92,7 +92,7 @@ class Rivals:
                 valuation.futures, self.models[name], draws=min(valuation.futures.draws.size, _DRAWS)
             )
             futures.doubts()
-            outcomes = Outcomes.of(futures, valuation.values_on(futures), nations)
+            outcomes = Outcomes.of(futures, nations, valuation.values_on(futures))
         except StackmortError as error:
             return {"doubts": f"It cannot value this book alone. {error}"}
         # A book adds the sexes up, so each is judged by itself, and the gap between them is not.
@@ -111,7 +111,7 @@ class Rivals:
         centres = pd.Series(
             self.valuation.values_on(futures.central(horizon, self.hypotheses)), list(self.hypotheses)
         )
-        drawn = np.mean([centres[one.rates["member"].values] for one in futures.sources.values()], axis=0)
+        drawn = centres[own.members].to_numpy()
         return [self._row(replace(own, values=own.values * centre / drawn)) for centre in centres]
 
     def table(self, rows: list[Row]) -> pd.DataFrame:
