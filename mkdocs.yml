@@ -39,13 +39,15 @@ plugins:
 nav:
   - Start: index.md
   - Tutorial: tutorial.md
-  - Guides:
+  - Models:
+      - Add your own: extending.md
+      - Combine them: ensembles.md
+      - Compare them: compare.md
+      - Come from R: from-r.md
+  - Forecasts:
       - Forecast a nation: nation.md
       - Forecast a scheme: scheme.md
       - Value a book: value.md
-      - Compare methods: compare.md
-      - Add a model, a rule or a forecast: extending.md
-      - Come from R: from-r.md
   - Evidence: evidence.md
   - Reference:
       - Pitfalls and limits: pitfalls.md
@@ -53,7 +55,6 @@ nav:
       - Base tables, scales and curves: tables.md
       - Command line: command-line.md
       - The default forecast: recommended.md
-      - Ensembles and saved fits: ensembles.md
       - Classical models: models.md
       - The papers' models: papers.md
       - Life tables: life-tables.md

@@ -1,10 +1,12 @@
-"""The time and memory of whole commands, and effective draws per core-second against StanMoMo.
+"""The time and memory of every command and of the public calls, on small and large inputs.
 
-Run it on a quiet machine. The part ``commands`` takes under a minute. Memory is the peak of the sum over a
-command's processes, in which shared libraries count once for each. StanMoMo was timed on another machine, so
-the ratios to it are rough.
+Commands are timed on the clock, from starting Python to its end. Calls are timed in a process of their own,
+without its imports and its setting up. Memory is the peak of the sum over all of a job's processes. With
+``--release``, a checkout of an earlier release does each job too, in turn with this one. Use a quiet machine.
 """
 
+import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -16,35 +18,104 @@ import numpy as np
 import pandas as pd
 import psutil
 
+from benchmarks.harness import ROOT, files, parser, show
+
+VALUE = "--interest 2% --out book"
+#: Later jobs use the files that earlier ones wrote. DATA stands for the country's two files.
+COMMANDS = {
+    "help": "--help",
+    "inspect": "inspect DATA --sex male",
+    "inspect a workbook": "inspect WORKBOOK --sex male",
+    "forecast RandomWalk": "forecast DATA --sex male --models randomwalk",
+    "forecast one sex": "forecast DATA --sex male --out one",
+    "forecast both sexes, 40 years": "forecast DATA --sex both --horizon 40 --out both",
+    "forecast 101 ages by 60 years": "forecast DATA --sex male --ages 0-100 --years 1957-2016",
+    "forecast published": "forecast DATA --sex male --models lc,rh,apc,cbd,m6,statespace,vaelc",
+    "forecast a rated scheme": "forecast lives.csv --sex both --rate-by pension NATION --out scheme",
+    "report": "report one/fit.nc --out again.html",
+    "improvements": "improvements --fit one/fit.nc --out scale.csv",
+    "value 2 members": f"value two.csv --fit both/fit.nc {VALUE}",
+    "value 20,000 couples, monthly": f"value 20000.csv --fit both/fit.nc --frequency 12 {VALUE}",
+    "value 200,000 couples, monthly": f"value 200000.csv --fit both/fit.nc --frequency 12 {VALUE}",
+    "value 8,500 rated couples, luck": f"value 8500.csv --fit scheme/fit.nc --frequency 12 --luck {VALUE}",
+    "backtest 4 origins": "backtest DATA --sex male --models smoothapc,lc,apc --origins 1990,1995,2000,2005",
+    "backtest 40 origins": "backtest DATA --sex male --models smoothapc --origins 1971-2010",
+}
+SMALL, FIT = "d = data.sel(age=slice(50, 90), year=slice(1987, 2016))", "fit = sm.load('one/fit.nc')"
+LONG = f"{FIT}; f = fit.forecast(50)"
+#: What is set up, and the call that is timed.
+CALLS = {
+    "read": ("", "sm.read(*files, sex='male')"),
+    "read_panel": ("", "sm.read_panel(files[0].parent)"),
+    "tabulate 20,000 lives": ("", "sm.tabulate('lives.csv', sex='male', rate_by='pension')"),
+    "tabulate 200,000 lives": ("", "sm.tabulate('more.csv', sex='male', rate_by='pension')"),
+    **{
+        f"SmoothAPC, {years} years": (
+            f"d = data.sel(age=slice(30, 100), year=data.years[-{years}:].tolist())",
+            "sm.SmoothAPC().fit(d, seed=1)",
+        )
+        for years in (27, 120, 269)
+    },
+    **{
+        name: (SMALL, f"sm.{name}().fit(d, seed=1)")
+        for name in ("recommended", "LC", "RH", "StateSpace", "VAELC")
+    },
+    "load": ("", "sm.load('one/fit.nc')"),
+    "save": (FIT, "fit.save('copy.nc')"),
+    "forecast 10 years": (FIT, "fit.forecast(10)"),
+    "forecast 100 years": (FIT, "fit.forecast(100)"),
+    "life_table": (LONG, "sm.life_table(f)"),
+    "annuity": (LONG, "sm.annuity(f, 65, basis='cohort')"),
+    "write_report": (LONG, "sm.write_report(f, 'again.html')"),
+}
+SCRIPT = """
+import pathlib, sys, time, warnings
 import stackmort as sm
-from benchmarks.harness import AGES, classical, files, parser, population, show, stanmomo
+warnings.simplefilter("ignore")
+files = [pathlib.Path(name) for name in sys.argv[1:]]
+data = sm.read(*files, sex="male")
+{}
+started = time.perf_counter()
+{}
+print(time.perf_counter() - started)
+"""
 
 
-def sampler_speed(hmd: Path) -> pd.DataFrame:
-    """Three seeds of each model, timed from the data to the diagnostics. Only compiling is left out."""
-    data = population(hmd, "FRATNP").sel(age=AGES, year=slice(1979, 2008))
-    theirs = stanmomo("speed", index_col="model")
-    rows = {}
-    for model in classical():
-        model.fit(data.sel(age=slice(50, 55), year=slice(2000, 2008)), seed=1)
-        started = time.process_time()
-        fits = [model.fit(data, seed=seed) for seed in (1, 2, 3)]
-        rows[model.name] = {
-            "core_seconds": (time.process_time() - started) / len(fits),
-            "min_ess": np.mean([fit.diagnostics.figures["min_ess_bulk"] for fit in fits]),
+def write_people(folder: Path) -> None:
+    """Invented lives and members."""
+    rng, first, last = np.random.default_rng(0), pd.Timestamp("2005-01-01"), pd.Timestamp("2014-12-31")
+    for name, count in {"lives": 20_000, "more": 200_000}.items():
+        age = rng.uniform(60, 88, count)
+        lifetime = np.log1p(rng.exponential(size=count) * 0.1 / (0.008 * np.exp(0.1 * (age - 65)))) / 0.1
+        death = first + pd.to_timedelta(np.ceil(365.25 * lifetime), "D")
+        columns = {
+            "sex": rng.choice(["M", "F"], count),
+            "date of birth": first - pd.to_timedelta(np.round(365.25 * age), "D"),
+            "date of entry": first,
+            "date of death": death.where(death <= last),
+            "pension": rng.lognormal(9, 0.8, count).round(),
         }
-    table = pd.DataFrame(rows).T
-    table["ess_per_second"] = table["min_ess"] / table["core_seconds"]
-    table["stanmomo"] = theirs["min_ess"] / theirs["seconds"]
-    return table.assign(ratio=table["ess_per_second"] / table["stanmomo"])
+        pd.DataFrame(columns).to_csv(folder / f"{name}.csv", index=False)
+    (folder / "two.csv").write_text("sex,age,pension\nmale,66,12000\nfemale,71.5,8000\n")
+    for count in (8_500, 20_000, 200_000):
+        age = rng.uniform(62, 92, count)
+        columns = {
+            "sex": rng.choice(["M", "F"], count),
+            "age": age.round(3),
+            "pension": rng.lognormal(9, 0.8, count).round(2),
+            "spouse age": (age + rng.normal(0, 2, count).clip(-2, 6)).round(3),
+            "spouse share": 0.5,
+        }
+        pd.DataFrame(columns).to_csv(folder / f"{count}.csv", index=False)
 
 
-def timed(*arguments: str | Path) -> dict[str, float]:
-    """Run a command as a user would, from starting Python to its end."""
-    peak, used, started = 0, {}, time.perf_counter()
-    with tempfile.TemporaryFile("w+") as errors:
+def timed(arguments: list[str], checkout: Path, folder: Path) -> dict[str, float]:
+    """Run Python with the package of a checkout, in a folder."""
+    peak, started = 0, time.perf_counter()
+    with tempfile.TemporaryFile("w+") as output:
+        environment = os.environ | {"PYTHONPATH": str(checkout)}
         process = psutil.Popen(
-            [sys.executable, "-m", "stackmort", *arguments], stdout=subprocess.DEVNULL, stderr=errors
+            [sys.executable, *arguments], cwd=folder, env=environment, stdout=output, stderr=subprocess.STDOUT
         )
         family, looks = [process], 0
         while process.poll() is None:
@@ -52,63 +123,58 @@ def timed(*arguments: str | Path) -> dict[str, float]:
                 if (looks := looks + 1) % 20 == 0:  # Finding children is slow enough to disturb the timing.
                     family = [process, *process.children(recursive=True)]
                 peak = max(peak, sum(member.memory_info().rss for member in family))
-                used |= {member.pid: sum(member.cpu_times()[:2]) for member in family}
             time.sleep(0.025)
         seconds = time.perf_counter() - started
+        output.seek(0)
         if process.returncode:
-            errors.seek(0)
-            raise SystemExit(f"stackmort {arguments[0]} failed:\n{errors.read()}")
-    return {"seconds": seconds, "core_seconds": sum(used.values()), "gigabytes": peak / 1e9}
-
-
-def commands(hmd: Path, repeats: int) -> pd.DataFrame:
-    """The jobs that users wait for, with the median of each figure over the repeats."""
-    paths = files(hmd, ["SWE", "FRATNP"])
-    sweden, france = (["forecast", *paths[country], "--sex"] for country in ("SWE", "FRATNP"))
-    with tempfile.TemporaryDirectory() as folder:
-        (book := Path(folder, "members.csv")).write_text("sex,age,pension\nmale,66,12000\nfemale,71.5,8000\n")
-        jobs = {
-            "forecast, one sex": [*sweden, "male"],
-            "forecast, both sexes for 40 years": [*sweden, "both", "--horizon", "40"],
-            "value on that fit": ["value", book, "--fit", Path(folder, "1", "fit.nc"), "--interest", "2%"],
-            "forecast, 101 ages by 60 years": [*france, "male", "--ages", "0-100", "--years", "1949-2008"],
+            raise SystemExit(f"{shlex.join(arguments)} failed:\n{output.read()}")
+        return {
+            "seconds": float(output.readlines()[-1]) if arguments[0] == "-c" else seconds,
+            "GB": peak / 1e9,
         }
-        runs = {
-            name: pd.DataFrame([timed(*job, "--out", Path(folder, str(place))) for _ in range(repeats)])
-            for place, (name, job) in enumerate(jobs.items())
-        }
-    return pd.DataFrame({name: table.median() for name, table in runs.items()}).T
-
-
-def stack(hmd: Path, country: str, options: str) -> dict[str, float]:
-    """Time a forecast of a country's men, and give its worst diagnostics."""
-    with tempfile.TemporaryDirectory() as folder:
-        paths = files(hmd, [country])[country]
-        timing = timed("forecast", *paths, "--sex", "male", "--out", folder, *options.split())
-        fit = sm.load(Path(folder) / "fit.nc")
-    figures = {name: fit.diagnostics.figures.get(name, np.nan) for name in ("max_rhat", "min_ess_bulk")}
-    return {**timing, **figures, "ok": fit.diagnostics.ok, "members": len(fit.members)}
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    parts = ["commands", "sampler", "stack"]
-    arguments.add_argument("parts", nargs="*", default=parts, help=", ".join(parts))
-    arguments.add_argument("--repeats", type=int, default=1, help="runs of each command (default 1)")
+    arguments.add_argument(
+        "jobs", nargs="*", default=[""], help="the starts of the names of the jobs to time"
+    )
+    arguments.add_argument("--country", default="SWE")
+    arguments.add_argument("--workbook", type=Path, help="a large workbook of deaths and exposures")
+    arguments.add_argument("--release", type=Path, metavar="FOLDER", help="a checkout to compare with")
+    arguments.add_argument("--repeats", type=int, default=1, help="runs of each job, whose median is given")
+    arguments.add_argument(
+        "--work", type=Path, default=ROOT / "benchmarks/output/speed", help="for the jobs' files"
+    )
     args = arguments.parse_args()
-    if "commands" in args.parts:
-        show("Whole commands, with the default model", commands(args.hmd, args.repeats), 2)
-    if "sampler" in args.parts:
-        table = sampler_speed(args.hmd)
-        show("French males 50-90, 1979-2008", table, 1)
-        print(f"Geometric mean of the ratios: {np.exp(np.log(table['ratio']).mean()):.0f}\n")
-    if "stack" in args.parts:
-        options = "--ages 50-90 --years 1979-2008 --models lc,rh,apc,cbd,m6 --weighting stacking"
-        rows = {
-            country: stack(args.hmd, country, options)
-            for country in ("FRATNP", "GBR_NP", "USA", "JPN", "ISL")
-        }
-        show(f"stackmort forecast {options}", pd.DataFrame.from_dict(rows, orient="index"))
+    paths = [str(path.resolve()) for path in files(args.hmd, [args.country])[args.country]]
+    words = {
+        "DATA": paths,
+        "NATION": [f"--relative-to={path}" for path in paths],
+        "WORKBOOK": [str(args.workbook and args.workbook.resolve())],
+    }
+    jobs = {
+        name: ["-m", "stackmort", *(part for word in line.split() for part in words.get(word, [word]))]
+        for name, line in COMMANDS.items()
+        if args.workbook or "WORKBOOK" not in line
+    } | {f"Python: {name}": ["-c", SCRIPT.format(*call), *paths] for name, call in CALLS.items()}
+    checkouts = {"now": ROOT} | ({"release": args.release.resolve()} if args.release else {})
+    for name in checkouts:
+        (args.work / name).mkdir(parents=True, exist_ok=True)
+        write_people(args.work / name)
+    rows = {}
+    for job in (job for job in jobs if job.startswith(tuple(args.jobs))):
+        runs = []
+        for name in list(checkouts) * args.repeats:
+            with tempfile.TemporaryDirectory() as cache:
+                more = ["--cache", cache] * job.startswith("backtest")
+                runs.append({"of": name, **timed(jobs[job] + more, checkouts[name], args.work / name)})
+        rows[job] = pd.DataFrame(runs).groupby("of").median().stack()
+        print(job, *rows[job].round(2), file=sys.stderr, flush=True)
+    table = pd.DataFrame(rows).T
+    if args.release:
+        table["share", ""] = table["now", "seconds"] / table["release", "seconds"]
+    show(f"{args.country}, on {psutil.cpu_count()} cores", table, 2)
 
 
 if __name__ == "__main__":
