@@ -21,28 +21,17 @@ Fits = Mapping[tuple[str, str], sm.Fit]
 ALONE, REGION = ("country", "sex"), ("region", "sex")
 #: Each baseline under the paper's name, with the paper's mean and median MSE x 10^4.
 BASELINES = {
-    "LC_SVD": (sm.CAE(group_by=ALONE), 5.50, 2.48),
-    "LC_GNM": (sm.CAE(group_by=ALONE, method="gaussian"), 7.19, 4.51),
-    "LC_BP": (sm.CAE(group_by=ALONE, method="backprop"), 5.19, 2.60),
-    "ACF_SVD_region": (sm.ACF(group_by=REGION, own="none"), 3.46, 2.50),
-    "ACF_SVD_country": (sm.ACF(group_by=REGION, own="walk"), 7.30, 4.77),
-    "ACF_BP": (sm.ACF(group_by=REGION, own="walk", method="backprop"), 6.12, 3.00),
-    "ACF_AR1": (sm.ACF(), np.nan, np.nan),
-    "CAE_SVD": (sm.CAE(), 4.76, 2.35),
-    "CAE2_SVD": (sm.CAE(terms=2), 12.01, 1.79),
-    "CAE2_BP": (sm.CAE(terms=2, method="backprop"), 5.59, 3.46),
+    "LC_SVD": (sm.CAE(exclude_shocks=False, group_by=ALONE), 5.50, 2.48),
+    "ACF_SVD_region": (sm.ACF(exclude_shocks=False, group_by=REGION, own="none"), 3.46, 2.50),
+    "ACF_SVD_country": (sm.ACF(exclude_shocks=False, group_by=REGION, own="walk"), 7.30, 4.77),
+    "ACF_AR1": (sm.ACF(exclude_shocks=False), np.nan, np.nan),
+    "CAE_SVD": (sm.CAE(exclude_shocks=False), 4.76, 2.35),
+    "CAE2_SVD": (sm.CAE(exclude_shocks=False, terms=2), 12.01, 1.79),
 }
-#: Layers, activation and skip connection, with the paper's mean MSE x 10^4 by origin.
-ARCHITECTURES = {
-    "DEEP1": (2, "relu", False, {1990: 6.01, 1999: 3.29}),
-    "DEEP2": (2, "tanh", False, {1990: 6.34, 1999: 4.73}),
-    "DEEP3": (5, "relu", False, {1990: 4.96, 1999: 3.30}),
-    "DEEP4": (5, "tanh", False, {1990: 5.73, 1999: 3.07}),
-    "DEEP5": (5, "relu", True, {1990: 4.79, 1999: 2.79}),
-    "DEEP6": (5, "tanh", True, {1990: 5.00, 1999: 2.64}),
-}
+#: The paper's mean MSE x 10^4 of DEEP5 over ten seeds, by origin.
+PUBLISHED = {1990: 4.79, 1999: 2.79}
 STRANGERS = ("BEL", "CZE", "FRATNP", "ISL", "JPN", "SWE", "TWN", "USA")
-DRAWS = 400
+DRAWS, OURS = 400, sm.DeepLC(exclude_shocks=False)
 DECADES, FACTORS = (1970, 1980, 1990), (0.8, 0.9, 1.0, 1.1, 1.25, 1.4)
 
 
@@ -81,7 +70,7 @@ class Study:
     def lee_carter(self) -> Fits:
         train = {key: table.sel(year=slice(None, self.origin)) for key, table in self.rates.items()}
         return {
-            key: sm.LeeCarterSVD().fit(sm.MortalityData.from_rates(table), seed=1)
+            key: sm.LeeCarterSVD(exclude_shocks=False).fit(sm.MortalityData.from_rates(table), seed=1)
             for key, table in train.items()
         }
 
@@ -121,7 +110,7 @@ class Study:
             panel, began = self.exact if exact else self.train, time.process_time()
             fits = model.fit(panel, seed=seed)
             seconds = time.process_time() - began
-            if model == sm.DeepLC():
+            if model == OURS:
                 fits.save(self.saved(seed))
             return {"seconds": seconds, **self.score(fits, intervals=intervals and not exact)}
 
@@ -142,8 +131,10 @@ def default(study: Study, seeds: list[int]) -> None:
     name = f"multipopulation/{study.origin}-LeeCarterSVD"
     results = {"LeeCarterSVD": kept(name, lambda: study.score(study.lee_carter(), intervals=False))}
     for seed in seeds:
-        results[f"DeepLC, seed {seed}"] = study.measure("DeepLC", sm.DeepLC(), seed=seed)
-        results[f"not adjusted, seed {seed}"] = study.measure("plain", sm.DeepLC(adjust=False), seed=seed)
+        results[f"DeepLC, seed {seed}"] = study.measure("DeepLC", OURS, seed=seed)
+        results[f"not adjusted, seed {seed}"] = study.measure(
+            "plain", sm.DeepLC(exclude_shocks=False, adjust=False), seed=seed
+        )
     table, baseline = summary(results), pd.Series(results["LeeCarterSVD"]["mse"])
     table[["mean_ratio", "median_ratio"]] = table[["mean", "median"]] / table[["mean", "median"]].iloc[0]
     table["wins"] = [(pd.Series(result["mse"]) < baseline).sum() for result in results.values()]
@@ -157,7 +148,7 @@ def default(study: Study, seeds: list[int]) -> None:
 def strangers(study: Study, seeds: list[int]) -> None:
     """Eight countries are forecast from a reference that lacks them all."""
     others = study.panel.sel(country=[name for name in study.panel.countries if name not in STRANGERS])
-    model, train = sm.DeepLC(reference=others), study.train.sel(country=STRANGERS)
+    model, train = sm.DeepLC(exclude_shocks=False, reference=others), study.train.sel(country=STRANGERS)
 
     def compute(years: int) -> dict[str, object]:
         recent = train.sel(year=slice(study.origin - years + 1, None))
@@ -169,7 +160,7 @@ def strangers(study: Study, seeds: list[int]) -> None:
         )
         for years in (50, 5)
     }
-    study.measure("DeepLC", sm.DeepLC(), seed=seeds[0])
+    study.measure("DeepLC", OURS, seed=seeds[0])
     inside = sm.load(study.saved(seeds[0]))
     results["inside"] = study.score({key: inside[key] for key in train})
     show("Populations outside the reference", summary(results))
@@ -188,22 +179,13 @@ def baselines(study: Study, seeds: list[int]) -> None:
         show(f"The baselines, fitted to {title}", table)
 
 
-def architectures(study: Study, seeds: list[int]) -> None:
-    rows = {}
-    for name, (layers, activation, skip, published) in ARCHITECTURES.items():
-        model = sm.DeepLC(layers=layers, activation=activation, skip=skip, networks=1, adjust=False)
-        results = {seed: study.measure(name, model, seed=seed, intervals=False) for seed in seeds}
-        rows[name] = {**summary(results)[["mean", "median"]].mean(), "paper_mean": published[study.origin]}
-    show("One network of each architecture under our training, averaged over the seeds", pd.DataFrame(rows).T)
-
-
 def widths(folder: Path) -> None:
     """Whether the intervals should be scaled by a factor, on the three decades before the test years."""
     parts = ("level_error_sd", "step_sd", "trend_error_sd")
 
     def compute(origin: int) -> dict[str, dict[str, float]]:
         study, cells = Study(folder, origin), {factor: [] for factor in FACTORS}
-        for key, fit in sm.DeepLC().fit(study.train, seed=1).items():
+        for key, fit in OURS.fit(study.train, seed=1).items():
             for factor, scores in cells.items():
                 wider = fit.posterior.assign({name: fit.posterior[name] * factor for name in parts})
                 forecast = replace(fit, posterior=wider).forecast(
@@ -226,13 +208,13 @@ def widths(folder: Path) -> None:
 def paper(study: Study, seeds: list[int]) -> None:
     results = {f"seed {seed}": study.measure("paper", sm.DeepLC.paper(), seed=seed) for seed in seeds}
     show(
-        f"DeepLC.paper(). The paper's mean over ten seeds is {ARCHITECTURES['DEEP5'][3][study.origin]}",
+        f"DeepLC.paper(). The paper's mean over ten seeds is {PUBLISHED[study.origin]}",
         summary(results),
     )
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (default, paper, baselines, architectures, strangers)}
+    parts = {part.__name__: part for part in (default, paper, baselines, strangers)}
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=[*parts, "widths"], default=list(parts))
     arguments.add_argument("--origin", type=int, choices=(1990, 1999), default=1999)

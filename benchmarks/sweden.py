@@ -1,7 +1,7 @@
 """Andersson and Lindholm's experiment: Swedish males aged 0-100, 60 years to fit and the next 10 to score.
 
 python -m benchmarks.sweden                          their Table 1, on all 22 windows
-python -m benchmarks.sweden --models smoothapc,lc    any other models, by their command-line names
+python -m benchmarks.sweden --models smoothapc,lc    some other models, by their command-line names
 python -m benchmarks.sweden --dimensions             the choice of factors and bases, on four windows
 """
 
@@ -9,42 +9,38 @@ import hashlib
 import sys
 import time
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from benchmarks import harness
-from stackmort.catalogue import MODELS
-from stackmort.core.model import MortalityModel
-from stackmort.data.mortality_data import MortalityData
+from stackmort import LeeCarterPoisson, MortalityData, MortalityModel, Plat, StateSpace
+from stackmort.catalogue import MODELS, PUBLISHED
 from stackmort.evaluation.scores import cell_scores
-from stackmort.models.baselines import LeeCarterPoisson
-from stackmort.models.classical.families import Plat
-from stackmort.models.state_space import StateSpace
 
 FIRST_YEARS = range(1931, 1953)
 FITTED_YEARS, HORIZON = 60, 10
+exact = partial(StateSpace.paper, inference="exact")
 
 #: The paper's four models, the first two by either inference, under the names of its published scores.
 PAPER: dict[str, MortalityModel] = {
-    "affine_svi": StateSpace(inference="svi"),
-    "radial_svi": StateSpace(emission="radial", inference="svi"),
-    "affine": StateSpace(),
-    "radial": StateSpace(emission="radial"),
-    "lee_carter": LeeCarterPoisson(),
-    "plat_poisson": Plat(family="poisson"),
+    "affine_svi": StateSpace.paper(),
+    "radial_svi": StateSpace.paper(emission="radial"),
+    "affine": exact(),
+    "radial": exact(emission="radial"),
+    "lee_carter": LeeCarterPoisson(exclude_shocks=False),
+    "plat_poisson": Plat(family="poisson", exclude_shocks=False),
 }
 VARIANTS: dict[str, MortalityModel] = {
-    "affine_nb": StateSpace(family="negative_binomial"),
-    "radial_nb": StateSpace(emission="radial", family="negative_binomial"),
+    "affine_nb": exact(family="negative_binomial"),
+    "radial_nb": exact(emission="radial", family="negative_binomial"),
 }
 DIMENSIONS: dict[str, MortalityModel] = {
-    **{f"affine, {factors} factors": StateSpace(factors=factors) for factors in range(1, 7)},
+    **{f"affine, {factors} factors": exact(factors=factors) for factors in range(1, 7)},
     **{
-        f"radial, {factors} factors, {bases} bases": StateSpace(
-            emission="radial", factors=factors, bases=bases
-        )
+        f"radial, {factors} factors, {bases} bases": exact(emission="radial", factors=factors, bases=bases)
         for factors in (3, 4, 5)
         for bases in (10, 15, 20)
     },
@@ -89,7 +85,11 @@ def r_squared(by_horizon: pd.Series, published: pd.DataFrame) -> float:
 
 
 def main() -> None:
-    known = {name: model() for name, model in MODELS.items()} | PAPER | VARIANTS
+    known = (
+        {name: MODELS[name](exclude_shocks=False) for name in (*PUBLISHED, "smoothapc", "randomwalk")}
+        | PAPER
+        | VARIANTS
+    )
     parser = harness.parser(__doc__)
     parser.add_argument("--models", default=",".join(PAPER), help=f"any of {', '.join(known)}")
     parser.add_argument("--dimensions", action="store_true", help="compare numbers of factors and bases")

@@ -13,6 +13,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -25,18 +26,19 @@ from scipy.stats import gmean
 from benchmarks import harness
 from stackmort import life_expectancy
 from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.fit import Fit
 from stackmort.core.model import MortalityModel
+from stackmort.core.point import point_fit
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortWarning
 from stackmort.evaluation.scores import score
 from stackmort.models.baselines import LeeCarterSVD
 from stackmort.models.vae import VAELC, VAESelection
 from stackmort.models.vae.observations import LogRates
-from stackmort.models.vae.paper import PaperAutoencoder
+from stackmort.models.vae.paper import DECODER_START, PaperAutoencoder
 from stackmort.models.vae.posterior import to_posterior
 from stackmort.models.vae.selection import squared_error
 
+ours = partial(VAELC, exclude_shocks=False)
 COUNTRIES = ("JPN", "USA", "FRATNP", "GBR_NP", "SWE", "BEL")
 Row = dict[str, Any]
 
@@ -59,7 +61,7 @@ class Study:
         return harness.kept(name, lambda: work(model, data, *more))
 
     def lee_carter(self, data: MortalityData, origin: int = 2000) -> float:
-        return self.kept(single, LeeCarterSVD(), data, origin, 1)["mse"]
+        return self.kept(single, LeeCarterSVD(exclude_shocks=False), data, origin, 1)["mse"]
 
     def over_seeds(self, model: MortalityModel, data: MortalityData) -> Row:
         fits = pd.DataFrame([self.kept(single, model, data, 2000, seed + 1) for seed in range(self.seeds)])
@@ -108,7 +110,7 @@ def countries(study: Study) -> Iterator[Row]:
     for country in study.chosen or COUNTRIES:
         data = study.data(country)
         head = {"country": country, "last_year": data.years[-1], "lee_carter": study.lee_carter(data)}
-        yield head | study.over_seeds(VAELC(), data)
+        yield head | study.over_seeds(ours(), data)
 
 
 def paper(study: Study) -> Iterator[Row]:
@@ -122,11 +124,14 @@ def paper(study: Study) -> Iterator[Row]:
 def started(model: VAELC, data: MortalityData, origin: int, first: int, second: int, seed: int) -> Row:
     """The error on 1996-2000, with the decoder's layers started at these percentages of the usual size."""
     earlier = data.sel(year=slice(None, origin))
-    seen, start = LogRates(earlier), (first / 100, second / 100)
-    networks = PaperAutoencoder(seen, model.encoder_width, model.decoder_width, seed, start)
-    posterior = to_posterior(networks.train(model.epochs, model.learning_rate), seen, earlier, paper=True)
+    networks = PaperAutoencoder(seen := LogRates(earlier), model.encoder_width, model.decoder_width, seed)
+    for (name, usual), percent in zip(DECODER_START.items(), (first, second), strict=True):
+        networks.weights[name] *= percent / 100 / usual
+    posterior = to_posterior(
+        networks.train(model.epochs, model.learning_rate), seen, earlier.years, paper=True
+    )
     scored = data.exclude_years(range(origin + 1, 1996)) if origin < 1995 else data
-    return {"mse": squared_error(Fit(model, earlier, posterior, Diagnostics(), seed), scored)}
+    return {"mse": squared_error(point_fit(model, earlier, posterior, Diagnostics(), seed), scored)}
 
 
 def starts(study: Study) -> Iterator[Row]:
@@ -147,8 +152,8 @@ def starts(study: Study) -> Iterator[Row]:
 def selection(study: Study) -> Iterator[Row]:
     for country in study.chosen or COUNTRIES[:2]:
         data = study.data(country)
-        result = study.kept(single, VAELC(selection=VAESelection()), data, 2000, 1)
-        chosen = VAELC(
+        result = study.kept(single, ours(selection=VAESelection()), data, 2000, 1)
+        chosen = ours(
             encoder_width=int(result["encoder_width"]),
             decoder_width=int(result["decoder_width"]),
             flexibility=result["flexibility"],
@@ -160,7 +165,7 @@ def selection(study: Study) -> Iterator[Row]:
 def long(study: Study) -> Iterator[Row]:
     for country in study.chosen or COUNTRIES[:2]:
         data = study.data(country)
-        for model in (LeeCarterSVD(), VAELC(), VAELC.paper()):
+        for model in (LeeCarterSVD(exclude_shocks=False), ours(), VAELC.paper()):
             yield {"country": country, "model": describe(model), **study.kept(outlook, model, data)}
 
 
@@ -168,12 +173,11 @@ def defaults(study: Study) -> Iterator[Row]:
     periods = [("JPN", 1961, origin) for origin in (1982, 1990, 1995)]
     periods += [(country, *years) for country in COUNTRIES[1:] for years in ((1950, 1982), (1951, 1990))]
     cases = [(study.data(country, first, 2000), origin) for country, first, origin in periods]
-    models = [VAELC(flexibility=flexibility) for flexibility in (0.25, 0.5, 1.0, 2.0)]
+    models = [ours(flexibility=flexibility) for flexibility in (0.25, 0.5, 1.0, 2.0)]
     for model in [
         *models,
-        VAELC(encoder_width=30, decoder_width=30),
-        VAELC(encoder_width=50, decoder_width=3),
-        VAELC(encoder_width=50, decoder_width=3, linear_path=False),
+        ours(encoder_width=30, decoder_width=30),
+        ours(encoder_width=50, decoder_width=3),
     ]:
         ratios = np.array(
             [study.kept(single, model, *case, 1)["mse"] / study.lee_carter(*case) for case in cases]
@@ -191,7 +195,7 @@ def describe(model: MortalityModel) -> str:
     if not isinstance(model, VAELC):
         return model.name
     return f"{model.encoder_width}-1-{model.decoder_width}, " + (
-        f"flexibility {model.flexibility:g}" if model.linear_path else "tanh only"
+        f"flexibility {model.flexibility:g}" if model.training == "lbfgs" else "tanh only"
     )
 
 

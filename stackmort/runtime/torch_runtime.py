@@ -4,29 +4,27 @@ This module imports torch, so only a model's training module may import it.
 """
 
 import math
-import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import optimize
 from torch import Tensor
 
 from stackmort.arrays import Array
-from stackmort.runtime.parallel import checkpoint, holding
+from stackmort.errors import FitError
+from stackmort.runtime.parallel import checkpoint, exclusive
 
-# Torch's generator and Pyro's stack of handlers belong to the process, so fits take turns.
-_turn = threading.RLock()
 _MEMORY = 20
 
 
 @contextmanager
 def isolated_torch(seed: int) -> Iterator[None]:
     """Run the block alone, on one thread, with torch's generator seeded; then put everything back."""
-    with holding(_turn):
+    with exclusive():
         threads, state = torch.get_num_threads(), torch.get_rng_state()
         try:
             torch.set_num_threads(1)
@@ -43,6 +41,21 @@ def tensor(values: ArrayLike) -> Tensor:
     return torch.tensor(np.array(values, dtype=float, order="C"), device="cpu")
 
 
+def count_density(deaths: Tensor, exposure: Tensor, log_rates: Tensor, shape: Tensor | None) -> Tensor:
+    """The log density of a (year, age) table of counts, for each table of log rates.
+
+    They are Poisson, or negative binomial with this `shape`. They may be fractional, and empty cells are left
+    out.
+    """
+    fixed = torch.xlogy(deaths, exposure) - torch.lgamma(deaths + 1)
+    if shape is None:
+        lost = exposure * log_rates.exp()
+    else:
+        fixed = fixed + torch.lgamma(deaths + shape) - torch.lgamma(shape) - deaths * shape.log()
+        lost = (deaths + shape) * torch.log1p(exposure / shape * log_rates.exp())
+    return fixed.sum() + (deaths * log_rates - lost).sum((-2, -1))
+
+
 class Layout:
     """Where each named array lies in a flat vector."""
 
@@ -57,12 +70,8 @@ class Layout:
         pieces = zip(self._shapes.items(), flat.split(self._sizes), strict=True)
         return {name: piece.reshape(shape) for (name, shape), piece in pieces}
 
-    def indices(self, *names: str) -> NDArray[np.intp]:
-        return np.flatnonzero(np.repeat([name in names for name in self._shapes], self._sizes))
 
-
-@dataclass(frozen=True)
-class Descent:
+class Descent(NamedTuple):
     """Where a minimisation ended, and by how much its loss fell in its last window of steps."""
 
     point: Array
@@ -86,7 +95,10 @@ def minimise(
     """
     losses = [loss(tensor(start)).item()]
     if not math.isfinite(losses[0]):
-        return Descent(start, losses[0], math.inf, 0)
+        raise FitError(
+            "The model's bound is not finite at its starting values. Check the data for impossible cells, "
+            "and that any part of your own returns finite values."
+        )
     blocked_at = -math.inf
 
     def evaluate(point: Array) -> tuple[float, Array]:

@@ -20,7 +20,7 @@ def test_calibration_recovers_the_errors_size_and_correlation_under_poisson_nois
         )
     found = spread.calibrate(held_out, ages)
     scales = [found.for_population(each).sds[1, 0] / found.sds[1, 0] for each in held_out]
-    sd = np.sqrt(found.variance(ahead).mean(axis=0) * np.mean(np.square(scales)))
+    sd = np.sqrt((found.sds**2).mean(axis=1) @ held_out[0].powers * np.mean(np.square(scales)))
     assert sd[[3, 9]] == pytest.approx(np.sqrt(step**2 * ahead + (trend * ahead) ** 2)[[3, 9]], rel=0.25)
     fitted = spread.age_correlation(ages, found.correlation_floor, found.correlation_length)
     assert np.abs(fitted - correlation).max() < 0.15

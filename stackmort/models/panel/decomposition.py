@@ -1,39 +1,62 @@
-"""Sums of loading[age] x index[year] terms, estimated by SVD or by nonlinear least squares."""
+"""Complete tables of log rates, and their description as sums of loading[age] x index[year] terms."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from stackmort.arrays import Array
-from stackmort.runtime.parallel import checkpoint
+from stackmort.models.panel.populations import Populations
+from stackmort.models.panel.trend import Trend, nearness
 
-MAX_SWEEPS = 2000
-#: A fit has converged when a sweep lowers its loss by less than this share.
-TOLERANCE = 1e-6
+#: A cell that expects fewer deaths than this is made up to it with imagined ones.
+_ENOUGH_DEATHS = 20
 
 
-@dataclass(frozen=True)
-class Factors:
+class Factors(NamedTuple):
     """level[age] + loadings[term, age] x indexes[term, year]. An index is NaN in a year with no data."""
 
     level: Array
     loadings: Array
     indexes: Array
-    converged: bool = True
 
     @property
     def log_rates(self) -> Array:
         return self.level[:, None] + self.loadings.T @ self.indexes
 
+    def walked(self, years: np.ndarray, wanted: np.ndarray) -> tuple["Factors", Array]:
+        """With each index a walk through its `years`: the factors in the `wanted` years, and the drifts."""
+        seen = np.isfinite(self.indexes[0])
+        years, values = years[seen], self.indexes[:, seen]
+        drift = (values[:, -1] - values[:, 0]) / np.ptp(years)
+        paths = [np.interp(wanted, years, row) for row in values - np.outer(drift, years)]
+        return self._replace(indexes=paths + np.outer(drift, wanted)), drift
+
+
+def log_rate_tables(populations: Populations, trend: Trend) -> tuple[Array, Array]:
+    """Log rates by (population, age, year), NaN in a year that is missing; and each cell's expected deaths.
+
+    A cell with enough deaths is log((deaths + 1/2) / exposure), which is unbiased. A thin one is drawn
+    towards the `trend` as scaled to the cells about it, and an empty one is that alone.
+    """
+    deaths, exposure, pilot = (
+        populations.deaths,
+        populations.exposure,
+        np.exp(trend.log_rates(populations.years)),
+    )
+    for age_length, year_length, prior in ((np.inf, np.inf, 1), (8, np.inf, 10), (np.inf, 2, 50), (2, 4, 20)):
+        by_age, by_year = nearness(populations.middles, age_length), nearness(populations.years, year_length)
+        pilot = pilot * (by_age @ deaths @ by_year + prior) / (by_age @ (pilot * exposure) @ by_year + prior)
+    expected = pilot * exposure
+    total = expected.clip(_ENOUGH_DEATHS)
+    log_rates = np.log(pilot * (deaths + total - expected + 0.5 * expected / total) / total)
+    return np.where(populations.known_years[:, None], log_rates, np.nan), expected
+
 
 def by_svd(table: Array, terms: int) -> Factors:
     """The leading terms of an (age, year) table. Each loading has length one and a positive sum."""
-    known = np.isfinite(table[0])
-    level = table[:, known].mean(axis=1)
-    left = np.linalg.svd(table[:, known] - level[:, None], full_matrices=False)[0].T[:terms]
-    loadings = np.zeros((terms, level.size))
-    loadings[: len(left)] = left * np.where(left.sum(axis=1, keepdims=True) < 0, -1, 1)
-    return given_loadings(table, loadings)
+    known = table[:, np.isfinite(table[0])]
+    left = np.linalg.svd(known.T - known.mean(axis=1))[2][:terms]
+    return given_loadings(table, left * np.copysign(1, left.sum(axis=1, keepdims=True)))
 
 
 def given_loadings(table: Array, loadings: Array) -> Factors:
@@ -48,54 +71,10 @@ def common_table(tables: Array, weights: Array) -> Array:
     With the same years for all, it is their weighted mean. Otherwise the mean would jump where one joins.
     `weights` is by (population, age).
     """
-    known = np.isfinite(tables[:, 0]).astype(float)
-    years = known.any(axis=0)
-    known, tables = known[:, years], tables[..., years]
-    within = known[:, :, None] * (np.eye(years.sum()) - (known / known.sum(axis=1, keepdims=True))[:, None])
-    levels = np.nanmean(tables, axis=2)
+    known, levels, unit = np.isfinite(tables[:, 0]), np.nanmean(tables, axis=2), np.eye(tables.shape[2])
+    shares, weights = known / known.sum(axis=1, keepdims=True), weights / weights.sum(axis=0)
     sums = np.einsum("pa,pay->ay", weights, np.nan_to_num(tables - levels[..., None]))
-    normal = np.tensordot(weights.T, within, axes=1)
     # The normal equations leave a constant free, which the small ridge sets.
-    ridge = 1e-9 * weights.sum(axis=0)[:, None, None] * np.eye(years.sum())
-    path = np.linalg.solve(normal + ridge, sums[..., None])[..., 0]
-    offsets = levels - (known @ path.T) / known.sum(axis=1, keepdims=True)
-    result = np.full((len(path), years.size), np.nan)
-    result[:, years] = path + np.average(offsets, axis=0, weights=weights)[:, None]
-    return result
-
-
-def by_gaussian_rates(tables: Array, loadings: Array, *, fixed: bool) -> list[Factors]:
-    """Least squares of the rates themselves, for populations that share loadings, which may be `fixed`.
-
-    Each sweep takes a Gauss-Newton step in the indexes, and then in the loadings and levels.
-    """
-    start = [given_loadings(table, loadings) for table in tables]
-    level, indexes = np.array([fit.level for fit in start]), np.nan_to_num([fit.indexes for fit in start])
-    known, rates = np.isfinite(tables), np.nan_to_num(np.exp(tables))
-
-    def linearised() -> tuple[Array, Array, float]:
-        fitted = known * np.exp(level[..., None] + loadings.T @ indexes)
-        return fitted * (rates - fitted), fitted**2, float(((rates - fitted) ** 2).sum())
-
-    def step(information: Array, score: Array, reach: float) -> Array:
-        move = score / np.maximum(information, 1e-300)
-        # The exponential makes a long step overshoot, so no log rate moves by more than a half.
-        return move / np.maximum(1, 2 * np.abs(move) * reach)
-
-    loadings, loss, converged = loadings.copy(), np.inf, False
-    for _ in range(MAX_SWEEPS):
-        checkpoint()
-        for term, loading in enumerate(loadings):
-            score, weight, _ = linearised()
-            indexes[:, term] += step(loading**2 @ weight, loading @ score, np.abs(loading).max())
-            if not fixed:
-                (score, weight, _), index = linearised(), indexes[:, term, None]
-                sums = ((weight * index**2).sum(axis=(0, 2)), (score * index).sum(axis=(0, 2)))
-                loading += step(*sums, np.abs(index).max())
-        score, weight, now = linearised()
-        level += step(weight.sum(axis=2), score.sum(axis=2), 1)
-        if converged := abs(loss - now) <= TOLERANCE * now + 1e-20:
-            break
-        loss = now
-    indexes = np.where(known[:, :1], indexes, np.nan)
-    return [Factors(row, loadings, index, converged) for row, index in zip(level, indexes, strict=True)]
+    normal = np.tensordot(weights.T, known[:, :, None] * (unit - shares[:, None]), 1) + 1e-9 * unit
+    path = np.linalg.solve(normal, sums[..., None])[..., 0].T
+    return np.where(known.any(axis=0), (path + np.vecdot(levels - shares @ path, weights, axis=0)).T, np.nan)

@@ -1,24 +1,107 @@
 """Lee-Carter for groups of populations: a common factor, or a common age effect."""
 
+from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
+import xarray as xr
 
 from stackmort.arrays import Array
+from stackmort.core.diagnostics import Diagnostics
+from stackmort.data.panel import Key
 from stackmort.errors import require_choice, require_integer
-from stackmort.models.panel.decomposition import Factors, by_gaussian_rates, by_svd, given_loadings
-from stackmort.models.panel.groups import GroupedModel, Paths, walk_through
-from stackmort.runtime.optional import require_torch
+from stackmort.models.panel.decomposition import (
+    Factors,
+    by_svd,
+    common_table,
+    given_loadings,
+    log_rate_tables,
+)
+from stackmort.models.panel.model import PanelModel
+from stackmort.models.panel.populations import Populations
+from stackmort.models.panel.trend import DISPERSION, common_trend
 
 #: At this persistence, half of a population's departure from its group is gone in 34 years.
 _MOST_PERSISTENCE = 0.98
+#: A population's factors in all its years, and each index's drift and persistence. A walk's is one.
+Paths = tuple[Factors, Array, Array]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class GroupedModel(PanelModel):
+    """A sum of loading x index terms, parts of which the populations of a group have in common."""
+
+    group_by: str | tuple[str, ...] = ("region",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        labels = tuple(self.group_by) if isinstance(self.group_by, tuple | list) else (self.group_by,)
+        for label in labels:
+            require_choice("A label in group_by", label, ("region", "country", "sex"))
+        object.__setattr__(self, "group_by", labels)
+
+    @classmethod
+    def migrate(cls, options: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in super().migrate(options).items() if name != "method"}
+
+    @abstractmethod
+    def _paths(self, table: Array, years: np.ndarray, group: Factors, drift: Array) -> Paths:
+        """One population's terms, given its group's in the same years."""
+
+    def learn(self, populations: Populations, seed: int) -> Any:
+        countries, sexes = zip(*populations.keys, strict=True)
+        labels = {"region": populations.regions, "country": countries, "sex": sexes}
+        chosen = [[""] * len(sexes), *map(labels.get, self.group_by)]
+        groups, trend = np.unique(chosen, axis=1, return_inverse=True)[1].ravel(), common_trend(populations)
+        tables, expected = log_rate_tables(populations, trend)
+        yearly = expected.sum(axis=2) / populations.known_years.sum(axis=1, keepdims=True) + 0.01
+        weights, terms = yearly / (1 + yearly / DISPERSION), getattr(self, "terms", 1)
+        factors = {
+            n: by_svd(common_table(tables[groups == n], weights[groups == n]), terms) for n in set(groups)
+        }
+        return populations, trend, groups, factors
+
+    def describe(
+        self, common: Any, population: Populations, key: Key | None
+    ) -> tuple[xr.Dataset, Diagnostics]:
+        learned, trend, groups, factors = common
+        ((table,), (expected,)), years = log_rate_tables(population, trend), population.years
+        walks = {n: factors[n].walked(learned.years, years) for n in groups[learned.like(population, key)]}
+        # A new population joins the group whose rates have been nearest to its own.
+        group = min(walks, key=lambda n: np.nansum(expected * (table - walks[n][0].log_rates) ** 2))
+        own, drift, persistence = self._paths(table, years, *walks[group])
+        # The Poisson error in each age's level, in the last index, and in a drift between two such indexes.
+        yearly = expected.sum(axis=0)[population.known_years[0]] + 10
+        variables = {
+            "log_rate": (("age", "year"), own.log_rates),
+            "age_level": ("age", own.level),
+            "loading": (("factor", "age"), own.loadings),
+            "period": (("factor", "year"), own.indexes),
+            "period_drift": ("factor", drift),
+            "persistence": ("factor", persistence),
+            "start_sd": ("age", np.sqrt(1 / (expected.sum(axis=1) + 10) + 1 / yearly[-1])),
+            "drift_sd": ("age", np.hypot(trend.drift_sd, np.sqrt(2 / yearly[-1]) / (yearly.size - 1))),
+            "in_group": ("population", 1.0 * (groups == group)),
+        }
+        return xr.Dataset(
+            variables, {"factor": np.arange(drift.size) + 1, "population": learned.names}
+        ), Diagnostics()
+
+    def project(self, estimates: Mapping[str, Array], population: Populations, horizon: int) -> Array:
+        ahead = np.arange(horizon)[:, None] + 1
+        indexes = (
+            estimates["period"][:, -1] * estimates["persistence"] ** ahead + estimates["period_drift"] * ahead
+        )
+        return (estimates["age_level"] + indexes @ estimates["loading"]).T
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class ACF(GroupedModel):
     """The augmented common factor model of Li and Lee.
+
+    ::
 
         log rate[population, age, year] = age_level[population, age]
                                           + loading[group, age] * period[group, year]
@@ -35,56 +118,46 @@ class ACF(GroupedModel):
     group_by
         Which of ``"region"``, ``"country"`` and ``"sex"`` the populations of a group have in common.
         Countries with no region count as one region.
-    method
-        ``"svd"`` finds the group's term first, and ``"backprop"`` both terms together.
     reference
         A `Panel` to learn from when fitting one population, which need not be in it. It is cut at the
         last year of the data.
+
+    Priors
+    ------
+    The terms are fitted by singular value decomposition, with none. A cell that expects under 20 deaths is
+    drawn towards the cells about it.
+
+    References
+    ----------
+    Li and Lee (2005). Coherent mortality forecasts for a group of populations: an extension of the
+    Lee-Carter method. Demography 42.
     """
 
     own: Literal["ar1", "walk", "none"] = "ar1"
-    method: Literal["svd", "backprop"] = "svd"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_choice("own", self.own, ("ar1", "walk", "none"))
-        require_choice("method", self.method, ("svd", "backprop"))
 
-    def _shared(
-        self, tables: Array, membership: NDArray[np.intp], pooled: list[Factors], seed: int
-    ) -> list[Factors]:
-        if self.method == "svd":
-            return pooled
-        alone = np.arange(len(tables))
-        terms = [(membership, membership), (alone, alone)][: 1 if self.own == "none" else 2]
-        loadings, indexes = _by_backprop(tables, terms, seed, ridge=len(terms) == 2)[0]
-        shared = []
-        for svd, loading, index in zip(pooled, loadings, indexes, strict=True):
-            index, length = np.where(np.isfinite(svd.indexes), index, np.nan), np.linalg.norm(loading)
-            shared.append(Factors(svd.level, loading[None] / length, (index - np.nanmean(index)) * length))
-        return shared
-
-    def _paths(self, table: Array, group: Factors, drift: Array) -> Paths:
+    def _paths(self, table: Array, years: np.ndarray, group: Factors, drift: Array) -> Paths:
         if self.own == "none":
-            return Paths(group, drift, np.ones(1))
-        specific = by_svd(table - group.loadings.T @ group.indexes, 1)
-        both = Factors(
-            specific.level,
-            np.vstack([group.loadings, specific.loadings]),
-            np.vstack([group.indexes, specific.indexes]),
-        )
-        index, years = specific.indexes[0], np.arange(table.shape[1])
-        if self.own == "walk":
-            return Paths(both, np.append(drift, walk_through(specific.indexes, years, years)[1]), np.ones(2))
-        pairs = np.isfinite(index[1:] * index[:-1])
-        before, after = index[:-1][pairs], index[1:][pairs]
-        persistence = np.clip(before @ after / max(before @ before, 1e-12), 0, _MOST_PERSISTENCE)
-        return Paths(both, np.append(drift, 0), np.array([1, persistence]))
+            return group, drift, np.ones(1)
+        seen = by_svd(table - group.loadings.T @ group.indexes, 1)
+        (own, own_drift), (index,), kept = seen.walked(years, years), seen.indexes, 1.0
+        if self.own == "ar1":
+            before, after = np.nan_to_num([index[:-1] + 0 * index[1:], index[1:]])
+            kept = np.clip(before @ after / max(before @ before, 1e-12), 0, _MOST_PERSISTENCE)
+            last = np.flatnonzero(np.isfinite(index))[-1]
+            own.indexes[0, last:], own_drift[0] = index[last] * kept ** np.arange(years.size - last), 0
+        both = Factors(own.level, np.r_[group.loadings, own.loadings], np.r_[group.indexes, own.indexes])
+        return both, np.r_[drift, own_drift], np.r_[1, kept]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class CAE(GroupedModel):
     """Kleinow's common age effect model.
+
+    ::
 
         log rate[population, age, year] = age_level[population, age]
                                           + sum over terms of loading[group, age] * period[population, year]
@@ -99,65 +172,28 @@ class CAE(GroupedModel):
     group_by
         Which of ``"region"``, ``"country"`` and ``"sex"`` the populations of a group have in common.
         With ``("country", "sex")`` each is a group of its own, and one term is Lee and Carter's model.
-    method
-        ``"svd"`` takes the loadings from the group's common table. ``"backprop"`` fits them and the indexes
-        together. ``"gaussian"`` is nonlinear least squares of the rates, which the oldest ages dominate.
     reference
         A `Panel` to learn from when fitting one population, which need not be in it. It is cut at the
         last year of the data.
+
+    Priors
+    ------
+    The loadings are fitted by singular value decomposition, with none. A cell that expects under 20 deaths
+    is drawn towards the cells about it.
+
+    References
+    ----------
+    Kleinow (2015). A common age effect model for the mortality of multiple populations. Insurance:
+    Mathematics and Economics 63.
     """
 
     group_by: str | tuple[str, ...] = ("region", "sex")
     terms: Literal[1, 2] = 1
-    method: Literal["svd", "gaussian", "backprop"] = "svd"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_integer("terms", self.terms)
         require_choice("terms", str(self.terms), ("1", "2"))
-        require_choice("method", self.method, ("svd", "gaussian", "backprop"))
 
-    @property
-    def _shared_terms(self) -> int:
-        return self.terms
-
-    def _shared(
-        self, tables: Array, membership: NDArray[np.intp], pooled: list[Factors], seed: int
-    ) -> list[Factors]:
-        if self.method == "svd":
-            return pooled
-        if self.method == "gaussian":
-            fits = [
-                by_gaussian_rates(tables[membership == group], svd.loadings, fixed=False)[0]
-                for group, svd in enumerate(pooled)
-            ]
-            by_group = [(fit.loadings, fit.converged) for fit in fits]
-        else:
-            terms = _by_backprop(
-                tables, [(membership, np.arange(len(tables)))] * self.terms, seed, ridge=False
-            )
-            by_group = [(loadings, True) for loadings in np.stack([term[0] for term in terms], axis=1)]
-        shared = []
-        for svd, (loadings, converged) in zip(pooled, by_group, strict=True):
-            group = given_loadings(
-                svd.log_rates, loadings / np.linalg.norm(loadings, axis=1, keepdims=True).clip(1e-12)
-            )
-            shared.append(Factors(group.level, group.loadings, group.indexes, converged))
-        return shared
-
-    def _paths(self, table: Array, group: Factors, drift: Array) -> Paths:
-        if self.method == "gaussian":
-            specific = by_gaussian_rates(table[None], group.loadings, fixed=True)[0]
-        else:
-            specific = given_loadings(table, group.loadings)
-        years = np.arange(table.shape[1])
-        return Paths(specific, walk_through(specific.indexes, years, years)[1], np.ones(self.terms))
-
-
-def _by_backprop(
-    tables: Array, terms: list[tuple[NDArray[np.intp], NDArray[np.intp]]], seed: int, *, ridge: bool
-) -> list[tuple[Array, Array]]:
-    require_torch("method='backprop'")
-    from stackmort.models.panel.backprop import by_backprop
-
-    return by_backprop(tables, terms, seed, ridge=ridge)
+    def _paths(self, table: Array, years: np.ndarray, group: Factors, drift: Array) -> Paths:
+        return *given_loadings(table, group.loadings).walked(years, years), np.ones(drift.size)

@@ -7,9 +7,6 @@ Each part is Gaussian with mean zero, and smooth over age. A Laplace approximati
 Poisson deaths, so a large country starts from its observed rates and a small one stays near the network.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
-
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
@@ -26,44 +23,51 @@ WALK, SHOCK, COHORT = 0.016, 0.015, 0.025
 COHORT_LIKENESS, COHORT_PERSISTENCE, DRIFT_PERSISTENCE = 0.7, 0.98, 0.9
 
 
-@dataclass(frozen=True)
-class Correction:
-    """The correction in the fitted years, and its lasting parts as they stand in the last of them."""
+def correct(population: Populations, log_rates: Array, *, stranger: bool) -> tuple[Array, ...]:
+    """Condition on one population's deaths, given the network's `log_rates` by (age, year).
 
-    fitted: Array
-    level: Array
-    level_sd: Array
-    drift: Array
-    #: Of the cohort that has each age.
-    cohort_effect: Array
-
-    @classmethod
-    def none(cls, population: Populations) -> "Correction":
-        return cls(np.zeros(population.deaths[0].shape), *np.zeros((4, population.ages.size)))
-
-
-def correct(population: Populations, log_rates: Array, *, stranger: bool) -> Correction:
-    """Condition on one population's deaths, given the network's `log_rates` by (age, year)."""
-    used = np.flatnonzero(population.known_years[0])[-max(3, MOST_CELLS // population.ages.size) :]
-    time = population.years - population.years[-1]
-    prior = _prior(tuple(population.middles), tuple(population.widths == 1), tuple(time[used]), stranger)
-    expected = (population.exposure[0] * np.exp(log_rates))[:, used]
-    pull, root, factor = _laplace(prior.covariance, population.deaths[0][:, used].ravel(), expected.ravel())
-    pull = pull.reshape(expected.shape)
-
-    *lasting, shock = prior.parts(time)
-    levels = sum(by_age @ pull @ by_year.T for by_age, by_year in lasting)
-    cohorts = np.stack([prior.cohorts(year) @ pull.ravel() for year in time], axis=1)
-    reach = sum(np.kron(by_age, by_year[-1:]) for by_age, by_year in lasting) + prior.cohorts(0)
-    explained = solve_triangular(factor, (reach * root).T, lower=True, check_finite=False)
-    variance = prior.last_variance() - (explained**2).sum(axis=0)
-    return Correction(
-        fitted=levels + cohorts + shock[0] @ pull @ shock[1].T,
-        level=np.asarray(levels)[:, -1],
-        level_sd=np.sqrt(np.maximum(variance, 0)),
-        drift=prior.drift @ pull @ time[used],
-        cohort_effect=cohorts[:, -1],
+    It returns the correction in the fitted years. Then come, by age in the last of them: the level, its
+    standard deviation, the drift, and the effect of the cohort that has that age.
+    """
+    ages, time = population.middles, population.years - population.years[-1]
+    used = np.flatnonzero(population.known_years[0])[-max(3, MOST_CELLS // ages.size) :]
+    size, single = np.interp(ages, [35, 55], [2, 1]), population.widths == 1
+    sizes = np.outer(size, size)
+    smooth, local = (
+        sizes * age_correlation(ages, 0.3, 12),
+        sizes * (np.eye(ages.size) + age_correlation(ages, 0, 4)),
     )
+    # The level, the drift and the walk last, and the shock does not. Each varies over age and over time.
+    *lasting, (shock, same_year) = parts = [
+        (
+            LEVEL[stranger] ** 2 * age_correlation(ages, 0.5, 25) + AGE_OWN[stranger] ** 2 * local,
+            np.ones((time.size,) * 2),
+        ),
+        (DRIFT[stranger] ** 2 * smooth, np.outer(time, time)),
+        (WALK**2 * smooth, (np.minimum.outer(time, time) - time[used[0]] + 5.0).clip(0)),
+        (SHOCK**2 * smooth, np.eye(time.size)),
+    ]
+
+    def cohorts(year: int) -> Array:
+        """Of one year's cohort effects with the cells, by (age, cell). An age group has none."""
+        since = time[used] - year
+        fading = np.exp(np.log(COHORT_LIKENESS) * np.abs(np.add.outer(ages[:, None] - ages, since)))
+        scale = np.multiply.outer(np.outer(single, single), COHORT**2 * COHORT_PERSISTENCE ** np.abs(since))
+        return (scale * fading).reshape(ages.size, -1)
+
+    expected = (population.exposure[0] * np.exp(log_rates))[:, used].ravel()
+    covariance = np.hstack([cohorts(year) for year in time[used]]).reshape(expected.size, -1)
+    covariance += sum(np.kron(by_age, by_year[np.ix_(used, used)]) for by_age, by_year in parts)
+    covariance += NOISE_SD**2 * np.eye(expected.size)
+    pull, root, factor = _laplace(covariance, population.deaths[0][:, used].ravel(), expected)
+    effects, pull = np.transpose([cohorts(year) @ pull for year in time]), pull.reshape(ages.size, -1)
+
+    levels = sum(by_age @ pull @ by_year[used] for by_age, by_year in lasting)
+    reach = sum(np.kron(by_age, by_year[-1:, used]) for by_age, by_year in lasting) + cohorts(0)
+    variance = sum(np.diag(by_age) * by_year[-1, -1] for by_age, by_year in lasting) + COHORT**2 * single
+    variance -= np.sum(solve_triangular(factor, (reach * root).T, lower=True) ** 2, axis=0)
+    fitted, drift = levels + effects + shock @ pull @ same_year[used], parts[1][0] @ pull @ time[used]
+    return fitted, levels[:, -1], np.sqrt(variance.clip(0)), drift, effects[:, -1]
 
 
 def carried(level: Array, drift: Array, cohort_effect: Array, widths: Array, horizon: int) -> Array:
@@ -74,53 +78,6 @@ def carried(level: Array, drift: Array, cohort_effect: Array, widths: Array, hor
     cohorts = cohort_effect[np.maximum(source, 0)] * COHORT_LIKENESS ** np.maximum(-source, 0)
     cohorts = single[:, None] * cohorts * COHORT_PERSISTENCE**ahead
     return level[:, None] + np.outer(drift, np.cumsum(DRIFT_PERSISTENCE**ahead)) + cohorts
-
-
-class _Prior:
-    """Covariances with the cells that are conditioned on. Time is counted from the last year."""
-
-    def __init__(self, ages: Array, single: Array, time: Array, stranger: bool) -> None:
-        self.ages, self.single, self.time = ages, single, time
-        self.size = np.interp(ages, [35, 55], [2, 1])
-        smooth = np.outer(self.size, self.size) * age_correlation(ages, 0.3, 12)
-        local = np.diag(self.size**2) + np.outer(self.size, self.size) * age_correlation(ages, 0, 4)
-        self.level = LEVEL[stranger] ** 2 * age_correlation(ages, 0.5, 25) + AGE_OWN[stranger] ** 2 * local
-        self.drift, self.smooth = DRIFT[stranger] ** 2 * smooth, smooth
-        covariance = np.stack([self.cohorts(year) for year in time], axis=1).reshape(
-            ages.size * time.size, -1
-        )
-        for by_age, by_year in self.parts(time):
-            covariance += np.kron(by_age, by_year)
-        self.covariance = covariance + NOISE_SD**2 * np.eye(len(covariance))
-
-    def parts(self, time: Array, others: Array | None = None) -> list[tuple[Array, Array]]:
-        """Level, drift, walk and shock, each as a covariance over age and one over time."""
-        ours, theirs = time[:, None], self.time if others is None else others
-        return [
-            (self.level, np.ones((time.size, theirs.size))),
-            (self.drift, ours * theirs),
-            (WALK**2 * self.smooth, (np.minimum(ours, theirs) - self.time[0] + 5.0).clip(0)),
-            (SHOCK**2 * self.smooth, 1.0 * (ours == theirs)),
-        ]
-
-    def cohorts(self, year: int) -> Array:
-        """Of one year's cohort effects, by (age, cell). An age group holds many cohorts, and has none."""
-        apart = np.abs((self.ages[:, None] - year)[..., None] - (self.ages[:, None] - self.time))
-        fading = np.exp(np.log(COHORT_LIKENESS) * apart) * COHORT_PERSISTENCE ** np.abs(year - self.time)
-        return (COHORT**2 * np.outer(self.single, self.single)[..., None] * fading).reshape(
-            self.ages.size, -1
-        )
-
-    def last_variance(self) -> Array:
-        lasting = self.parts(np.zeros(1), np.zeros(1))[:-1]
-        return sum(np.diag(by_age) * by_year.item() for by_age, by_year in lasting) + COHORT**2 * self.single
-
-
-@lru_cache(maxsize=2)
-def _prior(
-    ages: tuple[float, ...], single: tuple[bool, ...], time: tuple[int, ...], stranger: bool
-) -> _Prior:
-    return _Prior(np.array(ages), np.array(single), np.array(time), stranger)
 
 
 def _laplace(covariance: Array, deaths: Array, expected: Array) -> tuple[Array, Array, Array]:

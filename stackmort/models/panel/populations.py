@@ -1,7 +1,7 @@
 """Several populations' counts as plain arrays on shared axes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -39,20 +39,20 @@ class Populations:
     @classmethod
     def of(cls, by_key: Mapping[Key, MortalityData], regions: Mapping[str, str], like: MortalityData) -> Self:
         """Gather populations, with their ages summed into the intervals of `like`. See `age_sums`."""
-        keys = tuple(sorted(by_key))
-        years = np.arange(
-            min(data.years[0] for data in by_key.values()),
-            max(data.years[-1] for data in by_key.values()) + 1,
-        )
-        deaths, exposure = np.zeros((2, len(keys), like.ages.size, years.size))
+        keys, every = tuple(sorted(by_key)), np.hstack([data.years for data in by_key.values()])
+        years = np.arange(every.min(), every.max() + 1)
+        tables = np.zeros((2, len(keys), like.ages.size, years.size))
         for row, key in enumerate(keys):
-            data, columns = by_key[key], by_key[key].years - years[0]
-            sums, tables = age_sums(data, like), np.array([data.deaths.values, data.exposure.values])
-            totals = sums @ np.nan_to_num(tables)
-            whole = (sums @ np.isnan(tables).any(axis=0) == 0) & (totals[1] > 0)
-            deaths[row][:, columns], exposure[row][:, columns] = np.where(whole, totals, 0)
+            sums, own = (
+                age_sums(data := by_key[key], like),
+                np.array([data.deaths.values, data.exposure.values]),
+            )
+            totals = sums @ np.nan_to_num(own)
+            tables[:, row][..., data.years - years[0]] = (
+                totals * (totals[1] > 0) * (sums @ np.isnan(own.sum(axis=0)) == 0)
+            )
         named = tuple(regions.get(country, "") for country, _ in keys)
-        return cls(keys, named, like.ages, like.age_widths, years, deaths, exposure)
+        return cls(keys, named, like.ages, like.age_widths, years, *tables)
 
     @classmethod
     def alone(cls, data: MortalityData) -> Self:
@@ -76,25 +76,32 @@ class Populations:
         """A typical age in each interval."""
         return typical_ages(self.ages, self.widths)
 
-    def one(self, row: int) -> Self:
-        return self._take(np.array([row]), np.full(self.years.size, True))
+    @property
+    def names(self) -> list[str]:
+        """Each key in words."""
+        return list(map(" ".join, self.keys))
+
+    def like(self, population: "Populations", key: Key | None) -> NDArray[np.intp]:
+        """The rows that may describe a population: its own, or else those of its sex, or else all."""
+        likeness = np.array(
+            [(other == key) + (other[1] == population.keys[0][1]) * 0.5 for other in self.keys]
+        )
+        return np.flatnonzero(likeness == likeness.max())
+
+    def one(self, key: Key) -> Self:
+        return self._take([self.keys.index(key)], self.years > 0)
 
     def within(self, years: NDArray[np.bool_]) -> Self | None:
         """Only the chosen years, and the populations that have enough of them; None if none has."""
-        rows = np.flatnonzero((self.known_years & years).sum(axis=1) >= FEWEST_YEARS)
-        return self._take(rows, years) if rows.size else None
+        rows = np.flatnonzero((self.known_years & years).sum(axis=1) >= FEWEST_YEARS).tolist()
+        return self._take(rows, years) if rows else None
 
-    def _take(self, rows: NDArray[np.intp], years: NDArray[np.bool_]) -> Self:
+    def _take(self, rows: list[int], years: NDArray[np.bool_]) -> Self:
         used = np.flatnonzero(self.known_years[rows].any(axis=0) & years)
         span = slice(used[0], used[-1] + 1)
-        return replace(
-            self,
-            keys=tuple(self.keys[row] for row in rows),
-            regions=tuple(self.regions[row] for row in rows),
-            years=self.years[span],
-            deaths=(self.deaths[rows] * years)[..., span],
-            exposure=(self.exposure[rows] * years)[..., span],
-        )
+        keys, regions = (tuple(labels[row] for row in rows) for labels in (self.keys, self.regions))
+        tables = ((table[rows] * years)[..., span] for table in (self.deaths, self.exposure))
+        return type(self)(keys, regions, self.ages, self.widths, self.years[span], *tables)
 
 
 def age_sums(data: MortalityData, like: MortalityData) -> Array:
@@ -103,9 +110,3 @@ def age_sums(data: MortalityData, like: MortalityData) -> Array:
     data_ends = data.ages + data.age_widths
     exact = (data.ages == starts).any(axis=1) & (data_ends == ends).any(axis=1)
     return ((data.ages >= starts) & (data_ends <= ends) & exact[:, None]).astype(float)
-
-
-def candidates(keys: tuple[Key, ...], population: Populations, key: Key | None) -> list[int]:
-    """The rows of `keys` that may describe a population: its own, or else those of its sex, or else all."""
-    same_sex = [other for other in keys if other[1] == population.keys[0][1]]
-    return [keys.index(other) for other in ([key] if key else same_sex or keys)]

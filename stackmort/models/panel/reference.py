@@ -5,17 +5,18 @@ from typing import Self
 
 import numpy as np
 
+from stackmort.core.counts import known_years
 from stackmort.core.options import Options
+from stackmort.core.screening import screen
 from stackmort.data.ages import age_label
 from stackmort.data.fingerprint import fingerprint
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
 from stackmort.errors import InputError, UnsuitableDataError
-from stackmort.models.panel.populations import Populations, age_sums
+from stackmort.models.panel.populations import FEWEST_YEARS, Populations, age_sums
 
 #: How many years before the origin are used, unless the data go back further.
 HISTORY = 50
-_FEWEST_SHARED_YEARS = 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,11 +36,10 @@ class ReferencePanel(Options):
             )
         keys = sorted(panel)
         tables = [
-            table
-            for data in map(panel.__getitem__, keys)
-            for table in (data.ages, data.age_widths, data.years, data.deaths.values, data.exposure.values)
+            (one.ages, one.age_widths, one.years, one.deaths.values, one.exposure.values)
+            for one in map(panel.__getitem__, keys)
         ]
-        name = fingerprint(*tables, labels=(keys, sorted(panel.regions.items())))
+        name = fingerprint(*sum(tables, ()), labels=(keys, sorted(panel.regions.items())))
         reference = cls(name, repr(panel).strip("<>"))
         object.__setattr__(reference, "panel", panel)
         return reference
@@ -47,7 +47,7 @@ class ReferencePanel(Options):
     def __repr__(self) -> str:
         return f"<{self.description}, fingerprint {self.fingerprint[:16]}>"
 
-    def known_to(self, data: MortalityData) -> tuple[Populations, tuple[str, ...]]:
+    def known_to(self, data: MortalityData, *, exclude_shocks: bool) -> tuple[Populations, tuple[str, ...]]:
         """The panel at the ages of `data`, without later years or years that they lack; and any notes."""
         if self.panel is None:
             raise InputError(
@@ -55,35 +55,33 @@ class ReferencePanel(Options):
                 "is. Give the panel again: dataclasses.replace(fit.model, reference=panel)."
             )
         covered = {key: age_sums(other, data).any(axis=1) for key, other in self.panel.items()}
-        suited = {key: self.panel[key] for key, ages in covered.items() if ages.all()}
-        if not suited:
-            missing = np.flatnonzero(~max(covered.values(), key=np.count_nonzero))[0]
+        if not (suited := {key: self.panel[key] for key, ages in covered.items() if ages.all()}):
+            missing = max(covered.values(), key=np.count_nonzero).argmin()
             label = age_label(data.ages[missing], data.age_widths[missing])
             raise UnsuitableDataError(
                 f"No sum of the reference's ages gives age {label} of the data. Leave that age out with "
                 "--ages, or give a reference that has it."
             )
+        known = known_years(data)
+        first, origin = min(data.years[0], known[-1] - HISTORY + 1), known[-1]
+        for key, other in suited.items():
+            # Shocks are sought among the years that are used, so that no later one has a say.
+            if exclude_shocks and first <= other.years[-1] and other.years[0] <= origin:
+                suited[key] = screen(other.sel(year=slice(first, origin))).calm
         whole = Populations.of(suited, self.panel.regions, data)
-        known = data.observed.values.any(axis=0)
-        origin = data.years[known][-1]
-        wanted = (whole.years >= min(data.years[0], origin - HISTORY + 1)) & (whole.years <= origin)
-        cut = whole.within(wanted & ~np.isin(whole.years, data.years[~known]))
-        last = 0 if cut is None else int(cut.years[-1])
-        if (
-            cut is None
-            or np.isin(cut.years[cut.known_years.any(axis=0)], data.years).sum() < _FEWEST_SHARED_YEARS
-        ):
+        cut = whole.within(np.isin(whole.years, [*range(first, data.years[0]), *known]))
+        if not cut or np.isin(cut.years[cut.known_years.any(axis=0)], known).sum() < FEWEST_YEARS:
             raise UnsuitableDataError(
                 f"The reference has the years {whole.years[0]}-{whole.years[-1]}, and must share at least "
-                f"{_FEWEST_SHARED_YEARS} with the data, which have {data.years[0]}-{origin}. Give a "
-                "reference that covers the years of the data."
+                f"{FEWEST_YEARS} with the data, which have {data.years[0]}-{origin}. Give a reference that "
+                "covers the years of the data."
             )
         notes = []
         if left := len(self.panel) - len(suited):
             notes.append(
                 f"{left} of the reference's populations lack some ages of the data, and are left out."
             )
-        if last < origin:
+        if (last := cut.years[-1]) < origin:
             notes.append(
                 f"The reference ends in {last} and the data in {origin}, so what they have in common is "
                 f"extrapolated from {last}."
@@ -94,11 +92,14 @@ class ReferencePanel(Options):
 def find(population: Populations, among: Populations) -> Key | None:
     """Which population has the same counts as this one, whatever it is called. A few cells may be revised."""
     _, ours, theirs = np.intersect1d(population.years, among.years, return_indices=True)
-    shared = (population.exposure[..., ours] > 0) & (among.exposure[..., theirs] > 0)
-    same = shared.copy()
-    for mine, others in ((population.deaths, among.deaths), (population.exposure, among.exposure)):
-        same &= np.isclose(mine[..., ours], others[..., theirs], rtol=0.01, atol=0.5)
-    share = same.sum(axis=(1, 2)) / np.maximum(shared.sum(axis=(1, 2)), 1)
-    if population.keys[0] in among.keys and share[among.keys.index(population.keys[0])] == share.max() >= 0.9:
-        return population.keys[0]
-    return among.keys[share.argmax()] if share.max() >= 0.9 else None
+    mine, others = (
+        np.array([population.deaths, population.exposure])[..., ours],
+        np.array([among.deaths, among.exposure])[..., theirs],
+    )
+    shared = mine[1] * others[1] > 0
+    same = shared & np.isclose(mine, others, rtol=0.01, atol=0.5).all(axis=0)
+    share = same.sum(axis=(1, 2)) / shared.sum(axis=(1, 2)).clip(1)
+    best, _, key = max(
+        (part, key in population.keys, key) for part, key in zip(share, among.keys, strict=True)
+    )
+    return key if best >= 0.9 else None

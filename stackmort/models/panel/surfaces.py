@@ -1,13 +1,13 @@
-"""What goes into a network's training, and the tables that come out. Nothing here needs torch."""
+"""The tables that come out of a network's training, and what is done with them. Nothing here needs torch."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
 from stackmort.models.panel.populations import Populations
-from stackmort.models.panel.trend import DISPERSION, Trend, nearness
+from stackmort.models.panel.trend import DISPERSION, nearness
 
 _SLOPE_PERSISTENCE = 0.9
 #: Draws a blend towards equal weights. It is in units of deviance, which correlated cells make large.
@@ -17,23 +17,10 @@ _BLEND_MEMORY = 15
 _HALF_CREDIBLE = 1000
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The options of `DeepLC` that one network depends on."""
-
-    layers: int
-    activation: str
-    skip: bool
-    epochs: int
-    paper: bool = False
-
-
-@dataclass(frozen=True)
-class Surfaces:
+class Surfaces(NamedTuple):
     """A trained network's log rates by (population, age, year), up to some years after the data."""
 
     log_rates: NDArray[np.float32]
-    trend: Trend
     #: Of age, country and sex, each with a row for every label in sorted order.
     embeddings: tuple[Array, ...]
     best_epoch: int
@@ -47,8 +34,7 @@ def credible(departures: NDArray[np.float32], populations: Populations) -> Array
     """
     years = populations.years.size
     yearly = nearness(populations.middles, 8) @ populations.deaths.sum(axis=(0, 2)) / years
-    known = populations.known_years[:, None]
-    centre = (departures[..., :years] * known).sum(axis=2, keepdims=True) / known.sum(axis=2, keepdims=True)
+    centre = departures[..., :years].mean(axis=2, keepdims=True, where=populations.known_years[:, None])
     return centre + (yearly / (yearly + _HALF_CREDIBLE))[:, None] * (departures - centre)
 
 
@@ -72,18 +58,15 @@ def blend(population: Populations, candidates: Array) -> Array:
     """
     from scipy.optimize import nnls
 
-    known = population.exposure[0] > 0
-    average = candidates.mean(axis=0)
-    deaths, expected = population.deaths[0][known], (population.exposure[0] * np.exp(average))[known]
+    deaths, average = population.deaths[0], candidates.mean(axis=0)
+    expected = population.exposure[0] * np.exp(average)
     expected *= (deaths.sum() + 1) / (expected.sum() + 1)
     # This is the log of the ratio for large counts, and linear in the deaths for small ones.
-    departure = (1 + 5 / expected) * np.log((deaths + 5) / (expected + 5))
-    recency = np.broadcast_to(np.exp((population.years - population.years[-1]) / _BLEND_MEMORY), known.shape)[
-        known
-    ]
-    weight = recency * expected / (1 + expected / DISPERSION)
-    misses = (candidates - average)[:, known] - departure
-    misses -= np.average(misses, axis=1, weights=weight)[:, None]
+    departure = (1 + 5 / expected.clip(1e-9)) * np.log((deaths + 5) / (expected + 5))
+    recency = np.exp((population.years - population.years[-1]) / _BLEND_MEMORY)
+    weight = np.ravel(recency * expected / (1 + expected / DISPERSION))
+    misses = (candidates - average - departure).reshape(-1, weight.size)
+    misses -= np.average(misses, 1, weight, keepdims=True)
     gram = (misses * weight) @ misses.T + _BLEND_RIDGE * np.eye(len(candidates))
     # The least w'Gw on the simplex is proportional to the least w'Gw - 2 sum(w) over all positive w.
     root = np.linalg.cholesky(gram)

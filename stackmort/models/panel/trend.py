@@ -1,6 +1,6 @@
 """The plainest description of a panel: one life table, and one drift for each age."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,7 @@ DISPERSION = 300.0
 _DRIFT_PRIOR = ((-0.01, 0.02), (0.0, 0.005))
 
 
-@dataclass(frozen=True)
-class Trend:
+class Trend(NamedTuple):
     """log rate[age, year] = level[age] + drift[age] * (year - origin)."""
 
     level: Array
@@ -37,28 +36,27 @@ def common_trend(populations: Populations) -> Trend:
     time, totals = populations.years - populations.years[-1], deaths.sum(axis=2)
     weight = 1 / (1 + totals / (DISPERSION * populations.known_years.sum(axis=1, keepdims=True)))
     near, drift = nearness(ages, 3), np.zeros(ages.size)
-    centre, spread = np.array([_DRIFT_PRIOR[int(age >= 100)] for age in ages]).T
+    centre, spread = np.take(_DRIFT_PRIOR, ages >= 100, axis=0).T
     precision = spread**-2
     for _ in range(12):
         moved = exposure * np.exp(np.outer(drift, time))
-        shares = moved / np.maximum(moved.sum(axis=2, keepdims=True), 1e-12)
+        shares = moved / moved.sum(axis=2, keepdims=True).clip(1e-12)
         centred = time - (shares @ time)[..., None]
-        score = (weight * (deaths * centred).sum(axis=2)).sum(axis=0)
-        information = (weight * totals * (shares * centred**2).sum(axis=2)).sum(axis=0)
+        each = totals * np.vecdot(shares, centred**2)
+        score, information = (weight * [np.vecdot(deaths, centred), each]).sum(axis=1)
         target = (near @ (information * drift + score) + precision * centre) / (
             near @ information + precision
         )
         drift += np.clip(target - drift, -0.02, 0.02)
-    lived = (weight * (exposure * np.exp(np.outer(drift, time))).sum(axis=2)).sum(axis=0)
-    died = (weight * totals).sum(axis=0)
+    lived, died = (weight * [np.vecdot(exposure, np.exp(np.outer(drift, time))), totals]).sum(axis=1)
     # An age with almost no deaths leans on its neighbours.
     around = (near @ died + 0.5) / np.maximum(near @ lived, 1e-12)
     level = np.log((died + 3) / (lived + 3 / around))
     known = lived > 0
     level = np.interp(ages, ages[known], level[known])
-    drift_variance = 1 / (near @ (totals * (shares * centred**2).sum(axis=2)).sum(axis=0) + precision)
+    drift_variance = 1 / (near @ each.sum(axis=0) + precision)
     level_variance = 1 / (totals.sum(axis=0) + 3) + drift_variance * time.mean() ** 2
-    return Trend(level, drift, int(populations.years[-1]), np.sqrt(level_variance), np.sqrt(drift_variance))
+    return Trend(level, drift, populations.years[-1], np.sqrt(level_variance), np.sqrt(drift_variance))
 
 
 def nearness(positions: np.ndarray, length: float) -> Array:

@@ -1,10 +1,8 @@
 """The Gaussian algebra of the latent state: a level, a trend that reverts to a drift, and that drift."""
 
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Iterator, Mapping
 
 import numpy as np
-import xarray as xr
 
 from stackmort.arrays import Array
 
@@ -16,55 +14,40 @@ def condition_on_levels(
     mean: Array, covariance: Array, trend_share: float, persistence: float
 ) -> tuple[Array, Array]:
     """Extend one factor's Gaussian over its levels to (all levels, all trends, the drift)."""
-    years = np.arange(mean.size)
-    prior = np.full((years.size + 1, years.size + 1), DRIFT_SD**2)
-    prior[:-1, :-1] += trend_share * persistence ** np.abs(years[:, None] - years)
-    with_changes = prior[:, :-2]
-    gain = np.linalg.solve(with_changes[:-2] + (1 - trend_share) * np.eye(years.size - 1), with_changes.T).T
-    from_levels = np.vstack([np.eye(years.size), gain @ np.diff(np.eye(years.size), axis=0)])
-    joint = from_levels @ covariance @ from_levels.T
-    joint[years.size :, years.size :] += prior - gain @ with_changes.T
-    return from_levels @ mean, joint
+    years, unit = np.arange(mean.size), np.eye(mean.size)
+    prior = DRIFT_SD**2 + np.pad(trend_share * persistence ** np.abs(years[:, None] - years), (0, 1))
+    with_changes = prior[:-2]
+    gain = np.linalg.solve(with_changes[:, :-2] + (1 - trend_share) * unit[1:, 1:], with_changes).T
+    from_levels = np.vstack([unit, gain @ np.diff(unit, axis=0)])
+    unexplained = np.pad(prior - gain @ with_changes, (mean.size, 0))
+    return from_levels @ mean, from_levels @ covariance @ from_levels.T + unexplained
 
 
-@dataclass(frozen=True)
-class Dynamics:
-    """Each factor's state (level, trend, drift) in the last fitted year, and how it moves on."""
+def level_moments(found: Mapping[str, Array], horizon: int) -> Iterator[tuple[Array, Array]]:
+    """For each year to come, the mean and the variance of each factor's level."""
+    (mean, transition, step_sd), covariance = _dynamics(found), found["last_covariance"]
+    for _ in range(horizon):
+        mean, covariance = transition @ mean, transition @ covariance @ transition.mT + step_sd**2 * np.eye(3)
+        yield mean[:, 0, 0], covariance[:, 0, 0]
 
-    mean: Array
-    covariance: Array
-    transition: Array
-    step_sd: Array
 
-    @classmethod
-    def from_posterior(cls, posterior: xr.Dataset) -> Self:
-        learned = {name: values.values[0, 0] for name, values in posterior.data_vars.items()}
-        return cls(
-            np.stack([learned["level"][-1], learned["trend"][-1], learned["drift"]], axis=1),
-            learned["last_covariance"],
-            np.array([[[1, 1, 0], [0, kept, 1 - kept], [0, 0, 1]] for kept in learned["persistence"]]),
-            np.stack([learned["level_step_sd"], learned["trend_step_sd"], 0 * learned["drift"]], axis=1),
-        )
+def sample_levels(found: Mapping[str, Array], horizon: int, draws: int, rng: np.random.Generator) -> Array:
+    """Paths of the future levels, (draw, year, factor)."""
+    (mean, transition, step_sd), (values, vectors) = (
+        _dynamics(found),
+        np.linalg.eigh(found["last_covariance"]),
+    )
+    first, *later = rng.standard_normal((horizon + 1, len(mean), 3, draws))
+    state, levels = mean + vectors * np.sqrt(values.clip(0))[:, None] @ first, []
+    for noise in later:
+        state = transition @ state + step_sd * noise
+        levels.append(state[:, 0])
+    return np.transpose(levels, (2, 0, 1))
 
-    def moments(self, horizon: int) -> tuple[Array, Array]:
-        """The mean and variance of the future levels, each (year, factor)."""
-        mean, covariance, means, variances = self.mean[..., None], self.covariance, [], []
-        for _ in range(horizon):
-            mean = self.transition @ mean
-            covariance = self.transition @ covariance @ self.transition.mT + self.step_sd[
-                ..., None
-            ] ** 2 * np.eye(3)
-            means.append(mean[:, 0, 0])
-            variances.append(covariance[:, 0, 0])
-        return np.array(means), np.array(variances)
 
-    def sample(self, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-        """Paths of the future levels, (draw, year, factor)."""
-        values, vectors = np.linalg.eigh(self.covariance)
-        shape = (*self.mean.shape, draws)
-        root = vectors * np.sqrt(np.maximum(values, 0))[:, None]
-        state, levels = self.mean[..., None] + root @ rng.standard_normal(shape), []
-        for _ in range(horizon):
-            state = self.transition @ state + self.step_sd[..., None] * rng.standard_normal(shape)
-            levels.append(state[:, 0])
-        return np.transpose(levels, (2, 0, 1))
+def _dynamics(found: Mapping[str, Array]) -> tuple[Array, Array, Array]:
+    """By factor: the last (level, trend, drift) as a column, the matrix that moves it on, and its steps."""
+    mean = np.column_stack([found["level"][-1], found["trend"][-1], found["drift"]])
+    step_sd = np.column_stack([found["level_step_sd"], found["trend_step_sd"], 0 * found["drift"]])
+    transition = np.array([[[1, 1, 0], [0, kept, 1 - kept], [0, 0, 1]] for kept in found["persistence"]])
+    return mean[..., None], transition, step_sd[..., None]

@@ -1,5 +1,7 @@
 """The emissions as torch modules."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -7,19 +9,7 @@ from torch import Tensor, nn
 
 from stackmort.arrays import Array
 from stackmort.errors import InputError
-from stackmort.models.state_space.parts import Specification
 from stackmort.runtime.torch_runtime import Layout, isolated_torch, tensor
-
-
-class Affine(nn.Module):
-    """A free loading for each age and factor."""
-
-    def __init__(self, ages: int, factors: int) -> None:
-        super().__init__()
-        self.weights = nn.Parameter(tensor(np.zeros((factors, ages))))
-
-    def forward(self, levels: Tensor) -> Tensor:
-        return levels @ self.weights
 
 
 class Radial(nn.Module):
@@ -27,52 +17,47 @@ class Radial(nn.Module):
 
     def __init__(self, ages: NDArray[np.int64], factors: int, bases: int, sharpness: float) -> None:
         super().__init__()
-        position = sharpness * (ages - ages[0]) / (ages[-1] - ages[0] + 1)
-        self.offsets = tensor(position - np.linspace(0, position[-1], bases)[:, None])
-        self.reach = position[-1] / (bases - 1) / 2
-        self.ridge = tensor(1e-6 * np.eye(bases))
-        self.weights = nn.Parameter(tensor(np.zeros((factors, bases))))
-        self.shifts = nn.Parameter(tensor(np.zeros((bases, 1))))
+        position = sharpness * (ages - ages[0]) / (np.ptp(ages) + 1)
+        centres, self.spacing = np.linspace(0, position[-1], bases, retstep=True)
+        self.offsets = tensor(position - centres[:, None])
+        self.weights = nn.Parameter(torch.zeros(factors, bases).double())
+        self.shifts = nn.Parameter(torch.zeros(bases, 1).double())
 
     def forward(self, levels: Tensor) -> Tensor:
         # Free centres merge, with huge weights of opposite sign. So each stays in its own stretch of ages.
-        bumps = torch.exp(-((self.offsets - self.reach * torch.sin(self.shifts)) ** 2))
+        bumps = torch.exp(-((self.offsets - self.spacing / 2 * self.shifts.sin()) ** 2))
         # An orthonormal basis spans the same loadings, and lets a centre move without upsetting the weights.
-        root = torch.linalg.cholesky(bumps @ bumps.T + self.ridge)
+        root = torch.linalg.cholesky(bumps @ bumps.T + 1e-6 * torch.eye(len(bumps)))
         return levels @ (self.weights @ torch.linalg.solve_triangular(root, bumps, upper=False))
 
 
-def build_module(model: Specification, ages: NDArray[np.int64]) -> nn.Module:
-    """The model's emission, untrained."""
-    factors = model.factors
+def build_module(model: Any, ages: NDArray[np.int64]) -> nn.Module:
+    """The emission of a `StateSpace`, untrained."""
+    factors = model.factor_count
     if model.emission == "affine":
-        return Affine(ages.size, factors)
-    if isinstance(model.emission, str):
+        affine = nn.Linear(factors, ages.size, bias=False, device="meta")
+        affine.weight = nn.Parameter(torch.zeros(ages.size, factors).double())
+        return affine
+    if model.emission == "radial":
         return Radial(ages, factors, model.bases, model.sharpness)
-    name, module = type(model.emission).__name__, model.emission.build(ages.copy(), factors)
-    if not isinstance(module, nn.Module):
+    module, given, wanted = model.emission.build(ages.copy(), factors), (2, 3, factors), (2, 3, ages.size)
+    if (
+        not isinstance(module, nn.Module)
+        or module.cpu().double().eval()(tensor(np.zeros(given))).shape != wanted
+    ):
         raise InputError(
-            f"{name}.build must return a torch.nn.Module, but it returned {type(module).__name__}."
-        )
-    module = module.to("cpu", torch.float64).eval()
-    shape = tuple(module(tensor(np.zeros((2, 3, factors)))).shape)
-    if shape != (2, 3, ages.size):
-        raise InputError(
-            f"The module of {name} turned levels of shape {(2, 3, factors)} into {shape}. It must map "
-            f"(..., factor) to (..., age), here {(2, 3, ages.size)}."
+            f"{type(model.emission).__name__}.build must return a torch.nn.Module that maps (..., factor) to "
+            f"(..., age), such as the shape {given} to {wanted}. It returned {module!r:.80}."
         )
     return module
 
 
 def module_state(module: nn.Module) -> Array:
     """Every weight and buffer in one vector."""
-    state = {name: values.numpy() for name, values in module.state_dict().items()}
-    return Layout(state).pack(state) if state else np.zeros(0)
+    return np.hstack([[], *(values.numpy().ravel() for values in module.state_dict().values())])
 
 
-def apply_trained(
-    model: Specification, ages: NDArray[np.int64], state: Array, seed: int, inputs: Array
-) -> Array:
+def apply_trained(model: Any, ages: NDArray[np.int64], state: Array, seed: int, inputs: Array) -> Array:
     """Rebuild a user's module from `module_state`, and apply it to (..., factor)."""
     with isolated_torch(seed), torch.no_grad():
         module = build_module(model, ages)
@@ -81,6 +66,5 @@ def apply_trained(
                 f"The fit holds {state.size} weights, but {type(model.emission).__name__} now builds a "
                 f"module with {size}. Restore the class as it was, or fit the model again."
             )
-        if size:
-            module.load_state_dict(Layout(module.state_dict()).unpack(tensor(state)))
+        module.load_state_dict(Layout(module.state_dict()).unpack(tensor(state)))
         return module(tensor(inputs)).numpy()

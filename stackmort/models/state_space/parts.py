@@ -1,7 +1,6 @@
 """The three parts of the state-space model that a user can replace."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -68,15 +67,3 @@ class Likelihood(Options, ABC):
         Deaths given a forecast's rates are Poisson, so whatever further scatter `deaths` allows must be put
         into the rates here. None adds nothing.
         """
-
-
-@dataclass(frozen=True)
-class Specification:
-    """The options of `StateSpace` that define its equations, with the defaults filled in."""
-
-    emission: str | Emission
-    factors: int
-    bases: int
-    sharpness: float
-    family: str | Likelihood
-    process: LatentProcess | None

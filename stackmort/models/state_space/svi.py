@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pyro
@@ -12,17 +13,13 @@ from pyro.optim import ClippedAdam
 
 from stackmort.arrays import Array
 from stackmort.core.diagnostics import Diagnostics
+from stackmort.core.fit import Fit
+from stackmort.core.point import estimates_of
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError, InputError
 from stackmort.models.state_space.objective import Objective
-from stackmort.models.state_space.parts import LatentProcess, Likelihood, Specification
-from stackmort.models.state_space.posterior import (
-    GaussianStates,
-    emission_variables,
-    gaussian_posterior,
-    log_rate_scale,
-)
-from stackmort.models.state_space.program import OURS, LevelAndTrend, MarkovPath, PyroProgram
+from stackmort.models.state_space.posterior import gaussian_posterior, level_variables
+from stackmort.models.state_space.program import OURS, Program
 from stackmort.models.state_space.training import starting_point
 from stackmort.runtime import progress
 from stackmort.runtime.parallel import checkpoint
@@ -36,64 +33,68 @@ _FIT_RATE, _RATE, _RATE_LEFT = 0.005, 0.03, 0.03
 _TOLERANCE = 3.0
 
 
-def train(
-    model: Specification, data: MortalityData, seed: int, max_steps: int
-) -> tuple[xr.Dataset, Diagnostics]:
+def train(model: Any, data: MortalityData, seed: int) -> tuple[xr.Dataset, Diagnostics]:
     """Run rounds of ever shorter steps, until a whole round gains next to nothing."""
     with isolated_pyro(seed):
         objective = Objective(model, data)
-        program = PyroProgram(model, objective, objective.layout.unpack(tensor(starting_point(objective))))
-        program.check()
+        program = Program(objective, objective.layout.unpack(tensor(starting_point(objective))))
         # Shorter steps settle anywhere, so it takes a second round to show whether the first had converged.
-        length = min(_ROUND, (max_steps + 1) // 2)
+        length = min(_ROUND, (model.max_steps + 1) // 2)
         ends, gain, settled = [_run_round(program, length)], np.inf, False
-        while (len(ends) + 1) * length <= max_steps and not settled:
+        while (len(ends) + 1) * length <= model.max_steps and not settled:
             ends.append(_run_round(program, length))
             gain, error = ends[-1].mean() - ends[-2].mean(), np.std(ends[-2:], axis=1).max()
             settled = length >= 100 and gain < _TOLERANCE + 3 * error * np.sqrt(2 / ends[-1].size)
-        with torch.no_grad():
-            posterior = _posterior(program, data)
-    steps = len(ends) * length
+        posterior, steps = _posterior(program), len(ends) * length
     problem = f"After {steps:,} steps the evidence lower bound was still rising. Raise max_steps."
-    figures = {"elbo": float(ends[-1].mean()), "steps": float(steps), "last_gain": float(gain)}
+    figures = {"elbo": ends[-1].mean(), "steps": steps, "last_gain": gain}
     return posterior, Diagnostics(figures, () if settled else (problem,))
 
 
-def draw_levels(process: LatentProcess, learned: xr.Dataset, horizon: int, draws: int, seed: int) -> Array:
+def draw_levels(fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
     """Paths of the future levels under a user's process, as (draw, year, factor)."""
-    with isolated_pyro(seed, learned), torch.no_grad():
-        mean, covariance = (tensor(learned[name].values) for name in ("last_state", "last_covariance"))
-        last = torch.distributions.MultivariateNormal(mean, covariance).sample((draws,))
-        levels = MarkovPath(process.step, last, horizon).sample()[..., 0].numpy()
-    return (levels - learned["state_centre"].values) * learned["state_scale"].values
+    found = estimates_of(fit)
+    with _restored(fit, rng):
+        last = torch.distributions.MultivariateNormal(
+            tensor(found["last_state"]), tensor(found["last_covariance"])
+        )
+        path = [last.sample((draws,))]
+        for _ in range(horizon):
+            path.append(fit.model.process.step(path[-1]).sample())
+    return (np.stack(path[1:], axis=1)[..., 0] - found["state_centre"]) * found["state_scale"]
 
 
-def draw_log_factors(
-    likelihood: Likelihood, learned: xr.Dataset, horizon: int, draws: int, seed: int
-) -> Array:
+def draw_log_factors(fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
     """What a user's likelihood adds to the future log rates, as (draw, age, year)."""
-    shape = (draws, horizon, learned.sizes["age"])
-    with isolated_pyro(seed, learned), torch.no_grad():
-        law = likelihood.rate_factor()
+    shape = (draws, horizon, fit.data.ages.size)
+    with _restored(fit, rng):
+        law = fit.model.family.rate_factor()
         factors = torch.ones(shape) if law is None else law.expand(shape).sample()
     if not (factors > 0).all():
-        raise FitError(f"{type(likelihood).__name__}.rate_factor must only give positive factors.")
+        raise FitError(f"{type(fit.model.family).__name__}.rate_factor must only give positive factors.")
     return factors.double().log().numpy().mT
 
 
 @contextmanager
-def isolated_pyro(seed: int, learned: xr.Dataset | None = None) -> Iterator[None]:
-    """Run the block apart from the caller's Pyro, with only a user's `learned` parameters in the store."""
+def isolated_pyro(seed: int) -> Iterator[Any]:
+    """Run the block apart from the caller's Pyro. It is given an empty store of parameters."""
     store = pyro.get_param_store()
     # Pyro's validation would refuse the fractional counts that official tables have.
     with isolated_torch(seed), store.scope(), pyro.poutine.block(), pyro.validation_enabled(False):
-        for name, values in ({} if learned is None else learned.data_vars).items():
-            if "dtype_in_pyro" in values.attrs:
-                store[str(name)] = tensor(values.values).to(getattr(torch, values.attrs["dtype_in_pyro"]))
+        yield store
+
+
+@contextmanager
+def _restored(fit: Fit, rng: np.random.Generator) -> Iterator[None]:
+    """Run the block with the parameters that a user's parts learned."""
+    with isolated_pyro(int(rng.integers(2**63))) as store, torch.no_grad():
+        for name, values in fit.posterior.items():
+            if kind := values.attrs.get("dtype_in_pyro"):
+                store[name] = tensor(values[0, 0]).to(getattr(torch, kind))
         yield
 
 
-def _run_round(program: PyroProgram, steps: int) -> Array:
+def _run_round(program: Program, steps: int) -> Array:
     """Train on from the parameters in the store, and return the sampled bounds of the last tenth."""
 
     def settings(name: str) -> dict[str, float]:
@@ -101,8 +102,7 @@ def _run_round(program: PyroProgram, steps: int) -> Array:
         return {"lr": rate, "lrd": _RATE_LEFT ** (1 / steps), "clip_norm": np.inf}
 
     estimator = Trace_ELBO(_PARTICLES, max_plate_nesting=2, vectorize_particles=True)
-    optimiser = ClippedAdam(settings)  # type: ignore[arg-type]
-    svi, bounds = SVI(program.model, program.guide, optimiser, estimator), []
+    svi, bounds = SVI(program.model, program.guide, ClippedAdam(settings), estimator), []  # type: ignore[arg-type]
     with progress.task("A round of SVI", steps) as advance:
         for _ in range(steps):
             checkpoint()
@@ -116,47 +116,36 @@ def _run_round(program: PyroProgram, steps: int) -> Array:
     return np.array(bounds[-max(steps // 10, 1) :])
 
 
-def _posterior(program: PyroProgram, data: MortalityData) -> xr.Dataset:
-    values, guide = (
-        {name: array.detach() for name, array in program.values().items()},
-        program.approximation(),
-    )
-    learned = {name: array.detach().numpy() for name, array in pyro.get_param_store().items()}
-    mean, covariance, (years, factors, states) = (
-        guide.centre.numpy(),
-        guide.covariance().numpy(),
-        program.shape,
-    )
-    if isinstance(program.process, LevelAndTrend):
+@torch.no_grad()
+def _posterior(program: Program) -> xr.Dataset:
+    objective, values = program.objective, {name: part.detach() for name, part in program.values().items()}
+    learned = {name: part.detach().numpy() for name, part in pyro.get_param_store().items()}
+    mean, innovating, sd = (part.numpy() for part in program.approximation())
+    years, factors, states = mean.shape
+    # The rows of this root of the covariance are each year's level, and then each year's other states.
+    order = np.arange(years * states).reshape(years, states).T.ravel()
+    root = (np.linalg.inv(innovating) * sd.swapaxes(0, 1).reshape(factors, 1, -1))[:, order]
+    covariance = root @ root.mT
+    if objective.model.process is None:
         # The paper takes the drift as known, so it has no variance.
-        order = np.arange(2 * years).reshape(years, 2).T.ravel()
-        gaussian = GaussianStates(
-            np.column_stack([mean[..., 0].T, mean[..., 1].T, learned[f"{OURS}drift"]]),
-            np.pad(covariance[:, order][:, :, order], ((0, 0), (0, 1), (0, 1))),
-            learned[f"{OURS}persistence"],
-            *learned[f"{OURS}step_sd"].T,
-        )
-        posterior = gaussian_posterior(program.objective, values, gaussian, data)
+        mean = np.column_stack([*mean.T, learned[f"{OURS}drift"]])
+        dynamics = learned[f"{OURS}persistence"], learned[f"{OURS}step_sd"].T
+        posterior = gaussian_posterior(objective, values, mean, np.pad(covariance, (0, 1))[:-1], *dynamics)
     else:
-        centre, scale = mean[..., 0].mean(axis=0), log_rate_scale(program.objective, values)
-        variance = covariance.diagonal(0, 1, 2)[:, ::states].T
-        variables = emission_variables(program.objective, values, centre, scale) | {
-            "level": (("year", "factor"), (mean[..., 0] - centre) * scale),
-            "level_sd": (("year", "factor"), np.sqrt(variance) * np.abs(scale)),
-            "state_centre": ("factor", centre),
-            "state_scale": ("factor", scale),
-            "last_state": (("factor", "state"), mean[-1]),
-            "last_covariance": (("factor", "state", "other_state"), covariance[:, -states:, -states:]),
-        }
-        coords = {"age": data.ages, "year": data.years, "factor": np.arange(1, factors + 1)}
-        posterior = xr.Dataset(variables, coords)
-    if f"{OURS}dispersion" in learned:
-        posterior["dispersion"] = learned[f"{OURS}dispersion"]
+        level_sd, last = np.linalg.norm(root[:, :years], axis=2).T, slice(years - 1, None, years)
+        variables, centre, scale = level_variables(objective, values, mean[..., 0], level_sd)
+        posterior = xr.Dataset(variables).assign(
+            state_centre=("factor", centre),
+            state_scale=("factor", scale),
+            last_state=(("factor", "state"), mean[-1]),
+            last_covariance=(("factor", "state", "other_state"), covariance[:, last, last]),
+        )
     for name, array in learned.items():
-        if name.startswith(OURS):
-            continue
-        if name in posterior.variables or name in ("chain", "draw") or "/" in name:
+        if name == f"{OURS}dispersion":
+            posterior["dispersion"] = array
+        elif name in (*posterior.variables, *posterior.dims, "chain", "draw") or "/" in name:
             raise InputError(f"A fit's posterior cannot hold a pyro.param called {name!r}. Rename it.")
-        dimensions = [f"{name}_dim_{axis}" for axis in range(array.ndim)]
-        posterior[name] = dimensions, array, {"dtype_in_pyro": str(array.dtype)}
+        elif not name.startswith(OURS):
+            dimensions = [f"{name}_dim_{axis}" for axis in range(array.ndim)]
+            posterior[name] = dimensions, array, {"dtype_in_pyro": str(array.dtype)}
     return posterior

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stackmort.core.counts import counts, known_years
 from stackmort.data.mortality_data import MortalityData
 
 
@@ -24,36 +25,30 @@ class LogRates:
     """
 
     def __init__(self, data: MortalityData) -> None:
-        rates = data.rates.values.T
-        used = np.isfinite(rates).any(axis=1)
-        self.years, self.has_counts, rates = data.years[used], data.has_counts, rates[used]
-        self.ages, known = data.ages, np.isfinite(rates)
-        self.known = known
+        used = np.isin(data.years, known_years(data))
+        rates, (deaths, exposure) = data.rates.values.T[used], counts(data).mT[:, used]
+        self.years, self.ages, self.has_counts = data.years[used], data.ages, data.has_counts
+        self.known, self.deaths, self.exposure = np.isfinite(rates), deaths, exposure
         if self.has_counts:
-            deaths, exposure = (
-                np.where(known, table.values.T[used], 0) for table in (data.deaths, data.exposure)
-            )
-            self.deaths, self.exposure = deaths, exposure
             overall = (deaths.sum(axis=0) + 0.5) / exposure.sum(axis=0)
-            log_rates = np.where(known, np.log(overall * (deaths + 1) / (exposure * overall + 1)), np.nan)
+            log_rates = np.log(overall * (deaths + 1) / (exposure * overall + 1))
+        else:
+            log_rates = np.log(rates.clip(rates.min(axis=0, where=rates > 0, initial=np.inf) / 2))
+
+        self.level = log_rates.mean(axis=0, where=self.known)
+        # A missing cell is filled from its own age's other years, for the encoder's input only.
+        columns = zip(log_rates.T, self.known.T, strict=True)
+        filled = np.transpose([np.interp(self.years, self.years[ok], row[ok]) for row, ok in columns])
+        centred = filled - filled.mean(axis=0)
+        self.filled_log_rates = np.log(rates, out=filled, where=rates > 0)
+        if self.has_counts:
             self.precision = 1 / (1 / (deaths.mean(axis=0) + 0.1) + 0.03**2)
         else:
-            least = np.where(rates > 0, rates, np.inf).min(axis=0)
-            log_rates = np.log(np.where(rates == 0, least / 2, rates))
-
-        self.level = np.nanmean(log_rates, axis=0)
-        # A missing cell is filled from its own age's other years, for the encoder's input only.
-        columns = zip((log_rates - self.level).T, known.T, strict=True)
-        centred = np.stack([np.interp(self.years, self.years[ok], row[ok]) for row, ok in columns], axis=1)
-        crude = np.log(np.where(rates > 0, rates, 1))
-        self.filled_log_rates = np.where(rates > 0, crude, self.level + centred)
-        centred -= centred.mean(axis=0)
-        if not self.has_counts:
             self.precision = 1 / (np.diff(centred, axis=0).var(axis=0) / 2 + 0.02**2)
 
-        components = np.linalg.svd(centred * np.sqrt(self.precision), full_matrices=False)[0]
-        self.components = components[:, : self.years.size - 1]
-        self.loading = self.components[:, 0] @ centred / np.sqrt(self.years.size)
-        if self.loading @ self.precision < 0:
-            self.components, self.loading = -self.components, -self.loading
-        self.spread = max(float(np.sqrt(np.average(self.loading**2, weights=self.precision))), 0.02)
+        components = np.linalg.svd(centred * np.sqrt(self.precision), full_matrices=False)[0][
+            :, : len(rates) - 1
+        ]
+        self.components = components * np.copysign(1, components[:, 0] @ centred @ self.precision)
+        self.loading = self.components[:, 0] @ centred / np.sqrt(len(rates))
+        self.spread = np.sqrt(np.average(self.loading**2, weights=self.precision)).clip(0.02)

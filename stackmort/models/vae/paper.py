@@ -16,32 +16,30 @@ from stackmort.runtime.parallel import checkpoint
 SAMPLES = 10
 #: The starting weights of the decoder's two layers, as multiples of the usual size. The fit stops early, so
 #: they matter: at the usual size its forecasts are far worse. benchmarks/vae.py chose them.
-DECODER_START = (0.1, 0.3)
+DECODER_START = {"hidden_weight": 0.1, "output_weight": 0.3}
 
 
 class PaperAutoencoder:
     """Log rates less a learned level for each age, a tanh layer, one latent, a tanh layer, and the level.
 
     The paper gives no starting values but the level's. Here weights are Gaussian with a variance of one over
-    their layer's inputs, and those of the decoder are then multiplied by `decoder_start`. Biases
+    their layer's inputs, and those of the decoder are then multiplied by `DECODER_START`. Biases
     and the drift are zero, and standard deviations are one.
     """
 
-    def __init__(
-        self,
-        seen: LogRates,
-        encoder_width: int,
-        decoder_width: int,
-        seed: int,
-        decoder_start: tuple[float, float] = DECODER_START,
-    ) -> None:
+    def __init__(self, seen: LogRates, encoder_width: int, decoder_width: int, seed: int) -> None:
         self._rng, ages = np.random.default_rng(seed), seen.ages.size
         gaps = np.diff(seen.years, prepend=seen.years[0] - 1)
         self._log_rates, self._known, self._gaps = (
             np.ascontiguousarray(table, np.float32) for table in (seen.filled_log_rates, seen.known, gaps)
         )
-        start = {"level": seen.level, "log_noise_sd": np.zeros(ages)}
-        start |= {name: np.zeros(()) for name in ("start", "drift", "log_step_sd")}
+        start = {
+            "level": seen.level,
+            "log_noise_sd": np.zeros(ages),
+            "start": 0,
+            "drift": 0,
+            "log_step_sd": 0,
+        }
         layers = {
             "encoder": (ages, encoder_width),
             "latent": (encoder_width, 2),
@@ -51,16 +49,19 @@ class PaperAutoencoder:
         for layer, (inputs, outputs) in layers.items():
             start[f"{layer}_weight"] = self._rng.normal(0, inputs**-0.5, (inputs, outputs))
             start[f"{layer}_bias"] = np.zeros(outputs)
-        self.weights: dict[str, Array] = {name: values.astype(np.float32) for name, values in start.items()}
-        for name, multiple in zip(("hidden_weight", "output_weight"), decoder_start, strict=True):
+        self.weights: dict[str, Array] = {
+            name: np.array(values, np.float32) for name, values in start.items()
+        }
+        for name, multiple in DECODER_START.items():
             self.weights[name] *= multiple
 
     def train(self, epochs: int, learning_rate: float) -> dict[str, Array]:
         """Take steps down the gradient of all the years at once, and return the `estimates`."""
+        shape = SAMPLES, self._gaps.size
         for epoch in range(1, epochs + 1):
             checkpoint()
             with np.errstate(all="ignore"):
-                loss, gradient = self.loss_and_gradient(self._noise(SAMPLES))
+                loss, gradient = self.loss_and_gradient(self._rng.standard_normal(shape, np.float32))
             if not math.isfinite(loss):
                 raise FitError(f"VAELC's gradient descent diverged in epoch {epoch:,}. Lower learning_rate.")
             for name, slope in gradient.items():
@@ -137,6 +138,3 @@ class PaperAutoencoder:
         encoded = np.tanh(centred @ self.weights["encoder_weight"] + self.weights["encoder_bias"])
         mean, log_sd = (encoded @ self.weights["latent_weight"] + self.weights["latent_bias"]).T
         return centred, encoded, mean, log_sd
-
-    def _noise(self, samples: int) -> np.ndarray:
-        return self._rng.standard_normal((samples, self._gaps.size), dtype=np.float32)

@@ -1,19 +1,18 @@
 """The paper's choice of hyperparameters: by the error on the last years, in the median over seeds."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from stackmort.core.counts import known_years
 from stackmort.core.fit import Fit
-from stackmort.core.model import MortalityModel
 from stackmort.core.options import Options
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import InputError, UnsuitableDataError, require_integer, require_number
-from stackmort.runtime import progress
+from stackmort.errors import InputError, UnsuitableDataError, require_integer
+from stackmort.runtime.parallel import map_cores
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -41,45 +40,52 @@ class VAESelection(Options):
     learning_rates: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        try:
-            widths, flexibility = (
-                tuple((first, second) for first, second in self.widths),
-                tuple(self.flexibility),
-            )
-        except (TypeError, ValueError):
-            widths, flexibility = (), ()
-        if not (widths and flexibility):
-            raise InputError(
-                "widths must be pairs such as [(10, 10), (50, 3)] and flexibility numbers such as "
-                f"[0.5, 1.0], but they are {self.widths!r} and {self.flexibility!r}."
-            )
-        for width in sum(widths, ()):
-            require_integer("A width", width)
-        for value in flexibility:
-            require_number("flexibility", value, positive=True)
         require_integer("years", self.years)
         require_integer("seeds", self.seeds)
-        for option in ("epochs", "learning_rates"):
-            if not isinstance(values := getattr(self, option), tuple | list | range):
-                raise InputError(f"{option} must be a list of candidates, but it is {values!r}.")
-            object.__setattr__(self, option, tuple(values))
-        for count in self.epochs:
-            require_integer("epochs", count)
-        for rate in self.learning_rates:
-            require_number("A learning rate", rate, positive=True)
-        object.__setattr__(self, "widths", widths)
-        object.__setattr__(self, "flexibility", flexibility)
+        try:
+            object.__setattr__(self, "widths", tuple((first, second) for first, second in self.widths))
+            for option in ("flexibility", "epochs", "learning_rates"):
+                object.__setattr__(self, option, tuple(getattr(self, option)))
+        except (TypeError, ValueError):
+            raise InputError(
+                "widths must be pairs such as [(10, 10), (50, 3)], and flexibility, epochs and "
+                f"learning_rates must each be a list of candidates, but they are {self!r}."
+            ) from None
 
-
-def earlier_years(model: MortalityModel, selection: VAESelection, data: MortalityData) -> MortalityData:
-    """The data that the candidates are trained on."""
-    years = data.years[(data.rates.values > 0).any(axis=0)]
-    if years.size < model.min_years + selection.years:
-        raise UnsuitableDataError(
-            f"To choose its settings on the last {selection.years} years, {model.name} needs at least "
-            f"{model.min_years + selection.years} years of data, and there are {years.size}. Give it more."
+    def candidates(self, model: Any) -> list[dict[str, Any]]:
+        """Each candidate's options. One that has no values here keeps the model's own."""
+        is_paper = model.training == "paper"
+        others = (
+            {"epochs": self.epochs, "learning_rate": self.learning_rates}
+            if is_paper
+            else {"flexibility": self.flexibility}
         )
-    return data.sel(year=slice(data.years[0], years[-selection.years] - 1))
+        widths = self.widths or [(model.encoder_width, model.decoder_width)]
+        grid = product(widths, *(values or [getattr(model, name)] for name, values in others.items()))
+        names = ("encoder_width", "decoder_width", *others)
+        return [dict(zip(names, (*pair, *rest), strict=True)) for pair, *rest in grid]
+
+    def fit(self, model: Any, data: MortalityData, seed: int) -> Fit:
+        """Fit the best candidate, and keep every candidate's errors in the posterior."""
+        if (years := known_years(data)).size < (needed := model.min_years + self.years):
+            raise UnsuitableDataError(
+                f"To choose its settings on the last {self.years} years, {model.name} needs at least "
+                f"{needed} years of data, and there are {years.size}. Give it more."
+            )
+        earlier, candidates = data.sel(year=slice(years[-self.years] - 1)), self.candidates(model)
+        plain, seeds = replace(model, selection=None), np.random.SeedSequence(seed).generate_state(self.seeds)
+
+        def error(job: tuple[dict[str, Any], int]) -> float:
+            return squared_error(replace(plain, calibrate=False, **job[0]).estimate(earlier, job[1]), data)
+
+        jobs = list(product(candidates, seeds.tolist()))
+        errors = np.reshape(map_cores(error, jobs, title="Choosing settings"), (1, 1, -1, self.seeds))
+        best = candidates[np.median(errors, axis=-1).argmin()]
+        coords = {name: ("candidate", [options[name] for options in candidates]) for name in best}
+        table = xr.DataArray(errors, coords, ("chain", "draw", "candidate", "seed"))
+        fit = replace(plain, **best).estimate(data, seed)
+        diagnostics = replace(fit.diagnostics, figures={**fit.diagnostics.figures, **best})
+        return Fit(model, data, fit.posterior.assign(validation_error=table), diagnostics, seed)
 
 
 def squared_error(fit: Fit, data: MortalityData) -> float:
@@ -87,40 +93,6 @@ def squared_error(fit: Fit, data: MortalityData) -> float:
 
     A cell with no log rate counts as an average one.
     """
-    rates = data.rates.sel(year=slice(fit.data.years[-1] + 1, None)).values
-    marginals = fit.model.marginals(fit, rates.shape[1])
-    errors = np.average(marginals.mean, axis=0, weights=marginals.weights)[rates > 0] - np.log(
-        rates[rates > 0]
-    )
-    return float(len(rates) * np.mean(errors**2))
-
-
-def select(
-    model: MortalityModel,
-    selection: VAESelection,
-    others: Mapping[str, Sequence[float]],
-    train: Callable[[dict[str, Any], MortalityData, int], Fit],
-    data: MortalityData,
-    seed: int,
-) -> tuple[dict[str, Any], xr.DataArray, int]:
-    """The best widths and values of the `others`, every candidate's errors, and how many fits were unsettled.
-
-    `train` fits the model with the options that it is given.
-    """
-    earlier = earlier_years(model, selection, data)
-    seeds = np.random.SeedSequence(seed).generate_state(selection.seeds).tolist()
-    names = ("encoder_width", "decoder_width", *others)
-    candidates = [
-        dict(zip(names, (*widths, *values), strict=True))
-        for widths, values in product(selection.widths, product(*others.values()))
-    ]
-    errors, unsettled = np.empty((len(candidates), len(seeds))), 0
-    with progress.task(f"Choosing the settings of {model.name}", errors.size) as advance:
-        for row, column in np.ndindex(errors.shape):
-            fit = train(candidates[row], earlier, seeds[column])
-            errors[row, column] = squared_error(fit, data)
-            unsettled += not fit.diagnostics.ok
-            advance()
-    coords = {name: ("candidate", [options[name] for options in candidates]) for name in names}
-    table = xr.DataArray(errors[None, None], coords, ("chain", "draw", "candidate", "seed"))
-    return candidates[int(np.argmin(np.median(errors, axis=1)))], table, unsettled
+    rates = data.rates.sel(year=slice(fit.data.years[-1] + 1, None))
+    errors = fit.distribution().centre(rates.shape[1]) - np.log(rates.where(rates > 0))
+    return len(rates) * (errors**2).mean().item()

@@ -6,7 +6,7 @@ import stackmort as sm
 from tests.synthetic import from_arrays
 
 AGES, YEARS = np.arange(60, 72), np.arange(1980, 2010)
-QUICK = {"layers": 2, "epochs": 2, "networks": 1}
+QUICK = {"epochs": 2, "networks": 1}
 
 
 def true_log_rates(level=0.0, drift=-0.02, ages=AGES, years=YEARS):

@@ -29,8 +29,9 @@ def test_the_laplace_step_finds_the_mode_that_scipy_does():
 
 def test_a_cohort_that_the_network_missed_takes_its_excess_into_the_forecast():
     truth = true_log_rates() + 0.1 * (YEARS - AGES[:, None] == 1945)
-    found = jump_off.correct(Populations.alone(counted(truth, 1e7)), true_log_rates(), stranger=False)
-    future = jump_off.carried(found.level, found.drift, found.cohort_effect, np.ones(AGES.size), 5)
+    population = Populations.alone(counted(truth, 1e7))
+    _, level, _, drift, cohort_effect = jump_off.correct(population, true_log_rates(), stranger=False)
+    future = jump_off.carried(level, drift, cohort_effect, np.ones(AGES.size), 5)
     born = np.arange(2010, 2015) - AGES[:, None] == 1945
     assert future[born] == pytest.approx(0.09, abs=0.025)
     assert np.abs(future[~born]).max() < 0.025
@@ -38,12 +39,12 @@ def test_a_cohort_that_the_network_missed_takes_its_excess_into_the_forecast():
 
 def test_a_small_population_is_corrected_less_and_is_less_sure_of_it():
     tables = (from_arrays(size * np.exp(true_log_rates(0.1)), size, AGES, YEARS) for size in (1e6, 10.0))
-    large, small = (
+    (_, large, large_sd, _, cohorts), (_, small, small_sd, _, _) = (
         jump_off.correct(Populations.alone(each), true_log_rates(), stranger=False) for each in tables
     )
-    assert (large.level + large.cohort_effect).mean() == pytest.approx(0.1, abs=0.02)
-    assert 0 < small.level.mean() < 0.04
-    assert (small.level_sd > 3 * large.level_sd).all()
+    assert (large + cohorts).mean() == pytest.approx(0.1, abs=0.02)
+    assert 0 < small.mean() < 0.04
+    assert (small_sd > 3 * large_sd).all()
 
 
 def test_beyond_the_table_every_slope_gives_way_to_the_common_drift():

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from scipy.optimize import least_squares
 
 import stackmort as sm
 from stackmort.models.panel.decomposition import common_table
@@ -23,44 +22,31 @@ def as_panel(tables):
     return sm.Panel({(f"C{place}", "male"): exact(table) for place, table in enumerate(tables)})
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("svd", 1e-8), ("backprop", 2e-3)])
-def test_cae_with_a_group_for_each_population_is_lee_carter(method, tolerance):
+def test_cae_with_a_group_for_each_population_is_lee_carter():
     populations = as_panel([NOISY, NOISY[::-1]])
-    fits = sm.CAE(group_by=("country", "sex"), method=method).fit(populations, seed=1)
+    fits = sm.CAE(group_by=("country", "sex")).fit(populations, seed=1)
     for key, data in populations.items():
-        np.testing.assert_allclose(median(fits[key]), median(sm.LeeCarterSVD().fit(data)), atol=tolerance)
+        np.testing.assert_allclose(median(fits[key]), median(sm.LeeCarterSVD().fit(data)), atol=1e-6)
 
 
-def test_the_gaussian_method_reaches_scipys_least_squares_of_the_rates():
-    def misses(point):
-        level, loading, index = np.split(point, [AGES.size, 2 * AGES.size])
-        return 1e3 * (np.exp(level[:, None] + np.outer(loading, index)) - np.exp(NOISY)).ravel()
-
-    best = least_squares(misses, np.concatenate([LEVEL[:, 0], LOADING, INDEXES[0]])).fun
-    fitted = sm.CAE(method="gaussian").fit(exact(NOISY)).fitted_rates.values
-    np.testing.assert_allclose(fitted, np.exp(NOISY) + best.reshape(NOISY.shape) / 1e3, rtol=1e-3)
-
-
-@pytest.mark.parametrize(("method", "tolerance"), [("svd", 1e-6), ("backprop", 0.01)])
-def test_two_common_age_effects_are_recovered(method, tolerance):
+def test_two_common_age_effects_are_recovered():
     pairs = [(INDEXES[0], 0.3 * INDEXES[1]), (INDEXES[2], -0.5 * INDEXES[3])]
     tables = [LEVEL + np.outer(LOADING, first) + np.outer(SECOND, second) for first, second in pairs]
-    fit = sm.CAE(terms=2, method=method).fit(as_panel(tables), seed=1)["C1", "male"]
+    fit = sm.CAE(terms=2).fit(as_panel(tables), seed=1)["C1", "male"]
     expected = LEVEL[:, :1] + np.outer(LOADING, walked(pairs[1][0])) + np.outer(SECOND, walked(pairs[1][1]))
-    np.testing.assert_allclose(median(fit), expected, atol=tolerance)
+    np.testing.assert_allclose(median(fit), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize(("method", "tolerance"), [("svd", 1e-6), ("backprop", 0.02)])
-def test_acf_recovers_a_common_term_and_each_populations_own(method, tolerance):
+def test_acf_recovers_a_common_term_and_each_populations_own():
     common, own = LEVEL + np.outer(LOADING, INDEXES[0]), np.outer(SECOND, 0.3 * INDEXES[1])
     populations = as_panel([common + own + 0.2, common - own - 0.2])
     future = LEVEL[:, :1] + np.outer(LOADING, walked(INDEXES[0]))
-    fit = sm.ACF(own="walk", method=method).fit(populations, seed=1)["C0", "male"]
+    fit = sm.ACF(own="walk").fit(populations, seed=1)["C0", "male"]
     np.testing.assert_allclose(
-        median(fit), future + np.outer(SECOND, 0.3 * walked(INDEXES[1])) + 0.2, atol=tolerance
+        median(fit), future + np.outer(SECOND, 0.3 * walked(INDEXES[1])) + 0.2, atol=1e-6
     )
-    for fit in sm.ACF(own="none", method=method).fit(populations, seed=1).values():
-        np.testing.assert_allclose(median(fit), future, atol=tolerance)
+    for fit in sm.ACF(own="none").fit(populations, seed=1).values():
+        np.testing.assert_allclose(median(fit), future, atol=1e-6)
 
 
 def test_a_stationary_own_index_keeps_the_sexes_together_and_a_walk_does_not():

@@ -7,12 +7,11 @@ import pytest
 import xarray as xr
 
 import stackmort as sm
-from stackmort.models.panel import PanelModel
 from tests.models.panel.panels import AGES, counted, median, true_log_rates
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class SharedPace(PanelModel):
+class SharedPace(sm.PanelModel):
     """Each population keeps its own level at each age, and all improve at one pace."""
 
     def learn(self, populations, seed):

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -5,51 +7,33 @@ import xarray as xr
 
 import stackmort as sm
 from stackmort.models.panel import network
-from stackmort.models.panel.memo import MEMO
 from stackmort.models.panel.populations import Populations
-from stackmort.models.panel.surfaces import Settings
 from tests.models.panel.panels import AGES, QUICK, YEARS, counted, median, panel, true_log_rates
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 PANEL = panel()
 TRAIN = PANEL.sel(year=slice(None, 2004))
-ARCHITECTURES = [
-    (layers, unit, skip) for layers, skip in ((2, False), (5, False), (5, True)) for unit in ("relu", "tanh")
-]
 
 
-@pytest.mark.parametrize(("layers", "activation", "skip"), ARCHITECTURES)
-def test_each_architecture_has_the_papers_size_and_learns_what_the_common_trend_lacks(
-    layers, activation, skip
-):
-    settings = Settings(layers, activation, skip, 6)
-    weights = (
-        (100 + 41 + 2) * 5
-        + 17 * 128
-        + (layers - 1) * 129 * 128
-        + 129
-        + skip * 16 * 128
-        + (layers == 5) * 5 * 256
-    )
+def test_the_network_has_the_papers_size():
+    weights = (100 + 41 + 2) * 5 + 17 * 128 + 4 * 129 * 128 + 129 + 16 * 128 + 5 * 256
     with torch.random.fork_rng():
-        assert sum(each.numel() for each in network.Network(settings, [100, 41, 2]).parameters()) == weights
-    populations = Populations.of(PANEL, {}, PANEL["A", "male"])
-    found = network.train(populations, settings, 1, lambda: None)
-    truth = true_log_rates(0.4, -0.01)
-    assert np.abs(found.trend.log_rates(YEARS) - truth).mean() > 0.2
-    assert np.abs(found.log_rates[populations.keys.index(("B", "male")), :, :30] - truth).mean() < 0.05
+        assert (
+            sum(each.numel() for each in network.Network([100, 41, 2], paper=False).parameters()) == weights
+        )
 
 
 def test_the_best_epoch_is_kept_when_later_ones_are_worse(monkeypatch):
-    populations, settings = Populations.of(PANEL, {}, PANEL["A", "male"]), Settings(2, "relu", False, 4)
+    steps = itertools.count()
 
-    def start_climbing():
-        monkeypatch.setattr(network, "LEARNING_RATE", -0.02)
+    def climb_after_the_first_epoch():
+        monkeypatch.setattr(network, "LEARNING_RATE", 0.01 if next(steps) % 64 < 16 else -0.02)
 
-    found = network.train(populations, settings, 1, start_climbing)
-    assert found.best_epoch == 1
-    assert np.abs(found.log_rates[1, :, :30] - true_log_rates(0.3, -0.01)).mean() < 0.2
+    monkeypatch.setattr(network, "checkpoint", climb_after_the_first_epoch)
+    fit = sm.DeepLC(epochs=4, networks=1, adjust=False).fit(PANEL, seed=1)["A", "male"]
+    assert fit.diagnostics.figures["best_epoch"] == 1
+    assert np.abs(np.log(fit.fitted_rates.values) - true_log_rates(0.3, -0.01)).mean() < 0.2
 
 
 def test_the_sexes_own_trends_go_on_at_first_and_then_the_gap_stops_growing():
@@ -65,14 +49,10 @@ def test_networks_are_averaged_and_the_order_of_the_panel_does_not_matter():
     one, two = (
         sm.DeepLC(**{**options, "networks": count}).fit(TRAIN, seed=1)["A", "male"] for count in (1, 2)
     )
-    second = (
-        sm.DeepLC(**options)
-        ._network(Populations.of(TRAIN, TRAIN.regions, one.data), 1, 1)
-        .log_rates[1, :, 25:35]
-    )
+    populations = Populations.of(TRAIN, TRAIN.regions, one.data)
+    second = two.model.learn(populations, 1)[2][1].log_rates[1, :, 25:35]
     assert not np.allclose(median(one), second)
     np.testing.assert_allclose(median(two), (median(one) + second) / 2)
-    MEMO.clear()
     backwards = sm.Panel(dict(reversed(list(TRAIN.items()))), regions=TRAIN.regions)
     assert np.array_equal(median(sm.DeepLC(**options).fit(backwards, seed=1)["A", "male"]), median(one))
 
@@ -133,17 +113,9 @@ def test_a_population_that_was_hard_to_forecast_gets_wider_intervals():
     assert wild > 2 * calm
 
 
-def test_progress_is_shown_only_when_asked_for(capsys):
-    for seed, progress in ((11, None), (12, True)):
-        sm.DeepLC(**QUICK).fit(TRAIN, seed=seed, progress=progress)
-        assert ("Network 1 on 1980-2004: 2/2" in capsys.readouterr().err) == bool(progress)
-
-
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: sm.DeepLC(layers=3), "2, 5"),
-        (lambda: sm.DeepLC(layers=2, skip=True), "needs 5 layers"),
         (lambda: sm.DeepLC(networks=0), "at least 1"),
         (lambda: sm.ACF(own="ar"), "Did you mean 'ar1'"),
         (lambda: sm.CAE(group_by="gender"), "region, country, sex"),

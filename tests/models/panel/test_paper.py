@@ -7,7 +7,6 @@ import torch
 import stackmort as sm
 from stackmort.models.panel import network
 from stackmort.models.panel.populations import Populations
-from stackmort.models.panel.surfaces import Settings
 from stackmort.models.panel.targets import ScaledLogRates, imputed_rates
 from stackmort.runtime.torch_runtime import isolated_torch
 from tests.models.panel.panels import YEARS, median, panel, true_log_rates
@@ -16,26 +15,17 @@ from tests.synthetic import from_arrays
 PANEL = panel()
 
 
-def test_the_papers_choices_are_the_defaults_of_paper():
-    model = sm.DeepLC.paper()
-    assert (model.layers, model.activation, model.epochs, model.networks, model.adjust) == (
-        5,
-        "relu",
-        50,
-        1,
-        False,
-    )
-
-
 def test_the_log_rates_are_the_listings_layers_and_a_sigmoid_with_nothing_added():
     populations = Populations.of(PANEL, {}, PANEL["A", "male"])
+    row, age, column = np.indices((6, 12, 130)).reshape(3, -1)
     with isolated_torch(0):
-        target, ours = (
-            ScaledLogRates(populations),
-            network.Network(Settings(5, "relu", True, 1, True), [12, 3, 2]),
+        target, ours = ScaledLogRates(populations), network.Network([12, 3, 2], paper=True)
+        year, labels = (
+            torch.tensor(target.years[column]).float(),
+            torch.tensor(np.array([age, row // 2, row % 2])),
         )
-        ours(target.year[:500], target.labels[:, :500])  # moves the batch normalisation from its start
-        output = ours.predict(target.year, target.labels)
+        ours(year[:500], labels[:, :500])  # moves the batch normalisation from its start
+        output = ours.predict(year, labels)
     w = {name: values.numpy() for name, values in ours.state_dict().items()}
     # Country B, male, the fourth age, 60 years after the data.
     values = features = np.hstack([89 / 29, w["embeddings.0"][3], w["embeddings.1"][1], w["embeddings.2"][1]])
@@ -47,7 +37,7 @@ def test_the_log_rates_are_the_listings_layers_and_a_sigmoid_with_nothing_added(
         )
     share = 1 / (1 + np.exp(-(w["output.weight"] @ values + w["output.bias"]).item()))
     observed = np.log(np.concatenate([data.rates.values.ravel() for data in PANEL.values()]))
-    log_rates = target.log_rates(output.numpy().reshape(target.shape))
+    log_rates = target.log_rates(output.numpy().reshape(6, 12, 130))
     assert log_rates[3, 3, 89] == pytest.approx(observed.min() + share * np.ptp(observed), abs=1e-4)
 
     cells = target.observed

@@ -8,10 +8,9 @@ import xarray as xr
 
 import stackmort as sm
 from stackmort.cli.main import main
-from stackmort.core.plan import Job
-from stackmort.evaluation.keys import fit_key
+from stackmort.evaluation.cache import model_key
 from stackmort.models.panel import network
-from stackmort.models.panel.memo import MEMO
+from stackmort.models.panel.model import _kept
 from stackmort.models.panel.populations import Populations
 from tests.models.panel.panels import AGES, QUICK, YEARS, counted, median, panel, true_log_rates
 from tests.synthetic import from_arrays
@@ -41,7 +40,7 @@ def draws(fit):
 def test_neither_later_years_of_the_reference_nor_excluded_ones_reach_a_fit(model, years):
     data = MALE.sel(year=slice(None, 2000)).exclude_years([1994, 1995, 2000])
     expected = draws(replace(model, reference=PANEL).fit(data, seed=1))
-    MEMO.clear()
+    _kept.cache_clear()
     xr.testing.assert_identical(draws(replace(model, reference=tripled(years)).fit(data, seed=1)), expected)
     assert not np.allclose(draws(replace(model, reference=tripled([1999])).fit(data, seed=1)), expected)
 
@@ -54,9 +53,7 @@ def test_a_population_in_the_reference_is_found_with_no_name_and_counted_once(mo
     xr.testing.assert_identical(draws(fit), draws(model.fit(PANEL, seed=1)["A", "male"]))
 
 
-@pytest.mark.parametrize(
-    "model", [sm.DeepLC(layers=2, networks=1), sm.ACF(group_by="sex")], ids=lambda m: m.name
-)
+@pytest.mark.parametrize("model", [sm.DeepLC(networks=1), sm.ACF(group_by="sex")], ids=lambda m: m.name)
 @pytest.mark.parametrize(("level", "drift"), [(0.2, -0.01), (-0.5, -0.03)])
 def test_a_small_short_series_takes_the_trend_of_its_sex(model, level, drift):
     years, sex = YEARS[-6:], "male" if level > 0 else "female"
@@ -72,25 +69,23 @@ def test_a_small_short_series_takes_the_trend_of_its_sex(model, level, drift):
 
 def test_a_large_stranger_starts_from_its_own_rates_and_resembles_its_like():
     truth = true_log_rates(0.9, -0.03) + 0.2 * np.sin(AGES / 3)[:, None]
-    fit = sm.DeepLC(layers=2, networks=1, reference=PANEL).fit(counted(truth, 1e6), seed=1)
+    fit = sm.DeepLC(networks=1, reference=PANEL).fit(counted(truth, 1e6), seed=1)
     assert np.abs(median(fit, 1)[:, 0] - (truth[:, -1] - 0.03)).max() < 0.025
     blend = fit.posterior["blend"].squeeze().to_series()
     assert blend.sum() == pytest.approx(1)
     assert blend.filter(like="female").sum() > 0.8
 
 
-def test_a_network_is_trained_once_for_each_origin_whatever_asks_for_it(monkeypatch):
+def test_a_network_is_trained_once_for_each_fit_whatever_asks_for_it(monkeypatch):
     origins, train = [], network.train
-    monkeypatch.setattr(
-        network, "train", lambda each, *rest: origins.append(each.years[-1]) or train(each, *rest)
-    )
-    MEMO.clear()
+    monkeypatch.setattr(network, "train", lambda *given: origins.append(given[1].years[-1]) or train(*given))
+    _kept.cache_clear()
     ensemble = sm.Ensemble([sm.DeepLC(**QUICK, reference=PANEL), sm.RandomWalk()])
     populations = [MALE, PANEL["B", "female"], counted(true_log_rates(), seed=9)]
     with ThreadPoolExecutor(3) as threads:
         fits = list(threads.map(lambda data: ensemble.fit(data, seed=1), populations))
-    assert sorted(origins) == [1993, 1999, 2009]
-    MEMO.clear()
+    assert sorted(origins) == [1993, 1999, 1999, 2009]  # a trial and a network for each of the two fits
+    _kept.cache_clear()
     xr.testing.assert_identical(draws(ensemble.fit(populations[2], seed=1)), draws(fits[2]))
     assert not np.allclose(*(median(ensemble.members[0].fit(MALE, seed=seed)) for seed in (1, 2)))
 
@@ -124,7 +119,7 @@ def test_a_saved_fit_forecasts_the_same_without_its_reference(model, tmp_path):
 
 def test_a_backtests_key_follows_the_content_of_the_reference():
     def key(reference):
-        return fit_key(pickle.loads(pickle.dumps(Job(sm.ACF(reference=reference), MALE, 1))))
+        return model_key(pickle.loads(pickle.dumps(sm.ACF(reference=reference))))
 
     assert key(PANEL) == key(tripled([]))
     assert len({key(each) for each in (PANEL, tripled([1985]), sm.Panel(dict(PANEL)), None)}) == 4

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,18 @@ import xarray as xr
 from scipy import stats
 
 import stackmort as sm
-from stackmort.errors import ConvergenceWarning, InputError, StackmortWarning, UnsuitableDataError
-from stackmort.models.state_space import Emission, StateSpace
-from stackmort.models.state_space.bound import Bound, count_density
+from stackmort import (
+    ConvergenceWarning,
+    Emission,
+    InputError,
+    StackmortWarning,
+    StateSpace,
+    UnsuitableDataError,
+)
+from stackmort.models.state_space.bound import evidence_bound
 from stackmort.models.state_space.dynamics import DRIFT_SD, condition_on_levels
 from stackmort.models.state_space.modules import Radial
-from stackmort.runtime.torch_runtime import isolated_torch, tensor
+from stackmort.runtime.torch_runtime import count_density, isolated_torch, tensor
 from tests.synthetic import from_arrays, gompertz_log_rates, population
 
 DATA = population()
@@ -47,16 +54,16 @@ def small_bound(*, dispersion=None, bend=0.0):
     loading = tensor(rng.normal(0, 0.3, (2, 3)))
     deaths, exposure = rng.poisson(5, (6, 3)) + 0.25, np.full((6, 3), 100.0)
     deaths[2, 1] = exposure[2, 1] = 0
-    return Bound(
+    given = SimpleNamespace(
         deaths=tensor(deaths),
         exposure=tensor(exposure),
         emit=lambda levels: -3 + levels @ loading + bend * (levels @ loading) ** 2,
-        linear=not bend,
         trend_share=tensor([0.3, 0.8]),
         persistence=tensor([0.9, 0.4]),
         dispersion=None if dispersion is None else tensor(dispersion),
         mean=tensor(rng.normal(0, 0.5, (6, 2))),
     )
+    return SimpleNamespace(**vars(given), **evidence_bound(**vars(given))._asdict())
 
 
 def simulate_paths(rng, size, years, share, persistence):
@@ -73,23 +80,20 @@ def simulate_paths(rng, size, years, share, persistence):
 
 @pytest.mark.parametrize("options", [{}, {"dispersion": 8.0}, {"bend": 0.05}], ids=str)
 def test_the_bound_is_the_one_that_pyro_estimates_by_sampling(options):
-    bound = small_bound(**options)
+    bound, gaussian = small_bound(**options), pyro.distributions.MultivariateNormal
 
     def model():
-        levels = pyro.sample("level", as_site(bound.prior))
+        levels = pyro.sample("level", gaussian(0 * bound.mean.T, precision_matrix=bound.prior).to_event(1))
         pyro.factor(
             "deaths", count_density(bound.deaths, bound.exposure, bound.emit(levels.mT), bound.dispersion)
         )
 
-    def as_site(gaussian):
-        return pyro.distributions.MultivariateNormal(gaussian.mean, scale_tril=gaussian.scale_tril).to_event(
-            1
-        )
-
     with isolated_torch(0):
         estimator = pyro.infer.Trace_ELBO(40_000, max_plate_nesting=0, vectorize_particles=True)
-        sampled = -estimator.loss(model, lambda: pyro.sample("level", as_site(bound.approximation)))
-    assert bound.elbo().item() == pytest.approx(sampled, abs=0.05)
+        sampled = -estimator.loss(
+            model, lambda: pyro.sample("level", gaussian(bound.mean.T, bound.covariance).to_event(1))
+        )
+    assert bound.elbo.item() == pytest.approx(sampled, abs=0.05)
 
 
 @pytest.mark.parametrize("dispersion", [None, 7.0])
@@ -108,7 +112,7 @@ def test_the_count_density_is_scipys_and_skips_empty_cells(dispersion):
 
 def test_the_prior_of_the_levels_is_that_of_the_papers_recursion():
     levels = simulate_paths(np.random.default_rng(0), 200_000, 6, 0.3, 0.9)[:6]
-    whitened = np.linalg.solve(small_bound().prior.scale_tril[0].numpy(), levels)
+    whitened = np.linalg.cholesky(small_bound().prior[0].numpy()).T @ levels
     assert np.cov(whitened) == pytest.approx(np.eye(6), abs=0.015)
 
 
@@ -141,9 +145,7 @@ def test_one_factor_recovers_a_simulated_level_and_its_loadings():
 def test_the_negative_binomial_finds_the_overdispersion_and_forecasts_with_it():
     rng, ages, years = np.random.default_rng(0), range(60, 80), range(1980, 2010)
     rates = np.exp(gompertz_log_rates(ages, years)) * rng.gamma(400, 1 / 400, (20, 30))
-    fit = StateSpace(factors=1, family="negative_binomial").fit(
-        from_arrays(rng.poisson(1e6 * rates), 1e6, ages, years)
-    )
+    fit = StateSpace(factors=1).fit(from_arrays(rng.poisson(1e6 * rates), 1e6, ages, years))
     assert fit.posterior["dispersion"].item() == pytest.approx(400, rel=0.2)
     drawn = np.log(fit.forecast(1, seed=1).rates.values[..., 0])
     assert (drawn[:, 0] - drawn[:, 1]).std() == pytest.approx(np.sqrt(2 / 400), rel=0.12)
@@ -153,9 +155,9 @@ def test_the_negative_binomial_finds_the_overdispersion_and_forecasts_with_it():
 def test_a_poisson_fit_says_when_the_deaths_vary_more_than_it_allows():
     large = population(exposure=2e6)
     with pytest.warns(StackmortWarning, match="too narrow"):
-        StateSpace(factors=1).fit(large)
-    assert not StateSpace(factors=1, family="negative_binomial").fit(large).diagnostics.notes
-    assert not StateSpace(factors=1).fit(DATA).diagnostics.notes
+        StateSpace.paper(factors=1, inference="exact").fit(large)
+    assert not StateSpace(factors=1).fit(large).diagnostics.notes
+    assert not StateSpace(factors=1, family="poisson").fit(DATA).diagnostics.notes
 
 
 @pytest.mark.parametrize("shift", [0.0, 0.7])
@@ -192,20 +194,16 @@ def test_a_users_linear_module_forecasts_as_the_affine_emission_does():
     affine, own = (
         StateSpace(emission=each, factors=1).fit(DATA, seed=1) for each in ("affine", BentEmission(0.0))
     )
-    later = population(years=range(1990, 2020))
     assert own.fitted_rates.values == pytest.approx(affine.fitted_rates.values, rel=1e-3)
-    theirs = affine.forecast(draws=1).log_density(later).values
-    assert own.forecast(draws=1).log_density(later).values == pytest.approx(theirs, abs=0.03)
+    assert own.forecast(draws=9).rates.values == pytest.approx(
+        affine.forecast(draws=9).rates.values, rel=0.01
+    )
 
 
-def test_a_users_curved_module_has_densities_like_its_draws_and_is_saved_without_pickle(tmp_path):
+def test_a_users_curved_module_is_fitted_and_saved_without_pickle(tmp_path):
     fit = StateSpace(emission=BentEmission(), factors=2).fit(DATA, seed=1)
     assert fit.diagnostics.ok
     assert np.abs(np.log(fit.fitted_rates.values) - gompertz_log_rates(DATA.ages, DATA.years)).mean() < 0.03
-    drawn, pieces = np.log(fit.forecast(10, draws=10_000, seed=1).rates.values), fit.model.marginals(fit, 10)
-    for level in (0.05, 0.5, 0.95):
-        below = stats.norm.cdf(np.quantile(drawn, level, axis=0), pieces.mean, pieces.sd).mean(axis=0)
-        assert below == pytest.approx(level, abs=0.02)
     fit.save(tmp_path / "fit.nc")
     xr.testing.assert_identical(
         sm.load(tmp_path / "fit.nc").forecast(draws=9).rates, fit.forecast(draws=9).rates
@@ -263,16 +261,17 @@ def swedish_score(shared, model, first_years):
 @pytest.mark.filterwarnings("ignore:The deaths vary")
 def test_lee_carter_scores_in_sweden_as_the_authors_did(shared):
     theirs = pd.read_csv(shared / "reference/sweden-log-scores.csv")["lee_carter"].mean()
-    assert swedish_score(shared, sm.LeeCarterPoisson(), range(1931, 1953))[0] == pytest.approx(
-        theirs, abs=5.8
-    )
+    assert swedish_score(shared, sm.LeeCarterPoisson(exclude_shocks=False), range(1931, 1953))[
+        0
+    ] == pytest.approx(theirs, abs=5.8)
 
 
 @pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
 def test_training_in_sweden_raises_the_bound_and_scores_no_worse_than_the_authors(shared):
     published = pd.read_csv(shared / "reference/sweden-log-scores.csv", index_col="first_year")
     (ours, [fit]), (_, [start]) = (
-        swedish_score(shared, StateSpace(max_steps=steps), [1941]) for steps in (4000, 1)
+        swedish_score(shared, StateSpace.paper(inference="exact", max_steps=steps), [1941])
+        for steps in (4000, 1)
     )
     assert fit.diagnostics.ok
     # The principal components that training starts from forecast about as well, so the score is not enough.

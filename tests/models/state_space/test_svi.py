@@ -12,9 +12,9 @@ import xarray as xr
 from scipy import stats
 
 import stackmort as sm
-from stackmort.models.state_space import LatentProcess, Likelihood, StateSpace
+from stackmort import LatentProcess, Likelihood, StateSpace
 from stackmort.models.state_space.objective import Objective
-from stackmort.models.state_space.program import OURS, AutoregressivePath, PyroProgram
+from stackmort.models.state_space.program import OURS, Program
 from stackmort.models.state_space.svi import isolated_pyro
 from stackmort.runtime.torch_runtime import tensor
 from tests.synthetic import from_arrays, population
@@ -52,7 +52,7 @@ def two_factors():
 
 def test_the_models_density_is_that_of_the_papers_equations():
     data = population(ages=range(60, 63), years=range(2000, 2006), exposure=500.0).exclude_years([2002])
-    structure, rng = StateSpace(factors=2)._structure, np.random.default_rng(0)
+    structure, rng = StateSpace.paper(factors=2), np.random.default_rng(0)
     drift, kept, sds, before = (
         [-0.5, 0.2],
         [0.9, 0.3],
@@ -64,13 +64,13 @@ def test_the_models_density_is_that_of_the_papers_equations():
         objective = Objective(structure, data)
         start = objective.layout.unpack(tensor(objective.start))
         start |= {
-            "emission.weights": tensor(loading),
+            "emission.weight": tensor(loading.T),
             "unmixing": tensor(np.eye(2)),
             "offset": tensor([0, 0]),
         }
-        for name, values in {"drift": drift, "persistence": kept, "step_sd": sds, "before": before}.items():
+        for name, values in {"drift": drift, "persistence": kept, "step_sd": sds, "before": [before]}.items():
             pyro.param(OURS + name, tensor(values))
-        model = pyro.condition(PyroProgram(structure, objective, start).model, {"states": tensor(states)})
+        model = pyro.condition(Program(objective, start).model, {"states": tensor([[[states]]])})
         ours = pyro.poutine.trace(model).get_trace().log_prob_sum().item()
 
     expected, (level, trend) = 0.0, before.T
@@ -85,31 +85,32 @@ def test_the_models_density_is_that_of_the_papers_equations():
 
 
 def test_the_guide_is_the_papers_recursion():
-    rng, size = np.random.default_rng(0), 100_000
+    rng, size = np.random.default_rng(0), 3
     mean, sd = rng.normal(size=(4, 2, 2)), rng.uniform(0.3, 1, (4, 2, 2))
     alpha, beta, rho = rng.uniform(-1, 1, (3, 3, 2))
     carry = np.stack([np.stack([alpha, 0 * alpha], -1), np.stack([rho, beta], -1)], -2)
-    path = sd * rng.standard_normal((size, 4, 2, 2))
-    density = stats.norm.logpdf(path[:3], 0, sd).sum(axis=(1, 2, 3))
+    new = sd * rng.standard_normal((size, 4, 2, 2))
+    path = new.copy()
     for year in range(1, 4):
         level, trend = path[:, year - 1, :, 0], path[:, year - 1, :, 1]
         path[:, year, :, 0] += alpha[year - 1] * level
         path[:, year, :, 1] += beta[year - 1] * trend + rho[year - 1] * level
 
-    guide = AutoregressivePath(tensor(mean), tensor(carry), tensor(sd))
-    assert guide.log_prob(tensor(mean + path[:3])).numpy() == pytest.approx(density)
     with isolated_pyro(0):
-        drawn = guide.rsample((size,)).numpy()
-    assert drawn.mean(axis=0) == pytest.approx(mean, abs=0.02)
-    for paths in (path, drawn):
-        assert np.cov(paths[:, :, 1].reshape(size, -1).T) == pytest.approx(
-            guide.covariance()[1].numpy(), abs=0.03
-        )
+        objective = Objective(StateSpace.paper(factors=2), population(years=range(2000, 2004)))
+        start = objective.layout.unpack(tensor(objective.start))
+        start |= {"inputs": tensor(mean[..., 0]), "unmixing": tensor(np.eye(2)), "offset": tensor([0, 0])}
+        for name, values in {"others": mean, "carry": carry, "sd": sd}.items():
+            pyro.param(OURS + name, tensor(values))
+        guide = pyro.condition(Program(objective, start).guide, {"new": tensor(new)})
+        trace = pyro.poutine.trace(guide).get_trace()
+    assert trace.nodes["states"]["value"].detach().numpy() == pytest.approx(mean + path)
+    assert trace.log_prob_sum().item() == pytest.approx(stats.norm.logpdf(new, 0, sd).sum())
 
 
 def test_the_two_inferences_find_the_same_factors_and_forecast_alike():
     exact, svi = (
-        StateSpace(factors=2, inference=name).fit(two_factors(), seed=1) for name in ("exact", "svi")
+        StateSpace.paper(factors=2, inference=name).fit(two_factors(), seed=1) for name in ("exact", "svi")
     )
     assert exact.diagnostics.ok
     assert svi.diagnostics.ok

@@ -10,8 +10,14 @@ import xarray as xr
 from scipy import stats
 
 import stackmort as sm
-from stackmort.errors import ConvergenceWarning, InputError, StackmortWarning, UnsuitableDataError
-from stackmort.models.vae import VAELC, VAESelection
+from stackmort import (
+    VAELC,
+    ConvergenceWarning,
+    InputError,
+    StackmortWarning,
+    UnsuitableDataError,
+    VAESelection,
+)
 from stackmort.models.vae.network import Autoencoder, walk_divergence
 from stackmort.models.vae.observations import LogRates
 from stackmort.models.vae.selection import squared_error
@@ -47,27 +53,26 @@ def sampled_divergence(rng, mean, sd, gaps, start, drift, step_sd, size=400_000)
 
 def test_the_divergence_is_the_monte_carlo_one_and_not_the_printed_one():
     mean, sd, gaps = np.array([0.3, -0.2, -1.5, -1.4]), np.array([0.1, 0.3, 0.5, 0.8]), np.array([1.0, 3, 1])
-    sampled = sampled_divergence(np.random.default_rng(0), mean, sd, gaps, 0.1, -0.4, 0.6)[1]
+    sampled = sampled_divergence(np.random.default_rng(0), mean, sd, gaps, mean[0], -0.4, 0.6)[1]
     error = 4 * sampled.std() / np.sqrt(sampled.size)
-    ours = walk_divergence(*map(tensor, (mean, sd, gaps, 0.1, -0.4, 0.6))).item()
+    ours = walk_divergence(*map(tensor, (mean, sd, gaps, -0.4, 0.6))).item()
     assert ours == pytest.approx(sampled.mean(), abs=error)
     misprint = np.log(sd[1:] / sd[:-1]).sum()
     assert misprint > 20 * error
 
 
-@pytest.mark.parametrize("linear_path", [True, False])
 @pytest.mark.parametrize("counts", [True, False])
-def test_the_bound_is_the_monte_carlo_one_of_the_networks_that_are_reported(counts, linear_path):
+def test_the_bound_is_the_monte_carlo_one_of_the_networks_that_are_reported(counts):
     data = population(ages=range(60, 64), years=range(2000, 2008), exposure=5000.0)
     deaths = data.deaths.values.copy()
     deaths[1, 2] = deaths[:, 4] = np.nan
     data = from_arrays(deaths, 5000.0, data.ages, data.years)
     seen = LogRates(data if counts else sm.MortalityData.from_rates(data.rates))
-    networks, rng = Autoencoder(seen, 10, 3, linear_path, 1.0), np.random.default_rng(0)
-    start = networks.start(1)
+    networks, rng = Autoencoder(seen, 10, 3, 1.0, seed=1), np.random.default_rng(0)
+    start = networks.start
     with torch.no_grad():
         run = networks.run(tensor(start + rng.normal(0, 0.3, start.size)))
-    found = {name: values.numpy() for name, values in vars(run).items()}
+    found = {name: values.numpy() for name, values in run.items()}
 
     walk = (np.diff(seen.years), found["latent"][0], found["drift"], found["step_sd"])
     latent, divergence = sampled_divergence(rng, found["latent"], found["latent_sd"], *walk, size=20_000)
@@ -139,7 +144,9 @@ def test_missing_years_lie_on_the_walks_bridge():
 def test_tanh_units_alone_level_off_and_say_so_while_the_linear_path_goes_on():
     fit, _ = rotating()
     with pytest.warns(StackmortWarning, match="level off"):
-        plain = VAELC(decoder_width=3, linear_path=False, calibrate=False).fit(fit.data, seed=1)
+        plain = VAELC.paper(encoder_width=5, decoder_width=3, epochs=1500, learning_rate=4e-5).fit(
+            fit.data, seed=1
+        )
     ours, theirs = (
         np.diff(np.log(each.forecast(100, draws=400).rates.values[..., -20:])).mean() for each in (fit, plain)
     )
@@ -202,7 +209,7 @@ def test_training_makes_japans_forecast_far_better_than_lee_carters_and_its_inte
     data = sm.read(*files, sex="total").sel(age=slice(0, 99), year=slice(1961, 2018))
     fit, untrained, lee_carter = (
         model.fit(data.sel(year=slice(1961, 2000)), seed=1)
-        for model in (VAELC(), VAELC(max_steps=1, calibrate=False), sm.LeeCarterSVD())
+        for model in (VAELC(), VAELC(max_steps=1, calibrate=False), sm.LeeCarterSVD(exclude_shocks=False))
     )
     assert squared_error(fit, data) < min(
         0.8 * squared_error(untrained, data), 0.6 * squared_error(lee_carter, data)
@@ -220,13 +227,12 @@ def test_a_fit_that_runs_out_of_steps_says_so():
     [
         (lambda: VAELC(decoder_width=0), "decoder_width"),
         (lambda: VAELC(flexibility=-1), "flexibility"),
-        (lambda: VAELC(linear_path="no"), "True or False"),
+        (lambda: VAELC(calibrate="no"), "True or False"),
         (lambda: VAELC(selection=True), "VAESelection"),
         (lambda: VAESelection(widths=[10, 20]), "pairs"),
-        (lambda: VAESelection(flexibility=[]), "numbers"),
+        (lambda: VAELC(selection=VAESelection(flexibility=[-1])), "flexibility must be a positive"),
         (lambda: VAESelection(seeds=0), "seeds"),
         (lambda: VAESelection(epochs=5000), "list of candidates"),
-        (lambda: VAELC(training="paper"), r"VAELC.paper\(\)"),
         (lambda: VAELC(epochs=100), "epochs has no effect"),
         (lambda: VAELC.paper(flexibility=2), "flexibility has no effect"),
     ],
