@@ -15,7 +15,7 @@ import pandas as pd
 import platformdirs
 
 import stackmort as sm
-from stackmort.reading.readers.formats.folder import find_pairs
+from stackmort.reading.folders import find_pairs
 from stackmort.runtime.files import atomic_path, expand
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -14,10 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import harness
-from stackmort import InputError, MortalityData, Panel
-from stackmort.reading.deaths import read
-from stackmort.reading.readers.align import align
-from stackmort.reading.readers.checks import plausibility
+from stackmort import InputError, MortalityData, Panel, read
+from stackmort.reading.counts import plausibility
 
 YEARS = 204
 AGES = [*map(str, range(110)), "110+"]
@@ -58,7 +56,11 @@ def measure(paths: list[Path]) -> tuple[float, float]:
 
 def verdict(deaths: MortalityData, exposure: MortalityData) -> str:
     """What the numbers alone show of two HMD files that have lost their titles."""
-    grids = align({"deaths": deaths._grids["deaths"], "exposure": exposure._grids["exposure"]}, [])
+    years = np.intersect1d(deaths.years, exposure.years).tolist()
+    grids = {
+        "deaths": deaths.sel(year=years)._grids["deaths"],
+        "exposure": exposure.sel(year=years)._grids["exposure"],
+    }
     notes: list[str] = []
     try:
         plausibility.check(grids, "", set(grids), notes, strangers=True, national=True)

@@ -20,6 +20,7 @@ from stackmort.data.mortality_data import MortalityData
 from stackmort.data.words import fold, listing, runs
 from stackmort.errors import InputError, UnsuitableDataError
 from stackmort.reading.forecasts import ForecastKey, read_forecasts
+from stackmort.reading.options import ReadOptions
 
 #: A forecast whose first year is further than this factor from the last observed one gets a warning.
 _FARTHEST_START = 1.3
@@ -37,11 +38,13 @@ class External(ComparedByContent, MortalityModel):
     ----------
     forecasts
         A dict from each origin, the last year that a forecast knew, to its central death rates. Those are a
-        DataArray by (draw, age, year) or (age, year), or a long CSV or Parquet file with such columns and
-        ``rate``, or a netCDF file. One array or file will do alone: it may have ``origin``, ``population``
+        DataArray by (draw, age, year) or (age, year), or a netCDF file, or a table in any form
+        that `read` takes. One array or file will do alone: it may have ``origin``, ``population``
         and ``sex`` too. A key may also be (population, sex, origin).
     label
         Its name in weights, tables and reports.
+    encoding
+        As for `read`.
 
     Examples
     --------
@@ -55,6 +58,8 @@ class External(ComparedByContent, MortalityModel):
     forecasts: Any
     _: KW_ONLY
     label: str = "External"
+    encoding: str | None = None
+    exclude_shocks: bool = False
 
     min_years: ClassVar[int] = 1
     needs_counts: ClassVar[bool] = False
@@ -65,7 +70,11 @@ class External(ComparedByContent, MortalityModel):
         for key, source in given.items():
             parts = key if isinstance(key, tuple) else (key,)
             labels = dict(zip(("origin", "sex", "population"), parts[::-1], strict=False))
-            found |= read_forecasts(source.rates if isinstance(source, Forecast) else source, labels)
+            found |= read_forecasts(
+                source.rates if isinstance(source, Forecast) else source,
+                labels,
+                ReadOptions(encoding=self.encoding),
+            )
         if not found:
             raise InputError("External was given no forecast. Give a dict such as {2009: rates}.")
         object.__setattr__(self, "forecasts", dict(sorted(found.items())))
@@ -121,15 +130,10 @@ class External(ComparedByContent, MortalityModel):
         rates = by_origin[origin]
         widths = rates["age_width"].to_series().reindex(data.ages, fill_value=0).to_numpy()
         if (lacking := np.flatnonzero((widths != data.age_widths) & ~np.isnan(widths))).size:
-            ages, own = (
-                rates["age"].values.tolist(),
-                np.nan_to_num(rates["age_width"].values, nan=1, posinf=np.inf),
-            )
-            has = runs(ages) if (own == 1).all() else listing(map(age_label, ages, own), 30)
             raise UnsuitableDataError(
-                f"{self.name} has the ages {has} from {origin}, and the data have "
-                f"{age_label(data.ages[lacking[0]], data.age_widths[lacking[0]])}. Keep the data to those "
-                "ages, with --ages."
+                f"{self.name} has the ages {runs(rates['age'].values.tolist(), 30)} from {origin}, and "
+                f"the data have {age_label(data.ages[lacking[0]], data.age_widths[lacking[0]])}. Keep the "
+                "data to those ages, with --ages."
             )
         return rates.sel(age=data.ages)
 

@@ -2,23 +2,20 @@
 
 import argparse
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from stackmort.errors import InputError
 
 if TYPE_CHECKING:
-    import datetime
-
     from stackmort.data.mortality_data import MortalityData
     from stackmort.data.panel import Panel
-    from stackmort.reading.members.book import Book
 
-_BOTH = ("male", "female")
 _QUANTITIES = ("deaths", "exposure", "population", "rates")
-_SETTINGS = (
-    *("sheet", "cells", "encoding", "decimal", "dash", "population_date", "exposure_unit", "deaths_unit"),
-    *("rates_per", "date_order", "male", "pension_unit", "late_deaths", "rate_by"),
+#: The readers' options, under their names in Python.
+_OPTIONS = (
+    "deaths exposure population rates sheet cells encoding decimal dash population_date exposure_unit "
+    "deaths_unit rates_per date_order male pension_unit pension_increase late_deaths rate_by start end"
 )
 
 
@@ -51,24 +48,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="accept data that fail the checks of plausibility, or that a title seems to rule out",
     )
     add = parser.add_argument_group("files with one row a life").add_argument
-    add("--study-start", metavar="DATE", help="the first day observed (default: the first entry)")
-    add("--study-end", metavar="DATE", help="the last day observed (default: the latest date)")
+    add(
+        "--study-start",
+        dest="start",
+        metavar="DATE",
+        help="the first day observed (default: the first entry)",
+    )
+    add("--study-end", dest="end", metavar="DATE", help="the last day observed (default: the latest date)")
     add(
         "--status",
         action="append",
-        type=_status,
+        type=lambda text: _assignment(text, str.rpartition),
         metavar="VALUE=death|alive",
         help="what a reason for leaving means; repeatable",
     )
     add("--late-deaths", choices=["count", "ignore"], help="whether a death dated after the exit counts")
+    add("--rate-by", metavar="COLUMN", help="a column of groups, or none (default: the pension, if any)")
     add(
-        "--rate-by", metavar="COLUMN", help="pension, or a column of groups: each gets a mortality of its own"
+        "--pension-increase",
+        type=float,
+        metavar="RATE",
+        help="the yearly increase that the pensions of those who left have missed; 0 if none",
     )
     _add_people_arguments(add)
 
 
 def add_member_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the options that `load_book` takes."""
+    """Add the options for a file of members."""
     add = parser.add_argument_group("when MEMBERS is ambiguous (a message says which you need)").add_argument
     _add_layout_arguments(add)
     _add_people_arguments(add)
@@ -82,7 +88,11 @@ def _add_layout_arguments(add: Callable[..., object]) -> None:
         ("--where", "COLUMN=VALUE", "the rows to keep, or COLUMN=total to add up counts; repeatable"),
     ):
         add(flag, action="append", type=_assignment, metavar=metavar, help=text)
-    add("--encoding", metavar="NAME", help="the encoding of text files, such as cp1250")
+    add(
+        "--encoding",
+        metavar="NAME",
+        help="the encoding of text files, if neither Unicode nor Western European: cp1250, say",
+    )
     add("--decimal", choices=[".", ","], metavar=".|,", help="the decimal mark")
 
 
@@ -95,21 +105,12 @@ def _add_people_arguments(add: Callable[..., object]) -> None:
 
 def reader_arguments(args: argparse.Namespace) -> dict[str, Any]:
     """The options of the readers under their names in Python, with None for those that were not given."""
-    flags = vars(args)
-    given = {name: flags.get(name) for name in (*_QUANTITIES, *_SETTINGS)}
-    given |= {"start": flags.get("study_start"), "end": flags.get("study_end")}
+    given = {name: getattr(args, name, None) for name in _OPTIONS.split()}
     given |= {"columns": _gathered(args.column), "where": _gathered(args.where)}
-    return given | {"status": _gathered(flags.get("status")), "drop_invalid": args.drop_invalid or None}
-
-
-def load_book(args: argparse.Namespace, path: str, date: "datetime.date", group: str | None = None) -> "Book":
-    """Read a file of members, with their ages on a date."""
-    from stackmort.reading.members.member_file import read_book
-    from stackmort.reading.readers.options import ReadOptions
-
-    given = reader_arguments(args)
-    options = ReadOptions.among(given | {"columns": None})
-    return read_book(path, date, columns=given["columns"], options=options, group=group)
+    return given | {
+        "status": _gathered(getattr(args, "status", None)),
+        "drop_invalid": args.drop_invalid or None,
+    }
 
 
 def load(args: argparse.Namespace) -> "MortalityData":
@@ -117,60 +118,71 @@ def load(args: argparse.Namespace) -> "MortalityData":
 
     If the command has --ages or --years, they apply while reading, so that they can leave a faulty cell out.
     """
-    return _read(args, [args.sex])[0]
+    return load_each(args)[0]
 
 
 def wants_both(args: argparse.Namespace) -> bool:
     """Whether --sex asks for men and women side by side."""
-    return args.sex is not None and args.sex.strip().lower() == "both"
+    return str(args.sex).strip().lower() == "both"
 
 
 def load_sexes(args: argparse.Namespace) -> "Panel":
     """`load` for men and for women, from one reading of the files."""
-    return _as_panel(_read(args, _BOTH), "Scheme" if getattr(args, "relative_to", None) else "Population")
+    from stackmort.reading.deaths import as_panel
+
+    return as_panel(load_each(args), "Scheme" if getattr(args, "relative_to", None) else "Population")
+
+
+def load_regions(args: argparse.Namespace) -> "Panel":
+    """`load` for each region of the files, keyed by (region, sex)."""
+    from stackmort.reading.deaths import sexes_meant
+    from stackmort.reading.folders import read_regions
+
+    return read_regions(args.files, sexes_meant(args.sex), _options(args))
 
 
 def load_nation(args: argparse.Namespace, sex: str | None) -> "MortalityData | Panel":
     """All ages and years in the files of --relative-to, for a sex or for ``both``.
 
-    The options that settle ambiguities are for the other files, so only --no-check applies.
+    The options that settle ambiguities are for the other files, so only --no-check and --encoding apply.
     """
-    from stackmort.reading.deaths import declared_sources, read_sexes
+    from stackmort.reading.deaths import as_panel, read_sexes, sexes_meant
 
-    sources, options = declared_sources(args.relative_to, {}), {"check": not args.no_check}
     try:
-        populations = read_sexes(sources, _BOTH if sex == "both" else [sex], options)
+        found = read_sexes(
+            args.relative_to, sexes_meant(sex), {"check": not args.no_check, "encoding": args.encoding}
+        )
     except InputError as error:
         hint = (
             " Options apply to the other files only. For these, give them to `stackmort inspect --csv`, and "
             "use the table that it prints."
         )
-        raise InputError(f"--relative-to: {error}{hint if '--' in str(error) else ''}") from None
-    return _as_panel(populations, "Nation") if sex == "both" else populations[0]
+        raise InputError(f"--relative-to: {error}{hint * ('--' in str(error))}") from None
+    return as_panel(found, "Nation") if found[1:] else found[0]
 
 
-def _read(args: argparse.Namespace, sexes: Sequence[str | None]) -> list["MortalityData"]:
-    from stackmort.reading.deaths import declared_sources, read_sexes
+def load_each(args: argparse.Namespace) -> list["MortalityData"]:
+    """`load` for each sex that --sex asks for."""
+    from stackmort.reading.deaths import read_sexes, sexes_meant
     from stackmort.reading.example import load_example
 
-    given = reader_arguments(args)
-    age, year = (_as_slice(getattr(args, name, None)) for name in ("ages", "years"))
-    if args.example is not None:
-        if args.files or any(value is not None for value in given.values()):
-            raise InputError(
-                "--example takes the place of data files and their options. Give one or the other."
-            )
-        return [load_example(args.example, sex=sex).sel(age=age, year=year) for sex in sexes]
-    if not (sources := declared_sources(args.files, given)):
-        raise InputError("No data were given. Name files of deaths and exposure, or try --example denmark.")
-    return read_sexes(sources, sexes, given | {"age": age, "year": year, "check": not args.no_check})
+    sexes, options = sexes_meant(args.sex), _options(args)
+    is_given = args.files or any(value is not None for value in reader_arguments(args).values())
+    if bool(is_given) == bool(args.example):
+        raise InputError(
+            "--example takes the place of data files and their options. Give one or the other."
+            if is_given
+            else "No data were given. Name files of deaths and exposure, or try --example denmark."
+        )
+    if is_given:
+        return read_sexes(args.files, sexes, options)
+    return [
+        load_example(args.example, sex=sex).sel(age=options["age"], year=options["year"]) for sex in sexes
+    ]
 
 
-def _as_panel(populations: list["MortalityData"], unnamed: str) -> "Panel":
-    from stackmort.data.panel import Panel
-
-    name = populations[0].name or unnamed
-    return Panel({(name, sex): data for sex, data in zip(_BOTH, populations, strict=True)})
+def _options(args: argparse.Namespace) -> dict[str, Any]:
+    return reader_arguments(args) | {"age": args.ages, "year": args.years, "check": not args.no_check}
 
 
 def span(text: str) -> slice:
@@ -181,27 +193,13 @@ def span(text: str) -> slice:
     return slice(int(ends[1]), None if text.endswith("+") else int(ends[2] or ends[1]))
 
 
-def _as_slice(value: slice | tuple[int, int] | str | None) -> slice | None:
-    if isinstance(value, str):
-        try:
-            return span(value)
-        except argparse.ArgumentTypeError as error:
-            raise InputError(f"--ages and --years: {error}.") from None
-    return slice(*value) if isinstance(value, tuple) else value
-
-
-def _assignment(text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not (name and equals):
+def _assignment(
+    text: str, cut: Callable[[str, str], tuple[str, str, str]] = str.partition
+) -> tuple[str, str]:
+    name, equals, value = cut(text, "=")
+    if not equals:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, but found {text!r}")
     return name.strip(), value.strip()
-
-
-def _status(text: str) -> tuple[str, str]:
-    value, equals, meaning = text.rpartition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError(f"expected VALUE=death or VALUE=alive, but found {text!r}")
-    return value.strip(), meaning.strip()
 
 
 def _gathered(pairs: list[tuple[str, str]] | None) -> dict[str, str | list[str]] | None:

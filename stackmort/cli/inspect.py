@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("files for a valuation").add_argument
     add("--kind", choices=list(_KINDS), help="what the file is, if that is not recognised")
     add("--table-name", metavar="NAME", help="which base table or scale, if the file has several")
+    add("--base-year", type=int, metavar="YEAR", help="the year from which a scale counts its years")
     add("--age-basis", choices=["exact", "last", "next"], help="the birthday that a base table's ages go by")
     add(
         "--valuation-date",
@@ -44,18 +45,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Print a summary of what was read, or all of it."""
-    is_table = args.table_name or args.age_basis
-    if kind := args.kind or ("table" if is_table else "members" if _has_members(args) else None):
-        _show_other(args, kind)
-        return
+    from stackmort.cli.terminal import notice_notes
+    from stackmort.reading.members.member_file import holds_members
+    from stackmort.reading.sheet import NotATableError
+
+    is_alone = len(args.files) == 1
+    kind = args.kind or ("table" if args.table_name or args.age_basis else None)
+    if kind or (is_alone and holds_members(args.files[0], inputs.reader_arguments(args))):
+        return _show_other(args, kind or "members")
     try:
-        populations = (
-            list(inputs.load_sexes(args).values()) if inputs.wants_both(args) else [inputs.load(args)]
-        )
-    except InputError as error:
-        if len(args.files) != 1 or not _lacks_counts(error):
-            raise
-        for kind in ("table", "curve", "scale"):
+        populations = inputs.load_each(args)
+    except NotATableError as error:
+        for kind in ("table", "curve", "scale") * is_alone:
             try:
                 return _show_other(args, kind)
             except InputError as refusal:
@@ -63,46 +64,41 @@ def run(args: argparse.Namespace) -> None:
                     raise InputError(f"{error}\nIf it is a base table: {refusal}") from None
         raise InputError(f"{error} If the file is for a valuation, give --kind {'|'.join(_KINDS)}.") from None
     if args.csv:
-        _print_cells(populations)
-        return
+        notice_notes(populations)
     for position, data in enumerate(populations):
-        print(end="\n" if position else "")
-        _summarise(data)
+        if args.csv:
+            table = data.to_dataframe().drop(columns=["age_width", *["rate"] * data.has_counts])
+            _print_csv(table.assign(sex=data.sex) if populations[1:] else table, header=not position)
+        else:
+            print(end="\n" if position else "")
+            _summarise(data)
 
 
-def _has_members(args: argparse.Namespace) -> bool:
-    from stackmort.reading.members.member_file import holds_members
-
-    return len(args.files) == 1 and holds_members(args.files[0], inputs.reader_arguments(args))
-
-
-def _lacks_counts(error: InputError) -> bool:
-    """Whether the file is no table by age and year at all, as opposed to a faulty one."""
-    from stackmort.reading.readers.sheet import NotPeriodDataError
-
-    return isinstance(error, NotPeriodDataError)
+def _print_csv(table: "pd.DataFrame", header: bool = True) -> None:
+    table.to_csv(sys.stdout, index=False, header=header, lineterminator="\n", float_format="%.15g")
 
 
 def _show_other(args: argparse.Namespace, kind: str) -> None:
     if len(args.files) != 1:
         raise InputError(f"{_KINDS[kind]} is inspected by itself. Name one file.")
-    table, notes = (_members if kind == "members" else _rates)(args, kind)
+    with warnings.catch_warnings(action="ignore", category=StackmortWarning):  # They are among the notes.
+        table, notes = _members(args) if kind == "members" else _rates(args, kind)
     if args.csv:
         print(*notes, sep="\n", file=sys.stderr)
-        table.to_csv(sys.stdout, index=False, lineterminator="\n", float_format="%.15g")
-        return
-    print(f"{_KINDS[kind]}\n\n{table.to_string(index=False, max_rows=10, na_rep='')}")
-    _print_notes(notes)
+        _print_csv(table)
+    else:
+        print(f"{_KINDS[kind]}\n\n{table.to_string(index=False, max_rows=10, na_rep='')}")
+        _print_notes(notes)
 
 
-def _members(args: argparse.Namespace, _: str) -> tuple["pd.DataFrame", list[str]]:
+def _members(args: argparse.Namespace) -> tuple["pd.DataFrame", list[str]]:
     import pandas as pd
 
-    from stackmort.reading.members.member_file import pensions_by_sex
-    from stackmort.reading.readers.options import WARNING
+    from stackmort.reading.members.member_file import pensions_by_sex, read_book
+    from stackmort.reading.options import WARNING
 
     date = args.valuation_date or datetime.date.today().replace(month=1, day=1)
-    book = inputs.load_book(args, args.files[0], date)
+    book = read_book(args.files[0], date, **inputs.reader_arguments(args))
     lives = pd.DataFrame({"sex": book.sex, "age": book.age})
     members = lives[: book.size].assign(pension=book.pension, deferral=book.deferral, increase=book.increase)
     spouses = lives[book.size :].assign(pension=book.spouse_pension).set_axis(book.partner.tolist())
@@ -117,37 +113,20 @@ def _members(args: argparse.Namespace, _: str) -> tuple["pd.DataFrame", list[str
 
 
 def _rates(args: argparse.Namespace, kind: str) -> tuple["pd.DataFrame", list[str]]:
-    from stackmort.reading.tables.base_tables import read_table
+    from stackmort.reading import read_improvements, read_table
     from stackmort.reading.tables.curves import read_curve
-    from stackmort.reading.tables.scales import read_improvements
 
-    path, given = args.files[0], inputs.reader_arguments(args) | {"table_name": args.table_name}
-    names = ("table_name", "sheet", "cells", "columns", "where", "encoding", "rates_per")
-    options = {name: given[name] for name in names}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", StackmortWarning)  # They are among the notes.
-        if kind == "curve":
-            curve = read_curve(path, sheet=args.sheet, cells=args.cells, encoding=args.encoding)
-            return curve.rename_axis("term").reset_index(name="rate"), curve.attrs["notes"].splitlines()
-        if kind == "scale":
-            values = read_improvements(path, **options)
-        else:
-            values = read_table(path, **options, age_basis=args.age_basis, check=not args.no_check)
-            values.name = "q"
+    path, given = args.files[0], vars(args) | inputs.reader_arguments(args)
+    options = {name: given[name] for name in ("sheet", "cells", "encoding")}
+    if kind == "curve":
+        curve = read_curve(path, **options)
+        return curve.rename_axis("term").reset_index(name="rate"), curve.attrs["notes"].splitlines()
+    options |= {name: given[name] for name in ("table_name", "columns", "where", "rates_per")}
+    if kind == "scale":
+        values = read_improvements(path, **options, base_year=args.base_year)
+    else:
+        values = read_table(path, **options, age_basis=args.age_basis, check=not args.no_check).rename("q")
     return values.to_series().reset_index(), values.attrs["notes"].splitlines()
-
-
-def _print_cells(populations: list["MortalityData"]) -> None:
-    from stackmort.cli.terminal import notice_notes
-    from stackmort.data.mortality_data import to_dataset
-
-    notice_notes(populations)
-    for position, data in enumerate(populations):
-        table = to_dataset(data).to_dataframe(["year", "age"])
-        table = table.filter(["deaths", "exposure", "rates"]).rename(columns={"rates": "rate"})
-        if len(populations) > 1:
-            table["sex"] = data.sex
-        table.to_csv(sys.stdout, header=not position, lineterminator="\n", float_format="%.15g")
 
 
 def _summarise(data: "MortalityData") -> None:
@@ -165,7 +144,7 @@ def _summarise(data: "MortalityData") -> None:
 
 
 def _print_notes(notes: Iterable[str]) -> None:
-    from stackmort.reading.readers.options import split_notes
+    from stackmort.reading.options import split_notes
 
     lines, others = split_notes(notes)
     if lines:

@@ -18,9 +18,6 @@ from stackmort.data.words import bare_label
 Interval = tuple[int, float]
 """The first age in an interval, and the first age after it."""
 
-REMAINDER = ("Y_OPEN", "Open-ended age class")
-"""Eurostat's code and label for everybody above the last age listed."""
-
 _OLDEST_END = 109
 
 
@@ -140,6 +137,11 @@ def age_label(lower: int, width: float) -> str:
     if math.isinf(width):
         return f"{lower}+"
     return str(lower) if width <= 1 else f"{lower}-{lower + width - 1:g}"
+
+
+def yardstick(ages: NDArray[np.floating]) -> NDArray[np.float64]:
+    """A rough human death rate: 1% at 60 and 6% at 80. It only has to be right to a power of ten."""
+    return np.minimum(0.0005 + 0.00004 * np.exp(0.092 * ages), 0.7)
 
 
 def span_label(span: Interval) -> str:

@@ -1,75 +1,65 @@
 """From files and DataFrames to MortalityData."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
-from typing import Any, Literal
+from dataclasses import fields
+from typing import Any, Literal, overload
+
+import pandas as pd
 
 from stackmort.data.mortality_data import MortalityData, Selection
+from stackmort.data.panel import Panel
 from stackmort.data.vocabulary import standard_sex
-from stackmort.errors import InputError, StackmortWarning
-from stackmort.reading.lives import LIVES_ROLES, holds_lives, starts_like_lives, tabulate
-from stackmort.reading.readers.choice import choose_quantities
-from stackmort.reading.readers.combine import combine
-from stackmort.reading.readers.formats.sources import Source, matching
-from stackmort.reading.readers.loading import Declared, Opened, load_tables, open_sources
-from stackmort.reading.readers.options import QUANTITIES, ReadOptions, column_option, warn_of
-from stackmort.reading.readers.sexes import require_sexes_stated
+from stackmort.errors import InputError, require_choice
+from stackmort.reading.choosing import choose, tables_in
+from stackmort.reading.counts.combining import combine
+from stackmort.reading.counts.measures import COUNTS, Part, parts_in
+from stackmort.reading.counts.pairing import choose_quantities, require_both_sexes
+from stackmort.reading.lives import LIVES_ROLES, holds_lives, starts_like_lives, tabulate_sexes
+from stackmort.reading.opening import Source, matching, open_each
+from stackmort.reading.options import QUANTITIES, ReadOptions, column_option, warn_of
+from stackmort.reading.sheet import Sheet
+from stackmort.runtime import progress
 from stackmort.runtime.files import expand
 
+#: A source, after the quantity that the user says it holds or an empty string.
+Declared = tuple[str, Source]
+
+BOTH = ("male", "female")
 _FOR_LIVES = (
-    "start",
-    "end",
-    "status",
-    "date_order",
-    "drop_invalid",
-    "male",
-    "late_deaths",
-    "pension_unit",
-    "rate_by",
+    *("start", "end", "status", "date_order", "drop_invalid", "male", "late_deaths", "pension_unit"),
+    *("pension_increase", "rate_by"),
 )
-_FOR_COUNTS = ("population_date", "exposure_unit", "deaths_unit", "rates_per")
+_FOR_COUNTS = (*QUANTITIES, "population_date", "exposure_unit", "deaths_unit", "rates_per")
 
 
+@overload
+def read(*sources: Source, sex: Literal["both"], **options: Any) -> Panel: ...  # type: ignore[overload-overlap]
+@overload
+def read(*sources: Source, sex: str | None = None, **options: Any) -> MortalityData: ...
 def read(
-    *sources: Source,
-    sex: str | None = None,
-    age: Selection = None,
-    year: Selection = None,
-    deaths: Source | None = None,
-    exposure: Source | None = None,
-    population: Source | None = None,
-    rates: Source | None = None,
-    sheet: str | Sequence[str] | None = None,
-    cells: str | None = None,
-    columns: Mapping[str, str] | None = None,
-    where: Mapping[str, object] | None = None,
-    encoding: str | None = None,
-    decimal: Literal[".", ","] | None = None,
-    dash: Literal["zero", "missing"] | None = None,
-    population_date: Literal["start", "mid", "end"] | None = None,
-    exposure_unit: float | None = None,
-    deaths_unit: float | None = None,
-    rates_per: float | None = None,
-    check: bool = True,
-) -> MortalityData:
+    *sources: Source, sex: str | None = None, age: Selection = None, year: Selection = None, **options: Any
+) -> MortalityData | Panel:
     """Read any two of deaths, exposure or population, and rates; or rates alone.
 
     The format and layout are found from the content. What was assumed is in the result's ``notes``. Where
     a file is ambiguous, the error names the option that settles it. A file with one row a life is passed
-    on to `tabulate`.
+    on to `tabulate`, with any of its options.
 
     Parameters
     ----------
     *sources
         Paths or DataFrames, in any order: HMD text, long or wide tables in CSV, TSV, Excel, OpenDocument,
-        Parquet or zip, PC-Axis, JSON-stat and R data. A path may have ``~`` and wildcards.
+        Parquet or zip, SDMX-CSV, PC-Axis, JSON-stat and R data. A path may have ``~`` and wildcards.
         ``"book.xlsx::Deaths"`` is one sheet of a file.
     sex
-        ``"male"``, ``"female"`` or ``"total"``. By default the only one there is, or else the total.
+        ``"male"``, ``"female"`` or ``"total"``; by default the only one there is, or else the total.
+        ``"both"`` gives a `Panel` of men and women.
     age, year
         What to keep, as in `MortalityData.sel`. The checks look only at what is kept.
+
+    Other Parameters
+    ----------------
     deaths, exposure, population, rates
         Sources that do not say themselves what they hold.
     sheet
@@ -83,11 +73,12 @@ def read(
         The value to keep in a column, such as ``{"region": "North"}``. ``"total"`` adds up the
         groups of a column that has no total.
     encoding, decimal
-        The encoding of text, and the decimal mark.
+        The encoding of text that is neither Unicode nor Western European, and the decimal mark.
     dash
-        Whether a dash in place of a number is zero or missing.
+        ``"zero"`` or ``"missing"``: what a dash in place of a number means.
     population_date
-        When in each year a population was counted. At the start or end, exposure is the mean of two counts.
+        ``"start"``, ``"mid"`` or ``"end"``: when in each year a population was counted. At the start or end,
+        exposure is the mean of two counts.
     exposure_unit, deaths_unit, rates_per
         1000 for counts in thousands; 100000 for rates per 100,000. They override what a title says.
     check
@@ -101,7 +92,7 @@ def read(
     Warns
     -----
     StackmortWarning
-        If the data were read but are doubtful, as when the last year seems incomplete.
+        If the data were read but are doubtful.
 
     Examples
     --------
@@ -110,81 +101,111 @@ def read(
     >>> read(pd.DataFrame(rows))
     <MortalityData: ages 60-65+ in 2 groups, years 2020>
     """
-    arguments = locals()
-    (data,) = read_sexes(declared_sources(sources, arguments), [sex], arguments)
-    warn_of(data.notes)
-    return data
+    populations = read_sexes(sources, sexes_meant(sex), options | {"age": age, "year": year})
+    warn_of(dict.fromkeys(note for data in populations for note in data.notes))
+    return as_panel(populations) if populations[1:] else populations[0]
+
+
+def sexes_meant(sex: object) -> list[str | None]:
+    """The sexes that the option `sex` asks for."""
+    return list(BOTH) if str(sex).strip().lower() == "both" else [None if sex is None else standard_sex(sex)]
+
+
+def as_panel(populations: Sequence[MortalityData], unnamed: str = "Population") -> Panel:
+    """The sexes of one population."""
+    return Panel({(populations[0].name or unnamed, str(data.sex)): data for data in populations})
+
+
+@progress.task("Reading")
+def read_sexes(
+    sources: Iterable[Source], sexes: Sequence[str | None], arguments: Mapping[str, Any]
+) -> list[MortalityData]:
+    """The data of each sex, from one reading. `arguments` are those of `read`. Doubts stay in the notes."""
+    declared = declared_sources(sources, arguments)
+    roles, where = (
+        given if isinstance(given := arguments.get(name), Mapping) else {} for name in ("columns", "where")
+    )
+    if roles.keys() & LIVES_ROLES or any(arguments.get(name) not in (None, False) for name in _FOR_LIVES):
+        return _tabulated(declared, sexes, arguments)
+    options = ReadOptions.among(arguments)
+    # A user who names a quantity has counts, whatever else the table has.
+    may_be_lives = not any(name for name, _ in declared) and not roles.keys() & {*QUANTITIES}
+    if (
+        may_be_lives
+        and not options.cells
+        and any(starts_like_lives(one, options.encoding) for _, one in declared)
+    ):
+        return _tabulated(declared, sexes, arguments)
+    opened = open_each([source for _, source in declared], options)
+    try:
+        if several := [name for name, value in {**roles, **where}.items() if isinstance(value, list)]:
+            raise InputError(f"There are two values for {several[0]!r}, but a table of counts takes one.")
+        parts = parts_of_files(declared, opened, options)
+        offers = choose_quantities(parts, [])
+    except InputError:
+        if not (may_be_lives and any(holds_lives(sheet) for sheets in opened for sheet in sheets)):
+            raise
+    else:
+        if sexes[1:]:
+            require_both_sexes(offers)
+        return [combine(parts, sex, options) for sex in sexes]
+    return _tabulated(declared, sexes, arguments)
 
 
 def declared_sources(sources: Iterable[Source], arguments: Mapping[str, Any]) -> list[Declared]:
-    """Each source, with the quantity under which it is among a call's arguments, if any."""
-    given = [*(("", source) for source in sources), *((name, arguments.get(name)) for name in QUANTITIES)]
-    expanded = [
-        (name, path) for name, source in given if source is not None or not name for path in matching(source)
+    """Each source, after the argument of `read` that it was given as. Unknown ones are refused."""
+    known = {*_FOR_LIVES, *QUANTITIES, *(option.name for option in fields(ReadOptions))} - {"roles"}
+    for name in arguments:
+        require_choice("An option", name, sorted(known))
+    named = [
+        (name, one)
+        for name in QUANTITIES
+        if arguments.get(name) is not None
+        for one in matching(arguments[name])
     ]
-    named = {_identity(source) for name, source in expanded if name}
     # A message advises --deaths FILE for a file that is on the command line already.
-    return [(name, source) for name, source in expanded if name or _identity(source) not in named]
+    taken = {_identity(source) for _, source in named}
+    if not (
+        declared := [
+            ("", one) for source in sources for one in matching(source) if _identity(one) not in taken
+        ]
+        + named
+    ):
+        raise InputError("There is nothing to read. Give files or DataFrames of deaths and exposure.")
+    return declared
 
 
 def _identity(source: Source) -> object:
     return os.path.abspath(expand(source)) if isinstance(source, str | os.PathLike) else id(source)  # noqa: PTH100
 
 
-def read_sexes(
-    sources: Sequence[Declared], sexes: Sequence[str | None], arguments: Mapping[str, Any]
-) -> list[MortalityData]:
-    """The data of each sex. `arguments` are those of `read` or `tabulate`. Doubts are left in the notes."""
-    if not sources:
-        raise InputError("There is nothing to read. Give files or DataFrames of deaths and exposure.")
-    chosen = [None if sex is None else standard_sex(sex) for sex in sexes]
-    roles = columns if isinstance(columns := arguments.get("columns"), Mapping) else {}
-    if roles.keys() & LIVES_ROLES or any(arguments.get(name) for name in _FOR_LIVES):
-        return _tabulated(sources, chosen, arguments)
-    options = ReadOptions.among(arguments)
-    # A user who names a quantity has counts, whatever else the table has.
-    may_be_lives = not any(name for name, _ in sources) and not roles.keys() & set(QUANTITIES)
-    whole = may_be_lives and options.cells is None
-    if whole and any(starts_like_lives(source, options.encoding) for _, source in sources):
-        return _tabulated(sources, chosen, arguments)
-    if several := [name for name, value in {**roles, **options.where}.items() if isinstance(value, list)]:
-        with suppress(InputError):
-            several = [] if _hold_lives(open_sources(sources, options)) else several
-        if several:
-            raise InputError(f"There are two values for {several[0]!r}, but a table of counts takes one.")
-        return _tabulated(sources, chosen, arguments)
-    opened = open_sources(sources, options)
-    notes: list[str] = []
-    try:
-        tables = load_tables(opened, options, notes)
-        choose_quantities(tables, [])
-    except InputError:
-        if not (may_be_lives and _hold_lives(opened)):
-            raise
-    else:
-        if len(chosen) > 1:
-            require_sexes_stated(tables)
-        return [combine(tables, sex, options, notes.copy()) for sex in chosen]
-    return _tabulated(sources, chosen, arguments)
-
-
-def _hold_lives(opened: list[Opened]) -> bool:
-    return any(holds_lives(sheet) for _, sheets in opened for sheet in sheets)
+def parts_of_files(
+    declared: Sequence[Declared], opened: list[list[Sheet]], options: ReadOptions
+) -> list[Part]:
+    """Take the sheets of each source through the steps, up to the choice of quantities."""
+    for (name, source), (sheet, *_) in zip(declared, opened, strict=True):
+        sheet.label = f"DataFrame {name}" if name and isinstance(source, pd.DataFrame) else sheet.label
+    files = [tables_in(sheets, COUNTS, options) for sheets in opened]
+    tables = choose([table for some in files for table in some], options)
+    settled, parts = {name for name, _ in declared if name}, []
+    for (name, _), some in zip(declared, files, strict=True):
+        own = [table for table in tables if any(table.block is one.block for one in some)]
+        # What the user gave by name is not looked for elsewhere.
+        parts += [
+            part for part in (parts_in(own, name) if own else ()) if name or part.quantity not in settled
+        ]
+    return parts
 
 
 def _tabulated(
     sources: Sequence[Declared], sexes: Sequence[str | None], arguments: Mapping[str, Any]
 ) -> list[MortalityData]:
-    if idle := [name for name in (*QUANTITIES, *_FOR_COUNTS) if arguments.get(name) is not None]:
+    if idle := [name for name in _FOR_COUNTS if arguments.get(name) is not None]:
         raise InputError(
             f"--{idle[0].replace('_', '-')} (in Python, {idle[0]}=) is for tables of counts, but these are "
             "records of lives. Leave it out."
         )
-    names = ("age", "year", "sheet", "cells", "columns", "where", "encoding", *_FOR_LIVES)
-    given = {name: arguments[name] for name in names if arguments.get(name) is not None}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", StackmortWarning)
-        populations = [tabulate(*(source for _, source in sources), sex=sex, **given) for sex in sexes]
+    populations = tabulate_sexes([source for _, source in sources], sexes, arguments)
     # Lives whose sex is not stated are taken to be of whichever is asked for.
     if len(populations) > 1 and populations[0].exposure.equals(populations[1].exposure):
         raise InputError(

@@ -11,11 +11,11 @@ from pathlib import Path
 import platformdirs
 
 from stackmort.errors import InputError, StackmortError, require_number
-from stackmort.reading.readers.combine import combine
-from stackmort.reading.readers.formats.folder import FILES
-from stackmort.reading.readers.formats.text import read_text
-from stackmort.reading.readers.loading import understand
-from stackmort.reading.readers.options import ReadOptions
+from stackmort.reading.counts.combining import combine
+from stackmort.reading.deaths import parts_of_files
+from stackmort.reading.folders import FILES
+from stackmort.reading.formats.text import read_text
+from stackmort.reading.options import ReadOptions
 from stackmort.runtime.files import PathLike, atomic_path, expand
 
 _HMD = "https://www.mortality.org"
@@ -102,9 +102,9 @@ def _require_readable(contents: dict[Path, bytes]) -> None:
     """Keep an error page or half a file out of the cache, where it would stay."""
     options = ReadOptions(check=False)
     try:
-        tables = [understand(read_text(path.name, data, None), options) for path, data in contents.items()]
-        combine(tables, "total", options, [])
-        if len({len(table.rows.cells) for table in tables}) > 1:
+        opened = [[read_text(path.name, data, None)] for path, data in contents.items()]
+        combine(parts_of_files([("", path) for path in contents], opened, options), "total", options)
+        if len({len(sheet.cells) for (sheet,) in opened}) > 1:
             raise InputError("One file is shorter than the other.")
     except InputError as error:
         raise StackmortError(

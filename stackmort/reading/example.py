@@ -1,18 +1,24 @@
 """Real data that ship with the package."""
 
 from importlib.resources import files
+from typing import Literal, overload
 
 import pandas as pd
 
 from stackmort.data.mortality_data import MortalityData
-from stackmort.data.vocabulary import standard_sex
+from stackmort.data.panel import Panel
 from stackmort.errors import require_choice
-from stackmort.reading.readers.options import option
+from stackmort.reading.deaths import as_panel, sexes_meant
+from stackmort.reading.options import option
 
 _SEX_CODES = {"male": ["M"], "female": ["F"], "total": ["M", "F"]}
 
 
-def load_example(name: str = "denmark", *, sex: str | None = None) -> MortalityData:
+@overload
+def load_example(name: str = ..., *, sex: Literal["both"]) -> Panel: ...  # type: ignore[overload-overlap]
+@overload
+def load_example(name: str = ..., *, sex: str | None = None) -> MortalityData: ...
+def load_example(name: str = "denmark", *, sex: str | None = None) -> MortalityData | Panel:
     """Load a data set that ships with stackmort.
 
     Parameters
@@ -21,6 +27,7 @@ def load_example(name: str = "denmark", *, sex: str | None = None) -> MortalityD
         ``"denmark"``: Statistics Denmark's deaths and person-years for 1974-2012, at ages 0 to 98 and 99+.
     sex
         ``"male"``, ``"female"`` or ``"total"``. By default the total, with a note that says so.
+        ``"both"`` gives a `Panel` of men and women.
 
     Examples
     --------
@@ -31,7 +38,9 @@ def load_example(name: str = "denmark", *, sex: str | None = None) -> MortalityD
     notes = ["Source: Statistics Denmark, by way of the R package Epi."]
     if sex is None:
         notes.append(f"No sex was chosen, so the total is used. Choose one with {option('sex', 'male')}.")
-    sex = "total" if sex is None else standard_sex(sex)
+    sex, *others = (one or "total" for one in sexes_meant(sex))
+    if others:
+        return as_panel([load_example(name, sex=one) for one in (sex, *others)])
     with (files("stackmort.reading") / "examples" / f"{name}.csv").open(encoding="utf-8") as file:
         rows = pd.read_csv(file, comment="#", dtype={"age": str})
     rows = rows[rows["sex"].isin(_SEX_CODES[sex])]

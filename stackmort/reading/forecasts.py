@@ -1,19 +1,28 @@
-"""Forecasts that were made elsewhere, from labelled arrays or from long tables."""
+"""Forecasts that were made elsewhere, from labelled arrays or from tables in any layout."""
 
 from collections.abc import Iterator
 from os import PathLike
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stackmort.data import vocabulary
 from stackmort.data.ages import intervals
 from stackmort.data.hdf5 import require_self_contained
 from stackmort.data.vocabulary import sex_of
 from stackmort.data.words import fold, listing, quote, runs
 from stackmort.errors import InputError
-from stackmort.runtime.files import expand, reason
+from stackmort.reading.choosing import choose, tables_in
+from stackmort.reading.labelling import is_place, sex_of_sheet, sexes
+from stackmort.reading.opening import Source, open_sheets
+from stackmort.reading.options import ReadOptions
+from stackmort.reading.schema import Schema
+from stackmort.reading.sheet import opening
+from stackmort.reading.table import Table
+from stackmort.reading.values.numbers import read_numbers, small_number
+from stackmort.reading.values.years import parse_year
+from stackmort.runtime.files import expand
 
 #: A forecast's population, sex and origin. An empty string stands for any population, or for any sex.
 ForecastKey = tuple[str, str, int]
@@ -33,27 +42,32 @@ _NAMES = {
 _ROLES = {name: role for role, names in _NAMES.items() for name in (role, *names.split())}
 _VALUES = ("rate", "log_rate", "q")
 _HIGHEST_RATE = 50
+_NEEDS = (
+    "The columns are {}. A forecast needs one each of age, year and rate (or log_rate, or q), and may have "
+    "draw, origin, population and sex."
+)
+FORECAST = Schema(("age", "year"), ("draw", "origin"))
 
 
-def read_forecasts(source: object, labels: dict[str, object]) -> dict[ForecastKey, xr.DataArray]:
+def read_forecasts(
+    source: object, labels: dict[str, object], options: ReadOptions
+) -> dict[ForecastKey, xr.DataArray]:
     """Death rates by (draw, age, year) for each population, sex and origin in an array, a table or a file.
 
     `labels` holds those of the three that the user gave beside the source. Without an origin, it is the year
     before the first. An ``age_width`` is NaN where the source does not tell it.
     """
-    if isinstance(source, str | PathLike):
-        path = expand(source)
-        try:
-            return read_forecasts(_open(path), labels)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-    if not isinstance(source, xr.DataArray | pd.DataFrame):
+    if isinstance(source, str | PathLike | pd.DataFrame):
+        opened = _open(source, options)
+    elif isinstance(source, xr.DataArray):
+        opened = source
+    else:
         raise InputError(
             f"Expected a DataArray of rates by (draw, age, year), or a file of them, but got "
             f"{type(source).__name__}."
         )
     found = {}
-    for own, rates in _from_array(source) if isinstance(source, xr.DataArray) else _from_table(source):
+    for own, rates in _from_array(opened) if isinstance(opened, xr.DataArray) else _from_table(opened):
         if all(str(own.get(name, wanted)) == str(wanted) for name, wanted in labels.items()):
             key, checked = _checked({**own, **labels}, rates)
             found[key] = checked
@@ -65,36 +79,69 @@ def read_forecasts(source: object, labels: dict[str, object]) -> dict[ForecastKe
     return found
 
 
-def _open(path: Path) -> xr.DataArray | pd.DataFrame:
-    try:
+def _open(source: Source, options: ReadOptions) -> xr.DataArray | pd.DataFrame:
+    """A netCDF file's array, or a table with a row for each rate. Millions of draws keep their types."""
+    if not isinstance(source, pd.DataFrame) and (path := expand(source)).is_file():
         with path.open("rb") as file:
-            start = file.readline(10_000)
-        if start.startswith(b"PAR1"):
-            return pd.read_parquet(path)
+            start = file.read(4)
         if start.startswith((b"CDF", b"\x89HDF")):
-            if start.startswith(b"\x89HDF"):
-                require_self_contained(path)
-            arrays = xr.load_dataset(path, decode_times=False).data_vars
+            with opening(path.name, "netCDF"):
+                if start == b"\x89HDF":
+                    require_self_contained(path)
+                arrays = xr.load_dataset(path, decode_times=False).data_vars
             named = [name for name in arrays if _role(name) in _VALUES] or list(arrays)
             if len(named) != 1:
                 raise InputError(f"It has the variables {listing(arrays)}. Name the forecast's rates.")
             return arrays[named[0]]
-        separator = max(",;\t ", key=lambda mark: start.count(mark.encode()) if mark != " " else 0.5)
-        encoding = "utf-16" if start[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        pattern = r"\s+" if separator == " " else separator
-        return pd.read_csv(
-            path,
-            sep=pattern,
-            encoding=encoding,
-            encoding_errors="replace",
-            keep_default_na=False,
+        if start == b"PAR1":
+            with opening(path.name, "a Parquet file"):
+                source = pd.read_parquet(path)
+    if (
+        isinstance(source, pd.DataFrame)
+        and {"age", "year"} < {*map(_role, source)} <= _ROLES.keys()
+        and {*map(_role, source.select_dtypes(float))} & {*_VALUES}
+    ):
+        return source
+    tables = choose(tables_in(open_sheets(source, options), FORECAST, options), options)
+    return pd.concat(map(_long, tables))
+
+
+def _long(table: Table) -> pd.DataFrame:
+    """The rates of a table in any layout, with the labels that a forecast can have."""
+    heading, said = table.heading, " ".join([*table.block.title, table.sheet.name])
+    kinds = {text: _kind(text) for text in table.texts(heading)}
+    kind = next((kind for kind in _VALUES if kind in kinds.values()), "")
+    table = table.take(heading, lambda text: kinds.get(text) == kind)
+    by_sex = sexes(table)
+    if not table.columns.size or (not kind and not by_sex and not table.is_wide and table.columns.size > 1):
+        raise InputError(_NEEDS.format(listing(table.block.names, 20)))
+    labels = table.roles | ({"sex": by_sex} if by_sex else {})
+    places = [one for one in table.labels if is_place(one) or _role(one.name) == "population"]
+    labels |= {"population": places[-1]} if places else {}
+    columns = {role: pd.Categorical.from_codes(table.spread(one), one.texts) for role, one in labels.items()}
+    values = read_numbers(table.cells, "rates", table.sheet, table.block.options.decimal, table.at)
+    values /= vocabulary.rates_per(" ".join([*table.texts(heading), said])) or 1
+    frame = pd.DataFrame(columns | {kind or _kind(said).removesuffix("other") or "rate": values})
+    frame["year"] = frame["year"].map(lambda text: getattr(parse_year(text), "number", 0))
+    if "draw" in frame:  # Draws are used in their order, in which 10 does not come before 2.
+        frame["draw"] = (
+            frame["draw"]
+            .map(dict(map(reversed, enumerate(sorted(labels["draw"].texts, key=small_number)))))
+            .astype(int)
         )
-    except OSError as error:
-        raise InputError(f"It cannot be read: {reason(error)}. Check the path.") from None
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"It is not a CSV, Parquet or netCDF file that can be read ({error}).") from None
+    if not by_sex and (sex := sex_of_sheet(table)):
+        frame["sex"] = sex
+    return frame.astype({"age": str, "year": int})[frame.get("sex", frame["age"]) != ""]
+
+
+def _kind(text: str) -> str:
+    """Which of `_VALUES` a heading or a title names; ``other`` for another quantity."""
+    if vocabulary.says(text, "logarithm"):
+        return "log_rate"
+    if vocabulary.function_of(text) == "probability":
+        return "q"
+    quantity = vocabulary.quantity_of(text) or vocabulary.function_of(text)
+    return "rate" if quantity == "rates" or _role(text) == "rate" else "other" * bool(quantity)
 
 
 def _role(name: object) -> str:
@@ -105,13 +152,8 @@ def _from_table(table: pd.DataFrame) -> Iterator[tuple[dict[str, object], xr.Dat
     headings, table = listing(table.columns, 20), table.rename(columns=_role)
     values = [name for name in _VALUES if name in table]
     if not values or not {"age", "year"} <= set(table) or table.columns.has_duplicates:
-        raise InputError(
-            f"The columns are {headings}. A forecast needs one each of age, year and rate (or log_rate, "
-            "or q), and may have draw, origin, population and sex."
-        )
-    column, labels = table[values[0]], [name for name in _LABELS if name in table]
-    if not pd.api.types.is_numeric_dtype(column):
-        table[values[0]] = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
+        raise InputError(_NEEDS.format(headings))
+    labels = [name for name in _LABELS if name in table]
     for key, rows in table.groupby(labels, dropna=False, observed=True) if labels else [((), table)]:
         cells = rows.set_index([name for name in _AXES if name in table])[values[0]]
         if cells.index.has_duplicates:

@@ -148,7 +148,8 @@ def make_sheet(label: str, cells: Cells, lines: Indices, lengths: Indices | None
     rows, columns = np.flatnonzero(filled.any(axis=1)), np.flatnonzero(inner(filled.any(axis=0)))
     left = columns[0] if columns.size else 0
     lengths = np.full(rows.size, columns.size) if lengths is None else lengths[rows] - left
-    cells = (cells if rows.size == len(cells) else cells[rows])[:, left : left + columns.size]
+    is_run = rows.size and rows[-1] - rows[0] < rows.size  # which needs no copy
+    cells = cells[slice(rows[0], rows[-1] + 1) if is_run else rows, left : left + columns.size]
     return Sheet(label, cells, lines[rows], lengths, rows + 1, columns + 1)
 
 
@@ -178,13 +179,17 @@ def cell_text(value: object) -> str:
 
 
 @contextmanager
-def opening(label: str, kind: str) -> Iterator[None]:
-    """Turn whatever a library raises on a damaged file into one message."""
+def opening(label: str, kind: str, *signs: type[Exception]) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into one message.
+
+    The errors of faulty code pass through, unless they are among the `signs` of damage in this kind of file.
+    """
     try:
         yield
-    except (StackmortError, MemoryError, ImportError):
-        raise
     except Exception as error:
+        faults = (StackmortError, MemoryError, ImportError, AttributeError, TypeError, NameError)
+        if isinstance(error, faults) and not isinstance(error, signs):
+            raise
         reason = " ".join(str(error).split())[:120] or type(error).__name__
         raise InputError(
             f"{label} cannot be opened as {kind}: it is damaged, cut short or protected by a password "

@@ -17,7 +17,7 @@ from stackmort.reading.sheet import Cells, Sheet
 from stackmort.reading.values.dates import is_date
 from stackmort.reading.values.money import CURRENCY, units_in
 from stackmort.reading.values.numbers import is_number, is_placeholder
-from stackmort.reading.values.years import is_recent_year
+from stackmort.reading.values.years import is_recent_year, other_period
 
 #: Whether some headings are those of the kind of table that is looked for.
 IsHeader = Callable[[list[str]], bool]
@@ -118,12 +118,12 @@ def is_value(cell: str) -> bool:
     return not re.search(r"[^\W\d_]", CURRENCY.sub("", cell)) or is_number(cell) or is_date(cell)
 
 
-def is_remark(row: Cells) -> bool:
+def is_remark(row: Sequence[str] | Cells) -> bool:
     """Whether a row is a comment or names a source, whatever numbers it has."""
-    return bool(_REMARK.match(fold(row[0][:20]))) and not (row[0] == "#" and row[1:].all())
+    return bool(_REMARK.match(fold(row[0][:20]))) and (row[0] != "#" or not all(row[1:]))
 
 
-def counts_up(column: Cells) -> bool:
+def counts_up(column: Sequence[str] | Cells) -> bool:
     """Whether a column starts with ages one after another. The first may be like ``<= 20``."""
     ends = [age.upper for age in map(parse_age, filter(is_age, column[:12])) if age]
     return len(ends) > 2 and set(np.diff(ends[:-1])) == {1} and ends[-1] > ends[-2]
@@ -147,7 +147,7 @@ class _Finder:
         cells, size = self.cells, len(self.counts)
         if not (header := self.header_from(0, _ROWS_SEARCHED)):
             for start in filter(self.is_data, range(min(size, _ROWS_SEARCHED))):
-                has_headings = start and self.counts[start - 1] > 1
+                has_headings = start and any(cells[start - 1, 1:])
                 yield 0, range(self.top_of(start - 1, 0) if has_headings else start, start), False
                 break
             return
@@ -200,9 +200,10 @@ class _Finder:
 
     def is_data(self, index: int, *, is_first: bool = True) -> bool:
         row = self.cells[index]
-        has_values = any(
-            is_value(cell) or (self.tables and cell and is_placeholder(cell)) for cell in row[::-1]
+        signs = (
+            self.tables and is_placeholder(cell) and cell.isupper() == cell.isalpha() for cell in row if cell
         )
+        has_values = any(map(is_value, row[::-1])) or any(signs)
         return (
             self.counts[index] > 1 and has_values and not is_remark(row) and not self.is_axis(row, is_first)
         )
@@ -212,32 +213,29 @@ class _Finder:
 
         Counts can look like those, but they stand beside the age or the year of their row.
         """
-        if not self.tables:
+        corner, others = row[0], [cell for cell in row[1:] if cell]
+        is_keyed = is_age(corner) or is_value(corner)
+        if (
+            not self.tables
+            or is_keyed
+            or not all(is_age(cell) or is_recent_year(cell) for cell in filter(is_number, others))
+        ):
             return False
-        if _names_dimension(row[0]) and not re.search(r"\d", row[0]) and self.is_header([row[0], "numbers"]):
-            return all(
-                is_age(cell) or is_recent_year(cell) or cell[:4].isdigit() for cell in filter(is_number, row)
-            )
-        is_keyed = is_age(row[0]) or (is_number(row[0]) and is_recent_year(row[0]))
-        others = [cell for cell in row[1:] if cell]
-        if is_keyed or any(is_number(cell) and not (is_age(cell) or is_recent_year(cell)) for cell in others):
-            return False
-        years = [cell for cell in others if is_recent_year(cell)]
-        ages = [age.lower for age in map(parse_age, others) if age]
+        years = [cell for cell in others if is_recent_year(cell) or other_period(cell)]
+        is_named = _names_dimension(corner)
         if years:
-            is_regular = (
-                is_first or len({*np.abs(np.diff([int(year) for year in years if year.isdigit()]))} - {0}) < 2
+            steps = set(np.abs(np.diff([int(year) for year in years if year.isdecimal()]))) - {0}
+            return not any(map(is_age, others)) and (
+                is_named
+                or (
+                    (len(others) > 1 or not corner)
+                    and (is_first or len(steps) < 2)
+                    and (len(years) > 1 or not others[1:])
+                )
             )
-            return (
-                not any(map(is_age, others))
-                and is_regular
-                and (len(years) > 1 or len(others) == 1 > len(row[0]))
-            )
-        return (
-            len(set(ages)) > 1
-            and 2 * len(ages) >= len(others)
-            and sum(np.diff(ages) <= 0) < len(ages) / 3 + (len(ages) > 3)
-        )
+        ages = [age.lower for age in map(parse_age, others) if age]
+        rise = 2 * len(ages) >= len(others) and 3 * sum(np.diff(ages) > 0) >= len(ages) > 1
+        return bool(rise or (ages and is_named))
 
     def is_main(self, index: int, floor: int) -> bool:
         """Whether a row has what a header needs. A heading may be broken, as "Date of" above "birth" is."""
@@ -270,7 +268,13 @@ class _Finder:
             row = self.cells[above]
             is_apart = sheet.row_numbers[above] < sheet.row_numbers[above + 1] - 1
             # A line such as "Sex, Males" describes the whole table, not the column that it happens to be in.
-            is_pair = row[0] and self.counts[above] == 2 and len(row) > 3 and not vocabulary.AGE.match(row[0])
+            is_pair = (
+                self.tables
+                and row[0]
+                and self.counts[above] == 2
+                and len(row) > 3
+                and not vocabulary.AGE.match(row[0])
+            )
             is_full = any(row[2:]) and sheet.lengths[above] >= sheet.lengths[index] and sheet.separator != " "
             spans = (
                 not row[0] or _names_dimension(row[0]) or (is_full and not re.search(r"[\d:]", "".join(row)))
@@ -284,7 +288,7 @@ class _Finder:
 def _side_by_side(cells: Cells, depth: int, is_header: IsHeader) -> Iterator[tuple[int, int]]:
     """Where each block starts and ends. One starts after a gap, or where the first heading comes again."""
     names = [" ".join(filter(None, column)) for column in cells[:depth].T]
-    own = [words(next(filter(None, column[::-1]), "")) for column in cells[:depth].T]
+    own = [next(filter(None, column[::-1]), "") for column in cells[:depth].T]
 
     def stands_alone(left: int, right: int) -> bool:
         return is_header(names[left:right]) or (left in afresh and right > left + 1)

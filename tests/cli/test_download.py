@@ -1,7 +1,7 @@
 import pytest
 
+from stackmort import read_panel
 from stackmort.cli.main import main
-from stackmort.reading import read_panel
 from tests.data.hmd_server import serve
 
 

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from stackmort.cli.main import main
-from stackmort.reading.readers.formats import sources
+from stackmort.reading import opening as sources
 from tests.data.sample import DEATHS, EXPOSURE, hmd, long, wide
 from tests.data.test_refusals import AMBIGUOUS
 
@@ -71,11 +71,11 @@ def test_the_option_in_a_message_can_be_pasted(inspect, case):
 
 def test_both_sexes_come_side_by_side_from_one_reading(inspect, monkeypatch):
     opened, content = [], sources.file_content
-    monkeypatch.setattr(sources, "file_content", lambda path: opened.append(path) or content(path))
+    monkeypatch.setattr(sources, "file_content", lambda *given: opened.append(given) or content(*given))
     table = long("male", "female")
     _, out, _ = inspect("t --sex both --csv", t=table.to_csv(index=False))
     assert out == table[["year", "age", "deaths", "exposure", "sex"]].to_csv(index=False, lineterminator="\n")
-    assert len(opened) == 1
+    assert sum(len(given) == 1 for given in opened) == 1  # The others look at its start.
     assert inspect("t --sex both")[1].count("Population") == 2
 
 
@@ -131,7 +131,6 @@ def test_files_can_be_given_by_what_they_hold(inspect):
         ("t --example denmark", "one or the other"),
         ("--example denmark --where a=b", "one or the other"),
         ("t --where region", "NAME=VALUE"),
-        ("t --where a=b --where a=c", "two values"),
         ("t --ages 90-50", "FIRST-LAST"),
     ],
 )

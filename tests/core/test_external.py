@@ -95,7 +95,7 @@ def test_what_it_lacks_is_refused_with_what_it_has():
         (lambda rates: long(rates).drop(columns="draw"), "Several rows have age 80"),
         (lambda rates: long(rates).drop(index=7), "1 cells that are missing"),
         (lambda rates: long(rates).rename(columns={"rate": "deaths"}), "one each of age, year and rate"),
-        (lambda rates: "absent.csv", "absent.csv: It cannot be read"),
+        (lambda rates: "absent.csv", "absent.csv does not exist"),
     ],
 )
 def test_a_wrong_forecast_is_refused_with_the_cause(change, message):

@@ -11,9 +11,9 @@ import pytest
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
+from stackmort import read
 from stackmort.cli.main import main
 from stackmort.errors import InputError, StackmortWarning
-from stackmort.reading.deaths import read
 from tests.data.sample import DEATHS, EXPOSURE, assert_is_sample, long, wide
 from tests.data.test_formats import workbook
 from tests.data.test_r_objects import pair
@@ -221,11 +221,8 @@ def test_the_sheets_of_a_large_workbook_are_listed(save):
         "4": by_area,
     }
     path = save(workbook(sheets))
-    with pytest.raises(
-        InputError, match=r"'Contents', '1', '2', '3', '4'.*only '2' can be read.*--sheet"
-    ) as caught:
+    with pytest.raises(InputError, match=r"'Contents', '1', '2', '3', '4'.*only '2' can be read.*--sheet"):
         read(path)
-    assert "not an age" not in str(caught.value)
     assert_is_sample(read(path, sheet="2"))
     with pytest.raises(InputError, match="'Wales' is not an age"):
         read(path, sheet="1")

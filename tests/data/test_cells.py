@@ -6,8 +6,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from stackmort import read
 from stackmort.errors import InputError
-from stackmort.reading.deaths import read
 from tests.data.sample import DEATHS, EXPOSURE, assert_is_sample, long, noted, wide
 from tests.data.writers import ods, ods_rows
 

@@ -5,8 +5,8 @@ import traceback
 import pytest
 import requests
 
+from stackmort import read
 from stackmort.errors import InputError, StackmortError
-from stackmort.reading.deaths import read
 from stackmort.reading.download import download
 from stackmort.reading.hmd_session import require_private
 from tests.data.hmd_server import EMAIL, FORM, PASSWORD, serve

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
+from stackmort import load_example, read
 from stackmort.errors import InputError
-from stackmort.reading.deaths import read
-from stackmort.reading.example import load_example
 from tests.data.sample import noted
 
 

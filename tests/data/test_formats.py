@@ -14,10 +14,10 @@ import pytest
 import rdata
 import xlwt
 
+from stackmort import read
 from stackmort.data.limits import MAX_FILE_BYTES
 from stackmort.errors import InputError
-from stackmort.reading.deaths import read
-from stackmort.reading.readers.formats import sources
+from stackmort.reading import opening as sources
 from tests.data.sample import AGES, DEATHS, EXPOSURE, YEARS, assert_is_sample, lines, long, wide
 
 CSV = long().to_csv(index=False).encode()
@@ -84,19 +84,26 @@ def test_half_a_file_gets_a_message(save, kind):
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac_roman", "cp850"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_western_encodings_are_recognised(save, encoding, newline):
     text = "Année,Âge,Décès,Exposition\n" + lines("{y},{a},{d},{e}")
     assert_is_sample(read(save(text.replace("\n", newline).encode(encoding))))
 
 
 @pytest.mark.parametrize(
-    ("encoding", "header"), [("cp932", "年,年齢,死亡数,人口"), ("cp1251", "год,возраст,умершие,население")]
+    ("encoding", "header"),
+    [
+        ("cp932", "年,年齢,死亡数,人口"),
+        ("cp1251", "год,возраст,умершие,население"),
+        ("mac_roman", "Année,Âge,Décès,Exposition"),
+        ("utf-16-be", "Année,Âge,Décès,Exposition"),
+    ],
 )
-def test_other_code_pages_are_recognised_by_their_words(save, encoding, header):
-    assert_is_sample(read(save((header + "\n" + lines("{y},{a},{d},{e}")).encode(encoding))))
+def test_a_rarer_encoding_is_asked_for(save, encoding, header):
+    path = save((header + "\n" + lines("{y},{a},{d},{e}")).encode(encoding))
+    with pytest.raises(InputError, match="--encoding"):
+        read(path)
+    assert_is_sample(read(path, encoding=encoding))
 
 
 def test_an_encoding_can_be_named(save):

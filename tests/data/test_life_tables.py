@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from stackmort import read
 from stackmort.errors import InputError, StackmortWarning
-from stackmort.reading.deaths import read
 from tests.data.sample import assert_is_sample, long, noted
 from tests.data.test_formats import workbook
 from tests.data.writers import r_array, rda
@@ -137,4 +137,4 @@ def test_pop_is_a_count_unless_it_is_a_code():
     assert_is_sample(read(long().rename(columns={"exposure": "pop"})))
     data = read(TABLE[["year", "age", "mx"]].assign(pop=752))
     assert_rates_alone(data)
-    assert noted(data, "taken as a code")
+    assert noted(data, "not used: 'pop'")

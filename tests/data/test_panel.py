@@ -2,10 +2,10 @@ import pickle
 
 import pytest
 
+from stackmort import read_panel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Panel
 from stackmort.errors import InputError, StackmortWarning
-from stackmort.reading import read_panel
 from tests.data.sample import DEATHS, EXPOSURE, assert_is_sample, hmd, wide
 
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from stackmort import read
 from stackmort.errors import InputError
-from stackmort.reading.deaths import read
 from tests.data.sample import AGES, DEATHS, EXPOSURE, YEARS, assert_is_sample
 from tests.data.writers import r_array, rda
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from stackmort import read
 from stackmort.errors import InputError, StackmortWarning
-from stackmort.reading.deaths import read
 from tests.data.sample import noted
 
 
@@ -95,9 +95,9 @@ def test_destatis_is_read_as_deaths_and_exposure_is_asked_for(shape):
         assert cell(read(*shape("destatis"), exposure=exposure, sex="male"), 0, 1956)[0] == 26423
 
 
-def test_cdc_wonder_is_read_without_its_notes_and_its_partial_year_is_flagged(shape):
-    with pytest.warns(StackmortWarning, match="--years 2018-2021"):
-        data = read(*shape("cdc-wonder"))
+def test_cdc_wonder_is_read_without_its_notes_and_its_partial_year(shape):
+    data = read(*shape("cdc-wonder"))
+    assert (data.years[-1], noted(data, "part of a year")) == (2021, True)
     assert data.ages.tolist() == [0, 1, *range(5, 101, 5)]
     assert (cell(data, 0, 2018), cell(data, 1, 2018)) == ((4487, 1007577), (794, 4164396))
     assert not data.observed.sel(age=85).any()

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from stackmort import read
 from stackmort.errors import InputError, StackmortWarning
-from stackmort.reading.deaths import read
 from tests.data.sample import DEATHS, EXPOSURE, assert_is_sample, hmd, lines, long, noted, wide
 
 TEXT = long().to_csv(index=False)
@@ -169,7 +169,7 @@ def test_one_of_several_columns_for_a_year_must_be_named(save):
         [wide(DEATHS).add_prefix("Urban "), wide(DEATHS, "female").add_prefix("Rural ")], axis=1
     )
     files = {"deaths": save(table.to_csv()), "exposure": wide(EXPOSURE)}
-    with pytest.raises(InputError, match="'Urban', 'Rural' with --where heading=VALUE"):
+    with pytest.raises(InputError, match=r"'Urban', 'Rural'.*--where heading=VALUE"):
         read(**files)
     assert_is_sample(read(**files, where={"heading": "Urban"}))
 
@@ -178,13 +178,15 @@ def test_one_of_several_columns_for_a_year_must_be_named(save):
     ("frames", "options", "message"),
     [
         ([long("male")], {"sex": "female"}, "for male, but not for female"),
-        ([long("male", "female").replace({"sex": {"female": "mael"}})], {}, "'mael' is not a sex"),
+        (
+            [long("male", "female").replace({"sex": {"female": "mael"}})],
+            {},
+            "'male', 'mael', and does not say",
+        ),
         ([long("male").drop(columns="exposure"), long("female").drop(columns="deaths")], {}, "same sex"),
         ([long().drop(columns="exposure"), long("male", "female").drop(columns="deaths")], {}, "--sex"),
         ([long(), long()], {}, "each hold deaths"),
-        ([long().query("year != 2002")], {}, "has a gap"),
-        ([long().query("age != 62")], {}, "has a gap"),
-        ([long().replace({"age": {60: "58-61", 61: "60-62"}})], {}, "overlap"),
+        ([long().replace({"age": {60: "57-59", 61: "58-62", 62: "63", 63: "64"}})], {}, "overlap"),
         ([long().rename(columns={"year": "birth year"})], {}, "cohort data"),
         ([long().assign(deaths=np.nan)], {}, "no cell has a number"),
         ([long().assign(qx=0.01)[["year", "age", "qx"]]], {}, "probabilities"),
@@ -195,6 +197,8 @@ def test_one_of_several_columns_for_a_year_must_be_named(save):
         ([long()], {"sex": "mail"}, "Did you mean 'male'"),
         ([long()], {"where": {"region": "North"}}, "no column 'region'"),
         ([long()], {"columns": {"deaths": "Dx"}}, "no column 'Dx'"),
+        ([long()], {"where": {"age": [60, 61]}}, "two values"),
+        ([long()], {"shet": "a"}, "Did you mean 'sheet'"),
         ([long()], {"encoding": "rot13"}, "no encoding"),
         (
             [],
@@ -250,9 +254,16 @@ def test_a_single_sex_that_is_not_understood_is_read_with_a_warning():
         read(long().assign(sex=2), sex="male")
 
 
-def test_deaths_by_age_at_the_end_of_the_year_are_read_with_a_warning():
-    with pytest.warns(StackmortWarning, match="age at death"):
-        read(long().rename(columns={"age": "Age on 31 December"}))
+def test_counts_by_age_at_the_end_of_the_year_are_shared_out_between_two_ages():
+    data = read(long().rename(columns={"age": "Age on 31 December"}))
+    assert (data.ages.tolist(), noted(data, "half a year")) == ([60, 61, 62], True)
+    np.testing.assert_array_equal(data.deaths, (DEATHS["male"][:-1] + DEATHS["male"][1:]) / 2)
+
+
+def test_a_year_or_an_age_that_is_absent_is_missing():
+    data = read(long().query("year != 2002 and age != 62"))
+    np.testing.assert_array_equal(data.deaths, DEATHS["male"] * [1, np.nan, 1] * [[1], [1], [np.nan], [1]])
+    assert noted(data, "missing: 2002")
 
 
 @pytest.mark.filterwarnings("error")

@@ -8,13 +8,13 @@ import openpyxl
 import pytest
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
-from stackmort.reading.readers.formats.sources import open_source
-from stackmort.reading.readers.formats.wanted import Wanted
+from stackmort.reading.opening import open_sheets
+from stackmort.reading.options import ReadOptions
 from tests.data.writers import WithAttributes, ods, ods_rows, rda
 
 
 def only_sheet(path):
-    (sheet,) = open_source(path, "", Wanted(), None)
+    (sheet,) = open_sheets(path, ReadOptions())
     return sheet
 
 

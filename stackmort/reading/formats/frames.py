@@ -11,7 +11,16 @@ import pandas as pd
 from stackmort.data import vocabulary
 from stackmort.data.limits import MAX_TABLE_CELLS, MAX_UNPACKED_BYTES, require_within
 from stackmort.reading.formats.wanted import Wanted
-from stackmort.reading.sheet import Cells, Sheet, cell_text, column_number, make_sheet, opening, require_size
+from stackmort.reading.sheet import (
+    Cells,
+    Exact,
+    Sheet,
+    cell_text,
+    column_number,
+    make_sheet,
+    opening,
+    require_size,
+)
 
 #: What the library would read wrongly: a formula that was never calculated and an error as empty cells, and
 #: the forgotten value under a merged cell as a value.
@@ -34,30 +43,33 @@ def read_frame(label: str, frame: pd.DataFrame, title: str = "") -> Sheet:
     require_size(label, *frame.shape)
     index, depth = frame.index, frame.columns.nlevels
     is_numbered = isinstance(index, pd.RangeIndex) and index.name is None and index.start <= 1
-    # The numbers of the rows may be ages, but only in a table with years across.
-    is_wide = frame.columns.astype(str).str.contains(r"\d{4}").any() if depth == 1 else True
-    is_used = any(index.names) or (is_wide and not any(vocabulary.says(str(name), "age") for name in frame))
+    # The numbers of the rows may be labels, but only in a table with ages or years across.
+    names = " | ".join(map(str, frame.columns[:50]))
+    is_used = any(index.names) or (
+        re.search(r"\d", names) and not any(map(vocabulary.AGE.match, names.split("|")))
+    )
     levels = (
         index.to_frame(name=list(range(index.nlevels)) if index.nlevels > 1 else 0)
         if is_used or index.dtype.kind not in "iu"
         else frame.iloc[:, :0]
     )
-    top = np.full((depth + 1, levels.shape[1] + frame.shape[1]), "", dtype=object)
-    top[0, :1] = title
-    top[1:, levels.shape[1] :] = _texts(pd.DataFrame(frame.columns.tolist(), dtype=object)).T
-    top[-1, : levels.shape[1]] = [*map(cell_text, index.names)][: levels.shape[1]]
-    top[top.astype(str).astype("U9") == "Unnamed: "] = ""
-    cells = np.vstack([top, np.hstack([_texts(levels), _texts(frame)])])
+    left, (rows, columns) = levels.shape[1], frame.shape
+    cells = np.full((1 + depth + rows, left + columns), "", dtype=object, order="F")
+    top = cells[: depth + 1]
+    top[0, :1], top[-1, :left] = title, [*map(cell_text, index.names)][:left]
+    top[1:, left:] = _texts(pd.DataFrame(frame.columns.tolist(), columns=range(depth), dtype=object)).T
+    top[top.astype("U9") == "Unnamed: "] = ""
+    cells[depth + 1 :, :left], cells[depth + 1 :, left:] = _texts(levels), _texts(frame)
     sheet = make_sheet(label, cells, np.arange(-depth, len(frame) + 1))
     # A range does not count the labels that pandas makes up for rows and columns that have none.
     sheet.row_numbers = sheet.lines + depth * (not frame.columns.equals(pd.RangeIndex(frame.shape[1])))
-    sheet.column_numbers -= levels.shape[1] * is_numbered
+    sheet.column_numbers -= left * is_numbered
     return sheet
 
 
 def _texts(frame: pd.DataFrame) -> Cells:
     """Each column's distinct values are turned into text once."""
-    cells = np.empty(frame.shape, dtype=object)
+    cells = np.empty(frame.shape, dtype=object, order="F")
     for position, (_, column) in enumerate(frame.items()):
         if column.dtype.kind == "M":
             column = column.dt.tz_localize(None).dt.normalize()
@@ -65,7 +77,9 @@ def _texts(frame: pd.DataFrame) -> Cells:
             codes, values = pd.factorize(column)
         except TypeError:  # cells that are lists or the like
             codes, values = pd.factorize(column.map(str))
-        cells[:, position] = np.array([*map(cell_text, values.tolist()), ""], dtype=object)[codes]
+        cells[:, position] = np.array(
+            [*map(Exact if column.dtype.kind in "iu" else cell_text, values.tolist()), ""], dtype=object
+        )[codes]
     return cells
 
 
@@ -88,7 +102,7 @@ def read_workbook(label: str, content: bytes, parts: dict[str, bytes], wanted: W
 
     for part in parts.values():
         _require_compact(label, part)
-    mended = dict(parts)
+    mended = {"META-INF/manifest.xml": b"<manifest/>"} | parts if "content.xml" in parts else dict(parts)
     for fault, (sign, remedy) in _MENDS.items():
         mended |= {name: re.sub(fault, remedy, part) for name, part in mended.items() if sign in part}
     if mended != parts:

@@ -24,7 +24,7 @@ def is_json(content: bytes) -> bool:
 def read_json_stat(label: str, content: bytes, wanted: Wanted, encoding: str | None) -> list[Sheet]:
     """A sheet for each dataset. Links to other files are not followed."""
     text, notes = decode(label, content, encoding)
-    with opening(label, "JSON-stat"):
+    with opening(label, "JSON-stat", AttributeError, TypeError):
         datasets = _datasets(json.loads(text))
         if not datasets:
             raise NotATableError(

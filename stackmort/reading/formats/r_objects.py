@@ -30,8 +30,9 @@ _SAID = {"male": "males", "female": "females", "total": "both sexes"}
 
 def read_r(label: str, content: bytes, wanted: Wanted) -> list[Sheet]:
     """A sheet for each table in an uncompressed ``.rda`` or ``.rds`` file, named like ``france$Dxt``."""
-    with opening(label, "an R data file"):
+    with opening(label, "an R data file", AttributeError, TypeError):
         objects = load_objects(label, content)
+    with opening(label, "an R data file"):
         makers = dict(_tables_in(objects, (), {}))
         sheets: list[Sheet] = []
         for name in wanted.among(label, list(makers)) if any(makers) else makers:

@@ -15,7 +15,7 @@ from stackmort.data import vocabulary
 from stackmort.data.ages import is_age
 from stackmort.data.limits import MAX_ROWS, MAX_TABLE_CELLS, require_within
 from stackmort.errors import InputError
-from stackmort.reading.sheet import Cells, Indices, NotATableError, Sheet, make_sheet, require_size
+from stackmort.reading.sheet import Indices, NotATableError, Sheet, make_sheet, require_size
 from stackmort.reading.values.numbers import is_number
 from stackmort.reading.values.years import is_recent_year
 
@@ -52,39 +52,40 @@ def read_text(label: str, content: bytes, encoding: str | None) -> Sheet:
     separator = hint[1] if hint else _separator(text)
     gaps = text.count(separator) if separator != " " else re.subn(r"\s+", "", text[MAX_TABLE_CELLS:])[1]
     require_within(MAX_TABLE_CELLS, gaps, label, "cells")
-    flat, lengths, lines = _cells(label, text, separator)
-    flat = _prose_rejoined(flat, lengths, separator)
-    require_size(label, np.count_nonzero(lengths > 1), width := lengths.max())
-    require_size(label, len(lengths) // 2, width)
-    cells = np.full((len(lengths), width), "", dtype=object)
-    cells[np.arange(width) < lengths[:, None]] = flat
+    rows, lines, marks = _rows(label, text, separator)
+    flat, starts = rows.flatten(), rows.offsets.to_numpy()
+    lengths = np.diff(starts)
+    prose = _prose(rows, lengths, separator)
+    lengths[list(prose)] = 1
+    require_size(label, max(np.count_nonzero(lengths > 1), len(lengths) // 2), width := lengths.max())
+    cells = np.full((len(lengths), width), "", dtype=object, order="F")
+    for column in range(width):
+        # Equal cells share one string, so that a million rows fit in memory.
+        coded = flat.take(starts[:-1][lengths > column] + column).dictionary_encode()
+        texts = pc.utf8_trim_whitespace(pc.utf8_trim(pc.utf8_trim_whitespace(coded.dictionary), marks))
+        cells[lengths > column, column] = texts.to_numpy(zero_copy_only=False)[coded.indices.to_numpy()]
+    cells[list(prose), 0] = list(prose.values())
     sheet = make_sheet(label, cells, lines, lengths)
     sheet.separator, sheet.notes = separator, notes
     _make_room_for_row_names(sheet, is_quoted=text.startswith('"'))
     return sheet
 
 
-def _cells(label: str, text: str, separator: str) -> tuple[Cells, Indices, Indices]:
-    """All the cells in a row, how many each row has, and its line. Equal cells share one string."""
-    whole = pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
+def _rows(label: str, text: str, separator: str) -> tuple[pa.ListArray, Indices, str]:
+    """The cells of each row, the line on which it starts, and the quotation marks that are still on them."""
+    whole = pc.split_pattern(pa.array([text]), "\n").flatten()
     rows = (
         pc.utf8_split_whitespace(pc.utf8_trim_whitespace(whole))
         if separator == " "
         else pc.split_pattern(whole, separator)
     )
-    flat, lines = pc.utf8_trim_whitespace(rows.flatten()).dictionary_encode(), np.arange(len(rows)) + 1
     # Quotation marks need a parser only if they hold a separator, a line break or another of their kind.
-    if '"' in text and not pc.all(pc.match_substring_regex(flat.dictionary, '^("[^"]*"|[^"]*)$')).as_py():
-        starts: list[int] = []
-        parsed = _parsed(label, text, separator, starts)
-        chunks = map(pa.array, iter(lambda: list(islice(parsed, 500)), []))
-        rows = pa.concat_arrays([chunk.cast(pa.list_(pa.string())) for chunk in chunks])
-        flat, lines = rows.flatten().dictionary_encode(), np.array(starts)
-        labels = flat.dictionary
-    else:
-        labels = pc.utf8_trim(flat.dictionary, '"')
-    labels = pc.utf8_trim_whitespace(labels).to_numpy(zero_copy_only=False)
-    return labels[flat.indices.to_numpy()], np.diff(rows.offsets.to_numpy()), lines
+    if '"' not in text or pc.all(pc.match_substring_regex(rows.flatten(), '^ *("[^"]*"|[^"]*) *$')).as_py():
+        return rows, np.arange(len(rows)) + 1, '"'
+    starts: list[int] = []
+    parsed = _parsed(label, text, separator, starts)
+    chunks = [pa.array(chunk, rows.type) for chunk in iter(lambda: list(islice(parsed, 500)), [])]
+    return pa.concat_arrays(chunks), np.array(starts), ""
 
 
 def _parsed(label: str, text: str, separator: str, starts: list[int]) -> Iterator[list[str]]:
@@ -111,18 +112,19 @@ def _parsed(label: str, text: str, separator: str, starts: list[int]) -> Iterato
 
 
 def _separator(text: str) -> str:
-    """The separator that turns the most lines into rows of numbers."""
+    """The separator that sets the most numbers apart."""
     lines = text[:200_000].split("\n")
     lines = [line[:2000] for line in lines[:: max(1, len(lines) // 25)]]
 
-    def sound(line: str, separator: str) -> bool:
+    def sound(line: str, separator: str) -> int:
         cells = [cell.strip(' "') for cell in line.split(separator.strip(" ") or None)[:40]]
+        figures = sum(is_number(cell) or cell in (".", "NA") for cell in cells)
         if separator == " ":
-            return sum(map(is_number, cells)) >= max(2, len(cells) / 2) and not re.search(";|, ", line)
+            return figures * (figures >= max(2, len(cells) / 2) and not re.search(";|, ", line))
         merged = (
             re.fullmatch(r"[^a-z]*\d[ \t]+[\d.][^a-z]*", cell) and not is_number(cell) for cell in cells
         )
-        return len(cells) > 1 and any(map(is_number, cells)) and not any(merged)
+        return figures * (len(cells) > 1 and not any(merged))
 
     scores = {mark: weight * sum(sound(line, mark) for line in lines) for mark, weight in _SEPARATORS.items()}
     # A file of lives may have nothing but words and dates, and 27 March 1950 is not three cells.
@@ -138,16 +140,16 @@ def _separator(text: str) -> str:
     return max(scores, key=scores.__getitem__) if any(scores.values()) else usual
 
 
-def _prose_rejoined(flat: Cells, lengths: Indices, separator: str) -> Cells:
-    """Make one cell of a sentence that is longer than the rows, so that it does not widen them all."""
+def _prose(rows: pa.ListArray, lengths: Indices, separator: str) -> dict[int, str]:
+    """The sentences that are longer than the rows. Each is one cell, so that it does not widen them all."""
     usual = np.bincount(lengths[lengths > 1], minlength=1).argmax()
     allowed = usual if separator == " " else usual + 4 if len(lengths) > 1000 else np.inf
-    kept, ends = np.ones(flat.size, dtype=bool), lengths.cumsum()
-    for index in np.flatnonzero(lengths > allowed)[:10_000]:
-        row = flat[(start := ends[index] - lengths[index]) : ends[index]]
-        if any(row[usual:]) and sum(map(is_number, row)) < len(row) / 3:
-            flat[start], kept[start + 1 : ends[index]], lengths[index] = separator.join(row), False, 1
-    return flat[kept]
+    longer = {index: rows[index].as_py() for index in np.flatnonzero(lengths > allowed)[:10_000].tolist()}
+    return {
+        index: separator.join(row).strip(' "')
+        for index, row in longer.items()
+        if any(row[usual:]) and sum(map(is_number, row[:500])) < len(row[:500]) / 3
+    }
 
 
 def _make_room_for_row_names(sheet: Sheet, *, is_quoted: bool) -> None:

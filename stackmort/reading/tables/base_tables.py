@@ -11,20 +11,18 @@ from numpy.typing import ArrayLike
 
 from stackmort.arrays import Array
 from stackmort.data.limits import MAX_AGE
-from stackmort.data.words import Synonyms
+from stackmort.data.vocabulary import says
 from stackmort.errors import InputError, require_choice
-from stackmort.reading.readers.checks.plausibility import IMPOSSIBLE, ODD
-from stackmort.reading.readers.formats.sources import Source
-from stackmort.reading.readers.options import NO_CHECK, WARNING, ReadOptions, option, receipt, warn_of
-from stackmort.reading.tables.by_age import runs_by_age
+from stackmort.reading.counts.plausibility import IMPOSSIBLE, ODD
+from stackmort.reading.opening import Source
+from stackmort.reading.options import NO_CHECK, WARNING, ReadOptions, option, receipt, warn_of
+from stackmort.reading.schema import Schema
 from stackmort.reading.tables.functions import FUNCTIONS, level, probabilities
+from stackmort.reading.tables.runs import runs_in
 from stackmort.reading.tables.xtbml import NOT_A_BASE, base_table_in, open_table
 
-_BASES = {
-    "last": Synonyms("alb, last birthday"),
-    "next": Synonyms("axb, next birthday"),
-    "exact": Synonyms("anb, nearest birthday, age nearest, exact age, age exact"),
-}
+BASE_TABLE = Schema(("age",))
+_BASES = ("last", "next", "exact")
 # These count deaths and exposure by age last birthday, and that gives q from each exact age to the next.
 _BY_CENSUS = re.compile(r"(?i)population|life tables?\b|national|\bSAPS\b|\bS\d[A-Z]{3}|\bCMI\b")
 
@@ -76,19 +74,26 @@ def read_table(
     >>> read_table(pd.DataFrame({"Age": [65, 66], "1000 qx": [10.8, 11.7]})).values.round(4).tolist()
     [0.0108, 0.0117]
     """
-    options = ReadOptions.among(locals() | {"roles": ("age", *FUNCTIONS)})
+    options = ReadOptions(
+        sheet=sheet,
+        cells=cells,
+        columns=columns or {},
+        where=where or {},
+        encoding=encoding,
+        rates_per=rates_per,
+        check=check,
+        roles=("age", *FUNCTIONS),
+    )
     name = None if table_name is None else str(table_name)
     if age_basis is not None:
-        require_choice("age_basis", age_basis, tuple(_BASES))
+        require_choice("age_basis", age_basis, _BASES)
     label, published, sheets = open_table(source, options)
     notes: list[str] = []
     if published is not None:
         q, title, remarks = base_table_in(label, published, name)
         q /= rates_per or 1
     else:
-        label, q, title, remarks = probabilities(
-            runs_by_age(sheets, options, "age and q"), name, options, notes
-        )
+        label, q, title, remarks = probabilities(runs_in(sheets, BASE_TABLE, options), name, options, notes)
     check = check and published is None
     table = base_table(label, q.index, q, title, notes, check=check)
     ages = table["age"].values
@@ -182,7 +187,7 @@ def _doubts(age: Array, q: Array) -> list[str]:
 
 def _stated_basis(label: str, remarks: list[str], notes: list[str]) -> str:
     """The first age basis that some texts state by itself."""
-    stated = ([basis for basis, terms in _BASES.items() if terms.within(text)] for text in remarks)
+    stated = ([basis for basis in _BASES if says(text, f"basis_{basis}")] for text in remarks)
     basis = next((bases[0] for bases in stated if len(bases) == 1), "exact")
     if basis == "last" and _BY_CENSUS.search(" ".join(remarks)):
         notes.append(

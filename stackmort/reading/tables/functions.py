@@ -8,56 +8,38 @@ import pandas as pd
 
 from stackmort.arrays import Array
 from stackmort.data import vocabulary
-from stackmort.data.words import Synonyms, fold, listing, quote
+from stackmort.data.ages import intervals, yardstick
+from stackmort.data.vocabulary import says
+from stackmort.data.words import fold, listing, quote
 from stackmort.errors import InputError
-from stackmort.reading.readers.checks.plausibility import IMPOSSIBLE, ODD, yardstick
-from stackmort.reading.readers.options import WARNING, ReadOptions, column_option, option
-from stackmort.reading.readers.values.money import units_in
-from stackmort.reading.tables.by_age import ULTIMATE, ByAge, named, require_one, sexes_of
+from stackmort.reading.counts.plausibility import IMPOSSIBLE, ODD
+from stackmort.reading.options import WARNING, ReadOptions, column_option, option
+from stackmort.reading.tables.runs import Run, named, only, sexes_of
 from stackmort.reading.tables.xtbml import NOT_A_BASE
+from stackmort.reading.values.money import units_in
 
 #: What `columns` can call a column, in the order in which they are preferred.
 FUNCTIONS = ("q", "survivors", "rates", "force", "survival")
-SCALE = Synonyms(
-    "improvement, improvements, projection scale, scale aa, scale bb, scale mp, scale g, reduction factor, "
-    "reduction factors, trend, trendfunktion, amélioration, mejora"
-)
-_TERMS = {
-    "q": Synonyms("q, qx, qy, nqx, qxt"),
-    "force": Synonyms(
-        "force of mortality, hazard, intensity, mu, mux, μ, μx, μy, dødsintensitet, sterbeintensität"
-    ),
-    "rates": Synonyms(
-        "mx, m x, nmx, central rate, central rates, central death, central mortality, death rates period, "
-        "sterbeziffer, sterberate, taux central, taux centraux, tasa central, tasas centrales, tasso centrale"
-    ),
-    "survivors": Synonyms("lx, l x, ly, l y, number living, number alive"),
-    "survival": Synonyms("px, p x, py"),
-    "other": Synonyms(
-        "dx, d x, dy, ndx, ex, e x, ey, ax, a x, tx, nx, n x, cx, ix, wx, rx, survival, dying, lived, "
-        "deaths, exposure, annuity value, factor, weight"
-    ),
-}
-_NOT_ANNUAL_DEATHS = re.compile(
-    r"(?i)\b(lapses?|withdrawals?|surrenders?|incidence|cumulative|monthly|log|ln|([2-9]|10)_?qx)\b"
-)
+_KINDS = ("q", "force", "rates", "survivors", "survival", "other")
 _SURVIVAL = re.compile("surviv|uberleb|survie|supervi|sopravviv|overlev")
 _PER_THOUSAND = re.compile(r"‰|promille|(?<!\d)1[ ,.]?000 ?[x*·]? ?q|[x*] ?1[ ,.]?000(?![ ,.]?\d)")
 _PER_CENT = re.compile(r"(?<!\d)(?<!\d )(%|per ?cent|pct|pro[csz]ent|pour cent|por ci?ento|yuzde)")
-_ENTRY = Synonyms("issue, entry, selection, select")
+_ULTIMATE = re.compile(
+    r"(?i)(?<![a-z])ult(imate)?(?![a-z])|\bdur[a-z]*\.? ?\d+ ?(\+|and)|[ql] ?\(?x ?\+ ?\d+\)?$"
+)
 
 
 def probabilities(
-    runs: list[ByAge], name: str | None, options: ReadOptions, notes: list[str]
+    runs: list[Run], name: str | None, options: ReadOptions, notes: list[str]
 ) -> tuple[str, pd.Series, str, list[str]]:
     """The label of the sheet, q by age, a title, and the texts that describe the table."""
     run, function = _choose(runs, name, options, notes)
-    sheet, spans = run.block.sheet, run.ages()
+    sheet, spans = run.sheet, [span or (-1, 0) for span in intervals(run.texts("age"))]
     label, (values, is_percent) = sheet.label, run.numbers()
     ages = np.array([span[0] for span in spans]) + _years_of_selection(run, runs)
     order = np.argsort(ages, kind="stable")
     ages, values, is_percent = ages[order], values[order], is_percent[order]
-    notes += [*sheet.notes, f"{label}: {run.name[-150:]!r} is read.", *run.receipt(np.isfinite(values).sum())]
+    notes += run.notes()
     if function == "survivors":
         values, ages = values[values >= 0], ages[values >= 0]
         q = 1 - np.append(values[1:], np.nan) / np.where(values > 0, values, np.nan)
@@ -80,7 +62,7 @@ def probabilities(
     times = level(ages, q)
     for text in [run.name, *run.remarks] if options.check else ():
         is_shorter = times < 0.5 and units_in(text, is_heading=False)[0] - {1}
-        if is_shorter or (times > 2 and _NOT_ANNUAL_DEATHS.search(text)):
+        if is_shorter or (times > 2 and says(text, "not_annual_deaths")):
             notes.append(f"{WARNING}{label} says {quote(text)}, but its values are taken as q for a year.")
     stem = re.sub(r"\.\w+(?=::|$)", "", label)
     title = stem if name is None and not vocabulary.sex_in(run.name) else f"{stem}, {run.name}"
@@ -108,22 +90,20 @@ def units_stated(texts: list[str]) -> list[float]:
 
 def _function_in(text: str) -> str:
     """The function that a heading names: one of `FUNCTIONS`, ``scale``, ``other`` or an empty string."""
-    is_symbol = re.search(r"(?<![A-Za-z])n?[LDNCRST][_(]?x(?![a-z])", text) and not _TERMS["q"].within(text)
+    is_symbol = re.search(r"(?<![A-Za-z])n?[LDNCRST][_(]?x(?![a-z])", text) and not says(text, "table_q")
     known = {"probability": "q"}.get(known := vocabulary.function_of(text), known)
-    if _NOT_ANNUAL_DEATHS.search(text) or (is_symbol and known != "q"):
+    if says(text, "not_annual_deaths") or (is_symbol and known != "q"):
         return "other"
-    function = (
-        "q" if known == "q" else next((name for name, terms in _TERMS.items() if terms.within(text)), known)
-    )
+    function = "q" if known == "q" else next((name for name in _KINDS if says(text, f"table_{name}")), known)
     if function in ("", "other") and vocabulary.quantity_of(text) == "rates":
         return ""  # Deaths per 1,000 lives may be q or m.
-    return function or ("scale" if SCALE.within(text) else "force" if fold(text) == "force" else "")
+    return function or ("scale" if says(text, "scale") else "force" if fold(text) == "force" else "")
 
 
-def _function_of(run: ByAge, beside: set[str]) -> str:
+def _function_of(run: Run, beside: set[str]) -> str:
     """What a column holds: by its headings, by those `beside` it, by the title, or else by its values."""
-    texts = [*run.block.header.parts[run.column][::-1], run.name]
-    function, sheet = next(filter(None, map(_function_in, texts)), ""), run.block.sheet
+    texts = [*_parts(run)[::-1], run.name]
+    function, sheet = next(filter(None, map(_function_in, texts)), ""), run.sheet
     if vocabulary.YEAR.match(run.heading):
         return "other"
     if function == "q" and _SURVIVAL.search(fold(run.name)) and 0.5 < run.rough.loc[:80].median() <= 1:
@@ -135,13 +115,13 @@ def _function_of(run: ByAge, beside: set[str]) -> str:
         return "rates"
     if quantity == "deaths" and run.rough.max() > 1:
         return "other"
-    titles, values = [*run.block.header.title[:1], sheet.name], run.rough.to_numpy()[:4]
-    if "scale" in map(_function_in, titles) and (run.heading[:4].isdigit() or not rises(run)):
+    titles, values = [*run.table.block.title[:1], sheet.name], run.rough.to_numpy()[:4]
+    if "scale" in map(_function_in, titles) and (run.heading[:4].isdigit() or not run.rises()):
         return "scale"
-    if any(_NOT_ANNUAL_DEATHS.search(title) and "mortality" not in title.lower() for title in titles):
+    if any(says(title, "not_annual_deaths") and "mortality" not in title.lower() for title in titles):
         return "other"
     remarks = " ".join([*run.remarks, sheet.name])
-    stated = {function for function in FUNCTIONS[:4] if _TERMS[function].within(remarks)}
+    stated = {function for function in FUNCTIONS[:4] if says(remarks, f"table_{function}")}
     stated |= {"q"} if vocabulary.PROBABILITY.within(remarks) else set()
     if values.size > 2 and (np.diff(values) <= 0).all() and values[0] / 2 < values[2] < values[0]:
         is_radix = values[0] >= 1 and np.log10(values[0]) % 1 == 0
@@ -151,18 +131,17 @@ def _function_of(run: ByAge, beside: set[str]) -> str:
     return stated.pop() if len(stated) == 1 and "q" not in stated else ""
 
 
-def rises(run: ByAge) -> bool | None:
-    """Whether a run grows with adult age as mortality does, or None if it is too short to tell."""
-    adult = run.rough.loc[40:95]
-    growth = np.diff(np.log(adult[adult > 0]))
-    return None if adult.size < 4 else bool(growth.size > adult.size / 2 and 0.02 < np.median(growth) < 0.7)
+def _parts(run: Run) -> list[str]:
+    return run.table.block.parts[run.table.columns[0]]
 
 
-def _choose(runs: list[ByAge], name: str | None, options: ReadOptions, notes: list[str]) -> tuple[ByAge, str]:
-    label = runs[0].block.sheet.label
+def _choose(runs: list[Run], name: str | None, options: ReadOptions, notes: list[str]) -> tuple[Run, str]:
+    label = runs[0].sheet.label
     if given := next((function for function in FUNCTIONS if function in options.columns), None):
         wanted = options.columns[given]
-        runs = [run for run in runs if run.column in run.block.find(wanted)] or named(runs, wanted)
+        runs = [run for run in runs if run.table.columns[0] in run.table.block.find(wanted)] or named(
+            runs, wanted
+        )
     beside = {
         kind for run in runs[:200] for kind in (_function_in(run.name), vocabulary.quantity_of(run.name))
     }
@@ -173,11 +152,11 @@ def _choose(runs: list[ByAge], name: str | None, options: ReadOptions, notes: li
         fault = "says that it is an improvement scale" if "scale" in functions.values() else fault
         raise InputError(f"{label} {fault}. {NOT_A_BASE} If it does hold q, use {column_option('q')}.")
     usable = usable if name is None else named(usable, name)
-    usable = [run for run in usable if functions[run] or rises(run) is not False] or usable
+    usable = [run for run in usable if functions[run] or run.rises() is not False] or usable
     sexes, blocks = sexes_of(runs), defaultdict(list)
     for run in usable:
         # In a long table of many years, only the columns of one year need to be compared.
-        blocks[id(run.block), run.rows[0] if len(usable) > 200 else 0].append(run)
+        blocks[run.table.block, run.table.rows[0] if len(usable) > 200 else 0].append(run)
     best = [
         run
         for rivals in blocks.values()
@@ -187,13 +166,12 @@ def _choose(runs: list[ByAge], name: str | None, options: ReadOptions, notes: li
     # Of several durations since selection, the longest is the nearest to an ultimate table.
     best = best[::-1] if all("duration" in run.name.lower() for run in best) else best
     best.sort(key=lambda run: functions[run] != "q")
-    if len(best) > 1 and all(run.heading[:4].isdigit() and rises(run) is False for run in best):
+    if len(best) > 1 and all(run.heading[:4].isdigit() and run.rises() is False for run in best):
         raise InputError(
             f"{label} does not rise with age, so it seems to be an improvement scale. {NOT_A_BASE}"
         )
-    require_one(best, [run.name for run in best])
-    (run,) = best
-    alike = [one.name for one in usable if not functions[one] and rises(one)]
+    run = only(best)
+    alike = [one.name for one in usable if not functions[one] and one.rises()]
     if alike and functions[run] == "q" and not _is_ultimate(run):
         notes.append(
             f"{WARNING}{label}: {quote(run.name)} is read, but {listing(alike)} may be q too. To choose, use "
@@ -215,20 +193,21 @@ def _choose(runs: list[ByAge], name: str | None, options: ReadOptions, notes: li
     return run, functions[run] or "q"
 
 
-def _beats(one: ByAge, other: ByAge, functions: dict[ByAge, str]) -> bool:
+def _beats(one: Run, other: Run, functions: dict[Run, str]) -> bool:
     """Whether two runs of one block are forms of one table, and the first is the better form."""
     if _is_ultimate(one) != _is_ultimate(other):
         return _is_ultimate(one)
-    if one.column == other.column or one.rows[0] > other.rows[-1] or other.rows[0] > one.rows[-1]:
+    apart = abs(one.table.columns[0] - other.table.columns[0])
+    if not np.array_equal(one.table.rows, other.table.rows) if apart else functions[one] == functions[other]:
         return False
     if functions[one] and functions[other]:
         return FUNCTIONS.index(functions[one]) < FUNCTIONS.index(functions[other])
     if functions[one] == "q":
-        return one.block.header.parts[one.column][:-1] == other.block.header.parts[other.column][:-1]
-    if abs(one.column - other.column) > 2:
+        return _parts(one)[:-1] == _parts(other)[:-1]
+    if apart > 2:
         return False
     # Whatever they are called, survivors fall by their q, and a central rate m is above it by about m q / 2.
-    pair = pd.concat([run.rough[~run.rough.index.duplicated()] for run in (one, other)], axis=1).dropna()
+    pair = pd.concat([one.rough, other.rough], axis=1).dropna()
     q, values = pair[pair[0] < 0.3].to_numpy().T
     if q.size < 5:
         return False
@@ -238,30 +217,33 @@ def _beats(one: ByAge, other: ByAge, functions: dict[ByAge, str]) -> bool:
     return bool(np.allclose(gap, expected, 0.2, 2e-5) and gap.sum() > expected.sum() / 2)
 
 
-def _is_ultimate(run: ByAge) -> bool:
-    return ULTIMATE.search(run.name) is not None
+def _is_ultimate(run: Run) -> bool:
+    return _ULTIMATE.search(run.name) is not None
 
 
-def _years_of_selection(run: ByAge, runs: list[ByAge]) -> int:
+def _years_of_selection(run: Run, runs: list[Run]) -> int:
     """In a select table by age at entry, the ultimate rate in the row of x is that of a later age."""
-    ages = run.block.names[run.age_column]
-    if not _is_ultimate(run) or "+" in ages or run.age_column > run.column:
-        return 0
-    select = [one for one in runs if one.block is run.block and one.age_column == run.age_column]
+    ages, column = run.table.roles["age"].name, run.table.columns[0]
+    select = [one for one in runs if one.table.block is run.table.block and one.table.columns[0] < column]
     later = re.search(r"x ?\+ ?(\d+)\)?$", run.heading)
+    if not _is_ultimate(run):
+        if any(says(one.name, "age_at_entry") and "age" in one.hints for one in run.table.labels):
+            raise InputError(
+                f"{run.sheet.label}: {quote(run.name)} holds select rates. Choose the ultimate ones."
+            )
+        return 0
     if later and any("[x]" in one.heading for one in select):
         return int(later[1])
-    is_by_entry = _ENTRY.within(ages) or "[x]" in ages
-    return len({one.column for one in select if one.column < run.column}) if is_by_entry else 0
+    return len({one.table.columns[0] for one in select}) * (says(ages, "age_at_entry") or "[x]" in ages)
 
 
 def _unit(
-    run: ByAge, function: str, ages: Array, values: Array, options: ReadOptions, notes: list[str]
+    run: Run, function: str, ages: Array, values: Array, options: ReadOptions, notes: list[str]
 ) -> float:
     """The base of the values. What the file says counts only if it makes them human mortality."""
     if options.rates_per or (function == "survival" and np.nanmax(values, initial=0) <= 1):
         return options.rates_per or 1
-    label, most = run.block.sheet.label, float(np.nanmax(values, initial=0))
+    label, most = run.sheet.label, float(np.nanmax(values, initial=0))
     stated = units_stated([run.name, *run.remarks])
     # A table that ends with certain death shows its base there.
     closing: list[float] = (

@@ -1,7 +1,6 @@
 """Reading an improvement scale: the share by which q falls each year, by age or by age and year."""
 
 import re
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,20 +8,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stackmort.data.ages import intervals
 from stackmort.data.limits import MAX_AGE
+from stackmort.data.vocabulary import says, sex_in
 from stackmort.data.words import listing
 from stackmort.data.words import runs as spans_of
 from stackmort.errors import InputError
-from stackmort.reading.readers.formats.sources import Source
-from stackmort.reading.readers.options import WARNING, ReadOptions, option, receipt, warn_of
-from stackmort.reading.readers.sheet import Exact
-from stackmort.reading.tables.by_age import ByAge, named, require_one, runs_by_age
-from stackmort.reading.tables.functions import SCALE, rises, units_stated
+from stackmort.reading.opening import Source
+from stackmort.reading.options import WARNING, ReadOptions, column_option, option, receipt, warn_of
+from stackmort.reading.schema import Schema
+from stackmort.reading.sheet import Exact
+from stackmort.reading.tables.functions import units_stated
+from stackmort.reading.tables.runs import Run, named, only, runs_in, sexes_of
 from stackmort.reading.tables.xtbml import NOT_A_SCALE, open_table, scale_in
+from stackmort.reading.values.years import parse_year
 
-_YEAR = re.compile(
-    r"(?i)(?:[>≥]=? ?)?(?<![\d-])((?:19|2[012])\d\d)(?![\d-])(?: ?\+| (?:and|&|or) (?:later|after|beyond))?"
-)
+SCALE = Schema(("age",), ("year",))
+_FORMS = ("improvement", "change", "exponent")
 #: A typical improvement above this is not a fraction.
 _LARGE = 0.12
 
@@ -37,6 +39,7 @@ def read_improvements(
     where: Mapping[str, object] | None = None,
     encoding: str | None = None,
     rates_per: float | None = None,
+    base_year: int | None = None,
 ) -> xr.DataArray:
     """Read an improvement scale, such as MP-2020 or one that `write_improvements` wrote.
 
@@ -48,10 +51,14 @@ def read_improvements(
     table_name, sheet, cells, where, encoding
         As for `read_table`.
     columns
-        The column for ``age``, and that for ``improvement``.
+        The column for ``age`` and for ``year``. The values' column is named by what it holds: ``improvement``
+        for the share by which q falls, ``change`` for the share by which it rises, or ``exponent`` for the
+        λ of q exp(-λt). ``"all"`` stands for every column.
     rates_per
         100 for values in per cent, and 1 for fractions. By default they are in per cent only if the file
         says so and the values agree.
+    base_year
+        For a scale whose years are counted as 1, 2 and so on: the calendar year that they are counted from.
 
     Returns
     -------
@@ -64,19 +71,48 @@ def read_improvements(
     >>> read_improvements(scale).sel(age=65).values.tolist()
     [0.015, 0.01]
     """
-    options = ReadOptions.among(locals() | {"roles": ("age", "improvement")})
+    options = ReadOptions(
+        sheet=sheet,
+        cells=cells,
+        columns=columns or {},
+        where=where or {},
+        encoding=encoding,
+        rates_per=rates_per,
+        roles=(*SCALE.roles, *_FORMS),
+    )
     name = None if table_name is None else str(table_name)
+    form = next((form for form in _FORMS if form in options.columns), "")
     label, published, sheets = open_table(source, options)
     notes: list[str] = []
     if published is not None:
         values, title = scale_in(label, published, name)
         values /= rates_per or 1
     else:
-        chosen = _choose(runs_by_age(sheets, options, "age and improvements"), name, options, notes)
-        label = chosen[0].block.sheet.label
+        runs = runs_in(sheets, SCALE, options)
+        run = _choose(runs, [options.columns.get(form), name])
+        label, values = run.sheet.label, _fractions(run, options)
         title = ", ".join(filter(None, [re.sub(r"\.\w+(?=::|$)", "", label), name]))
-        values = _fractions(chosen, options, notes)
-    scale = _checked(label, values, title)
+        # The title carries the sex, so that a scale for women is not applied to men.
+        if not sex_in(title) and (
+            sex := sexes_of(runs)[run] or sex_in(" ".join([*run.remarks, run.sheet.name]))
+        ):
+            title += f", {sex}"
+        form = form or "exponent" * says(" ".join([run.name, *run.table.block.title]), "exponent")
+        notes += run.notes()
+    if form == "exponent":
+        values = -np.expm1(-values)
+        notes.append(
+            f"{label}: the values are taken as the λ of q exp(-λt), so q falls by 1 - exp(-λ) a year."
+        )
+    if base_year and values.index.nlevels == 2:
+        values = values.rename(lambda year: year + base_year * (year < 1000), level=1)
+    scale = _checked(label, -values if form == "change" else values, title)
+    if not form and published is None and (scale < 0).mean() > 0.85:
+        raise InputError(
+            f"{label} would raise mortality at nearly every age. If its negative numbers are "
+            f"improvements, use {column_option('change', 'all')}. If mortality does rise, use "
+            f"{column_option('improvement', 'all')}."
+        )
     notes.append(receipt("Improvements used", scale.size))
     warn_of(notes)
     return scale.assign_attrs(notes="\n".join(notes))
@@ -97,55 +133,39 @@ def as_scale(scale: Any) -> xr.DataArray:
     return checked.assign_attrs(notes=scale.attrs.get("notes", ""))
 
 
-def _split_year(run: ByAge) -> tuple[str, int | None]:
-    """A run's name without its last year, and that year. It may be like ``2036+`` or ``2036 and later``."""
-    if not (years := list(_YEAR.finditer(run.name))):
-        return run.name, None
-    start, end = years[-1].span()
-    return " ".join(f"{run.name[:start]} {run.name[end:]}".split()), int(years[-1][1])
-
-
-def _choose(runs: list[ByAge], name: str | None, options: ReadOptions, notes: list[str]) -> list[ByAge]:
-    """The runs of one scale: one for each year, or one for all years."""
-    for wanted in (options.columns.get("improvement"), name):
-        runs = runs if wanted is None else named(runs, wanted)
-    by_stem = defaultdict(list)
-    for run in runs:
-        by_stem[run.block.sheet.label, _split_year(run)[0]].append(run)
+def _choose(runs: list[Run], names: list[str | None]) -> Run:
+    for name in names:
+        runs = runs if name in (None, "all") else named(runs, str(name))
     # A scale often stands beside its base table.
-    scales = [scale for scale in by_stem.values() if not all(map(rises, scale))] or list(by_stem.values())
-    scales = [scale for scale in scales if SCALE.within(scale[0].heading)] or scales
-    if len(yearly := [scale for scale in scales if len(scale) > 1]) == 1 < len(scales):
-        others = listing(scale[0].name for scale in scales if len(scale) == 1)
-        notes.append(
-            f"{WARNING}{runs[0].block.sheet.label}: not used, as they are not of one year: {others}."
-        )
-    scales = yearly or scales
-    names = [(len(scale) > 1 and _split_year(scale[0])[0]) or scale[0].name for scale in scales]
-    require_one([scale[0] for scale in scales], names)
-    return scales[0]
+    runs = [run for run in runs if not run.rises()] or runs
+    run = only([run for run in runs if says(run.heading, "scale", "exponent")] or runs)
+    block = run.table.block
+    if (
+        run.table.is_wide
+        and (others := [*filter(None, block.names[run.table.columns[-1] + 1 :])])
+        and len(runs) == 1
+    ):
+        run.sheet.note(f"not used, as they are not of one year: {listing(others)}.", WARNING)
+    return run
 
 
-def _fractions(runs: list[ByAge], options: ReadOptions, notes: list[str]) -> pd.Series:
-    """The values by age, or by age and year if there are several runs."""
-    first, parts = runs[0], []
-    label = first.block.sheet.label
-    for run in runs:
-        spans, (values, is_percent) = run.ages(), run.numbers()
-        # A first row such as "<= 20" is that age's, and an open last row is held for all later ages anyway.
-        ages = [
-            [int(b) - 1] if a == 0 and b > 10 else range(a, a + 1 if np.isinf(b) else int(b))
-            for a, b in spans
-        ]
-        parts.append(
-            pd.DataFrame({"age": ages, "year": _split_year(run)[1], "value": values, "shown": is_percent})
-        )
-    table = pd.concat(parts).explode("age").dropna(subset="value")
+def _fractions(run: Run, options: ReadOptions) -> pd.Series:
+    """The values by age, or by age and year."""
+    label, notes, texts = run.sheet.label, run.sheet.notes, run.texts("age")
+    spans = dict(zip(distinct := list(dict.fromkeys(texts)), intervals(distinct), strict=True))
+    # A first row such as "<= 20" is that age's, and an open last row is held for all later ages anyway.
+    ages = [
+        [int(end) - 1] if start == 0 and end > 10 else range(start, start + 1 if np.isinf(end) else int(end))
+        for start, end in (spans[text] or (-1, 0) for text in texts)
+    ]
+    table = pd.DataFrame(dict(zip(("age", "value", "shown"), (ages, *run.numbers()), strict=True)))
+    if is_yearly := "year" in run.table.roles and len({*run.texts("year")}) > 1:
+        table["year"] = [getattr(parse_year(text), "number", None) for text in run.texts("year")]
+    table = table.explode("age").dropna(subset="value")
     plain = table["value"][~table["shown"]]
     typical = plain[plain != 0].abs().median()
-    is_stated = 100 in units_stated([first.name, *first.remarks])
+    is_stated = 100 in units_stated(run.remarks)
     unit = options.rates_per or (100 if is_stated and typical > _LARGE else 1)
-    notes += first.block.sheet.notes
     if not options.rates_per and typical > _LARGE and not is_stated:
         if plain.between(0.85, 1.1).all() and plain.nunique() > 1:
             raise InputError(f"{label} seems to hold factors to multiply q by. {NOT_A_SCALE}")
@@ -155,7 +175,7 @@ def _fractions(runs: list[ByAge], options: ReadOptions, notes: list[str]) -> pd.
         )
     if not options.rates_per and is_stated and typical <= _LARGE:
         # A spreadsheet shows 3% and stores 0.03.
-        is_stored = all(isinstance(cell, Exact) for cell in first.records.cells[:, first.column])
+        is_stored = all(isinstance(cell, Exact) for cell in run.cells)
         notes.append(
             f"{'' if is_stored else WARNING}{label} speaks of per cent, but its values are so small that "
             f"they are taken as fractions. To change that, use {option('rates_per', 100)}."
@@ -163,7 +183,7 @@ def _fractions(runs: list[ByAge], options: ReadOptions, notes: list[str]) -> pd.
     elif unit != 1:
         notes.append(f"{label}: the values are per {unit:,.0f}, and were divided by that.")
     table["value"] = table["value"].where(table["shown"], table["value"] / unit)
-    return table.set_index(["age", "year"] if len(runs) > 1 else "age")["value"]
+    return table.set_index(["age", "year"] if is_yearly else "age")["value"]
 
 
 def _checked(label: str, values: pd.Series, title: str) -> xr.DataArray:
@@ -179,6 +199,13 @@ def _checked(label: str, values: pd.Series, title: str) -> xr.DataArray:
         raise InputError(
             f"{label} gives age {twice['age'].iloc[0]:g} twice. Choose one scale with --where or --cells (in "
             "Python, where= or cells=)."
+        )
+    if "year" in dims and table["year"].max() < 1000:
+        raise InputError(
+            f"{label} counts its years from a base year, as {table['year'].min():g} to "
+            f"{table['year'].max():g}, and does not say which that is. Give it with "
+            f"{option('base_year', 'YEAR')} to read_improvements, or to `stackmort inspect --kind scale "
+            "--csv`, which prints a table that every command reads."
         )
     scale = table.astype(dict.fromkeys(dims, np.int64)).set_index(dims)["value"].sort_index().to_xarray()
     for dim in dims:

@@ -12,11 +12,10 @@ import pandas as pd
 from stackmort.data.limits import require_within
 from stackmort.data.words import listing, quote, words
 from stackmort.errors import InputError
-from stackmort.reading.readers.fields import small_number
-from stackmort.reading.readers.formats.sources import Source, file_content, only_match
-from stackmort.reading.readers.options import ReadOptions, option
-from stackmort.reading.readers.records import open_sheets
-from stackmort.reading.readers.sheet import Sheet
+from stackmort.reading.opening import Source, file_content, only_match, open_sheets
+from stackmort.reading.options import ReadOptions, option
+from stackmort.reading.sheet import Sheet
+from stackmort.reading.values.numbers import small_number
 from stackmort.runtime.files import expand
 
 MAX_XML_BYTES = 10_000_000

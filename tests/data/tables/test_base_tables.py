@@ -129,7 +129,7 @@ def test_a_workbook_in_the_home_folder_is_read(tmp_path, monkeypatch):
         ({"age": AGES, "q": 1000 * Q}, "If it is per 1,000"),
         ({"age": AGES[::5], "q": Q[::5]}, "no q at age 51"),
         ({"age": [60, 60], "q": 0.01}, "age 60 twice"),
-        ({"age": [60, "sixty-one"], "q": 0.01}, "row 2.*not a whole age"),
+        ({"age": [60, "sixty-one"], "q": 0.01}, "row 2.*not an age"),
         ({"age": [60, 61], "q": [0.01, "x"]}, "row 2.*not a number"),
     ],
 )

@@ -216,7 +216,7 @@ def test_an_impossible_level_is_refused_unless_the_checks_are_off():
 
 @pytest.mark.parametrize("first", [0, 1])
 def test_row_numbers_are_not_ages(save, first):
-    with pytest.raises(InputError, match="no header that names age"):
+    with pytest.raises(InputError, match="no column for the age"):
         read_table(save(pd.DataFrame({"qx": Q}, AGES - 55 + first).to_csv()))
 
 

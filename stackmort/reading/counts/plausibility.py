@@ -3,11 +3,13 @@
 from typing import NamedTuple, NoReturn
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
+from stackmort.data.ages import yardstick
 from stackmort.data.grid import Grid
 from stackmort.errors import InputError
-from stackmort.reading.readers.options import NO_CHECK, WARNING, option
+from stackmort.reading.options import NO_CHECK, WARNING, option
 
 Array = NDArray[np.float64]
 
@@ -47,6 +49,8 @@ def check(
         raise InputError(f"{subject}: no cell has both deaths and an exposure above 0. Check the exposure.")
     counts = _Counts(axes, np.where(known, axes.values, 0), np.where(known, exposure, 0), subject)
     _require_possible(counts, given)
+    if "exposure" in grids:
+        _require_chance(counts)
     doubts = [(_odd_level(counts, counted="exposure" in grids), strangers and axes.ages.size >= 20)]
     if strangers and "rates" not in given and (imbalance := _imbalance(counts)) > _UNBALANCED:
         doubt = (
@@ -63,11 +67,6 @@ def check(
             raise InputError(f"{subject}: {doubt} {NO_CHECK}")
         if doubt:
             notes.append(f"{WARNING}{subject}: {doubt}")
-
-
-def yardstick(ages: Array) -> Array:
-    """A rough human death rate: 1% at 60 and 6% at 80. It only has to be right to a power of ten."""
-    return np.minimum(0.0005 + 0.00004 * np.exp(0.092 * ages), 0.7)
 
 
 def _by_age(counts: _Counts) -> tuple[Array, Array, Array]:
@@ -111,6 +110,21 @@ def _refuse_rates(subject: str, ages: Array, rates: Array, given: set[str]) -> N
         f"{subject}: the death rate at age {int(ages[middle])} would be {rates[middle]:,.4g} a year. "
         f"{cause} {NO_CHECK}"
     )
+
+
+def _require_chance(counts: _Counts) -> None:
+    """Refuse deaths that jump from year to year as sums of money do: widely, and far beyond chance."""
+    deaths, exposure = counts.deaths, counts.exposure
+    with np.errstate(all="ignore"):
+        expected = exposure[:, 1:-1] * (deaths[:, :-2] + deaths[:, 2:]) / (exposure[:, :-2] + exposure[:, 2:])
+        ratios = pd.DataFrame(np.where(expected > 100, deaths[:, 1:-1] / expected, np.nan))
+    # A year may be high or low at every age.
+    misses = (ratios / ratios.median() - 1).abs()
+    if misses.count().sum() >= 20 and np.nanmedian(misses) > 0.15 and np.nanmedian(misses**2 * expected) > 50:
+        raise InputError(
+            f"{counts.subject}: the deaths scatter far more than numbers of people do, so they may be "
+            f"amounts of money. Intervals need deaths and exposure by lives. {NO_CHECK}"
+        )
 
 
 def _odd_level(counts: _Counts, *, counted: bool) -> str:

@@ -9,20 +9,22 @@ from stackmort.data.grid import Grid
 from stackmort.data.places import is_country, may_be_same_place, same_place
 from stackmort.data.words import quote
 from stackmort.errors import InputError
-from stackmort.reading.readers.layout.series import Series
-from stackmort.reading.readers.options import NO_CHECK, WARNING
+from stackmort.reading.counts.series import Series
+from stackmort.reading.options import NO_CHECK, WARNING
 
 _OLDEST = 80
 
 
 def require_one_population(used: list[Series], notes: list[str]) -> None:
     """Refuse tables whose titles, labels or file names are of different places."""
-    for one, other in combinations((series.table for series in used), 2):
+    for one, other in combinations((series.part for series in used), 2):
         for (evidence, first), (kind, second) in product(one.places.items(), other.places.items()):
-            comparable = evidence == kind or (one is not other and is_country(first) and is_country(second))
+            comparable = evidence == kind or (
+                one.table.block is not other.table.block and is_country(first) and is_country(second)
+            )
             if not comparable or same_place(first, second):
                 continue
-            both = f"{one.sheet.label} is for {quote(first)}, but {other.sheet.label} is for {quote(second)}"
+            both = f"{one.label} is for {quote(first)}, but {other.label} is for {quote(second)}"
             # HMD's titles and codes are uniform, so there any difference is real.
             if not (evidence.startswith("column") and may_be_same_place(first, second)):
                 raise InputError(
@@ -88,8 +90,8 @@ def settle_empty_cells(grids: dict[str, Grid], used: list[Series], notes: list[s
         return
     deaths = grids["deaths"]
     odd = (deaths.values > 0) & (grids["exposure"].values == 0)
-    source = used[-1]
-    if source.quantity == "population" or source.table.is_hmd or source.table.sheet.published:
+    source = used[-1].part
+    if source.quantity == "population" or source.is_hmd or source.table.sheet.published:
         excused = odd & (deaths.ages >= _OLDEST)[:, None]
         if excused.any():
             notes.append(

@@ -1,0 +1,1 @@
+"""The schema for deaths, exposures, populations and rates by age and year."""

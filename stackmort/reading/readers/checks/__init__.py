@@ -1,1 +1,0 @@
-"""Accidents that leave a file readable but wrong."""

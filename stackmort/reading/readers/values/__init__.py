@@ -1,1 +1,0 @@
-"""What the words, numbers and years in cells mean."""
