@@ -90,7 +90,14 @@ def with_fault(lives: pd.DataFrame, fault: str, years: int = 10) -> pd.DataFrame
     return as_file(lives.assign(entry=lives["entry"].clip(-years)).assign(**changes.get(fault, {})))
 
 
-FAULTS = ("none", "frozen pensions", "early entries", "late reports", "no reports for 4 months")
+FAULTS = (
+    "none",
+    "frozen pensions",
+    "early entries",
+    "late reports",
+    "no reports for 4 months",
+    "ends in March",
+)
 
 
 def true_value(book: pd.DataFrame) -> float:
@@ -115,10 +122,11 @@ def errors(size: int, fault: str, seed: int) -> dict[str, float]:
     lives = simulate(size, seed)
     alive = lives[lives["death"].isna()]
     book, result = pd.DataFrame({"sex": "M", "age": -alive["birth"], "pension": alive["pension"]}), {}
+    end = "2019-03-31" if fault == "ends in March" else 2019
     off = {"rate_by": "none"} if fault == "none" else {"check": False, "pension_increase": 0}
     for name, options in (("turned off", off), ("default", {})):
         try:
-            scheme = sm.tabulate(with_fault(lives, fault), end=END.year - 1, **options)
+            scheme = sm.tabulate(with_fault(lives, fault), end=end, **options)
         except sm.InputError:
             result[name] = np.nan
             continue
@@ -178,7 +186,10 @@ def main() -> None:
     if args.clean:
         counts = {2000: args.clean, 5000: args.clean, 20_000: args.clean, 100_000: args.clean // 3}
         shares = {
-            size: pd.DataFrame(alarms(size, seed) for seed in range(count)).mean()
+            size: pd.DataFrame(
+                harness.kept(f"records/clean-{size}-{seed}", partial(alarms, size, seed))
+                for seed in range(count)
+            ).mean()
             for size, count in counts.items()
         }
         harness.show("Clean schemes, in per cent, by their number of lives", 100 * pd.DataFrame(shares).T, 1)

@@ -5,13 +5,14 @@ take months to be reported. Both show as months with fewer deaths than the lives
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import rel_entr
 
 from stackmort.arrays import Array
 from stackmort.errors import InputError
 from stackmort.reading.lives.counting import Months, Spells
 from stackmort.reading.options import WARNING, receipt
-from stackmort.reading.values.dates import Dates
+from stackmort.reading.values.dates import Dates, year_of
 
 DAY = np.timedelta64(1, "D")
 #: Seasons, improvement and epidemics leave a run of months with at least this share of the deaths that the
@@ -53,20 +54,9 @@ def within(
 
 def fully_recorded(spells: Spells, notes: list[str]) -> Spells:
     """The lives without the first and the last months of their study, if those lack deaths."""
-    dead = spells.lives * spells.died
-    dead *= dead.sum() / max(dead @ dead, 1)  # the deaths of one row are not independent
-    if dead.sum() < _FEWEST:
-        return spells
-    months = Months(spells)
-    exposure, ages = months.at_risk(spells.lives).clip(0), months.ages.ravel()
-    by_age = np.bincount(ages[months.last], dead, ages.max() + 1) / (np.bincount(ages, exposure.ravel()) + 1)
-    deaths = np.bincount(months.last % months.starts.size, dead, months.starts.size)
-    expected = (by_age[months.ages] * exposure).sum(axis=0) + deaths / 1000 + 1e-9
-    size = np.flatnonzero(expected > 1e-6)[-1] + 1  # an exit on the first of a month adds an empty one
-    deaths, expected, starts = deaths[:size], expected[:size], months.starts[:size]
+    deaths, expected, starts = _by_month(spells)
     # Where only the year or the quarter of a death is known, empty months mean nothing.
     step = 1 if np.unique(np.flatnonzero(deaths) % 12).size > 4 else 12
-
     first, share = _shortfall(deaths, expected, step)
     if first:
         day = spells.exit[spells.died & (spells.exit >= starts[first])].min()
@@ -81,21 +71,49 @@ def fully_recorded(spells: Spells, notes: list[str]) -> Spells:
             f"{WARNING}{found}, and the share rises slowly. If some who died were taken off the file, give "
             f"the day from which none was with --study-start DATE (in Python, start=). {_NO_CHECK}"
         )
-
     last, share = _shortfall(deaths[::-1], expected[::-1], step)
     if not last:
         return spells
-    seen_from = starts[-last].item()
     # Reports come in gradually, so the months just before a shortfall that can be seen lack some too.
-    margin = min(2 * last + 1, 9)
-    # Less than half of a last year would have the rates of one season.
-    margin += (stub := (seen_from.month - 1 - margin) % 12) * (stub < 6)
-    end = starts[-last - min(margin, (size - last) // 2)] - DAY
+    end = starts[-last - min(2 * last + 1, 9, (starts.size - last) // 2)] - DAY
     notes.append(
-        f"From {seen_from:%B %Y} the lives have {share:.0%} of the deaths that would be expected, so the "
-        f"rest seem not to be reported yet. The study ends with {end.item():%B %Y}. {_NO_CHECK}"
+        f"From {starts[-last].item():%B %Y} the lives have {share:.0%} of the deaths that would be expected, "
+        f"so the rest seem not to be reported yet. The study ends with {end.item():%B %Y}. {_NO_CHECK}"
     )
     return within(spells, None, end, notes)
+
+
+def seasons(spells: Spells, years: NDArray[np.int64], notes: list[str]) -> Array:
+    """A weight for each year's exposure. A last year that ends in March would have the rates of a winter."""
+    last = (spells.exit.max() - 15 * DAY).item()
+    if last.month == 12:
+        return np.ones(years.size)
+    deaths, expected, starts = _by_month(spells)
+    earlier = year_of(starts) < last.year
+    alike = earlier & (starts.astype("M8[M]").astype(int) % 12 < last.month)
+    seen, due = deaths @ alike, expected @ alike * (deaths @ earlier) / (expected @ earlier + 1e-9)
+    notes.append(f"The lives cover {last.year} only up to {last:%B}.")
+    if (seen - due) ** 2 < 9 * due * (1 - last.month / 12) + _FEW:  # three standard errors
+        return np.ones(years.size)
+    weight = max(seen / due, 0.05)
+    notes[-1] += (
+        f" In earlier years those months had {weight:.0%} of the year's death rate, so their exposure is "
+        "weighted by that."
+    )
+    return np.where(years == last.year, weight, 1)
+
+
+def _by_month(spells: Spells) -> tuple[Array, Array, Dates]:
+    """Each month's deaths, those that the lives' own rates by age would give, and its first day."""
+    months, dead = Months(spells), spells.lives * spells.died
+    dead *= dead.sum() / max(dead @ dead, 1)  # the deaths of one row are not independent
+    exposure, ages = months.at_risk(spells.lives).clip(0), months.ages.ravel()
+    by_age = np.bincount(ages[months.last], dead, ages.max() + 1) / (np.bincount(ages, exposure.ravel()) + 1)
+    deaths = np.bincount(months.last % months.starts.size, dead, months.starts.size)
+    expected = (by_age[months.ages] * exposure).sum(axis=0) + deaths / 1000 + 1e-9
+    # An exit on the first of a month adds an empty one.
+    size = months.starts.searchsorted(spells.exit.max()) or 1
+    return deaths[:size], expected[:size], months.starts[:size]
 
 
 def deaths_left_out(reason: str, deaths: float) -> list[str]:
@@ -108,6 +126,8 @@ def _shortfall(deaths: Array, expected: Array, step: int) -> tuple[int, float]:
 
     Given the deaths in some first months and in those beside them, the split between the two is binomial.
     """
+    if deaths.sum() < _FEWEST:
+        return 0, 1
     sums = np.cumsum([deaths, expected], axis=1)
     (seen, due), (both, both_due) = sums, sums.take(np.arange(deaths.size) + _BESIDE, axis=1, mode="clip")
     least = both * _LOWEST * due / (both_due - (1 - _LOWEST) * due)

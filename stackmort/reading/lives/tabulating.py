@@ -7,14 +7,13 @@ from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from stackmort.data.mortality_data import MortalityData, Selection
 from stackmort.data.vocabulary import standard_sex
 from stackmort.errors import InputError
 from stackmort.reading.lives.counting import OLDEST, Spells, count
 from stackmort.reading.lives.grouping import group_lives, ready_to_rate
-from stackmort.reading.lives.period import DAY, deaths_left_out, fully_recorded, within
+from stackmort.reading.lives.period import DAY, deaths_left_out, fully_recorded, seasons, within
 from stackmort.reading.lives.spells import LifeOptions, read_spells
 from stackmort.reading.opening import Source, matching
 from stackmort.reading.options import WARNING, column_option, receipt, warn_of
@@ -87,7 +86,8 @@ def tabulate(
         The heading of a column of groups or of amounts, or ``"none"``. By default it is the pension, if the
         lives have one. They are also counted by group, and `value` gives each member the mortality of theirs.
     check
-        False keeps the first and last months of the study even if they lack deaths.
+        False counts the days as they are: it keeps first and last months that lack deaths, and does not
+        weight the exposure of a last part of a year by its season.
 
     Examples
     --------
@@ -127,15 +127,11 @@ def tabulate_sexes(
     last = np.where(spells.died, spells.exit, spells.exit - DAY).max()
     if year_of(last) - year_of(spells.birth[spells.exit >= last].min()) > OLDEST + 10:
         raise InputError(f"By {year_of(last)} some lives would be over {OLDEST}. Check the end of the study.")
-    if last.item().month < 12:
-        notes.append(
-            f"The lives cover {year_of(last)} only up to {last.item():%B}, and death rates vary with the "
-            "season. --years (in Python, year=) can leave it out."
-        )
     spells = fully_recorded(spells, notes) if options.check else spells
     notes += deaths_left_out("outside the period of the study", _deaths(everyone) - _deaths(spells))
     years = np.arange(year_of(spells.entry.min()), year_of(last) + 1)
-    return [_table(spells, sex, column, years, options, notes.copy()) for sex in sexes]
+    weights = xr.DataArray(seasons(spells, years, notes) if options.check else years**0, {"year": years})
+    return [_table(spells, sex, column, weights, options, notes.copy()) for sex in sexes]
 
 
 def _deaths(spells: Spells) -> float:
@@ -146,11 +142,12 @@ def _table(
     spells: Spells,
     sex: str | None,
     column: str,
-    years: NDArray[np.int64],
+    season: xr.DataArray,
     options: LifeOptions,
     notes: list[str],
 ) -> MortalityData:
     """The counts of one sex, with those by amounts and by the groups of a column."""
+    years = season["year"].values
     if sex is None:
         sex = (spells.sex[0] or None) if (spells.sex == spells.sex[0]).all() else "total"
         notes += ["The sexes are counted together. Choose one with --sex."] * (sex == "total")
@@ -173,6 +170,7 @@ def _table(
     counts = xr.DataArray(
         [whole, *parts], {"age": np.arange(whole.shape[1]), "year": years}, ("part", "count", "age", "year")
     )
+    counts[:, 1] *= season
     lived = np.flatnonzero(whole[1].any(axis=1))
     counts = counts.sel(age=slice(lived[0], lived[-1]))
     data = MortalityData(*counts[0], sex=sex, notes=notes)

@@ -103,6 +103,16 @@ def test_the_study_ends_before_the_deaths_that_are_not_reported_yet(fault):
     assert (end.year >= 2018, data.years[-1]) == (True, 2019)
 
 
+def test_a_last_year_that_is_one_season_is_weighted_by_it():
+    data, plain = (sm.tabulate(CLEAN, end="2019-03-31", check=check) for check in (True, False))
+    weights = (data.exposure.sum("age") / plain.exposure.sum("age")).values
+    winter = (CLEAN["death"].dt.month <= 3).sum() / CLEAN["death"].count() * 365 / 90
+    assert abs(winter - 1) > 0.08
+    assert weights == pytest.approx([1] * (weights.size - 1) + [winter], abs=0.03)
+    assert data.groups.by_group.sum(axis=0)[1] == pytest.approx(data.exposure.values)
+    assert data.deaths.equals(plain.deaths)
+
+
 @pytest.mark.parametrize("period", ["M", "Q", "Y"])
 def test_deaths_that_are_dated_at_the_start_of_their_month_or_year_are_not_cut(period):
     death = CLEAN["death"].dt.to_period(period).dt.start_time
