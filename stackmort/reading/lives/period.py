@@ -75,7 +75,7 @@ def fully_recorded(spells: Spells, notes: list[str]) -> Spells:
     if not last:
         return spells
     # Reports come in gradually, so the months just before a shortfall that can be seen lack some too.
-    end = starts[-last - min(2 * last + 1, 9, (starts.size - last) // 2)] - DAY
+    end = starts[-last - min(3 * last + 2, 9, (starts.size - last) // 2)] - DAY
     notes.append(
         f"From {starts[-last].item():%B %Y} the lives have {share:.0%} of the deaths that would be expected, "
         f"so the rest seem not to be reported yet. The study ends with {end.item():%B %Y}. {_NO_CHECK}"
@@ -107,7 +107,9 @@ def _by_month(spells: Spells) -> tuple[Array, Array, Dates]:
     """Each month's deaths, those that the lives' own rates by age would give, and its first day."""
     months, dead = Months(spells), spells.lives * spells.died
     dead *= dead.sum() / max(dead @ dead, 1)  # the deaths of one row are not independent
-    exposure, ages = months.at_risk(spells.lives).clip(0), months.ages.ravel()
+    # Everybody grows a year older from January to December, which raises a rate by about a tenth.
+    ageing = 1.1 ** (months.starts.astype("M8[M]").astype(int) % 12 / 12)
+    exposure, ages = months.at_risk(spells.lives).clip(0) * ageing, months.ages.ravel()
     by_age = np.bincount(ages[months.last], dead, ages.max() + 1) / (np.bincount(ages, exposure.ravel()) + 1)
     deaths = np.bincount(months.last % months.starts.size, dead, months.starts.size)
     expected = (by_age[months.ages] * exposure).sum(axis=0) + deaths / 1000 + 1e-9

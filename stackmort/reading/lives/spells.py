@@ -24,7 +24,7 @@ from stackmort.reading.people.columns import DATES, SAMPLE, Schema, column_roles
 from stackmort.reading.people.pensions import pensions
 from stackmort.reading.people.roll import OTHER_CODES, Roll
 from stackmort.reading.people.unused import finish
-from stackmort.reading.sheet import Sheet, make_sheet
+from stackmort.reading.sheet import Sheet
 from stackmort.reading.splitting import is_value, split
 from stackmort.reading.values.dates import Dates, anniversary, is_date, year_of
 from stackmort.reading.values.numbers import is_number
@@ -89,7 +89,6 @@ class LifeOptions(ReadOptions):
 
 def holds_lives(sheet: Sheet, *, surely: bool = False) -> bool:
     """Whether a sheet that is not a table of counts has one row a life; or with `surely`, any sheet."""
-    sheet = sheet if isinstance(sheet, Sheet) else make_sheet(sheet.label, sheet.cells, sheet.lines)
     for block in split(sheet, partial(LIVES.is_header, chosen={}), ReadOptions()):
         if not block.is_named:
             break

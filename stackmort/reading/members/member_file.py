@@ -89,8 +89,6 @@ def read_book(source: Source, date: datetime.date, group: str | None = None, **a
 
     `arguments` are the options of reading that `stackmort.value` takes.
     """
-    if given := arguments.pop("options", None):
-        arguments = vars(given) | {name: value for name, value in arguments.items() if value is not None}
     options = _options(arguments)
     columns = {"group": group, **options.columns} if group else dict(options.columns)
     if everybody := _EVERYBODY.get(str(columns.get("sex")), ""):
