@@ -91,7 +91,7 @@ def trial(nation: sm.Fit, gradient: str, seed: int) -> dict[str, float]:
     # The loop can afford only a few futures, so their mean is corrected by that of the many.
     by_few, by_many = (sm.value(book, one, interest=INTEREST).mean().item() for one in (few, many))
     result = {}
-    for name, rate_by in (("unrated", None), ("rated", "pension")):
+    for name, rate_by in (("unrated", "none"), ("rated", "pension")):
         scheme = sm.tabulate(lives, end="2012-12-31", rate_by=rate_by)
         fit = relate(sm.Relative(nation.data, nation.model), nation, scheme, seed)
         values = sm.value(book, fit.forecast(45, draws=1000), interest=INTEREST).values

@@ -313,10 +313,6 @@ def _remarks(valuation: Valuation, values: Array) -> tuple[list[str], list[str]]
                 "The forecast is an ensemble of schemes, so the one-year value misses what the nation's next "
                 "year would tell, and is too low. Put the ensemble inside: Relative(nation, Ensemble(...))."
             )
-        if len(futures.forecasts) > 1 and (apart := distribution.drawn_apart()):
-            doubts.append(
-                f"{apart[0]} has no joint form, so the sexes are drawn apart and the margins are too low."
-            )
         fit = futures.sources[sex].fit
         doubts += [f"A fit did not converge. {problem}" for problem in fit.diagnostics.problems]
         doubts += [note.removeprefix(WARNING) for note in fit.data.notes if note.startswith(WARNING)]

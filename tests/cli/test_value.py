@@ -11,8 +11,6 @@ from stackmort.cli.main import main
 from stackmort.reporting.value_page import FILES
 from tests.valuation.toys import logistic
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*no joint form")
-
 MEMBERS = """Name,Sex,Age,Pension,Spouse share,Spouse age
 Ada Quill,F,71.25,"£12,347",,
 Bo Thorn,M,66,"£8,761",50%,62.5

@@ -15,7 +15,7 @@ from tests.valuation.books import futures_of, looped, mixed_book
 from tests.valuation.toys import Trend, forecast_of, from_rates, logistic
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(no joint form|values are rough|of the futures|uses its real rates)"
+    "ignore:.*(values are rough|of the futures|uses its real rates)"
 )
 
 AGES, YEARS = np.arange(50, 100), np.arange(1991, 2001)
