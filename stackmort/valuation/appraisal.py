@@ -15,14 +15,13 @@ import xarray as xr
 
 from stackmort.arrays import Array
 from stackmort.core import plausibility
-from stackmort.errors import InputError, PlausibilityWarning, StackmortError, StackmortWarning
+from stackmort.errors import InputError, PlausibilityWarning, StackmortWarning
 from stackmort.life_tables.functions import life_expectancy
-from stackmort.life_tables.lives import years_followed
 from stackmort.reading.opening import Source
 from stackmort.reading.options import WARNING
 from stackmort.runtime import progress
 from stackmort.runtime.parallel import map_cores, serial_blas
-from stackmort.valuation import breakdown
+from stackmort.valuation import breakdown, model_risk
 from stackmort.valuation.capital import (
     ENOUGH_DRAWS,
     WANTED_ERROR,
@@ -31,10 +30,10 @@ from stackmort.valuation.capital import (
     high_quantile,
 )
 from stackmort.valuation.cash_flows import CashFlows
-from stackmort.valuation.futures import Fitted, Forecasts, Futures, first_year
+from stackmort.valuation.futures import Fitted, Forecasts
 from stackmort.valuation.interest import Interest, YieldCurve
 from stackmort.valuation.luck import values_with_luck
-from stackmort.valuation.model_risk import Rivals, is_scheme, redrawn
+from stackmort.valuation.model_risk import is_scheme, redrawn
 from stackmort.valuation.payments import Payments
 from stackmort.valuation.sensitivities import sensitivities
 from stackmort.valuation.valuation import Valuation
@@ -42,8 +41,8 @@ from stackmort.valuation.valuation import Valuation
 #: Life expectancy is stated at this age, for those who are of these ages on the valuation date.
 _PENSION_AGE, _AGES_TODAY = 65, (65, 45)
 #: With the usual number of draws, the one-year value gets so many more first years. Then whole futures are
-#: added in batches until its margin is firm, up to a limit.
-_USUAL_DRAWS, _FIRST_YEARS, _BATCH, _MOST_DRAWS = 4000, 16_000, 1000, 40_000
+#: added until its margin is firm, up to a limit.
+_USUAL_DRAWS, _FIRST_YEARS, _MOST_DRAWS = 4000, 16_000, 40_000
 _RESAMPLES = 100
 #: The measures that need more than one draw.
 _OF_SPREAD = (
@@ -164,28 +163,24 @@ def appraise(
 
 
 def _appraisal(valuation: Valuation, *, luck: bool, may_draw: bool) -> Appraisal:
-    book, futures, run_off, rivals = (
-        valuation.book,
-        valuation.futures,
-        valuation.run_off,
-        Rivals.of(valuation),
-    )
+    book, futures = valuation.book, valuation.futures
+    valuation.run_off  # noqa: B018  It may refuse the book, and the jobs share it.
     may_draw &= futures.draws.size >= _USUAL_DRAWS and len(valuation.modelled) == len(futures.sources)
     jobs: list[Callable[[], Any]] = [
         partial(_own, valuation, luck=luck and futures.draws.size > 1),
         partial(_without_basis, valuation),
-        partial(_further, valuation, 0) if may_draw else lambda: None,
+        partial(model_risk.models_alone, valuation),
+        partial(_further, valuation, 0, _FIRST_YEARS) if may_draw else lambda: None,
         partial(_beside, valuation),
-        partial(_life_expectancy, futures),
+        partial(_life_expectancy, valuation),
         partial(plausibility.doubts, valuation.modelled),
-        *(partial(rivals.alone, name) for name in rivals.models),
     ]
-    first, (trend, nations), first_years, beside, lived, implausible, *alone = map_cores(call, jobs)
+    first, (trend, nations), alone, first_years, beside, lived, implausible = map_cores(call, jobs)
     expected, moved, stressed, with_luck = first
     values, by_life = expected.values, expected.by_life[:, 0]
     own = Outcomes.of(futures, nations, values)
     figures, one_year = _capital(valuation, own, first_years, with_luck)
-    cash_flows, duration = breakdown.by_year(book, expected, run_off.payments)
+    cash_flows, duration = breakdown.by_year(book, expected, valuation.payments)
     risks = breakdown.risks(values, trend, with_luck)
     summary = {"best_estimate": values.mean(), "solvency_ii_stress": stressed, "duration": duration}
     summary |= dict(risks["sd"].add_prefix("sd_")) | figures | beside
@@ -197,8 +192,8 @@ def _appraisal(valuation: Valuation, *, luck: bool, may_draw: bool) -> Appraisal
         (table if with_luck is None else table.assign(value_with_luck=with_luck)).assign(one_year=one_year),
         cash_flows,
         risks,
-        rivals.table(rivals.under_hypotheses(own) + alone),
-        rivals.hypotheses,
+        model_risk.by_model(valuation, own, alone),
+        model_risk.hypotheses(valuation),
         lived,
         moved,
         breakdown.split(book, by_life),
@@ -240,30 +235,23 @@ def _beside(valuation: Valuation) -> dict[str, float]:
     return figures
 
 
-def _life_expectancy(futures: Futures) -> pd.DataFrame:
+def _life_expectancy(valuation: Valuation) -> pd.DataFrame:
     """By sex and age today, on the central rates. It is NaN where those do not reach."""
-    today = (futures.book.date + pd.Timedelta(days=183)).year
-    years = today + _PENSION_AGE - np.array(_AGES_TODAY)
-    horizon = years[-1] - min(map(first_year, futures.sources.values())) + years_followed(_PENSION_AGE, None)
-    table = pd.DataFrame(
-        np.nan, pd.Index(futures.forecasts, name="sex"), pd.Index(_AGES_TODAY, name="age_today")
-    )
-    with suppress(StackmortError):
-        for sex, forecast in futures.central(int(horizon)).forecasts.items():
-            table.loc[sex] = (
-                life_expectancy(forecast, _PENSION_AGE, basis="cohort")[0].reindex(year=years).values
-            )
-    return table
+    years = (valuation.book.date + pd.Timedelta(days=183)).year + _PENSION_AGE - np.array(_AGES_TODAY)
+    table = pd.DataFrame(np.nan, list(valuation.futures.forecasts), _AGES_TODAY)
+    for sex, forecast in valuation.central.forecasts.items():
+        with suppress(InputError):
+            table.loc[sex] = life_expectancy(forecast, _PENSION_AGE, basis="cohort")[0].reindex(year=years)
+    return table.rename_axis(index="sex", columns="age_today")
 
 
-def _further(valuation: Valuation, batch: int) -> Outcomes:
-    """More draws for the one-year value. Batch 0 has first years alone."""
-    seed = int(np.random.SeedSequence([valuation.seed, batch]).generate_state(1)[0])
-    futures, size = valuation.futures, {"draws": _BATCH}
-    if not batch:
-        futures, size = replace(futures, forecasts=futures.sources), {"draws": _FIRST_YEARS, "horizon": 1}
+def _further(valuation: Valuation, made: int, draws: int) -> Outcomes:
+    """Draws for the one-year value, after so many were `made`. Those after none have a first year alone."""
+    futures, seed = valuation.futures, np.random.default_rng([valuation.seed, made]).integers(2**32).item()
+    size = {"draws": draws} if made else {"draws": draws, "horizon": 1}
+    futures = futures if made else replace(futures, forecasts=futures.sources)
     futures, nations = redrawn(futures, lambda same: same, seed=seed, **size)
-    return Outcomes.of(futures, nations, valuation.values_on(futures) if batch else np.zeros(0))
+    return Outcomes.of(futures, nations, valuation.values_on(futures) if made else np.zeros(0))
 
 
 def _capital(
@@ -275,28 +263,27 @@ def _capital(
     best, run_offs = values.mean(), values if with_luck is None else with_luck
 
     def needed(margin: float, error: float, used: int) -> int:
-        """The batches that bring an error under what is wanted. A margin lost in rounding needs none."""
+        """The draws, in whole thousands, that make a margin firm. One that is lost in rounding needs none."""
         share = np.nan_to_num(error / max(margin, error, 1e-9 * best))
-        return math.ceil(used * (share / WANTED_ERROR) ** 2 / _BATCH)
+        return 1000 * math.ceil(used * (share / WANTED_ERROR) ** 2 / 1000)
 
     while True:
         everything, used = own + first_years if first_years else own, own.values.size
         revised, margin, error = everything.one_year(valuation.book, valuation.seed, _RESAMPLES)
         wanted = needed(margin, error, used)
-        if not first_years or wanted * _BATCH <= used or used >= _MOST_DRAWS:
+        if not first_years or min(wanted, _MOST_DRAWS) <= used:
             break
-        # Part of the error lies in the first years, so a little more is drawn than the square root would ask.
-        batches = range(used // _BATCH, min(math.ceil(1.15 * wanted), _MOST_DRAWS // _BATCH))
-        own = sum(map_cores(partial(_further, valuation), batches), own)
+        # A few thousand at a time, so that they take no more memory than the first did.
+        for made in range(used, wanted := min(wanted, _MOST_DRAWS), _USUAL_DRAWS):
+            own += _further(valuation, made, min(wanted - made, _USUAL_DRAWS))
     resampled = np.random.default_rng(valuation.seed).choice(draws, (_RESAMPLES, draws))
     run_off = high_quantile(run_offs)
     run_off_error = np.std([high_quantile(run_offs[rows]) - values[rows].mean() for rows in resampled])
     figures = run_off, high_quantile(values), best + margin, revised.std(), used
-    enough = _BATCH * max(needed(run_off - best, run_off_error, draws), wanted)
+    enough = max(needed(run_off - best, run_off_error, draws), wanted)
     errors = values.std() / np.sqrt(draws), run_off_error, error, enough
-    return dict(zip(_OF_SPREAD, figures + errors, strict=True)), best + revised[:draws] - revised[
-        :draws
-    ].mean()
+    revised = revised[:draws]
+    return dict(zip(_OF_SPREAD, figures + errors, strict=True)), best + revised - revised.mean()
 
 
 def _remarks(valuation: Valuation, values: Array) -> tuple[list[str], list[str]]:

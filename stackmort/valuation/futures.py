@@ -4,6 +4,7 @@ import calendar
 import datetime
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
@@ -123,21 +124,22 @@ class Futures:
         """The centre of the distribution as one draw; or as a draw for each of some members of a mixture."""
 
         def centre(sex: str, source: Forecast) -> Forecast:
-            if isinstance(whole := self.distributions[sex], Given):
-                return replace(source, rates=source.rates.mean("draw").expand_dims(draw=[0]))
-            parts = [whole.only(name) for name in members] or [whole]
-            rates = whole.label(np.exp([part.centre(horizon) for part in parts]))
-            return Forecast(rates, source.fit, source.seed, source.jump_off)
+            whole = self.distributions[sex]
+            if not isinstance(whole, Given):
+                # Draws that came from another program end where they end.
+                with suppress(InputError):
+                    parts = [whole.only(name) for name in members] or [whole]
+                    rates = whole.label(np.exp([part.centre(horizon) for part in parts]))
+                    return Forecast(rates, source.fit, source.seed, source.jump_off)
+            return replace(source, rates=source.rates.mean("draw").expand_dims(draw=[0]))
 
         return self.with_sources(centre)
 
     def doubts(self) -> list[str]:
         """Refuse futures that stop too young or too soon, and give the doubts about those that do not."""
         book, doubts = self.book, []
-        remedy = (
-            f"Use fit.forecast(horizon={horizon_needed(book, self.forecasts.values())}), which needs no "
-            "refit, or give the fit itself."
-        )
+        needed = horizon_needed(book.date, book.age.min(), self.forecasts.values())
+        remedy = f"Use fit.forecast(horizon={needed}), which needs no refit, or give the fit itself."
         for sex, forecast in self.forecasts.items():
             schedule, data = Schedule.of(data_of(forecast)), forecast.fit.data
             if not schedule.can_close:
@@ -255,11 +257,9 @@ def lead_in(part: Fit | Forecast, date: datetime.date) -> float:
     return max(date.year - first_year(part) + days / (365 + calendar.isleap(date.year)), 0)
 
 
-def horizon_needed(book: Book, parts: Iterable[Fit | Forecast]) -> int:
-    """The horizon that takes the youngest life to old age."""
-    return math.ceil(max(lead_in(part, book.date) for part in parts)) + years_followed(
-        int(book.age.min()), None
-    )
+def horizon_needed(date: datetime.date, age: float, parts: Iterable[Fit | Forecast]) -> int:
+    """The horizon that takes a life of some age on a date to old age."""
+    return math.ceil(max(lead_in(part, date) for part in parts)) + years_followed(int(age), None)
 
 
 def _data(part: Fit | Forecast) -> Any:

@@ -17,13 +17,14 @@ from stackmort.core.model import MortalityModel
 from stackmort.core.plausibility import doubts
 from stackmort.core.predictive import Predictive, Shifted
 from stackmort.errors import StackmortError
+from stackmort.runtime.parallel import map_cores
 from stackmort.valuation.capital import NextYear, Outcomes, high_quantile
 from stackmort.valuation.futures import Futures
 from stackmort.valuation.valuation import Valuation
 
 #: A model that is valued alone gets so many draws.
 _DRAWS = 1000
-_COLUMNS = ["value", "q025", "q975", "run_off_995", "one_year_995", "mc_error_one_year_995", "doubts"]
+_FIGURES = ["value", "q025", "q975", "run_off_995", "one_year_995", "mc_error_one_year_995"]
 Change = Callable[[Predictive], Predictive]
 Row = dict[str, Any]
 
@@ -49,84 +50,74 @@ def redrawn(futures: Futures, change: Change, **options: int) -> tuple[Futures, 
     return futures.with_sources(draw), [(sex, *years[0]) for sex, years in seen.items() if years]
 
 
-@dataclass(frozen=True)
-class Rivals:
-    """The members that the ensembles of all the sexes have, and the classical models beside a default."""
+def models_alone(valuation: Valuation) -> dict[str, Row]:
+    """The book on the forecast that each member of an ensemble, or classical model beside it, makes alone."""
+    changes: dict[str, Change] = {
+        name: methodcaller("only", name, plain=True)
+        for name in _weights(valuation.futures).index.difference(list(hypotheses(valuation)), sort=False)
+    }
+    fit = _national_fit(valuation)
+    for model in getattr(fit.model, "yardsticks", ()) if valuation.modelled else ():
+        changes[model.name] = partial(_in_nation, partial(_fitted_instead, model, fit.seed))
 
-    valuation: Valuation
-    #: By (member, sex).
-    weights: pd.DataFrame
-    #: For the members that are views of the long run on one fit, a sentence on each.
-    hypotheses: dict[str, str]
-    #: For each of the others, how to get its distribution from the ensemble's.
-    models: dict[str, Change]
-
-    @classmethod
-    def of(cls, valuation: Valuation) -> "Rivals":
-        futures = valuation.futures
-        mixtures = {sex: next(one.each(Mixture), None) for sex, one in futures.distributions.items()}
-        weights = pd.DataFrame(
-            {sex: one.weights if one else pd.Series() for sex, one in mixtures.items()}
-        ).dropna()
-        if len(weights) < 2:
-            return cls(valuation, weights[:0], {}, {})
-        fit = next(iter(futures.sources.values())).fit
-        model = getattr(fit, "nation", fit).model
-        hypotheses = {
-            name: text
-            for name, text in (getattr(model, "hypotheses", None) or {}).items()
-            if name in weights.index
-        }
-        models: dict[str, Change] = {
-            name: methodcaller("only", name, plain=True) for name in weights.index if name not in hypotheses
-        }
-        for one in getattr(model, "yardsticks", ()):
-            models.setdefault(one.name, partial(_in_nation, partial(_fitted_instead, one, fit.seed)))
-        return cls(valuation, weights, hypotheses, models)
-
-    def alone(self, name: str) -> Row:
-        """The book on the forecast that one of the `models` would make alone."""
-        valuation = self.valuation
+    def alone(change: Change) -> Row:
         try:
             futures, nations = redrawn(
-                valuation.futures, self.models[name], draws=min(valuation.futures.draws.size, _DRAWS)
+                valuation.futures, change, draws=min(valuation.futures.draws.size, _DRAWS)
             )
             futures.doubts()
-            outcomes = Outcomes.of(futures, nations, valuation.values_on(futures))
+            figures = _figures(valuation, Outcomes.of(futures, nations, valuation.values_on(futures)))
         except StackmortError as error:
             return {"doubts": f"It cannot value this book alone. {error}"}
         # A book adds the sexes up, so each is judged by itself, and the gap between them is not.
-        found = [
-            (sex, doubt) for sex, one in futures.sources.items() for doubt in doubts(one) if doubt.members
-        ]
-        reasons = (f"{sex}: {doubt.text.partition(' That comes from')[0]}" for sex, doubt in found)
-        return self._row(outcomes) | {"doubts": " ".join(reasons)}
-
-    def under_hypotheses(self, own: Outcomes) -> list[Row]:
-        """Hypotheses share their chance. So every draw serves each, once it is scaled by their centres."""
-        if not self.hypotheses:
-            return []
-        futures = self.valuation.futures
-        horizon = max(one.rates.sizes["year"] for one in futures.sources.values())
-        centres = pd.Series(
-            self.valuation.values_on(futures.central(horizon, self.hypotheses)), list(self.hypotheses)
+        reasons = (
+            f"{sex}: {doubt.text.partition(' That comes from')[0]}"
+            for sex, forecast in futures.sources.items()
+            for doubt in doubts(forecast)
+            if doubt.members
         )
-        drawn = centres[own.members].to_numpy()
-        return [self._row(replace(own, values=own.values * centre / drawn)) for centre in centres]
+        return {**figures, "doubts": " ".join(reasons)}
 
-    def table(self, rows: list[Row]) -> pd.DataFrame:
-        """From the rows of the hypotheses, and then of the models."""
-        names = [*self.hypotheses, *self.models]
-        weights = self.weights.reindex(names, fill_value=0).add_prefix("weight_")
-        if weights.shape[1] == 1:
-            weights.columns = pd.Index(["weight"])
-        return weights.join(pd.DataFrame(rows, names, _COLUMNS)).rename_axis("model").reset_index()
+    return dict(zip(changes, map_cores(alone, list(changes.values())), strict=True))
 
-    def _row(self, outcomes: Outcomes) -> Row:
-        values = outcomes.values
-        _, margin, error = outcomes.one_year(self.valuation.book, self.valuation.seed, 20)
-        figures = values.mean(), *np.quantile(values, [0.025, 0.975]), high_quantile(values)
-        return dict(zip(_COLUMNS, (*figures, values.mean() + margin, error, ""), strict=True))
+
+def hypotheses(valuation: Valuation) -> dict[str, str]:
+    """A sentence on each member that is a view of the long run, on a fit that all of them share."""
+    sentences = getattr(_national_fit(valuation).model, "hypotheses", {})
+    return {name: sentences[name] for name in _weights(valuation.futures).index if name in sentences}
+
+
+def by_model(valuation: Valuation, own: Outcomes, alone: dict[str, Row]) -> pd.DataFrame:
+    """A row for each hypothesis, and then those of the `models_alone`."""
+    rows = {}
+    if names := list(hypotheses(valuation)):
+        # Hypotheses share their chance, so every draw serves each once it is scaled by their centres.
+        centres = valuation.values_on(valuation.futures.central(valuation.long_horizon, names))
+        drawn = pd.Series(centres, names)[own.members].to_numpy()
+        unit = _figures(valuation, replace(own, values=own.values / drawn))
+        rows = {name: {**centre * unit, "doubts": ""} for name, centre in zip(names, centres, strict=True)}
+    table = pd.DataFrame.from_dict(rows | alone, "index", columns=[*_FIGURES, "doubts"])
+    weights = _weights(valuation.futures).reindex(table.index, fill_value=0)
+    weights = weights.add_prefix("weight_") if weights.shape[1] > 1 else weights.set_axis(["weight"], axis=1)
+    return weights.join(table).rename_axis("model").reset_index()
+
+
+def _figures(valuation: Valuation, outcomes: Outcomes) -> pd.Series:
+    values, (_, margin, error) = outcomes.values, outcomes.one_year(valuation.book, valuation.seed, 20)
+    figures = values.mean(), *np.quantile(values, [0.025, 0.975]), high_quantile(values)
+    return pd.Series([*figures, values.mean() + margin, error], _FIGURES)
+
+
+def _weights(futures: Futures) -> pd.DataFrame:
+    """By (member, sex), for the members that the ensembles of all the sexes have, if those are several."""
+    mixtures = {sex: next(one.each(Mixture), None) for sex, one in futures.distributions.items()}
+    weights = pd.DataFrame({sex: one.weights if one else {} for sex, one in mixtures.items()}).dropna()
+    return weights if len(weights) > 1 else weights[:0]
+
+
+def _national_fit(valuation: Valuation) -> Any:
+    fit = next(iter(valuation.futures.sources.values())).fit
+    return getattr(fit, "nation", fit)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

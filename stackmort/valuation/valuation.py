@@ -94,7 +94,7 @@ class Valuation:
         files = {"Members": members, "Fit": fits and fits.path, "Yield curve": payments.curve.file}
         files |= bases.files(book.sexes)
         if fits:
-            horizon = given.horizon_needed(book, parts.values())
+            horizon = given.horizon_needed(book.date, book.age.min(), parts.values())
             to_base_year = (bases.base_year or 0) - min(map(given.first_year, parts.values())) + 1
             parts = fits.forecasts(given.keys_for(book, parts).values(), max(horizon, to_base_year))
         beside = None if prescribed is None else given.by_sex(prescribed)
@@ -122,6 +122,17 @@ class Valuation:
     @cached_property
     def run_off(self) -> RunOff:
         return RunOff(Mortality.of(self.futures), self.payments)
+
+    @property
+    def long_horizon(self) -> int:
+        """One that suits the book, and follows those aged 45 from age 65 on."""
+        parts = self.futures.sources.values()
+        return given.horizon_needed(self.book.date, min(self.book.age.min(), 45), parts)
+
+    @cached_property
+    def central(self) -> Futures:
+        """The centre of the futures, for that long."""
+        return self.futures.central(self.long_horizon)
 
     @property
     def notes(self) -> list[str]:

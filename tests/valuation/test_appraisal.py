@@ -1,3 +1,4 @@
+import html
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,9 +15,7 @@ from tests.synthetic import from_arrays
 from tests.valuation.books import futures_of, looped, mixed_book
 from tests.valuation.toys import Trend, forecast_of, from_rates, logistic
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(values are rough|of the futures|uses its real rates)"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:.*(values are rough|of the futures|uses its real rates)")
 
 AGES, YEARS = np.arange(50, 100), np.arange(1991, 2001)
 BOTH = Panel({("Toy", sex): from_rates(logistic(AGES), AGES, YEARS, sex=sex) for sex in ("male", "female")})
@@ -273,6 +272,33 @@ def test_each_member_is_valued_on_its_own_plain_forecast_and_an_implausible_one_
     assert table.loc["Calm", "value"] == pytest.approx(appraisal.best_estimate)
     assert (table["doubts"] != "").tolist() == [False, False, True]
     assert sm.write_report(appraisal, tmp_path / "page.html").read_text("utf-8").count(">implausible<") == 1
+
+
+@pytest.mark.filterwarnings("ignore::stackmort.StackmortWarning")
+def test_the_default_is_valued_under_each_hypothesis_and_under_classical_models(tmp_path):
+    data = sm.load_example("denmark", sex="male").sel(age=slice(65, 95), year=slice(1993, None))
+    fit = sm.recommended().fit(data, seed=1)
+    appraisal = appraise(MAN, fit, draws=1000, luck=False)
+    table = appraisal.by_model.set_index("model")
+    assert list(table.index) == [*appraisal.hypotheses, "LeeCarterPoisson", "RandomWalk"]
+    assert table["weight"] @ table["value"] == pytest.approx(appraisal.best_estimate, rel=1e-4)
+    for name in ("slower", "faster"):
+        assert table.loc[name, "value"] == pytest.approx(
+            value(MAN, fit.members[name]).mean().item(), rel=0.002
+        )
+    alone = value(MAN, sm.RandomWalk().fit(data, seed=1)).mean().item()
+    assert table.loc["RandomWalk", "value"] == pytest.approx(alone, rel=0.002)
+    assert appraisal.hypotheses["slower"] in html.unescape(
+        sm.write_report(appraisal, tmp_path / "page.html").read_text("utf-8")
+    )
+
+
+def test_a_year_that_shows_which_member_is_true_moves_the_value_to_that_members():
+    members = {"Better": Trend(-0.04, 1e-4), "Worse": Trend(0, 1e-4)}
+    fit = Ensemble(members, weighting="equal", validation=None).fit(counts(1e9), seed=1)
+    appraisal = appraise(MAN, fit, luck=False)
+    np.testing.assert_allclose(appraisal.one_year, appraisal.values["value"], rtol=0.002)
+    assert appraisal.summary["one_year_995"] == pytest.approx(appraisal.by_model["value"][0], rel=0.002)
 
 
 def test_a_schemes_own_uncertainty_is_basis_risk_and_shrinks_with_its_size(tmp_path):
