@@ -40,7 +40,7 @@ def kannisto(rates: Array, exposure: Array, ages: NDArray[np.int64], wanted: NDA
         slope = np.clip((total * moment - first * mean) / (total * second - first**2), *SLOPE_BOUNDS)
         level = np.clip((mean - slope * first) / total, -20, 5)
         before, logit = logit, level + powers[1][:, None] * slope
-        if np.abs(logit[[0, -1]] - before[[0, -1]]).max() < 1e-6:
+        if np.abs(logit[[0, -1]] - before[[0, -1]]).max() < 1e-4:  # The next step would be far smaller.
             break
         fitted = 1 / (1 + np.exp(-logit))
     return np.where(usable, 1 / (1 + np.exp(-level - (wanted - ages.mean())[:, None] * slope)), np.nan)

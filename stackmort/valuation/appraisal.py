@@ -175,7 +175,9 @@ def _appraisal(valuation: Valuation, *, luck: bool, may_draw: bool) -> Appraisal
         partial(_life_expectancy, valuation),
         partial(plausibility.doubts, valuation.modelled),
     ]
-    first, (trend, nations), alone, first_years, beside, lived, implausible = map_cores(call, jobs)
+    first, (trend, nations), alone, first_years, beside, lived, implausible = map_cores(
+        call, jobs, title="Valuing"
+    )
     expected, moved, stressed, with_luck = first
     values, by_life = expected.values, expected.by_life[:, 0]
     own = Outcomes.of(futures, nations, values)
@@ -275,7 +277,8 @@ def _capital(
             break
         # A few thousand at a time, so that they take no more memory than the first did.
         for made in range(used, wanted := min(wanted, _MOST_DRAWS), _USUAL_DRAWS):
-            own += _further(valuation, made, min(wanted - made, _USUAL_DRAWS))
+            half = math.ceil(min(wanted - made, _USUAL_DRAWS) / 2)
+            own = sum(map_cores(partial(_further, valuation, draws=half), [made, made + half]), own)
     resampled = np.random.default_rng(valuation.seed).choice(draws, (_RESAMPLES, draws))
     run_off = high_quantile(run_offs)
     run_off_error = np.std([high_quantile(run_offs[rows]) - values[rows].mean() for rows in resampled])

@@ -21,7 +21,7 @@ from stackmort.valuation.payments import Payments, Year
 #: The most lives x payments in a year x draws that are followed exactly.
 _EXACT = 400_000
 #: A life is followed until a pension of 1 is worth less than this; in the rough method, than the second.
-_NEGLIGIBLE, _ROUGHLY_NEGLIGIBLE = 1e-8, 1e-6
+_NEGLIGIBLE, _ROUGHLY_NEGLIGIBLE = 1e-8, 2e-5
 
 #: For each year, the payments by (period, to members or spouses, draw); and present values by (life, case).
 _Run = tuple[list[Array], Array]
@@ -46,7 +46,10 @@ class RunOff:
     payments: Payments
 
     def cash_flows(self, mortality: Mortality, cases: int = 1) -> CashFlows:
-        """On the book's own mortality or one like it, whose draws are those of so many cases in turn."""
+        """On the book's own mortality or one like it, whose draws are those of so many cases in turn.
+
+        With no cases it is quicker, and gives no values by life.
+        """
         frequency, draws = self.payments.frequency, mortality.draws
         if draws == 1 or mortality.book.age.size * frequency * draws <= _EXACT:
             years, by_life = _exactly(mortality, self.payments, cases)
@@ -83,7 +86,8 @@ def _exactly(mortality: Mortality, payments: Payments, cases: int) -> _Run:
             amounts[:size] = np.clip((year.number - book.deferral) * payments.frequency + period + 1, 0, 1)
             due = amounts * pension
             paid[period] = due[:size] @ alive[:size], due[size:] @ alive[size:]
-            by_life += year.discount[period] * due[:, None] * _means(alive, cases)
+            if cases:
+                by_life += year.discount[period] * due[:, None] * _means(alive, cases)
         hazard += older + to_birthday * (younger - older)
     return years, by_life
 
@@ -113,6 +117,8 @@ def _roughly(mortality: Mortality, payments: Payments, cases: int) -> _Run:
         )
         years.append(np.array([paid], dtype=float) / payments.frequency)
 
+        if not cases:
+            continue
         together = np.zeros((*shape, cases))
         for case, (one, other) in enumerate(
             zip(*(np.hsplit(x, cases) for x in (member, spouse)), strict=True)

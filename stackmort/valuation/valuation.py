@@ -150,7 +150,7 @@ class Valuation:
 
     def values_on(self, futures: Futures) -> Array:
         """The book's values by draw on other futures, without luck."""
-        return self.run_off.cash_flows(Mortality.of(futures)).values
+        return self.run_off.cash_flows(Mortality.of(futures), cases=0).values
 
 
 def value(
