@@ -47,10 +47,6 @@ def task(description: str, total: int | None = None) -> Iterator[Callable[[], No
         _current.reset(token)
 
 
-def bars() -> nullcontext[None]:
-    return nullcontext()
-
-
 def _is_watched() -> bool:
     if os.environ.get("STACKMORT_PROGRESS") == "0":
         return False

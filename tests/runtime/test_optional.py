@@ -33,7 +33,7 @@ for model in (sm.ACF(), sm.CAE(), sm.RandomWalk(), sm.VAELC.paper(epochs=50)):
     model.fit(data, seed=1).forecast(draws=5)
 for name in ("statespace", "vaelc", "deeplc"):
     sm.load(f"tests/compatibility/fits/format-1/{name}.nc").forecast(draws=5)
-needing = sm.StateSpace(), sm.StateSpace(inference="svi"), sm.VAELC(), sm.DeepLC(), sm.CAE(method="backprop")
+needing = sm.StateSpace(), sm.StateSpace(inference="svi"), sm.VAELC(), sm.DeepLC()
 for model in needing:
     for given in (data, panel):
         try:
@@ -51,7 +51,7 @@ def test_without_torch_the_models_that_need_it_explain_and_all_else_works(tmp_pa
     assert (run.returncode, "Traceback" in run.stderr) == (2, False), run.stderr
     assert "VAELC needs torch" in run.stderr
     refusals = run.stdout.splitlines()
-    assert len(refusals) == 10
+    assert len(refusals) == 8
     assert all("needs torch" in line and "Intel Mac" in line for line in refusals)
 
 

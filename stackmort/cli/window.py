@@ -1,1 +1,0 @@
-from stackmort.catalogue.window import without_years as without_years
