@@ -5,13 +5,6 @@ import pandas as pd
 
 import stackmort as sm
 from benchmarks.harness import AGES, classical, parser, population, show, stanmomo
-from stackmort.models.classical.terms import LEARNED, Terms
-
-
-class RHWithTrend(sm.RH):
-    """RH whose cohort effect may have a linear trend, to measure what forbidding one does."""
-
-    _terms = Terms((LEARNED,), cohort_constraints=1)
 
 
 def main() -> None:
@@ -19,9 +12,9 @@ def main() -> None:
     data = population(args.hmd, "FRATNP").sel(age=AGES, year=slice(1979, 2008))
     reference = stanmomo("france-forecast", index_col=[0, 1, 2])
     tables = {}
-    for model in (*classical(), RHWithTrend()):
+    for model in classical():
         ours = np.log(model.fit(data, seed=1).forecast().to_dataframe().set_index(["year", "age"]))
-        theirs = reference.loc[model.name.removesuffix("WithTrend")]
+        theirs = reference.loc[model.name]
         width = theirs["q975"] - theirs["q025"]
         ratio = (ours["q975"] - ours["q025"]) / width
         cells = pd.DataFrame(

@@ -3,7 +3,7 @@
 from stackmort.core.model import MortalityModel
 from stackmort.errors import require_choice
 from stackmort.models.baselines import LeeCarterPoisson, LeeCarterSVD, RandomWalk
-from stackmort.models.classical.families import APC, CBD, LC, M6, M7, RH, Plat
+from stackmort.models.classical.families import APC, CBD, GAPC, LC, M6, M7, RH, Plat
 from stackmort.models.panel import ACF, CAE, DeepLC
 from stackmort.models.programs.pyro import PyroProgram
 from stackmort.models.programs.stan import StanProgram
@@ -17,6 +17,7 @@ __all__ = [
     "APC",
     "CAE",
     "CBD",
+    "GAPC",
     "LC",
     "M6",
     "M7",

@@ -35,10 +35,11 @@ OLDEST_VERSION = "2.37"
 
 _SUFFIX = ".exe" if os.name == "nt" else ""
 _COMPILE = """
-import sys, cmdstanpy
+import json, sys, cmdstanpy
 cmdstanpy.disable_logging()
 try:
     cmdstanpy.compile_stan_file("model.stan")
+    print(json.dumps(cmdstanpy.CmdStanModel("model.stan").src_info()))
 except ValueError as error:
     sys.exit(str(error))
 """
@@ -48,10 +49,8 @@ _compiling = threading.Lock()
 
 class CmdStan(Bound):
     def __init__(self, code: str, data: Mapping[str, Any]) -> None:
-        self._data = dump_stan_json(data)
-        with _folder({"model.stan": code}) as folder:
-            facts = json.loads(_call(folder, find_installation() / "bin/stanc", "--info", "model.stan"))
-        self.parameters, self._compiled = list(facts["parameters"]), _executable(code)
+        self._data, self._compiled = dump_stan_json(data), _executable(code)
+        self.parameters = list(json.loads(self._compiled.with_suffix(".json").read_text())["parameters"])
 
     def sample(self, run: Run) -> tuple[Draws, Array]:
         options = f"sample num_warmup={run.warmup} num_samples={run.draws} adapt delta={run.acceptance}"
@@ -137,24 +136,28 @@ def _numbers(version: str) -> list[int]:
 
 
 def _executable(code: str) -> Path:
-    """The compiled program, from the user's cache. The first call for each program builds it."""
+    """The compiled program, in the user's cache, beside what stanc says of it. The first call builds it."""
     installation = find_installation()
     key = hashlib.sha256(f"{installation}{_version(installation)}{code}".encode()).hexdigest()[:16]
-    path = user_cache_path("stackmort", appauthor=False) / "cmdstan" / f"model_{key}{_SUFFIX}"
+    path = user_cache_path("stackmort", appauthor=False) / "cmdstan" / f"program_{key}{_SUFFIX}"
     with holding(_compiling):
         if path.exists():
             return path
         # Built aside and moved in, so that another process never runs half a file.
         with progress.task("Compiling with CmdStan"), _folder({"model.stan": code}) as folder:
             try:
-                _call(folder, sys.executable, "-c", _COMPILE)
+                facts = _call(folder, sys.executable, "-c", _COMPILE)
             except RuntimeError as error:
+                if re.search("(Syntax|Semantic) error", str(error)):
+                    raise
                 raise FitError(
                     f"The CmdStan in {installation} could not compile the model:\n{error}\n"
                     "If conda installed it, activate that environment, which has the compiler it was built "
                     "with. Otherwise check that make and a C++ compiler are installed, and run `make "
                     "clean-all` and then `make build` in that folder. Or use the default engine."
                 ) from None
+            with atomic_path(path.with_suffix(".json")) as new:
+                new.write_text(facts)
             with atomic_path(path) as new:
                 shutil.copy(folder / f"model{_SUFFIX}", new)
     return path

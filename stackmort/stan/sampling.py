@@ -62,13 +62,13 @@ class Sampled(MortalityModel):
                 "has no build for Windows on ARM: there, install CmdStan 2.37 or later, or an x64 Python."
             ) from error
 
-    def cheaper_for(self, purpose: Purpose, draws: int, min_ess: int = _LEAST_ESS) -> Self:
+    def cheaper_for(self, purpose: Purpose, draws: int, min_ess: int) -> Self:
         """Two short chains, if the fit is only to be scored."""
         # A user who asks for more than the default wants precision, or has a posterior that mixes badly.
         is_precise = self.chains * self.draws > Sampled.chains * Sampled.draws or self.min_ess > MIN_ESS
         if is_precise or not purpose.quick:
             return self
-        return replace(self, chains=2, draws=draws, min_ess=min_ess)
+        return replace(self, chains=2, draws=min(draws, self.draws), min_ess=min(min_ess, self.min_ess))
 
     def sample_posterior(
         self,
@@ -88,9 +88,11 @@ class Sampled(MortalityModel):
                 run, warmup=attempt.warmup, acceptance=attempt.acceptance, max_depth=attempt.max_depth
             )
             batches = []
-            for _ in range(attempt.batches):
+            for number in range(attempt.batches):
                 checkpoint()
-                batch, metric = program.sample(replace(run, seed=int(rng.integers(1, 2**31))))
+                # Chains that miss at first mostly miss narrowly.
+                size = self.draws // 2 if number == 1 else self.draws
+                batch, metric = program.sample(replace(run, draws=size, seed=int(rng.integers(1, 2**31))))
                 batches.append(batch)
                 draws = {name: np.concatenate([one[name] for one in batches], axis=1) for name in batch}
                 diagnostics = diagnose(watched(draws), draws, self.min_ess)

@@ -11,7 +11,7 @@ from stackmort.cli.main import build_parser, main
 
 def members(text, *flags):
     args = build_parser().parse_args(["forecast", "--models", text, *flags])
-    return modelling.members(args.models, args)
+    return modelling.chosen(args)[0]
 
 
 @pytest.mark.parametrize(

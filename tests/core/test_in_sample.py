@@ -21,7 +21,9 @@ def without(cells):
 def test_the_likelihood_and_the_replicates_are_each_draws_negative_binomial():
     fit = sm.LC(**QUICK).fit(DATA.exclude_years([2003]), seed=1)
     tree, draws = fit.to_arviz(), fit.posterior
-    assert set(tree.children) == {"posterior", "log_likelihood", "posterior_predictive", "observed_data"}
+    groups = {"posterior", "sample_stats", "log_likelihood", "posterior_predictive", "observed_data"}
+    assert set(tree.children) == groups
+    assert tree["sample_stats/n_steps"].mean() == fit.diagnostics.figures["leapfrog_steps"]
     deaths = tree["observed_data"]["deaths"]
     np.testing.assert_array_equal(deaths, DATA.deaths.drop_sel(year=2003))
     mean = np.exp(draws["level"] + draws["loading"] * draws["period"].sum("factor")) * DATA.exposure

@@ -2,49 +2,38 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from stackmort.arrays import Array
 from stackmort.core.bridge import MarginalLikelihood, bridge_sample
+from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
+from stackmort.core.fitting import require_data
+from stackmort.core.in_sample import STATISTICS, as_posterior, count_draws, take_draws
 from stackmort.core.joint import is_joint, shared_uniform
 from stackmort.core.likelihood import FAMILIES, Family
 from stackmort.core.marginals import Marginals
-from stackmort.core.model import MortalityModel, Purpose, require_data, resolve_seed
+from stackmort.core.model import Purpose, resolve_seed
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import InputError, UnsuitableDataError, require_choice, require_integer
-from stackmort.models.classical.design import Design
-from stackmort.models.classical.engines import ENGINES
-from stackmort.models.classical.priors import Priors
+from stackmort.errors import FitError, InputError, StackmortError, UnsuitableDataError, require_choice
+from stackmort.models.classical.design import Design, stan_code
+from stackmort.models.classical.priors import IN_WORDS, Priors
 from stackmort.models.classical.processes import future_marginals, sample_future
-from stackmort.models.classical.program import source
-from stackmort.models.classical.sampling import MIN_ESS, Goal, sample_posterior
 from stackmort.models.classical.simulation import simulate_deaths
-from stackmort.models.classical.structure import ClassicalStructure, Parameters
-from stackmort.models.classical.terms import Terms
-from stackmort.models.classical.warm_start import WarmStart, warm_start
+from stackmort.models.classical.structure import Parameters, Structure, Terms
+from stackmort.models.classical.warm_start import density, warm_start
+from stackmort.stan.bound import Draws, Run
+from stackmort.stan.sampling import Attempt, Sampled
 
 YOUNGEST_LINEAR_AGE = 30
-_DENSITY_DRAWS = 2000
-_LEAST_ESS = 20
-_DIMENSIONS = {
-    "level": ("age",),
-    "loading": ("age",),
-    "period": ("factor", "year"),
-    "drift": ("factor",),
-    "period_scale": ("factor",),
-    "period_correlation": ("pair",),
-    "cohort_effect": ("cohort",),
-}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class StanModel(MortalityModel):
+class StanModel(Sampled):
     """A classical model, sampled by Stan.
 
     Parameters
@@ -56,7 +45,7 @@ class StanModel(MortalityModel):
     engine
         ``"embedded"`` needs nothing installed; ``"cmdstan"`` drives an installed CmdStan.
     chains, draws
-        `draws` are taken from each chain, and as many again each time that the fit has not yet converged.
+        `draws` are taken from each chain, and more for as long as the fit has not converged, up to a limit.
     min_ess
         The effective sample size that every parameter must reach. Below 400, the limits on R-hat's excess
         over one (0.01) and on the share of divergences (0.2%) widen in proportion. For a quick fit, try
@@ -65,21 +54,13 @@ class StanModel(MortalityModel):
 
     family: Family = "negative_binomial"
     priors: Priors = field(default_factory=Priors)
-    engine: str = "embedded"
-    chains: int = 4
-    draws: int = 500
-    min_ess: int = MIN_ESS
 
     has_marginal_likelihood: ClassVar[bool] = True
     has_joint_form: ClassVar[bool] = True
-    _program: ClassVar[str]
 
     def __post_init__(self) -> None:
         require_choice("family", self.family, FAMILIES)
-        require_choice("engine", self.engine, ENGINES)
-        require_integer("chains", self.chains)
-        require_integer("draws", self.draws, minimum=10)
-        require_integer("min_ess", self.min_ess, minimum=_LEAST_ESS)
+        super().__post_init__()
         if not isinstance(self.priors, Priors):
             raise InputError(f"priors is {self.priors!r}. Give, for example, Priors(drift_sd=0.01).")
 
@@ -90,79 +71,106 @@ class StanModel(MortalityModel):
 
     @property
     def stan_code(self) -> str:
-        """The Stan program, with its includes filled in."""
-        return source(self._program)
+        """The Stan program. All these models share it, and its data say which terms each has."""
+        return stan_code()
+
+    @property
+    def description(self) -> str:
+        return f"{super().description}\n{self._assumptions}"
+
+    @property
+    def _assumptions(self) -> str:
+        """The section of the description that gives the likelihood, and the priors that this model has."""
+        terms, overdispersed = self._terms, self.family != "poisson"
+        applies = {
+            "level": terms.age_level,
+            "line": not terms.age_level,
+            "loading": "free" in terms.by_name.values(),
+            "period": True,
+            "slope": any(term in ("slope", "falling") for term in terms.period),
+            "function": any(map(callable, terms.by_name.values())),
+            "correlation": len(terms.period) > 1,
+            "persistence": terms.index == "ar1",
+            "cohort": bool(terms.cohort),
+            "gamma": overdispersed,
+            "poisson": not overdispersed,
+        }
+        lines = [IN_WORDS[topic].format(**vars(self.priors)) for topic, is_used in applies.items() if is_used]
+        return "\n- ".join(["\nPriors\n------", *lines])
 
     def check(self, data: MortalityData) -> None:
         super().check(data)
-        ENGINES[self.engine].check()
         ages, widths, terms = data.ages, data.age_widths, self._terms
         closed = np.isfinite(widths)
-        if closed.sum() < (fewest := 1 + terms.factors):
+        if closed.sum() < (fewest := 1 + len(terms.period)):
             raise UnsuitableDataError(
                 f"{self.name} needs at least {fewest} ages below any open group. Give it more ages."
             )
-        if terms.cohort_constraints and (wide := np.flatnonzero(closed & (widths != 1))).size:
+        if terms.cohort and (wide := np.flatnonzero(closed & (widths != 1))).size:
             raise UnsuitableDataError(
                 f"{self.name} follows birth cohorts, which needs single years of age, but the group at age "
                 f"{ages[wide[0]]} is {widths[wide[0]]:g} years wide. Use single ages, or a model with no "
                 "cohort effect."
             )
-        if not terms.has_age_level and ages[0] < YOUNGEST_LINEAR_AGE:
-            shape = "a straight line" if max(terms.degrees) == 1 else "a gentle curve"
+        is_smooth = not terms.age_level and all(term in ("flat", "slope", "curve") for term in terms.period)
+        if is_smooth and ages[0] < YOUNGEST_LINEAR_AGE:
+            shape = "a gentle curve" if "curve" in terms.period else "a straight line"
             raise UnsuitableDataError(
                 f"{self.name} takes the log rate to be {shape} in age, which it is not below "
                 f"{YOUNGEST_LINEAR_AGE}, and the ages start at {ages[0]}. Start later, as with --ages 50-90, "
                 "or use another model."
             )
-        if not terms.has_age_level and not closed[-1] and ages[-1] < 100:
+        if not terms.age_level and not closed[-1] and ages[-1] < 100:
             raise UnsuitableDataError(
                 f"{self.name} needs the middle of each age group, and the open group {ages[-1]}+ has none. "
                 f"Leave it out with --ages {ages[0]}-{ages[-2]}, or use another model."
             )
 
     def estimate(self, data: MortalityData, seed: int) -> Fit:
-        start = self._warm_start(data)
-        parameters, diagnostics = sample_posterior(
-            start, ENGINES[self.engine], Goal(self.min_ess), chains=self.chains, draws=self.draws, seed=seed
-        )
-        return Fit(self, data, _labelled(parameters, start.design.structure), diagnostics, seed)
+        structure = Structure(self._terms, data)
+        draws, diagnostics, _ = self._sample(structure, data, seed)
+        statistics = {name: draws[name] for name in STATISTICS}
+        posterior = as_posterior(self._parameters(draws) | statistics, self._terms.dimensions)
+        labels = {name: values for name, values in structure.labels.items() if name in posterior.dims}
+        # A saved fit does not hold functions, so it keeps their values.
+        functions = [name for name, term in self._terms.by_name.items() if callable(term)]
+        kept = {name: ("age", structure.shapes[name]) for name in functions}
+        labels |= {**kept, "age": data.ages} if kept else {}
+        return Fit(self, data, posterior.assign_coords(labels), diagnostics, seed)
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-        structure = ClassicalStructure(self._terms, fit.data)
+        structure, posterior = self._structure(fit), take_draws(fit.posterior)
         if is_joint(rng):
             # Populations share their uncertainty of the drift by taking like quantiles of it.
-            posterior = _take(fit, np.arange(_count(fit)))
-            order = np.argsort((structure.loadings(posterior).mean(axis=1) * posterior["drift"]).sum(axis=1))
+            mean_loadings = structure.loadings(posterior)[..., :-1].mean(axis=1)
+            order = np.argsort((mean_loadings * posterior["drift"]).sum(axis=1))
             quantiles = shared_uniform(rng, "trend", "drift", (draws,))
             chosen = order[np.minimum(quantiles * order.size, order.size - 1).astype(int)]
         else:
-            chosen = np.resize(rng.permutation(_count(fit)), draws)
-        return sample_future(structure, _take(fit, chosen), horizon, rng)
+            chosen = np.resize(rng.permutation(count_draws(fit.posterior)), draws)
+        return sample_future(structure, {name: one[chosen] for name, one in posterior.items()}, horizon, rng)
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
-        return future_marginals(
-            ClassicalStructure(self._terms, fit.data),
-            _take(fit, _thinned(fit, _DENSITY_DRAWS)),
-            self.priors,
-            horizon,
-        )
+        return future_marginals(self._structure(fit), _thinned(fit, 2000), self.priors, horizon)
 
     def fitted_log_rates(self, fit: Fit) -> Array:
-        draws = _take(fit, _thinned(fit, 500))
-        return ClassicalStructure(self._terms, fit.data).predictor(draws, fit.data.years).mean(axis=0)
+        return self._structure(fit).predictor(_thinned(fit, 500), fit.data.years).mean(axis=0)
 
     def posterior_log_rates(self, fit: Fit) -> Array:
-        draws = _take(fit, np.arange(_count(fit)))
-        log_rates = ClassicalStructure(self._terms, fit.data).predictor(draws, fit.data.years)
+        log_rates = self._structure(fit).predictor(take_draws(fit.posterior), fit.data.years)
         return log_rates.reshape(fit.posterior.sizes["chain"], -1, *log_rates.shape[1:])
 
     def log_marginal_likelihood(self, fit: Fit) -> MarginalLikelihood:
-        start = self._warm_start(fit.data)
-        coordinates = start.design.coordinates(_take(fit, np.arange(_count(fit))))
-        points = start.program.pack(coordinates, (fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]))
-        rng = np.random.default_rng(np.random.SeedSequence(fit.seed, spawn_key=(0xB5,)))
-        return bridge_sample(lambda some: start.program.evaluate_all(some)[0], points, rng)
+        structure = self._structure(fit)
+        if not structure.known_loadings.any(axis=0).all():
+            raise InputError(
+                f"{self.name} centres the prior of a free loading on the data, so its marginal likelihood "
+                "would flatter it. Compare it by leave-future-out validation instead."
+            )
+        # A fit does not keep the sampler's own coordinates, so they are drawn again.
+        draws, _, stan_data = self._sample(structure, fit.data, fit.seed)
+        program, rng = density(stan_data), np.random.default_rng([fit.seed, 0xB5])
+        return bridge_sample(lambda z: np.fmax(program.evaluate(z)[0], -np.inf), draws["z"], rng)
 
     def simulate(
         self,
@@ -188,59 +196,46 @@ class StanModel(MortalityModel):
             if type(parameters.model) is not type(self):
                 raise InputError(f"This is a fit of {parameters.model.name}. Use fit.model.simulate(fit).")
             like = parameters.data if like is None else like
-            parameters = _take(parameters, rng.integers(_count(parameters), size=1))
+            rows = rng.integers(count_draws(parameters.posterior), size=1)
+            parameters = take_draws(parameters.posterior, rows)
         if like is None:
             raise InputError("Simulating needs exposures. Give like=data, with the ages and years you want.")
         require_data(like)
         self.check(like)
-        return simulate_deaths(
-            ClassicalStructure(self._terms, like), parameters, like, self.family != "poisson", rng
-        )
+        return simulate_deaths(Structure(self._terms, like), parameters, like, self.family != "poisson", rng)
 
     def adapted_to(self, purpose: Purpose) -> Self:
-        # A user who asks for more than the default wants precision, or has a posterior that mixes badly.
-        is_precise = self.chains * self.draws > StanModel.chains * StanModel.draws or self.min_ess > MIN_ESS
-        if is_precise or not purpose.quick:
-            return self
         # Densities integrate the drift and the future steps exactly, so a few posterior draws are enough.
-        return replace(self, chains=2, draws=100, min_ess=_LEAST_ESS)
+        return self.cheaper_for(purpose, draws=200, min_ess=30)
 
-    def _warm_start(self, data: MortalityData) -> WarmStart:
-        design = Design.centred(
-            ClassicalStructure(self._terms, data), data, self.priors, self.family != "poisson"
-        )
-        return warm_start(self.stan_code, design)
+    def _structure(self, fit: Fit) -> Structure:
+        return Structure(self._terms, fit.data, fit.posterior.coords)
+
+    def _sample(self, structure: Structure, data: MortalityData, seed: int) -> tuple[Draws, Diagnostics, Any]:
+        """The program's draws, the verdict on them, and the data that the program was given."""
+        stan_data = warm_start(Design(structure, data, self.priors, self.family != "poisson"))
+        rng = np.random.default_rng(seed)
+        # Starts wider than the posterior give R-hat something to detect.
+        starts = [{"z": z} for z in 1.3 * rng.standard_normal((self.chains, stan_data["n_white"]))]
+        run = Run(chains=self.chains, draws=self.draws, starts=starts, step_size=0.3)
+        # After the warm start, the seven steps of depth three are enough to cross the posterior.
+        warmup = 20 + min(40, self.min_ess // 10)
+        attempts = [Attempt(warmup, 0.8, 3, 4), Attempt(200, 0.93, 6, 6), Attempt(400, 0.99, 8, 10)]
+        try:
+            program = self.bind(stan_code(), stan_data)
+            return *self.sample_posterior(program, run, attempts, self._parameters, rng), stan_data
+        except StackmortError:
+            raise
+        except RuntimeError as error:
+            raise FitError(f"Stan could not sample {self.name}:\n{error}") from error
+
+    def _parameters(self, draws: Draws) -> Draws:
+        """The model's parameters among the program's draws."""
+        draws = draws | dict(zip(self._terms.by_name, np.moveaxis(draws["loadings"], 2, 0), strict=True))
+        names = [*self._terms.dimensions, *["dispersion"] * (self.family != "poisson")]
+        return {name: draws[name] for name in names}
 
 
-def _count(fit: Fit) -> int:
-    return fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
-
-
-def _thinned(fit: Fit, most: int) -> NDArray[np.int64]:
-    return np.linspace(0, _count(fit) - 1, min(most, _count(fit))).astype(np.int64)
-
-
-def _take(fit: Fit, draws: NDArray[np.int64]) -> Parameters:
-    return {
-        str(name): values.values.reshape(-1, *values.shape[2:])[draws]
-        for name, values in fit.posterior.items()
-    }
-
-
-def _labelled(parameters: Parameters, structure: ClassicalStructure) -> xr.Dataset:
-    posterior = xr.Dataset(
-        {name: (("chain", "draw", *_DIMENSIONS.get(name, ())), values) for name, values in parameters.items()}
-    )
-    factors = structure.terms.factors
-    labels = {
-        "age": structure.ages,
-        "year": structure.years,
-        "cohort": structure.cohorts,
-        "factor": np.arange(1, factors + 1),
-        "pair": [
-            f"{first + 1}-{second + 1}" for second, first in zip(*np.tril_indices(factors, -1), strict=True)
-        ],
-    }
-    return posterior.assign_coords(
-        {name: labels.get(str(name), np.arange(size)) for name, size in posterior.sizes.items()}
-    )
+def _thinned(fit: Fit, most: int) -> Parameters:
+    count = count_draws(fit.posterior)
+    return take_draws(fit.posterior, np.linspace(0, count - 1, min(most, count)).astype(np.int64))

@@ -1,17 +1,33 @@
 """The priors of the Stan models."""
 
 from dataclasses import dataclass, fields
-from typing import Self
 
 import numpy as np
 
 from stackmort.arrays import Array
 from stackmort.core.options import Options
 from stackmort.errors import InputError, require_number
-from stackmort.models.classical.terms import Terms
 
-# Ten years from the mean age, a quadratic term adds twenty times its index to the slope.
-_AGE_SPAN = 20
+#: What a report says of each prior.
+IN_WORDS = {
+    "level": "Each age's level is normal about a standard life table, with sd {level_sd:g}.",
+    "line": "The indexes' means are normal about a straight line that has the mean level of a standard life "
+    "table (sd {level_sd:g}) and a slope of {slope_mean:g} (sd {slope_sd:g}).",
+    "loading": "Learned loadings are normal with sd {loading_sd:g}: about one, or where another loading is "
+    "flat already, about the main pattern of the crude rates that the others lack.",
+    "period": "The drift of the log rate is normal({drift_mean:g}, {drift_sd:g}). The sd of the yearly steps "
+    "is log-normal with median {period_scale:g}. The log of each such sd has the sd {scale_spread:g}.",
+    "slope": "An index that multiplies age has a drift that is normal(0, {slope_drift_sd:g}), and its steps' "
+    "sd has the median {slope_scale:g}.",
+    "function": "A function's term has the priors of a flat one, divided by its root mean square.",
+    "correlation": "The correlation of the indexes' steps is LKJ({correlation_shape:g}).",
+    "persistence": "The steps' autocorrelation is the tanh of a normal(0, {step_persistence_spread:g}).",
+    "cohort": "The sd of the step between cohorts is log-normal with median {cohort_scale:g}. Their "
+    "autocorrelation is logit-normal with median {persistence:g} and sd {persistence_spread:g}.",
+    "gamma": "Deaths are negative binomial: each cell's rate has its own gamma factor, whose sd is "
+    "log-normal with median {overdispersion:g}.",
+    "poisson": "Deaths are Poisson.",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +51,9 @@ class Priors(Options):
         The index of M7 that multiplies the square of age has a twentieth of these, and of `slope_sd`.
     correlation_shape
         The LKJ shape of the correlation between indexes' steps. One is uniform.
+    step_persistence_spread
+        With ``index="ar1"``, the autocorrelation of the steps has an inverse hyperbolic tangent that is
+        normal about zero, with this sd.
     cohort_scale
         The median sd of the step from one cohort's effect to the next.
     persistence, persistence_spread
@@ -55,6 +74,7 @@ class Priors(Options):
     slope_drift_sd: float = 0.003
     slope_scale: float = 0.001
     correlation_shape: float = 2.0
+    step_persistence_spread: float = 0.5
     cohort_scale: float = 0.015
     persistence: float = 0.9
     persistence_spread: float = 1.0
@@ -67,23 +87,6 @@ class Priors(Options):
             require_number(f"The prior's {field.name}", getattr(self, field.name), positive=positive)
         if self.persistence >= 1:
             raise InputError(f"The prior's persistence is {self.persistence}. It must lie between 0 and 1.")
-
-
-@dataclass(frozen=True)
-class IndexPriors:
-    """The priors of a model's period indexes, with one value for each."""
-
-    mean_sd: Array
-    drift_mean: Array
-    drift_sd: Array
-    scale: Array
-
-    @classmethod
-    def of(cls, terms: Terms, priors: Priors) -> Self:
-        of_level = np.array([priors.level_sd, priors.drift_mean, priors.drift_sd, priors.period_scale])
-        of_slope = np.array([priors.slope_sd, 0, priors.slope_drift_sd, priors.slope_scale])
-        rows = [of_slope / _AGE_SPAN ** (degree - 1) if degree else of_level for degree in terms.degrees]
-        return cls(*np.transpose(rows))
 
 
 def standard_log_rates(ages: Array) -> Array:

@@ -1,196 +1,170 @@
-"""A Gaussian approximation of the posterior, which gives the sampler its start, metric and coordinates.
+"""A Gaussian approximation of the posterior, which gives the sampler its coordinates.
 
 The joint mode is useless, because the density grows without bound as a scale shrinks to zero. So Newton
 steps find the mode of the effects with the scales held fixed, and the scales then move along their gradient
-averaged over the Gaussian about that mode, which is the gradient of their marginal density.
+averaged over the Gaussian about that mode, which is the gradient of their marginal density. All curvatures
+are differences of Stan's gradient, so the model is written only once.
 """
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import LinAlgError, cholesky, eigh, solve_triangular
+from scipy.special import expit
 
 from stackmort.arrays import Array
 from stackmort.errors import FitError
-from stackmort.models.classical.curvature import curvature
-from stackmort.models.classical.design import Design
-from stackmort.models.classical.paths import PathBasis, correlation_factor
-from stackmort.models.classical.program import Program
+from stackmort.models.classical.design import Design, PathBasis, stan_code
 from stackmort.runtime.parallel import checkpoint
+from stackmort.stan.bound import Bound
+from stackmort.stan.cmdstan import CmdStan
+from stackmort.stan.embedded import Embedded, has_stanli
 
-Positions = NDArray[np.intp]
-_SCALES = (
-    "log_period_scale",
-    "correlation_raw",
-    "log_overdispersion",
-    "log_cohort_scale",
-    "logit_persistence",
-)
 _PROBES = 12
 
 
-@dataclass(frozen=True)
-class WarmStart:
-    """A program in tuned coordinates, and a Gaussian near its posterior."""
-
-    design: Design
-    program: Program
-    centre: Array
-    covariance: Array
+def density(data: dict[str, Any]) -> Bound:
+    """The program for its log density. Whichever engine samples, the embedded one answers much faster."""
+    return (Embedded if has_stanli() else CmdStan)(stan_code(), data)
 
 
-def warm_start(code: str, centred: Design) -> WarmStart:
-    """Approximate the posterior, choosing the coordinates anew until the scales settle. No seed is used."""
-    plain = Program(code, centred.stan_data())
-    _, scales = _split(plain)
-    point, _ = _approximate(centred, plain, plain.pack(centred.first_guess()), rounds=2)
+def warm_start(design: Design) -> dict[str, Any]:
+    """The program's data, in coordinates where the posterior is near a standard Gaussian. No seed is used."""
+    effects = design.at["period_scale"][0]
+    centred = _Search(density(design.stan_data(design.centred)), design.first_guess, effects)
+    centred.move_scales(rounds=1)
     for _ in range(6):
-        design = _standardise(centred, plain, point)
-        program = Program(code, design.stan_data())
-        start = program.pack(design.coordinates(centred.parameters(plain.unpack(point[None]))))
-        centre, covariance = _approximate(design, program, start, rounds=4)
-        if (np.abs(centre - start)[scales] < 1.5 * np.sqrt(np.diag(covariance)[scales])).all():
+        data, start = design.stan_data(_standardised(design, centred)), centred.point.copy()
+        start[design.at["period"][0] : effects] = 0
+        search = _Search(density(data), start, effects)
+        covariance = search.move_scales(rounds=4)
+        if (np.abs(search.point - start) < 1.5 * np.sqrt(np.diag(covariance)))[effects:].all():
             break
-        point = plain.pack(centred.coordinates(design.parameters(program.unpack(centre[None]))))
-    return WarmStart(design, program, centre, covariance)
+        centred.point[effects:] = search.point[effects:]
+    # Data reach Stan as text, and whole numbers are written and read several times as fast.
+    root = np.linalg.cholesky(covariance)
+    unit = np.diag(root) / 1e4
+    whole = np.round(root / unit[:, None]).astype(int)
+    return data | {"n_white": len(root), "centre": search.point, "unit": unit, "root": whole}
 
 
-def _split(program: Program) -> tuple[Positions, Positions]:
-    scales = np.concatenate([at for name, at in program.layout.items() if name in _SCALES])
-    return np.setdiff1d(np.arange(program.size), scales), scales
+class _Search:
+    """A point whose first coordinates are the effects, and a square `root` of their covariance about it."""
 
+    def __init__(self, program: Bound, start: Array, effects: int) -> None:
+        self._program, self.point, self.effects = program, start.copy(), effects
+        self.root = np.zeros((effects, effects))
 
-def _approximate(design: Design, program: Program, point: Array, rounds: int) -> tuple[Array, Array]:
-    """Alternate between the effects and the scales; return the centre and covariance."""
-    effects, scales = _split(program)
-    noise = np.random.default_rng(0).standard_normal((_PROBES, effects.size))
-    point, root = _newton(design, program, point, effects)
-    for remaining in reversed(range(rounds)):
-        checkpoint()
-        probes = np.tile(point, (2 * _PROBES, 1))
-        probes[:, effects] += np.concatenate([noise, -noise]) @ root.T
-        gradient, of_scales = _averaged(program, probes, scales)
-
-        # How the effects follow the scales, and the scales' covariance once they do.
-        following = -root @ (root.T @ of_scales[:, effects].T)
-        values, vectors = np.linalg.eigh(_symmetric(of_scales[:, scales] + of_scales[:, effects] @ following))
-        scale_root = vectors / np.sqrt(np.maximum(values, 1.0))
-        standard_step = scale_root.T @ gradient[scales]
-        if not remaining or np.abs(standard_step).max() < 0.3:
-            break
-        # Far from the optimum the full step can overshoot. One that ignores the effects' response is safer.
-        cautious = _inverse_root(of_scales[:, scales])
-        cautious = cautious @ (cautious.T @ gradient[scales])
-        cautious /= max(1, np.abs(cautious).max())
-        steps = [np.clip(scale_root @ standard_step, -1, 1), cautious, cautious / 2, cautious / 6]
-        if (moved := _climb(design, program, point, root, steps)) is None:
-            break
-        point, root = moved
-    factor = np.zeros((program.size, program.size))
-    factor[np.ix_(effects, effects)] = root
-    factor[np.ix_(effects, scales)] = following @ scale_root
-    factor[np.ix_(scales, scales)] = scale_root
-    return point, _symmetric(factor @ factor.T)
-
-
-def _climb(
-    design: Design, program: Program, point: Array, root: Array, steps: list[Array]
-) -> tuple[Array, Array] | None:
-    """Move the scales by the first step that does not clearly lower their marginal density, if any."""
-    effects, scales = _split(program)
-
-    def marginal(mode: Array, root: Array) -> float:
-        return program.evaluate(mode)[0] + np.linalg.slogdet(root)[1]
-
-    for step in steps:
-        trial = point.copy()
-        trial[scales] += step
-        moved = _newton(design, program, trial, effects)
-        if marginal(*moved) > marginal(point, root) - 2:
-            return moved
-    return None
-
-
-def _newton(design: Design, program: Program, point: Array, free: Positions) -> tuple[Array, Array]:
-    """The mode over `free`, and a square root of the inverse Hessian there."""
-    value, gradient = program.evaluate(point)
-    if not np.isfinite(value):
-        raise FitError("The log density is not finite at the crude rates. Check the deaths and exposures.")
-    for _ in range(60):
-        root = _inverse_root(curvature(design, program, point, free))
-        standard = root.T @ gradient[free]
-        for length in 0.5 ** np.arange(30):
-            trial = point.copy()
-            trial[free] += length * root @ standard
-            trial_value, trial_gradient = program.evaluate(trial)
-            if trial_value > value + 0.1 * length * standard @ standard:
-                point, value, gradient = trial, trial_value, trial_gradient
+    def find_mode(self) -> None:
+        """Move the effects to their mode. A curvature is dear, so each serves for several steps."""
+        (value,), (gradient,) = self._program.evaluate(self.point[None])
+        if not np.isfinite(value):
+            raise FitError(
+                "The log density is not finite at the crude rates. Check the deaths and exposures."
+            )
+        count = self.effects
+        for curvatures in range(40):
+            checkpoint()
+            first = value
+            for _ in range(6):
+                standard = self.root.T @ gradient[:count]
+                if standard @ standard < 0.2:
+                    break
+                for length in 0.5 ** np.arange(20):
+                    trial = self.point + np.pad(length * self.root @ standard, (0, self.point.size - count))
+                    (trial_value,), (trial_gradient,) = self._program.evaluate(trial[None])
+                    if trial_value > value + 0.1 * length * standard @ standard:
+                        self.point, value, gradient = trial, trial_value, trial_gradient
+                        break
+            # The posterior's own radius is sqrt(count), so a move this short changes the curvature little.
+            if curvatures and value - first < 5:
                 break
+            self.root = _inverse_root(self._curvature(self.point[None], np.arange(count))[1][:, :count])
+
+    def move_scales(self, rounds: int) -> Array:
+        """Alternate between the effects and the scales, and return the covariance of all."""
+        count, size = self.effects, self.point.size
+        noise = np.random.default_rng(0).standard_normal((_PROBES, count))
+        for _ in range(rounds):
+            self.find_mode()
+            probes = self.point + np.pad(
+                np.vstack([noise, -noise]) @ self.root.T, ((0, 0), (0, size - count))
+            )
+            gradient, curvature = self._curvature(probes, np.arange(count, size))
+
+            # How the effects follow the scales, and the scales' covariance once they do.
+            following = -self.root @ (self.root.T @ curvature[:, :count].T)
+            marginal = curvature[:, count:] + curvature[:, :count] @ following
+            values, vectors = np.linalg.eigh((marginal + marginal.T) / 2)
+            scale_root = vectors / np.sqrt(np.maximum(np.abs(values), 1.0))
+            standard = scale_root.T @ gradient[count:]
+            step = scale_root @ standard
+            step = np.concatenate([following @ step, step]) / max(1, np.abs(step).max())
+            # Far from the optimum the step can overshoot or fall short, so the probes try several lengths.
+            trials = probes + (lengths := np.array([1.5, 1, 0.5, 0.2]))[:, None, None] * step
+            heights = (
+                self._program.evaluate(trials.reshape(-1, size))[0].reshape(lengths.size, -1).mean(axis=1)
+            )
+            self.point += lengths[np.fmax(heights, -np.inf).argmax()] * step
+            if np.abs(standard).max() < 1:
+                break
+        factor = np.block(
+            [[self.root, following @ scale_root], [np.zeros((size - count, count)), scale_root]]
+        )
+        return factor @ factor.T
+
+    def _curvature(self, points: Array, moved: Any) -> tuple[Array, Array]:
+        """The mean gradient over the points, and the rows `moved` of minus its derivative."""
+        shifts = np.vstack([0 * self.point, 1e-6 * np.eye(self.point.size)[moved]])
+        shifted = points + shifts[:, None]
+        gradients = self._program.evaluate(shifted.reshape(-1, self.point.size))[1].reshape(shifted.shape)
+        means = np.nan_to_num(gradients).mean(axis=1)
+        return means[0], (means[0] - means[1:]) / 1e-6
+
+
+def _standardised(design: Design, centred: _Search) -> list[PathBasis]:
+    """Give each path the directions in which its prior and its posterior are both diagonal."""
+    at, scales = design.at, centred.point[centred.effects :].copy()
+    # The program adds what one index expects of the next, so each is taken alone, at its own scale.
+    later = np.tril_indices(design.factors, -1)[0]
+    np.subtract.at(
+        centred.point, at["period_scale"][later], np.log(np.cosh(centred.point[at["correlation"]]))
+    )
+    centred.point[at["correlation"]] = 0
+    centred.find_mode()
+    point, paths = centred.point, []
+
+    blocks = [*np.split(at["period"], design.factors), at["cohort"]]
+    log_scales = point[np.concatenate([at["period_scale"], at["cohort_scale"]])]
+    for (basis, _), block, log_scale in zip(design.centred, blocks, log_scales, strict=False):
+        if block is at["cohort"]:
+            series, persistence = basis, expit(point[at["cohort_persistence"]].sum())
         else:
-            break
-        # The posterior's own radius is sqrt(size), so a step this short changes the Hessian very little.
-        if standard @ standard < 2:
-            break
-    return point, root
-
-
-def _standardise(centred: Design, program: Program, point: Array) -> Design:
-    """Give each path the directions in which its prior and its posterior at `point` are both diagonal."""
-    effects, _ = _split(program)
-    layout, factors = program.layout, centred.structure.terms.factors
-    blocks, scales = np.split(layout["period_raw"], factors), list(layout["log_period_scale"])
-    if "cohort_raw" in layout:
-        blocks, scales = [*blocks, layout["cohort_raw"]], [*scales, *layout["log_cohort_scale"]]
-    point = point.copy()
-    if factors > 1:
-        # The programs add what one index expects of the next, so each is taken alone, at its own scale.
-        factor = correlation_factor(np.tanh(point[None, layout["correlation_raw"]]), factors)[0]
-        point[layout["log_period_scale"]] += np.log(np.diag(factor))
-        point[layout["correlation_raw"]] = 0
-    point, root = _newton(centred, program, point, effects)
-
-    paths = []
-    for path, block, scale in zip(centred.paths, blocks, scales, strict=True):
-        # Only the prior's part of the Hessian depends on the scale, and halving the scale quadruples it.
-        halved = point.copy()
-        halved[scale] -= np.log(2)
-        from_prior = (
-            curvature(centred, program, halved, block) - curvature(centred, program, point, block)
-        ) / 3
-        rows = root[np.searchsorted(effects, block)]
-        posterior_root = cholesky(rows @ rows.T, lower=True)
-        prior_share, rotation = eigh(posterior_root.T @ from_prior @ posterior_root)
-        prior_share = np.clip(prior_share, 0, 1)
-        directions = posterior_root @ rotation
+            series = np.diff(basis, axis=0) - (basis[-1] - basis[0]) / (len(basis) - 1)
+            persistence = np.tanh(point[at["period_persistence"]].sum())
+        innovations = np.vstack(
+            [np.sqrt(1 - persistence**2) * series[0], series[1:] - persistence * series[:-1]]
+        )
+        posterior_root = cholesky(centred.root[block] @ centred.root[block].T, lower=True)
+        from_prior = innovations @ posterior_root / np.exp(log_scale)
+        prior_share, rotation = eigh(from_prior.T @ from_prior)
+        prior_share, directions = np.clip(prior_share, 0, 1), posterior_root @ rotation
         guide = [
             1 - prior_share,
             np.linalg.solve(directions, point[block]),
-            prior_share * np.exp(2 * point[scale]),
+            prior_share * np.exp(2 * log_scale),
         ]
-        paths.append(PathBasis(path.basis @ directions, np.column_stack(guide)))
-    return centred.with_paths(paths)
-
-
-def _averaged(program: Program, probes: Array, scales: Positions) -> tuple[Array, Array]:
-    """The mean gradient over the probes (probe, coordinate), and the scales' rows of minus its derivative."""
-    shifts = np.zeros((1 + scales.size, 1, program.size))
-    shifts[1 + np.arange(scales.size), 0, scales] = 1e-4
-    points = probes + shifts
-    gradients = program.evaluate_all(points.reshape(-1, program.size))[1].reshape(points.shape).mean(axis=1)
-    return gradients[0], (gradients[0] - gradients[1:]) / 1e-4
+        paths.append(PathBasis(basis @ directions, np.column_stack(guide)))
+    point[centred.effects :] = scales
+    return paths
 
 
 def _inverse_root(precision: Array) -> Array:
     """R with R R' the inverse of `precision`. Away from a mode, negative curvature is taken as positive."""
-    precision = _symmetric(precision)
+    precision = (precision + precision.T) / 2
     try:
         return solve_triangular(cholesky(precision), np.eye(len(precision)))
     except LinAlgError:
         unit = 1 / np.sqrt(np.maximum(np.abs(np.diag(precision)), 1e-12))
         values, vectors = np.linalg.eigh(precision * unit * unit[:, None])
         return unit[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
-
-
-def _symmetric(matrix: Array) -> Array:
-    return (matrix + matrix.T) / 2

@@ -90,7 +90,7 @@ class StanProgram(Program, Sampled):
         return self.described("Stan", self.stan_code)
 
     def adapted_to(self, purpose: Purpose) -> Self:
-        return self.cheaper_for(purpose, draws=min(self.draws, 250), min_ess=50)
+        return self.cheaper_for(purpose, draws=250, min_ess=50)
 
     def estimate(self, data: MortalityData, seed: int) -> Fit:
         rng, run = np.random.default_rng(seed), Run(chains=self.chains, draws=self.draws)

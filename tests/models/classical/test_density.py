@@ -1,22 +1,31 @@
-"""The Stan programs against the models as SciPy writes them."""
+"""The Stan program against the models as SciPy writes them."""
 
 import subprocess
 import sys
+from functools import cache, partial
 
 import numpy as np
 import pytest
+import stanli
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, special, stats
 
 import stackmort as sm
-from stackmort.models.classical import warm_start
-from stackmort.models.classical.curvature import curvature
+from stackmort.models.classical.design import Design
 from stackmort.models.classical.priors import standard_log_rates
 from stackmort.models.classical.quadrature import count_quadrature
+from stackmort.models.classical.structure import Structure
+from stackmort.models.classical.warm_start import warm_start
+from stackmort.stan.bound import by_name
 from tests.synthetic import from_arrays, population
 
-CLASSES = (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.M7, sm.Plat)
+MODELS = {cls.__name__: cls for cls in (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.M7, sm.Plat)} | {
+    "M8": partial(
+        sm.GAPC, age_level=False, period=("flat", "slope"), cohort=lambda age: 110 - age, index="ar1"
+    ),
+    "full RH": partial(sm.GAPC, cohort="free"),
+}
 PRIORS = sm.Priors(level_sd=1.3, drift_mean=-0.01, correlation_shape=1.5, persistence=0.7, scale_spread=0.6)
 
 
@@ -39,9 +48,10 @@ def scipy_log_density(name, family, data, p):
         "M7": lambda: k[0] + centred * k[1] + (centred**2 - np.mean(centred**2)) * k[2],
         "Plat": lambda: p["level"][:, None] + k[0] - centred * k[1] + np.maximum(-centred, 0) * k[2],
     }
-    log_rate = predictors[{"RH": "LC", "M6": "CBD"}.get(name, name)]()
+    log_rate = predictors[{"RH": "LC", "full RH": "LC", "M6": "CBD", "M8": "CBD"}.get(name, name)]()
     if name not in ("LC", "CBD"):
-        log_rate = log_rate + p["cohort_effect"][born]
+        loading = 110 - x if name == "M8" else p.get("cohort_loading", np.ones(len(x)))[:, None]
+        log_rate = log_rate + loading * p["cohort_effect"][born]
     seen = data.observed.values
     d, mean = data.deaths.values[seen], (data.exposure.values * np.exp(log_rate))[seen]
 
@@ -67,12 +77,12 @@ def scipy_log_density(name, family, data, p):
             [standard.mean(), PRIORS.slope_mean, 0][:factors], [PRIORS.level_sd, *PRIORS.slope_sd * units]
         )
         total += prior.logpdf(k[:, seen.any(axis=0)].mean(axis=1)).sum()
-    if "loading" in p:
+    for free in {"loading", "cohort_loading"} & set(p):
         projection = np.eye(len(x)) - 1 / len(x)
         prior = stats.multivariate_normal(
             np.ones(len(x)), PRIORS.loading_sd**2 * projection, allow_singular=True
         )
-        total += prior.logpdf(p["loading"])
+        total += prior.logpdf(p[free])
 
     total += stats.norm(PRIORS.drift_mean, PRIORS.drift_sd).logpdf(p["drift"][0])
     total += stats.norm(0, PRIORS.slope_drift_sd * units).logpdf(p["drift"][1:]).sum()
@@ -88,12 +98,13 @@ def scipy_log_density(name, family, data, p):
         shape = PRIORS.correlation_shape + (left - 1) / 2
         constant = (left * ((2 * shape - 1) * np.log(2) + special.betaln(shape, shape))).sum()
         total += (PRIORS.correlation_shape - 1) * np.linalg.slogdet(correlation)[1] - constant
-    scale = p["period_scale"]
-    standard_steps = (np.diff(k).T - p["drift"]) / scale
-    total += (
-        stats.multivariate_normal(cov=correlation).logpdf(standard_steps).sum()
-        - len(standard_steps) * np.log(scale).sum()
-    )
+    standard_steps = (np.diff(k).T - p["drift"]) / p["period_scale"]
+    rho = p.get("period_persistence", 0)
+    over_years = linalg.toeplitz(rho ** np.arange(len(standard_steps))) / (1 - rho**2)
+    total += stats.matrix_normal(rowcov=over_years, colcov=correlation).logpdf(standard_steps)
+    total -= len(standard_steps) * np.log(p["period_scale"]).sum()
+    if "period_persistence" in p:
+        total += stats.norm(0, PRIORS.step_persistence_spread).logpdf(np.arctanh(rho))
 
     if "cohort_effect" in p:
         rho, allowed = p["cohort_persistence"], allowed_cohort_effects(name, data)
@@ -101,7 +112,9 @@ def scipy_log_density(name, family, data, p):
         conditional = np.linalg.inv(allowed.T @ np.linalg.inv(covariance) @ allowed)
         assert allowed @ allowed.T @ p["cohort_effect"] == pytest.approx(p["cohort_effect"], abs=1e-10)
         total += stats.multivariate_normal(cov=conditional).logpdf(allowed.T @ p["cohort_effect"])
-        total += log_normal(p["cohort_scale"], PRIORS.cohort_scale)
+        total += log_normal(
+            p["cohort_scale"], PRIORS.cohort_scale / (np.mean(loading**2) ** 0.5 if name == "M8" else 1)
+        )
         total += stats.norm(special.logit(PRIORS.persistence), PRIORS.persistence_spread).logpdf(
             special.logit(rho)
         )
@@ -111,6 +124,9 @@ def scipy_log_density(name, family, data, p):
 def allowed_cohort_effects(name, data):
     born = (data.years - data.ages[:, None])[data.observed.values]
     cohorts = np.arange(data.years[0] - data.ages[-1], data.years[-1] - data.ages[0] + 1)
+    if name == "M8":  # Only a level can be imitated.
+        ages = np.broadcast_to(data.ages[:, None], data.observed.shape)[data.observed.values]
+        return linalg.null_space([(born == cohorts[:, None]) @ (110 - ages) ** 2])
     cells = (born == cohorts[:, None]).sum(axis=1)
     return linalg.null_space(
         [cells * (cohorts - cohorts.mean()) ** n for n in range(3 if name in ("M7", "Plat") else 2)]
@@ -120,8 +136,10 @@ def allowed_cohort_effects(name, data):
 def free_parameters(name, data, p):
     free = [np.diff(p["period"]), p["drift"], p["period_scale"], p.get("period_correlation", [])]
     free.append(p["level"] if "level" in p else p["period"][:, data.observed.values.any(axis=0)].mean(axis=1))
-    if "loading" in p:
-        free.append(p["loading"] @ linalg.null_space(np.ones((1, data.ages.size))))
+    for loading in sorted({"loading", "cohort_loading"} & set(p)):
+        free.append(p[loading] @ linalg.null_space(np.ones((1, data.ages.size))))
+    if "period_persistence" in p:
+        free.append(np.arctanh(p["period_persistence"]))
     if "dispersion" in p:
         free.append(p["dispersion"] ** -0.5)
     if "cohort_effect" in p:
@@ -131,29 +149,31 @@ def free_parameters(name, data, p):
 
 
 @pytest.mark.parametrize("family", ["negative_binomial", "poisson"])
-@pytest.mark.parametrize("cls", CLASSES)
-def test_the_stan_log_density_is_scipys_with_every_constant(cls, family):
-    data, name = ragged_data(), cls.__name__
-    start = cls(family=family, priors=PRIORS)._warm_start(data)
-    program, root = start.program, np.linalg.cholesky(start.covariance)
+@pytest.mark.parametrize("name", MODELS)
+def test_the_stan_log_density_is_scipys_with_every_constant(name, family):
+    data, model = ragged_data(), MODELS[name](family=family, priors=PRIORS)
+    given = warm_start(Design(Structure(model._terms, data), data, PRIORS, family != "poisson"))
+    program = stanli.bridgestan_model(mir=translated(), data=given)
+    columns = program.param_names(include_tp=True)
 
-    def parameters(point):
-        return {key: value[0] for key, value in start.design.parameters(program.unpack(point[None])).items()}
+    def parameters(points):
+        table = np.array([[program.param_constrain(point, include_tp=True) for point in points]])
+        draws = model._parameters(by_name(columns, table))
+        return [{key: values[0, row] for key, values in draws.items()} for row in range(len(points))]
 
-    for noise in np.random.default_rng(1).standard_normal((2, program.size)):
-        point = start.centre + root @ noise
-        jacobian = [
-            (
-                free_parameters(name, data, parameters(point + step))
-                - free_parameters(name, data, parameters(point - step))
-            )
-            / 2e-6
-            for step in 1e-6 * np.eye(program.size)
-        ]
-        expected = scipy_log_density(name, family, data, parameters(point)) + np.linalg.slogdet(jacobian)[1]
-        assert program.evaluate(point)[0] == pytest.approx(expected, abs=1e-4)
-        back = start.design.coordinates(start.design.parameters(program.unpack(point[None])))
-        assert program.pack(back) == pytest.approx(point, abs=1e-8)
+    for point in np.random.default_rng(1).standard_normal((2, given["n_white"])):
+        steps = 1e-5 * np.eye(point.size)
+        above, below = (
+            [free_parameters(name, data, p) for p in parameters(point + way)] for way in (steps, -steps)
+        )
+        jacobian = np.linalg.slogdet(np.subtract(above, below) / 2e-5)[1]
+        expected = scipy_log_density(name, family, data, *parameters([point])) + jacobian
+        assert program.log_density_gradient(point)[0] == pytest.approx(expected, abs=1e-4)
+
+
+@cache
+def translated():
+    return stanli.stan_to_mir(sm.LC().stan_code)
 
 
 @given(st.integers(0, 10_000), st.floats(-1, 12), st.floats(-2, 14))
@@ -168,48 +188,17 @@ def test_the_quadrature_sums_log_gammas_as_the_counts_do(seed, log_largest, log_
     )
 
 
-@pytest.mark.parametrize("family", ["negative_binomial", "poisson"])
-@pytest.mark.parametrize("cls", CLASSES)
-def test_the_curvature_is_the_derivative_of_stans_gradient(cls, family):
-    start = cls(family=family, priors=PRIORS)._warm_start(ragged_data())
-    program, (free, _) = start.program, warm_start._split(start.program)
-    point = np.random.default_rng(2).multivariate_normal(start.centre, 4 * start.covariance)
-    steps = 1e-6 * np.eye(program.size)[free]
-    expected = (program.evaluate_all(point - steps)[1] - program.evaluate_all(point + steps)[1])[
-        :, free
-    ] / 2e-6
-    unit = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
-    np.testing.assert_allclose(
-        curvature(start.design, program, point, free) / unit, expected / unit, atol=1e-5
-    )
-
-
-@pytest.mark.parametrize("cls", CLASSES)
-def test_a_whitened_program_has_the_same_density(cls):
-    start = cls()._warm_start(ragged_data())
-    model, root = start.program.whitened(start.covariance)
-    point = np.random.default_rng(3).multivariate_normal(start.centre, start.covariance)
-    value, gradient = start.program.evaluate(point)
-    white_value, white_gradient = model.log_prob_grad(np.linalg.solve(root, point))
-    assert white_value == pytest.approx(value, abs=1e-7)
-    np.testing.assert_allclose(white_gradient, gradient @ root, atol=1e-7)
-
-
-def test_every_program_runs_on_a_thread_that_stanli_did_not_start():
+def test_the_program_runs_on_a_thread_that_stanli_did_not_start():
     """A Stan function that needs the autodiff tape would crash there, so this runs in its own process."""
     script = """
 from concurrent.futures import ThreadPoolExecutor
-import stackmort as sm, stanli
+import stackmort as sm
 from tests.synthetic import population
-from stackmort.runtime.parallel import limit_cores
-from stackmort.models.classical import sampling
-sampling.Goal.attempts = sampling.Goal().attempts[:1]
-def fit(cls):
-    with limit_cores(1):
-        for family, ages, years in [("poisson", 4, 5), (sm.LC.family, 4, 5), (sm.LC.family, 40, 35)]:
-            data = population(ages=range(50, 50 + ages), years=range(1980, 1980 + years))
-            cls(family=family, chains=1, draws=10).fit(data, seed=1)
-print(len(list(ThreadPoolExecutor(2).map(fit, (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.M7, sm.Plat)))))
+def fit(model):
+    return model.fit(population(ages=range(50, 55), years=range(1980, 1988)), seed=1)
+options = {"chains": 1, "draws": 200, "min_ess": 20}
+models = [sm.Plat(family="poisson", **options), sm.GAPC(cohort="free", index="ar1", **options)]
+print(len(list(ThreadPoolExecutor(2).map(fit, models))))
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert (done.returncode, done.stdout) == (0, "7\n"), done.stderr[-2000:]
+    assert (done.returncode, done.stdout) == (0, "2\n"), done.stderr[-2000:]

@@ -1,50 +1,67 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, signal, stats
 
 import stackmort as sm
 from benchmarks.harness import stanmomo
 from stackmort.core.model import Purpose
-from stackmort.models.classical import sampling
-from stackmort.models.classical.engines import Chains
-from stackmort.models.classical.processes import random_walk, sample_cohort_effect
-from stackmort.models.classical.sampling import Goal
-from stackmort.models.classical.structure import ClassicalStructure
+from stackmort.models.classical.design import Design
+from stackmort.models.classical.processes import sample_cohort_effect
+from stackmort.models.classical.structure import Structure
+from stackmort.models.classical.warm_start import density, warm_start
 from tests.synthetic import from_arrays, population
 
 LIKE = population(ages=range(60, 80), years=range(1980, 2010), exposure=200_000.0)
 
 
+QUICK = {"draws": 125, "min_ess": 50}
+M8 = sm.GAPC(age_level=False, period=("flat", "slope"), cohort=lambda age: 110 - age, **QUICK)
+TWO_FACTORS = sm.GAPC(period=("free", "free"), **QUICK)
+
+
 def known_parameters(model, rng):
-    structure = ClassicalStructure(model._terms, LIKE)
-    factors = model._terms.factors
-    units = np.where(np.equal(model._terms.degrees, 2), 1 / 20, 1)
+    terms, factors = model._terms, len(model._terms.period)
+    units = np.array([1 / 20 if term == "curve" else 1 for term in terms.period])
     truth = {
         "drift": np.array([-0.02, 0.0004, -0.0002])[:factors] * units,
         "period_scale": np.array([0.015, 0.0012, 0.0015])[:factors] * units,
         "dispersion": np.array(900.0),
     }
+    correlation = np.array([[1, 0.5, -0.2], [0.5, 1, 0.1], [-0.2, 0.1, 1]])[:factors, :factors]
     if factors > 1:
-        truth["period_correlation"] = np.array([0.5, -0.2, 0.1])[: factors * (factors - 1) // 2]
-    period = random_walk(
-        {name: value[None] for name, value in truth.items()}, rng.standard_normal((1, factors, 30))
-    )[0]
+        truth["period_correlation"] = correlation[np.tril_indices(factors, -1)]
+    steps = (
+        truth["period_scale"][:, None] * np.linalg.cholesky(correlation) @ rng.standard_normal((factors, 30))
+    )
+    if terms.index == "ar1":
+        truth["period_persistence"] = np.array(0.5)
+        steps = signal.lfilter([1], [1, -0.5], steps)
+    period = np.cumsum(truth["drift"][:, None] + steps, axis=1)
     truth["period"] = period - period.mean(axis=1, keepdims=True)
-    if model._terms.has_age_level:
+    if terms.age_level:
         truth["level"] = -4.3 + 0.095 * (LIKE.ages - 65)
     else:
         truth["period"] += np.array([[-3.9], [0.095], [0.0008]])[:factors]
-    if model._terms.learns_loading:
+    if "free" in terms.period:
         truth["loading"] = np.linspace(2.3, -0.3, 20)  # the oldest ages get worse
-    if model._terms.cohort_constraints:
-        truth["cohort_scale"], truth["cohort_persistence"] = np.array(0.025), np.array(0.8)
-        truth["cohort_effect"] = sample_cohort_effect(structure, 0.025, 0.8, rng)
+    if terms.cohort:
+        scale = 0.025 / 40 if callable(terms.cohort) else 0.025
+        truth["cohort_scale"], truth["cohort_persistence"] = np.array(scale), np.array(0.8)
+        truth["cohort_effect"] = sample_cohort_effect(Structure(terms, LIKE), scale, 0.8, rng)
     return truth
 
 
-@pytest.mark.parametrize("cls", [sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.M7, sm.Plat])
-def test_known_parameters_are_recovered_with_intervals_that_cover(cls):
-    model, errors = cls(draws=125, min_ess=50), []
+@pytest.mark.parametrize(
+    "model",
+    [
+        *(cls(**QUICK) for cls in (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.M7, sm.Plat)),
+        M8,
+        sm.GAPC(period=("flat",), cohort="flat", index="ar1", **QUICK),
+    ],
+    ids=repr,
+)
+def test_known_parameters_are_recovered_with_intervals_that_cover(model):
+    errors = []
     # The errors of one data set move together, so coverage is counted over several.
     for seed in range(3):
         truth = known_parameters(model, np.random.default_rng(seed))
@@ -97,10 +114,10 @@ def test_the_marginal_likelihood_agrees_with_importance_sampling():
     data = population(ages=range(60, 64), years=range(2000, 2007))
     model = sm.APC()
     estimate = model.fit(data, seed=1).log_marginal_likelihood()
-    start = model._warm_start(data)
-    proposal = stats.multivariate_t(start.centre, 1.1 * start.covariance, df=12, seed=1)
+    given = warm_start(Design(Structure(model._terms, data), data, model.priors, True))
+    proposal = stats.multivariate_t(shape=1.1 * np.eye(given["n_white"]), df=12, seed=1)
     points = proposal.rvs(20_000)
-    log_weights = np.array([start.program.evaluate(point)[0] for point in points]) - proposal.logpdf(points)
+    log_weights = density(given).evaluate(points)[0] - proposal.logpdf(points)
     weights = np.exp(log_weights - estimate.value)
     assert estimate.error < 0.05
     assert weights.mean() == pytest.approx(1, abs=4 * np.hypot(estimate.error, stats.sem(weights)))
@@ -112,15 +129,12 @@ def test_a_fit_that_is_too_short_tries_longer_and_then_warns():
     with pytest.warns(sm.ConvergenceWarning, match="effective sample size is .* below 400"):
         fit = sm.LC(chains=2, draws=10).fit(data, seed=1)
     assert not fit.diagnostics.ok
-    assert fit.diagnostics.figures["draws"] == 2 * 10 * Goal().attempts[-1][-1]
+    assert fit.diagnostics.figures["draws"] == 2 * 95
 
 
 def test_the_warm_start_is_near_the_posterior_in_every_direction():
     data, model = population(ages=range(60, 66), years=range(2000, 2010)), sm.Plat(family="poisson")
-    start, posterior = model._warm_start(data), model.fit(data, seed=1).posterior
-    draws = {name: values.values.reshape(-1, *values.shape[2:]) for name, values in posterior.items()}
-    points = start.program.pack(start.design.coordinates(draws), (len(draws["drift"]),))
-    white = np.linalg.solve(np.linalg.cholesky(start.covariance), (points - start.centre).T)
+    white = np.concatenate(model._sample(Structure(model._terms, data), data, seed=1)[0]["z"]).T
     assert np.abs(white.mean(axis=1)).max() < 1
     variances = np.linalg.eigvalsh(np.cov(white))
     assert 0.45 < variances[0] < variances[-1] < 2.1
@@ -133,25 +147,13 @@ def test_a_short_fit_is_judged_by_its_own_goal():
     assert fit.diagnostics.figures["draws"] == 400
 
 
-def test_the_laxest_goal_still_catches_chains_that_disagree_or_diverge():
-    draws = np.random.default_rng(0).standard_normal((2, 100))
-
-    def problems(draws, divergent):
-        batch = Chains(draws, np.arange(200) < divergent, np.ones(200), 1.0)
-        return " ".join(sampling._diagnose({"drift": draws}, [batch], Goal(20)).problems)
-
-    assert not problems(draws, divergent=2)
-    assert "for drift, above 1.2." in problems(draws + np.array([[0], [2]]), divergent=0)
-    assert "20 of 200 transitions diverged" in problems(draws, divergent=20)
-
-
 @pytest.mark.parametrize("cls", [sm.LC, sm.APC])
-def test_a_validation_fit_takes_a_tenth_of_the_draws_and_scores_as_the_full_one(cls):
+def test_a_validation_fit_takes_a_fifth_of_the_draws_and_scores_as_the_full_one(cls):
     data = population()
     train = data.sel(year=slice(1990, 2004))
     full, cheap = (model.fit(train, seed=1) for model in (cls(), cls().adapted_to(Purpose(quick=True))))
     assert cheap.diagnostics.ok
-    assert cheap.diagnostics.figures["draws"] == 200
+    assert cheap.diagnostics.figures["draws"] == 400
     gap = cheap.forecast(5, draws=1).log_density(data) - full.forecast(5, draws=1).log_density(data)
     assert np.abs(gap).mean() < 0.03
 
@@ -185,17 +187,26 @@ def test_a_model_says_why_it_does_not_suit_the_ages(model, ages, message):
         model.fit(population(ages=ages))
 
 
-def test_an_age_with_no_data_is_refused():
-    deaths = LIKE.deaths.values.copy()
-    deaths[-1] = np.nan
-    with pytest.raises(sm.UnsuitableDataError, match=r"Age 79 has no data.*--ages 60-78"):
-        sm.LC().fit(from_arrays(deaths, 1e5, LIKE.ages, LIKE.years))
+def test_an_age_and_last_years_with_no_data_are_forecast_as_if_they_had_some():
+    deaths = LIKE.deaths.values.astype(float)
+    deaths[7] = deaths[:, -2:] = np.nan
+    holed = sm.RH(**QUICK).fit(from_arrays(deaths, 2e5, LIKE.ages, LIKE.years), seed=1).forecast(3)
+    short = sm.RH(**QUICK).fit(LIKE.sel(year=slice(None, 2007)), seed=1).forecast(5)
+    ours, theirs = np.log(holed.rates), np.log(short.rates.sel(year=slice(2010, None)))
+    assert np.abs(ours.mean("draw") - theirs.mean("draw")).max() < 0.02
+    np.testing.assert_allclose(ours.std("draw"), theirs.std("draw"), rtol=0.15)
 
 
 @pytest.mark.parametrize(
     ("make", "message"),
     [
         (lambda: sm.LC(family="poison"), "Did you mean 'poisson'"),
+        (lambda: sm.GAPC(period=("fre",)), "Did you mean 'free'"),
+        (lambda: sm.GAPC(period=()), "at least one period term"),
+        (lambda: sm.GAPC(index="ar2"), "ar1"),
+        (lambda: sm.GAPC(period=("flat", lambda age: 2)).fit(LIKE), "a mix of the other period terms"),
+        (lambda: sm.GAPC(cohort=lambda age: max(50 - age, 0)).fit(LIKE), "is zero"),
+        (lambda: sm.GAPC(cohort=lambda age: age[:3]).fit(LIKE), "one finite number for each of the ages"),
         (lambda: sm.LC(draws=2.5), "draws must be a whole number"),
         (lambda: sm.LC(min_ess=3), "min_ess must be"),
         (lambda: sm.LC(priors={"drift_sd": 1}), "Priors"),
@@ -217,3 +228,84 @@ def test_the_french_forecast_agrees_with_stanmomos(cls, shared):
     width = theirs["q975"] - theirs["q025"]
     assert ((ours["q500"] - theirs["q500"]).abs() / width).mean() < 0.05
     assert ((ours["q975"] - ours["q025"]) / width - 1).abs().mean() < 0.15
+
+
+@pytest.mark.parametrize(
+    ("shipped", "terms"),
+    [
+        (sm.LC, {}),
+        (sm.APC, {"period": ("flat",), "cohort": "flat"}),
+        (sm.M6, {"period": ("flat", "slope"), "cohort": "flat", "age_level": False}),
+    ],
+)
+def test_gapc_with_the_terms_of_a_shipped_model_is_that_model(shipped, terms):
+    data = population(ages=range(60, 66), years=range(2000, 2010))
+    ours, theirs = (model.fit(data, seed=1) for model in (sm.GAPC(**terms, **QUICK), shipped(**QUICK)))
+    assert ours.forecast(5, draws=20).rates.equals(theirs.forecast(5, draws=20).rates)
+
+
+def test_two_free_factors_recover_the_rates_and_both_patterns_over_age():
+    rng, hump = np.random.default_rng(0), np.exp(-(((LIKE.ages - 70) / 4) ** 2)) - 0.35
+    loadings = np.column_stack([np.linspace(1.5, 0.5, 20), hump])
+    period = np.cumsum(rng.normal([[-0.02], [0]], [[0.015], [0.04]], (2, 30)), axis=1)
+    truth = (-4.3 + 0.095 * (LIKE.ages - 65))[:, None] + loadings @ period
+    fit = TWO_FACTORS.fit(from_arrays(rng.poisson(2e5 * np.exp(truth)), 2e5, LIKE.ages, LIKE.years), seed=1)
+    assert fit.diagnostics.ok
+    draws = np.concatenate(fit.model.posterior_log_rates(fit))
+    assert 0.7 < ((draws.mean(axis=0) - truth) / draws.std(axis=0)).std() < 1.2
+    found = fit.posterior[["loading", "loading_2"]].mean(("chain", "draw")).to_dataframe()
+    assert np.degrees(linalg.subspace_angles(found, loadings)).max() < 12
+    with pytest.raises(sm.InputError, match="centres the prior"):
+        fit.log_marginal_likelihood()
+
+
+@pytest.mark.parametrize(
+    ("terms", "count"),
+    [
+        ({"period": ("flat",), "cohort": "flat"}, 2),
+        ({"period": ("flat", "slope"), "cohort": "flat"}, 3),
+        ({"period": ("flat", "slope", np.square), "cohort": "flat", "age_level": False}, 3),
+        ({"period": ("flat", "slope"), "cohort": lambda age: 110 - age, "age_level": False}, 1),
+        ({"period": ("flat",), "cohort": np.sqrt, "age_level": False}, 0),
+        # A level, and an exponential in the year of birth, which no count of powers would find.
+        ({"period": (lambda age: np.exp(age / 10),), "cohort": "flat"}, 2),
+    ],
+)
+def test_the_cohort_constraints_are_as_many_as_the_design_matrix_lacks_in_rank(terms, count):
+    structure = Structure(sm.GAPC(**terms)._terms, LIKE)
+    *period, loading = structure.shapes.values()
+    others = [np.kron(shape[:, None], np.eye(30)) for shape in period]
+    others += [np.kron(np.eye(20), np.ones((30, 1)))] * terms.get("age_level", True)
+    born = (LIKE.years - LIKE.ages[:, None]).reshape(-1, 1)
+    cohorts = (born == structure.cohorts) * np.repeat(loading, 30)[:, None]
+    ranks = [np.linalg.matrix_rank(np.hstack(parts)) for parts in (others, [*others, cohorts])]
+    assert structure.cohort_constraints.shape[1] == count == ranks[0] + 49 - ranks[1]
+
+
+def test_the_units_of_a_function_do_not_matter_and_its_fit_forecasts_without_it(tmp_path):
+    data = population(ages=range(60, 66), years=range(2000, 2010))
+    fit, scaled = (
+        sm.GAPC(
+            period=("flat", lambda age, n=n: n * max(63 - age, 0)), cohort=lambda age, n=n: n * age, **QUICK
+        ).fit(data, seed=1)
+        for n in (1, 1000)
+    )
+    ours, theirs = (np.log(one.forecast(10).rates) for one in (fit, scaled))
+    assert np.abs(ours.mean("draw") - theirs.mean("draw")).max() < 0.015
+    np.testing.assert_allclose(ours.std("draw"), theirs.std("draw"), rtol=0.15)
+    fit.save(tmp_path / "fit.nc")
+    loaded = sm.load(tmp_path / "fit.nc")
+    assert np.log(loaded.forecast(10).rates).identical(ours)
+    assert "level(x) + period_1(t) + lambda(x) period_2(t) + lambda(x) cohort" in loaded.model.description
+
+
+def test_the_density_of_steps_that_persist_has_the_mean_and_spread_of_their_draws():
+    model = sm.GAPC(period=("flat",), cohort=lambda age: age / 70, index="ar1", family="poisson")
+    given = {"level": np.full(20, -4.0), "drift": -0.02, "period_scale": 0.02, "period_persistence": 0.7}
+    given |= {"cohort_scale": 0.02, "cohort_persistence": 0.8}
+    fit = model.fit(model.simulate(given, LIKE, seed=3), seed=1)
+    assert fit.posterior["period_persistence"].mean() > 0.3
+    drawn, parts = np.log(fit.forecast(15, draws=20_000).rates.values), model.marginals(fit, 15)
+    sd = np.sqrt(parts.mean.var(axis=0) + (parts.sd**2).mean(axis=0))
+    assert np.abs((drawn.mean(axis=0) - parts.mean.mean(axis=0)) / sd).max() < 0.05
+    np.testing.assert_allclose(drawn.std(axis=0), sd, rtol=0.03)

@@ -1,0 +1,1 @@
+from tests.stan.conftest import cmdstan  # noqa: F401
