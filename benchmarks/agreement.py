@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-import stackmort as sm
 from benchmarks.harness import AGES, classical, parser, population, show, stanmomo
 
 
