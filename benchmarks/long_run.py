@@ -38,6 +38,9 @@ def measure(futures: PanelForecast, country: str) -> dict[str, Any]:
         forecast = futures[country, sex]
         today = sm.life_expectancy(forecast.fit.data, 65).dropna("year").values[-1]
         mean = forecast.rates.sel(age=slice(50, 90)).mean("draw").values
+        expected = forecast.distribution.centre(HORIZON)
+        late = 100 * (expected[:, 29] - expected[:, 49]) / 20
+        figures |= {f"{sex} {a}-{b}": float(late.loc[a:b].mean()) for a, b in ((70, 79), (90, 94))}
         improvement = 100 * (1 - (mean[:, 49] / mean[:, 29]) ** (1 / 20))
         figures |= {
             f"{sex} 2.5% less today": np.quantile(expectancy[sex], 0.025, axis=0).min() - today,
@@ -83,18 +86,17 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("part", choices=PARTS)
     arguments.add_argument("--countries", type=lambda codes: codes.split(","), help="others, such as NOR,CAN")
-    arguments.add_argument("--draws", type=int, default=1000)
-    arguments.add_argument("--smooth-apc", action="store_true", help="test the default's main member alone")
+    arguments.add_argument("--draws", type=int, default=600)
     args = arguments.parse_args()
     warnings.simplefilter("ignore", sm.StackmortWarning)
-    model = sm.SmoothAPC() if args.smooth_apc else sm.recommended()
+    model = sm.recommended()
     countries, first_ages, last_year = PARTS[args.part]
     cases = {}
     for age in first_ages:
         for country in args.countries or countries:
             panel = populations(args.hmd, [country]).sel(age=slice(age, 100), year=slice(None, last_year))
             panel = panel.sel(year=slice(int(panel[country, "male"].years[-1]) - 29, None))
-            name = f"long-run/{args.part}-{model.name}-{country}-from-{age}"
+            name = f"long-run/{args.part}-{country}-from-{age}"
             cases[country, age] = kept(name, partial(run_case, model, panel, name, args.draws))
     table = pd.DataFrame.from_dict(cases, orient="index").rename_axis(["country", "from age"])
     table["passes"] = table.apply(passes, axis=1)

@@ -10,12 +10,8 @@ pairs of errors, each pair and summary taken alone.
 all countries. Never tune on it. Joint futures have tied sexes, and those drawn apart do not.
 
 ``check``: the same for the learning origins, on which the tie between the sexes was tried.
-
-``cost``: the CPU seconds of both sexes beside one, and the time and memory of 76 populations.
 """
 
-import resource
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -34,7 +30,7 @@ from stackmort.arrays import Array
 from stackmort.core.panel_fit import draw_jointly, with_tied_sexes
 from stackmort.core.sharing import HIGHEST, SPANS, Likeness, Tie
 from stackmort.data.panel import Key
-from stackmort.evaluation.quantities import sex_scores
+from stackmort.evaluation.quantities import sex_table
 from stackmort.evaluation.scores import draw_deaths
 from stackmort.runtime.files import atomic_path
 
@@ -214,13 +210,13 @@ def score_sexes(hmd: Path, origins: tuple[int, ...]) -> None:
                 forecasts = {sex: draw((country, sex), 10) for sex in SEXES}
                 data = {sex: tests[country, sex] for sex in SEXES}
                 labels = {"draws": name, "origin": origin, "country": country}
-                rows += [labels | row for row in sex_scores(forecasts, data) if row["horizon"] == 10]
+                rows.append(sex_table(forecasts, data).query("horizon == 10").assign(**labels))
                 for sex, forecast in forecasts.items():
                     total += (forecast.rates * data[sex].exposure).sum(("age", "year")).values
                     crps[name, sex, origin, country] = sm.score(forecast, data[sex])["crps"]
             observed = sum(float(data.deaths.sum()) for data in tests.values())
             world[origin, name] = {"sd": np.log(total).std(), "error": np.log(observed / np.median(total))}
-    table = pd.DataFrame(rows).assign(square=lambda rows: rows["z"] ** 2)
+    table = pd.concat(rows).assign(square=lambda rows: rows["z"] ** 2)
     for by in (["quantity", "draws", "origin"], ["quantity", "draws"]):
         figures = table.groupby(by).agg(
             cases=("z", "size"), rms_z=("square", "mean"), cover95=("cover95", "mean")
@@ -232,30 +228,9 @@ def score_sexes(hmd: Path, origins: tuple[int, ...]) -> None:
     show("The log of all countries' deaths", pd.DataFrame(world).T)
 
 
-def cost(hmd: Path) -> None:
-    def seconds(model: sm.MortalityModel, data: sm.Panel | sm.MortalityData) -> dict[str, float]:
-        started = time.process_time()
-        fit = model.fit(data, seed=1)
-        fitted = time.process_time()
-        fit.forecast()
-        return {"fit": fitted - started, "forecast": time.process_time() - fitted}
-
-    panel = many_populations(hmd).sel(age=AGES, year=slice(1977, 2006))
-    france = panel.sel(country="FRATNP")
-    cases = {"men": france["FRATNP", "male"], "women": france["FRATNP", "female"], "both": france}
-    for model in (sm.SmoothAPC(), sm.recommended()):
-        seconds(model, france["FRATNP", "male"].sel(age=slice(60, 64)))  # loads and compiles
-        table = pd.DataFrame({name: seconds(model, data) for name, data in cases.items()}).T
-        show(f"{model.name} on France, in CPU seconds", table.assign(all=table.sum(axis=1)), 2)
-    show(
-        f"SmoothAPC on {len(panel)} populations, in CPU seconds", pd.Series(seconds(sm.SmoothAPC(), panel)), 0
-    )
-    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
-
-
 def main() -> None:
     check, test = (partial(score_sexes, origins=origins) for origins in (LEARNING_ORIGINS, TEST_ORIGINS))
-    parts = {"learn": learn, "check": check, "test": test, "cost": cost}
+    parts = {"learn": learn, "check": check, "test": test}
     arguments = parser(__doc__)
     arguments.add_argument("part", choices=parts)
     args = arguments.parse_args()

@@ -39,8 +39,10 @@ class Normals:
                     f"{'step' if years else 'start'} of {name}",
                     (draws, self._years, len(shapes[-1])),
                 )
-                shared.append(shared_normal(rng, kinds[name], label, size, 1 if years else None))
-        self._shapes, self._shared = np.concatenate(shapes), np.concatenate(shared, -1, dtype=np.float32)
+                shared.append(
+                    shared_normal(rng, kinds[name], label, size, 1 if years else None).astype(np.float32).T
+                )
+        self._shapes, self._shared = np.concatenate(shapes), np.concatenate(shared)
 
     def draw(self, rows: NDArray[np.int64], factor: Array, *blocks: slice) -> Iterator[Array]:
         """For each year, states (state, row) in single precision, with the covariance ``factor @ factor.T``.
@@ -51,11 +53,11 @@ class Normals:
         if self._shared is not None:
             # The orthonormal combinations of the numbers that come closest to the shapes of their effect.
             left, _, right = np.linalg.svd(self._shapes @ factor, full_matrices=False)
-            directions, shared = (left @ right).astype(np.float32), self._shared[rows]
+            directions, shared = (left @ right).astype(np.float32), self._shared[..., rows]
         for year in range(self._years):
             normals = quick_normals(self._rng, len(factor), rows.size)
             if self._shared is not None:
-                normals += directions.T @ (shared[:, year].T - directions @ normals)
+                normals += directions.T @ (shared[:, year] - directions @ normals)
             yield np.concatenate([part @ normals[at] for at, part in parts])
 
 

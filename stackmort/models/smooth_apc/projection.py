@@ -4,7 +4,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stackmort.arrays import Array
 from stackmort.core import joint
@@ -143,38 +142,32 @@ class Projection:
             source = rng.permutation((np.arange(draws) + rng.integers(count)) % count)
         edges = np.cumsum(self.constants.volatility_chances)[:-1]
         points = joint.even_points(rng, "volatility", draws)
-        volatility = np.array(self.constants.volatilities)[np.searchsorted(edges, points), None, None]
-        era = joint.shared_normal(rng, trend, "era", (draws, 1, horizon), 2).cumsum(2).cumsum(2)
-        remaining = self.fading.remaining(joint.even_points(rng, "fading", draws), horizon)[:, None]
-        start, steps = (Normals(structure, trend, rng, draws, n) for n in (0, horizon))
-
-        result = np.empty((draws, *self.centres.shape[1:]))
-        for group in np.unique(self._group[source]):
+        volatility = single(np.take(self.constants.volatilities, np.searchsorted(edges, points)))
+        era = single(joint.shared_normal(rng, trend, "era", (draws, horizon), 1).cumsum(1).cumsum(1))
+        remaining = self.fading.remaining(joint.even_points(rng, "fading", draws), horizon)
+        start, steps = (Normals(structure, trend, rng, draws, years) for years in (0, horizon))
+        era_step, result = single(self._era_step), np.empty((draws, *self.centres.shape[1:]))
+        for group, first in enumerate(self._firsts):
             checkpoint()
             rows = np.flatnonzero(self._group[source] == group)
-            part = self._field(self._firsts[group], rows, start, steps, rng) + self._era_step * era[rows]
-            part *= volatility[rows] * self._widening
-            part += self.centres[source[rows]] + self.fading.excess[source[rows]] * remaining[rows]
+            # Departures from the centre are small, so single precision is plenty, and it is twice as quick.
+            system = structure.system(self._log_scales[first], np.zeros(0))
+            state, noise, years = next(start.draw(rows, self._factor(first))), single(root(system.noise)), []
+            for year, step in enumerate(
+                steps.draw(rows, root(system.innovation), *structure.blocks.values())
+            ):
+                state = system.transition.single @ state + step
+                own = noise @ quick_normals(rng, len(noise), rows.size) + era_step * era[rows, year]
+                years.append(system.loading.single @ state + own)
+            part = self.centres[source[rows]]
+            part += (np.array(years) * (single(self._widening) * volatility[rows])).T
+            if self.fading.excess.any():
+                part += self.fading.excess[source[rows]] * remaining[rows, None]
             if self.tie:
                 part += sexes.multiples(quantiles[rows, None, None]) * self.tie.spread
             result[rows] = part
         self._add_shocks(result, rng)
         return result
-
-    def _field(
-        self, draw: int, rows: NDArray[np.int64], start: Normals, steps: Normals, rng: np.random.Generator
-    ) -> Array:
-        """By (row, age, year): the error in the last year's state, and the steps and noise since.
-
-        These are small departures from the centre, so single precision is plenty, and it is twice as quick.
-        """
-        system = self.structure.system(self._log_scales[draw], np.zeros(0))
-        state, noise, cells = next(start.draw(rows, self._factor(draw))), single(root(system.noise)), []
-        for step in steps.draw(rows, root(system.innovation), *self.structure.blocks.values()):
-            state = system.transition.single @ state + step
-            normals = quick_normals(rng, len(noise), rows.size)
-            cells.append(system.loading.single @ state + noise @ normals)
-        return np.transpose(cells)
 
     def _add_shocks(self, result: Array, rng: np.random.Generator) -> None:
         """An epidemic strikes all populations in the same year, and about as hard."""
