@@ -1,52 +1,63 @@
-"""How often the default's intervals held 10, 20 and 30 years ahead, for cells and for what users take away.
+"""How often the default's 95% intervals held, by age and years ahead, and for life expectancy at birth.
 
-Both sexes of eight countries are fitted to the 30 years up to each origin at ages 30-100, and scored at ages
-50-90 in the years up to 2019. The default's constants were learned from the years up to 1998, so a forecast
-from an earlier origin is not blind: its first test years overlap them. No 30-year test can avoid that yet.
+Each population is fitted at ages 0-100 in the 30 years up to an origin, and tested up to its last year.
+``many``: 38 countries from 1999 and 2006, tested up to 2016.
+``eight``: the countries of the 32 cases from 1998 and 2009, tested up to 2019.
+
+The life expectancy that was observed includes the chance of its year's deaths, and the interval does not.
 """
+
+import warnings
+from functools import partial
 
 import pandas as pd
 
 import stackmort as sm
-from benchmarks.harness import AGES, OUTPUT, PANEL_COUNTRIES, parser, populations, show
+from benchmarks.harness import MANY_COUNTRIES, PANEL_COUNTRIES, kept, parser, populations, show
 
-LAST_LEARNED, LAST = 1998, 2019
-ORIGINS = (1988, 1998)
-HORIZONS = (10, 20, 30)
+#: For each part: its countries, the origins, and the last year to test.
+PARTS = {"many": (MANY_COUNTRIES, (1999, 2006), 2016), "eight": (PANEL_COUNTRIES, (1998, 2009), 2019)}
+AGES, AHEAD = (0, 15, 40, 65, 90, 101), (1, 4, 8, 11, 22)
+
+
+def held(data: sm.MortalityData, origin: int) -> dict[str, dict[str, list[float]]]:
+    """Whether each cell lay in its interval, and whether each year's life expectancy did."""
+    fit = sm.recommended().fit(data.sel(year=slice(origin - 29, origin)), seed=1)
+    forecast = fit.forecast(int(data.years[-1]) - origin, draws=1000)
+    low, high = sm.life_expectancy(forecast, 0).quantile([0.025, 0.975], "draw").values
+    observed = sm.life_expectancy(data, 0).sel(year=slice(origin + 1, None)).values
+    cells = sm.score(forecast, data, by=["age", "horizon"])["cover95"].reset_index()
+    births = {
+        "horizon": list(range(1, low.size + 1)),
+        "cover95": ((low <= observed) & (observed <= high)).tolist(),
+    }
+    return {"cells": cells.to_dict("list"), "births": births}
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--workers", type=int)
-    arguments.add_argument("--smooth-apc", action="store_true", help="test the default's main member alone")
+    arguments.add_argument("part", choices=PARTS)
     args = arguments.parse_args()
-    ages = AGES.start, AGES.stop
-    panel = populations(args.hmd, PANEL_COUNTRIES).sel(age=slice(30, 100), year=slice(None, LAST))
-    result = sm.backtest(
-        sm.SmoothAPC() if args.smooth_apc else sm.recommended(ages=ages),
-        panel,
-        origins=ORIGINS,
-        horizon=max(HORIZONS),
-        ages=ages,
-        draws=1000,
-        cache=OUTPUT / "cache",
-        workers=args.workers,
+    warnings.simplefilter("ignore", sm.StackmortWarning)
+    countries, origins, last = PARTS[args.part]
+    panel = populations(args.hmd, countries).sel(age=slice(0, 100), year=slice(None, last))
+    cases = [
+        (origin, kept(f"horizons/{args.part}-{'-'.join(key)}-{origin}", partial(held, data, origin)))
+        for origin in origins
+        for key, data in panel.items()
+    ]
+    cells, births = (
+        pd.concat(
+            [pd.DataFrame(case[name]).assign(origin=origin) for origin, case in cases], ignore_index=True
+        )
+        for name in ("cells", "births")
     )
-    values = result.quantities
-    is_total = (values["sex"] == "both") & (values["quantity"] == "deaths")
-    values = values.assign(quantity=values["quantity"].mask(is_total, "total_deaths"))
-    rows = pd.concat([result.scores.assign(quantity="cells"), values]).query("horizon in @HORIZONS")
-    rows["overlaps_learning"] = rows["origin"] < LAST_LEARNED
-    groups = rows.groupby(["quantity", "horizon", "origin", "overlaps_learning"])
-    for title, table in {
-        "Cases": groups.size(),
-        "In the 95% interval": groups["cover95"].mean(),
-        "In the 80% interval": groups["cover80"].mean(),
-        "Root mean square z": groups["z"].agg(lambda z: (z**2).mean() ** 0.5),
-        "Mean z": groups["z"].mean(),
-    }.items():
-        show(title, table.unstack("quantity").dropna(axis=1, how="all"), 2)
-    print(f"Forecasts that failed, did not converge or lost a member: {len(result.problems)}")
+    by_cell, by_birth = (["origin", pd.cut(one["horizon"], AHEAD, right=False)] for one in (cells, births))
+    bands = pd.cut(cells["age"], AGES, right=False)
+    table = cells.groupby([*by_cell, bands], observed=True)["cover95"].mean().unstack().rename(columns=str)
+    table["all ages"] = cells.groupby(by_cell, observed=True)["cover95"].mean()
+    table["life expectancy at birth"] = births.groupby(by_birth, observed=True)["cover95"].mean()
+    show("In the 95% interval", table)
 
 
 if __name__ == "__main__":

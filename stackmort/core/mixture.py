@@ -75,9 +75,6 @@ class Mixture(Predictive):
     def parts(self) -> dict[str, Predictive]:
         return dict(self.plain)
 
-    def drawn_apart(self) -> list[str]:
-        return [name for _, member in self._used(1) for name in member.drawn_apart()]
-
     def only(self, member: str, *, plain: bool = False) -> Predictive:
         require_choice("member", member, list(self.members))
         if plain:
