@@ -120,7 +120,9 @@ class EnsembleFit(Fit[Any]):
             require_choice("weighting", weighting, list(dict.fromkeys([*table, "hierarchical"])))
         return self._under(self._weighting_called(weighting), table)
 
-    def resampled_weights(self, weighting: Weighting | None = None, *, replicates: int = 2000) -> pd.DataFrame:
+    def resampled_weights(
+        self, weighting: Weighting | None = None, *, replicates: int = 2000
+    ) -> pd.DataFrame:
         """How sure the weights are: each row has weights that another validation period might have given.
 
         In a row, each member's held-out scores all move by one error, since errors last for years. Rows of

@@ -1,6 +1,6 @@
 """Views of the pace of improvement. Each moves the centre of the forecast, and leaves the fit alone.
 
-    typical(x, t) = near(x) + (long_run(x) - near(x)) step(t / 40)
+    typical(x, t) = near(x) + (long_run(x) - near(x)) step(t / 60)
     slower = typical (1 - 0.4 step(t / 10))
     faster = typical (1 + 0.3 step(t / 10))
     catching up = typical + the closing of 2% step(t / 10) of what is left of the gap to the median country
@@ -22,7 +22,7 @@ HYPOTHESES = {
     "catching up": "On top of the typical pace, the gap to the median country's death rates closes by 2% a "
     "year, from either side.",
 }
-_LONG_RUN_YEARS, _ONSET_YEARS = 40, 10
+_LONG_RUN_YEARS, _ONSET_YEARS = 60, 10
 _SLOWER, _FASTER, _CLOSING = -0.4, 0.3, 0.02
 # A wider gap in log rates is seldom a nation's lag. It may be a select group's, or one cause of death's.
 _WIDEST_GAP = 0.5
