@@ -39,8 +39,8 @@ def test_the_weights_are_those_that_were_known_in_the_last_year(fit):
 
 def test_slower_and_faster_are_those_shares_of_the_typical_pace(fit):
     typical, slower, faster = (late_improvement(fit.distribution().only(name)) for name in NAMES[:3])
-    assert (slower / typical).mean() == pytest.approx(0.6, abs=0.05)
-    assert (faster - typical) / (typical - slower) == pytest.approx(0.75)
+    assert (slower / typical).mean() == pytest.approx(0.7, abs=0.05)
+    assert (faster - typical) / (typical - slower) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(("factor", "gain"), [(3, 0.5), (0.01, -0.5)])
@@ -78,7 +78,7 @@ def test_both_sexes_follow_one_hypothesis_in_each_future_and_are_saved_once(tmp_
         assert (men["member"] == women["member"]).all()
         assert len({id(member.posterior) for member in one["DNK", "male"].members.values()}) == 1
         slower, faster = (np.log(men[men["member"] == name, 10, -1]).mean() for name in ("slower", "faster"))
-        assert slower - faster > 0.3
+        assert slower - faster > 0.25
 
 
 @pytest.mark.parametrize("country", ["SWE", "USA"])

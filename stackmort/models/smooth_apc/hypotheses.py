@@ -1,9 +1,9 @@
 """Views of the pace of improvement. Each moves the centre of the forecast, and leaves the fit alone.
 
     typical(x, t) = near(x) + (long_run(x) - near(x)) step(t / 60)
-    slower = typical (1 - 0.4 step(t / 10))
+    slower = typical (1 - 0.3 step(t / 10))
     faster = typical (1 + 0.3 step(t / 10))
-    catching up = typical + the closing of 2% step(t / 10) of what is left of the gap to the median country
+    catching up = typical + the closing of 3% step(t / 10) of what is left of the gap to the median country
 
 These are yearly falls in the log rate, and ``step`` rises smoothly from zero to one.
 """
@@ -17,13 +17,13 @@ from stackmort.models.smooth_apc.constants import MEDIAN_AGES, Constants
 HYPOTHESES = {
     "typical": "Death rates fall as they usually have in many countries, and in the long run at their mean "
     "pace since 1950.",
-    "slower": "Within ten years the typical pace drops by 40%, and stays there.",
+    "slower": "Within ten years the typical pace drops by 30%, and stays there.",
     "faster": "Within ten years the typical pace rises by 30%, and stays there.",
-    "catching up": "On top of the typical pace, the gap to the median country's death rates closes by 2% a "
+    "catching up": "On top of the typical pace, the gap to the median country's death rates closes by 3% a "
     "year, from either side.",
 }
 _LONG_RUN_YEARS, _ONSET_YEARS = 60, 10
-_SLOWER, _FASTER, _CLOSING = -0.4, 0.3, 0.02
+_SLOWER, _FASTER, _CLOSING = -0.3, 0.3, 0.03
 # A wider gap in log rates is seldom a nation's lag. It may be a select group's, or one cause of death's.
 _WIDEST_GAP = 0.5
 _SMOOTHING = 5.0  # years of age

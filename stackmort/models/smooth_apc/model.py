@@ -70,7 +70,7 @@ class SmoothAPC(MortalityModel):
         The years in which what is left of a shock halves; 0 if nothing lasts. By default it is uncertain:
         a year leaves a share with the distribution Beta(2.5, 2), so the median half-life is 1.2 years.
     hypothesis
-        The pace of the years to come: ``"typical"``, ``"slower"`` by 40%, ``"faster"`` by 30%, or
+        The pace of the years to come: ``"typical"``, ``"slower"`` or ``"faster"`` by 30%, or
         ``"catching up"`` with the median country. `recommended` averages them.
     exclude_shocks
         False fits every year alike, with no ``shock``.
