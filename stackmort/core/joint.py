@@ -92,7 +92,7 @@ def shared_normal(
         return rng.standard_normal(shape)
     place = rng.place
     loadings = np.ones(1) if kind == "world" else place.loadings[kind]
-    result = np.zeros(shape)
+    result = np.zeros(shape, order="F")
     by_year = [result] if year_axis is None else np.moveaxis(result, year_axis, 0)
     for ahead, numbers in enumerate(by_year):
         year = 0 if year_axis is None else place.first_year + ahead

@@ -16,7 +16,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
-from stackmort.core.forecast import Forecast, redraw
+from stackmort.core.forecast import Forecast
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key
 from stackmort.errors import PlausibilityWarning
@@ -39,7 +39,6 @@ _BAND = 5  # years of age; single ages are noisy
 #: An upheaval is a rise of this share within so many years, at these ages.
 _UPHEAVAL, _UPHEAVAL_YEARS, _UPHEAVAL_AGES = 0.1, 7, (30, 75)
 _PANDEMIC, _HISTORY = (2020, 2021, 2022), 40
-_SCHEME_DRAWS = 400
 
 _is_checked: ContextVar[bool] = ContextVar("is_checked", default=True)
 
@@ -60,7 +59,7 @@ def doubts(source: Forecast | Mapping[Key, Forecast]) -> list[Doubt]:
     if isinstance(source, Forecast):
         futures = _Futures(source)
         found = [*futures.life_expectancy(), *futures.trends(), futures.age_profile()]
-        return [doubt for doubt in (*found, _upheaval(source.fit.data)) if doubt]
+        return [doubt for doubt in (*found, _upheaval(source.fit.with_shocks or source.fit.data)) if doubt]
     found = [
         Doubt(doubt.kind, doubt.members, f"{' '.join(key).strip()}: {doubt.text}")
         for key, forecast in source.items()
@@ -68,14 +67,7 @@ def doubts(source: Forecast | Mapping[Key, Forecast]) -> list[Doubt]:
     ]
     for country, sex in source:
         if sex == "male" and (country, "female") in source:
-            pair = [source[country, sex], source[country, "female"]]
-            doubt = _sexes(country, *map(_Futures, pair))
-            if doubt and all("nation" in one.distribution.parts for one in pair):
-                # A scheme's men may well outlive its women, as each sex is selected in its own way. So what
-                # counts is whether they would do so with their ratios to the nation as expected.
-                fixed = (redraw(one, one.distribution.without_basis(), draws=_SCHEME_DRAWS) for one in pair)
-                doubt = _sexes(country, *map(_Futures, fixed))
-            found.append(doubt)
+            found.append(_sexes(country, _Futures(source[country, sex]), _Futures(source[country, "female"])))
     return [doubt for doubt in found if doubt]
 
 

@@ -131,7 +131,7 @@ def regions_notice(keys: Iterable[Key]) -> str | None:
     return (
         f"The populations {listing(names)} are forecast as separate countries. If they are regions or "
         "schemes of one nation, they will drift too far apart, and the interval of their total will be too "
-        "narrow. Fit Relative(reference=nation) to the panel instead."
+        "narrow. Fit Relative() to the panel instead, or give it their nation as the reference."
     )
 
 

@@ -169,13 +169,3 @@ def test_a_backtest_is_not_flooded():
         warnings.simplefilter("always")
         sm.backtest(Bent(drift=0.1), DATA, origins=[1999], horizon=10, draws=50, cache=None, workers=1)
     assert not caught
-
-
-def test_a_schemes_sexes_may_cross_by_its_own_ratios_but_not_by_its_nations_model():
-    nation = sm.Panel({("A", "male"): shifted(1, sex="male"), ("A", "female"): shifted(0.8, sex="female")})
-    scheme = nation.sel(year=slice(2008, None), age=slice(65, 85))
-    futures = sm.Relative(reference=nation, model=Converging()).fit(scheme, seed=1).forecast(50, draws=300)
-    men, women = (sm.life_expectancy(one)[:, -1] for one in futures.values())
-    assert (men > women).mean() > 0.05
-    _, text = warned(sm.Relative(reference=nation, model=Converging(jump=-0.01)).fit(scheme, seed=1), 50, 50)
-    assert "men outlive women" in text

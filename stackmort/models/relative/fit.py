@@ -1,7 +1,6 @@
 """A scheme's fit: its nation's fit, and the ratio between them."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +16,8 @@ from stackmort.models.relative.nation import Baseline
 from stackmort.models.relative.product import Product
 from stackmort.models.relative.projection import RatioProjection, root
 
+_GROUPS = ("ages", "baseline", "projection", "fitted")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RelativeFit(Fit[Any]):
@@ -31,20 +32,18 @@ class RelativeFit(Fit[Any]):
     """
 
     nation: Fit
-    # The fields of its `Product`.
+    # What its `Product` is made of.
     _ages: AgeMap
     _baseline: Baseline
     _projection: RatioProjection
+    #: The mean log ratio by (age, fitted year), with and without what passes with its year.
     _log_ratios: Array
-    _nation_key: str = ""
-    _nation_loadings: Mapping[str, Array] | None = None
-    _has_basis: bool = True
+    #: In a panel, the nation's key, and its rows of the loadings with which the nations are drawn together.
+    _nation_in_panel: tuple[str, Any] = ("", None)
 
     def distribution(self, jump_off: JumpOff = "fitted") -> Predictive:
         nation = self.nation.distribution()
-        ratio = self._ages, self._baseline, self._projection, self._log_ratios
-        rest = self._nation_key, self._nation_loadings, self._has_basis, self.seed
-        product = Product(with_older_ages(self.data, nation.data), nation, *ratio, *rest)
+        product = Product(with_older_ages(self.data, nation.data), nation, self)
         return product if jump_off == "fitted" else from_observed(self, product)
 
     def facts(self) -> list[tuple[str, str]]:
@@ -55,11 +54,20 @@ class RelativeFit(Fit[Any]):
 
     def save_parts(self, tree: xr.DataTree) -> None:
         tree["nation"] = fit_to_tree(self.nation)
-        tree["ages"], tree["baseline"] = self._ages.to_dataset(), self._baseline.to_dataset()
-        tree["projection"] = self._projection.to_dataset()
-        tree["fitted"] = xr.Dataset({"log_ratio": (("part", "age", "year"), self._log_ratios)})
-        loadings = {kind: row.tolist() for kind, row in (self._nation_loadings or {}).items()}
-        tree.attrs["nation_in_panel"] = json.dumps([self._nation_key, loadings])
+        parts = (
+            self._ages._asdict(),
+            self._baseline._asdict(),
+            vars(self._projection),
+            {"log_ratio": self._log_ratios},
+        )
+        for group, arrays in zip(_GROUPS, parts, strict=True):
+            tree[group] = xr.Dataset(
+                {
+                    name: ([f"{name}_{n}" for n in range(np.ndim(one))], np.array(one))
+                    for name, one in arrays.items()
+                }
+            )
+        tree.attrs["nation_in_panel"] = json.dumps(self._nation_in_panel)
 
 
 def overall_ratio(fit: RelativeFit) -> Array:
@@ -71,8 +79,8 @@ def future_ratio(fit: RelativeFit, horizon: int, draws: int) -> xr.DataArray:
     """The `overall_ratio` by (draw, year), in the years to come."""
     rng, unseen = np.random.default_rng(fit.seed), fit._baseline.unseen
     errors = rng.standard_normal((draws, len(unseen))) @ root(unseen).T
-    ratios = fit.distribution().label(np.exp(fit._projection.sample(horizon, errors, rng)))
-    return xr.dot(ratios, xr.DataArray(fit._baseline.age_weights, dims="age"))
+    ratios = fit._baseline.age_weights @ np.exp(fit._projection.sample(horizon, errors, rng))
+    return xr.DataArray(ratios, {"draw": range(draws), "year": fit.data.years[-1] + 1 + np.arange(horizon)})
 
 
 def expected_deaths(fit: RelativeFit) -> xr.DataArray:
@@ -99,16 +107,12 @@ def compared_counts(fit: RelativeFit, counts: Array) -> tuple[float, float]:
     return float(counts[0][np.isfinite(rates)].sum()), float(np.nansum(counts[1] * rates))
 
 
-def load_nation(fields: Fields, tree: xr.DataTree) -> RelativeFit:
+def load_scheme(fields: Fields, tree: xr.DataTree) -> RelativeFit:
     """The `restore` of a scheme."""
-    key, loadings = json.loads(tree.attrs["nation_in_panel"])
-    return RelativeFit(
-        *fields,
-        fit_from_tree(tree.children["nation"]),
-        AgeMap.from_dataset(tree["ages"].to_dataset()),
-        Baseline.from_dataset(tree["baseline"].to_dataset()),
-        RatioProjection.from_dataset(tree["projection"].to_dataset()),
-        tree["fitted"].to_dataset()["log_ratio"].values,
-        key,
-        {kind: np.array(row) for kind, row in loadings.items()} or None,
+    ages, baseline, projection, fitted = (
+        {str(name): one.values for name, one in tree[group].items()} for group in _GROUPS
     )
+    key, loadings = json.loads(tree.attrs["nation_in_panel"])
+    holder = tree if "nation" in tree else tree.root[f"population_{tree.attrs['nation_with']}"]
+    parts = AgeMap(**ages), Baseline(**baseline), RatioProjection(**projection), fitted["log_ratio"]
+    return RelativeFit(*fields, fit_from_tree(holder.children["nation"]), *parts, (key, loadings))

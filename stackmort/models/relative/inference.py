@@ -1,7 +1,7 @@
 """The ratio's posterior: a Laplace approximation at each set of scales, weighted by its evidence."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, lu_factor, lu_solve
@@ -9,21 +9,23 @@ from scipy.special import softmax
 
 from stackmort.arrays import Array
 from stackmort.core.likelihood import count_log_density
-from stackmort.models.relative.prior import SCALE_CHANCES, Covariances, Prior, RatioDynamics, Scales
+from stackmort.core.spread import matern
+from stackmort.models.relative.prior import LEARNED, SCALE_CHANCES, Prior, RatioDynamics, Scales
 from stackmort.runtime.parallel import checkpoint
 
 _MOST_STEPS = 100
 _NEGLIGIBLE = 1e-3  # the posterior chance that is dropped, from the least likely scales up
-# An epidemic in years that the nation has not reported is not a lasting change of the scheme's ratio.
-_UNSEEN_SHOCKS = {0.0: 0.9, 0.1: 0.1}
+# An epidemic is no lasting change of the ratio, whether it struck the scheme harder than the nation, or in
+# years that the nation has not reported. These are the sizes that it may have then, with their chances.
+_SHOCKS, _UNSEEN_SHOCKS = {0.02: 0.5, 0.12: 0.5}, {0.0: 0.9, 0.1: 0.1}
 
 
-@dataclass(frozen=True)
-class Experience:
+class Experience(NamedTuple):
     """A scheme's deaths by (year, age), and those expected at the nation's rates. Both are 0 if unknown.
 
     `unseen` is the covariance of the error in the log of the expected deaths, for the last years if the
-    nation's rates in those are forecasts. It is 0 by 0 otherwise.
+    nation's rates in those are forecasts. It is 0 by 0 otherwise. `shocked` marks the years in which the
+    nation had a passing shock.
     """
 
     deaths: Array
@@ -31,6 +33,7 @@ class Experience:
     knots: Array
     basis: Array
     unseen: Array
+    shocked: Any = False
 
 
 class RatioMode(NamedTuple):
@@ -48,15 +51,16 @@ class RatioMode(NamedTuple):
 
 def infer(experience: Experience, prior: Prior) -> tuple[list[RatioMode], Array]:
     """The modes that matter, from the least trend to the most, and the posterior chance of each."""
-    shocks = _UNSEEN_SHOCKS if experience.unseen.size else {0.0: 1.0}
+    shocks = (
+        _SHOCKS if np.any(experience.shocked) else _UNSEEN_SHOCKS if experience.unseen.size else {0.0: 1.0}
+    )
     dynamics = RatioDynamics(prior, experience.knots, len(experience.deaths))
-    modes: list[RatioMode] = []
-    scores = []
-    for scales, chance in SCALE_CHANCES.items():
-        for shock, shock_chance in shocks.items():
-            checkpoint()
-            modes.append(find_mode(experience, dynamics, scales, shock, modes[-1].curves if modes else None))
-            scores.append(modes[-1].log_evidence + np.log(chance * shock_chance))
+    modes, scores, start = [], [], None
+    for scales, shock in product(SCALE_CHANCES, shocks):
+        checkpoint()
+        modes.append(mode := find_mode(experience, dynamics, scales, shock, start))
+        scores.append(mode.log_evidence + np.log(SCALE_CHANCES[scales] * shocks[shock]))
+        start = mode.curves
     weights = softmax(scores)
     order = np.argsort(weights)
     kept = np.sort(order[weights[order].cumsum() > _NEGLIGIBLE])
@@ -71,18 +75,24 @@ def find_mode(
     start: Array | None = None,
 ) -> RatioMode:
     """Newton's method, in a form that never inverts the prior's covariance, which is nearly singular."""
-    basis, known = experience.basis, experience.expected > 0
-    (covariance, cross, state), shocks = _with_unseen(dynamics.at(scales), experience, shock)
+    deaths, expected, knots, basis, unseen, shocked = experience
+    # The errors of the unseen years join the state, and move the curves of those years at every knot.
+    (covariance, cross, state), last = dynamics.at(scales), np.eye(len(deaths))[len(deaths) - len(unseen) :]
+    reach = last.repeat(knots.size, axis=1)
+    # A shock moves its year's curve as a whole. One that the nation had may also tilt and bend it.
+    shape = 1 + np.any(shocked) * matern(knots, knots, LEARNED.length) / 4
+    shocks = shock**2 * np.kron(np.diag(last.sum(axis=0) + shocked), shape)
+    covariance, cross = covariance + reach.T @ unseen @ reach + shocks, np.vstack([cross, unseen @ reach])
     # The negative binomial integrates each cell's own noise out.
-    deaths, expected, dispersion = experience.deaths, experience.expected, 1 / np.expm1(scales.noise**2)
+    known, dispersion = expected > 0, 1 / np.expm1(scales.noise**2)
     overall = np.log((deaths.sum() + 1) / (expected.sum() + 1))
-    curves = np.full((len(deaths), basis.shape[1]), overall) if start is None else start
+    curves = np.full((len(deaths), knots.size), overall) if start is None else start
     for _ in range(_MOST_STEPS):
         mean = expected * np.exp(curves @ basis.T)
         damping = 1 / (1 + mean / dispersion)
         weights = mean * (1 + deaths / dispersion) * damping**2
         information = basis.T @ (weights[:, :, None] * basis)
-        target = (information @ curves[:, :, None])[:, :, 0] + ((deaths - mean) * damping) @ basis
+        target = np.vecdot(information, curves[:, None]) + ((deaths - mean) * damping) @ basis
         factors = lu_factor(np.eye(curves.size) + _times(information, covariance), check_finite=False)
         pull = lu_solve(factors, target.ravel(), check_finite=False)
         step = (covariance @ pull).reshape(curves.shape) - curves
@@ -99,19 +109,8 @@ def find_mode(
     )
     learned = cross @ lu_solve(factors, _times(information, cross.T), check_finite=False)
     lasting = curves - ((scales.fluctuation**2 * dynamics.fluctuation + shocks) @ pull).reshape(curves.shape)
-    state = state - (learned + learned.T) / 2
+    state = block_diag(state, unseen) - (learned + learned.T) / 2
     return RatioMode(scales, log_evidence, converged, curves, lasting, cross @ pull, state)
-
-
-def _with_unseen(prior: Covariances, experience: Experience, shock: float) -> tuple[Covariances, Array]:
-    """The prior with the errors of the unseen years in its state, and the covariance of shocks in those."""
-    years, unseen = len(experience.deaths), experience.unseen
-    reach = np.kron(np.eye(years)[years - len(unseen) :], np.ones(experience.knots.size))
-    shocks = shock**2 * reach.T @ reach
-    curves = prior.curves + reach.T @ unseen @ reach + shocks
-    return Covariances(
-        curves, np.vstack([prior.cross, unseen @ reach]), block_diag(prior.state, unseen)
-    ), shocks
 
 
 def _times(blocks: Array, matrix: Array) -> Array:

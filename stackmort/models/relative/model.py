@@ -1,36 +1,36 @@
 """The model's options, and which nation goes with which scheme."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import TYPE_CHECKING, ClassVar, Self, overload
+from typing import ClassVar, Self
 
 import numpy as np
 import xarray as xr
 
-from stackmort.arrays import Array
 from stackmort.core import options
 from stackmort.core.fit import Fields, Fit
-from stackmort.core.model import MortalityModel, Purpose, fit_quietly, suitable
-from stackmort.core.panel_fit import PanelFit, with_tied_sexes
-from stackmort.core.plan import Job, Plan
-from stackmort.core.wrapper import Wrapper, plan_of
+from stackmort.core.fitting import fit_panel_quietly, fit_quietly, suitable
+from stackmort.core.model import MortalityModel, Purpose
+from stackmort.core.panel_fit import PanelFit
+from stackmort.core.wrapper import Wrapper
 from stackmort.data import display
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
 from stackmort.data.words import listing
 from stackmort.errors import InputError, UnsuitableDataError
-from stackmort.models.relative.fit import RelativeFit, load_nation
+from stackmort.models.relative.coherence import adding_up, tied
+from stackmort.models.relative.fit import RelativeFit, load_scheme
 from stackmort.models.relative.nation import choose_window
 from stackmort.models.relative.prior import BETWEEN_SEXES
 from stackmort.models.relative.ratio import relate
+from stackmort.runtime.parallel import map_cores
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RelativeModel(options.ComparedByContent, Wrapper):
     """`stackmort.Relative` without its default model, which belongs to a higher layer."""
 
-    reference: MortalityData | Panel
+    reference: MortalityData | Panel | None
     model: MortalityModel
 
     min_years: ClassVar[int] = 1
@@ -38,7 +38,7 @@ class RelativeModel(options.ComparedByContent, Wrapper):
     def __post_init__(self) -> None:
         if isinstance(self.reference, dict):  # as a saved fit has it
             object.__setattr__(self, "reference", Panel(self.reference))
-        if not isinstance(self.reference, MortalityData | Panel):
+        if not isinstance(self.reference, MortalityData | Panel | None):
             raise InputError(
                 f"The reference must be MortalityData or a Panel, but it is {type(self.reference).__name__}. "
                 "Read the nation's files with stackmort.read(...)."
@@ -46,70 +46,69 @@ class RelativeModel(options.ComparedByContent, Wrapper):
         if not isinstance(self.model, MortalityModel):
             raise InputError(f"{self.model!r} is not a model. Write it with its brackets, as in SmoothAPC().")
 
-    if TYPE_CHECKING:  # a real override would put its own line in the warnings
-
-        @overload
-        def fit(self, data: MortalityData, *, seed: int | None = None) -> RelativeFit: ...
-
-        @overload
-        def fit(self, data: Panel, *, seed: int | None = None) -> PanelFit: ...
-
-        def fit(self, data: MortalityData | Panel, *, seed: int | None = None) -> Fit | PanelFit: ...
-
     def check(self, data: MortalityData) -> None:
-        self._window(self._match(("", data.sex or "")), data)
+        self._checked(("", data.sex or ""), data)
 
     def restore(self, fields: Fields, tree: xr.DataTree) -> Fit:
-        return load_nation(fields, tree)
+        return load_scheme(fields, tree)
 
-    def estimate(self, data: MortalityData, seed: int) -> RelativeFit:
-        key = self._match(("", data.sex or ""))
-        model, window = self._window(key, data)
-        return relate(self._with_only([key]), fit_quietly(model, window, seed), data, seed)
-
-    def plan(self, data: MortalityData, seed: int) -> Plan:
-        key = self._match(("", data.sex or ""))
-        nation = plan_of(Job(*self._window(key, data), seed))
-        return nation.then(partial(relate, self._with_only([key]), data=data, seed=seed))
+    def save_together(self, trees: Sequence[xr.DataTree]) -> None:
+        nations = [tree.attrs["nation_in_panel"] for tree in trees]
+        for place, tree in enumerate(trees):
+            # Only fits that were made together name their nation.
+            if (first := nations.index(nations[place])) < place and not nations[place].startswith('[""'):
+                tree.attrs["nation_with"] = first
+                del tree["nation"]
 
     def adapted_to(self, purpose: Purpose) -> Self:
         # The nation is another population than the scheme.
         adapted, origin = super().adapted_to(replace(purpose, population=None)), purpose.origin
-        if origin is None:
+        if origin is None or self.reference is None:
             return adapted
-        cut = {
-            key: data.sel(year=slice(None, origin))
-            for key, data in self._references().items()
-            if data.years[0] <= origin
-        }
-        if not cut:
+        if all(data.years[0] > origin for data in self._references().values()):
             raise UnsuitableDataError(f"The reference starts after {origin}. Give one with earlier years.")
-        reference = Panel(cut) if isinstance(self.reference, Panel) else next(iter(cut.values()))
-        return replace(adapted, reference=reference)
+        return replace(adapted, reference=self.reference.sel(year=slice(origin)))
+
+    def estimate(self, data: MortalityData, seed: int) -> RelativeFit:
+        key = self._match(("", data.sex or ""))
+        return relate(self._with_only([key]), fit_quietly(*self._window(key, [data]), seed), data, seed)
 
     def estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
-        suited, left_out = suitable(panel, self.name, lambda key, data: self._window(self._match(key), data))
-        matches = {key: self._match(key) for key in suited}
+        are_regions = self.reference is None and len(panel.countries) > 1
+        model = replace(self, reference=panel.total()) if are_regions else self
+        matches, left_out = suitable(panel, self.name, model._checked)
         # The nations are fitted together, so they get one window, which suits every scheme.
-        schemes = [panel[key] for key in matches]
-        windows = {
-            match: choose_window(self.model, self._references()[match], schemes) for match in matches.values()
-        }
-        model = next(iter(windows.values()))[0]
-        national = Panel({match: data for match, (_, data) in windows.items()})
-        nations = with_tied_sexes(model.estimate_panel(national, seed))
+        schemes, used = [panel[key] for key in matches], list(dict.fromkeys(matches.values()))
+        national, windows = zip(*(model._window(match, schemes) for match in used), strict=True)
+        nations = fit_panel_quietly(national[0], Panel(dict(zip(used, windows, strict=True))), seed)
+        for key in [key for key in matches if matches[key] in nations.left_out]:
+            left_out[key] = f"The nation: {nations.left_out[matches.pop(key)]}"
 
-        fits, used = {}, self._with_only(list(windows))
-        for key, match in matches.items():
-            if match in nations.left_out:
-                left_out[key] = f"The nation: {nations.left_out[match]}"
-                continue
-            loadings = {kind: rows[list(nations).index(match)] for kind, rows in nations.loadings.items()}
-            fit = relate(used, nations[match], panel[key], seed)
-            fits[key] = replace(fit, _nation_key=" ".join(match), _nation_loadings=loadings)
-        return PanelFit(fits, left_out, loadings=dict.fromkeys(nations.loadings, _ratio_loadings(list(fits))))
+        def beside_nation(key: Key) -> RelativeFit:
+            row = list(nations).index(match := matches[key])
+            loadings = {kind: rows[row].tolist() for kind, rows in nations.loadings.items()}
+            fit = relate(self._with_only(used), nations[match], panel[key], seed)
+            return replace(fit, _nation_in_panel=(" ".join(match), loadings))
+
+        fits = dict(zip(matches, map_cores(beside_nation, list(matches), title="Ratios"), strict=True))
+        for name in panel.countries:
+            if fits.keys() >= set(keys := [(name, "male"), (name, "female")]):
+                fits.update(zip(keys, tied([fits[key] for key in keys], is_region=are_regions), strict=True))
+        for match in used if are_regions else ():
+            keys = [key for key in fits if matches[key] == match]
+            fits.update(zip(keys, adding_up([fits[key] for key in keys]), strict=True))
+        # The ratios of a scheme's men and women move together, and those of different schemes apart.
+        names = np.unique([name for name, _ in fits], return_inverse=True)[1]
+        together = np.eye(names.max() + 1)[names]
+        rows = np.sqrt(np.hstack([BETWEEN_SEXES * together, (1 - BETWEEN_SEXES) * np.eye(len(fits))]))
+        return PanelFit(fits, left_out, loadings=dict.fromkeys(nations.loadings, rows) | {"couple": together})
 
     def _references(self) -> Mapping[Key, MortalityData]:
+        if self.reference is None:
+            raise InputError(
+                f"With no reference, {self.name} needs a Panel of two or more regions, whose total is the "
+                "nation. Give those, or the nation as the reference."
+            )
         if isinstance(self.reference, Panel):
             return self.reference
         return {(self.reference.name, self.reference.sex or ""): self.reference}
@@ -130,29 +129,27 @@ class RelativeModel(options.ComparedByContent, Wrapper):
             )
         return matches[0]
 
-    def _window(self, key: Key, data: MortalityData) -> tuple[MortalityModel, MortalityData]:
-        """The nation's model and data for a scheme, if both suit."""
+    def _checked(self, key: Key, data: MortalityData) -> Key:
+        """The reference for a population, if both suit."""
         if not data.has_counts:
             raise UnsuitableDataError(
                 f"{self.name} needs the scheme's deaths and exposures, and these data have no cell with "
                 "both. Add a file of deaths or of exposures."
             )
-        model, window = choose_window(self.model, self._references()[key], [data])
+        model, window = self._window(match := self._match(key), [data])
         try:
             model.check(window)
         except UnsuitableDataError as error:
             raise UnsuitableDataError(f"The reference, in {display.year_range(window)}: {error}") from None
-        return model, window
+        return match
+
+    def _window(self, key: Key, schemes: list[MortalityData]) -> tuple[MortalityModel, MortalityData]:
+        """The nation's model and data."""
+        model = self.model if self.exclude_shocks else replace(self.model, exclude_shocks=False)
+        return choose_window(model, self._references()[key], schemes)
 
     def _with_only(self, keys: list[Key]) -> Self:
         """The model without the other countries of a large panel, which a saved fit need not hold."""
         if not isinstance(self.reference, Panel) or len(self.reference.countries) == 1:
             return self
         return replace(self, reference=self.reference.sel(country=[country for country, _ in keys]))
-
-
-def _ratio_loadings(keys: list[Key]) -> Array:
-    """The ratios of a scheme's men and women move together, and those of different schemes apart."""
-    schemes = np.unique([scheme for scheme, _ in keys], return_inverse=True)[1]
-    together, apart = np.eye(schemes.max() + 1)[schemes], np.eye(len(keys))
-    return np.sqrt(np.hstack([BETWEEN_SEXES * together, (1 - BETWEEN_SEXES) * apart]))

@@ -9,7 +9,7 @@ first lasts for a decade or two, and the second for a few years.
 
 from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -83,16 +83,15 @@ class Scales(NamedTuple):
 # Each scale's values, with prior chances that are a judgement. Scotland and Northern Ireland, which share
 # England's winters and hospitals, have a movement of 0.3 to 0.7. The tails are long because who is in a
 # scheme can change steadily, as who is in a country cannot.
-_CHANCES = {
-    "trend": {1.0: 0.6, 2.7: 0.32, 7.0: 0.08},
-    "movement": {0.3: 0.35, 0.65: 0.37, 1.4: 0.21, 3.0: 0.07},
-    "level": {1.0: 0.85, 3.0: 0.15},
-    "fluctuation": {0.3: 0.5, 0.8: 0.38, 2.2: 0.12},
-    "noise": {0.015: 0.65, 0.05: 0.28, 0.18: 0.07},
-}
+_CHANCES: Any = (
+    {1.0: 0.6, 2.7: 0.32, 7.0: 0.08},  # trend
+    {0.3: 0.35, 0.65: 0.37, 1.4: 0.21, 3.0: 0.07},  # movement
+    {1.0: 0.85, 3.0: 0.15},  # level
+    {0.3: 0.5, 0.8: 0.38, 2.2: 0.12},  # fluctuation
+    {0.015: 0.65, 0.05: 0.28, 0.18: 0.07},  # noise
+)
 SCALE_CHANCES = {
-    Scales(*(value for value, _ in choice)): float(np.prod([chance for _, chance in choice]))
-    for choice in product(*(_CHANCES[name].items() for name in Scales._fields))
+    Scales(*choice): np.prod(list(map(dict.get, _CHANCES, choice))) for choice in product(*_CHANCES)
 }
 
 
@@ -137,8 +136,6 @@ def spline(places: Array) -> tuple[Array, Array]:
     """Knots that span some ascending ages, and the (age, knot) matrix that draws a curve through them."""
     from scipy.interpolate import CubicSpline  # slow to load, and most commands never need it
 
-    count = 1 + int(np.ceil((places[-1] - places[0]) / _KNOT_SPACING))
-    knots = np.linspace(places[0], places[-1], count)
-    if count == 1:
-        return knots, np.ones((places.size, 1))
-    return knots, CubicSpline(knots, np.eye(count), bc_type="natural")(places)
+    knots = np.linspace(places[0], places[-1], 1 + int(np.ceil(np.ptp(places) / _KNOT_SPACING)))
+    unit = np.eye(knots.size)
+    return knots, CubicSpline(knots, unit, bc_type="natural")(places) if knots.size > 1 else unit

@@ -1,19 +1,18 @@
 """The ratio's future. Given the scales, it is Gaussian."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from stackmort.arrays import Array
-from stackmort.core.joint import shared_normal, shared_uniform
-from stackmort.models.relative.arrays import Arrays
+from stackmort.core.joint import Kind, shared_normal, shared_uniform
 from stackmort.models.relative.inference import Experience, RatioMode
 from stackmort.models.relative.prior import Prior
 
 
 @dataclass(frozen=True)
-class RatioProjection(Arrays):
+class RatioProjection:
     """The log ratio after the last year. It holds its own constants, so a saved fit outlives new ones.
 
     The state is the level, the trend and the drift, at the knots. It has `mean` and `covariance` if the
@@ -36,94 +35,108 @@ class RatioProjection(Arrays):
     fluctuation_scale: Array
     noise: Array
     persistences: Array
+    #: A panel sets the last two. They are by year to come, and their last values hold from then on.
+    #: What is added to the mean, at all ages or by age.
+    shift: Any = (0.0,)
+    #: The shares of the level and of its change that are kept, and the size of a change that both sexes have.
+    tie: Any = ((1.0,), (1.0,), (0.0,))
 
     @classmethod
     def of(cls, modes: list[RatioMode], weights: Array, experience: Experience, prior: Prior) -> Self:
-        knots = experience.knots
-        size = 3 * knots.size
-        mean, joint = np.array([mode.mean for mode in modes]), np.array([mode.covariance for mode in modes])
+        scales, _, _, _, _, mean, joint = map(np.array, zip(*modes, strict=True))
+        size, curves = 3 * experience.knots.size, (prior.trend, prior.drift, prior.walk, prior.fluctuation)
+        covariances = np.array([prior.covariance(curve, experience.knots) for curve in curves])
         response = joint[:, :size, size:] @ np.linalg.pinv(joint[:, size:, size:], hermitian=True)
         return cls(
             experience.basis,
             weights,
-            mean[:, :size] - (response @ mean[:, size:, None])[:, :, 0],
+            mean[:, :size] - np.vecdot(response, mean[:, None, size:]),
             joint[:, :size, :size] - response @ joint[:, size:, :size],
             response,
-            np.array([prior.covariance(drift, knots) for drift in (prior.trend, prior.drift)]),
-            prior.covariance(prior.walk, knots),
-            prior.covariance(prior.fluctuation, knots),
-            np.array([(mode.scales.trend, mode.scales.movement) for mode in modes]),
-            np.array([mode.scales.fluctuation for mode in modes]),
-            np.array([mode.scales.noise for mode in modes]),
+            covariances[:2],
+            *covariances[2:],
+            scales[:, :2],
+            *scales.T[3:],
             np.array(prior.persistences),
         )
 
     def moments(self, horizon: int) -> tuple[Array, Array]:
         """The mean and variance by (scales, age, year), if the unreported years turn out as forecast."""
-        reach = self._reach(horizon)
+        (shift, _, untied, couple), reach, noise = (
+            self._ties(horizon),
+            self._reach(horizon),
+            self.noise[:, None, None] ** 2,
+        )
         carried = np.cumsum(self.persistences[:, None] ** np.arange(horizon), axis=1)
         news = (1 - self.persistences[:, None] ** 2) * np.cumsum(carried**2, axis=1)
-        drifts, walk, fluctuation = (
-            np.sum(self.basis @ covariance * self.basis, axis=-1)
-            for covariance in (self.drifts, self.walk, self.fluctuation)
+        *drifts, walk, fluctuation = np.vecdot(
+            self.basis @ [*self.drifts, self.walk, self.fluctuation], self.basis
         )
-        moved = drifts[:, :, None] * news[:, None, :]
-        moved[1] += np.outer(walk, np.arange(1, horizon + 1))
+        moved = np.einsum("ka,ky->kay", drifts, news)
+        moved[1] += np.outer(walk, np.arange(horizon) + 1)
         variance = (
             np.einsum("ayi,sij,ayj->say", reach, self.covariance, reach, optimize=True)
-            + np.tensordot(self.drift_scales**2, moved, 1)
-            + np.multiply.outer(self.fluctuation_scale**2, fluctuation[:, None])
-            + self.noise[:, None, None] ** 2
+            + np.tensordot(self.drift_scales**2, moved * untied**2, 1)
+            + np.outer(self.fluctuation_scale**2, fluctuation)[..., None]
         )
-        return np.tensordot(self.mean, reach, (1, 2)) - self.noise[:, None, None] ** 2 / 2, variance
+        return np.inner(self.mean, reach) + shift - noise / 2, variance + couple**2 + noise
 
     def expected(self, horizon: int, errors: Array) -> Array:
         """The mean by (draw, age, year), given the errors of the unreported years by (draw, year)."""
-        state = self.weights @ self.mean + errors @ np.tensordot(self.weights, self.response, 1).T
-        return np.tensordot(state, self._reach(horizon), (1, 2)) - self.weights @ self.noise**2 / 2
+        state = self.weights @ self.mean + errors @ (self.response.T @ self.weights)
+        return np.inner(state, self._reach(horizon)) + (
+            self._ties(horizon)[0] - self.weights @ self.noise**2 / 2
+        )
 
     def sample(self, horizon: int, errors: Array, rng: np.random.Generator) -> Array:
         """Futures by (draw, age, year), one for each row of `errors`."""
-        draws, knots = len(errors), self.basis.shape[1]
-        points = shared_uniform(rng, "trend", "ratio scales", (draws,))
-        chosen = np.searchsorted(self.weights.cumsum()[:-1], points)
+        draws, knots, (shift, held, untied, couple) = len(errors), len(self.walk), self._ties(horizon)
+        chosen = self.weights.cumsum()[:-1].searchsorted(
+            shared_uniform(rng, "trend", "ratio scales", (draws,))
+        )
         # The error in the level comes from the chance in the scheme's own deaths, so no other shares it.
-        shared = shared_normal(rng, "trend", "ratio start", (draws, len(self.drifts) * knots))
-        normal = np.hstack([rng.standard_normal((draws, knots)), shared])
-        state = self.mean[chosen]
-        for index in np.unique(chosen):
-            rows = chosen == index
-            state[rows] += (
-                normal[rows] @ root(self.covariance[index]).T + errors[rows] @ self.response[index].T
-            )
+        shared = shared_normal(rng, "trend", "ratio start", (draws, 2 * knots))
+        normal = np.hstack([rng.standard_normal((draws, knots)), shared, errors])[:, None]
+        state = self.mean[chosen] + np.vecdot(
+            np.dstack([root(self.covariance), self.response])[chosen], normal
+        )
 
-        shape, scales = (draws, horizon, knots), self.drift_scales.T[:, chosen, None, None]
-        curves = scales[1] * shared_normal(rng, "walk", "ratio walk", shape, 1) @ root(self.walk).T
-        level, *drifts = np.split(state, 1 + len(self.drifts), axis=1)
-        for index, (drift, persistence) in enumerate(zip(drifts, self.persistences, strict=True)):
-            news = shared_normal(rng, "trend", f"ratio drift {index}", shape, 1) @ root(self.drifts[index]).T
-            news *= scales[index] * np.sqrt(1 - persistence**2)
+        def curves(kind: Kind, label: str, covariance: Array, scale: Array) -> Array:
+            """By (year, draw, knot)."""
+            numbers = shared_normal(rng, kind, f"ratio {label}", (draws, horizon, knots), 1)
+            return scale[chosen, None] * numbers.swapaxes(0, 1) @ root(covariance).T
+
+        steps, (level, *drifts) = (
+            curves("walk", "walk", self.walk, self.drift_scales[:, 1]),
+            np.hsplit(state, 3),
+        )
+        for n, kept in enumerate(self.persistences):
+            news = curves(
+                "trend", f"drift {n}", self.drifts[n], self.drift_scales[:, n] * np.sqrt(1 - kept**2)
+            )
             for year in range(horizon):
-                drift = persistence * drift + news[:, year]
-                curves[:, year] += drift
-        curves = level[:, None] + curves.cumsum(axis=1)
-        passing = shared_normal(rng, "year", "ratio year", shape, 1) @ root(self.fluctuation).T
-        curves += self.fluctuation_scale[chosen, None, None] * passing
+                drifts[n] = kept * drifts[n] + news[year]
+                steps[year] += drifts[n]
+        passing = curves("year", "year", self.fluctuation, self.fluctuation_scale)
+        path = passing.T + held * level.T[..., None] + untied * steps.cumsum(axis=0).T
 
         noise = self.noise[chosen, None, None]
-        result = rng.standard_normal((draws, len(self.basis), horizon))
-        result -= noise / 2
-        result *= noise
-        result += self.basis @ curves.transpose(0, 2, 1)
-        return result
+        result = rng.normal(-(noise**2) / 2, noise, (draws, len(self.basis), horizon))
+        result += self.basis @ path.swapaxes(0, 1)
+        if couple.any():
+            result += couple * shared_normal(rng, "couple", "ratio tie", (draws, 1, 1))
+        return result + shift
+
+    def _ties(self, horizon: int) -> list[Array]:
+        return [np.take(table, range(horizon), axis=-1, mode="clip") for table in (self.shift, *self.tie)]
 
     def _reach(self, horizon: int) -> Array:
         """What the state adds to the log ratio, by (age, year, state)."""
-        carried = np.cumsum(self.persistences[:, None] ** np.arange(1, horizon + 1), axis=1)
-        parts = [self.basis[:, None, :] * share[:, None] for share in (np.ones(horizon), *carried)]
-        return np.concatenate(parts, axis=-1)
+        _, held, untied, _ = self._ties(horizon)
+        carried = untied * np.cumsum(self.persistences[:, None] ** (np.arange(horizon) + 1), axis=1)
+        return np.kron(np.c_[held, carried.T], self.basis[:, None])
 
 
 def root(covariance: Array) -> Array:
     """A lower triangular factor. Unlike eigenvectors, it changes little between similar matrices."""
-    return np.linalg.cholesky(covariance + np.diag(1e-6 * np.diagonal(covariance) + 1e-14))
+    return np.linalg.cholesky(covariance + np.eye(covariance.shape[-1]) * (1e-6 * covariance + 1e-14))

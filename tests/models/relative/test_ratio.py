@@ -67,14 +67,14 @@ def test_the_futures_have_the_stated_moments():
     assert projection.expected(30, np.zeros((1, 0)))[0] == pytest.approx(mean)
 
 
-def grid(ages, widths):
-    return from_arrays(np.ones((len(ages), 1)), 1.0, ages, [2000], age_width=widths)
+def grid(ages, widths, exposure=1.0):
+    return from_arrays(np.zeros((len(ages), 1)), np.c_[exposure], ages, [2000], age_width=widths)
 
 
 def test_a_group_has_the_rate_of_the_nations_deaths_over_its_exposure():
     ages = np.arange(60, 75)
     log_rates, exposure = -5 + 0.1 * (ages - 60), np.random.default_rng(0).uniform(500, 2000, 15)
-    mapped = map_ages(grid(ages, 1), log_rates, exposure, grid([60, 65, 70], 5))(log_rates[:, None])
+    mapped = map_ages(grid(ages, 1, exposure), log_rates, grid([60, 65, 70], 5))(log_rates[:, None])
     by_hand = (np.exp(log_rates) * exposure).reshape(3, 5).sum(axis=1) / exposure.reshape(3, 5).sum(axis=1)
     assert np.exp(mapped[:, 0]) == pytest.approx(by_hand)
 
@@ -85,6 +85,6 @@ def test_ages_inside_and_beyond_the_nations_groups_follow_the_curve_that_made_th
     lived = np.exp(rates / 2 - rates.cumsum())
     deaths, exposure = ((rates * lived)[5:35].reshape(6, 5).sum(1), lived[5:35].reshape(6, 5).sum(1))
     log_rates = np.log(deaths / exposure)
-    mapping = map_ages(grid(np.arange(60, 90, 5), 5), log_rates, 1e5 * exposure, grid(ages, 1))
+    mapping = map_ages(grid(np.arange(60, 90, 5), 5, 1e5 * exposure), log_rates, grid(ages, 1))
     assert np.exp(mapping(log_rates[:, None])[:, 0]) == pytest.approx(rates, rel=0.12)
     assert np.exp(mapping(log_rates[:, None])[5:, 0]) == pytest.approx(rates[5:], rel=0.05)

@@ -1,6 +1,6 @@
 """Relative, on schemes simulated from a known ratio."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache
 from typing import ClassVar
 
@@ -11,11 +11,10 @@ from scipy import stats
 
 import stackmort as sm
 from stackmort.core.joint import shared_normal
-from stackmort.core.plan import Job
-from stackmort.evaluation.keys import fit_key
+from stackmort.evaluation.cache import model_key
 from stackmort.models.relative.fit import overall_ratio
 from tests.synthetic import from_arrays, gompertz_log_rates
-from tests.toys import Trend, under, without_basis
+from tests.toys import Trend, under
 
 pytestmark = pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
 
@@ -54,6 +53,16 @@ def fitted(data, reference=None, model=None):
 @cache
 def usual():
     return fitted(scheme())
+
+
+class WithoutBasis(sm.RelativeFit):
+    def distribution(self, jump_off="fitted"):
+        return super().distribution(jump_off).without_basis()
+
+
+def without_basis(fit):
+    """A scheme's fit whose ratio to its nation is fixed at what is expected."""
+    return WithoutBasis(**{one.name: getattr(fit, one.name) for one in fields(fit) if one.init})
 
 
 def median_ratio(fit):
@@ -237,10 +246,7 @@ def test_a_backtest_sees_nothing_of_the_nation_after_the_origin():
 
 def test_the_key_of_a_stored_fit_changes_with_the_references_counts():
     rates = RATES.where((RATES["age"] != 70) | (RATES["year"] != 2005), 0.5)
-    keys = [
-        fit_key(Job(sm.Relative(one, Walk()), scheme(), 1))
-        for one in (nation(), nation(), nation(rates=rates))
-    ]
+    keys = [model_key(sm.Relative(one, sm.RandomWalk())) for one in (nation(), nation(), nation(rates=rates))]
     assert keys[0] == keys[1] != keys[2]
 
 
@@ -300,9 +306,9 @@ def test_what_cannot_be_compared_is_refused(data, reference, message):
 
 def test_the_default_fits_a_window_of_a_whole_country():
     whole = sm.load_example("denmark", sex="male")
-    model, window = sm.Relative(whole)._window(("Denmark", "male"), scheme(ages=(55, 80)))
-    assert model == sm.recommended(ages=(50, 100))
-    assert window.years.tolist() == list(range(1983, 2013))
+    national = sm.Relative(whole).fit(scheme(ages=(55, 80)), seed=1).nation
+    assert national.model.ages == (50, 100)
+    assert national.data.years.tolist() == list(range(1983, 2013))
 
 
 def test_a_slip_of_units_is_pointed_out():
@@ -310,3 +316,17 @@ def test_a_slip_of_units_is_pointed_out():
     with pytest.warns(sm.StackmortWarning, match="person-years"):
         fitted(sm.MortalityData(data.deaths, 365 * data.exposure))
     assert not usual().diagnostics.notes
+
+
+@pytest.mark.parametrize("model", [sm.RandomWalk(), sm.SmoothAPC(draws=8)], ids=repr)
+def test_a_shock_that_struck_the_scheme_harder_stays_out_of_its_trend(model):
+    def level_in_2020(own, **options):
+        reference = nation(rates=RATES * xr.where(RATES["year"].isin([2009, 2010]), 1.2, 1))
+        data = scheme(exposure=50_000.0, rates=RATES * xr.where(RATES["year"].isin([2009, 2010]), own, 1))
+        fit = sm.Relative(reference.sel(age=slice(60, 80)), model, **options).fit(data, seed=1)
+        assert bool(fit.nation.shocks) == (not options)
+        return fit.distribution().centre(10)[:, -1].mean().item()
+
+    alike = level_in_2020(1.2)
+    assert level_in_2020(1.5) - alike == pytest.approx(0, abs=0.03)
+    assert level_in_2020(1.5, exclude_shocks=False) - alike > 0.2
