@@ -146,6 +146,9 @@ def _standardised(design: Design, centred: _Search) -> list[PathBasis]:
             [np.sqrt(1 - persistence**2) * series[0], series[1:] - persistence * series[:-1]]
         )
         posterior_root = cholesky(centred.root[block] @ centred.root[block].T, lower=True)
+        if block is at["cohort"]:
+            inverse = np.linalg.inv(centred.root)[:, block]
+            posterior_root = _inverse_root(inverse.T @ inverse)
         from_prior = innovations @ posterior_root / np.exp(log_scale)
         prior_share, rotation = eigh(from_prior.T @ from_prior)
         prior_share, directions = np.clip(prior_share, 0, 1), posterior_root @ rotation
