@@ -145,12 +145,14 @@ transformed parameters {
   real cohort_scale = 0;
   real cohort_persistence = 0;
   real dispersion = 0;
+  vector[ends[13] - ends[7]] scales;  // their coordinates, from which a warm start can begin again
   real log_prior = 0;  // with the log Jacobian
   {
     vector[ends[13]] point = z;
     if (n_white > 0) {
       point = centre + unit .* (root * z);
     }
+    scales = point[(ends[7] + 1):ends[13]];
     level = point[1:ends[1]];
     log_prior += normal_lpdf(level | level_mean, level_sd);
     vector[n_factors] trend = point[(ends[1] + 1):ends[2]];

@@ -24,6 +24,7 @@ RECOMMENDED = "recommended"
 _PAPER = ".paper"
 #: The models that are made from a file, each with an example of its name.
 _FILES = {"external": "theirs.csv", "stan": "model.stan", "pyro": "model.py"}
+_READ_WITH = {"external": ["encoding"], "pyro": ["function"]}
 _TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 _FORMS = {bool: "true or false", int: "a whole number", float: "a number", str: "a word", NoneType: "none"}
 
@@ -51,7 +52,9 @@ class Choice:
                 raise InputError(f"{self.name} needs its file. Write {self.name}:file={_FILES[self.name]}.")
             if self.name == "pyro":
                 return PyroProgram(_function_in(file, self.options.get("function", "model")))
-            return StanProgram(file) if self.name == "stan" else External(file)
+            if self.name == "stan":
+                return StanProgram(file, engine=self.options.get("engine", "embedded"))
+            return External(file, encoding=self.options.get("encoding"))
         cls: Any = model_class(self.name.removesuffix(_PAPER))
         if not self.name.endswith(_PAPER):
             return cls()
@@ -62,7 +65,7 @@ class Choice:
 
     def applied_to(self, model: "MortalityModel") -> "MortalityModel":
         """The model with these options. ``priors.drift_sd`` names an option of an option."""
-        used = ["file", "function"][: (self.name in _FILES) + (self.name == "pyro")]
+        used = ["file", *_READ_WITH.get(self.name, ())] if self.name in _FILES else []
         types = dict(_option_types(model)) | dict.fromkeys(used, str)
         values = self.values(types, model.name, hasattr(model, "paper"))
         return _changed(model, {name: value for name, value in values.items() if name not in used})

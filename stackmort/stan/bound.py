@@ -45,10 +45,6 @@ class Bound(ABC):
         """Draws by (chain, draw, ...), and the inverse metric. Neither depends on the number of cores."""
 
     @abstractmethod
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
-        """The log densities and gradients at unconstrained points (point, coordinate); NaN if rejected."""
-
-    @abstractmethod
     def generate(self, draws: Draws, seed: int) -> Draws:
         """The generated quantities of draws by (draw, ...)."""
 

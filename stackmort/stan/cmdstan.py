@@ -73,18 +73,6 @@ class CmdStan(Bound):
         tables, metrics = zip(*map_cores(chain, range(run.chains)), strict=True)
         return by_name(tables[0], np.array(tables)), np.mean(metrics, 0) if run.warmup else run.metric
 
-    def evaluate(self, points: Array) -> tuple[Array, Array]:
-        files = {"points.json": dump_stan_json({"params_r": points})}
-        try:
-            table = self._run("log_prob unconstrained_params=points.json", files)[0].to_numpy(float)
-        except RuntimeError:
-            if len(points) == 1:
-                return np.full(1, np.nan), np.zeros(points.shape)
-            # One rejected point ends the whole run.
-            values, gradients = zip(*map(self.evaluate, np.array_split(points, 2)), strict=True)
-            return np.concatenate(values), np.concatenate(gradients)
-        return table[:, 0], table[:, 1:]
-
     def generate(self, draws: Draws, seed: int) -> Draws:
         # The first index changes fastest.
         columns = [
@@ -103,7 +91,7 @@ class CmdStan(Bound):
             _call(folder, self._compiled, *options.split())
             adapted = folder / "table_metric.json"
             metric = json.loads(adapted.read_text())["inv_metric"] if adapted.exists() else None
-            return pd.read_csv(folder / "table.csv", comment="#", float_precision="round_trip"), metric
+            return pd.read_csv(folder / "table.csv", comment="#"), metric
 
 
 def find_installation() -> Path:
@@ -150,7 +138,7 @@ def _executable(code: str) -> Path:
             except RuntimeError as error:
                 if re.search("(Syntax|Semantic) error", str(error)):
                     raise
-                raise FitError(
+                raise InputError(
                     f"The CmdStan in {installation} could not compile the model:\n{error}\n"
                     "If conda installed it, activate that environment, which has the compiler it was built "
                     "with. Otherwise check that make and a C++ compiler are installed, and run `make "
@@ -190,7 +178,7 @@ def _call(folder: Path, *command: str | Path) -> str:
                     process.kill()
             raise
     if child.returncode:
-        raise RuntimeError(_last_words(errors or output))
+        raise FitError(_last_words(errors or output))
     return output
 
 

@@ -1,4 +1,4 @@
-"""Stan in this process, by stanli. It is imported where it is used, because Windows on ARM has no build."""
+"""Stan in this process, by stanli. That is imported where it is used, because most commands never need it."""
 
 import threading
 from collections.abc import Mapping
@@ -14,15 +14,6 @@ from stackmort.stan.bound import Bound, Draws, Run, by_name
 
 # Stan's compiler is a program with global state, linked into this process.
 _compiler = threading.RLock()
-
-
-def has_stanli() -> bool:
-    """Whether the embedded Stan is here."""
-    try:
-        import stanli  # noqa: F401
-    except (ImportError, OSError):
-        return False
-    return True
 
 
 def translate(code: str, folder: str | None = None) -> str:
@@ -89,11 +80,12 @@ class Embedded(Bound):
         return draws | {name: result.draws(name) for name in result.variables}, np.mean(result.inv_metric, 0)
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
-        values, gradients = np.full(len(points), np.nan), np.zeros(points.shape)
+        """The log densities and gradients at unconstrained points (point, coordinate); -inf if rejected."""
+        values, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)
         for row, point in enumerate(points):
             with suppress(RuntimeError):
                 values[row], gradients[row] = self._model.log_prob_grad(point)
-        return values, gradients
+        return np.fmax(values, -np.inf), gradients
 
     def generate(self, draws: Draws, seed: int) -> Draws:
         model = _bridge(self._code, self._data)

@@ -1,8 +1,8 @@
 """Sampling until the chains have converged, or until it is clear that they will not."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -10,13 +10,11 @@ from stackmort.core.convergence import MIN_ESS, diagnose, diverges
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.model import MortalityModel, Purpose
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import InputError, UnsuitableDataError, require_choice, require_integer
+from stackmort.errors import require_choice, require_integer
 from stackmort.runtime.parallel import checkpoint
 from stackmort.stan.bound import Bound, Draws, Run
 from stackmort.stan.cmdstan import CmdStan, find_installation
-from stackmort.stan.embedded import Embedded, has_stanli
-
-_LEAST_ESS = 20
+from stackmort.stan.embedded import Embedded
 
 
 class Attempt(NamedTuple):
@@ -41,34 +39,23 @@ class Sampled(MortalityModel):
         require_choice("engine", self.engine, ("embedded", "cmdstan"))
         require_integer("chains", self.chains)
         require_integer("draws", self.draws, minimum=10)
-        require_integer("min_ess", self.min_ess, minimum=_LEAST_ESS)
+        require_integer("min_ess", self.min_ess, minimum=20)
 
-    @property
-    def bind(self) -> type[Bound]:
-        """The engine. Where stanli has no build, CmdStan stands in for it."""
-        return Embedded if self.engine == "embedded" and has_stanli() else CmdStan
+    def bind(self, code: str, data: Mapping[str, Any]) -> Bound:
+        """A program with its data, on this model's engine."""
+        return (Embedded if self.engine == "embedded" else CmdStan)(code, data)
 
     def check(self, data: MortalityData) -> None:
         super().check(data)
-        try:
-            if self.bind is CmdStan:
-                find_installation()
-        except InputError as error:
-            if self.engine == "cmdstan":
-                raise
-            # As with data that do not suit it, an ensemble leaves the model out and says so.
-            raise UnsuitableDataError(
-                "The Stan models need stanli or CmdStan, and neither was found. Run `pip install stanli`. It "
-                "has no build for Windows on ARM: there, install CmdStan 2.37 or later, or an x64 Python."
-            ) from error
+        if self.engine == "cmdstan":
+            find_installation()
 
-    def cheaper_for(self, purpose: Purpose, draws: int, min_ess: int) -> Self:
-        """Two short chains, if the fit is only to be scored."""
+    def adapted_to(self, purpose: Purpose) -> Self:
         # A user who asks for more than the default wants precision, or has a posterior that mixes badly.
         is_precise = self.chains * self.draws > Sampled.chains * Sampled.draws or self.min_ess > MIN_ESS
         if is_precise or not purpose.quick:
             return self
-        return replace(self, chains=2, draws=min(draws, self.draws), min_ess=min(min_ess, self.min_ess))
+        return replace(self, chains=2, draws=min(300, self.draws), min_ess=min(100, self.min_ess))
 
     def sample_posterior(
         self,
@@ -103,6 +90,6 @@ class Sampled(MortalityModel):
                 ]
                 step_size = float(np.median(batch["stepsize__"]))
                 run = replace(run, starts=ends, metric=metric, step_size=step_size, warmup=0)
-                if diverges(diagnostics.figures, self.min_ess) and attempt is not attempts[-1]:
+                if diverges(diagnostics.figures, self.min_ess) and attempt.acceptance < 0.95:
                     break
         return draws, diagnostics

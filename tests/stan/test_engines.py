@@ -170,11 +170,7 @@ def test_a_long_warm_up_learns_the_metric(gaussian):
     assert metric == pytest.approx(RUN.metric, rel=0.5)
 
 
-def test_the_density_and_the_generated_quantities_are_the_programs(gaussian):
-    points = STARTS.reshape(3, 6, order="F")
-    values, gradients = gaussian.evaluate(points)
-    np.testing.assert_allclose(values, -0.5 * ((STARTS / SD) ** 2).sum(axis=(1, 2)))
-    np.testing.assert_allclose(gradients, -points / RUN.metric)
+def test_the_generated_quantities_are_the_programs(gaussian):
     first, again, other = (gaussian.generate({"x": STARTS}, seed) for seed in (1, 1, 2))
     np.testing.assert_allclose(first["same"], STARTS)
     assert first["noise"].tolist() == again["noise"].tolist()
@@ -197,19 +193,6 @@ def test_the_engines_give_the_same_posterior(cmdstan):
             summaries.append(mean_and_error(np.concatenate([draws, spread], axis=-1)))
         (first, first_error), (second, second_error) = summaries
         assert (np.abs(first - second) < 4.5 * np.hypot(first_error, second_error)).all(), name
-
-
-@pytest.mark.cmdstan
-def test_without_stanli_cmdstan_gives_the_same_density_and_posterior(cmdstan, monkeypatch):
-    expected = sm.LC().fit(DATA, seed=1)
-    evidence = expected.log_marginal_likelihood()
-    monkeypatch.setitem(sys.modules, "stanli", None)
-    fit = sm.LC().fit(DATA, seed=2)
-    assert fit.diagnostics.ok
-    for name, draws in expected.posterior.items():
-        gap = fit.posterior[name].mean(["chain", "draw"]) - draws.mean(["chain", "draw"])
-        assert (abs(gap) < 0.3 * draws.std(["chain", "draw"])).all(), name
-    assert fit.log_marginal_likelihood().value == pytest.approx(evidence.value, abs=7 * evidence.error)
 
 
 def test_without_cmdstan_a_fit_says_how_to_install_it(home):
@@ -244,7 +227,7 @@ def test_a_failed_compile_gives_the_cause_and_leaves_nothing_behind(home, monkey
     monkeypatch.setenv("MAKE", str(home / "missing-make"))
     moves = []
     monkeypatch.setattr(os, "chdir", moves.append)
-    with pytest.raises(sm.FitError, match=r"(?s)could not compile.*missing-make.*C\+\+ compiler"):
+    with pytest.raises(sm.InputError, match=r"(?s)could not compile.*missing-make.*C\+\+ compiler"):
         CmdStan(CODE, GIVEN)
     assert [file.name for file in home.rglob("*") if file.is_file()] == ["makefile"]
     assert not moves

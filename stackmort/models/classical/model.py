@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,16 +17,17 @@ from stackmort.core.in_sample import STATISTICS, as_posterior, count_draws, take
 from stackmort.core.joint import is_joint, shared_uniform
 from stackmort.core.likelihood import FAMILIES, Family
 from stackmort.core.marginals import Marginals
-from stackmort.core.model import Purpose, resolve_seed
+from stackmort.core.model import resolve_seed
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import FitError, InputError, StackmortError, UnsuitableDataError, require_choice
+from stackmort.errors import InputError, UnsuitableDataError, require_choice
 from stackmort.models.classical.design import Design, stan_code
 from stackmort.models.classical.priors import IN_WORDS, Priors
 from stackmort.models.classical.processes import future_marginals, sample_future
 from stackmort.models.classical.simulation import simulate_deaths
 from stackmort.models.classical.structure import Parameters, Structure, Terms
-from stackmort.models.classical.warm_start import density, warm_start
+from stackmort.models.classical.warm_start import warm_start
 from stackmort.stan.bound import Draws, Run
+from stackmort.stan.embedded import Embedded
 from stackmort.stan.sampling import Attempt, Sampled
 
 YOUNGEST_LINEAR_AGE = 30
@@ -169,8 +170,8 @@ class StanModel(Sampled):
             )
         # A fit does not keep the sampler's own coordinates, so they are drawn again.
         draws, _, stan_data = self._sample(structure, fit.data, fit.seed)
-        program, rng = density(stan_data), np.random.default_rng([fit.seed, 0xB5])
-        return bridge_sample(lambda z: np.fmax(program.evaluate(z)[0], -np.inf), draws["z"], rng)
+        program, rng = Embedded(stan_code(), stan_data), np.random.default_rng([fit.seed, 0xB5])
+        return bridge_sample(lambda z: program.evaluate(z)[0], draws["z"], rng)
 
     def simulate(
         self,
@@ -204,30 +205,30 @@ class StanModel(Sampled):
         self.check(like)
         return simulate_deaths(Structure(self._terms, like), parameters, like, self.family != "poisson", rng)
 
-    def adapted_to(self, purpose: Purpose) -> Self:
-        # Densities integrate the drift and the future steps exactly, so a few posterior draws are enough.
-        return self.cheaper_for(purpose, draws=200, min_ess=30)
-
     def _structure(self, fit: Fit) -> Structure:
         return Structure(self._terms, fit.data, fit.posterior.coords)
 
     def _sample(self, structure: Structure, data: MortalityData, seed: int) -> tuple[Draws, Diagnostics, Any]:
         """The program's draws, the verdict on them, and the data that the program was given."""
-        stan_data = warm_start(Design(structure, data, self.priors, self.family != "poisson"))
-        rng = np.random.default_rng(seed)
-        # Starts wider than the posterior give R-hat something to detect.
-        starts = [{"z": z} for z in 1.3 * rng.standard_normal((self.chains, stan_data["n_white"]))]
-        run = Run(chains=self.chains, draws=self.draws, starts=starts, step_size=0.3)
-        # After the warm start, the seven steps of depth three are enough to cross the posterior.
-        warmup = 20 + min(40, self.min_ess // 10)
-        attempts = [Attempt(warmup, 0.8, 3, 4), Attempt(200, 0.93, 6, 6), Attempt(400, 0.99, 8, 10)]
-        try:
+        design = Design(structure, data, self.priors, self.family != "poisson")
+        rng, scales = np.random.default_rng(seed), None
+        # After the warm start, the seven steps of depth three are enough to cross the posterior. If they
+        # are not, it is made again where the chains went, and then the steps become smaller and more.
+        bold = Attempt(20 + min(40, self.min_ess // 10), 0.8, 3, 4)
+        for attempts in (
+            [bold],
+            [bold._replace(max_depth=4), Attempt(200, 0.93, 6, 6), Attempt(400, 0.99, 8, 10)],
+        ):
+            stan_data = warm_start(design, scales)
+            # Starts wider than the posterior give R-hat something to detect.
+            starts = [{"z": z} for z in 1.3 * rng.standard_normal((self.chains, stan_data["n_white"]))]
+            run = Run(chains=self.chains, draws=self.draws, starts=starts, step_size=0.3)
             program = self.bind(stan_code(), stan_data)
-            return *self.sample_posterior(program, run, attempts, self._parameters, rng), stan_data
-        except StackmortError:
-            raise
-        except RuntimeError as error:
-            raise FitError(f"Stan could not sample {self.name}:\n{error}") from error
+            draws, diagnostics = self.sample_posterior(program, run, attempts, self._parameters, rng)
+            if diagnostics.ok:
+                break
+            scales = np.median(draws["scales"], axis=(0, 1))
+        return draws, diagnostics, stan_data
 
     def _parameters(self, draws: Draws) -> Draws:
         """The model's parameters among the program's draws."""

@@ -16,27 +16,27 @@ from stackmort.arrays import Array
 from stackmort.errors import FitError
 from stackmort.models.classical.design import Design, PathBasis, stan_code
 from stackmort.runtime.parallel import checkpoint
-from stackmort.stan.bound import Bound
-from stackmort.stan.cmdstan import CmdStan
-from stackmort.stan.embedded import Embedded, has_stanli
+from stackmort.stan.embedded import Embedded
 
 _PROBES = 12
 
 
-def density(data: dict[str, Any]) -> Bound:
-    """The program for its log density. Whichever engine samples, the embedded one answers much faster."""
-    return (Embedded if has_stanli() else CmdStan)(stan_code(), data)
+def warm_start(design: Design, scales: Array | None = None) -> dict[str, Any]:
+    """The program's data, in coordinates where the posterior is near a standard Gaussian. No seed is used.
 
-
-def warm_start(design: Design) -> dict[str, Any]:
-    """The program's data, in coordinates where the posterior is near a standard Gaussian. No seed is used."""
+    The search may begin from `scales` that a sampler found. Either engine samples, but only the embedded one
+    gives gradients fast enough for this.
+    """
     effects = design.at["period_scale"][0]
-    centred = _Search(density(design.stan_data(design.centred)), design.first_guess, effects)
-    centred.move_scales(rounds=1)
+    centred = _Search(Embedded(stan_code(), design.stan_data(design.centred)), design.first_guess, effects)
+    if scales is None:
+        centred.move_scales(rounds=1)
+    else:
+        centred.point[effects:] = scales
     for _ in range(6):
         data, start = design.stan_data(_standardised(design, centred)), centred.point.copy()
         start[design.at["period"][0] : effects] = 0
-        search = _Search(density(data), start, effects)
+        search = _Search(Embedded(stan_code(), data), start, effects)
         covariance = search.move_scales(rounds=4)
         if (np.abs(search.point - start) < 1.5 * np.sqrt(np.diag(covariance)))[effects:].all():
             break
@@ -51,7 +51,7 @@ def warm_start(design: Design) -> dict[str, Any]:
 class _Search:
     """A point whose first coordinates are the effects, and a square `root` of their covariance about it."""
 
-    def __init__(self, program: Bound, start: Array, effects: int) -> None:
+    def __init__(self, program: Embedded, start: Array, effects: int) -> None:
         self._program, self.point, self.effects = program, start.copy(), effects
         self.root = np.zeros((effects, effects))
 
@@ -105,7 +105,7 @@ class _Search:
             heights = (
                 self._program.evaluate(trials.reshape(-1, size))[0].reshape(lengths.size, -1).mean(axis=1)
             )
-            self.point += lengths[np.fmax(heights, -np.inf).argmax()] * step
+            self.point += lengths[heights.argmax()] * step
             if np.abs(standard).max() < 1:
                 break
         factor = np.block(
@@ -139,16 +139,17 @@ def _standardised(design: Design, centred: _Search) -> list[PathBasis]:
     for (basis, _), block, log_scale in zip(design.centred, blocks, log_scales, strict=False):
         if block is at["cohort"]:
             series, persistence = basis, expit(point[at["cohort_persistence"]].sum())
+            # Where the other terms can nearly imitate it, as in M8, it must not stretch with its scale. So
+            # its posterior is the one given theirs.
+            inverse = np.linalg.inv(centred.root)[:, block]
+            posterior_root = _inverse_root(inverse.T @ inverse)
         else:
             series = np.diff(basis, axis=0) - (basis[-1] - basis[0]) / (len(basis) - 1)
             persistence = np.tanh(point[at["period_persistence"]].sum())
+            posterior_root = cholesky(centred.root[block] @ centred.root[block].T, lower=True)
         innovations = np.vstack(
             [np.sqrt(1 - persistence**2) * series[0], series[1:] - persistence * series[:-1]]
         )
-        posterior_root = cholesky(centred.root[block] @ centred.root[block].T, lower=True)
-        if block is at["cohort"]:
-            inverse = np.linalg.inv(centred.root)[:, block]
-            posterior_root = _inverse_root(inverse.T @ inverse)
         from_prior = innovations @ posterior_root / np.exp(log_scale)
         prior_share, rotation = eigh(from_prior.T @ from_prior)
         prior_share, directions = np.clip(prior_share, 0, 1), posterior_root @ rotation

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -15,13 +15,12 @@ from numpy.typing import NDArray
 from stackmort.arrays import Array
 from stackmort.core.fit import Fit
 from stackmort.core.in_sample import as_posterior, take_draws
-from stackmort.core.model import Purpose
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import FitError, InputError, StackmortError, require_integer
+from stackmort.errors import FitError, InputError, require_integer
 from stackmort.models.programs.base import FITTED, FUTURE, LIKELIHOOD, Program, ProgramFit, fitted_part, shown
 from stackmort.runtime.files import expand, reason
 from stackmort.stan.bound import Bound, Draws, Run
-from stackmort.stan.embedded import Embedded, give_thread_a_tape, translate
+from stackmort.stan.embedded import give_thread_a_tape, translate
 from stackmort.stan.sampling import Attempt, Sampled
 
 # Comments and strings are matched too, so that a directive inside one is left alone.
@@ -61,6 +60,8 @@ class StanProgram(Program, Sampled):
 
     program: str | os.PathLike[str] = field(repr=False)
     warmup: int = field(default=500, kw_only=True)
+    #: The name of the file that the text came from.
+    file: str = field(default="", kw_only=True, repr=False)
 
     thread_safe: ClassVar[bool] = True
 
@@ -70,15 +71,19 @@ class StanProgram(Program, Sampled):
         text, label = str(self.program), "StanProgram"
         if text.lower().endswith(".stan"):
             path = expand(text)
-            if self.bind is Embedded:
+            if self.engine == "embedded":
                 # Before the includes are filled in, the compiler's line numbers are those of the files.
                 with _explained(str(path)):
                     translate(_read(path), str(path.parent))
             text, label = _filled(_read(path), path.parent), path.stem
+            object.__setattr__(self, "file", path.name)
         elif "{" not in text:
             raise InputError(f"Expected a .stan file or the text of a Stan program, but got {text[:80]!r}.")
         object.__setattr__(self, "program", _filled(text, None))
         object.__setattr__(self, "label", self.label or label)
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("(", f"({self.file!r}, " if self.file else "(code, ", 1)
 
     @property
     def stan_code(self) -> str:
@@ -88,9 +93,6 @@ class StanProgram(Program, Sampled):
     @property
     def description(self) -> str:
         return self.described("Stan", self.stan_code)
-
-    def adapted_to(self, purpose: Purpose) -> Self:
-        return self.cheaper_for(purpose, draws=250, min_ess=50)
 
     def estimate(self, data: MortalityData, seed: int) -> Fit:
         rng, run = np.random.default_rng(seed), Run(chains=self.chains, draws=self.draws)
@@ -120,7 +122,7 @@ class StanProgram(Program, Sampled):
             return self._bound(fit.data, horizon).generate(take_draws(fit.posterior, rows), seed % 2**31)
 
     def _bound(self, data: MortalityData, horizon: int) -> Bound:
-        if self.bind is Embedded:
+        if self.engine == "embedded":
             give_thread_a_tape()
         return self.bind(self.stan_code, _stan_data(shown(data), horizon))
 
@@ -177,8 +179,6 @@ def _explained(name: str) -> Iterator[None]:
     """Turn what Stan says of a program into our own error."""
     try:
         yield
-    except StackmortError:
-        raise
     except RuntimeError as error:
         words = re.sub(r"'(string|[^']*model\.stan)'", lambda _: f"'{name}'", str(error)).strip()
         if re.search("data variable|data initialization", words):

@@ -8,7 +8,8 @@ from stackmort.core.model import Purpose
 from stackmort.models.classical.design import Design
 from stackmort.models.classical.processes import sample_cohort_effect
 from stackmort.models.classical.structure import Structure
-from stackmort.models.classical.warm_start import density, warm_start
+from stackmort.models.classical.warm_start import warm_start
+from stackmort.stan.embedded import Embedded
 from tests.synthetic import from_arrays, population
 
 LIKE = population(ages=range(60, 80), years=range(1980, 2010), exposure=200_000.0)
@@ -63,7 +64,8 @@ def known_parameters(model, rng):
 def test_known_parameters_are_recovered_with_intervals_that_cover(model):
     errors = []
     # The errors of one data set move together, so coverage is counted over several.
-    for seed in range(3):
+    # M8's nearly all follow the trend of its cohort effect, so it needs more.
+    for seed in range(8 if model is M8 else 3):
         truth = known_parameters(model, np.random.default_rng(seed))
         fit = model.fit(model.simulate(truth, LIKE, seed=10 + seed), seed=seed)
         assert fit.diagnostics.ok
@@ -117,7 +119,7 @@ def test_the_marginal_likelihood_agrees_with_importance_sampling():
     given = warm_start(Design(Structure(model._terms, data), data, model.priors, True))
     proposal = stats.multivariate_t(shape=1.1 * np.eye(given["n_white"]), df=12, seed=1)
     points = proposal.rvs(20_000)
-    log_weights = density(given).evaluate(points)[0] - proposal.logpdf(points)
+    log_weights = Embedded(model.stan_code, given).evaluate(points)[0] - proposal.logpdf(points)
     weights = np.exp(log_weights - estimate.value)
     assert estimate.error < 0.05
     assert weights.mean() == pytest.approx(1, abs=4 * np.hypot(estimate.error, stats.sem(weights)))
@@ -148,12 +150,12 @@ def test_a_short_fit_is_judged_by_its_own_goal():
 
 
 @pytest.mark.parametrize("cls", [sm.LC, sm.APC])
-def test_a_validation_fit_takes_a_fifth_of_the_draws_and_scores_as_the_full_one(cls):
+def test_a_validation_fit_takes_fewer_draws_and_scores_as_the_full_one(cls):
     data = population()
     train = data.sel(year=slice(1990, 2004))
     full, cheap = (model.fit(train, seed=1) for model in (cls(), cls().adapted_to(Purpose(quick=True))))
     assert cheap.diagnostics.ok
-    assert cheap.diagnostics.figures["draws"] == 400
+    assert cheap.diagnostics.figures["draws"] < 1000
     gap = cheap.forecast(5, draws=1).log_density(data) - full.forecast(5, draws=1).log_density(data)
     assert np.abs(gap).mean() < 0.03
 
@@ -300,12 +302,12 @@ def test_the_units_of_a_function_do_not_matter_and_its_fit_forecasts_without_it(
 
 
 def test_the_density_of_steps_that_persist_has_the_mean_and_spread_of_their_draws():
-    model = sm.GAPC(period=("flat",), cohort=lambda age: age / 70, index="ar1", family="poisson")
+    model = sm.GAPC(period=("flat",), cohort=lambda age: age - 55, index="ar1", **QUICK)
     given = {"level": np.full(20, -4.0), "drift": -0.02, "period_scale": 0.02, "period_persistence": 0.7}
-    given |= {"cohort_scale": 0.02, "cohort_persistence": 0.8}
+    given |= {"cohort_scale": 0.002, "cohort_persistence": 0.8, "dispersion": 1e4}
     fit = model.fit(model.simulate(given, LIKE, seed=3), seed=1)
     assert fit.posterior["period_persistence"].mean() > 0.3
     drawn, parts = np.log(fit.forecast(15, draws=20_000).rates.values), model.marginals(fit, 15)
-    sd = np.sqrt(parts.mean.var(axis=0) + (parts.sd**2).mean(axis=0))
+    sd = np.sqrt(parts.mean.var(axis=0) + (parts.sd**2).mean(axis=0) + np.mean(1 / parts.dispersion))
     assert np.abs((drawn.mean(axis=0) - parts.mean.mean(axis=0)) / sd).max() < 0.05
     np.testing.assert_allclose(drawn.std(axis=0), sd, rtol=0.03)
