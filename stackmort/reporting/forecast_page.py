@@ -4,6 +4,7 @@ Its words are in ``templates/forecast.html`` and, for each population, in ``temp
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,7 @@ from stackmort.reporting.palette import SEXES
 from stackmort.reporting.plots.fans import draw_excess, draw_years
 from stackmort.reporting.plots.posteriors import panels
 from stackmort.reporting.relative_page import scheme_section
+from stackmort.runtime.parallel import map_cores
 
 #: Up to this many populations each have their whole report. More have a row each.
 _MOST_IN_DETAIL = 2
@@ -110,9 +112,10 @@ def _detail(one: Population, assumptions: Assumptions) -> dict[str, Any]:
         results[f"Annuity due at {age}, {INTEREST:.0%}"] = Course(*annuities)
         detail |= {"pension_age": age, "needed": (needed := years_followed(age, None))}
         if needed <= len(one.years):
-            expectancy = life_tables.life_expectancy(forecast, age, basis="cohort")
-            annuity = valuation.annuity(forecast, age, interest=INTEREST, basis="cohort")
-            detail["cohort"] = Interval.of(expectancy[:, 0]), Interval.of(annuity[:, 0])
+            values = life_tables.life_expectancy, partial(valuation.annuity, interest=INTEREST)
+            detail["cohort"] = map_cores(
+                lambda value: Interval.of(value(forecast, age, basis="cohort")[:, 0]), values
+            )
 
     drawn = {
         "fan": plots.fan(forecast, ax=panel(3.7)),

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 
 from stackmort.core.forecast import Forecast
-from stackmort.core.panel_fit import joint_notes, regions_notes
+from stackmort.core.panel_fit import regions_notes
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.data.words import runs
 from stackmort.reporting.measures import by_population, caveat
@@ -20,7 +20,7 @@ def notices(source: Forecast | PanelForecast) -> list[str]:
     if isinstance(source, Forecast):
         return gathered(source, _notices)
     left_out = [f"{' '.join(key)} is left out. {reason}" for key, reason in source.left_out.items()]
-    return [*left_out, *joint_notes(source.fit), *regions_notes(source.fit), *gathered(source, _notices)]
+    return [*left_out, *regions_notes(source.fit), *gathered(source, _notices)]
 
 
 def gathered(source: Forecast | PanelForecast, sentences: Callable[[Forecast], Iterable[str]]) -> list[str]:

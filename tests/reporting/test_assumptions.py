@@ -1,3 +1,5 @@
+import html
+import re
 from dataclasses import dataclass, replace
 from xml.etree import ElementTree
 
@@ -166,3 +168,26 @@ def test_a_shock_is_shown_as_observed_and_named_as_kept_out_unless_a_model_keeps
         sm.Ensemble(members, weighting="equal", validation=None)
     )
     assert "Excess deaths not looked for" in page(members["in"])
+
+
+def test_the_default_opens_with_life_expectancy_shows_each_hypothesis_and_can_be_made_again(tmp_path):
+    data = population(ages=range(60, 96), years=range(1995, 2010))
+    fit = sm.recommended().fit(data, seed=1)
+    forecast = fit.forecast(2, draws=50)
+    page = sm.write_report(forecast, tmp_path / "report.html")
+    text = text_of(page)
+    assert "is forecast to be" in text[:300]
+    assert "How sure" not in text
+    for name in ("slower", "faster"):
+        row = re.search(
+            rf"{name} {fit.weights[name]:.0%} ([\d.]+)% ([\d.]+) ([\d.]+) \N{{MINUS SIGN}}([\d.]+)", text
+        )
+        alone = under(fit, name, 51, draws=1000)
+        falls = -np.log(alone.rates.sel(age=slice(60, 64))).mean(("draw", "age")).diff("year")
+        assert float(row[1]) == pytest.approx(100 * falls.values[-10:].mean(), abs=0.15)
+        medians = sm.life_expectancy(alone).median("draw").sel(year=[2011, 2049]).values
+        assert [float(row[2]), float(row[3])] == pytest.approx(medians, abs=0.2)
+        assert float(row[4]) == pytest.approx(-fit.validation_scores["log_score"][name], abs=0.001)
+    names = {"data": data}
+    exec(html.unescape(re.findall(r"<pre><code>(.*?)</code>", page.read_text("utf-8"), re.DOTALL)[-1]), names)
+    assert names["forecast"].rates.equals(forecast.rates)

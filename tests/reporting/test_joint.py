@@ -9,10 +9,7 @@ from tests.reporting.pages import HOSTILE, old_ages, text_of
 from tests.synthetic import population
 from tests.valuation.toys import Trend
 
-pytestmark = [
-    pytest.mark.filterwarnings("error::RuntimeWarning"),
-    pytest.mark.filterwarnings("ignore:.*joint"),
-]
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 MIXTURE = sm.Ensemble([Trend(step=0.006), Trend(drift=-0.03)], validation=sm.LeaveFutureOut(years=4))
 
 
@@ -32,7 +29,7 @@ def many():
     return MIXTURE.fit(panel_of("A", HOSTILE, "C").sel(year=slice(None, 2006)), seed=1).forecast(3, draws=200)
 
 
-def test_two_sexes_open_with_their_gap_draw_by_draw_and_any_warning(tmp_path):
+def test_two_sexes_open_with_their_gap_draw_by_draw(tmp_path):
     futures = Trend().fit(panel_of(HOSTILE), seed=1).forecast(3, draws=300)
     page = sm.write_report(futures, tmp_path / "report.html")
     text, gap = text_of(page), gap_of(futures, HOSTILE)[:, -1]
@@ -41,7 +38,6 @@ def test_two_sexes_open_with_their_gap_draw_by_draw_and_any_warning(tmp_path):
     assert f"is {median:.1f} years ({low:.1f} to {high:.1f})" in top.replace("\N{MINUS SIGN}", "-")
     men, women = (sm.life_expectancy(futures[HOSTILE, sex])[:, -1] for sex in ("male", "female"))
     assert f"{np.median(men):.1f} years for men" in top
-    assert "Trend has no joint form" in top
     assert f"correlated {np.corrcoef(men, women)[0, 1]:.2f}" in text.replace("\N{MINUS SIGN}", "-")
     assert f"Men are ahead in 2012 in {(gap < 0).mean():.0%}" in text
     assert text.count("The forecast in detail") == 2
