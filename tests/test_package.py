@@ -34,8 +34,8 @@ def test_the_command_lines_help_loads_nothing_heavy():
 
 
 def test_every_model_is_in_the_catalogue_and_is_exported():
-    # Relative needs a nation, so a name alone cannot make one.
-    assert set(model_classes()) == {*MODELS.values(), sm.Relative.__base__}
+    # A name alone cannot make a program, or the model that Relative wraps.
+    assert set(model_classes()) == {*MODELS.values(), sm.Relative.__base__, sm.StanProgram, sm.PyroProgram}
     assert all(getattr(sm, model.__name__) is model for model in MODELS.values())
 
 

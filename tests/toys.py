@@ -1,7 +1,7 @@
 """Models that fit in microseconds and whose forecasts have closed forms."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
@@ -65,8 +65,3 @@ class Wary(Trend):
 def under(fit, member, horizon=10, draws=4000):
     """The forecast of an ensemble's or a scheme's fit, with all the weight on one member."""
     return draw_forecast(fit, fit.distribution().only(member), horizon, draws, fit.seed, "fitted")
-
-
-def without_basis(fit):
-    """A scheme's fit whose ratio to its nation is fixed at what is expected."""
-    return replace(fit, _has_basis=False)

@@ -107,10 +107,6 @@ def load(args: argparse.Namespace) -> "MortalityData | Panel":
     return inputs.load_sexes(args) if inputs.wants_both(args) else inputs.load(args)
 
 
-def members(_: object, args: argparse.Namespace) -> dict[str, "MortalityModel"]:
-    return chosen(args)[0]
-
-
 def chosen(args: argparse.Namespace) -> tuple[dict[str, "MortalityModel"], dict[str, "Ensemble"]]:
     """The single models of --models by name, and its recommended ensembles. An option overrides a flag."""
     from stackmort.catalogue.default import recommended

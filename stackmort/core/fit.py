@@ -60,7 +60,7 @@ class Fit(Generic[Model]):
     #: What `OfModel` has worked out already. Ensembles and reports ask a fit the same few questions.
     answers: dict[str, dict[object, Any]] = field(default_factory=dict, init=False)
 
-    @property
+    @cached_property
     def shocks(self) -> tuple[int, ...]:
         """The years that were taken for a passing shock, and kept out of the trend."""
         return self.model.passing_shocks(self)

@@ -14,8 +14,6 @@ from stackmort.arrays import Array
 from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.fit import Fields, Fit
 from stackmort.core.fitting import estimate_each, fit_panel_quietly, fit_quietly, warn_of
-from stackmort.core.fitting import require_data as require_data
-from stackmort.core.fitting import suitable as suitable
 from stackmort.core.marginals import Marginals
 from stackmort.core.options import Options
 from stackmort.core.outlook import Outlook

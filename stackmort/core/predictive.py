@@ -82,10 +82,6 @@ class Predictive(ABC):
         """The first model within that finds passing shocks."""
         return next((one for one in self.each(OfModel) if one.fit.model.finds_shocks), None)
 
-    def drawn_apart(self) -> list[str]:
-        """The names of the models behind the draws that have no joint form."""
-        return [name for part in self.parts.values() for name in part.drawn_apart()]
-
     def only(self, member: str, *, plain: bool = False) -> "Predictive":
         """The same with all of an ensemble's weight on one member, which if `plain` is not anchored."""
         return self._with_parts(lambda part: part.only(member, plain=plain))

@@ -32,6 +32,3 @@ class Wrapper(MortalityModel):
     def passing_shocks(self, fit: Fit) -> tuple[int, ...]:
         years = {year for part in fit.distribution().each(OfModel) for year in part.fit.shocks}
         return tuple(sorted(years.intersection(fit.data.years.tolist())))
-
-
-plan_of = print

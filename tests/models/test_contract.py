@@ -47,7 +47,9 @@ def make(cls, scale=1):
     return cls(from_arrays(nation.deaths.values * scale, 1e6, nation.ages, nation.years), sm.SmoothAPC())
 
 
-MODELS = [make(cls).adapted_to(Purpose(2004)) for cls in (*model_classes(), sm.Ensemble)]
+# A user's program is what its user wrote, so those two classes are tested in programs/.
+SHIPPED = [cls for cls in (*model_classes(), sm.Ensemble) if cls.is_shipped]
+MODELS = [make(cls).adapted_to(Purpose(2004)) for cls in SHIPPED]
 
 
 @pytest.fixture(params=[pytest.param(m, id=m.name, marks=pytest.mark.xdist_group(m.name)) for m in MODELS])

@@ -17,7 +17,7 @@ from pathlib import Path
 
 class Absent:
     def find_spec(self, name, path, target=None):
-        if name in ("torch", "pyro", "stanli"):
+        if name in ("torch", "pyro"):
             raise ModuleNotFoundError(f"No module named {name!r}")
 
 sys.meta_path.insert(0, Absent())
@@ -69,18 +69,6 @@ def test_a_platform_is_asked_only_for_the_libraries_that_it_has(platform, machin
     needs = map(Requirement, project["project"]["dependencies"])
     where = {"sys_platform": platform, "platform_machine": machine}
     assert {need.name for need in needs if need.marker and not need.marker.evaluate(where)} == lacking
-
-
-def test_without_any_stan_its_models_explain_and_the_default_goes_on(monkeypatch, tmp_path):
-    monkeypatch.setitem(sys.modules, "stanli", None)
-    monkeypatch.setenv("CMDSTAN", str(tmp_path / "none"))
-    data = population(ages=range(60, 66), years=range(2000, 2009))
-    with pytest.raises(sm.InputError, match=r"need stanli or CmdStan.*Windows on ARM"):
-        sm.LC().fit(data)
-    with pytest.warns(sm.StackmortWarning, match="is left out. The Stan models need stanli or CmdStan"):
-        fit = sm.recommended().fit(data, seed=1)
-    assert set(fit.left_out) == {"RH", "LC"}
-    assert fit.forecast(draws=20).rates.notnull().all()
 
 
 def test_only_svi_needs_pyro(monkeypatch):

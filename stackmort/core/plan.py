@@ -1,4 +1,0 @@
-from typing import Any
-
-Job: Any = None
-Plan = Any
