@@ -49,7 +49,14 @@ def run(args: argparse.Namespace) -> None:
     moved_by = (
         saved_fit.forecast_of_one_sex(args)
         if args.fit
-        else named(sm.read_improvements, bases.scale(args.scale), args.sex or "", None, args.table_name)
+        else named(
+            sm.read_improvements,
+            bases.scale(args.scale),
+            args.sex or "",
+            None,
+            args.table_name,
+            encoding=args.encoding,
+        )
     )
     percent = bases.percent(args.table_percent or "100")
     projected = sm.project(

@@ -146,7 +146,7 @@ def appraise(
     >>> bool(summary["best_estimate"] < summary["one_year_995"] < summary["run_off_995"])
     True
     """
-    payments = Payments(YieldCurve.of(interest), frequency, timing)
+    payments = Payments(YieldCurve.of(interest, options.get("encoding")), frequency, timing)
     with progress.task("Valuing"), serial_blas, plausibility.unchecked():
         valuation = Valuation.read(members, futures, payments, prescribed=prescribed, **options)
         if not valuation.book.pension.any():

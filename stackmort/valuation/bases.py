@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -13,7 +14,7 @@ from stackmort.errors import InputError
 from stackmort.reading.tables.base_tables import read_table
 from stackmort.reading.tables.scales import read_improvements
 from stackmort.valuation.futures import known_sex
-from stackmort.valuation.projection import project
+from stackmort.valuation.projection import project, require_suited
 
 _NOUNS = {
     "table": "base table",
@@ -73,24 +74,34 @@ class Bases:
         }
 
     def projected(
-        self, forecasts: Mapping[str, Forecast | None], first_year: int | None = None
+        self, forecasts: Mapping[str, Forecast | None], encoding: str | None, first_year: int | None = None
     ) -> dict[str, Forecast]:
         """Each sex's tables, moved by its forecast, or by its scale if that is None."""
         tables, early, scales, percents = (self.by_sex(name, list(forecasts)) for name in _NOUNS)
-        return {
-            sex: project(
-                named(read_table, tables[sex], sex, self.table_name),
-                forecast or named(read_improvements, scales[sex], sex, None, self.table_name),
+        read, projections = partial(named, encoding=encoding), {}
+        for sex, forecast in forecasts.items():
+            moved_by = forecast or read(
+                read_improvements,
+                scales[sex],
+                sex,
+                None,
+                self.table_name,
+            )
+            require_suited(moved_by, sex)
+            projections[sex] = project(
+                read(read_table, tables[sex], sex, self.table_name),
+                moved_by,
                 base_year=self.base_year,  # type: ignore[arg-type]
                 first_year=first_year,
                 percent=percents.get(sex, 100),
-                before_retirement=named(read_table, early.get(sex), sex, self.before_retirement_name),
+                before_retirement=read(read_table, early.get(sex), sex, self.before_retirement_name),
             )
-            for sex, forecast in forecasts.items()
-        }
+        return projections
 
 
-def named(read: Callable[..., xr.DataArray], source: Any, sex: str, *names: str | None) -> Any:
+def named(
+    read: Callable[..., xr.DataArray], source: Any, sex: str, *names: str | None, **options: Any
+) -> Any:
     """A file's table under the first name that fits, alone or with the sex. What is no file is kept."""
     if not isinstance(source, str | PathLike):
         return source
@@ -98,7 +109,7 @@ def named(read: Callable[..., xr.DataArray], source: Any, sex: str, *names: str 
     # One file often has a column for each sex.
     for tried in dict.fromkeys(one for name in names for one in (name, f"{sex} {name or ''}".strip())):
         try:
-            return read(source, table_name=tried or None)
+            return read(source, table_name=tried or None, **options)
         except InputError as error:
             errors.append(str(error))
     if re.search("--(column|where|cells|rates-per|age-basis|no-check|sheet|encoding|decimal)", errors[0]):

@@ -29,13 +29,13 @@ class YieldCurve:
     file: str | PathLike[str] | None
 
     @classmethod
-    def of(cls, interest: Interest) -> Self:
+    def of(cls, interest: Interest, encoding: str | None = None) -> Self:
         forms = (
             "Give a rate such as 0.02, a list of spot rates for the terms 1, 2, ..., "
             "or a dict of them by term."
         )
         if file := interest if isinstance(interest, str | PathLike) else None:
-            interest = read_curve(file)
+            interest = read_curve(file, encoding=encoding)
         try:
             if isinstance(interest, Mapping | pd.Series):
                 terms, rates = np.array(sorted(interest.items()), dtype=np.float64).T

@@ -123,6 +123,7 @@ def project(
             (improvements.fit.diagnostics, improvements.fit.seed),
         )
     else:
+        require_suited(improvements, sex_in(title))
         past, future = _by_scale(q, improvements, base_year, first_year)
         sex, name, known = None, improvements.attrs.get("title") or "a scale", (Diagnostics(), 0)
     ages = past.index.to_numpy()
@@ -140,6 +141,16 @@ def project(
     if not isinstance(improvements, Forecast):
         return Forecast(rates, fit, 0, "fitted")
     return derived_forecast(improvements, fit, rates.assign_coords(improvements.rates["draw"].coords))
+
+
+def require_suited(scale: object, sex: str) -> None:
+    """Refuse a scale whose title says that it is for the other sex."""
+    title = getattr(scale, "attrs", {}).get("title") or ""
+    if {sex_in(title), sex} == {"male", "female"}:
+        raise InputError(
+            f"The scale {quote(title)} is for {sex_in(title)} lives, and it was given for {sex} ones. Give "
+            f"the scale for {sex} lives, or a copy of this one that names no sex."
+        )
 
 
 def projection_of(forecast: Forecast) -> Projection | None:

@@ -97,12 +97,15 @@ class Valuation:
             horizon = given.horizon_needed(book.date, book.age.min(), parts.values())
             to_base_year = (bases.base_year or 0) - min(map(given.first_year, parts.values())) + 1
             parts = fits.forecasts(given.keys_for(book, parts).values(), max(horizon, to_base_year))
+        encoding = reading.get("encoding")
         beside = None if prescribed is None else given.by_sex(prescribed)
         with warnings.catch_warnings(record=True, action="always") as caught, unchecked():
             if bases.scale is not None:
-                beside = bases.projected(dict.fromkeys(book.sexes), (book.date + datetime.timedelta(1)).year)
+                beside = bases.projected(
+                    dict.fromkeys(book.sexes), encoding, (book.date + datetime.timedelta(1)).year
+                )
             if parts and bases.table is not None:
-                parts = bases.projected(Futures.of(book, parts).forecasts)
+                parts = bases.projected(Futures.of(book, parts).forecasts, encoding)
         met, other = (
             Futures.of(book, parts or beside or {}),
             Futures.of(book, beside) if parts and beside else None,
@@ -226,7 +229,10 @@ def value(
     """
     with progress.task("Valuing"), serial_blas:
         valuation = Valuation.read(
-            members, futures, Payments(YieldCurve.of(interest), frequency, timing), **options
+            members,
+            futures,
+            Payments(YieldCurve.of(interest, options.get("encoding")), frequency, timing),
+            **options,
         )
         run_off = valuation.run_off
         values = (expected := run_off.cash_flows(run_off.mortality)).values

@@ -63,6 +63,15 @@ def test_the_command_writes_what_value_gives_and_a_report_of_totals_only(run, fi
     assert not re.search(r"Quill|Thorn|12,?347|8,?761|71\.25", page)
 
 
+def test_the_command_and_python_give_the_same_figures_from_the_same_files(run):
+    assert run("value members.csv --fit fit.nc --interest curve.csv --out same") == 0
+    with pytest.warns(sm.StackmortWarning, match="rough"):
+        appraisal = sm.appraise("members.csv", "fit.nc", interest="curve.csv", draws=20)
+    written = pd.read_csv("same/summary.csv", index_col="measure")["value"]
+    pd.testing.assert_series_equal(written, appraisal.summary, rtol=1e-10)
+    assert written["sd_luck"] > 0
+
+
 def test_base_tables_take_the_fits_improvements(run, fit):
     tables = "--table male=tables.csv --table female=tables.csv --base-year 2005"
     assert run(f"value members.csv --fit . --interest 1:1%,30:3% --no-luck {tables} --out tabled") == 0

@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from pymort import MortXML
 
 import stackmort as sm
-from stackmort.models.relative import RelativeModel
 from tests.synthetic import from_arrays
 from tests.valuation.toys import Trend, from_rates, logistic
 
@@ -125,6 +124,16 @@ def test_a_prescribed_basis_has_no_risk_figures_and_stands_beside_a_forecast():
     assert "without_base_table" not in sm.appraise(book(), changed, prescribed=basis).summary
 
 
+def test_a_scale_for_the_other_sex_is_refused():
+    women = SCALE.assign_attrs(title="MP-2020 Female")
+    with pytest.raises(sm.InputError, match="is for female lives, and it was given for male ones"):
+        sm.project(TABLE.rename("Male retirees"), women, base_year=2012)
+    terms = {"table": TABLE, "scale": women, "base_year": 2012, "valuation_date": "2020-01-01"}
+    assert sm.value(book(sex="F"), **terms) > 10
+    with pytest.raises(sm.InputError, match="given for male ones"):
+        sm.value(book(), **terms)
+
+
 @pytest.mark.parametrize("base_year", [1990, 1955])
 def test_a_schemes_base_year_goes_back_as_far_as_its_nations_data(base_year):
     def counted(lives, years, level):
@@ -132,7 +141,7 @@ def test_a_schemes_base_year_goes_back_as_far_as_its_nations_data(base_year):
         rates = level * logistic(AGES[:41])[:, None] * np.exp(-0.015 * (np.array(years) - 2000))
         return from_arrays(exposure * rates, exposure, AGES[:41], np.array(years))
 
-    model = RelativeModel(counted(1e6, range(1950, 2001), 1), Trend())
+    model = sm.Relative(counted(1e6, range(1950, 2001), 1), Trend())
     forecast = model.fit(counted(1e4, range(1997, 2001), 0.7), seed=1).forecast(1, draws=1)
     older, newer = (
         sm.project(TABLE, forecast, base_year=year).rates.sel(age=55) for year in (base_year, 1997)

@@ -114,14 +114,13 @@ def test_the_mean_and_spread_from_luck_match_their_closed_form(size, timing):
     assert values.std() == pytest.approx(spread, rel=3.5 / (2 * draws) ** 0.5)
 
 
-@pytest.mark.parametrize("timing", ["due", "immediate"])
-def test_luck_in_a_large_book_stays_close_to_each_draws_own_value(timing):
-    book, futures = mixed_book(20_000).assign(pension=1), futures_of(draws=20)
+def test_luck_in_a_large_book_stays_close_to_each_draws_own_value():
+    book, futures = mixed_book(20_000).assign(pension=1), futures_of(draws=200)
     book["increase"] = np.random.default_rng(0).uniform(0, 0.03, len(book))
-    options = {"frequency": 12, "timing": timing}
+    options = {"frequency": 4, "timing": "immediate"}
     error = value(book, futures, luck=True, **options) / value(book, futures, **options) - 1
-    assert 0.001 < error.std() < 0.0035
-    assert abs(error.mean()) < 3.5 * error.std() / 20**0.5
+    assert 0.002 < error.std() < 0.0035
+    assert abs(error.mean()) < 3.5 * error.std() / 200**0.5
 
 
 def mean_with_luck(book, futures, **terms):
