@@ -15,7 +15,11 @@ import pandas as pd
 import stackmort as sm
 from benchmarks import harness
 
-MODELS = {"SmoothAPC": sm.SmoothAPC(), "LC": sm.LC(chains=2, draws=300, min_ess=40)}
+MODELS = {
+    "default": sm.recommended(),
+    "SmoothAPC": sm.SmoothAPC(),
+    "LC": sm.LC(chains=2, draws=300, min_ess=40),
+}
 AGES, YEARS, HORIZON, INTEREST = slice(60, 94), 25, 36, 0.03
 MAN = pd.DataFrame({"sex": "M", "age": [70], "pension": 1.0})
 BOOK = pd.DataFrame({"sex": "M", "age": range(65, 86), "pension": np.linspace(3, 1, 21)})
@@ -97,17 +101,17 @@ def history(folder: Path, name: str) -> dict[str, float]:
 
 def seeds(folder: Path, name: str) -> dict[str, float]:
     fit = MODELS[name].fit(known_at(harness.population(folder, "ITA"), 2014), seed=1)
-    margins, errors, plain = [], [], []
+    margins, errors, draws = [], [], []
     for seed in range(20):
-        appraisal = sm.appraise(BOOK, fit.forecast(HORIZON, seed=seed), interest=INTEREST)
+        appraisal = sm.appraise(BOOK, fit, interest=INTEREST, seed=seed, luck=False)
         margins.append(appraisal.summary[["run_off_995", "one_year_995"]] - appraisal.best_estimate)
         errors.append({name: appraisal.summary[f"mc_error_{name}"] for name in margins[0].index})
-        plain.append(appraisal.values["value"].quantile(0.995) - appraisal.best_estimate)
+        draws.append(appraisal.summary["one_year_draws"])
     margins, errors = pd.DataFrame(margins), pd.DataFrame(errors)
     return {
         **(100 * margins.std() / margins.mean()).add_suffix(": sd over seeds, % of the margin"),
         **(100 * errors.mean() / margins.mean()).add_suffix(": stated error, % of the margin"),
-        "a plain quantile of the run-off: sd over seeds": 100 * np.std(plain, ddof=1) / np.mean(plain),
+        "mean draws for the one-year value": np.mean(draws),
     }
 
 

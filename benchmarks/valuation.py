@@ -2,7 +2,7 @@
 
 Each valuation runs in a process of its own, reading included. The book is as hard as they come: fractional
 ages, deferred and rising pensions, and spouses of either sex for two members in three. The forecast is
-the default's, so `appraise` also values the book under each of its members.
+the default's, so `appraise` also values the book under each hypothesis and classical model.
 """
 
 import resource
