@@ -39,7 +39,8 @@ START = np.array([*np.log(SIZES), 0.7])
 def summarise(small: sm.MortalityData, large: sm.MortalityData) -> tuple[Array, Array]:
     """Each year's curve as its deaths alone show it, and the covariance of those curves' errors."""
     deaths, expected = small.deaths.values.T, (small.exposure * large.rates).values.T
-    modes, weights = infer(Experience(deaths, expected, KNOTS, BASIS, np.zeros((0, 0))), as_prior(START))
+    experience = Experience(deaths, expected, KNOTS, BASIS, np.zeros((0, 0)), np.zeros(len(deaths)))
+    modes, weights = infer(experience, as_prior(START))
     mode = modes[weights.argmax()]
     mean = expected * np.exp(mode.curves @ BASIS.T)
     information = 1 / (1 / mean + 1 / large.deaths.values.T + mode.scales.noise**2)

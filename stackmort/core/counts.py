@@ -1,6 +1,7 @@
 """A population's data as the plain arrays that models work on, and checks of them."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
@@ -17,6 +18,16 @@ def counts(data: MortalityData) -> Array:
 def known_years(data: MortalityData) -> NDArray[np.int64]:
     """The years that have a rate."""
     return data.years[np.isfinite(data.rates.values).any(axis=0)]
+
+
+def standardised(data: MortalityData, cells: NDArray[np.bool_]) -> tuple[pd.Series, pd.Series]:
+    """By year, in some cells: the log of the deaths over those that the average rates give, and its noise.
+
+    The noise is its Poisson variance. Both are NaN in a year with no deaths.
+    """
+    deaths, exposure = counts(data) * cells
+    actual = pd.Series(deaths.sum(axis=0), data.years).replace(0, np.nan)
+    return np.log(actual / (deaths.sum(axis=1) / exposure.sum(axis=1).clip(1e-9) @ exposure)), 1 / actual
 
 
 def require_some_deaths(model: str, data: MortalityData) -> None:

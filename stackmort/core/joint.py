@@ -52,17 +52,15 @@ class Place:
 class JointGenerator(np.random.Generator):
     """A population's own random numbers, and its `place` among the shared ones."""
 
-    place: Place
-
-    @classmethod
-    def at(cls, place: Place, own: np.random.Generator) -> "JointGenerator":
-        generator = cls(own.bit_generator)
-        generator.place = place
-        return generator
+    def __init__(self, place: Place, own: np.random.Generator) -> None:
+        super().__init__(own.bit_generator)
+        self.place = place
 
     def spawn(self, n_children: int) -> list[np.random.Generator]:
-        children = np.random.Generator(self.bit_generator).spawn(n_children)
-        return [self.at(self.place, child) for child in children]
+        return [
+            JointGenerator(self.place, own)
+            for own in np.random.default_rng(self.bit_generator).spawn(n_children)
+        ]
 
 
 def forecast_generator(seed: int, draws: int, place: Place | None) -> np.random.Generator:
@@ -70,9 +68,7 @@ def forecast_generator(seed: int, draws: int, place: Place | None) -> np.random.
     # The extra keys keep these streams apart from the one that the same seed gave to the fit.
     key = (0xF0,) if place is None else (0xF1, place.population)
     own = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
-    return (
-        own if place is None else JointGenerator.at(replace(place, draws=draws, rows=np.arange(draws)), own)
-    )
+    return own if place is None else JointGenerator(replace(place, draws=draws, rows=np.arange(draws)), own)
 
 
 def is_joint(rng: np.random.Generator) -> bool:
@@ -137,4 +133,4 @@ def for_draws(rng: np.random.Generator, chosen: NDArray[np.bool_]) -> np.random.
     if not isinstance(rng, JointGenerator):
         return rng
     place = rng.place
-    return JointGenerator.at(replace(place, rows=place.rows[chosen], peers=(), depth=place.depth + 1), rng)
+    return JointGenerator(replace(place, rows=place.rows[chosen], peers=(), depth=place.depth + 1), rng)

@@ -15,12 +15,13 @@ with its loadings, so learning new ones changes no saved forecast.
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from stackmort.arrays import Array
+from stackmort.core.counts import standardised
 from stackmort.core.fit import Fit
 from stackmort.core.joint import Loadings
 from stackmort.data.panel import Key
@@ -40,31 +41,39 @@ _HMD_CODE = re.compile(
 _WORLD_FACTORS = 3  # each costs every population a set of random numbers
 
 
-@dataclass(frozen=True)
-class Likeness:
+class Likeness(NamedTuple):
     """What the past says of each pair: ``years a r`` is its `evidence`, and ``years a^2`` its `weight`."""
 
     evidence: Array
     weight: Array
 
-    @classmethod
-    def of(cls, fits: Sequence[Fit], span: int) -> Self:
-        """Between these populations, in their changes over `span` years."""
-        shocks = {year for fit in fits for year in fit.model.passing_shocks(fit)}
-        series = [_changes(fit, span, shocks) for fit in fits]
-        changes = pd.concat([values for values, _ in series], axis=1, ignore_index=True)
-        signal = np.sqrt([share for _, share in series])
-        known = changes.notna().to_numpy(dtype=float)
-        correlation = changes.corr(min_periods=_FEWEST_CHANGES).to_numpy()
-        years, left = np.where(np.isnan(correlation), 0, known.T @ known), np.outer(signal, signal)
-        return cls(years * left * np.nan_to_num(correlation), years * left**2)
+    @staticmethod
+    def of(fits: Sequence[Fit], span: int) -> "Likeness":
+        """Between these populations, in the changes of their standardised deaths over `span` years."""
+        shocks, changes, noises = [year for fit in fits for year in fit.shocks], {}, []
+        for place, data in enumerate(fit.data for fit in fits):
+            level, noise = standardised(
+                data, (data.years > data.years[-1] - _HISTORY) & ~np.isin(data.years, shocks)
+            )
+            changes[place] = level.diff(span)
+            noises.append((noise + noise.shift(span)).mean())
+        table = pd.DataFrame(changes)
+        table -= table.median()
+        limit = _OUTLIER * 1.4826 * table.abs().median()
+        table = table.clip(-limit, limit, axis=1)
+        # The square root of the share of each one's variance that is real.
+        signal, known = np.sqrt((1 - noises / table.var()).clip(0).fillna(0)), table.notna().to_numpy(float)
+        correlation, left = table.corr(min_periods=_FEWEST_CHANGES).to_numpy(), np.outer(signal, signal)
+        years = known.T @ known * np.isfinite(correlation) * left
+        return Likeness(years * np.nan_to_num(correlation), years * left)
 
-    def by_country(self, countries: Sequence[str]) -> Self:
+    def by_country(self, countries: Sequence[str]) -> "Likeness":
         """The mean over pairs, by the countries in order of appearance. The diagonal is of their sexes."""
-        codes = pd.factorize(np.array(countries))[0]
-        within, distinct = np.eye(codes.max() + 1)[codes], 1 - np.eye(len(codes))
-        pairs = np.maximum(within.T @ distinct @ within, 1)
-        return type(self)(*(within.T @ (distinct * x) @ within / pairs for x in (self.evidence, self.weight)))
+        within, distinct = (
+            np.equal.outer(countries, pd.unique(np.array(countries))) * 1.0,
+            1 - np.eye(len(countries)),
+        )
+        return Likeness(*within.T @ (distinct * self) @ within / (within.T @ distinct @ within).clip(1))
 
 
 @dataclass(frozen=True)
@@ -104,21 +113,21 @@ def learn_loadings(fits: Mapping[Key, Fit]) -> Loadings:
     The kind "couple" is shared between countries as trends are, and in full between a country's sexes.
     """
     countries = [country for country, _ in fits]
-    codes = pd.factorize(np.array(countries))[0]
-    loadings = {}
+    codes, loadings = pd.factorize(np.array(countries))[0], {}
+
+    def completed(rows: Array, variance: Any) -> Array:
+        """With a further factor for each row, which brings it up to a variance."""
+        return np.c_[rows, np.diag(np.sqrt(np.maximum(variance - np.vecdot(rows, rows), 0)))]
+
     with serial_blas:
-        past = {
-            span: Likeness.of(list(fits.values()), span).by_country(countries) for span in set(SPANS.values())
-        }
+        past = {span: Likeness.of([*fits.values()], span).by_country(countries) for span in {*SPANS.values()}}
         for kind, span in SPANS.items():
             # A country with one population has no sexes to limit what it shares with the world.
             sexes = np.where(np.bincount(codes) > 1, SEXES.given(kind, past[span]).diagonal(), 1)
             world = _world_loadings(COUNTRIES.given(kind, past[span]), sexes)
-            national = np.diag(np.sqrt(np.maximum(sexes - (world**2).sum(axis=1), 0)))
-            loadings[kind] = np.hstack([world[codes], national[codes], np.diag(np.sqrt(1 - sexes[codes]))])
+            loadings[kind] = np.c_[completed(world, sexes)[codes], np.diag(np.sqrt(1 - sexes[codes]))]
             if kind == "trend":
-                rest = np.diag(np.sqrt(np.maximum(1 - (world**2).sum(axis=1), 0)))
-                loadings["couple"] = np.hstack([world[codes], rest[codes]])
+                loadings["couple"] = completed(world, 1)[codes]
     return loadings
 
 
@@ -135,29 +144,6 @@ def regions_notice(keys: Iterable[Key]) -> str | None:
     )
 
 
-def _changes(fit: Fit, span: int, shocks: set[int]) -> tuple[pd.Series, float]:
-    """Changes in the log of actual over expected deaths, and the share of their variance that is real."""
-    nothing = pd.Series(dtype=float), 0.0
-    data = fit.data
-    if not data.has_counts:
-        return nothing
-    used = (
-        data.observed.values & (data.years > data.years[-1] - _HISTORY) & ~np.isin(data.years, list(shocks))
-    )
-    deaths, exposure = (np.where(used, table, 0) for table in (data.deaths, data.exposure))
-    lived = exposure.sum(axis=1)
-    expected = deaths.sum(axis=1) / np.where(lived > 0, lived, 1) @ exposure
-    actual = pd.Series(deaths.sum(axis=0), data.years).where(lambda total: total > 0)
-    changes = np.log(actual / expected).diff(span).dropna()
-    if len(changes) < _FEWEST_CHANGES:
-        return nothing
-    changes -= changes.median()
-    limit = _OUTLIER * 1.4826 * changes.abs().median()
-    changes = changes.clip(-limit, limit)
-    noise = (1 / actual + 1 / actual.shift(span)).mean()
-    return changes, 1 - noise / max(changes.var(), noise)
-
-
 def _world_loadings(between: Array, most: Array) -> Array:
     """Rows (country, factor) whose products come close to `between`, and whose squares sum to at `most` this.
 
@@ -167,11 +153,9 @@ def _world_loadings(between: Array, most: Array) -> Array:
     target = between * (1 - np.eye(len(between)))
     explained = np.minimum(target.max(axis=1), most)
     for _ in range(50):
-        values, vectors = (
-            part[..., ::-1][..., :count] for part in np.linalg.eigh(target + np.diag(explained))
-        )
-        rows = vectors * np.sqrt(np.where(values > 1e-9, values, 0))
-        explained = np.minimum((rows**2).sum(axis=1), most)
+        values, vectors = np.linalg.eigh(target + np.diag(explained))
+        rows = np.fliplr(vectors * np.sqrt(values * (values > 1e-9)))[:, :count]
+        explained = np.minimum(np.vecdot(rows, rows), most)
     # An eigenvector's sign is arbitrary, and would make the draws differ between machines.
     rows *= np.where(np.arange(1, len(rows) + 1) @ rows < 0, -1, 1)
-    return rows * np.sqrt(explained / np.maximum((rows**2).sum(axis=1), 1e-300))[:, None]
+    return rows * np.sqrt(explained / np.vecdot(rows, rows).clip(1e-300))[:, None]

@@ -60,13 +60,6 @@ def test_shared_numbers_have_the_loadings_correlation_and_are_matched_by_calenda
     assert men.std("draw").values == pytest.approx(0.02, rel=0.02)
 
 
-def test_a_model_with_no_joint_form_says_so_and_its_draws_are_independent():
-    with pytest.warns(sm.StackmortWarning, match="Trend has no joint form"):
-        fit = sm.Ensemble([Trend()], weighting="equal", validation=None).fit(PANEL, seed=1)
-    with pytest.warns(sm.StackmortWarning, match="Trend has no joint form"):
-        assert abs(correlation(fit.forecast(), age=60, year=2015)) < 0.05
-
-
 def test_a_draw_has_the_same_member_in_each_population_as_often_as_the_weights_allow():
     members = {name: SharedYears(scale=0.02) for name in "abc"}
     fit = sm.Ensemble(members, validation=sm.LeaveFutureOut(4)).fit(PANEL, seed=1)

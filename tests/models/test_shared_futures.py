@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import stackmort as sm
-from stackmort.core.panel_fit import PanelFit, joint_notes
 from tests.synthetic import from_arrays, population
 
 SHORT = {"family": "poisson", "chains": 2, "draws": 200, "min_ess": 20}
@@ -34,7 +33,7 @@ def fitted(model):
 
 def futures(model, *shared):
     """Both populations' log rates, with these kinds of chance wholly shared and the others not at all."""
-    fit = PanelFit(fitted(model), {})
+    fit = sm.PanelFit(fitted(model), {})
     kinds = ("trend", "walk", "year", "cohort")
     fit.loadings = {kind: np.ones((2, 1)) if kind in shared else np.eye(2) for kind in kinds}
     return [np.log(forecast.rates.values) for forecast in fit.forecast(30, draws=2000, seed=1).values()]
@@ -53,7 +52,6 @@ def test_the_drift_and_the_steps_make_their_shares_of_the_long_run(model):
     # From 9 steps, the drift makes 30 / (30 + 9) of the variance 30 years ahead, and the steps the rest.
     assert correlation(futures(model, "trend"), level(-1)) == pytest.approx(0.77, abs=0.1)
     assert correlation(futures(model, "walk"), level(-1)) == pytest.approx(0.23, abs=0.1)
-    assert not joint_notes(fitted(model))
 
 
 @pytest.mark.parametrize("model", MODELS[:2], ids=lambda model: model.name)

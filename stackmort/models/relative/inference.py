@@ -1,7 +1,7 @@
 """The ratio's posterior: a Laplace approximation at each set of scales, weighted by its evidence."""
 
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, lu_factor, lu_solve
@@ -16,8 +16,9 @@ from stackmort.runtime.parallel import checkpoint
 _MOST_STEPS = 100
 _NEGLIGIBLE = 1e-3  # the posterior chance that is dropped, from the least likely scales up
 # An epidemic is no lasting change of the ratio, whether it struck the scheme harder than the nation, or in
-# years that the nation has not reported. These are the sizes that it may have then, with their chances.
-_SHOCKS, _UNSEEN_SHOCKS = {0.02: 0.5, 0.12: 0.5}, {0.0: 0.9, 0.1: 0.1}
+# years that the nation has not reported. These are its size in the first case, and its sizes in the
+# second with their chances.
+_SHOCK, _UNSEEN_SHOCKS = 0.25, {0.0: 0.9, 0.1: 0.1}
 
 
 class Experience(NamedTuple):
@@ -33,7 +34,7 @@ class Experience(NamedTuple):
     knots: Array
     basis: Array
     unseen: Array
-    shocked: Any = False
+    shocked: Array
 
 
 class RatioMode(NamedTuple):
@@ -51,9 +52,7 @@ class RatioMode(NamedTuple):
 
 def infer(experience: Experience, prior: Prior) -> tuple[list[RatioMode], Array]:
     """The modes that matter, from the least trend to the most, and the posterior chance of each."""
-    shocks = (
-        _SHOCKS if np.any(experience.shocked) else _UNSEEN_SHOCKS if experience.unseen.size else {0.0: 1.0}
-    )
+    shocks = _UNSEEN_SHOCKS if experience.unseen.size else {0.0: 1.0}
     dynamics = RatioDynamics(prior, experience.knots, len(experience.deaths))
     modes, scores, start = [], [], None
     for scales, shock in product(SCALE_CHANCES, shocks):
@@ -79,9 +78,8 @@ def find_mode(
     # The errors of the unseen years join the state, and move the curves of those years at every knot.
     (covariance, cross, state), last = dynamics.at(scales), np.eye(len(deaths))[len(deaths) - len(unseen) :]
     reach = last.repeat(knots.size, axis=1)
-    # A shock moves its year's curve as a whole. One that the nation had may also tilt and bend it.
-    shape = 1 + np.any(shocked) * matern(knots, knots, LEARNED.length) / 4
-    shocks = shock**2 * np.kron(np.diag(last.sum(axis=0) + shocked), shape)
+    shocks = shock**2 * reach.T @ reach
+    shocks += _SHOCK**2 * np.kron(np.diag(shocked), 1 + matern(knots, knots, LEARNED.length) / 4)
     covariance, cross = covariance + reach.T @ unseen @ reach + shocks, np.vstack([cross, unseen @ reach])
     # The negative binomial integrates each cell's own noise out.
     known, dispersion = expected > 0, 1 / np.expm1(scales.noise**2)

@@ -104,7 +104,7 @@ class Product(Predictive):
             first_year=rng.place.first_year - self._lag,
             peers=tuple(nations.values()),
         )
-        return joint.JointGenerator.at(place, place.stream(f"nation {key}") if key else rng)
+        return joint.JointGenerator(place, place.stream(f"nation {key}") if key else rng)
 
 
 def _product(nation: Marginals, chances: Array, mean: Array, variance: Array) -> Marginals:

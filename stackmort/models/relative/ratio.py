@@ -35,7 +35,9 @@ def relate(model: MortalityModel, nation: Fit, data: MortalityData, seed: int) -
         )
     first = min(int(used.any(axis=0).argmax()), scheme.years.size - len(baseline.unseen))
     expected, (knots, basis) = np.nan_to_num(exposure * np.exp(baseline.log_rates)), spline(ages.places)
-    shocked = np.isin(scheme.years[first:], nation.shocks) & model.exclude_shocks
+    shocked = np.isin(scheme.years, nation.shocks)
+    # A scheme with fewer than two calm years has no trend to protect, and needs the others for its level.
+    shocked = shocked[first:] * model.exclude_shocks * (used[:, ~shocked].any(axis=0).sum() >= 2)
     experience = Experience(deaths.T[first:], expected.T[first:], knots, basis, baseline.unseen, shocked)
     modes, weights = infer(experience, LEARNED)
     _, _, converged, *curves, mean, covariance = map(np.array, zip(*modes, strict=True))

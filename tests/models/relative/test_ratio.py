@@ -43,7 +43,9 @@ def test_the_mode_has_the_evidence_and_moments_of_importance_sampling():
     likelihood = nbinom.logpmf(deaths, size, size / (size + expected * np.exp(curves @ BASIS.T))).sum((1, 2))
     weights = softmax(likelihood)
     mode = find_mode(
-        Experience(deaths, expected, KNOTS, BASIS, NONE_UNSEEN), RatioDynamics(LEARNED, KNOTS, 4), SCALES
+        Experience(deaths, expected, KNOTS, BASIS, NONE_UNSEEN, np.zeros(4)),
+        RatioDynamics(LEARNED, KNOTS, 4),
+        SCALES,
     )
     assert mode.log_evidence == pytest.approx(logsumexp(likelihood) - np.log(weights.size), abs=0.05)
     sd = np.sqrt(weights @ (state - weights @ state) ** 2)
@@ -54,7 +56,7 @@ def test_the_mode_has_the_evidence_and_moments_of_importance_sampling():
 
 def test_the_futures_have_the_stated_moments():
     expected = np.full((3, 3), 200.0)
-    experience = Experience(0.7 * expected, expected, KNOTS, BASIS, NONE_UNSEEN)
+    experience = Experience(0.7 * expected, expected, KNOTS, BASIS, NONE_UNSEEN, np.zeros(3))
     modes, weights = infer(experience, LEARNED)
     projection = RatioProjection.of(modes, weights, experience, LEARNED)
     futures = projection.sample(30, np.zeros((40_000, 0)), np.random.default_rng(0))
