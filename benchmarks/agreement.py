@@ -1,5 +1,7 @@
 """Our forecasts of French males against StanMoMo's, for the cohorts in the data and for those born later."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -12,6 +14,7 @@ def main() -> None:
     reference = stanmomo("france-forecast", index_col=[0, 1, 2])
     tables = {}
     for model in classical():
+        model = replace(model, exclude_shocks=False)
         ours = np.log(model.fit(data, seed=1).forecast().to_dataframe().set_index(["year", "age"]))
         theirs = reference.loc[model.name]
         width = theirs["q975"] - theirs["q025"]

@@ -31,7 +31,7 @@ def kept_fit(name: str, data: sm.MortalityData) -> sm.EnsembleFit:
     """The five models under every rule, from ``benchmarks/output`` if the fit is there."""
     path = OUTPUT / "stacking-fits" / f"{name}.nc"
     if not path.exists():
-        sm.Ensemble(classical(), weighting="bma").fit(data, seed=1).save(path)
+        sm.Ensemble(classical(), weighting="bma", exclude_shocks=False).fit(data, seed=1).save(path)
     return sm.load(path)
 
 
@@ -71,7 +71,10 @@ def gain_by_cohort(fit: sm.EnsembleFit, theirs: Path) -> pd.DataFrame:
 
 def lead_of_rh(data: sm.MortalityData, level_sd: float) -> float:
     """RH's log marginal likelihood less M6's. RH has a level for each age, so a wide prior costs it more."""
-    rh, m6 = (model(priors=sm.Priors(level_sd=level_sd)).fit(data, seed=1) for model in (sm.RH, sm.M6))
+    rh, m6 = (
+        model(priors=sm.Priors(level_sd=level_sd), exclude_shocks=False).fit(data, seed=1)
+        for model in (sm.RH, sm.M6)
+    )
     return rh.log_marginal_likelihood().value - m6.log_marginal_likelihood().value
 
 

@@ -22,13 +22,14 @@ import pandas as pd
 import stackmort as sm
 from benchmarks.harness import AGES, classical, kept, parser, population, show
 
-TRUTHS = {"APC": (sm.APC(),), "CBD+RH": (sm.CBD(), sm.RH())}
+TRUTHS = {"APC": (sm.APC,), "CBD+RH": (sm.CBD, sm.RH)}
 TRAINING_YEARS = (20, 30, 40, 50)
 RULES = ("bma", "stacking", "pseudo-bma")
 
 
 @cache
-def fitted_truth(model: sm.MortalityModel, folder: Path) -> sm.Fit:
+def fitted_truth(kind: type[sm.MortalityModel], folder: Path) -> sm.Fit:
+    model = kind(exclude_shocks=False)
     return model.fit(population(folder, "BEL").sel(age=AGES, year=slice(1950, 2019)), seed=1)
 
 
@@ -44,7 +45,7 @@ def synthetic(truth: str, replicate: int, folder: Path) -> sm.MortalityData:
 def experiment(truth: str, years: int, replicate: int, folder: Path) -> dict[str, Any]:
     data = synthetic(truth, replicate, folder)
     started = time.process_time()
-    fit = sm.Ensemble(classical(), weighting="bma").fit(
+    fit = sm.Ensemble(classical(), weighting="bma", exclude_shocks=False).fit(
         data.sel(year=slice(2000 - years, 2009)), seed=replicate
     )
     test = data.sel(year=slice(2010, 2019))
@@ -67,7 +68,7 @@ def cost_of_levels(years: int, folder: Path) -> dict[str, float]:
     The cost is minus the log Occam factor: the volume of the levels' prior over that of their posterior.
     """
     data = synthetic("APC", 0, folder).sel(year=slice(2000 - years, 2009))
-    apc, m6 = sm.APC().fit(data, seed=0), sm.M6().fit(data, seed=0)
+    apc, m6 = (kind(exclude_shocks=False).fit(data, seed=0) for kind in (sm.APC, sm.M6))
     levels = apc.posterior["level"].to_numpy().reshape(-1, len(data.ages))
     variances = np.linalg.eigvalsh(np.cov(levels, rowvar=False))
     return {

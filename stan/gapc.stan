@@ -107,9 +107,9 @@ data {
   real<lower=0> correlation_shape;
   real<lower=0> step_persistence_spread;
   real<lower=0> cohort_scale_median;
-  real<lower=0, upper=1> persistence_median;
+  real<lower=0, upper=1> persistence;  // the median of the cohort effect's
   real<lower=0> persistence_spread;
-  real<lower=0> overdispersion_median;
+  real<lower=0> overdispersion;  // the median sd of the gamma factor
   real<lower=0> scale_spread;
 }
 transformed data {
@@ -249,7 +249,7 @@ transformed parameters {
                    - (n_cohorts - n_constraints) * (log_scale + log_root_two_pi)
                    + 0.5 * (1 - n_constraints) * log1m(square(cohort_persistence))
                    + normal_lpdf(log_scale | log(cohort_scale_median), scale_spread)
-                   + normal_lpdf(point[ends[11]] | logit(persistence_median), persistence_spread);
+                   + normal_lpdf(point[ends[11]] | logit(persistence), persistence_spread);
       if (n_constraints > 0) {
         log_prior += 0.5 * small_log_determinant(constraint_lags * exp(lag * log(cohort_persistence)), n_constraints);
       }
@@ -258,7 +258,7 @@ transformed parameters {
     // The coordinate is the log of the sd of each cell's gamma factor.
     if (overdispersed) {
       dispersion = exp(-2 * point[ends[13]]);
-      log_prior += normal_lpdf(point[ends[13]] | log(overdispersion_median), scale_spread);
+      log_prior += normal_lpdf(point[ends[13]] | log(overdispersion), scale_spread);
     }
   }
 }

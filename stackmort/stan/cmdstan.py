@@ -31,8 +31,6 @@ from stackmort.runtime.files import atomic_path
 from stackmort.runtime.parallel import checkpoint, holding, map_cores
 from stackmort.stan.bound import Bound, Draws, Run, by_name
 
-OLDEST_VERSION = "2.37"
-
 _SUFFIX = ".exe" if os.name == "nt" else ""
 _COMPILE = """
 import json, sys, cmdstanpy
@@ -98,29 +96,25 @@ def find_installation() -> Path:
     """The CmdStan that ``CMDSTAN`` names, or else the newest that cmdstanpy has installed."""
     setting = os.environ.get("CMDSTAN")
     folders = [Path(setting).absolute()] if setting else Path.home().glob(".cmdstan/cmdstan-*")
-    versions = {folder: _version(folder) for folder in folders if (folder / "makefile").is_file()}
-    if not versions:
-        reason = f"there is none in {setting}" if setting else "none was found"
-    elif _numbers(versions[newest := max(versions, key=lambda at: _numbers(versions[at]))]) < _numbers(
-        OLDEST_VERSION
-    ):
-        reason = f"the one in {newest} is {versions[newest]}"
-    else:
+    newest = max(
+        (folder for folder in folders if (folder / "makefile").is_file()), key=_version, default=None
+    )
+    if newest and _version(newest) >= (2, 37):
         return newest
+    reason = f"there is none in {setting}" if setting else "none was found"
+    if newest:
+        reason = "the one in {} is {}.{}".format(newest, *_version(newest))
     raise InputError(
-        f"engine='cmdstan' needs CmdStan {OLDEST_VERSION} or later, and {reason}. Install it with "
+        f"engine='cmdstan' needs CmdStan 2.37 or later, and {reason}. Install it with "
         "`conda install -c conda-forge cmdstan` or `python -m cmdstanpy.install_cmdstan` (which needs a C++ "
         "compiler), set CMDSTAN to an installation, or use the default engine, which needs nothing."
     )
 
 
-def _version(installation: Path) -> str:
-    stated = re.search(r"CMDSTAN_VERSION := (\d+\.\d+)", (installation / "makefile").read_text())
-    return stated[1] if stated else OLDEST_VERSION
-
-
-def _numbers(version: str) -> list[int]:
-    return [int(part) for part in version.split(".")]
+def _version(installation: Path) -> tuple[int, int]:
+    """What its makefile says. One that does not say is taken to be recent enough."""
+    stated = re.search(r"CMDSTAN_VERSION := (\d+)\.(\d+)", (installation / "makefile").read_text())
+    return (int(stated[1]), int(stated[2])) if stated else (2, 37)
 
 
 def _executable(code: str) -> Path:

@@ -91,43 +91,41 @@ class Design:
 
         age, year = np.nonzero(structure.observed)
         nodes, node_weights = count_quadrature(deaths[age, year])
-        self._fixed = _cohorts(structure) | {
-            "n_ages": len(shapes),
-            "n_years": seen.size,
-            "n_cells": age.size,
-            "age": age + 1,
-            "year": year + 1,
-            "deaths": deaths[age, year],
-            "log_exposure": np.log(exposure[age, year]),
-            "overdispersed": int(overdispersed),
-            "n_nodes": nodes.size,
-            "nodes": nodes,
-            "node_weights": node_weights,
-            "has_age_level": int(terms.age_level),
-            "n_levels": level.size,
-            "n_factors": self.factors,
-            "shape": np.vstack([shapes.T, structure.shapes["cohort_loading"]]),
-            "is_free": [int(term == "free") for term in terms.by_name.values()],
-            "n_directions": directions.shape[1],
-            "directions": directions,
-            "cohort_directions": cohort_directions,
-            "steps_persist": parts["period_persistence"].size,
-            "centred_year": self.centred_year,
-            "ends": ends,
-            "level_mean": level_mean,
-            "level_sd": level_sd,
-            "loading_sd": priors.loading_sd,
-            "drift_mean": parts["trend"],
-            "drift_sd": drift_sd,
-            "period_scale_median": period_scale,
-            "correlation_shape": priors.correlation_shape,
-            "step_persistence_spread": priors.step_persistence_spread,
-            "cohort_scale_median": cohort_scale,
-            "persistence_median": priors.persistence,
-            "persistence_spread": priors.persistence_spread,
-            "overdispersion_median": priors.overdispersion,
-            "scale_spread": priors.scale_spread,
-        }
+        # The program takes some priors as they are, and others as they apply to its terms.
+        self._fixed = (
+            vars(priors)
+            | _cohorts(structure)
+            | {
+                "n_ages": len(shapes),
+                "n_years": seen.size,
+                "n_cells": age.size,
+                "age": age + 1,
+                "year": year + 1,
+                "deaths": deaths[age, year],
+                "log_exposure": np.log(exposure[age, year]),
+                "overdispersed": int(overdispersed),
+                "n_nodes": nodes.size,
+                "nodes": nodes,
+                "node_weights": node_weights,
+                "has_age_level": int(terms.age_level),
+                "n_levels": level.size,
+                "n_factors": self.factors,
+                "shape": np.vstack([shapes.T, structure.shapes["cohort_loading"]]),
+                "is_free": [int(term == "free") for term in terms.by_name.values()],
+                "n_directions": directions.shape[1],
+                "directions": directions,
+                "cohort_directions": cohort_directions,
+                "steps_persist": parts["period_persistence"].size,
+                "centred_year": self.centred_year,
+                "ends": ends,
+                "level_mean": level_mean,
+                "level_sd": level_sd,
+                "drift_mean": parts["trend"],
+                "drift_sd": drift_sd,
+                "period_scale_median": period_scale,
+                "cohort_scale_median": cohort_scale,
+            }
+        )
 
     def stan_data(self, paths: list[PathBasis]) -> dict[str, Any]:
         """The data for these coordinates of the paths, with a point that is not whitened."""

@@ -194,8 +194,8 @@ class StanModel(Sampled):
         """
         rng = np.random.default_rng(resolve_seed(seed))
         if isinstance(parameters, Fit):
-            if type(parameters.model) is not type(self):
-                raise InputError(f"This is a fit of {parameters.model.name}. Use fit.model.simulate(fit).")
+            if getattr(parameters.model, "_terms", None) != self._terms:
+                raise InputError(f"This is a fit of {parameters.model!r}. Use fit.model.simulate(fit).")
             like = parameters.data if like is None else like
             rows = rng.integers(count_draws(parameters.posterior), size=1)
             parameters = take_draws(parameters.posterior, rows)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -58,14 +58,12 @@ class Program(MortalityModel):
         """The same, with the likelihood of each cell if the program has it."""
         return self.generate(fit, rows, 1, fit.seed)
 
-    def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-        assert isinstance(fit, ProgramFit)
+    def sample_log_rates(self, fit: Any, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         rows = np.resize(rng.permutation(count_draws(fit.posterior)), draws)
         missing = fit.data.years.size - shown(fit.data).years.size
         return self.generate(fit, rows, missing + horizon, int(rng.integers(2**31)))[FUTURE][..., missing:]
 
-    def fitted_log_rates(self, fit: Fit) -> Array | None:
-        assert isinstance(fit, ProgramFit)
+    def fitted_log_rates(self, fit: Any) -> Array | None:
         return fit.kept[FITTED].values if FITTED in fit.kept else None
 
     def restore(self, fields: Fields, tree: xr.DataTree) -> Fit:
