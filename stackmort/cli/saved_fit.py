@@ -41,14 +41,16 @@ def add_arguments(parser: argparse.ArgumentParser, *, one_sex: bool, required: b
 def forecast_of_one_sex(args: argparse.Namespace) -> "Forecast":
     """The forecast that --sex and --horizon ask for. A fit that did not converge is warned of."""
     from stackmort.cli.terminal import notice
-    from stackmort.valuation.futures import Fits, known_sex
+    from stackmort.valuation.futures import drawn, known_sex, outline
 
-    fits = Fits.of(args.fit, args.population, draws=args.draws, seed=args.seed, jump_off=args.jump_off)
-    first, *others = fits.by_sex
+    parts, draws, _ = outline(
+        args.fit, args.population, draws=args.draws, seed=args.seed, jump_off=args.jump_off
+    )
+    first, *others = parts
     sex = first if args.sex is None and not others else known_sex(args.sex) or None
-    if sex not in fits.by_sex:
+    if sex not in parts:
         remedy = f"Choose with --sex {first}" if others else "Leave --sex out, or use another fit"
-        raise InputError(f"This fit is for {' and '.join(fits.by_sex) or 'no stated sex'}. {remedy}.")
-    for problem in fits.by_sex[sex].diagnostics.problems:
+        raise InputError(f"This fit is for {' and '.join(parts) or 'no stated sex'}. {remedy}.")
+    for problem in parts[sex].fit.diagnostics.problems:
         notice(f"Warning: A fit did not converge. {problem}")
-    return fits.forecasts([sex], args.horizon)[sex]
+    return drawn(parts[sex], args.horizon, draws)

@@ -69,10 +69,8 @@ def annuity(
         surviving = 1 - probability
         if until is None:
             surviving[-1] = np.exp(-rates[-1])
-        alive, value = np.ones_like(rates[0]), np.full_like(rates[0], payments[0])
-        for time in times[1:]:
-            alive *= surviving[min(time, len(rates)) - 1]
-            value += payments[time] * alive
+        alive = surviving.take(times[:-1], axis=0, mode="clip").cumprod(axis=0)
+        value = payments[0] + np.tensordot(payments[1:], alive, 1)
         if until is not None:
             return value
         # From here on both the force of mortality and the interest are constant: a geometric series.
@@ -82,6 +80,6 @@ def annuity(
                 f"At an interest of {curve.rates[-1]:g}, payments gain value faster than the oldest die, so "
                 "the annuity has no finite value. Raise the interest, or end the payments with until."
             )
-        return value + payments[-1] * alive * ratio / (1 - ratio)
+        return value + payments[-1] * alive[-1] * ratio / (1 - ratio)
 
     return lives.value("annuity", present_value).assign_attrs(timing=timing)

@@ -42,7 +42,7 @@ from stackmort.valuation.valuation import Valuation
 _PENSION_AGE, _AGES_TODAY = 65, (65, 45)
 #: With the usual number of draws, the one-year value gets so many more first years. Then whole futures are
 #: added until its margin is firm, up to a limit.
-_USUAL_DRAWS, _FIRST_YEARS, _MOST_DRAWS = 4000, 16_000, 40_000
+_USUAL_DRAWS, _FIRST_YEARS, _BATCH, _MOST_DRAWS = 4000, 16_000, 1000, 40_000
 _RESAMPLES = 100
 #: The measures that need more than one draw.
 _OF_SPREAD = (
@@ -275,10 +275,10 @@ def _capital(
         wanted = needed(margin, error, used)
         if not first_years or min(wanted, _MOST_DRAWS) <= used:
             break
-        # A few thousand at a time, so that they take no more memory than the first did.
-        for made in range(used, wanted := min(wanted, _MOST_DRAWS), _USUAL_DRAWS):
-            half = math.ceil(min(wanted - made, _USUAL_DRAWS) / 2)
-            own = sum(map_cores(partial(_further, valuation, draws=half), [made, made + half]), own)
+        # A large error is itself rough, so it is measured again on the way.
+        # Two batches at a time, which together take half the memory that the first draws did.
+        for made in range(used, min(wanted, 2 * used + _USUAL_DRAWS, _MOST_DRAWS), 2 * _BATCH):
+            own = sum(map_cores(partial(_further, valuation, draws=_BATCH), [made, made + _BATCH]), own)
     resampled = np.random.default_rng(valuation.seed).choice(draws, (_RESAMPLES, draws))
     run_off = high_quantile(run_offs)
     run_off_error = np.std([high_quantile(run_offs[rows]) - values[rows].mean() for rows in resampled])

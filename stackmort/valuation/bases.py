@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -11,9 +12,10 @@ import xarray as xr
 
 from stackmort.core.forecast import Forecast
 from stackmort.errors import InputError
+from stackmort.reading.members.book import Book
 from stackmort.reading.tables.base_tables import read_table
 from stackmort.reading.tables.scales import read_improvements
-from stackmort.valuation.futures import known_sex
+from stackmort.valuation.futures import Futures, known_sex
 from stackmort.valuation.projection import project, require_suited
 
 _NOUNS = {
@@ -73,30 +75,22 @@ class Bases:
             for sex, value in self.by_sex(name, sexes).items()
         }
 
-    def projected(
-        self, forecasts: Mapping[str, Forecast | None], encoding: str | None, first_year: int | None = None
-    ) -> dict[str, Forecast]:
-        """Each sex's tables, moved by its forecast, or by its scale if that is None."""
-        tables, early, scales, percents = (self.by_sex(name, list(forecasts)) for name in _NOUNS)
+    def projected(self, book: Book, forecasts: Mapping[str, Forecast], encoding: str | None) -> Futures:
+        """The tables for a book, moved by each sex's forecast, or by its scale if there are no forecasts."""
+        tables, early, scales, percents = (self.by_sex(name, book.sexes) for name in _NOUNS)
         read, projections = partial(named, encoding=encoding), {}
-        for sex, forecast in forecasts.items():
-            moved_by = forecast or read(
-                read_improvements,
-                scales[sex],
-                sex,
-                None,
-                self.table_name,
-            )
+        for sex in book.sexes:
+            moved_by = forecasts.get(sex) or read(read_improvements, scales[sex], sex, None, self.table_name)
             require_suited(moved_by, sex)
             projections[sex] = project(
                 read(read_table, tables[sex], sex, self.table_name),
                 moved_by,
                 base_year=self.base_year,  # type: ignore[arg-type]
-                first_year=first_year,
+                first_year=None if forecasts else (book.date + timedelta(1)).year,
                 percent=percents.get(sex, 100),
                 before_retirement=read(read_table, early.get(sex), sex, self.before_retirement_name),
             )
-        return projections
+        return Futures.of(book, projections)
 
 
 def named(

@@ -62,11 +62,10 @@ def risks(values: Array, without_basis: Array | None, with_luck: Array | None) -
     The arguments are values by draw. Basis and luck are what each adds to a draw's value. Both add nothing on
     average, whatever the draw, so the three variances add up to that of the whole.
     """
-    trend = values if without_basis is None else without_basis
-    spreads = {
-        "trend": trend.std() if values.size > 1 else np.nan,
-        "basis": np.nan if without_basis is None else (values - trend).std(),
-        "luck": np.nan if with_luck is None else (with_luck - values).std(),
-    }
-    table = pd.DataFrame({"sd": spreads})
-    return table.assign(share=table["sd"] ** 2 / (table["sd"] ** 2).sum())
+    draws = pd.DataFrame({"trend": without_basis, "basis": values, "luck": with_luck}, dtype=float)
+    sd = (
+        draws.diff(axis=1)
+        .assign(trend=draws["trend"].fillna(draws["basis"]))
+        .std(ddof=0 if values.size > 1 else 1)
+    )
+    return pd.DataFrame({"sd": sd, "share": sd**2 / (sd**2).sum()})

@@ -13,9 +13,9 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import xarray as xr
 
-from stackmort.core.fit import Fit, check_forecast
-from stackmort.core.forecast import Forecast, is_apart
-from stackmort.core.panel_fit import PanelFit, draw_jointly
+from stackmort.core.fit import Fit, check_forecast_size
+from stackmort.core.forecast import Forecast, is_apart, redraw
+from stackmort.core.panel_fit import PanelFit
 from stackmort.core.plausibility import unchecked
 from stackmort.core.predictive import Given, Predictive
 from stackmort.core.saved import load_fit
@@ -33,45 +33,35 @@ Forecasts: TypeAlias = Forecast | Mapping[Any, Forecast] | Sequence[Forecast]
 Fitted: TypeAlias = Fit | PanelFit | str | PathLike[str]
 
 
-@dataclass(frozen=True)
-class Fits:
-    """One population's fit for each sex, and the arguments of its forecast but for the horizon."""
+def outline(
+    given: Any, population: str | None = None, **chosen: Any
+) -> tuple[dict[str, Forecast], int, PathLike[str] | None]:
+    """One draw of one year for each sex of a fit, which `drawn` makes whole; the draws to make; and the file.
 
-    whole: Fit | PanelFit
-    by_sex: Mapping[str, Fit]
-    options: Mapping[str, Any]
-    path: PathLike[str] | None
+    `given` is a fit or its file. An option of the forecast that is None is the one saved with it, if any.
+    """
+    fit, saved, path = given, dict[str, Any](), None
+    if not isinstance(given, Fit | PanelFit):
+        path = expand(given)
+        fit, saved = load_fit(path := path / "fit.nc" if path.is_dir() else path)
+    options = {"draws": 4000} | saved | {name: value for name, value in chosen.items() if value is not None}
+    with unchecked():
+        first = fit.forecast(**options | {"horizon": 1, "draws": 1})
+    parts = first if isinstance(first, Mapping) else {(fit.data.name, ""): first}
+    names = list(dict.fromkeys(name for name, _ in parts))
+    if population is None and len(names) > 1:
+        raise InputError(
+            f"This fit has {len(names)} populations. Choose one, as in --population {names[0]} (in Python, "
+            f"population={names[0]!r})."
+        )
+    require_choice("population", population := population or names[0], names)
+    return by_sex({key: parts[key] for key in parts if key[0] == population}), options["draws"], path
 
-    @classmethod
-    def of(cls, given: Any, population: str | None = None, **chosen: Any) -> Self:
-        """From a fit or its file. An option that is None is the one saved with the fit, or the default."""
-        fit, saved, path = given, dict[str, Any](), None
-        if not isinstance(given, Fit | PanelFit):
-            path = expand(given)
-            fit, saved = load_fit(path := path / "fit.nc" if path.is_dir() else path)
-        options = {
-            name: saved.get(name, default) if chosen.get(name) is None else chosen[name]
-            for name, default in {"draws": 4000, "seed": fit.seed, "jump_off": "fitted"}.items()
-        }
-        fits = fit if isinstance(fit, PanelFit) else {(fit.data.name, ""): fit}
-        names = list(dict.fromkeys(name for name, _ in fits))
-        if population is None and len(names) > 1:
-            raise InputError(
-                f"This fit has {len(names)} populations. Choose one, as in --population {names[0]} (in "
-                f"Python, population={names[0]!r})."
-            )
-        require_choice("population", population := population or names[0], names)
-        return cls(fit, by_sex({key: fits[key] for key in fits if key[0] == population}), options, path)
 
-    def forecasts(self, sexes: Iterable[str], horizon: int) -> dict[str, Forecast]:
-        """These sexes' parts of the fit's forecast. No other part is drawn, and none warns of its doubts."""
-        if not isinstance(self.whole, PanelFit):
-            with unchecked():
-                return dict.fromkeys(sexes, self.whole.forecast(horizon, **self.options))
-        keys = {key: sex for sex in sexes for key, fit in self.whole.items() if fit is self.by_sex[sex]}
-        check_forecast(horizon, ages=max(self.whole[key].all_data.ages.size for key in keys), **self.options)
-        drawn = draw_jointly(self.whole, dict.fromkeys(keys, horizon), **self.options)
-        return {sex: drawn[key] for key, sex in keys.items()}
+def drawn(first: Forecast, horizon: int, draws: int) -> Forecast:
+    """A part of an `outline`, as its fit would forecast it."""
+    check_forecast_size(horizon, draws, first.all_rates.sizes["age"])
+    return redraw(first, first.distribution, horizon=horizon, draws=draws)
 
 
 @dataclass(frozen=True)
@@ -85,8 +75,17 @@ class Futures:
 
     @classmethod
     def of(cls, book: Book, given: Mapping[str, Forecast]) -> Self:
-        """From what `by_sex` gives."""
-        forecasts = {sex: given[key] for sex, key in keys_for(book, given).items()}
+        """From what `by_sex` gives. Men come first, however they were given."""
+        forecasts = {}
+        for sex in book.sexes[::-1]:
+            if (key := sex if sex in given or len(book.sexes) > 1 else "") not in given:
+                unisex = " For a unisex value, write total as every sex." * ("total" in given)
+                raise InputError(
+                    f"{book.describe(int(np.argmax(book.sex == sex)))} is {sex}, and the forecast is for "
+                    f"{' and '.join(given) or 'no stated sex'}. Forecast men and women together with --sex "
+                    f"both (in Python, fit a Panel of the two).{unisex}"
+                )
+            forecasts[sex] = given[key]
         if len(counts := {len(forecast.rates) for forecast in forecasts.values()}) > 1:
             raise InputError(
                 f"The forecasts have {' and '.join(map(str, sorted(counts)))} draws. Fit a Panel of both "
@@ -176,45 +175,28 @@ class Futures:
         return doubts
 
 
-def by_sex(given: Any) -> dict[str, Any]:
-    """Forecasts or fits by their sex, which is an empty string if it is not stated."""
-    parts = (
-        given
-        if isinstance(given, Mapping)
-        else dict(enumerate(given if isinstance(given, list | tuple) else [given]))
-    )
+def by_sex(given: Any) -> dict[str, Forecast]:
+    """Forecasts by their sex, which is an empty string if it is not stated."""
+    if not isinstance(given, Mapping):
+        given = dict(enumerate(given if isinstance(given, list | tuple) else [given]))
     found = {}
-    for key, part in parts.items() or [("", None)]:
-        if not isinstance(part, Forecast if isinstance(key, int) else Forecast | Fit):
+    for key, part in given.items() or [("", None)]:
+        if not isinstance(part, Forecast):
             raise InputError(
-                f"Expected a fit, a forecast, or a forecast for each sex, but got {type(given).__name__}. "
+                f"Expected a fit, a forecast, or a forecast for each sex, but got {type(part).__name__}. "
                 "A fit gives a forecast with fit.forecast(horizon=50)."
             )
-        stated = known_sex(_data(part).sex)
+        stated = known_sex(part.fit.data.sex)
         sex = known_sex(key[-1] if isinstance(key, tuple) else key) or stated
         if stated not in ("", "total", sex):
             raise InputError(f"The forecast given for {sex} lives is of {stated} ones. Check the keys.")
         if sex in found:
             raise InputError(
-                f"There are several {sex or 'unsexed'} forecasts in {listing(parts)}. "
+                f"There are several {sex or 'unsexed'} forecasts in {listing(given)}. "
                 "Give one for each sex, as in {'male': futures[country, 'male'], 'female': ...}."
             )
         found[sex] = part
     return found
-
-
-def keys_for(book: Book, given: Mapping[str, Any]) -> dict[str, str]:
-    """For each sex of a book, men first, its key in what `by_sex` gave."""
-    keys = {sex: sex if sex in given or len(book.sexes) > 1 else "" for sex in book.sexes[::-1]}
-    for sex, key in keys.items():
-        if key not in given:
-            unisex = " For a unisex value, write total as every sex." * ("total" in given)
-            raise InputError(
-                f"{book.describe(int(np.argmax(book.sex == sex)))} is {sex}, and the forecast is for "
-                f"{' and '.join(given) or 'no stated sex'}. Forecast men and women together with --sex both "
-                f"(in Python, fit a Panel of the two).{unisex}"
-            )
-    return keys
 
 
 def known_sex(label: object) -> str:
@@ -222,7 +204,7 @@ def known_sex(label: object) -> str:
     return sex_of(label) if isinstance(label, str) else ""
 
 
-def valuation_date(date: datetime.date | str | None, parts: Iterable[Fit | Forecast]) -> datetime.date:
+def valuation_date(date: datetime.date | str | None, parts: Iterable[Forecast]) -> datetime.date:
     """The given date, or else the first day of these forecasts."""
     years = {first_year(part) for part in parts}
     first = datetime.date(max(years, default=1), 1, 1)
@@ -246,21 +228,16 @@ def valuation_date(date: datetime.date | str | None, parts: Iterable[Fit | Forec
     return day
 
 
-def first_year(part: Fit | Forecast) -> int:
-    """The first year of a forecast, or of those that a fit makes."""
-    return int(part.rates["year"][0] if isinstance(part, Forecast) else part.data.years[-1] + 1)
+def first_year(forecast: Forecast) -> int:
+    return int(forecast.rates["year"][0])
 
 
-def lead_in(part: Fit | Forecast, date: datetime.date) -> float:
+def lead_in(part: Forecast, date: datetime.date) -> float:
     """The years from the start of a forecast to a date; never negative."""
     days = date.timetuple().tm_yday - 1
     return max(date.year - first_year(part) + days / (365 + calendar.isleap(date.year)), 0)
 
 
-def horizon_needed(date: datetime.date, age: float, parts: Iterable[Fit | Forecast]) -> int:
+def horizon_needed(date: datetime.date, age: float, parts: Iterable[Forecast]) -> int:
     """The horizon that takes a life of some age on a date to old age."""
     return math.ceil(max(lead_in(part, date) for part in parts)) + years_followed(int(age), None)
-
-
-def _data(part: Fit | Forecast) -> Any:
-    return (part.fit if isinstance(part, Forecast) else part).data

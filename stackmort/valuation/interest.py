@@ -1,5 +1,7 @@
 """Discounting, at one rate or on a curve."""
 
+import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -19,6 +21,10 @@ Interest: TypeAlias = (
 _LONGEST_TERM = 200
 
 
+def _is_path(text: str) -> bool:
+    return bool(re.search(r"\.[a-zA-Z]|[/\\]", text)) or os.path.isfile(text)  # noqa: PTH113
+
+
 @dataclass(frozen=True)
 class YieldCurve:
     """Effective annual spot rates at ascending terms: linear between them, and flat beyond the ends."""
@@ -32,9 +38,10 @@ class YieldCurve:
     def of(cls, interest: Interest, encoding: str | None = None) -> Self:
         forms = (
             "Give a rate such as 0.02, a list of spot rates for the terms 1, 2, ..., "
-            "or a dict of them by term."
+            "a dict of them by term, or a file."
         )
-        if file := interest if isinstance(interest, str | PathLike) else None:
+        # Text such as "2%" is a rate in the wrong form, and no name of a file.
+        if file := interest if isinstance(interest, str | PathLike) and _is_path(str(interest)) else None:
             interest = read_curve(file, encoding=encoding)
         try:
             if isinstance(interest, Mapping | pd.Series):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
-from stackmort.core.fit import Fit
+from stackmort.core.forecast import Forecast
 from stackmort.data.groups import Groups
 from stackmort.data.limits import LAST_AGE
 from stackmort.data.words import listing, quote
@@ -25,9 +25,9 @@ _DOUBTED, _REFUSED = 2, 5
 _rating = lru_cache(maxsize=4)(Rating.of)
 
 
-def group_column(fits: Iterable[Fit]) -> str | None:
-    """The column that a file of members needs in order to be rated as these fits are, if it needs one."""
-    rated = (groups for fit in fits if (groups := _groups(fit)))
+def group_column(forecasts: Iterable[Forecast]) -> str | None:
+    """The column that a file of members needs to be rated as these forecasts are, if it needs one."""
+    rated = (groups for one in forecasts if (groups := _groups(one)))
     return next((groups.column for groups in rated if not groups.is_pension), None)
 
 
@@ -52,7 +52,7 @@ def ratios(futures: Futures) -> tuple[NDArray[np.int64], Array]:
 def notes(futures: Futures) -> Iterator[str]:
     """Who gets which mortality."""
     for sex, source in futures.sources.items():
-        groups, is_on_table = _groups(source.fit), source is not futures.forecasts[sex]
+        groups, is_on_table = _groups(source), source is not futures.forecasts[sex]
         if groups and is_on_table:
             yield f"A base table sets the level, so the rating by {quote(groups.column)} is not used."
         elif groups:
@@ -90,13 +90,13 @@ def doubts(futures: Futures, *, is_unit_given: bool) -> Iterator[str]:
             yield doubt
 
 
-def _groups(fit: Fit) -> Groups | None:
-    groups = fit.data.groups
+def _groups(forecast: Forecast) -> Groups | None:
+    groups = forecast.fit.data.groups
     return groups if groups and groups.labels else None
 
 
 def _rated(futures: Futures) -> dict[str, Groups]:
-    return {sex: groups for sex, one in futures.forecasts.items() if (groups := _groups(one.fit))}
+    return {sex: groups for sex, one in futures.forecasts.items() if (groups := _groups(one))}
 
 
 def _positions(futures: Futures, sex: str, groups: Groups) -> tuple[NDArray[np.int64], NDArray[np.int64]]:

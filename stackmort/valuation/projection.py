@@ -117,11 +117,8 @@ def project(
     title = table.attrs["title"] if percent == 100 else f"{percent:g}% of {table.attrs['title']}"
     if isinstance(improvements, Forecast):
         past, future = _by_forecast(q, title, improvements, base_year)
-        sex, name, known = (
-            improvements.fit.data.sex,
-            improvements.fit.model.name,
-            (improvements.fit.diagnostics, improvements.fit.seed),
-        )
+        source = improvements.fit
+        sex, name, known = source.data.sex, source.model.name, (source.diagnostics, source.seed)
     else:
         require_suited(improvements, sex_in(title))
         past, future = _by_scale(q, improvements, base_year, first_year)

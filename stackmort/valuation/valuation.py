@@ -26,13 +26,29 @@ from stackmort.valuation import futures as given
 from stackmort.valuation import member_groups
 from stackmort.valuation.bases import Bases
 from stackmort.valuation.cash_flows import RunOff
-from stackmort.valuation.futures import Fits, Fitted, Forecasts, Futures
+from stackmort.valuation.futures import Fitted, Forecasts, Futures
 from stackmort.valuation.interest import Interest, YieldCurve
 from stackmort.valuation.luck import values_with_luck
 from stackmort.valuation.mortality import Mortality
 from stackmort.valuation.payments import Payments
 
-_READING = "columns sheet cells where encoding decimal date_order male pension_unit drop_invalid"
+#: The options of reading the members, of the base tables, and of forecasting from a fit.
+_OPTIONS = (
+    (
+        "columns",
+        "sheet",
+        "cells",
+        "where",
+        "encoding",
+        "decimal",
+        "date_order",
+        "male",
+        "pension_unit",
+        "drop_invalid",
+    ),
+    [one.name for one in fields(Bases)],
+    ("draws", "jump_off", "population"),
+)
 
 
 @dataclass(frozen=True)
@@ -61,22 +77,20 @@ class Valuation:
         prescribed: Forecasts | None = None,
         seed: int | None = None,
         valuation_date: datetime.date | str | None = None,
-        draws: int | None = None,
-        jump_off: str | None = None,
-        population: str | None = None,
         **options: Any,
     ) -> Self:
         """From the arguments of `appraise`."""
-        bases = Bases(**{one.name: options.pop(one.name, None) for one in fields(Bases)})
-        reading = {name: value for name, value in options.items() if value is not None}
-        for name in reading.keys() - _READING.split():
+        options = {name: value for name, value in options.items() if value is not None}
+        reading, of_bases, of_fit = (
+            {name: options.pop(name) for name in options.keys() & names} for names in _OPTIONS
+        )
+        for name in options:
             raise InputError(f"A valuation has no option {name!r}. See help(stackmort.value).")
-        fits, parts = None, dict[str, Any]()
+        bases, parts, draws, path = Bases(**of_bases), dict[str, Forecast](), None, None
         if isinstance(futures, Fit | PanelFit | str | PathLike):
-            fits = Fits.of(futures, population, draws=draws, seed=seed, jump_off=jump_off)
-            parts = dict(fits.by_sex)
+            parts, draws, path = given.outline(futures, seed=seed, **of_fit)
         elif futures is not None:
-            if (draws, jump_off, population) != (None, None, None):
+            if of_fit:
                 raise InputError("draws, jump_off and population go with a fit. Give one, or leave them out.")
             parts = given.by_sex(futures)
         elif bases.scale is None or not valuation_date:
@@ -84,43 +98,41 @@ class Valuation:
                 "Give a saved fit with --fit FIT. Or, for a prescribed basis, give all of --table, --scale, "
                 "--base-year and --valuation-date (in Python, table, scale, base_year and valuation_date)."
             )
-        rated = parts.values() if bases.table is None or bases.scale is not None else ()
-        book = read_book(
-            members,
-            given.valuation_date(valuation_date, parts.values()),
-            group=member_groups.group_column(one.fit if isinstance(one, Forecast) else one for one in rated),
-            **reading,
+        group = member_groups.group_column(
+            parts.values() if bases.table is None or bases.scale is not None else ()
         )
-        files = {"Members": members, "Fit": fits and fits.path, "Yield curve": payments.curve.file}
-        files |= bases.files(book.sexes)
-        if fits:
-            horizon = given.horizon_needed(book.date, book.age.min(), parts.values())
-            to_base_year = (bases.base_year or 0) - min(map(given.first_year, parts.values())) + 1
-            parts = fits.forecasts(given.keys_for(book, parts).values(), max(horizon, to_base_year))
-        encoding = reading.get("encoding")
-        beside = None if prescribed is None else given.by_sex(prescribed)
+        book = read_book(
+            members, given.valuation_date(valuation_date, parts.values()), group=group, **reading
+        )
+        files = {"Members": members, "Fit": path, "Yield curve": payments.curve.file} | bases.files(
+            book.sexes
+        )
+        met, beside = (
+            Futures.of(book, one) if one else None for one in (parts, prescribed and given.by_sex(prescribed))
+        )
+        if met and draws is not None:
+            horizon = max(
+                given.horizon_needed(book.date, book.age.min(), parts.values()),
+                (bases.base_year or 0) - min(map(given.first_year, parts.values())) + 1,
+            )
+            met = met.with_sources(lambda _, first: given.drawn(first, horizon, draws))
         with warnings.catch_warnings(record=True, action="always") as caught, unchecked():
             if bases.scale is not None:
-                beside = bases.projected(
-                    dict.fromkeys(book.sexes), encoding, (book.date + datetime.timedelta(1)).year
-                )
-            if parts and bases.table is not None:
-                parts = bases.projected(Futures.of(book, parts).forecasts, encoding)
-        met, other = (
-            Futures.of(book, parts or beside or {}),
-            Futures.of(book, beside) if parts and beside else None,
+                beside = bases.projected(book, {}, reading.get("encoding"))
+            if met and bases.table is not None:
+                met = bases.projected(book, met.forecasts, reading.get("encoding"))
+        own, *others = filter(None, [met, beside])
+        require_integer(
+            "seed", seed := own.forecasts[book.sexes[-1]].seed if seed is None else seed, minimum=0
         )
-        seed = next(iter(met.forecasts.values())).seed if seed is None else seed
-        require_integer("seed", seed, minimum=0)
         doubts = [
             *book.doubts,
             *(str(one.message) for one in caught),
-            *met.doubts(),
-            *(other.doubts() if other else ()),
+            *(doubt for one in (own, *others) for doubt in one.doubts()),
+            *member_groups.doubts(own, is_unit_given="pension_unit" in reading),
         ]
-        unlike = member_groups.doubts(met, is_unit_given="pension_unit" in reading)
         paths = {what: path for what, path in files.items() if isinstance(path, str | PathLike)}
-        return cls(book, met, payments, seed, other, [*doubts, *unlike], paths, bool(fits))
+        return cls(book, own, payments, seed, met and beside, doubts, paths, draws is not None)
 
     @cached_property
     def run_off(self) -> RunOff:
