@@ -11,7 +11,8 @@ from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.baselines import LeeCarterPoisson, RandomWalk
 from stackmort.models.smooth_apc import SmoothAPC
-from stackmort.models.smooth_apc.constants import known_to
+from stackmort.models.smooth_apc.constants import known_in
+from stackmort.models.smooth_apc.counts import last_year
 from stackmort.models.smooth_apc.hypotheses import HYPOTHESES
 
 
@@ -40,8 +41,10 @@ class Default(Ensemble):
         return "Ensemble"
 
     def estimate(self, data: MortalityData, seed: int) -> EnsembleFit:
-        learned = dict(zip(HYPOTHESES, known_to(data).weights, strict=True))
-        return Ensemble.estimate(replace(self, prior_weights=self.prior_weights or learned), data, seed)
+        learned = dict(zip(HYPOTHESES, known_in(last_year(data)).weights, strict=True))
+        validation = self.validation if data.has_counts else None
+        model = replace(self, prior_weights=self.prior_weights or learned, validation=validation)
+        return Ensemble.estimate(model, data, seed)
 
 
 def recommended(

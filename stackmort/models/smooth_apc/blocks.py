@@ -1,6 +1,5 @@
 """Products with a matrix that is sparse outside one block, which are several times cheaper than dense."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,35 +8,28 @@ from scipy.sparse import csr_array
 from stackmort.arrays import Array
 
 
-@dataclass(frozen=True)
 class Blocks:
-    """A matrix as a dense `block`, at some rows and columns, and the sparse `rest`."""
+    """A `matrix` that has few entries outside the block at some `rows` and `columns`."""
 
-    rows: slice
-    columns: slice
-    block: Array
-    rest: csr_array
-
-    @classmethod
-    def of(cls, matrix: Array, rows: slice, columns: slice) -> "Blocks":
-        """The `matrix`, which has few entries outside these rows and columns."""
+    def __init__(self, matrix: Array, rows: slice, columns: slice) -> None:
+        self._matrix, self._rows, self._columns = matrix, rows, columns
         rest = matrix.copy()
-        rest[rows, columns] = 0
-        return cls(rows, columns, matrix[rows, columns].copy(), csr_array(rest))
+        self._block, rest[rows, columns] = matrix[rows, columns].copy(), 0
+        self._rest = csr_array(rest)
 
     @cached_property
     def transposed(self) -> "Blocks":
         """The transpose."""
-        return Blocks(self.columns, self.rows, self.block.T, csr_array(self.rest.T))
+        return Blocks(self._matrix.T, self._columns, self._rows)
 
     @cached_property
     def single(self) -> "Blocks":
         """The same in single precision."""
-        return Blocks(self.rows, self.columns, single(self.block), self.rest.astype(np.float32))
+        return Blocks(single(self._matrix), self._rows, self._columns)
 
     def __matmul__(self, other: Array) -> Array:
-        result = self.rest @ other
-        result[self.rows] += self.block @ other[self.columns]
+        result = self._rest @ other
+        result[self._rows] += self._block @ other[self._columns]
         return result
 
     def carry(self, covariance: Array) -> Array:

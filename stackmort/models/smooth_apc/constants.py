@@ -9,8 +9,6 @@ from dataclasses import asdict, dataclass, replace
 from importlib.resources import files
 from typing import Any
 
-from stackmort.data.mortality_data import MortalityData
-
 #: The last years of the data that the sets of constants in ``learned/`` come from.
 LAST_YEARS = (1998, 2006, 2016)
 #: The ages at which a `by_age` multiplier is given. It is one at 70, and log-linear in between.
@@ -160,8 +158,3 @@ def known_in(year: int) -> Constants:
     constants = of_fit(year)
     pace = json.loads(_read("pace"))[str(constants.last_year)]
     return replace(constants, **{name: tuple(values) for name, values in pace.items()})
-
-
-def known_to(data: MortalityData) -> Constants:
-    """The latest set that knows nothing of the years after the data."""
-    return known_in(data.years[data.rates.notnull().values.any(axis=0)].max(initial=0))

@@ -20,6 +20,11 @@ def counts(data: MortalityData) -> tuple[Array, Array]:
     return np.nan_to_num(rates) * exposure, exposure
 
 
+def last_year(data: MortalityData) -> int:
+    """The last year that has any data."""
+    return data.years[data.rates.notnull().any("age")].max(initial=0)
+
+
 def _implied_exposure(rates: Array) -> Array:
     """With Poisson deaths, a rate's relative error has the variance ``1 / (rate exposure)``."""
     usual = _over_years(rates, 7)

@@ -5,6 +5,7 @@ from scipy.special import betaincinv
 
 from stackmort.arrays import Array
 from stackmort.core.fit import Fit
+from stackmort.models.smooth_apc.counts import last_year
 
 #: Evenly spread, by (bin, point). A density has components of its own for each bin.
 QUANTILES = (np.arange(128).reshape(8, -1) + 0.5) / 128
@@ -22,7 +23,7 @@ class Fading:
         #: By (posterior draw, age, 1).
         self.excess = fit.posterior.get("last_shock", 0 * fit.posterior["shock"][..., 0]).values[0, ..., None]
         #: The years from the shock to the end of the data.
-        self.lag = fit.data.rates.notnull().values.any(axis=0)[::-1].argmax()
+        self.lag = fit.data.years[-1] - last_year(fit.data)
 
     def shares(self, quantiles: Array) -> Array:
         """The share that remains after a year, at these quantiles."""

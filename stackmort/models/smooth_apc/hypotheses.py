@@ -54,8 +54,8 @@ def gap_to_median(age: Array, constants: Constants, log_rates: Array, sex: str |
     usual = axis.rough_log_rates(age) - (year - constants.last_year) * long_run(age, constants)
     low = constants.male_median if sex == "male" else constants.female_median
     high = constants.female_median if sex == "female" else constants.male_median
-    nearest = np.clip(log_rates, *(usual + np.interp(age, MEDIAN_AGES, median) for median in (low, high)))
-    return axis.smoother(age, age, _SMOOTHING) @ np.clip(log_rates - nearest, -_WIDEST_GAP, _WIDEST_GAP)
+    nearest = log_rates.clip(*(usual + np.interp(age, MEDIAN_AGES, median) for median in (low, high)))
+    return axis.smoother(age, age, _SMOOTHING) @ (log_rates - nearest).clip(-_WIDEST_GAP, _WIDEST_GAP)
 
 
 def departures(age: Array, constants: Constants, gap: Array, horizon: int) -> Array:

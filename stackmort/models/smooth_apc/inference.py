@@ -66,7 +66,6 @@ class Mode:
     log_scales: Array
     information: Array
     log_rates: Array
-    kinds: Kinds
     log_posterior: float
     steps: int
     remaining_gain: float
@@ -146,7 +145,7 @@ def find_mode(population: Population, kinds: Kinds, log_scales: Array, log_rates
     if converged:
         log_scales, value = log_scales + step, value + gain
     log_posterior = value + gap + shocks.log_prior(kinds)
-    return Mode(log_scales, information, log_rates, kinds, log_posterior, steps, gain, converged)
+    return Mode(log_scales, information, log_rates, log_posterior, steps, gain, converged)
 
 
 def newton_step(population: Population, filtered: Filtered, log_scales: Array) -> tuple[Array, Array, float]:

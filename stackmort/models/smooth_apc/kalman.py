@@ -33,11 +33,11 @@ class System:
     transition: Blocks
     loading: Blocks
 
-    def predict(self, mean: Array, covariance: Array, year: int) -> tuple[Array, Array]:
-        """The state of `year`, from that of the year before."""
+    def predict(self, covariance: Array, year: int) -> Array:
+        """The covariance of the state of `year`, from that of the year before."""
         moved = self.transition.carry(covariance)
         blas.daxpy(self.innovation.ravel(), moved.ravel(), a=self.volatility[year])  # adds in place
-        return self.transition @ mean + self.intercept, moved
+        return moved
 
     def observe(self, covariance: Array) -> tuple[Array, Array]:
         """Given a state's covariance, its covariance with the year's values, and theirs."""
@@ -156,7 +156,7 @@ def run_filter(system: System, observations: Observations) -> Filtered:
     gains: list[Array] = []
     whiteners, errors = [], np.empty_like(observations.values)
     for year, (values, precision) in enumerate(zip(observations.values, observations.precision, strict=True)):
-        mean, covariance = system.predict(mean, covariance, year)
+        mean, covariance = system.transition @ mean + system.intercept, system.predict(covariance, year)
         cross, spread = system.observe(covariance)
         whitening = Whitening.of(spread + observations.extra[year], precision)
         whitener = whitening.matrix()
@@ -185,5 +185,5 @@ def smoothed_steps(system: System, on_states: Array) -> Array:
 
 
 def root(covariance: Array) -> Array:
-    """A lower triangular factor of a covariance that may be singular."""
-    return np.linalg.cholesky(covariance + np.diag(1e-10 * covariance.diagonal() + 1e-13))
+    """A lower triangular factor of a covariance, or of a stack of them, that may be singular."""
+    return np.linalg.cholesky(covariance + np.eye(covariance.shape[-1]) * (1e-10 * covariance + 1e-13))

@@ -14,11 +14,11 @@ from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.outlook import Outlook
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, require_choice, require_integer, require_number
-from stackmort.models.smooth_apc.constants import Constants, known_to
-from stackmort.models.smooth_apc.counts import counts
+from stackmort.models.smooth_apc.constants import Constants, known_in
+from stackmort.models.smooth_apc.counts import counts, last_year
 from stackmort.models.smooth_apc.excess import describe, named_shocks, shock_notes
 from stackmort.models.smooth_apc.hypotheses import HYPOTHESES
-from stackmort.models.smooth_apc.inference import Mode, Population, infer
+from stackmort.models.smooth_apc.inference import Population, infer
 from stackmort.models.smooth_apc.posterior import draw_posterior
 from stackmort.models.smooth_apc.projection import Projection
 from stackmort.models.smooth_apc.screening import screen
@@ -129,18 +129,22 @@ class SmoothAPC(MortalityModel):
         return tie_fits(men, women)
 
     def estimate(self, data: MortalityData, seed: int) -> Fit:
-        return self.estimate_with(known_to(data), data, seed)
+        return self.estimate_with(known_in(last_year(data)), data, seed)
 
     def estimate_with(self, constants: Constants, data: MortalityData, seed: int) -> Fit:
         """As `estimate`, with constants that are still being learned."""
-        population = as_population(data, constants)
-        screening = screen(population)
-        population = screening.apply(population)
+        population, notes = screen(as_population(data, constants), data)
         mode, histories = infer(population, self.exclude_shocks)
         posterior = draw_posterior(data, population, mode, histories, self.draws, seed)
         posterior.attrs["constants"] = constants.to_json()
-        notes = (*screening.notes(data), *shock_notes(data, posterior, self.shock_half_life))
-        return Fit(self, data, posterior, _diagnose(mode, notes), seed)
+        notes += shock_notes(data, posterior, self.shock_half_life)
+        figures = {"newton_steps": mode.steps, "remaining_gain": mode.remaining_gain}
+        problem = (
+            f"Its scales had not settled after {mode.steps} Newton steps. "
+            "Look for wrong cells in the data, or leave out ages with almost nobody in them."
+        )
+        diagnostics = Diagnostics(figures, () if mode.converged else (problem,), tuple(notes))
+        return Fit(self, data, posterior, diagnostics, seed)
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         return Projection(self, fit, horizon).sample(draws, rng)
@@ -155,22 +159,20 @@ class SmoothAPC(MortalityModel):
         return fit.posterior["log_rate"].values.mean(axis=(0, 1), dtype=float)
 
     def passing_shocks(self, fit: Fit) -> tuple[int, ...]:
-        return tuple(named_shocks(fit.data, fit.posterior))
+        return tuple(named_shocks(fit.data, fit.posterior).index)
 
     def adapted_to(self, purpose: Purpose) -> Self:
         return replace(self, draws=_FEWEST_DRAWS) if purpose.quick else self
 
     def data_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
         """The unbroken run of ages with data that holds those `wanted`, within reach of them."""
-        first, last = wanted.ages[[0, -1]]
-        useful = (
-            data.rates.notnull().values.any(axis=1) & (data.ages >= first - _YOUNGER) & (data.ages <= _OLDEST)
+        ages = data.ages
+        is_useful = (
+            data.rates.notnull().values.any(axis=1) & (ages >= wanted.ages[0] - _YOUNGER) & (ages <= _OLDEST)
         )
-        breaks = data.ages[~useful]
-        below, above = breaks[breaks < first], breaks[breaks > last]
-        return data.sel(
-            age=slice(below[-1] + 1 if below.size else None, above[0] - 1 if above.size else None)
-        )
+        is_useful |= np.isin(ages, wanted.ages)
+        run = np.cumsum(~is_useful)
+        return data.sel(age=ages[is_useful & (run == run[ages == wanted.ages[0]])].tolist())
 
     def outlook(self, fit: Fit, horizon: int) -> Outlook:
         projection = Projection(self, fit, horizon)
@@ -190,12 +192,3 @@ def as_population(data: MortalityData, constants: Constants) -> Population:
     return Population(
         deaths, exposure, structure, Shocks.at(structure.age, np.isin(data.years, constants.pandemic_years))
     )
-
-
-def _diagnose(mode: Mode, notes: tuple[str, ...]) -> Diagnostics:
-    figures = {"newton_steps": mode.steps, "remaining_gain": mode.remaining_gain}
-    problem = (
-        f"Its scales had not settled after {mode.steps} Newton steps. "
-        "Look for wrong cells in the data, or leave out ages with almost nobody in them."
-    )
-    return Diagnostics(figures, () if mode.converged else (problem,), notes)

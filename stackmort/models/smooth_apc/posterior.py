@@ -39,10 +39,10 @@ def draw_posterior(
     chosen = np.searchsorted(np.cumsum(histories.weights), (np.arange(pairs) + 0.5) / pairs)
     observations = population.expand(mode.log_rates)[0]
     results = []
-    for offset, kinds in zip(offsets, histories.kinds[chosen], strict=True):
-        log_scales = mode.log_scales + offset
-        system = population.system(log_scales)
-        filtered = kalman.run_filter(system, population.shocks.allow_for(observations, kinds))
+    for log_scales, kinds in zip(mode.log_scales + offsets, histories.kinds[chosen], strict=True):
+        filtered = kalman.run_filter(
+            population.system(log_scales), population.shocks.allow_for(observations, kinds)
+        )
         factor = kalman.root(filtered.covariance)
         shared = {
             "scale": np.exp(log_scales),
@@ -56,14 +56,13 @@ def draw_posterior(
         name: (("chain", "draw", *dims), np.array([[result[name] for result in results]]))
         for name, dims in _DIMS.items()
     }
-    cohorts = variables["cohort_effect"][1].shape[-1]
     coords = {
         "chain": [0],
         "draw": np.arange(draws),
         "part": list(SCALES),
         "age": data.ages,
         "year": data.years,
-        "cohort": data.years[-1] - data.ages[0] - np.arange(cohorts)[::-1],
+        "cohort": data.years[-1] - data.ages[0] - np.arange(results[0]["cohort_effect"].size)[::-1],
     }
     return xr.Dataset(variables, coords)
 
@@ -89,8 +88,7 @@ def _mirrored_fields(
     for_cells = rng.standard_normal((3, *plain.values.shape))
     steps = np.sqrt(system.volatility)[:, None] * (for_states[1:] @ kalman.root(system.innovation).T)
     steps = np.vstack([kalman.root(system.start) @ for_states[0], steps])
-    roots = np.array([kalman.root(covariance) for covariance in shocks.covariances])
-    prior_shock = np.einsum("tab,tb->ta", roots[kinds], for_cells[0])
+    prior_shock = np.einsum("tab,tb->ta", kalman.root(shocks.covariances)[kinds], for_cells[0])
     values = kalman.accumulate(system.transition, steps)[1:] @ structure.loading.T + prior_shock
     values += for_cells[1] @ kalman.root(system.noise).T
     values += for_cells[2] / np.sqrt(np.where(plain.precision > 0, plain.precision, 1))

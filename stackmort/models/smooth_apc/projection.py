@@ -1,5 +1,6 @@
 """The future. It is Gaussian given a posterior draw, its volatility, its shocks and the speed of fading."""
 
+from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
@@ -16,9 +17,9 @@ from stackmort.models.smooth_apc.constants import WIDENING_AGES, Constants
 from stackmort.models.smooth_apc.coupling import Normals, quick_normals
 from stackmort.models.smooth_apc.fading import QUANTILES, Fading
 from stackmort.models.smooth_apc.hypotheses import HYPOTHESES, departures, easing, gap_to_median, takeover
-from stackmort.models.smooth_apc.kalman import root
+from stackmort.models.smooth_apc.kalman import System, root
 from stackmort.models.smooth_apc.shocks import FUTURE_CHANCE, Shocks
-from stackmort.models.smooth_apc.structure import build, variances
+from stackmort.models.smooth_apc.structure import build
 from stackmort.runtime.parallel import checkpoint
 
 _TESTED_YEARS = 20  # forecasts of the years up to 1998 bear a wave out for about this long
@@ -85,27 +86,24 @@ class Projection:
         others = np.average(each[1:], axis=0, weights=self.constants.weights[1:])
         return each[list(HYPOTHESES).index(hypothesis)] - self.assumed * others
 
-    def _factor(self, draw: int) -> Array:
-        """A root of the covariance of the last year's state in one posterior draw."""
-        factor = np.zeros_like(self.structure.transition)
-        factor[np.tri(len(factor), dtype=bool)] = self._packed[draw]
-        return factor
+    def _groups(self) -> Iterator[tuple[System, Array]]:
+        """For each group of posterior draws: its future, and a root of the covariance of its last state."""
+        for first in self._firsts:
+            checkpoint()
+            factor = np.zeros_like(self.structure.transition)
+            factor[np.tri(len(factor), dtype=bool)] = self._packed[first]
+            yield self.structure.system(self._log_scales[first], np.zeros(self.horizon)), factor
 
     def calm_variance(self) -> Array:
         """By (posterior draw, age, year), at a volatility of one."""
-        structure, weights = (
-            self.structure,
-            np.array([variances(scales) for scales in self._log_scales[self._firsts]]),
-        )
-        factors = np.array([self._factor(draw) for draw in self._firsts])
-        reach, added = structure.loading, np.diagonal(structure.noise, axis1=1, axis2=2)
-        years = []
-        for _ in range(self.horizon):
-            added = added + np.sum(reach @ structure.innovation * reach, axis=-1)
-            reach = reach @ structure.transition
-            years.append(weights @ added + np.sum((reach @ factors) ** 2, axis=-1))
+        variances = np.zeros_like(self.centres)
+        for group, (system, factor) in enumerate(self._groups()):
+            covariance = factor @ factor.T
+            for year in range(self.horizon):
+                covariance = system.predict(covariance, year)
+                variances[self._group == group, :, year] = system.observe(covariance)[1].diagonal()
         era = self._era_step**2 * np.cumsum(np.arange(1, self.horizon + 1) ** 2)
-        return self._widening**2 * (np.stack(years, axis=-1)[self._group] + era)
+        return self._widening**2 * (variances + era)
 
     def marginals(self) -> Marginals:
         """Each cell's distribution: a Gaussian for each way that the chances above may fall."""
@@ -132,27 +130,24 @@ class Projection:
     def sample(self, draws: int, rng: np.random.Generator) -> Array:
         """Futures as (draw, age, year), spread evenly over the posterior draws."""
         count, structure, horizon = len(self.centres), self.structure, self.horizon
-        trend: joint.Kind = "couple" if self.tie else "trend"
+        trend: joint.Kind = "trend"
+        quantiles = (rng.permutation(draws) + rng.random()) / draws
         if self.tie:
             # Each posterior draw stands for one bin of the sexes' long-run difference. That costs `marginals`
             # no more components, and gives the two sexes of a future scales that are alike.
-            quantiles = joint.shared_uniform(rng, "couple", "difference", (draws,))
-            source = np.minimum(quantiles * count, count - 1).astype(np.int64)
-        else:
-            source = rng.permutation((np.arange(draws) + rng.integers(count)) % count)
-        edges = np.cumsum(self.constants.volatility_chances)[:-1]
+            trend, quantiles = "couple", joint.shared_uniform(rng, "couple", "difference", (draws,))
+        source = np.digitize(quantiles * count, np.arange(1, count))
         points = joint.even_points(rng, "volatility", draws)
-        volatility = single(np.take(self.constants.volatilities, np.searchsorted(edges, points)))
+        kinds = np.digitize(points, np.cumsum(self.constants.volatility_chances)[:-1])
+        volatility = np.array(self.constants.volatilities, np.float32)[kinds]
         era = single(joint.shared_normal(rng, trend, "era", (draws, horizon), 1).cumsum(1).cumsum(1))
         remaining = self.fading.remaining(joint.even_points(rng, "fading", draws), horizon)
         start, steps = (Normals(structure, trend, rng, draws, years) for years in (0, horizon))
         era_step, result = single(self._era_step), np.empty((draws, *self.centres.shape[1:]))
-        for group, first in enumerate(self._firsts):
-            checkpoint()
+        for group, (system, factor) in enumerate(self._groups()):
             rows = np.flatnonzero(self._group[source] == group)
             # Departures from the centre are small, so single precision is plenty, and it is twice as quick.
-            system = structure.system(self._log_scales[first], np.zeros(0))
-            state, noise, years = next(start.draw(rows, self._factor(first))), single(root(system.noise)), []
+            state, noise, years = next(start.draw(rows, factor)), single(root(system.noise)), []
             for year, step in enumerate(
                 steps.draw(rows, root(system.innovation), *structure.blocks.values())
             ):

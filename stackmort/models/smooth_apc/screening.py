@@ -5,11 +5,12 @@ therefore first compared with a fit at the prior scales, which they cannot infla
 the neighbouring ages do not share it, because an epidemic or a war strikes many ages at once.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy.ndimage import binary_dilation
 from scipy.special import kl_div
 
 from stackmort.arrays import Array
@@ -35,52 +36,20 @@ _DISTRUST = 3.0  # errors last for years, so an erratic age is given this many t
 _MAX_ROUNDS, _MOST_NAMED = 12, 8
 
 
-@dataclass(frozen=True)
-class Screening:
-    """By (year, age): the `wrong` cells, those of `erratic` ages, and the weight of each cell's data."""
+def screen(population: Population, data: MortalityData) -> tuple[Population, list[str]]:
+    """The same crude rates with counts as large as they can be trusted, and what was found, in words.
 
-    wrong: Mask
-    erratic: Mask
-    weights: Array
-
-    def apply(self, population: Population) -> Population:
-        """The population with the same crude rates, and counts that are as large as they can be trusted."""
-        return replace(
-            population, deaths=self.weights * population.deaths, exposure=self.weights * population.exposure
-        )
-
-    def notes(self, data: MortalityData) -> tuple[str, ...]:
-        """What was found, in words."""
-        notes = []
-        if (ages := data.ages[self.erratic.any(axis=0)]).size:
-            years = data.years[self.erratic.any(axis=1)]
-            notes.append(
-                f"The death rates at {'ages' if ages.size > 1 else 'age'} {runs(ages.tolist())} move much "
-                f"more than chance and the neighbouring ages explain, in {years[0]}-{years[-1]}. SmoothAPC "
-                "gives those data little weight, and leans on the neighbours. Check the deaths and exposures."
-            )
-        by_age = zip(data.ages, (self.wrong & ~self.erratic).T, strict=True)
-        if places := [f"age {age} in {runs(data.years[at].tolist())}" for age, at in by_age if at.any()]:
-            more = f", and {len(places) - _MOST_NAMED} more ages," if len(places) > _MOST_NAMED else ""
-            notes.append(
-                f"The deaths at {'; '.join(places[:_MOST_NAMED])}{more} are far out of line with the "
-                "neighbouring ages and years, so SmoothAPC leaves them out. Check the deaths and exposures."
-            )
-        return tuple(notes)
-
-
-def screen(population: Population) -> Screening:
-    """Find the faults a few at a time, from the worst on, as each one makes its neighbours look wrong too."""
-    deaths, age = population.deaths, population.structure.age
-    nowhere = np.zeros(deaths.shape, bool)
-    found, proven = Screening(nowhere, nowhere, np.ones(deaths.shape)), nowhere
+    Faults are found a few at a time, from the worst on, as each one makes its neighbours look wrong too.
+    """
+    deaths, age, trusted = population.deaths, population.structure.age, population
     if age.size < _NEIGHBOURS:
-        return found
+        return population, []
+    wrong = erratic = proven = np.zeros(deaths.shape, bool)
     lenience = np.where(age < _YOUNG, _LENIENCE, 1.0)
     if age[-1] - age[-2] > age[-2] - age[-3]:
         lenience[-1] = _LENIENCE
     for _ in range(_MAX_ROUNDS):
-        alone = population.exposure * np.exp(_smoothed_log_rates(found.apply(population)))
+        alone = population.exposure * np.exp(_smoothed_log_rates(trusted))
         expected = np.stack([alone, alone * _shared_misfit(deaths, alone)])
         cells = _residuals(deaths, expected, lenience * _CELL_TOLERANCE).min(axis=0)
         cells /= _dispersion(cells, alone)
@@ -92,16 +61,36 @@ def screen(population: Population) -> Screening:
             )
         evidence[:, age < _YOUNG] = 0
 
-        wrong, erratic = (found.wrong & ~sound) | _worst(cells * ~found.wrong, _CELL_LIMIT), found.erratic
-        if np.array_equal(wrong, found.wrong):
-            beside = sliding_window_view(np.pad(proven, ((0, 0), (1, 1))), 3, axis=1).any(axis=-1)
+        before = wrong, erratic
+        wrong = (wrong & ~sound) | _worst(cells * ~wrong, _CELL_LIMIT)
+        if np.array_equal(wrong, before[0]):
+            beside = binary_dilation(proven, [[True] * 3])
             proven = proven | _worst(evidence * ~erratic, _AGE_LIMIT)
             erratic = erratic | proven | (beside & (evidence > _NEIGHBOUR_LIMIT))
-        settled = np.array_equal([wrong, erratic], [found.wrong, found.erratic])
-        found = Screening(wrong, erratic, ~wrong / (1 + erratic * alone * (_DISTRUST * scatter) ** 2))
-        if settled:
+        weights = ~wrong / (1 + erratic * alone * (_DISTRUST * scatter) ** 2)
+        trusted = replace(population, deaths=weights * deaths, exposure=weights * population.exposure)
+        if np.array_equal((wrong, erratic), before):
             break
-    return found
+    return trusted, _notes(data, wrong & ~erratic, erratic)
+
+
+def _notes(data: MortalityData, wrong: Mask, erratic: Mask) -> list[str]:
+    """Of the `wrong` cells and those of `erratic` ages, both by (year, age)."""
+    notes = []
+    if ages := data.ages[erratic.any(axis=0)].tolist():
+        notes.append(
+            f"The death rates at {'ages' if ages[1:] else 'age'} {runs(ages)} move much more than chance and "
+            f"the neighbouring ages explain, in {runs(data.years[erratic.any(axis=1)].tolist())}. SmoothAPC "
+            "gives those data little weight, and leans on the neighbours. Check the deaths and exposures."
+        )
+    by_age = zip(data.ages, wrong.T, strict=True)
+    if places := [f"age {age} in {runs(data.years[at].tolist())}" for age, at in by_age if at.any()]:
+        more = ", and at more ages," if places[_MOST_NAMED:] else ""
+        notes.append(
+            f"The deaths at {'; '.join(places[:_MOST_NAMED])}{more} are far out of line with the "
+            "neighbouring ages and years, so SmoothAPC leaves them out. Check the deaths and exposures."
+        )
+    return notes
 
 
 def _smoothed_log_rates(population: Population) -> Array:

@@ -5,7 +5,8 @@ Markov chain, because shocks come in runs. Given the kinds the model is Gaussian
 likeliest histories through the years with one filter each.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -46,13 +47,14 @@ class Shocks:
     means: Array
     covariances: Array
     #: The positions of the years in which a shock is as likely as after another.
-    suspects: tuple[int, ...] = ()
+    suspects: Kinds
 
     @classmethod
     def at(cls, age: Array, suspected: ArrayLike = ()) -> "Shocks":
         """The shocks of these ages, given for each year whether one is suspected."""
-        suspects = tuple(np.flatnonzero(suspected).tolist())
-        return cls(_MEANS, np.array([axis.covariance(age, field) for field in _FIELDS]), suspects)
+        return cls(
+            _MEANS, np.array([axis.covariance(age, field) for field in _FIELDS]), np.flatnonzero(suspected)
+        )
 
     def log_prior(self, kinds: Kinds) -> float:
         """The log probability of a history that follows a calm year."""
@@ -91,12 +93,9 @@ class _Path:
 
 
 @dataclass(frozen=True)
-class _Branch:
-    """A path, its state moved on by a year, and one kind for that year."""
+class _Branch(_Path):
+    """A path that has moved on by a year of one kind, and whose state that year's data have yet to correct."""
 
-    path: _Path
-    kind: int
-    log_weight: float
     cross: Array
     whitening: Whitening
     error: Array
@@ -112,7 +111,7 @@ def search(system: System, observations: Observations, shocks: Shocks) -> Histor
         groups: dict[tuple[int, ...], list[_Branch]] = {}
         for branch in branches:
             if branch.log_weight > branches[0].log_weight - _NEGLIGIBLE:
-                groups.setdefault((*branch.path.kinds[1 - _RECENT :], branch.kind), []).append(branch)
+                groups.setdefault(branch.kinds[-_RECENT:], []).append(branch)
         paths = [_merge(group) for group in list(groups.values())[:_WIDTH]]
     weights = softmax([path.log_weight for path in paths])
     kinds = np.array([path.kinds for path in paths])
@@ -121,33 +120,23 @@ def search(system: System, observations: Observations, shocks: Shocks) -> Histor
 
 def _branch(
     path: _Path, year: int, system: System, observations: Observations, shocks: Shocks
-) -> list[_Branch]:
-    mean, covariance = system.predict(path.mean, path.covariance, year)
-    moved = replace(path, mean=mean, covariance=covariance)
-    cross, spread = system.observe(covariance)
-    error = observations.values[year] - system.loading @ mean
-    precision = observations.precision[year]
+) -> Iterator[_Branch]:
+    state = system.transition @ path.mean + system.intercept, system.predict(path.covariance, year)
+    cross, spread = system.observe(state[1])
+    error, precision = observations.values[year] - system.loading @ state[0], observations.precision[year]
     # A year with no data says nothing about its kind, and its branches would crowd the others out.
-    chances = shocks.chances(path.kinds) if precision.any() else np.ones(1)
-    branches = []
-    for kind, chance in enumerate(chances):
+    for kind, chance in enumerate(shocks.chances(path.kinds) if precision.any() else [1]):
         whitening = Whitening.of(spread + shocks.covariances[kind], precision)
         white = whitening @ (error - shocks.means[kind])
         log_weight = path.log_weight + np.log(chance) + whitening.log_scale - white @ white / 2
-        branches.append(_Branch(moved, kind, log_weight, cross, whitening, white))
-    return branches
+        probability = np.append(path.probability, kind > 0)
+        yield _Branch((*path.kinds, kind), log_weight, probability, *state, cross, whitening, white)
 
 
 def _merge(group: list[_Branch]) -> _Path:
     """The best of a group, updated by the year's data, and carrying the weight of them all."""
     best, log_weights = group[0], np.array([branch.log_weight for branch in group])
-    shares = np.exp(log_weights - best.log_weight)
-    earlier = shares @ np.array([branch.path.probability for branch in group]) / shares.sum()
+    probability = softmax(log_weights) @ [branch.probability for branch in group]
     gain = gain_of(best.cross, best.whitening.matrix())
-    return _Path(
-        (*best.path.kinds, best.kind),
-        best.log_weight + np.log(shares.sum()),
-        np.append(earlier, best.kind > 0),
-        best.path.mean + gain @ best.error,
-        best.path.covariance - gain @ gain.T,
-    )
+    state = best.mean + gain @ best.error, best.covariance - gain @ gain.T
+    return _Path(best.kinds, np.logaddexp.reduce(log_weights), probability, *state)

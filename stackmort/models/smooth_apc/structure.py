@@ -6,7 +6,7 @@ sum of fixed matrices, each times the square of one of the population's scales.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +43,8 @@ class Structure:
     noise: Array
     prior_mean: Array
     prior_precision: Array
+    #: The transition and the loading again, for quick products.
+    sparse: tuple[Blocks, Blocks]
 
     def system(self, log_scales: Array, remoteness: Array) -> System:
         """The system of a population with these scales, in years that are this far in the past."""
@@ -51,15 +53,7 @@ class Structure:
             for stack in (self.start, self.innovation, self.noise)
         )
         volatility = np.exp(2 * log_scales[-1] * remoteness)
-        return System(self.start_mean, start, self.intercept, innovation, volatility, noise, *self._sparse)
-
-    @cached_property
-    def _sparse(self) -> tuple[Blocks, Blocks]:
-        curves = slice(self.age.size, self.blocks["wave"].stop)
-        return (
-            Blocks.of(self.transition, slice(curves.stop), curves),
-            Blocks.of(self.loading, slice(None), self.blocks["fluctuation"]),
-        )
+        return System(self.start_mean, start, self.intercept, innovation, volatility, noise, *self.sparse)
 
 
 def variances(log_scales: Array) -> Array:
@@ -146,6 +140,7 @@ def _build(starts: tuple[int, ...], widths: tuple[int, ...], constants: Constant
     intercept[level] = -axis.typical_improvement(age, constants)
     prior_mean[-1] = constants.past_volatility
     spreads = np.linalg.inv(np.diag(constants.spreads) ** 2 + np.outer(constants.sharing, constants.sharing))
+    curves = slice(level.stop, blocks["wave"].stop)
     return Structure(
         age,
         blocks,
@@ -159,6 +154,10 @@ def _build(starts: tuple[int, ...], widths: tuple[int, ...], constants: Constant
         noise,
         prior_mean,
         spreads,
+        (
+            Blocks(transition, slice(curves.stop), curves),
+            Blocks(loading, level, blocks["fluctuation"]),
+        ),
     )
 
 

@@ -1,10 +1,10 @@
+import re
+import warnings
+
 import numpy as np
 import pytest
 
 import stackmort as sm
-from stackmort.models.smooth_apc import screening
-from stackmort.models.smooth_apc.constants import known_to
-from stackmort.models.smooth_apc.model import as_population
 from tests.synthetic import population
 
 CLEAN = population(ages=range(70, 91), years=range(1985, 2010), exposure=1e5)
@@ -16,8 +16,11 @@ SPOILERS = {
 }
 
 
-def screen(data):
-    return screening.screen(as_population(data, known_to(data)))
+def faults(data):
+    """The notes of a fit that ask for the data to be checked."""
+    with warnings.catch_warnings(action="ignore", category=sm.StackmortWarning):
+        fit = sm.SmoothAPC(draws=8, exclude_shocks=False).fit(data, seed=1)
+    return [note for note in fit.diagnostics.notes if "Check the deaths" in note]
 
 
 def spoiled(data, where, factor):
@@ -60,22 +63,26 @@ def test_exactly_the_wrong_cells_are_found_wherever_they_are(seed):
     rng = np.random.default_rng(seed)
     wrong = np.zeros(CLEAN.deaths.shape, bool)
     wrong.flat[rng.choice(wrong.size, 3, replace=False)] = True
-    found = screen(spoiled(CLEAN, wrong, rng.choice([0, 0.1, 0.5, 2, 10], 3)))
-    assert (found.wrong == wrong.T).all()
-    assert not found.erratic.any()
+    (note,) = faults(spoiled(CLEAN, wrong, rng.choice([0, 0.1, 0.5, 2, 10], 3)))
+    named = {
+        (age, year)
+        for age, years in re.findall(r"age (\d+) in ([\d, -]+)", note)
+        for year in re.findall(r"\d+", years)
+    }
+    assert named == {(str(CLEAN.ages[age]), str(CLEAN.years[year])) for age, year in np.argwhere(wrong)}
 
 
 @pytest.mark.parametrize("exposure", [15.0, 1e3, 1e9])
 def test_chance_and_an_epidemic_are_no_faults(exposure):
     data = spoiled(population(exposure=exposure), (slice(None), -3), 1.5)
-    assert (screen(data).weights == 1).all()
+    assert not faults(data)
 
 
 @pytest.mark.parametrize("country", ["BEL", "FRATNP", "GBR_NP", "ISL", "JPN", "SWE", "USA"])
 def test_sound_national_data_give_no_note(shared, country):
     data = sm.read(*(shared / "data/hmd").glob(f"{country}.*"), sex="male")
     data = data.sel(age=slice(0, 100), year=slice(1989, 2018))
-    assert screen(data).notes(data) == ()
+    assert not faults(data)
 
 
 def test_the_drifting_centenarians_of_australia_do_not_widen_the_other_ages(shared):
