@@ -8,12 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.averaging.ensemble_fit import EnsembleFit, load_members, reweigh_panel, tie_members
-from stackmort.averaging.evidence import PRIOR_STRENGTH, Evidence
+from stackmort.averaging.ensemble_fit import (
+    EnsembleFit,
+    evidence_of,
+    load_members,
+    reweigh_panel,
+    tie_members,
+)
+from stackmort.averaging.evidence import PRIOR_STRENGTH
 from stackmort.averaging.hierarchical import options_of
 from stackmort.averaging.members import Job, diagnose, evaluate, fit_members, line_up, name_models
 from stackmort.averaging.rules import RULES, Weighting, as_rule
-from stackmort.averaging.validation import LeaveFutureOut, Split, combine_densities, density_table
+from stackmort.averaging.validation import LeaveFutureOut, Split, combine_densities
 from stackmort.core.fit import Fields, Fit
 from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.options import SAVED_BY_NAME
@@ -136,33 +142,29 @@ class Ensemble(Wrapper):
         rule = as_rule(self.weighting)
         wanted, splits, jobs, left_out, notes = self._line_up(data)
         fits = fit_members(jobs, seed, left_out)
-        members = evaluate(fits, splits, self.anchor, rule.needs == "log_marginal_likelihood", left_out)
-        densities = {name: member.densities for name, member in members.items()}
-        density = combine_densities(densities) if splits else None
-        evidence = Evidence(
-            list(members),
+        densities, table = evaluate(
+            fits, splits, self.anchor, rule.needs == "log_marginal_likelihood", left_out
+        )
+        notes += [f"{name} is left out. {why}" for name, why in left_out.items()]
+        fit = EnsembleFit(
+            self,
+            wanted,
+            xr.Dataset(),
+            diagnose({name: fits[name] for name in densities}, table, notes),
             seed,
-            None if density is None else density_table(density),
-            self._prior(list(members)) if rule.needs == "prior" or self.prior_weights else None,
-            [member.evidence.value for member in members.values() if member.evidence] or None,
-            self.prior_strength,
+            {name: fits[name][0] for name in densities},
+            pd.DataFrame(index=pd.Index(list(densities), name="model")),
+            combine_densities(densities) if splits else None,
+            table,
+            left_out,
         )
-        rules = [one for one in (RULES | {rule.name: rule}).values() if one.applies(evidence)]
-        all_weights = pd.DataFrame(
-            {one.name: np.asarray(one.weigh(evidence)) for one in rules},
-            pd.Index(list(members), name="model"),
-        )
-        table, diagnostics = diagnose(
-            members, notes + [f"{name} is left out. {why}" for name, why in left_out.items()]
-        )
-        posterior = xr.Dataset(
-            {"weight": (("chain", "draw", "member"), all_weights[rule.name].to_numpy()[None, None])},
-            {"chain": [0], "draw": [0], "member": list(members)},
-        )
-        final = {name: member.fits[0] for name, member in members.items()}
-        return EnsembleFit(
-            self, wanted, posterior, diagnostics, seed, final, all_weights, density, table, left_out
-        )
+        evidence, rules = evidence_of(fit, validated=bool(splits)), RULES | {rule.name: rule}
+        if rule.needs != "prior" and not self.prior_weights:
+            del rules["steady"]
+        columns = {
+            name: np.asarray(one.weigh(evidence)) for name, one in rules.items() if one.applies(evidence)
+        }
+        return fit._under(self.weighting, fit.all_weights.assign(**columns))
 
     def estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
         if options_of(self.weighting):
@@ -183,11 +185,6 @@ class Ensemble(Wrapper):
 
     def restore(self, fields: Fields, tree: xr.DataTree) -> Fit:
         return load_members(fields, tree)
-
-    def _prior(self, names: Sequence[str]) -> pd.Series:
-        """The prior weights of the members that are left, summing to one."""
-        prior = pd.Series(self.prior_weights or 1.0, pd.Index(names, name="model"), dtype=float)
-        return prior / prior.sum()
 
     def _line_up(
         self, data: MortalityData

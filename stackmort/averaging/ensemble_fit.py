@@ -78,7 +78,8 @@ class EnsembleFit(Fit[Any]):
     @property
     def prior_weights(self) -> pd.Series:
         """What ``"steady"`` starts from: the ensemble's prior weights, shared among the members left."""
-        return self.model._prior(list(self.members)).rename("prior_weight")
+        prior = pd.Series(self.model.prior_weights or 1.0, self.all_weights.index, float, "prior_weight")
+        return prior / prior.sum()
 
     @property
     def validation_scores(self) -> pd.DataFrame:
@@ -172,8 +173,10 @@ class EnsembleFit(Fit[Any]):
         return super()._repr_html_() + html_table(caption, rows, ("Model", *self.all_weights.columns))
 
     def _under(self, weighting: Weighting, all_weights: pd.DataFrame) -> Self:
-        weights = all_weights[as_rule(weighting).name].to_numpy()
-        posterior = self.posterior.copy(data={"weight": weights[None, None]})
+        weights = xr.DataArray(
+            all_weights[as_rule(weighting).name].to_numpy(), {"member": list(self.members)}
+        )
+        posterior = self.posterior.assign(weight=weights.expand_dims(chain=[0], draw=[0]))
         model = replace(self.model, weighting=weighting)
         return replace(self, model=model, posterior=posterior, all_weights=all_weights)
 
@@ -184,13 +187,13 @@ class EnsembleFit(Fit[Any]):
         return self.model.weighting if weighting == self.weighting else SavedFunction(str(weighting))
 
 
-def evidence_of(fit: EnsembleFit) -> Evidence:
-    """What the rules know of a validated fit."""
+def evidence_of(fit: EnsembleFit, *, validated: bool = True) -> Evidence:
+    """What the rules know of a fit."""
     final = fit.member_diagnostics.query("stage == 'final'")
     return Evidence(
         list(fit.members),
         fit.seed,
-        validation_table(fit),
+        validation_table(fit) if validated else None,
         fit.prior_weights,
         final.get("log_marginal_likelihood"),
         fit.model.prior_strength,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,6 @@ import xarray as xr
 
 from stackmort.averaging.anchoring import mix
 from stackmort.averaging.validation import Split
-from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
 from stackmort.core.fitting import fit_quietly
@@ -24,6 +23,13 @@ from stackmort.runtime.parallel import Result, map_cores
 
 #: A model, and the data to fit it to.
 Job = tuple[MortalityModel, MortalityData]
+_WORST = {
+    "max_rhat": "max",
+    "min_ess_bulk": "min",
+    "min_ess_tail": "min",
+    "divergences": "sum",
+    "remaining_gain": "max",
+}
 
 
 def name_models(models: Sequence[MortalityModel] | Mapping[str, MortalityModel]) -> dict[str, MortalityModel]:
@@ -40,16 +46,6 @@ def name_models(models: Sequence[MortalityModel] | Mapping[str, MortalityModel])
         candidates = (model.name, *(f"{model.name}-{n + 2}" for n in range(len(models))))
         named[next(name for name in candidates if name not in named)] = model
     return named
-
-
-@dataclass(frozen=True)
-class Member:
-    """A member whose fits all came back."""
-
-    #: The fit to all the data, then one for each split.
-    fits: list[Fit]
-    densities: dict[int, xr.DataArray]
-    evidence: MarginalLikelihood | None
 
 
 def line_up(
@@ -78,28 +74,22 @@ def line_up(
 
 def fit_members(jobs: Mapping[str, list[Job]], seed: int, left_out: dict[str, str]) -> dict[str, list[Fit]]:
     """Do the jobs, each distinct one once. The members that fail are added to `left_out`."""
-    distinct: list[tuple[str, int, MortalityModel, MortalityData]] = []
-    places = {}
-    for name, own in jobs.items():
-        for stage, (model, data) in enumerate(own):
-            shared = model.fitted_as()
-            same = (i for i, one in enumerate(distinct) if shared.is_shipped and one[1:3] == (stage, shared))
-            places[name, stage] = place = next(same, len(distinct))
-            distinct += [(name, stage, shared, data)] * (place == len(distinct))
+    every = [(name, stage, *job) for name, own in jobs.items() for stage, job in enumerate(own)]
+    kinds = [(stage, model.fitted_as() if model.is_shipped else name) for name, stage, model, _ in every]
+    places = [kinds.index(kind) for kind in kinds]
 
     def run(place: int) -> Fit | str:
-        name, _, model, data = distinct[place]
+        name, _, model, data = every[place]
         # Members share the ensemble's seed, so each is the very fit that it would be alone.
-        return _attempt(name, model, partial(fit_quietly, model, data, seed))
+        return _attempt(name, model, partial(fit_quietly, model.fitted_as(), data, seed))
 
     # A user's model runs with nothing beside it. Of the others, the longest fits start first.
-    outcomes = {place: run(place) for place, job in enumerate(distinct) if not is_thread_safe(job[2])}
-    rest = sorted(set(places.values()) - set(outcomes), key=lambda place: -distinct[place][3].deaths.size)
+    outcomes = {place: run(place) for place in sorted(set(places)) if not is_thread_safe(every[place][2])}
+    rest = sorted(set(places) - set(outcomes), key=lambda place: -every[place][3].deaths.size)
     outcomes |= zip(rest, map_cores(run, rest), strict=True)
     fits: dict[str, list[Fit]] = {name: [] for name in jobs}
-    for (name, stage), place in places.items():
-        model, fit = jobs[name][stage][0], outcomes[place]
-        if isinstance(fit, str):
+    for (name, _, model, _), place in zip(every, places, strict=True):
+        if isinstance(fit := outcomes[place], str):
             left_out.setdefault(name, fit)
         else:
             fits[name].append(fit if model.fitted_as() is model else replace(fit, model=model))
@@ -112,29 +102,41 @@ def evaluate(
     anchor: str | None,
     with_evidence: bool,
     left_out: dict[str, str],
-) -> dict[str, Member]:
-    """Score each member's validation fits on their held-out years. Any that fail join `left_out`."""
+) -> tuple[dict[str, dict[int, xr.DataArray]], pd.DataFrame]:
+    """Each member's held-out densities by origin, and a row for every fit. Any that fail join `left_out`."""
     stages = [
         (split, mix({name: fits[stage] for name, fits in fitted.items()}, split.train, pd.Series(), anchor))
         for stage, split in enumerate(splits if fitted else [], 1)
     ]
 
-    def score(name: str) -> Member:
-        densities = {split.origin: _held_out(mixture.members[name], split) for split, mixture in stages}
-        return Member(
-            fitted[name], densities, fitted[name][0].log_marginal_likelihood() if with_evidence else None
-        )
+    def score(name: str) -> tuple[dict[int, xr.DataArray], list[dict[str, object]]]:
+        rows = [
+            {
+                "model": name,
+                "stage": "validation" if stage else "final",
+                "first_year": int(fit.data.years[0]),
+                "last_year": int(fit.data.years[-1]),
+                "ok": fit.diagnostics.ok,
+                **fit.diagnostics.figures,
+            }
+            for stage, fit in enumerate(fitted[name])
+        ]
+        if with_evidence:
+            found = fitted[name][0].log_marginal_likelihood()
+            rows[0] |= {"log_marginal_likelihood": found.value, "log_marginal_likelihood_error": found.error}
+        return {split.origin: _held_out(mixture.members[name], split) for split, mixture in stages}, rows
 
     results = map_cores(lambda name: _attempt(name, fitted[name][0].model, partial(score, name)), fitted)
-    left_out |= {
-        name: result for name, result in zip(fitted, results, strict=True) if isinstance(result, str)
-    }
-    members = {
-        name: result for name, result in zip(fitted, results, strict=True) if isinstance(result, Member)
-    }
-    if not members:
+    densities, table = {}, []
+    for name, result in zip(fitted, results, strict=True):
+        if isinstance(result, str):
+            left_out[name] = result
+        else:
+            densities[name] = result[0]
+            table += result[1]
+    if not densities:
         raise FitError(reasons("Every member of the ensemble failed.", left_out))
-    return members
+    return densities, pd.DataFrame(table)
 
 
 def reasons(headline: str, left_out: Mapping[str, str]) -> str:
@@ -166,24 +168,14 @@ def _held_out(member: Predictive, split: Split) -> xr.DataArray:
     return split.test.deaths.copy(data=density).reset_coords(drop=True).rename("log_density")
 
 
-def diagnose(members: Mapping[str, Member], ensemble_notes: list[str]) -> tuple[pd.DataFrame, Diagnostics]:
-    """A row for every fit, and the verdict on them all."""
-    rows, problems = [], []
-    notes: list[str] = []
-    for name, member in members.items():
-        notes += member.fits[0].diagnostics.notes
-        for stage, fit in enumerate(member.fits):
-            first, last = (int(year) for year in fit.data.years[[0, -1]])
-            figures = dict(fit.diagnostics.figures)
-            if stage == 0 and member.evidence:
-                figures["log_marginal_likelihood"] = member.evidence.value
-                figures["log_marginal_likelihood_error"] = member.evidence.error
-            labels = {"model": name, "stage": "validation" if stage else "final"}
-            rows.append(
-                {**labels, "first_year": first, "last_year": last, "ok": fit.diagnostics.ok, **figures}
-            )
-            problems += [f"{name} on {first}-{last}: {problem}" for problem in fit.diagnostics.problems]
-    table = pd.DataFrame(rows)
-    worst = {"max_rhat": "max", "min_ess_bulk": "min", "min_ess_tail": "min", "divergences": "sum"}
-    summary = {figure: float(table[figure].agg(how)) for figure, how in worst.items() if figure in table}
-    return table, Diagnostics(summary, tuple(problems), tuple(dict.fromkeys(notes + ensemble_notes)))
+def diagnose(fitted: Mapping[str, list[Fit]], table: pd.DataFrame, notes: list[str]) -> Diagnostics:
+    """The verdict on all the fits."""
+    problems = [
+        f"{name} on {fit.data.years[0]}-{fit.data.years[-1]}: {problem}"
+        for name, fits in fitted.items()
+        for fit in fits
+        for problem in fit.diagnostics.problems
+    ]
+    summary = {figure: float(table[figure].agg(how)) for figure, how in _WORST.items() if figure in table}
+    notes = [note for fits in fitted.values() for note in fits[0].diagnostics.notes] + notes
+    return Diagnostics(summary, tuple(problems), tuple(dict.fromkeys(notes)))

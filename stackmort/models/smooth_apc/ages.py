@@ -35,17 +35,15 @@ def interpolation(age: Array, knots: Array) -> Array:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def improvement(age: Array, constants: Constants, at_knots: tuple[float, ...]) -> Array:
-    """A yearly fall in the log rate at each age, from its values at the constants' `improvement_ages`."""
-    knots, values = np.r_[constants.improvement_ages, 110.0], np.r_[at_knots, 0.0]
+def improvement(age: Array, constants: Constants, at_knots: tuple[float, ...] = ()) -> Array:
+    """A yearly fall in the log rate, from its values at the `improvement_ages`. Else the typical one."""
+    knots, values = (
+        np.r_[constants.improvement_ages, 110.0],
+        np.r_[at_knots or constants.typical_improvement, 0.0],
+    )
     if not constants.smooth_over_age:
         return np.interp(age, knots, values)
     return interpolation(np.minimum(age, knots[-1]), knots) @ values
-
-
-def typical_improvement(age: Array, constants: Constants) -> Array:
-    """The yearly fall in the log rate that every population tends to, at each age."""
-    return improvement(age, constants, constants.typical_improvement)
 
 
 def profile(age: Array, by_age: tuple[float, ...]) -> Array:

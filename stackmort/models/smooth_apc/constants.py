@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, replace
 from importlib.resources import files
 from typing import Any
 
+_FOLDER = files(__package__) / "learned"
 #: The last years of the data that the sets of constants in ``learned/`` come from.
 LAST_YEARS = (1998, 2006, 2016)
 #: The ages at which a `by_age` multiplier is given. It is one at 70, and log-linear in between.
@@ -143,18 +144,14 @@ CHOSEN: dict[str, Any] = {
 }
 
 
-def _read(name: object) -> str:
-    return (files(__package__) / "learned" / f"{name}.json").read_text(encoding="utf-8")
-
-
 def of_fit(year: int) -> Constants:
     """As `known_in`, before the pace is learned."""
     last_year = max((last for last in LAST_YEARS if last <= year), default=LAST_YEARS[0])
-    return replace(Constants.from_json(_read(last_year)), **CHOSEN)
+    return replace(Constants.from_json((_FOLDER / f"{last_year}.json").read_text()), **CHOSEN)
 
 
 def known_in(year: int) -> Constants:
     """The latest set that was learned from no year after this one, or the first set if there is none."""
     constants = of_fit(year)
-    pace = json.loads(_read("pace"))[str(constants.last_year)]
+    pace = json.loads((_FOLDER / "pace.json").read_text())[str(constants.last_year)]
     return replace(constants, **{name: tuple(values) for name, values in pace.items()})

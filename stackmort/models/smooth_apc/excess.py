@@ -24,7 +24,7 @@ def named_shocks(data: MortalityData, posterior: xr.Dataset) -> pd.Series:
 
 
 def _excess(data: MortalityData, posterior: xr.Dataset) -> tuple[pd.Series, Array]:
-    """The share by which each year's fitted deaths exceed calm ones, and the last year's calm deaths by age."""
+    """The share by which each year's fitted deaths exceed calm ones, and the last year's calm deaths."""
     mean = posterior[["shock", "log_rate"]].sel(age=data.ages).mean(("chain", "draw"))
     deaths = np.exp(mean["log_rate"].to_pandas()) * counts(data)[1]
     calm = deaths / np.exp(mean["shock"].values)

@@ -37,13 +37,10 @@ def takeover(horizon: int, years: int) -> Array:
 
 def easing(age: Array, constants: Constants, horizon: int) -> Array:
     """By (age, year), how much the typical improvement has changed on its way to that of the long run."""
-    change = long_run(age, constants) - axis.typical_improvement(age, constants)
+    change = axis.improvement(age, constants, constants.long_run_improvement) - axis.improvement(
+        age, constants
+    )
     return np.outer(change, takeover(horizon, _LONG_RUN_YEARS))
-
-
-def long_run(age: Array, constants: Constants) -> Array:
-    """The typical improvement of the long run."""
-    return axis.improvement(age, constants, constants.long_run_improvement or constants.typical_improvement)
 
 
 def gap_to_median(age: Array, constants: Constants, log_rates: Array, sex: str | None, year: int) -> Array:
@@ -51,7 +48,8 @@ def gap_to_median(age: Array, constants: Constants, log_rates: Array, sex: str |
 
     Unless they are men's or women's, only what lies outside the range between the two medians counts.
     """
-    usual = axis.rough_log_rates(age) - (year - constants.last_year) * long_run(age, constants)
+    pace = axis.improvement(age, constants, constants.long_run_improvement)
+    usual = axis.rough_log_rates(age) - (year - constants.last_year) * pace
     low = constants.male_median if sex == "male" else constants.female_median
     high = constants.female_median if sex == "female" else constants.male_median
     nearest = log_rates.clip(*(usual + np.interp(age, MEDIAN_AGES, median) for median in (low, high)))
@@ -61,7 +59,7 @@ def gap_to_median(age: Array, constants: Constants, log_rates: Array, sex: str |
 def departures(age: Array, constants: Constants, gap: Array, horizon: int) -> Array:
     """By (hypothesis, age, year), the improvement beyond the typical one."""
     onset = takeover(horizon, _ONSET_YEARS)
-    near = axis.typical_improvement(age, constants)
+    near = axis.improvement(age, constants)
     pace = onset * (near[:, None] + easing(age, constants, horizon))
     closed = -np.diff(np.exp(-_CLOSING * onset.cumsum()), prepend=1)
     return np.array([0 * pace, _SLOWER * pace, _FASTER * pace, np.outer(gap, closed)])

@@ -94,7 +94,7 @@ class _Path:
 
 @dataclass(frozen=True)
 class _Branch(_Path):
-    """A path that has moved on by a year of one kind, and whose state that year's data have yet to correct."""
+    """A path that has moved on by a year of one kind, before that year's data correct its state."""
 
     cross: Array
     whitening: Whitening

@@ -137,7 +137,7 @@ def _build(starts: tuple[int, ...], widths: tuple[int, ...], constants: Constant
 
     start_mean, intercept, prior_mean = np.zeros(size), np.zeros(size), np.zeros(len(SCALES))
     start_mean[level] = axis.rough_log_rates(age)
-    intercept[level] = -axis.typical_improvement(age, constants)
+    intercept[level] = -axis.improvement(age, constants)
     prior_mean[-1] = constants.past_volatility
     spreads = np.linalg.inv(np.diag(constants.spreads) ** 2 + np.outer(constants.sharing, constants.sharing))
     curves = slice(level.stop, blocks["wave"].stop)
