@@ -79,6 +79,7 @@ def is_age(label: str) -> bool:
     return parsed is not None and not parsed.strange
 
 
+@lru_cache(maxsize=4096)
 def is_aside(label: str) -> bool:
     """Whether a label in place of an age or a year marks a total, or people whose age is not known."""
     is_code = label.startswith(("_T", "_U"))  # SDMX's total and unknown

@@ -17,7 +17,7 @@ from stackmort.reading.counts.measures import COUNTS, Part, parts_in
 from stackmort.reading.counts.pairing import choose_quantities, require_both_sexes
 from stackmort.reading.lives import LIVES_ROLES, holds_lives, starts_like_lives, tabulate_sexes
 from stackmort.reading.opening import Source, matching, open_each
-from stackmort.reading.options import QUANTITIES, ReadOptions, column_option, warn_of
+from stackmort.reading.options import QUANTITIES, ReadOptions, warn_of
 from stackmort.reading.sheet import Sheet
 from stackmort.runtime import progress
 from stackmort.runtime.files import expand
@@ -205,11 +205,4 @@ def _tabulated(
             f"--{idle[0].replace('_', '-')} (in Python, {idle[0]}=) is for tables of counts, but these are "
             "records of lives. Leave it out."
         )
-    populations = tabulate_sexes([source for _, source in sources], sexes, arguments)
-    # Lives whose sex is not stated are taken to be of whichever is asked for.
-    if len(populations) > 1 and populations[0].exposure.equals(populations[1].exposure):
-        raise InputError(
-            "The lives do not say who is a man and who a woman. Name that column with "
-            f"{column_option('sex')}, or leave --sex out."
-        )
-    return populations
+    return tabulate_sexes([source for _, source in sources], sexes, arguments)

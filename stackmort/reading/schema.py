@@ -59,6 +59,7 @@ def may_head(heading: str, role: str) -> bool:
 
 
 def holds(cells: Iterable[str], parse: Callable[[str], object]) -> bool:
-    """Whether at least half of the first cells can be read in some way, leaving blanks and totals aside."""
-    sample = [cell for cell in islice(cells, 60) if cell and not is_aside(cell) and len(cell) < 80]
-    return 2 * sum(map(bool, map(parse, sample))) >= len(sample) > 0
+    """Whether at least half of the first texts can be read in some way, leaving blanks and totals aside."""
+    read = {cell: bool(parse(cell)) for cell in islice(cells, 60) if 0 < len(cell) < 80}
+    sample = [is_read for cell, is_read in read.items() if is_read or not is_aside(cell)]
+    return 2 * sum(sample) >= len(sample) > 0

@@ -26,7 +26,7 @@ def unpivot(block: Block, schema: Schema) -> Table:
     """Tell the columns of numbers from those of labels, and give each number the labels that apply to it."""
     cells, filled = block.cells, block.cells.astype(bool)
     full = np.flatnonzero(filled.sum(axis=1) > 1)
-    spaced = cells[np.union1d(full[:10], full[:: full.size // 41 + 1])]
+    spaced = cells[np.append(full[:5], full[5 :: full.size // 23 + 1])]
     sample = spaced[[any(map(is_figure, row)) and not is_remark(row) for row in spaced]]
     if not sample.size:
         raise NotATableError(f"{block.sheet.label} has no rows of numbers below its header. Check the file.")

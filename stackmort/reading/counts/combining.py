@@ -196,7 +196,9 @@ def _receipt(used: list[Series], stages: dict[str, Grids]) -> list[str]:
     """The rows used, and the deaths that each stage loses. A stage's key is the reason."""
     lines: dict[str, float] = {}
     for block in dict.fromkeys(series.table.block for series in used):
-        rows = np.unique(np.concatenate([one.table.rows for one in used if one.table.block is block])).size
+        rows = np.count_nonzero(
+            np.bincount(np.concatenate([one.table.rows for one in used if one.table.block is block]))
+        )
         left_out = "left out as totals, notes, or of another sex, group or quantity"
         for what, count in (("read", len(block.cells)), (left_out, len(block.cells) - rows), ("used", rows)):
             lines[key] = lines.get(key := f"Rows of {block.sheet.label} {what}", 0) + count

@@ -3,7 +3,6 @@
 from typing import NamedTuple, NoReturn
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from stackmort.data.ages import yardstick
@@ -114,13 +113,14 @@ def _refuse_rates(subject: str, ages: Array, rates: Array, given: set[str]) -> N
 
 def _require_chance(counts: _Counts) -> None:
     """Refuse deaths that jump from year to year as sums of money do: widely, and far beyond chance."""
-    deaths, exposure = counts.deaths, counts.exposure
+    deaths, exposure = counts.deaths[:, -20:], counts.exposure[:, -20:]
     with np.errstate(all="ignore"):
         expected = exposure[:, 1:-1] * (deaths[:, :-2] + deaths[:, 2:]) / (exposure[:, :-2] + exposure[:, 2:])
-        ratios = pd.DataFrame(np.where(expected > 100, deaths[:, 1:-1] / expected, np.nan))
-    # A year may be high or low at every age.
-    misses = (ratios / ratios.median() - 1).abs()
-    if misses.count().sum() >= 20 and np.nanmedian(misses) > 0.15 and np.nanmedian(misses**2 * expected) > 50:
+        ratios = deaths[:, 1:-1] / expected
+    # A year may be high or low at every age, so each age is compared with the next.
+    telling = (expected[1:] > 100) & (expected[:-1] > 100)
+    misses = np.abs(np.diff(ratios, axis=0))[telling]
+    if misses.size >= 20 and np.median(misses) > 0.2 and np.median(misses**2 * expected[1:][telling]) > 100:
         raise InputError(
             f"{counts.subject}: the deaths scatter far more than numbers of people do, so they may be "
             f"amounts of money. Intervals need deaths and exposure by lives. {NO_CHECK}"

@@ -20,7 +20,7 @@ from stackmort.reading.values.numbers import is_number
 from stackmort.reading.values.years import is_recent_year
 
 # Commas and spaces also turn up within numbers and in prose, so they count for less.
-_SEPARATORS = {"\t": 1.0, ";": 1.0, "|": 1.0, ",": 0.7, " ": 0.5}
+_SEPARATORS = {"\t": 1.0, ";": 1.0, "|": 1.0, ",": 0.6, " ": 0.2}
 _SPELLED_DATE = re.compile(r"\d\.? [^\W\d]{3,10}\.?,? \d{4}|[^\W\d]{3}\.? \d\d?, \d{4}")
 _DOCUMENT = re.compile(r"(?i)\s*(%PDF|<([!?]|html|head|body|table|meta|div)|\{\s*\"|\[\s*[\[{])")
 
@@ -114,9 +114,11 @@ def _parsed(label: str, text: str, separator: str, starts: list[int]) -> Iterato
 def _separator(text: str) -> str:
     """The separator that sets the most numbers apart."""
     lines = text[:200_000].split("\n")
-    lines = [line[:2000] for line in lines[:: max(1, len(lines) // 25)]]
+    lines = [line[:2000] for line in lines[:: max(1, len(lines) // 17)]]
 
     def sound(line: str, separator: str) -> int:
+        if separator not in line:
+            return 0
         cells = [cell.strip(' "') for cell in line.split(separator.strip(" ") or None)[:40]]
         figures = sum(is_number(cell) or cell in (".", "NA") for cell in cells)
         if separator == " ":
@@ -124,7 +126,7 @@ def _separator(text: str) -> str:
         merged = (
             re.fullmatch(r"[^a-z]*\d[ \t]+[\d.][^a-z]*", cell) and not is_number(cell) for cell in cells
         )
-        return figures * (len(cells) > 1 and not any(merged))
+        return figures * (not any(merged))
 
     scores = {mark: weight * sum(sound(line, mark) for line in lines) for mark, weight in _SEPARATORS.items()}
     # A file of lives may have nothing but words and dates, and 27 March 1950 is not three cells.

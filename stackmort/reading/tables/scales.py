@@ -138,6 +138,7 @@ def _choose(runs: list[Run], names: list[str | None]) -> Run:
         runs = runs if name in (None, "all") else named(runs, str(name))
     # A scale often stands beside its base table.
     runs = [run for run in runs if not run.rises()] or runs
+    runs = [run for run in runs if says(" ".join([run.sheet.name, *run.remarks]), "scale")] or runs
     run = only([run for run in runs if says(run.heading, "scale", "exponent")] or runs)
     block = run.table.block
     if (
