@@ -101,7 +101,11 @@ def _members(args: argparse.Namespace) -> tuple["pd.DataFrame", list[str]]:
     book = read_book(args.files[0], date, **inputs.reader_arguments(args))
     lives = pd.DataFrame({"sex": book.sex, "age": book.age})
     members = lives[: book.size].assign(pension=book.pension, deferral=book.deferral, increase=book.increase)
-    spouses = lives[book.size :].assign(pension=book.spouse_pension).set_axis(book.partner.tolist())
+    spouses = (
+        lives[book.size :]
+        .assign(pension=book.spouse_pension, married=book.married)
+        .set_axis(book.partner.tolist())
+    )
     table = members.join(spouses.add_prefix("spouse_")) if book.partner.size else members
     table.insert(0, "line", book.lines)
     notes = [

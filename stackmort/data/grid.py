@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from stackmort.data.ages import implied_widths, intervals
 from stackmort.data.limits import MAX_AGE, MAX_GRID_CELLS, require_within
-from stackmort.data.words import quote
+from stackmort.data.words import quote, runs
 from stackmort.errors import InputError
 
 AgeByYear: TypeAlias = pd.DataFrame | xr.DataArray
@@ -73,9 +73,21 @@ def without_gaps(grid: Grid, subject: str) -> Grid:
             f"{subject} has ages that overlap: the interval from {grid.ages[overlaps[0]]} runs past "
             f"{grid.ages[overlaps[0] + 1]}. Make each end where the next starts; only the last can be open."
         )
+    if (ends[:-1] == grid.ages[1:]).all() and (steps == 1).all():
+        return grid
+    # After 80, 85 and 90, an age is more likely the start of a group than one of a few that were kept.
+    skips = np.diff(grid.ages) * (ends[:-1] < grid.ages[1:]) * (grid.widths[:-1] == 1)
+    if (
+        np.count_nonzero(skips[(grid.ages[1:] % 5 == 0) & (skips % 5 == 0)]) > 1
+        or skips.sum() > 2 * grid.ages.size
+    ):
+        raise InputError(
+            f"{subject} has the ages {runs(grid.ages.tolist())}, which may each start a group. Write groups "
+            "like 60-64, or add the ages between with empty cells."
+        )
     # A gap is filled with groups as wide as the one before it.
-    runs = map(np.arange, grid.ages, np.append(grid.ages[1:], grid.ages[-1] + 0.5), grid.widths.clip(1, 999))
-    ages = np.concatenate([*runs]).astype(np.int64)
+    fills = map(np.arange, grid.ages, np.append(grid.ages[1:], grid.ages[-1] + 0.5), grid.widths.clip(1, 999))
+    ages = np.concatenate([*fills]).astype(np.int64)
     require_within(MAX_GRID_CELLS, ages.size * (steps.sum() + 1), subject, "ages x years")
     years = np.arange(grid.years[0], grid.years[-1] + 1)
     values = np.full((ages.size, years.size), np.nan)
@@ -147,7 +159,7 @@ def _ages(
     _require_ascending(ages, "age", quantity)
     if age_width is None:
         # Uneven steps are taken as single ages, with the others missing.
-        return ages, np.full(ages.size, float(np.diff(ages).min())) if widths is None else widths
+        return ages, np.ones(ages.size) if widths is None else widths
     try:
         widths = np.broadcast_to(np.asarray(age_width, dtype=float), ages.shape).copy()
     except (TypeError, ValueError):

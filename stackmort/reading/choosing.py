@@ -4,6 +4,7 @@ The advice looks at the other tables too, so that following it does not put some
 people's exposure.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -138,10 +139,14 @@ def _picked(table: Table, name: str, wanted: object) -> Table | str:
 
 
 def _meant(wanted: object, texts: list[str]) -> list[str]:
-    alike = [text for text in texts[:_MOST_COMPARED] if same_place(text, str(wanted))]
-    return [text for text, is_so in zip(texts, meant(wanted, texts), strict=True) if is_so] or alike * (
-        len(alike) == 1
-    )
+    exact = [text for text, is_so in zip(texts, meant(wanted, texts), strict=True) if is_so]
+    alike = [
+        text
+        for text in texts[:_MOST_COMPARED]
+        if same_place(text, str(wanted)) and not re.search(r"\d", str(wanted))
+    ]
+    # One name may be spelled in several ways, but it must not pick two different names.
+    return alike if len({*map(words, alike)}) == 1 and {*exact} <= {*alike} else exact
 
 
 def _divides_people(table: Table, one: Label) -> bool:
@@ -177,8 +182,10 @@ def whole(table: Table, one: Label) -> str:
 def parts_of(table: Table, one: Label) -> list[str]:
     """A label's texts, each in its first spelling, without the one that stands for all of them."""
     texts, everybody = table.texts(one), whole(table, one)
-    spellings = {text.casefold(): text for text in texts[::-1]}
-    return [text for text in texts if spellings[text.casefold()] == text != everybody]
+    if everybody:
+        table.sheet.note(f"{quote(everybody)} is the total of the others, and was left out.")
+    spellings = {words(text): text for text in texts[::-1]}
+    return [text for text in texts if spellings[words(text)] == text != everybody]
 
 
 def knows(table: Table, text: str) -> bool:

@@ -184,8 +184,8 @@ def _with_role(table: Table, role: str) -> Table:
     kept |= {text for text in aside if role == "age" and vocabulary.says(text, "unknown")}
     strange = {*texts} - kept - {*aside}
     bad = table.take(one, strange.__contains__)
-    for other in table.roles.values() if strange else ():
-        bad = bad.take(other, lambda text: not is_aside(text))
+    for other in [*table.roles.values(), *table.labels * (strange == {""})] if strange else ():
+        bad = bad if other.across else bad.take(other, lambda text: not is_aside(text))
     for index in np.flatnonzero([is_number(cell.rstrip("%")) for cell in bad.cells[:100_000]])[:1]:
         text = one.texts[bad.spread(one)[index]]
         remedy = f"If the row is no part of the table, {CELLS}."
@@ -308,7 +308,7 @@ def places(table: Table) -> dict[str, str]:
     for one in sorted(
         filter(is_place, table.labels), key=lambda one: not vocabulary.says(one.name, "country")
     ):
-        text, *others = {text.casefold(): text for text in table.texts(one)[::-1]}.values()
+        text, *others = {words(text): text for text in table.texts(one)[::-1]}.values()
         if text and not others and not vocabulary.TOTAL.match(text):
             found[f"column {' '.join(words(one.name))}"] = text
     code = re.match(r"([A-Z]{3}[A-Z_]{0,5})\.[A-Z]", table.sheet.name.rpartition("/")[2] or table.sheet.file)

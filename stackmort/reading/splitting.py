@@ -3,12 +3,13 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 
 from stackmort.data import vocabulary
 from stackmort.data.ages import is_age, parse_age
+from stackmort.data.limits import MAX_BLOCKS, MAX_NOTES, require_within
 from stackmort.data.words import fold, listing, quote, words
 from stackmort.errors import InputError
 from stackmort.reading.block import Block
@@ -38,7 +39,8 @@ def split(sheet: Sheet, is_header: IsHeader, options: ReadOptions, *, tables: bo
     header, and further blocks can follow under other headers.
     """
     finder, blocks = _Finder(sheet, is_header, tables), []
-    found = list(finder.headers())
+    found = list(islice(finder.headers(), MAX_BLOCKS + 1))
+    require_within(MAX_BLOCKS, len(found), sheet.label, "tables")
     for (top, header, is_named), end in zip(found, [top for top, *_ in found[1:]] + [None], strict=False):
         edges = list(_side_by_side(sheet.cells[header.start : end], len(header), is_header))
         for left, right in edges:
@@ -154,6 +156,7 @@ class _Finder:
         yield 0, header, True
         if not self.tables:
             return
+        require_within(MAX_NOTES, len(set(cells[self.counts == 1, 0])), self.sheet.label, "lines of notes")
         # Another header stands after a gap or a title, or starts as the first does.
         is_apart = np.append(False, (np.diff(self.sheet.lines) > 1) | (self.counts[:-1] == 1))
         starts_alike = np.isin(cells[:, 0], list(filter(None, cells[header, 0])))
@@ -199,14 +202,14 @@ class _Finder:
         return range(self.top_of(main, floor), last + 1)
 
     def is_data(self, index: int, *, is_first: bool = True) -> bool:
+        if self.counts[index] < 2:
+            return False
         row = self.cells[index]
         signs = (
             self.tables and is_placeholder(cell) and cell.isupper() == cell.isalpha() for cell in row if cell
         )
         has_values = any(map(is_value, row[::-1])) or any(signs)
-        return (
-            self.counts[index] > 1 and has_values and not is_remark(row) and not self.is_axis(row, is_first)
-        )
+        return has_values and not is_remark(row) and not self.is_axis(row, is_first)
 
     def is_axis(self, row: Cells, is_first: bool = True) -> bool:
         """Whether the numbers in a row are headings: years, ages or durations.

@@ -198,6 +198,7 @@ def test_one_of_several_columns_for_a_year_must_be_named(save):
         ([long()], {"where": {"region": "North"}}, "no column 'region'"),
         ([long()], {"columns": {"deaths": "Dx"}}, "no column 'Dx'"),
         ([long()], {"where": {"age": [60, 61]}}, "two values"),
+        ([long().replace({"age": {60: 45, 61: 50, 62: 60, 63: 75}})], {}, "each start a group"),
         ([long()], {"shet": "a"}, "Did you mean 'sheet'"),
         ([long()], {"encoding": "rot13"}, "no encoding"),
         (

@@ -116,10 +116,10 @@ def _require_chance(counts: _Counts) -> None:
     deaths, exposure = counts.deaths[:, -20:], counts.exposure[:, -20:]
     with np.errstate(all="ignore"):
         expected = exposure[:, 1:-1] * (deaths[:, :-2] + deaths[:, 2:]) / (exposure[:, :-2] + exposure[:, 2:])
-        ratios = deaths[:, 1:-1] / expected
-    # A year may be high or low at every age, so each age is compared with the next.
+        # A year may be high or low at every age, so each age is compared with the next.
+        misses = np.abs(np.diff(deaths[:, 1:-1] / expected, axis=0))
     telling = (expected[1:] > 100) & (expected[:-1] > 100)
-    misses = np.abs(np.diff(ratios, axis=0))[telling]
+    misses = misses[telling]
     if misses.size >= 20 and np.median(misses) > 0.2 and np.median(misses**2 * expected[1:][telling]) > 100:
         raise InputError(
             f"{counts.subject}: the deaths scatter far more than numbers of people do, so they may be "

@@ -12,7 +12,7 @@ from stackmort.data import vocabulary
 from stackmort.data.ages import Interval, intervals, is_aside, parse_age, span_label, yardstick
 from stackmort.data.grid import Grid, without_gaps
 from stackmort.data.limits import MAX_GRID_CELLS, require_within
-from stackmort.data.words import listing, quote
+from stackmort.data.words import listing, quote, words
 from stackmort.errors import InputError
 from stackmort.reading.choosing import refuse_repeats, refuse_several
 from stackmort.reading.counts.measures import Part
@@ -50,7 +50,7 @@ def extract(part: Part, partners: Sequence[Table]) -> Series:
     """Read a part. `partners` are the tables of the other quantity."""
     table, quantity, sheet = part.table, part.quantity, part.table.sheet
     for one in sorted(filter(is_place, table.labels), key=lambda one: vocabulary.says(one.name, "code")):
-        if len({*map(str.casefold, table.texts(one))}) > 1 and not table.summed:
+        if len({*map(words, table.texts(one))}) > 1 and not table.summed:
             refuse_several(table, one, partners, can_add=quantity != "rates")
     table = _whole_years(part)
     age, year = table.roles["age"], table.roles["year"]
@@ -225,7 +225,7 @@ def _numbers(part: Part, table: Table, ages: Indices) -> Array:
             return _from_logarithms(table, values)
     absurd = (values > 1e15) | ((values > 0) & (values < 1e-100))
     for bad, fault in (
-        (np.isinf(values), "not a number with the decimal mark of the others"),
+        (np.isinf(values), "not a number, or has another decimal mark than the rest"),
         (values < 0, "negative"),
         (absurd, "out of all range"),
     ):

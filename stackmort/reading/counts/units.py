@@ -6,7 +6,6 @@ import numpy as np
 
 from stackmort.data import vocabulary
 from stackmort.data.grid import Grid
-from stackmort.data.words import quote
 from stackmort.errors import InputError
 from stackmort.reading.counts.measures import Part
 from stackmort.reading.counts.series import Series
@@ -44,15 +43,10 @@ def in_standard_units(series: Series, *, is_alone: bool) -> Grid:
                 f"the {part.quantity} is in units of {unit:,.10g}. To change that, use {option(name, 1)}."
             )
         grid = grid._replace(values=grid.values * (unit or 1))
-    ages = " ".join(
-        [
-            part.table.roles["age"].name,
-            *part.table.texts(part.table.heading)[:1] * part.table.roles["age"].across,
-        ]
-    )
-    is_reached = vocabulary.says(ages, "age_reached") or vocabulary.date_in(ages) == "end"
+    ages = part.table.roles["age"].name
+    is_reached = vocabulary.says(f"{ages} {about}", "age_reached") or vocabulary.date_in(ages) == "end"
     if day == "mid" and (is_reached or (part.quantity == "deaths" and vocabulary.date_in(ages) == "start")):
-        return _at_age_last_birthday(part, grid, ages, is_reached)
+        return _at_age_last_birthday(part, grid, is_reached)
     return grid
 
 
@@ -97,17 +91,17 @@ def _from_probabilities(part: Part, grid: Grid) -> Grid:
     return grid._replace(values=-np.log1p(-q) / grid.widths[:, None])
 
 
-def _at_age_last_birthday(part: Part, grid: Grid, heading: str, is_reached: bool) -> Grid:
+def _at_age_last_birthday(part: Part, grid: Grid, is_reached: bool) -> Grid:
     """Those who reach x in a year are x on average in it, so age x last birthday lies between x and x + 1."""
     single = (grid.widths[:-1] == 1) & (grid.widths[1:] == 1)
     # The first year of life is too uneven to be shared out.
     rows = np.flatnonzero(single & (grid.ages[:-1] >= 1 + is_reached))
     if not rows.size or grid.widths[np.isfinite(grid.widths)].max() > 1:
-        part.table.sheet.note(f"it goes by {quote(heading)}, so its age groups are half a year off.", WARNING)
+        part.table.sheet.note("its age groups are half a year from the age at death.", WARNING)
         return grid
     low, high = grid.values[rows], grid.values[rows + 1]
     part.table.sheet.note(
-        f"it goes by {quote(heading)}, which is half a year from the age at death. Each age was made of "
+        "its ages are half a year from the age at death. Each age was made of "
         "the two that it lies between, which leaves out infants and the last age."
     )
     values = np.sqrt(low * high) if part.quantity == "rates" and (low * high).all() else (low + high) / 2
@@ -127,6 +121,7 @@ def _day_counted(series: Series, is_alone: bool) -> str:
         part.table.block.options.population_date,
         is_alone and series.date,
         vocabulary.date_in(context(part)),
+        vocabulary.date_in(part.table.roles["age"].name),
         "title" in part.places and "start",
         *map(vocabulary.date_in, lines),
         part.is_hmd and "start",

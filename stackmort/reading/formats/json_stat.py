@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from stackmort.data import vocabulary
-from stackmort.data.limits import MAX_DIMENSIONS, MAX_TABLE_CELLS, require_within
+from stackmort.data.limits import MAX_DIMENSIONS, MAX_ROWS, MAX_TABLE_CELLS, require_within
 from stackmort.reading.formats.cubes import Dimension, cube_sheet, cube_size, is_known
 from stackmort.reading.formats.text import decode
 from stackmort.reading.formats.wanted import Wanted
@@ -23,6 +23,7 @@ def is_json(content: bytes) -> bool:
 
 def read_json_stat(label: str, content: bytes, wanted: Wanted, encoding: str | None) -> list[Sheet]:
     """A sheet for each dataset. Links to other files are not followed."""
+    require_within(MAX_ROWS, content.count(b"[") + content.count(b"{"), label, "lists")
     text, notes = decode(label, content, encoding)
     with opening(label, "JSON-stat", AttributeError, TypeError):
         datasets = _datasets(json.loads(text))

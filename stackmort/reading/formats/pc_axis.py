@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from stackmort.data import vocabulary
-from stackmort.data.limits import MAX_DIMENSIONS, MAX_TABLE_CELLS, require_within
+from stackmort.data.limits import MAX_DIMENSIONS, require_within
 from stackmort.data.words import quote
 from stackmort.errors import InputError
 from stackmort.reading.formats.cubes import Dimension, cube_sheet, cube_size, is_known
@@ -49,7 +49,7 @@ def read_pc_axis(label: str, content: bytes, encoding: str | None) -> Sheet:
         free = [dimension for dimension in dimensions if dimension not in keyed]
         dimensions, values = keyed + free, _keyed_values(keywords, keyed, size, data)
     else:
-        values = np.array([_cell(datum) for datum in data], dtype=object)
+        values = np.array([_cell(datum) for datum in islice(data, size + 1)], dtype=object)
     for dimension in dimensions:
         if keywords.get("TIMEVAL", dimension.name) and not vocabulary.YEAR.within(dimension.name):
             dimension.name += " (year)"
@@ -146,10 +146,7 @@ def _data(label: str, text: str, start: int, *, is_keyed: bool) -> Iterator[str]
     """Some offices leave out the last semicolon. With KEYS, only that tells lost rows from rows of zeros."""
     if not text.rstrip("\x1a\0 \t\r\n").endswith(";") and (is_keyed or not text.endswith("\n")):
         raise InputError(f"{label} is cut short: its DATA do not end. Save or download it again.")
-    for count, datum in enumerate(_DATUM.finditer(text.rstrip("\x1a\0"), start)):
-        if count == MAX_TABLE_CELLS:
-            require_within(MAX_TABLE_CELLS, count + 1, label, "cells")
-        yield (datum[2] or datum[1]).strip()
+    return ((datum[2] or datum[1]).strip() for datum in _DATUM.finditer(text.rstrip("\x1a\0"), start))
 
 
 def _cell(datum: str) -> str:

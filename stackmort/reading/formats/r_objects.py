@@ -1,7 +1,7 @@
 """The tables in R data: data frames, matrices and arrays, in lists or not, StMoMoData and demogdata."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -58,7 +58,7 @@ def _tables_in(
     sexes = sexes if {"male", "female"} <= set(sexes) else [""] * len(items)
     for (name, value), sex in zip(items.items(), sexes, strict=True):
         here, known = (*path, name) if name else path, facts | ({"sex": sex} if sex else {})
-        if maker := _maker(value, name, known):
+        if maker := _maker(value, here, known):
             yield "$".join(here), maker
         elif isinstance(value, dict | list) and len(here) < _DEEPEST:
             inner = value.items() if isinstance(value, dict) else enumerate(value, start=1)
@@ -76,8 +76,8 @@ def _facts(items: dict[str, Any]) -> dict[str, Any]:
             facts["year"] = _labels(value)
         elif value.size == 1 and (vocabulary.SEX.match(name) or name == "series"):
             facts["sex"] = sex_of(_labels(value)[0])
-        elif name == "type":
-            facts["type"] = _labels(value)[0]
+        elif name in ("type", "label"):
+            facts[name] = _labels(value)[0]
     return facts
 
 
@@ -85,11 +85,8 @@ def _labels(vector: Any) -> list[str]:
     return [cell_text(label) for label in np.asarray(vector).tolist()]
 
 
-def _maker(value: Any, name: str, facts: dict[str, Any]) -> _Maker | None:
+def _maker(value: Any, path: tuple[str, ...], facts: dict[str, Any]) -> _Maker | None:
     title = _SAID.get(facts.get("sex", ""), "")
-    if isinstance(value, dict):
-        frame = _published(value)
-        return None if frame is None else partial(_published_sheet, frame=frame)
     # The demography package keeps births and migration in objects just like those of deaths.
     if facts.get("type") in ("fertility", "migration"):
         return None
@@ -99,8 +96,12 @@ def _maker(value: Any, name: str, facts: dict[str, Any]) -> _Maker | None:
         return None
     if not (dimensions := _dimensions(value, facts)):
         return None
-    if facts.get("type") == "initial" and vocabulary.quantity_of(name) == "exposure":
+    if facts.get("type") == "mortality" and "pop" in path:  # demogdata's name for the exposure
+        dimensions.append(Dimension("basis", ["mid-year"]))
+    if facts.get("type") == "initial" and vocabulary.quantity_of("".join(path[-1:])) == "exposure":
         dimensions.append(Dimension("basis", ["initial"]))
+    if "label" in facts:
+        dimensions.append(Dimension("location", [facts["label"]]))
     return partial(_array_sheet, title=title, dimensions=dimensions, array=value)
 
 
@@ -152,46 +153,3 @@ def _array_sheet(label: str, title: str, dimensions: list[Dimension], array: Any
         )
     sheet.published = True
     return sheet
-
-
-def _published(value: dict[str, Any]) -> pd.DataFrame | None:
-    """The long table of a StMoMoData or demogdata object."""
-    if {"Dxt", "Ext", "ages", "years"} <= set(value) and np.ndim(value["Dxt"]) == 2:
-        exposure = "initial exposure" if _text(value, "type") == "initial" else "exposure"
-        series = {_text(value, "series"): {"deaths": value["Dxt"], exposure: value["Ext"]}}
-        ages, years = value["ages"], value["years"]
-    elif {"rate", "age", "year"} <= set(value) and _text(value, "type") == "mortality":
-        pop = value.get("pop") or {}
-        series = {
-            str(name): {"rates": rates} | ({"exposure": pop[name]} if name in pop else {})
-            for name, rates in value["rate"].items()
-        }
-        ages, years = value["age"], value["year"]
-    else:
-        return None
-    shape = np.size(ages), np.size(years)
-    if any(np.shape(matrix) != shape for matrices in series.values() for matrix in matrices.values()):
-        return None
-    frame = pd.concat({name: _long(matrices, ages, years) for name, matrices in series.items()})
-    frame = frame.rename_axis(["sex" if all(map(sex_of, series)) else "series", "age", "year"]).reset_index()
-    return frame.assign(location=_text(value, "label"))
-
-
-def _published_sheet(label: str, frame: pd.DataFrame) -> Sheet:
-    sheet = read_frame(label, frame)
-    sheet.published = True
-    return sheet
-
-
-def _long(matrices: dict[str, Any], ages: Any, years: Any) -> pd.DataFrame:
-    labels = _labels(np.ravel(ages))
-    # The vector of ages is numeric; only the row names can tell that the last age is open.
-    for matrix in matrices.values():
-        if isinstance(matrix, xr.DataArray) and str(matrix[matrix.dims[0]].values[-1]) == f"{labels[-1]}+":
-            labels[-1] += "+"
-    columns = {name: floats(matrix).ravel() for name, matrix in matrices.items()}
-    return pd.DataFrame(columns, index=pd.MultiIndex.from_product([labels, np.ravel(years)]))
-
-
-def _text(value: Mapping[str, Any], key: str) -> str:
-    return "" if value.get(key) is None else str(np.ravel(value[key])[0])
