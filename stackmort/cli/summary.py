@@ -67,7 +67,9 @@ def _print_members(fit: EnsembleFit, heading: str) -> None:
         title += f"; {anchor} gives every draw its start and its spread"
     if fit.validation_density is not None:
         table = table.join(fit.validation_scores.filter(_NAMES).rename(columns=_NAMES))
-        title += f"; log score on {runs(fit.validation_density.dropna('year', how='all')['year'].values)}"
+        title += (
+            f"; log score on {runs(fit.validation_density.dropna('year', how='all')['year'].values.tolist())}"
+        )
     print_table(title, table, dict.fromkeys(table, ".3f"))
     if not (hypotheses and fit.diagnostics.ok):
         formats = {"verdict": "", "R-hat": ".3f", "bulk ESS": ".0f", "divergences": ".0f"}

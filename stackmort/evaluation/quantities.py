@@ -112,7 +112,3 @@ class _Scorer:
                 **covers(pit),
             }
         )
-
-
-def sex_scores(forecasts: Mapping[str, Forecast], data: Mapping[str, MortalityData]) -> list[dict]:
-    return sex_table(forecasts, data).to_dict("records")

@@ -270,7 +270,7 @@ def _runs_of_years(rows: pd.DataFrame) -> pd.Series:
     return position * max(3, span // rows["horizon"].max()) // span
 
 
-def _skill(paired: pd.DataFrame, unit: str) -> list[float]:
+def _skill(paired: pd.DataFrame, unit: str) -> list[Any]:
     """The columns `_SKILL`, with intervals that leave out one population or one run of years at a time."""
     if paired.empty:
         return [0, 0] + 6 * [np.nan]

@@ -145,6 +145,6 @@ def _character(character: str) -> str:
     """One that LaTeX has no font for is given by its code, so that the table always compiles."""
     if character in _LATEX or character.isascii():
         return _LATEX.get(character, character)
-    letter, *marks = unicodedata.normalize("NFD", character)
-    accent = letter.isascii() and letter.isalpha() and _ACCENTS.get("".join(marks))
-    return f"\\{accent}{{{letter}}}" if accent else f"[U+{ord(character):04X}]\\allowbreak{{}}"
+    parts = unicodedata.normalize("NFD", character)
+    accent = parts[0].isascii() and parts[0].isalpha() and _ACCENTS.get(parts[1:])
+    return f"\\{accent}{{{parts[0]}}}" if accent else f"[U+{ord(character):04X}]\\allowbreak{{}}"

@@ -80,7 +80,7 @@ class Assumptions:
             long = _long_enough(forecast)
             self.improvements, self.sensitivities = _improvements(forecast, long), _sensitivities(long)
         self.scale = {
-            age: np.interp(age, *zip(*MP_2020.items(), strict=True), left=np.nan) for age in _ages(data)
+            age: np.interp(age, list(MP_2020), list(MP_2020.values()), left=np.nan) for age in _ages(data)
         }
         self.weights = weight_table(fit)["weight"].sort_values(ascending=False, kind="stable")
         self.anchor, self.hypotheses = anchor_of(fit), hypotheses_of(fit)
@@ -114,7 +114,9 @@ def improvement(source: Source, years: Any) -> Improvement:
     falls = np.log(table.where(table > 0)).diff(axis=1)[ends[1]] / np.ptp(ends)
     # Neighbours are included, since a single age's fall is much that of two cohorts.
     return Improvement(
-        *ends, {age: -np.expm1(falls.loc[age - 2 : age + 2].mean()) for age in _ages(data_of(source))}
+        years[0],
+        years[-1],
+        {age: -np.expm1(falls.loc[age - 2 : age + 2].mean()) for age in _ages(data_of(source))},
     )
 
 
@@ -143,7 +145,7 @@ def _improvements(forecast: Forecast, long: Forecast) -> dict[str, Improvement]:
     rates = data.rates if fitted is None else fitted.sel(age=data.ages)
     past, known = as_table(rates, data), rates.dropna("year", how="all")["year"].values.tolist()[-_PAST:]
     near = forecast if forecast.rates.sizes["year"] > _DECADE else long
-    periods = {
+    periods: dict[str, Any] = {
         "Own past": (past, known, len(known) > _DECADE),
         "Last decade": (past, known[-_DECADE - 1 :], len(known) > 1.5 * _DECADE),
         "Next decade": (near, years[: _DECADE + 1], len(years) > _DECADE + 1),

@@ -50,7 +50,7 @@ def mixture_section(one: Population) -> dict[str, Any] | None:
         ]  # type: ignore[arg-type]
     if hierarchy:
         section["pooled"] = populations_pooled(fit)
-        section["varying"] = {by: picture(plots.weights(fit, by=by, ax=panel(3.5))) for by in hierarchy.by}  # type: ignore[arg-type]
+        section["varying"] = {by: picture(plots.weights(fit, by=by, ax=panel(3.5))) for by in hierarchy.by}
     return section | {
         "meanings": {name: rule_called(fit, name).description for name in fit.all_weights},
         "bars": picture(draw_weights(panel(height), fit.all_weights[fit.weighting], replicates)),
@@ -62,7 +62,7 @@ def mixture_section(one: Population) -> dict[str, Any] | None:
 def _hypothesis(one: Population, name: str) -> dict[str, Any]:
     """The long-term improvement and the headline on the central rates of one hypothesis."""
     centre = one.fit.distribution(one.forecast.jump_off).only(name).centre(max(YEARS, len(one.years)))
-    table = as_table(np.exp(centre.sel(age=one.data.ages)), one.data)  # type: ignore[arg-type]
+    table = as_table(np.exp(centre.sel(age=one.data.ages)), one.data)
     return {
         "long_term": improvement(table, table.years[YEARS - 11 : YEARS]),
         "values": one.headline.of(table).to_series(),

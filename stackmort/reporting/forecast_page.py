@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
+import xarray as xr
 
 from stackmort import life_tables, valuation
 from stackmort.core.forecast import Forecast
@@ -93,7 +93,7 @@ def forecast_page(source: Forecast | PanelForecast, populations: Mapping[Key, Po
         picture=picture(draw_years(panel(3.2), headline.label, fans)),
         gaps=gaps,
         gap_picture=gaps and picture(draw_years(panel(3.2), "Women less men", gaps)),
-        correlations=_correlations(courses),
+        correlation=is_couple and xr.corr(*(one.draws for one in courses.values()), "draw").values[-1],
         is_tied=any(sexes.is_tied(one.posterior) for one in single_fits(first.fit).values()),
         methods=methods(source),
         saved_data=provenance.saved_data(first.fit),
@@ -112,7 +112,7 @@ def _detail(one: Population, assumptions: Assumptions) -> dict[str, Any]:
         results[f"Annuity due at {age}, {INTEREST:.0%}"] = Course(*annuities)
         detail |= {"pension_age": age, "needed": (needed := years_followed(age, None))}
         if needed <= len(one.years):
-            values = life_tables.life_expectancy, partial(valuation.annuity, interest=INTEREST)
+            values: Any = life_tables.life_expectancy, partial(valuation.annuity, interest=INTEREST)
             detail["cohort"] = map_cores(
                 lambda value: Interval.of(value(forecast, age, basis="cohort")[:, 0]), values
             )
@@ -140,15 +140,3 @@ def _detail(one: Population, assumptions: Assumptions) -> dict[str, Any]:
         "mixture": mixture_section(one),
         "relative": scheme_section(forecast),
     }
-
-
-def _correlations(courses: Mapping[Key, Course]) -> dict[bool, float]:
-    """The mean correlation over draws in the last year that all have, by whether the country is the same."""
-    year = min(course.year for course in courses.values())
-    draws = pd.DataFrame(
-        {key: course.draws.reindex(year=[year]).values[:, 0] for key, course in courses.items()}
-    )
-    one, other = np.triu_indices(len(courses), 1)
-    countries = draws.columns.get_level_values(0)
-    pairs = pd.Series(draws.corr(min_periods=3).to_numpy()[one, other])
-    return pairs.groupby(countries[one] == countries[other]).mean().dropna().to_dict()

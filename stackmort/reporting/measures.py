@@ -49,7 +49,7 @@ class Course(NamedTuple):
     @property
     def last_observed(self) -> tuple[int, float] | None:
         """The last year that has a value, and the value."""
-        return max(self.observed.to_series().dropna().items(), default=None)  # type: ignore[type-var]
+        return max(self.observed.to_series().dropna().items(), default=None)
 
     def at(self, year: int | None = None) -> Interval:
         """The forecast of a year, by default the last."""

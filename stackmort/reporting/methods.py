@@ -5,6 +5,7 @@ The words are in ``templates/methods.html``.
 
 import re
 import textwrap
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -35,10 +36,12 @@ def methods(source: Forecast | PanelForecast) -> dict[str, Any]:
     models = {name: member.model for fit in fits for name, member in single_fits(fit).items()}
     if hypotheses_of(fits[0]):  # They are one model's.
         models = {type(model).__name__: model for model in reversed(models.values())}
+    years = gathered(source, partial(_text, "years"))
     return {
         "models": {name: (model, described(model)) for name, model in models.items()},
-        "years": gathered(source, lambda one: _lines("years", one)),
-        "paragraphs": gathered(source, lambda one: _lines("paragraph", one)),
+        "years": years,
+        # One paragraph can serve populations whose years differ, if it leaves those to the list.
+        "paragraphs": gathered(source, partial(_text, "general" if years[1:] else "exact")),
     }
 
 
@@ -59,8 +62,8 @@ def described(model: MortalityModel) -> dict[str, list[tuple[bool, str]]]:
     }
 
 
-def _lines(part: str, forecast: Forecast) -> list[str]:
-    """A part of the template as plain text, a line for each of its paragraphs."""
+def _text(part: str, forecast: Forecast) -> list[str]:
+    """A part of the template as plain text."""
     fit, ensemble = forecast.fit, ensemble_of(forecast.fit)
     density = ensemble.validation_density if ensemble else None
     scored = {} if density is None else density.notnull().any(("member", "age")).to_pandas().T
@@ -78,4 +81,4 @@ def _lines(part: str, forecast: Forecast) -> list[str]:
         verdicts=convergence(fit),
         replicates=replicates,
     )
-    return [Markup(line).striptags() for line in text.split("<p>")]
+    return [Markup(text).striptags()]

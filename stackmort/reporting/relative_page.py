@@ -77,7 +77,7 @@ def _groups(fit: RelativeFit) -> dict[str, Any] | None:
 
 def _by_age(cells: pd.DataFrame) -> pd.DataFrame:
     fives, ends = cells["age"] // 5, cells["age"] + cells["age_width"]
-    bands, gathered, left = {}, np.inf, cells["expected"].sum()
+    bands, gathered, left = dict[int, int](), np.inf, cells["expected"].sum()
     for five, expected in cells["expected"].groupby(fives).sum().items():
         if min(gathered, left) >= _BAND_DEATHS or not bands:
             band, gathered = five, 0

@@ -27,11 +27,11 @@ from stackmort.runtime.staging import staged
 from stackmort.valuation.appraisal import Appraisal
 
 Result = Forecast | Fit | PanelForecast | PanelFit | Backtest | Appraisal
-FORECAST_FILES = (
+FORECAST_FILES: tuple[str, ...] = (
     *("rates.csv", "weights.csv", "life_expectancy.csv", "death_probabilities.csv"),
     *("death_probabilities.xlsx", "fit.nc", "report.html"),
 )
-BACKTEST_FILES = (
+BACKTEST_FILES: tuple[str, ...] = (
     *("scores.csv", "summary.csv", "quantities.csv", "weights.csv", "confidence_set.csv", "horizons.csv"),
     *("age_scores.csv", "pit.csv", "summary.tex", "summary.md", "report.html"),
 )
@@ -137,7 +137,7 @@ def _forecast_tables(populations: Mapping[Key, Population]) -> tuple[dict[str, p
     }
     return tables, {
         heading: "; ".join(texts.dropna().unique()) for heading, texts in pd.DataFrame(facts).items()
-    }  # type: ignore[misc]
+    }
 
 
 def _own_tables(one: Population) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:

@@ -26,6 +26,13 @@ class Together(Trend):
         return fit.posterior["level"].values[0, 0, :, None] + steps.cumsum(axis=-1)
 
 
+@dataclass(frozen=True)
+class Apart(Trend):
+    """A trend whose joint form shares nothing."""
+
+    has_joint_form: ClassVar[bool] = True
+
+
 def table(forecast, data):
     return quantity_table(forecast, data).set_index(["quantity", "year"]).sort_index()
 
@@ -86,7 +93,7 @@ def test_missing_years_and_cells_are_left_out_of_both_sides():
     assert last["median"] == pytest.approx(last["observed"], rel=0.05)
 
 
-@pytest.mark.parametrize(("model", "correlation"), [(Together, 1), (Trend, 0)])
+@pytest.mark.parametrize(("model", "correlation"), [(Together, 1), (Apart, 0)])
 def test_the_sexes_of_a_backtest_meet_the_same_future(model, correlation):
     """Each sex has 10,000 deaths a year, so its luck has an sd of 1%, beside the walk's 2%."""
     past = np.full((2, 10), 5000.0)

@@ -70,6 +70,7 @@ def test_populations_with_other_ages_and_years_are_compared_on_what_they_share(t
     top = text[: text.index("What it assumes")]
     assert all(words in top for words in ("Years lived from 64 to 75", "C male is left out", "It wandered."))
     assert " nan" not in text.lower()
+    assert "A female: To forecast: fitted to 1980\N{EN DASH}1999." in text
     assert "Ages 60\N{EN DASH}74 and 64\N{EN DASH}89" in top
 
 

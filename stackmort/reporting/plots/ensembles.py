@@ -145,6 +145,6 @@ def _title(rule: str) -> str:
 
 def _weights_axes(ax: Axes | None, shares: pd.Series) -> Axes:
     ax = prepare(ax, _title(str(shares.name)), _SHARE, grid="x")
-    ax.set_xlim(0, 1)
+    ax.set(xlim=(0, 1), xticks=np.linspace(0, 1, 5))
     ax.xaxis.set_major_formatter(PERCENT)
     return ax

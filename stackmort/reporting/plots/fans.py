@@ -66,7 +66,7 @@ def fan(
     for age in np.atleast_1d(ages):
         fans = {}
         for name, (one, later) in populations.items():
-            sources = [past_of(one), one, *_like(later, one.fit.data)]
+            sources: list[Any] = [past_of(one), one, *_like(later, one.fit.data)]
             fans[name] = Course(*(_positive(source.rates.sel(age=age)) for source in sources))
         key, last = _draw_fans(ax, fans), fans[name]
         end = last.year, np.mean([course.at().median for course in fans.values()])
@@ -96,7 +96,7 @@ def life_expectancy(
     """
     measure = Measure(age, until)
     fans = {
-        name: Course(*map(measure.of, [past_of(one), one, *_like(later, past_of(one), one.fit.data)]))
+        name: Course(*measure.course(one)[:2], *map(measure.of, _like(later, past_of(one), one.fit.data)))
         for name, (one, later) in _populations(forecast, data).items()
     }
     return draw_years(ax, measure.label, fans)
@@ -272,7 +272,7 @@ def _populations(forecast: object, data: Any) -> dict[str, tuple[Forecast, Morta
     return {", ".join(key): (one, later.get(key)) for key, one in forecast.items()}
 
 
-def _like(data: MortalityData | None, *tables: MortalityData) -> list[MortalityData]:
+def _like(data: MortalityData | None, *tables: MortalityData) -> list[Any]:
     """Any later data, cut to the ages of the first table that they cover, so that life tables close alike."""
     if data is None:
         return []

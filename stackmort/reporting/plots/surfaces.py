@@ -30,7 +30,7 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
 def improvement(source: MortalityData | Forecast, *, ax: Axes | None = None) -> Axes:
     """The yearly fall in death rates. Blue is improving; red is getting worse.
 
-    A forecast adds the falls in its mean rate, after a line at the end of the data. Each side is smoothed
+    A forecast adds the falls in its mean log rate, after a line at the end of the data. Each side is smoothed
     over about two years of age and of time.
     """
     data = (source.fit.with_shocks or source.fit.data) if isinstance(source, Forecast) else source
@@ -44,7 +44,7 @@ def improvement(source: MortalityData | Forecast, *, ax: Axes | None = None) -> 
     else:
         falls = _falls(data.rates)
     if isinstance(source, Forecast):
-        falls = falls.combine_first(_falls(source.rates.mean("draw", skipna=False)))
+        falls = falls.combine_first(_falls(np.exp(np.log(source.rates).mean("draw", skipna=False))))
     ax = draw_surface(ax, "Yearly improvement in death rates", falls[:, 1:], "% a year", "RdBu", 2.0)
     if isinstance(source, Forecast):
         # The step from the last observed year to the first forecast one is jump-off, not improvement.
@@ -76,7 +76,7 @@ def draw_surface(ax: Axes | None, title: str, values: Any, label: str, colours: 
     return ax
 
 
-def _falls(rates: xr.DataArray, trust: Any = 1.0) -> xr.DataArray:
+def _falls(rates: Any, trust: Any = 1.0) -> xr.DataArray:
     """The fall into each year in percent, smoothed by a normal kernel. A cell that has none stays empty."""
     falls = -np.diff(np.log(rates.where(rates > 0).values), prepend=np.nan)
     known = np.isfinite(falls)
