@@ -53,6 +53,6 @@ class Bound(ABC):
         return np.hstack([draws[name].reshape(len(draws[name]), -1, order="F") for name in self.parameters])
 
 
-def by_name(columns: Iterable[str], table: Array) -> Draws:
+def by_name(columns: Iterable[str], table: Any) -> Draws:
     """The variables in a table (..., column), whose columns have names such as ``level.1``."""
     return stanio.stan_variables(stanio.parse_header(",".join(columns)), table)

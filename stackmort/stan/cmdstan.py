@@ -50,7 +50,7 @@ class CmdStan(Bound):
         self._data, self._compiled = dump_stan_json(data), _executable(code)
         self.parameters = list(json.loads(self._compiled.with_suffix(".json").read_text())["parameters"])
 
-    def sample(self, run: Run) -> tuple[Draws, Array]:
+    def sample(self, run: Run) -> tuple[Draws, Any]:
         options = f"sample num_warmup={run.warmup} num_samples={run.draws} adapt delta={run.acceptance}"
         options += " save_metric=1" if run.warmup else " engaged=0"
         if run.warmup < 150:

@@ -104,7 +104,7 @@ class Structure:
             known[:, np.flatnonzero(self.is_free)[:1]] = 1
         return known
 
-    def along(self, level: float, slope: float = 0.0) -> Array:
+    def along(self, level: float | np.floating, slope: float = 0.0) -> Array:
         """The indexes whose terms come closest to a straight line over age."""
         return np.linalg.lstsq(self.known_loadings, level + slope * self.centred_ages)[0]
 

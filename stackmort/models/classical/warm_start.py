@@ -53,7 +53,7 @@ class _Search:
 
     def __init__(self, program: Embedded, start: Array, effects: int) -> None:
         self._program, self.point, self.effects = program, start.copy(), effects
-        self.root = np.zeros((effects, effects))
+        self.root: Array = np.zeros((effects, effects))
 
     def find_mode(self) -> None:
         """Move the effects to their mode. A curvature is dear, so each serves for several steps."""

@@ -45,7 +45,7 @@ class Posterior:
         if method == "svi":
             return self._arrays(torch.randn(1, draws, len(self._centre))), diagnostics
         points, divergent = zip(*(self._chain(draws // _CHAINS) for _ in range(_CHAINS)), strict=True)
-        values, statistics = self._arrays(torch.stack(points)), {"divergent__": np.array(divergent, float)}
+        values, statistics = self._arrays(torch.stack(points)), {"divergent__": np.array(divergent)}
         return values | statistics, diagnose(values, statistics, min(MIN_ESS, max(20, draws // 10)))
 
     def _values(self, z: Tensor) -> tuple[dict[str, Tensor], Tensor]:
@@ -133,4 +133,4 @@ class Posterior:
         sampler = pyro.infer.MCMC(kernel, draws, min(draws, 150), initial_params=start, disable_progbar=True)
         sampler.run()
         divergent = np.isin(np.arange(draws), sampler.diagnostics()["divergences"]["chain 0"])
-        return sampler.get_samples()["z"], divergent
+        return sampler.get_samples()["z"], divergent.astype(float)

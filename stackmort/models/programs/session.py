@@ -72,7 +72,8 @@ class Session(Messenger):
 
     def require_outputs(self, horizon: int) -> None:
         """Refuse wrong shapes before any long fitting."""
-        past, future = (poutine.trace(self.run).get_trace(years) for years in (0, horizon))
+        traced: Any = poutine.trace(self.run)
+        past, future = traced.get_trace(0), traced.get_trace(horizon)
         returned, expected = future.nodes["_RETURN"]["value"], (len(self.deaths), horizon)
         if (found := tuple(returned.shape) if torch.is_tensor(returned) else returned) != expected:
             raise InputError(
@@ -123,7 +124,7 @@ class Session(Messenger):
 
 def latent_sites(trace: Any) -> dict[str, Any]:
     """The sites that are not observed. Those of the future are empty at a horizon of zero, and left out."""
-    sites = poutine.util.prune_subsample_sites(trace).iter_stochastic_nodes()
+    sites: Any = poutine.util.prune_subsample_sites(trace).iter_stochastic_nodes()
     return {name: site for name, site in sites if site["value"].numel()}
 
 

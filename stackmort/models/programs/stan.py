@@ -79,8 +79,15 @@ class StanProgram(Program, Sampled):
             object.__setattr__(self, "file", path.name)
         elif "{" not in text:
             raise InputError(f"Expected a .stan file or the text of a Stan program, but got {text[:80]!r}.")
-        object.__setattr__(self, "program", _filled(text, None))
+        object.__setattr__(self, "program", _filled(text, None).rstrip() + "\n")
         object.__setattr__(self, "label", self.label or label)
+
+    @classmethod
+    def migrate(cls, options: dict[str, Any]) -> dict[str, Any]:
+        # A saved fit holds text, which the last line break keeps from being taken for the name of a file.
+        if not options["program"].endswith("\n"):
+            raise InputError("Its Stan program is not the text that stackmort saves. Fit the model again.")
+        return super().migrate(options)
 
     def __repr__(self) -> str:
         return super().__repr__().replace("(", f"({self.file!r}, " if self.file else "(code, ", 1)

@@ -57,6 +57,14 @@ def test_a_saved_fit_forecasts_without_its_files(tmp_path):
     xr.testing.assert_identical(loaded.forecast(40, draws=50).rates, fit.forecast(40, draws=50).rates)
 
 
+def test_a_saved_fit_cannot_name_a_file_to_be_read(tmp_path):
+    fit = sm.StanProgram(CODE, draws=100, min_ess=20).fit(DATA, seed=1)
+    object.__setattr__(fit.model, "program", str(FILE))
+    fit.save(tmp_path / "fit.nc")
+    with pytest.raises(sm.InputError, match="not the text that stackmort saves"):
+        sm.load(tmp_path / "fit.nc")
+
+
 def test_arviz_gets_the_programs_own_likelihood_and_the_samplers_statistics():
     fit = sm.StanProgram(CODE, draws=100, min_ess=20).fit(DATA, seed=1)
     tree, draws = fit.to_arviz(), fit.posterior
