@@ -24,7 +24,6 @@ import psutil
 from platformdirs import user_cache_path
 from stanio import dump_stan_json
 
-from stackmort.arrays import Array
 from stackmort.errors import FitError, InputError
 from stackmort.runtime import progress
 from stackmort.runtime.files import atomic_path
