@@ -4,6 +4,7 @@ A life is exposed on the day that it enters and not on the day that it leaves. O
 its birthday on 1 March in other years.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ def count(spells: Spells, weights: Array, part: NDArray[np.int64], years: NDArra
         day = (dates - new_year(year)).astype(int)
         birthday = np.where(np.append(lengths, 0)[year - years[0]] == 366, leap, common)
         terms = 1, common, leap, day, np.minimum(day, birthday), spells.died, spells.died & (day < birthday)
-        totals = [np.bincount(row + year, weights * term, np.prod(shape)) for term in terms]
+        totals = [np.bincount(row + year, weights * term, math.prod(shape)) for term in terms]
         return np.reshape(totals, (-1, *shape))[..., :-1]
 
     leaving = sums(spells.exit)

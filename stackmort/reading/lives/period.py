@@ -135,6 +135,7 @@ def _shortfall(deaths: Array, expected: Array, step: int) -> tuple[int, float]:
     least = both * _LOWEST * due / (both_due - (1 - _LOWEST) * due)
     evidence = rel_entr(seen, least) + rel_entr(both - seen, both - least)
     evidence[(seen >= least) | (seen >= seen[-1] / 2) | (np.arange(1, deaths.size + 1) % step > 0)] = 0
+    evidence *= due > both_due / 300  # a few days do not matter
     evidence *= evidence > _EVIDENCE + _FEW / seen[-1]
     if not evidence.any():
         return 0, 1

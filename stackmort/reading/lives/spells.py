@@ -184,7 +184,7 @@ def _pensions(roll: Roll, *, is_needed: bool) -> Array:
         return pensions(strict) if is_needed else strict.block.amounts(roll.roles["pension"][0])
     except InputError as error:
         if is_needed:
-            raise InputError(f"{error} {UNRATED}") from None
+            raise InputError(f"{error} A pension that is not known may be left blank. {UNRATED}") from None
     return np.full(roll.size, np.nan)
 
 

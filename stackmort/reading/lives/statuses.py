@@ -52,13 +52,15 @@ def read_statuses(roll: Roll, chosen: Mapping[Any, str], exit: Dates, death: Dat
         label, *others = labels[pd.unique(codes[unknown])]
         more = f" The same goes for {listing(others, 50)}; a * stands for all of them." * bool(others)
         typed = label if label.isprintable() and len(label) <= 100 else "VALUE"
-        flags = " or ".join(f"--status {shlex.quote(f'{typed}={outcome}')}" for outcome in OUTCOMES)
+        offers = (
+            f"--status {shlex.quote(f'{typed}={x}')} (in Python, status={ {typed: x}!r})" for x in OUTCOMES
+        )
         doubt = (
             f"{quote(name)} is {quote(label) if label else 'blank'}, which may or may not be a death. Say "
-            f"which with {flags} (in Python, status={ {typed: 'death'}!r}).{more}"
+            f"which with {' or '.join(offers)}.{more}"
         )
         if "death" not in roll:
-            raise InputError(f"{roll.block.at(unknown.argmax())}: {doubt}")  # type: ignore[arg-type]
+            raise InputError(f"{roll.block.at(int(unknown.argmax()))}: {doubt}")
         roll.note(f"in {unknown.sum():,} rows with no date of death, {doubt}", WARNING)
     if (is_death := meanings == "death").any():
         roll.note(f"the deaths are the rows marked {listing(sorted(labels[is_death]))}.")

@@ -173,7 +173,7 @@ def _members(roll: Roll, pension: Array, count: Array) -> tuple[NDArray[np.int64
         pension = pension * count
     if not count.any():
         raise InputError(f"Every row of {roll.label} stands for 0 lives. Check the file.")
-    copies = np.ceil(count * min(1, max(_MOST_LIVES, roll.size) / count.sum())).astype(int)
+    copies = np.ceil(count * np.minimum(1, max(_MOST_LIVES, roll.size) / count.sum())).astype(int)
     if (copies != count).any():
         roll.note(f"the rows are valued as {copies.sum():,} whole lives with the same pensions in all.")
     roll.tally("Members", count.sum())
@@ -192,10 +192,13 @@ def _spouses(roll: Roll, births: Dates, date: datetime.date, sex: NDArray[np.str
             raise InputError(f"{quote(name)} must be in the unit of the member's pension.")
         member = np.nansum([*map(roll.block.amounts, roll.columns("pension"))], axis=0)
         share = roll.block.amounts(column) / np.where(member > 0, member, np.nan)
-    if np.isnan(share).all():  # with no share to scale, it is warned of like any column that has no role
+    # With no share to scale, or nothing in it, it is judged like any column that has no role.
+    if np.isnan(share).all() or not roll.cells("married").any():
         roll.roles.pop("married", None)
     married = _shares(roll, "married", 1, 0.8, absent=1)
     share[married == 0] = 0
+    if (married < 1).any():
+        roll.note("each spouse's pension is valued with the chance that the member is married.")
     is_wed = share > 0
     for fault, rows in {
         "the spouse's share is negative": share < 0,
@@ -210,7 +213,7 @@ def _spouses(roll: Roll, births: Dates, date: datetime.date, sex: NDArray[np.str
         roll.refuse(rows, roles, fault, remedy * ("has no" in fault))
     spouse_sex = _sexes(roll, "spouse_sex", is_wed)
     if (unstated := is_wed & (spouse_sex == "")).any():
-        spouse_sex[unstated] = each_label(sex[unstated], _OPPOSITE.get, str)
+        spouse_sex[unstated] = [*map(_OPPOSITE.get, sex[unstated])]
         roll.note("a spouse with no stated sex is of the other sex than the member.")
     return share, married, age, spouse_sex
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import SupportsFloat
 
 import numpy as np
 import pandas as pd
@@ -66,7 +67,7 @@ class Roll:
         rows = [row for row in np.flatnonzero(aside) if self.sheet.text(block.cells[row]) not in headings]
         for row in rows[:200]:
             if self.schema.is_header(list(block.cells[row]), self.options.columns):
-                raise InputError(f"{block.at(row)} starts another table. Read one at a time: {CELLS}.")
+                raise InputError(f"{block.at(int(row))} starts another table. Read one at a time: {CELLS}.")
         self.remarks += (notes := list(map(self.sheet.text, block.cells[rows[:50]])))
         are_routine = all(vocabulary.says(note, "total_row", "imprint") for note in notes)
         if rows and (self.schema.is_money or not (are_routine and aside[rows[0] :].all())):
@@ -75,7 +76,7 @@ class Roll:
                 "heading or a note, so it was left out. Check that it does not bear on the other rows."
             )
 
-    def _require_aligned(self, first_row: int) -> None:
+    def _require_aligned(self, first_row: np.integer) -> None:
         """An unquoted 12,000 in a file separated by commas would otherwise be a pension of 12."""
         block, sheet = self.block, self.sheet
         lengths = sheet.lengths[np.searchsorted(sheet.lines, block.lines)]
@@ -114,7 +115,7 @@ class Roll:
         """The text in the column of a role."""
         return self.block.cells[:, self.columns(role)[0]] if role in self else np.full(self.size, "", object)
 
-    def tally(self, what: str, total: float) -> None:
+    def tally(self, what: str, total: SupportsFloat) -> None:
         """Add a line to the receipt."""
         self.sheet.notes.append(receipt(what, total))
 

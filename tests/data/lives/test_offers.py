@@ -40,7 +40,7 @@ def payments(frame, **options):
     [
         ("sex,dob,entry,dod|M,1940-01-01,2010-01-01,02/03/2010", [(1, 60), (1, 33)]),
         (f"sex,dob,entry,exit,dod|{LIFE},2010-01-11,2010-01-21|{LIFE},,2010-01-02", [(2, 21), (1, 11)]),
-        (f"sex,dob,entry,exit,status|{LIFE},2010-01-11,X", [(1, 10)]),
+        (f"sex,dob,entry,exit,status|{LIFE},2010-01-11,X|{LIFE},2010-01-11,died", [(2, 20), (1, 20)]),
         (f"sex,dob,entry,dod,Qz|{LIFE},2010-01-11,2010-01-05", [(1, 10)]),
         (f"sex,dob,entry,dod,id|{LIFE},2010-01-11,7|{LIFE},2010-01-11,7", [(2, 20)]),
         (f"sex,dob,entry,dod,pension|{LIFE},2010-01-11,ceased|{LIFE},,90", [(1, 375)]),
