@@ -154,4 +154,5 @@ def known_in(year: int) -> Constants:
     """The latest set that was learned from no year after this one, or the first set if there is none."""
     constants = of_fit(year)
     pace = json.loads((_FOLDER / "pace.json").read_text())[str(constants.last_year)]
-    return replace(constants, **{name: tuple(values) for name, values in pace.items()})
+    learned: Any = {name: tuple(values) for name, values in pace.items()}
+    return replace(constants, **learned)

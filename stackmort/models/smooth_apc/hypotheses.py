@@ -49,11 +49,12 @@ def gap_to_median(age: Array, constants: Constants, log_rates: Array, sex: str |
     Unless they are men's or women's, only what lies outside the range between the two medians counts.
     """
     pace = axis.improvement(age, constants, constants.long_run_improvement)
-    usual = axis.rough_log_rates(age) - (year - constants.last_year) * pace
+    usual: Array = axis.rough_log_rates(age) - (year - constants.last_year) * pace
     low = constants.male_median if sex == "male" else constants.female_median
     high = constants.female_median if sex == "female" else constants.male_median
-    nearest = log_rates.clip(*(usual + np.interp(age, MEDIAN_AGES, median) for median in (low, high)))
-    return axis.smoother(age, age, _SMOOTHING) @ (log_rates - nearest).clip(-_WIDEST_GAP, _WIDEST_GAP)
+    above: Array = log_rates - usual
+    nearest: Array = above.clip(np.interp(age, MEDIAN_AGES, low), np.interp(age, MEDIAN_AGES, high))
+    return axis.smoother(age, age, _SMOOTHING) @ (above - nearest).clip(-_WIDEST_GAP, _WIDEST_GAP)
 
 
 def departures(age: Array, constants: Constants, gap: Array, horizon: int) -> Array:

@@ -88,7 +88,7 @@ class Filtered:
         """
         on_states = np.zeros((len(white_errors) + 1, len(self.mean)))
         on_values = np.empty_like(white_errors)
-        pull = np.zeros(len(self.mean))
+        pull: Array = np.zeros(len(self.mean))
         for year in reversed(range(len(white_errors))):
             on_values[year] = (white_errors[year] - pull @ self.gains[year]) @ self.whiteners[year]
             on_states[year + 1] = pull + self.system.loading.transposed @ on_values[year]
