@@ -5,6 +5,7 @@ import datetime
 import sys
 import warnings
 from collections.abc import Iterable
+from functools import partial
 from typing import TYPE_CHECKING
 
 from stackmort.cli import inputs
@@ -47,16 +48,24 @@ def run(args: argparse.Namespace) -> None:
     """Print a summary of what was read, or all of it."""
     from stackmort.cli.terminal import notice_notes
     from stackmort.reading.members.member_file import holds_members
+    from stackmort.reading.opening import first_rows
+    from stackmort.reading.options import ReadOptions
     from stackmort.reading.sheet import NotATableError
 
     is_alone = len(args.files) == 1
+    has_members = partial(holds_members, args.files and args.files[0], inputs.reader_arguments(args))
     kind = args.kind or ("table" if args.table_name or args.age_basis else None)
-    if kind or (is_alone and holds_members(args.files[0], inputs.reader_arguments(args))):
+    # A text file shows its kind in its first rows. A workbook is opened a second time only if need be.
+    if kind or (is_alone and first_rows(args.files[0], ReadOptions()) and has_members()):
         return _show_other(args, kind or "members")
     try:
         populations = inputs.load_each(args)
-    except NotATableError as error:
-        for kind in ("table", "curve", "scale") * is_alone:
+    except InputError as error:
+        if is_alone and has_members():
+            return _show_other(args, "members")
+        if not (is_alone and isinstance(error, NotATableError)):
+            raise
+        for kind in ("table", "curve", "scale"):
             try:
                 return _show_other(args, kind)
             except InputError as refusal:

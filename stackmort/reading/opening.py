@@ -161,6 +161,8 @@ def first_rows(source: Source, options: ReadOptions) -> Sheet | None:
     with suppress(InputError, OSError, TypeError, ValueError):
         if (path := expand(source)).is_file():  # a pipe can be read only once
             start = file_content(path, 16_384)
+            if start.startswith((b"PK", b"PAR1", b"\xd0\xcf", *_COMPRESSIONS)):
+                return None
             return read_text(path.name, start[: start.rfind(b"\n") + 1] or start, options.encoding)
     return None
 

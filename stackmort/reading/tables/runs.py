@@ -194,7 +194,7 @@ def named(runs: Sequence[Run], name: str) -> list[Run]:
         if matches := [
             run for run in matches if not sexes[run] or vocabulary.sex_in(name) in ("", sexes[run])
         ]:
-            return matches
+            return [run for run in matches if sexes[run] == vocabulary.sex_in(name) != ""] or matches
     raise InputError(
         f"{runs[0].sheet.file or runs[0].sheet.label} has no table {quote(name)}. Choose among "
         f"{_in_full([run.name for run in runs])} with {option('table_name', 'NAME')}."
