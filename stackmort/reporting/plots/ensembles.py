@@ -7,7 +7,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from stackmort.averaging.ensemble_fit import EnsembleFit, mixture_scores, stacking_by_origin, validation_table
-from stackmort.averaging.rules import RULES
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_fit import PanelFit
 from stackmort.errors import require_choice
@@ -63,11 +62,11 @@ def weights(
         return draw_weights(ax, chosen, resampled(fit, weighting))
     require_choice("by", by, ("horizon", "age", "origin"))
     if by == "origin":
-        rule, table = "stacking", stacking_by_origin(fit)
+        table = stacking_by_origin(fit)
     else:
-        cells = fit.reweighted(rule := str(chosen.name)).cell_weights
+        cells = fit.reweighted(str(chosen.name)).cell_weights
         table = pd.DataFrame(cells.mean("age" if by == "horizon" else "horizon").T.to_pandas())
-    ax = prepare(ax, f"{_title(rule)} by {by}", AXIS_LABELS.get(by, "Last year fitted"), _SHARE)
+    ax = prepare(ax, f"Weights by {by}", AXIS_LABELS.get(by, "Last year fitted"), _SHARE)
     ax.set_ylim(-0.03, 1.03)
     ax.yaxis.set_major_formatter(PERCENT)
     return draw_lines(ax, table)
@@ -138,13 +137,8 @@ def _shares(fit: EnsembleFit, weighting: str | None) -> pd.Series:
     return fit.all_weights[weighting]
 
 
-def _title(rule: str) -> str:
-    is_ours = rule in RULES or rule.startswith("hierarchical")
-    return f"{rule.partition(':')[0].title().replace('Bma', 'BMA') if is_ours else rule} weights"
-
-
 def _weights_axes(ax: Axes | None, shares: pd.Series) -> Axes:
-    ax = prepare(ax, _title(str(shares.name)), _SHARE, grid="x")
+    ax = prepare(ax, f"Weights ({shares.name})", _SHARE, grid="x")
     ax.set(xlim=(0, 1), xticks=np.linspace(0, 1, 5))
     ax.xaxis.set_major_formatter(PERCENT)
     return ax

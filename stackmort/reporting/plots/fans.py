@@ -59,7 +59,7 @@ def fan(
     """
     populations = _populations(forecast, data)
     if ages is None:
-        ages = _spread_ages(next(iter(populations.values()))[0])[:: min(len(populations), 2)]
+        ages = _spread_ages(next(iter(populations.values()))[0].fit.data.ages)[:: min(len(populations), 2)]
     for one, _ in populations.values():
         _require_among("ages", ages, one.fit.data.ages)
     ax = prepare(ax, "Death rates by age", y=_RATES)
@@ -288,13 +288,8 @@ def _like(data: MortalityData | None, *tables: MortalityData) -> list[Any]:
     )
 
 
-def _spread_ages(forecast: Forecast) -> list[int]:
-    """Round ages whose rates are far enough apart for their fans not to overlap, the oldest first."""
-    level = np.log(forecast.rates[..., -1].mean("draw").to_series())
-    level = level.loc[: max(90, level.index[0] + 10)]
-    level = level if len(round_ages := level[level.index % 10 == 0]) < 3 else round_ages
-    chosen: list[int] = []
-    for age in level.index[::-1]:
-        if (abs(level[chosen] - level[age]) > max(np.ptp(level) / 7, 0.35)).all():
-            chosen.append(age)
-    return chosen
+def _spread_ages(ages: Any) -> list[int]:
+    """At most five, the oldest first. They are round ages up to 90 if there are three of those."""
+    chosen = ages[(ages % 10 == 0) & (ages <= 90)]
+    chosen = chosen if chosen.size > 2 else ages
+    return chosen[:: -chosen.size // (3 if chosen is ages else 5)].tolist()

@@ -63,8 +63,6 @@ def parameter(fit: Fit, name: str, *, factor: int | None = None, ax: Axes | None
     values, kind = posterior[name], _kind(posterior[name])
     title, unit = _TITLES.get(f"{name} {kind}", (name.replace("_", " ").capitalize(), ""))
     title += "" if factor is None else f" {factor}"
-    if (name, kind) == ("sensitivity", "surface"):  # It changes slowly, so three years tell it best.
-        values, kind = values.isel(year=np.linspace(0, values.sizes["year"] - 1, 3, dtype=int)), "age"
     sample = [dim for dim in ("chain", "draw") if dim in values.dims]
     centre = values.mean(sample)
     if kind == "surface":
