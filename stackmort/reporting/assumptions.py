@@ -136,7 +136,12 @@ def _long_enough(forecast: Forecast) -> Forecast:
     pension = pension_measure(data_of(forecast))
     if forecast.rates.sizes["year"] < max(_LONG_TERM, years_followed(pension.age, None) if pension else 0):
         with suppress(StackmortError):  # given draws end where they end
-            return redraw(forecast, forecast.distribution, horizon=YEARS, draws=_DRAWS)
+            long = redraw(forecast, distribution := forecast.distribution, horizon=YEARS, draws=_DRAWS)
+            if distribution.shock_finder:
+                # Its pace varies much between draws, and its centre is exact, so they are moved onto that.
+                rates = long.all_rates.values
+                rates *= np.exp(distribution.centre(YEARS).values - np.log(rates).mean(axis=0))
+            return long
     return forecast
 
 

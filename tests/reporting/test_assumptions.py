@@ -130,7 +130,7 @@ def test_the_first_screen_states_the_assumptions(half_life, short, long, tmp_pat
     forecast = Shocked(half_life=half_life).fit(old_ages(), seed=1).forecast(2, draws=20)
     text = text_of(sm.write_report(forecast, tmp_path / "report.html"))
     first, _, rest = text.partition("The long term")
-    assert "Long-term improvement at 75 Scale MP-2020 has 1.17% 1.4% a year" in first
+    assert "Long-term improvement at 75 Scale MP-2020 has 1.17% 1.5% a year" in first
     assert f"+20% in 2009 {short}" in first
     assert "+31% in 2008 and +20% in 2009." in rest
     assert long in rest
@@ -191,3 +191,8 @@ def test_the_default_opens_with_life_expectancy_shows_each_hypothesis_and_can_be
     names = {"data": data}
     exec(html.unescape(re.findall(r"<pre><code>(.*?)</code>", page.read_text("utf-8"), re.DOTALL)[-1]), names)
     assert names["forecast"].rates.equals(forecast.rates)
+
+
+def test_the_long_term_rate_of_a_short_forecast_hardly_depends_on_the_seed(smooth):
+    rates = [long_term(Assumptions(smooth.forecast(1, draws=2, seed=seed)))[0] for seed in range(5)]
+    assert np.ptp(rates) < 0.0008

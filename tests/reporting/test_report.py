@@ -82,7 +82,7 @@ def test_the_report_gives_life_expectancy_and_its_interval(pages, forecast):
     assert "a horizon of at least 36 years" in text
 
 
-def test_named_models_open_with_their_weights_and_steady_ranges_and_then_the_methods(pages, fit):
+def test_named_models_open_with_their_weights_and_ranges_and_then_the_methods(pages, fit):
     text = text_of(pages["forecast"])
     order = [
         "The stacking weights go",
@@ -193,6 +193,8 @@ def test_steady_weights_are_shown_beside_their_prior_and_follow_the_rule_that_th
     text = text_of(write_report(fit.forecast(2, draws=50), tmp_path / "report.html"))
     assert re.search(rf"far {fit.weights['far']:.3f} [\d. ]+ 0.750 ", text)
     assert "near 3 not checked" in text
+    whiskers = [sm.plots.weights(replace(fit, seed=seed)).lines[1].get_xdata() for seed in range(3)]
+    assert np.ptp(whiskers, axis=0).max() < 0.02
 
     stated = int(re.search(r"The prior hands out (\d+)%", text)[1]) / 100
     given = np.exp(fit.validation_density.to_series().unstack("member").dropna()) * fit.weights

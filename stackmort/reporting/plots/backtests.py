@@ -47,7 +47,7 @@ def skill(
         ``"model"`` gives each a point, and ``"horizon"`` a line over the years ahead, both with the 95%
         intervals of the backtest's summary. ``"age"`` gives each a line over the ages.
     """
-    baseline = next(iter(_scored(result).models)) if baseline is None else baseline
+    baseline = baseline or next(iter(_scored(result).models))
     require_choice("baseline", baseline, _scored(result).models)
     require_choice("by", by, ("model", "horizon", "age"))
     if baseline not in result.mean_scores("model").index:

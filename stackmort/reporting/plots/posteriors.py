@@ -12,7 +12,6 @@ from stackmort.errors import InputError, require_choice
 from stackmort.reporting.palette import INK, MUTED, looks
 from stackmort.reporting.plots.canvas import (
     AXIS_LABELS,
-    SMALL,
     add_key,
     draw_band,
     prepare,
@@ -85,9 +84,6 @@ def parameter(fit: Fit, name: str, *, factor: int | None = None, ax: Axes | None
         draw_band(ax, centre[kind].values, low.sel(at), high.sel(at), shade, 0.14 if other else 0.28)
         dashes = ("-", "--", ":", "-.")[index % 4]
         key[f"{other} {at.get(other)}"] = ax.plot(centre[kind], centre.sel(at), dashes, c=shade, lw=1.4)[0]
-    if name.endswith("probability"):
-        ax.set_ylim(-0.02, 1.02)
-    ax.yaxis.get_offset_text().set_fontsize(SMALL)
     whole_numbers(ax.xaxis)
     return add_key(ax, key) if len(key) > 1 else ax
 
