@@ -4,7 +4,6 @@ A life is exposed on the day that it enters and not on the day that it leaves. O
 its birthday on 1 March in other years.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +45,7 @@ def count(spells: Spells, weights: Array, part: NDArray[np.int64], years: NDArra
     """
     ages, span = np.arange(OLDEST + 12)[:, None], np.arange(years.size)
     # By (part, year of birth, year), with a spare year for an exit on New Year's Day.
-    shape = (part.max() + 1, ages.size + years.size + 1, years.size + 1)
+    shape = (int(part.max()) + 1, ages.size + years.size + 1, years.size + 1)
     row = (part * shape[1] + year_of(spells.birth) - years[0] + ages.size) * shape[2] - years[0]
     common, leap = ((anniversary(spells.birth, year) - new_year(year)).astype(int) for year in (2001, 2000))
     lengths = (new_year(years + 1) - new_year(years)).astype(int)
@@ -56,7 +55,7 @@ def count(spells: Spells, weights: Array, part: NDArray[np.int64], years: NDArra
         day = (dates - new_year(year)).astype(int)
         birthday = np.where(np.append(lengths, 0)[year - years[0]] == 366, leap, common)
         terms = 1, common, leap, day, np.minimum(day, birthday), spells.died, spells.died & (day < birthday)
-        totals = [np.bincount(row + year, weights * term, math.prod(shape)) for term in terms]
+        totals = [np.bincount(row + year, weights * term, shape[0] * shape[1] * shape[2]) for term in terms]
         return np.reshape(totals, (-1, *shape))[..., :-1]
 
     leaving = sums(spells.exit)

@@ -6,7 +6,6 @@ take months to be reported. Both show as months with fewer deaths than the lives
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import rel_entr
 
 from stackmort.arrays import Array
 from stackmort.errors import InputError
@@ -132,8 +131,10 @@ def _shortfall(deaths: Array, expected: Array, step: int) -> tuple[int, float]:
         return 0, 1
     sums = np.cumsum([deaths, expected], axis=1)
     (seen, due), (both, both_due) = sums, sums.take(np.arange(deaths.size) + _BESIDE, axis=1, mode="clip")
-    least = both * _LOWEST * due / (both_due - (1 - _LOWEST) * due)
-    evidence = rel_entr(seen, least) + rel_entr(both - seen, both - least)
+    rest, least = both - seen, (both + 1e-9) * _LOWEST * due / (both_due - (1 - _LOWEST) * due)
+    evidence = seen * np.log(seen / least + 1e-300) + rest * np.log(
+        (rest + 1e-9) / np.maximum(both - least, 1e-9)
+    )
     evidence[(seen >= least) | (seen >= seen[-1] / 2) | (np.arange(1, deaths.size + 1) % step > 0)] = 0
     evidence *= due > both_due / 300  # a few days do not matter
     evidence *= evidence > _EVIDENCE + _FEW / seen[-1]
@@ -141,7 +142,7 @@ def _shortfall(deaths: Array, expected: Array, step: int) -> tuple[int, float]:
         return 0, 1
     # Months with no death at all are dealt with first, and the rest are then judged without them.
     best = (evidence * (seen == 0) if evidence[seen == 0].any() else evidence).argmax()
-    return best + 1, seen[best] / due[best] * (both_due - due)[best] / (both - seen)[best]
+    return best + 1, seen[best] / due[best] * (both_due - due)[best] / rest[best]
 
 
 def _require_plain_end(exits: Dates, latest: np.datetime64) -> None:

@@ -248,7 +248,7 @@ def _years_after(dates: Dates, years: Array) -> Dates:
 def _sexes(roll: Roll, wanted: str | None) -> NDArray[np.str_]:
     is_one = wanted in ("male", "female")
     # Whoever picks the rows of a code, and names a sex, has said what the code means.
-    is_picked = roll.roles.get("sex") in map(roll.block.find, roll.options.where)
+    is_picked = roll.roles.get("sex") in [*map(roll.block.find, roll.options.where)]
     sexes = roll.sexes(ask=is_one and not is_picked)
     sexes[sexes == "total"] = ""
     if is_one and "sex" not in roll:

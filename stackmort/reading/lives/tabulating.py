@@ -129,7 +129,7 @@ def tabulate_sexes(
         raise InputError(f"By {year_of(last)} some lives would be over {OLDEST}. Check the end of the study.")
     spells = fully_recorded(spells, notes) if options.check else spells
     notes += deaths_left_out("outside the period of the study", _deaths(everyone) - _deaths(spells))
-    years = np.arange(year_of(spells.entry.min()), year_of(last) + 1)
+    years = np.arange(spells.entry.min().item().year, last.item().year + 1)
     weights = xr.DataArray(seasons(spells, years, notes) if options.check else years**0, {"year": years})
     return [_table(spells, sex, column, weights, options, notes.copy()) for sex in sexes]
 

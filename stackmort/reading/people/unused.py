@@ -112,9 +112,13 @@ def _holds(heading: str, labels: list[str], share_filled: float, counts: np.ndar
     if holds == "dates" or (roles_of(heading) and not are_numbers):
         return holds
     if are_numbers:
-        numbers = np.array([small_number(text) for text in bare]).clip(-1e18, 1e18)
-        are_whole = all(map(str.isdigit, bare))
-        if are_whole and share_distinct > 0.5 and _are_identifiers(numbers, share_distinct, share_filled):
+        numbers, are_whole = np.array([*map(small_number, bare)]), all(map(str.isdigit, bare))
+        # Identifiers are long or count up, and unlike sums of money they are seldom round.
+        counts_up = (
+            share_filled == 1 and (np.diff(numbers) > 0).all() and (numbers[0] <= 1 or counts.size > 7)
+        )
+        are_round = np.mean([text.endswith("0") for text in bare]) > 0.6 and counts.size > 1
+        if are_whole and share_distinct > 0.6 and (counts_up or numbers.min() >= 100_000) and not are_round:
             return "id"
         # Large numbers with fractions are sums of money. Whole ones may be counts or a spreadsheet's dates.
         return holds * bool(schema.is_money or are_whole or np.median(numbers) < 2100)
@@ -126,18 +130,6 @@ def _holds(heading: str, labels: list[str], share_filled: float, counts: np.ndar
     return holds * bool(
         not are_names and (are_signs or counts.size == 1 or (are_few and share_distinct <= 0.75))
     )
-
-
-def _are_identifiers(numbers: np.ndarray, share_distinct: float, share_filled: float) -> bool:
-    """Whether whole numbers, in the order in which they first appear, serve to tell the rows apart."""
-    steps, low, high = np.diff(numbers), numbers.min(), numbers.max()
-    is_run = (steps > 0).all() if steps.size >= 7 else (steps == 1).all() and (low <= 1 or steps.size > 2)
-    is_dense = numbers.size == SAMPLE or 30 <= numbers.size > (high - low) / 3
-    may_be_dates = 1900 < low <= high < 2100 or 30_000 < low <= high < 65_000
-    is_one_width = low >= 1000 and np.log10(low) // 1 == np.log10(high) // 1 and not may_be_dates
-    is_serial = (is_run and share_distinct > 0.75) or (is_dense and share_distinct > 0.95) or is_one_width
-    are_round = steps.size and (numbers % 10 == 0).mean() > 0.6
-    return not are_round and (low >= 100_000 or (share_filled == 1 and is_serial))
 
 
 def _require_like_amounts(roll: Roll, column: int, labels: list[str]) -> None:
