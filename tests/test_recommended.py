@@ -113,3 +113,20 @@ def test_a_pandemic_in_the_last_years_fades_unless_shocks_are_kept():
     assert 0.04 < faded[0] < 0.11
     assert faded[-1] < -0.08
     assert kept[-1] > faded[-1] + 0.1
+
+
+def test_the_sex_may_be_spelled_in_any_way_and_tells_whom_to_catch_up_with(fit):
+    women, unknown = (
+        sm.recommended().fit(sm.MortalityData(danes().deaths, danes().exposure, sex=sex), seed=1)
+        for sex in ("Women", None)
+    )
+    centre = fit.distribution().centre(20)
+    assert abs(women.distribution().centre(20) - centre).max() < 1e-6
+    assert (unknown.distribution().centre(20) - centre).mean() > 0.005
+
+
+def test_absent_years_and_ages_hardly_move_the_forecast(fit):
+    deaths = danes().deaths.copy()
+    deaths.loc[70:71] = deaths.loc[:, [2000, 2001]] = np.nan
+    holed = sm.recommended().fit(sm.MortalityData(deaths, danes().exposure, sex="female"), seed=1)
+    assert abs(holed.distribution().centre(10) - fit.distribution().centre(10)).mean() < 0.02

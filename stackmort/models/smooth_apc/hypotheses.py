@@ -43,7 +43,7 @@ def easing(age: Array, constants: Constants, horizon: int) -> Array:
     return np.outer(change, takeover(horizon, _LONG_RUN_YEARS))
 
 
-def gap_to_median(age: Array, constants: Constants, log_rates: Array, sex: str | None, year: int) -> Array:
+def gap_to_median(age: Array, constants: Constants, log_rates: Array, sex: str, year: int) -> Array:
     """By age, how far the log rates of a `year` lie above the median country's.
 
     Unless they are men's or women's, only what lies outside the range between the two medians counts.

@@ -11,6 +11,7 @@ from stackmort.core import joint
 from stackmort.core.fit import Fit
 from stackmort.core.marginals import Marginals
 from stackmort.data.mortality_data import MortalityData
+from stackmort.data.vocabulary import sex_of
 from stackmort.models.smooth_apc import sexes
 from stackmort.models.smooth_apc.blocks import single
 from stackmort.models.smooth_apc.constants import WIDENING_AGES, Constants
@@ -81,7 +82,7 @@ class Projection:
     def _departure(self, hypothesis: str, data: MortalityData) -> Array:
         """The improvement beyond the typical one. Under a long-term rate, its mean is zero."""
         age, today = self.structure.age, self.structure.loading @ self._means.mean(axis=0)
-        gap = gap_to_median(age, self.constants, today, data.sex, data.years[-1])
+        gap = gap_to_median(age, self.constants, today, sex_of(data.sex or ""), data.years[-1])
         each = departures(age, self.constants, gap, self.horizon)
         others = np.average(each[1:], axis=0, weights=self.constants.weights[1:])
         return each[list(HYPOTHESES).index(hypothesis)] - self.assumed * others
