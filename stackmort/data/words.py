@@ -30,7 +30,7 @@ def fold(text: str) -> str:
 
 def bare_label(label: str) -> str:
     """An age or a year without a code before it, brackets round it or a footnote after it."""
-    label = re.sub(r"^[A-Z0-9_+-]+: ?(?=[^:]*$)(?<!\d:)|^\d{3}\S? (?=\d+ [a-zå])", "", label)
+    label = re.sub(r"^[A-Z0-9_+-]+: |^\d{3}\S? (?=\d+ [a-zå])", "", label)
     label = re.sub(r"^\[([^,;\[\]]+)\]$", r"\1", label)
     return fold(_plain_integer(without_footnotes(label)))
 

@@ -15,6 +15,7 @@ from stackmort.reading.choosing import choose, tables_in
 from stackmort.reading.counts.combining import combine
 from stackmort.reading.counts.measures import COUNTS, Part, parts_in
 from stackmort.reading.counts.pairing import choose_quantities, require_both_sexes
+from stackmort.reading.formats.offices import spelled_out
 from stackmort.reading.lives import LIVES_ROLES, holds_lives, starts_like_lives, tabulate_sexes
 from stackmort.reading.opening import Source, matching, open_each
 from stackmort.reading.options import QUANTITIES, ReadOptions, warn_of
@@ -143,7 +144,9 @@ def read_sexes(
         parts = parts_of_files(declared, opened, options)
         offers = choose_quantities(parts, [])
     except InputError:
-        if not (may_be_lives and any(holds_lives(sheet) for sheets in opened for sheet in sheets)):
+        # An office's export has a status too, but of its numbers.
+        plain = [sheet for sheets in opened for sheet in sheets if spelled_out(sheet, {}) is sheet]
+        if not (may_be_lives and any(map(holds_lives, plain))):
             raise
     else:
         if sexes[1:]:

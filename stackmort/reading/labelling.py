@@ -306,7 +306,8 @@ def places(table: Table) -> dict[str, str]:
     title = _HMD_TITLE.match(" ".join(" ".join(table.block.title).split())[:300])
     found = {"title": title[1]} if title else {}
     for one in sorted(
-        filter(is_place, table.labels), key=lambda one: not vocabulary.says(one.name, "country")
+        filter(is_place, table.labels),
+        key=lambda one: (vocabulary.says(one.name, "code"), not vocabulary.says(one.name, "country")),
     ):
         text, *others = {words(text): text for text in table.texts(one)[::-1]}.values()
         if text and not others and not vocabulary.TOTAL.match(text):

@@ -44,6 +44,11 @@ SDMX = {
         "ABS:RATES(1.0),5: Age-specific death rate,{s},A{a}: {a},AUS: Australia,{y},9.5,RT: Rate,0: Units,",
         {"male": "1: Males", "female": "2: Females"},
     ),
+    "Eurostat's, with no space after a code": (
+        "DATAFLOW,LAST UPDATE,freq,unit,sex,age,geo,TIME_PERIOD,OBS_VALUE,OBS_FLAG\n",
+        "ESTAT:DEMO_MAGEC(1.0),12/03/24 23:00:00,A:Annual,NR:Number,{s},Y{a}:{a} years,MT:Malta,{y},{d},",
+        {"male": "M:Males", "female": "F:Females"},
+    ),
     "version 2, with names": (
         "STRUCTURE,STRUCTURE_ID,STRUCTURE_NAME,freq,Time frequency,sex,Sex,age,Age class,geo,Geopolitical "
         "entity,TIME_PERIOD,Time,OBS_VALUE,Observation value,OBS_FLAG,Observation status\n",
@@ -121,6 +126,10 @@ def test_sums_of_money_are_not_taken_for_deaths():
     assert sm.read(deaths=lives, exposure=people).has_counts
     with pytest.raises(sm.InputError, match="amounts of money"):
         sm.read(deaths=lives * 5000, exposure=people * 5000)
+
+
+def test_lives_are_read_where_amounts_stand_beside_them():
+    assert_is_sample(sm.read(long().assign(**{"deaths (amounts)": 5e6, "exposure (amounts)": 9e8})))
 
 
 def test_rates_by_the_age_reached_in_the_year_are_moved_half_a_year(save):

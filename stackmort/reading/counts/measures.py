@@ -109,6 +109,7 @@ def _measures(table: Table) -> list[Measure]:
             {"exposure", "population"} if {"exposure", "population"} & {*given.values()} else set()
         )
         texts = [text for text in named if text in given or vocabulary.quantity_of(text) not in taken]
+        texts = [text for text in texts if text in given or not vocabulary.says(text, "amounts")] or texts
         return [
             Measure(table, heading, text, f"the label {quote(text)}", given.get(text, "")) for text in texts
         ]

@@ -63,14 +63,14 @@ def _require_people(series: Series, name: str, is_titled: bool) -> None:
         part.quantity == "deaths" and part.table.block.options.exposure_unit
     )
     if is_counted and values.size > 5 and has_three[1].all() and has_three[0].mean() < 0.3:
-        sign = f"has three decimals, as in {values[~has_three[0]][0]:.3f}"
+        sign = f"have three decimals, as in {values[~has_three[0]][0]:.3f}"
     elif is_titled and part.quantity != "deaths":
-        sign = "stands under a title that speaks of thousands"
+        sign = "stand under a title that speaks of thousands"
     else:
         return
     raise InputError(
-        f"{part.label}: the {part.quantity} {sign}. If it is in thousands, use {option(name, 1000)}. If "
-        f"it is in people, use {option(name, 1)}."
+        f"{part.label}: the numbers of {part.quantity} {sign}. If they are in thousands, use "
+        f"{option(name, 1000)}. If they are in people, use {option(name, 1)}."
     )
 
 
@@ -130,8 +130,8 @@ def _day_counted(series: Series, is_alone: bool) -> str:
     day = next(filter(None, evidence), "")
     if not day:
         sheet.note(
-            "it does not say on which day the population was counted, so that is taken as mid-year. If it is "
-            f"1 January, use {option('population_date', 'start')}; for 31 December, 'end'."
+            "it does not say on which day the population was counted, so that is taken as mid-year. If "
+            f"they are 1 January, use {option('population_date', 'start')}; for 31 December, 'end'."
         )
     elif day == "mid":
         sheet.note("the mid-year or mean population is used as the exposure.")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -53,6 +54,10 @@ def _sdmx(sheet: Sheet, codes: list[str]) -> Sheet:
             powers = each_label(column[1:], lambda cell: f"(times 10^{cell.split(':')[0] or 0})", object)
             columns.append(np.append(np.array("unit", object), powers))
         elif first <= position < value or re.match("DATAFLOW|STRUCTURE_|UNIT", code):
+            # Eurostat writes no space after the colon.
+            column = each_label(
+                column, partial(re.compile(r"^([\w+-]+):(?!\d\d(:|$)) ?").sub, r"\1: "), object
+            )
             is_named = step == 2 and position >= first and all(cells[:, position + 1])
             columns.append(column + ": " + cells[:, position + 1] if is_named else column)
     observations = np.append(np.array("value", object), cells[1:, value])
