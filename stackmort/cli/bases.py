@@ -42,13 +42,14 @@ def by_sex(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that may be given for each sex, as `stackmort.value` takes them."""
     from stackmort.valuation.futures import known_sex
 
-    options = {}
-    for name, read in {
+    readers: dict[str, Callable[[str], Any]] = {
         "table": str,
         "before_retirement": str,
         "scale": scale,
         "table_percent": percent,
-    }.items():
+    }
+    options = {}
+    for name, read in readers.items():
         found: dict[str, Any] = {}
         for text in getattr(args, name) or ():
             label, _, rest = text.partition("=")

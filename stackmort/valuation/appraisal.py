@@ -277,8 +277,9 @@ def _capital(
             break
         # A large error is itself rough, so it is measured again on the way.
         # Two batches at a time, which together take half the memory that the first draws did.
-        for made in range(used, min(wanted, 2 * used + _USUAL_DRAWS, _MOST_DRAWS), 2 * _BATCH):
-            own = sum(map_cores(partial(_further, valuation, draws=_BATCH), [made, made + _BATCH]), own)
+        for made in range(used, wanted := min(wanted, 2 * used + _USUAL_DRAWS, _MOST_DRAWS), 2 * _BATCH):
+            size = min(math.ceil((wanted - made) / 2), _BATCH)
+            own = sum(map_cores(partial(_further, valuation, draws=size), [made, made + size]), own)
     resampled = np.random.default_rng(valuation.seed).choice(draws, (_RESAMPLES, draws))
     run_off = high_quantile(run_offs)
     run_off_error = np.std([high_quantile(run_offs[rows]) - values[rows].mean() for rows in resampled])

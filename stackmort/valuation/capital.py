@@ -65,7 +65,7 @@ class Outcomes:
         pairs = zip(self.populations, other.populations, strict=True)
         populations = [(sex, data, np.vstack([rates, more[-1]])) for (sex, data, rates), more in pairs]
         *columns, _ = zip(vars(self).values(), vars(other).values(), strict=True)
-        return type(self)(*map(np.concatenate, columns), populations)  # type: ignore[call-arg]
+        return type(self)(*map(np.concatenate, columns), populations)  # type: ignore[call-arg, arg-type]
 
     def one_year(self, book: Book, seed: int, resamples: int) -> tuple[Array, float, float]:
         """By draw, how its first year revises the value; the 99.5% point of that, and the point's error."""
@@ -77,7 +77,7 @@ class Outcomes:
         known = np.hstack([summaries, members])
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x1E,)))
 
-        def revision(counts: Array) -> Array:
+        def revision(counts: np.ndarray) -> Array:
             return _revision(self.values, known[:draws], told, self.weights[:draws] * counts)
 
         resampled = [

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, SupportsInt, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -26,7 +26,6 @@ from stackmort.life_tables.lives import data_of, years_followed
 from stackmort.life_tables.schedule import SOUND_AGE, Schedule
 from stackmort.reading.members.book import Book
 from stackmort.runtime.files import expand
-from stackmort.runtime.parallel import map_cores
 from stackmort.valuation.projection import projected_again, source_of
 
 Forecasts: TypeAlias = Forecast | Mapping[Any, Forecast] | Sequence[Forecast]
@@ -112,12 +111,10 @@ class Futures:
 
     def with_sources(self, make: Callable[[str, Forecast], Forecast]) -> Self:
         """On the same base tables, with what `make` gives for each sex and its source."""
-
-        def moved(sex: str) -> Forecast:
-            return projected_again(self.forecasts[sex], make(sex, self.sources[sex]))
-
-        sexes = list(self.forecasts)
-        return replace(self, forecasts=dict(zip(sexes, map_cores(moved, sexes), strict=True)))
+        made = {
+            sex: projected_again(self.forecasts[sex], make(sex, one)) for sex, one in self.sources.items()
+        }
+        return replace(self, forecasts=made)
 
     def central(self, horizon: int, members: Iterable[str] = ()) -> Self:
         """The centre of the distribution as one draw; or as a draw for each of some members of a mixture."""
@@ -238,6 +235,6 @@ def lead_in(part: Forecast, date: datetime.date) -> float:
     return max(date.year - first_year(part) + days / (365 + calendar.isleap(date.year)), 0)
 
 
-def horizon_needed(date: datetime.date, age: float, parts: Iterable[Forecast]) -> int:
+def horizon_needed(date: datetime.date, age: SupportsInt, parts: Iterable[Forecast]) -> int:
     """The horizon that takes a life of some age on a date to old age."""
     return math.ceil(max(lead_in(part, date) for part in parts)) + years_followed(int(age), None)

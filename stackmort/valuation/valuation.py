@@ -4,7 +4,7 @@ import datetime
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any, Literal, Self
 
@@ -21,7 +21,7 @@ from stackmort.reading.members.book import Book
 from stackmort.reading.members.member_file import read_book
 from stackmort.reading.opening import Source
 from stackmort.runtime import progress
-from stackmort.runtime.parallel import serial_blas
+from stackmort.runtime.parallel import map_cores, serial_blas
 from stackmort.valuation import futures as given
 from stackmort.valuation import member_groups
 from stackmort.valuation.bases import Bases
@@ -115,7 +115,8 @@ class Valuation:
                 given.horizon_needed(book.date, book.age.min(), parts.values()),
                 (bases.base_year or 0) - min(map(given.first_year, parts.values())) + 1,
             )
-            met = met.with_sources(lambda _, first: given.drawn(first, horizon, draws))
+            whole = map_cores(partial(given.drawn, horizon=horizon, draws=draws), met.forecasts.values())
+            met = Futures(book, dict(zip(met.forecasts, whole, strict=True)))
         with warnings.catch_warnings(record=True, action="always") as caught, unchecked():
             if bases.scale is not None:
                 beside = bases.projected(book, {}, reading.get("encoding"))
