@@ -107,8 +107,9 @@ def fitted_by_member(forecast: Forecast, since: int | None = None) -> xr.DataArr
             tables[member] = death_probability(smooth)
         if (unknown := tables[member].isnull().any("year")).any():
             raise InputError(
-                f"{member or fit.model.name} has no past rates at age {unknown['age'][unknown].values[0]}, so its "
-                "improvements there are not known. Leave the age out, or use SmoothAPC."
+                f"{member or fit.model.name} has no past rates at age "
+                f"{unknown.to_series().idxmax()}, so its improvements there are not known. Leave the age "
+                "out, or use SmoothAPC."
             )
     return xr.concat(tables.values(), pd.Index(tables, name="member"))
 
