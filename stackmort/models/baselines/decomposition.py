@@ -63,4 +63,4 @@ def _alternate(crude: Array, response: Array, size: Array, *, poisson: bool) -> 
         period = period + shift / np.maximum(1, np.abs(shift) * np.abs(loading).max())
         if (change := np.abs(linearised()[0] - before).max()) < TOLERANCE:
             break
-    return Decomposition(level, loading, period, change)
+    return Decomposition(level, loading, period, float(change))

@@ -28,7 +28,9 @@ class AgeMap(NamedTuple):
 
     def __call__(self, log_rates: Array) -> Array:
         """Map an array whose last two axes are the nation's ages and the years."""
-        return self.shares @ log_rates + self.offset[:, None]
+        mapped = self.shares @ log_rates
+        mapped += self.offset[:, None]
+        return mapped
 
 
 def map_ages(nation: MortalityData, log_rates: Array, scheme: MortalityData) -> AgeMap:

@@ -28,18 +28,16 @@ class Product(Predictive):
     has_basis: bool = True
 
     def sample(self, horizon: int, draws: int, rng: np.random.Generator) -> xr.DataArray:
-        national, ratio = (
-            self.nation.sample(max(1, horizon + self._lag), draws, self._national(rng)),
-            self.fit._projection,
-        )
+        national = self.nation.sample(max(1, horizon + self._lag), draws, self._national(rng))
+        ratio, labels = self.fit._projection, national["draw"].coords
         with serial_blas:
             log_rates, errors = self._in_own_cells(national.values, horizon)
-            log_rates += (
-                ratio.sample(horizon, errors, *rng.spawn(1))
-                if self.has_basis
-                else ratio.expected(horizon, errors)
-            )
-        return self.label(log_rates).assign_coords(national["draw"].coords)
+            del national  # It is as large as the result.
+            if self.has_basis:
+                log_rates += ratio.sample(horizon, errors, *rng.spawn(1))
+            else:
+                log_rates += ratio.expected(horizon, errors)
+        return self.label(log_rates).assign_coords(labels)
 
     def marginals(self, horizon: int) -> Components:
         ages, ratio = self.fit._ages, self.fit._projection
@@ -87,8 +85,9 @@ class Product(Predictive):
         baseline, lag, log_rates = self.fit._baseline, max(self._lag, 0), self.fit._ages(national)
         unseen = np.arange(-len(baseline.unseen), 0)
         errors = baseline.age_weights @ (log_rates[..., lag + unseen] - baseline.log_rates[:, unseen])
-        known = np.tile(baseline.later, (len(log_rates), 1, 1))
-        return np.dstack([known, log_rates[..., lag:]])[..., :horizon], errors
+        if baseline.later.size:
+            log_rates = np.dstack([np.tile(baseline.later, (len(log_rates), 1, 1)), log_rates])
+        return np.ascontiguousarray(log_rates[..., lag : lag + horizon]), errors
 
     def _national(self, rng: np.random.Generator) -> np.random.Generator:
         """The nation's generator. In a joint forecast, all schemes of one nation get the same."""

@@ -118,14 +118,16 @@ class RatioProjection:
                 drifts[n] = kept * drifts[n] + news[year]
                 steps[year] += drifts[n]
         passing = curves("year", "year", self.fluctuation, self.fluctuation_scale)
-        path = passing.T + held * level.T[..., None] + untied * steps.cumsum(axis=0).T
+        path = np.ascontiguousarray(passing.T + held * level.T[..., None] + untied * steps.cumsum(axis=0).T)
 
         noise = self.noise[chosen, None, None]
         result = rng.normal(-(noise**2) / 2, noise, (draws, len(self.basis), horizon))
-        result += self.basis @ path.swapaxes(0, 1)
+        for age, row in enumerate(self.basis):  # All at once would take as much memory again.
+            result[:, age] += np.tensordot(row, path, 1)
         if couple.any():
             result += couple * shared_normal(rng, "couple", "ratio tie", (draws, 1, 1))
-        return result + shift
+        result += shift
+        return result
 
     def _ties(self, horizon: int) -> list[Array]:
         return [np.take(table, range(horizon), axis=-1, mode="clip") for table in (self.shift, *self.tie)]

@@ -35,8 +35,9 @@ def build_module(model: Any, ages: NDArray[np.int64]) -> nn.Module:
     """The emission of a `StateSpace`, untrained."""
     factors = model.factor_count
     if model.emission == "affine":
-        affine = nn.Linear(factors, ages.size, bias=False, device="meta")
-        affine.weight = nn.Parameter(torch.zeros(ages.size, factors).double())
+        with torch.random.fork_rng(devices=[]):
+            affine = nn.Linear(factors, ages.size, bias=False).double()
+        nn.init.zeros_(affine.weight)
         return affine
     if model.emission == "radial":
         return Radial(ages, factors, model.bases, model.sharpness)
