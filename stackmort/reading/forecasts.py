@@ -1,6 +1,7 @@
 """Forecasts that were made elsewhere, from labelled arrays or from tables in any layout."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from os import PathLike
 
 import numpy as np
@@ -42,6 +43,7 @@ _NAMES = {
 _ROLES = {name: role for role, names in _NAMES.items() for name in (role, *names.split())}
 _VALUES = ("rate", "log_rate", "q")
 _HIGHEST_RATE = 50
+_LARGE = 1_000_000
 _NEEDS = (
     "The columns are {}. A forecast needs one each of age, year and rate (or log_rate, or q), and may have "
     "draw, origin, population and sex."
@@ -81,6 +83,7 @@ def read_forecasts(
 
 def _open(source: Source, options: ReadOptions) -> xr.DataArray | pd.DataFrame:
     """A netCDF file's array, or a table with a row for each rate. Millions of draws keep their types."""
+    frame = source if isinstance(source, pd.DataFrame) else pd.DataFrame()
     if not isinstance(source, pd.DataFrame) and (path := expand(source)).is_file():
         with path.open("rb") as file:
             start = file.read(4)
@@ -95,13 +98,13 @@ def _open(source: Source, options: ReadOptions) -> xr.DataArray | pd.DataFrame:
             return arrays[named[0]]
         if start == b"PAR1":
             with opening(path.name, "a Parquet file"):
-                source = pd.read_parquet(path)
-    if (
-        isinstance(source, pd.DataFrame)
-        and {"age", "year"} < {*map(_role, source)} <= _ROLES.keys()
-        and {*map(_role, source.select_dtypes(float))} & {*_VALUES}
-    ):
-        return source
+                frame = pd.read_parquet(path)
+        elif path.stat().st_size > _LARGE and not options.encoding:
+            with suppress(ValueError):
+                frame = pd.read_csv(path, keep_default_na=False)
+    roles = {_role(name) for name in frame if not str(name).startswith("Unnamed")}
+    if {"age", "year"} < roles <= _ROLES.keys() and {*map(_role, frame.select_dtypes(float))} & {*_VALUES}:
+        return frame
     tables = choose(tables_in(open_sheets(source, options), FORECAST, options), options)
     return pd.concat(map(_long, tables))
 

@@ -71,6 +71,13 @@ def test_every_form_gives_the_same_forecast(form, tmp_path):
         )
 
 
+def test_a_large_file_of_draws_gives_the_same_forecast(tmp_path):
+    rates = draws(2004, count=600)
+    long(rates).to_csv(path := tmp_path / "theirs.csv")
+    assert path.stat().st_size > 1_000_000
+    np.testing.assert_allclose(sm.External(path).forecasts["", "", 2004], rates, rtol=1e-9)
+
+
 def test_what_it_lacks_is_refused_with_what_it_has():
     theirs = sm.External({1999: draws(1999), 2004: draws(2004).sel(age=slice(None, 90))})
     with pytest.raises(sm.UnsuitableDataError, match=r"origins 1999.*2004, and these data end in 2003"):
