@@ -29,7 +29,7 @@ Rates: TypeAlias = Callable[[Integers, Integers], Array]
 _FIRST_AGES = 5
 #: Below all that is known, the log rate keeps the slope of this many ages, within these bounds.
 _SLOPE_AGES, _SLOPES = 10, (0.05, 0.12)
-#: So few die under this age that extrapolating from it moves even a young member's value by under 0.3%.
+#: So few die under this age that rates extrapolated from it serve for members too.
 _SAFE_AGE = 35
 
 
