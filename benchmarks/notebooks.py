@@ -26,5 +26,6 @@ def refresh(path: Path) -> None:
 
 
 if __name__ == "__main__":
+    os.environ["STACKMORT_PROGRESS"] = "0"  # A stored notebook would keep every frame of a bar.
     for name in sys.argv[1:] or sorted(NOTEBOOKS.glob("*.ipynb")):
         refresh(Path(name))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import pandas as pd
@@ -13,6 +14,7 @@ from stackmort.catalogue.window import for_each, usual_ages, without_years
 from stackmort.core.fit import check_forecast_size
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
+from stackmort.data.panel import Panel
 from stackmort.errors import InputError, StackmortWarning, require_integer
 from stackmort.evaluation.cases import extent, make_cases, pair_sexes
 from stackmort.evaluation.results import CASE, Backtest, failed, gather
@@ -72,6 +74,9 @@ def backtest(
     if years is not None or excluded:
         data = for_each(data, lambda one: without_years(one.sel(year=as_slice("years", years)), excluded))
         named = {name: with_allowed_years(model, years, excluded) for name, model in named.items()}
+    for name, model in named.items():
+        if isinstance(model, Relative) and model.reference is None and isinstance(data, Panel):
+            named[name] = replace(model, reference=data.total())  # Each region is fitted by itself here.
     if ages == "usual":
         ages = None if any(isinstance(model, Relative) for model in named.values()) else usual_ages(data)
     cases = make_cases(data, origins, window, horizon, ages)

@@ -54,54 +54,32 @@ def rated_value(forecast):
         return sm.value(book, forecast).mean().item()
 
 
-def rated_lives():
-    rng = np.random.default_rng(0)
-    pension, entry = rng.lognormal(9, 0.9, 4000).round(), pd.Timestamp("2005-01-01")
-    death = entry + pd.to_timedelta(np.minimum(rng.exponential(150 * pension**0.4), 9000).round() + 1, "D")
-    birth = entry - pd.to_timedelta(rng.integers(70 * 366, 88 * 365, pension.size), "D")
-    lives = {
-        "sex": "F",
-        "date of birth": birth,
-        "date of entry": entry,
-        "date of death": death,
-        "pension": pension,
-    }
-    return sm.tabulate(pd.DataFrame(lives), end="2009-12-31", rate_by="pension")
-
-
 def fits():
     """A way to make each kind of fit that the current format added, or whose content changed."""
     women, panel = (data.sel(year=slice(None, 2009)) for data in (danish("female"), danish_panel()))
-    smooth, baselines = sm.SmoothAPC(draws=8), [sm.RandomWalk(), sm.LeeCarterSVD()]
-    validation = sm.LeaveFutureOut(years=2)
-    nation = sm.load_example("denmark", sex="female").sel(age=slice(70, 95), year=slice(2000, 2009))
+    shocked = sm.MortalityData(women.deaths * np.where(women.years == 2009, 1.4, 1), women.exposure)
+    short, walk = {"chains": 2, "draws": 100, "min_ess": 20}, sm.RandomWalk()
+    regions = sm.Panel({("DNK", "female"): women, ("Other", "female"): shocked})
 
-    def outside():
-        walks = {
-            year: sm.RandomWalk().fit(women.sel(year=slice(None, year)), seed=1) for year in (2007, 2009)
-        }
-        return sm.External({year: fit.forecast(3, draws=50).rates for year, fit in walks.items()})
+    def pyro():
+        from tests.models.programs.walk import model
 
-    def table():
-        return sm.project(
-            pd.Series(0.02 * 1.1 ** np.arange(5), women.ages), 0.015, base_year=2005, first_year=2010
-        )
+        return sm.PyroProgram(model, draws=200, horizon=5).fit(women, seed=1)
 
-    hierarchical = sm.Hierarchical(by=("horizon", "age"))
+    steps = Path(__file__).parents[1] / "models" / "programs" / "steps.stan"
     return {
-        "smoothapc-panel": lambda: smooth.fit(panel, seed=1),
-        "anchored": lambda: sm.Ensemble(
-            [smooth, *baselines], validation=validation, anchor="SmoothAPC", weighting="equal"
-        ).fit(women, seed=1),
-        "hierarchical-panel": lambda: sm.Ensemble(
-            baselines, weighting=hierarchical, validation=validation
-        ).fit(panel, seed=1),
-        "external": lambda: outside().fit(women, seed=1),
-        "stacked-external": lambda: sm.Ensemble([outside(), sm.LeeCarterSVD()], validation=validation).fit(
+        "default-panel": lambda: sm.recommended().fit(panel, seed=1),
+        "rates-alone": lambda: sm.SmoothAPC(draws=8).fit(sm.MortalityData.from_rates(women.rates), seed=1),
+        "shocked": lambda: sm.Ensemble([walk, sm.LeeCarterSVD()], validation=sm.LeaveFutureOut(2)).fit(
+            shocked, seed=1
+        ),
+        "gapc": lambda: sm.GAPC(period=("flat", lambda age: age - 72), index="ar1", **short).fit(
             women, seed=1
         ),
-        "projected-table": lambda: table().fit,
-        "rated-scheme": lambda: sm.Relative(nation, sm.LeeCarterSVD()).fit(rated_lives(), seed=1),
+        "stan-program": lambda: sm.StanProgram(steps, **short).fit(women, seed=1),
+        "pyro-program": pyro,
+        "statespace": lambda: sm.StateSpace(factors=1).fit(women, seed=1),
+        "regions": lambda: sm.Relative(model=walk).fit(regions, seed=1),
     }
 
 

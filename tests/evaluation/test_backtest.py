@@ -138,6 +138,13 @@ def test_each_sex_scores_as_it_does_alone_and_adding_the_other_refits_nothing(tm
         assert len(together.quantities.query("sex == 'both'")) == 2 * 2 * 2 * 5
 
 
+def test_regions_are_backtested_beside_their_total():
+    regions = sm.Panel({(name, "male"): POPULATIONS[name] for name in ("P0", "P1")})
+    alone, given = (run(sm.Relative(one, Trend()), regions, origins=2004) for one in (None, regions.total()))
+    assert alone.problems.empty
+    pd.testing.assert_frame_equal(alone.scores, given.scores)
+
+
 def test_a_sex_that_fails_costs_only_the_joint_scores():
     women = SEXES["A", "female"]
     for short in (women.sel(year=slice(1997, None)), women.sel(year=slice(2000, None))):
