@@ -35,7 +35,7 @@ def methods(source: Forecast | PanelForecast) -> dict[str, Any]:
     fits = [one.fit for one in by_population(source).values()]
     models = {name: member.model for fit in fits for name, member in single_fits(fit).items()}
     if hypotheses_of(fits[0]):  # They are one model's.
-        models = {type(model).__name__: model for model in reversed(models.values())}
+        models = {"SmoothAPC": models["typical"]}
     years = gathered(source, partial(_text, "years"))
     return {
         "models": {name: (model, described(model)) for name, model in models.items()},

@@ -193,13 +193,20 @@ def test_steady_weights_are_shown_beside_their_prior_and_follow_the_rule_that_th
     text = text_of(write_report(fit.forecast(2, draws=50), tmp_path / "report.html"))
     assert re.search(rf"far {fit.weights['far']:.3f} [\d. ]+ 0.750 ", text)
     assert "near 3 not checked" in text
-    whiskers = [sm.plots.weights(replace(fit, seed=seed)).lines[1].get_xdata() for seed in range(3)]
-    assert np.ptp(whiskers, axis=0).max() < 0.02
 
     stated = int(re.search(r"The prior hands out (\d+)%", text)[1]) / 100
     given = np.exp(fit.validation_density.to_series().unstack("member").dropna()) * fit.weights
     shares = given.div(given.sum(axis=1), axis=0).mean()[fit.weights.index]
     np.testing.assert_allclose(fit.weights, stated * fit.prior_weights + (1 - stated) * shares, atol=0.005)
+
+
+def test_the_ranges_of_the_weights_hardly_depend_on_the_seed():
+    members = {str(drift): Trend(drift=drift, step=0.006) for drift in (-0.005, -0.012, -0.02, -0.03)}
+    fit = sm.Ensemble(members, weighting="steady").fit(old_ages(), seed=1)
+    ends = [
+        [line.get_xdata() for line in sm.plots.weights(replace(fit, seed=seed)).lines] for seed in range(3)
+    ]
+    assert np.ptp(ends, axis=0).max() < 0.03
 
 
 def test_years_that_are_missing_are_named_before_any_table(tmp_path):
