@@ -174,6 +174,7 @@ HUGE = {name: range(1000, 1200) for name in ("age", "year", "region", "cause")}
         ),
         (JSON.replace("[4, 3]", "[3, 4]"), "sizes are not those"),
         (PX.replace("1299", "1299 5"), "13 values, but its labels call for 12"),
+        (ods({"a": ROWS.replace("</table:table-row>", "</table:row>", 1)}), "damaged"),
         ('{"rows": [1, 2]}', "no JSON-stat dataset"),
         ('{"a":' + "[" * 100_000, "cannot be opened as JSON-stat"),
     ],

@@ -4,6 +4,7 @@ import datetime
 import io
 import re
 import zipfile
+from xml.parsers import expat
 
 import numpy as np
 import pandas as pd
@@ -113,6 +114,8 @@ def read_workbook(label: str, content: bytes, parts: dict[str, bytes], wanted: W
     is_1904 = _FROM_1904.search(parts.get("xl/workbook.xml") or parts.get("content.xml", content)[:100_000])
     sheets: list[Sheet] = []
     with opening(label, "a spreadsheet"):
+        # The library passes over broken tags in an OpenDocument file, and so over their cells.
+        expat.ParserCreate().Parse(parts.get("content.xml", b"<a/>"), True)
         book = load_workbook(io.BytesIO(content))
     for name in wanted.among(
         label, [one.name for one in book.sheets_metadata if one.typ == SheetTypeEnum.WorkSheet]
