@@ -5,7 +5,7 @@
 Pensioners die by a Gompertz law that improves by 1.5% a year, more in winter, and less the larger their
 pension. The survivors are valued at 2%, and the truth is a plain sum at their own true rates. The clean
 schemes differ in size, length, growth and gradient, and half of them pass through a pandemic. It takes about
-five minutes, and needs no data.
+ten minutes, and needs no data.
 """
 
 import argparse
@@ -152,7 +152,7 @@ def alarms(size: int, seed: int) -> dict[str, bool]:
         "stopped": "^stopped",
         "cut": "left out\\. |study ends",
         "revalued": "raised by",
-        "warned": "slowly",
+        "thin start": "slowly",
     }
     found = {name: bool(re.search(sign, notes)) for name, sign in signs.items()}
     return found | {"any": any(found.values())}

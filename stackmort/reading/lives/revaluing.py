@@ -11,12 +11,12 @@ from stackmort.arrays import Array
 from stackmort.data.words import quote
 from stackmort.errors import InputError
 from stackmort.reading.lives.counting import Months, Spells
-from stackmort.reading.options import option
+from stackmort.reading.options import WARNING, option
 
 #: An increase is believed if it is so many standard errors above one that is too small to matter.
 _ERRORS, _SMALL = 2.4, 0.001
 #: With a larger standard error than this, the user is asked for the increase.
-_ROUGHEST = 0.02
+_ROUGHEST = 0.01
 _FEWEST_DEATHS = 50
 
 
@@ -29,10 +29,11 @@ def revalued(spells: Spells, column: str, increase: float | None, notes: list[st
         known = (spells.group > 0) & (spells.lives > 0)
         found, error = _missed_increase(spells.only(known), missed[known])
         if found - _SMALL < _ERRORS * error:
+            hint = f"{WARNING}Those who died long ago look poorer, but the deaths are too few to be sure. "
             notes.append(
-                f"Every {quote(column)} is taken to be in one year's money. If those who died kept the "
-                f"amount that they had then, give the yearly increase, as with "
-                f"{option('pension_increase', 0.03)}."
+                f"{hint if found > error > _ROUGHEST else ''}Every {quote(column)} is taken to be in one "
+                "year's money. If those who died kept the amount that they had then, give the yearly "
+                f"increase, as with {option('pension_increase', 0.03)}, and if not give 0."
             )
             return spells.group
         increase = float(np.expm1(found).round(3))

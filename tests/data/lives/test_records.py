@@ -1,6 +1,7 @@
 """Faults in a scheme's records, on simulated lives whose truth is known."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -66,6 +67,11 @@ def test_pensions_that_the_dead_kept_are_revalued():
     assert not said(TRUE, "raised by")
 
 
+def test_an_increase_that_the_deaths_only_hint_at_is_warned_of():
+    with pytest.warns(sm.StackmortWarning, match="too few to be sure.*--pension-increase"):
+        sm.tabulate(with_fault(simulate(2000, seed=1), "frozen pensions"), end=2019)
+
+
 def test_an_increase_that_too_few_deaths_show_is_asked_for():
     few = LIVES.head(600)
     frozen = with_fault(few.assign(pension=few["pension"] * 1.2 ** few["death"].fillna(0)), "none")
@@ -121,7 +127,9 @@ def test_deaths_that_are_dated_at_the_start_of_their_month_or_year_are_not_cut(p
 
 
 def test_clean_records_are_left_as_they_are():
-    assert not any(alarms(3000, seed)["any"] for seed in range(12))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Those who died long ago")
+        assert not any(alarms(3000, seed)["any"] for seed in range(12))
 
 
 def test_one_late_death_among_few_does_not_set_the_end_of_the_study():
