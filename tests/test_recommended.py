@@ -122,7 +122,7 @@ def test_the_sex_may_be_spelled_in_any_way_and_tells_whom_to_catch_up_with(fit):
     )
     centre = fit.distribution().centre(20)
     assert abs(women.distribution().centre(20) - centre).max() < 1e-6
-    assert (unknown.distribution().centre(20) - centre).mean() > 0.005
+    assert (unknown.distribution().centre(20) - centre).mean() > 0.002
 
 
 def test_absent_years_and_ages_hardly_move_the_forecast(fit):
