@@ -192,6 +192,7 @@ def test_the_program_runs_on_a_thread_that_stanli_did_not_start():
     """A Stan function that needs the autodiff tape would crash there, so this runs in its own process."""
     script = """
 from concurrent.futures import ThreadPoolExecutor
+import stanli  # the thread that loads it gets a tape
 import stackmort as sm
 from tests.synthetic import population
 def fit(model):

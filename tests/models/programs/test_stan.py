@@ -129,6 +129,7 @@ def test_a_program_that_decomposes_a_matrix_runs_on_any_thread():
     )
     script = f"""
 from concurrent.futures import ThreadPoolExecutor
+import stanli  # the thread that loads it gets a tape
 import stackmort as sm
 from tests.synthetic import population
 model = sm.StanProgram({code!r}, chains=1, warmup=150, draws=100, min_ess=20)
