@@ -29,6 +29,8 @@ class Run:
     acceptance: float = 0.8
     max_depth: int = 10
     seed: int = 1
+    #: Whether the program might decompose a matrix, as ours never does.
+    may_decompose: bool = True
 
 
 class Bound(ABC):

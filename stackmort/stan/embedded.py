@@ -27,22 +27,6 @@ def translate(code: str, folder: str | None = None) -> str:
 _translated = lru_cache(16)(translate)
 
 
-def give_thread_a_tape() -> None:
-    """Call this before running a user's program, which may decompose a matrix.
-
-    That needs Stan's autodiff tape, without which the process crashes. stanli gives a tape to its own
-    threads, and to any that calls it through BridgeStan.
-    """
-    _bridge("parameters { real x; }", {}).log_density_gradient(np.zeros(1))
-
-
-def _bridge(code: str, data: Mapping[str, Any]) -> Any:
-    import stanli
-
-    with _compiler:
-        return stanli.bridgestan_model(mir=_translated(code), data=data)
-
-
 class Embedded(Bound):
     def __init__(self, code: str, data: Mapping[str, Any]) -> None:
         import stanli
@@ -56,12 +40,16 @@ class Embedded(Bound):
     def sample(self, run: Run) -> tuple[Draws, Array]:
         import stanli
 
+        # A matrix decomposition needs Stan's autodiff tape, and without one it crashes the process. stanli
+        # gives one to the threads that it starts, and it starts none for fewer than two chains.
+        fewest = 1 + run.may_decompose
+        starts = (run.starts or []) * (fewest if run.chains == 1 else 1)
         with borrow_cores(run.chains) as threads:
             result = self._model.sample(
-                chains=run.chains,
-                parallel_chains=threads,
+                chains=max(run.chains, fewest),
+                parallel_chains=max(threads, fewest),
                 seed=run.seed,
-                inits=run.starts and [self._model.unconstrain(start) for start in run.starts],
+                inits=run.starts and [self._model.unconstrain(start) for start in starts],
                 inv_metric=run.metric,
                 step_size=run.step_size,
                 adapt_engaged=run.warmup > 0,
@@ -73,11 +61,12 @@ class Embedded(Bound):
             )
         if np.isnan(result.draws()).all(axis=-1).any():
             # The sampler passes over an error in the generated quantities. BridgeStan says what it was.
-            model = _bridge(self._code, self._data)
+            model = self._bridge()
             model.param_constrain(np.zeros(model.param_unc_num()), include_gq=True, rng=model.new_rng(1))
             raise RuntimeError("The generated quantities fail for some values of the parameters.")
         draws = by_name(stanli.SAMPLER_COLUMNS, result.sampler_stats)
-        return draws | {name: result.draws(name) for name in result.variables}, np.mean(result.inv_metric, 0)
+        draws |= {name: result.draws(name) for name in result.variables}
+        return {name: values[: run.chains] for name, values in draws.items()}, np.mean(result.inv_metric, 0)
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         """The log densities and gradients at unconstrained points (point, coordinate); -inf if rejected."""
@@ -88,10 +77,16 @@ class Embedded(Bound):
         return np.fmax(values, -np.inf), gradients
 
     def generate(self, draws: Draws, seed: int) -> Draws:
-        model = _bridge(self._code, self._data)
+        model = self._bridge()
         rng = model.new_rng(seed)
         rows = [
             model.param_constrain(model.param_unconstrain(row), include_gq=True, rng=rng)
             for row in np.ascontiguousarray(self.flattened(draws))
         ]
         return by_name(model.param_names(include_gq=True), np.array(rows))
+
+    def _bridge(self) -> Any:
+        import stanli
+
+        with _compiler:
+            return stanli.bridgestan_model(mir=_translated(self._code), data=self._data)

@@ -46,7 +46,7 @@ generated quantities {
 SD = np.geomspace(0.1, 10, 6).reshape(3, 2).T
 GIVEN = {"sd": SD.T.ravel(), "no_rows": np.zeros((0, 3)), "no_columns": np.zeros((3, 0))}
 STARTS = np.random.default_rng(0).standard_normal((3, 2, 3)) * SD
-RUN = Run(chains=3, metric=GIVEN["sd"] ** 2, step_size=0.5, draws=200)
+RUN = Run(chains=3, metric=GIVEN["sd"] ** 2, step_size=0.5, draws=200, may_decompose=False)
 
 
 @pytest.fixture(params=[Embedded, pytest.param(CmdStan, marks=pytest.mark.cmdstan)])

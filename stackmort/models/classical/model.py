@@ -222,7 +222,7 @@ class StanModel(Sampled):
             stan_data = warm_start(design, scales)
             # Starts wider than the posterior give R-hat something to detect.
             starts = [{"z": z} for z in 1.3 * rng.standard_normal((self.chains, stan_data["n_white"]))]
-            run = Run(chains=self.chains, draws=self.draws, starts=starts, step_size=0.3)
+            run = Run(chains=self.chains, draws=self.draws, starts=starts, step_size=0.3, may_decompose=False)
             program = self.bind(stan_code(), stan_data)
             draws, diagnostics = self.sample_posterior(program, run, attempts, self._parameters, rng)
             if diagnostics.ok:

@@ -20,7 +20,7 @@ from stackmort.errors import FitError, InputError, require_integer
 from stackmort.models.programs.base import FITTED, FUTURE, LIKELIHOOD, Program, ProgramFit, fitted_part, shown
 from stackmort.runtime.files import expand, reason
 from stackmort.stan.bound import Bound, Draws, Run
-from stackmort.stan.embedded import give_thread_a_tape, translate
+from stackmort.stan.embedded import translate
 from stackmort.stan.sampling import Attempt, Sampled
 
 # Comments and strings are matched too, so that a directive inside one is left alone.
@@ -129,8 +129,6 @@ class StanProgram(Program, Sampled):
             return self._bound(fit.data, horizon).generate(take_draws(fit.posterior, rows), seed % 2**31)
 
     def _bound(self, data: MortalityData, horizon: int) -> Bound:
-        if self.engine == "embedded":
-            give_thread_a_tape()
         return self.bind(self.stan_code, _stan_data(shown(data), horizon))
 
     def _require_outputs(self, data: MortalityData, program: Bound) -> None:

@@ -127,12 +127,19 @@ def test_a_program_that_decomposes_a_matrix_runs_on_any_thread():
     code = CODE.replace(
         "level ~", "target += 1e-9 * log_determinant(add_diag(level * level', scale));\nlevel ~"
     )
+    code = code.replace(
+        "parameters {", "transformed data { real d = log_determinant(identity_matrix(2)); }\nparameters {"
+    )
+    code = code.replace(
+        "vector[n_cells] log_lik;",
+        "vector[n_cells] log_lik; real e = log_determinant(cholesky_decompose(add_diag(level * level', 1)));",
+    )
     script = f"""
 from concurrent.futures import ThreadPoolExecutor
 import stanli  # the thread that loads it gets a tape
 import stackmort as sm
 from tests.synthetic import population
-model = sm.StanProgram({code!r}, chains=1, warmup=150, draws=100, min_ess=20)
+model = sm.StanProgram({code!r}, chains=1, warmup=150, draws=20, min_ess=20)
 data = population(ages=range(60, 63), years=range(2000, 2006))
 print(ThreadPoolExecutor(1).submit(lambda: model.fit(data, seed=1).forecast(2, draws=5)).result().rates.shape)
 """
