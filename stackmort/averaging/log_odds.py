@@ -151,7 +151,7 @@ def _newton_step(
 
     def log_posterior(weights: list[Array], shared: Array, own: Array) -> float:
         penalty = shared_precision @ shared.ravel() ** 2 + own_precision @ (own**2).sum(axis=0).ravel()
-        return sum(map(Cells.score, populations, weights)) - penalty / 2
+        return sum(map(Cells.score, populations, weights)) - float(penalty) / 2
 
     start = log_posterior(weights, shared, own)
     for length in 0.5 ** np.arange(12):

@@ -34,7 +34,10 @@ class VaryingMixture(Mixture):
         apart = np.random.default_rng(rng.integers(2**63))
         counts = np.array([100 + int(_REFERENCE_DRAWS * np.max(weight)) for weight, _ in used])
         reference = np.concatenate(
-            [member.sample(horizon, n, apart).values for n, (_, member) in zip(counts, used, strict=True)]
+            [
+                member.sample(horizon, int(n), apart).values
+                for n, (_, member) in zip(counts, used, strict=True)
+            ]
         )
         for values in (reference, log_rates.values):
             values += _TIE_BREAK * apart.standard_normal((len(values), 1, 1))

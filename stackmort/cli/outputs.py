@@ -12,10 +12,7 @@ from stackmort.core.fit import Fit
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.saved import save_fit
 from stackmort.errors import InputError
-from stackmort.reporting.report import FORECAST_FILES
 from stackmort.runtime.staging import SetAsideError
-
-FILES = FORECAST_FILES
 
 
 @contextmanager

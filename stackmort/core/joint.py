@@ -56,7 +56,7 @@ class JointGenerator(np.random.Generator):
         super().__init__(own.bit_generator)
         self.place = place
 
-    def spawn(self, n_children: int) -> list[np.random.Generator]:
+    def spawn(self, n_children: int) -> list["JointGenerator"]:
         return [
             JointGenerator(self.place, own)
             for own in np.random.default_rng(self.bit_generator).spawn(n_children)

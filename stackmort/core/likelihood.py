@@ -12,12 +12,12 @@ Family = Literal["negative_binomial", "poisson"]
 FAMILIES = ("negative_binomial", "poisson")
 
 
-def count_log_density(deaths: ArrayLike, log_mean: ArrayLike, dispersion: ArrayLike | None = None) -> Array:
+def count_log_density(deaths: ArrayLike, log_mean: Array, dispersion: Array | float | None = None) -> Array:
     """Log density of deaths with mean m: Poisson, or negative binomial with variance m + m^2 / dispersion."""
     return count_constant(deaths, dispersion) + count_kernel(deaths, log_mean, dispersion)
 
 
-def count_constant(deaths: ArrayLike, dispersion: ArrayLike | None) -> Array:
+def count_constant(deaths: ArrayLike, dispersion: Array | float | None) -> Array:
     """The terms of the log density that do not involve the mean."""
     deaths = np.asarray(deaths)
     if dispersion is None:
@@ -26,7 +26,7 @@ def count_constant(deaths: ArrayLike, dispersion: ArrayLike | None) -> Array:
     return -betaln(deaths + 1, dispersion) - np.log(deaths + dispersion) - deaths * np.log(dispersion)
 
 
-def count_kernel(deaths: ArrayLike, log_mean: ArrayLike, dispersion: ArrayLike | None) -> Array:
+def count_kernel(deaths: ArrayLike, log_mean: Array, dispersion: Array | float | None) -> Array:
     """The terms of the log density that involve the mean."""
     deaths, mean = np.asarray(deaths), np.exp(log_mean)
     if dispersion is None:

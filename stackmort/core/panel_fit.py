@@ -116,11 +116,6 @@ def regions_notes(fits: PanelFit) -> list[str]:
     return [notice] if notice and all(isinstance(part, OfModel | Mixture) for part in parts) else []
 
 
-def joint_notes(fits: PanelFit) -> list[str]:
-    """What a user must know before adding populations up."""
-    return []
-
-
 def draw_jointly(
     fits: PanelFit, horizons: Mapping[Key, int], draws: int, seed: int, jump_off: JumpOff = "fitted"
 ) -> dict[Key, Forecast]:

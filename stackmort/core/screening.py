@@ -76,7 +76,7 @@ def screen(data: MortalityData, *, shocks: bool = True) -> Screened:
         notes.append(
             f"The deaths of {sizes(high)} look like a passing shock, and are kept out of the trend.{fades}"
         )
-        columns = [_excess_by_age(data.ages, deaths, exposure, departures, year) for year in high]
+        columns = [_excess_by_age(data.ages, deaths, exposure, departures, year) for year in high.tolist()]
         excess = xr.DataArray(np.transpose(columns), {"age": data.ages, "year": years[high]}, name="excess")
     complete = data.exclude_years(years[short].tolist())
     return Screened(

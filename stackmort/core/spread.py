@@ -100,9 +100,8 @@ class Spread(NamedTuple):
         """A model's `own` weighted marginals of the years after its data, with these errors added."""
         variance = self.sds.T**2 @ _powers(years_ahead(data, own.mean.shape[-1]))
         sd = np.sqrt(own.sd**2 + np.multiply.outer(np.exp(2 * self.scale_spread * _NODES), [variance]))
-        return Marginals(
-            np.vstack([own.mean] * len(sd)), np.vstack(list(sd)), None, np.kron(_WEIGHTS, own.weights)
-        )
+        weights = np.outer(_WEIGHTS, np.asarray(own.weights)).ravel()
+        return Marginals(np.vstack([own.mean] * len(sd)), np.vstack(list(sd)), None, weights)
 
     def draw(self, data: MortalityData, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         """Errors by (draw, age, year) in the years after the data."""

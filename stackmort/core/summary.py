@@ -1,5 +1,7 @@
 """A posterior as a table."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -15,10 +17,10 @@ def summarise_posterior(posterior: xr.Dataset, level: float) -> pd.DataFrame:
             continue
         values = values.transpose("chain", "draw", ...)
         draws = values.values.reshape(*values.shape[:2], -1).astype(float)
-        labels = pd.MultiIndex.from_product([values[dim].values for dim in values.dims[2:]] or [[]])
+        labels = product(*(values[dim].values for dim in values.dims[2:]))
         table = pd.DataFrame(
             {"mean": draws.mean(axis=(0, 1))},
-            [f"{name}[{', '.join(map(str, label))}]" for label in labels] or [name],
+            [f"{name}[{', '.join(map(str, label))}]" if label else name for label in labels],
         )
         if draws.shape[1] > 1:
             table["low"], table["high"] = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))

@@ -88,7 +88,7 @@ def without_gaps(grid: Grid, subject: str) -> Grid:
     # A gap is filled with groups as wide as the one before it.
     fills = map(np.arange, grid.ages, np.append(grid.ages[1:], grid.ages[-1] + 0.5), grid.widths.clip(1, 999))
     ages = np.concatenate([*fills]).astype(np.int64)
-    require_within(MAX_GRID_CELLS, ages.size * (steps.sum() + 1), subject, "ages x years")
+    require_within(MAX_GRID_CELLS, ages.size * (int(steps.sum()) + 1), subject, "ages x years")
     years = np.arange(grid.years[0], grid.years[-1] + 1)
     values = np.full((ages.size, years.size), np.nan)
     values[np.ix_(np.searchsorted(ages, grid.ages), grid.years - years[0])] = grid.values

@@ -131,7 +131,7 @@ class Block:
             noun = ("line" if self.sheet.separator else "row") + "s" * (rows.size > 2)
             others = runs(self.lines[rows[1:]].tolist(), _MOST_LINES_LISTED)
             text += f" The same goes for {noun} {others}, which makes {rows.size:,} in all."
-        message = f"{self.at(rows[0])}: {text} {remedy}".strip()
+        message = f"{self.at(int(rows[0]))}: {text} {remedy}".strip()
         if self.faults is None:
             raise InputError(message)
         self.faults.append(Fault(bad, columns, reason, message))
@@ -190,7 +190,7 @@ class Block:
                 # Money is not written to three decimals, so this mark is between thousands.
                 decimal = "." if marks.pop()[0] == "," else ","
         values = read_numbers(
-            cells, self.name(column), replace(self.sheet, notes=(notes := [])), decimal, self.at
+            cells, self.name(column), replace(self.sheet, notes=(notes := list[str]())), decimal, self.at
         )
         self.sheet.notes += [note for note in notes if "as missing" not in note]
         bad = ~np.isfinite(values)

@@ -164,7 +164,7 @@ def _data_rows(block: Block, filled: Mask, columns: Indices, others: Indices, fi
     for column in keys[-1:]:
         # A row with no numbers is a heading, unless its last label is like those of the other rows.
         kind = is_age if is_age(first[column]) else parse_year
-        is_data[~is_data] = each_label(cells[~is_data, column], lambda cell, kind=kind: bool(kind(cell)))
+        is_data[~is_data] = each_label(cells[~is_data, column], lambda cell: bool(kind(cell)))  # noqa: B023
     is_data &= ~each_label(cells[:, 0], lambda cell: is_remark([cell]))
     for row in block.headings:
         again = np.flatnonzero(cells[:, columns[-1]] == row[columns[-1]])
@@ -204,8 +204,8 @@ def _row_labels(
         # Lines that follow each other are one heading. The first may stand above the header.
         runs = np.split(starts, np.flatnonzero(np.diff(is_data.cumsum()[starts])) + 1)
         texts = [" ".join(map(block.sheet.text, block.cells[run])) for run in runs]
-        texts = np.array([" ".join(block.title[-len(runs[0]) :]), *texts], dtype=object)
-        labels.append(Label.of(SECTION, texts[np.searchsorted([run[0] for run in runs], places, "right")]))
+        titles = np.array([" ".join(block.title[-len(runs[0]) :]), *texts], dtype=object)
+        labels.append(Label.of(SECTION, titles[np.searchsorted([run[0] for run in runs], places, "right")]))
     return labels
 
 

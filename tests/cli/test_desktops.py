@@ -13,6 +13,7 @@ import pytest
 import stackmort as sm
 from stackmort.cli import outputs
 from stackmort.cli.main import main
+from stackmort.reporting.report import FORECAST_FILES
 from tests.reporting.pages import old_ages
 from tests.valuation.toys import Trend
 
@@ -81,7 +82,7 @@ def test_a_folder_that_only_seems_writable_is_refused_before_fitting(command, ho
 def test_nothing_is_made_in_the_parent_of_the_folder(home, monkeypatch):
     refuse(monkeypatch, "mkdir", lambda path: path.parent == home.parent)
     assert main(["forecast", *QUICK, "--out", str(home)]) == 0
-    assert sorted(path.name for path in home.iterdir()) == sorted(outputs.FILES)
+    assert sorted(path.name for path in home.iterdir()) == sorted(FORECAST_FILES)
 
 
 def test_a_workbook_that_is_open_in_excel_is_named_before_fitting(home, monkeypatch, capsys):
@@ -97,15 +98,15 @@ def after_the_fit(monkeypatch, event):
 
 
 def test_a_workbook_opened_during_the_fit_loses_neither_run(home, monkeypatch, capsys):
-    for name in outputs.FILES:
+    for name in FORECAST_FILES:
         (home / name).write_text("earlier")
     workbook = home / "death_probabilities.xlsx"
     after_the_fit(monkeypatch, lambda: refuse(monkeypatch, "replace", lambda path: path == workbook))
     assert main(["forecast", *QUICK, "--out", str(home)]) == 2
-    assert {(home / name).read_text() for name in outputs.FILES} == {"earlier"}
-    (aside,) = (path for path in home.iterdir() if path.name not in outputs.FILES)
+    assert {(home / name).read_text() for name in FORECAST_FILES} == {"earlier"}
+    (aside,) = (path for path in home.iterdir() if path.name not in FORECAST_FILES)
     assert f"this run's files are in {aside}" in capsys.readouterr().err
-    assert sorted(path.name for path in aside.iterdir()) == sorted(outputs.FILES)
+    assert sorted(path.name for path in aside.iterdir()) == sorted(FORECAST_FILES)
     assert sm.load(aside / "fit.nc").weights.index.tolist() == ["RandomWalk"]
 
 
@@ -139,7 +140,7 @@ def test_a_second_run_for_the_same_folder_is_refused_while_the_first_goes_on(hom
         after_the_fit(patch, lambda: (patch.undo(), codes.append(main([*command, "--seed", "2"]))))
         assert (main([*command, "--seed", "1"]), codes) == (0, [2])
     assert "Error: Another run of stackmort is writing" in capsys.readouterr().err
-    assert sorted(path.name for path in (home / "out").iterdir()) == sorted(outputs.FILES)
+    assert sorted(path.name for path in (home / "out").iterdir()) == sorted(FORECAST_FILES)
     assert sm.load(home / "out" / "fit.nc").seed == 1
     assert main([*command, "--seed", "2"]) == 0
 

@@ -7,6 +7,8 @@ Each part is Gaussian with mean zero, and smooth over age. A Laplace approximati
 Poisson deaths, so a large country starts from its observed rates and a small one stays near the network.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
@@ -62,7 +64,7 @@ def correct(population: Populations, log_rates: Array, *, stranger: bool) -> tup
     pull, root, factor = _laplace(covariance, population.deaths[0][:, used].ravel(), expected)
     effects, pull = np.transpose([cohorts(year) @ pull for year in time]), pull.reshape(ages.size, -1)
 
-    levels = sum(by_age @ pull @ by_year[used] for by_age, by_year in lasting)
+    levels: Any = sum(by_age @ pull @ by_year[used] for by_age, by_year in lasting)
     reach = sum(np.kron(by_age, by_year[-1:, used]) for by_age, by_year in lasting) + cohorts(0)
     variance = sum(np.diag(by_age) * by_year[-1, -1] for by_age, by_year in lasting) + COHORT**2 * single
     variance -= np.sum(solve_triangular(factor, (reach * root).T, lower=True) ** 2, axis=0)

@@ -99,7 +99,7 @@ class Populations:
     def _take(self, rows: list[int], years: NDArray[np.bool_]) -> Self:
         used = np.flatnonzero(self.known_years[rows].any(axis=0) & years)
         span = slice(used[0], used[-1] + 1)
-        keys, regions = (tuple(labels[row] for row in rows) for labels in (self.keys, self.regions))
+        keys, regions = tuple(self.keys[row] for row in rows), tuple(self.regions[row] for row in rows)
         tables = ((table[rows] * years)[..., span] for table in (self.deaths, self.exposure))
         return type(self)(keys, regions, self.ages, self.widths, self.years[span], *tables)
 

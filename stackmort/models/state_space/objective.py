@@ -33,7 +33,7 @@ class Objective:
         self.model, self.module = model, build_module(model, data.ages)
         (self.deaths, self.exposure), self.age_gaps = tensor(tables), tensor(np.diff(data.ages))
         self.weights = {n: w.detach().numpy() for n, w in self.module.named_parameters() if w.requires_grad}
-        age_level, inputs = _principal_components(*tables, factors)
+        age_level, inputs = _principal_components(tables[0], tables[1], factors)
         #: The parameters by name. The emission's come first, then its inputs, then those of the dynamics.
         start = {f"emission.{name}": weight for name, weight in self.weights.items()} | {
             "age_level": age_level,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from stackmort.arrays import Array
@@ -15,7 +16,7 @@ from stackmort.runtime.torch_runtime import Layout, count_density, isolated_torc
 #: Training has converged when this many steps raise the bound by less than the tolerance.
 _WINDOW = 20
 # Gauss-Hermite with three nodes stands in for the paper's ten random draws of each year's latent.
-_NODES, _NODE_WEIGHTS = tensor([[-math.sqrt(3)], [0], [math.sqrt(3)]]), tensor([1, 4, 1]) / 6
+_NODES, _NODE_WEIGHTS = tensor([[-math.sqrt(3)], [0.0], [math.sqrt(3)]]), tensor([1, 4, 1]) / 6
 # Log-normal priors. Without them a small population's walk and noise both shrink to nothing.
 _STEP_SD, _LOG_STEP_SD = 0.015, 0.5
 _NOISE_SD, _LOG_NOISE_SD = 0.03, 1.0
@@ -80,7 +81,7 @@ class Autoencoder:
         first[0] = rng.normal(0, 0.15, encoder)
         sharp, per_year = self._latent_sd / seen.spread, years**-0.5
         #: Each parameter's starting values, and its unit.
-        start = {
+        start: dict[str, tuple[ArrayLike, Any]] = {
             "encoder_weight": (first, 0.15 * np.sqrt(encoder) * sharp),
             "encoder_bias": (rng.normal(0, 0.1, encoder), np.sqrt(encoder) * sharp * per_year),
             "mean_weight": (first[0] / (first[0] @ first[0]), 10 * sharp * per_year),
@@ -125,7 +126,7 @@ class Autoencoder:
 
         output_weight = whitening @ output
         # The linear path carries a long forecast. Untied, it takes on the zigzag that cohorts leave.
-        standardised = (output_weight.T / self._output_sd).flatten(), output_weight[-1] @ self._ties
+        standardised = [(output_weight.T / self._output_sd).flatten(), output_weight[-1] @ self._ties]
         standardised += values["noise"] / _LOG_NOISE_SD, values["step"] / _LOG_STEP_SD
         return {
             "latent": mean,

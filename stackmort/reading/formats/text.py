@@ -57,7 +57,9 @@ def read_text(label: str, content: bytes, encoding: str | None) -> Sheet:
     lengths = np.diff(starts)
     prose = _prose(rows, lengths, separator)
     lengths[list(prose)] = 1
-    require_size(label, max(np.count_nonzero(lengths > 1), len(lengths) // 2), width := lengths.max())
+    require_size(
+        label, max(int(np.count_nonzero(lengths > 1)), len(lengths) // 2), width := int(lengths.max())
+    )
     cells = np.full((len(lengths), width), "", dtype=object, order="F")
     for column in range(width):
         # Equal cells share one string, so that a million rows fit in memory.
