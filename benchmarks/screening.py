@@ -1,25 +1,57 @@
-"""What `core.screening` sets aside in real series, cut at every year as a user might have had them.
+"""Shocks and incomplete years in real series.
 
-python -m benchmarks.screening --hmd FOLDER
+``series`` cuts each population of a folder at every year from 1970, as a user might have had it, and counts
+what is set aside. ``pandemic`` measures how far adding 2020-2021 moves each model's rates of 2031.
 """
 
-import argparse
+import warnings
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import stackmort as sm
+from benchmarks.harness import RECENT_COUNTRIES, parser, populations, show
 from stackmort.core.screening import screen
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--hmd", required=True, help="a folder of HMD files")
-    parser.add_argument("--first", type=int, default=1970, help="the earliest last year")
-    args = parser.parse_args()
+def pandemic(hmd: Path) -> None:
+    """The change in the mean log rate at ages 60-85, for men fitted from 1990."""
+    warnings.simplefilter("ignore", sm.StackmortWarning)
+    stack = sm.Ensemble(
+        [
+            *sm.published(),
+            sm.M7(),
+            sm.Plat(),
+            sm.RandomWalk(),
+            sm.LeeCarterSVD(),
+            sm.LeeCarterPoisson(),
+            sm.SmoothAPC(),
+        ]
+    )
+    rates = {}
+    for (country, _), data in populations(hmd, RECENT_COUNTRIES).sel(sex="male", age=slice(60, 85)).items():
+        for last in (2019, 2021):
+            part = data.sel(year=slice(1990, last))
+            fit = stack.fit(part, seed=1)
+            for name, one in {
+                **fit.members,
+                "stack": fit,
+                "default": sm.recommended().fit(part, seed=1),
+            }.items():
+                rates[last, name, country] = (
+                    np.log(one.forecast(2031 - last).rates.sel(year=2031)).mean().item()
+                )
+    table = pd.Series(rates)
+    moves = (table[2021] - table[2019]).unstack()
+    show("The change in 2031", moves.assign(mean=moves.mean(axis=1)))
+
+
+def series(hmd: Path) -> None:
     counts, shocked, cut = Counter[str](), Counter[str](), []
-    for (country, sex), data in sm.read_panel(args.hmd).sel(age=slice(50, 90)).items():
-        for last in range(max(args.first, data.years[0] + 11), data.years[-1] + 1):
+    for (country, sex), data in sm.read_panel(hmd).sel(age=slice(50, 90)).items():
+        for last in range(max(1970, data.years[0] + 11), data.years[-1] + 1):
             series = data.sel(year=slice(last - 29, last))
             if not series.observed[:, -1].any():
                 continue
@@ -40,4 +72,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    arguments = parser(__doc__)
+    arguments.add_argument("part", choices=["series", "pandemic"])
+    args = arguments.parse_args()
+    {"series": series, "pandemic": pandemic}[args.part](args.hmd)

@@ -124,7 +124,7 @@ def evaluate(
         if with_evidence:
             found = fitted[name][0].log_marginal_likelihood()
             rows[0] |= {"log_marginal_likelihood": found.value, "log_marginal_likelihood_error": found.error}
-        return {split.origin: _held_out(mixture.members[name], split) for split, mixture in stages}, rows
+        return {split.origin: _held_out(mixture.members[name], split) for split, mixture in stages}, rows  # type: ignore[return-value]
 
     results = map_cores(lambda name: _attempt(name, fitted[name][0].model, partial(score, name)), fitted)
     densities, table = {}, []

@@ -52,7 +52,7 @@ def without_years(data: Any, excluded: Iterable[int]) -> Any:
     return for_each(data, lambda one: one.exclude_years([year for year in excluded if year in one.years]))
 
 
-def populations_of(data: Any) -> list[MortalityData]:
+def populations_of(data: Any) -> list[Any]:
     """The one population, or all those of a panel."""
     return list(data.values()) if isinstance(data, Mapping) else [data]
 

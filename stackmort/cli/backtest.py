@@ -79,7 +79,6 @@ def run(args: argparse.Namespace) -> None:
     from stackmort.reporting.report import BACKTEST_FILES, write_results
 
     data = _data(args)
-    notice_notes(populations_of(data))
     models = {name: modelling.related(model, args, data) for name, model in _models(args).items()}
     by_lower_case = {name.lower(): name for name in models}
     baseline = (args.baseline or next(iter(models))).lower()
@@ -91,6 +90,7 @@ def run(args: argparse.Namespace) -> None:
         models, data, ages=None if args.ages else "usual", cache=args.cache or args.out / "cache", **options
     )
     written = write_results(result, args.out, baseline=by_lower_case[baseline])
+    notice_notes(populations_of(data))
     outputs.print_backtest(result, by_lower_case[baseline])
     notice(f"Wrote {', '.join(path.name for path in written)} in {args.out}")
 

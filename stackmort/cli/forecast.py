@@ -64,12 +64,11 @@ def run(args: argparse.Namespace) -> None:
     from stackmort.reporting.report import FORECAST_FILES, write_results
 
     data = modelling.load(args)
-    notice_notes(populations_of(data))
     model = modelling.related(_ensemble(args), args, data)
     require_writable(args.out, FORECAST_FILES)
     names = ("ages", "years", "exclude_years", "horizon", "draws", "seed", "jump_off")
     result = forecast(data, model, **{name: getattr(args, name) for name in names})
-    notice_notes([one.fit.data for one in populations_of(result)], skip=populations_of(data))
+    notice_notes([one.fit.data for one in populations_of(result)])
     with outputs.rescuing(result.fit, options_of(result), args.out):
         written = write_results(result, args.out)
     summary.print_forecast(result)

@@ -12,12 +12,9 @@ def notice(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def notice_notes(
-    populations: Collection[MortalityData], prefix: str = "", skip: Collection[MortalityData] = ()
-) -> None:
+def notice_notes(populations: Collection[MortalityData], prefix: str = "") -> None:
     """Print each note on the data once. One that is true of a single population among several names it."""
-    said = {note for data in skip for note in data.notes}
-    for note in dict.fromkeys(note for data in populations for note in data.notes if note not in said):
+    for note in dict.fromkeys(note for data in populations for note in data.notes):
         first, *others = (data for data in populations if note in data.notes)
         label = "" if others or len(populations) == 1 else " ".join(filter(None, [first.name, first.sex]))
         notice(f"{prefix}{note} ({label})" if label else prefix + note)

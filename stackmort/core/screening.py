@@ -25,7 +25,7 @@ PANDEMIC = (2020, 2021, 2022)
 _LASTING = (2.5, 2.0)
 _LONGEST_SHOCK, _LONGEST_OPEN_SHOCK, _LONGEST_DELAY = 6, 4, 2
 #: The least that counts, in logs: as a shock's worst year, as one of the pandemic's, and as a shortfall.
-#: `python -m benchmarks.screening` shows how rarely real years go beyond these.
+#: `python -m benchmarks.screening series` shows how rarely real years go beyond these.
 _LEAST_SHOCK, _LEAST_PANDEMIC, _LEAST_SHORTFALL = 0.09, 0.03, 0.13
 #: The mean and standard deviation of a year's departure, for each kind: epidemic and war, or shortfall.
 _RISES, _SHORTFALLS = ((0.09, 0.06), (0.3, 0.3)), ((-0.25, 0.1), (-0.8, 1.0))

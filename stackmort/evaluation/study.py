@@ -63,7 +63,7 @@ class Study:
             ],
             keep,
         )
-        return found
+        return found  # type: ignore[return-value]
 
     def _keys(self, groups: list[Group], pooled: list[str]) -> dict[tuple[Group, str], str | None]:
         own = {group: [replace(case, data=data_key(case.data)) for case in group] for group in groups}  # type: ignore[arg-type]

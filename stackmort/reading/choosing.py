@@ -34,7 +34,7 @@ _MOST_COMPARED = 500
 
 def tables_in(sheets: Sequence[Sheet], schema: Schema, options: ReadOptions) -> list[Table]:
     """Take one file's sheets through the steps. Covers and notes are passed over, but no damaged table."""
-    tables, refusals = [], []
+    tables, refusals = [], list[tuple[int, InputError]]()
     for sheet in (spelled_out(sheet, options.where) for sheet in sheets):
         blocks = split(sheet, partial(schema.is_header, options), options, tables=True)
         if not blocks:
@@ -53,13 +53,13 @@ def tables_in(sheets: Sequence[Sheet], schema: Schema, options: ReadOptions) -> 
         tables[0].sheet.notes += [f"Passed over: {str(error).partition('. ')[0]}." for _, error in refusals]
         return tables
     # The largest sheet is the one that was meant, if the others are covers and notes.
-    error = damaged[0] if damaged else max(refusals, key=lambda pair: pair[0])[1]
+    worst = damaged[0] if damaged else max(refusals, key=lambda pair: pair[0])[1]
     if len(sheets) == 1:
-        raise type(error)(" ".join([str(error), *(note for note in sheets[0].notes if "--encoding" in note)]))
+        raise type(worst)(" ".join([str(worst), *(note for note in sheets[0].notes if "--encoding" in note)]))
     readable = listing(dict.fromkeys(table.sheet.name for table in tables), MAX_SHEETS)
     readable = readable and f", of which only {readable} can be read"
-    raise type(error)(
-        f"{error} The file's sheets are {sheet_list(sheets)}{readable}. Name each that you want with "
+    raise type(worst)(
+        f"{worst} The file's sheets are {sheet_list(sheets)}{readable}. Name each that you want with "
         f"{option('sheet', 'NAME')}."
     )
 
@@ -117,7 +117,9 @@ def _picked(table: Table, name: str, wanted: object) -> Table | str:
     if not (found := _labels_called(table, name)):
         return table
     one, texts = found[0], table.texts(found[0])
-    chosen = _meant(wanted, texts) or list(filter(None, [is_whole(str(wanted)) and whole(table, one)]))
+    chosen = _meant(wanted, texts) or list(
+        filter(None, [whole(table, one) if is_whole(str(wanted)) else None])
+    )
     if (
         not chosen
         and is_sex(one)

@@ -35,7 +35,7 @@ _FOR_COUNTS = (*QUANTITIES, "population_date", "exposure_unit", "deaths_unit", "
 
 
 @overload
-def read(*sources: Source, sex: Literal["both"], **options: Any) -> Panel: ...  # type: ignore[overload-overlap]
+def read(*sources: Source, sex: Literal["both"], **options: Any) -> Panel: ...
 @overload
 def read(*sources: Source, sex: str | None = None, **options: Any) -> MortalityData: ...
 def read(
@@ -61,28 +61,28 @@ def read(
 
     Other Parameters
     ----------------
-    deaths, exposure, population, rates
+    deaths, exposure, population, rates : path or DataFrame
         Sources that do not say themselves what they hold.
-    sheet
+    sheet : str or list of str
         The sheets of a workbook, files of an archive or objects of an R file to read.
-    cells
+    cells : str
         The part of each sheet or text file to read, with its headings, as a spreadsheet writes it:
         ``"B7:F110"``. A path can have a range of its own, as in ``"book.xlsx::Deaths!B7:F110"``.
-    columns
+    columns : dict
         The column for ``year``, ``age``, ``sex``, ``deaths``, ``exposure``, ``population`` or ``rates``.
-    where
+    where : dict
         The value to keep in a column, such as ``{"region": "North"}``. ``"total"`` adds up the
         groups of a column that has no total.
-    encoding, decimal
+    encoding, decimal : str
         The encoding of text that is neither Unicode nor Western European, and the decimal mark.
-    dash
+    dash : str
         ``"zero"`` or ``"missing"``: what a dash in place of a number means.
-    population_date
+    population_date : str
         ``"start"``, ``"mid"`` or ``"end"``: when in each year a population was counted. At the start or end,
         exposure is the mean of two counts.
-    exposure_unit, deaths_unit, rates_per
+    exposure_unit, deaths_unit, rates_per : float
         1000 for counts in thousands; 100000 for rates per 100,000. They override what a title says.
-    check
+    check : bool
         False turns off the checks of plausibility, and refusals that rest on a title alone.
 
     Raises

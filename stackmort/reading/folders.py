@@ -7,7 +7,7 @@ from typing import Any
 
 from stackmort.data import vocabulary
 from stackmort.data.mortality_data import MortalityData
-from stackmort.data.panel import Names, Panel, chosen_names
+from stackmort.data.panel import Key, Names, Panel, chosen_names
 from stackmort.data.places import same_place
 from stackmort.data.words import listing
 from stackmort.errors import InputError
@@ -54,7 +54,11 @@ def read_panel(
 def _read_folder(
     folder: Sequence[Any], sexes: Sequence[str | None], arguments: Mapping[str, Any], country: Names
 ) -> Panel:
-    pairs, options, populations = find_pairs(folder[0]), ReadOptions.among(arguments), {}
+    pairs, options, populations = (
+        find_pairs(folder[0]),
+        ReadOptions.among(arguments),
+        dict[Key, MortalityData](),
+    )
     for code in chosen_names("country", country, list(pairs)):
         parts = parts_of_files([("", path) for path in pairs[code]], open_each(pairs[code], options), options)
         populations |= _by_sex(code, parts, sexes, options)
@@ -72,11 +76,12 @@ def read_regions(
     parts = parts_of_files(declared, open_each([source for _, source in declared], options), options)
     parts = [part for some in choose_quantities(parts, []).values() for part in some]
     regions = {part: _region_label(part) for part in parts}
-    populations = {}
+    populations: dict[Key, MortalityData] = {}
     for name in chosen_names("country", country, parts_of(parts[0].table, regions[parts[0]])):
         own = [
             replace(
-                part, table=part.table.take(regions[part], lambda text, name=name: same_place(text, name))
+                part,
+                table=part.table.take(regions[part], lambda text, name=name: same_place(text, name)),  # type: ignore[misc]
             )
             for part in parts
         ]

@@ -129,7 +129,7 @@ def _long(table: Table) -> pd.DataFrame:
     if "draw" in frame:  # Draws are used in their order, in which 10 does not come before 2.
         frame["draw"] = (
             frame["draw"]
-            .map(dict(map(reversed, enumerate(sorted(labels["draw"].texts, key=small_number)))))
+            .map({text: n for n, text in enumerate(sorted(labels["draw"].texts, key=small_number))})
             .astype(int)
         )
     if not by_sex and (sex := sex_of_sheet(table)):

@@ -237,6 +237,10 @@ class _Finder:
                 )
             )
         ages = [age.lower for age in map(parse_age, others) if age]
+        # Each age may head several columns, such as one for each year.
+        starts = ages[:: ages.count(ages[0])] if ages else []
+        if len(starts) > 2 and set(np.diff(starts)) == {1} and ages == sorted(starts * ages.count(ages[0])):
+            return 2 * len(ages) >= len(others)
         rise = 2 * len(ages) >= len(others) and 3 * sum(np.diff(ages) > 0) >= len(ages) > 1
         return bool(rise or (ages and is_named))
 

@@ -47,10 +47,10 @@ def mixture_section(one: Population) -> dict[str, Any] | None:
         section["by_origin"] = stacking_by_origin(fit)
         section["validation"] = [
             picture(plots.validation(fit, by=by, ax=panel(3.5))) for by in ("horizon", "age")
-        ]  # type: ignore[arg-type]
+        ]
     if hierarchy:
         section["pooled"] = populations_pooled(fit)
-        section["varying"] = {by: picture(plots.weights(fit, by=by, ax=panel(3.5))) for by in hierarchy.by}
+        section["varying"] = {by: picture(plots.weights(fit, by=by, ax=panel(3.5))) for by in hierarchy.by}  # type: ignore[arg-type]
     return section | {
         "meanings": {name: rule_called(fit, name).description for name in fit.all_weights},
         "bars": picture(draw_weights(panel(height), fit.all_weights[fit.weighting], replicates)),

@@ -93,7 +93,7 @@ def forecast_page(source: Forecast | PanelForecast, populations: Mapping[Key, Po
         picture=picture(draw_years(panel(3.2), headline.label, fans)),
         gaps=gaps,
         gap_picture=gaps and picture(draw_years(panel(3.2), "Women less men", gaps)),
-        correlation=is_couple and xr.corr(*(one.draws for one in courses.values()), "draw").values[-1],
+        correlation=is_couple and xr.corr(*(one.draws for one in courses.values()), "draw").values[-1],  # type: ignore[call-arg]
         is_tied=any(sexes.is_tied(one.posterior) for one in single_fits(first.fit).values()),
         methods=methods(source),
         saved_data=provenance.saved_data(first.fit),

@@ -234,7 +234,7 @@ def _beside(valuation: Valuation) -> dict[str, float]:
         with suppress(InputError):  # The table may reach ages that the forecast does not.
             (alone := replace(futures, forecasts=futures.sources)).doubts()
             figures["without_base_table"] = valuation.values_on(alone).mean()
-    return figures
+    return figures  # type: ignore[return-value]
 
 
 def _life_expectancy(valuation: Valuation) -> pd.DataFrame:
@@ -266,7 +266,7 @@ def _capital(
 
     def needed(margin: float, error: float, used: int) -> int:
         """The draws, in whole thousands, that make a margin firm. One that is lost in rounding needs none."""
-        share = np.nan_to_num(error / max(margin, error, 1e-9 * best))
+        share = np.nan_to_num(error / max(margin, error, 1e-9 * best))  # type: ignore[operator]
         return 1000 * math.ceil(used * (share / WANTED_ERROR) ** 2 / 1000)
 
     while True:
@@ -284,10 +284,10 @@ def _capital(
     run_off = high_quantile(run_offs)
     run_off_error = np.std([high_quantile(run_offs[rows]) - values[rows].mean() for rows in resampled])
     figures = run_off, high_quantile(values), best + margin, revised.std(), used
-    enough = max(needed(run_off - best, run_off_error, draws), wanted)
+    enough = max(needed(run_off - best, run_off_error, draws), wanted)  # type: ignore[arg-type]
     errors = values.std() / np.sqrt(draws), run_off_error, error, enough
     revised = revised[:draws]
-    return dict(zip(_OF_SPREAD, figures + errors, strict=True)), best + revised - revised.mean()
+    return dict(zip(_OF_SPREAD, figures + errors, strict=True)), best + revised - revised.mean()  # type: ignore[arg-type]
 
 
 def _remarks(valuation: Valuation, values: Array) -> tuple[list[str], list[str]]:

@@ -28,7 +28,7 @@ def by_year(book: Book, expected: CashFlows, payments: Payments) -> tuple[pd.Dat
         "q975": high,
         "present_value": worth.sum(axis=1),
     }
-    return pd.DataFrame(table), np.average(times, weights=worth)
+    return pd.DataFrame(table), float(np.average(times, weights=worth))
 
 
 def split(book: Book, by_life: Array) -> pd.DataFrame:

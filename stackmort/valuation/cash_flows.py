@@ -66,7 +66,7 @@ class RunOff:
 
 
 def _added(one: _Run, other: _Run, sign: int) -> _Run:
-    return [a + sign * b for a, b in zip_longest(one[0], other[0], fillvalue=0)], one[1] + sign * other[1]
+    return [a + sign * b for a, b in zip_longest(one[0], other[0], fillvalue=0)], one[1] + sign * other[1]  # type: ignore[misc]
 
 
 def _exactly(mortality: Mortality, payments: Payments, cases: int) -> _Run:
@@ -89,7 +89,7 @@ def _exactly(mortality: Mortality, payments: Payments, cases: int) -> _Run:
             if cases:
                 by_life += year.discount[period] * due[:, None] * _means(alive, cases)
         hazard += older + to_birthday * (younger - older)
-    return years, by_life
+    return years, by_life  # type: ignore[return-value]
 
 
 def _roughly(mortality: Mortality, payments: Payments, cases: int) -> _Run:

@@ -47,7 +47,7 @@ def redrawn(futures: Futures, change: Change, **options: int) -> tuple[Futures, 
             )
         return redraw(source, distribution, **options)
 
-    return futures.with_sources(draw), [(sex, *years[0]) for sex, years in seen.items() if years]
+    return futures.with_sources(draw), [(sex, *years[0]) for sex, years in seen.items() if years]  # type: ignore[misc]
 
 
 def models_alone(valuation: Valuation) -> dict[str, Row]:

@@ -51,7 +51,7 @@ class Table:
         schedule, rates = Schedule.of(data_of(forecast)), forecast.all_rates.values.T
         youngest, first, known = schedule.first, schedule.first, np.ones((_SLOPE_AGES + 1, 1))
         if book.age.min() < first:
-            youngest, known = _youngest_known(forecast, schedule)
+            youngest, known = _youngest_known(forecast, schedule)  # type: ignore[assignment]
         slope = np.clip(np.log(known[_SLOPE_AGES] / known[0]) / _SLOPE_AGES, *_SLOPES)
         known = np.vstack([known[0] * np.exp(np.outer(np.arange(-youngest, 0), slope)), known])
         younger = np.broadcast_to(
@@ -147,7 +147,7 @@ class Mortality:
 
     def mean(self) -> Self:
         """With one draw, of the mean rates."""
-        return self.of_draws(partial(np.mean, axis=-1, keepdims=True))
+        return self.of_draws(partial(np.mean, axis=-1, keepdims=True))  # type: ignore[arg-type]
 
     def years(self, precision: Any = float) -> Iterator[Rates]:
         """The rates of one year after another. Each can be asked until the next is taken."""

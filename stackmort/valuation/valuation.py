@@ -143,7 +143,7 @@ class Valuation:
     def long_horizon(self) -> int:
         """One that suits the book, and follows those aged 45 from age 65 on."""
         parts = self.futures.sources.values()
-        return given.horizon_needed(self.book.date, min(self.book.age.min(), 45), parts)
+        return given.horizon_needed(self.book.date, min(float(self.book.age.min()), 45), parts)
 
     @cached_property
     def central(self) -> Futures:

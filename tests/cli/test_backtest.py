@@ -45,7 +45,7 @@ def test_with_origins_enough_the_command_tests_each_lead(tmp_path, capsys):
         (["--origins", "2000", "--baseline", "lc"], "--baseline must be one of"),
         (["--origins", "2000", "--window", "all"], "'expanding'"),
         (["--origins", "2000", "--countries", "SWE"], "folder of HMD files"),
-        (["--origins", "1975"], "No forecast could be made"),
+        (["--origins", "1975"], "of this backtest could be made"),
     ],
 )
 def test_bad_input_exits_2_with_its_remedy(options, message, tmp_path, capsys):

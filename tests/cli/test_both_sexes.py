@@ -17,7 +17,7 @@ def test_one_run_gives_tables_by_sex_one_fit_and_one_report(tmp_path, capsys):
     assert f"{gap:.2f} in 2015" in printed.out.partition("Women less men")[2]
 
     tables = {path.stem: pd.read_csv(path, index_col=0) for path in tmp_path.glob("*.csv")}
-    tables["workbook"] = pd.read_excel(tmp_path / "death_probabilities.xlsx", index_col=0)
+    tables["workbook"] = pd.read_excel(tmp_path / "death_probabilities.xlsx", index_col=0, engine="openpyxl")
     assert {(table.index.name, *table.index.unique()) for table in tables.values()} == {
         ("sex", "male", "female")
     }

@@ -117,3 +117,12 @@ def test_a_random_table_comes_back_the_same_for_every_schema(folder, rates, writ
     curve = of_men(falls).iloc[:, 0].rename_axis(words["term"]).rename("Spot")
     curve.to_csv(folder / "f", sep=separator, decimal=decimal)
     assert read_curve(folder / "f").to_dict() == curve.to_dict()
+
+
+def test_bare_ages_that_each_head_several_years_are_ages(tmp_path):
+    header = ",45,45,45,46,46,46,47,47,47,48,48,48\nSex" + ",1950,1951,1952" * 4
+    for name, what, first in (("d.csv", "Deaths", 200), ("e.csv", "Exposure", 50_000)):
+        cells = ",".join(str(first + 7 * n % 12) for n in range(12))
+        (tmp_path / name).write_text(f"{what}\n\n{header}\nMales,{cells}\n")
+    data = sm.read(tmp_path / "d.csv", tmp_path / "e.csv", sex="male")
+    assert data.deaths.sel(age=46).values.tolist() == [209, 204, 211]

@@ -63,7 +63,8 @@ class TwoStageLeeCarter(MortalityModel):
     def estimate(self, data: MortalityData, seed: int) -> Fit:
         sound, rates = self._sound_ages(data), data.rates.values
         first, walk, noise_sd, notes = self._stages(
-            data, np.ix_(sound, np.isfinite(rates[sound]).any(axis=0))
+            data,
+            np.ix_(sound, np.isfinite(rates[sound]).any(axis=0)),  # type: ignore[arg-type]
         )
         # A thin age takes an average over the sound ones, since the nearest of those is noisy too.
         lent = np.exp(-np.abs(data.ages[:, None] - data.ages[sound]) / 5)
@@ -166,7 +167,7 @@ class LeeCarterPoisson(TwoStageLeeCarter):
     """
 
     def _stages(self, data: MortalityData, cells: Cells) -> Stages:
-        deaths, exposure = counts(data)[:, *cells]
+        deaths, exposure = counts(data)[:, *cells]  # type: ignore[index]
         first = by_poisson(deaths, exposure)
         notes = overdispersion_notes(
             self.name, deaths, exposure * np.exp(first.log_rates), "LC allows for that."

@@ -67,7 +67,7 @@ class RandomWalk(MortalityModel):
         parts = [(np.sqrt(1 - correlation), len(last), " by age"), (np.sqrt(correlation), 1, "")]
 
         def shared(kind: Kind, label: str, years: int, year_axis: int | None = None) -> Array:
-            return sum(
+            return sum(  # type: ignore[return-value]
                 size * shared_normal(rng, kind, label + suffix, (draws, rows, years), year_axis)
                 for size, rows, suffix in parts
             )
@@ -98,6 +98,8 @@ def _correlation(detrended: Array, noise: Array, step_sd: Array) -> float:
     years = np.flatnonzero(np.isfinite(detrended).any(axis=0))
     steps, noise = np.diff(detrended[:, years]), noise[:, years]
     real = np.outer(step_sd, np.sqrt(np.diff(years)))
-    weighted = np.where(np.isnan(steps), 0, [steps, real] * real / (real**2 + noise[:, 1:] + noise[:, :-1]))
+    weighted = np.where(
+        np.isnan(steps), 0, np.array([steps, real]) * real / (real**2 + noise[:, 1:] + noise[:, :-1])
+    )
     found, full = (weighted.sum(axis=1) ** 2 - (weighted**2).sum(axis=1)).sum(axis=1)
     return np.clip(found / full, 0, 1) if full > 1e-9 else 0.0

@@ -125,7 +125,7 @@ class DeepLC(PanelModel):
         past, future = np.hsplit(np.tensordot(weights, tables, axes=1), [years])
         correction, level, level_sd, drift, cohort_effect = 0 * past, *np.zeros((4, len(past)))
         if self.adjust or not key:
-            correction, level, level_sd, drift, cohort_effect = jump_off.correct(
+            correction, level, level_sd, drift, cohort_effect = jump_off.correct(  # type: ignore[assignment]
                 population, past, stranger=not key
             )
 

@@ -54,7 +54,7 @@ class GroupedModel(PanelModel):
         countries, sexes = zip(*populations.keys, strict=True)
         labels = {"region": populations.regions, "country": countries, "sex": sexes}
         chosen = [[""] * len(sexes), *map(labels.get, self.group_by)]
-        groups, trend = np.unique(chosen, axis=1, return_inverse=True)[1].ravel(), common_trend(populations)
+        groups, trend = np.unique(chosen, axis=1, return_inverse=True)[1].ravel(), common_trend(populations)  # type: ignore[call-overload]
         tables, expected = log_rate_tables(populations, trend)
         yearly = expected.sum(axis=2) / populations.known_years.sum(axis=1, keepdims=True) + 0.01
         weights, terms = yearly / (1 + yearly / DISPERSION), getattr(self, "terms", 1)

@@ -176,7 +176,7 @@ class PanelModel(MortalityModel):
     ) -> Fit:
         (count, common, trial, pooled), population = learned, Populations.alone(data)
         estimates, verdict = self._estimates(common, population, key)
-        errors = pooled.for_population(trial and self._errors(*trial, population, key)).variables("step_sd")
+        errors = pooled.for_population(trial and self._errors(*trial, population, key)).variables("step_sd")  # type: ignore[call-arg]
         if taken := errors.keys() & estimates.keys():
             raise FitError(
                 f"{self.name}.describe uses the name {min(taken)}, which the intervals need. Rename it."

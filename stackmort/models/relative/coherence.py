@@ -51,7 +51,7 @@ def adding_up(regions: Sequence[RelativeFit]) -> Iterator[RelativeFit]:
     tables = []
     for fit in regions:
         mean, variance = fit._projection.moments(_YEARS)
-        lived = fit.all_data.exposure.to_pandas().ffill(axis=1).iloc[:, -1].fillna(0) + 1e-9
+        lived = fit.all_data.exposure.to_series().unstack().ffill(axis=1).iloc[:, -1].fillna(0) + 1e-9
         ratios = np.average(np.exp(mean + variance / 2), 0, fit._projection.weights)
         tables.append(pd.DataFrame(ratios, lived.index).assign(lived=1).mul(lived, axis=0))
     sums = pd.concat(tables).groupby("age").sum()

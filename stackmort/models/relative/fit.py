@@ -114,5 +114,5 @@ def load_scheme(fields: Fields, tree: xr.DataTree) -> RelativeFit:
     )
     key, loadings = json.loads(tree.attrs["nation_in_panel"])
     holder = tree if "nation" in tree else tree.root[f"population_{tree.attrs['nation_with']}"]
-    parts = AgeMap(**ages), Baseline(**baseline), RatioProjection(**projection), fitted["log_ratio"]
-    return RelativeFit(*fields, fit_from_tree(holder.children["nation"]), *parts, (key, loadings))
+    parts = AgeMap(**ages), Baseline(**baseline), RatioProjection(**projection), fitted["log_ratio"]  # type: ignore[arg-type]
+    return RelativeFit(*fields, fit_from_tree(holder.children["nation"]), *parts, (key, loadings))  # type: ignore[arg-type]

@@ -57,7 +57,8 @@ class RatioProjection:
             covariances[2],
             covariances[3],
             scales[:, :2],
-            *scales.T[3:],
+            scales[:, 3],
+            scales[:, 4],
             np.array(prior.persistences),
         )
 

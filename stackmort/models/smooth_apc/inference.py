@@ -132,7 +132,7 @@ def find_mode(population: Population, kinds: Kinds, log_scales: Array, log_rates
             filtered, value = evaluate(log_scales)
         step, information, gain = newton_step(population, filtered, log_scales)
         if gain > _GAIN_TOLERANCE:
-            for share in 0.5 ** np.arange(8) / max(1.0, np.abs(step).max()):
+            for share in 0.5 ** np.arange(8) / max(1.0, float(np.abs(step).max())):
                 trial, trial_value = evaluate(log_scales + share * step)
                 if trial_value > value:
                     log_scales, filtered, value = log_scales + share * step, trial, trial_value

@@ -136,7 +136,7 @@ class Projection:
         if self.tie:
             # Each posterior draw stands for one bin of the sexes' long-run difference. That costs `marginals`
             # no more components, and gives the two sexes of a future scales that are alike.
-            trend, quantiles = "couple", joint.shared_uniform(rng, "couple", "difference", (draws,))
+            trend, quantiles = "couple", joint.shared_uniform(rng, "couple", "difference", (draws,))  # type: ignore[assignment]
         source = np.digitize(quantiles * count, np.arange(1, count))
         points = joint.even_points(rng, "volatility", draws)
         kinds = np.digitize(points, np.cumsum(self.constants.volatility_chances)[:-1])

@@ -141,4 +141,4 @@ def _judge_ages(deaths: Array, expected: Array, tolerance: Array) -> tuple[Array
 
 def _worst(scores: Array, limit: float) -> Mask:
     """The scores that pass the limit, and are not dwarfed by the highest."""
-    return scores > max(limit, scores.max() / 3)
+    return scores > max(limit, float(scores.max()) / 3)

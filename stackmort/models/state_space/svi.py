@@ -43,11 +43,11 @@ def train(model: Any, data: MortalityData, seed: int) -> tuple[xr.Dataset, Diagn
         ends, gain, settled = [_run_round(program, length)], np.inf, False
         while (len(ends) + 1) * length <= model.max_steps and not settled:
             ends.append(_run_round(program, length))
-            gain, error = ends[-1].mean() - ends[-2].mean(), np.std(ends[-2:], axis=1).max()
+            gain, error = float(ends[-1].mean() - ends[-2].mean()), np.std(ends[-2:], axis=1).max()
             settled = length >= 100 and gain < _TOLERANCE + 3 * error * np.sqrt(2 / ends[-1].size)
         posterior, steps = _posterior(program), len(ends) * length
     problem = f"After {steps:,} steps the evidence lower bound was still rising. Raise max_steps."
-    figures = {"elbo": ends[-1].mean(), "steps": steps, "last_gain": gain}
+    figures = {"elbo": float(ends[-1].mean()), "steps": steps, "last_gain": gain}
     return posterior, Diagnostics(figures, () if settled else (problem,))
 
 

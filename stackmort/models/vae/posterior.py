@@ -21,7 +21,8 @@ def to_posterior(
     learned: Mapping[str, Array], seen: LogRates, years: np.ndarray, *, paper: bool
 ) -> dict[str, Any]:
     """The variables that a forecast needs, for all the `years`. The `paper` takes the drift as known."""
-    drift, step_sd, noise_sd, bias = learned["drift"], learned["step_sd"], learned["noise_sd"], np.zeros(())
+    drift, step_sd, noise_sd = learned["drift"], learned["step_sd"], learned["noise_sd"]
+    bias = 0 * noise_sd
     if seen.has_counts and paper:
         # The paper's noise is that of crude rates. A forecast is of the rates behind them.
         noise_sd = np.sqrt((noise_sd**2 - seen.known.sum(axis=0) / seen.deaths.sum(axis=0).clip(0.5)).clip(0))

@@ -51,7 +51,7 @@ def combine(parts: list[Part], sex: str | None, options: ReadOptions) -> Mortali
             added[f"{some[0].sex}s"] = in_standard_units(_joined(series, offers), is_alone=is_alone)
         first, *others = (_aligned(added, notes) if len(added) > 1 else added).values()
         grids["exposure" if quantity == "population" else quantity] = first._replace(
-            values=sum(grid.values for grid in [first, *others])
+            values=sum((grid.values for grid in others), first.values)
         )
     subject, given = labels([series.part for series in used]), set(grids)
     _doubt_narrowed(used, notes)
@@ -114,7 +114,8 @@ def _aligned(grids: Grids, notes: list[str]) -> Grids:
     """Cut two grids to their common years and age groups. Narrower groups are added up, unless of rates."""
     one, other = grids.values()
     years = np.intersect1d(one.years, other.years)
-    bounds = np.intersect1d(*(np.append(grid.ages, grid.ages[-1] + grid.widths[-1]) for grid in (one, other)))
+    edges = [np.append(grid.ages, grid.ages[-1] + grid.widths[-1]) for grid in (one, other)]
+    bounds = np.intersect1d(edges[0], edges[1])
     starts = {name: np.searchsorted(grid.ages, bounds) for name, grid in grids.items()}
     sizes = {name: np.diff(rows) for name, rows in starts.items()}
     kept = (np.minimum(*sizes.values()) == 1) & (sizes.get("rates", 1) == 1)
@@ -201,7 +202,8 @@ def _receipt(used: list[Series], stages: dict[str, Grids]) -> list[str]:
         )
         left_out = "left out as totals, notes, or of another sex, group or quantity"
         for what, count in (("read", len(block.cells)), (left_out, len(block.cells) - rows), ("used", rows)):
-            lines[key] = lines.get(key := f"Rows of {block.sheet.label} {what}", 0) + count
+            key = f"Rows of {block.sheet.label} {what}"
+            lines[key] = lines.get(key, 0) + count
     first, *_, last = stages.values()
     if "deaths" in last:
         counted = np.nansum(last["deaths"].values[last["exposure"].values > 0])

@@ -43,7 +43,7 @@ class Series:
         """The place in the file of a cell."""
         inside = (self.grid.ages == age)[:, None] & (self.grid.years == year)
         found = np.flatnonzero(inside.ravel()[self.cells])
-        return self.table.at(found[0]) if found.size else self.part.label
+        return self.table.at(int(found[0])) if found.size else self.part.label
 
 
 def extract(part: Part, partners: Sequence[Table]) -> Series:
@@ -63,7 +63,9 @@ def extract(part: Part, partners: Sequence[Table]) -> Series:
     require_within(MAX_GRID_CELLS, lower.size * years.size, sheet.label, "ages x years")
     grid = Grid(np.zeros((lower.size, years.size)), lower.astype(np.int64), upper - lower, years)
     grid = without_gaps(grid, sheet.label)
-    rows = table.spread(age, np.searchsorted(grid.ages, [spans.get(text, (0,))[0] for text in age.texts]))
+    rows = table.spread(
+        age, np.searchsorted(grid.ages, [spans.get(text, (0,))[0] for text in age.texts]).tolist()
+    )
     cells = rows * grid.years.size + numbers - years[0]
     before = table.spread(year, [one.before_change and quantity == "population" for one in parsed])
     halves = _require_distinct(part, table, 2 * cells + before, grid, partners)
@@ -82,12 +84,12 @@ def extract(part: Part, partners: Sequence[Table]) -> Series:
     earlier.flat[cells[before]] = values[before]
     dates = {parsed[code].date for code in pd.unique(table.codes(year))}
     # The other numbers show the decimal mark.
-    lost = np.append(unknown.cells, table.cells[: 20_000 * bool(unknown.cells.size)])
-    lost = read_numbers(lost, quantity, replace(sheet, notes=[]), table.block.options.decimal, table.at)[
-        : unknown.cells.size
-    ]
+    cells_lost = np.append(unknown.cells, table.cells[: 20_000 * bool(unknown.cells.size)])
+    lost = read_numbers(
+        cells_lost, quantity, replace(sheet, notes=[]), table.block.options.decimal, table.at
+    )[: unknown.cells.size]
     date = dates.pop() if len(dates) == 1 and "other" not in dates else ""
-    return Series(part, table, cells, grid, earlier, date, lost[np.isfinite(lost)].sum())
+    return Series(part, table, cells, grid, earlier, date, float(lost[np.isfinite(lost)].sum()))
 
 
 def _whole_years(part: Part) -> Table:
@@ -208,7 +210,7 @@ def _require_distinct(part: Part, table: Table, keys: Indices, grid: Grid, partn
         getattr(parse_year(date), "date", "") for date in dates
     ):
         raise InputError(
-            f"{table.at(twins[1])}: {cell} has several dates, {listing(sorted(dates), 3)}. Parts of a "
+            f"{table.at(int(twins[1]))}: {cell} has several dates, {listing(sorted(dates), 3)}. Parts of a "
             "year are not added up. If these are counts of people, use "
             f"{option('population', table.sheet.source)}."
         )

@@ -2,9 +2,11 @@
 
 import re
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from stackmort.arrays import Array
 from stackmort.data import vocabulary
@@ -73,7 +75,7 @@ def probabilities(
     return label, pd.Series(q, ages), title, [run.name, *run.remarks, sheet.name]
 
 
-def level(ages: Array, q: Array) -> float:
+def level(ages: NDArray[Any], q: Array) -> float:
     """How many times the usual human mortality some rates typically are, or 1 if they cannot show it."""
     telling = (q > 0) & (q != 1) & (ages >= 20) & (ages < 95)
     return float(np.median(q[telling] / yardstick(ages[telling] + 0.5))) if telling.any() else 1.0
@@ -238,7 +240,7 @@ def _years_of_selection(run: Run, runs: list[Run]) -> int:
 
 
 def _unit(
-    run: Run, function: str, ages: Array, values: Array, options: ReadOptions, notes: list[str]
+    run: Run, function: str, ages: NDArray[Any], values: Array, options: ReadOptions, notes: list[str]
 ) -> float:
     """The base of the values. What the file says counts only if it makes them human mortality."""
     if options.rates_per or (function == "survival" and np.nanmax(values, initial=0) <= 1):

@@ -101,7 +101,7 @@ class Run:
 
 def _roughness(values: Array) -> tuple[float, float]:
     logs = np.log(values[values > 0])
-    return round(np.abs(np.diff(logs)).sum(), 6), logs.sum()
+    return round(float(np.abs(np.diff(logs)).sum()), 6), float(logs.sum())
 
 
 def runs_in(sheets: Sequence[Sheet], schema: Schema, options: ReadOptions) -> list[Run]:
@@ -141,16 +141,9 @@ def _runs(table: Table, title: str) -> Iterator[Run]:
         for columns, headed in _groups(table, across=True):
             some = replace(table, rows=rows, columns=columns)
             # A heading over several columns is written once, in the first of them.
-            own = next(
-                filter(
-                    None,
-                    (
-                        heading.texts[code]
-                        for code in heading.codes[table.columns[table.columns <= columns[0]]][::-1]
-                    ),
-                ),
-                "",
-            )
+            so_far = table.columns[table.columns <= columns[0]]
+            texts = [heading.texts[code] for code in heading.codes[so_far].tolist()]
+            own = next(filter(None, reversed(texts)), "")
             if any(re.search(r"\d", cell) for cell in some.cells):
                 yield Run(some, own, " ".join(dict.fromkeys(filter(None, [title, *said, *headed, own]))))
 
