@@ -14,6 +14,7 @@ from stackmort.data import display
 from stackmort.data.ages import age_label
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
+from stackmort.runtime import progress
 
 JumpOff = Literal["fitted", "observed"]
 #: The class of the fit that made a forecast.
@@ -146,6 +147,7 @@ class Forecast(Generic[Source]):
         return rows + [("NOT converged", problem) for problem in self.fit.diagnostics.problems]
 
 
+@progress.task("Forecasting")
 def draw_forecast(
     fit: Source,
     distribution: Predictive,
