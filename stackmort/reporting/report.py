@@ -21,6 +21,7 @@ from stackmort.life_tables.spreadsheets import write_csv
 from stackmort.reporting.backtest_page import Comparison, backtest_page
 from stackmort.reporting.measures import Population, by_population, caveat_stated
 from stackmort.reporting.members import weight_table
+from stackmort.runtime import progress
 from stackmort.runtime.files import PathLike, atomic_path, expand
 from stackmort.runtime.parallel import map_cores
 from stackmort.runtime.staging import staged
@@ -106,6 +107,7 @@ def _prepared(source: Any, baseline: str | None) -> tuple[Any, Any]:
     return source, dict(zip(forecasts, map_cores(Population, list(forecasts.values())), strict=True))
 
 
+@progress.task("Writing the report")
 def _write_page(source: Any, parts: Any, path: PathLike) -> None:
     # These load matplotlib, which importing stackmort must not.
     from stackmort.reporting.forecast_page import forecast_page

@@ -20,6 +20,7 @@ from stackmort.reading.options import WARNING, column_option, receipt, warn_of
 from stackmort.reading.people.columns import Columns
 from stackmort.reading.sheet import cell_text
 from stackmort.reading.values.dates import UNREADABLE, read_dates, year_of
+from stackmort.runtime import progress
 
 Day = str | datetime.date | np.datetime64
 
@@ -107,6 +108,7 @@ def tabulate(
     return data
 
 
+@progress.task("Counting lives")
 def tabulate_sexes(
     sources: Sequence[Source], sexes: Sequence[str | None], arguments: Mapping[str, Any]
 ) -> list[MortalityData]:
