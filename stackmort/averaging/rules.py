@@ -19,6 +19,7 @@ from stackmort.averaging.evidence import Evidence, lasting_covariance
 from stackmort.averaging.hierarchical import Hierarchical
 from stackmort.core.options import function_name
 from stackmort.errors import InputError, require_choice, require_integer
+from stackmort.runtime.parallel import serial_blas
 
 #: A built-in rule's name, or a function from held-out log densities (cell, member) to weights by member.
 Weighting = str | Hierarchical | Callable[[pd.DataFrame], Any]
@@ -45,7 +46,8 @@ class Rule:
         behind = lpd.sub(lpd.max(axis=1), axis=0).clip(lower=-_LOST)
         errors = draw_normal(lasting_covariance(behind), replicates, rng)
         if self.name in ("stacking", "steady"):  # These solve all the replicates at once.
-            return np.asarray(self.weigh(replace(evidence, errors=errors)))
+            with serial_blas:
+                return np.asarray(self.weigh(replace(evidence, errors=errors)))
         return np.array([self.weigh(replace(evidence, lpd=lpd + error)) for error in errors])
 
 
