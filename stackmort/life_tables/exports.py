@@ -97,12 +97,12 @@ def describe(source: Source, table: str, statistic: str, method: str) -> dict[st
     return about | {"Method": method, "Made by": f"stackmort {__version__}"}
 
 
-def write_table(table: pd.DataFrame, about: dict[str, str], path: PathLike) -> None:
-    """Write what `probability_table` gave, in the format that the path's suffix names."""
+def write_table(table: pd.DataFrame, about: dict[str, str], path: PathLike, sheet: str = "q") -> None:
+    """Write a table and the facts that describe it, in the format that the path's suffix names."""
     suffix = Path(path).suffix.lower()
     if suffix == ".csv":
         write_csv(table, path)
     elif suffix == ".xlsx":
-        write_excel(table, path, sheet="q", about=about)
+        write_excel(table, path, sheet=sheet, about=about)
     else:
         raise InputError(f"Cannot tell the format of {path}. End its name with .csv or .xlsx.")

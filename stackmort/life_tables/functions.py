@@ -7,9 +7,9 @@ import xarray as xr
 
 from stackmort.arrays import Array
 from stackmort.errors import require_integer
-from stackmort.life_tables.intervals import remaining, years_lived
 from stackmort.life_tables.lives import Basis, Lives, Source, data_of
-from stackmort.life_tables.schedule import Schedule
+from stackmort.survival.intervals import remaining, years_lived
+from stackmort.survival.schedule import Schedule
 
 #: A life table's variables, and their usual headings.
 HEADINGS = {
@@ -57,7 +57,7 @@ def life_expectancy(
     20.1
     """
     lives = Lives(source, age, until, basis, include_observed)
-    return lives.value("life_expectancy", lambda *columns: remaining(*columns)[0].copy())
+    return lives.value("life_expectancy", lambda *columns: remaining(*columns)[0])
 
 
 def life_disparity(
@@ -111,11 +111,8 @@ def death_probability(
     where q is 1; from data that stop before age 80, it stops where they do. The other parameters are those
     of `life_expectancy`.
     """
-    schedule = Schedule.of(data_of(source))
-    age = schedule.first if age is None else age
-    require_integer("age", age, minimum=0)
-    lives = Lives(source, age, schedule.end_of_probabilities(age), basis, include_observed)
-    return lives.tables(lambda _, probability: {"death_probability": probability})["death_probability"]
+    lives = _as_far_as_is_sound(source, age, basis, include_observed)
+    return lives.value("death_probability", lambda _, probability: probability, lives.ages)
 
 
 def life_table(
@@ -138,7 +135,8 @@ def life_table(
     ``years_left`` (Tx) and ``life_expectancy`` (ex).
     """
     age = int(data_of(source).ages[0]) if age is None else age
-    return Lives(source, age, until, basis, include_observed).tables(_columns)
+    lives = Lives(source, age, until, basis, include_observed)
+    return lives.tables(_columns, lives.ages)
 
 
 def period_summary(source: Source, ages: Sequence[int] = ()) -> tuple[xr.DataArray, xr.DataArray]:
@@ -146,15 +144,23 @@ def period_summary(source: Source, ages: Sequence[int] = ()) -> tuple[xr.DataArr
 
     Both stop where `death_probability` does.
     """
-    schedule = Schedule.of(data_of(source))
-    lives = Lives(source, schedule.first, schedule.end_of_probabilities(schedule.first), "period")
-    wanted, left, total = np.array(ages, dtype=int), [], np.zeros(())
-    for rates, probability in lives.blocks():
-        left.append(remaining(rates, probability)[wanted - schedule.first])
-        total = total + probability.sum(axis=1)
-    expectancy = np.hstack(left).swapaxes(0, 1)
-    mean = xr.DataArray(total / len(expectancy), {"age": lives.ages, "year": lives.years}, attrs=lives.attrs)
-    return lives.label(expectancy, wanted).rename("life_expectancy"), mean
+    lives, sums = _as_far_as_is_sound(source, None, "period", False), []
+
+    def expectancy(rates: Array, probability: Array) -> Array:
+        sums.append(probability.sum(axis=1))
+        return remaining(rates, probability)[np.searchsorted(lives.ages, ages)]
+
+    values = lives.value("life_expectancy", expectancy, list(ages))
+    mean = sum(sums) / values.sizes.get("draw", 1)
+    return values, xr.DataArray(mean, {"age": lives.ages, "year": lives.years}, attrs=lives.attrs)
+
+
+def _as_far_as_is_sound(source: Source, age: int | None, basis: Basis, include_observed: bool) -> Lives:
+    """Lives from an age, by default the first: to their death, or to where data stop that stop young."""
+    schedule = Schedule(data_of(source))
+    require_integer("age", age := schedule.first if age is None else age, minimum=0)
+    until = None if schedule.reaches_old_age else max(schedule.end, age + 1)
+    return Lives(source, age, until, basis, include_observed)
 
 
 def _columns(rates: Array, probability: Array) -> dict[str, Array]:

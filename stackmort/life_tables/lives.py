@@ -11,20 +11,21 @@ import xarray as xr
 from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast
 from stackmort.core.panel_forecast import PanelForecast
+from stackmort.data.limits import LAST_AGE
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Panel
 from stackmort.data.words import listing
 from stackmort.errors import InputError, StackmortWarning, require_choice, require_integer
-from stackmort.life_tables.intervals import dying
-from stackmort.life_tables.schedule import LAST_AGE, SOUND_AGE, Schedule
 from stackmort.runtime.parallel import serial_blas
+from stackmort.survival.intervals import dying
+from stackmort.survival.schedule import SOUND_AGE, Schedule
 
 Source = MortalityData | Forecast
 Basis = Literal["period", "cohort"]
 
 #: A cohort must be followed to this age, and for ten years. The few then left meet the last year's rates.
 FOLLOW_TO = 100
-_BLOCK = 3000  # draws x years worked on at once; small enough to stay in the processor's cache
+_BLOCK = 1500  # draws x years worked on at once; small enough to stay in the processor's cache
 
 
 def data_of(source: object) -> MortalityData:
@@ -46,10 +47,9 @@ def data_of(source: object) -> MortalityData:
     )
 
 
-def years_followed(age: int, until: int | None) -> int:
+def years_followed(age: int, until: int | None = None) -> int:
     """How many calendar years of rates a cohort needs, counting the one in which it is `age`."""
-    whole_life = min(max(FOLLOW_TO, age + 10), LAST_AGE) + 1
-    return min(whole_life, whole_life if until is None else until) - age
+    return min(max(FOLLOW_TO, age + 10) + 1, until or LAST_AGE + 1) - age
 
 
 class Lives:
@@ -58,87 +58,72 @@ class Lives:
     def __init__(
         self, source: Source, age: int, until: int | None, basis: Basis, include_observed: bool = False
     ) -> None:
-        self.data = data_of(source)
-        self.schedule = Schedule.of(self.data)
-        self.forecast = source if isinstance(source, Forecast) else None
+        self.data = data = data_of(source)
+        self.schedule, self.forecast = Schedule(data), source if isinstance(source, Forecast) else None
         require_choice("basis", basis, ("period", "cohort"))
         _check_ages(self.schedule, age, until)
-        self.age, self.until, self.basis = int(age), until, basis
+        self.age, self.until, self.basis = age, until, basis
         self.attrs = {"basis": basis, "method": self.schedule.method(until)}
-        self.ages = np.arange(age, LAST_AGE + 1 if until is None else until)
-        self._with_observed = include_observed or self.forecast is None
-        self.years = self.data.years if self._with_observed else self.data.years[:0]
-        if self.forecast is not None:
-            self.years = np.concatenate([self.years, self.forecast.rates["year"].values])
-        if basis == "cohort":
-            needed = years_followed(age, until)
-            if needed > self.years.size:
-                raise InputError(self._too_short(needed))
-            self.years = self.years[: self.years.size - needed + 1]
+        self.ages = np.arange(age, until or LAST_AGE + 1)
+        self._with_observed = include_observed or not self.forecast
+        years = data.years.tolist() * self._with_observed
+        years += self.forecast.rates["year"].values.tolist() if self.forecast else []
+        needed = years_followed(age, until) if basis == "cohort" else 1
+        if needed > len(years):
+            lack = (
+                f"the forecast's horizon is {self.forecast.rates.sizes['year']}. It needs a horizon of at "
+                f"least {needed}: use fit.forecast(horizon={needed}), which needs no refit."
+                if self.forecast
+                else f"the data have {len(years)}. Forecast the years after them and pass the forecast with "
+                "include_observed=True, or use basis='period'."
+            )
+            raise InputError(
+                f"A cohort aged {age} has to be followed for {needed} years, to age {age + needed - 1}, and "
+                f"{lack}"
+            )
+        self.years = years[: len(years) - needed + 1]
 
-    def value(self, name: str, function: Callable[[Array, Array], Array]) -> xr.DataArray:
-        """Reduce rates and death probabilities (age, draw, year) to one value for each draw and year."""
-        values = np.concatenate([function(*block) for block in self.blocks()])
-        return self.label(values, self.age).rename(name)
+    def tables(self, function: Callable[[Array, Array], Mapping[str, Array]], ages: Any) -> xr.Dataset:
+        """What a function makes of the rates and the death probabilities, which are by (age, draw, year).
 
-    def tables(self, function: Callable[[Array, Array], Mapping[str, Array]]) -> xr.Dataset:
-        """As `value`, for a function that gives named arrays and keeps their ages."""
-        shape = len(self.forecast.rates) if self.forecast else 1, self.ages.size, self.years.size
+        It gives named arrays by (age, draw, year) if `ages` are several, and by (draw, year) if they are one.
+        """
+        shape = len(self.forecast.rates) if self.forecast else 1, *np.shape(ages), len(self.years)
         results, done = defaultdict[str, Array](lambda: np.empty(shape)), 0
-        for rates, probability in self.blocks():
-            for name, values in function(rates, probability).items():
-                results[name][done : done + rates.shape[1]] = values.swapaxes(0, 1)
-            done += rates.shape[1]
-        labelled = {name: self.label(values, self.ages) for name, values in results.items()}
-        return xr.Dataset(labelled, attrs=self.attrs)
-
-    def blocks(self) -> Iterator[tuple[Array, Array]]:
-        """The rates and the death probabilities by (age, draw, year), a few draws at a time."""
         with serial_blas:
             for rates in self._period_rates():
                 rates = rates[self.age - self.schedule.first :]
                 if self.basis == "cohort":
-                    steps = np.arange(len(rates))[:, None]
-                    columns = np.minimum(steps + np.arange(self.years.size), rates.shape[-1] - 1)
-                    rates = np.take_along_axis(rates, columns[:, None, :], axis=-1)
-                probability = dying(rates, self.age, self.data.sex)
-                if self.until is None:
-                    probability[-1] = np.where(np.isnan(rates[-1]), np.nan, 1)
-                yield rates, probability
+                    columns = np.add.outer(range(len(rates)), range(len(self.years)))
+                    rates = np.take_along_axis(rates, columns.clip(max=rates.shape[-1] - 1)[:, None], -1)
+                probability = dying(rates, self.age, self.data.sex, self.until is None)
+                for name, values in function(rates, probability).items():
+                    results[name][done : done + rates.shape[1]] = values.swapaxes(0, -2)
+                done += rates.shape[1]
+        dims = "draw", *["age"] * np.ndim(ages), "year"
+        variables = {name: (dims, values, self.attrs) for name, values in results.items()}
+        table = xr.Dataset(variables, {"age": ages, "year": self.years}, self.attrs)
+        if self.forecast is None:
+            return table.isel(draw=0)
+        return table.assign_coords(self.forecast.rates["draw"].coords)
 
-    def label(self, values: Array, age: Any) -> xr.DataArray:
-        """Label values by (draw, year) at one age, or by (draw, age, year) at several. Data have no draws."""
-        dims = ("draw", "age", "year") if np.ndim(age) else ("draw", "year")
-        array = xr.DataArray(values, {"age": age, "year": self.years}, dims, attrs=self.attrs)
-        return array.assign_coords(self.forecast.rates["draw"].coords) if self.forecast else array[0]
+    def value(self, name: str, function: Callable[[Array, Array], Array], ages: Any = None) -> xr.DataArray:
+        """As `tables`, for a function that gives one array. By default it is that of `age` alone."""
+        return self.tables(lambda *both: {name: function(*both)}, self.age if ages is None else ages)[name]
 
     def _period_rates(self) -> Iterator[Array]:
+        """The rates at single ages by (age, draw, year), a few draws at a time."""
         if self._with_observed:
             exposure = self.data.exposure.values if self.data.has_counts else None
-            past = self.schedule.complete(self.data.rates.values, exposure, self.until)[:, None, :]
+            past = self.schedule.complete(self.data.rates.values, self.until, exposure)[:, None]
         if self.forecast is None:
             yield past
             return
         future = self.forecast.all_rates.values.swapaxes(0, 1)
         ages, draws, horizon = future.shape
-        for block in np.array_split(future, min(draws, 1 + draws * horizon // _BLOCK), axis=1):
-            rates = self.schedule.complete(block.reshape(ages, -1), None, self.until)
-            rates = rates.reshape(len(rates), -1, horizon)
+        for block in np.array_split(future, 1 + draws * horizon // _BLOCK, axis=1):
+            rates = self.schedule.complete(block.reshape(ages, -1), self.until).reshape(-1, *block.shape[1:])
             yield np.dstack([past.repeat(block.shape[1], 1), rates]) if self._with_observed else rates
-
-    def _too_short(self, needed: int) -> str:
-        start = (
-            f"A cohort aged {self.age} has to be followed for {needed} years, to age {self.age + needed - 1}"
-        )
-        if self.forecast is None:
-            return (
-                f"{start}, and the data have {self.years.size}. Forecast the years after them and pass the "
-                "forecast with include_observed=True, or use basis='period'."
-            )
-        return (
-            f"{start}, and the forecast's horizon is {self.forecast.rates.sizes['year']}. It needs a horizon "
-            f"of at least {needed}: use fit.forecast(horizon={needed}), which needs no refit."
-        )
 
 
 def _check_ages(schedule: Schedule, age: int, until: int | None) -> None:

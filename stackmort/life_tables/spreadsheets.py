@@ -14,41 +14,32 @@ def write_csv(table: pd.DataFrame, path: PathLike, *, digits: int | None = None)
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe.
     """
-    texts = [name for name in table if not pd.api.types.is_numeric_dtype(table[name])]
-    table = table.copy()
-    for name in texts:
-        table[name] = table[name].map(_defused)
+    texts = table.select_dtypes(exclude="number").map(_defused)
     with atomic_path(path) as temporary:
-        table.rename(columns=_defused).to_csv(
-            temporary, index=False, lineterminator="\n", float_format=f"%.{digits}g" if digits else None
+        table.assign(**texts).rename(columns=_defused).to_csv(
+            temporary, index=False, lineterminator="\n", float_format=digits and f"%.{digits}g"
         )
 
 
 def write_excel(table: pd.DataFrame, path: PathLike, *, sheet: str, about: Mapping[str, str]) -> None:
     """Write columns of numbers to one sheet, and what they are to a second."""
-    from openpyxl import Workbook
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-    from openpyxl.styles import Font
+    from xlsxwriter import Workbook
 
-    book = Workbook()
-    numbers, notes = book.active, book.create_sheet("About")
-    numbers.title, numbers.freeze_panes = sheet, "B2"
-    notes.column_dimensions["A"].width, notes.column_dimensions["B"].width = 16, 120
-    bold = Font(bold=True)
-
-    numbers.append(list(table.columns))
-    for cell in numbers[1]:
-        cell.font = bold
-    for row in table.itertuples(index=False):
-        numbers.append([None if pd.isna(value) else value for value in row])
-    for line, pair in enumerate(about.items(), start=1):
-        for column, text in enumerate(pair, start=1):
-            cell = notes.cell(line, column, ILLEGAL_CHARACTERS_RE.sub("", text))
-            cell.data_type, cell.quotePrefix = "s", text != _defused(text)
-        notes.cell(line, 1).font = bold
+    options = {"in_memory": True, "strings_to_formulas": False, "nan_inf_to_errors": True}
+    # In memory first: a zip file that meets a full disk prints a traceback when it is collected.
+    with Workbook(content := io.BytesIO(), options) as book:
+        numbers, notes = map(book.add_worksheet, [sheet, "About"])
+        bold = book.add_format({"bold": True})
+        numbers.freeze_panes(1, 1)
+        numbers.write_row(0, 0, table.columns, bold)
+        for line, row in enumerate(table.to_numpy(object, na_value=None), 1):
+            numbers.write_row(line, 0, row)
+        notes.write_column("A1", about, bold)
+        stays_text = book.add_format({"quote_prefix": True})
+        for line, text in enumerate(about.values()):
+            notes.write_string(line, 1, text, stays_text)
+        notes.autofit()
     with atomic_path(path) as temporary:
-        # In memory first: a zip file that meets a full disk prints a traceback when it is collected.
-        book.save(content := io.BytesIO())
         temporary.write_bytes(content.getbuffer())
 
 

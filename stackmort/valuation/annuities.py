@@ -8,7 +8,7 @@ import xarray as xr
 from stackmort.arrays import Array
 from stackmort.errors import InputError, require_choice, require_integer
 from stackmort.life_tables.lives import Basis, Lives, Source
-from stackmort.life_tables.schedule import LAST_AGE
+from stackmort.survival.schedule import LAST_AGE
 from stackmort.valuation.interest import Interest, YieldCurve
 
 

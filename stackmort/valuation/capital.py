@@ -18,9 +18,9 @@ from scipy.special import expit, ndtr
 
 from stackmort.arrays import Array
 from stackmort.data.mortality_data import MortalityData
-from stackmort.life_tables.kannisto import typical_exposure
 from stackmort.life_tables.lives import data_of
 from stackmort.reading.members.book import Book
+from stackmort.survival.kannisto import typical_exposure
 from stackmort.valuation.futures import Futures
 
 #: A population whose deaths will be counted: its sex, its data, and next year's rates by (draw, age).

@@ -23,9 +23,9 @@ from stackmort.data.vocabulary import sex_in, sex_of
 from stackmort.data.words import listing, quote
 from stackmort.errors import InputError, require_choice
 from stackmort.life_tables.lives import data_of, years_followed
-from stackmort.life_tables.schedule import SOUND_AGE, Schedule
 from stackmort.reading.members.book import Book
 from stackmort.runtime.files import expand
+from stackmort.survival.schedule import SOUND_AGE, Schedule
 from stackmort.valuation.projection import projected_again, source_of
 
 Forecasts: TypeAlias = Forecast | Mapping[Any, Forecast] | Sequence[Forecast]
@@ -137,7 +137,7 @@ class Futures:
         needed = horizon_needed(book.date, book.age.min(), self.forecasts.values())
         remedy = f"Use fit.forecast(horizon={needed}), which needs no refit, or give the fit itself."
         for sex, forecast in self.forecasts.items():
-            schedule, data = Schedule.of(data_of(forecast)), forecast.fit.data
+            schedule, data = Schedule(data_of(forecast)), forecast.fit.data
             if not schedule.can_close:
                 raise InputError(
                     f"The forecast stops at age {schedule.end - 1}, which is too young to value pensions for "

@@ -19,9 +19,9 @@ from stackmort.errors import InputError, StackmortWarning
 from stackmort.life_tables.exports import describe
 from stackmort.life_tables.functions import death_probability
 from stackmort.life_tables.lives import data_of
-from stackmort.life_tables.schedule import TableRates
 from stackmort.life_tables.spreadsheets import write_csv, write_excel
 from stackmort.runtime.files import PathLike
+from stackmort.survival.schedule import TableRates
 from stackmort.valuation.xtbml import write_xtbml
 
 #: The years before a nation's fit are smoothed over age with a normal kernel of this standard deviation.

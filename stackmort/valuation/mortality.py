@@ -13,10 +13,10 @@ from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast
 from stackmort.core.predictive import OfModel
 from stackmort.errors import InputError
-from stackmort.life_tables.intervals import rates_of
 from stackmort.life_tables.lives import FOLLOW_TO, data_of
-from stackmort.life_tables.schedule import LAST_AGE, Schedule
 from stackmort.reading.members.book import Book
+from stackmort.survival.intervals import rates_of
+from stackmort.survival.schedule import LAST_AGE, Schedule
 from stackmort.valuation import member_groups
 from stackmort.valuation.futures import Futures, lead_in
 from stackmort.valuation.projection import projection_of
@@ -48,7 +48,7 @@ class Table:
 
     @classmethod
     def of(cls, forecast: Forecast, book: Book) -> Self:
-        schedule, rates = Schedule.of(data_of(forecast)), forecast.all_rates.values.T
+        schedule, rates = Schedule(data_of(forecast)), forecast.all_rates.values.T
         youngest, first, known = schedule.first, schedule.first, np.ones((_SLOPE_AGES + 1, 1))
         if book.age.min() < first:
             youngest, known = _youngest_known(forecast, schedule)  # type: ignore[assignment]
@@ -72,7 +72,7 @@ class Table:
         until = (
             min(max(ages[1] + year + 2, first + _FIRST_AGES), LAST_AGE + 1) if year < last else LAST_AGE + 1
         )
-        cells[first:until] = self.schedule.complete(np.ascontiguousarray(rates), None, until)
+        cells[first:until] = self.schedule.complete(np.ascontiguousarray(rates), until)
         if ages[0] + year < first:
             cells[:first] = np.outer(self.younger[year], cells[first:][:_FIRST_AGES].mean(axis=0))
 
@@ -91,8 +91,8 @@ def _youngest_known(forecast: Forecast, schedule: Schedule) -> tuple[int, Array]
         rates, years = forecast.all_rates.values[..., :1].mean(axis=0), forecast.rates["year"].values
         if model and model.data.ages[0] < schedule.first:
             centre = model.centre(max(int(years[-1] - model.data.years[-1]), 1))
-            schedule, rates = Schedule.of(model.data), np.exp(centre.sel(year=years, method="nearest").values)
-        first, rates = schedule.first, schedule.complete(rates, None, None)
+            schedule, rates = Schedule(model.data), np.exp(centre.sel(year=years, method="nearest").values)
+        first, rates = schedule.first, schedule.complete(rates)
     return first, np.maximum(rates, 1e-12)
 
 

@@ -22,11 +22,11 @@ from stackmort.data.words import quote
 from stackmort.errors import InputError, StackmortWarning, require_integer, require_number
 from stackmort.external import External
 from stackmort.life_tables.functions import death_probability
-from stackmort.life_tables.intervals import rates_of
-from stackmort.life_tables.schedule import LAST_AGE, TableRates
 from stackmort.reading.opening import Source
 from stackmort.reading.tables.base_tables import as_base_table
 from stackmort.reading.tables.scales import as_scale
+from stackmort.survival.intervals import rates_of
+from stackmort.survival.schedule import LAST_AGE, TableRates
 from stackmort.valuation.improvements import fitted_by_member, forecast_data, mean_fitted, members_of
 
 BaseTable: TypeAlias = xr.DataArray | pd.Series | Source
