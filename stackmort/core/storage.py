@@ -8,8 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import h5py
 import xarray as xr
 
+from stackmort.core.netcdf import as_netcdf
 from stackmort.data.hdf5 import require_self_contained
 from stackmort.errors import InputError
 from stackmort.runtime.files import PathLike, atomic_path, expand
@@ -27,17 +29,8 @@ def write_tree(tree: xr.DataTree, path: PathLike) -> None:
     """Write the tree whole or not at all, with a checksum on every array of numbers."""
     tree.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, stackmort_version=__version__)
     tree.attrs["outline"] = _outline(tree)
-    encoding = {
-        node.path: {
-            name: {"fletcher32": True}
-            for name, array in node.data_vars.items()
-            if array.ndim and array.size and array.dtype.kind in "fiu"
-        }
-        for node in tree.subtree
-    }
     with atomic_path(path) as temporary, _hdf5:
-        # It is made in memory, because HDF5 does not recover from a disk that fills up.
-        temporary.write_bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
+        temporary.write_bytes(as_netcdf(tree))
 
 
 @contextmanager
@@ -91,7 +84,6 @@ def _outline(tree: xr.DataTree) -> str:
 
 def _is_readable(path: Path) -> bool:
     """Whether HDF5 by itself can read every part of the file."""
-    import h5py
 
     def read(_: str, item: Any) -> None:
         dict(item.attrs), isinstance(item, h5py.Dataset) and item.nbytes <= MAX_BYTES and item[()]

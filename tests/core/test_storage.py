@@ -1,5 +1,6 @@
 import os
 import sys
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -148,3 +149,20 @@ def test_so_is_such_a_file_of_forecasts_made_elsewhere(tmp_path):
 def test_an_option_that_would_be_lost_is_refused(tmp_path):
     with pytest.raises(sm.InputError, match="type function cannot be saved"):
         Trend(drift=lambda: 0).fit(population()).save(tmp_path / "fit.nc")
+
+
+def test_whatever_a_model_keeps_in_its_posterior_comes_back_the_same(tmp_path):
+    posterior = FIT.posterior.assign(
+        flag=("other", [True, False]),
+        words=("other", ["Île", "a b"], {"unit": "none"}),
+        cohort=(("other", "cohort"), np.ones((2, 3), "f4")),
+        nothing=("empty", []),
+        number=np.nan,
+        count=3,
+    ).assign_coords({"a name": ("other", [5, 6]), "member": ["x", "y"]})
+    replace(FIT, posterior=posterior).save(tmp_path / "fit.nc")
+    loaded = sm.load(tmp_path / "fit.nc").posterior
+    xr.testing.assert_identical(loaded.set_coords("a name"), posterior)
+    assert loaded["flag"].dtype == bool
+    with pytest.raises(sm.InputError, match="thing cannot be saved"):
+        replace(FIT, posterior=posterior.assign(thing=object())).save(tmp_path / "fit.nc")
