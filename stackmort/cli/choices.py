@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, fields, is_dataclass, replace
 from decimal import Decimal
 from types import NoneType, UnionType
-from typing import TYPE_CHECKING, Any, Literal, Union, get_args, get_origin, get_type_hints
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from stackmort.errors import InputError, require_choice
 from stackmort.runtime.files import expand
@@ -183,6 +183,8 @@ def _alternatives(annotation: Any) -> list[Any]:
     if origin in (Union, UnionType):
         kinds = [kind for part in get_args(annotation) for kind in _alternatives(part)]
         return sorted(kinds, key=lambda kind: 2 if kind is str else kind is float)
+    if origin is Annotated:
+        return _alternatives(get_args(annotation)[0])
     if origin is Literal:
         return list(get_args(annotation))
     return [annotation] if origin is tuple or annotation in _FORMS else []

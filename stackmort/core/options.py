@@ -6,19 +6,23 @@ import json
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any, ClassVar, NoReturn
+from typing import Annotated, Any, ClassVar, Literal, NoReturn, get_args, get_origin
 
 import numpy as np
 import xarray as xr
 
 from stackmort.data.fingerprint import fingerprint
 from stackmort.data.mortality_data import MortalityData, from_dataset, to_dataset
-from stackmort.errors import InputError
+from stackmort.errors import InputError, require_choice, require_integer, require_number
 from stackmort.runtime.parallel import exclusive
 
 #: The metadata of a field that may hold functions, which only fitting calls. A file keeps just its name.
 SAVED_BY_NAME = {"saved": "by name"}
 _CLASSES: dict[str, type["Options"]] = {}
+#: Kinds of option that `Options` checks by itself, as it does a bool or a Literal. Any may allow None.
+Count = Annotated[int, require_integer]
+Whole = Annotated[int, functools.partial(require_integer, minimum=0)]
+Positive = Annotated[float, functools.partial(require_number, positive=True)]
 
 
 class Options:
@@ -38,6 +42,10 @@ class Options:
         _CLASSES[_saved_name(cls)] = cls
         if not _is_ours(cls):
             cls.is_shipped, cls.thread_safe = False, vars(cls).get("thread_safe", False)
+
+    def __post_init__(self) -> None:
+        for field in _fields(self) if self.is_shipped else ():
+            _check(field.name, getattr(self, field.name, None), field.type)
 
     @classmethod
     def migrate(cls, options: dict[str, Any]) -> dict[str, Any]:
@@ -189,6 +197,18 @@ def decode(value: Any, arrays: Any = None) -> Any:
         )
     cls = _CLASSES[value["class"]]
     return cls(**cls.migrate({name: decode(item, arrays) for name, item in value["options"].items()}))
+
+
+def _check(name: str, value: Any, annotation: Any) -> None:
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        arguments[1](name, value)
+    elif origin is Literal:
+        require_choice(name, value, arguments)
+    elif annotation is bool and not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, but it is {value!r}.")
+    elif arguments[1:] == (type(None),) and value is not None:
+        _check(name, value, arguments[0])
 
 
 def _shown(value: Any) -> str:
