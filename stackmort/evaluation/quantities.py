@@ -13,7 +13,7 @@ from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast, shared_cells
 from stackmort.data.mortality_data import MortalityData
 from stackmort.evaluation.scores import covers, crps, draw_deaths, generator
-from stackmort.life_tables.intervals import dying, remaining, split_groups
+from stackmort.survival.intervals import dying, remaining, split_groups
 
 PENSION_AGE = 65
 INTEREST = 0.02

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, softmax, stdtr
+from scipy.special import ndtr, ndtri, softmax, stdtr
 
 from stackmort.arrays import Array
 
@@ -92,20 +92,24 @@ def confidence_p_values(verdicts: Mapping[tuple[str, str], Verdict]) -> dict[str
     number of models left by Tukey's range distribution, since a bootstrap of so few populations or periods
     would drop too many. A model's p-value is the largest up to its step.
     """
-    from scipy.stats import studentized_range
-
     pairs = {pair: verdict for pair, verdict in verdicts.items() if not np.isnan(verdict.p_value)}
     p_values, largest = {name: 1.0 for pair in pairs for name in pair}, 0.0
     while pairs:
         (first, second), verdict = min(pairs.items(), key=lambda item: item[1].p_value)
         models, least = len({name for pair in pairs for name in pair}), verdict.p_value
-        step = studentized_range.sf(-np.sqrt(2) * ndtri(least / 2), models, np.inf)
+        step = _range_exceeds(-np.sqrt(2) * ndtri(least / 2), models)
         # The integral is not accurate far in the tail, where these bounds are.
         largest = max(largest, float(np.clip(step, least, least * len(pairs))))
         loser = first if verdict.difference > 0 else second
         p_values[loser] = largest
         pairs = {pair: verdict for pair, verdict in pairs.items() if loser not in pair}
     return p_values
+
+
+def _range_exceeds(width: float, count: int) -> float:
+    """The chance that the largest of so many standard normal numbers is over `width` above the smallest."""
+    smallest = np.linspace(-9, 9, 181)
+    return 1 - count * softmax(-(smallest**2) / 2) @ (ndtr(smallest + width) - ndtr(smallest)) ** (count - 1)
 
 
 def _log_ratio(first: Array, second: Array) -> np.ma.MaskedArray:

@@ -7,6 +7,11 @@ import pandas as pd
 from stackmort.errors import InputError
 from stackmort.evaluation import typeset
 from stackmort.evaluation.results import CASE, Backtest, best_models, calibration, case_ratios, summarise
+from stackmort.reporting import plots
+from stackmort.reporting.page import render
+from stackmort.reporting.palette import looks
+from stackmort.reporting.plots.backtests import skill_chart
+from stackmort.reporting.plots.showing import UNDRAWN
 
 
 class Comparison(NamedTuple):
@@ -29,20 +34,14 @@ class Comparison(NamedTuple):
 
 def backtest_page(result: Backtest, tables: Comparison) -> str:
     """The whole page."""
-    # These load matplotlib, which importing stackmort must not.
-    from stackmort.reporting import plots
-    from stackmort.reporting.page import panel, picture, render
-    from stackmort.reporting.palette import looks
-    from stackmort.reporting.plots.backtests import draw_skill
-
-    baseline, height = tables.summary.attrs["baseline"], max(3.3, 1.1 + 0.3 * len(result.models))
-    drawn = {
-        "age": plots.skill(result, baseline=baseline, by="age", ax=panel(3.5)),
-        "skill": draw_skill(panel(height), tables.summary),
-        "horizon": draw_skill(panel(height), tables.horizons),
-        "cover80": plots.coverage(result, level=80, ax=panel(3.5)),
-        "cover95": plots.coverage(result, level=95, ax=panel(3.5)),
-        "pit": plots.pit_histogram(result, ax=panel(3.5)),
+    baseline = tables.summary.attrs["baseline"]
+    charts = {
+        "age": plots.skill(result, baseline=baseline, by="age", ax=UNDRAWN),
+        "skill": skill_chart(tables.summary),
+        "horizon": skill_chart(tables.horizons),
+        "cover80": plots.coverage(result, level=80, ax=UNDRAWN),
+        "cover95": plots.coverage(result, level=95, ax=UNDRAWN),
+        "pit": plots.pit_histogram(result, ax=UNDRAWN),
     }
     # A member that was left out of a case has no weight there.
     weights = {
@@ -58,7 +57,7 @@ def backtest_page(result: Backtest, tables: Comparison) -> str:
         confidence_set=tables.confidence_set,
         caveats=typeset.caveats(*tables[:2]),
         p_value=typeset.p_value,
-        pictures={name: picture(ax) for name, ax in drawn.items()},
+        pictures=charts,
         quantities=calibration(result),
         by_case=case_ratios(result, baseline, *CASE),
         by_population=case_ratios(result, baseline, *CASE[:2]),

@@ -16,9 +16,9 @@ from stackmort.reporting import plots
 from stackmort.reporting.assumptions import YEARS, improvement
 from stackmort.reporting.measures import Population, as_table
 from stackmort.reporting.members import ensemble_of, hypotheses_of, member_values, resampled
-from stackmort.reporting.page import panel, picture
 from stackmort.reporting.palette import looks
-from stackmort.reporting.plots.ensembles import draw_disagreement, draw_weights
+from stackmort.reporting.plots.ensembles import disagreement_chart, weights_chart
+from stackmort.reporting.plots.showing import UNDRAWN
 
 
 def mixture_section(one: Population) -> dict[str, Any] | None:
@@ -38,23 +38,21 @@ def mixture_section(one: Population) -> dict[str, Any] | None:
         return section | {"hypotheses": {name: _hypothesis(one, name) for name in hypotheses}}
 
     replicates, hierarchy = resampled(fit), options_of(fit.model.weighting)
-    by_member, height = member_values(one.forecast, one.headline), 1.1 + 0.3 * len(fit.members)
+    by_member = member_values(one.forecast, one.headline)
     if replicates is not None:
         section["ranges"] = replicates.quantile([0.05, 0.95])
         section["tops"] = replicates.idxmax(axis=1).value_counts(normalize=True)
     if is_validated:
         section["cells"] = len(validation_table(fit))
         section["by_origin"] = stacking_by_origin(fit)
-        section["validation"] = [
-            picture(plots.validation(fit, by=by, ax=panel(3.5))) for by in ("horizon", "age")
-        ]
+        section["validation"] = [plots.validation(fit, by=by, ax=UNDRAWN) for by in ("horizon", "age")]
     if hierarchy:
         section["pooled"] = populations_pooled(fit)
-        section["varying"] = {by: picture(plots.weights(fit, by=by, ax=panel(3.5))) for by in hierarchy.by}  # type: ignore[arg-type]
+        section["varying"] = {by: plots.weights(fit, by=by, ax=UNDRAWN) for by in hierarchy.by}  # type: ignore[arg-type]
     return section | {
         "meanings": {name: rule_called(fit, name).description for name in fit.all_weights},
-        "bars": picture(draw_weights(panel(height), fit.all_weights[fit.weighting], replicates)),
-        "intervals": picture(draw_disagreement(panel(height + 0.4), one.forecast, one.headline, by_member)),
+        "bars": weights_chart(fit.all_weights[fit.weighting], replicates),
+        "intervals": disagreement_chart(one.forecast, one.headline, by_member),
         "medians": {name: np.median(draws) for name, draws in by_member.items() if name is not None},
     }
 

@@ -36,10 +36,11 @@ from stackmort.reporting.measures import (
 )
 from stackmort.reporting.members import convergence, ensemble_of, hypotheses_of, is_default, single_fits
 from stackmort.reporting.methods import methods
-from stackmort.reporting.page import panel, picture, render
+from stackmort.reporting.page import render
 from stackmort.reporting.palette import SEXES
-from stackmort.reporting.plots.fans import draw_excess, draw_years
+from stackmort.reporting.plots.fans import excess_chart, years_chart
 from stackmort.reporting.plots.posteriors import panels
+from stackmort.reporting.plots.showing import UNDRAWN
 from stackmort.reporting.relative_page import scheme_section
 from stackmort.runtime.parallel import map_cores
 
@@ -84,15 +85,13 @@ def forecast_page(source: Forecast | PanelForecast, populations: Mapping[Key, Po
         interest=INTEREST,
         # The weights are the result where the user named the models.
         weights_first=is_mixture and len(first.fit.members) > 1 and not is_default(first.fit),
-        weights=is_mixture
-        and not in_detail
-        and picture(plots.weights(source.fit, ax=panel(1.5 + 0.2 * len(rows)))),
+        weights=is_mixture and not in_detail and plots.weights(source.fit, ax=UNDRAWN),
         problems=remarks.problems(source),
         doubts=[doubt.text for doubt in doubts(source)],
         notices=remarks.notices(source),
-        picture=picture(draw_years(panel(3.2), headline.label, fans)),
+        picture=years_chart(headline.label, fans),
         gaps=gaps,
-        gap_picture=gaps and picture(draw_years(panel(3.2), "Women less men", gaps)),
+        gap_picture=gaps and years_chart("Women less men", gaps),
         correlation=is_couple and xr.corr(*(one.draws for one in courses.values()), "draw").values[-1],  # type: ignore[call-arg]
         is_tied=any(sexes.is_tied(one.posterior) for one in single_fits(first.fit).values()),
         methods=methods(source),
@@ -117,24 +116,24 @@ def _detail(one: Population, assumptions: Assumptions) -> dict[str, Any]:
                 lambda value: Interval.of(value(forecast, age, basis="cohort")[:, 0]), values
             )
 
-    drawn = {
-        "fan": plots.fan(forecast, ax=panel(3.7)),
-        "age_profile": plots.age_profile(forecast, ax=panel(3.7)),
+    drawn: dict[str, Any] = {
+        "fan": plots.fan(forecast, ax=UNDRAWN),
+        "age_profile": plots.age_profile(forecast, ax=UNDRAWN),
     }
     if one.data.years.size > 1:
-        drawn["improvement"] = plots.improvement(forecast, ax=panel())
+        drawn["improvement"] = plots.improvement(forecast, ax=UNDRAWN)
     if excess and (assumptions.last_excess or excess.found.size):
-        drawn["excess"] = draw_excess(panel(2.8), excess)
+        drawn["excess"] = excess_chart(excess)
     if (fitted := fit.distribution().past(shocks=not assumptions.ratio)) is not None:
-        drawn["residuals"] = plots.residuals(fit, ax=panel())
+        drawn["residuals"] = plots.residuals(fit, ax=UNDRAWN)
         rates = one.data.rates.copy(data=np.exp(fitted[: one.data.ages.size]))
         detail["fitted"] = one.headline.of(as_table(rates, one.data)).to_series()
     main = single_fits(fit)[assumptions.main]
     inside = [] if hypotheses_of(fit) else [one for one in panels(main) if "shock" not in one[0]]
     return detail | {
-        "pictures": {name: picture(ax) for name, ax in drawn.items()},
+        "pictures": drawn,
         "parameters": [
-            (name, picture(plots.parameter(main, name, factor=factor, ax=panel(2.7))))
+            (name, plots.parameter(main, name, factor=factor, ax=UNDRAWN))
             for name, factor in inside[:_MOST_PARAMETERS]
         ],
         "mixture": mixture_section(one),

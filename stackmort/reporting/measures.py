@@ -16,7 +16,7 @@ from stackmort.data.panel import Key
 from stackmort.errors import StackmortWarning
 from stackmort.life_tables.functions import life_expectancy, period_summary
 from stackmort.life_tables.lives import Source, data_of
-from stackmort.life_tables.schedule import OLD_AGE, SOUND_AGE, Schedule
+from stackmort.survival.schedule import OLD_AGE, SOUND_AGE, Schedule
 
 PENSION_AGE = 65
 INTEREST = 0.02
@@ -116,7 +116,7 @@ def caveat_stated() -> Iterator[None]:
 
 def measures(data: MortalityData) -> list[Measure]:
     """What these ages support. The headline comes first: at birth if they start there, or else at 65."""
-    schedule = Schedule.of(data)
+    schedule = Schedule(data)
     first, end = schedule.first, schedule.end
     until = None if schedule.reaches_old_age or end == first else end
     wanted = ([0, PENSION_AGE] if first == 0 else [PENSION_AGE, first]) + ([OLD_AGE] if until is None else [])
@@ -130,7 +130,7 @@ def pension_measure(data: MortalityData) -> Measure | None:
 
 def shared_headline(populations: Mapping[Key, Population]) -> tuple[Measure, dict[Key, Course]] | None:
     """The first measure that the ages of every population support, and its courses. They may share none."""
-    schedules = [Schedule.of(one.data) for one in populations.values()]
+    schedules = [Schedule(one.data) for one in populations.values()]
     overlap = Measure(first := max(one.first for one in schedules), end := min(one.end for one in schedules))
     first_courses, *others = (one.courses for one in populations.values())
     for measure in first_courses:
@@ -153,12 +153,12 @@ def sex_gaps(courses: Mapping[Key, Course]) -> dict[str, Course]:
 
 def closure(data: MortalityData) -> str:
     """How the life tables of the headline treat the oldest ages."""
-    return Schedule.of(data).closure(measures(data)[0].until)
+    return Schedule(data).closure(measures(data)[0].until)
 
 
 def caveat(data: MortalityData) -> str:
     """What these ages do not support, or support only roughly; empty if there is nothing to say."""
-    schedule = Schedule.of(data)
+    schedule = Schedule(data)
     if measures(data)[0].until is not None:
         return (
             "Life expectancy and annuities over the whole of life are not given: they need data by age up "

@@ -16,6 +16,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stackmort.data import words
+from stackmort.reporting import svg
+from stackmort.reporting.chart import Chart
 from stackmort.reporting.plots.canvas import new_axes
 from stackmort.version import __version__
 
@@ -61,13 +63,20 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=number, percent=percent, runs=runs, tabled=tabled)
+    environment.filters.update(number=number, percent=percent, runs=runs, tabled=tabled, source=source)
     return environment
 
 
 def render(template: str, **context: Any) -> str:
     """Fill a template. Every value is escaped, and a name that is not given is an error."""
     return _environment().get_template(template).render(version=__version__, **context)
+
+
+def source(chart: Chart) -> str:
+    """A chart as the address of an image that can neither run a script nor load anything."""
+    if isinstance(chart, str):
+        return chart
+    return svg.address("svg+xml", render("chart.svg", **svg.layout(chart)).encode(errors="replace"))
 
 
 def number(value: float | None, digits: int = 2, sign: str = "-") -> str:

@@ -20,8 +20,7 @@ from stackmort.models.relative.fit import (
     future_ratio,
 )
 from stackmort.reporting.measures import INTEREST, Interval, measures, only_years
-from stackmort.reporting.page import panel, picture
-from stackmort.reporting.plots.fans import draw_ratio
+from stackmort.reporting.plots.fans import ratio_chart
 from stackmort.valuation.rating import Rating
 
 _DRAWS = 2000
@@ -44,8 +43,8 @@ def scheme_section(forecast: Forecast) -> dict[str, Any] | None:
     return {
         "total": _compared(cells.assign(all="All"), "all").iloc[0],
         "tables": {"Age": by_age, "Year": by_year},
-        "by_age": picture(draw_ratio(panel(3.3), by_age, ratios, f"Fitted, {fit.data.years[-1]}")),
-        "by_year": picture(draw_ratio(panel(3.3), by_year.assign(place=by_year.index), future, "Forecast")),
+        "by_age": ratio_chart(by_age, ratios, f"Fitted, {fit.data.years[-1]}"),
+        "by_year": ratio_chart(by_year.assign(place=by_year.index), future, "Forecast"),
         "splits": _splits(forecast),
         "amounts": by_amounts(fit),
         "groups": _groups(fit),

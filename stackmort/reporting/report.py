@@ -19,8 +19,10 @@ from stackmort.life_tables import summarise
 from stackmort.life_tables.exports import probability_table, write_table
 from stackmort.life_tables.spreadsheets import write_csv
 from stackmort.reporting.backtest_page import Comparison, backtest_page
+from stackmort.reporting.forecast_page import forecast_page
 from stackmort.reporting.measures import Population, by_population, caveat_stated
 from stackmort.reporting.members import weight_table
+from stackmort.reporting.value_page import FILES, value_page, write_valuation
 from stackmort.runtime import progress
 from stackmort.runtime.files import PathLike, atomic_path, expand
 from stackmort.runtime.parallel import map_cores
@@ -67,8 +69,6 @@ def write_results(source: Result, folder: PathLike, *, baseline: str | None = No
     """
     result, parts = _prepared(source, baseline)
     if isinstance(result, Appraisal):
-        from stackmort.reporting.value_page import FILES, write_valuation
-
         write_valuation(result, folder)
         return [expand(folder) / name for name in FILES]
     with staged(folder) as stage:
@@ -109,14 +109,8 @@ def _prepared(source: Any, baseline: str | None) -> tuple[Any, Any]:
 
 @progress.task("Writing the report")
 def _write_page(source: Any, parts: Any, path: PathLike) -> None:
-    # These load matplotlib, which importing stackmort must not.
-    from stackmort.reporting.forecast_page import forecast_page
-    from stackmort.reporting.page import house_style
-    from stackmort.reporting.value_page import value_page
-
     page = backtest_page if isinstance(source, Backtest) else forecast_page
-    with house_style():
-        _write_text(page(source, parts) if parts else value_page(source), path)
+    _write_text(page(source, parts) if parts else value_page(source), path)
 
 
 def _write_text(text: str, path: PathLike) -> None:

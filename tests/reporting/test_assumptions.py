@@ -140,7 +140,7 @@ def test_members_that_start_from_an_anchor_are_shown_as_the_mixture_uses_them(tm
     members = {"slow": Trend(drift=-0.01), "fast": Trend(drift=-0.04, scale=0.1)}
     fit = sm.Ensemble(members, weighting="equal", validation=None, anchor="slow").fit(old_ages(), seed=1)
     forecast = fit.forecast(6, draws=500)
-    medians = [line.get_xdata()[0] for line in sm.plots.disagreement(forecast).lines[:2]]
+    medians = [line.get_xdata()[0] for line in sm.plots.disagreement(forecast).lines[2:5:2]]
     alone = [sm.life_expectancy(under(fit, name, 6, draws=500))[:, -1].median() for name in members]
     np.testing.assert_allclose(medians, alone, rtol=1e-6)
     text = text_of(sm.write_report(forecast, tmp_path / "report.html"))

@@ -67,7 +67,7 @@ def test_a_fan_shows_the_observed_rates_and_the_quantiles_of_the_draws(forecast)
 def test_a_member_has_one_colour_in_every_plot(fit, forecast):
     bars = [to_hex(bar.get_facecolor()) for bar in plots.weights(fit, weighting="equal").patches]
     lines = [to_hex(line.get_color()) for line in plots.validation(fit, by="age").lines[1:]]
-    intervals = [to_hex(each.get_color()[0]) for each in plots.disagreement(forecast).collections[:-1]]
+    intervals = [to_hex(bar.get_facecolor()) for bar in plots.disagreement(forecast).patches[:-1]]
     assert bars == lines == intervals
     assert len(set(bars)) == 3
 

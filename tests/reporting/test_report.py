@@ -5,7 +5,6 @@ import subprocess
 import sys
 from dataclasses import dataclass, replace
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -234,14 +233,6 @@ def test_a_model_that_skipped_cases_is_not_declared_the_winner(study, tmp_path):
     assert f"that forecast every case, the best forecasts came from {HOSTILE}" in text
 
 
-def test_the_users_matplotlib_settings_neither_change_the_report_nor_are_changed(pages, study, tmp_path):
-    with matplotlib.rc_context({"axes.facecolor": "black", "font.size": 30, "text.usetex": True}):
-        before = dict(matplotlib.rcParams.copy())
-        again = write_report(study, tmp_path / "report.html")
-        assert dict(matplotlib.rcParams.copy()) == before
-    assert again.read_bytes() == pages["backtest"].read_bytes()
-
-
 def test_trouble_comes_before_any_table_and_an_unknown_rule_is_shown(tmp_path):
     members = {"stuck": Trend(problem="It wandered."), "bare": Bare(), "CBD": sm.CBD()}
     data = population(ages=range(20, 61), notes=["Warning: the exposure looks wrong."])
@@ -315,15 +306,15 @@ def test_what_cannot_be_reported_is_refused_and_the_old_page_stays(forecast, tmp
     assert path.read_text() == "old"
 
 
-def test_matplotlib_is_not_loaded_until_something_is_drawn_and_pyplot_never():
+def test_a_report_needs_no_matplotlib_and_a_plot_no_pyplot(tmp_path):
     script = """
-import sys, stackmort.valuation, stackmort.cli.outputs, stackmort.reporting.report
+import sys, stackmort as sm
+sm.write_report(sm.RandomWalk().fit(sm.load_example(sex="male")).forecast(2, draws=20), sys.argv[1])
 assert "matplotlib" not in sys.modules
-import stackmort as sm
 sm.plots.improvement(sm.load_example(sex="male"))._repr_png_()
 assert "matplotlib.pyplot" not in sys.modules
 """
-    subprocess.run([sys.executable, "-c", script], check=True)
+    subprocess.run([sys.executable, "-c", script, tmp_path / "report.html"], check=True)
 
 
 def test_a_users_own_rule_is_reported_even_where_its_function_is_gone(fit, tmp_path):

@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast
@@ -15,19 +14,24 @@ from stackmort.data.panel import Panel
 from stackmort.errors import InputError, require_choice
 from stackmort.evaluation.results import Backtest, case_ratios, summarise
 from stackmort.evaluation.scores import cell_scores
-from stackmort.reporting.palette import INK, MUTED, looks
-from stackmort.reporting.plots.canvas import (
-    AXIS_LABELS,
-    PERCENT,
-    SMALL,
-    draw_band,
-    draw_lines,
-    name_rows,
-    prepare,
-    require,
+from stackmort.reporting.chart import (
+    ALONG,
+    SHARE,
+    WHOLE_SHARE,
+    Axis,
+    Band,
+    Chart,
+    Line,
+    Note,
+    Rule,
+    lines,
+    rows,
 )
+from stackmort.reporting.palette import INK, MUTED, looks
+from stackmort.reporting.plots.showing import Axes, Canvas, require, show
 
 _LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+_INSIDE = SHARE._replace(label="Death counts inside it")
 
 
 def skill(
@@ -35,7 +39,7 @@ def skill(
     *,
     baseline: str | None = None,
     by: Literal["model", "horizon", "age"] = "model",
-    ax: Axes | None = None,
+    ax: Canvas = None,
 ) -> Axes:
     """Each model's CRPS over the baseline's, on the cases that they share. Below 1 is better.
 
@@ -53,30 +57,27 @@ def skill(
     if baseline not in result.mean_scores("model").index:
         raise InputError(f"Every forecast of the baseline, {baseline}, failed. Choose another baseline.")
     if by != "age":
-        return draw_skill(ax, summarise(result, baseline, None if by == "model" else by))
-    ax = prepare(ax, "Skill by age", "Age", f"CRPS relative to {baseline}")
-    return draw_lines(ax, case_ratios(result, baseline, by))
+        return show(skill_chart(summarise(result, baseline, None if by == "model" else by)), ax)
+    ratios = lines(case_ratios(result, baseline, by))
+    return show(Chart("Skill by age", ALONG[by], Axis(f"CRPS relative to {baseline}"), ratios), ax)
 
 
-def draw_skill(ax: Axes | None, summary: pd.DataFrame) -> Axes:
+def skill_chart(summary: pd.DataFrame) -> Chart:
     """The ratios of a summary that is already computed, by model or by model and horizon."""
-    label, styles = f"CRPS relative to {summary.attrs['baseline']}", looks(summary.index.unique("model"))
+    axis, styles = Axis(f"CRPS relative to {summary.attrs['baseline']}"), looks(summary.index.unique("model"))
     table = summary.filter(like="crps_ratio").dropna(how="all")
     if "horizon" in table.index.names:
-        ax = prepare(ax, "Skill by horizon", AXIS_LABELS["horizon"], label)
         ratio, low, high = (table[name].unstack("model").reindex(columns=list(styles)) for name in table)
-        for name, look in styles.items():
-            draw_band(ax, ratio.index, low[name], high[name], look.colour, 0.12)
-        return draw_lines(ax, ratio)
-    ax, table = prepare(ax, "Skill (lower is better)", label, grid="x"), table.sort_values("crps_ratio")
-    ax.axvline(1, color=INK, linewidth=0.9)
+        bands = [Band(ratio.index, low[name], high[name], styles[name].colour, "", 0.12) for name in styles]
+        return Chart("Skill by horizon", ALONG["horizon"], axis, bands + lines(ratio))
+    table, marks = table.sort_values("crps_ratio"), list[Any]([Rule(1, INK, is_upright=True)])
     for row, (name, ratio, *ends) in enumerate(table.itertuples()):
-        ax.plot(ends, [row, row], color=styles[name].colour, linewidth=2)
-        ax.plot(ratio, row, styles[name].marker, color=styles[name].colour, markersize=7)
-    return name_rows(ax, table.index)
+        colour, marker = styles[name]
+        marks += [Line(ends, [row, row], colour, width=2), Line(ratio, row, colour, marker=marker, size=7)]
+    return Chart("Skill (lower is better)", axis, rows(table.index), marks)
 
 
-def pit_histogram(result: Backtest, *, ax: Axes | None = None) -> Axes:
+def pit_histogram(result: Backtest, *, ax: Canvas = None) -> Axes:
     """Each model's histogram of the probability integral transform, pooled over all of a backtest's cells.
 
     The transform is the chance that a forecast gave to fewer deaths than there were. A calibrated model's
@@ -85,33 +86,27 @@ def pit_histogram(result: Backtest, *, ax: Axes | None = None) -> Axes:
     """
     pit = _scored(result).pit
     counts = pit.pivot_table("cells", (pit["low"] + pit["high"]) / 2, "model", "sum")
-    ax = prepare(
-        ax, "Where the outcomes fell", "Percentile of the forecast (PIT)", "Cells, over those expected"
-    )
-    draw_lines(ax, (counts / counts.mean()).reindex(columns=list(result.models)), 1)
-    ax.set(xlim=(0, 1), ylim=(0, None), xticks=np.linspace(0, 1, 6))
-    ax.xaxis.set_major_formatter(PERCENT)
-    return ax
+    marks = [Rule(1, INK), *lines((counts / counts.mean()).reindex(columns=list(result.models)))]
+    x = WHOLE_SHARE._replace(label="Percentile of the forecast (PIT)")
+    y = Axis("Cells, over those expected", limits=(0, None))
+    return show(Chart("Where the outcomes fell", x, y, marks), ax)
 
 
-def coverage(result: Backtest, *, level: Literal[80, 95] = 95, ax: Axes | None = None) -> Axes:
+def coverage(result: Backtest, *, level: Literal[80, 95] = 95, ax: Canvas = None) -> Axes:
     """The share of death counts inside each model's 80% or 95% interval, by years ahead."""
     if level not in (80, 95):
         raise InputError(f"level must be 80 or 95, but it is {level!r}.")
     shares = _scored(result).mean_scores(["horizon", "model"])[f"cover{level}"].unstack().sort_index()
-    ax = prepare(ax, f"Coverage of the {level}% interval", AXIS_LABELS["horizon"], "Death counts inside it")
-    draw_lines(ax, shares.reindex(columns=list(result.models)), level / 100)
-    ax.set_ylim(min(ax.get_ylim()[0], level / 100 - 0.1), 1.005)
-    ax.locator_params(axis="y", nbins=7, steps=[1, 2, 5, 10])
-    ax.yaxis.set_major_formatter(PERCENT)
-    return ax
+    marks = [Rule(level / 100, INK), *lines(shares.reindex(columns=list(result.models)))]
+    y = _INSIDE._replace(limits=(min(shares.min().min() - 0.02, level / 100 - 0.1), 1.01))
+    return show(Chart(f"Coverage of the {level}% interval", ALONG["horizon"], y, marks), ax)
 
 
 def calibration(
     forecasts: Forecast | PanelForecast | Mapping[str, Forecast | PanelForecast],
     data: MortalityData | Panel,
     *,
-    ax: Axes | None = None,
+    ax: Canvas = None,
 ) -> Axes:
     """The share of the death counts in `data` that fall inside each central interval of a forecast.
 
@@ -124,14 +119,14 @@ def calibration(
         str(name): (np.abs(_transforms(forecast, data) - 0.5)[:, None] <= _LEVELS / 2).mean(axis=0)
         for name, forecast in require(forecasts, Mapping, "a forecast, or a dict of them").items()  # type: ignore[type-abstract]
     }
-    ax = prepare(ax, "Calibration", "Stated coverage of the interval", "Death counts inside it", grid="both")
-    ax.plot([0, 1], [0, 1], "--", color=MUTED, linewidth=0.9)
-    draw_lines(ax, pd.DataFrame(shares, _LEVELS))
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set(ticks=np.linspace(0, 1, 6), major_formatter=PERCENT)
-    ax.text(0.03, 0.94, "too wide", fontsize=SMALL, color=MUTED, va="top")
-    ax.text(0.97, 0.06, "too narrow", fontsize=SMALL, color=MUTED, ha="right")
-    return ax
+    marks = [
+        Line([0, 1], [0, 1], MUTED, width=0.9, dashes="--"),
+        *lines(pd.DataFrame(shares, _LEVELS)),
+        Note(0, 0.92, "too wide"),
+        Note(0.8, 0.08, "too narrow"),
+    ]
+    x = SHARE._replace(label="Stated coverage of the interval")
+    return show(Chart("Calibration", x, _INSIDE, marks), ax)
 
 
 def _transforms(forecast: Any, data: Any) -> Array:

@@ -6,9 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, MaxNLocator
 
 from stackmort.core.forecast import Forecast
 from stackmort.core.outlook import Excess
@@ -17,21 +14,24 @@ from stackmort.data.ages import age_label
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Panel
 from stackmort.errors import InputError, require_choice
-from stackmort.reporting.measures import Course, Measure, past_of, sex_gaps
-from stackmort.reporting.palette import EXCESS, FORECAST, INK, MUTED, SEXES, looks
-from stackmort.reporting.plots.canvas import (
-    AXIS_LABELS,
-    PERCENT,
-    SMALL,
-    add_key,
-    draw_band,
-    prepare,
-    require,
-    whole_numbers,
+from stackmort.reporting.chart import (
+    ALONG,
+    SHARE,
+    YEAR,
+    Axis,
+    Band,
+    Bars,
+    Chart,
+    Line,
+    Note,
+    Rule,
 )
+from stackmort.reporting.measures import Course, Measure, past_of, sex_gaps
+from stackmort.reporting.palette import EXCESS, FORECAST, INK, MUTED, SEXES, blend, looks
+from stackmort.reporting.plots.showing import Axes, Canvas, require, show
 
 A_FORECAST = "the result of fit.forecast(horizon=10)"
-_RATES = "Deaths per 1,000 person-years"
+_RATES = Axis("Deaths per 1,000 person-years", is_log=True)
 #: Beyond so many populations, fans would hide each other. Beyond so many, so would their colours.
 _MOST_FANS, _MOST_COLOURS = 4, 9
 #: A point's interval sets the limits of a picture only if this many deaths were expected.
@@ -43,7 +43,7 @@ def fan(
     ages: int | Sequence[int] | None = None,
     *,
     data: MortalityData | Panel | None = None,
-    ax: Axes | None = None,
+    ax: Canvas = None,
 ) -> Axes:
     """Observed death rates at a few ages, and the forecast's median with its 80% and 95% intervals.
 
@@ -62,17 +62,15 @@ def fan(
         ages = _spread_ages(next(iter(populations.values()))[0].fit.data.ages)[:: min(len(populations), 2)]
     for one, _ in populations.values():
         _require_among("ages", ages, one.fit.data.ages)
-    ax = prepare(ax, "Death rates by age", y=_RATES)
+    marks = []
     for age in np.atleast_1d(ages):
         fans = {}
         for name, (one, later) in populations.items():
             sources: list[Any] = [past_of(one), one, *_like(later, one.fit.data)]
             fans[name] = Course(*(_positive(source.rates.sel(age=age)) for source in sources))
-        key, last = _draw_fans(ax, fans), fans[name]
-        end = last.year, np.mean([course.at().median for course in fans.values()])
-        label = age_label(age, float(last.draws["age_width"]))
-        ax.annotate(label, end, (5, 0), textcoords="offset points", va="center", fontsize=SMALL, color=INK)
-    return _with_log_scale(add_key(ax, key))
+        last, end = fans[name], np.mean([course.at().median for course in fans.values()])
+        marks += [*_fans(fans), Note(last.year, end, age_label(age, float(last.draws["age_width"])))]
+    return show(Chart("Death rates by age", YEAR, _RATES, marks), ax)
 
 
 def life_expectancy(
@@ -81,7 +79,7 @@ def life_expectancy(
     *,
     until: int | None = None,
     data: MortalityData | Panel | None = None,
-    ax: Axes | None = None,
+    ax: Canvas = None,
 ) -> Axes:
     """Observed period life expectancy, and the forecast's median with its 80% and 95% intervals.
 
@@ -99,7 +97,7 @@ def life_expectancy(
         name: Course(*measure.course(one)[:2], *map(measure.of, _like(later, past_of(one), one.fit.data)))
         for name, (one, later) in _populations(forecast, data).items()
     }
-    return draw_years(ax, measure.label, fans)
+    return show(years_chart(measure.label, fans), ax)
 
 
 def sex_gap(
@@ -108,7 +106,7 @@ def sex_gap(
     *,
     until: int | None = None,
     country: str | None = None,
-    ax: Axes | None = None,
+    ax: Canvas = None,
 ) -> Axes:
     """Women's period life expectancy less men's, observed and then draw by draw in a joint forecast.
 
@@ -124,12 +122,10 @@ def sex_gap(
     gaps = sex_gaps({key: measure.course(one) for key, one in forecast.items() if country in (None, key[0])})
     if not gaps:
         raise InputError("No country here has both a 'male' and a 'female' forecast. Fit a Panel with both.")
-    return draw_years(ax, f"{measure.label}, women less men", gaps)
+    return show(years_chart(f"{measure.label}, women less men", gaps), ax)
 
 
-def age_profile(
-    forecast: Forecast, years: int | Sequence[int] | None = None, *, ax: Axes | None = None
-) -> Axes:
+def age_profile(forecast: Forecast, years: int | Sequence[int] | None = None, *, ax: Canvas = None) -> Axes:
     """Death rates by age: the last observed ones, and the forecast's median in a few years.
 
     The last of those years also has its 95% interval. A sound forecast rises smoothly with adult age.
@@ -144,111 +140,91 @@ def age_profile(
     chosen = np.unique(known[:: min(-5, -known.size // 4)] if years is None else years)
     _require_among("years", chosen.tolist(), known)
     ages = rates["age"].values + (np.minimum(rates["age_width"].values, 10) - 1) / 2
-    ax, key = prepare(ax, "The age profile by year", "Age", _RATES), {}
     observed = _positive(past_of(forecast).rates.reindex(age=rates["age"])).dropna("year", how="all")
-    for year in observed["year"].values[-1:]:
-        key[f"{year}, observed"] = ax.plot(ages, observed[:, -1], "o", c=INK, ms=2.4, mew=0, zorder=4)[0]
+    marks: list[Any] = [
+        _dots(ages, observed[:, -1], INK, f"{year}, observed") for year in observed["year"].values[-1:]
+    ]
     for year, shade in zip(
-        chosen, colormaps["Blues"](np.linspace(0.95, 0.45, chosen.size))[::-1], strict=True
+        chosen, blend(("#083d7f", "#7fb9da"), np.linspace(0, 1, chosen.size))[::-1], strict=True
     ):
         low, median, high = 1000 * np.quantile(rates.sel(year=year).values, [0.025, 0.5, 0.975], axis=0)
-        key[str(year)] = ax.plot(ages, median, "o" if ages.size == 1 else "-", color=shade, linewidth=1.3)[0]
-    key[f"95% in {year}"] = draw_band(ax, ages, low, high, shade, 0.13)
-    whole_numbers(ax.xaxis)
-    return _with_log_scale(add_key(ax, key))
+        marks.append(Line(ages, median, f"#{bytes(shade).hex()}", str(year), marker="o" * (ages.size == 1)))
+    marks.append(Band(ages, low, high, marks[-1].colour, f"95% in {year}", 0.13))
+    return show(Chart("The age profile by year", ALONG["age"], _RATES, marks), ax)
 
 
-def draw_years(ax: Axes | None, title: str, fans: Mapping[str, Course]) -> Axes:
+def years_chart(title: str, fans: Mapping[str, Course]) -> Chart:
     """Fans of life expectancies that are already computed."""
-    ax = prepare(ax, title, y="Years")
-    ax.ticklabel_format(axis="y", useOffset=False)
-    return add_key(ax, _draw_fans(ax, fans))
+    return Chart(title, YEAR, Axis("Years"), _fans(fans))
 
 
-def draw_excess(ax: Axes, excess: Excess) -> Axes:
+def excess_chart(excess: Excess) -> Chart:
     """Bars of the excess deaths that were found, and the fan of what is assumed to be left of them."""
-    ax, fading = prepare(ax, "Excess deaths", y="Above a year without a shock"), excess.fading
-    key = {
-        "Found": ax.bar(excess.found.index, excess.found, 0.7, color=EXCESS, zorder=2),
-        "Assumed": ax.plot(fading["q500"], color=FORECAST, linewidth=1.5, zorder=3)[0],
-        "95%": draw_band(ax, fading.index, fading["q025"], fading["q975"], FORECAST),
-    }
-    ax.axhline(0, color=MUTED, linewidth=0.6)
-    ax.set_ylim(top=max(ax.get_ylim()[1], 0.05))
-    return _with_shares(ax, {label: artist for label, artist in key.items() if artist})
+    found, fading = excess.found, excess.fading
+    marks = [
+        Rule(0),
+        Bars(found.index, found, EXCESS, "Found" * bool(found.size)),
+        Line(fading.index, fading["q500"], FORECAST, "Assumed"),
+        Band(fading.index, fading["q025"], fading["q975"], FORECAST, "95%"),
+        Rule(0.05, width=0),  # A small excess must look small.
+    ]
+    return Chart("Excess deaths", YEAR, SHARE._replace(label="Above a year without a shock"), marks)
 
 
-def draw_ratio(ax: Axes, points: pd.DataFrame, draws: xr.DataArray, label: str) -> Axes:
+def ratio_chart(points: pd.DataFrame, draws: xr.DataArray, label: str) -> Chart:
     """A scheme's actual over expected deaths, and the band of `draws` by (draw, age) or by (draw, year).
 
     `points` has the columns ``place``, ``expected``, ``ratio``, ``low`` and ``high``.
     """
-    by = str(draws.dims[1])
-    ax = prepare(ax, f"By {by}", AXIS_LABELS[by], "Share of the nation's rates")
-    band = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
-    ax.vlines("place", "low", "high", data=points, color=INK, linewidth=0.8)
-    key = {
-        "Actual over expected": ax.plot(points["place"], points["ratio"], "o", c=INK, ms=3.2, zorder=4)[0],
-        label: ax.plot(draws[by], band[1], color=FORECAST, linewidth=1.5)[0],
-        "95%": draw_band(ax, draws[by].values, band[0], band[2], FORECAST),
-    }
-    ax.axhline(1, color=MUTED, linewidth=0.7)
+    by, band = str(draws.dims[1]), np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+    marks = [
+        Rule(1),
+        *(Line([one.place] * 2, [one.low, one.high], width=0.8) for one in points.itertuples()),
+        _dots(points["place"], points["ratio"], INK, "Actual over expected")._replace(size=3.4),
+        Line(draws[by], band[1], FORECAST, label),
+        Band(draws[by], band[0], band[2], FORECAST, "95%"),
+    ]
     enough = points[points["expected"] >= min(_ENOUGH_DEATHS, points["expected"].max())]
     shown = [0.97, 1.03, *band.flat, *enough["low"], *enough["high"]]
-    ax.set_ylim(max(0, min(shown) - np.ptp(shown) / 12), max(shown) + np.ptp(shown) / 12)
-    return _with_shares(ax, key)
+    limits = max(0, min(shown) - np.ptp(shown) / 12), max(shown) + np.ptp(shown) / 12
+    return Chart(
+        f"By {by}", ALONG[by], SHARE._replace(label="Share of the nation's rates", limits=limits), marks
+    )
 
 
-def _with_shares(ax: Axes, key: Mapping[str, Any]) -> Axes:
-    whole_numbers(ax.xaxis)
-    ax.locator_params(axis="y", nbins=5, steps=[1, 2, 5, 10])
-    ax.yaxis.set_major_formatter(PERCENT)
-    return add_key(ax, key)
-
-
-def _with_log_scale(ax: Axes) -> Axes:
-    """With plain numbers, for death rates that are already drawn."""
-    ax.set_yscale("log", subs=[])
-    low, high = ax.get_ylim()
-    steps = (1,) if high / low > 1000 else (1, 2, 5)
-    ax.yaxis.set_major_locator(LogLocator(subs=steps) if high / low > 6 else MaxNLocator(6))
-    ax.yaxis.set_major_formatter("{x:,g}")
-    return ax
-
-
-def _draw_fans(ax: Axes, fans: Mapping[str, Course]) -> dict[str, Any]:
-    """Draw the courses of populations such as ``SWE, male``, and return the entries of the legend."""
-    whole_numbers(ax.xaxis)
-    ax.margins(x=0.015)
+def _fans(fans: Mapping[str, Course]) -> list[Any]:
+    """The marks for the courses of populations such as ``SWE, male``."""
     if len(fans) == 1:
-        return _draw_fan(ax, next(iter(fans.values())), FORECAST, INK)
-    key, by_sex = {}, len(fans) > _MOST_COLOURS or len({name.rpartition(", ")[0] for name in fans}) == 1
+        return _fan(*fans.values(), FORECAST, INK)
+    marks, by_sex = [], len(fans) > _MOST_COLOURS or len({name.rpartition(", ")[0] for name in fans}) == 1
     for name, look in looks(fans).items():
         own = ("Each population", MUTED) if len(fans) > _MOST_COLOURS else (name, look.colour)
         label, colour = SEXES.get(name.rpartition(", ")[2], own) if by_sex else own
-        observed, draws, _ = fans[name]
-        if len(fans) <= _MOST_FANS:
-            key[label] = _draw_fan(ax, fans[name], colour, colour)["Median"]
-        else:
-            ax.plot(observed["year"], observed, color=colour, linewidth=0.6, alpha=0.5)
-            key[label] = ax.plot(draws["year"], np.median(draws, axis=0), color=colour, linewidth=1.1)[0]
-    return key
+        observed, median, *others = (mark._replace(label="") for mark in _fan(fans[name], colour, colour))
+        if len(fans) > _MOST_FANS:
+            observed, others = Line(*observed[:3], width=0.5), []
+        marks += [observed, median._replace(label=label), *others]
+    return marks
 
 
-def _draw_fan(ax: Axes, course: Course, colour: str, ink: str) -> dict[str, Any]:
+def _fan(course: Course, colour: str, ink: str) -> list[Any]:
     observed, draws, later = course
     years = draws["year"].values
     lowest, low, median, high, highest = np.quantile(draws.values, [0.025, 0.1, 0.5, 0.9, 0.975], axis=0)
-    key = {
-        "Observed": ax.plot(observed["year"], observed, "o", color=ink, markersize=2.6, mew=0)[0],
-        "Median": ax.plot(years, median, "_" if years.size == 1 else "-", color=colour, linewidth=1.5)[0],
-        "80%": draw_band(ax, years, low, high, colour, 0.3),
-        "95%": draw_band(ax, years, lowest, highest, colour, 0.16),
-    }
+    marks = [
+        _dots(observed["year"], observed, ink, "Observed"),
+        Line(years, median, colour, "Median", marker="_" * (years.size == 1)),
+        Band(years, low, high, colour, "80%", 0.3),
+        Band(years, lowest, highest, colour, "95%", 0.16),
+    ]
     if later is not None:
         later = later.sel(year=slice(years[0], None))
-        key["Held out"] = ax.plot(later["year"], later, "o", color=ink, ms=3.4, mfc="white", mew=0.8)[0]
-    return key
+        marks.append(_dots(later["year"], later, ink, "Held out")._replace(size=3.4, is_hollow=True))
+    return marks
+
+
+def _dots(x: Any, y: Any, colour: str, label: str) -> Line:
+    return Line(x, y, colour, label, dashes="", marker="o", size=2.6)
 
 
 def _positive(rates: xr.DataArray) -> xr.DataArray:

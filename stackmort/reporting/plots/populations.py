@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
 
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import shared_cells
@@ -14,16 +13,17 @@ from stackmort.core.plausibility import unchecked
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key
 from stackmort.errors import InputError
-from stackmort.reporting.palette import MUTED, looks
-from stackmort.reporting.plots.canvas import (
-    AXIS_LABELS,
-    add_key,
-    draw_lines,
-    plain,
-    prepare,
-    require,
-    several_axes,
+from stackmort.reporting.chart import (
+    ALONG,
+    Axis,
+    Chart,
+    Line,
+    Note,
+    Rule,
+    lines,
 )
+from stackmort.reporting.palette import INK, looks
+from stackmort.reporting.plots.showing import Axes, require, show_all
 
 Fits = Mapping[Key, Fit]
 _DRAWS = 400
@@ -47,18 +47,17 @@ def embeddings(
     first = require(one, Fit, "the result of DeepLC().fit(panel)")
     if "age_embedding" not in first.posterior:
         raise InputError(f"{first.model.name} has no embeddings. Give the result of DeepLC().fit(panel).")
-    left, right = several_axes(axes, 2, 4.2)
     by_age, by_country = (_components(first.posterior, axis) for axis in ("age", "country"))
-    draw_lines(prepare(left, "Embedding of age", "Age"), by_age)
-    prepare(right, "Embedding of country", *by_country.columns, grid=None).margins(0.08)
     groups = by_country.index.map(lambda country: (regions or {}).get(country, "Other"))
-    marks = {
-        name: right.plot(*by_country[groups == name].to_numpy().T, marker, color=colour, markersize=4.6)[0]
-        for name, (colour, marker) in looks(sorted(set(groups))).items()
-    }
-    for country, *point in by_country.itertuples():
-        right.annotate(plain(country), point, (3, 2), textcoords="offset points", fontsize=6.5, color=MUTED)
-    return [left, add_key(right, marks) if regions else right]
+    marks: list[Any] = [Note(x, y, country) for country, x, y in by_country.itertuples()]
+    for name, (colour, marker) in looks(sorted(set(groups))).items():
+        x, y = by_country[groups == name].to_numpy().T
+        marks.append(Line(x, y, colour, name if regions else "", dashes="", marker=marker))
+    charts = [
+        Chart("Embedding of age", ALONG["age"], Axis(), lines(by_age)),
+        Chart("Embedding of country", Axis("First component"), Axis("Second component"), marks),
+    ]
+    return show_all(charts, axes)
 
 
 def panel_residuals(
@@ -79,14 +78,14 @@ def panel_residuals(
     first = next(iter(fits.values()), None) if isinstance(fits, Mapping) else None
     named: Any = {first.model.name: fits} if isinstance(first, Fit) else fits if first else {"": None}
     cells = pd.concat({str(name): _cells(one, data) for name, one in named.items()}, names=["model"])
-    drawn = several_axes(axes, 3, 3.4)
-    for by, ax in zip(("age", "year", "cohort"), drawn, strict=True):
+    charts = []
+    for by in ("age", "year", "cohort"):
         sums = cells.groupby([by, "model"])[["excess", "weight"]].sum().unstack()
         # The corner cohorts have a few cells, and their noise would set the scale.
         weight = sums["weight"].where(sums["weight"] >= 0.03 * sums["weight"].median())
-        prepare(ax, f"Residuals by {by}", AXIS_LABELS[by], "Deaths above the model's, %")
-        draw_lines(ax, (100 * sums["excess"] / weight)[list(named)], 0)
-    return drawn
+        marks = [Rule(0, INK), *lines((100 * sums["excess"] / weight)[list(named)])]
+        charts.append(Chart(f"Residuals by {by}", ALONG[by], Axis("Deaths above the model's, %"), marks))
+    return show_all(charts, axes)
 
 
 def _cells(fits: Fits, data: Mapping[Key, MortalityData] | None) -> pd.DataFrame:

@@ -1,25 +1,25 @@
 """A model's own parameters. They are found by their dimensions, so a new model is plotted unasked."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.core.fit import Fit
 from stackmort.errors import InputError, require_choice
-from stackmort.reporting.palette import INK, MUTED, looks
-from stackmort.reporting.plots.canvas import (
-    AXIS_LABELS,
-    add_key,
-    draw_band,
-    prepare,
-    require,
-    several_axes,
-    whole_numbers,
+from stackmort.reporting.chart import (
+    ALONG,
+    Axis,
+    Band,
+    Chart,
+    Line,
+    Rule,
 )
-from stackmort.reporting.plots.surfaces import draw_surface
+from stackmort.reporting.palette import INK, looks
+from stackmort.reporting.plots.showing import UNDRAWN, Axes, Canvas, require, show, show_all
+from stackmort.reporting.plots.surfaces import surface_chart
 
 #: Title and unit, by a variable's name and main dimension, in the order of the panels.
 _TITLES = {
@@ -46,7 +46,7 @@ _FEW_DRAWS = 100
 _NORMAL_95 = 1.6448536269514722
 
 
-def parameter(fit: Fit, name: str, *, factor: int | None = None, ax: Axes | None = None) -> Axes:
+def parameter(fit: Fit, name: str, *, factor: int | None = None, ax: Canvas = None) -> Axes:
     """One variable of ``fit.posterior`` over age, year or cohort, with its 90% interval where it has one.
 
     Parameters
@@ -66,35 +66,33 @@ def parameter(fit: Fit, name: str, *, factor: int | None = None, ax: Axes | None
     centre = values.mean(sample)
     if kind == "surface":
         if name == "improvement":
-            return draw_surface(ax, title, -100 * np.expm1(-centre), unit, "RdBu", 2)
+            return show(surface_chart(title, -100 * np.expm1(-centre), unit, 2, is_good=True), ax)
         centre, least = (100 * np.expm1(centre), 5) if name == "shock" else (centre, 1e-12)
-        return draw_surface(ax, title, centre, unit, "RdBu_r", max(least, abs(centre).max().item()))
+        return show(surface_chart(title, centre, unit, max(least, abs(centre).max().item())), ax)
 
     if values.size >= _FEW_DRAWS * centre.size:
         low, high = values.quantile([0.05, 0.95], sample, skipna=False)
     else:
         sd = posterior[f"{name}_sd"].mean(sample) if f"{name}_sd" in posterior else values.std(sample)
         low, high = centre - _NORMAL_95 * sd, centre + _NORMAL_95 * sd
-    ax, key = prepare(ax, title, AXIS_LABELS[kind], unit), {}
-    if low.min() < 0 < high.max():
-        ax.axhline(0, color=MUTED, linewidth=0.6)
+    marks: list[Any] = [Rule(0)] if low.min() < 0 < high.max() else []
     other = next((dim for dim in centre.dims if dim != kind), None)
-    for index, at in enumerate([{other: label} for label in centre[other].values] if other else [{}]):
+    curves = [{other: label} for label in centre[other].values] if other else [{}]
+    for index, at in enumerate(curves):
         shade = INK if index % 2 else looks([fit.model.name])[fit.model.name].colour
-        draw_band(ax, centre[kind].values, low.sel(at), high.sel(at), shade, 0.14 if other else 0.28)
-        dashes = ("-", "--", ":", "-.")[index % 4]
-        key[f"{other} {at.get(other)}"] = ax.plot(centre[kind], centre.sel(at), dashes, c=shade, lw=1.4)[0]
-    whole_numbers(ax.xaxis)
-    return add_key(ax, key) if len(key) > 1 else ax
+        label, dashes = f"{other} {at[other]}" if curves[1:] else "", ("-", "--", ":", "-.")[index % 4]
+        marks += [
+            Band(centre[kind], low.sel(at), high.sel(at), shade, opacity=0.14 if other else 0.28),
+            Line(centre[kind], centre.sel(at), shade, label, dashes=dashes),
+        ]
+    return show(Chart(title, ALONG[kind], Axis(unit), marks), ax)
 
 
 def parameters(fit: Fit, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
     """A panel for each of the model's parameters that runs over age, year or cohort."""
-    wanted = panels(_single(fit))
-    return [
-        parameter(fit, name, factor=factor, ax=ax)
-        for (name, factor), ax in zip(wanted, several_axes(axes, len(wanted), 2.9), strict=True)
-    ]
+    return show_all(
+        [parameter(fit, name, factor=one, ax=UNDRAWN) for name, one in panels(_single(fit))], axes
+    )
 
 
 def panels(fit: Fit) -> list[tuple[str, int | None]]:

@@ -4,18 +4,24 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
-from matplotlib.axes import Axes
 
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
-from stackmort.reporting.palette import INK, MUTED
-from stackmort.reporting.plots.canvas import SMALL, prepare, require, whole_numbers
+from stackmort.reporting.chart import (
+    ALONG,
+    YEAR,
+    Band,
+    Cells,
+    Chart,
+    Rule,
+)
+from stackmort.reporting.palette import BLUE_TO_RED, INK
+from stackmort.reporting.plots.showing import Axes, Canvas, require, show
 
 
-def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
+def residuals(fit: Fit, *, ax: Canvas = None) -> Axes:
     """Poisson deviance residuals of the fitted years. Red is more deaths than fitted; grey is missing.
 
     For data with no counts, it is the log of the observed rate over the fitted one.
@@ -24,10 +30,10 @@ def residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
     if values is None:
         raise InputError(f"{fit.model.name} has no fitted rates. Give the model a fitted_log_rates method.")
     label, least = ("Deviance residual", 3.0) if fit.data.has_counts else ("log(observed / fitted)", 0.01)
-    return draw_surface(ax, "Residuals", values, label, "RdBu_r", least)
+    return show(surface_chart("Residuals", values, label, least), ax)
 
 
-def improvement(source: MortalityData | Forecast, *, ax: Axes | None = None) -> Axes:
+def improvement(source: MortalityData | Forecast, *, ax: Canvas = None) -> Axes:
     """The yearly fall in death rates. Blue is improving; red is getting worse.
 
     A forecast adds the falls in its mean log rate, after a line at the end of the data. Each side is smoothed
@@ -45,35 +51,31 @@ def improvement(source: MortalityData | Forecast, *, ax: Axes | None = None) -> 
         falls = _falls(data.rates)
     if isinstance(source, Forecast):
         falls = falls.combine_first(_falls(np.exp(np.log(source.rates).mean("draw", skipna=False))))
-    ax = draw_surface(ax, "Yearly improvement in death rates", falls[:, 1:], "% a year", "RdBu", 2.0)
+    chart = surface_chart("Yearly improvement in death rates", falls[:, 1:], "% a year", 2, is_good=True)
     if isinstance(source, Forecast):
         # The step from the last observed year to the first forecast one is jump-off, not improvement.
-        ax.axvspan(data.years[-1] + 0.5, data.years[-1] + 1.5, color="white", linewidth=0, zorder=2)
-        ax.axvline(data.years[-1] + 1, color=INK, linewidth=0.8, zorder=3)
-    return ax
+        step = data.years[-1] + 1
+        covers = (
+            Band([step - 0.5, step + 0.5], *chart.y.limits, "white", opacity=1),
+            Rule(step, INK, is_upright=True),
+        )
+        chart = chart._replace(marks=[*chart.marks, *covers])
+    return show(chart, ax)
 
 
-def draw_surface(ax: Axes | None, title: str, values: Any, label: str, colours: str, least: float) -> Axes:
-    """Colour values about zero, on a scale of at least `least` that a few extremes cannot stretch."""
-    ax = prepare(ax, title, y="Age", grid=None)
+def surface_chart(title: str, values: Any, unit: str, least: float, *, is_good: bool = False) -> Chart:
+    """Colour values about zero, on a scale of at least `least` that a few extremes cannot stretch.
+
+    High values are red, or blue if they are good.
+    """
     cells, ages, years = values.transpose("age", "year").values, values["age"].values, values["year"].values
     limit = max(least, np.nanquantile([least, *np.abs(cells).flat], 0.98))
-    mesh = ax.pcolormesh(
-        np.append(years, years[-1] + 1) - 0.5,
-        np.append(ages, ages[-1] + np.diff(ages, prepend=ages[0] - 1)[-1]),
-        cells,
-        cmap=colormaps[colours].with_extremes(bad="#b9bfc6"),
-        vmin=-limit,
-        vmax=limit,
-        rasterized=True,
+    x = np.append(years, years[-1] + 1) - 0.5
+    y = np.append(ages, ages[-1] + np.diff(ages, prepend=ages[0] - 1)[-1])
+    heat = Cells(x, y, cells, BLUE_TO_RED[:: -1 if is_good else 1], limit, unit)
+    return Chart(
+        title, YEAR._replace(limits=(x[0], x[-1])), ALONG["age"]._replace(limits=(y[0], y[-1])), [heat]
     )
-    bar = ax.figure.colorbar(mesh, ax=ax, extend="both", fraction=0.05, pad=0.03, aspect=24)
-    bar.set_label(label, fontsize=SMALL, color=MUTED)
-    bar.ax.tick_params(labelsize=SMALL, colors=MUTED, length=0)
-    bar.ax.spines["outline"].set_visible(False)
-    whole_numbers(ax.xaxis)
-    whole_numbers(ax.yaxis)
-    return ax
 
 
 def _falls(rates: Any, trust: Any = 1.0) -> xr.DataArray:
