@@ -4,17 +4,18 @@ import datetime
 import io
 import re
 import zipfile
+from typing import Any
 from xml.parsers import expat
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from stackmort.data import vocabulary
 from stackmort.data.limits import MAX_TABLE_CELLS, MAX_UNPACKED_BYTES, require_within
 from stackmort.reading.formats.wanted import Wanted
 from stackmort.reading.sheet import (
     Cells,
-    Exact,
     Sheet,
     cell_text,
     column_number,
@@ -39,49 +40,41 @@ _MENDS = {
 _FROM_1904 = re.compile(rb'date1904="(1|true)|null-date table:date-value="1904|"\0\x02\0\x01\0\x0e\0')
 
 
-def read_frame(label: str, frame: pd.DataFrame, title: str = "") -> Sheet:
+def read_frame(label: str, frame: pd.DataFrame, title: str = "", *, index: bool = True) -> Sheet:
     """A DataFrame as it would look in a spreadsheet, with its first row of data as row 1."""
     require_size(label, *frame.shape)
-    index, depth = frame.index, frame.columns.nlevels
-    is_numbered = isinstance(index, pd.RangeIndex) and index.name is None and index.start <= 1
+    rows, headings, depth = frame.index, frame.columns, frame.columns.nlevels
     # The numbers of the rows may be labels, but only in a table with ages or years across.
-    names = " | ".join(map(str, frame.columns[:50]))
-    is_used = any(index.names) or (
-        re.search(r"\d", names) and not any(map(vocabulary.AGE.match, names.split("|")))
-    )
-    levels = (
-        index.to_frame(name=list(range(index.nlevels)) if index.nlevels > 1 else 0)
-        if is_used or index.dtype.kind not in "iu"
-        else frame.iloc[:, :0]
-    )
-    left, (rows, columns) = levels.shape[1], frame.shape
-    cells = np.full((1 + depth + rows, left + columns), "", dtype=object, order="F")
-    top = cells[: depth + 1]
-    top[0, :1], top[-1, :left] = title, [*map(cell_text, index.names)][:left]
-    top[1:, left:] = _texts(pd.DataFrame(frame.columns.tolist(), columns=range(depth), dtype=object)).T
-    top[top.astype("U9") == "Unnamed: "] = ""
-    cells[depth + 1 :, :left], cells[depth + 1 :, left:] = _texts(levels), _texts(frame)
+    names = [*map(str, headings[:50])]
+    is_wide = re.search(r"\d", "".join(names)) and not any(map(vocabulary.AGE.match, names))
+    if index and (is_wide or any(rows.names) or rows.dtype.kind not in "iu"):
+        corner = [name or "" for name in rows.names]
+        frame = frame.reset_index(names=corner, col_level=-1, allow_duplicates=True)
+    cells = np.full((1 + depth + len(frame), frame.shape[1]), "", dtype=object, order="F")
+    cells[0, :1] = title
+    for level in range(depth):
+        texts = _texts(frame.columns.get_level_values(level))
+        cells[1 + level] = ["" if text.startswith("Unnamed: ") else text for text in texts]
+    for position, (_, column) in enumerate(frame.items()):
+        cells[1 + depth :, position] = _texts(column)
     sheet = make_sheet(label, cells, np.arange(-depth, len(frame) + 1))
     # A range does not count the labels that pandas makes up for rows and columns that have none.
-    sheet.row_numbers = sheet.lines + depth * (not frame.columns.equals(pd.RangeIndex(frame.shape[1])))
-    sheet.column_numbers -= left * is_numbered
+    sheet.row_numbers = sheet.lines + depth * (not headings.equals(pd.RangeIndex(len(headings))))
+    if isinstance(rows, pd.RangeIndex) and not rows.name and rows.start < 2:
+        sheet.column_numbers -= frame.shape[1] - len(headings)
     return sheet
 
 
-def _texts(frame: pd.DataFrame) -> Cells:
-    """Each column's distinct values are turned into text once."""
-    cells = np.empty(frame.shape, dtype=object, order="F")
-    for position, (_, column) in enumerate(frame.items()):
-        if column.dtype.kind == "M":
-            column = column.dt.tz_localize(None).dt.normalize()
-        try:
-            codes, values = pd.factorize(column)
-        except TypeError:  # cells that are lists or the like
-            codes, values = pd.factorize(column.map(str))
-        cells[:, position] = np.array(
-            [*map(Exact if column.dtype.kind in "iu" else cell_text, values.tolist()), ""], dtype=object
-        )[codes]
-    return cells
+def _texts(cells: Any) -> Cells:
+    """Typed cells as text. Each distinct value is converted once."""
+    try:
+        codes, values = pd.factorize(cells)
+    except TypeError:  # cells that are lists, a spreadsheet's errors or the like
+        codes, values = np.arange(len(cells)), cells
+    # Days and whole numbers have no decimal point to protect, and a million of them are common.
+    if kind := {"M": "date32", "i": "int64"}.get(values.dtype.kind):
+        return np.append(pa.array(values).cast(kind).cast("string"), "")[codes]
+    return np.array([*map(cell_text, values.tolist()), ""], dtype=object)[codes]
 
 
 def parquet_frame(label: str, content: bytes) -> pd.DataFrame:
@@ -112,26 +105,24 @@ def read_workbook(label: str, content: bytes, parts: dict[str, bytes], wanted: W
                 archive.writestr(name, part)
         content = buffer.getvalue()
     is_1904 = _FROM_1904.search(parts.get("xl/workbook.xml") or parts.get("content.xml", content)[:100_000])
-    sheets: list[Sheet] = []
+
+    def worksheet(label: str, name: str) -> Sheet:
+        page = book.get_sheet_by_name(name, load_merged_cells=False)
+        require_size(label, page.height, page.width)
+        typed = np.array(page.to_python(preserve_errors=True), dtype=object, ndmin=2)
+        top, left = page.start or (0, 0)
+        sheet = make_sheet(label, _texts(typed.ravel()).reshape(typed.shape), np.arange(len(typed)) + top + 1)
+        sheet.row_numbers = sheet.lines
+        sheet.column_numbers += left
+        sheet.day_zero = datetime.date(1904, 1, 1) if is_1904 else sheet.day_zero
+        return sheet
+
     with opening(label, "a spreadsheet"):
         # The library passes over broken tags in an OpenDocument file, and so over their cells.
         expat.ParserCreate().Parse(parts.get("content.xml", b"<a/>"), True)
         book = load_workbook(io.BytesIO(content))
-    for name in wanted.among(
-        label, [one.name for one in book.sheets_metadata if one.typ == SheetTypeEnum.WorkSheet]
-    ):
-        with opening(label, "a spreadsheet"):
-            page = book.get_sheet_by_name(name, load_merged_cells=False)
-            require_size(f"{label}::{name}", page.height, page.width)
-            frame = pd.DataFrame(page.to_python(preserve_errors=True), dtype=object)
-        top, left = page.start or (0, 0)
-        sheet = make_sheet(f"{label}::{name}", _texts(frame), np.arange(len(frame)) + top + 1)
-        sheet.name, sheet.row_numbers = name, sheet.lines
-        sheet.column_numbers += left
-        sheet.day_zero = datetime.date(1904, 1, 1) if is_1904 else sheet.day_zero
-        sheets.append(sheet)
-        require_within(MAX_TABLE_CELLS, sum(sheet.cells.size for sheet in sheets), label, "cells")
-    return sheets
+        names = [one.name for one in book.sheets_metadata if one.typ == SheetTypeEnum.WorkSheet]
+        return wanted.sheets(label, names, worksheet)
 
 
 def _require_compact(label: str, part: bytes) -> None:

@@ -1,28 +1,29 @@
 """Text files, with any usual separator."""
 
-import csv
-import io
 import re
-from collections.abc import Iterator
-from itertools import islice
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stackmort.data import vocabulary
 from stackmort.data.ages import is_age
 from stackmort.data.limits import MAX_ROWS, MAX_TABLE_CELLS, require_within
+from stackmort.data.vocabulary import says
 from stackmort.errors import InputError
-from stackmort.reading.sheet import Indices, NotATableError, Sheet, make_sheet, require_size
+from stackmort.reading.sheet import NotATableError, Sheet, make_sheet, require_size
 from stackmort.reading.values.numbers import is_number
 from stackmort.reading.values.years import is_recent_year
 
 # Commas and spaces also turn up within numbers and in prose, so they count for less.
 _SEPARATORS = {"\t": 1.0, ";": 1.0, "|": 1.0, ",": 0.6, " ": 0.2}
-_SPELLED_DATE = re.compile(r"\d\.? [^\W\d]{3,10}\.?,? \d{4}|[^\W\d]{3}\.? \d\d?, \d{4}")
 _DOCUMENT = re.compile(r"(?i)\s*(%PDF|<([!?]|html|head|body|table|meta|div)|\{\s*\"|\[\s*[\[{])")
+# A quoted cell that holds a separator, a line break or a doubled quotation mark. {0} is the first two.
+_QUOTED = r'([{0}] {{0,40}}+)"([^"{0}]*+(?:[{0}]|"")[^"]*+(?:""[^"]*+)*+)(?:"(?= *[{0}])|\Z)'
+
+
+def opening_words(content: bytes) -> str:
+    """The start of a file in any encoding, well enough to tell its format."""
+    return content[:20_000].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").decode("latin-1")
 
 
 def decode(label: str, content: bytes, encoding: str | None, *stated: str) -> tuple[str, list[str]]:
@@ -31,7 +32,7 @@ def decode(label: str, content: bytes, encoding: str | None, *stated: str) -> tu
 
     likely = [encoding or "utf-8", "utf-8", *stated, "windows-1252", "latin-1"]
     decoded = UnicodeDammit(content, user_encodings=likely)
-    page = decoded.original_encoding or ""
+    page = decoded.original_encoding
     note = f"{label} is not UTF-8, and was read as {page}. To change that, use --encoding."
     return (decoded.unicode_markup or "").replace("\ufeff", ""), [note] * (page in likely[-2:])
 
@@ -39,121 +40,95 @@ def decode(label: str, content: bytes, encoding: str | None, *stated: str) -> tu
 def read_text(label: str, content: bytes, encoding: str | None) -> Sheet:
     """Decode a text file, and cut its lines into cells."""
     text, notes = decode(label, content, encoding)
-    text = text.rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
-    if "\x00" in text or _DOCUMENT.match(text[:1000]):
+    text = text.rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text or _DOCUMENT.match(text):
         raise NotATableError(
             f"{label} is not a table: it looks like a web page, a document or a binary file. Give CSV, TSV, "
             "HMD text, Excel, OpenDocument, Parquet, PC-Axis, JSON-stat, zip or R data. If it is text, name "
             "its --encoding."
         )
     require_within(MAX_ROWS, text.count("\n"), label, "rows")
-    if hint := re.match(r'"?sep=([^"\n])[^\w\n]*', text):
+    if hint := re.match(r'"?sep=([\t -!#-~])[^\w\n]*', text):
         text = text[hint.end() :]
     separator = hint[1] if hint else _separator(text)
     gaps = text.count(separator) if separator != " " else re.subn(r"\s+", "", text[MAX_TABLE_CELLS:])[1]
     require_within(MAX_TABLE_CELLS, gaps, label, "cells")
-    rows, lines, marks = _rows(label, text, separator)
-    flat, starts = rows.flatten(), rows.offsets.to_numpy()
-    lengths = np.diff(starts)
-    prose = _prose(rows, lengths, separator)
-    lengths[list(prose)] = 1
-    require_size(
-        label, max(int(np.count_nonzero(lengths > 1)), len(lengths) // 2), width := int(lengths.max())
-    )
-    cells = np.full((len(lengths), width), "", dtype=object, order="F")
+    lines = pc.split_pattern(pa.array([_masked(label, text, separator)]), "\n").flatten()
+    rows = _rows(lines, separator)
+    flat, starts, lengths = rows.flatten(), np.asarray(rows.offsets)[:-1], np.diff(rows.offsets)
+    require_size(label, max(np.count_nonzero(lengths > 1), len(rows) // 2), width := lengths.max())
+    cells = np.full((len(rows), width), "", dtype=object, order="F")
     for column in range(width):
         # Equal cells share one string, so that a million rows fit in memory.
-        coded = flat.take(starts[:-1][lengths > column] + column).dictionary_encode()
-        texts = pc.utf8_trim_whitespace(pc.utf8_trim(pc.utf8_trim_whitespace(coded.dictionary), marks))
-        cells[lengths > column, column] = texts.to_numpy(zero_copy_only=False)[coded.indices.to_numpy()]
-    cells[list(prose), 0] = list(prose.values())
-    sheet = make_sheet(label, cells, lines, lengths)
+        coded = flat.take(starts[lengths > column] + column).dictionary_encode()
+        texts = pc.utf8_trim_whitespace(pc.utf8_trim(pc.utf8_trim_whitespace(coded.dictionary), '"'))
+        texts = pc.replace_substring(pc.replace_substring(texts, "\0", separator), "\r", " ")
+        cells[lengths > column, column] = np.asarray(texts)[coded.indices]
+    breaks = np.asarray(pc.count_substring(lines, "\r"))
+    sheet = make_sheet(label, cells, np.cumsum(breaks + 1) - breaks, lengths)
     sheet.separator, sheet.notes = separator, notes
     _make_room_for_row_names(sheet, is_quoted=text.startswith('"'))
     return sheet
 
 
-def _rows(label: str, text: str, separator: str) -> tuple[pa.ListArray, Indices, str]:
-    """The cells of each row, the line on which it starts, and the quotation marks that are still on them."""
-    whole = pc.split_pattern(pa.array([text]), "\n").flatten()
-    rows = (
-        pc.utf8_split_whitespace(pc.utf8_trim_whitespace(whole))
-        if separator == " "
-        else pc.split_pattern(whole, separator)
-    )
-    # Quotation marks need a parser only if they hold a separator, a line break or another of their kind.
-    if '"' not in text or pc.all(pc.match_substring_regex(rows.flatten(), '^ *("[^"]*"|[^"]*) *$')).as_py():
-        return rows, np.arange(len(rows)) + 1, '"'
-    starts: list[int] = []
-    parsed = _parsed(label, text, separator, starts)
-    chunks = [pa.array(chunk, rows.type) for chunk in iter(lambda: list(islice(parsed, 500)), [])]
-    return pa.concat_arrays(chunks), np.array(starts), ""
-
-
-def _parsed(label: str, text: str, separator: str, starts: list[int]) -> Iterator[list[str]]:
-    """The rows of a text with quotation marks. The line on which each starts is added to `starts`."""
-    source: Any = io.StringIO(text)
-    if separator == " ":
-        source = (line.replace("\t", " ").strip() + "\n" for line in source)
-    reader, start = csv.reader(source, delimiter=separator, skipinitialspace=True), 1
-    try:
-        for row in reader:
-            # After a stray quotation mark, a cell swallows the rows below it.
-            swallowed = (
-                [line for cell in row for line in cell.split("\n")[1:4]] if reader.line_num > start else ()
-            )
-            if any(sum(map(is_number, line.split(separator)[:50])) >= 3 for line in swallowed):
-                raise csv.Error("it runs over rows of numbers")
-            starts.append(start)
-            yield row
-            start = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(
-            f"{label}, line {start}: a cell does not end ({error}). Look for a stray quotation mark."
-        ) from error
-
-
 def _separator(text: str) -> str:
-    """The separator that sets the most numbers apart."""
-    lines = text[:200_000].split("\n")
-    lines = [line[:2000] for line in lines[:: max(1, len(lines) // 17)]]
+    """The separator of a header of plain words, or else the one that sets the most numbers apart."""
+    lines = [line[:2000] for line in text[:200_000].split("\n")]
+    sample = lines[:: len(lines) // 17 + 1]
+    # The numbers within dates, telephone numbers and postcodes would mislead.
+    worded = [line for line in lines[:30] if not re.search(r"\d[\s,]+[\d.]|, ", line)]
+    for mark in "\t;|,":
+        usual = np.median([re.sub('"[^"]*"', "", line).count(mark) for line in sample])
+        if usual > 1 and usual in [line.count(mark) for line in worded]:
+            return mark
 
-    def sound(line: str, separator: str) -> int:
-        if separator not in line:
-            return 0
-        cells = [cell.strip(' "') for cell in line.split(separator.strip(" ") or None)[:40]]
-        figures = sum(is_number(cell) or cell in (".", "NA") for cell in cells)
-        if separator == " ":
-            return figures * (figures >= max(2, len(cells) / 2) and not re.search(";|, ", line))
-        merged = (
-            re.fullmatch(r"[^a-z]*\d[ \t]+[\d.][^a-z]*", cell) and not is_number(cell) for cell in cells
-        )
-        return figures * (not any(merged))
+    def numbers(line: str, mark: str) -> int:
+        cells = [cell.strip(' "') for cell in line.split(mark.strip(" ") or None)[:40]]
+        count = sum(is_number(cell) or cell in (".", "NA") for cell in cells)
+        if mark == " ":
+            return count * (count >= max(2, len(cells) / 2) and not re.search(";|, ", line))
+        return count * all(is_number(x) or not re.fullmatch(r"[^a-z]*\d\s+[\d.][^a-z]*", x) for x in cells)
 
-    scores = {mark: weight * sum(sound(line, mark) for line in lines) for mark, weight in _SEPARATORS.items()}
-    # A file of lives may have nothing but words and dates, and 27 March 1950 is not three cells.
-    counts = {mark: sum(mark in line for line in lines) for mark in _SEPARATORS if mark != " "}
-    usual, half = max(counts, key=counts.__getitem__), len(lines) / 2
-    wordy = sum(bool(_SPELLED_DATE.search(line)) for line in lines) > half
-    # Nor is a telephone number or a postcode, where the rows have as many cells as the headings.
-    first = next((line for line in text[:10_000].split("\n") if line.count(usual) > 1), "")
-    alike = sum(line.count(usual) == first.count(usual) > 1 for line in lines)
-    if counts[usual] > half and (wordy or (alike > half and not re.search(r"\d\s+[\d.]|, ", first))):
-        scores[" "] = 0
-        scores[","] *= usual == ","
-    return max(scores, key=scores.__getitem__) if any(scores.values()) else usual
+    def merit(mark: str) -> tuple[float, int]:
+        marked = [line for line in sample if mark in line]
+        return _SEPARATORS[mark] * sum(numbers(line, mark) for line in marked), len(marked) * (mark != " ")
+
+    return max(_SEPARATORS, key=merit)
 
 
-def _prose(rows: pa.ListArray, lengths: Indices, separator: str) -> dict[int, str]:
-    """The sentences that are longer than the rows. Each is one cell, so that it does not widen them all."""
+def _masked(label: str, text: str, separator: str) -> str:
+    """The text with a null for each separator within a quoted cell, and a return for each line break."""
+
+    def mask(cell: re.Match[str]) -> str:
+        # After a stray quotation mark, a cell swallows the rows below it.
+        for line in cell[2].split("\n")[1:4]:
+            if not cell[0].endswith('"') or sum(map(is_number, line.split(separator)[:50])) >= 3:
+                raise InputError(
+                    f"{label}, line {len(text[: cell.start() + 1].splitlines())}: a cell does not end in its "
+                    "own row. Look for a stray quotation mark."
+                )
+        return cell[1] + cell[2].replace('""', '"').replace(separator, "\0").replace("\n", "\r")
+
+    ends = "\n \t" if separator == " " else f"\n\\x{ord(separator):02x}"
+    # Most quoted files have no such cell, which Arrow sees several times faster.
+    has_some = pc.match_substring_regex(text, f'(^|[{ends}]) *"[^"{ends}]*([{ends}]|"")').as_py()
+    return re.sub(_QUOTED.format(ends), mask, f"\n{text}\n")[1:] if has_some else text
+
+
+def _rows(lines: pa.Array, separator: str) -> pa.ListArray:
+    """The cells of each line. A sentence longer than the rows is one cell, so that it does not widen them."""
+    if separator == " ":
+        rows = pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines))
+    else:
+        rows = pc.split_pattern(lines, separator)
+    lengths = np.diff(rows.offsets)
     usual = np.bincount(lengths[lengths > 1], minlength=1).argmax()
-    allowed = usual if separator == " " else usual + 4 if len(lengths) > 1000 else np.inf
-    longer = {index: rows[index].as_py() for index in np.flatnonzero(lengths > allowed)[:10_000].tolist()}
-    return {
-        index: separator.join(row).strip(' "')
-        for index, row in longer.items()
-        if any(row[usual:]) and sum(map(is_number, row[:500])) < len(row[:500]) / 3
-    }
+    is_prose = np.zeros(len(rows), dtype=bool)
+    allowed = usual if separator == " " else usual + 4 if len(rows) > 1000 else np.inf
+    for index in np.flatnonzero(lengths > allowed)[:10_000]:
+        row = rows[index].as_py()[: usual + 500]
+        is_prose[index] = any(row[usual:]) and sum(map(is_number, row)) < len(row) / 3
+    return pc.if_else(is_prose, pc.split_pattern(lines, "\n"), rows) if is_prose.any() else rows
 
 
 def _make_room_for_row_names(sheet: Sheet, *, is_quoted: bool) -> None:
@@ -161,13 +136,11 @@ def _make_room_for_row_names(sheet: Sheet, *, is_quoted: bool) -> None:
     cells, width = sheet.cells, sheet.cells.shape[1]
     for top in np.flatnonzero(sheet.lengths[:-1][:5] == width - 1)[-1:]:
         below, first = cells[top + 1 : top + 50], cells[top, 0]
-        names = below[:, 0].tolist()
+        names = list(below[:, 0])
         # Without quotation marks, 1, 2, 3 could also be identifiers, with another column lacking its heading.
-        is_numbered = names == [str(n + 1) for n in range(len(names))] and vocabulary.says(
-            first, "sex", "age", "year"
-        )
-        is_likely = (is_quoted and len(set(names)) == len(names)) or is_recent_year(first) or is_age(first)
-        is_regular = (sheet.lengths[top + 1 : top + 50] == width).all() and any(below[:, -1])
-        if (is_numbered or is_likely) and is_regular and width > 2 and any(map(is_number, below[0])):
+        is_numbered = names == [str(n + 1) for n in range(len(names))] and says(first, "sex", "age", "year")
+        is_likely = (is_quoted and len({*names}) == len(names)) or is_recent_year(first) or is_age(first)
+        is_regular = min(sheet.lengths[top + 1 : top + 50]) == width > 2 and any(below[:, -1])
+        if (is_numbered or is_likely) and is_regular and any(map(is_number, below[0])):
             cells[top], sheet.lengths[top] = np.roll(cells[top], 1), width
             sheet.note("there is one heading too few, so the first column is taken for the names of rows.")
