@@ -5,7 +5,7 @@ from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.averaging.hierarchical import Hierarchical
 from stackmort.averaging.rules import pseudo_bma_plus_weights, pseudo_bma_weights, stacking_weights
 from stackmort.averaging.validation import LeaveFutureOut
-from stackmort.catalogue.default import recommended
+from stackmort.catalogue.default import Default, recommended
 from stackmort.catalogue.forecasting import forecast, published
 from stackmort.catalogue.relative import Relative
 from stackmort.core.diagnostics import Diagnostics
@@ -41,6 +41,7 @@ from stackmort.reporting.report import write_report, write_results
 __all__ = [
     "Backtest",
     "ConvergenceWarning",
+    "Default",
     "Diagnostics",
     "Emission",
     "Ensemble",

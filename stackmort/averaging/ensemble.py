@@ -12,17 +12,16 @@ from stackmort.averaging.ensemble_fit import (
     EnsembleFit,
     evidence_of,
     load_members,
-    reweigh_panel,
-    tie_members,
+    with_hierarchy,
 )
 from stackmort.averaging.evidence import PRIOR_STRENGTH
-from stackmort.averaging.hierarchical import options_of
+from stackmort.averaging.hierarchical import learn_weights, options_of
 from stackmort.averaging.members import Job, diagnose, evaluate, fit_members, line_up, name_models
 from stackmort.averaging.rules import RULES, Weighting, as_rule
 from stackmort.averaging.validation import LeaveFutureOut, Split, combine_densities
 from stackmort.core.fit import Fields, Fit
 from stackmort.core.model import MortalityModel, Purpose
-from stackmort.core.options import SAVED_BY_NAME
+from stackmort.core.options import SAVED_BY_NAME, Positive
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.screening import screen, without_empty_ends
 from stackmort.core.wrapper import Wrapper
@@ -81,13 +80,14 @@ class Ensemble(Wrapper):
     weighting: Weighting = field(default="stacking", metadata=SAVED_BY_NAME)
     validation: LeaveFutureOut | None = field(default_factory=LeaveFutureOut)
     prior_weights: Mapping[str, float] | None = None
-    prior_strength: float = PRIOR_STRENGTH
+    prior_strength: Positive = PRIOR_STRENGTH
     ages: tuple[int, int] | None = None
     anchor: str | None = None
 
     needs_counts: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         named = name_models(self.members)
         object.__setattr__(
             self, "members", named if isinstance(self.members, Mapping) else tuple(named.values())
@@ -107,7 +107,6 @@ class Ensemble(Wrapper):
                         f"{name} has no marginal likelihood, which {rule.name} needs; only the Stan "
                         "models have one. Leave it out, or use stacking."
                     )
-        require_number("prior_strength", self.prior_strength, positive=True)
         if self.prior_weights is not None:
             object.__setattr__(self, "prior_weights", _checked_prior(self.prior_weights, list(named)))
         if self.anchor is not None:
@@ -162,7 +161,9 @@ class Ensemble(Wrapper):
         if rule.needs != "prior" and not self.prior_weights:
             del rules["steady"]
         columns = {
-            name: np.asarray(one.weigh(evidence)) for name, one in rules.items() if one.applies(evidence)
+            name: np.asarray(one.weigh(evidence))
+            for name, one in rules.items()
+            if getattr(evidence, one.needs) is not None
         }
         return fit._under(self.weighting, fit.all_weights.assign(**columns))
 
@@ -178,10 +179,20 @@ class Ensemble(Wrapper):
         return wanted if self.ages is None else data
 
     def tie_sexes(self, men: Any, women: Any) -> tuple[Fit, Fit]:
-        return tie_members(men, women)
+        male, female, tied = dict(men.members), dict(women.members), {}
+        for name in male.keys() & female.keys():
+            # Members that share a fit are tied once, and go on sharing it.
+            if (shared := id(men.members[name].posterior)) not in tied:
+                tied[shared] = male[name].model.tie_sexes(male[name], female[name])
+            for fits, fit in zip((male, female), tied[shared], strict=True):
+                fits[name] = replace(fit, model=fits[name].model)
+        return replace(men, members=male), replace(women, members=female)
 
     def reweigh_together(self, fits: Sequence[EnsembleFit], weighting: Weighting) -> Sequence[Fit]:
-        return reweigh_panel(fits, weighting)
+        if not (options := options_of(weighting)):
+            return [fit.reweighted(weighting) for fit in fits]
+        learned = learn_weights(options, list(map(evidence_of, fits)))
+        return [with_hierarchy(fit, options, own) for fit, own in zip(fits, learned, strict=True)]
 
     def restore(self, fields: Fields, tree: xr.DataTree) -> Fit:
         return load_members(fields, tree)

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, cast
 
@@ -209,14 +209,6 @@ def with_hierarchy(fit: EnsembleFit, options: Weighting, learned: xr.Dataset) ->
     return fit._under(options, fit.all_weights.assign(**{name: mean_weights(learned)}))
 
 
-def reweigh_panel(fits: Sequence[EnsembleFit], weighting: Weighting) -> list[EnsembleFit]:
-    """The `reweigh_together` of an ensemble."""
-    if not (options := options_of(weighting)):
-        return [fit.reweighted(weighting) for fit in fits]
-    learned = learn_weights(options, [evidence_of(fit) for fit in fits])
-    return [with_hierarchy(fit, options, own) for fit, own in zip(fits, learned, strict=True)]
-
-
 def populations_pooled(fit: EnsembleFit) -> int:
     """How many populations learned the fit's weights together."""
     return int(fit.hierarchies[fit.weighting].attrs["populations"]) if fit.weighting in fit.hierarchies else 1
@@ -247,18 +239,6 @@ def tested_years(fit: EnsembleFit) -> int:
     if fit.validation_density is None:
         return 0 if fit.model.validation else LeaveFutureOut.years
     return int(fit.validation_density.notnull().any(("member", "age")).sum("year").max())
-
-
-def tie_members(men: EnsembleFit, women: EnsembleFit) -> tuple[EnsembleFit, EnsembleFit]:
-    """The `tie_sexes` of an ensemble: each member ties its own two fits. The weights stay as they are."""
-    male, female, tied = dict(men.members), dict(women.members), {}
-    for name in male.keys() & female.keys():
-        # Members that share a fit are tied once, and go on sharing it.
-        if (shared := id(men.members[name].posterior)) not in tied:
-            tied[shared] = male[name].model.tie_sexes(male[name], female[name])
-        for fits, fit in zip((male, female), tied[shared], strict=True):
-            fits[name] = replace(fit, model=fits[name].model)
-    return replace(men, members=male), replace(women, members=female)
 
 
 def validation_table(fit: EnsembleFit) -> pd.DataFrame:

@@ -57,7 +57,7 @@ def line_up(
         # Validation fits keep to the ages that are scored, at a fraction of the cost of learning from all.
         own = [
             (member, member.data_to_learn(data, wanted)),
-            *((one.model_of(member), one.train) for one in splits),
+            *((member.adapted_to(one.purpose), one.train) for one in splits),
         ]
         for stage, (model, given) in enumerate(own):
             try:

@@ -37,9 +37,6 @@ class Rule:
     weigh: Callable[[Evidence], ArrayLike]
     needs: str = "members"
 
-    def applies(self, evidence: Evidence) -> bool:
-        return getattr(evidence, self.needs) is not None
-
     def resampled(self, evidence: Evidence, replicates: int) -> Array:
         """The weights (replicate, member) when each member's log densities all move by a lasting error."""
         lpd, rng = evidence.lpd, np.random.default_rng(evidence.seed)
@@ -84,9 +81,8 @@ def _steady(evidence: Evidence) -> ArrayLike:
     """Stacking, pulled toward prior weights, because a few held-out years are weak evidence."""
     if evidence.lpd is None:
         return evidence.prior
-    lpd, prior = evidence.lpd, dict(evidence.prior.items())
-    pseudo_counts = evidence.prior_strength * len(lpd) * np.array([prior[name] for name in lpd.columns])
-    return best_mixture(lpd.to_numpy(), pseudo_counts, errors=evidence.errors)
+    pseudo_counts = evidence.prior_strength * len(evidence.lpd) * evidence.prior[evidence.members].to_numpy()
+    return best_mixture(evidence.lpd.to_numpy(), pseudo_counts, errors=evidence.errors)
 
 
 @_rule("bma", needs="log_marginal_likelihood")
@@ -155,11 +151,15 @@ def pseudo_bma_plus_weights(lpd: pd.DataFrame, *, replicates: int = 4000, seed: 
 
     Where the index of `lpd` has a level ``year``, whole years are reweighted; otherwise single cells are.
     """
+    require_integer("replicates", replicates)
     table = _checked(lpd)
-    totals = table.groupby(_units(table)).sum().to_numpy()
+    totals = (
+        table.groupby(level="year", sort=False).sum() if "year" in table.index.names else table
+    ).to_numpy()
+    counts = len(totals) * np.random.default_rng(seed).dirichlet(np.ones(len(totals)), replicates)
     possible = np.isfinite(totals).all(axis=0)
     scores = np.full((replicates, possible.size), -np.inf)
-    scores[:, possible] = _bootstrap(len(totals), replicates, seed) @ totals[:, possible]
+    scores[:, possible] = counts @ totals[:, possible]
     return _labelled(_softmax(scores).mean(axis=0), table)
 
 
@@ -219,17 +219,6 @@ def _softmax(scores: Array) -> Array:
             "Every member gives some cell a density of zero, so pseudo-BMA has no answer. Use stacking."
         )
     return softmax(scores, axis=-1)
-
-
-def _units(table: pd.DataFrame) -> np.ndarray:
-    if "year" in table.index.names:
-        return pd.factorize(table.index.get_level_values("year"))[0]
-    return np.arange(len(table))
-
-
-def _bootstrap(units: int, replicates: int, seed: int) -> Array:
-    require_integer("replicates", replicates)
-    return units * np.random.default_rng(seed).dirichlet(np.ones(units), replicates)
 
 
 def _labelled(weights: Array, table: pd.DataFrame) -> pd.Series:

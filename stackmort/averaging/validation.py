@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from stackmort.averaging.evidence import lasting_covariance
-from stackmort.core.model import MortalityModel, Purpose
+from stackmort.core.model import Purpose
 from stackmort.core.options import Options
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_integer
@@ -23,11 +23,8 @@ class Split:
     origin: int
     train: MortalityData
     test: MortalityData
-    quick: bool
-
-    def model_of(self, member: MortalityModel) -> MortalityModel:
-        """What is fitted to `train` for a member."""
-        return member.adapted_to(Purpose(self.origin, self.quick))
+    #: What the members are adapted to.
+    purpose: Purpose
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,7 +89,9 @@ def _split(data: MortalityData, origin: int, last: int, quick: bool) -> Split:
     # The oldest ages may have been empty until after the origin; nothing could be learned about them.
     ages = train.ages[train.observed.values.any(axis=1)]
     span = slice(ages[0], ages[-1])
-    return Split(origin, train.sel(age=span), data.sel(age=span, year=slice(origin + 1, last)), quick)
+    return Split(
+        origin, train.sel(age=span), data.sel(age=span, year=slice(origin + 1, last)), Purpose(origin, quick)
+    )
 
 
 def combine_densities(densities: Mapping[str, Mapping[int, xr.DataArray]]) -> xr.DataArray:

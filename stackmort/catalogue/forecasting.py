@@ -68,8 +68,8 @@ def forecast(
     model = model.adapted_to(Purpose(ages=usual))
     widest = max(one.sel(age=usual and slice(*usual)).ages.size for one in populations_of(data))
     check_forecast(horizon, draws, widest, seed, jump_off)
-    if not isinstance(model, Relative) or model.reference is not None:
-        for population in populations_of(data):
+    if isinstance(data, Panel) and (not isinstance(model, Relative) or model.reference is not None):
+        for population in data.values():  # A fit would go on without one that does not suit the model.
             model.check(population)
     return model.fit(data, seed=seed).forecast(horizon, draws=draws, jump_off=jump_off)
 

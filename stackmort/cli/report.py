@@ -36,7 +36,6 @@ def run(args: argparse.Namespace) -> None:
     import stackmort.api  # noqa: F401  A fit loads only once the classes that it names are defined.
     from stackmort.cli.terminal import notice
     from stackmort.core.saved import load_forecast
-    from stackmort.reporting.remarks import problems
     from stackmort.reporting.report import write_report
 
     source = args.fit / "fit.nc" if args.fit.is_dir() else args.fit
@@ -45,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
     forecast = load_forecast(
         source, horizon=args.horizon, draws=args.draws, seed=args.seed, jump_off=args.jump_off
     )
-    for problem in problems(forecast):
+    for problem in forecast.fit.diagnostics.problems:
         notice(f"Warning: a fit did not converge. {problem}")
     print(write_report(forecast, target))
 

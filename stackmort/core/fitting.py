@@ -1,8 +1,7 @@
 """What happens around every model's `estimate`: screening the data, a backtest's cache, and the warnings."""
 
 import contextvars
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -10,11 +9,11 @@ from typing import Any, TypeVar
 
 from stackmort.core.fit import Fit
 from stackmort.core.options import is_thread_safe, turn_of
-from stackmort.core.panel_fit import PanelFit, regions_notes, with_tied_sexes
+from stackmort.core.panel_fit import PanelFit, with_tied_sexes
 from stackmort.core.screening import Screened, screen, with_every_age
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
-from stackmort.errors import ConvergenceWarning, InputError, StackmortWarning, UnsuitableDataError
+from stackmort.errors import InputError, UnsuitableDataError
 from stackmort.runtime.parallel import available_cores, limit_cores, map_cores, serial_blas
 
 Prepared = TypeVar("Prepared")
@@ -40,23 +39,17 @@ def fit_panel_quietly(model: Any, panel: Panel, seed: int) -> PanelFit:
         return with_tied_sexes(fits.with_fits(told))
 
 
-def estimate_each(models: Callable[[Key], Any], panel: Panel, seed: int, name: str) -> PanelFit:
-    """Fit each population of a screened panel as it would be alone."""
-
-    def checked(key: Key, data: MortalityData) -> Any:
-        (model := models(key)).check(data)
-        return model
-
-    suited, left_out = suitable(panel, name, checked)
-
+def estimate_each(models: Mapping[Key, Any], panel: Panel, seed: int, name: str) -> PanelFit:
+    """Fit each population of a screened panel with its model, as it would be alone."""
+    suited, left_out = suitable(panel, name, lambda key, data: models[key].check(data))
     cores = available_cores()
 
     def estimate(key: Key) -> Fit:
         with limit_cores(cores):
-            return _estimate(suited[key], panel[key], seed)
+            return _estimate(models[key], panel[key], seed)
 
     # While a user's model is fitted, no other population may be: nobody knows what it touches.
-    with limit_cores(cores if all(map(is_thread_safe, suited.values())) else 1):
+    with limit_cores(cores if is_thread_safe(models) else 1):
         return PanelFit(dict(zip(suited, map_cores(estimate, suited), strict=True)), left_out)
 
 
@@ -93,33 +86,6 @@ def require_data(data: object) -> None:
             f"Expected MortalityData, but got {type(data).__name__}. Make it with stackmort.read(...) or "
             "stackmort.MortalityData(deaths, exposure)."
         )
-
-
-def warn_of(fitted: Fit | PanelFit) -> None:
-    """Raise each note and problem once, with the populations that it is about unless it is about all."""
-    fits: Any = fitted if isinstance(fitted, PanelFit) else {(): fitted}
-    about: dict[tuple[type[StackmortWarning], str], list[Key]] = {}
-    for key, fit in fits.items():
-        for note in fit.diagnostics.notes:
-            about.setdefault((StackmortWarning, note), []).append(key)
-        if problems := " ".join(fit.diagnostics.problems):
-            about.setdefault(
-                (ConvergenceWarning, f"{fit.model.name} did not converge. {problems}"), []
-            ).append(key)
-    if isinstance(fitted, PanelFit):
-        absent = fitted.left_out
-        notes = [
-            f"Left out: {_names([key for key in absent if absent[key] == why])}. {why}"
-            for why in absent.values()
-        ]
-        about |= {(StackmortWarning, note): list(fits) for note in (*notes, *regions_notes(fitted))}
-    for (category, text), keys in about.items():
-        warnings.warn(text if keys == list(fits) else f"{_names(keys)}: {text}", category, stacklevel=3)
-
-
-def _names(keys: list[Key]) -> str:
-    shown = ", ".join(" ".join(key) for key in keys[:6])
-    return shown if len(keys) <= 6 else f"{shown} and {len(keys) - 6} more"
 
 
 def _screen_for(model: Any, data: MortalityData) -> Screened:

@@ -2,9 +2,10 @@
 
 import inspect
 import secrets
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self, overload
 
 import numpy as np
@@ -13,15 +14,17 @@ import xarray as xr
 from stackmort.arrays import Array
 from stackmort.core.bridge import MarginalLikelihood
 from stackmort.core.fit import Fields, Fit
-from stackmort.core.fitting import estimate_each, fit_panel_quietly, fit_quietly, warn_of
+from stackmort.core.fitting import estimate_each, fit_panel_quietly, fit_quietly
 from stackmort.core.marginals import Marginals
-from stackmort.core.options import Options
+from stackmort.core.options import Options, given_options, within
 from stackmort.core.outlook import Outlook
 from stackmort.core.panel_fit import PanelFit
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
 from stackmort.errors import (
+    ConvergenceWarning,
     InputError,
+    StackmortWarning,
     UnsuitableDataError,
     require_integer,
 )
@@ -120,7 +123,10 @@ class MortalityModel(Options, ABC):
         with progress.task(f"Fitting {self.name}"):
             fitting = fit_panel_quietly if isinstance(data, Panel) else fit_quietly
             fit = fitting(self, data, resolve_seed(seed))  # type: ignore[arg-type]
-        warn_of(fit)
+        for note in fit.diagnostics.notes:
+            warnings.warn(note, StackmortWarning, stacklevel=2)
+        if problems := " ".join(fit.diagnostics.problems):
+            warnings.warn(f"{self.name} did not converge. {problems}", ConvergenceWarning, stacklevel=2)
         return fit
 
     def check(self, data: MortalityData) -> None:
@@ -194,15 +200,8 @@ class MortalityModel(Options, ABC):
 
     def adapted_to(self, purpose: Purpose) -> Self:
         """The model to fit for a purpose. By default, any models in its fields are adapted."""
-        inner, changes = replace(purpose, ages=None), dict[str, Any]()
-        for name, value in _fields_with_models(self).items():
-            if isinstance(value, MortalityModel):
-                changes[name] = value.adapted_to(inner)
-            elif isinstance(value, Mapping):
-                changes[name] = {key: part.adapted_to(inner) for key, part in value.items()}
-            else:
-                changes[name] = type(value)(part.adapted_to(inner) for part in value)
-        return replace(self, **changes) if changes else self
+        holders = {name: value for name, value in given_options(self).items() if models_in(value)}
+        return replace(self, **_adapted(holders, replace(purpose, ages=None))) if holders else self
 
     def data_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
         """The part of `data` to fit, when the ages of its part `wanted` are to be forecast."""
@@ -229,32 +228,21 @@ class MortalityModel(Options, ABC):
 
     def estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
         """Do the work of `fit` on a panel. By default each population is fitted as it would be alone."""
-        return estimate_each(lambda key: self.adapted_to(Purpose(population=key)), panel, seed, self.name)
+        models = {key: self.adapted_to(Purpose(population=key)) for key in panel}
+        return estimate_each(models, panel, seed, self.name)
 
 
-def parts_of(model: MortalityModel) -> list[MortalityModel]:
-    """The models that a model holds in its fields."""
-    return [part for value in _fields_with_models(model).values() for part in _as_list(value)]
+def models_in(value: object) -> list[MortalityModel]:
+    """The models that a value is or holds, however deep."""
+    return [part for part in within(value) if isinstance(part, MortalityModel)]
 
 
-def _fields_with_models(model: MortalityModel) -> dict[str, Any]:
-    options: tuple[Any, ...] = fields(model) if is_dataclass(model) else ()
-    values: dict[str, Any] = {one.name: getattr(model, one.name) for one in options if one.init}
-    return {
-        name: value
-        for name, value in values.items()
-        if (parts := _as_list(value)) and all(isinstance(part, MortalityModel) for part in parts)
-    }
-
-
-def _as_list(value: Any) -> list[Any]:
-    return list(
-        value.values()
-        if isinstance(value, Mapping)
-        else value
-        if isinstance(value, tuple | list)
-        else [value]
-    )
+def _adapted(value: Any, purpose: Purpose) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _adapted(part, purpose) for key, part in value.items()}
+    if isinstance(value, tuple | list):
+        return type(value)(_adapted(part, purpose) for part in value)
+    return value.adapted_to(purpose) if isinstance(value, MortalityModel) else value
 
 
 def resolve_seed(seed: int | None) -> int:

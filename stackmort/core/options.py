@@ -130,6 +130,11 @@ def encode(value: Any) -> Any:
     )
 
 
+def given_options(options: Options) -> dict[str, Any]:
+    """The arguments that make these options."""
+    return {field.name: getattr(options, field.name) for field in _fields(options) if field.init}
+
+
 def within(value: object) -> Iterator[Any]:
     """A value, and everything that its options hold."""
     yield value
@@ -151,8 +156,8 @@ def is_plain(model: Options) -> bool:
     )
 
 
-def is_thread_safe(model: Options) -> bool:
-    """Whether a model and all its parts may run beside other work."""
+def is_thread_safe(model: object) -> bool:
+    """Whether a model, or each of several, may run beside other work with all its parts."""
     return all(part.thread_safe for part in within(model) if isinstance(part, Options))
 
 

@@ -11,11 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from stackmort.core import storage
+from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit, check_forecast, fit_from_tree, fit_to_tree
 from stackmort.core.forecast import Forecast, JumpOff, draw_forecast
 from stackmort.core.joint import Loadings, Place
 from stackmort.core.mixture import Mixture
-from stackmort.core.panel_forecast import ByPopulation, PanelForecast
+from stackmort.core.panel_forecast import ByPopulation, PanelForecast, gathered, names_of
 from stackmort.core.plausibility import warn_of_doubts
 from stackmort.core.predictive import OfModel, Predictive
 from stackmort.core.sharing import learn_loadings, regions_notice
@@ -79,6 +80,20 @@ class PanelFit(ByPopulation[Fit]):
         return PanelFit(fits, self.left_out, loadings=vars(self).get("loadings"))
 
     @property
+    def diagnostics(self) -> Diagnostics:
+        """The problems and the notes of all the populations, each once."""
+        left_out = [
+            f"Left out: {names_of(key for key in self.left_out if self.left_out[key] == why)}. {why}"
+            for why in dict.fromkeys(self.left_out.values())
+        ]
+        # Regions that are forecast as countries are told of `Relative`.
+        parts = (part for fit in self.values() for part in fit.distribution().each(Predictive))  # type: ignore[type-abstract]
+        if (notice := regions_notice(self)) and all(isinstance(part, OfModel | Mixture) for part in parts):
+            left_out.append(notice)
+        problems = gathered(self, lambda fit: fit.diagnostics.problems)
+        return Diagnostics({}, problems, (*left_out, *gathered(self, lambda fit: fit.diagnostics.notes)))
+
+    @property
     def weights(self) -> pd.DataFrame:
         """An ensemble's weights, with a row for each population and sex, and a column for each member."""
         if not hasattr(next(iter(self.values())), "weights"):
@@ -107,13 +122,6 @@ def with_tied_sexes(fits: PanelFit) -> PanelFit:
         if sex == "male" and (women := (country, "female")) in tied:
             tied[country, sex], tied[women] = fits.model.tie_sexes(tied[country, sex], tied[women])
     return PanelFit(tied, fits.left_out, loadings=fits.loadings)
-
-
-def regions_notes(fits: PanelFit) -> list[str]:
-    """Advice to use `Relative`, if the populations look like regions and are forecast as countries."""
-    notice = regions_notice(fits)
-    parts = (part for fit in fits.values() for part in fit.distribution().each(Predictive))  # type: ignore[type-abstract]
-    return [notice] if notice and all(isinstance(part, OfModel | Mixture) for part in parts) else []
 
 
 def draw_jointly(

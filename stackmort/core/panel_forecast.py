@@ -1,6 +1,6 @@
 """The joint futures of a panel."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Generic, TypeVar
 
 import pandas as pd
@@ -62,3 +62,18 @@ class PanelForecast(ByPopulation[Forecast], Generic[Source]):
         sizes = next(iter(self.values())).rates.sizes
         extent = f"{self._count()}, {sizes['year']} years, {sizes['draw']:,} draws"
         return f"<PanelForecast by {self.fit.model.name}: {extent}, seed {self.seed}>"
+
+
+def gathered(items: Mapping[Key, Item], sentences: Callable[[Item], Iterable[str]]) -> tuple[str, ...]:
+    """Each sentence once, with the populations that it is about unless it is about all."""
+    about: dict[str, list[Key]] = {}
+    for key, item in items.items():
+        for sentence in dict.fromkeys(filter(None, sentences(item))):
+            about.setdefault(sentence, []).append(key)
+    return tuple(text if keys == list(items) else f"{names_of(keys)}: {text}" for text, keys in about.items())
+
+
+def names_of(keys: Iterable[Key]) -> str:
+    """A few populations in words."""
+    names = list(map(" ".join, keys))
+    return ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)

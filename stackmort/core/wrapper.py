@@ -6,7 +6,7 @@ import numpy as np
 
 from stackmort.arrays import Array
 from stackmort.core.fit import Fit
-from stackmort.core.model import MortalityModel, parts_of
+from stackmort.core.model import MortalityModel, models_in
 from stackmort.core.predictive import OfModel
 
 
@@ -20,7 +20,7 @@ class Wrapper(MortalityModel):
     @property
     def finds_shocks(self) -> bool:  # type: ignore[override]
         """True if one of its parts does."""
-        return any(part.finds_shocks for part in parts_of(self))
+        return any(part.finds_shocks for part in models_in(vars(self)))
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         return fit.distribution().sample(horizon, draws, rng).values[:, : fit.data.ages.size]

@@ -12,15 +12,16 @@ import xarray as xr
 
 from stackmort import life_tables, valuation
 from stackmort.core.forecast import Forecast
-from stackmort.core.panel_forecast import PanelForecast
+from stackmort.core.panel_forecast import PanelForecast, gathered
 from stackmort.core.plausibility import doubts
 from stackmort.data import display
 from stackmort.data.panel import Key
+from stackmort.data.words import runs
 from stackmort.errors import InputError
 from stackmort.life_tables.lives import years_followed
 from stackmort.models.smooth_apc import sexes
 from stackmort.reading.options import split_notes
-from stackmort.reporting import plots, provenance, remarks
+from stackmort.reporting import plots, provenance
 from stackmort.reporting.assumptions import Assumptions
 from stackmort.reporting.ensemble_page import mixture_section
 from stackmort.reporting.measures import (
@@ -29,6 +30,8 @@ from stackmort.reporting.measures import (
     Interval,
     Population,
     as_table,
+    by_population,
+    caveat,
     only_years,
     pension_measure,
     sex_gaps,
@@ -74,6 +77,7 @@ def forecast_page(source: Forecast | PanelForecast, populations: Mapping[Key, Po
         for key, one in populations.items()
     ]
     fans = {", ".join(key): course for key, course in courses.items()}
+    diagnostics = source.fit.diagnostics
     is_mixture = all(ensemble_of(one.fit) is one.fit for one in populations.values())
     return render(
         "forecast.html",
@@ -86,18 +90,29 @@ def forecast_page(source: Forecast | PanelForecast, populations: Mapping[Key, Po
         # The weights are the result where the user named the models.
         weights_first=is_mixture and len(first.fit.members) > 1 and not is_default(first.fit),
         weights=is_mixture and not in_detail and plots.weights(source.fit, ax=UNDRAWN),
-        problems=remarks.problems(source),
+        problems=list(diagnostics.problems),
         doubts=[doubt.text for doubt in doubts(source)],
-        notices=remarks.notices(source),
+        notices=[*gathered(populations, _notices), *diagnostics.notes],
         picture=years_chart(headline.label, fans),
         gaps=gaps,
         gap_picture=gaps and years_chart("Women less men", gaps),
         correlation=is_couple and xr.corr(*(one.draws for one in courses.values()), "draw").values[-1],  # type: ignore[call-arg]
         is_tied=any(sexes.is_tied(one.posterior) for one in single_fits(first.fit).values()),
-        methods=methods(source),
+        methods=methods(by_population(source)),
         saved_data=provenance.saved_data(first.fit),
         recipe=provenance.recipe(source),
     )
+
+
+def _notices(one: Population) -> list[str]:
+    """What a reader must know of the data before using the numbers."""
+    data = one.fit.data
+    empty = sorted({*data.years[data.rates.isnull().all("age")]} - {*one.fit.shocks})
+    return [
+        caveat(one.data),
+        *(note.removeprefix("Warning: ") for note in data.notes if note.startswith("Warning: ")),
+        f"The data of {runs(empty)} are missing or were left out, so no model has seen them." * bool(empty),
+    ]
 
 
 def _detail(one: Population, assumptions: Assumptions) -> dict[str, Any]:

@@ -5,6 +5,7 @@ The words are in ``templates/methods.html``.
 
 import re
 import textwrap
+from collections.abc import Mapping
 from functools import partial
 from itertools import groupby
 from typing import Any
@@ -13,8 +14,8 @@ from markupsafe import Markup
 
 from stackmort.core.forecast import Forecast
 from stackmort.core.model import MortalityModel
-from stackmort.core.panel_forecast import PanelForecast
-from stackmort.reporting.measures import by_population
+from stackmort.core.panel_forecast import gathered
+from stackmort.data.panel import Key
 from stackmort.reporting.members import (
     convergence,
     ensemble_of,
@@ -24,24 +25,23 @@ from stackmort.reporting.members import (
     single_fits,
 )
 from stackmort.reporting.page import render
-from stackmort.reporting.remarks import gathered
 
 #: The sections of a docstring that are for programmers.
 _FOR_PROGRAMMERS = ("Parameters", "Attributes", "Examples", "Returns", "Raises", "See Also")
 
 
-def methods(source: Forecast | PanelForecast) -> dict[str, Any]:
+def methods(forecasts: Mapping[Key, Forecast]) -> dict[str, Any]:
     """The context of the template. Populations that were treated alike share their sentences."""
-    fits = [one.fit for one in by_population(source).values()]
+    fits = [one.fit for one in forecasts.values()]
     models = {name: member.model for fit in fits for name, member in single_fits(fit).items()}
     if hypotheses_of(fits[0]):  # They are one model's.
         models = {"SmoothAPC": models["typical"]}
-    years = gathered(source, partial(_text, "years"))
+    years = gathered(forecasts, partial(_text, "years"))
     return {
         "models": {name: (model, described(model)) for name, model in models.items()},
         "years": years,
         # One paragraph can serve populations whose years differ, if it leaves those to the list.
-        "paragraphs": gathered(source, partial(_text, "general" if years[1:] else "exact")),
+        "paragraphs": gathered(forecasts, partial(_text, "general" if years[1:] else "exact")),
     }
 
 

@@ -55,8 +55,6 @@ def recipe(source: Forecast | PanelForecast) -> str:
         call = f"fit(panel, seed={fit.seed})" + "[population, sex]" * isinstance(source, Forecast)
     arguments = ", ".join(f"{name}={value!r}" for name, value in options_of(source).items())
     lines += [f"model = {model}", f"fit = model.{call}", f"forecast = fit.forecast({arguments})"]
-    if "Default(" in model:
-        lines.insert(0, "from stackmort.catalogue.default import Default")
     if ours := sorted(set(re.findall(r"(\w+)[(.]", model)) & set(stackmort.__all__)):
         lines.insert(0, f"from stackmort import {', '.join(ours)}")
     return "\n".join(lines)

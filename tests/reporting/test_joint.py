@@ -68,7 +68,7 @@ def test_populations_with_other_ages_and_years_are_compared_on_what_they_share(t
         fit = Trend(problem="It wandered.").fit(sm.Panel(panel), seed=1)
     text = text_of(sm.write_report(fit.forecast(2, draws=20), tmp_path / "report.html"))
     top = text[: text.index("What it assumes")]
-    assert all(words in top for words in ("Years lived from 64 to 75", "C male is left out", "It wandered."))
+    assert all(words in top for words in ("Years lived from 64 to 75", "Left out: C male", "It wandered."))
     assert " nan" not in text.lower()
     assert "A female: To forecast: fitted to 1980\N{EN DASH}1999." in text
     assert "Ages 60\N{EN DASH}74 and 64\N{EN DASH}89" in top
