@@ -1,12 +1,12 @@
-"""How models run torch: apart from the rest of the process, and on one flat vector of parameters.
+"""How models run torch: apart from the rest of the process, and trained by SciPy's L-BFGS.
 
 This module imports torch, so only a model's training module may import it.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,21 +18,17 @@ from stackmort.arrays import Array
 from stackmort.errors import FitError
 from stackmort.runtime.parallel import checkpoint, exclusive
 
-_MEMORY = 20
-
 
 @contextmanager
 def isolated_torch(seed: int) -> Iterator[None]:
     """Run the block alone, on one thread, with torch's generator seeded; then put everything back."""
-    with exclusive():
-        threads, state = torch.get_num_threads(), torch.get_rng_state()
+    with exclusive(), torch.random.fork_rng([]), torch.inference_mode(False), torch.enable_grad():
+        threads = torch.get_num_threads()
         try:
             torch.set_num_threads(1)
             torch.default_generator.manual_seed(seed % 2**63)
-            with torch.inference_mode(False), torch.enable_grad():
-                yield
+            yield
         finally:
-            torch.set_rng_state(state)
             torch.set_num_threads(threads)
 
 
@@ -56,75 +52,69 @@ def count_density(deaths: Tensor, exposure: Tensor, log_rates: Tensor, shape: Te
     return fixed.sum() + (deaths * log_rates - lost).sum((-2, -1))
 
 
-class Layout:
-    """Where each named array lies in a flat vector."""
-
-    def __init__(self, example: Mapping[str, ArrayLike]) -> None:
-        self._shapes = {name: np.shape(values) for name, values in example.items()}
-        self._sizes = [math.prod(shape) for shape in self._shapes.values()]
-
-    def pack(self, values: Mapping[str, ArrayLike]) -> Array:
-        return np.concatenate([np.ravel(values[name]) for name in self._shapes]).astype(float)
-
-    def unpack(self, flat: Tensor) -> dict[str, Tensor]:
-        pieces = zip(self._shapes.items(), flat.split(self._sizes), strict=True)
-        return {name: piece.reshape(shape) for (name, shape), piece in pieces}
+def flatten(tensors: Sequence[Tensor]) -> Array:
+    """All the entries of some tensors, in one vector."""
+    return np.hstack([[], *(values.detach().numpy().ravel() for values in tensors)])
 
 
-class Descent(NamedTuple):
-    """Where a minimisation ended, and by how much its loss fell in its last window of steps."""
-
-    point: Array
-    loss: float
-    gain: float
-    steps: int
+def assign(tensors: Sequence[Tensor], vector: Array) -> None:
+    """Set the entries of some tensors, in the order of `flatten`."""
+    for values, part in zip(tensors, tensor(vector).split(list(map(torch.numel, tensors))), strict=True):
+        values.detach().copy_(part.view_as(values))
 
 
-def value_and_gradient(loss: Callable[[Tensor], Tensor], point: Array) -> tuple[float, Array]:
-    variable = tensor(point).requires_grad_()
-    value = loss(variable)
-    return value.item(), torch.autograd.grad(value, variable)[0].numpy()
+def gradient(value: Tensor, parameters: Sequence[Tensor]) -> Array:
+    """The derivatives of a number, in the order of `flatten`."""
+    return flatten(torch.autograd.grad(value, parameters, materialize_grads=True))
 
 
 def minimise(
-    loss: Callable[[Tensor], Tensor], start: Array, *, steps: int, window: int, tolerance: float
-) -> Descent:
-    """Run SciPy's L-BFGS until `window` steps have lowered the loss by less than `tolerance`.
+    loss: Callable[[], Tensor],
+    parameters: Sequence[Tensor],
+    directions: Any,
+    *,
+    steps: int,
+    window: int,
+    tolerance: float,
+) -> tuple[float, int]:
+    """Move the `parameters` by L-BFGS, until `window` steps have lowered the loss by less than `tolerance`.
 
-    If a loss in those steps was not finite, the search may be stuck at that edge, so the gain is infinite.
+    `directions` is a matrix (direction, entry), along each row of which the loss should curve about alike.
+
+    Returns
+    -------
+    The gain of the last window of steps, and how many were taken in all. If a loss in that window was not
+    finite, the search may be stuck at that edge, so the gain is infinite.
     """
-    losses = [loss(tensor(start)).item()]
-    if not math.isfinite(losses[0]):
+    origin, first = flatten(parameters), loss().item()
+    if not math.isfinite(first):
         raise FitError(
             "The model's bound is not finite at its starting values. Check the data for impossible cells, "
             "and that any part of your own returns finite values."
         )
-    blocked_at = -math.inf
+    # The padding keeps a search from ending before it has a whole window.
+    losses = [first + 2 * tolerance] * window + [first]
 
-    def evaluate(point: Array) -> tuple[float, Array]:
-        nonlocal blocked_at
+    def evaluate(moves: Array) -> tuple[float, Array]:
         checkpoint()
-        value, gradient = value_and_gradient(loss, point)
-        if math.isfinite(value) and np.isfinite(gradient).all():
-            return value, gradient
+        assign(parameters, origin + moves @ directions)
+        slopes = directions @ gradient(value := loss(), parameters)
+        if math.isfinite(value.item() + slopes.sum()):
+            return value.item(), slopes
         # SciPy's line search steps back from a high loss, but gives up at an infinite one.
-        blocked_at = len(losses)
-        return losses[-1] + 100, np.zeros_like(point)
+        losses[:-1] = [math.inf] * window
+        return losses[-1] + 100, 0 * moves
 
-    def gain(*, stuck: bool = False) -> float:
-        if len(losses) - blocked_at <= window or not (stuck or len(losses) > window):
-            return math.inf
-        return 0.0 if stuck else losses[-1 - window] - losses[-1]
-
-    def after_step(intermediate_result: optimize.OptimizeResult) -> None:
-        losses.append(intermediate_result.fun)
-        if gain() < tolerance:
+    def after_step(intermediate_result: Any) -> None:
+        losses[:] = *losses[1:], intermediate_result.fun
+        if losses[0] - losses[-1] < tolerance:
             raise StopIteration
 
-    options = {"maxiter": steps, "maxfun": 20 * steps, "maxcor": _MEMORY, "ftol": 0, "gtol": 1e-8}
+    options = {"maxiter": steps, "maxfun": 20 * steps, "maxcor": 20, "ftol": 0, "gtol": 1e-8}
     result = optimize.minimize(
-        evaluate, start, jac=True, method="L-BFGS-B", callback=after_step, options=options
+        evaluate, directions @ (0 * origin), jac=True, method="L-BFGS-B", callback=after_step, options=options
     )
+    assign(parameters, origin + result.x @ directions)
+    gain = losses[0] - losses[-1]
     # SciPy stops early by itself only where it can find no lower loss.
-    stuck = result.nit < steps and gain() >= tolerance
-    return Descent(result.x, losses[-1], gain(stuck=stuck), max(int(result.nit), 1))
+    return 0.0 if result.nit < steps and tolerance <= gain < math.inf else gain, max(result.nit, 1)

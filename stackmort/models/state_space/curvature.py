@@ -1,54 +1,63 @@
-"""An approximate Hessian of the loss. In coordinates where it is the identity, L-BFGS needs few steps."""
+"""Directions along which the loss curves about alike, so that L-BFGS needs few steps."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-import torch
 from scipy.linalg import block_diag
+from torch import Tensor
 
 from stackmort.arrays import Array
 from stackmort.models.state_space.objective import Objective
-from stackmort.runtime.torch_runtime import tensor, value_and_gradient
+from stackmort.runtime.torch_runtime import gradient
 
 _NUDGE = 1e-5
 
 
-def emission_directions(objective: Objective, point: Array) -> Array:
-    """Whitened directions (direction, parameter) that move the emission alone."""
-    size = objective.of_emission
-    return _whiten(_gauss_newton(objective, point, start=True)[:size, :size]) @ np.eye(size, point.size)
+def emission_directions(objective: Objective) -> Array:
+    """By (direction, entry), for the parameters of the emission alone."""
+    of_weights = _responses(objective, objective.deaths, _entries(objective.of_emission))
+    return _whiten(np.einsum("wya,vya->wv", of_weights, of_weights, optimize=True))
 
 
-def all_directions(objective: Objective, point: Array) -> Array:
-    """Whitened directions (direction, parameter) that span all the parameters."""
-    most = _whiten(_gauss_newton(objective, point, start=False))
+def all_directions(objective: Objective) -> Array:
+    """By (direction, entry), for all the parameters. The emission and its inputs have Gauss-Newton's."""
+    bound, unmixing, inputs = objective.bound(), objective.unmixing.detach(), objective.inputs.detach()
+    responses = _responses(objective, bound.information, [*_entries(objective.of_emission), *inputs.T])
+    of_weights, of_inputs = np.split(responses, [-len(unmixing)])
+    weights = of_weights.reshape(len(of_weights), -1)
+    across = np.einsum("wya,fya->wyf", of_weights, of_inputs).reshape(len(weights), -1)
+    prior = np.einsum("fk,gk,kyz->yfzg", unmixing, unmixing, bound.prior.detach()).reshape(inputs.numel(), -1)
+    within = prior + block_diag(*np.einsum("fya,gya->yfg", of_inputs, of_inputs))
+
     # The few parameters of the dynamics take theirs from differences of the gradient.
-    nudges = _NUDGE * np.eye(point.size + 1, point.size)[len(most) :]
-    gradients = np.array([value_and_gradient(objective.loss, row)[1] for row in point + nudges])
-    hessian = (gradients[:-1] - gradients[-1])[:, len(most) :] / _NUDGE
+    rest = objective.of_dynamics
+    hessian = _derivatives(lambda: gradient(objective.loss(), rest), _entries(rest))
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    return block_diag(most, (vectors / np.sqrt(np.abs(values) + 0.05)).T)
+    return block_diag(
+        _whiten(np.block([[weights @ weights.T, across], [across.T, within]])),
+        (vectors / np.sqrt(np.abs(values) + 0.05)).T,
+    )
 
 
-@torch.no_grad()
-def _gauss_newton(objective: Objective, point: Array, *, start: bool) -> Array:
-    """The information about the emission's weights and its inputs."""
-    values = objective.layout.unpack(flat := tensor(point))
-    bound, inputs, unmixing = objective.bound(values), values["inputs"], values["unmixing"]
-    root = (1 + (objective.deaths if start else bound.information)).sqrt() / _NUDGE
+def _responses(objective: Objective, information: Tensor, parts: Any) -> Array:
+    """By (part, year, age): how the log rates move with each part, in units of their standard errors."""
+    slopes = _derivatives(lambda: objective.log_rates(objective.inputs).detach().numpy(), parts)
+    return slopes * np.sqrt(1 + information.detach().numpy())
 
-    def response(moved: torch.Tensor) -> torch.Tensor:
-        return root * (objective.log_rates(values, moved) - bound.log_rates)
 
-    # `values` are views of `flat`, so a nudge to it reaches the module.
-    of_weights = root.new_empty((objective.of_emission, *root.shape))
-    for index in range(objective.of_emission):
-        flat[index] += _NUDGE
-        of_weights[index], flat[index] = response(inputs), point[index]
-    of_inputs = response(inputs + tensor(_NUDGE * np.eye(len(unmixing)))[:, None])
+def _derivatives(function: Callable[[], Array], parts: Any) -> Array:
+    """By finite differences. Each part is a view of a parameter, which the function reads."""
+    before, changes = function(), []
+    for part in parts:
+        part += _NUDGE
+        changes.append(function() - before)
+        part -= _NUDGE
+    return np.array(changes) / _NUDGE
 
-    weights, across = of_weights.flatten(1), torch.einsum("wya,fya->wyf", of_weights, of_inputs).flatten(1)
-    prior = torch.einsum("fk,gk,kyz->yfzg", unmixing, unmixing, bound.prior).reshape(inputs.numel(), -1)
-    within = prior + torch.block_diag(*torch.einsum("fya,gya->yfg", of_inputs, of_inputs))
-    return torch.cat([torch.hstack([weights @ weights.T, across]), torch.hstack([across.T, within])]).numpy()
+
+def _entries(parameters: list[Tensor]) -> list[Tensor]:
+    return [entry for values in parameters for entry in values.detach().view(-1)]
 
 
 def _whiten(information: Array) -> Array:

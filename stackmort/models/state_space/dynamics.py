@@ -1,6 +1,6 @@
 """The Gaussian algebra of the latent state: a level, a trend that reverts to a drift, and that drift."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -23,31 +23,18 @@ def condition_on_levels(
     return from_levels @ mean, from_levels @ covariance @ from_levels.T + unexplained
 
 
-def level_moments(found: Mapping[str, Array], horizon: int) -> Iterator[tuple[Array, Array]]:
-    """For each year to come, the mean and the variance of each factor's level."""
-    (mean, transition, step_sd), covariance = _dynamics(found), found["last_covariance"]
-    for _ in range(horizon):
-        mean, covariance = transition @ mean, transition @ covariance @ transition.mT + step_sd**2 * np.eye(3)
-        yield mean[:, 0, 0], covariance[:, 0, 0]
+def future_levels(found: Mapping[str, Array], noise: Array) -> Array:
+    """The levels by (path, year, factor), from standard normal `noise` by (year, factor, state, path).
 
-
-def sample_levels(found: Mapping[str, Array], horizon: int, draws: int, rng: np.random.Generator) -> Array:
-    """Paths of the future levels, (draw, year, factor)."""
-    (mean, transition, step_sd), (values, vectors) = (
-        _dynamics(found),
-        np.linalg.eigh(found["last_covariance"]),
-    )
-    first, *later = rng.standard_normal((horizon + 1, len(mean), 3, draws))
-    state, levels = mean + vectors * np.sqrt(values.clip(0))[:, None] @ first, []
-    for noise in later:
-        state = transition @ state + step_sd * noise
-        levels.append(state[:, 0])
-    return np.transpose(levels, (2, 0, 1))
-
-
-def _dynamics(found: Mapping[str, Array]) -> tuple[Array, Array, Array]:
-    """By factor: the last (level, trend, drift) as a column, the matrix that moves it on, and its steps."""
-    mean = np.column_stack([found["level"][-1], found["trend"][-1], found["drift"]])
-    step_sd = np.column_stack([found["level_step_sd"], found["trend_step_sd"], 0 * found["drift"]])
-    transition = np.array([[[1, 1, 0], [0, kept, 1 - kept], [0, 0, 1]] for kept in found["persistence"]])
-    return mean[..., None], transition, step_sd[..., None]
+    Its first year is for the errors in the last fitted level, trend and drift.
+    """
+    values, vectors = np.linalg.eigh(found["last_covariance"])
+    errors = vectors * np.sqrt(values.clip(0))[:, None] @ noise[0]
+    last = found["level"][-1], found["trend"][-1], found["drift"]
+    level, trend, drift = np.add(errors.T, last).swapaxes(0, 1)
+    levels = []
+    for of_level, of_trend, _ in np.moveaxis(noise[1:], 1, -1):
+        level = level + trend + found["level_step_sd"] * of_level
+        trend = drift + found["persistence"] * (trend - drift) + found["trend_step_sd"] * of_trend
+        levels.append(level)
+    return np.stack(levels, axis=1)

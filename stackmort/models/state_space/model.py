@@ -14,7 +14,7 @@ from stackmort.core.model import MortalityModel
 from stackmort.core.point import estimates_of, point_fit
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_choice, require_integer, require_number
-from stackmort.models.state_space.dynamics import level_moments, sample_levels
+from stackmort.models.state_space.dynamics import future_levels
 from stackmort.models.state_space.parts import Emission, LatentProcess, Likelihood
 from stackmort.runtime.optional import require_torch
 
@@ -125,16 +125,13 @@ class StateSpace(MortalityModel):
         else:
             from stackmort.models.state_space.training import train
 
-        posterior, diagnostics = train(self, data, seed)
-        fit = point_fit(
-            self, data, posterior.assign_coords(factor=posterior["factor"] + 1), diagnostics, seed
-        )
+        fit = point_fit(self, data, *train(self, data, seed), seed)
         if self.family != "poisson":
             return fit
         deaths, exposure = counts(data)
         expected = exposure * np.exp(self.fitted_log_rates(fit))
         notes = overdispersion_notes(self.name, deaths, expected, "The default family allows for that.")
-        return replace(fit, diagnostics=replace(diagnostics, notes=notes))
+        return replace(fit, diagnostics=replace(fit.diagnostics, notes=notes))
 
     def fitted_log_rates(self, fit: Fit) -> Array:
         return self._emit(fit, estimates_of(fit)["level"])
@@ -144,19 +141,26 @@ class StateSpace(MortalityModel):
             require_torch(f"{self.name} with a part of your own", pyro=True)
             from stackmort.models.state_space.svi import draw_levels, draw_log_factors
 
-        found, size = estimates_of(fit), (horizon, draws, rng)
-        log_rates = self._emit(fit, draw_levels(fit, *size) if self.process else sample_levels(found, *size))
+        found = estimates_of(fit)
+        if self.process:
+            levels = draw_levels(fit, horizon, draws, rng)
+        else:
+            levels = future_levels(found, rng.standard_normal((horizon + 1, self.factor_count, 3, draws)))
+        log_rates = self._emit(fit, levels)
         if self.family == "negative_binomial":
             return add_overdispersion(log_rates, found["dispersion"].repeat(draws), rng)
-        return log_rates if self.family == "poisson" else log_rates + draw_log_factors(fit, *size)
+        return log_rates if self.family == "poisson" else log_rates + draw_log_factors(fit, log_rates, rng)
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
         if self._needs_pyro or isinstance(self.emission, Emission):
             return super().marginals(fit, horizon)
-        found = estimates_of(fit)
-        mean, variance = np.stack(list(level_moments(found, horizon)), axis=-1)
+        # The levels are linear in the noise. So the last path, which has none, is their mean, and the others
+        # each show what one unit of it adds.
+        found, size = estimates_of(fit), 3 * (horizon + 1)
+        paths = future_levels(found, np.eye(size, size + 1).reshape(horizon + 1, 1, 3, -1))
+        sd = np.sqrt(found["loading"] ** 2 @ np.sum((paths - paths[-1]) ** 2, axis=0).T)
         dispersion = None if self.family == "poisson" else found["dispersion"][None]
-        return Marginals(self._emit(fit, mean.T)[None], np.sqrt(found["loading"] ** 2 @ variance), dispersion)
+        return Marginals(self._emit(fit, paths[-1:]), sd, dispersion)
 
     def _emit(self, fit: Fit, levels: Array) -> Array:
         """From levels (..., year, factor) to log rates (..., age, year)."""
@@ -166,6 +170,4 @@ class StateSpace(MortalityModel):
         require_torch(f"{self.name} with an emission of your own")
         from stackmort.models.state_space.modules import apply_trained
 
-        inputs = levels @ found["mixing"] + found["offset"]
-        changes = apply_trained(self, fit.data.ages, found["emission_state"], fit.seed, inputs)
-        return (found["age_level"] + changes).mT
+        return (found["age_level"] + apply_trained(fit, levels @ found["mixing"] + found["offset"])).mT

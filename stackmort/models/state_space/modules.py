@@ -4,24 +4,35 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from stackmort.arrays import Array
+from stackmort.core.fit import Fit
+from stackmort.core.point import estimates_of
 from stackmort.errors import InputError
-from stackmort.runtime.torch_runtime import Layout, isolated_torch, tensor
+from stackmort.runtime.torch_runtime import assign, flatten, isolated_torch, tensor
 
 
-class Radial(nn.Module):
+class Affine(nn.Module):
+    """A free loading for each factor and output."""
+
+    def __init__(self, factors: int, outputs: int) -> None:
+        super().__init__()
+        self.weights = nn.Parameter(torch.zeros(factors, outputs))
+
+    def forward(self, levels: Tensor) -> Tensor:
+        return levels @ self.weights
+
+
+class Radial(Affine):
     """Loadings that are sums of Gaussian bumps over age, with learned weights and centres."""
 
-    def __init__(self, ages: NDArray[np.int64], factors: int, bases: int, sharpness: float) -> None:
-        super().__init__()
-        position = sharpness * (ages - ages[0]) / (np.ptp(ages) + 1)
-        centres, self.spacing = np.linspace(0, position[-1], bases, retstep=True)
+    def __init__(self, model: Any, ages: np.ndarray) -> None:
+        super().__init__(model.factor_count, model.bases)
+        position = model.sharpness * (ages - ages[0]) / (np.ptp(ages) + 1)
+        centres, self.spacing = np.linspace(0, position[-1], model.bases, retstep=True)
         self.offsets = tensor(position - centres[:, None])
-        self.weights = nn.Parameter(torch.zeros(factors, bases).double())
-        self.shifts = nn.Parameter(torch.zeros(bases, 1).double())
+        self.shifts = nn.Parameter(torch.zeros(model.bases, 1))
 
     def forward(self, levels: Tensor) -> Tensor:
         # Free centres merge, with huge weights of opposite sign. So each stays in its own stretch of ages.
@@ -31,16 +42,11 @@ class Radial(nn.Module):
         return levels @ (self.weights @ torch.linalg.solve_triangular(root, bumps, upper=False))
 
 
-def build_module(model: Any, ages: NDArray[np.int64]) -> nn.Module:
+def build_module(model: Any, ages: np.ndarray) -> nn.Module:
     """The emission of a `StateSpace`, untrained."""
     factors = model.factor_count
-    if model.emission == "affine":
-        with torch.random.fork_rng(devices=[]):
-            affine = nn.Linear(factors, ages.size, bias=False).double()
-        nn.init.zeros_(affine.weight)
-        return affine
-    if model.emission == "radial":
-        return Radial(ages, factors, model.bases, model.sharpness)
+    if isinstance(model.emission, str):
+        return (Radial(model, ages) if model.emission == "radial" else Affine(factors, ages.size)).double()
     module, given, wanted = model.emission.build(ages.copy(), factors), (2, 3, factors), (2, 3, ages.size)
     if (
         not isinstance(module, nn.Module)
@@ -53,19 +59,15 @@ def build_module(model: Any, ages: NDArray[np.int64]) -> nn.Module:
     return module
 
 
-def module_state(module: nn.Module) -> Array:
-    """Every weight and buffer in one vector."""
-    return np.hstack([[], *(values.numpy().ravel() for values in module.state_dict().values())])
-
-
-def apply_trained(model: Any, ages: NDArray[np.int64], state: Array, seed: int, inputs: Array) -> Array:
-    """Rebuild a user's module from `module_state`, and apply it to (..., factor)."""
-    with isolated_torch(seed), torch.no_grad():
-        module = build_module(model, ages)
-        if (size := module_state(module).size) != state.size:
+def apply_trained(fit: Fit, inputs: Array) -> Array:
+    """Rebuild a user's module with the weights and buffers that a fit holds, and apply it to the inputs."""
+    with isolated_torch(fit.seed), torch.no_grad():
+        module, saved = build_module(fit.model, fit.data.ages), estimates_of(fit)["emission_state"]
+        state = list(module.state_dict().values())
+        if (size := flatten(state).size) != saved.size:
             raise InputError(
-                f"The fit holds {state.size} weights, but {type(model.emission).__name__} now builds a "
+                f"The fit holds {saved.size} weights, but {type(fit.model.emission).__name__} now builds a "
                 f"module with {size}. Restore the class as it was, or fit the model again."
             )
-        module.load_state_dict(Layout(module.state_dict()).unpack(tensor(state)))
+        assign(state, saved)
         return module(tensor(inputs)).numpy()

@@ -1,65 +1,63 @@
 """Writing down what either inference has learned."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from stackmort.arrays import Array
-from stackmort.models.state_space.modules import module_state
-from stackmort.models.state_space.objective import Objective, Values
+from stackmort.models.state_space.objective import Objective
+from stackmort.runtime.torch_runtime import flatten
 
 _STATES = ["level", "trend", "drift"]
 
 
-def level_variables(
-    objective: Objective, values: Values, mean: Array, sd: Array
-) -> tuple[dict[str, Any], Array, Array]:
-    """The emission, and the levels whose `mean` and `sd` are by (year, factor); then `centre` and `scale`.
+def level_posterior(objective: Objective, sd: Array) -> tuple[xr.Dataset, Array]:
+    """The emission, and the levels, whose `sd` is by (year, factor); and each factor's scale.
 
-    A level is reported as ``(level - centre) * scale``, which gives its loadings a mean square of one and a
-    positive sum.
+    A level is reported about its mean and times that scale, which gives its loadings a mean square of one
+    and a positive sum.
     """
-    bound, mixing = objective.bound(values), values["unmixing"].inverse().numpy()
-    slopes, centre = bound.slopes.numpy().mean(axis=1).T, mean.mean(axis=0)
+    bound, levels = objective.bound(), objective.levels().numpy()
+    slopes = bound.slopes.numpy().mean(axis=1).T
     scale = np.copysign(np.sqrt((slopes**2).mean(axis=0)).clip(1e-12), slopes.sum(axis=0))
-    variables: dict[str, Any] = {
-        "age_level": ("age", bound.log_rates.numpy().mean(axis=0)),
-        "loading": (("age", "factor"), slopes / scale),
-        "level": (("year", "factor"), (mean - centre) * scale),
-        "level_sd": (("year", "factor"), sd * np.abs(scale)),
-    }
+    posterior = xr.Dataset(
+        {
+            "age_level": ("age", bound.log_rates.numpy().mean(axis=0)),
+            "loading": (("age", "factor"), slopes / scale),
+            "level": (("year", "factor"), (levels - levels.mean(axis=0)) * scale),
+            "level_sd": (("year", "factor"), sd * abs(scale)),
+        }
+    )
     if not isinstance(objective.model.emission, str):
-        objective.module.load_state_dict(objective.module_weights(values), strict=False)
-        variables.update(
-            age_level=("age", values["age_level"].numpy()),
-            mixing=(("factor", "input"), mixing / scale[:, None]),
-            offset=("input", values["offset"].numpy() + centre @ mixing),
-            emission_state=("weight", module_state(objective.module)),
+        posterior = posterior.assign(
+            age_level=("age", objective.age_level.numpy()),
+            mixing=(("factor", "input"), objective.unmixing.inverse().numpy() / scale[:, None]),
+            offset=("input", objective.inputs.numpy().mean(axis=0)),
+            emission_state=("weight", flatten(list(objective.module.state_dict().values()))),
         )
-    return variables, centre, scale
+    return posterior.assign_coords(factor=np.arange(scale.size) + 1), scale
 
 
 def gaussian_posterior(
-    objective: Objective, values: Values, mean: Array, covariance: Array, persistence: Array, step_sds: Array
+    objective: Objective, mean: Array, covariance: Array, persistence: Array, step_sds: Array
 ) -> xr.Dataset:
     """The paper's factors in units of log rate, the largest first.
 
     `mean` and `covariance` are by factor, of (all levels, all trends, the drift). `step_sds` has a row for
     the levels and one for the trends.
     """
-    years, mean, sd = len(objective.deaths), mean.T, np.sqrt(covariance.diagonal(0, 1, 2)).T
-    variables, _, scale = level_variables(objective, values, mean[:years], sd[:years])
-    size, last = np.abs(scale), [years - 1, -2, -1]
-    variables.update(
-        trend=(("year", "factor"), mean[years:-1] * scale),
-        trend_sd=(("year", "factor"), sd[years:-1] * size),
-        drift=("factor", mean[-1] * scale),
-        drift_sd=("factor", sd[-1] * size),
+    years, sd = len(objective.deaths), np.sqrt(covariance.diagonal(0, 1, 2)).T
+    posterior, scale = level_posterior(objective, sd[:years])
+    mean, sd, step_sds, last = mean.T * scale, sd * abs(scale), step_sds * abs(scale), [years - 1, -2, -1]
+    posterior = posterior.assign(
+        trend=(("year", "factor"), mean[years:-1]),
+        trend_sd=(("year", "factor"), sd[years:-1]),
+        drift=("factor", mean[-1]),
+        drift_sd=("factor", sd[-1]),
         persistence=("factor", persistence),
-        level_step_sd=("factor", step_sds[0] * size),
-        trend_step_sd=("factor", step_sds[1] * size),
-        last_covariance=(("factor", "state", "other_state"), (covariance.T[last][:, last] * size**2).T),
+        level_step_sd=("factor", step_sds[0]),
+        trend_step_sd=("factor", step_sds[1]),
+        last_covariance=(("factor", "state", "other_state"), (covariance.T[last][:, last] * scale**2).T),
     )
-    posterior = xr.Dataset(variables, {"state": _STATES, "other_state": _STATES})
-    return posterior.sortby(-posterior["level"].std("year"))
+    return posterior.sortby(-posterior["level"].std("year")).assign_coords(
+        factor=posterior["factor"], state=_STATES, other_state=_STATES
+    )

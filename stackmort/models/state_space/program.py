@@ -1,6 +1,6 @@
 """The paper's model and its guide, as Pyro programs."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import pyro
 import pyro.distributions as dist
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from stackmort.errors import InputError
-from stackmort.models.state_space.objective import Objective, Values
+from stackmort.models.state_space.objective import Objective
 from stackmort.models.state_space.parts import LatentProcess
 
 #: The names of our own parameters begin with this, so that a user's may be anything else.
@@ -20,7 +20,7 @@ OURS = "stackmort."
 class LevelAndTrend(LatentProcess):
     """The paper's equations (2) and (3)."""
 
-    states: ClassVar[int] = 2
+    states = 2
 
     def step(self, state: Tensor) -> Any:
         level, trend = state.unbind(-1)
@@ -32,33 +32,30 @@ class LevelAndTrend(LatentProcess):
 
 
 class Program:
-    """A `model` and a `guide` for Pyro's SVI, which start from `start`.
+    """A `model` and a `guide` for Pyro's SVI, which train the parameters of an `Objective` and their own.
 
     The states of all the years are one sample site, by (year, factor, state), which costs far less than a
     site for each year. As in `Objective`, the guide's levels are held as the emission's inputs, with a matrix
     that unmixes them. That lets the factors turn without upsetting the fit to the deaths.
     """
 
-    def __init__(self, objective: Objective, start: Values) -> None:
-        self.objective, self.start, self.process = (
-            objective,
-            start,
-            objective.model.process or LevelAndTrend(),
-        )
-        self.zeros = objective.deaths.new_zeros(*start["inputs"].shape, self.process.states)
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.process = objective, objective.model.process or LevelAndTrend()
+        self.zeros = objective.deaths.new_zeros(*objective.inputs.shape, self.process.states)
+        self._unmixing = objective.unmixing.detach()
 
     def model(self) -> None:
-        values, observed = self.values(), self.objective.exposure > 0
+        objective, observed = self.objective, self.objective.exposure > 0
         # Where Pyro draws several paths at once, it keeps two axes of length one for the plates.
         states = pyro.sample("states", dist.ImproperUniform(constraints.real, (), self.zeros.shape))
         before = _param("before", self.zeros[:1]).expand_as(states[..., :1, :, :])
         steps = _checked("step", self.process.step, torch.cat([before, states[..., :-1, :, :]], -3))
         pyro.factor("process", steps.log_prob(states).reshape(*states.shape[:-3], -1).sum(-1))
 
-        inputs = states[..., 0].squeeze((1, 2)) @ values["unmixing"].inverse() + values["offset"]
-        expected = self.objective.exposure.where(observed, 1) * self.objective.log_rates(values, inputs).exp()
-        with pyro.plate("year", len(observed), dim=-2), pyro.plate("age", observed.shape[1], dim=-1):
-            pyro.sample("deaths", self._deaths(expected).mask(observed), obs=self.objective.deaths)
+        inputs = states[..., 0].squeeze((1, 2)) @ objective.unmixing.inverse() + objective.offset
+        expected = objective.exposure.where(observed, 1) * objective.log_rates(inputs).exp()
+        with pyro.plate("year", dim=-2), pyro.plate("age", dim=-1):
+            pyro.sample("deaths", self._deaths(expected).mask(observed), obs=objective.deaths)
 
     def guide(self) -> None:
         mean, innovating, sd = self.approximation()
@@ -73,23 +70,16 @@ class Program:
 
         It gives the mean; for each factor, the triangular matrix that turns all its departures, year by year,
         into their new parts; and the standard deviations of those. The trend leans on the level too.
+        It also hands the objective's parameters to Pyro, and turns its unmixing as far as Pyro has learned.
         """
-        levels, (years, factors, states) = self.objective.dynamics(self.values())[0], self.zeros.shape
-        mean = torch.cat([levels[..., None], _param("others", self.zeros)[..., 1:]], -1)
+        objective, (years, factors, states) = self.objective, self.zeros.shape
+        for place, values in enumerate([*objective.of_emission, objective.inputs]):
+            pyro.param(f"{OURS}fit.{place}", values)
+        objective.unmixing = self._unmixing @ _param("turn", torch.eye(factors).double())
+        mean = torch.cat([objective.levels()[..., None], _param("others", self.zeros)[..., 1:]], -1)
         carry = _param("carry", self.zeros[1:].diag_embed(), constraints.interval(-1, 1)).tril()
         blocks = carry.movedim(0, -1).diag_embed(-1, 1, 3).reshape(factors, years * states, -1)
         return mean, torch.eye(years * states) - blocks, _param("sd", self.zeros + 0.2, constraints.positive)
-
-    def values(self) -> Values:
-        """The parameters, as `Objective` names them."""
-        learned = self.start.keys() - {"unmixing", "offset", "dynamics"}
-        unmixing = self.start["unmixing"]
-        turned = unmixing @ _param("turn", torch.eye(len(unmixing)).double())
-        return (
-            self.start
-            | {name: _param(f"fit.{name}", self.start[name]) for name in learned}
-            | {"unmixing": turned}
-        )
 
     def _deaths(self, expected: Tensor) -> Any:
         """The paper's equation (1), or the family that takes its place."""

@@ -17,10 +17,9 @@ from stackmort.core.fit import Fit
 from stackmort.core.point import estimates_of
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError, InputError
-from stackmort.models.state_space.objective import Objective
-from stackmort.models.state_space.posterior import gaussian_posterior, level_variables
+from stackmort.models.state_space.posterior import gaussian_posterior, level_posterior
 from stackmort.models.state_space.program import OURS, Program
-from stackmort.models.state_space.training import starting_point
+from stackmort.models.state_space.training import started
 from stackmort.runtime import progress
 from stackmort.runtime.parallel import checkpoint
 from stackmort.runtime.torch_runtime import isolated_torch, tensor
@@ -36,8 +35,7 @@ _TOLERANCE = 3.0
 def train(model: Any, data: MortalityData, seed: int) -> tuple[xr.Dataset, Diagnostics]:
     """Run rounds of ever shorter steps, until a whole round gains next to nothing."""
     with isolated_pyro(seed):
-        objective = Objective(model, data)
-        program = Program(objective, objective.layout.unpack(tensor(starting_point(objective))))
+        program = Program(started(model, data))
         # Shorter steps settle anywhere, so it takes a second round to show whether the first had converged.
         length = min(_ROUND, (model.max_steps + 1) // 2)
         ends, gain, settled = [_run_round(program, length)], np.inf, False
@@ -64,12 +62,11 @@ def draw_levels(fit: Fit, horizon: int, draws: int, rng: np.random.Generator) ->
     return (np.stack(path[1:], axis=1)[..., 0] - found["state_centre"]) * found["state_scale"]
 
 
-def draw_log_factors(fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-    """What a user's likelihood adds to the future log rates, as (draw, age, year)."""
-    shape = (draws, horizon, fit.data.ages.size)
+def draw_log_factors(fit: Fit, log_rates: Array, rng: np.random.Generator) -> Array:
+    """What a user's likelihood adds to some future log rates, by (draw, age, year)."""
     with _restored(fit, rng):
         law = fit.model.family.rate_factor()
-        factors = torch.ones(shape) if law is None else law.expand(shape).sample()
+        factors = torch.ones(1, 1) if law is None else law.expand(log_rates.mT.shape).sample()
     if not (factors > 0).all():
         raise FitError(f"{type(fit.model.family).__name__}.rate_factor must only give positive factors.")
     return factors.double().log().numpy().mT
@@ -118,28 +115,28 @@ def _run_round(program: Program, steps: int) -> Array:
 
 @torch.no_grad()
 def _posterior(program: Program) -> xr.Dataset:
-    objective, values = program.objective, {name: part.detach() for name, part in program.values().items()}
-    learned = {name: part.detach().numpy() for name, part in pyro.get_param_store().items()}
+    objective, learned = (
+        program.objective,
+        {name: one.numpy() for name, one in pyro.get_param_store().items()},
+    )
     mean, innovating, sd = (part.numpy() for part in program.approximation())
-    years, factors, states = mean.shape
-    # The rows of this root of the covariance are each year's level, and then each year's other states.
-    order = np.arange(years * states).reshape(years, states).T.ravel()
-    root = (np.linalg.inv(innovating) * sd.swapaxes(0, 1).reshape(factors, 1, -1))[:, order]
-    covariance = root @ root.mT
-    if objective.model.process is None:
-        # The paper takes the drift as known, so it has no variance.
-        mean = np.column_stack([*mean.T, learned[f"{OURS}drift"]])
-        dynamics = learned[f"{OURS}persistence"], learned[f"{OURS}step_sd"].T
-        posterior = gaussian_posterior(objective, values, mean, np.pad(covariance, (0, 1))[:-1], *dynamics)
-    else:
-        level_sd, last = np.linalg.norm(root[:, :years], axis=2).T, slice(years - 1, None, years)
-        variables, centre, scale = level_variables(objective, values, mean[..., 0], level_sd)
-        posterior = xr.Dataset(variables).assign(
-            state_centre=("factor", centre),
+    _, factors, states = mean.shape
+    root = np.linalg.inv(innovating) * sd.swapaxes(0, 1).reshape(factors, 1, -1)
+    if objective.model.process:
+        covariance = root @ root.mT
+        posterior, scale = level_posterior(objective, np.sqrt(covariance.diagonal(0, 1, 2).T[::states]))
+        posterior = posterior.assign(
+            state_centre=("factor", mean[..., 0].mean(axis=0)),
             state_scale=("factor", scale),
             last_state=(("factor", "state"), mean[-1]),
-            last_covariance=(("factor", "state", "other_state"), covariance[:, last, last]),
+            last_covariance=(("factor", "state", "other_state"), covariance[:, -states:, -states:]),
         )
+    else:
+        # The levels, the trends, and the drift, which the paper takes as known.
+        root = np.hstack([root[:, ::2], root[:, 1::2], 0 * root[:, :1]])
+        mean = np.column_stack([*mean.T, learned[f"{OURS}drift"]])
+        dynamics = learned[f"{OURS}persistence"], learned[f"{OURS}step_sd"].T
+        posterior = gaussian_posterior(objective, mean, root @ root.mT, *dynamics)
     for name, array in learned.items():
         if name == f"{OURS}dispersion":
             posterior["dispersion"] = array

@@ -1,40 +1,40 @@
 """Our autoencoder and its evidence lower bound, in torch."""
 
-import math
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from scipy.sparse import diags_array
 from torch import Tensor
 
 from stackmort.arrays import Array
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.models.vae.observations import LogRates
-from stackmort.runtime.torch_runtime import Layout, count_density, isolated_torch, minimise, tensor
+from stackmort.runtime.torch_runtime import count_density, isolated_torch, minimise, tensor
 
 #: Training has converged when this many steps raise the bound by less than the tolerance.
 _WINDOW = 20
 # Gauss-Hermite with three nodes stands in for the paper's ten random draws of each year's latent.
-_NODES, _NODE_WEIGHTS = tensor([[-math.sqrt(3)], [0.0], [math.sqrt(3)]]), tensor([1, 4, 1]) / 6
+_NODES, _NODE_WEIGHTS = tensor([[-1], [0], [1]]) * 3**0.5, tensor([1, 4, 1]) / 6
 # Log-normal priors. Without them a small population's walk and noise both shrink to nothing.
 _STEP_SD, _LOG_STEP_SD = 0.015, 0.5
-_NOISE_SD, _LOG_NOISE_SD = 0.03, 1.0
+_NOISE_SD = 0.03  # its log has a standard deviation of one
 _NEIGHBOUR_SD = 0.1
 
 
 def train(model: Any, seen: LogRates, seed: int) -> tuple[dict[str, Array], Diagnostics]:
     """What a `VAELC` learns from a random start, under the names of the posterior; and how training ended."""
     with isolated_torch(seed):
-        networks = Autoencoder(seen, model.encoder_width, model.decoder_width, model.flexibility, seed)
-        point, _, gain, steps = minimise(
-            lambda point: networks.run(point)["loss"],
-            networks.start,
+        networks = Autoencoder(model, seen, seed)
+        gain, steps = minimise(
+            lambda: networks.run()["loss"],
+            networks.parameters,
+            diags_array(np.hstack(networks.units)),
             steps=model.max_steps,
             window=_WINDOW,
             tolerance=model.tolerance,
         )
-        learned = {name: values.numpy() for name, values in networks.run(tensor(point)).items()}
+        learned = {name: values.detach().numpy() for name, values in networks.run().items()}
     problem = f"After {steps:,} steps the evidence lower bound had not stopped rising. Raise max_steps."
     figures = {"elbo": learned["elbo"].item(), "steps": steps, "last_gain": gain}
     return learned, Diagnostics(figures, () if gain < model.tolerance else (problem,))
@@ -53,19 +53,19 @@ def walk_divergence(mean: Tensor, sd: Tensor, gaps: Tensor, drift: Tensor, step_
 
 
 class Autoencoder:
-    """Networks of given widths on given data. Parameters are scaled so that a unit of each matters alike.
+    """The networks of a `VAELC` on some data. They start at random, and together imitate Lee-Carter.
 
-    `start` has random networks that together imitate Lee-Carter.
+    Training changes the `parameters` in place. A step of one of their `units` matters alike for each.
     """
 
-    def __init__(self, seen: LogRates, encoder: int, decoder: int, flexibility: float, seed: int) -> None:
+    def __init__(self, model: Any, seen: LogRates, seed: int) -> None:
+        encoder, decoder, flexibility = model.encoder_width, model.decoder_width, model.flexibility
         self._seen, rng, (years, ages) = seen, np.random.default_rng(seed), seen.known.shape
-        self._tables = tensor(
+        self._observed, self._sizes = tensor(
             [seen.deaths, seen.exposure] if seen.has_counts else [seen.filled_log_rates, seen.known]
         )
         self._inputs, self._gaps = tensor(seen.components), tensor(np.diff(seen.years))
         self._inputs[:, 0] *= np.sqrt(years)
-        self._level, self._cell_sd = tensor(seen.level), tensor(seen.precision**-0.5)
         self._latent_sd = (seen.precision.sum() + _STEP_SD**-2) ** -0.5
         # The output weights' prior spread: each tanh unit's about zero, then the linear path's about one.
         self._output_sd = tensor([flexibility * 0.2 / np.sqrt(decoder)] * decoder + [1])
@@ -80,46 +80,37 @@ class Autoencoder:
         first = rng.normal(0, 0.02, (self._inputs.shape[1], encoder))
         first[0] = rng.normal(0, 0.15, encoder)
         sharp, per_year = self._latent_sd / seen.spread, years**-0.5
-        #: Each parameter's starting values, and its unit.
-        start: dict[str, tuple[ArrayLike, Any]] = {
-            "encoder_weight": (first, 0.15 * np.sqrt(encoder) * sharp),
-            "encoder_bias": (rng.normal(0, 0.1, encoder), np.sqrt(encoder) * sharp * per_year),
-            "mean_weight": (first[0] / (first[0] @ first[0]), 10 * sharp * per_year),
-            "sd_weight": (np.zeros(encoder), per_year / np.sqrt(encoder)),
-            "sd_bias": (0, per_year),
-            "hidden_weight": (rng.uniform(0.3, 1.3, decoder), 0.1),
-            "hidden_bias": (rng.uniform(-1, 1, decoder), 0.1),
-            "output": (np.zeros((decoder + 1, ages)), 1),
-            "level": (np.zeros(ages), per_year),
-            "noise": (np.zeros(ages), per_year),
-            "step": (0, per_year),
-        }
-        values = {name: tensor(array) for name, (array, _) in start.items()}
-        latent = self._encode(values)[0]
-        moved = self._features(values, latent.expand(3, -1))[0][1].T @ latent
-        target = np.outer(moved, seen.loading / seen.spread - 1)
-        values["output"] = tensor([*target[:-1] * np.sqrt(seen.precision), target[-1] @ untying])
-        self._layout = Layout(values)
-        self._units = tensor(np.hstack([np.full(np.size(array), unit) for array, unit in start.values()]))
-        self.start = self._layout.pack(values) / self._units.numpy()
+        self.parameters, self.units = list[Tensor](), list[Array]()
+        self._encoder_weight = self._add(first, 0.15 * np.sqrt(encoder) * sharp)
+        self._encoder_bias = self._add(rng.normal(0, 0.1, encoder), np.sqrt(encoder) * sharp * per_year)
+        self._mean_weight = self._add(first[0] / (first[0] @ first[0]), 10 * sharp * per_year)
+        self._sd_weight = self._add(np.zeros(encoder), per_year / np.sqrt(encoder))
+        self._sd_bias = self._add(0, per_year)
+        self._hidden_weight = self._add(rng.uniform(0.3, 1.3, decoder), 0.1)
+        self._hidden_bias = self._add(rng.uniform(-1, 1, decoder), 0.1)
+        latent = self._encode()[0]
+        moved = self._features(latent.expand(3, -1))[0][1].T @ latent
+        target = np.outer(moved.detach(), seen.loading / seen.spread - 1)
+        self._output = self._add(target[:-1], seen.precision**-0.5)
+        self._linear = self._add(target[-1:] @ untying, 1)
+        self._level = self._add(seen.level, per_year * seen.precision**-0.5)
+        self._noise, self._step = self._add(np.zeros(ages), per_year), self._add(0, per_year)
 
-    def run(self, point: Tensor) -> dict[str, Tensor]:
+    def run(self) -> dict[str, Tensor]:
         """Everything that one pass through the networks finds. The ``loss`` has the priors too."""
-        values = self._layout.unpack(point * self._units)
-        mean, sd = self._encode(values)
+        mean, sd = self._encode()
         latent = mean + sd * _NODES
-        features, centre, whitening, weight, bias = self._features(values, latent)
-        output = torch.cat([values["output"][:-1] * self._cell_sd, values["output"][-1:] @ self._smoothing])
-        level = self._level + values["level"] * self._cell_sd
-        log_rates = level + features @ output + latent[..., None]
+        features, centre, whitening, weight, bias = self._features(latent)
+        output = torch.cat([self._output, self._linear @ self._smoothing])
+        log_rates = self._level + features @ output + latent[..., None]
 
-        noise_sd, step_sd = _NOISE_SD * values["noise"].exp(), _STEP_SD * values["step"].exp()
+        noise_sd, step_sd = _NOISE_SD * self._noise.exp(), _STEP_SD * self._step.exp()
         if self._seen.has_counts:
             # Each cell's rate has a gamma factor, which makes the deaths negative binomial.
-            fit = count_density(self._tables[0], self._tables[1], log_rates, noise_sd**-2)
+            fit = count_density(self._observed, self._sizes, log_rates, noise_sd**-2)
         else:
             law = torch.distributions.Normal(log_rates, noise_sd, validate_args=False)
-            fit = (law.log_prob(self._tables[0]) * self._tables[1]).sum((1, 2))
+            fit = (law.log_prob(self._observed) * self._sizes).sum((1, 2))
         # The best start and drift of the walk have closed forms.
         drift = (mean[-1] - mean[0]) / self._gaps.sum()
         elbo = fit @ _NODE_WEIGHTS - walk_divergence(mean, sd, self._gaps, drift, step_sd)
@@ -127,7 +118,7 @@ class Autoencoder:
         output_weight = whitening @ output
         # The linear path carries a long forecast. Untied, it takes on the zigzag that cohorts leave.
         standardised = [(output_weight.T / self._output_sd).flatten(), output_weight[-1] @ self._ties]
-        standardised += values["noise"] / _LOG_NOISE_SD, values["step"] / _LOG_STEP_SD
+        standardised += self._noise, self._step / _LOG_STEP_SD
         return {
             "latent": mean,
             "latent_sd": sd,
@@ -137,19 +128,25 @@ class Autoencoder:
             "hidden_bias": bias,
             "linear_weight": 1 + output_weight[-1],
             "output_weight": output_weight[:-1],
-            "output_bias": level - centre @ output_weight,
+            "output_bias": self._level - centre @ output_weight,
             "noise_sd": noise_sd,
             "elbo": elbo,
             "loss": torch.hstack(standardised).square().sum() / 2 - elbo,
         }
 
-    def _encode(self, values: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        hidden = torch.tanh(self._inputs @ values["encoder_weight"] + values["encoder_bias"])
-        # The decoder could undo any shift or stretch of the latent, so its centre and spread are fixed.
-        mean = torch.layer_norm(hidden @ values["mean_weight"], hidden.shape[:1], eps=0) * self._seen.spread
-        return mean, self._latent_sd * torch.exp(hidden @ values["sd_weight"] + values["sd_bias"])
+    def _add(self, start: Any, unit: Any) -> Tensor:
+        """A new parameter."""
+        self.parameters.append(values := tensor(start).requires_grad_())
+        self.units.append(np.full(values.shape, unit).ravel())
+        return values
 
-    def _features(self, values: dict[str, Tensor], latent: Tensor) -> tuple[Tensor, ...]:
+    def _encode(self) -> tuple[Tensor, Tensor]:
+        hidden = torch.tanh(self._inputs @ self._encoder_weight + self._encoder_bias)
+        # The decoder could undo any shift or stretch of the latent, so its centre and spread are fixed.
+        mean = torch.layer_norm(hidden @ self._mean_weight, hidden.shape[:1], eps=0) * self._seen.spread
+        return mean, self._latent_sd * torch.exp(hidden @ self._sd_weight + self._sd_bias)
+
+    def _features(self, latent: Tensor) -> tuple[Tensor, ...]:
         """The decoder's units by (node, year), centred and whitened; the centre, whitening, weight and bias.
 
         The units are nearly collinear. Whitening them changes nothing but the speed of training.
@@ -157,8 +154,8 @@ class Autoencoder:
         # Left free, the weights grow until each unit is a step that memorises a few years. The paper prevents
         # that by stopping early. Bounds prevent it too, and leave an optimum to converge to: each unit turns
         # within the range of the fitted latents, and is flat soon after it.
-        bounded, latent = values["hidden_weight"].sin(), latent[..., None]
-        weight, bias = 2 / self._seen.spread * bounded, 3 * bounded * values["hidden_bias"].sin()
+        bounded, latent = self._hidden_weight.sin(), latent[..., None]
+        weight, bias = 2 / self._seen.spread * bounded, 3 * bounded * self._hidden_bias.sin()
         hidden = torch.cat([torch.tanh(latent * weight + bias), latent], dim=-1)
         centred = hidden - (centre := hidden[1].mean(dim=0))
         root = torch.linalg.cholesky_ex(centred[1].T @ centred[1] + self._ridge, upper=True)[0]
