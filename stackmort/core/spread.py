@@ -6,7 +6,7 @@ Here h counts the years since the last one observed. Each part is Gaussian, and 
 belongs to the population, and is itself uncertain, which gives heavy tails.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -15,12 +15,11 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from stackmort.arrays import Array
 from stackmort.core.counts import known_years
+from stackmort.core.fit import Fit
 from stackmort.core.joint import Kind, shared_normal, shared_uniform
 from stackmort.core.marginals import Marginals
-from stackmort.data.mortality_data import MortalityData
+from stackmort.core.point import estimates_of
 
-#: How many years are held out, unless that is over a third of them.
-HELD_OUT_YEARS = 10
 _KNOTS = range(0, 101, 20)
 # Log-normal priors, which decide only where few populations or years are held out: the level, the step and
 # the trend, then a factor on all three at each knot.
@@ -49,98 +48,81 @@ class Errors(NamedTuple):
         noise = np.where(expected >= 5, 1 / (expected - 0.5).clip(1), np.inf)
         return Errors(np.log((deaths + 0.5) / expected.clip(1)), noise + variance)
 
-    @property
-    def powers(self) -> Array:
-        """What the squares of the level's, step's and trend's sizes are multiplied by, for each h."""
-        return _powers(np.arange(self.values.shape[1]) + 1)
-
     def loss(self, sds: Array) -> tuple[float, Array]:
-        """The negative log likelihood of a `Spread`'s `sds`, and its derivatives by their logs."""
-        known = np.isfinite(self.variance)
-        total = np.where(known, self.variance + sds.T**2 @ self.powers, 1)
+        """The negative log likelihood of the three `sds` by age, and its derivatives by their logs."""
+        known, powers = np.isfinite(self.variance), _powers(self.values.shape[1])
+        total = np.where(known, self.variance + sds.T**2 @ powers, 1)
         weight, ratio = known * _OBSERVATIONS / known.sum().clip(50), self.values**2 / total
-        return np.vdot(weight, np.log(total) + ratio) / 2, sds**2 * (
-            self.powers @ (weight * (1 - ratio) / total).T
-        )
+        slopes = sds**2 * (powers @ (weight * (1 - ratio) / total).T)
+        return np.vdot(weight, np.log(total) + ratio) / 2, slopes
 
 
-class Spread(NamedTuple):
-    """The size of the errors. `sds` holds the level's, step's and trend's by age."""
+class Spread:
+    """The errors in the `horizon` years after the data of a fit, whose posterior holds `error_variables`."""
 
-    sds: Array
-    correlation_floor: Any
-    correlation_length: Any
-    #: The standard deviation of the log of the scale.
-    scale_spread: Any = np.hypot(_SCALE_NEW, _SCALE_KEPT * _SCALE_SD)
-
-    @staticmethod
-    def of(values: Mapping[str, Array], step: str) -> "Spread":
-        """Read back what `variables` wrote."""
-        sds = np.array([values["level_error_sd"], values[step], values["trend_error_sd"]])
-        return Spread(sds, *map(values.get, Spread._fields[1:]))
-
-    def variables(self, step: str) -> dict[str, Any]:
-        """As variables of a fit's posterior, in which the walk's step has the name `step`."""
-        numbers, names = self._asdict(), ("level_error_sd", step, "trend_error_sd")
-        return {name: ("age", sd) for name, sd in zip(names, numbers.pop("sds"), strict=True)} | numbers
-
-    def for_population(self, errors: Errors | None) -> "Spread":
-        """At the scale that one population's own errors suggest."""
-        from scipy.optimize import minimize_scalar
-
-        if errors is None or np.isinf(errors.variance).all():
-            return self
-        log_scale = minimize_scalar(
-            lambda value: errors.loss(np.exp(value) * self.sds)[0] + (value / _SCALE_SD) ** 2 / 2,
-            bounds=(-3, 4),
-        ).x
-        return self._replace(sds=np.exp(_SCALE_KEPT * log_scale) * self.sds, scale_spread=_SCALE_NEW)
-
-    def widen(self, own: Marginals, data: MortalityData) -> Marginals:
-        """A model's `own` weighted marginals of the years after its data, with these errors added."""
-        variance = self.sds.T**2 @ _powers(years_ahead(data, own.mean.shape[-1]))
-        sd = np.sqrt(own.sd**2 + np.multiply.outer(np.exp(2 * self.scale_spread * _NODES), [variance]))
-        weights = np.outer(_WEIGHTS, np.asarray(own.weights)).ravel()
-        return Marginals(np.vstack([own.mean] * len(sd)), np.vstack(list(sd)), None, weights)
-
-    def draw(self, data: MortalityData, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-        """Errors by (draw, age, year) in the years after the data."""
-        (level, step, trend), ahead = self.sds[..., None], years_ahead(data, horizon)
-        steps = step * self.normal(data, rng, "walk", "error step", draws, horizon)
-        errors = (steps * np.sqrt(np.diff(ahead, prepend=0))).cumsum(axis=2)
-        errors += level * self.normal(data, rng, "walk", "level error", draws)
-        errors += trend * self.normal(data, rng, "trend", "trend error", draws) * ahead
-        chance = shared_uniform(rng, "trend", "error scale", (draws, 1, 1))
-        return errors * np.exp(self.scale_spread * _NODES[_WEIGHTS.cumsum()[:-1].searchsorted(chance)])
-
-    def normal(
-        self,
-        data: MortalityData,
-        rng: np.random.Generator,
-        kind: Kind,
-        label: str,
-        draws: int,
-        years: int = 0,
-    ) -> Array:
-        """Standard normals by (draw, age, year), correlated over age. With no `years`, one serves for all."""
+    def __init__(self, fit: Fit, horizon: int) -> None:
+        found, data = estimates_of(fit), fit.data
+        # Models of many populations once saved the step as step_sd.
+        step = found.get("step_error_sd", found.get("step_sd"))
+        self._sds = np.array([found["level_error_sd"], step, found["trend_error_sd"]])
+        self._scales = np.exp(found["scale_spread"] * _NODES)
         ages = typical_ages(data.ages, data.age_widths)
-        correlation = age_correlation(ages, self.correlation_floor, self.correlation_length)
-        numbers = shared_normal(rng, kind, label, (draws, ages.size, years or 1), 2 if years else None)
-        return np.linalg.cholesky(correlation + 1e-10 * np.eye(ages.size)) @ numbers
+        correlation = age_correlation(ages, found["correlation_floor"], found["correlation_length"])
+        self._root = np.linalg.cholesky(correlation + 1e-10 * np.eye(ages.size))
+        #: How far each year is from the last one observed.
+        self.ahead = data.years[-1] - known_years(data)[-1] + np.arange(horizon) + 1
+
+    def widen(self, mean: Array, sd: Array, weights: Any) -> Marginals:
+        """The marginals of a model's own weighted components, with these errors added."""
+        variance = self._sds.T**2 @ _powers(self.ahead[-1])[:, self.ahead - 1]
+        sds = [np.sqrt(sd**2 + scale**2 * variance) for scale in self._scales]
+        return Marginals(np.vstack([mean] * len(sds)), np.vstack(sds), None, np.kron(_WEIGHTS, weights))
+
+    def draw(self, draws: int, rng: np.random.Generator) -> Array:
+        """Errors by (draw, age, year)."""
+        level, step, trend = self._sds[..., None]
+        steps = shared_normal(rng, "walk", "error step", (draws, len(step), self.ahead.size), 2)
+        errors = (step * self._root @ steps * np.sqrt(np.diff(self.ahead, prepend=0))).cumsum(axis=2)
+        errors += level * self.curves(rng, "walk", "level error", draws)
+        errors += trend * self.curves(rng, "trend", "trend error", draws) * self.ahead
+        chance = shared_uniform(rng, "trend", "error scale", (draws, 1, 1))
+        return errors * self._scales[_WEIGHTS.cumsum()[:-1].searchsorted(chance)]
+
+    def curves(self, rng: np.random.Generator, kind: Kind, label: str, draws: int) -> Array:
+        """Standard normals by (draw, age, 1), correlated over age as the errors are."""
+        return self._root @ shared_normal(rng, kind, label, (draws, len(self._root), 1))
 
 
-def years_ahead(data: MortalityData, horizon: int) -> Array:
-    """How far each year of a forecast is from the last one observed."""
-    return data.years[-1] - known_years(data)[-1] + np.arange(horizon) + 1.0
+def error_variables(sds: Array, correlation: Any, errors: Errors | None) -> dict[str, Any]:
+    """What `calibrate` found, for a fit's posterior, at the scale that its own `errors` suggest."""
+    from scipy.optimize import minimize_scalar
+
+    uncertainty = np.hypot(_SCALE_NEW, _SCALE_KEPT * _SCALE_SD)
+    if errors and np.isfinite(errors.variance).any():
+        log_scale = minimize_scalar(
+            lambda value: errors.loss(np.exp(value) * sds)[0] + (value / _SCALE_SD) ** 2 / 2, bounds=(-3, 4)
+        ).x
+        sds, uncertainty = np.exp(_SCALE_KEPT * log_scale) * sds, _SCALE_NEW
+    return {
+        "level_error_sd": ("age", sds[0]),
+        "step_error_sd": ("age", sds[1]),
+        "trend_error_sd": ("age", sds[2]),
+        "correlation_floor": correlation[0],
+        "correlation_length": correlation[1],
+        "scale_spread": uncertainty,
+    }
 
 
 def first_held_out(years: np.ndarray) -> int:
-    """Of the years with data, the first that a trial fit is not shown."""
-    return years[-min(HELD_OUT_YEARS, years.size // 3)]
+    """Of the years with data, the first that a trial fit is not shown: ten are held out, or a third."""
+    return years[-min(10, years.size // 3)]
 
 
-def calibrate(held_out: Sequence[Errors], ages: Array) -> Spread:
-    """Maximise the cells' likelihood, with a scale for each population, and then match the correlations."""
+def calibrate(held_out: Sequence[Errors], ages: Array) -> tuple[Array, Any]:
+    """The level's, step's and trend's size by age; and the floor and the length of their `age_correlation`.
+
+    It maximises the cells' likelihood, with a scale for each population, and then matches the correlations.
+    """
     from scipy.optimize import Bounds, minimize
 
     basis = np.array([np.interp(ages, _KNOTS, row) for row in np.eye(len(_KNOTS))])
@@ -164,18 +146,18 @@ def calibrate(held_out: Sequence[Errors], ages: Array) -> Spread:
     # prior is worth two populations that have no noise.
     weight, products = np.full((ages.size, ages.size), 2.0), 2 * age_correlation(ages, 0.4, 15)
     for place, errors in enumerate(held_out, 9):
-        added = sds(point, point[place]).T ** 2 @ errors.powers
+        added = sds(point, point[place]).T ** 2 @ _powers(errors.values.shape[1])
         share = added / (added + errors.variance)
         signal = errors.values * share / np.sqrt(added)
         products += signal @ signal.T / added.shape[1]
         weight += share @ share.T / added.shape[1]
 
-    def likeness(pair: tuple[float, float]) -> float:
+    def likeness(pair: Any) -> float:
         # A free factor keeps an error in the variance out of the correlation.
         model = np.triu(age_correlation(ages, *pair), 1)
         return np.vdot(products, model) ** 2 / np.vdot(weight, model**2).clip(1e-300)
 
-    return Spread(sds(point), *max(product(np.arange(10) / 10, (4, 6, 9, 13, 19, 28, 40)), key=likeness))
+    return sds(point), max(product(np.arange(10) / 10, (4, 6, 9, 13, 19, 28, 40)), key=likeness)
 
 
 def typical_ages(starts: np.ndarray, widths: Array) -> Array:
@@ -189,11 +171,12 @@ def matern(left: Array, right: Array, length: float) -> Array:
     return (1 + distance + distance**2 / 3) * np.exp(-distance)
 
 
-def age_correlation(ages: Array, floor: float, length: float) -> Array:
+def age_correlation(ages: Array, floor: Any, length: Any) -> Array:
     """A share `floor` that all ages have in common, and for the rest a Matérn 3/2 correlation."""
     apart = np.sqrt(3) * np.abs(ages[:, None] - ages) / length
     return floor + (1 - floor) * (1 + apart) * np.exp(-apart)
 
 
-def _powers(ahead: np.ndarray) -> Array:
-    return np.vander(ahead, 3, increasing=True).T
+def _powers(horizon: int) -> Array:
+    """What the squares of the level's, step's and trend's sizes are multiplied by, for each h."""
+    return np.arange(1, horizon + 1) ** np.c_[:3]

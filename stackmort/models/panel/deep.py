@@ -16,13 +16,16 @@ from stackmort.errors import InputError, require_choice, require_integer
 from stackmort.models.panel import jump_off
 from stackmort.models.panel.model import PanelModel
 from stackmort.models.panel.populations import Populations
-from stackmort.models.panel.surfaces import blend, continued
-from stackmort.models.panel.trend import common_trend
+from stackmort.models.panel.trend import DISPERSION, common_trend
 from stackmort.runtime.optional import require_torch
 from stackmort.runtime.parallel import map_cores
 
 #: Longer training hardly changes the size of the errors, which is all that a trial is for.
 _TRIAL_EPOCHS = {"counts": 6, "paper": 20}
+_SLOPE_PERSISTENCE = 0.9
+#: Draws a blend towards equal weights. It is in units of deviance, which correlated cells make large.
+_BLEND_RIDGE = 300.0
+_BLEND_MEMORY = 15
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -102,11 +105,10 @@ class DeepLC(PanelModel):
         seeds = [
             child.generate_state(1).item() for child in np.random.SeedSequence(seed).spawn(self.networks)
         ]
-        return (
-            populations,
-            trend,
-            map_cores(partial(train, self, populations, trend), seeds, title="Networks"),
-        )
+        networks = map_cores(partial(train, self, populations, trend), seeds, title="Networks")
+        surfaces, embeddings, epochs, losses = zip(*networks, strict=True)
+        figures = {"best_epoch": min(epochs), "validation_loss": max(losses)}
+        return populations, trend, np.mean(surfaces, axis=0, dtype=float), embeddings[0], figures
 
     def _for_trial(self) -> Self:
         return replace(self, networks=1, epochs=min(self.epochs, _TRIAL_EPOCHS[self.training]))
@@ -114,42 +116,28 @@ class DeepLC(PanelModel):
     def describe(
         self, common: Any, population: Populations, key: Key | None
     ) -> tuple[xr.Dataset, Diagnostics]:
-        (learned, trend, networks), years = common, population.years.size
-        surfaces, (embeddings, *_), epochs, losses = zip(*networks, strict=True)
-        rows, ahead = learned.like(population, key), surfaces[0].shape[-1] - learned.years.size
-        tables = np.mean([log_rates[rows] for log_rates in surfaces], axis=0, dtype=float)
-        tables = continued(
-            tables, trend.drift, population.years[0] - learned.years[0] + np.arange(years + ahead)
+        learned, trend, surfaces, embeddings, figures = common
+        # The networks run on for some years after those that they learned from.
+        years, ahead = population.years.size, surfaces.shape[-1] - learned.years.size
+        columns = population.years[0] - learned.years[0] + np.arange(years + ahead)
+        tables = continued(surfaces[learned.like(population, key)], trend.drift, columns)
+        table = tables[0] if key else np.tensordot(blend(population, tables[..., :years]), tables, 1)
+        past, future = np.hsplit(table, [years])
+        correction, level, level_sd, drift, cohort_effect = (
+            jump_off.correct(population, past, stranger=not key)
+            if self.adjust or not key
+            else (0, *np.zeros((4, len(past))))
         )
-        weights = np.ones(1) if key else blend(population, tables[..., :years])
-        past, future = np.hsplit(np.tensordot(weights, tables, axes=1), [years])
-        correction, level, level_sd, drift, cohort_effect = 0 * past, *np.zeros((4, len(past)))
-        if self.adjust or not key:
-            correction, level, level_sd, drift, cohort_effect = jump_off.correct(  # type: ignore[assignment]
-                population, past, stranger=not key
-            )
-
-        variables: dict[str, Any] = {
+        variables = {
             "log_rate": (("age", "year"), past + correction),
             "network_log_rate": (("age", "ahead"), future),
             "drift": ("age", trend.drift),
             "level_correction": ("age", level),
             "drift_correction": ("age", drift),
+            "cohort": population.years[-1] - population.ages[::-1],
             "cohort_effect": ("cohort", cohort_effect[::-1]),
             "start_sd": ("age", np.hypot(level_sd, trend.level_sd)),
             "drift_sd": ("age", trend.drift_sd),
-            "blend": ("population", np.bincount(rows, weights, len(learned))),
-        }
-        for label, table in zip(("age", "country", "sex"), embeddings, strict=True):
-            variables[f"{label}_embedding"] = (label, "dimension"), table
-        country, sex = map(np.unique, np.transpose(learned.keys))
-        cohort = population.years[-1] - population.ages[::-1]
-        coords = {
-            "ahead": np.arange(ahead) + 1,
-            "cohort": cohort,
-            "population": learned.names,
-            "country": country,
-            "sex": sex,
         }
         note = (
             f"Thirty years on, the paper's network in {self.name} improves at under half or over twice the "
@@ -159,10 +147,45 @@ class DeepLC(PanelModel):
         strays = (
             self.training == "paper" and pace < 0 and not 2 * pace < np.diff(future)[:, 29].mean() < pace / 2
         )
-        figures = {"best_epoch": min(epochs), "validation_loss": max(losses)}
-        return xr.Dataset(variables, coords), Diagnostics(figures, notes=(note,) if strays else ())
+        return xr.Dataset(variables | embeddings), Diagnostics(figures, notes=(note,) if strays else ())
 
     def project(self, estimates: Mapping[str, Array], population: Populations, horizon: int) -> Array:
         parts = estimates["level_correction"], estimates["drift_correction"], estimates["cohort_effect"][::-1]
         correction = jump_off.carried(*parts, population.widths, horizon)
         return continued(estimates["network_log_rate"], estimates["drift"], np.arange(horizon)) + correction
+
+
+def continued(log_rates: Array, drift: Array, columns: np.ndarray) -> Array:
+    """Columns of an (..., age, year) table, which may lie before its first year or after its last."""
+    last = log_rates.shape[-1] - 1
+    before, after = np.minimum(columns, 0), np.maximum(columns - last, 0)
+    own_slope = (log_rates[..., -1] - log_rates[..., -6]) / 5 - drift
+    fading = _SLOPE_PERSISTENCE * (1 - _SLOPE_PERSISTENCE**after) / (1 - _SLOPE_PERSISTENCE)
+    return (
+        log_rates[..., columns.clip(0, last)]
+        + np.outer(drift, before + after)
+        + own_slope[..., None] * fading
+    )
+
+
+def blend(population: Populations, candidates: Array) -> Array:
+    """Weights, positive and summing to one, that bring (candidate, age, year) log rates nearest to these.
+
+    The overall level is free, and recent years count most.
+    """
+    from scipy.optimize import nnls
+
+    deaths, average = population.deaths[0], candidates.mean(axis=0)
+    expected = population.exposure[0] * np.exp(average)
+    expected *= (deaths.sum() + 1) / (expected.sum() + 1)
+    # This is the log of the ratio for large counts, and linear in the deaths for small ones.
+    departure = (1 + 5 / expected.clip(1e-9)) * np.log((deaths + 5) / (expected + 5))
+    recency = np.exp((population.years - population.years[-1]) / _BLEND_MEMORY)
+    weight = np.ravel(recency * expected / (1 + expected / DISPERSION))
+    misses = (candidates - average - departure).reshape(-1, weight.size)
+    misses -= np.average(misses, 1, weight, keepdims=True)
+    gram = (misses * weight) @ misses.T + _BLEND_RIDGE * np.eye(len(candidates))
+    # The least w'Gw on the simplex is proportional to the least w'Gw - 2 sum(w) over all positive w.
+    root = np.linalg.cholesky(gram)
+    weights = nnls(root.T, np.linalg.solve(root, np.ones(len(root))))[0]
+    return weights / weights.sum()

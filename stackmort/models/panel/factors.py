@@ -83,14 +83,12 @@ class GroupedModel(PanelModel):
             "persistence": ("factor", persistence),
             "start_sd": ("age", np.sqrt(1 / (expected.sum(axis=1) + 10) + 1 / yearly[-1])),
             "drift_sd": ("age", np.hypot(trend.drift_sd, np.sqrt(2 / yearly[-1]) / (yearly.size - 1))),
-            "in_group": ("population", 1.0 * (groups == group)),
+            "factor": np.arange(drift.size) + 1,
         }
-        return xr.Dataset(
-            variables, {"factor": np.arange(drift.size) + 1, "population": learned.names}
-        ), Diagnostics()
+        return xr.Dataset(variables), Diagnostics()
 
     def project(self, estimates: Mapping[str, Array], population: Populations, horizon: int) -> Array:
-        ahead = np.arange(horizon)[:, None] + 1
+        ahead = np.c_[1 : horizon + 1]
         indexes = (
             estimates["period"][:, -1] * estimates["persistence"] ** ahead + estimates["period_drift"] * ahead
         )

@@ -7,8 +7,6 @@ Each part is Gaussian with mean zero, and smooth over age. A Laplace approximati
 Poisson deaths, so a large country starts from its observed rates and a small one stays near the network.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
@@ -33,43 +31,38 @@ def correct(population: Populations, log_rates: Array, *, stranger: bool) -> tup
     """
     ages, time = population.middles, population.years - population.years[-1]
     used = np.flatnonzero(population.known_years[0])[-max(3, MOST_CELLS // ages.size) :]
-    size, single = np.interp(ages, [35, 55], [2, 1]), population.widths == 1
+    size, single, then = np.interp(ages, [35, 55], [2, 1]), population.widths == 1, time[used]
     sizes = np.outer(size, size)
     smooth, local = (
         sizes * age_correlation(ages, 0.3, 12),
         sizes * (np.eye(ages.size) + age_correlation(ages, 0, 4)),
     )
-    # The level, the drift and the walk last, and the shock does not. Each varies over age and over time.
-    *lasting, (shock, same_year) = parts = [
-        (
-            LEVEL[stranger] ** 2 * age_correlation(ages, 0.5, 25) + AGE_OWN[stranger] ** 2 * local,
-            np.ones((time.size,) * 2),
-        ),
-        (DRIFT[stranger] ** 2 * smooth, np.outer(time, time)),
-        (WALK**2 * smooth, (np.minimum.outer(time, time) - time[used[0]] + 5.0).clip(0)),
-        (SHOCK**2 * smooth, np.eye(time.size)),
-    ]
+    level = LEVEL[stranger] ** 2 * age_correlation(ages, 0.5, 25) + AGE_OWN[stranger] ** 2 * local
 
-    def cohorts(year: int) -> Array:
-        """Of one year's cohort effects with the cells, by (age, cell). An age group has none."""
-        since = time[used] - year
-        fading = np.exp(np.log(COHORT_LIKENESS) * np.abs(np.add.outer(ages[:, None] - ages, since)))
-        scale = np.multiply.outer(np.outer(single, single), COHORT**2 * COHORT_PERSISTENCE ** np.abs(since))
-        return (scale * fading).reshape(ages.size, -1)
+    def with_cells(year: int) -> Array:
+        """Covariances by (part, age, cell) of a year's parts: all that lasts, the cohorts, and the shock."""
+        since, walked = then - year, np.minimum(year, then) - then[0] + 5
+        moved = DRIFT[stranger] ** 2 * year * then + WALK**2 * walked.clip(0)
+        likeness = np.exp(np.log(COHORT_LIKENESS) * abs(np.add.outer(ages[:, None] - ages, since)))
+        # An age group has no cohort effect.
+        cohorts = np.kron(np.outer(single, single), COHORT**2 * COHORT_PERSISTENCE ** abs(since))
+        lasting = level.repeat(then.size, axis=1) + np.kron(smooth, moved)
+        return np.array(
+            [lasting, cohorts * likeness.reshape(cohorts.shape), np.kron(smooth, SHOCK**2 * (since == 0))]
+        )
 
     expected = (population.exposure[0] * np.exp(log_rates))[:, used].ravel()
-    covariance = np.hstack([cohorts(year) for year in time[used]]).reshape(expected.size, -1)
-    covariance += sum(np.kron(by_age, by_year[np.ix_(used, used)]) for by_age, by_year in parts)
+    covariance = np.hstack([with_cells(year).sum(axis=0) for year in then]).reshape(expected.size, -1)
     covariance += NOISE_SD**2 * np.eye(expected.size)
     pull, root, factor = _laplace(covariance, population.deaths[0][:, used].ravel(), expected)
-    effects, pull = np.transpose([cohorts(year) @ pull for year in time]), pull.reshape(ages.size, -1)
+    lasting, cohorts, shocks = np.dstack([with_cells(year) @ pull for year in time])
 
-    levels: Any = sum(by_age @ pull @ by_year[used] for by_age, by_year in lasting)
-    reach = sum(np.kron(by_age, by_year[-1:, used]) for by_age, by_year in lasting) + cohorts(0)
-    variance = sum(np.diag(by_age) * by_year[-1, -1] for by_age, by_year in lasting) + COHORT**2 * single
-    variance -= np.sum(solve_triangular(factor, (reach * root).T, lower=True) ** 2, axis=0)
-    fitted, drift = levels + effects + shock @ pull @ same_year[used], parts[1][0] @ pull @ time[used]
-    return fitted, levels[:, -1], np.sqrt(variance.clip(0)), drift, effects[:, -1]
+    learned = solve_triangular(factor, (with_cells(0)[:2].sum(axis=0) * root).T, lower=True)
+    variance = (
+        np.diag(level + WALK**2 * (5 - then[0]) * smooth) + COHORT**2 * single - (learned**2).sum(axis=0)
+    )
+    drift = DRIFT[stranger] ** 2 * np.kron(smooth, then) @ pull
+    return lasting + cohorts + shocks, lasting[:, -1], np.sqrt(variance.clip(0)), drift, cohorts[:, -1]
 
 
 def carried(level: Array, drift: Array, cohort_effect: Array, widths: Array, horizon: int) -> Array:
@@ -89,10 +82,8 @@ def _laplace(covariance: Array, deaths: Array, expected: Array) -> tuple[Array, 
     for _ in range(50):
         mean = expected * np.exp(mode)
         root, target = np.sqrt(mean), mean * mode + deaths - mean
-        system = root[:, None] * covariance * root
-        system.flat[:: len(system) + 1] += 1
-        factor = cholesky(system.T, lower=True, overwrite_a=True, check_finite=False)
-        pull = target - root * cho_solve((factor, True), root * (covariance @ target), check_finite=False)
+        factor = cholesky(np.outer(root, root) * covariance + np.eye(root.size), lower=True)
+        pull = target - root * cho_solve((factor, True), root * (covariance @ target))
         step = np.where(expected > 0, covariance @ pull - mode, 0)
         # What a step leaves undone is about half its square.
         if np.average(step**2, weights=mean) < 1e-3 and np.abs(step).max() < 0.3:

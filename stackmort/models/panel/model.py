@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -19,6 +19,7 @@ from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.point import estimates_of, point_fit
+from stackmort.data.fingerprint import fingerprint
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key, Panel
 from stackmort.errors import FitError, InputError
@@ -48,7 +49,7 @@ class PanelModel(MortalityModel):
 
     reference: Panel | ReferencePanel | None = None
 
-    has_joint_form: ClassVar[bool] = True
+    has_joint_form = True
 
     def __post_init__(self) -> None:
         if isinstance(self.reference, Panel):
@@ -72,6 +73,7 @@ class PanelModel(MortalityModel):
         `key` is the population's among those learned from, or None for a new one. The estimates hold all
         that `project` needs, and ``log_rate`` by (age, year) in the population's own years. They may hold
         ``start_sd`` and ``drift_sd``, the sampling errors by age of the last log rate and of its slope.
+        Names that end in ``_error_sd`` are kept for the intervals.
         """
 
     @abstractmethod
@@ -86,13 +88,14 @@ class PanelModel(MortalityModel):
     def estimate(self, data: MortalityData, seed: int) -> Fit:
         population = Populations.alone(data)
         if not isinstance(self.reference, ReferencePanel):
-            return self._fit(self._learn_twice(population, seed), data, population.keys[0], seed)
+            return _Learned(self, population, seed).fit(data, population.keys[0])
         # The data never join the reference, so a population that is in both is learned from once.
         populations, notes = self.reference.known_to(data, exclude_shocks=self.exclude_shocks)
+        cells = fingerprint(populations.ages, populations.years, populations.exposure)
         with exclusive():
-            kept = _kept(type(self), repr(options.encode(self)), populations.fingerprint, seed)
-            kept[:] = kept or self._learn_twice(populations, seed)
-        return self._fit(kept, data, find(population, populations), seed, notes)
+            kept = _kept(type(self), repr(options.encode(self)), cells, seed)
+            kept[:] = kept or [_Learned(self, populations, seed)]
+        return kept[0].fit(data, find(population, populations), notes)
 
     def estimate_panel(self, panel: Panel, seed: int) -> PanelFit:
         if self.reference is not None:
@@ -111,111 +114,102 @@ class PanelModel(MortalityModel):
             return data
 
         suited, left_out = suitable(panel, self.name, checked)
-        learned = self._learn_twice(Populations.of(suited, panel.regions, first), seed)
-        return PanelFit({key: self._fit(learned, data, key, seed) for key, data in suited.items()}, left_out)
+        learned = _Learned(self, Populations.of(suited, panel.regions, first), seed)
+        return PanelFit({key: learned.fit(data, key) for key, data in suited.items()}, left_out)
 
     def fitted_log_rates(self, fit: Fit) -> Array:
         return estimates_of(fit)["log_rate"]
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
-        found, data = estimates_of(fit), fit.data
-        errors, ahead = spread.Spread.of(found, "step_sd"), spread.years_ahead(data, horizon)
-        log_rates = errors.draw(data, horizon, draws, rng) + self._median(
-            found, Populations.alone(data), horizon
+        errors = spread.Spread(fit, horizon)
+        median, start, drift = _own_forecast(
+            self, estimates_of(fit), Populations.alone(fit.data), errors.ahead
         )
-        log_rates += found["start_sd"][:, None] * errors.normal(data, rng, "walk", "start error", draws)
-        log_rates += np.outer(found["drift_sd"], ahead) * errors.normal(
-            data, rng, "trend", "drift error", draws
-        )
+        log_rates = errors.draw(draws, rng) + median
+        log_rates += start * errors.curves(rng, "walk", "start error", draws)
+        log_rates += drift * errors.curves(rng, "trend", "drift error", draws)
         return log_rates + NOISE_SD * shared_normal(rng, "year", "cell noise", log_rates.shape, 2)
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
-        found, data = estimates_of(fit), fit.data
-        median = self._median(found, Populations.alone(data), horizon)
-        sd = np.sqrt(_sampling_variance(found, spread.years_ahead(data, horizon)))
-        return spread.Spread.of(found, "step_sd").widen(Marginals(median[None], sd, None, np.ones(1)), data)
+        errors = spread.Spread(fit, horizon)
+        median, start, drift = _own_forecast(
+            self, estimates_of(fit), Populations.alone(fit.data), errors.ahead
+        )
+        return errors.widen(median[None], np.sqrt(start**2 + drift**2 + NOISE_SD**2)[None], 1)
 
     def _for_trial(self) -> Self:
         """A cheaper model with errors of the same size, for the fit that only measures them."""
         return self
 
-    def _estimates(
-        self, common: Any, population: Populations, key: Key | None
-    ) -> tuple[xr.Dataset, Diagnostics]:
-        """What `describe` gives, checked and completed."""
-        checkpoint()
-        sizes, zero = (
-            [("age", population.ages.size), ("year", population.years.size)],
-            ("age", 0.0 * population.ages),
-        )
-        match self.describe(common, population, key):
-            case xr.Dataset(data_vars={"log_rate": table}) as found, Diagnostics() as verdict if [
-                *table.sizes.items()
-            ] == sizes:
-                return xr.Dataset({"start_sd": zero, "drift_sd": zero, **found}), verdict
-        raise FitError(
-            f"{self.name}.describe must return an xarray Dataset and Diagnostics. The Dataset must have "
-            f"log_rate with the dimensions {dict(sizes)}."
-        )
 
-    def _median(self, estimates: Mapping[str, Array], population: Populations, horizon: int) -> Array:
-        """What `project` gives, checked."""
-        median, shape = (
-            np.asarray(self.project(estimates, population, horizon)),
-            (population.ages.size, horizon),
-        )
-        if median.shape != shape or not np.isfinite(median).all():
-            raise FitError(
-                f"{self.name}.project must return finite log rates of the shape (age, year) = {shape}, but "
-                f"it returned {'others' if median.shape == shape else median.shape}."
-            )
-        return median
+class _Learned:
+    """What a model finds in some populations, and the errors of a trial that is not shown their last years."""
 
-    def _fit(
-        self, learned: list[Any], data: MortalityData, key: Key | None, seed: int, notes: tuple[str, ...] = ()
-    ) -> Fit:
-        (count, common, trial, pooled), population = learned, Populations.alone(data)
-        estimates, verdict = self._estimates(common, population, key)
-        errors = pooled.for_population(trial and self._errors(*trial, population, key)).variables("step_sd")  # type: ignore[call-arg]
-        if taken := errors.keys() & estimates.keys():
-            raise FitError(
-                f"{self.name}.describe uses the name {min(taken)}, which the intervals need. Rename it."
-            )
-        figures = {"populations": count, "in_panel": float(key is not None), **verdict.figures}
+    def __init__(self, model: PanelModel, populations: Populations, seed: int) -> None:
+        self._model, self._seed, self._count, held_out = model, seed, len(populations.keys), []
+        years = populations.years
+        self._earlier = populations.within(
+            years < spread.first_held_out(years[populations.known_years.any(axis=0)])
+        )
+        if self._earlier:
+            self._trial = model._for_trial().learn(self._earlier, seed)
+            held_out = [self._errors(populations.within(years > 0, key), key) for key in self._earlier.keys]
+        self._pooled = spread.calibrate(list(filter(None, held_out)), populations.middles)
+        self._common = model.learn(populations, seed)
+
+    def fit(self, data: MortalityData, key: Key | None, notes: tuple[str, ...] = ()) -> Fit:
+        """The fit of one population, which has this key among those learned from, or is new."""
+        population = Populations.alone(data)
+        estimates, verdict = self._describe(self._common, population, key)
+        errors = spread.error_variables(*self._pooled, self._errors(population, key))
+        figures = {"populations": self._count, "in_panel": float(key is not None), **verdict.figures}
         verdict = replace(verdict, figures=figures, notes=verdict.notes + notes)
-        return point_fit(self, data, estimates.assign(errors), verdict, seed)
+        return point_fit(self._model, data, {**estimates, **errors}, verdict, self._seed)
 
-    def _learn_twice(self, populations: Populations, seed: int) -> list[Any]:
-        """How many populations there are, what they have in common, any trial, and the size of its errors."""
-        years = populations.years[populations.known_years.any(axis=0)]
-        trial, held_out = None, []
-        if earlier := populations.within(populations.years < spread.first_held_out(years)):
-            trial = self._for_trial().learn(earlier, seed), earlier
-            held_out = [self._errors(*trial, populations.one(key), key) for key in earlier.keys]
-        pooled = spread.calibrate(list(filter(None, held_out)), populations.middles)
-        return [len(populations), self.learn(populations, seed), trial, pooled]
-
-    def _errors(
-        self, common: Any, earlier: Populations, population: Populations, key: Key | None
-    ) -> spread.Errors | None:
+    def _errors(self, population: Any, key: Key | None) -> spread.Errors | None:
         """Of the trial's forecast for one population; None if it has no years before or none after."""
-        is_early = population.years <= earlier.years[-1]
-        if not (before := population.within(is_early)) or not population.exposure[..., ~is_early].any():
+        earlier = self._earlier
+        before = earlier and population.within(population.years <= earlier.years[-1])
+        if not before or not population.exposure[..., population.years > earlier.years[-1]].any():
             return None
-        described = self._estimates(common, before, key if key in earlier.keys else None)[0]
-        found = {str(name): values.values for name, values in described.items()}
-        later = population.years > before.years[-1]
-        expected = population.exposure[0][:, later] * np.exp(self._median(found, before, later.sum()))
-        variance = _sampling_variance(found, population.years[later] - before.years[-1])
-        return spread.Errors.of(population.deaths[0][:, later], expected, variance)
+        described = self._describe(self._trial, before, key if key in earlier.keys else None)[0]
+        found = {name: values.values for name, values in described.items()}
+        ahead = population.years - before.years[-1]
+        median, start, drift = _own_forecast(self._model, found, before, ahead[later := ahead > 0])
+        expected = population.exposure[0][:, later] * np.exp(median)
+        return spread.Errors.of(population.deaths[0][:, later], expected, start**2 + drift**2 + NOISE_SD**2)
+
+    def _describe(self, common: Any, population: Populations, key: Key | None) -> tuple[Any, Diagnostics]:
+        """What the model's `describe` gives, checked."""
+        checkpoint()
+        sizes = [("age", population.ages.size), ("year", population.years.size)]
+        match self._model.describe(common, population, key):
+            case xr.Dataset(data_vars={"log_rate": table}) as found, Diagnostics() as verdict:
+                if [*table.sizes.items()] == sizes:
+                    return found, verdict
+        raise FitError(
+            f"{self._model.name}.describe must return an xarray Dataset and Diagnostics. The Dataset must "
+            f"have log_rate with the dimensions {dict(sizes)}."
+        )
 
 
 @lru_cache(maxsize=16)
-def _kept(*question: object) -> list[Any]:
+def _kept(*question: object) -> list[_Learned]:
     """A place for what is learned from a reference, which every population that borrows from it shares."""
     return []
 
 
-def _sampling_variance(estimates: Mapping[str, Array], ahead: np.ndarray) -> Array:
-    """Of the log rate by (age, year): the model's own Poisson errors, and each cell's noise."""
-    return estimates["start_sd"][:, None] ** 2 + np.outer(estimates["drift_sd"], ahead) ** 2 + NOISE_SD**2
+def _own_forecast(
+    model: PanelModel, found: Any, population: Populations, ahead: np.ndarray
+) -> tuple[Array, ...]:
+    """By (age, year `ahead`): what `project` gives, checked; and the sampling errors of its start and drift."""
+    median, shape = (
+        np.asarray(model.project(found, population, ahead.size)),
+        (population.ages.size, ahead.size),
+    )
+    if median.shape != shape or not np.isfinite(median).all():
+        raise FitError(
+            f"{model.name}.project must return finite log rates of the shape (age, year) = {shape}, but it "
+            f"returned {'others' if median.shape == shape else median.shape}."
+        )
+    return median, np.outer(found.get("start_sd", 0), 1), np.outer(found.get("drift_sd", 0), ahead)

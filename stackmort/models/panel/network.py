@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import torch
+import xarray as xr
 from torch import Tensor, nn
 
 from stackmort.errors import FitError
 from stackmort.models.panel.populations import Populations
-from stackmort.models.panel.surfaces import Surfaces
 from stackmort.models.panel.targets import Departures, ScaledLogRates
 from stackmort.models.panel.trend import Trend
 from stackmort.runtime.parallel import checkpoint
@@ -74,19 +74,26 @@ class Network(nn.Module):
         return torch.cat(list(map(self.eval(), year.split(BATCH), labels.split(BATCH, dim=1))))
 
 
-def train(model: Any, populations: Populations, trend: Trend, seed: int) -> Surfaces:
-    """Train one network of a `DeepLC`, and keep the epoch that did best on a random 5% of the cells."""
+def train(model: Any, populations: Populations, trend: Trend, seed: int) -> tuple[Any, ...]:
+    """Train one network of a `DeepLC`, and keep the epoch that did best on a random 5% of the cells.
+
+    Returns
+    -------
+    Its log rates by (population, age, year), up to some years after the data; its embeddings, as variables
+    of a posterior; that epoch; and its loss on those cells.
+    """
     paper = model.training == "paper"
     target = ScaledLogRates(populations) if paper else Departures(populations, trend)
-    shape = (len(populations), populations.ages.size, target.years.size)
+    shape = (*populations.deaths.shape[:2], target.years.size)
     row, age, column = np.indices(shape).reshape(3, -1)
-    country, sex = (np.unique(part, return_inverse=True)[1] for part in np.transpose(populations.keys))
-    year, labels = (
-        torch.tensor(target.years[column]).float(),
-        torch.tensor(np.array([age, country[row], sex[row]])),
+    (countries, country), (sexes, sex) = (
+        np.unique(part, return_inverse=True) for part in np.transpose(populations.keys)
     )
+    names = {"age": populations.ages, "country": countries, "sex": sexes}
+    year = torch.tensor(target.years[column]).float()
+    labels = torch.tensor(np.array([age, country[row], sex[row]]))
     with isolated_torch(seed):
-        network = Network((labels.amax(dim=1) + 1).tolist(), paper=paper).float()
+        network = Network(list(map(len, names.values())), paper=paper).float()
         shuffled = target.observed[torch.randperm(len(target.observed))]
         held_out, training = shuffled.tensor_split([math.ceil(VALIDATION_SHARE * len(shuffled))])
         steps = max(PAPER_FEWEST_STEPS if paper else FEWEST_STEPS, math.ceil(len(training) / BATCH))
@@ -114,5 +121,8 @@ def train(model: Any, populations: Populations, trend: Trend, seed: int) -> Surf
                 f"The training of {model.name} diverged. Check the exposures, or try another seed."
             )
         log_rates = target.log_rates(best[0].predict(year, labels).numpy().reshape(shape))
-    embeddings = tuple(table.detach().double().numpy() for table in best[0].embeddings)
-    return Surfaces(log_rates.astype(np.float32), embeddings, best[1], least)
+    embeddings = {
+        f"{name}_embedding": xr.DataArray(table.numpy(force=True), {name: names[name]}, (name, "dimension"))
+        for name, table in zip(names, best[0].embeddings, strict=True)
+    }
+    return log_rates.astype(np.float32), embeddings, best[1], least

@@ -6,11 +6,9 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stackmort.arrays import Array
 from stackmort.core.spread import typical_ages
-from stackmort.data.fingerprint import fingerprint
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key
 
@@ -30,9 +28,9 @@ class Populations:
 
     keys: tuple[Key, ...]
     regions: tuple[str, ...]
-    ages: NDArray[np.int64]
+    ages: np.ndarray
     widths: Array
-    years: NDArray[np.int64]
+    years: np.ndarray
     deaths: Array
     exposure: Array
 
@@ -43,10 +41,8 @@ class Populations:
         years = np.arange(every.min(), every.max() + 1)
         tables = np.zeros((2, len(keys), like.ages.size, years.size))
         for row, key in enumerate(keys):
-            sums, own = (
-                age_sums(data := by_key[key], like),
-                np.array([data.deaths.values, data.exposure.values]),
-            )
+            data = by_key[key]
+            sums, own = age_sums(data, like), np.array([data.deaths, data.exposure])
             totals = sums @ np.nan_to_num(own)
             tables[:, row][..., data.years - years[0]] = (
                 totals * (totals[1] > 0) * (sums @ np.isnan(own.sum(axis=0)) == 0)
@@ -58,16 +54,8 @@ class Populations:
     def alone(cls, data: MortalityData) -> Self:
         return cls.of({(data.name or "", data.sex or ""): data}, {}, data)
 
-    def __len__(self) -> int:
-        return len(self.keys)
-
     @cached_property
-    def fingerprint(self) -> str:
-        tables = (self.ages, self.widths, self.years, self.deaths, self.exposure)
-        return fingerprint(*tables, labels=(self.keys, self.regions))
-
-    @cached_property
-    def known_years(self) -> NDArray[np.bool_]:
+    def known_years(self) -> np.ndarray:
         """By (population, year), whether any age was observed."""
         return self.exposure.sum(axis=1) > 0
 
@@ -76,30 +64,22 @@ class Populations:
         """A typical age in each interval."""
         return typical_ages(self.ages, self.widths)
 
-    @property
-    def names(self) -> list[str]:
-        """Each key in words."""
-        return list(map(" ".join, self.keys))
-
-    def like(self, population: "Populations", key: Key | None) -> NDArray[np.intp]:
+    def like(self, population: "Populations", key: Key | None) -> np.ndarray:
         """The rows that may describe a population: its own, or else those of its sex, or else all."""
         likeness = np.array(
             [(other == key) + (other[1] == population.keys[0][1]) * 0.5 for other in self.keys]
         )
         return np.flatnonzero(likeness == likeness.max())
 
-    def one(self, key: Key) -> Self:
-        return self._take([self.keys.index(key)], self.years > 0)
-
-    def within(self, years: NDArray[np.bool_]) -> Self | None:
-        """Only the chosen years, and the populations that have enough of them; None if none has."""
-        rows = np.flatnonzero((self.known_years & years).sum(axis=1) >= FEWEST_YEARS).tolist()
-        return self._take(rows, years) if rows else None
-
-    def _take(self, rows: list[int], years: NDArray[np.bool_]) -> Self:
-        used = np.flatnonzero(self.known_years[rows].any(axis=0) & years)
+    def within(self, years: np.ndarray, key: Key | None = None) -> Self | None:
+        """Only the chosen years, and the populations that have enough of them, or one; None if none has."""
+        known = self.known_years & years
+        rows = [n for n, one in enumerate(self.keys) if known[n].sum() >= FEWEST_YEARS and key in (None, one)]
+        if not rows:
+            return None
+        used = np.flatnonzero(known[rows].any(axis=0))
         span = slice(used[0], used[-1] + 1)
-        keys, regions = tuple(self.keys[row] for row in rows), tuple(self.regions[row] for row in rows)
+        keys, regions = (tuple(labels[row] for row in rows) for labels in (self.keys, self.regions))
         tables = ((table[rows] * years)[..., span] for table in (self.deaths, self.exposure))
         return type(self)(keys, regions, self.ages, self.widths, self.years[span], *tables)
 

@@ -34,12 +34,13 @@ class ReferencePanel(Options):
                 f"A reference needs deaths and exposures, and {' '.join(lacking[0])} has rates alone. "
                 "Leave it out with panel.sel(country=...)."
             )
-        keys = sorted(panel)
-        tables = [
-            (one.ages, one.age_widths, one.years, one.deaths.values, one.exposure.values)
-            for one in map(panel.__getitem__, keys)
-        ]
-        name = fingerprint(*sum(tables, ()), labels=(keys, sorted(panel.regions.items())))
+        whole = sorted(panel.items())
+        tables = (
+            table
+            for _, one in whole
+            for table in (one.ages, one.age_widths, one.years, one.deaths, one.exposure)
+        )
+        name = fingerprint(*tables, labels=(sorted(panel), sorted(panel.regions.items())))
         reference = cls(name, repr(panel).strip("<>"))
         object.__setattr__(reference, "panel", panel)
         return reference
@@ -92,14 +93,10 @@ class ReferencePanel(Options):
 def find(population: Populations, among: Populations) -> Key | None:
     """Which population has the same counts as this one, whatever it is called. A few cells may be revised."""
     _, ours, theirs = np.intersect1d(population.years, among.years, return_indices=True)
-    mine, others = (
-        np.array([population.deaths, population.exposure])[..., ours],
-        np.array([among.deaths, among.exposure])[..., theirs],
-    )
+    mine = np.array([population.deaths, population.exposure])[..., ours]
+    others = np.array([among.deaths, among.exposure])[..., theirs]
     shared = mine[1] * others[1] > 0
     same = shared & np.isclose(mine, others, rtol=0.01, atol=0.5).all(axis=0)
     share = same.sum(axis=(1, 2)) / shared.sum(axis=(1, 2)).clip(1)
-    best, _, key = max(
-        (part, key in population.keys, key) for part, key in zip(share, among.keys, strict=True)
-    )
+    best, _, key = max((share[row], key in population.keys, key) for row, key in enumerate(among.keys))
     return key if best >= 0.9 else None

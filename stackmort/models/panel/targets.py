@@ -2,21 +2,21 @@
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.special import expit
 from torch import Tensor
 
 from stackmort.arrays import Array
 from stackmort.errors import UnsuitableDataError
 from stackmort.models.panel.populations import Populations
-from stackmort.models.panel.surfaces import credible
-from stackmort.models.panel.trend import DISPERSION, Trend
+from stackmort.models.panel.trend import DISPERSION, Trend, nearness
 
 #: The size of a typical departure from the common trend, which the network's output is a multiple of.
 OUTPUT_SCALE = 0.2
 YEAR_SCALE = 25
 #: How far each network is asked to extrapolate. After that, its slope gives way to the common drift.
 YEARS_AHEAD, PAPER_YEARS_AHEAD = 20, 100
+#: With this many deaths a year, a slope over eight years is known to 0.5%, about as much as slopes vary.
+_HALF_CREDIBLE = 1000
 
 
 class Departures:
@@ -39,8 +39,14 @@ class Departures:
         poisson = deaths * (deaths.clamp(min=1e-9) / mean).log()
         return 2 * (poisson - (deaths + DISPERSION) * ((deaths - mean) / (mean + DISPERSION)).log1p()).mean()
 
-    def log_rates(self, output: NDArray[np.float32]) -> Array:
-        return self._baseline + credible(OUTPUT_SCALE * output, self._populations)
+    def log_rates(self, output: Array) -> Array:
+        """Where the whole panel has few deaths the network follows their noise, so its changes are shrunk."""
+        populations, past = self._populations, output[..., :-YEARS_AHEAD]
+        yearly = nearness(populations.middles, 8) @ populations.deaths.sum(axis=0).mean(axis=1, keepdims=True)
+        centre = past.mean(axis=2, keepdims=True, where=populations.known_years[:, None])
+        return self._baseline + OUTPUT_SCALE * (
+            centre + yearly / (yearly + _HALF_CREDIBLE) * (output - centre)
+        )
 
 
 class ScaledLogRates:
@@ -63,7 +69,7 @@ class ScaledLogRates:
     def loss(self, output: Tensor, cells: Tensor) -> Tensor:
         return torch.nn.functional.mse_loss(output.sigmoid(), self._scaled[cells])
 
-    def log_rates(self, output: NDArray[np.float32]) -> Array:
+    def log_rates(self, output: Array) -> Array:
         return self._least + self._range * expit(output)
 
 

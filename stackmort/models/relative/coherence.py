@@ -33,7 +33,7 @@ def tied(sexes: Sequence[RelativeFit], *, is_region: bool) -> Iterator[RelativeF
         ratio = fit._projection
         mean = ratio.expected(_YEARS, np.zeros(len(fit._baseline.unseen)))
         means.append(pd.DataFrame(mean if is_region else mean - mean[:, :1], fit.all_data.ages))
-        overall = replace(ratio, basis=fit._baseline.age_weights[None] @ ratio.basis)
+        overall = ratio._replace(basis=fit._baseline.age_weights[None] @ ratio.basis)
         variance += ratio.weights @ overall.moments(_YEARS)[1][:, 0] / 2
     shift = (1 - _UNTIED) * pd.concat(means).groupby(level=0).mean()
     couple = np.sqrt((1 - _UNTIED**2) * (variance - variance[0]).clip(0))
@@ -61,4 +61,4 @@ def adding_up(regions: Sequence[RelativeFit]) -> Iterator[RelativeFit]:
 
 
 def _changed(fit: RelativeFit, **changes: Any) -> RelativeFit:
-    return replace(fit, _projection=replace(fit._projection, **changes))
+    return replace(fit, _projection=fit._projection._replace(**changes))

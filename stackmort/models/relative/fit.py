@@ -54,13 +54,10 @@ class RelativeFit(Fit[Any]):
 
     def save_parts(self, tree: xr.DataTree) -> None:
         tree["nation"] = fit_to_tree(self.nation)
-        parts = (
-            self._ages._asdict(),
-            self._baseline._asdict(),
-            vars(self._projection),
-            {"log_ratio": self._log_ratios},
-        )
-        for group, arrays in zip(_GROUPS, parts, strict=True):
+        parts = self._ages, self._baseline, self._projection
+        for group, arrays in zip(
+            _GROUPS, [*(one._asdict() for one in parts), {"log_ratio": self._log_ratios}], strict=True
+        ):
             tree[group] = xr.Dataset(
                 {
                     name: ([f"{name}_{n}" for n in range(np.ndim(one))], np.array(one))
@@ -79,7 +76,9 @@ def future_ratio(fit: RelativeFit, horizon: int, draws: int) -> xr.DataArray:
     """The `overall_ratio` by (draw, year), in the years to come."""
     rng, unseen = np.random.default_rng(fit.seed), fit._baseline.unseen
     errors = rng.standard_normal((draws, len(unseen))) @ root(unseen).T
-    ratios = fit._baseline.age_weights @ np.exp(fit._projection.sample(horizon, errors, rng))
+    log_ratios = np.zeros((draws, fit.all_data.ages.size, horizon))
+    fit._projection.add_futures(log_ratios, errors, rng)
+    ratios = fit._baseline.age_weights @ np.exp(log_ratios)
     return xr.DataArray(ratios, {"draw": range(draws), "year": fit.data.years[-1] + 1 + np.arange(horizon)})
 
 

@@ -1,16 +1,16 @@
 """The ratio's posterior: a Laplace approximation at each set of scales, weighted by its evidence."""
 
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, lu_factor, lu_solve
+from scipy.linalg import lu_factor, lu_solve
 from scipy.special import softmax
 
 from stackmort.arrays import Array
 from stackmort.core.likelihood import count_log_density
 from stackmort.core.spread import matern
-from stackmort.models.relative.prior import LEARNED, SCALE_CHANCES, Prior, RatioDynamics, Scales
+from stackmort.models.relative.prior import SCALES, Prior
 from stackmort.runtime.parallel import checkpoint
 
 _MOST_STEPS = 100
@@ -37,78 +37,82 @@ class Experience(NamedTuple):
     shocked: Array
 
 
-class RatioMode(NamedTuple):
-    """The Gaussian posterior at one set of scales. Its state is the level, drifts and unseen errors."""
+class Modes(NamedTuple):
+    """Gaussian posteriors. Each array has a row for each set of scales, from the least trend to the most."""
 
-    scales: Scales
-    log_evidence: float
-    converged: bool
+    #: The posterior chance of each.
+    weights: Array
+    scales: Array
     #: By (year, knot), with and without what passes with its year.
     curves: Array
     lasting: Array
+    converged: Array
+    #: Of the last year's level, trend and drift at the knots, and then of the errors of the unseen years.
     mean: Array
     covariance: Array
 
 
-def infer(experience: Experience, prior: Prior) -> tuple[list[RatioMode], Array]:
-    """The modes that matter, from the least trend to the most, and the posterior chance of each."""
-    shocks = _UNSEEN_SHOCKS if experience.unseen.size else {0.0: 1.0}
-    dynamics = RatioDynamics(prior, experience.knots, len(experience.deaths))
-    modes, scores, start = [], [], None
-    for scales, shock in product(SCALE_CHANCES, shocks):
-        checkpoint()
-        modes.append(mode := find_mode(experience, dynamics, scales, shock, start))
-        scores.append(mode.log_evidence + np.log(SCALE_CHANCES[scales] * shocks[shock]))
-        start = mode.curves
-    weights = softmax(scores)
-    order = np.argsort(weights)
-    kept = np.sort(order[weights[order].cumsum() > _NEGLIGIBLE])
-    return [modes[index] for index in kept], weights[kept] / weights[kept].sum()
-
-
-def find_mode(
-    experience: Experience,
-    dynamics: RatioDynamics,
-    scales: Scales,
-    shock: float = 0.0,
-    start: Array | None = None,
-) -> RatioMode:
-    """Newton's method, in a form that never inverts the prior's covariance, which is nearly singular."""
-    deaths, expected, knots, basis, unseen, shocked = experience
+def infer(experience: Experience, prior: Prior) -> Modes:
+    """The modes that matter."""
+    deaths, expected, knots, _, unseen, shocked = experience
+    years, lag = len(deaths), len(unseen)
     # The errors of the unseen years join the state, and move the curves of those years at every knot.
-    (covariance, cross, state), last = dynamics.at(scales), np.eye(len(deaths))[len(deaths) - len(unseen) :]
-    reach = last.repeat(knots.size, axis=1)
-    shocks = shock**2 * reach.T @ reach
-    shocks += _SHOCK**2 * np.kron(np.diag(shocked), 1 + matern(knots, knots, LEARNED.length) / 4)
-    covariance, cross = covariance + reach.T @ unseen @ reach + shocks, np.vstack([cross, unseen @ reach])
+    last = np.eye(years, years + 3)[years - lag :].repeat(knots.size, axis=1)
+    reach = np.hstack([last, np.eye(lag)])
+    of_errors = reach.T @ unseen @ reach
+    epidemic = np.kron(np.diag([*shocked, 0, 0, 0]), 1 + matern(knots, knots, prior.length) / 4)
+    parts = np.pad(
+        [*prior.over_age_and_time(knots, years), epidemic, last.T @ last], ((0, 0), (0, lag), (0, lag))
+    )
+
+    modes, curves = [], np.full((years, knots.size), np.log((deaths.sum() + 1) / (expected.sum() + 1)))
+    for choice in product(*map(dict.items, [*SCALES, _UNSEEN_SHOCKS if lag else {0.0: 1.0}])):
+        checkpoint()
+        scales, chances = np.transpose(choice)
+        trend, movement, level, fluctuation, noise, shock = scales
+        sizes = np.square([level, trend, movement, movement, fluctuation, _SHOCK, shock])
+        covariance = np.tensordot(sizes, parts, 1) + of_errors
+        log_evidence, curves, pull, *rest = find_mode(experience, covariance, noise, curves)
+        passing = sizes[4:] @ (parts[4:, : pull.size, : pull.size] @ pull)
+        lasting = curves - passing.reshape(curves.shape)
+        modes.append((log_evidence + np.log(chances.prod()), scales, curves, lasting, *rest))
+    scores, *columns = map(np.array, zip(*modes, strict=True))
+    order = np.argsort(scores)
+    kept = np.sort(order[softmax(scores[order]).cumsum() > _NEGLIGIBLE])
+    return Modes(softmax(scores[kept]), *(column[kept] for column in columns))
+
+
+def find_mode(experience: Experience, covariance: Array, noise: float, curves: Array) -> tuple[Any, ...]:
+    """Newton's method from some `curves`, in a form that never inverts the nearly singular `covariance`.
+
+    Returns
+    -------
+    The log evidence; the curves, which are their prior covariance times the pull; that pull; whether it
+    converged; and the mean and the covariance of the state.
+    """
+    deaths, expected, _, basis, *_ = experience
+    prior, cross = np.vsplit(covariance[:, : curves.size], [curves.size])
     # The negative binomial integrates each cell's own noise out.
-    known, dispersion = expected > 0, 1 / np.expm1(scales.noise**2)
-    overall = np.log((deaths.sum() + 1) / (expected.sum() + 1))
-    curves = np.full((len(deaths), knots.size), overall) if start is None else start
+    known, dispersion = expected > 0, 1 / np.expm1(noise**2)
     for _ in range(_MOST_STEPS):
         mean = expected * np.exp(curves @ basis.T)
         damping = 1 / (1 + mean / dispersion)
         weights = mean * (1 + deaths / dispersion) * damping**2
         information = basis.T @ (weights[:, :, None] * basis)
         target = np.vecdot(information, curves[:, None]) + ((deaths - mean) * damping) @ basis
-        factors = lu_factor(np.eye(curves.size) + _times(information, covariance), check_finite=False)
-        pull = lu_solve(factors, target.ravel(), check_finite=False)
-        step = (covariance @ pull).reshape(curves.shape) - curves
+        factors = lu_factor(np.eye(curves.size) + _times(information, prior))
+        pull = lu_solve(factors, target.ravel())
+        step = (prior @ pull).reshape(curves.shape) - curves
         size = np.abs(step @ basis.T).max()
         curves = curves + step / max(1, size)  # the exponential makes a long step overshoot
         # The error that is left is about the square of the last step.
-        if converged := bool(size < 0.02):
+        if converged := size < 0.02:
             break
     log_mean = np.log(expected[known]) + (curves @ basis.T)[known]
-    log_evidence = (
-        count_log_density(deaths[known], log_mean, dispersion).sum()
-        - curves.ravel() @ pull / 2
-        - np.log(np.abs(np.diagonal(factors[0]))).sum() / 2
-    )
-    learned = cross @ lu_solve(factors, _times(information, cross.T), check_finite=False)
-    lasting = curves - ((scales.fluctuation**2 * dynamics.fluctuation + shocks) @ pull).reshape(curves.shape)
-    state = block_diag(state, unseen) - (learned + learned.T) / 2
-    return RatioMode(scales, log_evidence, converged, curves, lasting, cross @ pull, state)
+    misfit = curves.ravel() @ pull + np.log(abs(factors[0].diagonal())).sum()
+    log_evidence = count_log_density(deaths[known], log_mean, dispersion).sum() - misfit / 2
+    state = covariance[curves.size :, curves.size :] - cross @ lu_solve(factors, _times(information, cross.T))
+    return log_evidence, curves, pull, converged, cross @ pull, (state + state.T) / 2
 
 
 def _times(blocks: Array, matrix: Array) -> Array:

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stackmort.core import options
@@ -33,7 +34,7 @@ class RelativeModel(options.ComparedByContent, Wrapper):
     reference: MortalityData | Panel | None
     model: MortalityModel
 
-    min_years: ClassVar[int] = 1
+    min_years = 1
 
     def __post_init__(self) -> None:
         if isinstance(self.reference, dict):  # as a saved fit has it
@@ -98,8 +99,7 @@ class RelativeModel(options.ComparedByContent, Wrapper):
             keys = [key for key in fits if matches[key] == match]
             fits.update(zip(keys, adding_up([fits[key] for key in keys]), strict=True))
         # The ratios of a scheme's men and women move together, and those of different schemes apart.
-        names = np.unique([name for name, _ in fits], return_inverse=True)[1]
-        together = np.eye(names.max() + 1)[names]
+        together = pd.get_dummies([name for name, _ in fits]).to_numpy(float)
         rows = np.sqrt(np.hstack([BETWEEN_SEXES * together, (1 - BETWEEN_SEXES) * np.eye(len(fits))]))
         return PanelFit(fits, left_out, loadings=dict.fromkeys(nations.loadings, rows) | {"couple": together})
 

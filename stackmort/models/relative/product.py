@@ -34,7 +34,7 @@ class Product(Predictive):
             log_rates, errors = self._in_own_cells(national.values, horizon)
             del national  # It is as large as the result.
             if self.has_basis:
-                log_rates += ratio.sample(horizon, errors, *rng.spawn(1))
+                ratio.add_futures(log_rates, errors, *rng.spawn(1))
             else:
                 log_rates += ratio.expected(horizon, errors)
         return self.label(log_rates).assign_coords(labels)
@@ -46,11 +46,8 @@ class Product(Predictive):
         expected = np.average(mean, 0, weights, keepdims=True)
         if not self.has_basis:
             weights, mean, variance = np.ones(1), expected, 0 * expected
-        parts = (
-            []
-            if self._lag or np.count_nonzero(ages.shares) > len(ages.shares)
-            else self.nation.marginals(horizon)
-        )
+        is_alike = not self._lag and np.count_nonzero(ages.shares) == len(ages.shares)
+        parts = self.nation.marginals(horizon) if is_alike else []
         if parts and not any(np.ndim(share) for share, _ in parts):
             parts = [
                 (share, replace(part, mean=ages(part.mean), sd=ages.shares @ (part.sd + 0 * part.mean)))
@@ -111,10 +108,8 @@ def _product(nation: Marginals, chances: Array, mean: Array, variance: Array) ->
     count = len(nation.mean)
     met = (chances * _COMPONENTS).astype(int).clip(16, count)
     row = np.hstack([np.arange(size) * count // size + n for n, size in enumerate(met)]) % count
-    scale, weights = (
-        np.arange(met.size).repeat(met),
-        np.ones(row.size) if nation.weights is None else nation.weights[row],
-    )
+    scale = np.arange(met.size).repeat(met)
+    weights = np.ones(row.size) if nation.weights is None else nation.weights[row]
     return Marginals(
         nation.mean[row] + mean[scale],
         np.sqrt(np.broadcast_to(nation.sd, nation.mean.shape)[row] ** 2 + variance[scale]),

@@ -1,18 +1,18 @@
 """The ratio's future. Given the scales, it is Gaussian."""
 
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from stackmort.arrays import Array
-from stackmort.core.joint import Kind, shared_normal, shared_uniform
-from stackmort.models.relative.inference import Experience, RatioMode
-from stackmort.models.relative.prior import Prior
+from stackmort.core.joint import shared_normal, shared_uniform
+from stackmort.models.relative.inference import Experience, Modes
+from stackmort.models.relative.prior import LEARNED
 
 
-@dataclass(frozen=True)
-class RatioProjection:
+class RatioProjection(NamedTuple):
     """The log ratio after the last year. It holds its own constants, so a saved fit outlives new ones.
 
     The state is the level, the trend and the drift, at the knots. It has `mean` and `covariance` if the
@@ -41,58 +41,25 @@ class RatioProjection:
     #: The shares of the level and of its change that are kept, and the size of a change that both sexes have.
     tie: Any = ((1.0,), (1.0,), (0.0,))
 
-    @classmethod
-    def of(cls, modes: list[RatioMode], weights: Array, experience: Experience, prior: Prior) -> Self:
-        scales, _, _, _, _, mean, joint = map(np.array, zip(*modes, strict=True))
-        size, curves = 3 * experience.knots.size, (prior.trend, prior.drift, prior.walk, prior.fluctuation)
-        covariances = np.array([prior.covariance(curve, experience.knots) for curve in curves])
-        response = joint[:, :size, size:] @ np.linalg.pinv(joint[:, size:, size:], hermitian=True)
-        return cls(
-            experience.basis,
-            weights,
-            mean[:, :size] - np.vecdot(response, mean[:, None, size:]),
-            joint[:, :size, :size] - response @ joint[:, size:, :size],
-            response,
-            covariances[:2],
-            covariances[2],
-            covariances[3],
-            scales[:, :2],
-            scales[:, 3],
-            scales[:, 4],
-            np.array(prior.persistences),
-        )
-
     def moments(self, horizon: int) -> tuple[Array, Array]:
         """The mean and variance by (scales, age, year), if the unreported years turn out as forecast."""
-        (shift, _, untied, couple), reach, noise = (
-            self._ties(horizon),
-            self._reach(horizon),
-            self.noise[:, None, None] ** 2,
-        )
-        carried = np.cumsum(self.persistences[:, None] ** np.arange(horizon), axis=1)
-        news = (1 - self.persistences[:, None] ** 2) * np.cumsum(carried**2, axis=1)
-        *drifts, walk, fluctuation = np.vecdot(
-            self.basis @ [*self.drifts, self.walk, self.fluctuation], self.basis
-        )
-        moved = np.einsum("ka,ky->kay", drifts, news)
-        moved[1] += np.outer(walk, np.arange(horizon) + 1)
-        variance = (
-            np.einsum("ayi,sij,ayj->say", reach, self.covariance, reach, optimize=True)
-            + np.tensordot(self.drift_scales**2, moved * untied**2, 1)
-            + np.outer(self.fluctuation_scale**2, fluctuation)[..., None]
-        )
-        return np.inner(self.mean, reach) + shift - noise / 2, variance + couple**2 + noise
+        shift, *_, couple = self._ties(horizon)
+        reach, noise = self._reach(horizon), self.noise[:, None, None] ** 2
+        variance = np.einsum("iay,sij,jay->say", reach, self.covariance, reach, optimize=True)
+        for *_, covariance, scale, course in self._chances(horizon):
+            by_age = np.vecdot(self.basis @ covariance, self.basis)
+            variance += np.einsum("s,a,y->say", scale**2, by_age, np.vecdot(course, course))
+        return np.tensordot(self.mean, reach, 1) + shift - noise / 2, variance + couple**2 + noise
 
     def expected(self, horizon: int, errors: Array) -> Array:
         """The mean by (draw, age, year), given the errors of the unreported years by (draw, year)."""
         state = self.weights @ self.mean + errors @ (self.response.T @ self.weights)
-        return np.inner(state, self._reach(horizon)) + (
-            self._ties(horizon)[0] - self.weights @ self.noise**2 / 2
-        )
+        shift = self._ties(horizon)[0] - self.weights @ self.noise**2 / 2
+        return np.tensordot(state, self._reach(horizon), 1) + shift
 
-    def sample(self, horizon: int, errors: Array, rng: np.random.Generator) -> Array:
-        """Futures by (draw, age, year), one for each row of `errors`."""
-        draws, knots, (shift, held, untied, couple) = len(errors), len(self.walk), self._ties(horizon)
+    def add_futures(self, log_rates: Array, errors: Array, rng: np.random.Generator) -> None:
+        """Add a future of the log ratio to each of some `log_rates` (draw, age, year), given its `errors`."""
+        (draws, _, horizon), knots = log_rates.shape, len(self.walk)
         chosen = self.weights.cumsum()[:-1].searchsorted(
             shared_uniform(rng, "trend", "ratio scales", (draws,))
         )
@@ -102,43 +69,59 @@ class RatioProjection:
         state = self.mean[chosen] + np.vecdot(
             np.dstack([root(self.covariance), self.response])[chosen], normal
         )
+        log_rates += np.tensordot(state, self._reach(horizon), 1)
 
-        def curves(kind: Kind, label: str, covariance: Array, scale: Array) -> Array:
-            """By (year, draw, knot)."""
+        path = np.zeros((draws, knots, horizon))
+        for kind, label, covariance, scale, course in self._chances(horizon):
             numbers = shared_normal(rng, kind, f"ratio {label}", (draws, horizon, knots), 1)
-            return scale[chosen, None] * numbers.swapaxes(0, 1) @ root(covariance).T
+            path += scale[chosen, None, None] * root(covariance) @ np.tensordot(numbers, course, (1, 1))
+        log_rates += self.basis @ path
 
-        steps, (level, *drifts) = (
-            curves("walk", "walk", self.walk, self.drift_scales[:, 1]),
-            np.hsplit(state, 3),
-        )
-        for n, kept in enumerate(self.persistences):
-            news = curves(
-                "trend", f"drift {n}", self.drifts[n], self.drift_scales[:, n] * np.sqrt(1 - kept**2)
-            )
-            for year in range(horizon):
-                drifts[n] = kept * drifts[n] + news[year]
-                steps[year] += drifts[n]
-        passing = curves("year", "year", self.fluctuation, self.fluctuation_scale)
-        path = np.ascontiguousarray(passing.T + held * level.T[..., None] + untied * steps.cumsum(axis=0).T)
-
-        noise = self.noise[chosen, None, None]
-        result = rng.normal(-(noise**2) / 2, noise, (draws, len(self.basis), horizon))
-        for age, row in enumerate(self.basis):  # All at once would take as much memory again.
-            result[:, age] += np.tensordot(row, path, 1)
+        noise, (shift, *_, couple) = self.noise[chosen, None, None], self._ties(horizon)
+        log_rates += rng.normal(-(noise**2) / 2, noise, log_rates.shape)
+        log_rates += shift
         if couple.any():
-            result += couple * shared_normal(rng, "couple", "ratio tie", (draws, 1, 1))
-        result += shift
-        return result
+            log_rates += couple * shared_normal(rng, "couple", "ratio tie", (draws, 1, 1))
+
+    def _chances(self, horizon: int) -> Iterator[tuple[Any, ...]]:
+        """Each source of new curves: its kind and label, their covariance and scales, and their course.
+
+        The course is what a curve adds to the log ratio, by (year, year in which it arose).
+        """
+        summed = self._ties(horizon)[2][:, None] * np.tri(horizon)
+        yield "walk", "walk", self.walk, self.drift_scales[:, 1], summed
+        for n, kept in enumerate(self.persistences):
+            fading = np.sqrt(1 - kept**2) * np.tril(kept ** toeplitz(range(horizon)))
+            yield "trend", f"drift {n}", self.drifts[n], self.drift_scales[:, n], summed @ fading
+        yield "year", "year", self.fluctuation, self.fluctuation_scale, np.eye(horizon)
 
     def _ties(self, horizon: int) -> list[Array]:
         return [np.take(table, range(horizon), axis=-1, mode="clip") for table in (self.shift, *self.tie)]
 
     def _reach(self, horizon: int) -> Array:
-        """What the state adds to the log ratio, by (age, year, state)."""
+        """What the state adds to the log ratio, by (state, age, year)."""
         _, held, untied, _ = self._ties(horizon)
-        carried = untied * np.cumsum(self.persistences[:, None] ** (np.arange(horizon) + 1), axis=1)
-        return np.kron(np.c_[held, carried.T], self.basis[:, None])
+        carried = untied * np.cumsum(self.persistences ** np.c_[1 : horizon + 1], axis=0).T
+        return np.kron(np.c_[held, carried.T][:, None], self.basis).T
+
+
+def project(modes: Modes, experience: Experience) -> RatioProjection:
+    """The future of a ratio that has these posteriors."""
+    size, (_, trend, drift, *others) = 3 * experience.knots.size, LEARNED.over_age(experience.knots)
+    mean, joint = modes.mean, modes.covariance
+    response = joint[:, :size, size:] @ np.linalg.pinv(joint[:, size:, size:], hermitian=True)
+    return RatioProjection(
+        experience.basis,
+        modes.weights,
+        mean[:, :size] - np.vecdot(response, mean[:, None, size:]),
+        joint[:, :size, :size] - response @ joint[:, size:, :size],
+        response,
+        np.array([trend, drift]),
+        *others,
+        modes.scales[:, :2],
+        *modes.scales.T[3:5],
+        np.array(LEARNED.persistences),
+    )
 
 
 def root(covariance: Array) -> Array:

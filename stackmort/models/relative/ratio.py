@@ -17,7 +17,7 @@ from stackmort.models.relative.fit import RelativeFit
 from stackmort.models.relative.inference import Experience, infer
 from stackmort.models.relative.nation import YEARS, Baseline, find_baseline
 from stackmort.models.relative.prior import LEARNED, spline
-from stackmort.models.relative.projection import RatioProjection, root
+from stackmort.models.relative.projection import project, root
 
 _DRAWS = 2000
 
@@ -39,25 +39,24 @@ def relate(model: MortalityModel, nation: Fit, data: MortalityData, seed: int) -
     # A scheme with fewer than two calm years has no trend to protect, and needs the others for its level.
     shocked = shocked[first:] * model.exclude_shocks * (used[:, ~shocked].any(axis=0).sum() >= 2)
     experience = Experience(deaths.T[first:], expected.T[first:], knots, basis, baseline.unseen, shocked)
-    modes, weights = infer(experience, LEARNED)
-    _, _, converged, *curves, mean, covariance = map(np.array, zip(*modes, strict=True))
-    log_ratios = (
-        basis @ np.average(curves, 1, weights).mT[..., (np.arange(scheme.years.size) - first).clip(0)]
-    )
+    modes = infer(experience, LEARNED)
+    curves = np.average([modes.curves, modes.lasting], 1, modes.weights)
+    log_ratios = basis @ curves[:, np.arange(-first, len(experience.deaths)).clip(0)].mT
 
     rng, size = np.random.default_rng(seed), knots.size
-    chosen = rng.choice(len(modes), _DRAWS, p=weights)
-    errors = np.vecdot(root(covariance[:, :size, :size])[chosen], rng.standard_normal((_DRAWS, 1, size)))
-    ratio = np.exp((mean[chosen, :size] + errors) @ basis[: data.ages.size].T)
-    posterior = xr.DataArray([ratio], {"chain": [0], "draw": range(_DRAWS), "age": data.ages}).to_dataset(
-        name="ratio"
+    chosen = rng.choice(modes.weights.size, _DRAWS, p=modes.weights)
+    errors = np.vecdot(
+        root(modes.covariance[:, :size, :size])[chosen], rng.standard_normal((_DRAWS, 1, size))
     )
+    ratio = np.exp((modes.mean[chosen, :size] + errors) @ basis[: data.ages.size].T)
+    draws = xr.DataArray([ratio], {"chain": [0], "draw": range(_DRAWS), "age": data.ages})
+    posterior = xr.Dataset({"ratio": draws})
 
     verdict = nation.diagnostics
     problems, notes = (
         [f"The nation: {text}" for text in texts] for texts in (verdict.problems, verdict.notes)
     )
-    if not converged.all():
+    if not modes.converged.all():
         problems.append("The ratio had not settled. Look for wrong cells in the scheme's data.")
     actual, due = deaths.sum(), expected.sum()
     # A slip of units would explain such a ratio better than any choice of members.
@@ -69,7 +68,7 @@ def relate(model: MortalityModel, nation: Fit, data: MortalityData, seed: int) -
     verdict = Diagnostics(
         verdict.figures, tuple(problems), (*notes, *_notes(data, nation.all_data, baseline))
     )
-    projection = RatioProjection.of(modes, weights, experience, LEARNED)
+    projection = project(modes, experience)
     return RelativeFit(model, data, posterior, verdict, seed, nation, ages, baseline, projection, log_ratios)
 
 

@@ -1,9 +1,10 @@
 """The options of the variational autoencoder, and its forecasts."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
+from scipy.special import softmax
 
 from stackmort.arrays import Array
 from stackmort.core import spread
@@ -25,9 +26,7 @@ from stackmort.runtime.optional import require_torch
 # which makes the sum smooth, and narrow enough for the decoder to be linear across it.
 _WIDTH = 0.2
 _GRID = _WIDTH * np.arange(-40, 41)
-_GRID_WEIGHTS = np.exp(-(_GRID**2) / (2 * (1 - _WIDTH**2)))
-#: The posterior's name for the step of the errors' walk. Its ``step_sd`` is the latent's.
-_ERROR_STEP = "step_error_sd"
+_GRID_WEIGHTS = softmax(_GRID**2 / (2 * (_WIDTH**2 - 1)))
 #: The tolerance of a fit that is only scored. Longer training hardly changes the size of its errors.
 _ROUGH = 0.5
 
@@ -78,7 +77,7 @@ class VAELC(MortalityModel):
     neural network and Bayesian approach. ASTIN Bulletin.
     """
 
-    needs_counts: ClassVar[bool] = False
+    needs_counts = False
 
     encoder_width: int = 10
     decoder_width: int = 10
@@ -155,7 +154,7 @@ class VAELC(MortalityModel):
                 "those of crude rates, which are wider than those of the underlying rates."
             )
         if self.calibrate:
-            variables |= self._errors(data, seed).variables(_ERROR_STEP)
+            variables |= self._error_variables(data, seed)
         else:
             notes.append(
                 f"The intervals of {self.name} are too narrow, since they leave out the model's own error. "
@@ -181,9 +180,11 @@ class VAELC(MortalityModel):
         drift = rng.normal(found["drift"], found["drift_sd"], (draws, 1))
         latent = start + rng.normal(drift, found["step_sd"], (draws, horizon)).cumsum(axis=1)
         log_rates = rng.normal(decode(found, latent)[0].mT, found["noise_sd"][:, None])
-        if _ERROR_STEP in found:
-            log_rates += spread.Spread.of(found, _ERROR_STEP).draw(fit.data, horizon, draws, rng)
-        return log_rates
+        return (
+            log_rates + spread.Spread(fit, horizon).draw(draws, rng)
+            if "step_error_sd" in found
+            else log_rates
+        )
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
         found, ahead = estimates_of(fit), np.arange(1, horizon + 1)
@@ -192,10 +193,11 @@ class VAELC(MortalityModel):
         )
         mean, slopes = decode(found, found["latent"][-1] + found["drift"] * ahead + _GRID[:, None] * sd)
         sd = np.hypot(_WIDTH * sd * slopes.mT, found["noise_sd"][:, None])
-        own = Marginals(mean.mT, sd, weights=_GRID_WEIGHTS / _GRID_WEIGHTS.sum())
-        return spread.Spread.of(found, _ERROR_STEP).widen(own, fit.data) if _ERROR_STEP in found else own
+        if "step_error_sd" in found:
+            return spread.Spread(fit, horizon).widen(mean.mT, sd, _GRID_WEIGHTS)
+        return Marginals(mean.mT, sd, weights=_GRID_WEIGHTS)
 
-    def _errors(self, data: MortalityData, seed: int) -> spread.Spread:
+    def _error_variables(self, data: MortalityData, seed: int) -> dict[str, Any]:
         """From a trial fit without the last years. If the data are too short for one, of a usual size."""
         ages, first = (
             spread.typical_ages(data.ages, data.age_widths),
@@ -204,12 +206,11 @@ class VAELC(MortalityModel):
         earlier, later = data.sel(year=slice(first - 1)), data.sel(year=slice(first, None))
         is_usable = earlier.observed | (earlier.rates > 0)
         if known_years(earlier).size < self.min_years or not is_usable.any("year").all():
-            return spread.calibrate([], ages)
-        trial = self.marginals(
-            replace(self, calibrate=False, tolerance=_ROUGH).estimate(earlier, seed), later.years.size
-        )
-        mean = np.average(trial.mean, 0, trial.weights)
-        variance = np.average(trial.sd**2 + (trial.mean - mean) ** 2, 0, trial.weights)
+            return spread.error_variables(*spread.calibrate([], ages), None)
+        fit = replace(self, calibrate=False, tolerance=_ROUGH).estimate(earlier, seed)
+        trial = self.marginals(fit, later.years.size)
+        mean = np.average(trial.mean, 0, _GRID_WEIGHTS)
+        variance = np.average(trial.sd**2 + (trial.mean - mean) ** 2, 0, _GRID_WEIGHTS)
         if data.has_counts:
             deaths, exposure = counts(later)
             errors = spread.Errors.of(deaths, exposure * np.exp(mean), variance)
@@ -218,4 +219,4 @@ class VAELC(MortalityModel):
             errors = spread.Errors(
                 np.log(np.where(known, later.rates, 1)) - mean, np.where(known, variance, np.inf)
             )
-        return spread.calibrate([errors], ages).for_population(errors)
+        return spread.error_variables(*spread.calibrate([errors], ages), errors)
