@@ -18,7 +18,7 @@ import stackmort as sm
 from benchmarks import harness
 from stackmort.arrays import Array
 from stackmort.models.relative.inference import Experience, infer
-from stackmort.models.relative.prior import Curve, Prior, RatioDynamics, Scales, spline
+from stackmort.models.relative.prior import Prior, spline
 
 #: Each small population, and the larger one that it is compared with.
 PAIRS = {
@@ -40,32 +40,30 @@ def summarise(small: sm.MortalityData, large: sm.MortalityData) -> tuple[Array, 
     """Each year's curve as its deaths alone show it, and the covariance of those curves' errors."""
     deaths, expected = small.deaths.values.T, (small.exposure * large.rates).values.T
     experience = Experience(deaths, expected, KNOTS, BASIS, np.zeros((0, 0)), np.zeros(len(deaths)))
-    modes, weights = infer(experience, as_prior(START))
-    mode = modes[weights.argmax()]
-    mean = expected * np.exp(mode.curves @ BASIS.T)
-    information = 1 / (1 / mean + 1 / large.deaths.values.T + mode.scales.noise**2)
+    modes = infer(experience, as_prior(START))
+    best, noise = modes.curves[modes.weights.argmax()], modes.scales[modes.weights.argmax(), 4]
+    mean = expected * np.exp(best @ BASIS.T)
+    information = 1 / (1 / mean + 1 / large.deaths.values.T + noise**2)
     errors = np.linalg.inv(BASIS.T @ (information[:, :, None] * BASIS))
-    curves = mode.curves + (errors @ ((information * (deaths / mean - 1)) @ BASIS)[:, :, None])[:, :, 0]
+    curves = best + (errors @ ((information * (deaths / mean - 1)) @ BASIS)[:, :, None])[:, :, 0]
     return curves.ravel(), block_diag(*errors)
 
 
 def as_prior(values: Array) -> Prior:
-    level, trend, drift, walk, fluctuation = (
-        Curve(*row) for row in np.exp(values[:15]).reshape(5, 3).tolist()
-    )
     *losses, length = np.exp(values[15:18]).tolist()
     persistences = tuple(1 - loss for loss in losses)
-    return Prior(level, trend, drift, walk, fluctuation, persistences, length, float(values[18] / 50))
+    return Prior(np.exp(values[:15]).reshape(5, 3).tolist(), persistences, length, float(values[18] / 50))
 
 
 def log_evidence(prior: Prior, series: list[tuple[Array, Array]]) -> Array:
     """By (series, movement), with the prior chances of the scales included."""
-    dynamics = RatioDynamics(prior, KNOTS, YEARS.size)
+    size = KNOTS.size * YEARS.size
+    parts = np.array(prior.over_age_and_time(KNOTS, YEARS.size))[:, :size, :size]
     result = np.empty((len(series), len(MOVEMENTS), len(FLUCTUATIONS)))
     for (row, (movement, first)), (column, (fluctuation, second)) in product(
         enumerate(MOVEMENTS.items()), enumerate(FLUCTUATIONS.items())
     ):
-        covariance = dynamics.at(Scales(movement, movement, 1, fluctuation, 0)).curves
+        covariance = np.tensordot(np.square([1, movement, movement, movement, fluctuation]), parts, 1)
         for index, (curves, errors) in enumerate(series):
             factor = cho_factor(covariance + errors, lower=True, check_finite=False)
             misfit = curves @ cho_solve(factor, curves, check_finite=False)

@@ -17,6 +17,7 @@ from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -25,17 +26,12 @@ from scipy.stats import gmean
 
 from benchmarks import harness
 from stackmort import life_expectancy
-from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.model import MortalityModel
-from stackmort.core.point import point_fit
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import StackmortWarning
 from stackmort.evaluation.scores import score
 from stackmort.models.baselines import LeeCarterSVD
 from stackmort.models.vae import VAELC, VAESelection
-from stackmort.models.vae.observations import LogRates
-from stackmort.models.vae.paper import DECODER_START, PaperAutoencoder
-from stackmort.models.vae.posterior import to_posterior
 from stackmort.models.vae.selection import squared_error
 
 ours = partial(VAELC, exclude_shocks=False)
@@ -123,15 +119,10 @@ def paper(study: Study) -> Iterator[Row]:
 
 def started(model: VAELC, data: MortalityData, origin: int, first: int, second: int, seed: int) -> Row:
     """The error on 1996-2000, with the decoder's layers started at these percentages of the usual size."""
-    earlier = data.sel(year=slice(None, origin))
-    networks = PaperAutoencoder(seen := LogRates(earlier), model.encoder_width, model.decoder_width, seed)
-    for (name, usual), percent in zip(DECODER_START.items(), (first, second), strict=True):
-        networks.weights[name] *= percent / 100 / usual
-    posterior = to_posterior(
-        networks.train(model.epochs, model.learning_rate), seen, earlier.years, paper=True
-    )
+    with patch("stackmort.models.vae.paper.DECODER_START", (first / 100, second / 100)):
+        fit = model.fit(data.sel(year=slice(None, origin)), seed=seed)
     scored = data.exclude_years(range(origin + 1, 1996)) if origin < 1995 else data
-    return {"mse": squared_error(point_fit(model, earlier, posterior, Diagnostics(), seed), scored)}
+    return {"mse": squared_error(fit, scored)}
 
 
 def starts(study: Study) -> Iterator[Row]:

@@ -18,9 +18,11 @@ def test_calibration_recovers_the_errors_size_and_correlation_under_poisson_nois
                 rng.poisson(500 * np.exp(errors)), np.full(errors.shape, 500.0), np.array(0.01**2)
             )
         )
-    found = spread.calibrate(held_out, ages)
-    scales = [found.for_population(each).sds[1, 0] / found.sds[1, 0] for each in held_out]
-    sd = np.sqrt((found.sds**2).mean(axis=1) @ held_out[0].powers * np.mean(np.square(scales)))
+    sds, correlated = spread.calibrate(held_out, ages)
+    scales = [
+        spread.error_variables(sds, correlated, each)["step_error_sd"][1][0] / sds[1, 0] for each in held_out
+    ]
+    sd = np.sqrt((sds**2).mean(axis=1) @ [ahead**0, ahead, ahead**2] * np.mean(np.square(scales)))
     assert sd[[3, 9]] == pytest.approx(np.sqrt(step**2 * ahead + (trend * ahead) ** 2)[[3, 9]], rel=0.25)
-    fitted = spread.age_correlation(ages, found.correlation_floor, found.correlation_length)
+    fitted = spread.age_correlation(ages, *correlated)
     assert np.abs(fitted - correlation).max() < 0.15

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,7 @@ from stackmort.core.model import MortalityModel
 from stackmort.core.point import estimates_of, point_fit
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.words import runs
-from stackmort.errors import InputError, UnsuitableDataError
+from stackmort.errors import UnsuitableDataError
 from stackmort.models.baselines.decomposition import TOLERANCE, Decomposition, by_poisson
 
 #: Some rows and columns of the data, as `numpy.ix_` gives them.
@@ -45,11 +45,7 @@ class TwoStageLeeCarter(MortalityModel):
 
     drift_uncertainty: bool = False
 
-    has_joint_form: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        if not isinstance(value := self.drift_uncertainty, bool):
-            raise InputError(f"drift_uncertainty must be True or False, but it is {value!r}.")
+    has_joint_form = True
 
     def check(self, data: MortalityData) -> None:
         super().check(data)

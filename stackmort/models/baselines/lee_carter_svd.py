@@ -1,7 +1,6 @@
 """Lee-Carter on crude log rates, with the Poisson noise kept out of its intervals."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,7 +49,7 @@ class LeeCarterSVD(TwoStageLeeCarter):
     Association 87.
     """
 
-    needs_counts: ClassVar[bool] = False
+    needs_counts = False
 
     def _stages(self, data: MortalityData, cells: Cells) -> Stages:
         log_rates, exposure = crude_log_rates(data)[cells], counts(data)[1][cells]

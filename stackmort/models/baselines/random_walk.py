@@ -1,7 +1,6 @@
 """A random walk with drift for each age, seen through Poisson noise."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -43,8 +42,8 @@ class RandomWalk(MortalityModel):
     median 0.02. The forecast carries the uncertainty in the drift and in the starting rate.
     """
 
-    needs_counts: ClassVar[bool] = False
-    has_joint_form: ClassVar[bool] = True
+    needs_counts = False
+    has_joint_form = True
 
     def check(self, data: MortalityData) -> None:
         super().check(data)

@@ -10,9 +10,9 @@ import xarray as xr
 
 from stackmort.arrays import Array
 from stackmort.core.diagnostics import Diagnostics
+from stackmort.core.options import Count
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Key
-from stackmort.errors import InputError, require_choice, require_integer
 from stackmort.models.panel import jump_off
 from stackmort.models.panel.model import PanelModel
 from stackmort.models.panel.populations import Populations
@@ -66,18 +66,10 @@ class DeepLC(PanelModel):
     Richman and Wüthrich (2018). A neural network extension of the Lee-Carter model to multiple populations.
     """
 
-    epochs: int = 6
-    networks: int = 5
+    epochs: Count = 6
+    networks: Count = 5
     adjust: bool = True
     training: Literal["counts", "paper"] = "counts"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_integer("epochs", self.epochs)
-        require_integer("networks", self.networks)
-        require_choice("training", self.training, _TRIAL_EPOCHS)
-        if not isinstance(self.adjust, bool):
-            raise InputError(f"adjust must be True or False, but it is {self.adjust!r}.")
 
     @classmethod
     def paper(cls, **options: Any) -> Self:

@@ -10,8 +10,9 @@ import xarray as xr
 
 from stackmort.arrays import Array
 from stackmort.core.diagnostics import Diagnostics
+from stackmort.core.options import Count
 from stackmort.data.panel import Key
-from stackmort.errors import require_choice, require_integer
+from stackmort.errors import require_choice
 from stackmort.models.panel.decomposition import (
     Factors,
     by_svd,
@@ -133,10 +134,6 @@ class ACF(GroupedModel):
 
     own: Literal["ar1", "walk", "none"] = "ar1"
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_choice("own", self.own, ("ar1", "walk", "none"))
-
     def _paths(self, table: Array, years: np.ndarray, group: Factors, drift: Array) -> Paths:
         if self.own == "none":
             return group, drift, np.ones(1)
@@ -186,11 +183,10 @@ class CAE(GroupedModel):
     """
 
     group_by: str | tuple[str, ...] = ("region", "sex")
-    terms: Literal[1, 2] = 1
+    terms: Count = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_integer("terms", self.terms)
         require_choice("terms", str(self.terms), ("1", "2"))
 
     def _paths(self, table: Array, years: np.ndarray, group: Factors, drift: Array) -> Paths:

@@ -52,6 +52,7 @@ class PanelModel(MortalityModel):
     has_joint_form = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if isinstance(self.reference, Panel):
             object.__setattr__(self, "reference", ReferencePanel.of(self.reference))
         elif not isinstance(self.reference, ReferencePanel | None):
@@ -143,7 +144,7 @@ class PanelModel(MortalityModel):
 
 
 class _Learned:
-    """What a model finds in some populations, and the errors of a trial that is not shown their last years."""
+    """What a model finds in some populations, and the errors of a trial without their last years."""
 
     def __init__(self, model: PanelModel, populations: Populations, seed: int) -> None:
         self._model, self._seed, self._count, held_out = model, seed, len(populations.keys), []
@@ -202,7 +203,7 @@ def _kept(*question: object) -> list[_Learned]:
 def _own_forecast(
     model: PanelModel, found: Any, population: Populations, ahead: np.ndarray
 ) -> tuple[Array, ...]:
-    """By (age, year `ahead`): what `project` gives, checked; and the sampling errors of its start and drift."""
+    """By (age, year `ahead`): what `project` gives, checked; and the errors of its start and drift."""
     median, shape = (
         np.asarray(model.project(found, population, ahead.size)),
         (population.ages.size, ahead.size),

@@ -11,9 +11,10 @@ from stackmort.core.fit import Fit
 from stackmort.core.likelihood import FAMILIES, Family, add_overdispersion
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
+from stackmort.core.options import Count, Positive
 from stackmort.core.point import estimates_of, point_fit
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import InputError, UnsuitableDataError, require_choice, require_integer, require_number
+from stackmort.errors import InputError, UnsuitableDataError, require_choice, require_integer
 from stackmort.models.state_space.dynamics import future_levels
 from stackmort.models.state_space.parts import Emission, LatentProcess, Likelihood
 from stackmort.runtime.optional import require_torch
@@ -63,15 +64,16 @@ class StateSpace(MortalityModel):
     """
 
     emission: Literal["affine", "radial"] | Emission = "affine"
-    factors: int | None = None
+    factors: Count | None = None
     bases: int = 15
-    sharpness: float = 10.0
+    sharpness: Positive = 10.0
     family: Family | Likelihood = "negative_binomial"
-    max_steps: int = 4000
+    max_steps: Count = 4000
     inference: Literal["exact", "svi"] = "exact"
     process: LatentProcess | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if isinstance(self.emission, str):
             require_choice("emission", self.emission, ("affine", "radial"))
         elif not isinstance(self.emission, Emission):
@@ -79,13 +81,9 @@ class StateSpace(MortalityModel):
                 f"emission must be 'affine', 'radial' or an Emission, but it is {self.emission!r:.80}. To "
                 "use a torch module, return it from the build method of a subclass of Emission."
             )
-        require_integer("factors", self.factor_count)
         require_integer("bases", self.bases, max(2, self.factor_count * (self.emission == "radial")))
-        require_number("sharpness", self.sharpness, positive=True)
         if not isinstance(self.family, Likelihood):
             require_choice("family", self.family, FAMILIES)
-        require_integer("max_steps", self.max_steps)
-        require_choice("inference", self.inference, ("exact", "svi"))
         if not isinstance(self.process, LatentProcess | None):
             raise InputError(f"process must be an instance of a LatentProcess, but it is {self.process!r}.")
         if self._needs_pyro and self.inference != "svi":
@@ -102,7 +100,7 @@ class StateSpace(MortalityModel):
     @property
     def factor_count(self) -> int:
         """The number of factors, with the default filled in."""
-        return (4 if self.emission == "radial" else 3) if self.factors is None else self.factors
+        return self.factors or (4 if self.emission == "radial" else 3)
 
     @property
     def _needs_pyro(self) -> bool:

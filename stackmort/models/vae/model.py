@@ -9,15 +9,14 @@ from scipy.special import softmax
 from stackmort.arrays import Array
 from stackmort.core import spread
 from stackmort.core.counts import counts, known_years, require_some_deaths
-from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel, Purpose
+from stackmort.core.options import Count, Positive
 from stackmort.core.point import estimates_of, point_fit
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import InputError, require_choice, require_integer, require_number
+from stackmort.errors import InputError
 from stackmort.models.vae.observations import LogRates
-from stackmort.models.vae.paper import PaperAutoencoder
 from stackmort.models.vae.posterior import decode, to_posterior
 from stackmort.models.vae.selection import VAESelection
 from stackmort.runtime.optional import require_torch
@@ -79,25 +78,19 @@ class VAELC(MortalityModel):
 
     needs_counts = False
 
-    encoder_width: int = 10
-    decoder_width: int = 10
-    flexibility: float = 1.0
+    encoder_width: Count = 10
+    decoder_width: Count = 10
+    flexibility: Positive = 1.0
     selection: VAESelection | None = None
-    tolerance: float = 0.1
-    max_steps: int = 6000
+    tolerance: Positive = 0.1
+    max_steps: Count = 6000
     calibrate: bool = True
     training: Literal["lbfgs", "paper"] = "lbfgs"
-    epochs: int = 15_000
-    learning_rate: float = 5e-6
+    epochs: Count = 15_000
+    learning_rate: Positive = 5e-6
 
     def __post_init__(self) -> None:
-        for option in ("encoder_width", "decoder_width", "max_steps", "epochs"):
-            require_integer(option, getattr(self, option))
-        for option in ("flexibility", "learning_rate", "tolerance"):
-            require_number(option, getattr(self, option), positive=True)
-        if not isinstance(self.calibrate, bool):
-            raise InputError(f"calibrate must be True or False, but it is {self.calibrate!r}.")
-        require_choice("training", self.training, ("lbfgs", "paper"))
+        super().__post_init__()
         for option in (
             ("flexibility", "max_steps") if self.training == "paper" else ("epochs", "learning_rate")
         ):
@@ -136,18 +129,14 @@ class VAELC(MortalityModel):
     def estimate(self, data: MortalityData, seed: int) -> Fit:
         if self.selection:
             return self.selection.fit(self, data, seed)
-        seen, is_paper, notes = LogRates(data), self.training == "paper", []
-        if is_paper:
-            learned = PaperAutoencoder(seen, self.encoder_width, self.decoder_width, seed).train(
-                self.epochs, self.learning_rate
-            )
-            diagnostics = Diagnostics({"elbo": learned["elbo"].item(), "epochs": self.epochs})
+        if is_paper := self.training == "paper":
+            from stackmort.models.vae.paper import train
         else:
             from stackmort.models.vae.network import train
 
-            learned, diagnostics = train(self, seen, seed)
+        seen, notes = LogRates(data), []
+        learned, diagnostics = train(self, seen, seed)
         variables = to_posterior(learned, seen, data.years, paper=is_paper)
-
         if not seen.has_counts:
             notes.append(
                 f"Without counts, {self.name} cannot tell Poisson noise from real change. Its intervals are "

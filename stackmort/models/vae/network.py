@@ -22,7 +22,7 @@ _NOISE_SD = 0.03  # its log has a standard deviation of one
 _NEIGHBOUR_SD = 0.1
 
 
-def train(model: Any, seen: LogRates, seed: int) -> tuple[dict[str, Array], Diagnostics]:
+def train(model: Any, seen: LogRates, seed: int) -> tuple[dict[str, Any], Diagnostics]:
     """What a `VAELC` learns from a random start, under the names of the posterior; and how training ended."""
     with isolated_torch(seed):
         networks = Autoencoder(model, seen, seed)

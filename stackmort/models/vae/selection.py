@@ -5,13 +5,12 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from stackmort.core.counts import known_years
 from stackmort.core.fit import Fit
-from stackmort.core.options import Options
+from stackmort.core.options import Count, Options
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import InputError, UnsuitableDataError, require_integer
+from stackmort.errors import InputError, UnsuitableDataError
 from stackmort.runtime.parallel import map_cores
 
 
@@ -34,14 +33,13 @@ class VAESelection(Options):
 
     widths: tuple[tuple[int, int], ...] = ((10, 10), (20, 20), (30, 30), (40, 40), (50, 50))
     flexibility: tuple[float, ...] = (0.5, 1.0)
-    years: int = 5
-    seeds: int = 10
+    years: Count = 5
+    seeds: Count = 10
     epochs: tuple[int, ...] = ()
     learning_rates: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        require_integer("years", self.years)
-        require_integer("seeds", self.seeds)
+        super().__post_init__()
         try:
             object.__setattr__(self, "widths", tuple((first, second) for first, second in self.widths))
             for option in ("flexibility", "epochs", "learning_rates"):
@@ -54,19 +52,18 @@ class VAESelection(Options):
 
     def candidates(self, model: Any) -> list[dict[str, Any]]:
         """Each candidate's options. One that has no values here keeps the model's own."""
-        is_paper = model.training == "paper"
-        others = (
-            {"epochs": self.epochs, "learning_rate": self.learning_rates}
-            if is_paper
-            else {"flexibility": self.flexibility}
-        )
-        widths = self.widths or [(model.encoder_width, model.decoder_width)]
-        grid = product(widths, *(values or [getattr(model, name)] for name, values in others.items()))
-        names = ("encoder_width", "decoder_width", *others)
-        return [dict(zip(names, (*pair, *rest), strict=True)) for pair, *rest in grid]
+        found: Any = [{"encoder_width": first, "decoder_width": second} for first, second in self.widths] or [
+            {}
+        ]
+        of_paper = {"epochs": self.epochs, "learning_rate": self.learning_rates}
+        for name, values in (
+            of_paper if model.training == "paper" else {"flexibility": self.flexibility}
+        ).items():
+            found = [options | {name: value} for options in found for value in values] or found
+        return found
 
     def fit(self, model: Any, data: MortalityData, seed: int) -> Fit:
-        """Fit the best candidate, and keep every candidate's errors in the posterior."""
+        """Fit the best candidate, and give its settings among the figures."""
         if (years := known_years(data)).size < (needed := model.min_years + self.years):
             raise UnsuitableDataError(
                 f"To choose its settings on the last {self.years} years, {model.name} needs at least "
@@ -75,17 +72,15 @@ class VAESelection(Options):
         earlier, candidates = data.sel(year=slice(years[-self.years] - 1)), self.candidates(model)
         plain, seeds = replace(model, selection=None), np.random.SeedSequence(seed).generate_state(self.seeds)
 
-        def error(job: tuple[dict[str, Any], int]) -> float:
+        def error(job: Any) -> float:
             return squared_error(replace(plain, calibrate=False, **job[0]).estimate(earlier, job[1]), data)
 
-        jobs = list(product(candidates, seeds.tolist()))
-        errors = np.reshape(map_cores(error, jobs, title="Choosing settings"), (1, 1, -1, self.seeds))
-        best = candidates[np.median(errors, axis=-1).argmin()]
-        coords = {name: ("candidate", [options[name] for options in candidates]) for name in best}
-        table = xr.DataArray(errors, coords, ("chain", "draw", "candidate", "seed"))
+        errors = map_cores(error, product(candidates, seeds.tolist()), title="Choosing settings")
+        best = candidates[np.median(np.reshape(errors, (-1, self.seeds)), axis=1).argmin()]
         fit = replace(plain, **best).estimate(data, seed)
-        diagnostics = replace(fit.diagnostics, figures={**fit.diagnostics.figures, **best})
-        return Fit(model, data, fit.posterior.assign(validation_error=table), diagnostics, seed)
+        return replace(
+            fit, model=model, diagnostics=replace(fit.diagnostics, figures=fit.diagnostics.figures | best)
+        )
 
 
 def squared_error(fit: Fit, data: MortalityData) -> float:

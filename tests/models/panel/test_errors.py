@@ -6,8 +6,8 @@ from scipy.optimize import minimize
 
 from stackmort.core import spread
 from stackmort.models.panel import jump_off
+from stackmort.models.panel.deep import continued
 from stackmort.models.panel.populations import Populations
-from stackmort.models.panel.surfaces import continued
 from tests.models.panel.panels import AGES, YEARS, counted, true_log_rates
 from tests.synthetic import from_arrays
 

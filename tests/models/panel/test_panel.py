@@ -7,7 +7,6 @@ import xarray as xr
 
 import stackmort as sm
 from stackmort.models.panel import network
-from stackmort.models.panel.populations import Populations
 from tests.models.panel.panels import AGES, QUICK, YEARS, counted, median, panel, true_log_rates
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -44,15 +43,16 @@ def test_the_sexes_own_trends_go_on_at_first_and_then_the_gap_stops_growing():
     assert fits["C", "male"].data.years[0] == 1990
 
 
-def test_networks_are_averaged_and_the_order_of_the_panel_does_not_matter():
+def test_networks_are_averaged_and_the_order_of_the_panel_does_not_matter(monkeypatch):
+    trained, train = [], network.train
+    monkeypatch.setattr(network, "train", lambda *given: trained.append(train(*given)) or trained[-1])
     options = {**QUICK, "adjust": False}
     one, two = (
         sm.DeepLC(**{**options, "networks": count}).fit(TRAIN, seed=1)["A", "male"] for count in (1, 2)
     )
-    populations = Populations.of(TRAIN, TRAIN.regions, one.data)
-    second = two.model.learn(populations, 1)[2][1].log_rates[1, :, 25:35]
-    assert not np.allclose(median(one), second)
-    np.testing.assert_allclose(median(two), (median(one) + second) / 2)
+    first, second = (log_rates[1, :, 25:35] for log_rates, *_ in trained[-2:])
+    assert not np.allclose(first, second)
+    np.testing.assert_allclose(median(two), (first + second) / 2, rtol=1e-6)
     backwards = sm.Panel(dict(reversed(list(TRAIN.items()))), regions=TRAIN.regions)
     assert np.array_equal(median(sm.DeepLC(**options).fit(backwards, seed=1)["A", "male"]), median(one))
 

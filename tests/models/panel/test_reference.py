@@ -71,9 +71,12 @@ def test_a_large_stranger_starts_from_its_own_rates_and_resembles_its_like():
     truth = true_log_rates(0.9, -0.03) + 0.2 * np.sin(AGES / 3)[:, None]
     fit = sm.DeepLC(networks=1, reference=PANEL).fit(counted(truth, 1e6), seed=1)
     assert np.abs(median(fit, 1)[:, 0] - (truth[:, -1] - 0.03)).max() < 0.025
-    blend = fit.posterior["blend"].squeeze().to_series()
-    assert blend.sum() == pytest.approx(1)
-    assert blend.filter(like="female").sum() > 0.8
+    falls = {
+        key: np.ptp(median(one, 15).mean(axis=0))
+        for key, one in sm.DeepLC(networks=1).fit(PANEL, seed=1).items()
+    }
+    own = np.ptp(median(fit, 15).mean(axis=0))
+    assert abs(own - falls["B", "female"]) < abs(own - falls["B", "male"]) / 3
 
 
 def test_a_network_is_trained_once_for_each_fit_whatever_asks_for_it(monkeypatch):

@@ -7,31 +7,33 @@ from scipy.stats import nbinom
 
 from stackmort.models.relative.ages import map_ages
 from stackmort.models.relative.inference import Experience, find_mode, infer
-from stackmort.models.relative.prior import LEARNED, RatioDynamics, Scales, spline
-from stackmort.models.relative.projection import RatioProjection
+from stackmort.models.relative.prior import LEARNED, spline
+from stackmort.models.relative.projection import project
 from tests.synthetic import from_arrays
 
 KNOTS, BASIS = spline(np.array([60.0, 63, 66]))
-SCALES = Scales(trend=10, movement=3, level=1, fluctuation=1.5, noise=0.1)
+#: The multiples of the level, trend, drift, walk and fluctuation, and each cell's noise.
+SIZES, NOISE = np.array([1, 10, 3, 3, 1.5]), 0.1
+LEVEL, TREND, DRIFT, WALK, FLUCTUATION = range(5)
 NONE_UNSEEN = np.zeros((0, 0))
 
 
 def simulate(years, draws, rng):
     """Curves (draw, year, knot), and the last level and drift, by stepping through the equations."""
 
-    def normal(curve, scale):
-        return scale * rng.multivariate_normal(np.zeros(KNOTS.size), LEARNED.covariance(curve, KNOTS), draws)
+    def normal(curve):
+        return SIZES[curve] * rng.multivariate_normal(0 * KNOTS, LEARNED.over_age(KNOTS)[curve], draws)
 
-    parts = [(LEARNED.trend, SCALES.trend), (LEARNED.drift, SCALES.movement)]
-    drifts, levels = [normal(*part) for part in parts], [np.zeros((draws, KNOTS.size))]
+    parts = TREND, DRIFT
+    drifts, levels = [normal(part) for part in parts], [np.zeros((draws, KNOTS.size))]
     for _ in range(years - 1):
         drifts = [
-            share * drift + np.sqrt(1 - share**2) * normal(*part)
+            share * drift + np.sqrt(1 - share**2) * normal(part)
             for drift, share, part in zip(drifts, LEARNED.persistences, parts, strict=True)
         ]
-        levels.append(levels[-1] + sum(drifts) + normal(LEARNED.walk, SCALES.movement))
-    last = normal(LEARNED.level, SCALES.level)
-    curves = [level - levels[-1] + last + normal(LEARNED.fluctuation, SCALES.fluctuation) for level in levels]
+        levels.append(levels[-1] + sum(drifts) + normal(WALK))
+    last = normal(LEVEL)
+    curves = [level - levels[-1] + last + normal(FLUCTUATION) for level in levels]
     return np.stack(curves, axis=1), np.hstack([last, *drifts])
 
 
@@ -39,27 +41,25 @@ def test_the_mode_has_the_evidence_and_moments_of_importance_sampling():
     expected = np.full((4, 3), 60.0)
     deaths = np.round(expected * np.exp(np.linspace(0.25, -0.15, 4))[:, None])
     curves, state = simulate(4, 300_000, np.random.default_rng(0))
-    size = 1 / np.expm1(SCALES.noise**2)
+    size = 1 / np.expm1(NOISE**2)
     likelihood = nbinom.logpmf(deaths, size, size / (size + expected * np.exp(curves @ BASIS.T))).sum((1, 2))
     weights = softmax(likelihood)
-    mode = find_mode(
-        Experience(deaths, expected, KNOTS, BASIS, NONE_UNSEEN, np.zeros(4)),
-        RatioDynamics(LEARNED, KNOTS, 4),
-        SCALES,
-    )
-    assert mode.log_evidence == pytest.approx(logsumexp(likelihood) - np.log(weights.size), abs=0.05)
+    experience = Experience(deaths, expected, KNOTS, BASIS, NONE_UNSEEN, np.zeros(4))
+    prior = np.tensordot(SIZES**2, LEARNED.over_age_and_time(KNOTS, 4), 1)
+    log_evidence, *_, mean, covariance = find_mode(experience, prior, NOISE, np.zeros((4, KNOTS.size)))
+    assert log_evidence == pytest.approx(logsumexp(likelihood) - np.log(weights.size), abs=0.05)
     sd = np.sqrt(weights @ (state - weights @ state) ** 2)
-    assert np.sqrt(mode.covariance.diagonal()) == pytest.approx(sd, rel=0.04)
-    assert (mode.mean - weights @ state) / sd == pytest.approx(0, abs=0.08)
-    assert (np.abs(mode.mean[2:]) > 0.4 * sd[2:]).any()  # the drift did learn
+    assert np.sqrt(covariance.diagonal()) == pytest.approx(sd, rel=0.04)
+    assert (mean - weights @ state) / sd == pytest.approx(0, abs=0.08)
+    assert (np.abs(mean[2:]) > 0.4 * sd[2:]).any()  # the drift did learn
 
 
 def test_the_futures_have_the_stated_moments():
     expected = np.full((3, 3), 200.0)
     experience = Experience(0.7 * expected, expected, KNOTS, BASIS, NONE_UNSEEN, np.zeros(3))
-    modes, weights = infer(experience, LEARNED)
-    projection = RatioProjection.of(modes, weights, experience, LEARNED)
-    futures = projection.sample(30, np.zeros((40_000, 0)), np.random.default_rng(0))
+    projection, futures = project(infer(experience, LEARNED), experience), np.zeros((40_000, 3, 30))
+    projection.add_futures(futures, np.zeros((40_000, 0)), np.random.default_rng(0))
+    weights = projection.weights
     means, variances = projection.moments(30)
     mean = np.tensordot(weights, means, 1)
     assert futures.mean(axis=0) == pytest.approx(mean, abs=0.006)

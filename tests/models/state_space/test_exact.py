@@ -2,7 +2,6 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ import pyro
 import pytest
 import torch
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 
 import stackmort as sm
 from stackmort import (
@@ -21,9 +20,9 @@ from stackmort import (
     StateSpace,
     UnsuitableDataError,
 )
-from stackmort.models.state_space.bound import evidence_bound
 from stackmort.models.state_space.dynamics import DRIFT_SD, condition_on_levels
-from stackmort.models.state_space.modules import Radial
+from stackmort.models.state_space.modules import build_module
+from stackmort.models.state_space.objective import Objective
 from stackmort.runtime.torch_runtime import count_density, isolated_torch, tensor
 from tests.synthetic import from_arrays, gompertz_log_rates, population
 
@@ -48,22 +47,20 @@ class BentEmission(Emission):
         return Bent(factors, len(ages), self.bend)
 
 
-def small_bound(*, dispersion=None, bend=0.0):
+def small_objective(*, family="poisson", bend=0.0):
     """Two factors, six years and three ages with few deaths, so that the guide's variance matters."""
     rng = np.random.default_rng(0)
     loading = tensor(rng.normal(0, 0.3, (2, 3)))
-    deaths, exposure = rng.poisson(5, (6, 3)) + 0.25, np.full((6, 3), 100.0)
-    deaths[2, 1] = exposure[2, 1] = 0
-    given = SimpleNamespace(
-        deaths=tensor(deaths),
-        exposure=tensor(exposure),
-        emit=lambda levels: -3 + levels @ loading + bend * (levels @ loading) ** 2,
-        trend_share=tensor([0.3, 0.8]),
-        persistence=tensor([0.9, 0.4]),
-        dispersion=None if dispersion is None else tensor(dispersion),
-        mean=tensor(rng.normal(0, 0.5, (6, 2))),
+    deaths = rng.poisson(5, (6, 3)).T + 0.25
+    deaths[1, 2] = np.nan
+    objective = Objective(
+        StateSpace(factors=2, family=family), from_arrays(deaths, 100.0, range(3), range(6))
     )
-    return SimpleNamespace(**vars(given), **evidence_bound(**vars(given))._asdict())
+    objective.module = lambda inputs: inputs @ loading + bend * (inputs @ loading) ** 2
+    objective.inputs, objective.unmixing = tensor(rng.normal(0, 0.5, (6, 2))), tensor([[1, 0.3], [-0.2, 1.1]])
+    # The trends' shares are 0.3 and 0.8, their persistences 0.9 and 0.4, and the dispersion about 8.
+    objective.settings = tensor([*special.logit([0.3, 0.8]) + 1, *special.logit([0.9, 0.4]) - 1, 2.9])
+    return objective
 
 
 def simulate_paths(rng, size, years, share, persistence):
@@ -78,20 +75,22 @@ def simulate_paths(rng, size, years, share, persistence):
     return np.array([*levels, *trends, drift])
 
 
-@pytest.mark.parametrize("options", [{}, {"dispersion": 8.0}, {"bend": 0.05}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"family": "negative_binomial"}, {"bend": 0.05}], ids=str)
 def test_the_bound_is_the_one_that_pyro_estimates_by_sampling(options):
-    bound, gaussian = small_bound(**options), pyro.distributions.MultivariateNormal
+    objective, gaussian = small_objective(**options), pyro.distributions.MultivariateNormal
+    bound, mean = objective.bound(), objective.levels().T
 
     def model():
-        levels = pyro.sample("level", gaussian(0 * bound.mean.T, precision_matrix=bound.prior).to_event(1))
+        levels = pyro.sample("level", gaussian(0 * mean, precision_matrix=bound.prior).to_event(1))
+        log_rates = objective.log_rates(levels.mT @ objective.unmixing.inverse() + objective.offset)
         pyro.factor(
-            "deaths", count_density(bound.deaths, bound.exposure, bound.emit(levels.mT), bound.dispersion)
+            "deaths", count_density(objective.deaths, objective.exposure, log_rates, objective.dynamics()[2])
         )
 
     with isolated_torch(0):
         estimator = pyro.infer.Trace_ELBO(40_000, max_plate_nesting=0, vectorize_particles=True)
         sampled = -estimator.loss(
-            model, lambda: pyro.sample("level", gaussian(bound.mean.T, bound.covariance).to_event(1))
+            model, lambda: pyro.sample("level", gaussian(mean, bound.covariance).to_event(1))
         )
     assert bound.elbo.item() == pytest.approx(sampled, abs=0.05)
 
@@ -112,7 +111,7 @@ def test_the_count_density_is_scipys_and_skips_empty_cells(dispersion):
 
 def test_the_prior_of_the_levels_is_that_of_the_papers_recursion():
     levels = simulate_paths(np.random.default_rng(0), 200_000, 6, 0.3, 0.9)[:6]
-    whitened = np.linalg.cholesky(small_bound().prior[0].numpy()).T @ levels
+    whitened = np.linalg.cholesky(small_objective().bound().prior[0].numpy()).T @ levels
     assert np.cov(whitened) == pytest.approx(np.eye(6), abs=0.015)
 
 
@@ -162,7 +161,7 @@ def test_a_poisson_fit_says_when_the_deaths_vary_more_than_it_allows():
 
 @pytest.mark.parametrize("shift", [0.0, 0.7])
 def test_the_radial_emission_spans_the_papers_sums_of_gaussians(shift):
-    ages, module = np.arange(101), Radial(np.arange(101), 15, 15, 10.0)
+    ages, module = np.arange(101), build_module(StateSpace(emission="radial", factors=15), np.arange(101))
     with torch.no_grad():
         module.weights.copy_(torch.eye(15))
         module.shifts.fill_(shift)

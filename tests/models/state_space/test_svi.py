@@ -62,15 +62,11 @@ def test_the_models_density_is_that_of_the_papers_equations():
     loading, states = rng.normal(0, 0.1, (2, 3)), rng.normal(size=(6, 2, 2))
     with isolated_pyro(0):
         objective = Objective(structure, data)
-        start = objective.layout.unpack(tensor(objective.start))
-        start |= {
-            "emission.weight": tensor(loading.T),
-            "unmixing": tensor(np.eye(2)),
-            "offset": tensor([0, 0]),
-        }
+        objective.module.weights.data, objective.unmixing = tensor(loading), tensor(np.eye(2))
+        objective.offset = tensor([0, 0])
         for name, values in {"drift": drift, "persistence": kept, "step_sd": sds, "before": [before]}.items():
             pyro.param(OURS + name, tensor(values))
-        model = pyro.condition(Program(objective, start).model, {"states": tensor([[[states]]])})
+        model = pyro.condition(Program(objective).model, {"states": tensor([[[states]]])})
         ours = pyro.poutine.trace(model).get_trace().log_prob_sum().item()
 
     expected, (level, trend) = 0.0, before.T
@@ -79,7 +75,7 @@ def test_the_models_density_is_that_of_the_papers_equations():
         expected += stats.norm.logpdf(new_trend, drift + kept * (trend - drift), sds[:, 1]).sum()
         level, trend = new_level, new_trend
         if year != 2:
-            mean = 500 * np.exp(start["age_level"].numpy() + level @ loading)
+            mean = 500 * np.exp(objective.age_level.detach().numpy() + level @ loading)
             expected += stats.poisson.logpmf(data.deaths.values[:, year], mean).sum()
     assert ours == pytest.approx(expected)
 
@@ -98,11 +94,11 @@ def test_the_guide_is_the_papers_recursion():
 
     with isolated_pyro(0):
         objective = Objective(StateSpace.paper(factors=2), population(years=range(2000, 2004)))
-        start = objective.layout.unpack(tensor(objective.start))
-        start |= {"inputs": tensor(mean[..., 0]), "unmixing": tensor(np.eye(2)), "offset": tensor([0, 0])}
+        objective.inputs, objective.unmixing = tensor(mean[..., 0]), tensor(np.eye(2))
+        objective.offset = tensor([0, 0])
         for name, values in {"others": mean, "carry": carry, "sd": sd}.items():
             pyro.param(OURS + name, tensor(values))
-        guide = pyro.condition(Program(objective, start).guide, {"new": tensor(new)})
+        guide = pyro.condition(Program(objective).guide, {"new": tensor(new)})
         trace = pyro.poutine.trace(guide).get_trace()
     assert trace.nodes["states"]["value"].detach().numpy() == pytest.approx(mean + path)
     assert trace.log_prob_sum().item() == pytest.approx(stats.norm.logpdf(new, 0, sd).sum())

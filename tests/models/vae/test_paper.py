@@ -5,9 +5,7 @@ import pytest
 import torch
 
 import stackmort as sm
-from stackmort.models.vae.observations import LogRates
-from stackmort.models.vae.paper import PaperAutoencoder
-from stackmort.models.vae.selection import squared_error
+from tests.models.vae.errors import squared_error
 from tests.synthetic import from_arrays, population
 
 pytestmark = pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
@@ -32,22 +30,51 @@ def printed_loss(w, log_rates, years, noise):
     return total / len(noise)
 
 
-def test_the_loss_and_its_gradient_are_those_of_the_printed_equation():
+def test_training_is_gradient_descent_on_the_printed_equation():
     deaths = population(ages=range(60, 64), years=range(2000, 2008)).deaths.values.copy()
     deaths[1, 2] = deaths[:, 5] = np.nan
-    seen = LogRates(sm.MortalityData.from_rates(from_arrays(deaths, 5e4, range(4), range(8)).rates))
-    networks, rng = PaperAutoencoder(seen, 5, 3, seed=1), np.random.default_rng(0)
-    networks.weights = {name: w + rng.normal(0, 0.3, w.shape) for name, w in networks.weights.items()}
-    noise = rng.standard_normal((3, 7))
-    loss, gradient = networks.loss_and_gradient(noise)
+    data = sm.MortalityData.from_rates(from_arrays(deaths, 5e4, range(4), range(8)).rates)
+    fit = sm.VAELC.paper(encoder_width=5, decoder_width=3, epochs=25, learning_rate=0.002).fit(data, seed=1)
 
-    weights = {name: torch.tensor(values, requires_grad=True) for name, values in networks.weights.items()}
-    expected = printed_loss(weights, torch.tensor(np.log(np.delete(deaths, 5, 1).T / 5e4)), seen.years, noise)
-    expected.backward()
-    assert loss == pytest.approx(expected.item(), rel=1e-5)
-    assert gradient.keys() == weights.keys()
-    for name, weight in weights.items():
-        assert gradient[name] == pytest.approx(weight.grad.numpy(), rel=1e-4, abs=1e-4), name
+    rng, log_rates = np.random.default_rng(1), torch.tensor(np.log(np.delete(deaths, 5, 1).T / 5e4))
+    w = {
+        "level": log_rates.nanmean(0),
+        "log_noise_sd": np.zeros(4),
+        "start": 0.0,
+        "drift": 0.0,
+        "log_step_sd": 0.0,
+    }
+    layers = {"encoder": (4, 5, 1), "latent": (5, 2, 1), "hidden": (1, 3, 0.1), "output": (3, 4, 0.3)}
+    for name, (inputs, outputs, size) in layers.items():
+        w[f"{name}_weight"] = size * rng.normal(0, inputs**-0.5, (inputs, outputs))
+        w[f"{name}_bias"] = np.zeros(outputs)
+    w = {name: torch.tensor(np.asarray(values), requires_grad=True) for name, values in w.items()}
+    for _ in range(25):
+        noise = rng.standard_normal((10, 7), np.float32)
+        slopes = torch.autograd.grad(
+            printed_loss(w, log_rates, [0, 1, 2, 3, 4, 6, 7], noise), list(w.values())
+        )
+        w = {
+            name: (w[name] - 0.002 * slope).detach().requires_grad_()
+            for name, slope in zip(w, slopes, strict=True)
+        }
+
+    w = {name: values.detach().numpy() for name, values in w.items()}
+    found = fit.posterior.squeeze()
+    last = np.tanh((log_rates[-1].numpy() - w["level"]) @ w["encoder_weight"] + w["encoder_bias"])
+    mean, log_sd = last @ w["latent_weight"] + w["latent_bias"]
+    pairs = [
+        (found["latent"][-1], mean),
+        (found["latent_sd"][-1], np.exp(log_sd)),
+        (found["drift"], w["drift"]),
+        (found["step_sd"], np.exp(w["log_step_sd"])),
+        (found["noise_sd"], np.exp(w["log_noise_sd"])),
+        (found["hidden_weight"], w["hidden_weight"][0]),
+        (found["output_weight"], w["output_weight"]),
+        (found["age_level"] + found["output_bias"], w["level"] + w["output_bias"]),
+    ]
+    for ours, theirs in pairs:
+        assert ours.values == pytest.approx(theirs, abs=5e-6)
 
 
 def test_gradient_descent_learns_the_rates_their_trend_and_the_noise_that_is_not_poisson():

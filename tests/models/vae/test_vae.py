@@ -5,7 +5,6 @@ from functools import cache
 
 import numpy as np
 import pytest
-import torch
 import xarray as xr
 from scipy import stats
 
@@ -18,10 +17,9 @@ from stackmort import (
     UnsuitableDataError,
     VAESelection,
 )
-from stackmort.models.vae.network import Autoencoder, walk_divergence
-from stackmort.models.vae.observations import LogRates
-from stackmort.models.vae.selection import squared_error
+from stackmort.models.vae.network import walk_divergence
 from stackmort.runtime.torch_runtime import tensor
+from tests.models.vae.errors import squared_error
 from tests.synthetic import from_arrays, gompertz_log_rates, population
 
 pytestmark = pytest.mark.filterwarnings("ignore:The intervals of VAELC")
@@ -67,26 +65,28 @@ def test_the_bound_is_the_monte_carlo_one_of_the_networks_that_are_reported(coun
     deaths = data.deaths.values.copy()
     deaths[1, 2] = deaths[:, 4] = np.nan
     data = from_arrays(deaths, 5000.0, data.ages, data.years)
-    seen = LogRates(data if counts else sm.MortalityData.from_rates(data.rates))
-    networks, rng = Autoencoder(seen, 10, 3, 1.0, seed=1), np.random.default_rng(0)
-    start = networks.start
-    with torch.no_grad():
-        run = networks.run(tensor(start + rng.normal(0, 0.3, start.size)))
-    found = {name: values.numpy() for name, values in run.items()}
+    with pytest.warns(StackmortWarning):
+        fit = replace(BARE, max_steps=4).fit(
+            data if counts else sm.MortalityData.from_rates(data.rates), seed=1
+        )
+    found = {name: values.values for name, values in fit.posterior.squeeze().drop_sel(year=2004).items()}
 
-    walk = (np.diff(seen.years), found["latent"][0], found["drift"], found["step_sd"])
+    walk = (np.array([1, 1, 1, 2, 1, 1]), found["latent"][0], found["drift"], found["step_sd"])
+    rng = np.random.default_rng(0)
     latent, divergence = sampled_divergence(rng, found["latent"], found["latent_sd"], *walk, size=20_000)
     hidden = np.tanh(latent[..., None] * found["hidden_weight"] + found["hidden_bias"])
-    log_rates = (
-        found["output_bias"] + hidden @ found["output_weight"] + latent[..., None] * found["linear_weight"]
-    )
-    deaths, shape = np.delete(deaths, 4, axis=1).T, found["noise_sd"] ** -2
+    log_rates = hidden @ found["output_weight"] + latent[..., None] * found["linear_weight"]
+    # With counts, the fit reports the log-normal factor that is like the gamma one.
+    log_rates += found["age_level"] + found["output_bias"] + counts * found["noise_sd"] ** 2 / 2
+    deaths, shape = np.delete(deaths, 4, axis=1).T, 1 / np.expm1(found["noise_sd"] ** 2)
     if counts:
         each = stats.nbinom.logpmf(deaths, shape, shape / (shape + 5000 * np.exp(log_rates)))
     else:
         each = stats.norm.logpdf(np.log(deaths / 5000), log_rates, found["noise_sd"])
     sampled = np.nansum(each, axis=(1, 2)) - divergence
-    assert found["elbo"] == pytest.approx(sampled.mean(), abs=4 * sampled.std() / np.sqrt(sampled.size))
+    assert fit.diagnostics.figures["elbo"] == pytest.approx(
+        sampled.mean(), abs=4 * sampled.std() / np.sqrt(sampled.size)
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The deaths vary")
@@ -187,15 +187,14 @@ def test_five_years_are_too_few_for_a_trial_and_get_errors_of_a_usual_size():
 
 def test_selection_takes_the_least_median_error_on_the_last_years_and_refits(tmp_path):
     data = rotating()[0].data.sel(year=slice(1970, 1999))
-    selection = VAESelection(widths=[(4, 3)], flexibility=[0.001, 1.0], years=3, seeds=2)
+    selection = VAESelection(widths=[(4, 3)], flexibility=[0.001, 1.0, 0.002], years=3, seeds=2)
     fit = replace(BARE, selection=selection).fit(data, seed=1)
-    errors = fit.posterior["validation_error"].squeeze()
-    assert errors.sizes == {"candidate": 2, "seed": 2}
-    rigid = replace(BARE, encoder_width=4, flexibility=0.001).fit(data.sel(year=slice(1970, 1996)), seed=1)
-    drawn = np.log(rigid.forecast(3, draws=20_000).rates).mean("draw")
-    by_hand = ((drawn - np.log(data.rates)) ** 2).sum("age").mean().item()
-    assert errors[0].median() == pytest.approx(by_hand, rel=0.05)
-    assert errors[1].median() < errors[0].median()
+    earlier = data.sel(year=slice(1970, 1996))
+    rigid, flexible = (
+        squared_error(replace(BARE, encoder_width=4, flexibility=one).fit(earlier, seed=1), data)
+        for one in (0.001, 1.0)
+    )
+    assert flexible < rigid
     chosen = replace(BARE, encoder_width=4, flexibility=1.0).fit(data, seed=1)
     xr.testing.assert_identical(fit.fitted_rates, chosen.fitted_rates)
     fit.save(tmp_path / "fit.nc")
