@@ -52,9 +52,9 @@ def run(args: argparse.Namespace) -> None:
         else named(
             sm.read_improvements,
             bases.scale(args.scale),
-            args.sex or "",
             None,
             args.table_name,
+            sex=args.sex or "",
             encoding=args.encoding,
         )
     )

@@ -72,7 +72,7 @@ def run(args: argparse.Namespace) -> None:
         args.members, args.fit, interest=_interest(args.interest), **options, **bases.by_sex(args)
     )
     write_valuation(appraisal, args.out, command=args.command_line, by_row=args.by_row)
-    for note in appraisal.valuation.notes:
+    for note in (*appraisal.valuation.notes, *appraisal.assumptions):
         notice(note)
     _print(appraisal)
     notice(f"Wrote {', '.join(FILES)} in {args.out}{f', and {args.by_row}' if args.by_row else ''}")

@@ -3,14 +3,10 @@
 import hashlib
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
-from stackmort.arrays import Array
 from stackmort.core.saved import options_of
 from stackmort.data.fingerprint import fingerprint
 from stackmort.errors import InputError
@@ -19,9 +15,9 @@ from stackmort.reading.opening import only_match
 from stackmort.reading.options import WARNING, split_notes
 from stackmort.reporting.assumptions import Assumptions
 from stackmort.reporting.members import anchor_of
-from stackmort.reporting.page import house_style, number, panel, picture, render
-from stackmort.reporting.palette import FORECAST, INK, MUTED, looks
-from stackmort.reporting.plots.canvas import add_key, prepare, whole_numbers
+from stackmort.reporting.page import number, render
+from stackmort.reporting.palette import looks
+from stackmort.reporting.plots.valuations import cash_flows_chart, outcomes_chart
 from stackmort.reporting.provenance import fit_facts
 from stackmort.runtime.files import PathLike, expand, require_writable
 from stackmort.runtime.staging import staged
@@ -43,13 +39,6 @@ _RESULTS = {
     "solvency_ii_stress": "Solvency II stress",
     "prescribed": "On the prescribed basis",
     "without_base_table": "On the forecast, with no base table",
-}
-#: The lines on the histogram, with their colours and styles.
-_MARKS = {
-    "best_estimate": (FORECAST, "-"),
-    "one_year_995": (INK, "-."),
-    "run_off_995": (INK, "--"),
-    "solvency_ii_stress": ("#a3241c", ":"),
 }
 
 
@@ -96,11 +85,10 @@ def value_page(appraisal: Appraisal, command: str = "") -> str:
     ]
     lines = [line for one in read for line in getattr(one, "attrs", {}).get("notes", "").splitlines()]
     receipt, notes = split_notes(valuation.notes)
-    with house_style():
-        pictures = (
-            outcomes.size > 1 and picture(_draw_outcomes(appraisal, outcomes)),
-            picture(_draw_cash_flows(appraisal.cash_flows)),
-        )
+    pictures = (
+        outcomes.size > 1 and outcomes_chart(appraisal.summary, outcomes),
+        cash_flows_chart(appraisal.cash_flows),
+    )
     return render(
         "value.html",
         title=Path(valuation.files.get("Members", "a book of pensions")).name,
@@ -119,7 +107,7 @@ def value_page(appraisal: Appraisal, command: str = "") -> str:
         colours={name: look.colour for name, look in looks(appraisal.by_model["model"]).items()},
         bases=bases,
         prescribed=prescribed,
-        assumed={_SEXES[sex]: Assumptions(valuation.central.sources[sex]) for _, sex in valuation.modelled},
+        assumed={_SEXES[sex]: Assumptions(valuation.centre.sources[sex]) for _, sex in valuation.modelled},
         receipt=receipt,
         notes=dict.fromkeys(note for note in notes + split_notes(lines)[1] if not note.startswith(WARNING)),
         trail=_audit_trail(appraisal, command),
@@ -191,38 +179,3 @@ def _rounded(amount: float, *, digits: int) -> str:
     if np.isfinite(amount) and amount:
         digits = max(digits, min(2 - int(np.log10(abs(amount))), 0))
     return number(round(amount, digits), max(digits, 0))
-
-
-def _draw_outcomes(appraisal: Appraisal, outcomes: Array) -> Axes:
-    ax = prepare(panel(2.9), "The value in each future", "Present value", grid=None)
-    ends = np.quantile(outcomes, [0.001, 0.999]) * [0.9999, 1.0001]
-    ax.hist(outcomes.clip(*ends), 44, range=tuple(ends), color="#9dbdd4")
-    lines = {
-        _RESULTS[name].removesuffix(" value"): ax.axvline(appraisal.summary[name], c=colour, lw=1.3, ls=style)
-        for name, (colour, style) in _MARKS.items()
-    }
-    ax.set_yticks([])
-    ax.xaxis.set(major_formatter=_short, major_locator=MaxNLocator(5))
-    add_key(ax, lines)
-    return ax
-
-
-def _draw_cash_flows(flows: pd.DataFrame) -> Axes:
-    flows = flows.loc[: flows.query("expected >= expected.max() / 500").index[-1] + 1].set_index("year")
-    ax = prepare(panel(), "Expected payments", y="Paid in the year")
-    key: dict[str, Any] = {"All": ax.plot(flows["expected"], color=FORECAST, linewidth=1.5)[0]}
-    if (flows["q025"] < flows["q975"]).any():
-        key["95%"] = ax.fill_between(flows.index, flows["q025"], flows["q975"], color="#d3e2ed", linewidth=0)
-    if flows["to_spouses"].any():
-        key["To spouses"] = ax.plot(flows["to_spouses"], color=MUTED, linestyle="--")[0]
-    ax.set_ylim(bottom=0)
-    ax.yaxis.set_major_formatter(_short)
-    whole_numbers(ax.xaxis)
-    add_key(ax, key)
-    return ax
-
-
-def _short(amount: float, _: object = None) -> str:
-    """A tick such as 250k, 3.1m or 2bn."""
-    power = int(np.clip(np.log10(max(amount, 1)) // 3, 0, 3))
-    return f"{amount / 1000**power:,.6g}{('', 'k', 'm', 'bn')[power]}"

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from stackmort.arrays import Array
+from stackmort.data.limits import LAST_AGE
 from stackmort.errors import InputError, require_choice, require_integer
 from stackmort.life_tables.lives import Basis, Lives, Source
-from stackmort.survival.schedule import LAST_AGE
 from stackmort.valuation.interest import Interest, YieldCurve
 
 
@@ -50,28 +50,24 @@ def annuity(
     """
     require_choice("timing", timing, ("due", "immediate"))
     require_integer("deferral", deferral, minimum=0)
-    curve = YieldCurve.of(interest)
+    curve = YieldCurve(interest)
     lives = Lives(source, age, until, basis, include_observed)
-    end = LAST_AGE if until is None else until
+    end = until or LAST_AGE
     if deferral and age + deferral >= end:
         raise InputError(
             f"Deferred {deferral} years from age {age}, payments would start at {age + deferral}, and they "
             f"end at {end}. The deferral is a number of years, not an age; shorten it."
         )
-    first = deferral + (timing == "immediate")
-    last = (
-        max(end - age, int(np.ceil(curve.terms[-1])), 1) if until is None else end - age - (timing == "due")
-    )
-    times = np.arange(last + 1)
-    payments = curve.discount(times) * (times >= first)
+    times = np.arange(end - age + (timing == "immediate") if until else max(end - age, curve.terms[-1]) + 1)
+    payments = curve.discount(times) * (times >= deferral + (timing == "immediate"))
 
     def present_value(rates: Array, probability: Array) -> Array:
         surviving = 1 - probability
         if until is None:
             surviving[-1] = np.exp(-rates[-1])
-        alive = surviving.take(times[:-1], axis=0, mode="clip").cumprod(axis=0)
+        alive = surviving.take(range(times.size - 1), axis=0, mode="clip").cumprod(axis=0)
         value = payments[0] + np.tensordot(payments[1:], alive, 1)
-        if until is not None:
+        if until:
             return value
         # From here on both the force of mortality and the interest are constant: a geometric series.
         ratio = surviving[-1] / (1 + curve.rates[-1])

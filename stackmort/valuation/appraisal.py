@@ -2,12 +2,11 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from operator import call, methodcaller
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,28 +20,22 @@ from stackmort.reading.opening import Source
 from stackmort.reading.options import WARNING
 from stackmort.runtime import progress
 from stackmort.runtime.parallel import map_cores, serial_blas
-from stackmort.valuation import breakdown, model_risk
-from stackmort.valuation.capital import (
-    ENOUGH_DRAWS,
-    WANTED_ERROR,
-    NextYear,
-    Outcomes,
-    high_quantile,
-)
+from stackmort.valuation import breakdown
+from stackmort.valuation.capital import ENOUGH_DRAWS, high_quantile, one_year, outcomes_of
 from stackmort.valuation.cash_flows import CashFlows
 from stackmort.valuation.futures import Fitted, Forecasts
-from stackmort.valuation.interest import Interest, YieldCurve
 from stackmort.valuation.luck import values_with_luck
-from stackmort.valuation.model_risk import is_scheme, redrawn
-from stackmort.valuation.payments import Payments
+from stackmort.valuation.model_risk import ModelRisk, is_scheme, redrawn
 from stackmort.valuation.sensitivities import sensitivities
 from stackmort.valuation.valuation import Valuation
 
 #: Life expectancy is stated at this age, for those who are of these ages on the valuation date.
 _PENSION_AGE, _AGES_TODAY = 65, (65, 45)
-#: With the usual number of draws, the one-year value gets so many more first years. Then whole futures are
-#: added until its margin is firm, up to a limit.
-_USUAL_DRAWS, _FIRST_YEARS, _BATCH, _MOST_DRAWS = 4000, 16_000, 1000, 40_000
+#: The Monte Carlo error of a 99.5% margin should be under this share of the margin.
+_WANTED_ERROR = 0.05
+#: With the usual number of draws, the one-year value gets so many more first years. Then batches of whole
+#: futures are added until its margin is firm, up to a limit.
+_USUAL_DRAWS, _FIRST_YEARS, _BATCH, _MOST_DRAWS = 4000, 8000, 1000, 40_000
 _RESAMPLES = 100
 #: The measures that need more than one draw.
 _OF_SPREAD = (
@@ -51,12 +44,13 @@ _OF_SPREAD = (
 )
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Appraisal:
     """What `appraise` returns. A figure that could not be measured is NaN.
 
     Attributes
     ----------
+    best_estimate
+        The mean present value over the draws.
     summary
         The main figures by ``measure``, with their Monte Carlo errors.
     one_year
@@ -84,29 +78,49 @@ class Appraisal:
     implausible
         What is hard to believe in the forecast.
     assumptions
-        What the fits assumed of their data, such as that some years were a passing shock.
+        The fits' notes on their data, such as that some years were a passing shock.
+    valuation
+        What was valued.
     """
 
-    summary: pd.Series
-    one_year: xr.DataArray
-    values: pd.DataFrame
-    cash_flows: pd.DataFrame
-    risks: pd.DataFrame
-    by_model: pd.DataFrame
-    hypotheses: dict[str, str]
-    life_expectancy: pd.DataFrame
-    sensitivities: pd.DataFrame
-    split: pd.DataFrame
-    by_row: pd.DataFrame
-    warnings: list[str]
-    implausible: list[str]
-    assumptions: list[str]
-    #: What was valued.
-    valuation: Valuation
+    def __init__(self, valuation: Valuation, *, luck: bool, may_draw: bool) -> None:
+        self.valuation, book, futures = valuation, valuation.book, valuation.futures
+        may_draw &= futures.draws.size >= _USUAL_DRAWS and len(valuation.modelled) == len(futures.sources)
+        models = ModelRisk(valuation)
+        jobs = (
+            partial(_own, valuation, luck=luck and futures.draws.size > 1),
+            partial(_without_basis, valuation),
+            models.alone,
+            lambda: _further(valuation, 0) if may_draw else None,
+            partial(_beside, valuation),
+            partial(_life_expectancy, valuation),
+            partial(plausibility.doubts, valuation.modelled),
+        )
+        own, (trend, nations), alone, first_years, beside, self.life_expectancy, implausible = map_cores(
+            call, jobs, title="Valuing"
+        )
+        (paid, values, by_life), self.sensitivities, stressed, with_luck = own
+        outcomes = outcomes_of(replace(futures, nations=nations), valuation.payments, values)
+        figures, revised = _capital(valuation, outcomes, first_years, with_luck)
 
-    @property
-    def best_estimate(self) -> float:
-        return float(self.summary["best_estimate"])
+        self.best_estimate = best = values.mean().item()
+        self.one_year = xr.DataArray(
+            best + revised - revised.mean(), futures.draws.coords, "draw", "one_year"
+        )
+        columns = {"value": values, "value_with_luck": with_luck, "one_year": self.one_year}
+        table = futures.draws.coords.to_dataset().to_dataframe().reset_index()
+        self.values = table.assign(**{name: one for name, one in columns.items() if one is not None})
+        self.cash_flows, duration = breakdown.by_year(valuation.payments, paid)
+        self.split, self.by_row = breakdown.split(book, by_life[:, 0]), breakdown.by_row(book, by_life[:, 0])
+        self.risks = breakdown.risks(values, trend, with_luck)
+        self.by_model, self.hypotheses = models.table(outcomes, alone), models.hypotheses
+        summary = {"best_estimate": best, "solvency_ii_stress": stressed, "duration": duration}
+        summary |= (
+            dict(self.risks["sd"].add_prefix("sd_")) | dict(zip(_OF_SPREAD, figures, strict=True)) | beside
+        )
+        self.summary = pd.Series(summary, name="value").rename_axis("measure")
+        self.warnings, self.assumptions = _remarks(valuation, values)
+        self.implausible = [doubt.text for doubt in implausible]
 
     def __repr__(self) -> str:
         book, figures = self.valuation.book, self.summary.dropna().rename_axis(None)
@@ -115,15 +129,7 @@ class Appraisal:
 
 
 def appraise(
-    members: Source,
-    futures: Fitted | Forecasts | None = None,
-    *,
-    prescribed: Forecasts | None = None,
-    interest: Interest = 0.02,
-    frequency: int = 1,
-    timing: Literal["due", "immediate"] = "due",
-    luck: bool | None = None,
-    **options: Any,
+    members: Source, futures: Fitted | Forecasts | None = None, *, luck: bool | None = None, **options: Any
 ) -> Appraisal:
     """Value a book of pensions with all the figures of the report, which `write_report` then writes.
 
@@ -132,10 +138,13 @@ def appraise(
 
     Parameters
     ----------
-    prescribed
-        Other futures to value the book on, such as a table and a scale that `project` has put together.
     luck
         Whether to measure the chance of the individual lives. By default it is, if `futures` is a fit.
+
+    Other Parameters
+    ----------------
+    prescribed : Forecast or dict
+        Other futures to value the book on, such as a table and a scale that `project` has put together.
 
     Examples
     --------
@@ -146,15 +155,14 @@ def appraise(
     >>> bool(summary["best_estimate"] < summary["one_year_995"] < summary["run_off_995"])
     True
     """
-    payments = Payments(YieldCurve.of(interest, options.get("encoding")), frequency, timing)
     with progress.task("Valuing"), serial_blas, plausibility.unchecked():
-        valuation = Valuation.read(members, futures, payments, prescribed=prescribed, **options)
+        valuation = Valuation(members, futures, **options)
         if not valuation.book.pension.any():
             raise InputError("Every pension is 0, so there is nothing to value.")
         # From here on, warnings would be about other forecasts than the user's.
         with warnings.catch_warnings(action="ignore", category=StackmortWarning):
             luck = valuation.is_from_fit if luck is None else luck
-            appraisal = _appraisal(valuation, luck=luck, may_draw=options.get("draws") is None)
+            appraisal = Appraisal(valuation, luck=luck, may_draw=options.get("draws") is None)
     for doubt in appraisal.warnings:
         warnings.warn(doubt, StackmortWarning, stacklevel=2)
     for doubt in appraisal.implausible:
@@ -162,132 +170,84 @@ def appraise(
     return appraisal
 
 
-def _appraisal(valuation: Valuation, *, luck: bool, may_draw: bool) -> Appraisal:
-    book, futures = valuation.book, valuation.futures
-    valuation.run_off  # noqa: B018  It may refuse the book, and the jobs share it.
-    may_draw &= futures.draws.size >= _USUAL_DRAWS and len(valuation.modelled) == len(futures.sources)
-    jobs: list[Callable[[], Any]] = [
-        partial(_own, valuation, luck=luck and futures.draws.size > 1),
-        partial(_without_basis, valuation),
-        partial(model_risk.models_alone, valuation),
-        partial(_further, valuation, 0, _FIRST_YEARS) if may_draw else lambda: None,
-        partial(_beside, valuation),
-        partial(_life_expectancy, valuation),
-        partial(plausibility.doubts, valuation.modelled),
-    ]
-    first, (trend, nations), alone, first_years, beside, lived, implausible = map_cores(
-        call, jobs, title="Valuing"
-    )
-    expected, moved, stressed, with_luck = first
-    values, by_life = expected.values, expected.by_life[:, 0]
-    own = Outcomes.of(futures, nations, values)
-    figures, one_year = _capital(valuation, own, first_years, with_luck)
-    cash_flows, duration = breakdown.by_year(book, expected, valuation.payments)
-    risks = breakdown.risks(values, trend, with_luck)
-    summary = {"best_estimate": values.mean(), "solvency_ii_stress": stressed, "duration": duration}
-    summary |= dict(risks["sd"].add_prefix("sd_")) | figures | beside
-    table = futures.draws.coords.to_dataset().to_dataframe().reset_index().assign(value=values)
-    doubts, assumptions = _remarks(valuation, values)
-    return Appraisal(
-        pd.Series(summary, name="value").rename_axis("measure"),
-        xr.DataArray(one_year, futures.draws.coords, "draw", "one_year"),
-        (table if with_luck is None else table.assign(value_with_luck=with_luck)).assign(one_year=one_year),
-        cash_flows,
-        risks,
-        model_risk.by_model(valuation, own, alone),
-        model_risk.hypotheses(valuation),
-        lived,
-        moved,
-        breakdown.split(book, by_life),
-        breakdown.by_row(book, by_life),
-        doubts,
-        [doubt.text for doubt in implausible],
-        assumptions,
-        valuation,
-    )
-
-
 def _own(valuation: Valuation, *, luck: bool) -> tuple[CashFlows, pd.DataFrame, float, Array | None]:
     """The cash flows, their sensitivities, the stressed value, and the values by draw with luck."""
     run_off = valuation.run_off
     expected = run_off.cash_flows(run_off.mortality)
-    with_luck = (
-        values_with_luck(run_off.mortality, run_off.payments, expected, valuation.seed) if luck else None
-    )
+    with_luck = values_with_luck(run_off, expected, valuation.seed) if luck else None
     return expected, *sensitivities(run_off, expected), with_luck
 
 
-def _without_basis(valuation: Valuation) -> tuple[Array | None, list[NextYear]]:
+def _without_basis(valuation: Valuation) -> tuple[Array | None, Any]:
     """A scheme's values by draw with its ratios to the nation as expected, and the nation's next year."""
     if not any(map(is_scheme, valuation.futures.distributions.values())):
-        return None, []
-    futures, nations = redrawn(valuation.futures, methodcaller("without_basis"))
-    return valuation.values_on(replace(futures, has_basis=False)), nations
+        return None, ()
+    futures = redrawn(replace(valuation.futures, has_basis=False), methodcaller("without_basis"))
+    return valuation.values_on(futures), futures.nations
 
 
 def _beside(valuation: Valuation) -> dict[str, float]:
     """The value on a prescribed basis, and that on the forecast alone if it has been put on a base table."""
-    if valuation.prescribed is None:
-        return {}
-    figures, futures = {"prescribed": valuation.values_on(valuation.prescribed).mean()}, valuation.futures
-    if futures.sources != futures.forecasts:
-        with suppress(InputError):  # The table may reach ages that the forecast does not.
-            (alone := replace(futures, forecasts=futures.sources)).doubts()
-            figures["without_base_table"] = valuation.values_on(alone).mean()
-    return figures  # type: ignore[return-value]
+    figures, futures = {}, valuation.futures
+    if valuation.prescribed:
+        figures["prescribed"] = valuation.values_on(valuation.prescribed).mean()
+        if futures.sources != futures.forecasts:
+            with suppress(InputError):  # The table may reach ages that the forecast does not.
+                (alone := replace(futures, forecasts=futures.sources)).doubts()
+                figures["without_base_table"] = valuation.values_on(alone).mean()
+    return figures
 
 
 def _life_expectancy(valuation: Valuation) -> pd.DataFrame:
     """By sex and age today, on the central rates. It is NaN where those do not reach."""
     years = (valuation.book.date + pd.Timedelta(days=183)).year + _PENSION_AGE - np.array(_AGES_TODAY)
     table = pd.DataFrame(np.nan, list(valuation.futures.forecasts), _AGES_TODAY)
-    for sex, forecast in valuation.central.forecasts.items():
+    for sex, forecast in valuation.centre.forecasts.items():
         with suppress(InputError):
             table.loc[sex] = life_expectancy(forecast, _PENSION_AGE, basis="cohort")[0].reindex(year=years)
     return table.rename_axis(index="sex", columns="age_today")
 
 
-def _further(valuation: Valuation, made: int, draws: int) -> Outcomes:
-    """Draws for the one-year value, after so many were `made`. Those after none have a first year alone."""
+def _further(valuation: Valuation, made: int) -> pd.DataFrame:
+    """The outcomes of a batch of draws after so many were `made`; or with 0, those of many first years."""
     futures, seed = valuation.futures, np.random.default_rng([valuation.seed, made]).integers(2**32).item()
-    size = {"draws": draws} if made else {"draws": draws, "horizon": 1}
-    futures = futures if made else replace(futures, forecasts=futures.sources)
-    futures, nations = redrawn(futures, lambda same: same, seed=seed, **size)
-    return Outcomes.of(futures, nations, valuation.values_on(futures) if made else np.zeros(0))
+    if made:
+        futures = redrawn(futures, seed=seed, draws=_BATCH)
+    else:
+        futures = redrawn(
+            replace(futures, forecasts=futures.sources), seed=seed, draws=_FIRST_YEARS, horizon=1
+        )
+    return outcomes_of(futures, valuation.payments, valuation.values_on(futures) if made else np.nan)
 
 
 def _capital(
-    valuation: Valuation, own: Outcomes, first_years: Outcomes | None, with_luck: Array | None
-) -> tuple[dict[str, float], Array]:
-    """The measures of spread, and by draw the value once the first year is known."""
-    if (draws := (values := own.values).size) == 1:
-        return dict.fromkeys(_OF_SPREAD, np.nan), values
-    best, run_offs = values.mean(), values if with_luck is None else with_luck
+    valuation: Valuation, outcomes: pd.DataFrame, first_years: pd.DataFrame | None, with_luck: Array | None
+) -> tuple[list[Any], Array]:
+    """The measures of spread, and by draw how the first year revises the value."""
+    values = outcomes["value"].to_numpy()
+    best, draws, run_offs = values.mean(), values.size, values if with_luck is None else with_luck
+    if draws == 1:
+        return [np.nan] * len(_OF_SPREAD), values
 
-    def needed(margin: float, error: float, used: int) -> int:
-        """The draws, in whole thousands, that make a margin firm. One that is lost in rounding needs none."""
-        share = np.nan_to_num(error / max(margin, error, 1e-9 * best))  # type: ignore[operator]
-        return 1000 * math.ceil(used * (share / WANTED_ERROR) ** 2 / 1000)
+    def needed(margin: float, error: Any, used: int) -> int:
+        """The draws, in whole batches, that make a margin firm. One that is lost in rounding needs none."""
+        share = np.nan_to_num(error / max(margin, error, 1e-9 * best))
+        return _BATCH * math.ceil(used * (share / _WANTED_ERROR) ** 2 / _BATCH)
 
     while True:
-        everything, used = own + first_years if first_years else own, own.values.size
-        revised, margin, error = everything.one_year(valuation.book, valuation.seed, _RESAMPLES)
-        wanted = needed(margin, error, used)
-        if not first_years or min(wanted, _MOST_DRAWS) <= used:
-            break
+        revised, margin, error = one_year(pd.concat([outcomes, first_years]), valuation.seed, _RESAMPLES)
+        wanted = needed(margin, error, used := len(outcomes))
         # A large error is itself rough, so it is measured again on the way.
-        # Two batches at a time, which together take half the memory that the first draws did.
-        for made in range(used, wanted := min(wanted, 2 * used + _USUAL_DRAWS, _MOST_DRAWS), 2 * _BATCH):
-            size = min(math.ceil((wanted - made) / 2), _BATCH)
-            own = sum(map_cores(partial(_further, valuation, draws=size), [made, made + size]), own)
+        batches = range(used, min(wanted, used + _USUAL_DRAWS, _MOST_DRAWS), _BATCH)
+        if first_years is None or not batches:
+            break
+        outcomes = pd.concat([outcomes, *map_cores(partial(_further, valuation), batches)])
     resampled = np.random.default_rng(valuation.seed).choice(draws, (_RESAMPLES, draws))
     run_off = high_quantile(run_offs)
     run_off_error = np.std([high_quantile(run_offs[rows]) - values[rows].mean() for rows in resampled])
-    figures = run_off, high_quantile(values), best + margin, revised.std(), used
-    enough = max(needed(run_off - best, run_off_error, draws), wanted)  # type: ignore[arg-type]
-    errors = values.std() / np.sqrt(draws), run_off_error, error, enough
-    revised = revised[:draws]
-    return dict(zip(_OF_SPREAD, figures + errors, strict=True)), best + revised - revised.mean()  # type: ignore[arg-type]
+    figures = [run_off, high_quantile(values), best + margin, revised.std(), used]
+    enough = max(needed(run_off - best, run_off_error, draws), wanted)
+    return [*figures, values.std() / np.sqrt(draws), run_off_error, error, enough], revised[:draws]
 
 
 def _remarks(valuation: Valuation, values: Array) -> tuple[list[str], list[str]]:
@@ -307,13 +267,10 @@ def _remarks(valuation: Valuation, values: Array) -> tuple[list[str], list[str]]
         fit = futures.sources[sex].fit
         doubts += [f"A fit did not converge. {problem}" for problem in fit.diagnostics.problems]
         doubts += [note.removeprefix(WARNING) for note in fit.data.notes if note.startswith(WARNING)]
-        # A fit's notes say what it did about its data. Only those that ask for a check need the reader.
-        doubts += [note for note in fit.diagnostics.notes if " Check " in note]
         for note in fit.diagnostics.notes:
             sexes_of.setdefault(note, []).append(sex)
     assumptions = [
         f"{sexes[0].capitalize()} lives: " * (len(sexes) < len(futures.forecasts)) + note
         for note, sexes in sexes_of.items()
-        if note not in doubts
     ]
     return list(dict.fromkeys(doubts)), assumptions

@@ -2,100 +2,87 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from datetime import timedelta
 from functools import partial
 from os import PathLike
 from typing import Any
-
-import xarray as xr
 
 from stackmort.core.forecast import Forecast
 from stackmort.errors import InputError
 from stackmort.reading.members.book import Book
 from stackmort.reading.tables.base_tables import read_table
 from stackmort.reading.tables.scales import read_improvements
-from stackmort.valuation.futures import Futures, known_sex
+from stackmort.valuation.futures import known_sex
 from stackmort.valuation.projection import project, require_suited
 
+#: The options that may differ by sex.
 _NOUNS = {
     "table": "base table",
     "before_retirement": "table before retirement",
     "scale": "scale",
     "table_percent": "percentage",
 }
+OPTIONS = (*_NOUNS, "base_year", "table_name", "before_retirement_name")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Bases:
-    """`stackmort.value` describes each field."""
-
-    table: Any = None
-    base_year: int | None = None
-    table_name: str | None = None
-    table_percent: Any = None
-    scale: Any = None
-    before_retirement: Any = None
-    before_retirement_name: str | None = None
-
-    def __post_init__(self) -> None:
-        given = [name for name, value in vars(self).items() if value is not None]
-        if given and "table" not in given:
+def by_sex(given: dict[str, Any], sexes: list[str]) -> dict[str, Any]:
+    """Those of the `OPTIONS` that were given, for each of the sexes. One plain number serves them all."""
+    if given and "table" not in given:
+        raise InputError(
+            f"{_flag(next(iter(given)))} goes with a base table. Give it with --table FILE (in Python, "
+            "table=)."
+        )
+    if given and "base_year" not in given:
+        raise InputError(
+            "A base table needs the year whose rates it gives, as in --base-year 2012 (in Python, "
+            "base_year=2012)."
+        )
+    bases = {sex: dict(given) for sex in sexes}
+    for name, noun in _NOUNS.items():
+        if isinstance(value := given.get(name), Mapping):
+            found = {known_sex(key): one for key, one in value.items()}
+            for sex in sexes:
+                if sex not in found:
+                    raise InputError(f"There is no {noun} for {sex} lives. Add {_flag(name)} {sex}=...")
+                bases[sex][name] = found[sex]
+        elif sexes[1:] and not isinstance(value, int | float | None):
             raise InputError(
-                f"{_flag(given[0])} goes with a base table. Give it with --table FILE (in Python, table=)."
+                f"The book has {' and '.join(sexes)} lives, so say whose {noun.removeprefix('base ')} each "
+                f"is, as in {_flag(name)} {sexes[0]}=FILE (in Python, a dict by sex)."
             )
-        if given and "base_year" not in given:
-            raise InputError(
-                "A base table needs the year whose rates it gives, as in --base-year 2012 (in Python, "
-                "base_year=2012)."
-            )
-
-    def by_sex(self, name: str, sexes: list[str]) -> dict[str, Any]:
-        """One field for each of the sexes, unless it was not given. One plain number serves them all."""
-        if (given := getattr(self, name)) is None:
-            return {}
-        if not isinstance(given, Mapping):
-            if len(sexes) > 1 and not isinstance(given, int | float):
-                raise InputError(
-                    f"The book has {' and '.join(sexes)} lives, so say whose "
-                    f"{_NOUNS[name].removeprefix('base ')} each is, as in {_flag(name)} {sexes[0]}=FILE (in "
-                    "Python, a dict by sex)."
-                )
-            given = dict.fromkeys(sexes, given)
-        found = {known_sex(key): value for key, value in given.items()}
-        for sex in set(sexes) - found.keys():
-            raise InputError(f"There is no {_NOUNS[name]} for {sex} lives. Add {_flag(name)} {sex}=...")
-        return {sex: found[sex] for sex in sexes}
-
-    def files(self, sexes: list[str]) -> dict[str, Any]:
-        """What was given for each of the sexes, under a heading."""
-        return {
-            f"{noun.capitalize()}, {sex}": value
-            for name, noun in _NOUNS.items()
-            for sex, value in self.by_sex(name, sexes).items()
-        }
-
-    def projected(self, book: Book, forecasts: Mapping[str, Forecast], encoding: str | None) -> Futures:
-        """The tables for a book, moved by each sex's forecast, or by its scale if there are no forecasts."""
-        tables, early, scales, percents = (self.by_sex(name, book.sexes) for name in _NOUNS)
-        read, projections = partial(named, encoding=encoding), {}
-        for sex in book.sexes:
-            moved_by = forecasts.get(sex) or read(read_improvements, scales[sex], sex, None, self.table_name)
-            require_suited(moved_by, sex)
-            projections[sex] = project(
-                read(read_table, tables[sex], sex, self.table_name),
-                moved_by,
-                base_year=self.base_year,  # type: ignore[arg-type]
-                first_year=None if forecasts else (book.date + timedelta(1)).year,
-                percent=percents.get(sex, 100),
-                before_retirement=read(read_table, early.get(sex), sex, self.before_retirement_name),
-            )
-        return Futures.of(book, projections)
+    return bases
 
 
-def named(
-    read: Callable[..., xr.DataArray], source: Any, sex: str, *names: str | None, **options: Any
-) -> Any:
+def files(bases: dict[str, Any]) -> dict[str, Any]:
+    """What `by_sex` gave that may be a file, under headings."""
+    return {
+        f"{noun.capitalize()}, {sex}": bases[sex].get(name) for name, noun in _NOUNS.items() for sex in bases
+    }
+
+
+def projected(
+    book: Book, bases: dict[str, Any], encoding: str | None, forecasts: Mapping[str, Forecast]
+) -> dict[str, Forecast]:
+    """Each sex's base table, moved by its forecast, or by its scale if there are no forecasts."""
+    projections = {}
+    for sex, basis in bases.items():
+        read, name = partial(named, sex=sex, encoding=encoding), basis.get("table_name")
+        moved_by = forecasts.get(sex) or read(read_improvements, basis["scale"], None, name)
+        require_suited(moved_by, sex)
+        projections[sex] = project(
+            read(read_table, basis["table"], name),
+            moved_by,
+            base_year=basis["base_year"],
+            first_year=None if forecasts else (book.date + timedelta(1)).year,
+            percent=basis.get("table_percent", 100),
+            before_retirement=read(
+                read_table, basis.get("before_retirement"), basis.get("before_retirement_name")
+            ),
+        )
+    return projections
+
+
+def named(read: Callable[..., Any], source: Any, *names: str | None, sex: str, encoding: str | None) -> Any:
     """A file's table under the first name that fits, alone or with the sex. What is no file is kept."""
     if not isinstance(source, str | PathLike):
         return source
@@ -103,7 +90,7 @@ def named(
     # One file often has a column for each sex.
     for tried in dict.fromkeys(one for name in names for one in (name, f"{sex} {name or ''}".strip())):
         try:
-            return read(source, table_name=tried or None, **options)
+            return read(source, table_name=tried or None, encoding=encoding)
         except InputError as error:
             errors.append(str(error))
     if re.search("--(column|where|cells|rates-per|age-basis|no-check|sheet|encoding|decimal)", errors[0]):

@@ -5,30 +5,29 @@ import pandas as pd
 
 from stackmort.arrays import Array
 from stackmort.reading.members.book import Book
-from stackmort.valuation.cash_flows import CashFlows
 from stackmort.valuation.payments import Payments
 
 STATUSES = ("pensioner", "deferred", "spouse")
 
 
-def by_year(book: Book, expected: CashFlows, payments: Payments) -> tuple[pd.DataFrame, float]:
+def by_year(payments: Payments, paid: Array) -> tuple[pd.DataFrame, float]:
     """A row for each year from the valuation date, labelled by the year in which it starts; and the duration.
 
     That is Macaulay's: the mean time to a payment, weighted by expected present value.
     """
-    yearly, mean = np.maximum(expected.paid.sum(axis=(1, 2)), 0), expected.paid.mean(axis=-1)
-    times = payments.times(mean.size // 2).reshape(len(mean), -1)
+    yearly, mean = np.maximum(paid.sum(axis=(1, 2)), 0), paid.mean(axis=-1)
+    times = payments.times(len(paid)).reshape(len(paid), -1)
     worth = mean.sum(axis=-1) * payments.curve.discount(times)
     low, high = np.quantile(yearly, [0.025, 0.975], axis=1)
     table = {
-        "year": (book.date + pd.Timedelta(days=1)).year + np.arange(len(yearly)),
+        "year": (payments.book.date + pd.Timedelta(days=1)).year + np.arange(len(paid)),
         "expected": yearly.mean(axis=1),
         "to_spouses": np.maximum(mean[..., 1].sum(axis=1), 0),
         "q025": low,
         "q975": high,
         "present_value": worth.sum(axis=1),
     }
-    return pd.DataFrame(table), float(np.average(times, weights=worth))
+    return pd.DataFrame(table), np.average(times, weights=worth)
 
 
 def split(book: Book, by_life: Array) -> pd.DataFrame:
@@ -38,20 +37,15 @@ def split(book: Book, by_life: Array) -> pd.DataFrame:
     return pd.DataFrame(sums, pd.Index(book.sexes, name="sex"), STATUSES)
 
 
-def by_member(book: Book, by_life: Array) -> Array:
-    """For each member, the sum over the member and any spouse."""
-    return by_life[: book.size] + np.bincount(book.partner, by_life[book.size :], book.size)
-
-
 def by_row(book: Book, by_life: Array) -> pd.DataFrame:
     """A row for each row of the members' file. One that stands for several lives has their sum."""
     lines, first, row = np.unique(book.lines, return_index=True, return_inverse=True)
-    totals = by_member(book, by_life)
-    amounts = {"pension": book.pension, "best_estimate": totals, "to_spouse": totals - by_life[: book.size]}
+    left = np.bincount(book.partner, by_life[book.size :], book.size)
+    amounts = {"pension": book.pension, "best_estimate": by_life[: book.size] + left, "to_spouse": left}
+    labels = {"id": book.ids, "sex": book.sex, "age": book.age}
     return pd.DataFrame(
         {"line": lines}
-        | ({} if book.ids is None else {"id": book.ids[first]})
-        | {"sex": book.sex[first], "age": book.age[first]}
+        | {name: label[first] for name, label in labels.items() if label is not None}
         | {name: np.bincount(row, amount) for name, amount in amounts.items()}
     )
 
@@ -63,9 +57,6 @@ def risks(values: Array, without_basis: Array | None, with_luck: Array | None) -
     average, whatever the draw, so the three variances add up to that of the whole.
     """
     draws = pd.DataFrame({"trend": without_basis, "basis": values, "luck": with_luck}, dtype=float)
-    sd = (
-        draws.diff(axis=1)
-        .assign(trend=draws["trend"].fillna(draws["basis"]))
-        .std(ddof=0 if values.size > 1 else 1)
-    )
+    added = draws.diff(axis=1).assign(trend=draws["trend"].fillna(draws["basis"]))
+    sd = added.std(ddof=int(values.size == 1))  # One draw measures nothing.
     return pd.DataFrame({"sd": sd, "share": sd**2 / (sd**2).sum()})

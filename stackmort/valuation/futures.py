@@ -3,12 +3,12 @@
 import calendar
 import datetime
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
-from typing import Any, Self, SupportsInt, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -32,17 +32,15 @@ Forecasts: TypeAlias = Forecast | Mapping[Any, Forecast] | Sequence[Forecast]
 Fitted: TypeAlias = Fit | PanelFit | str | PathLike[str]
 
 
-def outline(
-    given: Any, population: str | None = None, **chosen: Any
-) -> tuple[dict[str, Forecast], int, PathLike[str] | None]:
-    """One draw of one year for each sex of a fit, which `drawn` makes whole; the draws to make; and the file.
+def outline(given: Any, population: str | None = None, **chosen: Any) -> tuple[dict[str, Forecast], int, Any]:
+    """One draw of one year for each sex of a fit, which `drawn` makes whole; the draws to make; and `given`.
 
-    `given` is a fit or its file. An option of the forecast that is None is the one saved with it, if any.
+    That is a fit, or its file, which is found if its folder was given.
+    An option of the forecast that is None is the one saved with it, if any.
     """
-    fit, saved, path = given, dict[str, Any](), None
+    fit, saved = given, dict[str, Any]()
     if not isinstance(given, Fit | PanelFit):
-        path = expand(given)
-        fit, saved = load_fit(path := path / "fit.nc" if path.is_dir() else path)
+        fit, saved = load_fit(given := path / "fit.nc" if (path := expand(given)).is_dir() else path)
     options = {"draws": 4000} | saved | {name: value for name, value in chosen.items() if value is not None}
     with unchecked():
         first = fit.forecast(**options | {"horizon": 1, "draws": 1})
@@ -54,7 +52,7 @@ def outline(
             f"population={names[0]!r})."
         )
     require_choice("population", population := population or names[0], names)
-    return by_sex({key: parts[key] for key in parts if key[0] == population}), options["draws"], path
+    return by_sex({key: parts[key] for key in parts if key[0] == population}), options["draws"], given
 
 
 def drawn(first: Forecast, horizon: int, draws: int) -> Forecast:
@@ -71,6 +69,8 @@ class Futures:
     forecasts: Mapping[str, Forecast]
     #: False fixes the ratios of a rated scheme's groups at what is expected.
     has_basis: bool = True
+    #: If known, for each sex of a scheme: the sex, and its nation's data and next rates by (draw, age).
+    nations: Sequence[tuple[str, Any, Any]] = ()
 
     @classmethod
     def of(cls, book: Book, given: Mapping[str, Forecast]) -> Self:
@@ -90,7 +90,7 @@ class Futures:
                 f"The forecasts have {' and '.join(map(str, sorted(counts)))} draws. Fit a Panel of both "
                 "sexes and forecast it once, so that they meet the same futures."
             )
-        valuation_date(book.date, forecasts.values())
+        valuation_date(book.date, forecasts)
         return cls(book, forecasts)
 
     @cached_property
@@ -116,7 +116,7 @@ class Futures:
         }
         return replace(self, forecasts=made)
 
-    def central(self, horizon: int, members: Iterable[str] = ()) -> Self:
+    def central(self, horizon: int, members: Sequence[str]) -> Self:
         """The centre of the distribution as one draw; or as a draw for each of some members of a mixture."""
 
         def centre(sex: str, source: Forecast) -> Forecast:
@@ -134,7 +134,7 @@ class Futures:
     def doubts(self) -> list[str]:
         """Refuse futures that stop too young or too soon, and give the doubts about those that do not."""
         book, doubts = self.book, []
-        needed = horizon_needed(book.date, book.age.min(), self.forecasts.values())
+        needed = horizon_needed(book, self.forecasts)
         remedy = f"Use fit.forecast(horizon={needed}), which needs no refit, or give the fit itself."
         for sex, forecast in self.forecasts.items():
             schedule, data = Schedule(data_of(forecast)), forecast.fit.data
@@ -153,7 +153,7 @@ class Futures:
                     f"{sex.capitalize()} lives are valued on {quote(data.name)}, which is of the other sex."
                 )
             age, horizon = int(book.age[book.sex == sex].min()), forecast.rates.sizes["year"]
-            if (years := horizon - int(lead_in(forecast, book.date))) < years_followed(age, None):
+            if (years := horizon - int(lead_in(forecast, book.date))) < years_followed(age):
                 cause = f"The youngest {sex} life is {age} on {book.date}, and the forecast"
                 if years < 1 or age + years < SOUND_AGE:
                     raise InputError(f"{cause}'s horizon is {horizon}. {remedy}")
@@ -201,9 +201,9 @@ def known_sex(label: object) -> str:
     return sex_of(label) if isinstance(label, str) else ""
 
 
-def valuation_date(date: datetime.date | str | None, parts: Iterable[Forecast]) -> datetime.date:
+def valuation_date(date: datetime.date | str | None, parts: Mapping[str, Forecast]) -> datetime.date:
     """The given date, or else the first day of these forecasts."""
-    years = {first_year(part) for part in parts}
+    years = set(map(first_year, parts.values()))
     first = datetime.date(max(years, default=1), 1, 1)
     if date is None and len(years) > 1:
         raise InputError(
@@ -235,6 +235,7 @@ def lead_in(part: Forecast, date: datetime.date) -> float:
     return max(date.year - first_year(part) + days / (365 + calendar.isleap(date.year)), 0)
 
 
-def horizon_needed(date: datetime.date, age: SupportsInt, parts: Iterable[Forecast]) -> int:
-    """The horizon that takes a life of some age on a date to old age."""
-    return math.ceil(max(lead_in(part, date) for part in parts)) + years_followed(int(age), None)
+def horizon_needed(book: Book, parts: Mapping[str, Forecast], age: float = np.inf) -> int:
+    """The horizon that takes a book's youngest life to old age, and one of `age` too."""
+    lead = max(lead_in(part, book.date) for part in parts.values())
+    return math.ceil(lead) + years_followed(int(min(book.age.min(), age)))

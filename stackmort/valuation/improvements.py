@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast
 from stackmort.core.mixture import Mixture
 from stackmort.core.plausibility import warn_of_doubts
@@ -16,10 +15,9 @@ from stackmort.core.predictive import Given
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Panel
 from stackmort.errors import InputError, StackmortWarning
-from stackmort.life_tables.exports import describe
+from stackmort.life_tables.exports import describe, write_table
 from stackmort.life_tables.functions import death_probability
 from stackmort.life_tables.lives import data_of
-from stackmort.life_tables.spreadsheets import write_csv, write_excel
 from stackmort.runtime.files import PathLike
 from stackmort.survival.schedule import TableRates
 from stackmort.valuation.xtbml import write_xtbml
@@ -43,11 +41,9 @@ def write_improvements(forecast: Forecast, path: PathLike) -> None:
     if suffix not in (".xml", ".csv", ".xlsx"):
         raise InputError(f"Cannot tell the format of {path}. End its name with .xml, .csv or .xlsx.")
     warn_of_doubts(forecast)
-    future, past = death_probability(forecast), mean_fitted(fitted_by_member(forecast), members_of(forecast))
-    q = np.concatenate([past, future.values.mean(axis=0)], axis=1)
-    years = [*data.years[1:].tolist(), *future["year"].values.tolist()]
-    improvements = (1 - q[:, 1:] / q[:, :-1]).round(10)
-    scale = pd.DataFrame(improvements, pd.Index(future["age"].values, name="age"), years)
+    future, fitted = death_probability(forecast), fitted_by_member(forecast)
+    q = fitted.dot(fitted["share"]).to_pandas().join(future.mean("draw", skipna=False).to_pandas())
+    scale = (1 - q / q.shift(axis=1)).iloc[:, 1:].round(10)
     about = describe(
         forecast,
         "Improvement, 1 - q(age, year) / q(age, year - 1), by age (rows) and calendar year (columns)",
@@ -56,97 +52,81 @@ def write_improvements(forecast: Forecast, path: PathLike) -> None:
     )
     if suffix == ".xml":
         write_xtbml(scale, " ".join(filter(None, ["Improvement scale", data.name, data.sex])), about, path)
-    elif suffix == ".csv":
-        write_csv(scale.reset_index(), path)
     else:
-        write_excel(scale.reset_index(), path, sheet="Improvement", about=about)
+        write_table(scale.reset_index(), about, path, "Improvement")
 
 
 def forecast_data(forecast: object) -> MortalityData:
     """The data behind one population's forecast. Anything else is refused."""
-    data = data_of(forecast)
-    if data is forecast:
+    if (data := data_of(forecast)) is forecast:
         raise InputError("Improvements need a forecast. Make one with model.fit(data).forecast(horizon=50).")
     return data
 
 
-def members_of(forecast: Forecast) -> list[str]:
+def members_of(forecast: Forecast) -> np.ndarray:
     """The member of the ensemble that made each draw, or empty strings if there is no ensemble."""
-    has_members = "member" in forecast.rates.coords and any(forecast.fit.distribution().each(Mixture))
-    return forecast.rates["member"].values.tolist() if has_members else [""] * forecast.rates.sizes["draw"]
+    members = (
+        forecast.rates.coords.get("member", "") if any(forecast.fit.distribution().each(Mixture)) else ""
+    )
+    return np.broadcast_to(members, len(forecast.rates))
 
 
-def mean_fitted(fitted: xr.DataArray, members: list[str]) -> Array:
-    """The mean of `fitted_by_member` over the draws, by (age, year)."""
-    share = pd.Series(members).value_counts(normalize=True)
-    return np.tensordot(share.to_numpy(), fitted.sel(member=list(share.index)).values, axes=1)
-
-
-def fitted_by_member(forecast: Forecast, since: int | None = None) -> xr.DataArray:
-    """q by (member, age, fitted year), without passing shocks. A scheme's can start earlier, at `since`.
+def fitted_by_member(forecast: Forecast, since: float = np.inf) -> xr.DataArray:
+    """q by (member, age, fitted year) without passing shocks, and each member's ``share`` of the draws.
 
     A draw is compared with its own model's past, or the gaps between the models would pass for improvements.
+    A scheme's years can start before its data, at `since`.
     """
-    data, fit, tables = data_of(forecast), forecast.fit, {}
+    data, fit, tables = data_of(forecast), forecast.fit, []
     # A forecast that starts from the observed rates moves its past with it, as that step is no improvement.
     if isinstance(whole := forecast.distribution, Given):
         whole = fit.distribution(forecast.jump_off)
-    for member in dict.fromkeys(members_of(forecast)):
-        past = (whole.only(member) if member else whole).past(shocks=False)
+    for member, share in pd.Series(members_of(forecast)).value_counts(normalize=True).items():
+        past, name = (whole.only(member) if member else whole).past(shocks=False), member or fit.model.name
         rates = data.rates if past is None else whole.data.rates.copy(data=np.exp(past))
         if past is None and not isinstance(data, TableRates):
-            message = f"{member or fit.model.name} has no fitted rates, so the observed ones stand for them."
+            message = f"{name} has no fitted rates, so the observed ones stand for them."
             warnings.warn(f"{message} Their noise and shocks pass for improvements.", StackmortWarning, 3)
-        log_rates = rates.where(rates > 0).sel(age=data.ages).to_pandas().apply(np.log)
+        log_rates = np.log(rates.where(rates > 0).sel(age=data.ages).to_pandas())
+        if since < data.years[0]:
+            log_rates = _with_earlier_years(fit, log_rates.bfill(axis=1), since).combine_first(log_rates)
         filled = np.exp(log_rates.interpolate(axis=1, limit_direction="both"))
-        if since is not None and since < data.years[0]:
-            filled = pd.concat([_before(fit, filled, since), filled], axis=1)
-        smooth = type(data).from_rates(filled, age_width=data.age_widths, sex=data.sex)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", StackmortWarning)  # The forecast's own table has given them.
-            tables[member] = death_probability(smooth)
-        if (unknown := tables[member].isnull().any("year")).any():
+        # The forecast's own table has given any warnings.
+        with warnings.catch_warnings(action="ignore", category=StackmortWarning):
+            q = death_probability(data.from_rates(filled, age_width=data.age_widths, sex=data.sex))
+        for age in q["age"].values[q.isnull().any("year")]:
             raise InputError(
-                f"{member or fit.model.name} has no past rates at age "
-                f"{unknown.to_series().idxmax()}, so its improvements there are not known. Leave the age "
-                "out, or use SmoothAPC."
+                f"{name} has no past rates at age {age}, so its improvements there are not known. Leave the "
+                "age out, or use SmoothAPC."
             )
-    return xr.concat(tables.values(), pd.Index(tables, name="member"))
+        tables.append(q.assign_coords(member=member, share=share))
+    return xr.concat(tables, "member", coords=["share"], compat="equals")
 
 
-def _before(fit: Any, rates: pd.DataFrame, since: int) -> pd.DataFrame:
-    """A scheme's rates by (age, year) from `since` up to the first year of `rates`, moved as its nation's."""
-    first, last = rates.columns[[0, -1]]
+def _with_earlier_years(fit: Any, log_rates: pd.DataFrame, since: float) -> pd.DataFrame:
+    """A scheme's log rates by (age, year) from `since` to their first year, moved as its nation's."""
+    first, last = log_rates.columns[[0, -1]]
     if not hasattr(fit, "nation"):
         raise InputError(
             f"The base year is {since}, and improvements are known from {first}. Fit from that year, with "
             f"--years {since}-{last}, or check the year."
         )
-    nation, reference = fit.nation.all_data, fit.model.reference
+    nation, reference, fitted = fit.nation.all_data, fit.model.reference, fit.nation.underlying_rates
     if isinstance(reference, Panel):
-        reference = next(
-            one for one in reference.values() if (one.name, one.sex) == (nation.name, nation.sex)
-        )
-    fitted = fit.nation.underlying_rates
-    national = pd.DataFrame() if fitted is None else fitted.to_pandas()
+        reference = {(one.name, one.sex): one for one in reference.values()}[nation.name, nation.sex]
     # Where the nation's fit does not reach, its observed rates stand in, smoothed over age.
-    observed = reference.rates.to_pandas().reindex(nation.ages)
-    shape = observed.mean(axis=1) if fitted is None else national.iloc[:, 0]
-    exposure = reference.exposure.to_pandas().reindex(nation.ages) if reference.has_counts else 1.0
-    kernel = np.exp(-0.5 * (np.subtract.outer(nation.ages, nation.ages) / _SMOOTHING) ** 2)
-    actual, expected = (
-        kernel @ (table * exposure).where(observed.notna()).fillna(0)
-        for table in (observed, (0 * observed).add(shape, axis=0))
-    )
-    smoothed = (actual / expected).set_axis(nation.ages).mul(shape, axis=0)
-    national = (
-        national.combine_first(smoothed).where(lambda table: table > 0).dropna(axis=1).sort_index(axis=1)
-    )
-    if since < national.columns[0]:
+    observed = reference.rates.reindex(age=nation.ages)
+    shape = observed.mean("year") if fitted is None else fitted.isel(year=0, drop=True)
+    kernel = np.exp(-0.5 * ((observed["age"].rename(age="near") - observed["age"]) / _SMOOTHING) ** 2)
+    weights = (kernel * (reference.exposure if reference.has_counts else 1)).where(observed.notnull())
+    smoothed = ((weights * observed).sum("age") / (weights * shape).sum("age")).rename(near="age") * shape
+    national = (smoothed if fitted is None else fitted.combine_first(smoothed)).transpose("age", "year")
+    known = np.log(national.where(national > 0).dropna("year").to_pandas())
+    if since < (start := known.columns[0]):
         raise InputError(
-            f"The base year is {since}, and the nation's data start in {national.columns[0]}. Forecast the "
-            f"scheme with --relative-to data from {since} on, or check the year."
+            f"The base year is {since}, and the nation's data start in {start}. Forecast the scheme with "
+            f"--relative-to data from {since} on, or check the year."
         )
-    national = np.log(national).reindex(columns=range(national.columns[0], first + 1)).interpolate(axis=1)
-    national = national.reindex(rates.index, method="nearest").loc[:, since:]
-    return np.exp(national.sub(national[first], axis=0)).mul(rates[first], axis=0).drop(columns=first)
+    known = known.reindex(columns=range(start, first + 1)).interpolate(axis=1).loc[:, since:]
+    known = known.reindex(log_rates.index, method="nearest")
+    return known.add(log_rates[first] - known[first], axis=0)

@@ -1,15 +1,13 @@
 """Discounting, at one rate or on a curve."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from os import PathLike
-from typing import Self, TypeAlias
+from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from stackmort.arrays import Array
 from stackmort.errors import InputError
@@ -21,51 +19,36 @@ Interest: TypeAlias = (
 _LONGEST_TERM = 200
 
 
-def _is_path(text: str) -> bool:
-    return bool(re.search(r"\.[a-zA-Z]|[/\\]", text)) or os.path.isfile(text)  # noqa: PTH113
-
-
-@dataclass(frozen=True)
 class YieldCurve:
-    """Effective annual spot rates at ascending terms: linear between them, and flat beyond the ends."""
+    """Effective annual spot `rates` at ascending `terms`: linear between them, and flat beyond the ends."""
 
-    terms: Array
-    rates: Array
-    #: The file that it was read from, if any.
-    file: str | PathLike[str] | None
-
-    @classmethod
-    def of(cls, interest: Interest, encoding: str | None = None) -> Self:
-        forms = (
-            "Give a rate such as 0.02, a list of spot rates for the terms 1, 2, ..., "
-            "a dict of them by term, or a file."
-        )
+    def __init__(self, interest: Interest, encoding: str | None = None) -> None:
         # Text such as "2%" is a rate in the wrong form, and no name of a file.
-        if file := interest if isinstance(interest, str | PathLike) and _is_path(str(interest)) else None:
-            interest = read_curve(file, encoding=encoding)
+        if isinstance(interest, str | PathLike) and (
+            re.search(r"\.[a-zA-Z]|[/\\]", str(interest)) or Path(interest).is_file()
+        ):
+            interest = read_curve(interest, encoding=encoding)
         try:
-            if isinstance(interest, Mapping | pd.Series):
-                terms, rates = np.array(sorted(interest.items()), dtype=np.float64).T
-            else:
-                rates = np.atleast_1d(np.asarray(interest, dtype=float))
-                terms = np.arange(1.0, len(rates) + 1)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"interest is {interest!r}. {forms}") from error
-        if rates.ndim != 1 or not rates.size or not np.isfinite(rates).all():
-            raise InputError(f"interest is {interest!r}. {forms}")
-        if not (terms[0] > 0 and terms[-1] <= _LONGEST_TERM and (np.diff(terms) > 0).all()):
+            spot = pd.Series(interest, dtype=float).rename(float).sort_index()
+        except (TypeError, ValueError):
+            spot = pd.Series()
+        if spot.empty or not np.isfinite(spot).all():
+            raise InputError(
+                f"interest is {interest!r}. Give a rate such as 0.02, a list of spot rates for the terms 1, "
+                "2, ..., a dict of them by term, or a file."
+            )
+        self.terms = terms = spot.index.to_numpy() + (not isinstance(interest, Mapping | pd.Series))
+        self.rates = spot.to_numpy()
+        if not (terms[0] > 0 and terms[-1] <= _LONGEST_TERM and spot.index.is_unique):
             raise InputError(
                 f"A yield curve's terms must be different numbers of years, above 0 and up to "
                 f"{_LONGEST_TERM}, but they run from {terms[0]:g} to {terms[-1]:g}. Index the curve by term."
             )
-        if (wrong := rates[(rates >= 1) | (rates <= -0.5)]).size:
+        for rate in spot[~spot.between(-0.5, 1, "neither")]:
             raise InputError(
-                f"An interest of {wrong[0]:g} means {wrong[0]:.0%} a year. "
-                f"For {wrong[0]:g}%, give {wrong[0] / 100:g}."
+                f"An interest of {rate:g} means {rate:.0%} a year. For {rate:g}%, give {rate / 100:g}."
             )
-        return cls(terms, rates, file)
 
-    def discount(self, times: ArrayLike) -> Array:
-        """The present value of 1 paid at each time."""
-        times = np.asarray(times, dtype=float)
-        return (1 + np.interp(times, self.terms, self.rates)) ** -times
+    def discount(self, times: np.ndarray, shift: float = 0) -> Array:
+        """The present value of 1 paid at each time, with `shift` added to every rate."""
+        return (1 + shift + np.interp(times, self.terms, self.rates)) ** -times

@@ -1,12 +1,13 @@
 """The chance of the individual lives: times of death are drawn, and what is then paid is added up."""
 
+from itertools import islice
+
 import numpy as np
+import pandas as pd
 
 from stackmort.arrays import Array
-from stackmort.valuation.breakdown import by_member
-from stackmort.valuation.cash_flows import CashFlows
-from stackmort.valuation.mortality import Integers, Mortality
-from stackmort.valuation.payments import Payments, growth
+from stackmort.valuation.cash_flows import CashFlows, RunOff
+from stackmort.valuation.mortality import Mortality
 
 #: So many members have their deaths drawn in every future: those with the largest values.
 _LARGEST = 100
@@ -15,71 +16,61 @@ _LARGEST = 100
 _SAMPLE, _DEATHS = 1000, 100
 
 
-def values_with_luck(mortality: Mortality, payments: Payments, expected: CashFlows, seed: int) -> Array:
+def values_with_luck(run_off: RunOff, expected: CashFlows, seed: int) -> Array:
     """The present value of what is really paid, by draw."""
-    book, draws, years = mortality.book, mortality.draws, len(expected.paid)
+    payments, book, draws = run_off.payments, run_off.payments.book, expected.values.size
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0x1C,)))
+    # A draw moves the mean of many lives far more than their spread, so that is taken at the mean rates.
+    mortality = run_off.mortality if book.size <= _LARGEST else run_off.mortality.mean
+    years, frequency = expected.paid.shape[:2]
+
+    def paid(members: np.ndarray, draws: int) -> Array:
+        """What some members and their spouses get, discounted, by (member, draw)."""
+        spouses = pd.Index(book.partner).get_indexer(members)
+        spouses = spouses[couples := spouses >= 0]
+        lives, periods = np.append(members, book.size + spouses)[:, None], np.arange(years * frequency)
+        times = _times_of_death(mortality, lives[:, 0], years, draws, rng)
+        seen = np.minimum((times * frequency).astype(int) + payments.in_advance, periods.size)
+
+        worth = payments.growth(periods // frequency, lives) * payments.curve.discount(payments.times(years))
+        worth *= payments.pension[lives] * np.clip(periods + 1 - payments.deferral[lives] * frequency, 0, 1)
+        by_number_seen = np.pad(worth.cumsum(axis=1) / frequency, [(0, 0), (1, 0)])
+        own, widowed = np.split(np.take_along_axis(by_number_seen, seen, 1), [members.size])
+        widowed -= np.take_along_axis(by_number_seen[members.size :], seen[: members.size][couples], 1)
+        married = book.married[spouses, None]
+        own[couples] += np.maximum(widowed, 0) * (rng.random(widowed.shape) < married) / married
+        return own
+
     if book.size <= _LARGEST:
-        return _paid(mortality, payments, np.arange(book.size), years, draws, rng).sum(axis=0)
-    # A draw moves the mean of so many lives far more than their spread, so that is taken at the mean rates.
-    mean, sizes = mortality.mean(), by_member(book, expected.by_life[:, 0])
+        return paid(np.arange(book.size), draws).sum(axis=0)
+    sizes = np.bincount(payments.member, expected.by_life[:, 0])
     others, largest = np.split(np.argsort(sizes), [-_LARGEST])
-    luck = _paid(mean, payments, largest, years, max(draws, _SAMPLE), rng).sum(axis=0)
+    luck = paid(largest, max(draws, _SAMPLE)).sum(axis=0)
     luck = (luck - luck.mean())[:draws]
+    others = others[np.argsort(book.age[others])]
     if (squares := sizes[others] ** 2).any():
-        order = np.argsort(book.age[others])
-        chances = squares[order] / squares.sum()
+        chances = squares / squares.sum()
         chosen = np.searchsorted(chances.cumsum(), (np.arange(_SAMPLE) + 0.5) / _SAMPLE)
-        paid = _paid(mean, payments, others[order][chosen], years, _DEATHS, rng)
-        paid -= paid.mean(axis=1, keepdims=True)
+        sample = paid(others[chosen], _DEATHS).T
         variance, third = (
-            np.mean(paid**power / chances[chosen, None]) * _DEATHS / (_DEATHS - 1) for power in (2, 3)
+            np.mean((sample - sample.mean(axis=0)) ** power / chances[chosen]) * _DEATHS / (_DEATHS - 1)
+            for power in (2, 3)
         )
         normal = rng.standard_normal(draws)
         luck += np.sqrt(variance) * normal + third / (variance or 1) / 6 * (normal**2 - 1)
     return expected.values + luck
 
 
-def _paid(
-    mortality: Mortality,
-    payments: Payments,
-    members: Integers,
-    years: int,
-    draws: int,
-    rng: np.random.Generator,
-) -> Array:
-    """What some members and their spouses get within so many years, discounted, by (member, draw)."""
-    book, frequency = mortality.book, payments.frequency
-    spouse_of = np.full(book.size, -1)
-    spouse_of[book.partner] = np.arange(book.partner.size)
-    spouses = spouse_of[members][couples := np.flatnonzero(spouse_of[members] >= 0)]
-    times = _times_of_death(mortality, np.append(members, book.size + spouses), years, draws, rng)
-    seen = np.minimum((times * frequency).astype(int) + payments.in_advance, years * frequency)
-    member, spouse = np.split(seen, [members.size])
-
-    # By (member, number of instalments), their worth to the member, and to a spouse.
-    periods, rows = np.arange(years * frequency), members[:, None]
-    worth = growth(book, periods // frequency, rows) * payments.curve.discount(payments.times(periods.size))
-    retired = np.clip(periods + 1 - book.deferral[rows] * frequency, 0, 1)
-    own, full = np.pad(np.cumsum([worth * retired, worth], axis=-1) / frequency, [(0, 0), (0, 0), (1, 0)])
-    paid = book.pension[rows] * np.take_along_axis(own, member, 1)
-    widowed = np.maximum(full[couples[:, None], spouse] - full[couples[:, None], member[couples]], 0)
-    is_married = rng.random(widowed.shape) < book.married[spouses, None]
-    paid[couples] += book.spouse_pension[spouses, None] * widowed * is_married
-    return paid
-
-
 def _times_of_death(
-    mortality: Mortality, lives: Integers, years: int, draws: int, rng: np.random.Generator
+    mortality: Mortality, lives: np.ndarray, years: int, draws: int, rng: np.random.Generator
 ) -> Array:
     """By (life, draw). A life dies when it has used up a random amount of hazard."""
-    ages = mortality.book.age[lives].astype(int) + np.array([[0], [1]])
-    spans = np.abs(ages - mortality.book.age[lives])[::-1, :, None].astype(np.float32)
+    spans = mortality.shares[:, lives, None].astype(np.float32)
     left = rng.standard_exponential((lives.size, draws), np.float32)
     times = np.zeros_like(left)
-    for _, rates in zip(range(years), mortality.years(np.float32), strict=False):
+    for rates in islice(mortality.years(np.float32), years):
         # The part of the year before the birthday, and the part after it.
-        for rate, span in zip(np.maximum(rates(lives, ages), 1e-12), spans, strict=True):
+        for rate, span in zip(np.maximum(rates(lives, mortality.ages[:, lives]), 1e-12), spans, strict=True):
             times += np.minimum(left / rate, span)
             np.maximum(left - rate * span, 0, out=left)
         if not left.any():

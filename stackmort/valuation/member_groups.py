@@ -1,11 +1,9 @@
 """Which of a rated scheme's groups each member of a book is in, and what a reader should know of that."""
 
 import zlib
-from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from collections.abc import Iterator, Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stackmort.arrays import Array
 from stackmort.core.forecast import Forecast
@@ -18,41 +16,42 @@ from stackmort.reading.members.book import Book
 from stackmort.reading.sheet import each_label
 from stackmort.reading.values.numbers import small_number
 from stackmort.valuation.futures import Futures
-from stackmort.valuation.rating import Rating
+from stackmort.valuation.rating import log_ratios
 
 #: A book's typical amount is doubted, and refused, if it is further than these factors from the lives'.
 _DOUBTED, _REFUSED = 2, 5
-_rating = lru_cache(maxsize=4)(Rating.of)
 
 
-def group_column(forecasts: Iterable[Forecast]) -> str | None:
-    """The column that a file of members needs to be rated as these forecasts are, if it needs one."""
-    rated = (groups for one in forecasts if (groups := _groups(one)))
-    return next((groups.column for groups in rated if not groups.is_pension), None)
+def rated(forecasts: Mapping[str, Forecast]) -> dict[str, Groups]:
+    """By sex, the groups of those forecasts that have any."""
+    return {
+        sex: groups for sex, one in forecasts.items() if (groups := one.fit.data.groups) and groups.labels
+    }
 
 
-def ratios(futures: Futures) -> tuple[NDArray[np.int64], Array]:
+def ratios(futures: Futures) -> tuple[np.ndarray, Array]:
     """Each life's group, and each group's rate over its scheme's by (group, age from 0, draw).
 
     The first group has the lives that are not rated.
     """
-    found = np.zeros(futures.book.age.size, dtype=np.int64)
-    tables = [np.ones((1, LAST_AGE + 1, 1), np.float32).repeat(futures.draws.size, -1)]
-    for sex, groups in _rated(futures).items():
-        members, positions = _positions(futures, sex, groups)
+    book, draws, by_sex = futures.book, futures.draws.size, rated(futures.forecasts)
+    found, tables = np.zeros(book.age.size, int), [np.zeros((1, LAST_AGE + 1, draws))]
+    labels = dict.fromkeys(label for groups in by_sex.values() for label in groups.labels)
+    for sex, groups in by_sex.items():
+        members = np.flatnonzero(book.sex[: book.size] == sex)
+        positions = _positions(book, members, groups, list(labels))
         found[members] = (sum(map(len, tables)) + positions) * (positions >= 0)
         rng = np.random.default_rng([futures.forecasts[sex].seed, zlib.crc32(sex.encode())])
-        drawn = _rating(groups).log_ratios(futures.draws.size, rng)
+        tables.append(drawn := log_ratios(groups, draws, rng))
         if not futures.has_basis:
             drawn[:] = drawn.mean(axis=-1, keepdims=True)
-        tables.append(np.exp(drawn, dtype=np.float32))
-    return found, np.concatenate(tables)
+    return found, np.exp(np.concatenate(tables, dtype=np.float32), order="C")
 
 
 def notes(futures: Futures) -> Iterator[str]:
     """Who gets which mortality."""
     for sex, source in futures.sources.items():
-        groups, is_on_table = _groups(source), source is not futures.forecasts[sex]
+        groups, is_on_table = rated(futures.sources).get(sex), source is not futures.forecasts[sex]
         if groups and is_on_table:
             yield f"A base table sets the level, so the rating by {quote(groups.column)} is not used."
         elif groups:
@@ -70,7 +69,7 @@ def notes(futures: Futures) -> Iterator[str]:
 def doubts(futures: Futures, *, is_unit_given: bool) -> Iterator[str]:
     """Doubt or refuse amounts that are so unlike those of the lives that the groups may not apply."""
     book = futures.book
-    for sex, groups in _rated(futures).items():
+    for sex, groups in rated(futures.forecasts).items():
         sizes = _sizes(book, groups)[book.sex[: book.size] == sex] if groups.log_sizes else np.zeros(0)
         if (sizes := sizes[sizes > 0]).size < 30:  # a few members may be anywhere in the scheme
             continue
@@ -90,45 +89,31 @@ def doubts(futures: Futures, *, is_unit_given: bool) -> Iterator[str]:
             yield doubt
 
 
-def _groups(forecast: Forecast) -> Groups | None:
-    groups = forecast.fit.data.groups
-    return groups if groups and groups.labels else None
-
-
-def _rated(futures: Futures) -> dict[str, Groups]:
-    return {sex: groups for sex, one in futures.forecasts.items() if (groups := _groups(one))}
-
-
-def _positions(futures: Futures, sex: str, groups: Groups) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The members of one sex, and the position of each one's group; -1 if only the other sex had it."""
-    book = futures.book
-    members = np.flatnonzero(book.sex[: book.size] == sex)
+def _positions(book: Book, members: np.ndarray, groups: Groups, labels: list[str]) -> np.ndarray:
+    """The position of some members' groups; -1 for one of the `labels` that only the other sex had."""
+    cells = (book.own_pension if book.group is None else book.group)[members]
     if groups.log_sizes:
         sizes, wanted = _sizes(book, groups)[members], "an amount"
-        positions, is_known = (
-            np.searchsorted(groups.edges, sizes, side="right"),
-            np.isfinite(sizes) & (sizes >= 0),
-        )
+        positions = np.where(np.isfinite(sizes) & (sizes >= 0), np.digitize(sizes, groups.edges), -2)
     else:
-        everywhere = list(dict.fromkeys(label for one in _rated(futures).values() for label in one.labels))
-        places = dict.fromkeys(map(label_of, everywhere), -1)
+        places = dict.fromkeys(map(label_of, labels), -1)
         places |= {label_of(label): position for position, label in enumerate(groups.labels)}
-        positions = each_label(_cells(book)[members], lambda cell: places.get(label_of(cell), -2), int)
-        is_known, wanted = positions > -2, f"among the lives' groups, {listing(everywhere, 30)}"
-    if (unknown := members[~is_known]).size:
+        positions = each_label(cells, lambda cell: places.get(label_of(cell), -2), int)
+        wanted = f"among the lives' groups, {listing(labels, 30)}"
+    if (unknown := positions == -2).any():
         raise InputError(
-            f"{book.at(int(unknown[0]))}: {quote(groups.column)} is not {wanted}. It is "
-            f"{listing(dict.fromkeys(_cells(book)[unknown]), 30)} for {unknown.size:,} members. If another "
+            f"{book.at(members[unknown][0])}: {quote(groups.column)} is not {wanted}. It is "
+            f"{listing(dict.fromkeys(cells[unknown]), 30)} for {unknown.sum():,} members. If another "
             "column has the groups, name it with --column group=NAME. Otherwise choose the members of the "
             "known groups with --where, and value the others on a fit made with --rate-by none."
         )
-    return members, positions
-
-
-def _cells(book: Book) -> NDArray:
-    return book.own_pension if book.group is None else book.group
+    return positions
 
 
 def _sizes(book: Book, groups: Groups) -> Array:
     """Each member's amount in the column that the groups are by."""
-    return book.own_pension if groups.is_pension else each_label(_cells(book), small_number, float)
+    return (
+        book.own_pension
+        if groups.is_pension or book.group is None
+        else each_label(book.group, small_number, float)
+    )

@@ -1,7 +1,7 @@
 """A book on other forecasts than its own: those of single models and hypotheses, or of a scheme's nation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from operator import methodcaller
 from typing import Any
@@ -18,15 +18,14 @@ from stackmort.core.plausibility import doubts
 from stackmort.core.predictive import Predictive, Shifted
 from stackmort.errors import StackmortError
 from stackmort.runtime.parallel import map_cores
-from stackmort.valuation.capital import NextYear, Outcomes, high_quantile
+from stackmort.valuation.capital import high_quantile, one_year, outcomes_of
 from stackmort.valuation.futures import Futures
 from stackmort.valuation.valuation import Valuation
 
-#: A model that is valued alone gets so many draws.
-_DRAWS = 1000
+#: A model that is valued alone gets so many draws, and their errors so many resamples.
+_DRAWS, _RESAMPLES = 1000, 20
 _FIGURES = ["value", "q025", "q975", "run_off_995", "one_year_995", "mc_error_one_year_995"]
 Change = Callable[[Predictive], Predictive]
-Row = dict[str, Any]
 
 
 def is_scheme(distribution: Predictive) -> bool:
@@ -35,38 +34,71 @@ def is_scheme(distribution: Predictive) -> bool:
     return is_scheme(parts["base"]) if "base" in parts else "nation" in parts
 
 
-def redrawn(futures: Futures, change: Change, **options: int) -> tuple[Futures, list[NextYear]]:
-    """The futures of changed distributions, with options of `redraw`; and the next year of any nations."""
-    seen: dict[str, list[Any]] = {sex: [] for sex in futures.forecasts}
+def redrawn(futures: Futures, change: Change = lambda same: same, **options: int) -> Futures:
+    """The futures of changed distributions, with the next year of any nations. `redraw` takes the options."""
+    nations = {}
 
     def draw(sex: str, source: Forecast) -> Forecast:
-        distribution = change(futures.distributions[sex])
-        if is_scheme(distribution):
-            distribution = _in_nation(
-                lambda nation: _Watched(nation.data, nation, seen=seen[sex]), distribution
-            )
+        class Watched(Shifted):
+            """A nation whose first year is kept when it is drawn, since a scheme's draws do not show it."""
+
+            def sample(self, horizon: int, draws: int, rng: np.random.Generator) -> xr.DataArray:
+                log_rates = self.base.sample(horizon, draws, rng)
+                nations[sex] = sex, self.data, np.exp(log_rates.values[..., 0])
+                return log_rates
+
+        if is_scheme(distribution := change(futures.distributions[sex])):
+            distribution = _in_nation(lambda nation: Watched(nation.data, nation), distribution)
         return redraw(source, distribution, **options)
 
-    return futures.with_sources(draw), [(sex, *years[0]) for sex, years in seen.items() if years]  # type: ignore[misc]
+    return replace(futures.with_sources(draw), nations=tuple(nations.values()))
 
 
-def models_alone(valuation: Valuation) -> dict[str, Row]:
-    """The book on the forecast that each member of an ensemble, or classical model beside it, makes alone."""
-    changes: dict[str, Change] = {
-        name: methodcaller("only", name, plain=True)
-        for name in _weights(valuation.futures).index.difference(list(hypotheses(valuation)), sort=False)
-    }
-    fit = _national_fit(valuation)
-    for model in getattr(fit.model, "yardsticks", ()) if valuation.modelled else ():
-        changes[model.name] = partial(_in_nation, partial(_fitted_instead, model, fit.seed))
+class ModelRisk:
+    """The members of a valuation's ensemble, and the classical models that stand beside it."""
 
-    def alone(change: Change) -> Row:
+    def __init__(self, valuation: Valuation) -> None:
+        self.valuation, futures = valuation, valuation.futures
+        mixtures = {sex: next(one.each(Mixture), None) for sex, one in futures.distributions.items()}
+        weights = pd.DataFrame({sex: one.weights if one else {} for sex, one in mixtures.items()}).dropna()
+        #: By (member, sex), for the members that the ensembles of all the sexes have, if those are several.
+        self.weights = weights if len(weights) > 1 else weights[:0]
+        fit = next(iter(futures.sources.values())).fit
+        fit = getattr(fit, "nation", fit)
+        sentences = getattr(fit.model, "hypotheses", {})
+        #: A sentence on each member that is a view of the long run, on a fit that all of them share.
+        self.hypotheses = {name: sentences[name] for name in self.weights.index if name in sentences}
+        self._alone: dict[str, Change] = {
+            name: methodcaller("only", name, plain=True)
+            for name in self.weights.index
+            if name not in sentences
+        }
+        for model in getattr(fit.model, "yardsticks", ()) if valuation.modelled else ():
+            self._alone[model.name] = partial(_in_nation, partial(_fitted_instead, model, fit.seed))
+
+    def alone(self) -> dict[str, dict[str, Any]]:
+        """The figures of each model that is no hypothesis, on the forecast that it would make alone."""
+        return dict(zip(self._alone, map_cores(self._valued, self._alone.values()), strict=True))
+
+    def table(self, outcomes: pd.DataFrame, alone: dict[str, dict[str, Any]]) -> pd.DataFrame:
+        """A row for each hypothesis, from the valuation's outcomes, and then those of the models `alone`."""
+        valuation, rows = self.valuation, {}
+        if names := list(self.hypotheses):
+            # Hypotheses share their chance, so every draw serves each once it is scaled by their centres.
+            centres = pd.Series(valuation.values_on(valuation.centres_of(names)), names)
+            unit = self._figures(outcomes.assign(value=outcomes["value"] / outcomes["member"].map(centres)))
+            rows = {name: {**centres[name] * unit, "doubts": ""} for name in names}
+        table = pd.DataFrame.from_dict(rows | alone, "index", columns=[*_FIGURES, "doubts"])
+        weights = self.weights.reindex(table.index, fill_value=0)
+        weights.columns = "weight_" + weights.columns if weights.shape[1] > 1 else ["weight"]
+        return weights.join(table).reset_index(names="model")
+
+    def _valued(self, change: Change) -> dict[str, Any]:
+        valuation = self.valuation
         try:
-            futures, nations = redrawn(
-                valuation.futures, change, draws=min(valuation.futures.draws.size, _DRAWS)
-            )
+            futures = redrawn(valuation.futures, change, draws=min(valuation.futures.draws.size, _DRAWS))
             futures.doubts()
-            figures = _figures(valuation, Outcomes.of(futures, nations, valuation.values_on(futures)))
+            figures = self._figures(outcomes_of(futures, valuation.payments, valuation.values_on(futures)))
         except StackmortError as error:
             return {"doubts": f"It cannot value this book alone. {error}"}
         # A book adds the sexes up, so each is judged by itself, and the gap between them is not.
@@ -78,58 +110,11 @@ def models_alone(valuation: Valuation) -> dict[str, Row]:
         )
         return {**figures, "doubts": " ".join(reasons)}
 
-    return dict(zip(changes, map_cores(alone, list(changes.values())), strict=True))
-
-
-def hypotheses(valuation: Valuation) -> dict[str, str]:
-    """A sentence on each member that is a view of the long run, on a fit that all of them share."""
-    sentences = getattr(_national_fit(valuation).model, "hypotheses", {})
-    return {name: sentences[name] for name in _weights(valuation.futures).index if name in sentences}
-
-
-def by_model(valuation: Valuation, own: Outcomes, alone: dict[str, Row]) -> pd.DataFrame:
-    """A row for each hypothesis, and then those of the `models_alone`."""
-    rows = {}
-    if names := list(hypotheses(valuation)):
-        # Hypotheses share their chance, so every draw serves each once it is scaled by their centres.
-        centres = valuation.values_on(valuation.futures.central(valuation.long_horizon, names))
-        drawn = pd.Series(centres, names)[own.members].to_numpy()
-        unit = _figures(valuation, replace(own, values=own.values / drawn))
-        rows = {name: {**centre * unit, "doubts": ""} for name, centre in zip(names, centres, strict=True)}
-    table = pd.DataFrame.from_dict(rows | alone, "index", columns=[*_FIGURES, "doubts"])
-    weights = _weights(valuation.futures).reindex(table.index, fill_value=0)
-    weights = weights.add_prefix("weight_") if weights.shape[1] > 1 else weights.set_axis(["weight"], axis=1)
-    return weights.join(table).rename_axis("model").reset_index()
-
-
-def _figures(valuation: Valuation, outcomes: Outcomes) -> pd.Series:
-    values, (_, margin, error) = outcomes.values, outcomes.one_year(valuation.book, valuation.seed, 20)
-    figures = values.mean(), *np.quantile(values, [0.025, 0.975]), high_quantile(values)
-    return pd.Series([*figures, values.mean() + margin, error], _FIGURES)
-
-
-def _weights(futures: Futures) -> pd.DataFrame:
-    """By (member, sex), for the members that the ensembles of all the sexes have, if those are several."""
-    mixtures = {sex: next(one.each(Mixture), None) for sex, one in futures.distributions.items()}
-    weights = pd.DataFrame({sex: one.weights if one else {} for sex, one in mixtures.items()}).dropna()
-    return weights if len(weights) > 1 else weights[:0]
-
-
-def _national_fit(valuation: Valuation) -> Any:
-    fit = next(iter(valuation.futures.sources.values())).fit
-    return getattr(fit, "nation", fit)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class _Watched(Shifted):
-    """A nation whose first year is kept when it is drawn, since a scheme's draws do not show it."""
-
-    seen: list[Any] = field(default_factory=list)
-
-    def sample(self, horizon: int, draws: int, rng: np.random.Generator) -> xr.DataArray:
-        log_rates = self.base.sample(horizon, draws, rng)
-        self.seen.append((self.data, np.exp(log_rates.values[:, :, 0])))
-        return log_rates
+    def _figures(self, outcomes: pd.DataFrame) -> pd.Series:
+        _, margin, error = one_year(outcomes, self.valuation.seed, _RESAMPLES)
+        values = outcomes["value"].dropna().to_numpy()
+        figures = values.mean(), *np.quantile(values, [0.025, 0.975]), high_quantile(values)
+        return pd.Series([*figures, values.mean() + margin, error], _FIGURES)
 
 
 def _in_nation(change: Change, distribution: Predictive) -> Predictive:

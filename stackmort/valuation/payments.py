@@ -1,8 +1,6 @@
 """When a book's pensions are paid, how large they are then, and what they are worth today."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,59 +18,49 @@ class Year(NamedTuple):
     """A year from the valuation date."""
 
     number: int
-    #: For each of its payments, the time within the year and the discount.
-    times: Array
+    #: For each of its payments, the discount; and for each life, the instalment if it is paid.
     discount: Array
-    #: For each member, the pension over today's.
-    growth: Array
-
-    @property
-    def worth(self) -> float:
-        """The most that a pension of 1 today is worth in this year."""
-        return float(self.growth.max() * self.discount.max())
+    instalment: Array
+    #: The most that a pension of 1 today is worth in this year.
+    worth: float
 
 
-@dataclass(frozen=True)
 class Payments:
-    """The terms of payment. Instalment j pays for the jth period from now."""
+    """A book's terms of payment. Its lives are every member, and then every spouse."""
 
-    curve: YieldCurve
-    frequency: int
-    timing: str
-
-    def __post_init__(self) -> None:
-        require_choice("timing", self.timing, ("due", "immediate"))
-        require_integer("frequency", self.frequency)
-        if self.frequency not in (1, 2, 4, 12):
+    def __init__(self, book: Book, curve: YieldCurve, frequency: int, timing: str) -> None:
+        require_choice("timing", timing, ("due", "immediate"))
+        require_integer("frequency", frequency)
+        if frequency not in (1, 2, 4, 12):
             raise InputError(
-                f"frequency is {self.frequency}. Give the number of payments in a year: 1, 2, 4 or 12."
+                f"frequency is {frequency}. Give the number of payments in a year: 1, 2, 4 or 12."
             )
+        self.book, self.curve, self.frequency, self.in_advance = book, curve, frequency, timing == "due"
+        #: For each life: its member, its pension times the chance that the life exists, and the years that it
+        #: waits for that.
+        self.member = np.append(np.arange(book.size), book.partner)
+        self.pension = np.append(book.pension, book.spouse_pension * book.married)
+        self.deferral = np.pad(book.deferral, (0, book.partner.size))
+        self._growth = np.array([book.deferral, *np.log1p([book.revaluation, book.increase])])[:, self.member]
 
-    @property
-    def in_advance(self) -> bool:
-        return self.timing == "due"
+    def times(self, years: int) -> Array:
+        """When each instalment of the first so many years is paid."""
+        return (np.arange(years * self.frequency) + (not self.in_advance)) / self.frequency
 
-    def times(self, instalments: int) -> Array:
-        """When the first so many are paid, in years."""
-        return (np.arange(instalments) + (not self.in_advance)) / self.frequency
+    def growth(self, years: Any, lives: Any = ...) -> Array:
+        """Some lives' pensions in some years, over today's. Both increases count in a year of retiring."""
+        deferral, before, after = self._growth[:, lives]
+        return np.exp(years * after + np.minimum(deferral, years) * (before - after))
 
-    def years(self, book: Book) -> Iterator[Year]:
+    def years(self) -> Iterator[Year]:
         """One year after another, for as long as the caller has anybody alive."""
-        times = self.times(self.frequency)
-        for number in count():
+        for number in range(_MOST_YEARS):
             checkpoint()
-            year = Year(number, times, self.curve.discount(number + times), growth(book, number))
-            if number > _MOST_YEARS or year.worth > 1e100:
-                raise InputError(
-                    "In some draws, payments gain value faster than the oldest die, so the book has no "
-                    "finite value. Raise the interest, or lower the increases."
-                )
-            yield year
-
-
-def growth(book: Book, years: Any, members: Any = ...) -> Array:
-    """Some members' pensions in some years, over today's. In the year of retirement both increases count."""
-    before = np.minimum(book.deferral[members], years)
-    return np.exp(
-        before * np.log1p(book.revaluation[members]) + (years - before) * np.log1p(book.increase[members])
-    )
+            growth, discount = self.growth(number), self.curve.discount(number + self.times(1))
+            if (worth := growth.max() * discount.max()) > 1e100:
+                break
+            yield Year(number, discount, self.pension * growth / self.frequency, worth)
+        raise InputError(
+            "In some draws, payments gain value faster than the oldest die, so the book has no finite value. "
+            "Raise the interest, or lower the increases."
+        )

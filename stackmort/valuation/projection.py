@@ -2,7 +2,8 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, TypeAlias, cast
+from os import PathLike
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,8 @@ from stackmort.arrays import Array
 from stackmort.core.diagnostics import Diagnostics
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import Forecast, derived_forecast
-from stackmort.core.panel_fit import PanelFit
-from stackmort.core.panel_forecast import PanelForecast
 from stackmort.core.plausibility import warn_of_doubts
-from stackmort.data.mortality_data import MortalityData
-from stackmort.data.panel import Panel
+from stackmort.data.limits import LAST_AGE
 from stackmort.data.vocabulary import sex_in
 from stackmort.data.words import quote
 from stackmort.errors import InputError, StackmortWarning, require_integer, require_number
@@ -26,10 +24,13 @@ from stackmort.reading.opening import Source
 from stackmort.reading.tables.base_tables import as_base_table
 from stackmort.reading.tables.scales import as_scale
 from stackmort.survival.intervals import rates_of
-from stackmort.survival.schedule import LAST_AGE, TableRates
-from stackmort.valuation.improvements import fitted_by_member, forecast_data, mean_fitted, members_of
+from stackmort.survival.schedule import TableRates
+from stackmort.valuation.improvements import fitted_by_member, forecast_data, members_of
 
 BaseTable: TypeAlias = xr.DataArray | pd.Series | Source
+#: What a table is in proportion to: by (age, past year), by (draw, age, year to come), and by (draw, age) in
+#: the base year.
+_Course = tuple[xr.DataArray, Array, Array]
 #: The most years between the base year and the first, and the least and the most percentage of a table.
 _FARTHEST = 150
 _PERCENTS = (10, 1000)
@@ -55,7 +56,7 @@ class Projection(Fit[Any]):
 
 def project(
     table: BaseTable,
-    forecast: Forecast | xr.DataArray | pd.Series | Source | float,
+    forecast: Forecast | BaseTable | float,
     *,
     base_year: int,
     first_year: int | None = None,
@@ -105,39 +106,37 @@ def project(
     require_number("percent", percent)
     if not _PERCENTS[0] <= percent <= _PERCENTS[1]:
         raise InputError(f"The table's percentage is {percent:g}. For 95% of a table, give 95.")
-    improvements, first_year = _improvements(forecast, base_year, first_year)
-    early = None
-    if before_retirement is not None:
-        early = project(
-            before_retirement, improvements, base_year=base_year, first_year=first_year, percent=percent
-        )
     table = as_base_table(table)
-    q = table[: np.append(table.values == 1, True).argmax() + 1].to_series()
-    q = q.where(q == 1, np.minimum(q * percent / 100, 1))
-    title = table.attrs["title"] if percent == 100 else f"{percent:g}% of {table.attrs['title']}"
-    if isinstance(improvements, Forecast):
-        past, future = _by_forecast(q, title, improvements, base_year)
-        source = improvements.fit
-        sex, name, known = source.data.sex, source.model.name, (source.diagnostics, source.seed)
+    table = table[: np.append(table.values == 1, True).argmax() + 1]  # Nobody outlives a q of 1.
+    title = f"{percent:g}% of " * (percent != 100) + table.attrs["title"]
+    moved_by = _as_improvements(forecast)
+    if isinstance(moved_by, xr.DataArray):
+        require_suited(moved_by, sex_in(title))
+        past, future, base = _by_scale(table, moved_by, base_year, first_year)
+        sex, name, verdict = None, moved_by.attrs.get("title") or "a scale", (Diagnostics(), 0)
     else:
-        require_suited(improvements, sex_in(title))
-        past, future = _by_scale(q, improvements, base_year, first_year)
-        sex, name, known = None, improvements.attrs.get("title") or "a scale", (Diagnostics(), 0)
-    ages = past.index.to_numpy()
-    past[:] = rates_of(past.to_numpy(), ages[0], sex)
+        past, future, base = _by_forecast(table, moved_by, base_year, first_year)
+        source = moved_by.fit
+        sex, name, verdict = source.data.sex, source.model.name, (source.diagnostics, source.seed)
+
+    q, ages = table.sel(age=past["age"]).values, past["age"].values
+    q = np.where(q == 1, 1, np.minimum(q * percent / 100, 1))[:, None]
+    for moved, start in [(past.values, base.mean(axis=0)), *zip(future, base, strict=True)]:
+        moved[:] = rates_of(np.where(q == 1, 1, q * moved / start[:, None]), ages[0], sex)
     history = TableRates.from_rates(past, age_width=np.ones(ages.size), name=title, sex=sex)
-    for draw in range(len(future)):
-        future[draw] = rates_of(future[draw], ages[0], sex)
     coords = {"age": ages, "year": history.years[-1] + 1 + np.arange(future.shape[-1])}
     labelled = xr.DataArray(np.maximum(future, 1e-300, out=future), coords, ("draw", *coords))
     model = External({history.years[-1]: labelled}, label=f"{title} with the improvements of {name}")
-    fit = Projection(
-        model, history, xr.Dataset(), *known, table, int(base_year), percent, improvements, early
-    )
+    early = None
+    if before_retirement is not None:
+        early = project(
+            before_retirement, moved_by, base_year=base_year, first_year=first_year, percent=percent
+        )
+    fit = Projection(model, history, xr.Dataset(), *verdict, table, int(base_year), percent, moved_by, early)
     rates = fit.distribution().label(fit.rates).rename("rates")
-    if not isinstance(improvements, Forecast):
+    if isinstance(moved_by, xr.DataArray):
         return Forecast(rates, fit, 0, "fitted")
-    return derived_forecast(improvements, fit, rates.assign_coords(improvements.rates["draw"].coords))
+    return derived_forecast(moved_by, fit, rates.assign_coords(moved_by.rates["draw"].coords))
 
 
 def require_suited(scale: object, sex: str) -> None:
@@ -172,68 +171,62 @@ def projected_again(forecast: Forecast, source: Forecast) -> Forecast:
     return project(fit.table, moved_by, base_year=fit.base_year, percent=fit.percent, before_retirement=early)
 
 
-def _improvements(given: Any, base_year: int, first_year: int | None) -> tuple[Forecast | xr.DataArray, int]:
-    """The forecast or the scale, checked, and the first year of the projection."""
-    if isinstance(given, Forecast | PanelForecast | Fit | PanelFit | MortalityData | Panel):
-        start = int(forecast_data(given).years[-1]) + 1
-        if first_year not in (None, start):
-            raise InputError(
-                f"first_year is {first_year}, and the forecast starts in {start}. Leave first_year out; to "
-                "value on a later day, give the valuation date."
-            )
-        warn_of_doubts(forecast := cast(Forecast, given))
-        return forecast, start
-    first_year = base_year if first_year is None else first_year
-    require_integer("first_year", first_year)
+def _as_improvements(given: Any) -> Any:
+    """A scale as an array. Anything that is no scale is kept, and should be a forecast."""
+    if isinstance(given, xr.DataArray | pd.Series | pd.DataFrame | str | PathLike):
+        return as_scale(given)
     if not isinstance(given, int | float):
-        return as_scale(given), first_year
+        return given
     if not abs(given) <= 0.1:
         raise InputError(f"An improvement of {given:g} means {given:.0%} a year. For 1.5%, give 0.015.")
-    return xr.DataArray([given], {"age": [0]}, "age", attrs={"title": f"{100 * given:g}% a year"}), first_year
+    return xr.DataArray([given], {"age": [0]}, "age", attrs={"title": f"{100 * given:g}% a year"})
 
 
-def _by_forecast(q: pd.Series, title: str, forecast: Forecast, base_year: int) -> tuple[pd.DataFrame, Array]:
-    """The table's q by (age, fitted year), and by (draw, age, forecast year)."""
-    data, years = forecast_data(forecast), forecast.rates["year"].values
+def _by_forecast(table: xr.DataArray, forecast: Forecast, base_year: int, first_year: int | None) -> _Course:
+    """The forecast's own q, at the ages that it shares with the table."""
+    data, years, title = forecast_data(forecast), forecast.rates["year"].values, table.attrs["title"]
+    if first_year not in (None, years[0]):
+        raise InputError(
+            f"first_year is {first_year}, and the forecast starts in {years[0]}. Leave first_year out; to "
+            "value on a later day, give the valuation date."
+        )
     if base_year > years[-1]:
         raise InputError(
             f"The base year is {base_year}, and improvements are known up to {years[-1]}. Lengthen the "
             "horizon, or check the year."
         )
-    if data.sex in ("male", "female") and sex_in(title) not in ("", data.sex):
+    warn_of_doubts(forecast)
+    if {data.sex, sex_in(title)} == {"male", "female"}:
         message = (
             f"The table {quote(title)} is for {sex_in(title)} lives, and the forecast for {data.sex} ones."
         )
         warnings.warn(message, StackmortWarning, stacklevel=3)
-    fitted, future = fitted_by_member(forecast, since=base_year), death_probability(forecast)
-    known, members = future["age"].values, members_of(forecast)
-    if not (ages := np.intersect1d(known, q.index)).size:
+    first, last = table["age"].values[[0, -1]]
+    fitted, future = (
+        q.sel(age=slice(first, last))
+        for q in (fitted_by_member(forecast, base_year), death_probability(forecast))
+    )
+    if not future.size:
         raise InputError(
-            f"The table has ages {q.index[0]}-{q.index[-1]}, and the forecast {known[0]}-{known[-1]}. "
-            "Forecast the table's ages."
+            f"The table has ages {first}-{last}, and the forecast {data.ages[0]}-{data.ages[-1]}. Forecast "
+            "the table's ages."
         )
-    span, table = {"age": slice(ages[0], ages[-1])}, q[ages].to_numpy()
-    future, fitted = future.sel(span), fitted.sel(span)
     base = (
-        fitted.sel(year=base_year).sel(member=members) if base_year < years[0] else future.sel(year=base_year)
-    ).values
-    past = mean_fitted(fitted.sel(year=data.years), members) * (table / base.mean(axis=0))[:, None]
-    moved = future.values
-    moved *= (table / base)[:, :, None]
-    past[table == 1] = moved[:, table == 1] = 1
-    return pd.DataFrame(past, ages, data.years), moved
+        fitted.sel(year=base_year, member=members_of(forecast))
+        if base_year < years[0]
+        else future.sel(year=base_year)
+    )
+    return fitted.dot(fitted["share"]).sel(year=data.years), future.values, base.values.copy()
 
 
-def _by_scale(
-    q: pd.Series, scale: xr.DataArray, base_year: int, first_year: int
-) -> tuple[pd.DataFrame, Array]:
-    """The table's q in the year before the first, and by (one draw, age, year) for the longest of lives."""
+def _by_scale(table: xr.DataArray, scale: xr.DataArray, base_year: int, first_year: int | None) -> _Course:
+    """The product of a scale's yearly factors, as one draw that lasts for the longest of lives."""
+    require_integer("first_year", first_year := base_year if first_year is None else first_year)
     if abs(first_year - base_year) > _FARTHEST:
         raise InputError(f"The base year is {base_year}, and the first year {first_year}. Check them both.")
     start = min(base_year, first_year)
-    years = np.arange(start, max(base_year, first_year + LAST_AGE) + 1)
     if "year" not in scale.dims:
-        scale = scale.expand_dims(year=[start], axis=1)
+        scale = scale.expand_dims(year=[start])
     if (reach := int(scale["year"][0])) > start + 1:
         title, which = quote(scale.attrs.get("title") or "given"), "base" if start == base_year else "first"
         raise InputError(
@@ -241,10 +234,9 @@ def _by_scale(
             f"year is {start}. Give a scale that has the years from {start + 1}, or a {which} year of "
             f"{reach - 1} or later."
         )
-    falls = scale.sel(age=q.index.to_numpy(), year=years, method="nearest").transpose("age", "year").values
-    factors = np.cumprod(1 - falls, axis=1)
-    table = q.to_numpy()[:, None]
-    moved = np.where(table == 1, 1, np.minimum(table * factors / factors[:, [base_year - start]], 1))
-    future = moved[:, first_year - start :]
-    past = moved[:, [max(first_year - start - 1, 0)]]
-    return pd.DataFrame(past, q.index, [first_year - 1]), future[None].copy()
+    years = np.arange(start - 1, max(base_year, first_year + LAST_AGE) + 1)
+    falls = scale.reindex(age=table["age"], year=years, method="nearest").transpose("age", "year")
+    # Nothing is known of the step into the first of the years that matter.
+    level = (1 - falls * (years > start)).cumprod("year")
+    future, base = (level.sel(year=year).values[None].copy() for year in (slice(first_year, None), base_year))
+    return level.sel(year=[first_year - 1]), future, base

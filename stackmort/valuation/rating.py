@@ -11,13 +11,11 @@ Levels and tilts are Gaussian about zero. For groups by size they follow a line 
 smooth bends. The data weigh several spreads and several ways of narrowing, and the draws mix those.
 """
 
-from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
-from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.special import logsumexp, softmax
+from scipy.special import log_softmax, softmax
 
 from stackmort.arrays import Array
 from stackmort.core.spread import matern
@@ -36,60 +34,65 @@ _TILT = 0.15  # of the level's standard deviation
 _MOST_STEPS = 50
 
 
-@dataclass(frozen=True)
-class _Posterior:
-    """The Laplace approximation under one choice of spread, narrowing and bends."""
-
-    log_evidence: float
-    #: By (level or tilt, age).
-    shapes: Array
-    #: By (group, level or tilt), and a factor of the covariance of those values in that order.
-    mode: Array
-    factor: Array
-
-
-@dataclass(frozen=True)
-class Rating:
-    """The posterior of the groups' ratios to their scheme."""
-
-    #: Each group's share of the exposure, by (group, age).
-    shares: Array
-    choices: list[_Posterior]
-    chances: Array
-
-    @classmethod
-    def of(cls, groups: Groups) -> Self:
-        deaths, exposure = groups.by_group.swapaxes(0, 1)
-        ages, years = groups.counts["age"].values, groups.counts["year"].values
-        # Who is in a scheme changes, so recent years count for more.
-        recent = exposure @ 0.8 ** (years[-1] - years) @ np.exp(-np.abs(ages[:, None] - _AGES) / 2)
-        rows, columns = np.nonzero(deaths.sum(axis=0))
-        cells = ages[rows], deaths[:, rows, columns], exposure[:, rows, columns]
-        bends = _BENDS if groups.log_sizes else {0.0: 1.0}
-        choices, chances = [], []
-        for (spread, a), (last_age, b), (bend, c) in product(
-            _SPREADS.items(), _LAST_AGES.items(), bends.items()
-        ):
-            narrowing = np.maximum(1 - (np.maximum(_AGES, 55) - 70) / (last_age - 70), 0)
-            shapes = spread * narrowing * np.array([_AGES**0, _TILT * (np.clip(_AGES, 55, 95) - 75) / 10])
-            choices.append(_posterior(*cells, shapes, _root_between_groups(groups, bend)))
-            chances.append(choices[-1].log_evidence + np.log(a * b * c))
-        return cls(recent / np.maximum(recent.sum(axis=0), 1e-300), choices, softmax(chances))
-
-    def log_ratios(self, draws: int, rng: np.random.Generator) -> Array:
-        """The log of each group's rate over the scheme's, by (group, age from 0, draw)."""
-        chosen = rng.choice(len(self.choices), draws, p=self.chances)
-        effects = np.empty((*self.shares.shape, draws))
-        for index in np.unique(chosen):
-            one, rows = self.choices[index], chosen == index
-            errors = one.factor @ rng.standard_normal((one.mode.size, rows.sum()))
-            effects[..., rows] = one.shapes.T @ (one.mode[..., None] + errors.reshape(*one.mode.shape, -1))
-        effects -= _log(np.einsum("ga,gad->ad", self.shares, np.exp(effects)))
-        return effects
+def log_ratios(groups: Groups, draws: int, rng: np.random.Generator) -> Array:
+    """Draws of the log of each group's rate over the scheme's, by (group, age from 0, draw)."""
+    ages, years = groups.counts["age"].values, groups.counts["year"].values
+    # Who is in a scheme changes, so recent years count for more in its shares.
+    recent = groups.by_group[:, 1] @ 0.8 ** (years[-1] - years) @ np.exp(-np.abs(ages[:, None] - _AGES) / 2)
+    choices = _choices(groups)
+    chosen = rng.choice(len(choices), draws, p=softmax([one.log_evidence for one in choices]))
+    effects = np.empty((draws, *recent.shape))
+    for index in np.unique(chosen):
+        effects[chosen == index] = choices[index].effects(np.sum(chosen == index), rng)
+    effects -= np.log(np.einsum("ga,dga->da", recent / recent.sum(axis=0), np.exp(effects)))[:, None]
+    return effects.transpose(1, 2, 0)
 
 
-def _log(values: Array) -> Array:
-    return np.log(np.maximum(values, 1e-300))
+class _Choice:
+    """The Laplace approximation under one choice of spread, narrowing and bends.
+
+    Newton's method finds it, on values that are standard normal in the prior.
+    """
+
+    def __init__(self, groups: Groups, chance: float, spread: float, last_age: float, bend: float) -> None:
+        narrowing = np.maximum(1 - (np.maximum(_AGES, 55) - 70) / (last_age - 70), 0)
+        #: By (level or tilt, age).
+        self.shapes = spread * narrowing * np.array([_AGES**0, _TILT * (np.clip(_AGES, 55, 95) - 75) / 10])
+        rows, columns = np.nonzero(groups.by_group[:, 0].sum(axis=0))
+        deaths, exposure = groups.by_group[..., rows, columns].swapaxes(0, 1)
+        # By (group, cell, value), how the values move the log rates.
+        root = np.kron(_root_between_groups(groups, bend), np.eye(2))
+        design = self.shapes[:, groups.counts["age"].values[rows]].T @ root.reshape(len(deaths), 2, -1)
+        values = np.zeros(len(root))
+        for _ in range(_MOST_STEPS):
+            log_chances = log_softmax(np.log(exposure + 1e-300) + design @ values, axis=0)
+            chances = np.exp(log_chances)[..., None]
+            centred = design - np.sum(chances * design, axis=0)
+            weighted = centred * chances * deaths.sum(axis=0)[:, None]
+            precision = np.eye(len(root)) + np.tensordot(weighted, centred, [(0, 1), (0, 1)])
+            step = np.linalg.solve(precision, np.tensordot(deaths, centred) - values)
+            if (size := np.abs(design @ step).max(initial=0)) < 1e-6:
+                break
+            values += step / max(1, size)  # the exponential makes a long step overshoot
+        lower = np.linalg.cholesky(precision)
+        fit = np.sum(deaths * log_chances) - values @ values / 2
+        self.log_evidence = fit + np.log(chance) - np.log(lower.diagonal()).sum()
+        #: Of each group's level and tilt in turn: the mode, and a factor of the covariance.
+        self.mode, self.factor = root @ values, root @ np.linalg.inv(lower).T
+
+    def effects(self, draws: int, rng: np.random.Generator) -> Array:
+        """Draws of the effects, by (draw, group, age)."""
+        values = self.mode + (self.factor @ rng.standard_normal((self.mode.size, draws))).T
+        return values.reshape(draws, -1, 2) @ self.shapes
+
+
+@lru_cache(maxsize=4)
+def _choices(groups: Groups) -> list[_Choice]:
+    bends = _BENDS if groups.log_sizes else {0.0: 1.0}
+    return [
+        _Choice(groups, _SPREADS[spread] * _LAST_AGES[last_age] * bends[bend], spread, last_age, bend)
+        for spread, last_age, bend in product(_SPREADS, _LAST_AGES, bends)
+    ]
 
 
 def _root_between_groups(groups: Groups, bend: float) -> Array:
@@ -103,23 +106,10 @@ def _root_between_groups(groups: Groups, bend: float) -> Array:
     return np.linalg.cholesky(np.outer(place, place) + bend**2 * bends)
 
 
-def _posterior(ages: np.ndarray, deaths: Array, exposure: Array, shapes: Array, between: Array) -> _Posterior:
-    """Newton's method on values that are standard normal in the prior. The counts are by (group, cell)."""
-    root, at, totals = np.kron(between, np.eye(2)), shapes[:, ages], deaths.sum(axis=0)
-    values, log_exposure = np.zeros(len(root)), _log(exposure)
-    for _ in range(_MOST_STEPS):
-        mode = (root @ values).reshape(-1, 2)
-        log_chances = log_exposure + mode @ at
-        log_chances -= logsumexp(log_chances, axis=0)
-        expected = totals * np.exp(log_chances)
-        across = (np.exp(log_chances)[:, None] * at).reshape(len(root), -1)
-        information = block_diag(*(expected[:, None] * at @ at.T)) - across * totals @ across.T
-        precision = np.eye(len(root)) + root.T @ information @ root
-        step = np.linalg.solve(precision, root.T @ ((deaths - expected) @ at.T).ravel() - values)
-        size = np.abs((root @ step).reshape(-1, 2) @ at).max(initial=0)
-        if size < 1e-6:
-            break
-        values += step / max(1, size)  # the exponential makes a long step overshoot
-    lower = np.linalg.cholesky(precision)
-    log_evidence = np.sum(deaths * log_chances) - values @ values / 2 - np.log(lower.diagonal()).sum()
-    return _Posterior(log_evidence, shapes, mode, root @ np.linalg.inv(lower).T)
+class Rating:
+    """Goes when the page of a scheme calls `log_ratios`."""
+
+    def __init__(self, groups: Groups) -> None:
+        self.log_ratios = lambda draws, rng: log_ratios(groups, draws, rng)
+
+    of = classmethod(type.__call__)

@@ -2,29 +2,25 @@
 
 import datetime
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
 from functools import cached_property, partial
 from os import PathLike
-from typing import Any, Literal, Self
+from typing import Any
 
 import xarray as xr
 
 from stackmort.arrays import Array
 from stackmort.core.fit import Fit
-from stackmort.core.forecast import Forecast
 from stackmort.core.panel_fit import PanelFit
 from stackmort.core.plausibility import unchecked, warn_of_doubts
 from stackmort.core.predictive import Given
 from stackmort.errors import InputError, StackmortWarning, require_integer
-from stackmort.reading.members.book import Book
 from stackmort.reading.members.member_file import read_book
 from stackmort.reading.opening import Source
 from stackmort.runtime import progress
 from stackmort.runtime.parallel import map_cores, serial_blas
+from stackmort.valuation import bases, member_groups
 from stackmort.valuation import futures as given
-from stackmort.valuation import member_groups
-from stackmort.valuation.bases import Bases
 from stackmort.valuation.cash_flows import RunOff
 from stackmort.valuation.futures import Fitted, Forecasts, Futures
 from stackmort.valuation.interest import Interest, YieldCurve
@@ -32,137 +28,103 @@ from stackmort.valuation.luck import values_with_luck
 from stackmort.valuation.mortality import Mortality
 from stackmort.valuation.payments import Payments
 
-#: The options of reading the members, of the base tables, and of forecasting from a fit.
-_OPTIONS = (
-    (
-        "columns",
-        "sheet",
-        "cells",
-        "where",
-        "encoding",
-        "decimal",
-        "date_order",
-        "male",
-        "pension_unit",
-        "drop_invalid",
-    ),
-    [one.name for one in fields(Bases)],
-    ("draws", "jump_off", "population"),
+_OF_READING = (
+    *("columns", "sheet", "cells", "where", "encoding", "decimal"),
+    *("date_order", "male", "pension_unit", "drop_invalid"),
 )
+_OF_FIT = ("draws", "jump_off", "population")
 
 
-@dataclass(frozen=True)
 class Valuation:
-    """A book with the futures that it meets, how it is paid, and the seed of its luck."""
+    """A book with the futures that it meets, how it is paid, and the seed of its luck.
 
-    book: Book
-    futures: Futures
-    payments: Payments
-    seed: int
-    #: A prescribed basis that stands beside the futures.
-    prescribed: Futures | None
-    #: What a reader must act on, and the files that were read, by what they are.
-    doubts: list[str]
-    files: Mapping[str, str | PathLike[str]]
-    #: Whether the futures were drawn here, from a fit.
-    is_from_fit: bool
+    The arguments are those of `appraise`.
+    """
 
-    @classmethod
-    def read(
-        cls,
+    def __init__(
+        self,
         members: Source,
         futures: Any,
-        payments: Payments,
         *,
+        interest: Interest = 0.02,
+        frequency: int = 1,
+        timing: str = "due",
         prescribed: Forecasts | None = None,
         seed: int | None = None,
         valuation_date: datetime.date | str | None = None,
         **options: Any,
-    ) -> Self:
-        """From the arguments of `appraise`."""
+    ) -> None:
         options = {name: value for name, value in options.items() if value is not None}
-        reading, of_bases, of_fit = (
-            {name: options.pop(name) for name in options.keys() & names} for names in _OPTIONS
+        reading, basis, of_fit = (
+            {name: options.pop(name) for name in names if name in options}
+            for names in (_OF_READING, bases.OPTIONS, _OF_FIT)
         )
         for name in options:
             raise InputError(f"A valuation has no option {name!r}. See help(stackmort.value).")
-        bases, parts, draws, path = Bases(**of_bases), dict[str, Forecast](), None, None
-        if isinstance(futures, Fit | PanelFit | str | PathLike):
-            parts, draws, path = given.outline(futures, seed=seed, **of_fit)
-        elif futures is not None:
-            if of_fit:
-                raise InputError("draws, jump_off and population go with a fit. Give one, or leave them out.")
-            parts = given.by_sex(futures)
-        elif bases.scale is None or not valuation_date:
+        #: Whether the futures are drawn here, from a fit.
+        self.is_from_fit = isinstance(futures, Fit | PanelFit | str | PathLike)
+        if self.is_from_fit:
+            parts, draws, futures = given.outline(futures, seed=seed, **of_fit)
+        elif futures is None and not (valuation_date and "scale" in basis):
             raise InputError(
                 "Give a saved fit with --fit FIT. Or, for a prescribed basis, give all of --table, --scale, "
                 "--base-year and --valuation-date (in Python, table, scale, base_year and valuation_date)."
             )
-        group = member_groups.group_column(
-            parts.values() if bases.table is None or bases.scale is not None else ()
-        )
-        book = read_book(
-            members, given.valuation_date(valuation_date, parts.values()), group=group, **reading
-        )
-        files = {"Members": members, "Fit": path, "Yield curve": payments.curve.file} | bases.files(
-            book.sexes
-        )
-        met, beside = (
-            Futures.of(book, one) if one else None for one in (parts, prescribed and given.by_sex(prescribed))
-        )
-        if met and draws is not None:
-            horizon = max(
-                given.horizon_needed(book.date, book.age.min(), parts.values()),
-                (bases.base_year or 0) - min(map(given.first_year, parts.values())) + 1,
-            )
-            whole = map_cores(partial(given.drawn, horizon=horizon, draws=draws), met.forecasts.values())
-            met = Futures(book, dict(zip(met.forecasts, whole, strict=True)))
+        elif of_fit and futures is not None:
+            raise InputError("draws, jump_off and population go with a fit. Give one, or leave them out.")
+        else:
+            parts = {} if futures is None else given.by_sex(futures)
+
+        # A base table sets the level, so the members need no groups unless the forecast is valued beside it.
+        rated = member_groups.rated({} if "table" in basis and "scale" not in basis else parts).values()
+        group = next((groups.column for groups in rated if not groups.is_pension), None)
+        self.book = book = read_book(members, given.valuation_date(valuation_date, parts), group, **reading)
+        self.payments = Payments(book, YieldCurve(interest, reading.get("encoding")), frequency, timing)
+        by_sex = bases.by_sex(basis, book.sexes)
+        files = {"Members": members, "Fit": futures, "Yield curve": interest} | bases.files(by_sex)
+        #: The files that were read, by what they are.
+        self.files = {what: path for what, path in files.items() if isinstance(path, str | PathLike)}
+
+        forecasts = Futures.of(book, parts).forecasts if parts else {}
+        if self.is_from_fit:
+            to_base_year = basis.get("base_year", 0) - min(map(given.first_year, parts.values())) + 1
+            horizon = max(given.horizon_needed(book, parts), to_base_year)
+            whole = map_cores(partial(given.drawn, horizon=horizon, draws=draws), forecasts.values())
+            forecasts = dict(zip(forecasts, whole, strict=True))
         with warnings.catch_warnings(record=True, action="always") as caught, unchecked():
-            if bases.scale is not None:
-                beside = bases.projected(book, {}, reading.get("encoding"))
-            if met and bases.table is not None:
-                met = bases.projected(book, met.forecasts, reading.get("encoding"))
-        own, *others = filter(None, [met, beside])
-        require_integer(
-            "seed", seed := own.forecasts[book.sexes[-1]].seed if seed is None else seed, minimum=0
-        )
-        doubts = [
+            projected = partial(bases.projected, book, by_sex, reading.get("encoding"))
+            beside = projected({}) if "scale" in basis else prescribed and given.by_sex(prescribed)
+            forecasts = projected(forecasts) if forecasts and basis else forecasts
+        every = [Futures.of(book, one) for one in (forecasts, beside) if one]
+        #: What the book is valued on, and any prescribed basis that stands beside that.
+        self.futures, self.prescribed = every[0], every[1] if every[1:] else None
+        self.seed = self.futures.forecasts[book.sexes[-1]].seed if seed is None else seed
+        require_integer("seed", self.seed, minimum=0)
+        #: What a reader must act on.
+        self.doubts = [
             *book.doubts,
             *(str(one.message) for one in caught),
-            *(doubt for one in (own, *others) for doubt in one.doubts()),
-            *member_groups.doubts(own, is_unit_given="pension_unit" in reading),
+            *(doubt for one in every for doubt in one.doubts()),
+            *member_groups.doubts(self.futures, is_unit_given="pension_unit" in reading),
         ]
-        paths = {what: path for what, path in files.items() if isinstance(path, str | PathLike)}
-        return cls(book, own, payments, seed, met and beside, doubts, paths, draws is not None)
-
-    @cached_property
-    def run_off(self) -> RunOff:
-        return RunOff(Mortality.of(self.futures), self.payments)
-
-    @property
-    def long_horizon(self) -> int:
-        """One that suits the book, and follows those aged 45 from age 65 on."""
-        parts = self.futures.sources.values()
-        return given.horizon_needed(self.book.date, min(float(self.book.age.min()), 45), parts)
-
-    @cached_property
-    def central(self) -> Futures:
-        """The centre of the futures, for that long."""
-        return self.futures.central(self.long_horizon)
-
-    @property
-    def notes(self) -> list[str]:
-        """What was assumed of the members and their mortality."""
-        notes = *self.book.notes, *self.run_off.mortality.notes, *member_groups.notes(self.futures)
-        return list(dict.fromkeys(notes))
-
-    @property
-    def modelled(self) -> dict[tuple[str, str], Forecast]:
-        """The forecasts that models made, by (population, sex). Rates that were set by hand are meant."""
-        sources, distributions = self.futures.sources.items(), self.futures.distributions
-        return {
-            (one.fit.data.name, sex): one for sex, one in sources if not isinstance(distributions[sex], Given)
+        self.run_off = RunOff(mortality := Mortality.of(self.futures), self.payments)
+        #: What was assumed of the members and their mortality.
+        self.notes = list(dict.fromkeys([*book.notes, *mortality.notes, *member_groups.notes(self.futures)]))
+        #: The forecasts that models made, by (population, sex). Rates that were set by hand are meant.
+        self.modelled = {
+            (one.fit.data.name, sex): one
+            for sex, one in self.futures.sources.items()
+            if not isinstance(self.futures.distributions[sex], Given)
         }
+
+    def centres_of(self, members: Sequence[str]) -> Futures:
+        """`Futures.central` for a horizon that suits the book, and that follows those aged 45 to old age."""
+        return self.futures.central(given.horizon_needed(self.book, self.futures.sources, 45), members)
+
+    @cached_property
+    def centre(self) -> Futures:
+        """The centre of the whole distribution."""
+        return self.centres_of(())
 
     def values_on(self, futures: Futures) -> Array:
         """The book's values by draw on other futures, without luck."""
@@ -170,14 +132,7 @@ class Valuation:
 
 
 def value(
-    members: Source,
-    futures: Fitted | Forecasts | None = None,
-    *,
-    interest: Interest = 0.02,
-    frequency: int = 1,
-    timing: Literal["due", "immediate"] = "due",
-    luck: bool = False,
-    **options: Any,
+    members: Source, futures: Fitted | Forecasts | None = None, *, luck: bool = False, **options: Any
 ) -> xr.DataArray:
     """The present value of a book of pensions in each draw, on the cohort basis.
 
@@ -200,15 +155,15 @@ def value(
         men and women, a `Forecast` for a book of its own sex, or a dict of forecasts by sex. Their horizon
         should take the youngest life to age 100. One that stops sooner gives a warning, and before 90 an
         error. A prescribed basis, of a `table` and a `scale`, needs none.
-    interest, timing
-        As for `annuity`.
-    frequency
-        Payments in a year: 1, 2, 4 or 12.
     luck
         Add the chance of the individual lives to what is expected at each draw's rates.
 
     Other Parameters
     ----------------
+    interest, timing : Any
+        As for `annuity`. By default 2% a year, and ``"due"``.
+    frequency : int
+        Payments in a year: 1 (the default), 2, 4 or 12.
     valuation_date : date or str
         By default the first day of the forecast. From a later day within a year, each year meets the mean of
         the two calendar years' rates, weighted by the time in each.
@@ -241,16 +196,9 @@ def value(
     280000.0
     """
     with progress.task("Valuing"), serial_blas:
-        valuation = Valuation.read(
-            members,
-            futures,
-            Payments(YieldCurve.of(interest, options.get("encoding")), frequency, timing),
-            **options,
-        )
-        run_off = valuation.run_off
-        values = (expected := run_off.cash_flows(run_off.mortality)).values
-        if luck:
-            values = values_with_luck(run_off.mortality, run_off.payments, expected, valuation.seed)
+        valuation = Valuation(members, futures, **options)
+        expected = valuation.run_off.cash_flows(valuation.run_off.mortality, cases=int(luck))
+        values = values_with_luck(valuation.run_off, expected, valuation.seed) if luck else expected.values
     for doubt in dict.fromkeys(valuation.doubts):
         warnings.warn(doubt, StackmortWarning, stacklevel=2)
     warn_of_doubts(valuation.modelled)

@@ -231,13 +231,13 @@ def test_life_expectancy_at_65_is_that_of_the_cohorts_aged_65_and_45_on_the_valu
     np.testing.assert_allclose(prescribed.life_expectancy.loc["male"], expected)
 
 
-def test_what_a_fit_did_is_an_assumption_and_only_what_needs_the_reader_is_a_warning():
+def test_a_fits_notes_are_assumptions_and_its_problems_are_warnings():
     fit = Trend(problem="The chains disagree.").estimate(counts(1e6), 1)
-    notes = "The deaths of 1999 look like a shock.", "There are few deaths. Check the exposures."
+    notes = ["The deaths of 1999 look like a shock.", "There are few deaths. Check the exposures."]
     with pytest.warns(sm.StackmortWarning):
         appraisal = appraise(MAN, replace(fit, diagnostics=replace(fit.diagnostics, notes=notes)), draws=1000)
-    assert appraisal.warnings == ["A fit did not converge. The chains disagree.", notes[1]]
-    assert appraisal.assumptions == [notes[0]]
+    assert appraisal.warnings == ["A fit did not converge. The chains disagree."]
+    assert appraisal.assumptions == notes
 
 
 @dataclass(frozen=True, repr=False)

@@ -13,7 +13,7 @@ import xarray as xr
 import stackmort as sm
 from benchmarks.rating import GRADIENTS, simulate, true_values
 from stackmort.cli.main import main
-from stackmort.valuation.rating import Rating
+from stackmort.valuation.rating import log_ratios
 from tests.synthetic import from_arrays
 from tests.toys import Trend
 
@@ -34,7 +34,7 @@ def tabulated(lives, rate_by="pension"):
 
 
 def ratios(data):
-    return Rating.of(data.groups).log_ratios(2000, np.random.default_rng(0))
+    return log_ratios(data.groups, 2000, np.random.default_rng(0))
 
 
 def test_the_groups_add_up_to_the_scheme_and_amounts_are_a_weighted_count():
@@ -46,8 +46,10 @@ def test_the_groups_add_up_to_the_scheme_and_amounts_are_a_weighted_count():
     )
     top = GRADED["pension"] >= data.groups.edges[-1]
     assert data.groups.by_group[-1, 0].sum() == (dead & top).sum()
-    rating = Rating.of(data.groups)
-    assert (np.exp(ratios(data)) * rating.shares[..., None]).sum(axis=0) == pytest.approx(1)
+    # With one age and one year, the groups' shares are plainly those of the exposure.
+    cell = data.sel(age=[75], year=[2010])
+    lived = cell.groups.by_group[:, 1, 0, 0]
+    assert np.average(np.exp(ratios(cell)), 0, lived) == pytest.approx(1)
 
 
 def test_the_true_gradient_and_its_narrowing_are_recovered_within_their_errors():
@@ -152,7 +154,7 @@ def test_a_member_gets_the_rates_of_their_group_and_a_spouse_those_of_the_scheme
     forecast = futures(GRADED, "Section")
     plain = replace(forecast, fit=futures(GRADED.drop(columns="pension"), "none", 1).fit)
     rng = np.random.default_rng([forecast.seed, zlib.crc32(b"male")])
-    staff = np.exp(Rating.of(forecast.fit.data.groups).log_ratios(300, rng))[0]
+    staff = np.exp(log_ratios(forecast.fit.data.groups, 300, rng))[0]
     by_hand = replace(plain, rates=plain.rates * staff[plain.rates["age"]].T[..., None])
     member = pd.DataFrame({"sex": ["M"], "age": [70], "pension": [1.0]})
     rated = sm.value(member.assign(Scheme=" STAFF"), forecast, columns={"group": "Scheme"})
