@@ -2,37 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Protocol
+from typing import Any
 
 import numpy as np
-import xarray as xr
-from numpy.typing import NDArray
 
 from stackmort.data.ages import age_label
 
-
-class Described(Protocol):
-    """What a summary needs of `MortalityData`, which itself shows these summaries."""
-
-    name: str
-    sex: str | None
-
-    @property
-    def ages(self) -> NDArray[np.int64]: ...
-    @property
-    def age_widths(self) -> NDArray[np.float64]: ...
-    @property
-    def years(self) -> NDArray[np.int64]: ...
-    @property
-    def has_counts(self) -> bool: ...
-    @property
-    def observed(self) -> xr.DataArray: ...
-    @property
-    def deaths(self) -> xr.DataArray: ...
-    @property
-    def exposure(self) -> xr.DataArray: ...
-    @property
-    def rates(self) -> xr.DataArray: ...
+#: `MortalityData`, which cannot be imported here since it shows these summaries itself.
+Described = Any
 
 
 def age_range(data: Described) -> str:
@@ -52,17 +29,21 @@ def year_range(data: Described) -> str:
 
 def facts(data: Described) -> list[tuple[str, str]]:
     """What to know about a data set, as (heading, value)."""
-    rows = [("Population", data.name or "not named"), ("Sex", data.sex or "not stated")]
-    rows += [("Ages", age_range(data)), ("Years", year_range(data))]
+    rows = {
+        "Population": data.name or "not named",
+        "Sex": data.sex or "not stated",
+        "Ages": age_range(data),
+        "Years": year_range(data),
+    }
     if data.has_counts:
         used = data.observed.values
-        rows.append(("Deaths", f"{data.deaths.values[used].sum():,.0f}"))
-        rows.append(("Exposure", f"{data.exposure.values[used].sum():,.0f} person-years"))
+        rows["Deaths"] = f"{data.deaths.values[used].sum():,.0f}"
+        rows["Exposure"] = f"{data.exposure.values[used].sum():,.0f} person-years"
     else:
-        rows.append(("Counts", "none, only rates"))
-    unused = int(data.rates.isnull().sum())
-    rows.append(("Cells", f"{data.rates.size:,}, of which {unused:,} are missing or have nobody in them"))
-    return rows
+        rows["Counts"] = "none, only rates"
+    unused = np.isnan(data.rates.values)
+    rows["Cells"] = f"{unused.size:,}, of which {unused.sum():,} are missing or have nobody in them"
+    return list(rows.items())
 
 
 def html_table(caption: str, rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> str:

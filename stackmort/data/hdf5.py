@@ -13,18 +13,15 @@ def require_self_contained(path: Path) -> None:
         links: dict[bytes, int] = {}
         file.id.links.visit(lambda name, info: links.update({name: info.type}), info=True)
         for name, kind in links.items():
-            if kind != h5py.h5l.TYPE_HARD:
-                raise _refusal(name, "is a link to another place")
-            if isinstance(item := h5py.h5o.open(file.id, name), h5py.h5d.DatasetID):
-                properties = item.get_create_plist()
-                if properties.get_external_count():
-                    raise _refusal(name, "keeps its values in another file (external storage)")
-                if properties.get_layout() == h5py.h5d.VIRTUAL:
-                    raise _refusal(name, "takes its values from elsewhere (a virtual data set)")
-
-
-def _refusal(name: bytes, fault: str) -> InputError:
-    return InputError(
-        f"Its entry {name.decode(errors='replace')!r} {fault}. That could read other files on this computer, "
-        "so the file is refused. Ask for a copy that holds all its own values."
-    )
+            if kind != h5py.h5l.TYPE_HARD or (
+                isinstance(item := h5py.h5o.open(file.id, name), h5py.h5d.DatasetID)
+                and (
+                    (storage := item.get_create_plist()).get_external_count()
+                    or storage.get_layout() == h5py.h5d.VIRTUAL
+                )
+            ):
+                raise InputError(
+                    f"Its entry {name.decode(errors='replace')!r} is a link to another place, or keeps its "
+                    "values there (external storage or a virtual data set). That could read other files on "
+                    "this computer, so the file is refused. Ask for a copy that holds all its own values."
+                )

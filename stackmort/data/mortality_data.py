@@ -3,7 +3,8 @@
 import json
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain
 from numbers import Real
 from typing import Any, Self
 
@@ -15,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from stackmort.data import display
 from stackmort.data.grid import AgeByYear, Grid, as_grid, require_no_gaps
 from stackmort.data.groups import Groups
-from stackmort.data.words import runs
+from stackmort.data.words import listing, runs
 from stackmort.errors import InputError, require_integer
 
 Selection = slice | int | Sequence[int] | None
@@ -41,6 +42,12 @@ class MortalityData:
 
     Attributes
     ----------
+    ages, age_widths
+        The lower bound and the width of each age interval.
+    years
+        The calendar years, which follow each other with no gap.
+    has_counts
+        Whether there are deaths and exposures, rather than rates alone.
     groups
         For lives that `tabulate` counted: their deaths and exposure by group and by amounts. Otherwise None.
 
@@ -63,8 +70,13 @@ class MortalityData:
         notes: Iterable[str] = (),
     ) -> None:
         counts, lived = as_grid(deaths, "deaths", age_width), as_grid(exposure, "exposure", age_width)
-        _require_match(counts, lived)
-        self._assign({"deaths": counts, "exposure": lived}, name, sex, notes)
+        for axis, ours, theirs in zip(("ages", "age widths", "years"), counts[1:], lived[1:], strict=True):
+            if not np.array_equal(ours, theirs):
+                raise InputError(
+                    f"Deaths and exposure do not match: their {axis} differ, as in "
+                    f"{listing(np.setxor1d(ours, theirs))}. Label both tables alike."
+                )
+        self._hold({"deaths": counts, "exposure": lived}, name, sex, notes)
 
     @classmethod
     def from_rates(
@@ -82,45 +94,23 @@ class MortalityData:
     @property
     def deaths(self) -> xr.DataArray:
         """Deaths by (age, year). NaN is a missing cell."""
-        return self._labelled("deaths", self._values("deaths"))
+        return self._labelled("deaths", self._deaths)
 
     @property
     def exposure(self) -> xr.DataArray:
         """Person-years lived by (age, year). NaN is a missing cell."""
-        return self._labelled("exposure", self._values("exposure"))
+        return self._labelled("exposure", self._exposure)
 
     @property
     def observed(self) -> xr.DataArray:
         """True by (age, year) where a cell enters a likelihood: it has counts, and somebody is in it."""
-        return self._labelled("observed", self._observed())
+        return self._labelled("observed", self._observed.copy())
 
     @property
     def rates(self) -> xr.DataArray:
         """Crude death rates by (age, year), NaN where a cell is missing or nobody is in it."""
-        if "rates" in self._grids:
-            return self._labelled("rates", self._values("rates"))
-        lived = np.where(self._observed(), self._values("exposure"), np.nan)
-        return self._labelled("rates", self._values("deaths") / lived)
-
-    @property
-    def has_counts(self) -> bool:
-        """Whether there are deaths and exposures, rather than rates alone."""
-        return bool(self._observed().any())
-
-    @property
-    def ages(self) -> NDArray[np.int64]:
-        """The lower bound of each age interval."""
-        return self._axes.ages
-
-    @property
-    def age_widths(self) -> NDArray[np.float64]:
-        """The width of each age interval; ``inf`` for an open one."""
-        return self._axes.widths
-
-    @property
-    def years(self) -> NDArray[np.int64]:
-        """The calendar years, which follow each other with no gap."""
-        return self._axes.years
+        crude = self._deaths / np.where(self._observed, self._exposure, np.nan)
+        return self._labelled("rates", self._grids["rates"].values if "rates" in self._grids else crude)
 
     def sel(self, *, age: Selection = None, year: Selection = None) -> Self:
         """Keep a run of ages and a run of years. A slice includes both its ends."""
@@ -132,8 +122,7 @@ class MortalityData:
 
     def exclude_years(self, years: Iterable[int]) -> Self:
         """Mark whole years as missing, so that no fit, validation or score uses them."""
-        listed = list(years) if isinstance(years, Iterable) else [years]
-        if not listed:
+        if not (listed := list(years) if isinstance(years, Iterable) else [years]):
             return self.sel()
         excluded = selected("year", self.years, listed)
         grids = {
@@ -161,19 +150,15 @@ class MortalityData:
             require_integer("The width of the age groups", groups)
             groups = range(self.ages[0], self.ages[-1] + 1, groups)
         first = np.flatnonzero(selected("age", self.ages, list(groups)))
+        added = partial(np.add.reduceat, indices=first)
         grids = {
-            quantity: Grid(
-                np.add.reduceat(grid.values, first),
-                self.ages[first],
-                np.add.reduceat(self.age_widths, first),
-                self.years,
-            )
-            for quantity, grid in self._grids.items()
+            quantity: Grid(added(values), ages[first], added(widths), years)
+            for quantity, (values, ages, widths, years) in self._grids.items()
         }
-        parts = self.groups
-        if parts:
-            counts = parts.counts.isel(age=first)
-            parts = replace(parts, counts=counts.copy(data=np.add.reduceat(parts.counts.values, first, 2)))
+        if parts := self.groups:
+            parts = replace(
+                parts, counts=parts.counts[:, :, first].copy(data=added(parts.counts.values, axis=2))
+            )
         return self.from_grids(grids, self.name, self.sex, self.notes, parts)
 
     def to_dataframe(self) -> pd.DataFrame:
@@ -183,9 +168,9 @@ class MortalityData:
         return table[["age_width", *columns]].reset_index()
 
     def __repr__(self) -> str:
-        extent = [f"ages {display.age_range(self)}", f"years {display.year_range(self)}"]
-        parts = [self.name, self.sex, *extent, "rates only" if "rates" in self._grids else ""]
-        return f"<MortalityData: {', '.join(part for part in parts if part)}>"
+        extent = f"ages {display.age_range(self)}, years {display.year_range(self)}"
+        parts = self.name, self.sex, extent, "rates only" * ("rates" in self._grids)
+        return f"<MortalityData: {', '.join(filter(None, parts))}>"
 
     def _repr_html_(self) -> str:
         notes = [("Note", note) for note in self.notes]
@@ -206,42 +191,37 @@ class MortalityData:
     ) -> Self:
         """Wrap grids that are known to be sound: deaths and exposure, or rates alone."""
         data = cls.__new__(cls)
-        data._assign(grids, name, sex, notes)
+        data._hold(grids, name, sex, notes)
         data.groups = groups and groups.within(data.observed)
         return data
 
-    def _assign(self, grids: dict[str, Grid], name: str, sex: str | None, notes: Iterable[str]) -> None:
-        for grid in grids.values():
-            for array in grid:
-                array.flags.writeable = False
-        self._grids, self._axes = grids, next(iter(grids.values()))
-        self.name: str = name
-        self.sex: str | None = sex
+    def _hold(self, grids: dict[str, Grid], name: str, sex: str | None, notes: Iterable[str]) -> None:
+        for array in chain(*grids.values()):
+            array.flags.writeable = False
+        self._grids, self.name, self.sex = grids, name, sex
         self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
         self.groups: Groups | None = None
-
-    def _values(self, quantity: str) -> NDArray[np.float64]:
-        if quantity in self._grids:
-            return self._grids[quantity].values
-        return np.broadcast_to(np.nan, self._axes.values.shape)
-
-    def _observed(self) -> NDArray[np.bool_]:
-        return ~np.isnan(self._values("deaths")) & (self._values("exposure") > 0)
+        values, self.ages, self.age_widths, self.years = next(iter(grids.values()))
+        self._deaths, self._exposure = (
+            grids[quantity].values if quantity in grids else np.broadcast_to(np.nan, values.shape)
+            for quantity in ("deaths", "exposure")
+        )
+        self._observed = ~np.isnan(self._deaths) & (self._exposure > 0)
+        self.has_counts = bool(self._observed.any())
 
     @cached_property
     def _coords(self) -> xr.Coordinates:
         return xr.Coordinates({"age": self.ages, "year": self.years, "age_width": ("age", self.age_widths)})
 
-    def _labelled(self, name: str, values: NDArray[Any]) -> xr.DataArray:
+    def _labelled(self, name: str, values: ArrayLike) -> xr.DataArray:
         return xr.DataArray(values, self._coords, ("age", "year"), name=name)
 
 
 def to_dataset(data: MortalityData) -> xr.Dataset:
     """Everything in the data, in a form that netCDF can hold."""
     labels = json.dumps({"name": data.name, "sex": data.sex, "notes": data.notes})
-    quantities = dict.fromkeys(["deaths", "exposure", *data._grids])
-    variables = {quantity: (("age", "year"), data._values(quantity)) for quantity in quantities}
-    dataset = xr.Dataset(variables, data._coords, attrs={"labels": labels})
+    tables = {quantity: getattr(data, quantity) for quantity in ("deaths", "exposure", *data._grids)}
+    dataset = xr.Dataset(tables, attrs={"labels": labels})
     return dataset.merge(data.groups.to_dataset(), combine_attrs="no_conflicts") if data.groups else dataset
 
 
@@ -257,38 +237,16 @@ def from_dataset(dataset: xr.Dataset) -> MortalityData:
 
 def selected(axis: str, present: NDArray[np.int64], wanted: Any) -> NDArray[np.bool_]:
     """Which of the ages or years present a selection keeps."""
-    if wanted is None:
-        return np.ones(present.size, dtype=bool)
-    if isinstance(wanted, slice):
-        given = [end for end in (wanted.start, wanted.stop) if end is not None]
-    else:
-        given = np.ravel(np.array(wanted, dtype=object)).tolist()
-    if not all(isinstance(one, Real) for one in given) or getattr(wanted, "step", 1) not in (None, 1):
+    match wanted:
+        case None:
+            return np.ones(present.size, dtype=bool)
+        case slice(start=Real() | None, stop=Real() | None, step=1 | None):
+            given = pd.Series(present, present).loc[wanted].tolist()
+        case _:
+            given = np.ravel(np.array(wanted, dtype=object)).tolist()
+    if not (given and all(one in present.tolist() for one in given)):
         raise InputError(
-            f"{axis} must be a number, a list of numbers or a slice with no step, such as "
-            f"slice({present[0]}, {present[-1]}), but it is {wanted!r}."
+            f"The data have {axis}s {runs(present.tolist(), 30)}. Choose among those. In Python, {axis} must "
+            "be a number, a list of numbers or a slice with no step."
         )
-    if isinstance(wanted, slice):
-        first = present[0] if wanted.start is None else wanted.start
-        last = present[-1] if wanted.stop is None else wanted.stop
-        kept, all_present = (present >= first) & (present <= last), True
-    else:
-        kept, all_present = np.isin(present, given), bool(np.isin(given, present).all())
-    if not (all_present and kept.any()):
-        raise InputError(f"The data have {axis}s {runs(present.tolist(), 30)}. Choose among those.")
-    return kept
-
-
-def _require_match(deaths: Grid, exposure: Grid) -> None:
-    for axis, ours, theirs in (("age", deaths.ages, exposure.ages), ("year", deaths.years, exposure.years)):
-        if not np.array_equal(ours, theirs):
-            odd = np.setxor1d(ours, theirs)[0]
-            raise InputError(
-                f"Deaths and exposure do not match: {axis} {odd} is only in the "
-                f"{'deaths' if odd in ours else 'exposure'}. Give both tables the same ages and years."
-            )
-    if deaths.widths[-1] != exposure.widths[-1]:
-        raise InputError(
-            f"Deaths and exposure do not match: the last age, {deaths.ages[-1]}, has the width "
-            f"{deaths.widths[-1]:g} in one and {exposure.widths[-1]:g} in the other. Label it alike in both."
-        )
+    return np.isin(present, given)

@@ -39,20 +39,19 @@ class Panel(Mapping[Key, MortalityData]):
         if not isinstance(populations, Mapping) or not populations:
             raise InputError("A Panel needs a dict from (country, sex) to MortalityData, with at least one.")
         for key, data in populations.items():
-            if not (isinstance(key, tuple) and len(key) == 2 and all(isinstance(part, str) for part in key)):
-                raise InputError(
-                    f"A key must be (country, sex), such as ('SWE', 'male'), but one is {key!r}."
-                )
-            if not isinstance(data, MortalityData):
-                raise InputError(f"{key} must be MortalityData, but it is {type(data).__name__}.")
+            match key, data:
+                case (str(), str()), MortalityData():
+                    continue
+            raise InputError(
+                f"A Panel has MortalityData under keys such as ('SWE', 'male'), but this has "
+                f"{type(data).__name__} under {key!r}."
+            )
         self._populations = dict(populations)
         self._regions = {name: region for name, region in (regions or {}).items() if name in self.countries}
 
     def __getitem__(self, key: Key) -> MortalityData:
         if key not in self._populations:
-            raise KeyError(
-                f"{key!r} is not in the panel. A key is (country, sex), such as {next(iter(self))}."
-            )
+            raise KeyError(f"{key!r} is not in the panel. A key is (country, sex), such as {min(self)}.")
         return self._populations[key]
 
     def __iter__(self) -> Iterator[Key]:
@@ -83,16 +82,13 @@ class Panel(Mapping[Key, MortalityData]):
 
         Each population keeps those of the years that it has. One that has none is left out, with a warning.
         """
-        countries, sexes = (
-            chosen_names("country", country, self.countries),
-            chosen_names("sex", sex, self.sexes),
-        )
+        countries = chosen_names("country", country, self.countries)
+        sexes = chosen_names("sex", sex, self.sexes)
         chosen = {key: data for key, data in self.items() if key[0] in countries and key[1] in sexes}
         if not chosen:
             raise InputError("The panel has none of those sexes for those countries. Choose others.")
-        years = np.unique(np.concatenate([data.years for data in chosen.values()]))
-        years = years[selected("year", years, year)]
-        kept = {}
+        years = _all_years(chosen.values())
+        years, kept = years[selected("year", years, year)], {}
         for key, data in chosen.items():
             if shared := np.intersect1d(data.years, years).tolist():
                 try:
@@ -117,29 +113,21 @@ class Panel(Mapping[Key, MortalityData]):
         for sex in self.sexes:
             parts = self.sel(sex=sex).values()
             ages = set.intersection(*({*zip(data.ages, data.age_widths, strict=True)} for data in parts))
-            years = set.intersection(*({*data.years} for data in parts))
-            if not (ages and years and all(data.has_counts for data in parts)):
+            # Arithmetic on labelled tables keeps the years that they share.
+            shared = [data.sel(age=[*dict(ages)]) for data in parts if ages and data.has_counts]
+            deaths, exposure = sum(data.deaths for data in shared), sum(data.exposure for data in shared)
+            if len(shared) < len(parts) or not np.size(deaths):
                 raise InputError(
                     "A total needs deaths and exposures of every population, in age groups and years that "
                     "they share. Choose such populations with sel, or match their ages with group_ages."
                 )
-            shared = [data.sel(age=[age for age, _ in ages], year=list(years)) for data in parts]
-            deaths, exposure = (
-                sum(getattr(data, name) for data in shared) for name in ("deaths", "exposure")
-            )
             totals["Total", sex] = MortalityData(deaths, exposure, name="Total", sex=shared[0].sex)
         return type(self)(totals)
 
     def __repr__(self) -> str:
-        countries = (
-            ", ".join(self.countries) if len(self.countries) <= 6 else f"{len(self.countries)} countries"
-        )
-        first, last = (
-            min(data.years[0] for data in self.values()),
-            max(data.years[-1] for data in self.values()),
-        )
-        count = f"{len(self)} population{'s' if len(self) > 1 else ''}"
-        return f"<Panel: {count} ({countries}; {', '.join(self.sexes)}), years {first}-{last}>"
+        countries = f"{len(self.countries)} countries" if self.countries[6:] else ", ".join(self.countries)
+        years, count = _all_years(self.values()), f"{len(self)} population{'s' * (len(self) > 1)}"
+        return f"<Panel: {count} ({countries}; {', '.join(self.sexes)}), years {years[0]}-{years[-1]}>"
 
     def _repr_html_(self) -> str:
         rows = [
@@ -155,7 +143,12 @@ class Panel(Mapping[Key, MortalityData]):
         return display.html_table("Panel", rows, ("Country", "Sex", "Name", "Region", "Ages", "Years"))
 
 
+def _all_years(populations: Iterable[MortalityData]) -> np.ndarray:
+    return np.unique(np.concatenate([data.years for data in populations]))
+
+
 def chosen_names(option: str, wanted: Names, present: Sequence[str]) -> list[str]:
+    """The countries or sexes that an option asks for, which must all be present."""
     names = list(present) if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
     for name in names:
         require_choice(option, name, present)

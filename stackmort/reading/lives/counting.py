@@ -4,6 +4,7 @@ A life is exposed on the day that it enters and not on the day that it leaves. O
 its birthday on 1 March in other years.
 """
 
+from calendar import isleap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from stackmort.arrays import Array
 from stackmort.reading.values.dates import Dates, anniversary, new_year, year_of
 
 OLDEST = 130
+#: The ages of a table of counts. One who is still there can pass the oldest before the study ends.
+AGES = np.arange(OLDEST + 12)
 
 
 class Spells(NamedTuple):
@@ -34,41 +37,33 @@ class Spells(NamedTuple):
 
     def only(self, chosen: NDArray[np.bool_]) -> "Spells":
         """Some of the rows."""
-        return Spells._make([values[chosen] for values in self])
+        return self if chosen.all() else Spells(*(values[chosen] for values in self))
+
+    def deaths(self) -> float:
+        return self.lives @ self.died
+
+    def latest(self) -> np.datetime64:
+        """The last day on which any life entered or left."""
+        return np.nanmax([self.entry, self.exit])
 
 
 def count(spells: Spells, weights: Array, part: NDArray[np.int64], years: NDArray[np.int64]) -> Array:
-    """The weighted counts by (part, deaths or exposure, age from 0, year), for `years` that hold them all.
-
-    A life has the whole of each year from that of its entry to the one before its exit, plus the part of a
-    year before its exit, less the part before its entry. So the time does not grow with the length of lives.
-    """
-    ages, span = np.arange(OLDEST + 12)[:, None], np.arange(years.size)
-    # By (part, year of birth, year), with a spare year for an exit on New Year's Day.
-    shape = (int(part.max()) + 1, ages.size + years.size + 1, years.size + 1)
-    row = (part * shape[1] + year_of(spells.birth) - years[0] + ages.size) * shape[2] - years[0]
-    common, leap = ((anniversary(spells.birth, year) - new_year(year)).astype(int) for year in (2001, 2000))
-    lengths = (new_year(years + 1) - new_year(years)).astype(int)
-
-    def sums(dates: Dates) -> Array:
-        year = year_of(dates)
-        day = (dates - new_year(year)).astype(int)
-        birthday = np.where(np.append(lengths, 0)[year - years[0]] == 366, leap, common)
-        terms = 1, common, leap, day, np.minimum(day, birthday), spells.died, spells.died & (day < birthday)
-        totals = [np.bincount(row + year, weights * term, shape[0] * shape[1] * shape[2]) for term in terms]
-        return np.reshape(totals, (-1, *shape))[..., :-1]
-
-    leaving = sums(spells.exit)
-    change = sums(spells.entry) - leaving
-    present, before_common, before_leap = change[:3].cumsum(axis=-1)
-    whole = np.stack([leaving[5], present * lengths - change[3]], axis=1)
-    early = np.stack([leaving[6], np.where(lengths == 366, before_leap, before_common) - change[4]], axis=1)
-    born = span - ages + ages.size
-    counts = (whole - early)[..., born, span] + early[..., born - 1, span]
-    counts[counts < 1e-7 * weights.mean()] = 0  # what rounding leaves of fractional weights
-    # A death in a cell where nobody was exposed is given its own day, so that it is not lost.
-    counts[:, 1] = np.where(counts[:, 1] > 0, counts[:, 1], counts[:, 0]) / lengths
-    return counts
+    """The weighted counts by (part, deaths or exposure, age from 0, year), for `years` that hold them all."""
+    counts, born = np.zeros((years.size, 2, (part.max() + 1) * AGES.size)), year_of(spells.birth)
+    # The days from New Year to the birthday, in a common year and in a leap year.
+    waits = [anniversary(spells.birth, year) - new_year(year) for year in (2001, 2000)]
+    for year, (deaths, days) in zip(years.tolist(), counts, strict=True):
+        first, last = new_year([year, year + 1])
+        here = np.flatnonzero((spells.entry < last) & (spells.exit >= first))
+        entry, exit, weight = spells.entry[here], spells.exit[here], weights[here]
+        birthday, cell = first + waits[isleap(year)][here], part[here] * AGES.size + year - born[here]
+        for start, stop, cells in ((first, birthday, cell - 1), (birthday, last, cell)):
+            lived = np.minimum(exit, stop) - np.maximum(entry, start)
+            np.add.at(days, cells, weight * lived.astype(int).clip(0))
+            np.add.at(deaths, cells, weight * (spells.died[here] & (start <= exit) & (exit < stop)))
+        # A death in a cell where nobody was exposed is given its own day, so that it is not lost.
+        days[:] = np.where(days, days, deaths) / (365 + isleap(year))
+    return counts.reshape(years.size, 2, -1, AGES.size).transpose(2, 1, 3, 0)
 
 
 class Months:
@@ -76,9 +71,9 @@ class Months:
 
     def __init__(self, spells: Spells) -> None:
         dates = np.stack([spells.entry, spells.exit])
-        months, born = dates.astype("datetime64[M]"), year_of(spells.birth)
-        #: The first day of each month.
-        self.starts = np.arange(months.min(), months.max() + np.timedelta64(1, "M")).astype("datetime64[D]")
+        months, born = dates.astype("M8[M]"), year_of(spells.birth)
+        #: The months, from the first entry to the last exit.
+        self.starts = np.arange(months.min(), months.max() + np.timedelta64(1, "M"))
         cohorts = np.arange(born.min(), born.max() + 1).repeat(2)
         #: The age that is reached in the year, by (cohort and sex, month).
         self.ages = np.maximum(year_of(self.starts) - cohorts[:, None], 0)

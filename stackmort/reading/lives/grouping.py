@@ -1,19 +1,16 @@
 """Lives put into groups, by the size of their pension or by a column of labels."""
 
-from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from numpy.typing import NDArray
 
-from stackmort.data.groups import Groups
 from stackmort.data.words import fold, quote
 from stackmort.errors import InputError
 from stackmort.reading.lives.counting import Spells
 from stackmort.reading.lives.revaluing import revalued
-from stackmort.reading.options import option
 from stackmort.reading.sheet import each_label
 from stackmort.reading.values.numbers import small_number
 
@@ -21,7 +18,7 @@ from stackmort.reading.values.numbers import small_number
 _EDGES = (0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.89, 0.95, 0.985)
 _MOST_GROUPS = 30
 BLANK = "(blank)"
-UNRATED = f"To give all the lives one mortality, give {option('rate_by', 'none')}."
+UNRATED = "To give all the lives one mortality, give --rate-by none (in Python, rate_by='none')."
 
 
 def label_of(cell: str) -> str:
@@ -49,35 +46,38 @@ def ready_to_rate(spells: Spells, column: str, increase: float | None, notes: li
     return spells._replace(group=group, pension=group if is_pension else spells.pension)
 
 
-def group_lives(spells: Spells, column: str, notes: list[str]) -> tuple[Groups, NDArray[np.int64]]:
-    """The groups without their counts, and each row's group, or -1 for none."""
-    groups, sizes = Groups(xr.DataArray()), spells.group
-    if not column:
-        return groups, np.full(sizes.size, -1)
+def group_lives(spells: Spells, column: str, notes: list[str]) -> tuple[dict[str, Any], NDArray[np.int64]]:
+    """What `Groups` says of the groups, and each row's group, or -1 for none."""
+    sizes = spells.group
+    if not (column and (sizes.dtype != float or (sizes > 0).any())):
+        return {}, np.full(sizes.size, -1)
     notes.append(f"The lives are rated by {quote(column)}, so each group has its own mortality. {UNRATED}")
     if sizes.dtype != float:
         member, labels = pd.factorize(sizes, sort=True)
-        return replace(groups, column=column, labels=tuple(labels)), member
-    if unknown := spells.lives[~(known := sizes > 0)].sum():
+        return {"column": column, "labels": tuple(labels)}, member
+    if unknown := spells.lives @ ~(known := sizes > 0):
         notes.append(
             f"{unknown:,.0f} lives have no {quote(column)} above zero. They count for the scheme, "
             "and for none of its groups."
         )
-    if not known.any():
-        return group_lives(spells, "", notes)
     found, weights = sizes[known], spells.lives[known]
     # Rounding keeps any one member's amount out of the results.
     quantiles = np.quantile(found, _EDGES, weights=weights, method="inverted_cdf")
-    edges = np.unique([float(f"{edge:.2g}") for edge in quantiles])
-    edges = edges[np.unique(np.searchsorted(edges, found, side="right"))[1:] - 1]
-    member = np.where(known, np.searchsorted(edges, sizes, side="right"), -1)
-    log_sizes = np.bincount(member[known], weights * np.log(found)) / np.bincount(member[known], weights)
+    edges = np.array([float(f"{edge:.2g}") for edge in quantiles])
+    # Each edge that is kept has lives on both sides.
+    filled, band = np.unique(edges.searchsorted(found, "right"), return_inverse=True)
+    edges, member = edges[filled[1:] - 1], np.full(sizes.size, -1)
+    member[known] = band
+    log_sizes = np.bincount(band, weights * np.log(found)) / np.bincount(band, weights)
     shown = [f"{edge:,.10g}" for edge in edges]
-    between = [f"{low} to {high}" for low, high in pairwise(shown)]
-    names = (f"under {shown[0]}", *between, f"{shown[-1]} and over") if shown else ("all",)
-    is_pension = np.array_equal(sizes, spells.pension, equal_nan=True)
-    about = column, names, tuple(edges.tolist()), tuple(log_sizes.round(1).tolist()), is_pension
-    return Groups(groups.counts, *about), member
+    between = map(" to ".join, pairwise(shown))
+    return {
+        "column": column,
+        "labels": (f"under {shown[0]}", *between, f"{shown[-1]} and over") if shown else ("all",),
+        "edges": tuple(edges.tolist()),
+        "log_sizes": tuple(log_sizes.round(1).tolist()),
+        "is_pension": np.array_equal(sizes, spells.pension, equal_nan=True),
+    }, member
 
 
 def _require_recorded_alike(spells: Spells, blank: NDArray[np.bool_], column: str) -> None:

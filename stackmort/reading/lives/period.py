@@ -4,14 +4,16 @@ Files often hold entries from long before the first death that was kept, and lac
 take months to be reported. Both show as months with fewer deaths than the lives' own rates by age would give.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
 from stackmort.errors import InputError
 from stackmort.reading.lives.counting import Months, Spells
-from stackmort.reading.options import WARNING, receipt
-from stackmort.reading.values.dates import Dates, year_of
+from stackmort.reading.options import WARNING
+from stackmort.reading.values.dates import NO_DATE, Dates, year_of
 
 DAY = np.timedelta64(1, "D")
 #: Seasons, improvement and epidemics leave a run of months with at least this share of the deaths that the
@@ -25,13 +27,11 @@ _FEWEST = 20
 _NO_CHECK = "If no deaths are missing, give --no-check (in Python, check=False)."
 
 
-def within(
-    spells: Spells, start: np.datetime64 | None, end: np.datetime64 | None, notes: list[str]
-) -> Spells:
+def within(spells: Spells, notes: list[str], start: Any = NO_DATE, end: Any = NO_DATE) -> Spells:
     """The lives from the first day of a study to its last, each with an exit."""
     died, still_there = spells.died, np.isnat(spells.exit)
-    if end is None:
-        stop = np.fmax.reduce(np.fmax(spells.entry, spells.exit))
+    if np.isnat(end):
+        stop = spells.latest()
         if still_there.any():
             _require_plain_end(spells.exit[~still_there], stop)
             notes.append(
@@ -41,7 +41,7 @@ def within(
             )
     else:
         stop, died = end + DAY, died & (spells.exit <= end)
-    entry, exit = np.fmax(spells.entry, start or spells.entry), np.fmin(spells.exit, stop)
+    entry, exit = np.fmax(spells.entry, start), np.fmin(spells.exit, stop)
     kept = ((entry < exit) | (died & (entry == exit))) & (spells.lives > 0)
     if not kept.any():
         raise InputError(
@@ -64,7 +64,7 @@ def fully_recorded(spells: Spells, notes: list[str]) -> Spells:
         due = _LOWEST * expected[before].sum() * deaths[after].sum() / expected[after].sum()
         if not share or deaths[before].sum() < due - 3 * np.sqrt(due):
             notes.append(f"{found}, so the earlier time is left out. {_NO_CHECK}")
-            return fully_recorded(within(spells, day, None, notes), notes)
+            return fully_recorded(within(spells, notes, start=day), notes)
         # Lives who were healthy when they entered give a slow rise too.
         notes.append(
             f"{WARNING}{found}, and the share rises slowly. If some who died were taken off the file, give "
@@ -79,21 +79,21 @@ def fully_recorded(spells: Spells, notes: list[str]) -> Spells:
         f"From {starts[-last].item():%B %Y} the lives have {share:.0%} of the deaths that would be expected, "
         f"so the rest seem not to be reported yet. The study ends with {end.item():%B %Y}. {_NO_CHECK}"
     )
-    return within(spells, None, end, notes)
+    return within(spells, notes, end=end)
 
 
-def seasons(spells: Spells, years: NDArray[np.int64], notes: list[str]) -> Array:
+def seasons(spells: Spells, years: NDArray[np.int64], notes: list[str]) -> Array | float:
     """A weight for each year's exposure. A last year that ends in March would have the rates of a winter."""
     last = (spells.exit.max() - 15 * DAY).item()
     if last.month == 12:
-        return np.ones(years.size)
+        return 1
     deaths, expected, starts = _by_month(spells)
     earlier = year_of(starts) < last.year
-    alike = earlier & (starts.astype("M8[M]").astype(int) % 12 < last.month)
+    alike = earlier & (starts.astype(int) % 12 < last.month)
     seen, due = deaths @ alike, expected @ alike * (deaths @ earlier) / (expected @ earlier + 1e-9)
     notes.append(f"The lives cover {last.year} only up to {last:%B}.")
     if (seen - due) ** 2 < 9 * due * (1 - last.month / 12) + _FEW:  # three standard errors
-        return np.ones(years.size)
+        return 1
     weight = max(seen / due, 0.05)
     notes[-1] += (
         f" In earlier years those months had {weight:.0%} of the year's death rate, so their exposure is "
@@ -103,23 +103,18 @@ def seasons(spells: Spells, years: NDArray[np.int64], notes: list[str]) -> Array
 
 
 def _by_month(spells: Spells) -> tuple[Array, Array, Dates]:
-    """Each month's deaths, those that the lives' own rates by age would give, and its first day."""
+    """Each month's deaths, those that the lives' own rates by age would give, and the month."""
     months, dead = Months(spells), spells.lives * spells.died
     dead *= dead.sum() / max(dead @ dead, 1)  # the deaths of one row are not independent
     # Everybody grows a year older from January to December, which raises a rate by about a tenth.
-    ageing = 1.1 ** (months.starts.astype("M8[M]").astype(int) % 12 / 12)
+    ageing = 1.1 ** (months.starts.astype(int) % 12 / 12)
     exposure, ages = months.at_risk(spells.lives).clip(0) * ageing, months.ages.ravel()
     by_age = np.bincount(ages[months.last], dead, ages.max() + 1) / (np.bincount(ages, exposure.ravel()) + 1)
     deaths = np.bincount(months.last % months.starts.size, dead, months.starts.size)
     expected = (by_age[months.ages] * exposure).sum(axis=0) + deaths / 1000 + 1e-9
     # An exit on the first of a month adds an empty one.
-    size = months.starts.searchsorted(spells.exit.max()) or 1
+    size = sum(months.starts < spells.exit.max()) or 1
     return deaths[:size], expected[:size], months.starts[:size]
-
-
-def deaths_left_out(reason: str, deaths: float) -> list[str]:
-    """The receipt's line for some deaths that are not counted, if there are any."""
-    return [receipt(f"Deaths left out because they were {reason}", deaths)] if deaths > 1e-6 else []
 
 
 def _shortfall(deaths: Array, expected: Array, step: int) -> tuple[int, float]:

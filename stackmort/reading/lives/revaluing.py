@@ -22,7 +22,7 @@ _FEWEST_DEATHS = 50
 
 def revalued(spells: Spells, column: str, increase: float | None, notes: list[str]) -> Array:
     """The amounts that the lives are rated by, in the money of the file's latest date."""
-    latest = np.fmax.reduce(np.fmax(spells.entry, spells.exit))
+    latest = spells.latest()
     spells = spells._replace(exit=np.fmin(spells.exit, latest))
     missed = (latest - spells.exit).astype(int) / 365.25
     if increase is None:
@@ -33,7 +33,8 @@ def revalued(spells: Spells, column: str, increase: float | None, notes: list[st
             notes.append(
                 f"{hint if found > error > _ROUGHEST else ''}Every {quote(column)} is taken to be in one "
                 "year's money. If those who died kept the amount that they had then, give the yearly "
-                f"increase, as with {option('pension_increase', 0.03)}, and if not give 0."
+                "increase, as with --pension-increase 0.03 (in Python, pension_increase=0.03), and if not "
+                "give 0."
             )
             return spells.group
         increase = float(np.expm1(found).round(3))

@@ -2,78 +2,56 @@
 
 import re
 from collections.abc import Mapping
-from copy import copy
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stackmort.arrays import Array
-from stackmort.data import vocabulary
+from stackmort.data.vocabulary import quantity_of, says, terms
 from stackmort.data.words import quote
 from stackmort.errors import InputError, require_choice, require_number
 from stackmort.reading.lives.counting import OLDEST, Spells
 from stackmort.reading.lives.grouping import UNRATED
-from stackmort.reading.lives.period import deaths_left_out
 from stackmort.reading.lives.statuses import OUTCOMES, read_statuses
 from stackmort.reading.opening import Source, first_rows
-from stackmort.reading.options import NO_CHECK, WARNING, ReadOptions, column_option, option
-from stackmort.reading.people.columns import DATES, SAMPLE, Schema, column_roles, has_dates
+from stackmort.reading.options import NO_CHECK, WARNING, ReadOptions, column_option
+from stackmort.reading.people.columns import SAMPLE, Schema, has_dates, meaning
 from stackmort.reading.people.pensions import pensions
-from stackmort.reading.people.roll import OTHER_CODES, Roll
+from stackmort.reading.people.roll import NAME_THE_MEN, Roll
 from stackmort.reading.people.unused import finish
 from stackmort.reading.sheet import Sheet
-from stackmort.reading.splitting import is_value, split
-from stackmort.reading.values.dates import Dates, anniversary, is_date, year_of
-from stackmort.reading.values.numbers import is_number
+from stackmort.reading.splitting import is_value
+from stackmort.reading.values.dates import Dates, is_date, years_after
+from stackmort.reading.values.roles import roles_of
 
-_SIGNS = {
-    "sex": "sex",
-    "birth": "date of birth",
-    "birth_year": "year of birth",
-    "entry": "date of entry",
-    "entry_year": "year of entry",
-    "entry_age": "age at entry",
-    "age": "age at entry",
-    "exit": "date of exit",
-    "death": "date of death",
-    "exit_age": "age at exit",
-    "days": "days observed",
-    "months": "months observed",
-    "years": "years observed",
-    "status": "reason for leaving",
-}
+_IN_A_YEAR = {"days": 365.25, "months": 12, "years": 1}
+#: The roles that say when a life was observed and why it left.
+_HISTORY = [
+    *("birth", "birth_year", "entry", "entry_year", "entry_age", "age"),
+    *("exit", "exit_age", *_IN_A_YEAR, "death", "status"),
+]
 LIVES = Schema(
     "lives",
-    _SIGNS
-    | {
-        "count": "number of lives",
-        "pension": "pension",
-        "period": "period that each pension is for",
-        "group": "group",
-        "id": "identifier",
-    },
-    signs={*_SIGNS},
+    signs={"sex", *_HISTORY},
+    roles={"sex", *_HISTORY, "count", "pension", "period", "group", "id", "ignore"},
     needs="the birth, entry, exit and status of each life",
+    overlooked="exit, death, entry, status or count",
 )
 #: The roles that a table of counts does not have.
-LIVES_ROLES = {*LIVES.roles, "ignore"} - {"sex", "age"}
-_IN_A_YEAR = {"days": 365.25, "months": 12, "years": 1}
+LIVES_ROLES = LIVES.roles - {"sex", "age"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class LifeOptions(ReadOptions):
     """What the user settled. `stackmort.tabulate` describes each field."""
 
-    start: Any = None
-    end: Any = None
     status: Mapping[Any, str] = field(default_factory=dict)
     late_deaths: str | None = None
     pension_increase: float | None = None
     rate_by: str | None = None
-    roles: tuple[str, ...] = (*LIVES.roles, "ignore")
+    roles: tuple[str, ...] = tuple(sorted(LIVES.roles))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -89,27 +67,20 @@ class LifeOptions(ReadOptions):
 
 def holds_lives(sheet: Sheet, *, surely: bool = False) -> bool:
     """Whether a sheet that is not a table of counts has one row a life; or with `surely`, any sheet."""
-    for block in split(sheet, partial(LIVES.is_header, chosen={}), ReadOptions()):
-        if not block.is_named:
-            break
-        columns = {role: c for c in range(len(block.names)) for role in column_roles(block, c) & LIVES.signs}
-        dated = {role for role in columns.keys() & DATES if has_dates(block, columns[role])}
+    with suppress(InputError):
+        roles = LIVES.find_roles(block := LIVES.block([sheet], ReadOptions()))
+        dated = {role for role in {"birth", "entry", "death"} & {*roles} if has_dates(block, roles[role][0])}
         if "birth" in dated:
-            return bool(columns.keys() - {"birth", "age", "birth_year", "sex"})
-        counts = (c for c, name in enumerate(block.names) if vocabulary.quantity_of(name) not in "deaths")
-        labels = set(block.cells[:, columns["status"]]) if "status" in columns.keys() - dated else set()
-        are_flags = len(labels) <= 12 and all(label in "012" for label in filter(str.isdigit, labels))
-        has_fate = "death" in dated or (columns.keys() & {"status", "death"} and are_flags)
-        return bool(
-            has_fate and ("entry" in dated or not surely) and all(has_dates(block, c) for c in counts)
-        )
+            return bool((roles.keys() & _HISTORY) - {"birth", "birth_year", "age"})
+        # A column of deaths may count them, and an office's export has a status too, but of its values.
+        flags = {*block.cells[:, roles.get("status", [])].flat}
+        has_fate = "death" in dated or (0 < len(flags) <= 12 and {*filter(str.isdigit, flags)} <= {*"012"})
+        others = [name for name in block.names if not roles_of(name)]
+        is_likely = "entry" in dated or not (surely or any(map(terms("value").match, others)))
+        return has_fate and is_likely and {*map(quantity_of, others)} <= {"", "deaths"}
     # Under headings that are not known, a row of a life has whole dates that lie many years apart.
-    rows = [
-        " ".join(cell for cell in row if is_date(cell) and not is_number(cell))
-        for row in sheet.cells[:20, :50]
-    ]
-    spans = [np.ptp([*map(int, re.findall(r"\d{4}", row) or "0")]) for row in rows]
-    return not surely and bool(np.median(spans) > 15)
+    years = (re.findall(r"\b\d{4}\b", " ".join(filter(is_date, row))) for row in sheet.cells[:20, :50])
+    return not surely and bool(np.median([np.ptp([*map(int, some or "0")]) for some in years]) > 15)
 
 
 def starts_like_lives(source: Source, encoding: str | None = None) -> bool:
@@ -119,142 +90,142 @@ def starts_like_lives(source: Source, encoding: str | None = None) -> bool:
 
 
 def read_spells(
-    source: Source, options: LifeOptions, sex: str | None, notes: list[str]
+    source: Source, options: LifeOptions, start: np.datetime64, sex: str | None, notes: list[str]
 ) -> tuple[Spells, str]:
     """The lives, and the column that rates them. The `notes` tell of columns, and never of one life."""
-    column = options.columns.get("group", options.rate_by or "pension")
-    if is_named := str(column).lower() not in ("pension", "none"):
-        options = replace(options, columns={**options.columns, "group": column})
+    column = str(options.columns.get("group", options.rate_by or "pension"))
+    if column.lower() not in ("pension", "none"):
+        options = replace(options, columns={"group": column, **options.columns})
     roll = Roll(source, LIVES, options)
-    birth, entry, exit, death = _dates(roll, options.start)
+    birth, entry, exit, death = _dates(roll, start)
     said, has_left = read_statuses(roll, options.status, exit, death)
     # One who died after leaving was no longer being counted, unless death is why the scheme says it left.
     late = (exit < death) & ~said & (has_left | (options.late_deaths != "count"))
     dated = ~np.isnat(death) & ~late
     exit, died, lives = np.where(dated, death, exit), said | dated, roll.counts()
-    last = np.fmin(exit, np.fmax.reduce(np.fmax(entry, exit)))
+    lifetime = np.fmin(exit, np.fmax.reduce(np.fmax(entry, exit))) - birth
     for fault, rows in {
         "the date of birth is blank": np.isnat(birth),
         "the date of entry is blank": np.isnat(entry),
         "the life died, but the date is blank": died & np.isnat(exit),
         "the life left, but the date is blank": has_left & np.isnat(exit),
         "the entry is before the birth": entry < birth,
-        "the exit is before the entry": exit
-        < (entry if roll.roles.keys() & {"entry", "entry_year"} else birth),
-        f"the life would be over {OLDEST}": last - birth > np.timedelta64((OLDEST + 1) * 365, "D"),
+        "the exit is before the entry": exit < (entry if roll.among("entry", "entry_year") else birth),
+        f"the life would be over {OLDEST}": lifetime > np.timedelta64((OLDEST + 1) * 365, "D"),
     }.items():
-        roll.refuse(rows, list(_SIGNS), fault)
+        roll.refuse(rows, _HISTORY, fault)
     if options.check and (lives % 1).any():
-        raise InputError(
-            f"{roll.label}: {quote(roll.name('count'))} has fractions, so it may hold amounts or weights, "
-            f"which are not lives. To count each row once, give "
-            f"{column_option('ignore', roll.name('count'))}. {NO_CHECK}"
+        raise roll.error(
+            name := roll.name("count"),
+            "has fractions, so it may hold amounts or weights, which are not lives. To count each row once, "
+            f"give {column_option('ignore', name)}. {NO_CHECK}",
         )
     sexes = _sexes(roll, sex)
-    pension, by_pension = np.full(roll.size, np.nan), str(column).lower() == "pension"
-    if "pension" in roll:
-        by_pension |= roll.roles.get("group") == roll.roles["pension"]
-        pension = _pensions(roll, is_needed=by_pension)
-    elif by_pension:
-        _require_no_pensions(roll)
-        by_pension = bool(options.rate_by and roll.require("pension"))
-    group = roll.cells("group") if is_named and not by_pension else pension
+    if by_pension := column.lower() == "pension" or roll.among("group") == roll.roles.get("pension"):
+        pension = group = _pensions_to_rate_by(roll)
+    else:
+        pension, group = _pensions_to_compare_by(roll), roll.cells("group")
 
     sound = finish(roll)
     counted, uncounted = lives @ (sound & died), lives @ (sound & late)
     if not options.late_deaths and (unclear := lives @ (sound & late & ~has_left)):
         roll.note(
             f"{counted:,.0f} of the {counted + uncounted:,.0f} deaths are counted, since {unclear:,.0f} are "
-            "dated after an exit that has no other reason. If those lives left by dying, give "
-            f"{option('late_deaths', 'count')}. If they left alive, give {option('late_deaths', 'ignore')}.",
+            "dated after an exit that has no other reason. If those lives left by dying, give --late-deaths "
+            "count (in Python, late_deaths='count'). If they left alive, give --late-deaths ignore (in "
+            "Python, late_deaths='ignore').",
             WARNING,
         )
     roll.tally("Deaths in those rows", counted + uncounted)
-    notes += roll.sheet.notes + deaths_left_out("after the exit", uncounted)
+    if uncounted:
+        roll.tally("Deaths left out because they were after the exit", uncounted)
+    notes += roll.sheet.notes
     spells = Spells(birth, entry, exit, died, sexes, lives, pension, group)
-    return spells.only(sound), str(column) * (is_named or by_pension)
+    return spells.only(sound), column if ("pension" if by_pension else "group") in roll else ""
 
 
-def _pensions(roll: Roll, *, is_needed: bool) -> Array:
+def _pensions_to_compare_by(roll: Roll) -> Array:
     """Pensions that rate nobody only weight a comparison, so a fault in them refuses no row."""
-    strict = copy(roll)
-    if not (is_needed and roll.options.drop_invalid):
-        strict.block = replace(roll.block, faults=None)
-    try:
-        return pensions(strict) if is_needed else strict.block.amounts(roll.roles["pension"][0])
-    except InputError as error:
-        if is_needed:
-            raise InputError(f"{error} A pension that is not known may be left blank. {UNRATED}") from None
+    for column in roll.among("pension"):
+        with suppress(InputError):
+            return replace(roll.block, faults=None).amounts(column)
     return np.full(roll.size, np.nan)
 
 
-def _require_no_pensions(roll: Roll) -> None:
-    """Ask about amounts under a heading that speaks of a pension, since lives that have one are rated."""
+def _pensions_to_rate_by(roll: Roll) -> Array:
+    """Each life's pension, or NaN. Amounts under a heading that speaks of a pension are asked about."""
     block = roll.block
-    for column in set(range(len(block.names))).difference(*roll.roles.values()):
-        name, labels = block.name(column), set(block.cells[:SAMPLE, column])
-        is_likely = vocabulary.says(name, "role_pension") and not vocabulary.says(name, "harmless")
-        if is_likely and not column_roles(block, column) and sum(map(is_value, labels)) > 20:
-            raise InputError(
-                f"{roll.label}: {quote(name)} may be the pension, which the lives would be rated by. If it "
-                f"is, give {column_option('pension', name)}. {UNRATED}"
+    for column, name in enumerate(block.names if "pension" not in roll else ()):
+        is_likely = says(name, "role_pension") and not (says(name, "harmless") or roles_of(name))
+        amounts = filter(is_value, block.cells[:SAMPLE, column])
+        if is_likely and column not in roll.among(*roll.roles) and len({*amounts}) > 20:
+            raise roll.error(
+                name,
+                "may be the pension, which the lives would be rated by. If it is, give "
+                f"{column_option('pension', name)}. {UNRATED}",
             )
+    if getattr(roll.options, "rate_by", None):
+        roll.require("pension")
+    try:
+        # Leaving out rows is a poor remedy here, so it is not offered.
+        return pensions(roll, block if roll.options.drop_invalid else replace(block, faults=None))
+    except InputError as error:
+        raise InputError(f"{error} A pension that is not known may be left blank. {UNRATED}") from None
 
 
-def _dates(roll: Roll, start: np.datetime64 | None) -> tuple[Dates, ...]:
+def _dates(roll: Roll, start: np.datetime64) -> tuple[Dates, ...]:
     """The dates of birth, entry, exit and death, from whichever dates, ages and durations the file has."""
     # An age can date the entry if the birth is known, and the birth if it is not.
-    is_born = "birth" in roll or "birth_year" in roll
+    is_born = bool(roll.among("birth", "birth_year"))
     entered = ["entry", "entry_year", *["entry_age"] * is_born]
     otherwise = " If all were there from the start, give it with --study-start DATE (in Python, start=)."
-    by_entry = (not start or roll.roles.keys() & entered) and roll.require(*entered, otherwise=otherwise)
+    by_entry = (np.isnat(start) or roll.among(*entered)) and roll.require(*entered, otherwise=otherwise)
     # A current or attained age is not that at entry.
     if (
         "age" in roll
         and not is_born
-        and ("age" in roll.options.columns or vocabulary.AGE.match(roll.name("age")))
+        and ("age" in roll.options.columns or terms("age").match(roll.name("age")))
     ):
         roll.roles.setdefault("entry_age", roll.roles.pop("age"))
-    by_birth = roll.require("birth", "birth_year", "entry_age")
+    roll.require("birth", "birth_year", "entry_age")
     by_exit = roll.require("exit", "exit_age", *_IN_A_YEAR, "death")
     roll.require("status", "death")
 
-    birth, entry, exit, death = roll.dates(DATES[:4])
+    entry, exit, death = map(roll.dates, ("entry", "exit", "death"))
+    birth = roll.dates("birth", np.fmin.reduce([entry, exit, death], initial=np.datetime64("today")))
     if by_entry == "entry_age":
-        entry = _years_after(birth, roll.numbers("entry_age", OLDEST))
+        entry = years_after(birth, roll.numbers("entry_age", OLDEST))
     elif not by_entry:
-        entry = np.fmax(birth, start)  # type: ignore[arg-type]
+        entry = np.fmax(birth, start)
     if not is_born:
-        birth = _years_after(entry, -roll.numbers(by_birth, OLDEST))
+        birth = years_after(entry, -roll.numbers("entry_age", OLDEST))
         roll.note(
-            f"{quote(roll.name(by_birth))} is taken as the exact age at entry. If it is the age last "
-            "birthday, the lives are half a year older than they are counted."
+            "the age at entry is taken as exact. If it is the age last birthday, the lives are half a year "
+            "older than they are counted."
         )
-    if by_exit not in DATES:
+    if by_exit not in ("exit", "death"):
         unit = _IN_A_YEAR.get(by_exit, 1)
         years = roll.numbers(by_exit, OLDEST * unit, "a number") / unit
-        exit = _years_after(birth if by_exit == "exit_age" else entry, years)
-    used = (role for role in _SIGNS if role in roll and role in {*roll.used, "sex", "status"})
-    named = (f"{quote(roll.block.name(c))} as the {_SIGNS[role]}" for role in used for c in roll.roles[role])
+        exit = years_after(birth if by_exit == "exit_age" else entry, years)
+    named = (
+        f"{quote(roll.name(r))} as the {meaning(r)}"
+        for r in _HISTORY
+        if r in {*roll.used, "status"} and r in roll
+    )
     roll.note(f"one row a life, with {', '.join(named)}.")
     return birth, entry, exit, death
 
 
-def _years_after(dates: Dates, years: Array) -> Dates:
-    """The day so many years after each date, or before it. Whole years fall on an anniversary."""
-    return anniversary(dates, year_of(dates) + years // 1) + np.round(years % 1 * 365.25).astype("m8[D]")
-
-
-def _sexes(roll: Roll, wanted: str | None) -> NDArray[np.str_]:
-    is_one = wanted in ("male", "female")
-    # Whoever picks the rows of a code, and names a sex, has said what the code means.
-    is_picked = roll.roles.get("sex") in [*map(roll.block.find, roll.options.where)]
-    sexes = roll.sexes(ask=is_one and not is_picked)
+def _sexes(roll: Roll, wanted: str | None) -> np.ndarray:
+    """``male``, ``female`` or an empty string for each row. If one sex is wanted, every row needs one."""
+    sexes = roll.sexes(ask=(is_one := wanted in ("male", "female")))
     sexes[sexes == "total"] = ""
     if is_one and "sex" not in roll:
-        remedy = f"If there is one, name it with {column_option('sex')}."
-        roll.note(f"there is no column of sex, so every life is taken to be {wanted}. {remedy}", WARNING)
-    if is_one and (is_picked or "sex" not in roll) and (sexes == "").all():
         sexes[:] = wanted
-    roll.refuse((sexes == "") & is_one, ["sex"], "the sex is neither male nor female", OTHER_CODES)
+        roll.note(
+            f"there is no column of sex, so every life is taken to be {wanted}. If there is one, name it "
+            "with --column sex=NAME (in Python, columns={'sex': 'NAME'}).",
+            WARNING,
+        )
+    roll.refuse((sexes == "") & is_one, ["sex"], "the sex is neither male nor female", NAME_THE_MEN)
     return sexes

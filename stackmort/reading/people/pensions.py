@@ -5,6 +5,7 @@ import numpy as np
 from stackmort.arrays import Array
 from stackmort.data.words import fold, quote
 from stackmort.errors import InputError
+from stackmort.reading.block import Block
 from stackmort.reading.options import WARNING, option
 from stackmort.reading.people.roll import Roll
 from stackmort.reading.sheet import each_label
@@ -16,26 +17,24 @@ _INITIALS = {"a": 1, "y": 1, "h": 2, "q": 4, "m": 12, "w": 52}
 _ASK = "Give the number that turns each into a year's amount (12 for a month's, 1 for a year's), as with"
 
 
-def pensions(roll: Roll) -> Array:
-    """A year's amount in each row, or NaN for a blank. The receipt gets each column's sum as written."""
+def pensions(roll: Roll, block: Block) -> Array:
+    """A year's amount in each row of the roll's block, or NaN. The receipt gets each column's written sum."""
     total = np.full(roll.size, np.nan)
     for column in roll.columns("pension"):
-        written = roll.block.amounts(column)
-        roll.tally(f"Sum of {quote(roll.block.name(column))}", np.nansum(written))
-        total = np.fmax(
-            total, np.nan_to_num(total) + written * (roll.options.pension_unit or _unit(roll, column))
-        )
+        written = block.amounts(column)
+        roll.tally(f"Sum of {quote(block.name(column))}", np.nansum(written))
+        amounts = written * (roll.options.pension_unit or _unit(roll, column))
+        total = np.fmax(total, np.nan_to_num(total) + amounts)
     if "period" in roll:
-        periods = each_label(roll.cells("period"), _payments_a_year, float)
+        total *= (periods := each_label(roll.cells("period"), _payments_a_year, float))
         roll.refuse(np.isnan(periods), "period", "not a period such as monthly, or the payments in a year")
-        total *= periods
     return total
 
 
 def _unit(roll: Roll, column: int) -> float:
     """What turns a column into a year's amounts. Its own heading is believed, and a title is asked about."""
     block, name = roll.block, quote(roll.block.name(column))
-    periods, scales, _ = units_in(own := " ".join(filter(None, block.headings[:, column])))
+    periods, scales, _ = units_in(own := " ".join(block.headings[:, column]).strip())
     periods = {1} if "period" in roll else periods
     for text in [own, *block.parts[column], *roll.remarks]:
         said, scaled, _ = units_in(text, is_heading=text == own)
@@ -44,7 +43,7 @@ def _unit(roll: Roll, column: int) -> float:
             factor = max(said or periods or {1}) * max(scaled or scales or {1})
             raise InputError(
                 f"{roll.label} says {quote(text)}, which may be the unit of {name}. {_ASK} "
-                f"{option('pension_unit', int(factor) if factor >= 1 else factor)}."
+                f"{option('pension_unit', factor)}."
             )
     if unknown := unknown_in_pension(own) or next(filter(may_hide_unit, block.title * (not periods)), ""):
         roll.note(
@@ -56,5 +55,5 @@ def _unit(roll: Roll, column: int) -> float:
 
 
 def _payments_a_year(label: str) -> float:
-    periods = units_in(label)[0] or {_INITIALS.get(fold(label), small_number(label))}
-    return periods.pop() if len(periods) == 1 and periods <= PERIODS.keys() else np.nan
+    period, *others = units_in(label)[0] or [_INITIALS.get(fold(label), small_number(label))]
+    return period if period in PERIODS and not others else np.nan

@@ -34,8 +34,8 @@ PERIODS = {
     ),
 }
 _SCALES = {
-    1e6: (r"(millions?|mio|mln)\b|millionen|millones", "mn"),
-    1e3: (
+    1_000_000: (r"(millions?|mio|mln)\b|millionen|millones", "mn"),
+    1000: (
         r"thousands?|tausend|milliers|miles de|migliaia|tusen\w*|duizend\w*|(tsd|tys|тыс)\b",
         r"(x )?(1 ?)?000( s)?|k",
     ),
@@ -60,9 +60,10 @@ def units_in(text: str, *, is_heading: bool = True) -> tuple[set[float], set[flo
     text = re.sub(r"(?<!\d)(?<!\d )\bp\. ?m\b|/ ?(mo|mth)\b", " monthly ", text)
     rest = " ".join(words(CURRENCY.sub(" ", text.replace("_", " "))))
     periods: set[float] = set()
-    scales = {1e3} if in_thousands(text) else set()
+    scales = {1000} if in_thousands(text) else set()
     for found, table in ((periods, PERIODS), (scales, _SCALES)):
         for factor, (spelled, short) in table.items():
             rest, count = re.subn(rf"\b(?:{spelled})" + (rf"|\b(?:{short})\b" * is_heading), " ", rest)
-            found |= {factor} if count else set()
+            if count:
+                found.add(factor)
     return periods, scales, " ".join(rest.split())

@@ -3,7 +3,7 @@
 import re
 from functools import lru_cache
 
-from stackmort.data import vocabulary
+from stackmort.data.vocabulary import LISTS, says, terms, without
 from stackmort.data.words import words
 from stackmort.reading.values.money import units_in
 
@@ -30,7 +30,8 @@ _PATTERNS = {
     role: rf"{_OWNER}(?:{_DATE}(?:of|de|di|d)?)?(?:{stems})(?:of{_OWNER})?(?:{_DATE}|on|at)?"
     for role, stems in _EVENTS.items()
 } | {
-    "status": rf"{_OWNER}(?:{_LEAVING}{_REASON}|(?!type|mode$){_REASON}(?:(?:of|for|at|on|they)?{_LEAVING})?|"
+    "status": rf"{_OWNER}(?:{_LEAVING}{_REASON}|"
+    rf"(?!type|mode$|state$){_REASON}(?:(?:of|for|at|on|they)?{_LEAVING})?|"
     rf"typeof{_LEAVING}|(?:is|has)?(?:death|died|dead|deceased|alive|censored)|(?:austritts|abgangs)?grund|"
     r"statut|motif(?:de)?(?:sortie)?|estado|motivo|causa|reden)(?:code|flag|ind|indicator)?",
     "id": rf"(?:{_OWNER}|person|pol|employee|client|ni|mitglieds?|personal|vertrags)"
@@ -38,7 +39,7 @@ _PATTERNS = {
     "birth_year": "birthyear|yearofbirth|yob|geburtsjahr|jahrgang|geboortejaar|anneedenaissance",
 }
 #: The roles whose headings are listed in the vocabulary.
-_LISTED = [name.removeprefix("role_") for name in vocabulary.LISTS if name.startswith("role_")]
+_LISTED = [name.removeprefix("role_") for name in LISTS if name.startswith("role_")]
 
 
 def squashed(heading: str) -> str:
@@ -49,47 +50,43 @@ def squashed(heading: str) -> str:
 @lru_cache(maxsize=4096)
 def roles_of(heading: str) -> frozenset[str]:
     """What a column with this heading may hold. ``Died`` may be a date or a flag."""
-    heading = heading[:100]
-    if vocabulary.SPOUSE.within(heading) and not vocabulary.ROLE_MARRIED.match(
-        vocabulary.PADDING.remove(heading)
-    ):
-        rest = vocabulary.SPOUSE.remove(heading)
-        core = vocabulary.PADDING.remove(units_in(rest)[2])
-        is_share = not core or vocabulary.SHARE.match(core)
-        return frozenset(["spouse_share"] if is_share else (f"spouse_{role}" for role in roles_of(rest)))
-    plain = vocabulary.MEMBER.remove(heading)
-    periods, _, bare = units_in(heading)
-    bare = vocabulary.MEMBER.remove(bare)
-    letters = {squashed(heading), vocabulary.PADDING.remove(plain).replace(" ", "")}
-    roles = {
-        role for role, pattern in _PATTERNS.items() if any(re.fullmatch(pattern, text) for text in letters)
-    }
-    forms = [plain, vocabulary.PADDING.remove(plain)]
-    for role in _LISTED:
-        # Only money and its growth are by the month or the year. An age in months is not an age.
-        with_unit = [bare, vocabulary.PADDING.remove(bare)] if role == "pension" or periods == {1} else []
-        roles |= {role} if any(map(vocabulary.terms(f"role_{role}").match, forms + with_unit)) else set()
-    if vocabulary.SEX.match(
-        re.sub(r"(?i)^member|code$", "", re.sub(r"\s*[(\[].*", "", heading))
-    ) or vocabulary.SEX.match(plain):
-        roles.add("sex")
-    if "pension" in roles:
+    forms = _forms(heading := heading[:100])
+    periods, _, unitless = units_in(heading)
+    if says(heading, "spouse") and not _is_called("married", forms):
+        core = without(unitless, "spouse", "padding")
+        if not core or terms("share").match(core):
+            return frozenset(["spouse_share"])
+        return frozenset(f"spouse_{role}" for role in roles_of(without(heading, "spouse")))
+    if _is_called("pension", forms + _forms(unitless)):
         return frozenset(["pension"])
-    return frozenset(roles | {"age"} if not roles and vocabulary.AGE.match(forms[1]) else roles)
+    letters = squashed(heading), squashed(forms[1])
+    roles = {role for role, pattern in _PATTERNS.items() if any(map(re.compile(pattern).fullmatch, letters))}
+    # Only money is by the month, and its growth by the year. An age in months is not an age.
+    roles |= {role for role in _LISTED if _is_called(role, forms + _forms(unitless) * (periods == {1}))}
+    if terms("sex").match(
+        without(re.sub(r"(?i)^member(?=sex|gen)|(code)? *([(\[].*)?$", "", heading), "member")
+    ):
+        roles.add("sex")
+    return frozenset(roles or ["age"] * terms("age").match(forms[1]))
+
+
+def _forms(heading: str) -> list[str]:
+    """A heading without a word for the member, and also without words that add nothing."""
+    return [without(heading, "member"), without(heading, "member", "padding")]
+
+
+def _is_called(role: str, forms: list[str]) -> bool:
+    return any(map(terms(f"role_{role}").match, forms))
 
 
 def unknown_in_pension(heading: str) -> str:
     """The words of a pension's heading that are not understood, and are placed as a unit might be."""
-    rest = vocabulary.TOTAL.remove(
-        vocabulary.MEMBER.remove(units_in(re.sub(r"\b(19|20)\d\d\b", "", heading))[2])
-    )
-    is_qualified = vocabulary.ROLE_PENSION.within(rest) or re.search(
-        r"[(\[/]|\b(per|pro|p[ao]r|in)\b", heading
-    )
-    return vocabulary.ROLE_PENSION.remove(vocabulary.PADDING.remove(rest)) if is_qualified else ""
+    rest = without(units_in(re.sub(r"\b(19|20)\d\d\b", "", heading))[2], "member", "total")
+    is_qualified = says(rest, "role_pension") or re.search(r"[(\[/]|\b(per|pro|p[ao]r|in)\b", heading)
+    return without(rest, "padding", "role_pension") if is_qualified else ""
 
 
 def may_hide_unit(text: str) -> bool:
     """Whether a title or a label has words, other than names, in a language that is not known."""
     common = " ".join(word for word in text.split() if word == word.lower() and not re.search(r"\d|@", word))
-    return not vocabulary.FAMILIAR.within(text) and bool(unknown_in_pension(f"({common})"))
+    return not says(text, "familiar") and bool(unknown_in_pension(f"({common})"))

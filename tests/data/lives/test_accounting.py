@@ -48,7 +48,7 @@ def test_each_way_to_leave_can_have_its_own_column():
         TABLE,
     )
     lives = DATED.assign(exit=exits.where(first), Qz=exits.where(~first))
-    with pytest.warns(StackmortWarning, match="dates in 'Qz'.*such as exit"):
+    with pytest.warns(StackmortWarning, match="taken of 'Qz'.*such as exit"):
         sm.tabulate(lives)
     assert_same(sm.tabulate(lives, columns={"exit": "Qz"}), TABLE)
 
@@ -155,7 +155,7 @@ def test_the_columns_of_a_large_file_are_judged_too(tmp_path):
         sm.tabulate(path, check=False)
     *repeats, codes = (str(one.message) for one in caught if one.category is StackmortWarning)
     assert all("in 3 of the rows" in text for text in repeats)
-    assert (len(repeats), "the codes in 'Qz'." in codes) == (3, True)
+    assert (len(repeats), "taken of 'Qz'." in codes) == (3, True)
 
 
 @QUICK
@@ -211,7 +211,7 @@ def test_following_the_advice_ends_in_the_right_table(tmp_path_factory, unknown,
 
 @pytest.mark.parametrize("counts", [5, 2500 + LIVES.index**3 % 9001 * 7])
 def test_large_or_equal_counts_under_an_unknown_name_are_warned_of(counts):
-    with pytest.warns(StackmortWarning, match="the numbers in 'Kpl'"):
+    with pytest.warns(StackmortWarning, match="taken of 'Kpl'"):
         sm.tabulate(LIVES.assign(Kpl=counts))
 
 

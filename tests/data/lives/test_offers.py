@@ -45,7 +45,6 @@ def payments(frame, **options):
         (f"sex,dob,entry,dod,id|{LIFE},2010-01-11,7|{LIFE},2010-01-11,7", [(2, 20)]),
         (f"sex,dob,entry,dod,pension|{LIFE},2010-01-11,ceased|{LIFE},,90", [(1, 375)]),
         (f"sex,dob,entry,dod,pension,annuity|{LIFE},2010-01-11,1,2", [(1, 10), (1, 10)]),
-        ("sex,dob,entry,dod|M,1940,2010-01-01,2010-01-11", [(1, 10)]),
         (f"sex,dob,entry,dod,count|{LIFE},2010-01-11,2.5", [(1, 10), (2.5, 25)]),
     ],
 )

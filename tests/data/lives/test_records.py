@@ -144,9 +144,10 @@ def test_amounts_under_a_heading_that_speaks_of_a_pension_are_asked_about():
     lives = CLEAN.head(300).rename(columns={"pension": "Last pension paid"})
     with pytest.raises(sm.InputError) as refusal:
         sm.tabulate(lives, end=2019)
-    rated, unrated = (
-        sm.tabulate(lives, end=2019, pension_unit=1, **offer) for offer in advised(str(refusal.value))
-    )
+    naming, not_rating = advised(str(refusal.value))
+    rated = sm.tabulate(lives, end=2019, pension_unit=1, **naming)
+    with pytest.warns(sm.StackmortWarning, match="no account is taken of 'Last pension paid'"):
+        unrated = sm.tabulate(lives, end=2019, **not_rating)
     assert np.array_equal(rated.groups.counts, sm.tabulate(CLEAN.head(300), end=2019).groups.counts)
     assert unrated.groups is None
 

@@ -226,6 +226,8 @@ def changed(**cells):
 
 
 FIRSTS = LIVES.assign(**{name: LIVES[name].map(lambda day: day.replace(day=2)) for name in DATES})
+BY_YEAR = LIVES.assign(birth=[day.year for day in LIVES["birth"]])
+MID_YEAR = LIVES.assign(birth=[dt.date(year, 1, 1) + 182 * DAY for year in BY_YEAR["birth"]])
 SWAPPED = spelled(lambda day: f"{day:%Y-%d-%m}" if day.day <= 12 else f"{day:%d/%m/%Y}")
 
 
@@ -243,9 +245,10 @@ SWAPPED = spelled(lambda day: f"{day:%Y-%d-%m}" if day.day <= 12 else f"{day:%d/
         (changed(exit="", status="died"), "row 7: the life died", {"drop_invalid": True}, LIVES.drop(6)),
         (changed(birth="1931-02-29"), "row 7.*not a date", {"drop_invalid": True}, LIVES.drop(6)),
         (changed(sex="?"), "row 7: the sex", {"drop_invalid": True}, LIVES.drop(6)),
-        (LIVES.assign(sex=LIVES["sex"].map({"M": 7, "F": 8})), "--where sex=", {"where": {"sex": 7}}, LIVES),
+        (LIVES.assign(sex=LIVES["sex"].map({"M": 7, "F": 8})), "--male CODE", {"male": 7}, LIVES),
         (LIVES.assign(retired="2001-01-01"), "--column entry=entry", {"columns": {"entry": "entry"}}, LIVES),
         (LIVES.rename(columns={"entry": "t0"}), "--column entry=NAME", {"columns": {"entry": "t0"}}, LIVES),
+        (BY_YEAR, "birth_year=NAME", {"columns": {"birth_year": "birth"}}, MID_YEAR),
         (LIVES.drop(columns="entry"), "--study-start", {"start": 1997}, LIVES.assign(entry="1997-01-01")),
     ],
 )  # fmt: skip
@@ -258,7 +261,6 @@ def test_a_doubt_is_refused_and_the_option_that_it_names_settles_it(lives, messa
 @pytest.mark.parametrize(
     ("lives", "message"),
     [
-        (LIVES.assign(birth=[day.year for day in LIVES["birth"]]), "a year and not a date"),
         (changed(birth="13/01/1930", entry="01/13/1999"), "not all in one order"),
         (SWAPPED, "swapped their day and month"),
         (LIVES.head(0), "no lives"),

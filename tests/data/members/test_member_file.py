@@ -75,8 +75,7 @@ def test_spouses_follow_the_members_as_lives_of_their_own(read):
 def test_whatever_is_passed_over_and_could_matter_is_a_doubt(read):
     book = read("sex,age,pension,incrase,Date of death,Postcode\nM,65,10,3%,2020-01-01,AB1\nTotal,,10,,,\n")
     assert "line 3" in book.doubts[0]
-    assert "'incrase'" in book.doubts[1]
-    assert "'Date of death'" in book.doubts[2]
+    assert "'incrase', 'Date of death'." in book.doubts[1]
     assert any("not used: 'Postcode'" in note for note in book.notes)
 
 
