@@ -156,7 +156,7 @@ class Roll:
             return role
         raise InputError(
             f"{self.label} has no column for the {meaning(roles[0])}, among {listing(self.block.names, 30)}. "
-            f"Name it with {column_option(roles[0])}. The role can be {' or '.join(roles)}.{otherwise}"
+            f"Name it with {' or '.join(map(column_option, roles))}.{otherwise}"
         )
 
     def numbers(self, role: str, most: float, what: str = "an age", least: float = 0) -> Array:
