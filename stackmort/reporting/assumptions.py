@@ -134,7 +134,7 @@ def _excess(fit: Fit, main: Fit) -> Excess | None:
 def _long_enough(forecast: Forecast) -> Forecast:
     """The forecast, or a longer one of the same distribution if it does not reach the long term."""
     pension = pension_measure(data_of(forecast))
-    if forecast.rates.sizes["year"] < max(_LONG_TERM, years_followed(pension.age, None) if pension else 0):
+    if forecast.rates.sizes["year"] < max(_LONG_TERM, years_followed(pension.age) if pension else 0):
         with suppress(StackmortError):  # given draws end where they end
             long = redraw(forecast, distribution := forecast.distribution, horizon=YEARS, draws=_DRAWS)
             if distribution.shock_finder:
@@ -180,7 +180,7 @@ def _sensitivities(long: Forecast) -> dict[str, Sensitivity]:
     rows = {
         "period": row(headline.label, expectancy, later, headline.age, until=headline.until, basis="period")
     }
-    if (pension := pension_measure(data)) and years.size >= years_followed(age := pension.age, None):
+    if (pension := pension_measure(data)) and years.size >= years_followed(age := pension.age):
         rows["cohort"] = row(pension.label, expectancy, first, age, basis="cohort")
         label = f"Annuity due at {age} and {INTEREST:.0%}"
         rows["annuity"] = row(label, valuation.annuity, first, age, interest=INTEREST, basis="cohort")

@@ -124,7 +124,7 @@ def _detail(one: Population, assumptions: Assumptions) -> dict[str, Any]:
         age, sources = pension.age, (one.data, only_years(forecast))
         annuities = (valuation.annuity(source, age, interest=INTEREST) for source in sources)
         results[f"Annuity due at {age}, {INTEREST:.0%}"] = Course(*annuities)
-        detail |= {"pension_age": age, "needed": (needed := years_followed(age, None))}
+        detail |= {"pension_age": age, "needed": (needed := years_followed(age))}
         if needed <= len(one.years):
             values: Any = life_tables.life_expectancy, partial(valuation.annuity, interest=INTEREST)
             detail["cohort"] = map_cores(

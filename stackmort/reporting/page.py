@@ -1,57 +1,16 @@
-"""What every report is made with: the templates, their number formats, and pictures that live in the page."""
+"""What every report is made with: the templates, their number formats, and charts that live in the page."""
 
-import base64
-import io
 import math
-import threading
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from functools import cache
-from typing import Any, cast
+from typing import Any
 
 import jinja2
-import matplotlib.style
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from stackmort.data import words
 from stackmort.reporting import svg
 from stackmort.reporting.chart import Chart
-from stackmort.reporting.plots.canvas import new_axes
 from stackmort.version import __version__
-
-# matplotlib's settings belong to the whole process, so two reports take turns.
-_drawing = threading.RLock()
-
-
-@contextmanager
-def house_style() -> Iterator[None]:
-    """Draw alike whatever the user's settings are, and put those back afterwards."""
-    # A fixed salt makes the same picture the same bytes. Text stays text, so it needs no font.
-    settings: dict[Any, Any] = {"svg.hashsalt": "stackmort", "svg.fonttype": "none"}
-    # With no power of ten above an axis, a title has a fixed place, and finding one is slow.
-    settings |= {"axes.titley": 1.0, "axes.formatter.limits": (-12, 12), "axes.formatter.useoffset": False}
-    with _drawing, matplotlib.style.context(["default", settings]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Tight layout not applied")
-        yield
-
-
-def panel(height: float = 3.1) -> Axes:
-    """Axes that are legible both at half a page's width and at a phone's."""
-    return new_axes(4.3, height, layout=None)
-
-
-def picture(ax: Axes) -> str:
-    """The axes' figure as the address of an image that can neither run a script nor load anything."""
-    figure = cast(Figure, ax.figure)
-    buffer, metadata = io.BytesIO(), dict.fromkeys(["Date", "Creator", "Format", "Type"])
-    with house_style():
-        # One pass of layout, where an engine would take several and then draw twice.
-        figure.tight_layout(pad=0.45)
-        figure.set_layout_engine(None)
-        figure.savefig(buffer, format="svg", dpi=200, metadata=metadata)
-    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 @cache
@@ -74,8 +33,6 @@ def render(template: str, **context: Any) -> str:
 
 def source(chart: Chart) -> str:
     """A chart as the address of an image that can neither run a script nor load anything."""
-    if isinstance(chart, str):
-        return chart
     return svg.address("svg+xml", render("chart.svg", **svg.layout(chart)).encode(errors="replace"))
 
 

@@ -21,7 +21,7 @@ from stackmort.models.relative.fit import (
 )
 from stackmort.reporting.measures import INTEREST, Interval, measures, only_years
 from stackmort.reporting.plots.fans import ratio_chart
-from stackmort.valuation.rating import Rating
+from stackmort.valuation.rating import log_ratios
 
 _DRAWS = 2000
 #: Ages are shown in bands of five, which are joined until this many deaths are expected in each.
@@ -69,7 +69,7 @@ def _groups(fit: RelativeFit) -> dict[str, Any] | None:
         [compared_counts(fit, one) for one in groups.by_group], columns=["actual", "expected"]
     )
     table = _compared(counts.query("expected > 0").reset_index(), "index")
-    ratios = np.exp(Rating.of(groups).log_ratios(_DRAWS, np.random.default_rng(fit.seed))[:, _RATED_AGES])
+    ratios = np.exp(log_ratios(groups, _DRAWS, np.random.default_rng(fit.seed))[:, _RATED_AGES])
     rows = [(groups.labels[group], row, map(Interval.of, ratios[group])) for group, row in table.iterrows()]
     return {"column": groups.column, "ages": _RATED_AGES, "rows": rows}
 
@@ -94,7 +94,7 @@ def _splits(forecast: Forecast) -> dict[str, tuple[float, float]]:
     Each value is taken twice in the same national futures: with the ratio's uncertainty and without.
     """
     years, headline = forecast.rates["year"].values.tolist(), measures(forecast.fit.all_data)[0]
-    horizon = max(len(years), headline.has_annuity * years_followed(headline.age, None))
+    horizon = max(len(years), headline.has_annuity * years_followed(headline.age))
 
     def values(distribution: Predictive) -> pd.DataFrame:
         futures = redraw(forecast, distribution, horizon=horizon, draws=_DRAWS)

@@ -104,12 +104,3 @@ def _root_between_groups(groups: Groups, bend: float) -> Array:
     place = centred / max(np.sqrt(np.average(centred**2, weights=lived)), 1e-9)
     bends = matern(place, place, 1.5) + 0.05 * np.eye(place.size)
     return np.linalg.cholesky(np.outer(place, place) + bend**2 * bends)
-
-
-class Rating:
-    """Goes when the page of a scheme calls `log_ratios`."""
-
-    def __init__(self, groups: Groups) -> None:
-        self.log_ratios = lambda draws, rng: log_ratios(groups, draws, rng)
-
-    of = classmethod(type.__call__)
