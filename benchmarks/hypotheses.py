@@ -34,7 +34,7 @@ from stackmort.arrays import Array
 from stackmort.averaging.evidence import PRIOR_STRENGTH
 from stackmort.averaging.rules import best_mixture
 from stackmort.models.smooth_apc import ages as axis
-from stackmort.models.smooth_apc import hypotheses, kalman
+from stackmort.models.smooth_apc import hypotheses
 from stackmort.models.smooth_apc.constants import LAST_YEARS, MEDIAN_AGES, WIDENING_AGES, Constants, of_fit
 from stackmort.models.smooth_apc.model import as_population
 from stackmort.models.smooth_apc.projection import Projection
@@ -55,24 +55,23 @@ def forecast(data: sm.MortalityData) -> dict[str, Array]:
     fit = model.estimate_with(constants, data, seed=1)
     projection, population = Projection(model, fit, HORIZON), as_population(data, constants)
     structure, log_scales = population.structure, np.log(fit.posterior["scale"].values[0]).mean(axis=0)
-    observations = population.expand(model.fitted_log_rates(fit).T)[0]
-    filtered = kalman.run_filter(population.system(log_scales), observations)
+    filtered = population.filter(log_scales, model.fitted_log_rates(fit).T, np.zeros(data.years.size, int))
     step = np.zeros((len(structure.transition), ADULT.size))
     step[structure.blocks["level"]] = -BASIS
     state, slopes = 0 * step, []
-    for whitener, gain in zip(filtered.whiteners, filtered.gains, strict=True):
+    for whitener, gain in filtered.updates:
         state = structure.transition @ state + step
         state -= gain @ (whitener @ (structure.loading @ state))
     for _ in range(HORIZON):
         state = structure.transition @ state + step
         slopes.append(structure.loading @ state)
     slopes = np.stack(slopes, axis=1)
-    centre = projection.centres.mean(axis=0) + projection.fading.moments(HORIZON)[0]
+    centre = projection.centres().mean(axis=0) + projection.fading.moments(HORIZON)[0]
     return {
         "at_zero": centre - slopes @ constants.typical_improvement,
         "slopes": slopes.astype(np.float32),
         "calm": projection.calm_variance().mean(axis=0),
-        "between": projection.centres.var(axis=0),
+        "between": projection.centres().var(axis=0),
         "today": structure.loading @ fit.posterior["state_mean"].values[0].mean(axis=0),
     }
 

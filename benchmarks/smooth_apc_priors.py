@@ -109,7 +109,7 @@ class Case:
     weight: float
     bands: int
     population: inference.Population
-    observations: kalman.Observations
+    log_rates: Array
     log_scales: Array
     outcome: Array
     poisson_variance: Array
@@ -122,8 +122,8 @@ def make_case(name: tuple[str, str, int], data: MortalityData, stage: Stage, str
     data = data.sel(age=list(stage.ages), year=years)
     deaths, exposure = (np.where(data.observed, table, 0.0).T for table in (data.deaths, data.exposure))
     past = data.years <= origin
-    population = inference.Population(deaths[past], exposure[past], structure, Shocks.at(structure.age))
     calm = np.zeros(past.sum(), dtype=np.int64)
+    population = inference.Population(deaths[past], exposure[past], structure, Shocks(structure.age, calm))
     mode = inference.find_mode(population, calm, structure.prior_mean, population.first_guess())
     # The log of a count is close to Gaussian unless very few deaths are expected. Such cells are not scored.
     expected = uniform_filter1d(deaths[~past], 5, axis=0)
@@ -132,9 +132,8 @@ def make_case(name: tuple[str, str, int], data: MortalityData, stage: Stage, str
         scored[:, 1:] = False
     outcome = np.log((deaths[~past] + 0.5) / np.where(scored, exposure[~past], np.nan))
     weight = SOVIET_WEIGHT if country in SOVIET else 1
-    observations = population.expand(mode.log_rates)[0]
     return Case(
-        name, weight, stage.bands, population, observations, mode.log_scales, outcome, 1 / (expected + 0.5)
+        name, weight, stage.bands, population, mode.log_rates, mode.log_scales, outcome, 1 / (expected + 0.5)
     )
 
 
@@ -145,34 +144,22 @@ class Tape:
         self.structure, self.log_scales = case.population.structure, log_scales
         self.remoteness = np.r_[case.population.remoteness, np.zeros(horizon)]
         self.system = system = self.structure.system(log_scales, self.remoteness)
-        self.years, self.steps = len(case.observations.values), []
-        mean, covariance, log_likelihood = system.start_mean, system.start, 0.0
-        whiteners, gains, errors, centres, spreads = [], [], [], [], []
+        self.years, self.steps = len(case.log_rates), []
+        self.filtered = case.population.filter(log_scales, case.log_rates, np.zeros(self.years, int))
+        mean, covariance, centres, spreads = system.start_mean, system.start, [], []
         for year in range(self.years + horizon):
-            before, half = mean, system.transition @ covariance
-            mean = system.transition @ mean + system.intercept
-            covariance = system.transition @ half.T.copy() + system.volatility[year] * system.innovation
-            covariance = (covariance + covariance.T) / 2
-            cross, spread = system.observe(covariance)
-            self.steps.append((before, half, mean, covariance, cross))
+            expected = kalman.Expected(system, year, mean, covariance)
+            self.steps.append(
+                (mean, system.transition @ covariance, expected.mean, expected.covariance, expected.cross)
+            )
+            mean, covariance = expected.mean, expected.covariance
             if year >= self.years:
-                centres.append(system.loading @ mean)
-                spreads.append(spread.diagonal())
-                continue
-            whitening = kalman.Whitening.of(spread, case.observations.precision[year])
-            whitener = whitening.matrix()
-            error = whitener @ (case.observations.values[year] - system.loading @ mean)
-            gain = cross @ whitener.T
-            mean, covariance = mean + gain @ error, covariance - gain @ gain.T
-            log_likelihood += whitening.log_scale - error @ error / 2
-            whiteners.append(whitener)
-            gains.append(gain)
-            errors.append(error)
+                centres.append(expected.centre)
+                spreads.append(expected.spread.diagonal())
+            else:
+                gain = self.filtered.updates[year][1]
+                mean, covariance = mean + gain @ self.filtered.errors[year], covariance - gain @ gain.T
         self.centres, self.variances = np.array(centres), np.array(spreads)
-        fitted = replace(system, volatility=system.volatility[: self.years])
-        self.filtered = kalman.Filtered(
-            fitted, log_likelihood, mean, covariance, whiteners, gains, np.array(errors)
-        )
 
     def gradient(self, forecast: tuple[Array, Array] | None = None) -> Gradient:
         """Differentiate the log likelihood, or a loss whose slopes in the centres and variances are given."""
@@ -187,8 +174,8 @@ class Tape:
                 by_centre, by_spread = forecast[0][year - self.years], np.diag(forecast[1][year - self.years])
                 by_cross = loading.T @ by_spread
             else:
-                whitener = filtered.whiteners[year]
-                gain, pull = filtered.gains[year] @ whitener, filtered.white_errors[year] @ whitener
+                whitener, gain = filtered.updates[year]
+                gain, pull = gain @ whitener, filtered.errors[year] @ whitener
                 carried, by_centre = by_covariance @ gain, -by_mean @ gain
                 by_spread = gain.T @ carried + (np.outer(by_centre, pull) + np.outer(pull, by_centre)) / 2
                 if forecast is None:
@@ -247,9 +234,8 @@ def visit(case: Case, structure: Structure) -> tuple[dict[str, float], Gradient]
     tape = Tape(case, case.log_scales, len(case.outcome))
     scores, slopes = forecast_loss(case, tape)
     direct, here = tape.gradient(slopes), tape.gradient()
-    information = inference.scale_information(
-        case.population, tape.filtered, case.log_scales, here["log_scales"]
-    )
+    slope, information = inference.scale_derivatives(case.population, tape.filtered, case.log_scales)
+    information += structure.prior_precision + np.diag(np.append(-2 * slope[:-1].clip(max=0), 0))
     # The mode answers a change of the constants by the inverse curvature times a mixed second derivative.
     # The loss needs that derivative in one direction only, so a single difference of gradients gives it.
     answer = np.linalg.solve(information, direct["log_scales"])
@@ -368,8 +354,7 @@ def evaluate(cases: list[Case], structure: Structure) -> pd.DataFrame:
             replace(case.population, structure=structure),
             np.zeros(len(case.population.deaths), int),
         )
-        centre = np.log(np.maximum(case.observations.precision, 1e-9) / np.maximum(population.exposure, 1e-9))
-        mode = inference.find_mode(population, calm, case.log_scales, centre)
+        mode = inference.find_mode(population, calm, case.log_scales, case.log_rates)
         tape = Tape(replace(case, population=population), mode.log_scales, len(case.outcome))
         rows.append(forecast_loss(case, tape)[0])
     names = pd.MultiIndex.from_tuples([case.name for case in cases], names=["country", "sex", "origin"])

@@ -54,7 +54,7 @@ data {
   array[n_cells] int<lower=1, upper=n_ages> age;
   array[n_cells] int<lower=1, upper=n_years> year;
   vector<lower=0>[n_cells] deaths;
-  vector[n_cells] log_exposure;
+  vector<lower=0>[n_cells] exposure;
 
   int<lower=0, upper=1> overdispersed;
   int<lower=0> n_nodes;
@@ -113,6 +113,7 @@ data {
   real<lower=0> scale_spread;
 }
 transformed data {
+  vector[n_cells] log_exposure = log(exposure);
   real log_root_two_pi = 0.5 * log(2 * pi());
   real log_constant = log_volume - sum(lgamma(deaths + 1));
   int n_steps = n_years - 1;

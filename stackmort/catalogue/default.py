@@ -7,12 +7,12 @@ from typing import ClassVar
 from stackmort.averaging.ensemble import Ensemble
 from stackmort.averaging.ensemble_fit import EnsembleFit
 from stackmort.averaging.validation import LeaveFutureOut
+from stackmort.core.counts import known_years
 from stackmort.core.model import MortalityModel
 from stackmort.data.mortality_data import MortalityData
 from stackmort.models.baselines import LeeCarterPoisson, RandomWalk
 from stackmort.models.smooth_apc import SmoothAPC
 from stackmort.models.smooth_apc.constants import known_in
-from stackmort.models.smooth_apc.counts import last_year
 from stackmort.models.smooth_apc.hypotheses import HYPOTHESES
 
 
@@ -41,7 +41,7 @@ class Default(Ensemble):
         return "Ensemble"
 
     def estimate(self, data: MortalityData, seed: int) -> EnsembleFit:
-        learned = dict(zip(HYPOTHESES, known_in(last_year(data)).weights, strict=True))
+        learned = dict(zip(HYPOTHESES, known_in(known_years(data)[-1]).weights, strict=True))
         validation = self.validation if data.has_counts else None
         model = replace(self, prior_weights=self.prior_weights or learned, validation=validation)
         return Ensemble.estimate(model, data, seed)

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.special import expit, log_expit, logsumexp
+import scipy  # It loads its slow parts only when they are used.
+from scipy.special import expit
 
 from stackmort.arrays import Array
 from stackmort.core.convergence import effective_size
 from stackmort.errors import FitError
+
+_PROPOSALS = 4  # for each draw
 
 
 @dataclass(frozen=True)
@@ -34,26 +36,18 @@ def bridge_sample(
     shaping, kept = draws[:, : length // 2].reshape(-1, size), draws[:, length // 2 :].reshape(-1, size)
     if len(shaping) < 2 * size:
         raise FitError(f"Bridge sampling needs over {4 * size} draws here. Fit again with more draws.")
-    centre, factor = shaping.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(shaping.T)))
-    constant = np.log(np.diag(factor)).sum() + size / 2 * np.log(2 * np.pi)
-
-    def log_ratio(points: Array) -> Array:
-        standard = solve_triangular(factor, (points - centre).T, lower=True)
-        return log_density(points) + (standard**2).sum(axis=0) / 2 + constant
-
-    proposed = centre + rng.standard_normal((4 * len(kept), size)) @ factor.T
-    at_posterior, at_proposal = log_ratio(kept), log_ratio(proposed)
-
-    value = float(np.median(at_posterior))
-    odds = np.log(len(kept) / len(proposed))
-    for _ in range(1000):
-        change = logsumexp(log_expit(at_proposal - value + odds)) - logsumexp(
-            log_expit(value - odds - at_posterior)
-        )
-        value += float(change)
-        if abs(change) < 1e-8:
-            break
-    above, below = expit(at_proposal - value + odds), expit(value - odds - at_posterior)
-    effective = min(float(effective_size(below.reshape(chains, -1, 1))[0]), below.size)
-    variance = above.var() / above.mean() ** 2 / above.size + below.var() / below.mean() ** 2 / effective
+    proposal = scipy.stats.multivariate_normal(shaping.mean(axis=0), np.cov(shaping.T), seed=rng)
+    at_posterior, at_proposal = (
+        log_density(points) - proposal.logpdf(points) - np.log(_PROPOSALS)
+        for points in (kept, proposal.rvs(_PROPOSALS * len(kept)))
+    )
+    # The estimate is where as many proposals would be taken for draws, as draws for proposals.
+    value = scipy.optimize.brentq(
+        lambda value: expit(at_proposal - value).sum() - expit(value - at_posterior).sum(),
+        at_posterior.min() - 700,
+        at_posterior.max() + 700,
+    )
+    above, below = expit(at_proposal - value), expit(value - at_posterior)
+    effective = min(effective_size(below.reshape(chains, -1)), below.size)
+    variance = scipy.stats.variation(above) ** 2 / above.size + scipy.stats.variation(below) ** 2 / effective
     return MarginalLikelihood(value, float(np.sqrt(variance)))

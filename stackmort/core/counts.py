@@ -1,5 +1,7 @@
 """A population's data as the plain arrays that models work on, and checks of them."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -10,14 +12,30 @@ from stackmort.data.words import runs
 from stackmort.errors import UnsuitableDataError
 
 
-def counts(data: MortalityData) -> Array:
-    """Deaths and exposure, each by (age, year). Both are zero in a cell that is left out."""
+def counts(data: MortalityData, exposure_of: Callable[[MortalityData], Array] | None = None) -> Array:
+    """Deaths and exposure, each by (age, year). Both are zero in a cell that is left out.
+
+    Rates alone leave out every cell, unless there is a function to give them an exposure.
+    """
+    if exposure_of and not data.has_counts:
+        rates = data.rates.values
+        return np.where(np.isnan(rates), 0.0, exposure_of(data) * [rates, np.ones_like(rates)])
     return np.where(data.observed.values, [data.deaths.values, data.exposure.values], 0.0)
 
 
 def known_years(data: MortalityData) -> NDArray[np.int64]:
     """The years that have a rate."""
     return data.years[np.isfinite(data.rates.values).any(axis=0)]
+
+
+def missing_years(data: MortalityData) -> int:
+    """How many years follow the last that has a rate."""
+    return int(data.years[-1] - known_years(data)[-1])
+
+
+def known_ages(data: MortalityData) -> NDArray[np.int64]:
+    """The ages that have a rate."""
+    return data.ages[np.isfinite(data.rates.values).any(axis=1)]
 
 
 def standardised(data: MortalityData, cells: NDArray[np.bool_]) -> tuple[pd.Series, pd.Series]:

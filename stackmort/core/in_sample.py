@@ -48,41 +48,36 @@ def arviz_tree(
     deaths = data.deaths.values[observed]
     by_draw = {} if log_likelihood is None else {"log_likelihood": log_likelihood}
     if log_rates is not None:
-        exposure = data.exposure.values[observed]
-        log_mean = (log_rates[..., observed] + np.log(exposure)).reshape(-1, 1, deaths.size)
-        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0xA2,)))
-        if "dispersion" in posterior:
-            dispersion = posterior["dispersion"].transpose("chain", "draw").values.ravel()
-            density = count_log_density(deaths, log_mean, dispersion[:, None, None])
-            log_mean = add_overdispersion(log_mean, dispersion, rng)
-        else:
-            density = count_log_density(deaths, log_mean)
-        by_draw = {"log_likelihood": density, "posterior_predictive": rng.poisson(np.exp(log_mean))}
+        log_mean = (log_rates[..., observed] + np.log(data.exposure.values[observed])).reshape(
+            -1, 1, deaths.size
+        )
+        rng, dispersion = np.random.default_rng([seed, 0xA2]), take_draws(posterior).get("dispersion")
+        density = count_log_density(
+            deaths, log_mean, None if dispersion is None else dispersion[:, None, None]
+        )
+        drawn = rng.poisson(np.exp(add_overdispersion(log_mean, dispersion, rng)))
+        by_draw = {"log_likelihood": density, "posterior_predictive": drawn}
 
-    # ArviZ cannot skip a missing cell, so a table with holes becomes a list of the cells that have data.
-    ages, years = np.meshgrid(data.ages, data.years, indexing="ij")
-    has_data = observed.any(axis=0)
-    if observed[:, has_data].all():
-        dims: tuple[str, ...] = ("age", "year")
-        cells = xr.Dataset(coords={"age": data.ages, "year": data.years[has_data]})
-    else:
-        labels = {"age": ("cell", ages[observed]), "year": ("cell", years[observed])}
-        dims, cells = ("cell",), xr.Dataset(coords={"cell": np.arange(deaths.size), **labels})
-    shape = [cells.sizes[dim] for dim in dims]
-
-    statistics = {name: new for name, new in STATISTICS.items() if name in posterior.coords}
+    cells = data.deaths.where(observed).drop_vars("age_width").dropna("year", how="all")
+    if cells.isnull().any():
+        # ArviZ cannot skip a missing cell, so a table with holes becomes a list of the cells that have data.
+        cells = cells.stack(cell=["age", "year"]).dropna("cell").reset_index("cell")
+        cells["cell"] = np.arange(deaths.size)
+    like = cells.expand_dims(chain=posterior["chain"].values, draw=posterior["draw"].values)
     groups = {
-        "posterior": posterior.drop_vars(statistics).copy(deep=True),
-        "observed_data": cells.assign(deaths=(dims, deaths.reshape(shape))),
+        name: like.copy(data=values.reshape(like.shape)).to_dataset() for name, values in by_draw.items()
     }
+    statistics = {name: new for name, new in STATISTICS.items() if name in posterior.coords}
     if statistics:
         stats = posterior.reset_coords(statistics)[list(statistics)].rename(statistics)
         groups["sample_stats"] = stats.assign(diverging=stats["diverging"] > 0)
-    cells = cells.assign_coords(chain=posterior["chain"].values, draw=posterior["draw"].values)
-    for group, values in by_draw.items():
-        table = values.reshape(cells.sizes["chain"], -1, *shape)
-        groups[group] = cells.assign(deaths=(("chain", "draw", *dims), table))
-    return xr.DataTree.from_dict(groups)
+    return xr.DataTree.from_dict(
+        {
+            "posterior": posterior.drop_vars(statistics).copy(deep=True),
+            "observed_data": cells.to_dataset(),
+            **groups,
+        }
+    )
 
 
 def as_posterior(draws: Mapping[str, Array], dimensions: Mapping[str, tuple[str, ...]]) -> xr.Dataset:

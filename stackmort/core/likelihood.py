@@ -3,7 +3,6 @@
 from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import betaln, gammaln
 
 from stackmort.arrays import Array
@@ -12,30 +11,31 @@ Family = Literal["negative_binomial", "poisson"]
 FAMILIES = ("negative_binomial", "poisson")
 
 
-def count_log_density(deaths: ArrayLike, log_mean: Array, dispersion: Array | float | None = None) -> Array:
+def count_log_density(deaths: Array, log_mean: Array, dispersion: Array | float | None = None) -> Array:
     """Log density of deaths with mean m: Poisson, or negative binomial with variance m + m^2 / dispersion."""
     return count_constant(deaths, dispersion) + count_kernel(deaths, log_mean, dispersion)
 
 
-def count_constant(deaths: ArrayLike, dispersion: Array | float | None) -> Array:
+def count_constant(deaths: Array, dispersion: Array | float | None) -> Array:
     """The terms of the log density that do not involve the mean."""
-    deaths = np.asarray(deaths)
     if dispersion is None:
         return -gammaln(deaths + 1)
     # The beta function stays accurate where a huge dispersion would cancel two log gammas.
     return -betaln(deaths + 1, dispersion) - np.log(deaths + dispersion) - deaths * np.log(dispersion)
 
 
-def count_kernel(deaths: ArrayLike, log_mean: Array, dispersion: Array | float | None) -> Array:
+def count_kernel(deaths: Array, log_mean: Array, dispersion: Array | float | None) -> Array:
     """The terms of the log density that involve the mean."""
-    deaths, mean = np.asarray(deaths), np.exp(log_mean)
+    mean = np.exp(log_mean)
     if dispersion is None:
         return deaths * log_mean - mean
     return deaths * log_mean - (deaths + dispersion) * np.log1p(mean / dispersion)
 
 
-def add_overdispersion(log_rates: Array, dispersion: Array, rng: np.random.Generator) -> Array:
-    """Give each cell of (draw, age, year) its own gamma factor of mean one, with one dispersion a draw."""
+def add_overdispersion(log_rates: Array, dispersion: Array | None, rng: np.random.Generator) -> Array:
+    """Give each cell of (draw, age, year) its own gamma factor of mean one, if the draws have dispersions."""
+    if dispersion is None:
+        return log_rates
     shape = dispersion[:, None, None]
     factor = rng.standard_gamma(shape, size=log_rates.shape) / shape
     return log_rates + np.log(np.maximum(factor, np.finfo(float).tiny))

@@ -10,19 +10,25 @@ goes on among the rest. A rise that lasts is left in.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy.special import betaln, logsumexp
+from scipy.special import beta, betaincinv
 
 from stackmort.arrays import Array
+from stackmort.core.counts import counts, known_ages, known_years
 from stackmort.data.mortality_data import MortalityData
+from stackmort.data.words import runs
 
 PANDEMIC = (2020, 2021, 2022)
 #: The beta distribution of the share of an excess that is left after a year. Its median half-life is 1.2.
-_LASTING = (2.5, 2.0)
+LASTING = (2.5, 2.0)
+#: Evenly spread quantiles of that share, by (bin, point).
+QUANTILES = (np.arange(128).reshape(8, -1) + 0.5) / 128
 _LONGEST_SHOCK, _LONGEST_OPEN_SHOCK, _LONGEST_DELAY = 6, 4, 2
 #: The least that counts, in logs: as a shock's worst year, as one of the pandemic's, and as a shortfall.
 #: `python -m benchmarks.screening series` shows how rarely real years go beyond these.
@@ -48,40 +54,76 @@ class Screened:
     with_shocks: MortalityData | None = None
 
 
+@dataclass(frozen=True)
+class Fading:
+    """What is left of the last shock: the same share of it remains after each year."""
+
+    #: What it added to the log rates, by (posterior draw, age, 1).
+    excess: Array
+    #: The years from the shock to the end of the data.
+    lag: int
+    #: Without a half-life, the share has the beta distribution of these `shapes`.
+    half_life: float | None = None
+    shapes: tuple[float, ...] = LASTING
+
+    def shares(self, quantiles: Array) -> Array:
+        """The share that remains after a year, at these quantiles."""
+        if self.half_life is None:
+            return betaincinv(*self.shapes, quantiles)
+        return np.full(quantiles.shape, self.half_life and 0.5 ** (1 / self.half_life))
+
+    def remaining(self, quantiles: Array, horizon: int) -> Array:
+        """The share that is left by (..., year after the data)."""
+        return self.shares(quantiles)[..., None] ** (self.lag + 1 + np.arange(horizon))
+
+    def moments(self, horizon: int) -> tuple[Array, Array]:
+        """The mean and the standard deviation of what is left, by (age, year)."""
+        powers, (kept, lost) = np.outer([1, 2], self.lag + 1 + np.arange(horizon)), self.shapes
+        left = (
+            beta(kept + powers, lost) / beta(kept, lost)
+            if self.half_life is None
+            else self.shares(powers) ** powers
+        )
+        mean, square = np.mean([self.excess, self.excess**2], axis=1) * left[:, None]
+        return mean, np.sqrt(abs(square - mean**2))
+
+
 def screen(data: MortalityData, *, shocks: bool = True) -> Screened:
     """Set aside last years that are too low to be complete and, if asked, the years of passing `shocks`."""
-    deaths, exposure = _counts(data)
-    expected = exposure * (deaths.sum(axis=1) / np.maximum(exposure.sum(axis=1), 1e-300))[:, None]
-    known = expected.sum(axis=0) > 0
+    deaths, exposure = counts(data, _stationary_exposure)
+    expected = deaths.sum(axis=1) / exposure.sum(axis=1).clip(1e-300) @ exposure
+    known = expected > 0
     deaths, exposure, years = deaths[:, known], exposure[:, known], data.years[known]
-    expected_deaths = expected.sum(axis=0)[known]
-    index = np.log((deaths.sum(axis=0) + 0.5) / (expected_deaths + 0.5))
-    departures = _departures(years, index, 1 / (expected_deaths + 0.5))
-    short, high = np.flatnonzero(departures < 0), np.flatnonzero(shocks & (departures > 0))
-    if not short.size + high.size:
-        return Screened(data)
-
-    def sizes(found: NDArray[np.intp]) -> str:
-        return ", ".join(f"{years[year]} ({np.expm1(departures[year]):+.0%})" for year in found)
-
-    notes, excess = [], None
-    if short.size:
-        notes.append(
-            f"The deaths of {sizes(short)} are lower than those of any real year, so they are taken to be "
-            "incomplete and are left out."
+    noise = 1 / (expected[known] + 0.5)
+    departures = _departures(years, np.log((deaths.sum(axis=0) + 0.5) * noise), noise)
+    shares, notes = pd.Series(np.expm1(departures), years), ()
+    if (short := shares[shares < 0]).size:
+        data = data.exclude_years(short.index.tolist())
+        notes = (
+            f"The deaths of {_listed(short)} are lower than those of any real year, so they are taken to be "
+            "incomplete and are left out.",
         )
-    if high.size:
-        is_open = high[-1] + 1 + short.size == years.size
-        fades = f" The excess of {years[high[-1]]} fades, at an uncertain speed." if is_open else ""
-        notes.append(
-            f"The deaths of {sizes(high)} look like a passing shock, and are kept out of the trend.{fades}"
-        )
-        columns = [_excess_by_age(data.ages, deaths, exposure, departures, year) for year in high.tolist()]
-        excess = xr.DataArray(np.transpose(columns), {"age": data.ages, "year": years[high]}, name="excess")
-    complete = data.exclude_years(years[short].tolist())
-    return Screened(
-        complete.exclude_years(years[high].tolist()), excess, tuple(notes), complete if high.size else None
-    )
+    if not shocks or (high := shares[shares > 0]).empty:
+        return Screened(data, None, notes)
+    columns = [
+        _excess_by_age(data.ages, deaths, exposure, departures, at) for at in np.flatnonzero(shares > 0)
+    ]
+    excess = xr.DataArray(np.transpose(columns), {"age": data.ages, "year": high.index}, name="excess")
+    notes += shock_notes(high, years[shares >= 0][-1])
+    return Screened(data.exclude_years(high.index.tolist()), excess, notes, data)
+
+
+def shock_notes(excess: pd.Series, last_year: int, half_life: float | None = None) -> tuple[str, ...]:
+    """What the user is told of any shocks, given by year as the share by which they raised the deaths."""
+    note = f"The deaths of {_listed(excess)} look like a passing shock, and are kept out of the trend."
+    if last_year in excess and half_life != 0:
+        speed = f"halving every {half_life:g} years" if half_life else "at an uncertain speed"
+        note += f" The excess of {last_year} fades, {speed}."
+    return (note,) if excess.size else ()
+
+
+def _listed(shares: pd.Series) -> str:
+    return ", ".join(f"{year} ({share:+.0%})" for year, share in shares.items())
 
 
 def fading(excess: xr.DataArray, data: MortalityData, horizon: int) -> tuple[Array, Array]:
@@ -89,19 +131,14 @@ def fading(excess: xr.DataArray, data: MortalityData, horizon: int) -> tuple[Arr
 
     Nothing is left once a calm year has followed it.
     """
-    last = excess[:, -1]
-    is_over = data.rates.sel(year=slice(last["year"] + 1, None)).notnull().any()
-    passed = data.years[-1] - int(last["year"]) + np.arange(1, horizon + 1)
-    mean, square = (
-        np.exp(betaln(_LASTING[0] + power * passed, _LASTING[1]) - betaln(*_LASTING)) for power in (1, 2)
-    )
-    size = last.values[:, None] * (not is_over)
-    return size * mean, size * np.sqrt(square - mean**2)
+    last = excess["year"].values[-1]
+    left = excess.values[None, :, -1:] * (known_years(data)[-1] < last)
+    return Fading(left, data.years[-1] - last).moments(horizon)
 
 
 def without_empty_ends(data: MortalityData) -> tuple[MortalityData, list[str]]:
     """The data from the first age that has any to the last, and a note if that is not all of them."""
-    known = data.ages[np.isfinite(data.rates.values).any(axis=1)]
+    known = known_ages(data)
     if not known.size or (known[0], known[-1]) == (data.ages[0], data.ages[-1]):
         return data, []
     note = f"Only ages {known[0]}-{known[-1]} have data, so the others are not forecast."
@@ -110,38 +147,30 @@ def without_empty_ends(data: MortalityData) -> tuple[MortalityData, list[str]]:
 
 def with_every_age(data: MortalityData) -> tuple[MortalityData, tuple[str, ...]]:
     """Data with no empty age, and what was done: those at the ends are cut, and others are interpolated."""
-    data, notes = without_empty_ends(data)
-    known = data.ages[np.isfinite(data.rates.values).any(axis=1)]
+    data, cut = without_empty_ends(data)
+    known = known_ages(data)
     if known.size in (0, data.ages.size):
-        return data, tuple(notes)
-    empty = ", ".join(map(str, np.setdiff1d(data.ages, known)))
-    notes.append(f"Ages with no data are filled in from those beside them: {empty}.")
+        return data, tuple(cut)
+    empty = runs(np.setdiff1d(data.ages, known).tolist())
+    notes = *cut, f"Ages with no data are filled in from those beside them: {empty}."
+    is_known = data.rates["age"].isin(known)
 
     def filled(table: xr.DataArray) -> xr.DataArray:
-        between = table.where(table["age"].isin(known)).interpolate_na("age")
-        return table.where(table["age"].isin(known), between)
+        return table.where(is_known, table.where(is_known).interpolate_na("age"))
 
     usual = np.exp(filled(np.log(data.rates.mean("year") + 1e-9)))
-    rates, labels = (
-        filled(data.rates / usual) * usual,
-        {"name": data.name, "sex": data.sex, "notes": data.notes},
-    )
+    rates, exposure = filled(data.rates / usual) * usual, filled(data.exposure)
+    labels: dict[str, Any] = {"name": data.name, "sex": data.sex, "notes": data.notes}
     if not data.has_counts:
-        return MortalityData.from_rates(rates, **labels), tuple(notes)  # type: ignore[arg-type]
-    exposure = filled(data.exposure)
-    deaths = data.deaths.where(data.deaths["age"].isin(known), rates * exposure)
-    return MortalityData(deaths, exposure, **labels), tuple(notes)  # type: ignore[arg-type]
+        return MortalityData.from_rates(rates, **labels), notes
+    return MortalityData(data.deaths.where(is_known, rates * exposure), exposure, **labels), notes
 
 
-def _counts(data: MortalityData) -> tuple[Array, Array]:
-    """Deaths and exposure, zero where missing. Rates alone get those of a large stationary population."""
-    rates = data.rates.values
-    known = np.isfinite(rates)
-    exposure = data.exposure.values
-    if not data.has_counts:
-        hazard = np.nansum(rates, axis=1) / np.maximum(known.sum(axis=1), 1) * np.minimum(data.age_widths, 10)
-        exposure = (1e7 * np.minimum(data.age_widths, 10) * np.exp(hazard / 2 - hazard.cumsum()))[:, None]
-    return np.where(known, rates * exposure, 0), np.where(known, exposure, 0)
+def _stationary_exposure(data: MortalityData) -> Array:
+    """Rates alone are weighted as in a large stationary population, so that the oldest do not decide."""
+    widths = data.age_widths.clip(max=10)
+    hazard = data.rates.mean("year").fillna(0).values * widths
+    return (1e7 * widths * np.exp(hazard / 2 - hazard.cumsum()))[:, None]
 
 
 def _departures(years: NDArray[np.int64], index: Array, noise: Array) -> Array:
@@ -153,7 +182,7 @@ def _departures(years: NDArray[np.int64], index: Array, noise: Array) -> Array:
     steps = np.diff(index) / np.sqrt(np.diff(years))
     measured = (1.4826 * np.median(abs(steps - np.median(steps)))) ** 2 - 2 * np.median(noise)
     step = (steps.size * max(measured, _USUAL_STEP**2 / 4) + 5 * _USUAL_STEP**2) / (steps.size + 5)
-    time = (years - years[0]).astype(float)
+    time = years - years[0]
     early, late = np.minimum.outer(time, time), np.maximum.outer(time, time)
     bends = _BEND**2 * early**2 * (3 * late - early) / 6
     # The level and the drift have wide priors. The walk and the winters share the steps.
@@ -204,7 +233,7 @@ def _likeliest_run(
             (_SHORTFALLS, is_short, odds.sum()),
         ):
             moved = [_log_normal(errors - mean, spread + sd**2 * np.eye(length)) for mean, sd in kinds]
-            evidence = logsumexp(moved, axis=0, b=[[0.8], [0.2]]) - _log_normal(errors, spread)
+            evidence = np.logaddexp(*moved + np.log([[0.8], [0.2]])) - _log_normal(errors, spread)
             scores = np.where(is_possible, prior + evidence, -np.inf)
             if scores[top := scores.argmax()] > best[0]:
                 best = scores[top], places[top], errors[top]
@@ -224,7 +253,7 @@ def _excess_by_age(
     calm = np.flatnonzero(departures == 0)
     near = calm[np.argsort(abs(calm - year), kind="stable")[:3]]
     lived = exposure[:, near].sum(axis=1)
-    expected = exposure[:, year] * deaths[:, near].sum(axis=1) / np.maximum(lived, 1e-300)
+    expected = exposure[:, year] * deaths[:, near].sum(axis=1) / lived.clip(1e-300)
     observed = deaths[:, year] * (lived > 0)
     expected *= observed.sum() / max(expected.sum(), 1e-300)
     kernel = np.exp(-(((ages[:, None] - ages) / 6) ** 2) / 2)

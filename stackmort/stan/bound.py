@@ -9,6 +9,7 @@ import numpy as np
 import stanio
 
 from stackmort.arrays import Array
+from stackmort.data.mortality_data import MortalityData
 
 #: Variables by name. Those of the sampler itself have Stan's names, which end in two underscores.
 Draws = dict[str, Array]
@@ -53,6 +54,25 @@ class Bound(ABC):
     def flattened(self, draws: Draws) -> Array:
         """The parameters as (draw, column), in Stan's order."""
         return np.hstack([draws[name].reshape(len(draws[name]), -1, order="F") for name in self.parameters])
+
+
+def cells_of(data: MortalityData) -> dict[str, Any]:
+    """The cells that have data, as a program receives them. Places are counted from one."""
+    age, year = np.nonzero(data.observed.values)
+    deaths = data.deaths.values[age, year]
+    return {
+        "n_ages": data.ages.size,
+        "n_years": data.years.size,
+        "n_cohorts": data.years.size + np.ptp(data.ages),
+        "n_cells": age.size,
+        "ages": data.ages,
+        "age": age + 1,
+        "year": year + 1,
+        "cohort": year + data.ages[-1] - data.ages[age] + 1,
+        # Whole numbers suit a program that declares them as integers too.
+        "deaths": deaths if (deaths % 1).any() else deaths.astype(int),
+        "exposure": data.exposure.values[age, year],
+    }
 
 
 def by_name(columns: Iterable[str], table: Any) -> Draws:

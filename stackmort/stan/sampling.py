@@ -36,6 +36,7 @@ class Sampled(MortalityModel):
     min_ess: int = MIN_ESS
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_choice("engine", self.engine, ("embedded", "cmdstan"))
         require_integer("chains", self.chains)
         require_integer("draws", self.draws, minimum=10)

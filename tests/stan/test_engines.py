@@ -85,7 +85,9 @@ def install_stub(home, version):
 
 def mean_and_error(draws):
     """The mean of each quantity in (chain, draw, quantity), and its Monte Carlo standard error."""
-    return draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)) / np.sqrt(effective_size(draws))
+    return draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)) / np.sqrt(
+        effective_size(np.moveaxis(draws, -1, 0))
+    )
 
 
 @pytest.mark.parametrize("warmup", [0, *WARMUPS])

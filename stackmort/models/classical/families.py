@@ -9,7 +9,7 @@ from stackmort.core.options import SAVED_BY_NAME, function_name
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, UnsuitableDataError, require_choice
 from stackmort.models.classical.model import StanModel
-from stackmort.models.classical.structure import Structure, Term, Terms
+from stackmort.models.classical.structure import Structure, Term
 
 _WRITTEN = {"flat": "", "slope": "(x - mean age) "}
 
@@ -50,30 +50,25 @@ class GAPC(StanModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("index", self.index, ("random_walk", "ar1"))
         period = tuple(self.period) if isinstance(self.period, tuple | list) else (self.period,)
         object.__setattr__(self, "period", period)
-        if not period or not isinstance(self.age_level, bool):
-            raise InputError("GAPC needs at least one period term, and an age_level that is True or False.")
-        for term in self._terms.by_name.values():
+        if not period:
+            raise InputError("GAPC needs at least one period term.")
+        for term in self.by_name.values():
             if not callable(term):
                 require_choice("A term that is not a function of age", term, ("flat", "slope", "free"))
-
-    @property
-    def _terms(self) -> Terms:
-        return Terms(self.period, self.age_level, self.cohort, self.index)
 
     @property
     def description(self) -> str:
         paths = [*(f"period_{k + 1}(t)" for k in range(len(self.period))), "cohort_effect(t - x)"]
         parts = [
             (f"{function_name(term)}(x) " if callable(term) else _WRITTEN.get(term, f"{name}(x) ")) + path
-            for (name, term), path in zip(self._terms.by_name.items(), paths, strict=True)
+            for (name, term), path in zip(self.by_name.items(), paths, strict=True)
         ]
         parts = ["level(x)"] * self.age_level + parts[: len(self.period) + bool(self.cohort)]
         steps = "follow an AR(1) about their drift" if self.index == "ar1" else "are independent"
         cohort = " The cohort effect is a stationary AR(1)." if self.cohort else ""
-        return f"""A model of the generalised age-period-cohort family::
+        return self._with_priors(f"""A model of the generalised age-period-cohort family::
 
     log rate(x, t) = {" + ".join(parts)}
 
@@ -82,12 +77,11 @@ The yearly steps of the period indexes {steps}.{cohort}
 References
 ----------
 A. M. Villegas, V. K. Kaishev and P. Millossovich (2018). StMoMo: an R package for stochastic mortality
-modeling. Journal of Statistical Software 84(3).
-{self._assumptions}"""
+modeling. Journal of Statistical Software 84(3).""")
 
     def check(self, data: MortalityData) -> None:
         super().check(data)
-        structure = Structure(self._terms, data)
+        structure = Structure(self, data)
         *period, cohort = structure.shapes.values()
         fixed = np.array(period)[~structure.is_free]
         if not cohort.any() or (len(fixed) and np.linalg.matrix_rank(fixed) < len(fixed)):
@@ -110,7 +104,7 @@ class LC(StanModel):
     Statistical Association 87(419).
     """
 
-    _terms = Terms(("free",))
+    period = ("free",)
 
 
 class RH(StanModel):
@@ -126,7 +120,8 @@ class RH(StanModel):
     reduction factors. Insurance: Mathematics and Economics 38(3).
     """
 
-    _terms = Terms(("free",), cohort="flat")
+    period = ("free",)
+    cohort = "flat"
 
 
 class APC(StanModel):
@@ -142,7 +137,8 @@ class APC(StanModel):
     from England and Wales and the United States. North American Actuarial Journal 13(1).
     """
 
-    _terms = Terms(("flat",), cohort="flat")
+    period = ("flat",)
+    cohort = "flat"
 
 
 class CBD(StanModel):
@@ -158,7 +154,8 @@ class CBD(StanModel):
     uncertainty: theory and calibration. Journal of Risk and Insurance 73(4).
     """
 
-    _terms = Terms(("flat", "slope"), age_level=False)
+    period = ("flat", "slope")
+    age_level = False
 
 
 class M6(StanModel):
@@ -175,7 +172,9 @@ class M6(StanModel):
     from England and Wales and the United States. North American Actuarial Journal 13(1).
     """
 
-    _terms = Terms(("flat", "slope"), age_level=False, cohort="flat")
+    period = ("flat", "slope")
+    age_level = False
+    cohort = "flat"
 
 
 class M7(StanModel):
@@ -194,7 +193,9 @@ class M7(StanModel):
     from England and Wales and the United States. North American Actuarial Journal 13(1).
     """
 
-    _terms = Terms(("flat", "slope", "curve"), age_level=False, cohort="flat")
+    period = ("flat", "slope", "curve")
+    age_level = False
+    cohort = "flat"
 
 
 class Plat(StanModel):
@@ -211,4 +212,5 @@ class Plat(StanModel):
     R. Plat (2009). On stochastic mortality modeling. Insurance: Mathematics and Economics 45(3).
     """
 
-    _terms = Terms(("flat", "falling", "young"), cohort="flat")
+    period = ("flat", "falling", "young")
+    cohort = "flat"

@@ -1,6 +1,5 @@
 """What the Stan models share: their options, and the way from data to a forecast."""
 
-from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -15,11 +14,11 @@ from stackmort.core.fit import Fit
 from stackmort.core.fitting import require_data
 from stackmort.core.in_sample import STATISTICS, as_posterior, count_draws, take_draws
 from stackmort.core.joint import is_joint, shared_uniform
-from stackmort.core.likelihood import FAMILIES, Family
+from stackmort.core.likelihood import Family
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import resolve_seed
 from stackmort.data.mortality_data import MortalityData
-from stackmort.errors import InputError, UnsuitableDataError, require_choice
+from stackmort.errors import InputError, UnsuitableDataError
 from stackmort.models.classical.design import Design, stan_code
 from stackmort.models.classical.priors import IN_WORDS, Priors
 from stackmort.models.classical.processes import future_marginals, sample_future
@@ -31,10 +30,11 @@ from stackmort.stan.embedded import Embedded
 from stackmort.stan.sampling import Attempt, Sampled
 
 YOUNGEST_LINEAR_AGE = 30
+_TERMS = ("period", "age_level", "cohort", "index")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class StanModel(Sampled):
+class StanModel(Sampled, Terms):
     """A classical model, sampled by Stan.
 
     Parameters
@@ -60,15 +60,9 @@ class StanModel(Sampled):
     has_joint_form: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        require_choice("family", self.family, FAMILIES)
         super().__post_init__()
         if not isinstance(self.priors, Priors):
             raise InputError(f"priors is {self.priors!r}. Give, for example, Priors(drift_sd=0.01).")
-
-    @property
-    @abstractmethod
-    def _terms(self) -> Terms:
-        """The terms of the predictor."""
 
     @property
     def stan_code(self) -> str:
@@ -77,66 +71,59 @@ class StanModel(Sampled):
 
     @property
     def description(self) -> str:
-        return f"{super().description}\n{self._assumptions}"
+        return self._with_priors(super().description)
 
-    @property
-    def _assumptions(self) -> str:
-        """The section of the description that gives the likelihood, and the priors that this model has."""
-        terms, overdispersed = self._terms, self.family != "poisson"
-        applies = {
-            "level": terms.age_level,
-            "line": not terms.age_level,
-            "loading": "free" in terms.by_name.values(),
-            "period": True,
-            "slope": any(term in ("slope", "falling") for term in terms.period),
-            "function": any(map(callable, terms.by_name.values())),
-            "correlation": len(terms.period) > 1,
-            "persistence": terms.index == "ar1",
-            "cohort": bool(terms.cohort),
-            "gamma": overdispersed,
-            "poisson": not overdispersed,
+    def _with_priors(self, text: str) -> str:
+        """A description, followed by the likelihood and the priors that this model has."""
+        applies = dict.fromkeys([self.family, *self.dimensions], True) | {
+            "line": not self.age_level,
+            "loading": "free" in self.by_name.values(),
+            "slope": any(term in ("slope", "falling") for term in self.period),
+            "function": any(map(callable, self.by_name.values())),
         }
-        lines = [IN_WORDS[topic].format(**vars(self.priors)) for topic, is_used in applies.items() if is_used]
-        return "\n- ".join(["\nPriors\n------", *lines])
+        lines = [line.format(**vars(self.priors)) for topic, line in IN_WORDS.items() if applies.get(topic)]
+        return "\n- ".join([f"{text}\n\nPriors\n------", *lines])
 
     def check(self, data: MortalityData) -> None:
         super().check(data)
-        ages, widths, terms = data.ages, data.age_widths, self._terms
+        ages, widths = data.ages, data.age_widths
         closed = np.isfinite(widths)
-        if closed.sum() < (fewest := 1 + len(terms.period)):
+        if closed.sum() < (fewest := 1 + len(self.period)):
             raise UnsuitableDataError(
                 f"{self.name} needs at least {fewest} ages below any open group. Give it more ages."
             )
-        if terms.cohort and (wide := np.flatnonzero(closed & (widths != 1))).size:
+        if self.cohort and (wide := np.flatnonzero(closed & (widths != 1))).size:
             raise UnsuitableDataError(
                 f"{self.name} follows birth cohorts, which needs single years of age, but the group at age "
                 f"{ages[wide[0]]} is {widths[wide[0]]:g} years wide. Use single ages, or a model with no "
                 "cohort effect."
             )
-        is_smooth = not terms.age_level and all(term in ("flat", "slope", "curve") for term in terms.period)
+        is_smooth = not self.age_level and all(term in ("flat", "slope", "curve") for term in self.period)
         if is_smooth and ages[0] < YOUNGEST_LINEAR_AGE:
-            shape = "a gentle curve" if "curve" in terms.period else "a straight line"
+            shape = "a gentle curve" if "curve" in self.period else "a straight line"
             raise UnsuitableDataError(
                 f"{self.name} takes the log rate to be {shape} in age, which it is not below "
                 f"{YOUNGEST_LINEAR_AGE}, and the ages start at {ages[0]}. Start later, as with --ages 50-90, "
                 "or use another model."
             )
-        if not terms.age_level and not closed[-1] and ages[-1] < 100:
+        if not self.age_level and not closed[-1] and ages[-1] < 100:
             raise UnsuitableDataError(
                 f"{self.name} needs the middle of each age group, and the open group {ages[-1]}+ has none. "
                 f"Leave it out with --ages {ages[0]}-{ages[-2]}, or use another model."
             )
 
     def estimate(self, data: MortalityData, seed: int) -> Fit:
-        structure = Structure(self._terms, data)
-        draws, diagnostics, _ = self._sample(structure, data, seed)
-        statistics = {name: draws[name] for name in STATISTICS}
-        posterior = as_posterior(self._parameters(draws) | statistics, self._terms.dimensions)
-        labels = {name: values for name, values in structure.labels.items() if name in posterior.dims}
+        structure = Structure(self, data)
+        draws, diagnostics, _ = self._sample(structure, seed)
+        posterior = as_posterior(
+            self._parameters(draws) | {name: draws[name] for name in STATISTICS}, self.dimensions
+        )
         # A saved fit does not hold functions, so it keeps their values.
-        functions = [name for name, term in self._terms.by_name.items() if callable(term)]
-        kept = {name: ("age", structure.shapes[name]) for name in functions}
-        labels |= {**kept, "age": data.ages} if kept else {}
+        kept = {
+            name: ("age", structure.shapes[name]) for name, term in self.by_name.items() if callable(term)
+        }
+        posterior = posterior.assign_coords(kept)
+        labels = {name: values for name, values in structure.labels.items() if name in posterior.dims}
         return Fit(self, data, posterior.assign_coords(labels), diagnostics, seed)
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
@@ -152,7 +139,7 @@ class StanModel(Sampled):
         return sample_future(structure, {name: one[chosen] for name, one in posterior.items()}, horizon, rng)
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
-        return future_marginals(self._structure(fit), _thinned(fit, 2000), self.priors, horizon)
+        return future_marginals(self._structure(fit), _thinned(fit, 2000), horizon)
 
     def fitted_log_rates(self, fit: Fit) -> Array:
         return self._structure(fit).predictor(_thinned(fit, 500), fit.data.years).mean(axis=0)
@@ -169,7 +156,7 @@ class StanModel(Sampled):
                 "would flatter it. Compare it by leave-future-out validation instead."
             )
         # A fit does not keep the sampler's own coordinates, so they are drawn again.
-        draws, _, stan_data = self._sample(structure, fit.data, fit.seed)
+        draws, _, stan_data = self._sample(structure, fit.seed)
         program, rng = Embedded(stan_code(), stan_data), np.random.default_rng([fit.seed, 0xB5])
         return bridge_sample(lambda z: program.evaluate(z)[0], draws["z"], rng)
 
@@ -194,7 +181,7 @@ class StanModel(Sampled):
         """
         rng = np.random.default_rng(resolve_seed(seed))
         if isinstance(parameters, Fit):
-            if getattr(parameters.model, "_terms", None) != self._terms:
+            if any(getattr(parameters.model, name, None) != getattr(self, name) for name in _TERMS):
                 raise InputError(f"This is a fit of {parameters.model!r}. Use fit.model.simulate(fit).")
             like = parameters.data if like is None else like
             rows = rng.integers(count_draws(parameters.posterior), size=1)
@@ -203,15 +190,14 @@ class StanModel(Sampled):
             raise InputError("Simulating needs exposures. Give like=data, with the ages and years you want.")
         require_data(like)
         self.check(like)
-        return simulate_deaths(Structure(self._terms, like), parameters, like, self.family != "poisson", rng)
+        return simulate_deaths(Structure(self, like), parameters, rng)
 
     def _structure(self, fit: Fit) -> Structure:
-        return Structure(self._terms, fit.data, fit.posterior.coords)
+        return Structure(self, fit.data, fit.posterior.coords)
 
-    def _sample(self, structure: Structure, data: MortalityData, seed: int) -> tuple[Draws, Diagnostics, Any]:
+    def _sample(self, structure: Structure, seed: int) -> tuple[Draws, Diagnostics, Any]:
         """The program's draws, the verdict on them, and the data that the program was given."""
-        design = Design(structure, data, self.priors, self.family != "poisson")
-        rng, scales = np.random.default_rng(seed), None
+        design, rng, scales = Design(structure), np.random.default_rng(seed), None
         # After the warm start, the seven steps of depth three are enough to cross the posterior. If they
         # are not, it is made again where the chains went, and then the steps become smaller and more.
         bold = Attempt(20 + min(40, self.min_ess // 10), 0.8, 3, 4)
@@ -232,9 +218,8 @@ class StanModel(Sampled):
 
     def _parameters(self, draws: Draws) -> Draws:
         """The model's parameters among the program's draws."""
-        draws = draws | dict(zip(self._terms.by_name, np.moveaxis(draws["loadings"], 2, 0), strict=True))
-        names = [*self._terms.dimensions, *["dispersion"] * (self.family != "poisson")]
-        return {name: draws[name] for name in names}
+        draws = draws | dict(zip(self.by_name, np.moveaxis(draws["loadings"], 2, 0), strict=True))
+        return {name: draws[name] for name in self.dimensions}
 
 
 def _thinned(fit: Fit, most: int) -> Parameters:

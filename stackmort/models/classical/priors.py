@@ -1,11 +1,11 @@
 """The priors of the Stan models."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
 from stackmort.arrays import Array
-from stackmort.core.options import Options
+from stackmort.core.options import Options, Positive
 from stackmort.errors import InputError, require_number
 
 #: What a report says of each prior.
@@ -20,12 +20,13 @@ IN_WORDS = {
     "slope": "An index that multiplies age has a drift that is normal(0, {slope_drift_sd:g}), and its steps' "
     "sd has the median {slope_scale:g}.",
     "function": "A function's term has the priors of a flat one, divided by its root mean square.",
-    "correlation": "The correlation of the indexes' steps is LKJ({correlation_shape:g}).",
-    "persistence": "The steps' autocorrelation is the tanh of a normal(0, {step_persistence_spread:g}).",
-    "cohort": "The sd of the step between cohorts is log-normal with median {cohort_scale:g}. Their "
+    "period_correlation": "The correlation of the indexes' steps is LKJ({correlation_shape:g}).",
+    "period_persistence": "The steps' autocorrelation is the tanh of a "
+    "normal(0, {step_persistence_spread:g}).",
+    "cohort_effect": "The sd of the step between cohorts is log-normal with median {cohort_scale:g}. Their "
     "autocorrelation is logit-normal with median {persistence:g} and sd {persistence_spread:g}.",
-    "gamma": "Deaths are negative binomial: each cell's rate has its own gamma factor, whose sd is "
-    "log-normal with median {overdispersion:g}.",
+    "negative_binomial": "Deaths are negative binomial: each cell's rate has its own gamma factor, whose "
+    "sd is log-normal with median {overdispersion:g}.",
     "poisson": "Deaths are Poisson.",
 }
 
@@ -64,27 +65,27 @@ class Priors(Options):
         The four scales above are log-normal, with this sd of the log.
     """
 
-    level_sd: float = 2.0
-    loading_sd: float = 0.7
+    level_sd: Positive = 2.0
+    loading_sd: Positive = 0.7
     drift_mean: float = -0.015
-    drift_sd: float = 0.03
-    period_scale: float = 0.02
+    drift_sd: Positive = 0.03
+    period_scale: Positive = 0.02
     slope_mean: float = 0.09
-    slope_sd: float = 0.05
-    slope_drift_sd: float = 0.003
-    slope_scale: float = 0.001
-    correlation_shape: float = 2.0
-    step_persistence_spread: float = 0.5
-    cohort_scale: float = 0.015
-    persistence: float = 0.9
-    persistence_spread: float = 1.0
-    overdispersion: float = 0.025
-    scale_spread: float = 0.8
+    slope_sd: Positive = 0.05
+    slope_drift_sd: Positive = 0.003
+    slope_scale: Positive = 0.001
+    correlation_shape: Positive = 2.0
+    step_persistence_spread: Positive = 0.5
+    cohort_scale: Positive = 0.015
+    persistence: Positive = 0.9
+    persistence_spread: Positive = 1.0
+    overdispersion: Positive = 0.025
+    scale_spread: Positive = 0.8
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            positive = not field.name.endswith("_mean")
-            require_number(f"The prior's {field.name}", getattr(self, field.name), positive=positive)
+        super().__post_init__()
+        require_number("drift_mean", self.drift_mean)
+        require_number("slope_mean", self.slope_mean)
         if self.persistence >= 1:
             raise InputError(f"The prior's persistence is {self.persistence}. It must lie between 0 and 1.")
 

@@ -16,36 +16,28 @@ _LIMITS = {"scale": (0, np.inf), "dispersion": (0, np.inf), "correlation": (-1, 
 
 
 def simulate_deaths(
-    structure: Structure,
-    given: Mapping[str, ArrayLike],
-    like: MortalityData,
-    overdispersed: bool,
-    rng: np.random.Generator,
+    structure: Structure, given: Mapping[str, ArrayLike], rng: np.random.Generator
 ) -> MortalityData:
-    """Deaths on the exposures of `like`. Paths that are not given are drawn from their processes."""
-    terms, factors = structure.terms, len(structure.terms.period)
-    sizes = {name: len(values) for name, values in structure.labels.items()}
+    """Deaths on the exposures of the structure's data. Paths that are not given are drawn as in the model."""
+    terms, like, factors = structure.terms, structure.data, len(structure.terms.period)
 
     def take(name: str, *shape: int) -> Array:
         """A parameter as a single draw."""
-        shape = shape or tuple(sizes[dimension] for dimension in terms.dimensions.get(name, ()))
-        if name not in given:
+        shape = shape or tuple(len(structure.labels[axis]) for axis in terms.dimensions[name])
+        value = np.asarray(given.get(name, ()), dtype=float)
+        if value.squeeze().shape != np.empty(shape).squeeze().shape:
+            found = f"{name} has the shape {value.shape}" if value.size else f"there is no {name!r}"
             raise InputError(
-                f"The parameters have no {name!r}, which this model needs. Add it, with the shape {shape}."
-            )
-        value = np.asarray(given[name], dtype=float)
-        if value.squeeze().shape != tuple(size for size in shape if size != 1):
-            raise InputError(
-                f"{name} has the shape {value.shape}. On these ages and years it must be {shape}."
+                f"Among the parameters, {found}. On these ages and years it needs the shape {shape}."
             )
         low, high = _LIMITS.get(name.rpartition("_")[2], (-np.inf, np.inf))
         if not ((low < value) & (value < high)).all():
             raise InputError(f"{name} must lie between {low} and {high}, but it is {value}.")
         return value.reshape(1, *shape)
 
-    paths = {"period", "cohort_effect"} & set(given)
+    needed = {"period", "cohort_effect"} & set(given) | {"dispersion"}
     parameters = {
-        name: take(name) for name, axes in terms.dimensions.items() if axes == ("age",) or name in paths
+        name: take(name) for name, axes in terms.dimensions.items() if axes == ("age",) or name in needed
     }
     if "period" not in given:
         process = {name: take(name) for name in terms.dimensions if name.startswith(("drift", "period_"))}
@@ -57,8 +49,6 @@ def simulate_deaths(
         parameters["cohort_effect"] = sample_cohort_effect(structure, scale, persistence, rng)[None]
 
     log_rates = structure.predictor(parameters, structure.years)
-    if overdispersed:
-        log_rates = add_overdispersion(log_rates, take("dispersion"), rng)
-    exposure = like.exposure.values
-    deaths = np.where(np.isnan(exposure), np.nan, rng.poisson(np.nan_to_num(exposure) * np.exp(log_rates[0])))
-    return MortalityData(like.deaths.copy(data=deaths), like.exposure, name="Simulated", sex=like.sex)
+    log_rates = add_overdispersion(log_rates, parameters.get("dispersion"), rng)
+    deaths = like.exposure.copy(data=rng.poisson(like.exposure.fillna(0) * np.exp(log_rates[0])))
+    return MortalityData(deaths.where(like.exposure.notnull()), like.exposure, name="Simulated", sex=like.sex)

@@ -1,7 +1,6 @@
 """The terms of a model of the age-period-cohort family, laid out on a grid of ages and years."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -32,14 +31,15 @@ SHAPES: dict[str, tuple[Callable[[Array], Array], int]] = {
 _AGE_SPAN = 20
 
 
-@dataclass(frozen=True)
 class Terms:
-    """What a model has, as `GAPC` describes it."""
+    """What a model has. `GAPC` and `StanModel` describe these options."""
 
     period: tuple[Term, ...]
     age_level: bool = True
     cohort: Term | None = None
     index: str = "random_walk"
+    family: str
+    priors: Priors
 
     @property
     def by_name(self) -> dict[str, Term]:
@@ -49,8 +49,8 @@ class Terms:
 
     @property
     def dimensions(self) -> dict[str, tuple[str, ...]]:
-        """The model's parameters, but for its dispersion."""
-        found = {"level": ("age",)} if self.age_level else dict[str, tuple[str, ...]]()
+        """The model's parameters."""
+        found: dict[str, Any] = {"level": ("age",)} if self.age_level else {}
         found |= {name: ("age",) for name, term in self.by_name.items() if term == "free"}
         found |= {"period": ("factor", "year"), "drift": ("factor",), "period_scale": ("factor",)}
         if len(self.period) > 1:
@@ -59,6 +59,8 @@ class Terms:
             found["period_persistence"] = ()
         if self.cohort:
             found |= {"cohort_effect": ("cohort",), "cohort_scale": (), "cohort_persistence": ()}
+        if self.family != "poisson":
+            found["dispersion"] = ()
         return found
 
 
@@ -66,13 +68,15 @@ class Structure:
     """A model's terms on some data. A fit has `kept` the values of its functions, by their names."""
 
     def __init__(self, terms: Terms, data: MortalityData, kept: Mapping[Any, Any] = {}) -> None:
-        self.terms, self.ages, self.years = terms, data.ages, data.years
-        self.observed: NDArray[np.bool_] = data.observed.values
+        self.terms, self.data, self.ages, self.years = terms, data, data.ages, data.years
+        self.observed = data.observed.values
         self.is_open = np.isinf(data.age_widths)
         self.mid_ages = self.ages + np.where(self.is_open, 1, data.age_widths) / 2
         self.centred_ages = self.mid_ages - self.mid_ages.mean()
-        first, last = self.years[0] - self.ages[~self.is_open].max(initial=0), self.years[-1] - self.ages[0]
-        self.cohorts = np.arange(first, last + 1) if terms.cohort else np.arange(0)
+        self._oldest = self.years[0] - self.ages[~self.is_open].max(initial=0)
+        self.cohorts = np.arange(self._oldest, self.years[-1] - self.ages[0] + 1)[
+            : None if terms.cohort else 0
+        ]
         #: Each term's loading by age, with ones for a free one.
         self.shapes = {
             name: np.asarray(kept[name]) if name in kept else self._shape(term)
@@ -108,8 +112,9 @@ class Structure:
         """The indexes whose terms come closest to a straight line over age."""
         return np.linalg.lstsq(self.known_loadings, level + slope * self.centred_ages)[0]
 
-    def index_priors(self, priors: Priors) -> Array:
+    def index_priors(self) -> Array:
         """By factor: the sd of each index's mean, the sd of its drift, and the median sd of its steps."""
+        priors = self.terms.priors
         of_level = np.array([priors.level_sd, priors.drift_sd, priors.period_scale])
         of_slope = np.array([priors.slope_sd, priors.slope_drift_sd, priors.slope_scale])
         rows = []
@@ -120,7 +125,7 @@ class Structure:
 
     def cohort_index(self, years: NDArray[np.int64]) -> NDArray[np.int64]:
         """Each (age, year) cell's position among the cohorts, and -1 in an open age group."""
-        return np.where(self.is_open[:, None], -1, years - self.ages[:, None] - self.cohorts[0])
+        return np.where(self.is_open[:, None], -1, years - self.ages[:, None] - self._oldest)
 
     @cached_property
     def cohort_constraints(self) -> Array:
@@ -136,12 +141,10 @@ class Structure:
         own = (index == np.arange(self.cohorts.size)[:, None, None]) * loading[:, None]
         absorbed = orth(self.known_loadings[closed])
         left = own - absorbed @ (absorbed.T @ own)
-        if self.terms.age_level:
-            left -= left.mean(axis=-1, keepdims=True)
-        left = left.reshape(len(left), -1)
-        sizes, patterns = np.linalg.eigh(left @ left.T)
+        left -= self.terms.age_level * left.mean(axis=-1, keepdims=True)
+        sizes, patterns = np.linalg.eigh(np.tensordot(left, left.transpose(1, 2, 0)))
         weights = (own**2 * self.observed[closed]).sum(axis=(1, 2))
-        return orth(weights[:, None] * patterns[:, sizes < 1e-12 * weights.max()], rcond=1e-6)
+        return orth(weights[:, None] * patterns[:, sizes < 1e-12 * weights.max(initial=0)], rcond=1e-6)
 
     def loadings(self, parameters: Parameters) -> Array:
         """By (draw, age, term), with the cohort's last. There is one draw if no term is free."""
@@ -168,8 +171,6 @@ class Structure:
         ages = self.mid_ages - 0.5
         try:
             values = np.asarray(term(ages), dtype=float)
-        except InputError:
-            raise
         except (TypeError, ValueError):  # it was written for one age, as with `max` or `if`
             values = np.array([term(age) for age in ages], dtype=float)
         if values.shape not in ((), ages.shape) or not np.isfinite(values).all():

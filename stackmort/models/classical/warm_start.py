@@ -14,7 +14,7 @@ from scipy.special import expit
 
 from stackmort.arrays import Array
 from stackmort.errors import FitError
-from stackmort.models.classical.design import Design, PathBasis, stan_code
+from stackmort.models.classical.design import Design, stan_code
 from stackmort.runtime.parallel import checkpoint
 from stackmort.stan.embedded import Embedded
 
@@ -28,17 +28,19 @@ def warm_start(design: Design, scales: Array | None = None) -> dict[str, Any]:
     gives gradients fast enough for this.
     """
     effects = design.at["period_scale"][0]
-    centred = _Search(Embedded(stan_code(), design.stan_data(design.centred)), design.first_guess, effects)
+    # With these guides, the coordinates do not depend on the scales.
+    guides = [np.tile([1.0, 0, 0], (basis.shape[1], 1)) for basis in design.bases]
+    centred = _Search(design.stan_data(design.bases, guides), design.first_guess, effects)
     if scales is None:
         centred.move_scales(rounds=1)
     else:
         centred.point[effects:] = scales
     for _ in range(6):
-        data, start = design.stan_data(_standardised(design, centred)), centred.point.copy()
+        data, start = _standardised(design, centred), centred.point.copy()
         start[design.at["period"][0] : effects] = 0
-        search = _Search(Embedded(stan_code(), data), start, effects)
+        search = _Search(data, start, effects)
         covariance = search.move_scales(rounds=4)
-        if (np.abs(search.point - start) < 1.5 * np.sqrt(np.diag(covariance)))[effects:].all():
+        if (abs(search.point - start) < 1.5 * np.sqrt(np.diag(covariance)))[effects:].all():
             break
         centred.point[effects:] = search.point[effects:]
     # Data reach Stan as text, and whole numbers are written and read several times as fast.
@@ -49,15 +51,18 @@ def warm_start(design: Design, scales: Array | None = None) -> dict[str, Any]:
 
 
 class _Search:
-    """A point whose first coordinates are the effects, and a square `root` of their covariance about it."""
+    """A point whose first coordinates are the effects, and a `root` (coordinate, effect) of their covariance.
 
-    def __init__(self, program: Embedded, start: Array, effects: int) -> None:
-        self._program, self.point, self.effects = program, start.copy(), effects
-        self.root: Array = np.zeros((effects, effects))
+    Its rows for the scales are zero, as those are held fixed.
+    """
+
+    def __init__(self, data: dict[str, Any], start: Array, effects: int) -> None:
+        self._evaluate, self.point, self.effects = Embedded(stan_code(), data).evaluate, start.copy(), effects
+        self.root: Array = np.zeros((start.size, effects))
 
     def find_mode(self) -> None:
         """Move the effects to their mode. A curvature is dear, so each serves for several steps."""
-        (value,), (gradient,) = self._program.evaluate(self.point[None])
+        (value,), (gradient,) = self._evaluate(self.point[None])
         if not np.isfinite(value):
             raise FitError(
                 "The log density is not finite at the crude rates. Check the deaths and exposures."
@@ -67,100 +72,88 @@ class _Search:
             checkpoint()
             first = value
             for _ in range(6):
-                standard = self.root.T @ gradient[:count]
+                standard = gradient @ self.root
                 if standard @ standard < 0.2:
                     break
                 for length in 0.5 ** np.arange(20):
-                    trial = self.point + np.pad(length * self.root @ standard, (0, self.point.size - count))
-                    (trial_value,), (trial_gradient,) = self._program.evaluate(trial[None])
+                    trial = self.point + self.root @ (length * standard)
+                    (trial_value,), (trial_gradient,) = self._evaluate(trial[None])
                     if trial_value > value + 0.1 * length * standard @ standard:
                         self.point, value, gradient = trial, trial_value, trial_gradient
                         break
             # The posterior's own radius is sqrt(count), so a move this short changes the curvature little.
             if curvatures and value - first < 5:
                 break
-            self.root = _inverse_root(self._curvature(self.point[None], np.arange(count))[1][:, :count])
+            self.root[:count] = _inverse_root(self._curvature(self.point[None], slice(count))[1][:, :count])
 
     def move_scales(self, rounds: int) -> Array:
         """Alternate between the effects and the scales, and return the covariance of all."""
-        count, size = self.effects, self.point.size
+        count = self.effects
         noise = np.random.default_rng(0).standard_normal((_PROBES, count))
         for _ in range(rounds):
             self.find_mode()
-            probes = self.point + np.pad(
-                np.vstack([noise, -noise]) @ self.root.T, ((0, 0), (0, size - count))
-            )
-            gradient, curvature = self._curvature(probes, np.arange(count, size))
-
-            # How the effects follow the scales, and the scales' covariance once they do.
-            following = -self.root @ (self.root.T @ curvature[:, :count].T)
-            marginal = curvature[:, count:] + curvature[:, :count] @ following
+            probes = self.point + np.vstack([noise, -noise]) @ self.root.T
+            gradient, curvature = self._curvature(probes, slice(count, None))
+            # How the whole point moves with each scale, if the effects follow it.
+            moves = np.eye(self.point.size)[:, count:] - self.root @ (curvature @ self.root).T
+            marginal = curvature @ moves
             values, vectors = np.linalg.eigh((marginal + marginal.T) / 2)
-            scale_root = vectors / np.sqrt(np.maximum(np.abs(values), 1.0))
-            standard = scale_root.T @ gradient[count:]
+            scale_root = moves @ vectors / np.sqrt(abs(values).clip(1))
+            standard = gradient[count:] @ scale_root[count:]
             step = scale_root @ standard
-            step = np.concatenate([following @ step, step]) / max(1, np.abs(step).max())
             # Far from the optimum the step can overshoot or fall short, so the probes try several lengths.
-            trials = probes + (lengths := np.array([1.5, 1, 0.5, 0.2]))[:, None, None] * step
-            heights = (
-                self._program.evaluate(trials.reshape(-1, size))[0].reshape(lengths.size, -1).mean(axis=1)
-            )
-            self.point += lengths[heights.argmax()] * step
-            if np.abs(standard).max() < 1:
+            steps = np.outer([1.5, 1, 0.5, 0.2], step / max(1, abs(step[count:]).max()))
+            self.point += max(steps, key=lambda one: self._evaluate(probes + one)[0].mean())
+            if abs(standard).max() < 1:
                 break
-        factor = np.block(
-            [[self.root, following @ scale_root], [np.zeros((size - count, count)), scale_root]]
-        )
-        return factor @ factor.T
+        return self.root @ self.root.T + scale_root @ scale_root.T
 
-    def _curvature(self, points: Array, moved: Any) -> tuple[Array, Array]:
+    def _curvature(self, points: Array, moved: slice) -> tuple[Array, Array]:
         """The mean gradient over the points, and the rows `moved` of minus its derivative."""
         shifts = np.vstack([0 * self.point, 1e-6 * np.eye(self.point.size)[moved]])
-        shifted = points + shifts[:, None]
-        gradients = self._program.evaluate(shifted.reshape(-1, self.point.size))[1].reshape(shifted.shape)
-        means = np.nan_to_num(gradients).mean(axis=1)
+        means = np.nan_to_num([self._evaluate(point + shifts)[1] for point in points]).mean(axis=0)
         return means[0], (means[0] - means[1:]) / 1e-6
 
 
-def _standardised(design: Design, centred: _Search) -> list[PathBasis]:
-    """Give each path the directions in which its prior and its posterior are both diagonal."""
+def _standardised(design: Design, centred: _Search) -> dict[str, Any]:
+    """The data that give each path the directions in which its prior and its posterior are both diagonal."""
     at, scales = design.at, centred.point[centred.effects :].copy()
     # The program adds what one index expects of the next, so each is taken alone, at its own scale.
-    later = np.tril_indices(design.factors, -1)[0]
-    np.subtract.at(
-        centred.point, at["period_scale"][later], np.log(np.cosh(centred.point[at["correlation"]]))
-    )
+    later = at["period_scale"][np.tril_indices(design.factors, -1)[0]]
+    np.subtract.at(centred.point, later, np.log(np.cosh(centred.point[at["correlation"]])))
     centred.point[at["correlation"]] = 0
     centred.find_mode()
-    point, paths = centred.point, []
+    point, bases, guides = centred.point, [], []
 
     blocks = [*np.split(at["period"], design.factors), at["cohort"]]
-    log_scales = point[np.concatenate([at["period_scale"], at["cohort_scale"]])]
-    for (basis, _), block, log_scale in zip(design.centred, blocks, log_scales, strict=False):
+    for basis, block, place in zip(
+        design.bases, blocks, [*at["period_scale"], at["cohort_scale"]], strict=True
+    ):
         if block is at["cohort"]:
             series, persistence = basis, expit(point[at["cohort_persistence"]].sum())
             # Where the other terms can nearly imitate it, as in M8, it must not stretch with its scale. So
             # its posterior is the one given theirs.
-            inverse = np.linalg.inv(centred.root)[:, block]
+            inverse = np.linalg.inv(centred.root[: centred.effects])[:, block]
             posterior_root = _inverse_root(inverse.T @ inverse)
         else:
-            series = np.diff(basis, axis=0) - (basis[-1] - basis[0]) / (len(basis) - 1)
-            persistence = np.tanh(point[at["period_persistence"]].sum())
+            series, persistence = np.diff(basis, axis=0), np.tanh(point[at["period_persistence"]].sum())
+            series -= series.mean(axis=0)
             posterior_root = cholesky(centred.root[block] @ centred.root[block].T, lower=True)
         innovations = np.vstack(
-            [np.sqrt(1 - persistence**2) * series[0], series[1:] - persistence * series[:-1]]
+            [np.sqrt(1 - persistence**2) * series[:1], series[1:] - persistence * series[:-1]]
         )
-        from_prior = innovations @ posterior_root / np.exp(log_scale)
+        scale = np.exp(point[place].sum())
+        from_prior = innovations @ posterior_root / scale
         prior_share, rotation = eigh(from_prior.T @ from_prior)
-        prior_share, directions = np.clip(prior_share, 0, 1), posterior_root @ rotation
-        guide = [
-            1 - prior_share,
-            np.linalg.solve(directions, point[block]),
-            prior_share * np.exp(2 * log_scale),
-        ]
-        paths.append(PathBasis(basis @ directions, np.column_stack(guide)))
+        prior_share, directions = prior_share.clip(0, 1), posterior_root @ rotation
+        bases.append(basis @ directions)
+        guides.append(
+            np.column_stack(
+                [1 - prior_share, np.linalg.solve(directions, point[block]), prior_share * scale**2]
+            )
+        )
     point[centred.effects :] = scales
-    return paths
+    return design.stan_data(bases, guides)
 
 
 def _inverse_root(precision: Array) -> Array:
@@ -169,6 +162,6 @@ def _inverse_root(precision: Array) -> Array:
     try:
         return solve_triangular(cholesky(precision), np.eye(len(precision)))
     except LinAlgError:
-        unit = 1 / np.sqrt(np.maximum(np.abs(np.diag(precision)), 1e-12))
+        unit = 1 / np.sqrt(abs(precision.diagonal()).clip(1e-12))
         values, vectors = np.linalg.eigh(precision * unit * unit[:, None])
-        return unit[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
+        return unit[:, None] * vectors / np.sqrt(abs(values).clip(1e-6))

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
+from stackmort.core.counts import known_years, missing_years
 from stackmort.core.fit import Fields, Fit
 from stackmort.core.in_sample import arviz_tree, count_draws
 from stackmort.core.model import MortalityModel
@@ -60,7 +61,7 @@ class Program(MortalityModel):
 
     def sample_log_rates(self, fit: Any, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         rows = np.resize(rng.permutation(count_draws(fit.posterior)), draws)
-        missing = fit.data.years.size - shown(fit.data).years.size
+        missing = missing_years(fit.data)
         return self.generate(fit, rows, missing + horizon, int(rng.integers(2**31)))[FUTURE][..., missing:]
 
     def fitted_log_rates(self, fit: Any) -> Array | None:
@@ -77,7 +78,7 @@ class Program(MortalityModel):
 
 def shown(data: MortalityData) -> MortalityData:
     """The data up to their last year that has any."""
-    return data.sel(year=slice(None, int(data.years[data.observed.values.any(axis=0)][-1])))
+    return data.sel(year=slice(None, known_years(data)[-1]))
 
 
 def fitted_part(data: MortalityData, output: dict[str, Array]) -> xr.Dataset:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
+from stackmort.core.counts import missing_years
 from stackmort.core.fit import Fit
 from stackmort.core.in_sample import as_posterior, take_draws
 from stackmort.core.model import Purpose
@@ -92,7 +93,7 @@ class PyroProgram(Program):
         from stackmort.models.programs.inference import Posterior
         from stackmort.models.programs.session import Session
 
-        horizon = self.horizon + data.years.size - shown(data).years.size
+        horizon = self.horizon + missing_years(data)
         with Session(self.function, self.name, shown(data)).opened(seed) as session:
             session.require_outputs(horizon)
             draws, diagnostics = Posterior(session).sample(self.method, self.draws)

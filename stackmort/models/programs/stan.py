@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,13 +13,22 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
+from stackmort.core.counts import missing_years
 from stackmort.core.fit import Fit
 from stackmort.core.in_sample import as_posterior, take_draws
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import FitError, InputError, require_integer
-from stackmort.models.programs.base import FITTED, FUTURE, LIKELIHOOD, Program, ProgramFit, fitted_part, shown
+from stackmort.models.programs.base import (
+    FITTED,
+    FUTURE,
+    LIKELIHOOD,
+    Program,
+    ProgramFit,
+    fitted_part,
+    shown,
+)
 from stackmort.runtime.files import expand, reason
-from stackmort.stan.bound import Bound, Draws, Run
+from stackmort.stan.bound import Bound, Run, cells_of
 from stackmort.stan.embedded import translate
 from stackmort.stan.sampling import Attempt, Sampled
 
@@ -116,26 +125,27 @@ class StanProgram(Program, Sampled):
         posterior = as_posterior(
             {k: v for k, v in draws.items() if k not in (FUTURE, FITTED, LIKELIHOOD)}, {}
         )
-        fields = self, data, posterior, diagnostics, seed
+        fit = ProgramFit(self, data, posterior, diagnostics, seed, xr.Dataset())
         if FITTED not in draws:
-            return ProgramFit(*fields, xr.Dataset())
-        rows = rng.integers(draws["lp__"].size, size=500)
-        ahead = 1 + data.years.size - shown(data).years.size
-        output = self.generate(ProgramFit(*fields, xr.Dataset()), rows, ahead, seed)
-        return ProgramFit(*fields, fitted_part(data, output))
+            return fit
+        output = self.generate(fit, rng.integers(draws["lp__"].size, size=500), 1 + missing_years(data), seed)
+        return replace(fit, kept=fitted_part(data, output))
 
     def generate(self, fit: ProgramFit, rows: NDArray[np.int64], horizon: int, seed: int) -> dict[str, Array]:
         with _explained(self.name):
             return self._bound(fit.data, horizon).generate(take_draws(fit.posterior, rows), seed % 2**31)
 
     def _bound(self, data: MortalityData, horizon: int) -> Bound:
-        return self.bind(self.stan_code, _stan_data(shown(data), horizon))
+        return self.bind(self.stan_code, cells_of(shown(data)) | {"horizon": int(horizon)})
 
     def _require_outputs(self, data: MortalityData, program: Bound) -> None:
         """Refuse wrong shapes before any long sampling. The horizon tried is unlike every other size."""
         known, trial = shown(data).observed, Run(chains=1, draws=1, max_depth=1)
         horizon = 1 + sum(known.shape)
-        first, second = (_shapes(one.sample(trial)[0]) for one in (program, self._bound(data, horizon)))
+        first, second = (
+            {name: values.shape[2:] for name, values in one.sample(trial)[0].items()}
+            for one in (program, self._bound(data, horizon))
+        )
         if moving := [name for name in program.parameters if first.get(name) != second.get(name)]:
             raise InputError(
                 f"In {self.name}, the size of the parameter {moving[0]} depends on the horizon. A fit serves "
@@ -153,30 +163,6 @@ class StanProgram(Program, Sampled):
                     f"The generated quantities of {self.name} must declare `{declaration} {name}`, "
                     f"but {found}."
                 )
-
-
-def _shapes(draws: Draws) -> dict[str, tuple[int, ...]]:
-    return {name: values.shape[2:] for name, values in draws.items()}
-
-
-def _stan_data(data: MortalityData, horizon: int) -> dict[str, Any]:
-    age, year = np.nonzero(data.observed.values)
-    deaths = data.deaths.values[age, year]
-    cohort = year + data.ages[-1] - data.ages[age] + 1
-    return {
-        "n_ages": data.ages.size,
-        "n_years": data.years.size,
-        "n_cohorts": int(data.years.size + np.ptp(data.ages)),
-        "n_cells": age.size,
-        "horizon": int(horizon),
-        "ages": data.ages,
-        "age": age + 1,
-        "year": year + 1,
-        "cohort": cohort,
-        # Whole numbers suit a program that declares them as integers too.
-        "deaths": deaths if (deaths % 1).any() else deaths.astype(int),
-        "exposure": data.exposure.values[age, year],
-    }
 
 
 @contextmanager

@@ -2,13 +2,15 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 from stackmort.arrays import Array
 from stackmort.core.spread import matern
-from stackmort.models.smooth_apc.constants import PROFILE_AGES, Constants, Field
+from stackmort.models.smooth_apc.constants import Constants, Field, Numbers
 
 _AGES = np.linspace(0, 200, 2001)
+#: A `by_age` multiplier is one at 70. It is given at the other ages here, and is log-linear in between.
+_PROFILE_AGES = (0, 20, 45, 70, 95)
 
 
 def closed_widths(ages: NDArray[np.int64], widths: Array) -> NDArray[np.int64]:
@@ -35,7 +37,7 @@ def interpolation(age: Array, knots: Array) -> Array:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def improvement(age: Array, constants: Constants, at_knots: tuple[float, ...] = ()) -> Array:
+def improvement(age: Array, constants: Constants, at_knots: Numbers = ()) -> Array:
     """A yearly fall in the log rate, from its values at the `improvement_ages`. Else the typical one."""
     knots, values = (
         np.r_[constants.improvement_ages, 110.0],
@@ -46,10 +48,9 @@ def improvement(age: Array, constants: Constants, at_knots: tuple[float, ...] = 
     return interpolation(np.minimum(age, knots[-1]), knots) @ values
 
 
-def profile(age: Array, by_age: tuple[float, ...]) -> Array:
+def profile(age: Array, by_age: Numbers) -> Array:
     """The multiplier of a standard deviation at each age."""
-    places, logs = (*PROFILE_AGES[:-1], 70, PROFILE_AGES[-1]), np.log([*by_age[:-1], 1, by_age[-1]])
-    return np.exp(np.interp(age, places, logs))
+    return np.exp(np.interp(age, _PROFILE_AGES, np.log(np.insert(by_age, -1, 1))))
 
 
 def smoother(age: Array, given: Array, width: float) -> Array:
@@ -57,13 +58,16 @@ def smoother(age: Array, given: Array, width: float) -> Array:
     return softmax(-(((age[:, None] - given) / width) ** 2) / 2, axis=1)
 
 
-def covariance(age: Array, field: Field) -> Array:
-    """The covariance of a field between ages."""
-    place, size = stretch(age), profile(age, field.by_age)
+def covariance(age: Array, field: Field, first: float = -np.inf, last: float = np.inf) -> Array:
+    """The covariance between ages of a field, which tapers off outside the ages `first` to `last`."""
+    place, size = (
+        stretch(age),
+        profile(age, field.by_age) * (expit((last - age) / 5) - expit((first - age) / 5)),
+    )
     shape = field.common**2 + field.smooth**2 * matern(place, place, field.length)
     return np.outer(size, size) * (shape + field.own**2 * np.eye(age.size))
 
 
 def rough_log_rates(age: Array) -> Array:
     """A human life table to within a factor of a few: infancy, a constant, and ageing that levels off."""
-    return np.log(0.02 * np.exp(-2.5 * age) + 0.0005 + 1 / (1 + np.exp(-0.1 * (age - 102))))
+    return np.log(0.02 * np.exp(-2.5 * age) + 0.0005 + expit(0.1 * (age - 102)))

@@ -34,7 +34,7 @@ class Blocks:
 
     def carry(self, covariance: Array) -> Array:
         """The covariance of ``self @ x``, given that of x."""
-        return self @ np.ascontiguousarray((self @ covariance).T)
+        return self @ (self @ covariance).T.copy()
 
 
 def single(matrix: Array) -> Array:

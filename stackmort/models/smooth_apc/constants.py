@@ -9,11 +9,13 @@ from dataclasses import asdict, dataclass, replace
 from importlib.resources import files
 from typing import Any
 
+from stackmort.core.screening import LASTING, PANDEMIC
+
+Numbers = tuple[float, ...]
+
 _FOLDER = files(__package__) / "learned"
 #: The last years of the data that the sets of constants in ``learned/`` come from.
 LAST_YEARS = (1998, 2006, 2016)
-#: The ages at which a `by_age` multiplier is given. It is one at 70, and log-linear in between.
-PROFILE_AGES = (0, 20, 45, 95)
 #: The ages at which the median country's rates, and the widening of the spread, are given.
 MEDIAN_AGES, WIDENING_AGES = (0, 1, *range(5, 101, 5)), (0, 20, 45, 70, 95)
 #: What each population learns for itself. All but the last multiply the standard deviations of a part.
@@ -47,25 +49,16 @@ class Field:
     length: float = 20.0
     own: float = 0.0
     persistence: float = 0.0
-    by_age: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0)
-
-
-@dataclass(frozen=True)
-class Cohort:
-    """An AR(2) process over birth years with two real `roots`, plus a part of each cohort's own."""
-
-    smooth: float
-    own: float
-    roots: tuple[float, ...]
-    persistence: float
-    by_age: tuple[float, ...]
+    by_age: Numbers = (1.0, 1.0, 1.0, 1.0)
+    #: The cohort effect is a curve over birth years. Its smooth part is an AR(2) with these two real roots.
+    roots: Numbers = ()
 
 
 @dataclass(frozen=True)
 class Constants:
     """Everything that is the same for all populations."""
 
-    typical_improvement: tuple[float, ...]
+    typical_improvement: Numbers
     drift: Field
     trend: Field
     wave: Field
@@ -78,18 +71,18 @@ class Constants:
     midlife_walk: Field
     fluctuation: Field
     overdispersion: Field
-    cohort: Cohort
+    cohort: Field
     past_volatility: float
     #: The prior standard deviation of the log of each of `SCALES`.
-    spreads: tuple[float, ...]
+    spreads: Numbers
     #: How much each log scale moves with a standard normal factor that they share.
-    sharing: tuple[float, ...]
+    sharing: Numbers
     # The defaults below are those of fits that were saved without them.
     #: A future is calm or an upheaval: the factor on its departures from the centre, and its chance.
-    volatilities: tuple[float, ...] = (1.0,)
-    volatility_chances: tuple[float, ...] = (1.0,)
+    volatilities: Numbers = (1.0,)
+    volatility_chances: Numbers = (1.0,)
     #: The beta distribution of the share of a shock that is left after a year. With none, nothing is left.
-    lasting: tuple[float, ...] = ()
+    lasting: Numbers = ()
     #: Years in which a shock is expected. Otherwise a mild pandemic can pass for a new level.
     pandemic_years: tuple[int, ...] = ()
     #: The share of the expected wave that each year keeps, beyond the years ahead that were tested.
@@ -103,14 +96,14 @@ class Constants:
     #: Whether expected improvements are smooth over age. Otherwise they have corners where they are given.
     smooth_over_age: bool = False
     #: What the typical improvement turns into. With none, it stays as it is.
-    long_run_improvement: tuple[float, ...] = ()
+    long_run_improvement: Numbers = ()
     #: The factor on a future's departures from the centre, which is linear between its ages.
-    widening: tuple[float, ...] = (1.0,) * len(WIDENING_AGES)
+    widening: Numbers = (1.0,) * len(WIDENING_AGES)
     #: The median country's log rates in `last_year`, less a rough curve that carries them on between ages.
-    female_median: tuple[float, ...] = ()
-    male_median: tuple[float, ...] = ()
+    female_median: Numbers = ()
+    male_median: Numbers = ()
     #: The weight of each hypothesis of the pace.
-    weights: tuple[float, ...] = ()
+    weights: Numbers = ()
 
     def to_json(self) -> str:
         """How a fit keeps its constants, so that learning new ones changes no saved forecast."""
@@ -119,13 +112,7 @@ class Constants:
     @staticmethod
     def from_json(text: str) -> "Constants":
         """The reverse of `to_json`."""
-
-        def rebuild(items: dict[str, Any]) -> Any:
-            kind = Constants if "spreads" in items else Cohort if "roots" in items else Field
-            values: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in items.items()}
-            return kind(**values)
-
-        return json.loads(text, object_hook=rebuild)
+        return json.loads(text, object_hook=_rebuilt)
 
 
 #: The constants that every set shares, because they are chosen and not learned.
@@ -134,8 +121,8 @@ CHOSEN: dict[str, Any] = {
     "volatilities": (0.8, 3.0),
     "volatility_chances": (0.98, 0.02),
     # Chosen knowing the years after 2020, since the learning years hold no pandemic.
-    "lasting": (2.5, 2.0),
-    "pandemic_years": (2020, 2021, 2022),
+    "lasting": LASTING,
+    "pandemic_years": PANDEMIC,
     # Otherwise a decade of quick progress among the young still sets their pace when they are eighty.
     "untested_wave": 0.9,
     "improvement_ages": (0, 2, 10, 25, 45, 60, 75, 90, 100),
@@ -154,5 +141,11 @@ def known_in(year: int) -> Constants:
     """The latest set that was learned from no year after this one, or the first set if there is none."""
     constants = of_fit(year)
     pace = json.loads((_FOLDER / "pace.json").read_text())[str(constants.last_year)]
-    learned: Any = {name: tuple(values) for name, values in pace.items()}
-    return replace(constants, **learned)
+    return _rebuilt(vars(constants) | pace)
+
+
+def _rebuilt(items: dict[str, Any]) -> Any:
+    values: dict[str, Any] = {
+        name: tuple(one) if isinstance(one, list) else one for name, one in items.items()
+    }
+    return (Constants if "spreads" in items else Field)(**values)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from stackmort.arrays import Array
 from stackmort.core.joint import Kind, is_joint, shared_normal
@@ -16,6 +17,7 @@ from stackmort.models.smooth_apc.structure import Structure
 
 _SHAPES = 8  # curves over age; finer detail is each population's own
 _STEP_KINDS: dict[str, Kind] = {"level": "walk", "fluctuation": "year", "cohort": "cohort"}
+_NORMAL_QUANTILES = single(ndtri((np.arange(2**16) + 0.5) / 2**16))
 
 
 class Normals:
@@ -27,48 +29,47 @@ class Normals:
     def __init__(
         self, structure: Structure, trend: Kind, rng: np.random.Generator, draws: int, years: int
     ) -> None:
-        self._rng, self._years, self._shared = rng, years or 1, None
-        if not is_joint(rng):
-            return
+        self._rng, self._blocks = rng, structure.blocks.values() if years else [slice(None)]
         kinds = dict.fromkeys(("drift", "trend", "wave"), trend) | (_STEP_KINDS if years else {})
-        shapes, shared = [], []
+        states = np.eye(len(structure.transition))
+        shapes, shared = [states[:0]], [np.zeros((0, years or 1, draws))]
         for name, at in structure.blocks.items():
-            if name in kinds:
-                shapes.append(_shapes(name, at.stop - at.start) @ np.eye(len(structure.transition))[at])
+            if name in kinds and is_joint(rng):
+                shapes.append(_shapes(name, at.stop - at.start) @ states[at])
                 label, size = (
                     f"{'step' if years else 'start'} of {name}",
-                    (draws, self._years, len(shapes[-1])),
+                    (draws, years or 1, len(shapes[-1])),
                 )
-                shared.append(
-                    shared_normal(rng, kinds[name], label, size, 1 if years else None).astype(np.float32).T
-                )
-        self._shapes, self._shared = np.concatenate(shapes), np.concatenate(shared)
+                shared.append(shared_normal(rng, kinds[name], label, size, 1 if years else None).T)
+        self._shapes, self._shared = np.concatenate(shapes), np.concatenate(shared, dtype=np.float32)
 
-    def draw(self, rows: NDArray[np.int64], factor: Array, *blocks: slice) -> Iterator[Array]:
+    def draw(self, rows: NDArray[np.int64], factor: Array) -> Iterator[Array]:
         """For each year, states (state, row) in single precision, with the covariance ``factor @ factor.T``.
 
-        The factor is zero outside the `blocks` on its diagonal, if any are given.
+        The steps of the state's blocks are independent, so only their own parts of the factor are used.
         """
-        parts = [(at, single(factor[at, at])) for at in blocks or [slice(None)]]
-        if self._shared is not None:
-            # The orthonormal combinations of the numbers that come closest to the shapes of their effect.
-            left, _, right = np.linalg.svd(self._shapes @ factor, full_matrices=False)
-            directions, shared = (left @ right).astype(np.float32), self._shared[..., rows]
-        for year in range(self._years):
+        parts, places = [], []
+        for at in self._blocks:
+            # The factor is turned so that its first numbers come closest to the shapes. Those are shared.
+            shapes = self._shapes[:, at]
+            left, _, right = np.linalg.svd(shapes[shapes.any(axis=1)] @ factor[at, at])
+            right[: len(left)] = left @ right[: len(left)]
+            parts.append((at, single(factor[at, at] @ right.T)))
+            places += range(len(factor))[at][: len(left)]
+        for shared in self._shared.take(rows, axis=-1).swapaxes(0, 1):
             normals = quick_normals(self._rng, len(factor), rows.size)
-            if self._shared is not None:
-                normals += directions.T @ (shared[:, year] - directions @ normals)
+            normals[places] = shared
             yield np.concatenate([part @ normals[at] for at, part in parts])
 
 
 def quick_normals(rng: np.random.Generator, rows: int, columns: int) -> Array:
-    """Standard normal numbers in single precision, by the Box-Muller transform.
+    """Standard normal numbers in single precision, each one of 65,536 evenly spaced quantiles.
 
-    A forecast needs some fifty million, and whole arrays transform several times faster than NumPy draws.
+    A forecast needs some fifty million, and this is several times quicker than NumPy's own. Each cell adds up
+    many of them, so it shows neither their steps nor their bound.
     """
-    first, second = rng.random((2, (rows + 1) // 2, columns), np.float32)
-    radius, angle = np.sqrt(-2 * np.log(1 - first)), 2 * np.pi * second
-    return np.concatenate([radius * np.cos(angle), radius * np.sin(angle)])[:rows]
+    bits = rng.integers(2**64, size=rows * columns // 4 + 1, dtype=np.uint64).view(np.uint16)
+    return _NORMAL_QUANTILES.take(bits[: rows * columns], mode="wrap").reshape(rows, columns)
 
 
 def _shapes(name: str, size: int) -> Array:

@@ -7,16 +7,18 @@ from typing import ClassVar, Self
 import numpy as np
 
 from stackmort.arrays import Array
-from stackmort.core.diagnostics import Diagnostics
+from stackmort.core.counts import counts, known_ages, known_years
 from stackmort.core.fit import Fit
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel, Purpose
+from stackmort.core.options import Count
 from stackmort.core.outlook import Outlook
+from stackmort.core.screening import shock_notes
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError, require_choice, require_integer, require_number
 from stackmort.models.smooth_apc.constants import Constants, known_in
-from stackmort.models.smooth_apc.counts import counts, last_year
-from stackmort.models.smooth_apc.excess import describe, named_shocks, shock_notes
+from stackmort.models.smooth_apc.excess import describe, mean_of, named_shocks
+from stackmort.models.smooth_apc.exposure import implied_exposure
 from stackmort.models.smooth_apc.hypotheses import HYPOTHESES
 from stackmort.models.smooth_apc.inference import Population, infer
 from stackmort.models.smooth_apc.posterior import draw_posterior
@@ -96,7 +98,7 @@ class SmoothAPC(MortalityModel):
     """
 
     long_term_improvement: float | None = None
-    convergence_years: int = 20
+    convergence_years: Count = 20
     draws: int = 32
     shock_half_life: float | None = None
     hypothesis: str = "typical"
@@ -106,6 +108,7 @@ class SmoothAPC(MortalityModel):
     finds_shocks: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.long_term_improvement is not None:
             require_number("long_term_improvement", self.long_term_improvement)
             if abs(self.long_term_improvement) > 0.1:
@@ -120,7 +123,6 @@ class SmoothAPC(MortalityModel):
                     f"shock_half_life is {self.shock_half_life!r}. Give years, or 0 if nothing lasts."
                 )
         require_choice("hypothesis", self.hypothesis, list(HYPOTHESES))
-        require_integer("convergence_years", self.convergence_years)
         require_integer("draws", self.draws, minimum=_FEWEST_DRAWS)
         if self.draws % 2:
             raise InputError(f"draws must be even, as they come in mirrored pairs, but it is {self.draws}.")
@@ -129,7 +131,7 @@ class SmoothAPC(MortalityModel):
         return tie_fits(men, women)
 
     def estimate(self, data: MortalityData, seed: int) -> Fit:
-        return self.estimate_with(known_in(last_year(data)), data, seed)
+        return self.estimate_with(known_in(known_years(data)[-1]), data, seed)
 
     def estimate_with(self, constants: Constants, data: MortalityData, seed: int) -> Fit:
         """As `estimate`, with constants that are still being learned."""
@@ -137,14 +139,9 @@ class SmoothAPC(MortalityModel):
         mode, histories = infer(population, self.exclude_shocks)
         posterior = draw_posterior(data, population, mode, histories, self.draws, seed)
         posterior.attrs["constants"] = constants.to_json()
-        notes += shock_notes(data, posterior, self.shock_half_life)
-        figures = {"newton_steps": mode.steps, "remaining_gain": mode.remaining_gain}
-        problem = (
-            f"Its scales had not settled after {mode.steps} Newton steps. "
-            "Look for wrong cells in the data, or leave out ages with almost nobody in them."
-        )
-        diagnostics = Diagnostics(figures, () if mode.converged else (problem,), tuple(notes))
-        return Fit(self, data, posterior, diagnostics, seed)
+        fit = Fit(self, data, posterior, mode.diagnostics, seed)
+        notes += shock_notes(named_shocks(fit), known_years(data)[-1], self.shock_half_life)
+        return replace(fit, diagnostics=replace(mode.diagnostics, notes=tuple(notes)))
 
     def sample_log_rates(self, fit: Fit, horizon: int, draws: int, rng: np.random.Generator) -> Array:
         return Projection(self, fit, horizon).sample(draws, rng)
@@ -156,10 +153,10 @@ class SmoothAPC(MortalityModel):
         return replace(self, hypothesis="typical")
 
     def fitted_log_rates(self, fit: Fit) -> Array:
-        return fit.posterior["log_rate"].values.mean(axis=(0, 1), dtype=float)
+        return mean_of(fit, "log_rate")
 
     def passing_shocks(self, fit: Fit) -> tuple[int, ...]:
-        return tuple(named_shocks(fit.data, fit.posterior).index)
+        return tuple(named_shocks(fit).index)
 
     def adapted_to(self, purpose: Purpose) -> Self:
         return replace(self, draws=_FEWEST_DRAWS) if purpose.quick else self
@@ -167,9 +164,7 @@ class SmoothAPC(MortalityModel):
     def data_to_learn(self, data: MortalityData, wanted: MortalityData) -> MortalityData:
         """The unbroken run of ages with data that holds those `wanted`, within reach of them."""
         ages = data.ages
-        is_useful = (
-            data.rates.notnull().values.any(axis=1) & (ages >= wanted.ages[0] - _YOUNGER) & (ages <= _OLDEST)
-        )
+        is_useful = np.isin(ages, known_ages(data)) & (ages >= wanted.ages[0] - _YOUNGER) & (ages <= _OLDEST)
         is_useful |= np.isin(ages, wanted.ages)
         run = np.cumsum(~is_useful)
         return data.sel(age=ages[is_useful & (run == run[ages == wanted.ages[0]])].tolist())
@@ -177,18 +172,16 @@ class SmoothAPC(MortalityModel):
     def outlook(self, fit: Fit, horizon: int) -> Outlook:
         projection = Projection(self, fit, horizon)
         return Outlook(
-            projection.centres.mean(axis=0),
+            projection.centres(by_draw=False)[0],
             *projection.fading.moments(horizon),
-            fit.posterior["shock"].values.mean(axis=(0, 1), dtype=float),
+            mean_of(fit, "shock"),
             projection.assumed,
-            partial(describe, fit.data, fit.posterior, projection.fading, horizon),
+            partial(describe, fit, projection.fading, horizon),
         )
 
 
 def as_population(data: MortalityData, constants: Constants) -> Population:
     """The data as plain arrays, with their model."""
     structure = build(data.ages, data.age_widths, constants)
-    deaths, exposure = (table.T.copy() for table in counts(data))
-    return Population(
-        deaths, exposure, structure, Shocks.at(structure.age, np.isin(data.years, constants.pandemic_years))
-    )
+    shocks = Shocks(structure.age, np.isin(data.years, constants.pandemic_years))
+    return Population(*counts(data, implied_exposure).mT.copy(), structure, shocks)

@@ -7,10 +7,10 @@ import xarray as xr
 
 from stackmort.arrays import Array
 from stackmort.data.mortality_data import MortalityData
-from stackmort.models.smooth_apc import kalman
 from stackmort.models.smooth_apc.constants import SCALES
 from stackmort.models.smooth_apc.inference import Mode, Population
-from stackmort.models.smooth_apc.shocks import Histories, Kinds
+from stackmort.models.smooth_apc.kalman import root
+from stackmort.models.smooth_apc.shocks import MEANS, Histories, Kinds
 
 _DIMS = {
     "scale": ("part",),
@@ -33,27 +33,16 @@ def draw_posterior(
     Draws come in pairs that share their scales, and so one pass of the filter. A pair's fields mirror each
     other, and the scales are balanced about their mode, so that a few dozen draws give accurate means.
     """
-    rng = np.random.default_rng(seed)
-    pairs = draws // 2
-    offsets = _balanced_normals(rng, pairs) @ kalman.root(np.linalg.inv(mode.information)).T
-    chosen = np.searchsorted(np.cumsum(histories.weights), (np.arange(pairs) + 0.5) / pairs)
-    observations = population.expand(mode.log_rates)[0]
-    results = []
-    for log_scales, kinds in zip(mode.log_scales + offsets, histories.kinds[chosen], strict=True):
-        filtered = kalman.run_filter(
-            population.system(log_scales), population.shocks.allow_for(observations, kinds)
-        )
-        factor = kalman.root(filtered.covariance)
-        shared = {
-            "scale": np.exp(log_scales),
-            "shock_probability": histories.probability,
-            "state_mean": filtered.mean,
-            "state_factor": factor[np.tril_indices(len(factor))].astype(np.float32),
-        }
-        fields = _mirrored_fields(population, observations, filtered, kinds, rng)
-        results += [shared | field for field in fields]
+    rng, pairs = np.random.default_rng(seed), draws // 2
+    offsets = _balanced_normals(rng, pairs) @ root(np.linalg.inv(mode.information)).T
+    chosen = np.searchsorted(histories.weights.cumsum(), (np.arange(pairs) + 0.5) / pairs)
+    results = [
+        result | {"shock_probability": histories.probability}
+        for offset, kinds in zip(offsets, histories.kinds[chosen], strict=True)
+        for result in _pair(population, mode.log_scales + offset, mode.log_rates, kinds, rng)
+    ]
     variables = {
-        name: (("chain", "draw", *dims), np.array([[result[name] for result in results]]))
+        name: (("chain", "draw", *dims), [[result[name] for result in results]])
         for name, dims in _DIMS.items()
     }
     coords = {
@@ -75,43 +64,44 @@ def _balanced_normals(rng: np.random.Generator, count: int) -> Array:
     return np.sqrt(count * len(SCALES) / rank) * left[:, :rank] @ right[:rank]
 
 
-def _mirrored_fields(
-    population: Population,
-    plain: kalman.Observations,
-    filtered: kalman.Filtered,
-    kinds: Kinds,
-    rng: np.random.Generator,
-) -> Iterator[dict[str, np.ndarray]]:
+def _pair(
+    population: Population, log_scales: Array, log_rates: Array, kinds: Kinds, rng: np.random.Generator
+) -> Iterator[dict[str, Array]]:
     """Two draws of the field: plus or minus a draw from the prior, and its smoothed gap from the data."""
-    structure, shocks, system = population.structure, population.shocks, filtered.system
-    for_states = rng.standard_normal((kinds.size + 1, len(system.start)))
-    for_cells = rng.standard_normal((3, *plain.values.shape))
-    steps = np.sqrt(system.volatility)[:, None] * (for_states[1:] @ kalman.root(system.innovation).T)
-    steps = np.vstack([kalman.root(system.start) @ for_states[0], steps])
-    prior_shock = np.einsum("tab,tb->ta", kalman.root(shocks.covariances)[kinds], for_cells[0])
-    values = kalman.accumulate(system.transition, steps)[1:] @ structure.loading.T + prior_shock
-    values += for_cells[1] @ kalman.root(system.noise).T
-    values += for_cells[2] / np.sqrt(np.where(plain.precision > 0, plain.precision, 1))
-    white_values = filtered.whiten(values)
+    filtered, precision = population.filter(log_scales, log_rates, kinds), population.expand(log_rates)[1]
+    structure, covariances, system = population.structure, population.shocks.covariances, filtered.system
+    steps = rng.standard_normal((kinds.size + 1, len(system.start)))
+    steps[0] = root(system.start) @ steps[0]
+    steps[1:] = np.sqrt(system.volatility)[:, None] * steps[1:] @ root(system.innovation).T
+    of_shock, of_noise, of_deaths = rng.standard_normal((3, *precision.shape))
+    prior_shock = np.vecdot(root(covariances)[kinds], of_shock[:, None])
+    noise = of_noise @ root(system.noise).T + of_deaths / np.sqrt(np.where(precision > 0, precision, 1))
+    white = filtered.whiten(system.accumulate(steps.copy())[1:] @ structure.loading.T + prior_shock + noise)
 
-    last = np.flatnonzero(plain.precision.any(axis=1))[-1]
+    last = np.flatnonzero(precision.any(axis=1))[-1]
     # Its mean, not a draw: its error offsets that of the level, which the forecast has already.
-    pull = filtered.white_errors[last] @ filtered.whiteners[last]
-    last_shock = shocks.means[kinds[last]] + shocks.covariances[kinds[last]] @ pull
+    last_shock = (
+        MEANS[kinds[last]] + filtered.errors[last] @ filtered.updates[last][0] @ covariances[kinds[last]]
+    )
+    factor = root(filtered.covariance)[np.tri(len(system.start), dtype=bool)]
 
     for sign in (1, -1):
-        on_states, on_values = filtered.pulls(filtered.white_errors - sign * white_values)
-        states = kalman.accumulate(system.transition, sign * steps + kalman.smoothed_steps(system, on_states))
+        on_states, on_values = filtered.pulls(filtered.errors - sign * white)
+        states = system.accumulate(sign * steps + system.smoothed_steps(on_states))
         part = {name: states[:, at] @ structure.loading[:, at].T for name, at in structure.blocks.items()}
         underlying, shock = part["level"] + part["cohort"], sign * prior_shock + part["fluctuation"][1:]
-        shock += shocks.means[kinds, None] + np.einsum("tab,tb->ta", shocks.covariances[kinds], on_values)
-        cohorts = states[1:, structure.blocks["cohort"]][:, 2:]
+        shock += MEANS[kinds, None] + np.vecdot(covariances[kinds], on_values[:, None])
         yield {
+            "scale": np.exp(log_scales),
             "log_rate": (underlying[1:] + shock).T.astype(np.float32),
-            "improvement": -np.diff(underlying, axis=0).T.astype(np.float32),
+            "improvement": -np.diff(underlying.T).astype(np.float32),
             "shock": shock.T.astype(np.float32),
             "last_shock": last_shock,
-            "cohort_effect": _by_cohort(cohorts * structure.cohort_profile),
+            "cohort_effect": _by_cohort(
+                states[1:, -structure.cohort_profile.size :] * structure.cohort_profile
+            ),
+            "state_mean": filtered.mean,
+            "state_factor": factor.astype(np.float32),
         }
 
 

@@ -10,13 +10,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy.ndimage import binary_dilation
 from scipy.special import kl_div
 
 from stackmort.arrays import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.words import runs
-from stackmort.models.smooth_apc import kalman
 from stackmort.models.smooth_apc.constants import SCALES
 from stackmort.models.smooth_apc.inference import Population
 
@@ -64,7 +62,7 @@ def screen(population: Population, data: MortalityData) -> tuple[Population, lis
         before = wrong, erratic
         wrong = (wrong & ~sound) | _worst(cells * ~wrong, _CELL_LIMIT)
         if np.array_equal(wrong, before[0]):
-            beside = binary_dilation(proven, [[True] * 3])
+            beside = proven @ (np.eye(age.size, k=1) + np.eye(age.size, k=-1)) > 0
             proven = proven | _worst(evidence * ~erratic, _AGE_LIMIT)
             erratic = erratic | proven | (beside & (evidence > _NEIGHBOUR_LIMIT))
         weights = ~wrong / (1 + erratic * alone * (_DISTRUST * scatter) ** 2)
@@ -96,10 +94,10 @@ def _notes(data: MortalityData, wrong: Mask, erratic: Mask) -> list[str]:
 def _smoothed_log_rates(population: Population) -> Array:
     """The log rates (year, age) at the prior scales, without shocks or noise."""
     shifts = np.array([_SHIFTS.get(name, 0.0) for name in SCALES])
-    system = population.system(population.structure.prior_mean + shifts)
-    filtered = kalman.run_filter(system, population.expand(population.first_guess())[0])
-    steps = kalman.smoothed_steps(system, filtered.pulls(filtered.white_errors)[0])
-    return kalman.accumulate(system.transition, steps)[1:] @ population.structure.loading.T
+    calm = np.zeros(len(population.deaths), np.int64)
+    filtered = population.filter(population.structure.prior_mean + shifts, population.first_guess(), calm)
+    steps = filtered.system.smoothed_steps(filtered.pulls(filtered.errors)[0])
+    return filtered.system.accumulate(steps)[1:] @ population.structure.loading.T
 
 
 def _shared_misfit(deaths: Array, expected: Array) -> Array:

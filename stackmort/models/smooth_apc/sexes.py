@@ -11,8 +11,8 @@ over age. Each future has one ``k``, which is lognormal with a mean of one. So t
 or shrink toward zero, but it keeps its sign. Each sex makes half of the move.
 """
 
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -45,26 +45,27 @@ _SAVED_AS = {
 }
 
 
-@dataclass(frozen=True)
 class Tie:
-    """What the other sex changes in a population's future."""
+    """What the other sex changes in the years of a forecast, as a tied posterior holds it."""
 
-    #: By year, the weight ``w``.
-    reverted: Array
-    #: The log rates gain ``pull + (k - 1) spread``. Both are by (age, year).
-    pull: Array
-    spread: Array
-    #: What is added to the log of each of `SCALES`, so that the trends of both sexes take steps of one size.
-    rescaling: Array
+    def __init__(self, posterior: xr.Dataset, horizon: int) -> None:
+        # The rescaling is added to the log scales, so that the trends of both sexes take steps of one size.
+        reverted, pull, size, self.rescaling = (posterior[name].values for name in _SAVED_AS)
+        years = np.arange(horizon).clip(max=reverted.size - 1)
+        #: By year, the weight ``w``.
+        self.reverted = reverted[years]
+        #: The log rates gain ``pull + (k - 1) spread``. Both are by (age, year).
+        self.pull, self.spread = pull[:, years], np.outer(size, self.reverted)
 
-    @classmethod
-    def of(cls, posterior: xr.Dataset, horizon: int) -> Self | None:
-        """The tie that a posterior holds, over the years of a forecast. None if it was fitted alone."""
-        if not is_tied(posterior):
-            return None
-        years = np.minimum(np.arange(horizon), posterior.sizes["tie_year"] - 1)
-        reverted, pull, size, rescaling = (posterior[name].values for name in _SAVED_AS)
-        return cls(reverted[years], pull[:, years], np.outer(size, reverted[years]), rescaling)
+    def bins(self, draws: int) -> Iterator[tuple[Array, Array]]:
+        """The mean and the variance of ``(k - 1) spread`` in equally likely bins of k, by (draw, age, year).
+
+        Each of so many posterior draws stands for two bins. The lower ones come first, and then the upper.
+        """
+        edges = ndtri(np.linspace(0, 1, 2 * draws + 1))
+        moments = [2 * draws * np.diff(ndtr(edges - power * SPREAD)) for power in (1, 2)]
+        for mean, square in np.reshape(moments, (2, draws, 2, 1, 1)).transpose(2, 0, 1, 3, 4):
+            yield (mean - 1) * self.spread, (np.exp(SPREAD**2) * square - mean**2) * self.spread**2
 
 
 def tie_fits(men: Fit, women: Fit) -> tuple[Fit, Fit]:
@@ -118,10 +119,3 @@ def is_tied(posterior: xr.Dataset) -> bool:
 def multiples(quantiles: Array) -> Array:
     """``k - 1`` at these quantiles."""
     return np.expm1(SPREAD * ndtri(quantiles) - SPREAD**2 / 2)
-
-
-def binned_multiples(count: int) -> tuple[Array, Array]:
-    """The mean and the variance of ``k - 1`` in each of so many equally likely bins, by (bin, 1, 1)."""
-    edges = ndtri(np.linspace(0, 1, count + 1))[:, None, None]
-    mean, square = (count * np.diff(ndtr(edges - power * SPREAD), axis=0) for power in (1, 2))
-    return mean - 1, np.exp(SPREAD**2) * square - mean**2

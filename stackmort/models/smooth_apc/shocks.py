@@ -5,23 +5,22 @@ Markov chain, because shocks come in runs. Given the kinds the model is Gaussian
 likeliest histories through the years with one filter each.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import softmax
 
 from stackmort.arrays import Array
-from stackmort.models.smooth_apc import ages as axis
+from stackmort.models.smooth_apc.ages import covariance
 from stackmort.models.smooth_apc.constants import Field
-from stackmort.models.smooth_apc.kalman import Observations, System, Whitening, gain_of
+from stackmort.models.smooth_apc.kalman import Expected, Surprise, System
 from stackmort.runtime.parallel import checkpoint
 
 Kinds = NDArray[np.int64]
 
 # The years that the other constants are learned from hold no pandemic or war, so these are set by judgement.
-_MEANS = np.array([0.0, 0.1, 0.15, 0.3])
+MEANS = np.array([0.0, 0.1, 0.15, 0.3])
 _FIELDS = (
     Field(),
     Field(common=0.06, smooth=0.025, length=30, own=0.002),
@@ -40,42 +39,7 @@ _RECENT = 4  # histories that agree in this many latest years are merged
 _NEGLIGIBLE = 6.5  # a history this far behind the best in log probability is dropped
 
 
-@dataclass(frozen=True)
-class Shocks:
-    """The mean and the covariance over age of each kind of year. Kind 0 is calm."""
-
-    means: Array
-    covariances: Array
-    #: The positions of the years in which a shock is as likely as after another.
-    suspects: Kinds
-
-    @classmethod
-    def at(cls, age: Array, suspected: ArrayLike = ()) -> "Shocks":
-        """The shocks of these ages, given for each year whether one is suspected."""
-        return cls(
-            _MEANS, np.array([axis.covariance(age, field) for field in _FIELDS]), np.flatnonzero(suspected)
-        )
-
-    def log_prior(self, kinds: Kinds) -> float:
-        """The log probability of a history that follows a calm year."""
-        return sum(np.log(self.chances(kinds[:year])[kind]) for year, kind in enumerate(kinds))
-
-    def chances(self, earlier: Kinds | tuple[int, ...]) -> Array:
-        """The chance of each kind in the year after these."""
-        chances = _CHANCES[max(earlier[-1] if len(earlier) else 0, int(len(earlier) in self.suspects))]
-        if len(earlier) >= _LONG_RUN and all(earlier[-_LONG_RUN:]):
-            # Otherwise a decade of slow improvement can pass for one long mild epidemic.
-            chances = chances * [1, 0.1, 1, 1]
-        return chances / chances.sum()
-
-    def allow_for(self, observations: Observations, kinds: Kinds) -> Observations:
-        """The observations as a system without shocks should see them."""
-        values = observations.values - self.means[kinds, None]
-        return Observations(values, observations.precision, self.covariances[kinds])
-
-
-@dataclass(frozen=True)
-class Histories:
+class Histories(NamedTuple):
     """The likeliest `kinds` (history, year), their `weights`, and each year's chance of a shock."""
 
     kinds: Kinds
@@ -83,60 +47,65 @@ class Histories:
     probability: Array
 
 
-@dataclass(frozen=True)
-class _Path:
-    kinds: tuple[int, ...]
+class _Path(NamedTuple):
+    """A history so far. Its `state` is worked out only if the search goes on from it."""
+
     log_weight: float
+    kinds: tuple[int, ...]
     probability: Array
-    mean: Array
-    covariance: Array
+    state: Callable[[], tuple[Array, ...]]
 
 
-@dataclass(frozen=True)
-class _Branch(_Path):
-    """A path that has moved on by a year of one kind, before that year's data correct its state."""
+class Shocks:
+    """The kinds of year at some ages. Kind 0 is calm.
 
-    cross: Array
-    whitening: Whitening
-    error: Array
+    In a year that is `suspected`, a shock is as likely as after another.
+    """
+
+    def __init__(self, age: Array, suspected: ArrayLike = ()) -> None:
+        self.covariances = np.array([covariance(age, field) for field in _FIELDS])
+        self.suspected = np.array(suspected, int)
+
+    def log_prior(self, kinds: Kinds) -> float:
+        """The log probability of a history that follows a calm year."""
+        return sum(np.log(self._chances(kinds[:year])[kind]) for year, kind in enumerate(kinds))
+
+    def search(self, system: System, values: Array, precisions: Array) -> Histories:
+        """Find the histories that explain some values (year, age) best."""
+        paths = [_Path(0.0, (), np.zeros(0), lambda: (system.start_mean, system.start))]
+        for year, precision in enumerate(precisions):
+            checkpoint()
+            branches = []
+            for log_weight, kinds, probability, state in paths:
+                expected = Expected(system, year, *state()[:2])
+                # A year with no data says nothing about its kind, and its branches would crowd out others.
+                for kind, chance in enumerate(self._chances(kinds) if precision.any() else [1]):
+                    seen = Surprise(expected, values[year] - MEANS[kind], precision, self.covariances[kind])
+                    total = log_weight + np.log(chance) + seen.log_likelihood
+                    branches.append(
+                        _Path(total, (*kinds, kind), np.append(probability, kind > 0), seen.corrected)
+                    )
+            branches.sort(key=lambda branch: -branch.log_weight)
+            groups: dict[tuple[int, ...], list[_Path]] = {}
+            for branch in branches:
+                if branch.log_weight > branches[0].log_weight - _NEGLIGIBLE:
+                    groups.setdefault(branch.kinds[-_RECENT:], []).append(branch)
+            paths = [_merged(group)[0] for group in groups.values()][:_WIDTH]
+        together, weights = _merged(paths)
+        return Histories(np.array([path.kinds for path in paths]), weights, together.probability)
+
+    def _chances(self, earlier: Kinds | tuple[int, ...]) -> Array:
+        """The chance of each kind in the year after these."""
+        chances = _CHANCES[max([*earlier[-1:], self.suspected[len(earlier)]])]
+        if len(earlier) >= _LONG_RUN and all(earlier[-_LONG_RUN:]):
+            # Otherwise a decade of slow improvement can pass for one long mild epidemic.
+            chances = chances * [1, 0.1, 1, 1]
+        return chances / chances.sum()
 
 
-def search(system: System, observations: Observations, shocks: Shocks) -> Histories:
-    """Find the histories that explain the observations best."""
-    paths = [_Path((), 0.0, np.zeros(0), system.start_mean, system.start)]
-    for year in range(len(observations.values)):
-        checkpoint()
-        branches = [branch for path in paths for branch in _branch(path, year, system, observations, shocks)]
-        branches.sort(key=lambda branch: -branch.log_weight)
-        groups: dict[tuple[int, ...], list[_Branch]] = {}
-        for branch in branches:
-            if branch.log_weight > branches[0].log_weight - _NEGLIGIBLE:
-                groups.setdefault(branch.kinds[-_RECENT:], []).append(branch)
-        paths = [_merge(group) for group in list(groups.values())[:_WIDTH]]
-    weights = softmax([path.log_weight for path in paths])
-    kinds = np.array([path.kinds for path in paths])
-    return Histories(kinds, weights, weights @ np.array([path.probability for path in paths]))
-
-
-def _branch(
-    path: _Path, year: int, system: System, observations: Observations, shocks: Shocks
-) -> Iterator[_Branch]:
-    state = system.transition @ path.mean + system.intercept, system.predict(path.covariance, year)
-    cross, spread = system.observe(state[1])
-    error, precision = observations.values[year] - system.loading @ state[0], observations.precision[year]
-    # A year with no data says nothing about its kind, and its branches would crowd the others out.
-    for kind, chance in enumerate(shocks.chances(path.kinds) if precision.any() else [1]):
-        whitening = Whitening.of(spread + shocks.covariances[kind], precision)
-        white = whitening @ (error - shocks.means[kind])
-        log_weight = path.log_weight + np.log(chance) + whitening.log_scale - white @ white / 2
-        probability = np.append(path.probability, kind > 0)
-        yield _Branch((*path.kinds, kind), log_weight, probability, *state, cross, whitening, white)
-
-
-def _merge(group: list[_Branch]) -> _Path:
-    """The best of a group, updated by the year's data, and carrying the weight of them all."""
-    best, log_weights = group[0], np.array([branch.log_weight for branch in group])
-    probability = softmax(log_weights) @ [branch.probability for branch in group]
-    gain = gain_of(best.cross, best.whitening.matrix())
-    state = best.mean + gain @ best.error, best.covariance - gain @ gain.T
-    return _Path(best.kinds, np.logaddexp.reduce(log_weights), probability, *state)
+def _merged(paths: list[_Path]) -> tuple[_Path, Array]:
+    """The first of some paths, carrying the weight of them all, and each one's share of that."""
+    log_weights, _, probabilities, _ = zip(*paths, strict=True)
+    total = np.logaddexp.reduce(log_weights)
+    shares = np.exp(log_weights - total)
+    return paths[0]._replace(log_weight=total, probability=shares @ probabilities), shares

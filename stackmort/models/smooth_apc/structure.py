@@ -5,46 +5,107 @@ of the cohort at each single age. The transition is the same for all populations
 sum of fixed matrices, each times the square of one of the population's scales.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import toeplitz
-from scipy.special import expit
+from scipy.linalg import block_diag, toeplitz
 
 from stackmort.arrays import Array
+from stackmort.core.spread import matern
 from stackmort.models.smooth_apc import ages as axis
+from stackmort.models.smooth_apc.ages import covariance
 from stackmort.models.smooth_apc.blocks import Blocks
-from stackmort.models.smooth_apc.constants import SCALES, Cohort, Constants, Field
+from stackmort.models.smooth_apc.constants import SCALES, Constants, Field
 from stackmort.models.smooth_apc.kalman import System
 
-#: The scales that multiply a covariance. The stacks of a `Structure` follow them, and end with a fixed part.
-PARTS = SCALES[:-1]
-_FIXED = len(PARTS)
+#: The stacks of a `Structure` follow the scales that multiply a covariance, and end with a fixed part.
+_PARTS = (*SCALES[:-1], "fixed")
+_BLOCKS = ("level", "drift", "trend", "wave", "fluctuation", "cohort")
 _LEVEL = Field(common=2.0, smooth=0.7, length=45, by_age=(1.5, 1.2, 1.0, 1.0))
 _SINGLE_AGE = Field(smooth=0.01, length=4, own=0.005, by_age=(30.0, 8.0, 1.0, 1.5))
 _YOUNG, _MIDLIFE = (-np.inf, 35), (20, 62)
 
 
-@dataclass(frozen=True)
 class Structure:
-    """The matrices of a `System`, with its three covariances as stacks over `PARTS`."""
+    """The matrices of a `System`, with its three covariances as stacks over the scales."""
 
-    age: Array
-    blocks: dict[str, slice]
-    start_mean: Array
-    transition: Array
-    intercept: Array
-    loading: Array
-    cohort_profile: Array
-    start: Array
-    innovation: Array
-    noise: Array
-    prior_mean: Array
-    prior_precision: Array
-    #: The transition and the loading again, for quick products.
-    sparse: tuple[Blocks, Blocks]
+    def __init__(self, starts: tuple[int, ...], widths: tuple[int, ...], constants: Constants) -> None:
+        self.age = age = starts + (np.array(widths) - 1) / 2
+        knots, single_ages = axis.knots_over(age, constants.knot_spacing), starts[0] + np.arange(sum(widths))
+        curve, same = axis.interpolation(age, knots), np.eye(knots.size)
+        wave_step, of_wave = _wave(knots, constants.wave, constants.wave_speed)
+        cohort_step, of_cohorts, of_single_cohorts = _cohorts(single_ages.size, constants.cohort)
+        steps = [
+            np.eye(age.size),
+            constants.drift.persistence * same,
+            constants.trend.persistence * same,
+            wave_step,
+            constants.fluctuation.persistence * same,
+            cohort_step,
+        ]
+        ends = np.cumsum([0, *map(len, steps)])
+        #: Where each part lies in the state.
+        self.blocks = dict(zip(_BLOCKS, map(slice, ends, ends[1:]), strict=True))
+        level, drift, trend, wave, fluctuation, cohort = self.blocks.values()
+        self.transition = block_diag(*steps)
+
+        def stack(*parts: tuple[str, slice, Array]) -> Array:
+            result = np.zeros((len(_PARTS), *self.transition.shape))
+            for part, block, value in parts:
+                result[_PARTS.index(part), block, block] = value
+            return result
+
+        self.start = stack(
+            ("fixed", level, covariance(age, _LEVEL)),
+            ("single_age", level, covariance(age, _SINGLE_AGE)),
+            ("drift", drift, covariance(knots, constants.drift)),
+            ("trend", trend, covariance(knots, constants.trend)),
+            ("young", trend, covariance(knots, constants.young_trend, *_YOUNG)),
+            ("midlife", trend, covariance(knots, constants.midlife_trend, *_MIDLIFE)),
+            ("wave", wave, of_wave),
+            ("fluctuation", fluctuation, covariance(knots, constants.fluctuation)),
+            ("young", fluctuation, covariance(knots, constants.young_fluctuation, *_YOUNG)),
+            ("cohort", cohort, of_cohorts),
+            ("single_cohort", cohort, of_single_cohorts),
+        )
+        # The level walks. The other blocks are stationary, so their steps make up for what fades.
+        self.innovation = stack(
+            ("common_walk", level, covariance(age, replace(constants.walk, smooth=0, own=0))),
+            ("age_walk", level, covariance(age, replace(constants.walk, common=0, own=0))),
+            ("single_age_walk", level, covariance(age, replace(constants.walk, common=0, smooth=0))),
+            ("midlife", level, covariance(age, constants.midlife_walk, *_MIDLIFE)),
+            ("young", level, covariance(age, constants.young_walk, *_YOUNG)),
+        ) + (self.start - self.transition @ self.start @ self.transition.T)
+        self.noise = np.multiply.outer(
+            np.isin(_PARTS, "overdispersion"), covariance(age, constants.overdispersion)
+        )
+
+        self.transition[level, drift] = self.transition[level, trend] = -curve
+        sized_at = knots if constants.smooth_over_age else age[:, None]
+        self.transition[level, wave] = -curve * axis.profile(sized_at, constants.wave.by_age)
+        self.cohort_profile = axis.profile(single_ages, constants.cohort.by_age)
+        self.loading = np.eye(age.size, ends[-1])
+        self.loading[:, fluctuation] = curve
+        self.loading[:, -single_ages.size :] = (steps[0] / widths).repeat(
+            widths, axis=1
+        ) * self.cohort_profile
+        self.start_mean, self.intercept = np.zeros((2, ends[-1]))
+        self.start_mean[level], self.intercept[level] = (
+            axis.rough_log_rates(age),
+            -axis.improvement(age, constants),
+        )
+        self._sparse = (
+            Blocks(self.transition, slice(wave.stop), slice(level.stop, wave.stop)),
+            Blocks(self.loading, level, fluctuation),
+        )
+
+        #: The prior of the log scales.
+        self.prior_mean = np.append(np.zeros(len(SCALES) - 1), constants.past_volatility)
+        self.prior_precision = np.linalg.inv(
+            np.diag(constants.spreads) ** 2 + np.outer(constants.sharing, constants.sharing)
+        )
 
     def system(self, log_scales: Array, remoteness: Array) -> System:
         """The system of a population with these scales, in years that are this far in the past."""
@@ -53,118 +114,20 @@ class Structure:
             for stack in (self.start, self.innovation, self.noise)
         )
         volatility = np.exp(2 * log_scales[-1] * remoteness)
-        return System(self.start_mean, start, self.intercept, innovation, volatility, noise, *self.sparse)
+        return System(self.start_mean, start, self.intercept, innovation, volatility, noise, *self._sparse)
+
+
+_built = lru_cache(maxsize=2)(Structure)  # a fit, its forecasts and the other sex all need the same one
+
+
+def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Structure:
+    """The structure for the age intervals that start at `ages`."""
+    return _built(tuple(ages), tuple(axis.closed_widths(ages, widths)), constants)
 
 
 def variances(log_scales: Array) -> Array:
     """The weight of each matrix in a stack."""
     return np.append(np.exp(2 * log_scales[:-1]), 1.0)
-
-
-def build(ages: NDArray[np.int64], widths: Array, constants: Constants) -> Structure:
-    """The structure for the age intervals that start at `ages`."""
-    return _build(tuple(ages), tuple(axis.closed_widths(ages, widths)), constants)
-
-
-@lru_cache(maxsize=2)  # a fit, its forecasts and the other sex all need the same one
-def _build(starts: tuple[int, ...], widths: tuple[int, ...], constants: Constants) -> Structure:
-    ages, whole = np.array(starts), np.array(widths)
-    age = ages + (whole - 1) / 2
-    knots = axis.knots_over(age, constants.knot_spacing)
-    single_ages = np.arange(ages[0], ages[-1] + whole[-1])
-    sizes = {
-        "level": age.size,
-        **dict.fromkeys(("drift", "trend", "wave", "fluctuation"), knots.size),
-        "cohort": single_ages.size + 2,
-    }
-    ends = np.cumsum(list(sizes.values()))
-    blocks = {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
-    size, level = ends[-1], blocks["level"]
-    transition, loading = np.zeros((size, size)), np.zeros((age.size, size))
-    start, innovation = np.zeros((2, _FIXED + 1, size, size))
-    noise = np.zeros((_FIXED + 1, age.size, age.size))
-
-    def stationary(name: str, step: Array, **covariances: Array) -> None:
-        block = blocks[name]
-        transition[block, block] = step
-        for part, value in covariances.items():
-            start[PARTS.index(part), block, block] = value
-            innovation[PARTS.index(part), block, block] = value - step @ value @ step.T
-
-    transition[level, level] = loading[:, level] = np.eye(age.size)
-    start[_FIXED, level, level] = axis.covariance(age, _LEVEL)
-    start[PARTS.index("single_age"), level, level] = axis.covariance(age, _SINGLE_AGE)
-    for part, value in {
-        "common_walk": axis.covariance(age, replace(constants.walk, smooth=0.0, own=0.0)),
-        "age_walk": axis.covariance(age, replace(constants.walk, common=0.0, own=0.0)),
-        "single_age_walk": axis.covariance(age, replace(constants.walk, common=0.0, smooth=0.0)),
-        "midlife": _band(age, constants.midlife_walk, *_MIDLIFE),
-        "young": _band(age, constants.young_walk, *_YOUNG),
-    }.items():
-        innovation[PARTS.index(part), level, level] = value
-    noise[PARTS.index("overdispersion")] = axis.covariance(age, constants.overdispersion)
-
-    curve, same = axis.interpolation(age, knots), np.eye(knots.size)
-    drift, trend, fluctuation = constants.drift, constants.trend, constants.fluctuation
-    stationary("drift", drift.persistence * same, drift=axis.covariance(knots, drift))
-    stationary(
-        "trend",
-        trend.persistence * same,
-        trend=axis.covariance(knots, trend),
-        young=_band(knots, constants.young_trend, *_YOUNG),
-        midlife=_band(knots, constants.midlife_trend, *_MIDLIFE),
-    )
-    step, wave = _wave(knots, constants.wave, constants.wave_speed)
-    stationary("wave", step, wave=wave)
-    stationary(
-        "fluctuation",
-        fluctuation.persistence * same,
-        fluctuation=axis.covariance(knots, fluctuation),
-        young=_band(knots, constants.young_fluctuation, *_YOUNG),
-    )
-    transition[level, blocks["drift"]] = transition[level, blocks["trend"]] = -curve
-    if constants.smooth_over_age:
-        transition[level, blocks["wave"]] = -curve * axis.profile(knots, constants.wave.by_age)
-    else:
-        transition[level, blocks["wave"]] = -axis.profile(age, constants.wave.by_age)[:, None] * curve
-    loading[:, blocks["fluctuation"]] = curve
-
-    step, smooth, own = _cohorts(single_ages.size, constants.cohort)
-    stationary("cohort", step, cohort=smooth, single_cohort=own)
-    inside = (single_ages >= ages[:, None]) & (single_ages < (ages + whole)[:, None])
-    cohort_profile = axis.profile(single_ages, constants.cohort.by_age)
-    loading[:, -single_ages.size :] = inside * cohort_profile / whole[:, None]
-
-    start_mean, intercept, prior_mean = np.zeros(size), np.zeros(size), np.zeros(len(SCALES))
-    start_mean[level] = axis.rough_log_rates(age)
-    intercept[level] = -axis.improvement(age, constants)
-    prior_mean[-1] = constants.past_volatility
-    spreads = np.linalg.inv(np.diag(constants.spreads) ** 2 + np.outer(constants.sharing, constants.sharing))
-    curves = slice(level.stop, blocks["wave"].stop)
-    return Structure(
-        age,
-        blocks,
-        start_mean,
-        transition,
-        intercept,
-        loading,
-        cohort_profile,
-        start,
-        innovation,
-        noise,
-        prior_mean,
-        spreads,
-        (
-            Blocks(transition, slice(curves.stop), curves),
-            Blocks(loading, level, blocks["fluctuation"]),
-        ),
-    )
-
-
-def _band(age: Array, field: Field, first: float, last: float) -> Array:
-    """The covariance of a field that tapers off outside these ages."""
-    share = expit((last - age) / 5) - expit((first - age) / 5)
-    return np.outer(share, share) * axis.covariance(age, field)
 
 
 def _wave(knots: Array, field: Field, speed: float) -> tuple[Array, Array]:
@@ -173,12 +136,12 @@ def _wave(knots: Array, field: Field, speed: float) -> tuple[Array, Array]:
     One speed for all knots keeps the curve stationary, and so the covariance of its innovation positive.
     """
     place = axis.stretch(knots)
-    correlation = axis.matern(place, place, field.length)
-    step = np.linalg.solve(correlation, axis.matern(place, place - speed, field.length)).T
+    correlation = matern(place, place, field.length)
+    step = np.linalg.solve(correlation, matern(place, place - speed, field.length)).T
     return field.persistence * step, field.smooth**2 * correlation
 
 
-def _cohorts(count: int, cohort: Cohort) -> tuple[Array, Array, Array]:
+def _cohorts(count: int, cohort: Field) -> tuple[Array, Array, Array]:
     """The step, and the covariances of the smooth and the own part.
 
     The first two states are the smooth part of the two youngest cohorts. The others are the whole effect of

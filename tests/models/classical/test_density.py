@@ -152,7 +152,7 @@ def free_parameters(name, data, p):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_stan_log_density_is_scipys_with_every_constant(name, family):
     data, model = ragged_data(), MODELS[name](family=family, priors=PRIORS)
-    given = warm_start(Design(Structure(model._terms, data), data, PRIORS, family != "poisson"))
+    given = warm_start(Design(Structure(model, data)))
     program = stanli.bridgestan_model(mir=translated(), data=given)
     columns = program.param_names(include_tp=True)
 

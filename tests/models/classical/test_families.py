@@ -21,8 +21,8 @@ TWO_FACTORS = sm.GAPC(period=("free", "free"), **QUICK)
 
 
 def known_parameters(model, rng):
-    terms, factors = model._terms, len(model._terms.period)
-    units = np.array([1 / 20 if term == "curve" else 1 for term in terms.period])
+    factors = len(model.period)
+    units = np.array([1 / 20 if term == "curve" else 1 for term in model.period])
     truth = {
         "drift": np.array([-0.02, 0.0004, -0.0002])[:factors] * units,
         "period_scale": np.array([0.015, 0.0012, 0.0015])[:factors] * units,
@@ -34,21 +34,21 @@ def known_parameters(model, rng):
     steps = (
         truth["period_scale"][:, None] * np.linalg.cholesky(correlation) @ rng.standard_normal((factors, 30))
     )
-    if terms.index == "ar1":
+    if model.index == "ar1":
         truth["period_persistence"] = np.array(0.5)
         steps = signal.lfilter([1], [1, -0.5], steps)
     period = np.cumsum(truth["drift"][:, None] + steps, axis=1)
     truth["period"] = period - period.mean(axis=1, keepdims=True)
-    if terms.age_level:
+    if model.age_level:
         truth["level"] = -4.3 + 0.095 * (LIKE.ages - 65)
     else:
         truth["period"] += np.array([[-3.9], [0.095], [0.0008]])[:factors]
-    if "free" in terms.period:
+    if "free" in model.period:
         truth["loading"] = np.linspace(2.3, -0.3, 20)  # the oldest ages get worse
-    if terms.cohort:
-        scale = 0.025 / 40 if callable(terms.cohort) else 0.025
+    if model.cohort:
+        scale = 0.025 / 40 if callable(model.cohort) else 0.025
         truth["cohort_scale"], truth["cohort_persistence"] = np.array(scale), np.array(0.8)
-        truth["cohort_effect"] = sample_cohort_effect(Structure(terms, LIKE), scale, 0.8, rng)
+        truth["cohort_effect"] = sample_cohort_effect(Structure(model, LIKE), scale, 0.8, rng)
     return truth
 
 
@@ -116,7 +116,7 @@ def test_the_marginal_likelihood_agrees_with_importance_sampling():
     data = population(ages=range(60, 64), years=range(2000, 2007))
     model = sm.APC()
     estimate = model.fit(data, seed=1).log_marginal_likelihood()
-    given = warm_start(Design(Structure(model._terms, data), data, model.priors, True))
+    given = warm_start(Design(Structure(model, data)))
     proposal = stats.multivariate_t(shape=1.1 * np.eye(given["n_white"]), df=12, seed=1)
     points = proposal.rvs(20_000)
     log_weights = Embedded(model.stan_code, given).evaluate(points)[0] - proposal.logpdf(points)
@@ -136,7 +136,7 @@ def test_a_fit_that_is_too_short_tries_longer_and_then_warns():
 
 def test_the_warm_start_is_near_the_posterior_in_every_direction():
     data, model = population(ages=range(60, 66), years=range(2000, 2010)), sm.Plat(family="poisson")
-    white = np.concatenate(model._sample(Structure(model._terms, data), data, seed=1)[0]["z"]).T
+    white = np.concatenate(model._sample(Structure(model, data), seed=1)[0]["z"]).T
     assert np.abs(white.mean(axis=1)).max() < 1
     variances = np.linalg.eigvalsh(np.cov(white))
     assert 0.45 < variances[0] < variances[-1] < 2.1
@@ -274,7 +274,7 @@ def test_two_free_factors_recover_the_rates_and_both_patterns_over_age():
     ],
 )
 def test_the_cohort_constraints_are_as_many_as_the_design_matrix_lacks_in_rank(terms, count):
-    structure = Structure(sm.GAPC(**terms)._terms, LIKE)
+    structure = Structure(sm.GAPC(**terms), LIKE)
     *period, loading = structure.shapes.values()
     others = [np.kron(shape[:, None], np.eye(30)) for shape in period]
     others += [np.kron(np.eye(20), np.ones((30, 1)))] * terms.get("age_level", True)

@@ -1,5 +1,6 @@
 """The filter against one dense Gaussian over all the cells, built with no recursion."""
 
+from copy import copy
 from dataclasses import replace
 from itertools import product
 from types import SimpleNamespace
@@ -12,10 +13,11 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 import stackmort as sm
-from stackmort.models.smooth_apc import inference, kalman, shocks
+from stackmort.models.smooth_apc import inference, kalman
 from stackmort.models.smooth_apc.constants import SCALES, of_fit
 from stackmort.models.smooth_apc.model import as_population
 from stackmort.models.smooth_apc.projection import ERA_STEP
+from stackmort.models.smooth_apc.shocks import MEANS
 from stackmort.models.smooth_apc.structure import build
 from tests.synthetic import from_arrays, population
 
@@ -60,7 +62,7 @@ def dense_values(small, plain, kinds, horizon=0):
     mean, covariance = dense_prior(small, horizon)
     kinds = np.r_[kinds, np.zeros(horizon, int)]
     seen = np.flatnonzero(plain.precision)
-    mean = mean + np.repeat(small.shocks.means[kinds], plain.values.shape[1])
+    mean = mean + np.repeat(MEANS[kinds], plain.values.shape[1])
     covariance = covariance + block_diag(*small.shocks.covariances[kinds])
     covariance[seen, seen] += 1 / plain.precision.ravel()[seen]
     return mean, covariance, seen
@@ -73,9 +75,13 @@ def dense_log_likelihood(small, plain, kinds):
     return stats.multivariate_normal(mean[seen], factor).logpdf(plain.values.ravel()[seen]) - constant
 
 
+def expansion(small):
+    values, precision = small.expand(small.first_guess())
+    return SimpleNamespace(values=values, precision=precision)
+
+
 def filtered(small, log_scales=LOG_SCALES):
-    plain = small.expand(small.first_guess())[0]
-    return plain, kalman.run_filter(small.system(log_scales), small.shocks.allow_for(plain, KINDS))
+    return expansion(small), small.filter(log_scales, small.first_guess(), KINDS)
 
 
 def test_the_likelihood_is_that_of_the_dense_gaussian(small):
@@ -84,7 +90,7 @@ def test_the_likelihood_is_that_of_the_dense_gaussian(small):
 
 
 def test_the_gradient_in_the_scales_is_that_of_finite_differences(small):
-    gradient = inference.scale_gradient(small, filtered(small)[1], LOG_SCALES)
+    gradient = inference.scale_derivatives(small, filtered(small)[1], LOG_SCALES)[0]
     ends = [
         [filtered(small, LOG_SCALES + sign * step)[1].log_likelihood for step in 1e-3 * np.eye(len(SCALES))]
         for sign in (1, -1)
@@ -124,7 +130,8 @@ def test_the_rates_at_the_mode_maximise_the_dense_poisson_posterior():
         holed(population(ages=range(60, 65), years=range(2000, 2008), exposure=300.0)), LEARNED
     )
     # A prior this tight holds the scales where the dense prior has them.
-    fixed = replace(small.structure, prior_mean=LOG_SCALES, prior_precision=1e10 * np.eye(len(SCALES)))
+    fixed = copy(small.structure)
+    fixed.prior_mean, fixed.prior_precision = LOG_SCALES, 1e10 * np.eye(len(SCALES))
     mode = inference.find_mode(replace(small, structure=fixed), 0 * KINDS, LOG_SCALES, small.first_guess())
     mean, covariance = dense_prior(small)
     root, deaths, exposure = np.linalg.cholesky(covariance), small.deaths.ravel(), small.exposure.ravel()
@@ -142,10 +149,10 @@ def test_the_search_gives_the_shock_probabilities_of_summing_over_every_history(
     small = as_population(
         sm.MortalityData(data.deaths * np.array([1, 1, 1, 1.08, 1]), data.exposure), LEARNED
     )
-    plain = small.expand(small.first_guess())[0]
+    plain = expansion(small)
     histories = np.array(list(product(range(3), repeat=5)))
     weights = softmax([dense_log_likelihood(small, plain, k) + small.shocks.log_prior(k) for k in histories])
-    found = shocks.search(small.system(LOG_SCALES), plain, small.shocks)
+    found = small.search(LOG_SCALES, small.first_guess())
     assert 0.1 < found.probability[3] < 0.99
     assert found.probability == pytest.approx(weights @ (histories > 0), abs=0.02)
 

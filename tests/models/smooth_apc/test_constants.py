@@ -1,15 +1,17 @@
+import json
+
 import numpy as np
 import pytest
 
 import stackmort as sm
-from stackmort.models.smooth_apc.constants import LAST_YEARS, Constants, known_in
+from stackmort.models.smooth_apc.constants import LAST_YEARS, known_in
 from stackmort.models.smooth_apc.structure import build
 from tests.synthetic import from_arrays, population
 
 
 def learned_through(data):
     fit = sm.SmoothAPC(draws=8).fit(data, seed=1)
-    return Constants.from_json(fit.posterior.attrs["constants"]).last_year
+    return json.loads(fit.posterior.attrs["constants"])["last_year"]
 
 
 @pytest.mark.parametrize(

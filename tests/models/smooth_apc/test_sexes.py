@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -79,9 +80,9 @@ def test_draws_density_and_centre_agree_even_when_the_difference_is_most_of_the_
 
 def test_the_bins_of_the_multiple_have_the_moments_of_a_fine_grid():
     fine = sexes.multiples((np.arange(400_000) + 0.5) / 400_000).reshape(8, -1)
-    np.testing.assert_allclose(
-        np.squeeze(sexes.binned_multiples(8)), [fine.mean(axis=1), fine.var(axis=1)], atol=1e-3
-    )
+    lower, upper = np.squeeze(list(sexes.Tie.bins(SimpleNamespace(spread=1), 4)))
+    np.testing.assert_allclose(lower, [fine[::2].mean(axis=1), fine[::2].var(axis=1)], atol=1e-3)
+    np.testing.assert_allclose(upper, [fine[1::2].mean(axis=1), fine[1::2].var(axis=1)], atol=1e-3)
 
 
 def test_a_long_term_rate_still_holds_for_each_sex():

@@ -1,8 +1,8 @@
-"""The deaths and exposures to fit. Rates alone get exposures that would make them as noisy as they are."""
+"""Rates alone get the exposures that would make them as noisy as they are."""
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import correlate
+import scipy  # It loads its slow parts only when they are used.
 
 from stackmort.arrays import Array
 from stackmort.data.mortality_data import MortalityData
@@ -13,25 +13,14 @@ _NEAR_AGES, _NEAR_YEARS = 7, 15
 _MOST_EXPOSURE = 1e8  # graduated rates have no noise at all
 
 
-def counts(data: MortalityData) -> tuple[Array, Array]:
-    """Deaths and exposures by (age, year), both zero where a cell has no data."""
-    rates = data.rates.values
-    exposure = np.where(np.isnan(rates), 0, data.exposure if data.has_counts else _implied_exposure(rates))
-    return np.nan_to_num(rates) * exposure, exposure
-
-
-def last_year(data: MortalityData) -> int:
-    """The last year that has any data."""
-    return data.years[data.rates.notnull().any("age")].max(initial=0)
-
-
-def _implied_exposure(rates: Array) -> Array:
+def implied_exposure(data: MortalityData) -> Array:
     """With Poisson deaths, a rate's relative error has the variance ``1 / (rate exposure)``."""
+    rates = data.rates.values
     usual = _over_years(rates, 7)
     usual[usual == 0] = np.nan
     stencil = _STENCIL if len(rates) > 2 else np.array([[1, -2, 1]])
-    found = correlate(rates / usual, stencil, mode="constant", cval=np.nan) ** 2
-    per_person = correlate(1 / usual, stencil**2, mode="constant", cval=np.nan)
+    found = scipy.ndimage.correlate(rates / usual, stencil, mode="constant", cval=np.nan) ** 2
+    per_person = scipy.ndimage.correlate(1 / usual, stencil**2, mode="constant", cval=np.nan)
     inverse = pd.DataFrame(_over_years(found / per_person, _NEAR_YEARS))
     inverse = inverse.rolling(_NEAR_AGES, min_periods=1, center=True).median()
     # Where gaps hide all the noise, the rates are taken for those of a thousand people.
