@@ -1,7 +1,7 @@
 """Time and memory to read an HMD country, and files ten times that size.
 
 Run as ``python -m benchmarks.reading``. The files are made up, in HMD's layout and at France's size.
-``--pairings`` instead counts how often the checks notice one country's deaths over another's exposure.
+``--pairings`` instead counts how often one check notices one country's deaths over another's exposure.
 """
 
 import tempfile
@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import harness
-from stackmort import InputError, MortalityData, Panel, read
-from stackmort.reading.counts import plausibility
+from stackmort import MortalityData, Panel, read
+from stackmort.reading.counts.plausibility import GRAVELY_UNBALANCED, UNBALANCED, imbalance
 
 YEARS = 204
 AGES = [*map(str, range(110)), "110+"]
@@ -55,18 +55,11 @@ def measure(paths: list[Path]) -> tuple[float, float]:
 
 
 def verdict(deaths: MortalityData, exposure: MortalityData) -> str:
-    """What the numbers alone show of two HMD files that have lost their titles."""
-    years = np.intersect1d(deaths.years, exposure.years).tolist()
-    grids = {
-        "deaths": deaths.sel(year=years)._grids["deaths"],
-        "exposure": exposure.sel(year=years)._grids["exposure"],
-    }
-    notes: list[str] = []
-    try:
-        plausibility.check(grids, "", set(grids), notes, strangers=True, national=True)
-    except InputError:
-        return "refused"
-    return "warned" if any("different countries" in note for note in notes) else "passed"
+    """What the shrinking of old generations shows of two HMD files that have lost their titles."""
+    cells = {"age": slice(75, 90), "year": np.intersect1d(deaths.years, exposure.years).tolist()}
+    with np.errstate(all="ignore"):
+        gap = imbalance(deaths.sel(**cells).deaths.values, exposure.sel(**cells).exposure.values)
+    return "refused" if gap > GRAVELY_UNBALANCED else "warned" if gap > UNBALANCED else "passed"
 
 
 def print_pairings(panel: Panel) -> None:

@@ -90,33 +90,29 @@ def is_aside(label: str) -> bool:
 
 def intervals(labels: Sequence[str]) -> list[Interval | None]:
     """The interval of each of a table's distinct labels, or None where the label is not an age."""
-    parsed = [parse_age(label) for label in labels]
+    parsed = [*map(parse_age, labels)]
     # A word on many labels is "years" in another language. On one or two it may mean "and over" or "days".
-    uses = Counter(age.strange for age in parsed if age)
-    common = max(3, len(labels) // 10)
-    parsed = [age if age and (not age.strange or uses[age.strange] >= common) else None for age in parsed]
-    known = [age for age in parsed if age and age.form != "remainder"]
+    uses, common = Counter(age.strange for age in parsed if age), max(3, len(labels) // 10)
+    known = {age for age in parsed if age and (not age.strange or uses[age.strange] >= common)}
     ranges = sorted({(age.lower, age.upper) for age in known if age.form == "range"})
     # In 0-5, 5-10, 10-15 the second number is where the next group starts.
-    shared_ends = len(ranges) > 1 and all(one[1] - 1 == two[0] for one, two in pairwise(ranges))
-    singles = np.array(sorted({age.lower for age in known if age.form == "single"}), dtype=np.int64)
-    starts = np.array(sorted({age.lower for age in known}), dtype=np.int64)
-    bare = singles.size >= starts.size - 1 and not ranges
-    widths = implied_widths(starts) if bare and starts.size > 2 else None
-    ends = {age.upper - (shared_ends and age.form == "range") for age in known} - {math.inf}
+    shared = len(ranges) > 1 and all(one[1] - 1 == two[0] for one, two in pairwise(ranges))
+    starts = sorted({age.lower for age in known if age.form != "remainder"})
+    is_bare = not ranges and sum(age.form == "single" for age in known) + 1 >= len(starts) > 2
+    widths = implied_widths(np.array(starts)) if is_bare else None
+    steps = {} if widths is None else dict(zip(starts, widths.tolist(), strict=True))
+    ends = {age.upper - (shared and age.form == "range") for age in known} - {math.inf}
 
-    def settle(age: AgeLabel) -> Interval:
-        if age.form == "range" and shared_ends:
-            return age.lower, max(age.upper - 1, age.lower + 1)
-        if age.form == "single" and widths is not None:
-            return age.lower, age.lower + float(widths[np.searchsorted(starts, age.lower)])
-        if age.form == "remainder":
-            return int(max(ends, default=0)), math.inf
-        if age.form == "above":
-            return age.lower + (age.lower + 1 in ends), math.inf
-        return age.lower, age.upper
+    def settle(form: str, lower: int, upper: float, _: str) -> Interval:
+        if form == "remainder":
+            return int(max(ends, default=0)), upper
+        if form == "single":
+            return lower, lower + steps.get(lower, 1)
+        return lower + (form == "above" and lower + 1 in ends), max(
+            upper - (shared and form == "range"), lower + 1
+        )
 
-    return [settle(age) if age else None for age in parsed]
+    return [settle(*age) if age in known else None for age in parsed]
 
 
 def implied_widths(starts: NDArray[np.int64]) -> NDArray[np.float64] | None:

@@ -20,15 +20,10 @@ def _plain(label: str) -> str:
 
 def is_whole(label: str) -> bool:
     """Whether a label stands for everybody, as ``Total`` and ``Whole country`` do."""
-    opens_with_total = len(parts := words(label)) <= 4 and parts[:1] in (("all",), ("total",))
-    ends_with_total = len(parts) <= 4 and parts[-1:] == ("total",)
-    bare = _CODE.sub("", label)
+    bare, parts = _CODE.sub("", label), words(label)
+    is_short_total = len(parts) <= 4 and re.search(r"^(all|total)\b|\btotal$", " ".join(parts))
     return (
-        opens_with_total
-        or ends_with_total
-        or label == "_T"
-        or vocabulary.TOTAL.match(bare)
-        or vocabulary.NATION.match(bare)
+        bool(is_short_total) or label == "_T" or vocabulary.TOTAL.match(bare) or vocabulary.NATION.match(bare)
     )
 
 
@@ -47,14 +42,7 @@ def same_place(one: str, other: str) -> bool:
 
 def may_be_same_place(one: str, other: str) -> bool:
     """Whether two labels that differ prove nothing: a code and a name, or a name with a remark after it."""
-    coded = [re.fullmatch(r"[A-Z]{2,3}|[A-Z_]*\d+", label) is not None for label in (one, other)]
-    if is_country(one) and is_country(other):
-        return False
-    for whole, rest in ((one, other), (other, one)):
-        if vocabulary.NATION.match(_plain(whole)) and (
-            is_country(rest) or vocabulary.NATION.match(_plain(rest))
-        ):
-            return True
-        if same_place(re.split(r"[,(\[]", whole)[0], rest):
-            return True
-    return coded[0] != coded[1]
+    codes = [label for label in (one, other) if re.fullmatch(r"[A-Z]{2,3}|[A-Z_]*\d+", label)]
+    nations = [label for label in (one, other) if is_country(label) or vocabulary.NATION.match(_plain(label))]
+    short, long = sorted((one, other), key=len)
+    return len(codes) == 1 or len(nations) == 2 or same_place(re.split(r"[,(\[]", long)[0], short)

@@ -9,14 +9,8 @@ from stackmort.data.words import Synonyms, fold, words
 from stackmort.errors import require_choice
 
 LISTS = tomllib.loads((files("stackmort.data") / "vocabulary.toml").read_text(encoding="utf-8"))
-LIFE_TABLE_SYMBOL = re.compile(r"(?<![A-Za-z])(n?[lL][_(]?x|T[_(]?x)(?![A-Za-z])")
+_LIFE_TABLE_SYMBOL = re.compile(r"(?<![A-Za-z])(n?[lL][_(]?x|T[_(]?x)(?![A-Za-z])")
 _QUANTITIES = ("rates", "exposure", "deaths", "population")
-_LETTERS = {"d": "deaths", "e": "exposure", "exp": "exposure", "mortality": "rates"}
-_SEX_CODES = {
-    code: sex
-    for sex, codes in {"male": "m man h mle", "female": "f w k v fem fmle", "total": "t b unisex"}.items()
-    for code in codes.split()
-}
 _PER = re.compile(
     r"(?:\b(?:per|pr|je|pro|pour|por|na)\.?|/)[ _]?"
     r"(1(?:[ ,.'_]?0){2,6}(?!\d| ?k)|100 ?k|thousand|mille|million)"
@@ -67,7 +61,7 @@ def quantities_in(text: str) -> list[str]:
 @lru_cache(maxsize=4096)
 def function_of(label: str) -> str:
     """Which of a life table's functions a label names, whatever its values: survivors, probability, other."""
-    bare, symbol = "".join(words(label)), LIFE_TABLE_SYMBOL.search(label)
+    bare, symbol = "".join(words(label)), _LIFE_TABLE_SYMBOL.search(label)
     if says(label, "probability") or bare == "q":
         return "probability"
     if bare == "lx" or (symbol and not symbol[1].startswith("T")):
@@ -85,7 +79,7 @@ def quantity_of(label: str) -> str:
     found = quantities_in(label) or [name for name in _QUANTITIES[1:] if says(label, f"{name}_symbol")]
     if len(found) == 1 or "rates" in found:
         return found[0]
-    return _LETTERS.get(" ".join(words(label)), "")
+    return LISTS["quantity_letters"].get(" ".join(words(label)), "")
 
 
 def without_quantity(label: str) -> str:
@@ -104,9 +98,11 @@ def sex_of(label: str) -> str:
     """``male``, ``female`` or ``total`` for a cell or a column's name, or an empty string."""
     if sex := sex_in(label):
         return sex
-    if says(label, "total", "male"):
-        return "total"
-    return _SEX_CODES.get(re.sub(r"\d| ", "", without_quantity(label)), "")
+    return "total" if says(label, "total", "male") else LISTS["sex_codes"].get(_code(label), "")
+
+
+def _code(label: str) -> str:
+    return re.sub(r"\d| ", "", without_quantity(label))
 
 
 def sexes_of(labels: list[str], headings: str = "") -> list[str]:
@@ -115,8 +111,7 @@ def sexes_of(labels: list[str], headings: str = "") -> list[str]:
     M is a woman beside H, and beside V in Spanish, but a man beside V in Dutch. The `headings` of the table
     may show its language.
     """
-    codes = [re.sub(r"\d| ", "", without_quantity(label)) for label in labels]
-    sexes = list(map(sex_of, labels))
+    codes, sexes = [*map(_code, labels)], [*map(sex_of, labels)]
     others = {sex for sex, code in zip(sexes, codes, strict=True) if code not in ("m", "v")}
     is_spanish, settled = says(headings, "spanish"), {}
     if "h" in codes or (is_spanish and "female" not in others):
@@ -125,15 +120,14 @@ def sexes_of(labels: list[str], headings: str = "") -> list[str]:
         settled = {"v": "", "m": ""}
     elif "n" in codes and "m" not in codes:
         settled = {"f": ""}  # Hungarian for a man
-    return [settled.get(code, sex) for sex, code in zip(sexes, codes, strict=True)]
+    return [*map(settled.get, codes, sexes)]
 
 
 def rates_per(text: str) -> float | None:
     """The base in a phrase such as ``per 100,000``."""
     if not (base := _PER.search(fold(text))):
         return None
-    named = {"thousand": 1e3, "mille": 1e3, "million": 1e6, "100k": 1e5, "100 k": 1e5}
-    return named.get(base[1]) or float(re.sub(r"\D", "", base[1]))
+    return LISTS["bases"].get(base[1]) or float(re.sub(r"\D", "", base[1]))
 
 
 def in_thousands(text: str) -> bool:

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import lru_cache
+from itertools import filterfalse, groupby
 
 DAMAGED = "\ufffd"
 _PLAIN = str.maketrans(
@@ -25,21 +26,15 @@ def fold(text: str) -> str:
         # UTF-8 that was once opened as Windows text and saved again.
         text = text.encode("cp1252").decode("utf-8")
     letters = unicodedata.normalize("NFKD", text.casefold())
-    return "".join(c for c in letters if not unicodedata.combining(c)).translate(_PLAIN).strip()
+    return "".join(filterfalse(unicodedata.combining, letters)).translate(_PLAIN).strip()
 
 
 def bare_label(label: str) -> str:
     """An age or a year without a code before it, brackets round it or a footnote after it."""
     label = re.sub(r"^[A-Z0-9_+-]+: |^\d{3}\S? (?=\d+ [a-zå])", "", label)
-    label = re.sub(r"^\[([^,;\[\]]+)\]$", r"\1", label)
-    return fold(_plain_integer(without_footnotes(label)))
-
-
-def _plain_integer(label: str) -> str:
-    """A whole number that was saved as ``6.0E+01``, as ``60``. Any other label is left as it is."""
-    if re.fullmatch(r"\d(\.\d+)?[eE]\+?0*\d", label) and float(label).is_integer():
-        return str(int(float(label)))
-    return label
+    label = without_footnotes(re.sub(r"^\[([^,;\[\]]+)\]$", r"\1", label))
+    # A whole number may have been saved as 6.0E+01.
+    return f"{float(label):g}" if re.fullmatch(r"\d(\.\d+)?[eE]\+?0*\d", label) else fold(label)
 
 
 def without_footnotes(label: str) -> str:
@@ -50,7 +45,7 @@ def without_footnotes(label: str) -> str:
 @lru_cache(maxsize=4096)
 def words(text: str) -> tuple[str, ...]:
     """The words and numbers of a label. ``AgeGroup``, ``age_group`` and ``Age group`` give the same."""
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", text[:1000])
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]|ID\b)", " ", text[:1000])
     return tuple(_WORD.findall(fold(re.sub(r"(?<=\w)\?(?=\w)", DAMAGED, text))))
 
 
@@ -100,11 +95,6 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 def runs(numbers: Sequence[int], most: int = 8) -> str:
     """Sorted whole numbers as ranges, such as ``1914-1918, 1940``."""
-    spans: list[list[int]] = []
-    for number in numbers:
-        if spans and number == spans[-1][1] + 1:
-            spans[-1][1] = number
-        else:
-            spans.append([number, number])
-    shown = [f"{first}-{last}" if last > first else str(first) for first, last in spans[:most]]
-    return ", ".join(shown) + (" and more" if len(spans) > most else "")
+    spans = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
+    shown = [f"{first}-{rest[-1]}" if rest else str(first) for first, *rest in spans[:most]]
+    return ", ".join(shown) + " and more" * (len(spans) > most)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from stackmort.arrays import Array
 from stackmort.data.words import fold, listing, quote, runs, words
 from stackmort.errors import InputError
 from stackmort.reading.options import WARNING, ReadOptions, receipt
-from stackmort.reading.sheet import Cells, Exact, Indices, Mask, Sheet, cell_text, each_label, per_cell
+from stackmort.reading.sheet import Cells, Exact, Indices, Mask, Sheet, cell_text, each_label
 from stackmort.reading.values.money import CURRENCY, currencies
 from stackmort.reading.values.numbers import is_blank, read_numbers, small_number
 
@@ -80,8 +80,11 @@ class Block:
 
     def find(self, name: object) -> list[int]:
         """The columns whose headings hold all the words of a name. ``column C`` names one by its letter."""
-        by_letter = [c for c in range(len(self.names)) if self.letter(c).lower() == str(name).lower()]
-        return find_name(name, self.names) or by_letter
+        if name is None:
+            return []
+        return find_name(name, self.names) or [
+            column for column in range(len(self.names)) if self.letter(column).lower() == str(name).lower()
+        ]
 
     def column(self, name: object, purpose: str) -> int:
         """The one column that the user named."""
@@ -101,16 +104,18 @@ class Block:
         block = self
         for name, wanted in self.options.where.items():
             cells = block.cells[:, self.column(name, "to pick rows by")]
-            matches = np.zeros(cells.size, dtype=bool)
+            texts, kept = [*pd.unique(cells)], set()
             for one in wanted if isinstance(wanted, list | tuple) else [wanted]:
-                if not (rows := per_cell(cells, partial(meant, one), bool)).any():
+                if not (found := meant(one, texts)):
                     raise InputError(
                         f"{self.sheet.label} has no row where {quote(name)} is {quote(one)}. "
-                        f"It has {listing(pd.unique(cells), 20)}."
+                        f"It has {listing(texts, 20)}."
                     )
-                matches |= rows
-            self.sheet.notes.append(receipt(f"Rows left out by their {quote(name)}", (~matches).sum()))
-            block = block.take(matches)
+                kept.update(found)
+            block = block.take(each_label(cells, kept.__contains__))
+            self.sheet.notes.append(
+                receipt(f"Rows left out by their {quote(name)}", cells.size - block.lines.size)
+            )
         return block
 
     def refuse(self, bad: Mask, column: int | list[int], fault: str, remedy: str = "") -> None:
@@ -205,15 +210,16 @@ def find_name(name: object, headings: Sequence[str]) -> list[int]:
     wanted = words(str(name))
     return (
         [index for index, heading in enumerate(headings) if heading == str(name)]
-        or [index for index, heading in enumerate(headings) if wanted and words(heading) == wanted]
-        or [index for index, heading in enumerate(headings) if wanted and set(wanted) <= set(words(heading))]
+        or [index for index, heading in enumerate(headings) if words(heading) == wanted != ()]
+        or [index for index, heading in enumerate(headings) if set() < {*wanted} <= {*words(heading)}]
     )
 
 
-def meant(wanted: object, labels: list[str]) -> list[bool]:
-    """Which labels a value of `where` picks, whatever their case. Either half of ``code: name`` will do."""
+def meant(wanted: object, labels: list[str]) -> list[str]:
+    """The labels that a value of `where` picks, in any case. Either half of ``code: name`` will do."""
     value = fold(cell_text(wanted))
     return [
-        value in (text := fold(label), *text.split(": ", 1)) or (not value and is_blank(label))
+        label
         for label in labels
+        if value in (text := fold(label), *text.split(": ", 1)) or (not value and is_blank(label))
     ]

@@ -2,10 +2,8 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
+from itertools import chain
 from typing import Any, Literal, overload
-
-import pandas as pd
 
 from stackmort.data.mortality_data import MortalityData, Selection
 from stackmort.data.panel import Panel
@@ -13,8 +11,9 @@ from stackmort.data.vocabulary import standard_sex
 from stackmort.errors import InputError, require_choice
 from stackmort.reading.choosing import choose, tables_in
 from stackmort.reading.counts.combining import combine
-from stackmort.reading.counts.measures import COUNTS, Part, parts_in
-from stackmort.reading.counts.pairing import choose_quantities, require_both_sexes
+from stackmort.reading.counts.measures import COUNTS, best_of, parts_in
+from stackmort.reading.counts.pairing import choose_quantities
+from stackmort.reading.counts.part import Part
 from stackmort.reading.formats.offices import spelled_out
 from stackmort.reading.lives import LIVES_ROLES, holds_lives, starts_like_lives, tabulate_sexes
 from stackmort.reading.opening import Source, matching, open_each
@@ -26,12 +25,12 @@ from stackmort.runtime.files import expand
 #: A source, after the quantity that the user says it holds or an empty string.
 Declared = tuple[str, Source]
 
-BOTH = ("male", "female")
+SEXES = ("male", "female")
 _FOR_LIVES = (
     *("start", "end", "status", "date_order", "drop_invalid", "male", "late_deaths", "pension_unit"),
     *("pension_increase", "rate_by"),
 )
-_FOR_COUNTS = (*QUANTITIES, "population_date", "exposure_unit", "deaths_unit", "rates_per")
+_FOR_COUNTS = {*QUANTITIES, "population_date", "exposure_unit", "deaths_unit", "rates_per"}
 
 
 @overload
@@ -109,7 +108,7 @@ def read(
 
 def sexes_meant(sex: object) -> list[str | None]:
     """The sexes that the option `sex` asks for."""
-    return list(BOTH) if str(sex).strip().lower() == "both" else [None if sex is None else standard_sex(sex)]
+    return [*SEXES] if str(sex).strip().lower() == "both" else [None if sex is None else standard_sex(sex)]
 
 
 def as_panel(populations: Sequence[MortalityData], unnamed: str = "Population") -> Panel:
@@ -123,43 +122,40 @@ def read_sexes(
 ) -> list[MortalityData]:
     """The data of each sex, from one reading. `arguments` are those of `read`. Doubts stay in the notes."""
     declared = declared_sources(sources, arguments)
-    roles, where = (
-        given if isinstance(given := arguments.get(name), Mapping) else {} for name in ("columns", "where")
-    )
-    if roles.keys() & LIVES_ROLES or any(arguments.get(name) not in (None, False) for name in _FOR_LIVES):
-        return _tabulated(declared, sexes, arguments)
-    options = ReadOptions.among(arguments)
+    files = [source for _, source in declared]
+    given = {name for name, value in arguments.items() if value is not None and value is not False}
+    if isinstance(arguments.get("columns"), Mapping):
+        given.update(arguments["columns"])
     # A user who names a quantity has counts, whatever else the table has.
-    may_be_lives = not any(name for name, _ in declared) and not roles.keys() & {*QUANTITIES}
-    if (
-        may_be_lives
-        and not options.cells
-        and any(starts_like_lives(one, options.encoding) for _, one in declared)
-    ):
-        return _tabulated(declared, sexes, arguments)
-    opened = open_each([source for _, source in declared], options)
-    try:
-        if several := [name for name, value in {**roles, **where}.items() if isinstance(value, list)]:
-            raise InputError(f"There are two values for {several[0]!r}, but a table of counts takes one.")
-        parts = parts_of_files(declared, opened, options)
-        offers = choose_quantities(parts, [])
-    except InputError:
-        # An office's export has a status too, but of its numbers.
-        plain = [sheet for sheets in opened for sheet in sheets if spelled_out(sheet, {}) is sheet]
-        if not (may_be_lives and any(map(holds_lives, plain))):
-            raise
-    else:
-        if sexes[1:]:
-            require_both_sexes(offers)
-        return [combine(parts, sex, options) for sex in sexes]
-    return _tabulated(declared, sexes, arguments)
+    may_be_lives = given.isdisjoint(QUANTITIES)
+    is_quick = may_be_lives and "cells" not in given
+    if given.isdisjoint([*_FOR_LIVES, *LIVES_ROLES]):
+        options = ReadOptions.among(arguments)
+        if not (is_quick and any(starts_like_lives(file, options.encoding) for file in files)):
+            opened = open_each(files, options)
+            try:
+                choose_quantities(parts := parts_of_files(declared, opened, options))
+            except InputError:
+                # An office's export has a status too, but of its numbers.
+                plain = (sheet for sheet in chain(*opened) if spelled_out(sheet, {}) is sheet)
+                if not (may_be_lives and any(map(holds_lives, plain))):
+                    raise
+            else:
+                return combine(parts, sexes)
+    for name in sorted(given & _FOR_COUNTS):
+        raise InputError(
+            f"--{name.replace('_', '-')} (in Python, {name}=) is for tables of counts, but these are records "
+            "of lives. Leave it out."
+        )
+    return tabulate_sexes(files, sexes, arguments)
 
 
 def declared_sources(sources: Iterable[Source], arguments: Mapping[str, Any]) -> list[Declared]:
     """Each source, after the argument of `read` that it was given as. Unknown ones are refused."""
-    known = {*_FOR_LIVES, *QUANTITIES, *(option.name for option in fields(ReadOptions))} - {"roles"}
     for name in arguments:
-        require_choice("An option", name, sorted(known))
+        require_choice(
+            "An option", name, sorted({*_FOR_LIVES, *QUANTITIES, *ReadOptions.__annotations__} - {"roles"})
+        )
     named = [
         (name, one)
         for name in QUANTITIES
@@ -168,14 +164,10 @@ def declared_sources(sources: Iterable[Source], arguments: Mapping[str, Any]) ->
     ]
     # A message advises --deaths FILE for a file that is on the command line already.
     taken = {_identity(source) for _, source in named}
-    if not (
-        declared := [
-            ("", one) for source in sources for one in matching(source) if _identity(one) not in taken
-        ]
-        + named
-    ):
+    others = [("", one) for source in sources for one in matching(source) if _identity(one) not in taken]
+    if not others + named:
         raise InputError("There is nothing to read. Give files or DataFrames of deaths and exposure.")
-    return declared
+    return others + named
 
 
 def _identity(source: Source) -> object:
@@ -186,26 +178,14 @@ def parts_of_files(
     declared: Sequence[Declared], opened: list[list[Sheet]], options: ReadOptions
 ) -> list[Part]:
     """Take the sheets of each source through the steps, up to the choice of quantities."""
-    for (name, source), (sheet, *_) in zip(declared, opened, strict=True):
-        sheet.label = f"DataFrame {name}" if name and isinstance(source, pd.DataFrame) else sheet.label
+    for name, value in {**options.columns, **options.where}.items():
+        if isinstance(value, list):
+            raise InputError(f"There are two values for {name!r}, but a table of counts takes one.")
+    for (name, _), (sheet, *_) in zip(declared, opened, strict=True):
+        sheet.label = f"DataFrame {name}" if name and not sheet.file else sheet.label
     files = [tables_in(sheets, COUNTS, options) for sheets in opened]
-    tables = choose([table for some in files for table in some], options)
-    settled, parts = {name for name, _ in declared if name}, []
-    for (name, _), some in zip(declared, files, strict=True):
-        own = [table for table in tables if any(table.block is one.block for one in some)]
-        # What the user gave by name is not looked for elsewhere.
-        parts += [
-            part for part in (parts_in(own, name) if own else ()) if name or part.quantity not in settled
-        ]
-    return parts
-
-
-def _tabulated(
-    sources: Sequence[Declared], sexes: Sequence[str | None], arguments: Mapping[str, Any]
-) -> list[MortalityData]:
-    if idle := [name for name in _FOR_COUNTS if arguments.get(name) is not None]:
-        raise InputError(
-            f"--{idle[0].replace('_', '-')} (in Python, {idle[0]}=) is for tables of counts, but these are "
-            "records of lives. Leave it out."
-        )
-    return tabulate_sexes([source for _, source in sources], sexes, arguments)
+    chosen = {table.block: table for table in choose([*chain(*files)], options)}
+    parts = []
+    for (name, _), tables in zip(declared, files, strict=True):
+        parts += parts_in([chosen[table.block] for table in tables if table.block in chosen], name)
+    return best_of(parts)

@@ -1,21 +1,23 @@
 """Reading many populations: a folder of countries, or a file with a column of regions."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-from stackmort.data import vocabulary
-from stackmort.data.mortality_data import MortalityData
-from stackmort.data.panel import Key, Names, Panel, chosen_names
+import pandas as pd
+
+from stackmort.data.panel import Names, Panel, chosen_names
 from stackmort.data.places import same_place
-from stackmort.data.words import listing
+from stackmort.data.vocabulary import says
+from stackmort.data.words import listing, words
 from stackmort.errors import InputError
-from stackmort.reading.choosing import parts_of
+from stackmort.reading.choosing import whole
 from stackmort.reading.counts.combining import combine
-from stackmort.reading.counts.measures import Part
-from stackmort.reading.counts.pairing import choose_quantities, labels, require_both_sexes
-from stackmort.reading.deaths import BOTH, declared_sources, parts_of_files, sexes_meant
+from stackmort.reading.counts.pairing import choose_quantities
+from stackmort.reading.counts.part import Part
+from stackmort.reading.deaths import SEXES, declared_sources, parts_of_files, sexes_meant
 from stackmort.reading.labelling import is_place
 from stackmort.reading.opening import Source, only_match, open_each, open_sheets
 from stackmort.reading.options import ReadOptions, warn_of
@@ -27,7 +29,7 @@ FILES = ("Deaths_1x1.txt", "Exposures_1x1.txt")
 
 
 def read_panel(
-    folder: Source, *more: Source, country: Names = None, sex: Names = BOTH, **options: Any
+    folder: Source, *more: Source, country: Names = None, sex: Names = SEXES, **options: Any
 ) -> Panel:
     """Read a folder of HMD files, or tables that have a column of regions or countries.
 
@@ -43,26 +45,11 @@ def read_panel(
     **options
         Those of `read`, which apply to every file.
     """
-    sexes = [one for name in ([sex] if isinstance(sex, str) else sex or BOTH) for one in sexes_meant(name)]
-    is_folder = isinstance(folder, str | Path) and not more and expand(only_match(folder)).is_dir()
+    sexes = [one for name in ([sex] if isinstance(sex, str) else sex or SEXES) for one in sexes_meant(name)]
     with progress.task("Reading"):
-        panel = (_read_folder if is_folder else read_regions)([folder, *more], sexes, options, country)
+        panel = read_regions([folder, *more], sexes, options, country)
     warn_of(dict.fromkeys(note for data in panel.values() for note in data.notes))
     return panel
-
-
-def _read_folder(
-    folder: Sequence[Any], sexes: Sequence[str | None], arguments: Mapping[str, Any], country: Names
-) -> Panel:
-    pairs, options, populations = (
-        find_pairs(folder[0]),
-        ReadOptions.among(arguments),
-        dict[Key, MortalityData](),
-    )
-    for code in chosen_names("country", country, list(pairs)):
-        parts = parts_of_files([("", path) for path in pairs[code]], open_each(pairs[code], options), options)
-        populations |= _by_sex(code, parts, sexes, options)
-    return Panel(populations, regions=_regions_of_countries(expand(only_match(folder[0])) / "regions.csv"))
 
 
 def read_regions(
@@ -71,78 +58,77 @@ def read_regions(
     arguments: Mapping[str, Any],
     country: Names = None,
 ) -> Panel:
-    """Each region of some tables by itself. `arguments` are those of `read`. Doubts are left in the notes."""
+    """Each country of a folder, or each region of some tables. Doubts are left in the notes."""
     declared, options = declared_sources(sources, arguments), ReadOptions.among(arguments)
-    parts = parts_of_files(declared, open_each([source for _, source in declared], options), options)
-    parts = [part for some in choose_quantities(parts, []).values() for part in some]
-    regions = {part: _region_label(part) for part in parts}
-    populations: dict[Key, MortalityData] = {}
-    for name in chosen_names("country", country, parts_of(parts[0].table, regions[parts[0]])):
-        own = [
-            replace(
-                part,
-                table=part.table.take(regions[part], lambda text, name=name: same_place(text, name)),  # type: ignore[misc]
-            )
-            for part in parts
-        ]
+    files, populations, regions = [source for _, source in declared], {}, {}
+    if is_folder := len(files) == 1 and isinstance(files[0], str | Path) and expand(files[0]).is_dir():
+        places, regions = find_pairs(files[0]), _regions_of_countries(expand(files[0]) / "regions.csv")
+    else:
+        places = _by_region(parts_of_files(declared, open_each(files, options), options))
+    for name in chosen_names("country", country, [*places]):
         try:
-            populations |= _by_sex(
-                name, [part for part in own if part.table.rows.size * part.table.columns.size], sexes, options
-            )
+            parts = places[name]
+            if is_folder:
+                parts = parts_of_files([("", path) for path in parts], open_each(parts, options), options)
+            for data in combine(parts, sexes):
+                data.name = data.name or name
+                populations[name, data.sex or "total"] = data
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-    return Panel(populations)
+    return Panel(populations, regions=regions)
+
+
+def _by_region(parts: list[Part]) -> dict[str, list[Part]]:
+    """The parts of each region, under its first spelling. The total of the regions is left out."""
+    quantities = choose_quantities(parts)
+    labels = {part: _region_label(part) for part in parts if part.quantity in quantities}
+    first, label = next(iter(labels.items()))
+    if everybody := whole(first, label):
+        first.note(f"{everybody!r} is the total of the others, and was left out.")
+    spellings: dict[object, str] = {}
+    for text in first.texts(label):
+        spellings.setdefault(words(text), text)
+    places = {}
+    for name in filter(everybody.__ne__, spellings.values()):
+        own = (part.take(one, partial(same_place, name)) for part, one in labels.items())
+        places[name] = [part for part in own if part.rows.size]
+    return places
 
 
 def _region_label(part: Part) -> Label:
-    varied = [one for one in part.table.labels if is_place(one) and part.table.texts(one)[1:]]
-    if not varied:
+    if not (varied := [one for one in filter(is_place, part.labels) if part.texts(one)[1:]]):
         raise InputError(
-            f"{labels([part])} has no column of several regions among {listing(part.table.block.names)}. "
-            "Head that column region, state or country."
+            f"{part} has no column of several regions among {listing(part.block.names)}. Head that column "
+            "region, state or country."
         )
-    return min(varied, key=lambda one: (-len(part.table.texts(one)), vocabulary.says(one.name, "code")))
-
-
-def _by_sex(
-    name: str, parts: list[Part], sexes: Sequence[str | None], options: ReadOptions
-) -> dict[tuple[str, str], MortalityData]:
-    if set(sexes) >= set(BOTH):
-        require_both_sexes(choose_quantities(parts, []))
-    populations = [combine(parts, sex, options) for sex in sexes]
-    for data in populations:
-        data.name = data.name or name
-    return {(name, data.sex or "total"): data for data in populations}
+    return max(varied, key=lambda one: (len(part.texts(one)), not says(one.name, "code")))
 
 
 def find_pairs(folder: PathLike) -> dict[str, list[Path]]:
     """Each country's file of deaths and file of exposures."""
     root = expand(only_match(folder))
-    pairs: dict[str, dict[str, Path]] = {}
+    pairs: dict[str, list[Path]] = {}
     for name in FILES:
-        for pattern in (f"[!.]*.{name}", f"*/[!.]*.{name}", f"*/{name}", f"*/STATS/{name}"):
-            for path in root.glob(pattern):
+        for pattern in ("[!.]*.", "*/[!.]*.", "*/", "*/STATS/"):
+            for path in root.glob(pattern + name):
                 code = path.name.partition(".")[0] if path.name != name else path.relative_to(root).parts[0]
-                if (first := pairs.setdefault(code, {}).setdefault(name, path)) != path:
-                    raise InputError(f"{first} and {path} are both for {code}. Move one out of {root}.")
+                pairs.setdefault(code, []).append(path)
     if not pairs:
-        raise InputError(f"{root} has no HMD files. Name them like SWE.{FILES[0]} and SWE.{FILES[1]}.")
-    for code, paths in pairs.items():
-        if lacking := [name for name in FILES if name not in paths]:
-            raise InputError(f"{root} has no {lacking[0]} for {code}. Add it, or move the other file out.")
-    return {code: list(pairs[code].values()) for code in sorted(pairs)}
+        raise InputError(
+            f"{root} has no HMD files. Name them like SWE.Deaths_1x1.txt and SWE.Exposures_1x1.txt."
+        )
+    for (code, paths), name in product(pairs.items(), FILES):
+        if (count := sum(path.name.endswith(name) for path in paths)) != 1:
+            raise InputError(f"{root} has {count or 'no'} {name} for {code}. Keep one pair for each country.")
+    return dict(sorted(pairs.items()))
 
 
 def _regions_of_countries(path: Path) -> dict[str, str]:
     if not path.exists():
         return {}
-    (sheet,) = open_sheets(path, ReadOptions())
-    header = [cell.lower() for cell in sheet.cells[0]]
-    if not {"country", "region"} <= set(header):
-        raise InputError(f"{path} must start with the header country,region. Correct it, or remove the file.")
-    regions: dict[str, str] = {}
-    columns = [header.index("country"), header.index("region")]
-    for line, (country, region) in zip(sheet.lines[1:], sheet.cells[1:, columns], strict=True):
-        if region and regions.setdefault(country, region) != region:
-            raise InputError(f"{sheet.at(line)}: {country} is in two regions. Keep one.")
-    return regions
+    header, *rows = open_sheets(path, ReadOptions())[0].cells
+    table = pd.DataFrame(rows, columns=[*map(str.lower, header)]).reindex(columns=["country", "region"])
+    table = table[table["region"] != ""].drop_duplicates()
+    if table.isna().any(axis=None) or not table["country"].is_unique:
+        raise InputError(f"{path} must have the header country,region and one region for each country.")
+    return dict(table.to_numpy())

@@ -1,7 +1,7 @@
 """The fourth step: which of a table's labels are the age, the year, the sex and the place."""
 
 import re
-from collections import Counter
+from itertools import compress
 from typing import NoReturn
 
 import numpy as np
@@ -9,14 +9,15 @@ import numpy as np
 from stackmort.data import vocabulary
 from stackmort.data.ages import intervals, is_age, is_aside
 from stackmort.data.limits import require_within
+from stackmort.data.vocabulary import says, sex_in
 from stackmort.data.words import listing, quote, runs, words
 from stackmort.errors import InputError
 from stackmort.reading.options import CELLS, WARNING, column_option, option
-from stackmort.reading.schema import ROLES, Schema, holds, may_head
-from stackmort.reading.sheet import NotATableError
+from stackmort.reading.schema import ROLES, Schema, holds
+from stackmort.reading.sheet import NotATableError, each_label
 from stackmort.reading.splitting import counts_up
 from stackmort.reading.table import Label, Table
-from stackmort.reading.unpivoting import SECTION, is_spelled_age
+from stackmort.reading.unpivoting import is_spelled_age
 from stackmort.reading.values.numbers import is_number
 from stackmort.reading.values.years import is_recent_year, other_period
 
@@ -25,6 +26,8 @@ COHORTS = (
     "those are Deaths_1x1.txt and Exposures_1x1.txt under Period data."
 )
 _MOST_TEXTS = 20_000
+#: A label that is called one of these is not taken for anything else.
+_NOT_FREE = {"sex", "place", "code", "duration", "year"}
 _HMD_TITLE = re.compile(
     r"(?i)(?:The |\d+\.)?(.+?) ?,\s*(?:Total Population,?\s*)?"
     r"(?:Deaths|Exposure to risk|Death rates|Population size)\s*\((?:period|Lexis|abridged|1-year|5-year)"
@@ -35,38 +38,75 @@ def label(table: Table, schema: Schema) -> Table:
     """Give the schema's roles to labels, and keep the rows that have them. Any other row is accounted for."""
     for role in schema.roles:
         if found := _by_heading(table, role) or (role in schema.axes and _by_contents(table, role, schema)):
-            table.roles[role] = found
-            table.labels.remove(found)
+            table.roles[role] = one = _only(table, role, found)
+            table.labels = [other for other in table.labels if other is not one]
+            if not one.hints:
+                table.note(f"{quote(one.name)} is taken as the {role}.")
     for role in schema.axes:
         if role not in table.roles:
             _refuse(table, role)
-    for role in table.roles.keys() - {"cohort", "draw"}:
+    if "age" in table.roles:
+        _doubt_numbering(table, table.roles["age"])
+    for role in [role for role in table.roles if role not in ("cohort", "draw")]:
         table = _with_role(table, role)
-    block = table.block
     _require_whole_rows(table)
-    table.footnotes = list(map(block.sheet.text, block.cells[table.rows[-1] + 1 :][:200]))
+    block, below = table.block, slice(table.rows[-1] + 1, None)
+    table.footnotes = [*map(table.sheet.text, block.cells[below][:200])]
     if table.footnotes:
-        block.sheet.note(
-            f"notes below the table were left out ({runs(block.lines[table.rows[-1] + 1 :].tolist())})."
-        )
+        table.note(f"notes below the table were left out ({runs(block.lines[below].tolist())}).")
     return table
 
 
-def _by_heading(table: Table, role: str) -> Label | None:
+def _by_heading(table: Table, role: str) -> list[Label]:
+    """The labels that are called a role: the one that the user named, or else the likeliest."""
     found = [one for one in table.labels if role in one.hints]
-    if given := table.block.options.columns.get(role):
-        found = [one for one in found if one.name in map(table.block.name, table.block.find(given))] or found
+    given = [*map(table.block.name, table.block.find(table.options.columns.get(role)))]
+    found = [one for one in found if one.name in given] or found
     for unlikely in ("code", "not_the_age", "age_at_entry"):
-        found = [one for one in found if not vocabulary.says(_spaced(one.name), unlikely)] or found
-    chosen = _only(table, role, [one for one in found if vocabulary.terms(role).match(one.name)] or found)
-    if chosen and role == "age":
-        _doubt_numbering(table, chosen)
-    return chosen
+        found = [one for one in found if not says(one.name, unlikely)] or found
+    return [one for one in found if vocabulary.terms(role).match(one.name)] or found
 
 
-def _spaced(name: str) -> str:
-    """A name with ``AgeID`` as two words."""
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+def _by_contents(table: Table, role: str, schema: Schema) -> list[Label]:
+    """The labels that can only have a role, by any name. Bare numbers need the layout to agree."""
+    free = {
+        one: table.texts(one)
+        for one in table.labels
+        if not (one.across or one.hints or says(re.sub("^column .*", "", one.name), *_NOT_FREE - {role}))
+    }
+    # The numbers are by one more label if the others run across the header.
+    is_alone = not schema.axes[1:] or any(
+        one.across for one in [*table.labels, *table.roles.values()] if one.hints
+    )
+    if role == "age" and (spelled := [one for one in free if holds(free[one], is_spelled_age)]):
+        return spelled
+    if schema.axes == ("age",):
+        # The numbers of rows count up too. They start at 0 or 1, under a header that leaves them bare.
+        numbered = [one for one in free if re.match("1 |0 column ", f"{free[one][0]} {one.name}")]
+        return [
+            one
+            for one in free
+            if counts_up(free[one]) and not (one in numbered and table.block.headings.size)
+        ]
+    parse, bare = (is_recent_year, "section|column ") if role == "year" else (ROLES[role][0], "section")
+    found = [one for one in free if (is_alone or re.match(bare, one.name)) and holds(free[one], parse)]
+    if not found and role == "year" and is_recent_year(table.sheet.name):
+        return [Label.of("sheet", [table.sheet.name] * len(table.block.cells))]
+    return [one for one in found if role == "age" and holds(free[one], is_age)] or found
+
+
+def _only(table: Table, role: str, found: list[Label]) -> Label:
+    """One of some labels that say the same. Labels such as 85+ or 1 July 2020 say more than their numbers."""
+    rows, parse = table.rows[:: table.rows.size // 61 + 1], ROLES[role][0]
+    readings = ((parse(one.texts[code]) for code in one.codes[rows]) for one in found if not one.across)
+    numbers = {tuple(getattr(x, "lower", getattr(x, "number", x)) for x in reading) for reading in readings}
+    if len(numbers) > 1:
+        sure = [one.name for one in found if says(one.name, "age_attained")]
+        raise InputError(
+            f"{table} has several columns that may be the {role}: {listing(one.name for one in found)}. "
+            f"Choose one with {column_option(role, *sure[:1])}."
+        )
+    return min(found, key=lambda one: all(map(str.isdigit, table.texts(one))))
 
 
 def _doubt_numbering(table: Table, ages: Label) -> None:
@@ -74,223 +114,132 @@ def _doubt_numbering(table: Table, ages: Label) -> None:
     texts = table.texts(ages)
     stem = texts[0].rstrip("0123456789")
     is_numbered = all(text.removeprefix(stem).lstrip("0") == str(n) for n, text in enumerate(texts, start=1))
-    if (
-        ages.across
-        and is_numbered
-        and words(stem)
-        and not vocabulary.says(stem, "age")
-        and table.block.options.check
-    ):
+    if ages.across and is_numbered and words(stem) and not says(stem, "age") and table.options.check:
         raise InputError(
-            f"{table.sheet.label}: the headings {quote(texts[0])} to {quote(texts[-1])} number the columns, "
-            "and do not say which ages are in each. Give a table that names its ages. Only if they are the "
-            f"ages 1 to {len(texts)}, use --no-check."
+            f"{table}: the headings {listing(texts, 3)} number the columns, and do not say which ages are in "
+            "each. Give a table that names its ages. Only if these numbers are the ages, use --no-check."
         )
-    if vocabulary.says(_spaced(ages.name), "code") and all(map(str.isdigit, texts)):
-        table.sheet.note(
+    if ages.hints and says(ages.name, "code") and all(map(str.isdigit, texts)):
+        table.note(
             f"{quote(ages.name)} is taken as the age in years. Check that it does not just number the age "
             "groups.",
             WARNING,
         )
 
 
-def _by_contents(table: Table, role: str, schema: Schema) -> Label | None:
-    """The label that can only have a role, whatever it is called. Bare numbers need the layout to agree."""
-    is_alone = len(schema.axes) == 1 or any(
-        one.across and one.hints for one in [*table.labels, *table.roles.values()]
-    )
-    found = []
-    for one in table.labels:
-        texts = table.texts(one)
-        is_other = (
-            one.across
-            or one.hints
-            or vocabulary.says(
-                re.sub("^column .*", "", one.name), *{"sex", "place", "code", "duration", "year"} - {role}
-            )
-        )
-        is_spelled = holds(texts, is_spelled_age)
-        if role == "year":
-            fits = holds(texts, is_recent_year) and (is_alone or re.match(f"{SECTION}|column ", one.name))
-        elif role == "age" and len(schema.axes) == 1:
-            # The numbers of rows count up too. They start at 0 or 1, under a header that leaves them bare.
-            may_number = texts[0] == "1" or (texts[0] == "0" and one.name.startswith("column "))
-            fits = is_spelled or (counts_up(texts) and not (may_number and len(table.block.headings)))
-        else:
-            fits = (role == "age" and is_spelled) or (
-                (is_alone or one.name == SECTION) and holds(texts, ROLES[role][0])
-            )
-        found += [one] * bool(fits and not is_other)
-    if role == "age":
-        found = [one for one in found if holds(table.texts(one), is_age)] or found
-        found = [one for one in found if not holds(table.texts(one), is_number)] or found
-    if role == "year" and not found and is_recent_year(table.sheet.name):
-        table.labels += (found := [Label.of("sheet", [table.sheet.name] * len(table.block.cells))])
-    if chosen := _only(table, role, found):
-        table.sheet.note(f"{quote(chosen.name)} is taken as the {role}.")
-    return chosen
-
-
-def _only(table: Table, role: str, found: list[Label]) -> Label | None:
-    """One of some labels that say the same. Of ages, labels such as 85+ say more than their starts."""
-    found = sorted(found, key=lambda one: -sum(not text.isdigit() for text in one.texts[:200]))
-    rows, parse = table.rows[:: table.rows.size // 61 + 1], ROLES[role][0]
-    readings = [[parse(one.texts[code]) for code in one.codes[rows]] for one in found if not one.across]
-    if len({tuple(getattr(cell, "lower", cell) for cell in reading) for reading in readings}) < 2:
-        return next(iter(found), None)
-    # Beside the year, a column of dates also tells the counts of one year apart.
-    sure = [
-        one.name
-        for one, reading in zip(found, readings, strict=False)
-        if vocabulary.says(one.name, "age_attained")
-        or {"start", "mid"} <= {getattr(x, "date", "") for x in reading}
-    ]
-    raise InputError(
-        f"{table.sheet.label} has several columns that may be the {role}: "
-        f"{listing(one.name for one in found)}. Choose one with {column_option(role, *sure[:1])}."
-    )
-
-
 def _refuse(table: Table, role: str) -> NoReturn:
-    block, sheet = table.block, table.sheet
+    block = table.block
     if "cohort" in table.roles and role == "year":
-        raise NotATableError(f"{sheet.label} {COHORTS}")
+        raise NotATableError(f"{table} {COHORTS}")
     for texts in [*block.headings, *block.cells[:300, :20].T]:
-        if len(periods := [text for text in texts if other_period(text)]) > 1:
+        if (periods := [*filter(other_period, texts)])[1:]:
             raise NotATableError(
-                f"{sheet.label} has periods, such as {quote(periods[0])}, that {other_period(periods[0])}. "
-                "A forecast needs a figure for each single calendar year. Give the annual table."
+                f"{table} has periods, such as {quote(periods[0])}, that {other_period(periods[0])}. A "
+                "forecast needs a figure for each single calendar year. Give the annual table."
             )
-    named = [one for one in table.labels if may_head(one.name, role) and not one.across]
-    held = "".join(
-        f" {quote(one.name)} holds {quote(table.texts(one)[0])}, which is not {ROLES[role][1]}."
-        for one in named[:1]
-    )
     raise NotATableError(
-        f"{sheet.label} has no column for the {role}, and no single {role}s across its header. Its columns "
-        f"are {listing(map(block.name, range(len(block.names))), 12)}.{held} Name it with "
-        f"{column_option(role)}, or {CELLS}."
+        f"{table} has no column for the {role}, and no single {role}s across its header. Its columns are "
+        f"{listing(map(block.name, range(len(block.names))), 12)}, and none holds {ROLES[role][1]} under "
+        f"such a name. Name it with {column_option(role)}, or {CELLS}."
     )
 
 
 def _with_role(table: Table, role: str) -> Table:
     """Leave out totals, and lines of words. Any other row with numbers in it must have the role."""
-    one, (parse, expected), block = table.roles[role], ROLES[role], table.block
-    require_within(_MOST_TEXTS, len(texts := table.texts(one)), block.sheet.label, f"different {role}s")
+    one, (parse, expected) = table.roles[role], ROLES[role]
+    require_within(_MOST_TEXTS, len(texts := table.texts(one)), str(table), f"different {role}s")
     parsed = intervals(texts) if role == "age" else [len(text.split()) <= 5 and parse(text) for text in texts]
     aside = [text for text in texts if is_aside(text) and not (one.across and is_recent_year(text))]
-    # People of unknown age stay until they are counted for the receipt.
-    kept = {text for text, value in zip(texts, parsed, strict=True) if value} - {*aside}
-    kept |= {text for text in aside if role == "age" and vocabulary.says(text, "unknown")}
-    strange = {*texts} - kept - {*aside}
-    bad = table.take(one, strange.__contains__)
-    for other in [*table.roles.values(), *table.labels * (strange == {""})] if strange else ():
-        bad = bad if other.across else bad.take(other, lambda text: not is_aside(text))
-    for index in np.flatnonzero([is_number(cell.rstrip("%")) for cell in bad.cells[:100_000]])[:1]:
-        text = one.texts[bad.spread(one)[index]]
-        remedy = f"If the row is no part of the table, {CELLS}."
-        if role == "age" and re.search(
-            r"\d{4}-\d\d-\d\d|\d/\d+/\d|\d[-. ]+[A-Z][a-z]{2}\b|^[A-Z][a-z]{2}[-. ]+\d", text
-        ):
-            remedy = "A spreadsheet may have turned a group such as 1-4 into a date. Give the original file."
-        elif not one.across and bad.rows[0] > table.take(one, kept.__contains__).rows.max(initial=-1):
-            area = block.area.rstrip("0123456789") + str(
-                block.sheet.row_numbers[block.sheet.lines == block.lines[bad.rows[0] - 1]][0]
-            )
-            remedy = f"If the table ends above it, use {option('cells', area)}."
-        fault = f"{quote(text)} is not {expected}" if text else f"the {role} is empty"
-        raise InputError(f"{bad.at(int(index))}: {fault}. {remedy}")
-    if not kept - {*aside}:
-        raise NotATableError(
-            f"{block.sheet.label} has no {role}s, only {listing(texts)}. Give a table by {role}."
-        )
+    kept = {*compress(texts, parsed)}.difference(aside)
+    if strange := {*texts}.difference(kept, aside):
+        bad = table.take(one, strange.__contains__)
+        for other in [*table.roles.values(), *table.labels * (strange == {""})]:
+            bad = bad if other.across else bad.take(other, lambda text: not is_aside(text))
+        for index in np.flatnonzero([is_number(cell.rstrip("%")) for cell in bad.cells[:100_000]]):
+            text, remedy = one.texts[bad.spread(one)[index]], f"If the row is no part of the table, {CELLS}."
+            if re.search(r"\d{4}-\d\d-\d\d|\d/\d+/\d|\d[-. ]+[A-Z][a-z]{2}\b|^[A-Z][a-z]{2}[-. ]+\d", text):
+                remedy = (
+                    "A spreadsheet may have turned a group such as 1-4 into a date. Give the original file."
+                )
+            elif bad.rows[0] > table.take(one, kept.__contains__).rows.max(initial=-1):
+                end = table.sheet.row_numbers[table.sheet.lines < table.block.lines[bad.rows[0]]].max(
+                    initial=1
+                )
+                area = re.sub(r"\d+$", str(end), table.block.area)
+                remedy = f"If the table ends above it, use {option('cells', area)}."
+            fault = f"{quote(text)} is not {expected}" if text else f"the {role} is empty"
+            raise InputError(f"{bad.at(index)}: {fault}. {remedy}")
+    if not kept:
+        raise NotATableError(f"{table} has no {role}s, only {listing(texts)}. Give a table by {role}.")
     if aside:
-        block.sheet.note(f"the numbers for {listing(aside, 4)} were left out.")
+        table.note(f"the numbers for {listing(aside, 4)} were left out.")
+    # People of unknown age stay until they are counted for the receipt.
+    kept.update(text for text in aside if role == "age" and says(text, "unknown"))
     return table.take(one, kept.__contains__)
 
 
 def _require_whole_rows(table: Table) -> None:
     """A cell too few or too many moves the numbers after it into the wrong columns."""
     block, sheet = table.block, table.sheet
-    named = [column for column in table.columns if block.names[column]] or [-1]
-    lengths = sheet.lengths[np.searchsorted(sheet.lines, block.lines[table.rows])] - block.left
-    for index in np.flatnonzero(lengths <= named[-1])[:1]:
+    width = max((column + 1 for column in table.columns if block.names[column]), default=0)
+    lengths = sheet.lengths[sheet.lines.searchsorted(block.lines[table.rows])] - block.left
+    for index in np.flatnonzero(lengths < width):
         raise InputError(
             f"{block.at(table.rows[index])}: there are {lengths[index]} cells, but the header calls for "
-            f"{named[-1] + 1}. The file may be cut short. If it is whole, {CELLS}."
+            f"{width}. The file may be cut short. If it is whole, {CELLS}."
         )
-    for column in range(table.columns[0], len(block.names)):
-        cells = block.cells[table.rows, column] if not block.names[column] else np.array([], dtype=object)
+    unnamed = [column for column, name in enumerate(block.names) if not name and column >= table.columns[0]]
+    for cells in block.cells[:, unnamed][table.rows].T:
         # A whole column with no heading may come under the one before it.
-        if cells.size and (table.is_wide or not all(cells)):
-            for index in np.flatnonzero([*map(is_number, cells)])[:1]:
-                raise InputError(
-                    f"{block.at(table.rows[index])}: there are more cells than the header names; "
-                    f"{quote(cells[index])} has no heading. A number with a separator in it needs quotation "
-                    f"marks. If the cell is no part of the table, {CELLS}."
-                )
+        for index in np.flatnonzero(each_label(cells, is_number) & (table.is_wide or not all(cells))):
+            raise InputError(
+                f"{block.at(table.rows[index])}: there are more cells than the header names; "
+                f"{quote(cells[index])} has no heading. A number with a separator in it needs quotation "
+                f"marks. If the cell is no part of the table, {CELLS}."
+            )
 
 
 def sexes(table: Table) -> Label | None:
     """The sex of each number, if a column or the headings give it. An empty text is one to leave out."""
-    headings = " ".join(table.block.names[:50])
-    named = [one for one in table.labels if is_sex(one)]
-    for one in dict.fromkeys([*named, *table.labels]):
+    for one in sorted(table.labels, key=is_sex, reverse=True):
         texts = table.texts(one)
         if one in table.summed or (len(texts) > 12 and not one.across):
             continue
-        if one.across:  # The sex may be one of several headings, and a lone letter may be a symbol.
-            parts = {one.texts[one.codes[c]]: table.block.parts[c] for c in table.columns}
-            said = [next(filter(vocabulary.sex_of, [text, *parts[text]]), "") for text in texts]
-        meanings = dict(zip(texts, vocabulary.sexes_of(said if one.across else texts, headings), strict=True))
-        found, strange = set(meanings.values()), [text for text in texts if not meanings[text]]
-        has_both = {"male", "female"} <= found
-        if one.across and (has_both or any(map(vocabulary.sex_in, texts))):
+        meanings = dict(zip(texts, vocabulary.sexes_of(texts, " ".join(table.block.names[:50])), strict=True))
+        strange = [text for text in texts if not meanings[text]]
+        has_both = {"male", "female"} <= {*meanings.values()}
+        is_so = has_both or any(map(sex_in, texts))
+        if one.across:
             # Beside one sex, a word that is not understood is more likely the other sex than everybody.
             known = {word for text in texts if meanings[text] for word in words(text)}
             meanings |= {
                 x: "total" for x in strange if has_both or known >= {*words(vocabulary.without_quantity(x))}
             }
-        elif one in named and found - {""}:
-            # A text on as many rows as the others is a group of people. On a few, it is a slip.
-            counts = Counter(one.texts[code] for code in table.codes(one).tolist())
-            groups = {text for text in strange if text and counts[text] == max(counts.values())}
-            if groups and not has_both:
-                continue
-            for text in strange:
-                if text not in groups and not _is_no_sex(text):
-                    fault = (
-                        f"{quote(text)} is not a sex" if text else f"the column {quote(one.name)} is empty"
-                    )
-                    place = table.take(one, text.__eq__).at(0)
-                    raise InputError(f"{place}: {fault}. Each row needs male, female or total.")
-        elif one.across or strange or not (has_both or any(map(vocabulary.sex_in, texts))):
+        elif is_sex(one):
+            is_so = strange != texts and all(is_aside(x) or vocabulary.NO_SEX.match(x) for x in strange)
+        elif strange:
             continue
-        if left_out := [text for text in texts if not meanings[text]]:
-            table.sheet.note(f"not used, as of no known sex: {listing(left_out)}.")
-        return one.translated(meanings.get)
+        if is_so:
+            if left_out := [text for text in texts if not meanings[text]]:
+                table.note(f"not used, as of no known sex: {listing(left_out)}.")
+            return one.translated(meanings.get)
     return None
 
 
 def is_sex(one: Label) -> bool:
     """Whether a column is called the sex."""
-    return "sex" in one.hints or vocabulary.says(one.name, "sex")
-
-
-def _is_no_sex(text: str) -> bool:
-    return is_aside(text) or text.lower() in ("u", "x", "other", "divers")
+    return "sex" in one.hints or says(one.name, "sex")
 
 
 def sex_of_sheet(table: Table) -> str:
     """The sex that a sheet's name, its title or its file's name spells out."""
-    sheet = table.sheet
-    evidence = dict.fromkeys([*sheet_names(table), sheet.name], "the sheet's name")
-    for text, basis in (
-        evidence | {" ".join(table.block.title): "its title", sheet.file: "the file's name"}
-    ).items():
-        is_whole = text in evidence and vocabulary.TOTAL.match(vocabulary.without_quantity(text))
-        if sex := vocabulary.sex_in(text) or "total" * bool(is_whole or "both sexes" in text.lower()):
-            sheet.note(f"the sex is taken as {sex}, going by {basis}.")
+    names = [*sheet_names(table), table.sheet.name]
+    for text in [*names, table.title, table.sheet.file]:
+        is_whole = text in names and vocabulary.TOTAL.match(vocabulary.without_quantity(text))
+        if sex := sex_in(text) or "total" * (
+            is_whole or bool(re.search(r"(?i)both sexes|x1\), total", text))
+        ):
+            table.note(f"the sex is taken as {sex}, going by {quote(text)}.")
             return sex
     return ""
 
@@ -303,19 +252,18 @@ def sheet_names(table: Table) -> list[str]:
 
 def places(table: Table) -> dict[str, str]:
     """Whose data these are, by the kind of evidence, the best first."""
-    title = _HMD_TITLE.match(" ".join(" ".join(table.block.title).split())[:300])
+    title = _HMD_TITLE.match(" ".join(table.title[:400].split()))
     found = {"title": title[1]} if title else {}
     for one in sorted(
-        filter(is_place, table.labels),
-        key=lambda one: (vocabulary.says(one.name, "code"), not vocabulary.says(one.name, "country")),
+        filter(is_place, table.labels), key=lambda one: says(one.name, "code") - says(one.name, "country") / 2
     ):
         text, *others = {words(text): text for text in table.texts(one)[::-1]}.values()
         if text and not others and not vocabulary.TOTAL.match(text):
-            found[f"column {' '.join(words(one.name))}"] = text
-    code = re.match(r"([A-Z]{3}[A-Z_]{0,5})\.[A-Z]", table.sheet.name.rpartition("/")[2] or table.sheet.file)
+            found[f"column {words(one.name)}"] = text
+    code = re.match(r"(?:.*/)?([A-Z]{3}[A-Z_]{0,5})\.[A-Z]", table.sheet.name or table.sheet.file)
     return found | ({"file name": code[1]} if code else {})
 
 
 def is_place(one: Label) -> bool:
     """Whether a column is called a country, a region or the like."""
-    return vocabulary.says(one.name, "place")
+    return says(one.name, "place")

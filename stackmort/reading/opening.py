@@ -8,12 +8,13 @@ import lzma
 import os
 import re
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from pathlib import Path, PurePosixPath
-from typing import IO, Any, TypeAlias
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from stackmort.data.limits import MAX_FILE_BYTES, MAX_TABLE_CELLS, MAX_UNPACKED_BYTES, require_within
@@ -31,7 +32,7 @@ from stackmort.runtime.files import PathLike, expand
 
 Source: TypeAlias = PathLike | pd.DataFrame
 
-_COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+_COMPRESSIONS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -45,34 +46,28 @@ def matching(source: Source) -> list[Source]:
     if not isinstance(source, str | os.PathLike):
         return [source]
     name, member = _split(source)
-    if not re.search(r"[*?[]", name) or _exists(name):
+    if not re.search(r"[*?[]", name) or os.path.exists(pattern := str(expand(name))):  # noqa: PTH110
         return [source]
-    pattern = os.fspath(expand(name))
     # Brackets are more often part of a folder's name than a set of letters.
-    for attempt in (pattern.replace("[", "[[]"), pattern):
-        with suppress(ValueError):
-            paths = sorted(glob.glob(attempt))  # noqa: PTH207  (Path.glob takes no absolute pattern)
-            if paths := [path for path in paths if not Path(path).name.startswith("~$")]:
-                return [f"{path}::{member}" if member else path for path in paths]
-    raise InputError(f"{name} does not exist, and matches no file. Check the path.")
+    paths = glob.glob(pattern.replace("[", "[[]")) or glob.glob(pattern)  # noqa: PTH207
+    if not (paths := sorted(path for path in paths if not Path(path).name.startswith("~$"))):
+        raise InputError(f"{name} does not exist, and matches no file. Check the path.")
+    return [f"{path}::{member}" if member else path for path in paths]
 
 
 def only_match(source: PathLike) -> str:
     """The one file or folder that a path names."""
-    paths = [str(path) for path in matching(os.fspath(source))]
-    if len(paths) > 1:
-        raise InputError(f"{source} matches {listing(paths)}, but only one is read here. Name it.")
-    return paths[0]
-
-
-def _exists(path: PathLike) -> bool:
-    return os.path.exists(expand(path))  # noqa: PTH110  (Path.exists raises on a name that is too long)
+    first, *others = matching(source)
+    if others:
+        raise InputError(f"{source} matches {listing([first, *others])}, but only one is read here. Name it.")
+    return os.fspath(first)
 
 
 def _split(source: PathLike) -> tuple[str, str]:
     """The file, and the sheet or range if one follows ``::``."""
-    name, mark, member = os.fspath(source).rpartition("::")
-    return (name, member) if mark and not _exists(source) else (os.fspath(source), "")
+    name, _, member = (whole := os.fspath(source)).rpartition("::")
+    # Path.exists raises on a name that is too long.
+    return (name, member) if name and not os.path.exists(expand(whole)) else (whole, "")  # noqa: PTH110
 
 
 def open_sheets(source: Source, options: ReadOptions) -> list[Sheet]:
@@ -82,13 +77,11 @@ def open_sheets(source: Source, options: ReadOptions) -> list[Sheet]:
 
 def open_each(sources: Sequence[Source], options: ReadOptions) -> list[list[Sheet]]:
     """`open_sheets` for several sources, among which each sheet that is named must be."""
-    if options.cells is not None and not _member_and_range(str(options.cells))[1]:
-        raise InputError(
-            f"cells must be a range as a spreadsheet writes it, such as B7:F110, not {options.cells!r}."
-        )
-    wanted = Wanted(options.sheets)
-    labels = [f"DataFrame {number + 1}" for number in range(len(sources))] if sources[1:] else ["DataFrame"]
-    opened = [_open(source, label, wanted, options) for source, label in zip(sources, labels, strict=False)]
+    wanted = Wanted(np.ravel(options.sheet or []).astype(str).tolist())
+    opened = [
+        _open(source, f"DataFrame {number}" if sources[1:] else "DataFrame", wanted, options)
+        for number, source in enumerate(sources, start=1)
+    ]
     wanted.require_met()
     return opened
 
@@ -101,10 +94,13 @@ def _member_and_range(text: str) -> tuple[str, str]:
 
 def _open(source: Source, frame_label: str, wanted: Wanted, options: ReadOptions) -> list[Sheet]:
     """``book.xlsx::Deaths`` is one sheet. ``book.xlsx::Deaths!B7:F110`` and ``a.csv::B7:F110`` are ranges."""
-    member, area = _member_and_range(options.cells or "")
+    member, area = _member_and_range(str(options.cells or ""))
+    if member and not area:
+        raise InputError(
+            f"cells must be a range as a spreadsheet writes it, such as B7:F110, not {member!r}."
+        )
     if isinstance(source, pd.DataFrame):
-        sheets = [read_frame(frame_label, source)]
-        sheets[0].source = frame_label
+        sheets = [replace(read_frame(frame_label, source), source=frame_label)]
     elif isinstance(source, str | os.PathLike):
         name, suffix = _split(written := only_match(source))
         own_member, own_area = _member_and_range(suffix)
@@ -115,22 +111,25 @@ def _open(source: Source, frame_label: str, wanted: Wanted, options: ReadOptions
         if member:
             wanted.require_met()
         for sheet in sheets:
-            sheet.file, sheet.siblings = path.name, wanted.met[earlier:]
-            sheet.source = f"{name}::{sheet.name}" if sheet.siblings[1:] and not own_area else written
-            sheet.label += f" ({own_area})" * bool(own_area)
+            sheet.file = path.name
+            sheet.source = f"{name}::{sheet.name}" if wanted.met[earlier + 1 :] and not own_area else written
+            sheet.label += own_area and f" ({own_area})"
     else:
         raise InputError(
             f"A source must be a path or a DataFrame, not {type(source).__name__}. "
             "Give several as separate arguments: read(deaths_file, exposure_file)."
         )
-    if not (filled := [sheet for sheet in sheets if sheet.cells.size]):
-        raise InputError(f"{sheets[0].label if sheets else source} is empty. Check the file.")
-    if area and not (filled := [part for sheet in filled if (part := sheet.cut(area)).cells.size]):
-        largest = max(sheets, key=lambda sheet: sheet.cells.size)
+    if not (sheets := [sheet for sheet in sheets if sheet.cells.size]):
         raise InputError(
-            f"{largest.label} has nothing in {area}. Its cells are {largest.area(0, -1, 0, -1)}."
+            f"{frame_label if isinstance(source, pd.DataFrame) else source} is empty. Check the file."
         )
-    return filled
+    if not area:
+        return sheets
+    if not (parts := [part for sheet in sheets if (part := sheet.cut(area)).cells.size]):
+        raise InputError(
+            f"{sheets[0].label} has nothing in {area}. Its cells are {sheets[0].area(0, -1, 0, -1)}."
+        )
+    return parts
 
 
 def file_content(path: Path, most: int = MAX_FILE_BYTES) -> bytes:
@@ -138,8 +137,8 @@ def file_content(path: Path, most: int = MAX_FILE_BYTES) -> bytes:
     if os.path.isdir(path):  # noqa: PTH112  (Path.is_dir raises on a name that is too long)
         raise InputError(f"{path} is a folder. Name the files in it; read_panel takes a folder of HMD files.")
     try:
+        size = path.stat().st_size
         with path.open("rb") as file:
-            size = os.fstat(file.fileno()).st_size
             # A pipe has no size until it is read.
             content = b"" if size > MAX_FILE_BYTES else file.read(min(size, most) or most + 1)
     except FileNotFoundError:
@@ -147,7 +146,7 @@ def file_content(path: Path, most: int = MAX_FILE_BYTES) -> bytes:
     except (OSError, ValueError) as error:
         raise InputError(
             f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path."
-        ) from error
+        ) from None
     require_within(MAX_FILE_BYTES, max(size, len(content)), path.name, "bytes")
     if content.isspace() or not content:
         raise InputError(f"{path.name} is empty. Save or download it again.")
@@ -205,21 +204,19 @@ class _Unpacker:
     def _zip(self, label: str, content: bytes, depth: int) -> list[Sheet]:
         with opening(label, "a zip file or a workbook"):
             archive = zipfile.ZipFile(io.BytesIO(content))
-        names = list(filter(_is_visible, archive.namelist()))
+        names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.[^/]*$|__MACOSX/)", name)]
         if {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & {*names}:
             return read_workbook(
                 label, content, self._members(label, archive, archive.namelist()), self.wanted
             )
-        sheets, refusal = [], NotATableError(f"{label} holds no table that is read. Save it as .xlsx or CSV.")
-        chosen = [] if "[Content_Types].xml" in names else self.wanted.among(label, names)
+        sheets, chosen = [], [] if "[Content_Types].xml" in names else self.wanted.among(label, names)
         for name, member in self._members(label, archive, chosen).items():
             with suppress(NotATableError):
                 for sheet in self.sheets(f"{label}::{name}" if names[1:] else label, member, depth + 1):
-                    sheet.name = sheet.name or name
-                    sheets.append(sheet)
+                    sheets.append(replace(sheet, name=sheet.name or name))
             require_within(MAX_TABLE_CELLS, sum(sheet.cells.size for sheet in sheets), label, "cells")
         if not sheets:
-            raise refusal
+            raise NotATableError(f"{label} holds no table that is read. Save it as .xlsx or CSV.")
         return sheets
 
     def _members(self, label: str, archive: zipfile.ZipFile, names: list[str]) -> dict[str, bytes]:
@@ -228,8 +225,3 @@ class _Unpacker:
         self._count(label, sum(sizes.values()))
         with opening(label, "a zip file or a workbook"):
             return {name: archive.open(name).read(size) for name, size in sizes.items()}
-
-
-def _is_visible(name: str) -> bool:
-    path = PurePosixPath(name)
-    return not (name.endswith("/") or "__MACOSX" in path.parts or path.name.startswith("."))

@@ -1,21 +1,20 @@
 """The options that every reader takes, how a message names them, and the kinds of note."""
 
-import codecs
 import shlex
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, Self, SupportsFloat
 
 from stackmort.data.mortality_data import Selection
 from stackmort.errors import InputError, StackmortWarning, require_choice, require_number
 
 QUANTITIES = ("deaths", "exposure", "population", "rates")
-ROLES = ("year", "age", "sex", *QUANTITIES)
+_CHOICES = {"decimal": (".", ","), "dash": ("zero", "missing"), "population_date": ("start", "mid", "end")}
+#: How a note starts when it is a doubt, rather than a plain assumption.
 WARNING = "Warning: "
-"""How a note starts when it is a doubt, rather than a plain assumption."""
+#: How a note starts when it is a total that the user can tick against the source.
 RECEIPT = "Receipt: "
-"""How a note starts when it is a total that the user can tick against the source."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,42 +39,32 @@ class ReadOptions:
     male: str | int | None = None
     pension_unit: float | None = None
     drop_invalid: bool = False
-    roles: tuple[str, ...] = ROLES
-    """What `columns` may name in this kind of file."""
+    #: What `columns` may name in this kind of file.
+    roles: tuple[str, ...] = ("year", "age", "sex", *QUANTITIES)
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
         """The options among a call's arguments, where None stands for the default."""
-        names = (option.name for option in fields(cls))
-        given = {name: arguments[name] for name in names if arguments.get(name) is not None}
-        given["check"] = bool(arguments.get("check", True))
-        return cls(**given)
-
-    @property
-    def sheets(self) -> tuple[str, ...]:
-        """The names in `sheet`."""
-        if self.sheet is None:
-            return ()
-        return tuple(map(str, self.sheet if isinstance(self.sheet, list | tuple) else [self.sheet]))
+        return cls(
+            **{name: arguments[name] for name in cls.__dataclass_fields__ if arguments.get(name) is not None}
+        )
 
     def __post_init__(self) -> None:
-        for name, example in (("columns", "{'deaths': 'Dx'}"), ("where", "{'region': 'North'}")):
-            if not isinstance(getattr(self, name), Mapping):
-                raise InputError(f"{name} must be a dict, such as {example}.")
+        if not (isinstance(self.columns, Mapping) and isinstance(self.where, Mapping)):
+            raise InputError(
+                "columns and where must be dicts, such as {'deaths': 'Dx'} and {'region': 'North'}."
+            )
         for role in self.columns:
             require_choice("The role of a column", role, self.roles)
-        choices = {"decimal": ".,", "dash": ("zero", "missing"), "population_date": ("start", "mid", "end")}
-        for name, allowed in choices.items():
-            if getattr(self, name) is not None:
-                require_choice(name, getattr(self, name), tuple(allowed))
-        for name in ("exposure_unit", "deaths_unit", "rates_per", "pension_unit"):
-            if getattr(self, name) is not None:
-                require_number(name, getattr(self, name), positive=True)
-        if self.encoding is not None:
-            try:
-                "".encode(codecs.lookup(self.encoding).name)
-            except (LookupError, TypeError, ValueError):
-                raise InputError(f"There is no encoding {self.encoding!r}. Try utf-8 or cp1252.") from None
+        for name, value in vars(self).items():
+            if value is not None and name in _CHOICES:
+                require_choice(name, value, _CHOICES[name])
+            elif value is not None and name.endswith(("_unit", "_per")):
+                require_number(name, value, positive=True)
+        try:
+            "".encode(self.encoding or "utf-8")
+        except (LookupError, TypeError, ValueError):
+            raise InputError(f"There is no encoding {self.encoding!r}. Try utf-8 or cp1252.") from None
 
 
 def receipt(what: str, total: SupportsFloat) -> str:
@@ -112,6 +101,6 @@ def where_option(column: str, value: str) -> str:
     return f"--where {shlex.quote(f'{column}={value}')} (in Python, where={ {column: value}!r})"
 
 
+#: The end of a sentence, for a table that cannot be told from what is around it.
 CELLS = "point at the table and its headings with --cells RANGE (in Python, cells=), written like B7:F110"
-"""The end of a sentence, for a table that cannot be told from what is around it."""
 NO_CHECK = "If the data are right as they are, use --no-check (in Python, check=False)."

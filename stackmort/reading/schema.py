@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
+from typing import Any
 
 from stackmort.data import vocabulary
 from stackmort.data.ages import is_age, is_aside, parse_age
@@ -32,6 +33,8 @@ class Schema:
     #: The roles that every number has, and those that it may have.
     axes: tuple[str, ...]
     extras: tuple[str, ...] = ()
+    #: Refuses a table that has the roles, but is of another kind.
+    check: Callable[[Any], object] = id
 
     @property
     def roles(self) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from numbers import Real
+from string import ascii_uppercase
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from stackmort.data.limits import MAX_COLUMNS, MAX_ROWS, MAX_TABLE_CELLS, require_within
-from stackmort.data.words import quote
 from stackmort.errors import InputError, StackmortError
 
 Cells = NDArray[np.object_]
@@ -50,9 +50,8 @@ class Sheet:
     column_numbers: Indices
     #: Empty unless the source is text.
     separator: str = ""
-    #: Its name within a workbook, an archive or an R file, and the names of all the sheets there.
+    #: Its name within a workbook, an archive or an R file.
     name: str = ""
-    siblings: Sequence[str] = ()
     #: The name of its file, and what to give an option such as ``--deaths`` to mean this sheet.
     file: str = ""
     source: str = ""
@@ -80,11 +79,7 @@ class Sheet:
 
     def letters(self, column: int) -> str:
         """What a spreadsheet calls a column."""
-        number, letters = int(self.column_numbers[column]), ""
-        while number > 0:
-            number, rest = divmod(number - 1, 26)
-            letters = chr(ord("A") + rest) + letters
-        return letters
+        return _letters(int(self.column_numbers[column]))
 
     def area(self, top: int, bottom: int, left: int, right: int) -> str:
         """What a spreadsheet calls the rectangle with these first and last rows and columns."""
@@ -93,27 +88,35 @@ class Sheet:
     def cut(self, area: str) -> Self:
         """The part of the sheet that is in a range."""
         inside = np.zeros(self.cells.shape, dtype=bool)
-        for corners in rectangles(area):
-            left, top, right, bottom = corners
+        for left, top, right, bottom in rectangles(area):
             down = _between(self.row_numbers, int(top or 1), int(bottom or _NO_END))
             across = _between(self.column_numbers, column_number(left) or 1, column_number(right) or _NO_END)
-            inside[np.ix_(down, across)] = True
+            inside |= np.outer(down, across)
         filled = self.cells.astype(bool)
-        rows, used = (inside & filled).any(axis=1), (inside & filled).any(axis=0)
-        columns = inside.any(axis=0) & inner(used)
-        cells = np.where(inside, self.cells, "")[np.ix_(rows, columns)]
-        below = (filled[:, columns].any(axis=1) & ~np.logical_or.accumulate(rows[::-1])[::-1]).sum()
-        note = f"{self.label}: only the cells {area} are read, starting with {quote(cells[:1, :1].sum())}."
+        rows, columns = (
+            (inside & filled).any(axis=1),
+            inside.any(axis=0) & inner((inside & filled).any(axis=0)),
+        )
+        below = rows[::-1].argmax()
         return replace(
             self,
-            cells=cells,
+            cells=np.where(inside, self.cells, "")[np.ix_(rows, columns)],
             lines=self.lines[rows],
-            lengths=np.full(len(cells), cells.shape[1]),
-            around=[*map(self.text, self.cells[~inside.any(axis=1) & (filled.sum(axis=1) <= 2)][:50])],
+            lengths=np.full(rows.sum(), columns.sum()),
+            around=[*map(self.text, self.cells[~rows & (filled.sum(axis=1) <= 2)][:50])],
             row_numbers=self.row_numbers[rows],
             column_numbers=self.column_numbers[columns],
-            notes=[*self.notes, note + f" Rows below them that are not empty: {below:,}." * bool(below)],
+            notes=[
+                *self.notes,
+                f"{self.label}: only the cells {area} are read. Rows below them that are not empty: "
+                f"{below:,}.",
+            ],
         )
+
+
+def _letters(number: int) -> str:
+    before, last = divmod(number - 1, 26)
+    return _letters(before) + ascii_uppercase[last] if number > 0 else ""
 
 
 def rectangles(area: str) -> list[tuple[str, ...]]:
@@ -127,7 +130,8 @@ def _between(numbers: Indices, *ends: int) -> Mask:
 
 
 def column_number(letters: str) -> int:
-    return sum((ord(letter) - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
+    """The position of a spreadsheet's column, counted from 1."""
+    return 26 * column_number(letters[:-1]) + ord(letters[-1]) - 64 if letters else 0
 
 
 def inner(marked: Mask) -> Mask:
@@ -160,8 +164,9 @@ def per_cell(column: Cells, read: Callable[[list[str]], Sequence[Any]], dtype: A
 
 
 def each_label(column: Cells, read: Callable[[str], Any], dtype: Any = bool) -> NDArray[Any]:
-    """`per_cell` for labels that can be read one by one."""
-    return per_cell(column, lambda labels: list(map(read, labels)), dtype)
+    """Read each distinct label once, and give the result for every cell."""
+    codes, labels = pd.factorize(column)
+    return np.array([*map(read, labels)], dtype=dtype)[codes]
 
 
 def cell_text(value: object) -> str:

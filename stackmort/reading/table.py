@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from stackmort.arrays import Array
 from stackmort.data.ages import parse_age
 from stackmort.reading.block import Block
-from stackmort.reading.sheet import Cells, Indices, Sheet
+from stackmort.reading.options import ReadOptions
+from stackmort.reading.sheet import Cells, Indices, Mask, Sheet, each_label
 from stackmort.reading.values.numbers import possible_marks, value_under
 
 
@@ -40,7 +43,7 @@ class Label:
 
 @dataclass(eq=False)
 class Table:
-    """The numbers in some rows and columns of a block.
+    """The numbers in some rows and columns of a block. In a message, it is the name of its sheet.
 
     A label varies either down the rows or across the columns. So any choice by labels is again some rows and
     columns, and a row for each number need not be written out until the choice is made.
@@ -55,14 +58,26 @@ class Table:
     labels: list[Label]
     roles: dict[str, Label] = field(default_factory=dict)
     #: The notes below the numbers.
-    footnotes: list[str] = field(default_factory=list)
+    footnotes: Sequence[str] = ()
     #: The labels whose groups are to be added up, and those of which the user picked only some people.
     summed: tuple[Label, ...] = ()
     narrowed: tuple[Label, ...] = ()
 
+    def __str__(self) -> str:
+        return self.sheet.label
+
     @property
     def sheet(self) -> Sheet:
         return self.block.sheet
+
+    @property
+    def options(self) -> ReadOptions:
+        return self.block.options
+
+    @property
+    def title(self) -> str:
+        """The lines above the header, as one text."""
+        return " ".join(self.block.title)
 
     @property
     def is_wide(self) -> bool:
@@ -73,6 +88,10 @@ class Table:
     def cells(self) -> Cells:
         """The numbers as they are written, row by row."""
         return self.block.cells[np.ix_(self.rows, self.columns)].ravel()
+
+    def note(self, text: str, start: str = "") -> None:
+        """Record something that was assumed."""
+        self.sheet.note(text, start)
 
     def at(self, index: int) -> str:
         """The start of a message about one of the `cells`."""
@@ -93,26 +112,32 @@ class Table:
 
     def take(self, label: Label, is_kept: Callable[[str], object]) -> Self:
         """The numbers with some of a label's texts."""
-        kept = np.array([bool(is_kept(text)) for text in label.texts])[self.codes(label)]
-        return (
-            replace(self, columns=self.columns[kept]) if label.across else replace(self, rows=self.rows[kept])
-        )
+        return self._cut(label, np.array([bool(is_kept(text)) for text in label.texts])[self.codes(label)])
 
     def by(self, label: Label) -> Iterator[tuple[str, Self]]:
         """Each of a label's texts, with its numbers."""
-        return ((text, self.take(label, text.__eq__)) for text in self.texts(label))
+        codes = self.codes(label)
+        return ((label.texts[code], self._cut(label, codes == code)) for code in pd.unique(codes))
+
+    def _cut(self, label: Label, kept: Mask) -> Self:
+        if label.across:
+            return replace(self, columns=self.columns[kept])
+        return replace(self, rows=self.rows[kept])
 
     def constants(self) -> list[str]:
         """The texts of the labels that are the same for all these numbers."""
         return [label.texts[codes[0]] for label in self.labels if not np.ptp(codes := self.codes(label))]
 
+    def glance(self, chosen: Indices | slice) -> Array:
+        """The values of some of the `cells`, and NaN for any other text. They serve only to judge."""
+        cells = self.cells[chosen]
+        mark = self.options.decimal or possible_marks(cells[:200])[0]
+        return each_label(cells, partial(value_under, mark), float)
+
     def profile(self) -> pd.Series:
         """The first number at each age, which is that of one year, sex and place."""
         age = self.roles["age"]
-        first = replace(self, rows=self.rows[:1]) if age.across else replace(self, columns=self.columns[:1])
-        codes, places = np.unique(first.codes(age), return_index=True)
-        cells = first.cells[places]
-        mark = self.block.options.decimal or possible_marks(cells)[0]
+        codes, places = np.unique(self.spread(age), return_index=True)
         ages = (parse_age(age.texts[code]) for code in codes)
-        values = {age.lower: value_under(mark, cell) for age, cell in zip(ages, cells, strict=True) if age}
+        values = {age.lower: value for age, value in zip(ages, self.glance(places), strict=True) if age}
         return pd.Series(values, dtype=float).dropna().sort_index()

@@ -54,13 +54,16 @@ def on_days(table, offsets):
     )
 
 
-PARTS = {"single": 0.25, "married": 0.625, "widowed": 0.125}
+#: No share leaves the exposure with just three decimals, which would be asked about as thousands.
+PARTS = {"single": 0.3125, "married": 0.625, "widowed": 0.0625}
 EITHER = {
     "plain": lambda t: t,
     "groups": lambda t: split(t, "marital status", PARTS),
     "groups, then their total": lambda t: split(t, "marital status", PARTS | {"All": 1}),
-    "regions": lambda t: split(t, "region", {"North": 0.75, "South": 0.25}),
-    "regions, then the nation": lambda t: split(t, "region", {"North": 0.75, "South": 0.25, "Ruritania": 1}),
+    "regions": lambda t: split(t, "region", {"North": 0.6875, "South": 0.3125}),
+    "regions, then the nation": lambda t: split(
+        t, "region", {"North": 0.6875, "South": 0.3125, "Ruritania": 1}
+    ),
     "a further dimension with a total": lambda t: split(t, "scheme", {"A": 0.5, "B": 0.5, "Total": 1}),
 }
 PEOPLE = EITHER | {
@@ -206,9 +209,8 @@ def test_rates_and_a_repeated_exposure_are_not_added_up():
 
 @pytest.mark.parametrize("labels", [{"male": "", "female": ""}, {"female": ""}])
 def test_an_empty_sex_column_is_named_as_the_cause(save, labels):
-    with pytest.raises(InputError, match="'sex' is empty") as caught:
+    with pytest.raises(InputError, match=r"line 14: .* the sex is empty"):
         read(save(long("male", "female").replace({"sex": labels}).to_csv(index=False)))
-    assert "twice" not in str(caught.value)
 
 
 def test_the_sheets_of_a_large_workbook_are_listed(save):

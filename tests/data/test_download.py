@@ -88,7 +88,7 @@ MAINTENANCE = "<html>Down for maintenance"
         (200, "<html>We are moving house", "later|If the site is working"),
         (503, FORM, "maintenance.*in 120 seconds"),
         (429, FORM, "too many requests.*in 120 seconds"),
-        (403, "<html>Blocked", "later"),
+        (403, "<html>Blocked", "refuses.*status 403"),
     ],
 )
 def test_trouble_at_the_site_is_not_blamed_on_the_password(server, tmp_path, step, status, page, message):

@@ -67,7 +67,9 @@ def assert_rates_alone(data):
 @pytest.mark.parametrize("kept", ["mx qx lx dx Lx Tx ex", "mx ex", "mx lx dx", "mx dx ex"])
 def test_a_life_table_gives_its_rates_alone_or_nothing(layout, names, kept):
     table = LAYOUTS[layout](TABLE[["year", "age", *kept.split()]].rename(columns=NAMES[names]))
-    for sources, options, may_refuse in (([table], {}, True), ([], {"rates": table}, False)):
+    # Beside survivors and no q, a "Death rate" may be q.
+    may_refuse = (names, kept) == ("words", "mx lx dx")
+    for sources, options in (([table], {}), ([], {"rates": table})):
         outcome = attempt(*sources, **options)
         if isinstance(outcome, str):
             assert (may_refuse, "life table" in outcome) == (True, True)
@@ -99,9 +101,12 @@ def test_a_life_table_with_a_sheet_or_a_matrix_for_each_column_gives_rates_alone
     assert_rates_alone(read(save(rda(table=matrices))))
 
 
-def test_real_counts_beside_a_life_table_are_read():
+def test_real_counts_beside_a_life_table_are_read_once_they_are_named():
     deaths = (REAL["population"] * TABLE["mx"]).round()
-    data = read(TABLE.assign(Dx=deaths, Ex=REAL["population"]))
+    table = TABLE.assign(Dx=deaths, Ex=REAL["population"])
+    assert_rates_alone(rates := read(table))
+    assert noted(rates, "name them with --column")
+    data = read(table, columns={"deaths": "Dx", "exposure": "Ex"})
     np.testing.assert_array_equal(data.deaths.values.T.ravel(), deaths)
     np.testing.assert_array_equal(data.exposure.values.T.ravel(), REAL["population"])
 

@@ -59,9 +59,11 @@ def test_january_counts_give_exposure_on_the_right_side_of_a_change_of_territory
     assert noted(data, "mean of adjacent population counts")
 
 
-def test_a_life_table_is_refused(shape):
-    with pytest.raises(InputError, match=r"life table.*not counts"):
-        read(*shape("hmd-life-table"))
+def test_a_life_table_gives_its_rates_alone_for_the_sex_in_its_title(shape):
+    data = read(*shape("hmd-life-table"))
+    assert (data.has_counts, data.sex, noted(data, "belong to a life table")) == (False, "total", True)
+    with pytest.raises(InputError, match="not for male"):
+        read(*shape("hmd-life-table"), sex="male")
 
 
 def test_lexis_triangles_add_up_to_the_deaths_that_hmd_publishes(shape):
@@ -141,7 +143,7 @@ def test_countries_of_like_size_are_told_apart_without_their_titles(shared, save
     ("folder", "options", "right"),
     [
         ("life-table-ex", {"columns": {"rates": "mx"}}, 0.014408),
-        ("life-table-long", {}, "life table"),
+        ("life-table-long", {}, 0.01441),
         ("life-table-dx-ex", {"columns": {"rates": "mx"}}, 0.01441),
         ("population-without-sex", {}, (879, 75710)),
         ("population-without-sex", {"sex": "female"}, "probably for everybody"),

@@ -190,7 +190,7 @@ def test_one_of_several_columns_for_a_year_must_be_named(save):
         ([long().rename(columns={"year": "birth year"})], {}, "cohort data"),
         ([long().assign(deaths=np.nan)], {}, "no cell has a number"),
         ([long().assign(qx=0.01)[["year", "age", "qx"]]], {}, "probabilities"),
-        ([long().assign(mx=0.01, ex=21.5)[["year", "age", "mx", "ex"]]], {}, "life table"),
+        ([long().assign(dx=120, ex=21.5)[["year", "age", "dx", "ex"]]], {}, "life table"),
         ([pd.DataFrame(index=range(2_000_001))], {}, "limit of 2,000,000 rows"),
         ([], {"deaths": wide(DEATHS).rename(columns={2001: "2000-01"})}, "'2000-01' is not a single year"),
         ([long().drop(columns="year")], {}, "no column for the year"),

@@ -19,7 +19,6 @@ def titled(title, shift=0):
     "title",
     [
         "Deaths (by year of birth), by age and year",
-        "Deaths in the pensioners' cohort mortality study",
         "Deaths used for the national life tables",
         "Deaths used to calculate life expectancy",
     ],
@@ -37,6 +36,7 @@ def test_ages_by_year_of_birth_get_a_notice(save):
     ("title", "message"),
     [
         ("Deaths by year of birth and single year of age", "cohort data"),
+        ("Deaths in the pensioners' cohort mortality study", "cohort data"),
         ("Life table deaths, dx", "life table"),
         ("Deaths, from which the probabilities are made", "probabilities"),
         ("Deaths, Women's Institute", "guess from a title"),
