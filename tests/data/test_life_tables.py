@@ -68,8 +68,8 @@ def assert_rates_alone(data):
 def test_a_life_table_gives_its_rates_alone_or_nothing(layout, names, kept):
     table = LAYOUTS[layout](TABLE[["year", "age", *kept.split()]].rename(columns=NAMES[names]))
     # Beside survivors and no q, a "Death rate" may be q.
-    may_refuse = (names, kept) == ("words", "mx lx dx")
-    for sources, options in (([table], {}), ([], {"rates": table})):
+    is_unsure = (names, kept) == ("words", "mx lx dx")
+    for sources, options, may_refuse in (([table], {}, True), ([], {"rates": table}, is_unsure)):
         outcome = attempt(*sources, **options)
         if isinstance(outcome, str):
             assert (may_refuse, "life table" in outcome) == (True, True)

@@ -93,7 +93,9 @@ def _parts(table: Table, declared: str) -> Iterator[Part]:
     others = {*block.names}.difference(np.take(block.names, table.columns), table.options.where, [""])
     if unused := sorted(name for name in others if not says(name, "age", "year", "sex", "place")):
         table.note(f"not used: {listing(unused)}.")
-    source, by_sex = heading if measures else _source(table), sexes(table)
+    # Over one column, a heading such as "Life expectancy" may be only the table's subject.
+    is_told = given or measures[1:] or quantity_of(subject := "".join(measures))
+    source, by_sex = heading if is_told else _source(table, subject), sexes(table)
     kinds = {text: given.get(text) or _kind(text) for text in table.texts(source)}
     for sex, people in table.by(by_sex) if by_sex else [(sex_of_sheet(table), table)]:
         for text, numbers in people.by(source):
@@ -119,7 +121,7 @@ def _is_derived(heading: str) -> bool:
     return says(without(heading, "whole_population"), "derived") or "%" in heading
 
 
-def _source(table: Table) -> Label:
+def _source(table: Table, subject: str) -> Label:
     """A label that says row by row what the numbers are, or else the first text that says it of them all."""
     for one in table.labels:
         texts = table.texts(one)
@@ -132,6 +134,7 @@ def _source(table: Table) -> Label:
         if len({*map(_kind, texts), ""}) > 2 or not all(rest.strip("0123456789 ") for rest in rests):
             return one
     evidence = {
+        subject: "its heading",
         table.title: "its title",
         **dict.fromkeys(sheet_names(table), "the sheet's name"),
         " | ".join(table.constants()): "its labels",
