@@ -149,12 +149,11 @@ class Projection:
                 state = system.transition.single @ state + step
                 own = noise @ quick_normals(rng, *size.shape) + era_step * era[rows, year]
                 departures[year] = (system.loading.single @ state + own) * size
-            part = departures.T.astype(float, order="C")
-            part += centres[draw]
+            if self.tie:
+                departures += single(self.tie.spread.T[..., None]) * single(sexes.multiples(quantiles[rows]))
+            part = departures.T + centres[draw]
             if self.fading.excess[draw].any():
                 part += self.fading.excess[draw] * self.fading.remaining(fading[rows, None], horizon)
-            if self.tie:
-                part += sexes.multiples(quantiles[rows, None, None]) * self.tie.spread
             result[rows] = part
         self._add_shocks(result, rng)
         return result
