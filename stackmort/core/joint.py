@@ -12,7 +12,6 @@ from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from stackmort.arrays import Array
@@ -36,7 +35,7 @@ class Place:
     first_year: int
     #: How many futures there are, and which of them are being drawn.
     draws: int
-    rows: NDArray[np.int64]
+    rows: np.ndarray
     #: A number for this population, which keeps its own random numbers apart from the others'.
     population: int = 0
     #: The predictive distributions of all the populations.
@@ -89,9 +88,10 @@ def shared_normal(
     place = rng.place
     loadings = np.ones(1) if kind == "world" else place.loadings[kind]
     result = np.zeros(shape, order="F")
-    by_year = [result] if year_axis is None else np.moveaxis(result, year_axis, 0)
-    for ahead, numbers in enumerate(by_year):
-        year = 0 if year_axis is None else place.first_year + ahead
+    by_year = (
+        [(0, result)] if year_axis is None else enumerate(np.moveaxis(result, year_axis, 0), place.first_year)
+    )
+    for year, numbers in by_year:
         for factor in np.flatnonzero(loadings):
             stream = place.stream(f"{kind} {label}", int(factor), year)
             drawn = stream.standard_normal((*numbers.shape[1:], place.draws))
@@ -115,7 +115,7 @@ def even_points(rng: np.random.Generator, label: str, draws: int) -> Array:
     return rng.permutation((rng.uniform() + np.arange(draws)) / draws)
 
 
-def spread_over(rng: np.random.Generator, draws: int, given: int) -> NDArray[np.int64]:
+def spread_over(rng: np.random.Generator, draws: int, given: int) -> np.ndarray:
     """Which of so many `given` draws each new one is: evenly spread, and alike in each population."""
     if isinstance(rng, JointGenerator):
         return rng.place.rows * given // rng.place.draws
@@ -128,7 +128,7 @@ def peers(rng: np.random.Generator, kind: type) -> list[Any]:
     return [found for peer in everyone for found in islice(peer.each(kind), 1)]
 
 
-def for_draws(rng: np.random.Generator, chosen: NDArray[np.bool_]) -> np.random.Generator:
+def for_draws(rng: np.random.Generator, chosen: np.ndarray) -> np.random.Generator:
     """The generator with which a part of a fit makes the `chosen` draws."""
     if not isinstance(rng, JointGenerator):
         return rng

@@ -59,7 +59,8 @@ def doubts(source: Forecast | Mapping[Key, Forecast]) -> list[Doubt]:
     """What is implausible in a forecast, or in the parts of a joint one. It is empty for most."""
     if isinstance(source, Forecast):
         if source not in _known:
-            futures, data = _Futures(source), source.fit.with_shocks or source.fit.data
+            futures = _Futures(source)
+            data = source.fit.with_shocks or source.fit.data
             _known[source] = [
                 *_life_expectancy(futures),
                 *_trends(futures),
@@ -95,10 +96,8 @@ class _Futures:
 
     def __init__(self, forecast: Forecast) -> None:
         rates = forecast.all_rates
-        self.data, self.years = (
-            forecast.fit.all_data.sel(age=rates["age"].values.tolist()),
-            rates["year"].values,
-        )
+        self.data = forecast.fit.all_data.sel(age=rates["age"].values.tolist())
+        self.years = rates["year"].values
         #: For each year, by (age, draw).
         self.rates = dict(zip(self.years, rates.values.T, strict=True))
         self.members = pd.Index(
@@ -128,7 +127,8 @@ class _Futures:
         """The draws of any members whose mean of a row is surely over the limit; the worst row; its mean."""
         members = pd.DataFrame(values.T).groupby(self.members)
         # One draw among many says nothing of its member. A forecast of one draw has no Monte Carlo error.
-        mean, error = members.mean(), members.sem().values if self.members.size > 1 else 0
+        mean = members.mean()
+        error = members.sem().values if self.members.size > 1 else 0
         if not (sure := mean[mean - 3 * error > limit].dropna(how="all")).empty:
             yield self.members.isin(sure.index), sure.max().idxmax(), sure.max(axis=None)
 
@@ -153,8 +153,10 @@ class _Futures:
 
 def _life_expectancy(futures: _Futures) -> Iterator[Doubt]:
     """Collapse and runaway, each in the worst of three years."""
-    data, years = futures.data, futures.years[[-1, futures.years.size // 2, 0]]
-    first, age = futures.rates[years[-1]], max(_AGE, data.ages[0])
+    data = futures.data
+    years = futures.years[[-1, futures.years.size // 2, 0]]
+    first = futures.rates[years[-1]]
+    age = max(_AGE, data.ages[0])
     # Today's rates are the first year's median, scaled to the deaths of the last three years. A small
     # population's deaths are mostly chance, so they move it little.
     deaths, exposure = counts(data) @ np.isin(data.years, known_years(data)[-3:]) * (data.ages >= age)
@@ -212,7 +214,8 @@ def _age_profile(futures: _Futures) -> Iterator[Doubt]:
 
 def _sexes(men: _Futures, women: _Futures) -> Iterator[Doubt]:
     """Futures in which men start behind women and end ahead."""
-    years, age = np.intersect1d(men.years, women.years), max(_AGE, men.data.ages[0], women.data.ages[0])
+    years = np.intersect1d(men.years, women.years)
+    age = max(_AGE, men.data.ages[0], women.data.ages[0])
 
     def her_lead(year: int) -> Array:
         return women.expectancy(women.rates[year], age) - men.expectancy(men.rates[year], age)
@@ -227,7 +230,8 @@ def _upheaval(data: MortalityData) -> Iterator[Doubt]:
     years = (data.years > data.years[-1] - _HISTORY) & ~np.isin(data.years, PANDEMIC)
     level, noise = standardised(data, np.outer(np.isin(data.ages, _UPHEAVAL_AGES), years))
     # The median of three years passes over a single bad one.
-    level, least = level.rolling(3, center=True).median(), np.log1p(_UPHEAVAL) + np.sqrt(8 * noise)
+    level = level.rolling(3, center=True).median()
+    least = np.log1p(_UPHEAVAL) + np.sqrt(8 * noise)
     rises = pd.concat({span: level.diff(span) for span in _UPHEAVAL_YEARS})
     for (span, year), rise in rises[rises.gt(least, level=1)].nlargest(1).items():
         yield Doubt(

@@ -14,7 +14,6 @@ with its loadings, so learning new ones changes no saved forecast.
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,22 +61,21 @@ class Likeness(NamedTuple):
         limit = _OUTLIER * 1.4826 * table.abs().median()
         table = table.clip(-limit, limit, axis=1)
         # The square root of the share of each one's variance that is real.
-        signal, known = np.sqrt((1 - noises / table.var()).clip(0).fillna(0)), table.notna().to_numpy(float)
-        correlation, left = table.corr(min_periods=_FEWEST_CHANGES).to_numpy(), np.outer(signal, signal)
+        signal = np.sqrt((1 - noises / table.var()).clip(0).fillna(0))
+        known = table.notna().to_numpy(float)
+        correlation = table.corr(min_periods=_FEWEST_CHANGES).to_numpy()
+        left = np.outer(signal, signal)
         years = known.T @ known * np.isfinite(correlation) * left
         return Likeness(years * np.nan_to_num(correlation), years * left)
 
     def by_country(self, countries: Sequence[str]) -> "Likeness":
         """The mean over pairs, by the countries in order of appearance. The diagonal is of their sexes."""
-        within, distinct = (
-            np.equal.outer(countries, pd.unique(np.array(countries))) * 1.0,
-            1 - np.eye(len(countries)),
-        )
+        within = np.equal.outer(countries, list(dict.fromkeys(countries)))
+        distinct = 1 - np.eye(len(countries))
         return Likeness(*within.T @ (distinct * self) @ within / (within.T @ distinct @ within).clip(1))
 
 
-@dataclass(frozen=True)
-class Tie:
+class Tie(NamedTuple):
     """What was learned of one relation between populations."""
 
     #: By kind of chance.
@@ -113,7 +111,8 @@ def learn_loadings(fits: Mapping[Key, Fit]) -> Loadings:
     The kind "couple" is shared between countries as trends are, and in full between a country's sexes.
     """
     countries = [country for country, _ in fits]
-    codes, loadings = pd.factorize(np.array(countries))[0], {}
+    codes = pd.factorize(np.array(countries))[0]
+    loadings = {}
 
     def completed(rows: Array, variance: Any) -> Array:
         """With a further factor for each row, which brings it up to a variance."""

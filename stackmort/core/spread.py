@@ -50,9 +50,11 @@ class Errors(NamedTuple):
 
     def loss(self, sds: Array) -> tuple[float, Array]:
         """The negative log likelihood of the three `sds` by age, and its derivatives by their logs."""
-        known, powers = np.isfinite(self.variance), _powers(self.values.shape[1])
+        known = np.isfinite(self.variance)
+        powers = _powers(self.values.shape[1])
         total = np.where(known, self.variance + sds.T**2 @ powers, 1)
-        weight, ratio = known * _OBSERVATIONS / known.sum().clip(50), self.values**2 / total
+        weight = known * _OBSERVATIONS / known.sum().clip(50)
+        ratio = self.values**2 / total
         slopes = sds**2 * (powers @ (weight * (1 - ratio) / total).T)
         return np.vdot(weight, np.log(total) + ratio) / 2, slopes
 
@@ -102,7 +104,8 @@ def error_variables(sds: Array, correlation: Any, errors: Errors | None) -> dict
         log_scale = minimize_scalar(
             lambda value: errors.loss(np.exp(value) * sds)[0] + (value / _SCALE_SD) ** 2 / 2, bounds=(-3, 4)
         ).x
-        sds, uncertainty = np.exp(_SCALE_KEPT * log_scale) * sds, _SCALE_NEW
+        sds = np.exp(_SCALE_KEPT * log_scale) * sds
+        uncertainty = _SCALE_NEW
     return {
         "level_error_sd": ("age", sds[0]),
         "step_error_sd": ("age", sds[1]),
@@ -126,7 +129,8 @@ def calibrate(held_out: Sequence[Errors], ages: Array) -> tuple[Array, Any]:
     from scipy.optimize import Bounds, minimize
 
     basis = np.array([np.interp(ages, _KNOTS, row) for row in np.eye(len(_KNOTS))])
-    centre, spread = np.pad(_PRIOR, (0, len(held_out))), np.array(_PRIOR_SD + [_SCALE_SD] * len(held_out))
+    centre = np.pad(_PRIOR, (0, len(held_out)))
+    spread = np.array(_PRIOR_SD + [_SCALE_SD] * len(held_out))
 
     def sds(point: Array, log_scale: float = 0) -> Array:
         return np.exp(point[:3, None] + point[3:9] @ basis + log_scale)
@@ -144,7 +148,8 @@ def calibrate(held_out: Sequence[Errors], ages: Array) -> tuple[Array, Any]:
 
     # The correlation is the one nearest to that of the standardised errors, which Poisson noise dilutes. Its
     # prior is worth two populations that have no noise.
-    weight, products = np.full((ages.size, ages.size), 2.0), 2 * age_correlation(ages, 0.4, 15)
+    weight = np.full((ages.size, ages.size), 2.0)
+    products = 2 * age_correlation(ages, 0.4, 15)
     for place, errors in enumerate(held_out, 9):
         added = sds(point, point[place]).T ** 2 @ _powers(errors.values.shape[1])
         share = added / (added + errors.variance)

@@ -1,6 +1,6 @@
 """How models run torch: apart from the rest of the process, and trained by SciPy's L-BFGS.
 
-This module imports torch, so only a model's training module may import it.
+This module imports torch, so only a model's training modules may import it.
 """
 
 import math

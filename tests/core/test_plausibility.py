@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import stackmort as sm
 from stackmort.core.joint import shared_normal
-from stackmort.core.plausibility import doubts
 from tests.reporting.pages import text_of
 from tests.synthetic import from_arrays, population
 from tests.toys import Trend
@@ -58,20 +57,20 @@ def test_an_ordinary_forecast_is_silent(drift, horizon, draws, first_age):
 
 
 @pytest.mark.parametrize(
-    ("model", "horizon", "kind", "words"),
+    ("model", "horizon", "words"),
     [
-        (Bent(drift=0.06), 10, "collapse", "at 65 is more than 2 years below today's in 2019"),
-        (Bent(drift=0, scale=0.07), 19, "collapse", "of the futures, life expectancy"),
-        (Bent(jump=0.7), 1, "collapse", "below today's in 2010"),
-        (Bent(drift=-0.05), 50, "runaway", "more than 13 years above today's in 2059"),
-        (Bent(extra=-0.06, ages=(40, 44)), 50, "runaway", "fall from 2029 to 2059, by as much as 7.2%"),
-        (Bent(extra=0.025, ages=(45, 49), scale=0), 20, "deterioration", "1.0% a year at ages 45-49"),
-        (Bent(-0.005, 0.005, extra=-0.015, ages=(80, 120)), 50, "age profile", "lower than those at 75-79"),
+        (Bent(drift=0.06), 10, "at 65 is more than 2 years below today's in 2019"),
+        (Bent(drift=0, scale=0.07), 19, "of the futures, life expectancy"),
+        (Bent(jump=0.7), 1, "below today's in 2010"),
+        (Bent(drift=-0.05), 50, "more than 13 years above today's in 2059"),
+        (Bent(extra=-0.06, ages=(40, 44)), 50, "fall from 2029 to 2059, by as much as 7.2%"),
+        (Bent(extra=0.025, ages=(45, 49), scale=0), 20, "1.0% a year at ages 45-49"),
+        (Bent(-0.005, 0.005, extra=-0.015, ages=(80, 120)), 50, "lower than those at 75-79"),
     ],
 )
-def test_each_fault_gets_its_own_warning(model, horizon, kind, words):
-    forecast, text = warned(model.fit(DATA, seed=1), horizon)
-    assert [(doubt.kind, doubt.members) for doubt in doubts(forecast)] == [(kind, ("Bent",))]
+def test_each_fault_gets_its_own_warning(model, horizon, words):
+    _, text = warned(model.fit(DATA, seed=1), horizon)
+    assert text.count("That comes from") == text.count("That comes from Bent.") == 1
     assert words in text
 
 
@@ -94,19 +93,28 @@ def test_not_knowing_todays_level_is_no_collapse():
 def test_the_member_that_is_responsible_is_named_unless_it_has_almost_no_weight():
     members = {"sound": Bent(), "wild": Bent(drift=0.03)}
     fit = sm.Ensemble(members, validation=sm.LeaveFutureOut(3)).fit(DATA, seed=1)
-    forecast, text = warned(fit.reweighted(lambda _: [0.9, 0.1]))
-    assert {doubt.members for doubt in doubts(forecast)} == {("wild",)}
+    _, text = warned(fit.reweighted(lambda _: [0.9, 0.1]))
+    assert "That comes from wild." in text
     assert "In about 10% of the futures" in text
     assert "sound" not in text
     fit.reweighted(lambda _: [0.99, 0.01]).forecast(50, draws=400)
 
 
-def test_age_groups_and_rates_that_were_replaced_are_checked_too():
+def test_age_groups_and_rates_that_were_replaced_are_checked_too(tmp_path):
     grouped = sm.MortalityData(
         *(t.to_pandas().groupby(AGES // 5 * 5).sum() for t in (DATA.deaths, DATA.exposure))
     )
     forecast = Bent().fit(grouped, seed=1).forecast(30, draws=50)
-    assert [doubt.kind for doubt in doubts(replace(forecast, rates=3 * forecast.rates))] == ["collapse"]
+    stressed = replace(forecast, rates=3 * forecast.rates)
+    assert "years below today" in text_of(sm.write_report(stressed, tmp_path / "report.html"))
+
+
+@pytest.mark.parametrize(("ages", "widths"), [(range(20, 50), 1), (range(60, 66), 1), ([80, 81], [1, 0.5])])
+def test_ages_that_give_no_life_table_are_not_judged_by_life_expectancy(ages, widths):
+    data = population(ages, YEARS, exposure=1e6)
+    Bent(drift=0.06).fit(
+        from_arrays(data.deaths.values, 1e6, ages, YEARS, age_width=widths), seed=1
+    ).forecast(10)
 
 
 @dataclass(frozen=True)
@@ -143,11 +151,13 @@ def test_russia_has_an_upheaval_and_the_american_pandemic_is_none(shared):
 
 def test_the_report_shows_a_doubt_on_its_first_screen_and_its_own_forecasts_are_silent(tmp_path):
     members = {"sound": Bent(), "wild": Bent(drift=0.06)}
-    forecast, _ = warned(sm.Ensemble(members, weighting="equal", validation=None).fit(DATA, seed=1), 10, 100)
+    forecast, text = warned(
+        sm.Ensemble(members, weighting="equal", validation=None).fit(DATA, seed=1), 10, 100
+    )
     first_screen = text_of(sm.write_report(forecast, tmp_path / "report.html")).partition("What it assumes")[
         0
     ]
-    assert doubts(forecast)[0].text in first_screen
+    assert text in first_screen
 
 
 def test_rh_on_american_men_is_named_but_is_harmless_once_anchored(shared):
@@ -159,9 +169,10 @@ def test_rh_on_american_men_is_named_but_is_harmless_once_anchored(shared):
         fit = model.fit(data.sel(age=slice(30, 100), year=slice(1994, 2023)), seed=1)
     forecast = fit.forecast(40, draws=200)
     assert np.quantile(sm.life_expectancy(forecast)[:, -1], 0.025) > 17
-    plain = doubts(warned(replace(fit, model=replace(model, anchor=None)), 40, 200)[0])
-    assert {"collapse", "deterioration"} <= {doubt.kind for doubt in plain}
-    assert {doubt.members for doubt in plain} == {("RH",)}
+    _, plain = warned(replace(fit, model=replace(model, anchor=None)), 40, 200)
+    assert "years below today's" in plain
+    assert "expected to rise" in plain
+    assert plain.count("That comes from") == plain.count("That comes from RH.")
 
 
 def test_a_backtest_is_not_flooded():

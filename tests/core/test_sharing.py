@@ -1,4 +1,4 @@
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -6,8 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stackmort as sm
-from stackmort.core import sharing
-from stackmort.core.sharing import COUNTRIES, HIGHEST, SEXES, SPANS, learn_loadings
+from stackmort.core.sharing import COUNTRIES, HIGHEST, SEXES, SPANS
 from tests.synthetic import from_arrays
 from tests.toys import Trend
 
@@ -23,6 +22,10 @@ def history(levels, deaths=1e6, last=2009, seed=0):
 
 def walk(seed, years=50):
     return np.random.default_rng([1, seed]).normal(0, 0.02, years).cumsum()
+
+
+def learn_loadings(fits):
+    return sm.PanelFit(fits, {}).loadings
 
 
 def correlations(populations, model=Trend()):  # noqa: B008
@@ -129,7 +132,7 @@ def test_a_saved_joint_fit_forecasts_the_same_after_the_constants_are_learned_an
 
     fit = sm.RandomWalk().fit(panel, seed=1)
     fit.save(tmp_path / "fit.nc")
-    monkeypatch.setattr(sharing, "SEXES", replace(SEXES, correlation=dict.fromkeys(SPANS, 0.1)))
+    monkeypatch.setattr("stackmort.core.sharing.SEXES", SEXES._replace(correlation=dict.fromkeys(SPANS, 0.1)))
     assert (rates(sm.load(tmp_path / "fit.nc")) == rates(fit)).all()
     assert not np.allclose(rates(sm.RandomWalk().fit(panel, seed=1)), rates(fit))
 

@@ -14,8 +14,7 @@ from stackmort import (
     StackmortWarning,
     UnsuitableDataError,
 )
-from stackmort.models.baselines import crude, decomposition
-from stackmort.models.baselines.walk_filter import START_SD, filter_walks
+from stackmort.models.baselines import crude
 from tests.synthetic import from_arrays, population
 
 
@@ -64,8 +63,12 @@ def test_the_svd_gives_the_reference_error_for_japan(shared):
 def test_least_squares_fills_the_holes_of_a_rank_one_table():
     rng = np.random.default_rng(0)
     table = rng.normal(size=(8, 1)) + np.outer(rng.uniform(0.5, 1.5, 8), rng.normal(size=12))
-    found = decomposition.by_least_squares(np.where(rng.random(table.shape) < 0.2, np.nan, table))
-    assert found.log_rates == pytest.approx(table, abs=1e-6)
+    rates = np.where(rng.random(table.shape) < 0.2, np.nan, np.exp(table - 8))
+    with pytest.warns(StackmortWarning, match="Without counts"):
+        fit = LeeCarterSVD(exclude_shocks=False).fit(
+            rates_only(from_arrays(rates, 1.0, range(8), range(2000, 2012)))
+        )
+    assert np.log(fit.fitted_rates.values) == pytest.approx(table - 8, abs=1e-6)
 
 
 def test_the_poisson_fit_is_the_maximum_that_a_general_optimiser_finds():
@@ -141,7 +144,7 @@ def test_an_age_with_almost_no_deaths_borrows_its_trend_and_keeps_its_total(mode
 
 
 def test_a_year_with_no_deaths_at_all_is_reported_as_not_converged(monkeypatch):
-    monkeypatch.setattr(decomposition, "MAX_SWEEPS", 20)
+    monkeypatch.setattr("stackmort.models.baselines.decomposition.MAX_SWEEPS", 20)
     data = population()
     deaths = data.deaths.values * (data.years != 2000)
     with pytest.warns(ConvergenceWarning, match="infinity"):
@@ -157,7 +160,7 @@ def test_the_filter_agrees_with_conditioning_one_large_gaussian():
     weights, firsts, seconds, step_sds = [], [], [], np.geomspace(1e-3, 1, 300)
     for step_sd in step_sds:
         prior = 0.03**2 * np.outer(np.r_[years, 1], np.r_[years, 1])
-        prior[:-1, :-1] += START_SD**2 + step_sd**2 * np.minimum.outer(years, years)
+        prior[:-1, :-1] += crude.START_SD**2 + step_sd**2 * np.minimum.outer(years, years)
         total = prior[np.ix_(known, known)] + np.diag(noise[known])
         gain = np.linalg.solve(total, prior[known]).T
         firsts.append(mean + gain @ (observed[known] - mean[known]))
@@ -167,7 +170,7 @@ def test_the_filter_agrees_with_conditioning_one_large_gaussian():
     first = np.average(firsts, axis=0, weights=weights)
     covariance = np.average(seconds, axis=0, weights=weights) - np.outer(first, first)
 
-    found = filter_walks(observed[None], noise[None], (-0.01, 0.03))
+    found = crude.filter_walks(observed[None], noise[None], (-0.01, 0.03))
     assert np.r_[found.log_rate[0], found.drift] == pytest.approx(first, abs=1e-5)
     ours = np.r_[found.last_sd**2, found.last_drift_covariance, found.drift_sd**2, found.step_sd**2]
     theirs = np.r_[covariance[-2, -2:], covariance[-1, -1], np.average(step_sds**2, weights=weights)]

@@ -1,6 +1,7 @@
-"""The two ways to estimate level + loading x index from a table of ages and years."""
+"""Estimating level + loading x index from a table of ages and years."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,43 +25,31 @@ class Decomposition(NamedTuple):
         return self.level[:, None] + np.outer(self.loading, self.period)
 
 
-def by_least_squares(log_rates: Array) -> Decomposition:
-    """The SVD of the centred table, or with missing cells the least-squares fit to the others."""
-    return _alternate(log_rates, np.nan_to_num(log_rates), np.isfinite(log_rates) * 1.0, poisson=False)
+def decompose(crude: Array, linearised: Callable[..., Any]) -> Decomposition:
+    """From the SVD of `crude` log rates, take Newton steps by age and then by year until nothing moves.
 
-
-def by_poisson(deaths: Array, exposure: Array) -> Decomposition:
-    """Maximum likelihood. A cell with no exposure is left out."""
-    crude = np.log((deaths + 0.5) / np.where(exposure, exposure, np.nan))
-    return _alternate(crude, deaths, exposure, poisson=True)
-
-
-def _alternate(crude: Array, response: Array, size: Array, *, poisson: bool) -> Decomposition:
-    """From the SVD of `crude` log rates, take Newton steps by age and then by year until nothing moves."""
-    level, tiny = np.nanmean(crude, axis=1), 1e-12
+    `linearised` gives each cell's score and information at some fitted log rates.
+    """
+    level = np.nanmean(crude, axis=1)
     left, values, right = np.linalg.svd(np.nan_to_num(crude - level[:, None]), full_matrices=False)
-    loading, period = left[:, 0], values[0] * right[0]
-
-    def linearised() -> tuple[Array, Array, Array]:
-        """The fitted log rates, and each cell's score and information."""
-        fitted = Decomposition(level, loading, period).log_rates * (size > 0)
-        mean = size * (np.exp(fitted) if poisson else fitted)
-        return fitted, response - mean, mean if poisson else size
-
+    found = Decomposition(level, left[:, 0], values[0] * right[0])
     for _ in range(MAX_SWEEPS):
         checkpoint()
-        before, score, information = linearised()
-        total = information.sum(axis=1) + tiny
-        centre, lift = information @ period / total, score.sum(axis=1) / total
-        centred = period - centre[:, None]
-        tilt = np.vecdot(score, centred) / (np.vecdot(information, centred**2) + tiny)
-        # The exponential makes a long Newton step overshoot, so no log rate moves by more than one.
-        brake = np.abs(lift + tilt * centred.T).max(axis=0, initial=1)
-        level, loading = level + (lift - tilt * centre) / brake, loading + tilt / brake
-
-        _, score, information = linearised()
-        shift = loading @ score / (loading**2 @ information + tiny)
-        period = period + shift / np.maximum(1, np.abs(shift) * np.abs(loading).max())
-        if (change := np.abs(linearised()[0] - before).max()) < TOLERANCE:
+        level, loading, period, _ = found
+        before = found.log_rates
+        loading, level = np.add([loading, level], _newton_step(np.vander(period, 2), *linearised(before)))
+        score, information = linearised(Decomposition(level, loading, period).log_rates)
+        found = Decomposition(
+            level, loading, period + _newton_step(loading[:, None], score.T, information.T)[0]
+        )
+        if (change := abs(found.log_rates - before).max(where=np.isfinite(crude), initial=0)) < TOLERANCE:
             break
-    return Decomposition(level, loading, period, float(change))
+    return found._replace(change=change)
+
+
+def _newton_step(design: Array, score: Array, information: Array) -> Array:
+    """By (coefficient, row), for the regression of each row of a table on the columns of `design`."""
+    curvature = design.T * information[:, None] @ design + 1e-12 * np.eye(design.shape[1])
+    step = np.linalg.solve(curvature, (score @ design)[..., None])[..., 0].T
+    # The exponential makes a long Newton step overshoot, so no log rate moves by more than one.
+    return step / abs(design @ step).max(axis=0, initial=1)

@@ -2,10 +2,10 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy.special import softmax
 
 from stackmort.arrays import Array
 from stackmort.core.counts import counts, overdispersion_notes, require_some_deaths
@@ -18,10 +18,8 @@ from stackmort.core.point import estimates_of, point_fit
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.words import runs
 from stackmort.errors import UnsuitableDataError
-from stackmort.models.baselines.decomposition import TOLERANCE, Decomposition, by_poisson
+from stackmort.models.baselines.decomposition import TOLERANCE, Decomposition, decompose
 
-#: Some rows and columns of the data, as `numpy.ix_` gives them.
-Cells = tuple[NDArray[np.intp], ...]
 _FEWEST_DEATHS = 30
 
 
@@ -57,18 +55,17 @@ class TwoStageLeeCarter(MortalityModel):
             )
 
     def estimate(self, data: MortalityData, seed: int) -> Fit:
-        sound, rates = self._sound_ages(data), data.rates.values
-        first, walk, noise_sd, notes = self._stages(
-            data,
-            np.ix_(sound, np.isfinite(rates[sound]).any(axis=0)),  # type: ignore[arg-type]
-        )
+        sound = self._sound_ages(data)
+        rates = data.rates.values
+        cells = np.ix_(sound, np.isfinite(rates[sound]).any(axis=0))
+        first, walk, noise_sd, notes = self._stages(data, cells)
         # A thin age takes an average over the sound ones, since the nearest of those is noisy too.
-        lent = np.exp(-np.abs(data.ages[:, None] - data.ages[sound]) / 5)
-        lent /= lent.sum(axis=1, keepdims=True)
+        lent = softmax(abs(data.ages[:, None] - data.ages[sound]) / -5, axis=1)
         lent[sound] = np.eye(sound.sum())
         loading = lent @ first.loading
         # Its fitted deaths sum to the observed ones, or to half a death if there are none.
-        movement, (deaths, exposure) = np.exp(np.outer(loading, walk.period)), counts(data)
+        movement = np.exp(np.outer(loading, walk.period))
+        deaths, exposure = counts(data)
         if data.has_counts:
             level = np.log(deaths.sum(axis=1).clip(0.5) / np.vecdot(exposure, movement))
         else:
@@ -80,7 +77,8 @@ class TwoStageLeeCarter(MortalityModel):
                 "the neighbouring ages.",
             )
 
-        total, centre = loading.sum() or 1.0, walk.period.mean()
+        total = loading.sum() or 1.0
+        centre = walk.period.mean()
         variables = {
             "age_level": ("age", level + loading * centre),
             "loading": ("age", loading / total),
@@ -116,7 +114,8 @@ class TwoStageLeeCarter(MortalityModel):
         return log_rates
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
-        found, ahead = estimates_of(fit), np.arange(1, horizon + 1)
+        found = estimates_of(fit)
+        ahead = np.arange(1, horizon + 1)
         mean = self.fitted_log_rates(fit)[:, -1:] + np.outer(found["loading"], found["drift"] * ahead)
         of_index = np.polyval(
             np.square([found["drift_sd"], found["step_sd"], found["last_period_sd"]]), ahead
@@ -125,16 +124,15 @@ class TwoStageLeeCarter(MortalityModel):
         return Marginals(mean[None], sd)
 
     @abstractmethod
-    def _stages(self, data: MortalityData, cells: Cells) -> Stages:
-        """The estimates from the sound ages, in the years for which any of them has data."""
+    def _stages(self, data: MortalityData, cells: Any) -> Stages:
+        """The estimates from the sound ages, in the years for which any has data. `cells` picks those."""
 
-    def _sound_ages(self, data: MortalityData) -> NDArray[np.bool_]:
+    def _sound_ages(self, data: MortalityData) -> np.ndarray:
         """The ages with enough deaths to have a loading of their own."""
         sound = (data.rates.values > 0).sum(axis=1) >= self.min_years
         return sound & (counts(data)[0].sum(axis=1) >= _FEWEST_DEATHS) if data.has_counts else sound
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
 class LeeCarterPoisson(TwoStageLeeCarter):
     """Lee and Carter's model, fitted to the deaths by Poisson maximum likelihood.
 
@@ -162,16 +160,21 @@ class LeeCarterPoisson(TwoStageLeeCarter):
     projected lifetables. Insurance: Mathematics and Economics 31.
     """
 
-    def _stages(self, data: MortalityData, cells: Cells) -> Stages:
-        deaths, exposure = counts(data)[:, *cells]  # type: ignore[index]
-        first = by_poisson(deaths, exposure)
+    def _stages(self, data: MortalityData, cells: Any) -> Stages:
+        deaths, exposure = counts(data)[:, *cells]
+
+        def linearised(log_rates: Array) -> tuple[Array, Array]:
+            expected = exposure * np.exp(log_rates * (exposure > 0))
+            return deaths - expected, expected
+
+        first = decompose(np.log((deaths + 0.5) / np.where(exposure, exposure, np.nan)), linearised)
         notes = overdispersion_notes(
             self.name, deaths, exposure * np.exp(first.log_rates), "LC allows for that."
         )
         return first, classical_walk(data, cells, first.period), 0 * first.level, notes
 
 
-def classical_walk(data: MortalityData, cells: Cells, period: Array) -> Walk:
+def classical_walk(data: MortalityData, cells: Any, period: Array) -> Walk:
     """The textbook estimates, which take the index as exact."""
     years = data.years[cells[1][0]]
     gaps, steps, span = np.diff(years), np.diff(period), np.ptp(years)

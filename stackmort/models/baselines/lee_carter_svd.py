@@ -1,21 +1,18 @@
 """Lee-Carter on crude log rates, with the Poisson noise kept out of its intervals."""
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stackmort.arrays import Array
 from stackmort.core.counts import counts
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.words import runs
-from stackmort.models.baselines.crude import crude_log_rates, crude_variance
-from stackmort.models.baselines.decomposition import Decomposition, by_least_squares
-from stackmort.models.baselines.lee_carter import Cells, Stages, TwoStageLeeCarter, Walk, classical_walk
-from stackmort.models.baselines.walk_filter import filter_walks
+from stackmort.models.baselines.crude import crude_log_rates, crude_variance, filter_walks
+from stackmort.models.baselines.decomposition import Decomposition, decompose
+from stackmort.models.baselines.lee_carter import Stages, TwoStageLeeCarter, Walk, classical_walk
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
 class LeeCarterSVD(TwoStageLeeCarter):
     """Lee and Carter's model, fitted to crude log rates by singular value decomposition.
 
@@ -51,29 +48,28 @@ class LeeCarterSVD(TwoStageLeeCarter):
 
     needs_counts = False
 
-    def _stages(self, data: MortalityData, cells: Cells) -> Stages:
-        log_rates, exposure = crude_log_rates(data)[cells], counts(data)[1][cells]
-        first, notes = by_least_squares(log_rates), []
-
-        def poisson() -> Array:
-            """The variance of each crude log rate. It is zero where there are no counts."""
-            return np.where(exposure, crude_variance(exposure * np.exp(first.log_rates)), 0)
-
+    def _stages(self, data: MortalityData, cells: Any) -> Stages:
+        log_rates = crude_log_rates(data)[cells]
+        exposure = counts(data)[1][cells]
+        known, notes = np.isfinite(log_rates), []
+        first = decompose(log_rates, lambda fitted: (np.nan_to_num(log_rates - fitted), known))
+        poisson = crude_variance(exposure * np.exp(first.log_rates))
         # About the largest singular value that a table of pure Poisson noise would have.
-        by_chance = np.sqrt(poisson().sum(axis=0).mean()) + np.sqrt(poisson().sum(axis=1).max())
+        by_chance = np.sqrt(poisson.sum(axis=0).mean()) + np.sqrt(poisson.sum(axis=1).max())
         if (
             is_noise := np.linalg.norm(np.outer(first.loading, first.period - first.period.mean()))
             < by_chance
         ):
             level = np.nanmean(log_rates, axis=1)
             first = Decomposition(level, np.ones(level.size), np.nanmean(log_rates.T - level, axis=1))
+            poisson = crude_variance(exposure * np.exp(first.log_rates))
             notes.append(
                 f"No pattern of change over age stands out from the Poisson noise, so {self.name} gave "
                 "every age the same trend, and smoothed it."
             )
-        walk, known = classical_walk(data, cells, first.period), np.isfinite(log_rates).sum(axis=1)
-        variance = np.nansum((log_rates - first.log_rates) ** 2, axis=1) / (known - 2)
-        noise_sd = np.sqrt((variance - poisson().sum(axis=1) / known).clip(0))
+        walk = classical_walk(data, cells, first.period)
+        variance = np.nansum((log_rates - first.log_rates) ** 2, axis=1) / (known.sum(axis=1) - 2)
+        noise_sd = np.sqrt((variance - poisson.mean(axis=1, where=known)).clip(0))
 
         if not data.has_counts:
             notes.append(
@@ -88,10 +84,12 @@ class LeeCarterSVD(TwoStageLeeCarter):
                 "no such bias."
             )
         squares, used = first.loading**2, cells[1][0]
-        errors = squares @ poisson() / (squares @ (exposure > 0)) ** 2
+        errors = squares @ poisson / (squares @ known) ** 2
         # The filter's prior on the steps is on the scale of a log rate.
-        unit, (period, noise) = np.sqrt(squares.mean()), np.full((2, 1, data.years.size), np.nan)
-        period[0, used], noise[0, used] = unit * first.period, unit**2 * errors
+        unit = np.sqrt(squares.mean())
+        period, noise = np.full((2, 1, data.years.size), np.nan)
+        period[0, used] = unit * first.period
+        noise[0, used] = unit**2 * errors
         filtered = Walk(*(part[0] / unit for part in filter_walks(period, noise, (0, 1))[:5]))
         # The central forecast stays the classical one, which starts from the last index and its error.
         gap, span, step_sd = data.years.size - 1 - used[-1], np.ptp(used), filtered.step_sd
@@ -100,7 +98,7 @@ class LeeCarterSVD(TwoStageLeeCarter):
         walk = filtered if is_noise else Walk(walk.period, last_sd, walk.drift, drift_sd, step_sd)
         return first, walk, noise_sd, tuple(notes)
 
-    def _sound_ages(self, data: MortalityData) -> NDArray[np.bool_]:
+    def _sound_ages(self, data: MortalityData) -> np.ndarray:
         # The logs of smaller counts are mostly noise, and that noise would become the first singular vector.
         rates = data.rates.values
         are_large = (

@@ -13,8 +13,7 @@ from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
 from stackmort.core.point import estimates_of, point_fit
 from stackmort.data.mortality_data import MortalityData
-from stackmort.models.baselines.crude import noisy_log_rates
-from stackmort.models.baselines.walk_filter import Walks, filter_walks
+from stackmort.models.baselines.crude import Walks, filter_walks, noisy_log_rates
 
 # Wide enough to leave a real trend alone; it holds back an age with only a few deaths.
 _DRIFT_PRIOR = (-0.01, 0.03)
@@ -71,17 +70,16 @@ class RandomWalk(MortalityModel):
                 for size, rows, suffix in parts
             )
 
-        drift_error, slope = drift_sd * shared("trend", "drift", 1), covariance / drift_sd**2
+        drift_error = drift_sd * shared("trend", "drift", 1)
+        slope = covariance / drift_sd**2
         # What the drift leaves of the error in the last rate is the population's own Poisson noise.
         noise = sum(size * rng.standard_normal((draws, rows, 1)) for size, rows, _ in parts)
         start = last + slope * drift_error + np.sqrt((last_sd**2 - slope * covariance).clip(0)) * noise
         return start + (drift + drift_error + step_sd * shared("walk", "period", horizon, 2)).cumsum(axis=2)
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
-        (last, last_sd, drift, drift_sd, step_sd, covariance), ahead = (
-            _columns(fit),
-            np.arange(1, horizon + 1),
-        )
+        last, last_sd, drift, drift_sd, step_sd, covariance = _columns(fit)
+        ahead = np.arange(1, horizon + 1)
         variance = last_sd**2 + (step_sd**2 + 2 * covariance) * ahead + (drift_sd * ahead) ** 2
         return Marginals((last + drift * ahead)[None], np.sqrt(variance))
 
@@ -95,7 +93,8 @@ def _columns(fit: Fit) -> list[Array]:
 def _correlation(detrended: Array, noise: Array, step_sd: Array) -> float:
     """The correlation between ages' steps. Poisson noise is independent, so it adds to no covariance."""
     years = np.flatnonzero(np.isfinite(detrended).any(axis=0))
-    steps, noise = np.diff(detrended[:, years]), noise[:, years]
+    steps = np.diff(detrended[:, years])
+    noise = noise[:, years]
     real = np.outer(step_sd, np.sqrt(np.diff(years)))
     weighted = np.where(
         np.isnan(steps), 0, np.array([steps, real]) * real / (real**2 + noise[:, 1:] + noise[:, :-1])

@@ -38,13 +38,12 @@ def log_rate_tables(populations: Populations, trend: Trend) -> tuple[Array, Arra
     A cell with enough deaths is log((deaths + 1/2) / exposure), which is unbiased. A thin one is drawn
     towards the `trend` as scaled to the cells about it, and an empty one is that alone.
     """
-    deaths, exposure, pilot = (
-        populations.deaths,
-        populations.exposure,
-        np.exp(trend.log_rates(populations.years)),
-    )
+    deaths = populations.deaths
+    exposure = populations.exposure
+    pilot = np.exp(trend.log_rates(populations.years))
     for age_length, year_length, prior in ((np.inf, np.inf, 1), (8, np.inf, 10), (np.inf, 2, 50), (2, 4, 20)):
-        by_age, by_year = nearness(populations.middles, age_length), nearness(populations.years, year_length)
+        by_age = nearness(populations.middles, age_length)
+        by_year = nearness(populations.years, year_length)
         pilot = pilot * (by_age @ deaths @ by_year + prior) / (by_age @ (pilot * exposure) @ by_year + prior)
     expected = pilot * exposure
     total = expected.clip(_ENOUGH_DEATHS)
@@ -72,7 +71,8 @@ def common_table(tables: Array, weights: Array) -> Array:
     `weights` is by (population, age).
     """
     known, levels, unit = np.isfinite(tables[:, 0]), np.nanmean(tables, axis=2), np.eye(tables.shape[2])
-    shares, weights = known / known.sum(axis=1, keepdims=True), weights / weights.sum(axis=0)
+    shares = known / known.sum(axis=1, keepdims=True)
+    weights = weights / weights.sum(axis=0)
     sums = np.einsum("pa,pay->ay", weights, np.nan_to_num(tables - levels[..., None]))
     # The normal equations leave a constant free, which the small ridge sets.
     normal = np.tensordot(weights.T, known[:, :, None] * (unit - shares[:, None]), 1) + 1e-9 * unit

@@ -83,8 +83,9 @@ class DeepLC(PanelModel):
 
     @classmethod
     def migrate(cls, options: dict[str, Any]) -> dict[str, Any]:
-        retired = ("layers", "activation", "skip")
-        return {name: value for name, value in super().migrate(options).items() if name not in retired}
+        for retired in ("layers", "activation", "skip"):
+            options.pop(retired, None)
+        return super().migrate(options)
 
     def check(self, data: MortalityData) -> None:
         require_torch(self.name)
@@ -110,7 +111,8 @@ class DeepLC(PanelModel):
     ) -> tuple[xr.Dataset, Diagnostics]:
         learned, trend, surfaces, embeddings, figures = common
         # The networks run on for some years after those that they learned from.
-        years, ahead = population.years.size, surfaces.shape[-1] - learned.years.size
+        years = population.years.size
+        ahead = surfaces.shape[-1] - learned.years.size
         columns = population.years[0] - learned.years[0] + np.arange(years + ahead)
         tables = continued(surfaces[learned.like(population, key)], trend.drift, columns)
         table = tables[0] if key else np.tensordot(blend(population, tables[..., :years]), tables, 1)
@@ -150,7 +152,8 @@ class DeepLC(PanelModel):
 def continued(log_rates: Array, drift: Array, columns: np.ndarray) -> Array:
     """Columns of an (..., age, year) table, which may lie before its first year or after its last."""
     last = log_rates.shape[-1] - 1
-    before, after = np.minimum(columns, 0), np.maximum(columns - last, 0)
+    before = np.minimum(columns, 0)
+    after = np.maximum(columns - last, 0)
     own_slope = (log_rates[..., -1] - log_rates[..., -6]) / 5 - drift
     fading = _SLOPE_PERSISTENCE * (1 - _SLOPE_PERSISTENCE**after) / (1 - _SLOPE_PERSISTENCE)
     return (
@@ -167,7 +170,8 @@ def blend(population: Populations, candidates: Array) -> Array:
     """
     from scipy.optimize import nnls
 
-    deaths, average = population.deaths[0], candidates.mean(axis=0)
+    deaths = population.deaths[0]
+    average = candidates.mean(axis=0)
     expected = population.exposure[0] * np.exp(average)
     expected *= (deaths.sum() + 1) / (expected.sum() + 1)
     # This is the log of the ratio for large counts, and linear in the deaths for small ones.

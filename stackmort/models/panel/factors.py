@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stackmort.arrays import Array
@@ -38,27 +39,30 @@ class GroupedModel(PanelModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        labels = tuple(self.group_by) if isinstance(self.group_by, tuple | list) else (self.group_by,)
+        labels = tuple(np.ravel(self.group_by).tolist())
         for label in labels:
             require_choice("A label in group_by", label, ("region", "country", "sex"))
         object.__setattr__(self, "group_by", labels)
 
     @classmethod
     def migrate(cls, options: dict[str, Any]) -> dict[str, Any]:
-        return {name: value for name, value in super().migrate(options).items() if name != "method"}
+        options.pop("method", None)
+        return super().migrate(options)
 
     @abstractmethod
     def _paths(self, table: Array, years: np.ndarray, group: Factors, drift: Array) -> Paths:
         """One population's terms, given its group's in the same years."""
 
     def learn(self, populations: Populations, seed: int) -> Any:
-        countries, sexes = zip(*populations.keys, strict=True)
-        labels = {"region": populations.regions, "country": countries, "sex": sexes}
-        chosen = [[""] * len(sexes), *map(labels.get, self.group_by)]
-        groups, trend = np.unique(chosen, axis=1, return_inverse=True)[1].ravel(), common_trend(populations)  # type: ignore[call-overload]
+        labels = pd.DataFrame(populations.keys, columns=["country", "sex"]).assign(
+            region=populations.regions, world=""
+        )
+        groups = labels.groupby(["world", *self.group_by]).ngroup().to_numpy()
+        trend = common_trend(populations)
         tables, expected = log_rate_tables(populations, trend)
         yearly = expected.sum(axis=2) / populations.known_years.sum(axis=1, keepdims=True) + 0.01
-        weights, terms = yearly / (1 + yearly / DISPERSION), getattr(self, "terms", 1)
+        weights = yearly / (1 + yearly / DISPERSION)
+        terms = getattr(self, "terms", 1)
         factors = {
             n: by_svd(common_table(tables[groups == n], weights[groups == n]), terms) for n in set(groups)
         }
@@ -68,7 +72,8 @@ class GroupedModel(PanelModel):
         self, common: Any, population: Populations, key: Key | None
     ) -> tuple[xr.Dataset, Diagnostics]:
         learned, trend, groups, factors = common
-        ((table,), (expected,)), years = log_rate_tables(population, trend), population.years
+        (table,), (expected,) = log_rate_tables(population, trend)
+        years = population.years
         walks = {n: factors[n].walked(learned.years, years) for n in groups[learned.like(population, key)]}
         # A new population joins the group whose rates have been nearest to its own.
         group = min(walks, key=lambda n: np.nansum(expected * (table - walks[n][0].log_rates) ** 2))
@@ -138,12 +143,14 @@ class ACF(GroupedModel):
         if self.own == "none":
             return group, drift, np.ones(1)
         seen = by_svd(table - group.loadings.T @ group.indexes, 1)
-        (own, own_drift), (index,), kept = seen.walked(years, years), seen.indexes, 1.0
+        own, own_drift = seen.walked(years, years)
+        index, kept = seen.indexes[0], 1.0
         if self.own == "ar1":
             before, after = np.nan_to_num([index[:-1] + 0 * index[1:], index[1:]])
             kept = np.clip(before @ after / max(before @ before, 1e-12), 0, _MOST_PERSISTENCE)
             last = np.flatnonzero(np.isfinite(index))[-1]
-            own.indexes[0, last:], own_drift[0] = index[last] * kept ** np.arange(years.size - last), 0
+            own.indexes[0, last:] = index[last] * kept ** np.arange(years.size - last)
+            own_drift[0] = 0
         both = Factors(own.level, np.r_[group.loadings, own.loadings], np.r_[group.indexes, own.indexes])
         return both, np.r_[drift, own_drift], np.r_[1, kept]
 

@@ -29,19 +29,19 @@ def correct(population: Populations, log_rates: Array, *, stranger: bool) -> tup
     It returns the correction in the fitted years. Then come, by age in the last of them: the level, its
     standard deviation, the drift, and the effect of the cohort that has that age.
     """
-    ages, time = population.middles, population.years - population.years[-1]
+    ages = population.middles
+    time = population.years - population.years[-1]
     used = np.flatnonzero(population.known_years[0])[-max(3, MOST_CELLS // ages.size) :]
     size, single, then = np.interp(ages, [35, 55], [2, 1]), population.widths == 1, time[used]
     sizes = np.outer(size, size)
-    smooth, local = (
-        sizes * age_correlation(ages, 0.3, 12),
-        sizes * (np.eye(ages.size) + age_correlation(ages, 0, 4)),
-    )
+    smooth = sizes * age_correlation(ages, 0.3, 12)
+    local = sizes * (np.eye(ages.size) + age_correlation(ages, 0, 4))
     level = LEVEL[stranger] ** 2 * age_correlation(ages, 0.5, 25) + AGE_OWN[stranger] ** 2 * local
 
     def with_cells(year: int) -> Array:
         """Covariances by (part, age, cell) of a year's parts: all that lasts, the cohorts, and the shock."""
-        since, walked = then - year, np.minimum(year, then) - then[0] + 5
+        since = then - year
+        walked = np.minimum(year, then) - then[0] + 5
         moved = DRIFT[stranger] ** 2 * year * then + WALK**2 * walked.clip(0)
         likeness = np.exp(np.log(COHORT_LIKENESS) * abs(np.add.outer(ages[:, None] - ages, since)))
         # An age group has no cohort effect.
@@ -67,7 +67,8 @@ def correct(population: Populations, log_rates: Array, *, stranger: bool) -> tup
 
 def carried(level: Array, drift: Array, cohort_effect: Array, widths: Array, horizon: int) -> Array:
     """The correction by (age, year) after the data. The drift fades, and a cohort keeps its effect."""
-    ahead, single = np.arange(1, horizon + 1), widths == 1
+    ahead = np.arange(1, horizon + 1)
+    single = widths == 1
     source = np.arange(level.size)[:, None] - ahead
     # Cohorts not yet seen resemble the youngest one less and less.
     cohorts = cohort_effect[np.maximum(source, 0)] * COHORT_LIKENESS ** np.maximum(-source, 0)
@@ -81,7 +82,8 @@ def _laplace(covariance: Array, deaths: Array, expected: Array) -> tuple[Array, 
     mode = np.log(overall * (deaths + 20) / (overall * expected + 20))
     for _ in range(50):
         mean = expected * np.exp(mode)
-        root, target = np.sqrt(mean), mean * mode + deaths - mean
+        root = np.sqrt(mean)
+        target = mean * mode + deaths - mean
         factor = cholesky(np.outer(root, root) * covariance + np.eye(root.size), lower=True)
         pull = target - root * cho_solve((factor, True), root * (covariance @ target))
         step = np.where(expected > 0, covariance @ pull - mode, 0)

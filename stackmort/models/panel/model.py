@@ -74,7 +74,6 @@ class PanelModel(MortalityModel):
         `key` is the population's among those learned from, or None for a new one. The estimates hold all
         that `project` needs, and ``log_rate`` by (age, year) in the population's own years. They may hold
         ``start_sd`` and ``drift_sd``, the sampling errors by age of the last log rate and of its slope.
-        Names that end in ``_error_sd`` are kept for the intervals.
         """
 
     @abstractmethod
@@ -147,8 +146,8 @@ class _Learned:
     """What a model finds in some populations, and the errors of a trial without their last years."""
 
     def __init__(self, model: PanelModel, populations: Populations, seed: int) -> None:
-        self._model, self._seed, self._count, held_out = model, seed, len(populations.keys), []
-        years = populations.years
+        self._model, self._seed, self._count = model, seed, len(populations.keys)
+        years, held_out = populations.years, []
         self._earlier = populations.within(
             years < spread.first_held_out(years[populations.known_years.any(axis=0)])
         )
@@ -163,6 +162,10 @@ class _Learned:
         population = Populations.alone(data)
         estimates, verdict = self._describe(self._common, population, key)
         errors = spread.error_variables(*self._pooled, self._errors(population, key))
+        if taken := errors.keys() & estimates.keys():
+            raise FitError(
+                f"{self._model.name}.describe uses the name {min(taken)}, which is taken. Rename it."
+            )
         figures = {"populations": self._count, "in_panel": float(key is not None), **verdict.figures}
         verdict = replace(verdict, figures=figures, notes=verdict.notes + notes)
         return point_fit(self._model, data, {**estimates, **errors}, verdict, self._seed)
@@ -204,10 +207,8 @@ def _own_forecast(
     model: PanelModel, found: Any, population: Populations, ahead: np.ndarray
 ) -> tuple[Array, ...]:
     """By (age, year `ahead`): what `project` gives, checked; and the errors of its start and drift."""
-    median, shape = (
-        np.asarray(model.project(found, population, ahead.size)),
-        (population.ages.size, ahead.size),
-    )
+    median = np.asarray(model.project(found, population, ahead.size))
+    shape = (population.ages.size, ahead.size)
     if median.shape != shape or not np.isfinite(median).all():
         raise FitError(
             f"{model.name}.project must return finite log rates of the shape (age, year) = {shape}, but it "

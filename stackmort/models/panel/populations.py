@@ -37,12 +37,14 @@ class Populations:
     @classmethod
     def of(cls, by_key: Mapping[Key, MortalityData], regions: Mapping[str, str], like: MortalityData) -> Self:
         """Gather populations, with their ages summed into the intervals of `like`. See `age_sums`."""
-        keys, every = tuple(sorted(by_key)), np.hstack([data.years for data in by_key.values()])
+        keys = tuple(sorted(by_key))
+        every = np.hstack([data.years for data in by_key.values()])
         years = np.arange(every.min(), every.max() + 1)
         tables = np.zeros((2, len(keys), like.ages.size, years.size))
         for row, key in enumerate(keys):
             data = by_key[key]
-            sums, own = age_sums(data, like), np.array([data.deaths, data.exposure])
+            sums = age_sums(data, like)
+            own = np.array([data.deaths, data.exposure])
             totals = sums @ np.nan_to_num(own)
             tables[:, row][..., data.years - years[0]] = (
                 totals * (totals[1] > 0) * (sums @ np.isnan(own.sum(axis=0)) == 0)
@@ -86,7 +88,8 @@ class Populations:
 
 def age_sums(data: MortalityData, like: MortalityData) -> Array:
     """The matrix that sums the ages of `data` into those of `like`. A row is zero if no sum gives it."""
-    starts, ends = like.ages[:, None], (like.ages + like.age_widths)[:, None]
+    starts = like.ages[:, None]
+    ends = (like.ages + like.age_widths)[:, None]
     data_ends = data.ages + data.age_widths
     exact = (data.ages == starts).any(axis=1) & (data_ends == ends).any(axis=1)
     return ((data.ages >= starts) & (data_ends <= ends) & exact[:, None]).astype(float)

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from stackmort.core.counts import known_years
+from stackmort.core.counts import counts, known_years
 from stackmort.core.options import Options
 from stackmort.core.screening import screen
 from stackmort.data.ages import age_label
@@ -34,13 +34,7 @@ class ReferencePanel(Options):
                 f"A reference needs deaths and exposures, and {' '.join(lacking[0])} has rates alone. "
                 "Leave it out with panel.sel(country=...)."
             )
-        whole = sorted(panel.items())
-        tables = (
-            table
-            for _, one in whole
-            for table in (one.ages, one.age_widths, one.years, one.deaths, one.exposure)
-        )
-        name = fingerprint(*tables, labels=(sorted(panel), sorted(panel.regions.items())))
+        name = fingerprint(*map(counts, panel.values()), labels=(dict(panel), dict(panel.regions)))
         reference = cls(name, repr(panel).strip("<>"))
         object.__setattr__(reference, "panel", panel)
         return reference
@@ -64,7 +58,8 @@ class ReferencePanel(Options):
                 "--ages, or give a reference that has it."
             )
         known = known_years(data)
-        first, origin = min(data.years[0], known[-1] - HISTORY + 1), known[-1]
+        first = min(data.years[0], known[-1] - HISTORY + 1)
+        origin = known[-1]
         for key, other in suited.items():
             # Shocks are sought among the years that are used, so that no later one has a say.
             if exclude_shocks and first <= other.years[-1] and other.years[0] <= origin:

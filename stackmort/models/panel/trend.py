@@ -33,7 +33,8 @@ def common_trend(populations: Populations) -> Trend:
     The drift is measured within each population, so that one which joins late does not bend it.
     """
     deaths, exposure, ages = populations.deaths, populations.exposure, populations.middles
-    time, totals = populations.years - populations.years[-1], deaths.sum(axis=2)
+    time = populations.years - populations.years[-1]
+    totals = deaths.sum(axis=2)
     weight = 1 / (1 + totals / (DISPERSION * populations.known_years.sum(axis=1, keepdims=True)))
     near, drift = nearness(ages, 3), np.zeros(ages.size)
     centre, spread = np.take(_DRIFT_PRIOR, ages >= 100, axis=0).T

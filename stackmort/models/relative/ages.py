@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import expit, log_expit, logit
 
 from stackmort.arrays import Array
@@ -58,17 +57,15 @@ def with_older_ages(scheme: MortalityData, nation: MortalityData) -> MortalityDa
     if (end := _end(scheme)) >= _end(nation):
         return scheme
     ages = np.r_[scheme.ages, int(end), nation.ages[nation.ages > end]]
-    deaths, exposure, widths = (
-        scheme.deaths.reindex(age=ages),
-        scheme.exposure.reindex(age=ages),
-        np.diff(ages, append=_end(nation)),
-    )
+    deaths = scheme.deaths.reindex(age=ages)
+    exposure = scheme.exposure.reindex(age=ages)
+    widths = np.diff(ages, append=_end(nation))
     return MortalityData(
         deaths, exposure, age_width=widths, name=scheme.name, sex=scheme.sex, notes=scheme.notes
     )
 
 
-def outside(scheme: MortalityData, nation: MortalityData) -> NDArray[np.bool_]:
+def outside(scheme: MortalityData, nation: MortalityData) -> np.ndarray:
     """Which of the scheme's intervals the nation has no part of."""
     return (scheme.ages + scheme.age_widths <= nation.ages[0]) | (scheme.ages >= _end(nation))
 
@@ -77,7 +74,7 @@ def _end(data: MortalityData) -> float:
     return data.ages[-1] + data.age_widths[-1]
 
 
-def _interval_of(data: MortalityData) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+def _interval_of(data: MortalityData) -> tuple[np.ndarray, np.ndarray]:
     """The nearest interval to each single age, and whether the age is in it."""
     return np.digitize(_SINGLE, data.ages[1:]), (data.ages[0] <= _SINGLE) & (_end(data) > _SINGLE)
 
@@ -85,11 +82,10 @@ def _interval_of(data: MortalityData) -> tuple[NDArray[np.int64], NDArray[np.boo
 def _single_curve(nation: MortalityData, log_rates: Array) -> Array:
     """Log rates at all single ages: interpolated, then logistic at old ages, and else of a typical shape."""
     closed = np.isfinite(nation.age_widths) | (nation.ages.size == 1)
-    middles, log_rates = (
-        (nation.ages + np.nan_to_num(nation.age_widths, posinf=10) / 2)[closed],
-        log_rates[closed],
-    )
-    excess, last = log_rates - np.interp(middles, _MIDDLES, _TYPICAL), middles[-1]
+    middles = (nation.ages + np.nan_to_num(nation.age_widths, posinf=10) / 2)[closed]
+    log_rates = log_rates[closed]
+    excess = log_rates - np.interp(middles, _MIDDLES, _TYPICAL)
+    last = middles[-1]
     # The ends are means of five years of age, since one age's rate can be far from its neighbours'.
     young, old, oldest = middles < middles[0] + 5, middles > last - 5, middles > last - 16
     curve = _TYPICAL + np.interp(_MIDDLES, middles, excess, excess[young].mean(), excess[old].mean())

@@ -65,7 +65,8 @@ def infer(experience: Experience, prior: Prior) -> Modes:
         [*prior.over_age_and_time(knots, years), epidemic, last.T @ last], ((0, 0), (0, lag), (0, lag))
     )
 
-    modes, curves = [], np.full((years, knots.size), np.log((deaths.sum() + 1) / (expected.sum() + 1)))
+    modes = []
+    curves = np.full((years, knots.size), np.log((deaths.sum() + 1) / (expected.sum() + 1)))
     for choice in product(*map(dict.items, [*SCALES, _UNSEEN_SHOCKS if lag else {0.0: 1.0}])):
         checkpoint()
         scales, chances = np.transpose(choice)
@@ -93,7 +94,8 @@ def find_mode(experience: Experience, covariance: Array, noise: float, curves: A
     deaths, expected, _, basis, *_ = experience
     prior, cross = np.vsplit(covariance[:, : curves.size], [curves.size])
     # The negative binomial integrates each cell's own noise out.
-    known, dispersion = expected > 0, 1 / np.expm1(noise**2)
+    known = expected > 0
+    dispersion = 1 / np.expm1(noise**2)
     for _ in range(_MOST_STEPS):
         mean = expected * np.exp(curves @ basis.T)
         damping = 1 / (1 + mean / dispersion)

@@ -37,6 +37,7 @@ class RelativeModel(options.ComparedByContent, Wrapper):
     min_years = 1
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if isinstance(self.reference, dict):  # as a saved fit has it
             object.__setattr__(self, "reference", Panel(self.reference))
         if not isinstance(self.reference, MortalityData | Panel | None):
@@ -63,7 +64,8 @@ class RelativeModel(options.ComparedByContent, Wrapper):
 
     def adapted_to(self, purpose: Purpose) -> Self:
         # The nation is another population than the scheme.
-        adapted, origin = super().adapted_to(replace(purpose, population=None)), purpose.origin
+        adapted = super().adapted_to(replace(purpose, population=None))
+        origin = purpose.origin
         if origin is None or self.reference is None:
             return adapted
         if all(data.years[0] > origin for data in self._references().values()):
@@ -79,7 +81,8 @@ class RelativeModel(options.ComparedByContent, Wrapper):
         model = replace(self, reference=panel.total()) if are_regions else self
         matches, left_out = suitable(panel, self.name, model._checked)
         # The nations are fitted together, so they get one window, which suits every scheme.
-        schemes, used = [panel[key] for key in matches], list(dict.fromkeys(matches.values()))
+        schemes = [panel[key] for key in matches]
+        used = list(dict.fromkeys(matches.values()))
         national, windows = zip(*(model._window(match, schemes) for match in used), strict=True)
         nations = fit_panel_quietly(national[0], Panel(dict(zip(used, windows, strict=True))), seed)
         for key in [key for key in matches if matches[key] in nations.left_out]:
@@ -115,7 +118,8 @@ class RelativeModel(options.ComparedByContent, Wrapper):
 
     def _match(self, key: Key) -> Key:
         """The reference for a population. Its sex may be an empty string."""
-        keys, (country, sex) = list(self._references()), key
+        keys = list(self._references())
+        country, sex = key
         if len(keys) == 1 and not {sex, keys[0][1]} >= {"male", "female"}:
             return keys[0]
         matches = [one for one in keys if one[1] == (sex or "total")]

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from stackmort.arrays import Array
 from stackmort.core.counts import known_years
@@ -66,7 +65,7 @@ class Baseline(NamedTuple):
     #: In the nation's years after the scheme's.
     later: Array
     #: Which of the scheme's years can be compared with the nation's.
-    compared: NDArray[np.bool_]
+    compared: np.ndarray
     age_weights: Array
     #: The covariance of the errors, for the scheme's years after the nation's.
     unseen: Array

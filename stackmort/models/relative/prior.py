@@ -44,7 +44,8 @@ class Prior(NamedTuple):
         """
         # By (curve, year or part of the state, year): the effect of that curve's value in a year.
         effects = np.zeros((5, years + 3, years))
-        effects[0, :years, -1], effects[:3, years:, -1] = 1, np.eye(3)
+        effects[0, :years, -1] = 1
+        effects[:3, years:, -1] = np.eye(3)
         effects[1:4, :years] = np.tri(years) - 1  # a year's level lacks the steps that came after it
         effects[4] = np.eye(years + 3, years)
         memory = np.power.outer([0, *self.persistences, 0, 0], toeplitz(range(years)))

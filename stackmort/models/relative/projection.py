@@ -44,7 +44,8 @@ class RatioProjection(NamedTuple):
     def moments(self, horizon: int) -> tuple[Array, Array]:
         """The mean and variance by (scales, age, year), if the unreported years turn out as forecast."""
         shift, *_, couple = self._ties(horizon)
-        reach, noise = self._reach(horizon), self.noise[:, None, None] ** 2
+        reach = self._reach(horizon)
+        noise = self.noise[:, None, None] ** 2
         variance = np.einsum("iay,sij,jay->say", reach, self.covariance, reach, optimize=True)
         for *_, covariance, scale, course in self._chances(horizon):
             by_age = np.vecdot(self.basis @ covariance, self.basis)
@@ -59,7 +60,8 @@ class RatioProjection(NamedTuple):
 
     def add_futures(self, log_rates: Array, errors: Array, rng: np.random.Generator) -> None:
         """Add a future of the log ratio to each of some `log_rates` (draw, age, year), given its `errors`."""
-        (draws, _, horizon), knots = log_rates.shape, len(self.walk)
+        draws, _, horizon = log_rates.shape
+        knots = len(self.walk)
         chosen = self.weights.cumsum()[:-1].searchsorted(
             shared_uniform(rng, "trend", "ratio scales", (draws,))
         )
@@ -77,8 +79,12 @@ class RatioProjection(NamedTuple):
             path += scale[chosen, None, None] * root(covariance) @ np.tensordot(numbers, course, (1, 1))
         log_rates += self.basis @ path
 
-        noise, (shift, *_, couple) = self.noise[chosen, None, None], self._ties(horizon)
-        log_rates += rng.normal(-(noise**2) / 2, noise, log_rates.shape)
+        noise = self.noise[chosen, None, None]
+        shift, *_, couple = self._ties(horizon)
+        own = rng.standard_normal(log_rates.shape)
+        own -= noise / 2  # which gives each cell's factor a mean of one
+        own *= noise
+        log_rates += own
         log_rates += shift
         if couple.any():
             log_rates += couple * shared_normal(rng, "couple", "ratio tie", (draws, 1, 1))
@@ -107,7 +113,8 @@ class RatioProjection(NamedTuple):
 
 def project(modes: Modes, experience: Experience) -> RatioProjection:
     """The future of a ratio that has these posteriors."""
-    size, (_, trend, drift, *others) = 3 * experience.knots.size, LEARNED.over_age(experience.knots)
+    size = 3 * experience.knots.size
+    _, trend, drift, *others = LEARNED.over_age(experience.knots)
     mean, joint = modes.mean, modes.covariance
     response = joint[:, :size, size:] @ np.linalg.pinv(joint[:, size:, size:], hermitian=True)
     return RatioProjection(

@@ -34,7 +34,8 @@ def relate(model: MortalityModel, nation: Fit, data: MortalityData, seed: int) -
             "Give a reference that covers some of them."
         )
     first = min(int(used.any(axis=0).argmax()), scheme.years.size - len(baseline.unseen))
-    expected, (knots, basis) = np.nan_to_num(exposure * np.exp(baseline.log_rates)), spline(ages.places)
+    expected = np.nan_to_num(exposure * np.exp(baseline.log_rates))
+    knots, basis = spline(ages.places)
     shocked = np.isin(scheme.years, nation.shocks)
     # A scheme with fewer than two calm years has no trend to protect, and needs the others for its level.
     shocked = shocked[first:] * model.exclude_shocks * (used[:, ~shocked].any(axis=0).sum() >= 2)
@@ -74,7 +75,8 @@ def relate(model: MortalityModel, nation: Fit, data: MortalityData, seed: int) -
 
 def _notes(data: MortalityData, nation: MortalityData, baseline: Baseline) -> Iterator[str]:
     """Where the scheme's years and ages are not the nation's."""
-    last, national_last = data.years[-1], nation.years[-1]
+    last = data.years[-1]
+    national_last = nation.years[-1]
     if data.sex in ("male", "female") and nation.sex == "total":
         yield f"The scheme is {data.sex}, and is compared with both sexes of the nation together."
     if later := nation.years[nation.years > last].tolist():

@@ -109,7 +109,8 @@ class StateSpace(MortalityModel):
 
     def check(self, data: MortalityData) -> None:
         super().check(data)
-        factors, years = self.factor_count, known_years(data).size
+        factors = self.factor_count
+        years = known_years(data).size
         if data.ages.size < factors or years < 2 * factors + 2:
             raise UnsuitableDataError(
                 f"{self.name} with {factors} factors needs at least {factors} ages and {2 * factors + 2} "

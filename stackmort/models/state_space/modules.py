@@ -62,7 +62,8 @@ def build_module(model: Any, ages: np.ndarray) -> nn.Module:
 def apply_trained(fit: Fit, inputs: Array) -> Array:
     """Rebuild a user's module with the weights and buffers that a fit holds, and apply it to the inputs."""
     with isolated_torch(fit.seed), torch.no_grad():
-        module, saved = build_module(fit.model, fit.data.ages), estimates_of(fit)["emission_state"]
+        module = build_module(fit.model, fit.data.ages)
+        saved = estimates_of(fit)["emission_state"]
         state = list(module.state_dict().values())
         if (size := flatten(state).size) != saved.size:
             raise InputError(

@@ -42,7 +42,8 @@ class Objective:
     """
 
     def __init__(self, model: Any, data: MortalityData) -> None:
-        self.model, self.module = model, build_module(model, data.ages)
+        self.model = model
+        self.module = build_module(model, data.ages)
         self.deaths, self.exposure = tensor(tables := counts(data).mT)
         self.age_gaps = tensor(np.diff(data.ages))
         age_level, inputs = _principal_components(tables, model.factor_count)
@@ -73,14 +74,14 @@ class Objective:
 
         The trends and drifts are Gaussian given the levels, so they are integrated out, exactly.
         """
-        mean, mixing, (share, persistence, dispersion) = (
-            self.levels(),
-            self.unmixing.inverse(),
-            self.dynamics(),
-        )
-        unit, steps = torch.eye(len(mean)).double(), torch.arange(len(mean) - 1)
+        mean = self.levels()
+        mixing = self.unmixing.inverse()
+        share, persistence, dispersion = self.dynamics()
+        unit = torch.eye(len(mean)).double()
+        steps = torch.arange(len(mean) - 1)
         trend = persistence[:, None, None] ** (steps[:, None] - steps).abs()
-        changes, difference = DRIFT_SD**2 + unit[1:, 1:].lerp(trend, share[:, None, None]), unit.diff(dim=0)
+        changes = DRIFT_SD**2 + unit[1:, 1:].lerp(trend, share[:, None, None])
+        difference = unit.diff(dim=0)
         prior = difference.T @ changes.inverse() @ difference + unit[0].diag()
 
         log_rates = self.log_rates(self.inputs)

@@ -16,7 +16,8 @@ def level_posterior(objective: Objective, sd: Array) -> tuple[xr.Dataset, Array]
     A level is reported about its mean and times that scale, which gives its loadings a mean square of one
     and a positive sum.
     """
-    bound, levels = objective.bound(), objective.levels().numpy()
+    bound = objective.bound()
+    levels = objective.levels().numpy()
     slopes = bound.slopes.numpy().mean(axis=1).T
     scale = np.copysign(np.sqrt((slopes**2).mean(axis=0)).clip(1e-12), slopes.sum(axis=0))
     posterior = xr.Dataset(
@@ -45,7 +46,8 @@ def gaussian_posterior(
     `mean` and `covariance` are by factor, of (all levels, all trends, the drift). `step_sds` has a row for
     the levels and one for the trends.
     """
-    years, sd = len(objective.deaths), np.sqrt(covariance.diagonal(0, 1, 2)).T
+    years = len(objective.deaths)
+    sd = np.sqrt(covariance.diagonal(0, 1, 2)).T
     posterior, scale = level_posterior(objective, sd[:years])
     mean, sd, step_sds, last = mean.T * scale, sd * abs(scale), step_sds * abs(scale), [years - 1, -2, -1]
     posterior = posterior.assign(

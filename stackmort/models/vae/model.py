@@ -1,5 +1,6 @@
-"""The options of the variational autoencoder, and its forecasts."""
+"""The variational autoencoder's options, what a fit keeps, and its forecasts, which need no torch."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -17,7 +18,6 @@ from stackmort.core.point import estimates_of, point_fit
 from stackmort.data.mortality_data import MortalityData
 from stackmort.errors import InputError
 from stackmort.models.vae.observations import LogRates
-from stackmort.models.vae.posterior import decode, to_posterior
 from stackmort.models.vae.selection import VAESelection
 from stackmort.runtime.optional import require_torch
 
@@ -115,7 +115,8 @@ class VAELC(MortalityModel):
 
     @classmethod
     def migrate(cls, options: dict[str, Any]) -> dict[str, Any]:
-        return {name: value for name, value in super().migrate(options).items() if name != "linear_path"}
+        options.pop("linear_path", None)
+        return super().migrate(options)
 
     def adapted_to(self, purpose: Purpose) -> Self:
         return replace(self, tolerance=_ROUGH) if purpose.quick else self
@@ -176,7 +177,8 @@ class VAELC(MortalityModel):
         )
 
     def marginals(self, fit: Fit, horizon: int) -> Marginals:
-        found, ahead = estimates_of(fit), np.arange(1, horizon + 1)
+        found = estimates_of(fit)
+        ahead = np.arange(1, horizon + 1)
         sd = np.sqrt(
             np.polyval(np.square([found["drift_sd"], found["step_sd"], found["latent_sd"][-1]]), ahead)
         )
@@ -188,11 +190,10 @@ class VAELC(MortalityModel):
 
     def _error_variables(self, data: MortalityData, seed: int) -> dict[str, Any]:
         """From a trial fit without the last years. If the data are too short for one, of a usual size."""
-        ages, first = (
-            spread.typical_ages(data.ages, data.age_widths),
-            spread.first_held_out(known_years(data)),
-        )
-        earlier, later = data.sel(year=slice(first - 1)), data.sel(year=slice(first, None))
+        ages = spread.typical_ages(data.ages, data.age_widths)
+        first = spread.first_held_out(known_years(data))
+        earlier = data.sel(year=slice(first - 1))
+        later = data.sel(year=slice(first, None))
         is_usable = earlier.observed | (earlier.rates > 0)
         if known_years(earlier).size < self.min_years or not is_usable.any("year").all():
             return spread.error_variables(*spread.calibrate([], ages), None)
@@ -209,3 +210,48 @@ class VAELC(MortalityModel):
                 np.log(np.where(known, later.rates, 1)) - mean, np.where(known, variance, np.inf)
             )
         return spread.error_variables(*spread.calibrate([errors], ages), errors)
+
+
+def decode(found: Mapping[str, Array], latent: Array) -> tuple[Array, Array]:
+    """For values of the latent, of any shape: the log rates by (..., age), and their derivatives."""
+    latent, linear, output = latent[..., None], found["linear_weight"], found["output_weight"]
+    hidden = np.tanh(latent * found["hidden_weight"] + found["hidden_bias"])
+    log_rates = hidden @ output + latent * linear + (found.get("age_level", 0) + found["output_bias"])
+    return log_rates, (1 - hidden**2) * found["hidden_weight"] @ output + linear
+
+
+def to_posterior(
+    learned: Mapping[str, Array], seen: LogRates, years: np.ndarray, *, paper: bool
+) -> dict[str, Any]:
+    """The variables that a forecast needs, for all the `years`. The `paper` takes the drift as known."""
+    drift, step_sd, noise_sd = learned["drift"], learned["step_sd"], learned["noise_sd"]
+    bias = 0 * noise_sd
+    if seen.has_counts and paper:
+        # The paper's noise is that of crude rates. A forecast is of the rates behind them.
+        noise_sd = np.sqrt((noise_sd**2 - seen.known.sum(axis=0) / seen.deaths.sum(axis=0).clip(0.5)).clip(0))
+    elif seen.has_counts:
+        # The log-normal factor with the mean and variance of the gamma one.
+        noise_sd = np.sqrt(np.log1p(noise_sd**2))
+        bias = -(noise_sd**2) / 2
+
+    # A year with no data lies on the walk's bridge between its neighbours, or on the walk from the nearest.
+    share = np.transpose([np.interp(years, seen.years, row) for row in np.eye(seen.years.size)])
+    latent = share @ (learned["latent"] - drift * seen.years) + drift * years
+    distance = np.vecdot(share, np.abs(years[:, None] - seen.years)) / np.count_nonzero(share, axis=1)
+    log_rates, slopes = decode(learned, latent)
+    level = log_rates.mean(axis=0)
+    return {
+        "age_level": ("age", level + bias),
+        "noise_sd": ("age", noise_sd),
+        "latent": ("year", latent),
+        "latent_sd": ("year", np.sqrt(share**2 @ learned["latent_sd"] ** 2 + step_sd**2 * distance)),
+        "sensitivity": (("age", "year"), slopes.T),
+        "drift": drift,
+        "drift_sd": 0.0 if paper else step_sd / np.sqrt(np.ptp(seen.years)),
+        "step_sd": step_sd,
+        "hidden_weight": ("unit", learned["hidden_weight"]),
+        "hidden_bias": ("unit", learned["hidden_bias"]),
+        "output_weight": (("unit", "age"), learned["output_weight"]),
+        "linear_weight": ("age", learned["linear_weight"]),
+        "output_bias": ("age", learned["output_bias"] - level),
+    }

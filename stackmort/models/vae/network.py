@@ -64,7 +64,8 @@ class Autoencoder:
         self._observed, self._sizes = tensor(
             [seen.deaths, seen.exposure] if seen.has_counts else [seen.filled_log_rates, seen.known]
         )
-        self._inputs, self._gaps = tensor(seen.components), tensor(np.diff(seen.years))
+        self._inputs = tensor(seen.components)
+        self._gaps = tensor(np.diff(seen.years))
         self._inputs[:, 0] *= np.sqrt(years)
         self._latent_sd = (seen.precision.sum() + _STEP_SD**-2) ** -0.5
         # The output weights' prior spread: each tanh unit's about zero, then the linear path's about one.
@@ -75,12 +76,15 @@ class Autoencoder:
         ties = np.diff(np.eye(ages)) / (_NEIGHBOUR_SD * np.diff(seen.ages))
         leverage = (np.median(seen.precision) * (0.1 * flexibility) ** 2 + 1 / years) / seen.spread**2
         untying = np.linalg.cholesky(np.diag(seen.precision) + leverage * ties @ ties.T)
-        self._ties, self._smoothing = tensor(ties), tensor(untying).inverse()
+        self._ties = tensor(ties)
+        self._smoothing = tensor(untying).inverse()
 
         first = rng.normal(0, 0.02, (self._inputs.shape[1], encoder))
         first[0] = rng.normal(0, 0.15, encoder)
-        sharp, per_year = self._latent_sd / seen.spread, years**-0.5
-        self.parameters, self.units = list[Tensor](), list[Array]()
+        sharp = self._latent_sd / seen.spread
+        per_year = years**-0.5
+        self.parameters = list[Tensor]()
+        self.units = list[Array]()
         self._encoder_weight = self._add(first, 0.15 * np.sqrt(encoder) * sharp)
         self._encoder_bias = self._add(rng.normal(0, 0.1, encoder), np.sqrt(encoder) * sharp * per_year)
         self._mean_weight = self._add(first[0] / (first[0] @ first[0]), 10 * sharp * per_year)
@@ -94,7 +98,8 @@ class Autoencoder:
         self._output = self._add(target[:-1], seen.precision**-0.5)
         self._linear = self._add(target[-1:] @ untying, 1)
         self._level = self._add(seen.level, per_year * seen.precision**-0.5)
-        self._noise, self._step = self._add(np.zeros(ages), per_year), self._add(0, per_year)
+        self._noise = self._add(np.zeros(ages), per_year)
+        self._step = self._add(0, per_year)
 
     def run(self) -> dict[str, Tensor]:
         """Everything that one pass through the networks finds. The ``loss`` has the priors too."""
@@ -104,7 +109,8 @@ class Autoencoder:
         output = torch.cat([self._output, self._linear @ self._smoothing])
         log_rates = self._level + features @ output + latent[..., None]
 
-        noise_sd, step_sd = _NOISE_SD * self._noise.exp(), _STEP_SD * self._step.exp()
+        noise_sd = _NOISE_SD * self._noise.exp()
+        step_sd = _STEP_SD * self._step.exp()
         if self._seen.has_counts:
             # Each cell's rate has a gamma factor, which makes the deaths negative binomial.
             fit = count_density(self._observed, self._sizes, log_rates, noise_sd**-2)
@@ -154,8 +160,10 @@ class Autoencoder:
         # Left free, the weights grow until each unit is a step that memorises a few years. The paper prevents
         # that by stopping early. Bounds prevent it too, and leave an optimum to converge to: each unit turns
         # within the range of the fitted latents, and is flat soon after it.
-        bounded, latent = self._hidden_weight.sin(), latent[..., None]
-        weight, bias = 2 / self._seen.spread * bounded, 3 * bounded * self._hidden_bias.sin()
+        bounded = self._hidden_weight.sin()
+        latent = latent[..., None]
+        weight = 2 / self._seen.spread * bounded
+        bias = 3 * bounded * self._hidden_bias.sin()
         hidden = torch.cat([torch.tanh(latent * weight + bias), latent], dim=-1)
         centred = hidden - (centre := hidden[1].mean(dim=0))
         root = torch.linalg.cholesky_ex(centred[1].T @ centred[1] + self._ridge, upper=True)[0]

@@ -26,7 +26,8 @@ class LogRates:
 
     def __init__(self, data: MortalityData) -> None:
         used = np.isin(data.years, known_years(data))
-        rates, (deaths, exposure) = data.rates.values.T[used], counts(data).mT[:, used]
+        rates = data.rates.values.T[used]
+        deaths, exposure = counts(data).mT[:, used]
         self.years, self.ages, self.has_counts = data.years[used], data.ages, data.has_counts
         self.known, self.deaths, self.exposure = np.isfinite(rates), deaths, exposure
         if self.has_counts:

@@ -52,7 +52,8 @@ def train(model: Any, seen: LogRates, seed: int) -> tuple[dict[str, Any], Diagno
         np.array(table, np.float32, order="C")
         for table in (seen.filled_log_rates, seen.known, seen.level, np.r_[1, np.diff(seen.years)])
     )
-    encoder, moments = Layer(rng, ages, model.encoder_width), Layer(rng, model.encoder_width, 2)
+    encoder = Layer(rng, ages, model.encoder_width)
+    moments = Layer(rng, model.encoder_width, 2)
     hidden = Layer(rng, 1, model.decoder_width, DECODER_START[0])
     output = Layer(rng, model.decoder_width, ages, DECODER_START[1])
     start = drift = log_step_sd = np.float32(0)
@@ -62,7 +63,8 @@ def train(model: Any, seen: LogRates, seed: int) -> tuple[dict[str, Any], Diagno
         checkpoint()
         encoded = np.tanh(encoder(log_rates - level))
         mean, log_sd = moments(encoded).T
-        sd, noise = np.exp(log_sd), rng.standard_normal((SAMPLES, years), np.float32)
+        sd = np.exp(log_sd)
+        noise = rng.standard_normal((SAMPLES, years), np.float32)
         if epoch == model.epochs:
             break
         latent = mean + sd * noise
@@ -72,10 +74,8 @@ def train(model: Any, seen: LogRates, seed: int) -> tuple[dict[str, Any], Diagno
 
         # Each `by_` is the derivative of the loss by something, from the output back to the input.
         variance = gaps * np.exp(2 * log_step_sd)
-        by_error, by_step = (
-            errors * (known * np.exp(-2 * log_noise_sd) / SAMPLES),
-            steps / (SAMPLES * variance),
-        )
+        by_error = errors * (known * np.exp(-2 * log_noise_sd) / SAMPLES)
+        by_step = steps / (SAMPLES * variance)
         by_units = output.descend(by_error.reshape(-1, ages), rate)
         by_latent = hidden.descend(by_units * (1 - units**2), rate).reshape(SAMPLES, years)
         by_latent[:, :-1] -= by_step[:, 1:]

@@ -69,8 +69,10 @@ class VAESelection(Options):
                 f"To choose its settings on the last {self.years} years, {model.name} needs at least "
                 f"{needed} years of data, and there are {years.size}. Give it more."
             )
-        earlier, candidates = data.sel(year=slice(years[-self.years] - 1)), self.candidates(model)
-        plain, seeds = replace(model, selection=None), np.random.SeedSequence(seed).generate_state(self.seeds)
+        earlier = data.sel(year=slice(years[-self.years] - 1))
+        candidates = self.candidates(model)
+        plain = replace(model, selection=None)
+        seeds = np.random.SeedSequence(seed).generate_state(self.seeds)
 
         def error(job: Any) -> float:
             return squared_error(replace(plain, calibrate=False, **job[0]).estimate(earlier, job[1]), data)

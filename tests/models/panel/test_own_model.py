@@ -59,6 +59,7 @@ def test_a_stranger_borrows_the_pace_of_a_reference():
     [
         ("describe", lambda result: result[0], "Dataset and Diagnostics"),
         ("describe", lambda result: (result[0].transpose(), result[1]), "log_rate with the dimensions"),
+        ("describe", lambda result: (result[0].assign(scale_spread=1), result[1]), "the name scale_spread"),
         ("project", lambda result: result[0], r"shape \(age, year\)"),
         ("project", lambda result: result * np.nan, "finite"),
     ],

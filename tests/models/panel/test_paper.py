@@ -6,8 +6,8 @@ import torch
 
 import stackmort as sm
 from stackmort.models.panel import network
+from stackmort.models.panel.network import ScaledLogRates, imputed_rates
 from stackmort.models.panel.populations import Populations
-from stackmort.models.panel.targets import ScaledLogRates, imputed_rates
 from stackmort.runtime.torch_runtime import isolated_torch
 from tests.models.panel.panels import YEARS, median, panel, true_log_rates
 from tests.synthetic import from_arrays

@@ -12,7 +12,6 @@ from scipy import stats
 import stackmort as sm
 from stackmort.core.joint import shared_normal
 from stackmort.evaluation.cache import model_key
-from stackmort.models.relative.fit import overall_ratio
 from tests.synthetic import from_arrays, gompertz_log_rates
 from tests.toys import Trend, under
 
@@ -63,6 +62,12 @@ class WithoutBasis(sm.RelativeFit):
 def without_basis(fit):
     """A scheme's fit whose ratio to its nation is fixed at what is expected."""
     return WithoutBasis(**{one.name: getattr(fit, one.name) for one in fields(fit) if one.init})
+
+
+def overall_ratio(fit):
+    """Draws of the last year's ratio, with each age weighted by its deaths at the true national rates."""
+    expected = (fit.data.exposure * RATES).sum("year")
+    return fit.posterior["ratio"].weighted(expected).mean("age").values[0]
 
 
 def median_ratio(fit):

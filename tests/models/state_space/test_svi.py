@@ -14,8 +14,7 @@ from scipy import stats
 import stackmort as sm
 from stackmort import LatentProcess, Likelihood, StateSpace
 from stackmort.models.state_space.objective import Objective
-from stackmort.models.state_space.program import OURS, Program
-from stackmort.models.state_space.svi import isolated_pyro
+from stackmort.models.state_space.svi import OURS, Program, isolated_pyro
 from stackmort.runtime.torch_runtime import tensor
 from tests.synthetic import from_arrays, population
 
