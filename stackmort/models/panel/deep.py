@@ -120,7 +120,7 @@ class DeepLC(PanelModel):
         correction, level, level_sd, drift, cohort_effect = (
             jump_off.correct(population, past, stranger=not key)
             if self.adjust or not key
-            else (0, *np.zeros((4, len(past))))
+            else (0 * past, *np.zeros((4, len(past))))
         )
         variables = {
             "log_rate": (("age", "year"), past + correction),

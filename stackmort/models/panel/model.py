@@ -172,7 +172,7 @@ class _Learned:
 
     def _errors(self, population: Any, key: Key | None) -> spread.Errors | None:
         """Of the trial's forecast for one population; None if it has no years before or none after."""
-        earlier = self._earlier
+        earlier: Any = self._earlier
         before = earlier and population.within(population.years <= earlier.years[-1])
         if not before or not population.exposure[..., population.years > earlier.years[-1]].any():
             return None

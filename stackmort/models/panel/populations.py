@@ -81,7 +81,7 @@ class Populations:
             return None
         used = np.flatnonzero(known[rows].any(axis=0))
         span = slice(used[0], used[-1] + 1)
-        keys, regions = (tuple(labels[row] for row in rows) for labels in (self.keys, self.regions))
+        keys, regions = zip(*((self.keys[row], self.regions[row]) for row in rows), strict=True)
         tables = ((table[rows] * years)[..., span] for table in (self.deaths, self.exposure))
         return type(self)(keys, regions, self.ages, self.widths, self.years[span], *tables)
 

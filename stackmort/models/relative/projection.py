@@ -114,7 +114,7 @@ class RatioProjection(NamedTuple):
 def project(modes: Modes, experience: Experience) -> RatioProjection:
     """The future of a ratio that has these posteriors."""
     size = 3 * experience.knots.size
-    _, trend, drift, *others = LEARNED.over_age(experience.knots)
+    _, trend, drift, walk, fluctuation = LEARNED.over_age(experience.knots)
     mean, joint = modes.mean, modes.covariance
     response = joint[:, :size, size:] @ np.linalg.pinv(joint[:, size:, size:], hermitian=True)
     return RatioProjection(
@@ -124,9 +124,11 @@ def project(modes: Modes, experience: Experience) -> RatioProjection:
         joint[:, :size, :size] - response @ joint[:, size:, :size],
         response,
         np.array([trend, drift]),
-        *others,
+        walk,
+        fluctuation,
         modes.scales[:, :2],
-        *modes.scales.T[3:5],
+        modes.scales[:, 3],
+        modes.scales[:, 4],
         np.array(LEARNED.persistences),
     )
 
