@@ -43,7 +43,9 @@ def read_statuses(roll: Roll, chosen: Mapping[Any, str], exit: Dates, death: Dat
         # The dates say who died. A label on the others is in doubt if the dead have it too, or if it is one
         # of several on those who are still there.
         there = (alive := np.isnat(death)) & np.isnat(exit)
-        unknown &= alive & is_filled & (np.isin(codes, codes[~alive]) | (there & (len({*codes[there]}) > 1)))
+        unknown &= (
+            alive & is_filled & (np.isin(codes, codes[~alive]) | (there & (pd.unique(codes[there]).size > 1)))
+        )
     if unknown.any():
         label, *others = labels[pd.unique(codes[unknown])]
         more = f" The same goes for {listing(others, 50)}; a * stands for all of them." if others else ""

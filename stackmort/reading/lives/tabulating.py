@@ -110,12 +110,12 @@ def tabulate_sexes(
         everyone = ready_to_rate(everyone, column, options.pension_increase, notes)
     spells = within(everyone, notes, start, end)
     # Both sexes get the same years, and a year whose deaths are not reported yet stays as an empty one.
-    last = year_of(spells.exit - DAY * ~spells.died)
-    if (last - year_of(spells.birth)).max() > OLDEST + 10:
-        raise InputError(f"By {last.max()} some lives would be over {OLDEST}. Check the end of the study.")
+    last = year_of((spells.exit - DAY * ~spells.died).max())
+    if (spells.exit - spells.birth).max() > (OLDEST + 10) * 365 * DAY:
+        raise InputError(f"By {last} some lives would be over {OLDEST}. Check the end of the study.")
     spells = fully_recorded(spells, notes) if options.check else spells
     notes += _left_out("outside the period of the study", everyone.deaths() - spells.deaths())
-    years = np.arange(year_of(spells.entry.min()), last.max() + 1)
+    years = np.arange(year_of(spells.entry.min()), last + 1)
     season = seasons(spells, years, notes) if options.check else 1
 
     tables = []
@@ -174,7 +174,7 @@ def _left_out(reason: str, deaths: float) -> list[str]:
 def _day(name: str, value: Day, order: str | None) -> np.datetime64:
     """The start or the end, or NaT if it is not given. A year stands for its first or last day."""
     text = re.sub(r"^\d{4}$", r"\g<0>-01-01" if name == "start" else r"\g<0>-12-31", cell_text(value))
-    readings = zip(ORDERS, in_each_order(re.sub(TIME, "", text)), strict=True)
+    readings = zip(ORDERS, np.array(in_each_order(re.sub(TIME, "", text)), "M8[D]"), strict=True)
     days = {day for one, day in readings if day > FIRST_DAY and order in (one, None)}
     if value is not None and len(days) != 1:
         raise InputError(f"The {name} of the study is {value!r}. Give a date, such as 2020-12-31.")

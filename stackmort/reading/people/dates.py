@@ -1,5 +1,8 @@
 """Columns of dates. They share one order of day and month, which is never guessed."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -29,11 +32,9 @@ _OTHER_ROLES = (
 
 def read_dates(block: Block, columns: list[int]) -> dict[int, Dates]:
     """The dates in some columns. Their years of two digits have no century yet."""
-    readings = np.stack([_readings(block, column) for column in columns], axis=1)
-    require_choice(
-        "date_order", order := block.options.date_order or _order(block, columns, readings), ORDERS
-    )
-    dates = dict(zip(columns, readings[ORDERS.index(order)].copy(), strict=True))
+    read = {column: _readings(block, column) for column in columns}
+    require_choice("date_order", order := block.options.date_order or _order(block, read), ORDERS)
+    dates = {column: readings[ORDERS.index(order), codes] for column, (codes, readings) in read.items()}
     for column, days in dates.items():
         remedy = "" if (days > UNREADABLE).any() else _OTHER_ROLES
         block.refuse(bad := days == UNREADABLE, column, "not a date", remedy)
@@ -41,12 +42,12 @@ def read_dates(block: Block, columns: list[int]) -> dict[int, Dates]:
     return dates
 
 
-def _readings(block: Block, column: int) -> Dates:
-    """What a column means, by (order, row)."""
+def _readings(block: Block, column: int) -> tuple[np.ndarray, Dates]:
+    """Which label each row of a column has, and what the labels mean, by (order, label)."""
     codes, labels = pd.factorize(block.cells[:, column])
     # With its time of day, nearly every label is distinct.
     days, labels = pd.Series(labels, dtype="string[pyarrow]").str.replace(TIME, "", regex=True).factorize()
-    readings, name = np.array([*map(in_each_order, labels.tolist())]).T, quote(block.name(column))
+    readings, name = np.array([*map(in_each_order, labels.tolist())], "M8[D]").T, quote(block.name(column))
     is_number = labels.str.fullmatch(_NUMBER)
     numbers = labels[is_number].str.replace(",", ".").to_numpy(float)
     if numbers.size:
@@ -66,7 +67,7 @@ def _readings(block: Block, column: int) -> Dates:
             "year-month-day. If they are right, give the order of the rest, as with --date-order dmy (in "
             "Python, date_order='dmy')."
         )
-    return readings[:, days[codes]]
+    return days[codes], readings
 
 
 def _look_swapped(readings: Dates) -> bool:
@@ -77,26 +78,30 @@ def _look_swapped(readings: Dates) -> bool:
     return min(days.size, as_text.sum()) >= 10 and days.max() <= 12 and days.nunique() > 3
 
 
-def _order(block: Block, columns: list[int], readings: Dates) -> str:
-    """The one order in which every date can be read, from their readings by (order, column, row)."""
+def _order(block: Block, read: dict[int, Any]) -> str:
+    """The one order in which every date can be read, from the `_readings` of each column."""
 
-    def example(found: Mask) -> str:
-        index, row = np.argwhere(found)[0]
-        return f"{block.at(row)} has {quote(block.cells[row, columns[index]])}"
+    def example(find: Callable[[Dates], Mask]) -> str:
+        for column, (codes, readings) in read.items():
+            if (labels := find(readings)).any():
+                row = labels[codes].argmax()
+                return f"{block.at(row)} has {quote(block.cells[row, column])}"
+        return ""
 
-    bad = readings == UNREADABLE
-    against = bad & ~bad.all(axis=0)
-    possible = ~against.any(axis=(1, 2))
+    against = [
+        example(lambda days, i=i: (days[i] == UNREADABLE) & (days != UNREADABLE).any(0)) for i in range(3)
+    ]  # type: ignore[misc]
+    possible = np.array(against) == ""
     if not (orders := np.array(ORDERS)[possible].tolist()):
         raise InputError(
-            f"The dates are not all in one order. {example(against[0])}, which cannot start with the day. "
-            f"{example(against[1])}, which cannot start with the month. A spreadsheet may have swapped "
+            f"The dates are not all in one order. {against[0]}, which cannot start with the day. "
+            f"{against[1]}, which cannot start with the month. A spreadsheet may have swapped "
             "others unseen. To see every date that is out of order, give --date-order dmy (in Python, "
             "date_order='dmy') or mdy."
         )
-    if (unclear := np.diff(readings[possible].view(np.int64), axis=0).any(axis=0)).any():
+    if unclear := example(lambda days: np.ptp(days[possible].view(np.int64), axis=0) != 0):
         raise InputError(
-            f"{example(unclear)}, and no date in the file shows the order of day, month and year. "
+            f"{unclear}, and no date in the file shows the order of day, month and year. "
             f"Give {' or '.join(option('date_order', order) for order in orders)}."
         )
     if not possible[2]:

@@ -66,7 +66,7 @@ class Roll:
         cells, is_total = block.cells, terms("total_row").match
         ages = self.among("birth", "birth_year", "entry_age", "age") or [0]
         facts = self.among(*self.roles.keys() - {"ignore", "id", "status", "group"})
-        aside = ~np.any([each_label(column, is_value) for column in cells[:, ages].T], axis=0)
+        aside = ~np.any([each_label(cells[:, column], is_value) for column in ages], axis=0)
         last_with_age = np.flatnonzero(~aside)[2:][-2:]
         for row in np.flatnonzero(aside):
             has_facts = any(is_value(cell) or _SIGN_OF_LIFE.fullmatch(cell) for cell in cells[row, facts])
@@ -195,7 +195,7 @@ class Roll:
     def sexes(self, role: str = "sex", *, ask: bool = True) -> np.ndarray:
         """``male``, ``female``, ``total`` or an empty string. Codes with two readings are asked about."""
         written = self._everybody.cells[:, self.among("sex", "spouse_sex")].ravel()
-        commonest = pd.Series(each_label(written, fold, object), dtype=object).value_counts().index
+        commonest = dict.fromkeys(map(fold, pd.Series(written, dtype=object).value_counts().index))
         labels = [label for label in commonest if not is_blank(label) and label.count(" ") < 2]
         sexes = dict(zip(labels, sexes_of(labels, " ".join(self.block.names)), strict=True))
         # A letter that has a meaning alone, and none among these labels, could go either way.
