@@ -1,6 +1,5 @@
 """A scheme's deaths and exposure by group and by amounts, which travel with its `MortalityData`."""
 
-import json
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -40,15 +39,3 @@ class Groups:
         """The same on these ages and years, and zero in the cells that are not observed."""
         counts = self.counts.sel(age=observed["age"].values, year=observed["year"].values)
         return replace(self, counts=counts.copy(data=np.where(observed, counts, 0)))
-
-    def to_dataset(self) -> xr.Dataset:
-        """The counts and the rest, in a form that netCDF can hold."""
-        about = {name: value for name, value in vars(self).items() if name != "counts"}
-        return xr.Dataset({"groups": self.counts.variable}, attrs={"groups": json.dumps(about)})
-
-    @classmethod
-    def from_dataset(cls, dataset: xr.Dataset) -> Self:
-        """The groups that `to_dataset` was given, from the dataset of their `MortalityData`."""
-        about = json.loads(dataset.attrs["groups"])
-        fields = {name: tuple(value) if isinstance(value, list) else value for name, value in about.items()}
-        return cls(dataset["groups"].reset_coords(drop=True), **fields)  # type: ignore[arg-type]

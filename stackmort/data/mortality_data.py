@@ -222,7 +222,11 @@ def to_dataset(data: MortalityData) -> xr.Dataset:
     labels = json.dumps({"name": data.name, "sex": data.sex, "notes": data.notes})
     tables = {quantity: getattr(data, quantity) for quantity in ("deaths", "exposure", *data._grids)}
     dataset = xr.Dataset(tables, attrs={"labels": labels})
-    return dataset.merge(data.groups.to_dataset(), combine_attrs="no_conflicts") if data.groups else dataset
+    if data.groups:
+        about = vars(data.groups).copy()
+        dataset["groups"] = about.pop("counts").variable
+        dataset.attrs["groups"] = json.dumps(about)
+    return dataset
 
 
 def from_dataset(dataset: xr.Dataset) -> MortalityData:
@@ -231,7 +235,10 @@ def from_dataset(dataset: xr.Dataset) -> MortalityData:
     if "rates" in dataset:
         return MortalityData.from_rates(dataset["rates"], **labels)
     data = MortalityData(dataset["deaths"], dataset["exposure"], **labels)
-    data.groups = Groups.from_dataset(dataset) if "groups" in dataset else None
+    if "groups" in dataset:
+        about = json.loads(dataset.attrs["groups"])
+        about |= {name: tuple(about[name]) for name in ("labels", "edges", "log_sizes")}
+        data.groups = Groups(dataset["groups"].reset_coords(drop=True), **about)
     return data
 
 

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from types import MappingProxyType
 from typing import Self
 
 import numpy as np
@@ -26,6 +25,11 @@ class Panel(Mapping[Key, MortalityData]):
     regions
         The region of each country, for models that let neighbours share information.
 
+    Attributes
+    ----------
+    countries, sexes
+        The countries and the sexes, each once.
+
     Examples
     --------
     >>> from stackmort.reading.example import load_example
@@ -47,7 +51,8 @@ class Panel(Mapping[Key, MortalityData]):
                 f"{type(data).__name__} under {key!r}."
             )
         self._populations = dict(populations)
-        self._regions = {name: region for name, region in (regions or {}).items() if name in self.countries}
+        self.countries, self.sexes = (tuple(dict.fromkeys(names)) for names in zip(*self, strict=True))
+        self.regions = {name: region for name, region in (regions or {}).items() if name in self.countries}
 
     def __getitem__(self, key: Key) -> MortalityData:
         if key not in self._populations:
@@ -59,21 +64,6 @@ class Panel(Mapping[Key, MortalityData]):
 
     def __len__(self) -> int:
         return len(self._populations)
-
-    @property
-    def countries(self) -> tuple[str, ...]:
-        """The countries, each once."""
-        return tuple(dict.fromkeys(country for country, _ in self))
-
-    @property
-    def sexes(self) -> tuple[str, ...]:
-        """The sexes, each once."""
-        return tuple(dict.fromkeys(sex for _, sex in self))
-
-    @property
-    def regions(self) -> Mapping[str, str]:
-        """The region of each country that has one."""
-        return MappingProxyType(self._regions)
 
     def sel(
         self, *, age: Selection = None, year: Selection = None, country: Names = None, sex: Names = None
@@ -98,11 +88,11 @@ class Panel(Mapping[Key, MortalityData]):
         if dropped := [" ".join(key) for key in chosen if key not in kept]:
             message = f"Left out, as they have none of the years chosen: {listing(dropped)}."
             warnings.warn(message, StackmortWarning, stacklevel=2)
-        return type(self)(kept, regions=self._regions)
+        return type(self)(kept, regions=self.regions)
 
     def group_ages(self, groups: int | Sequence[int]) -> Self:
         """`MortalityData.group_ages` for every population."""
-        return type(self)({key: data.group_ages(groups) for key, data in self.items()}, regions=self._regions)
+        return type(self)({key: data.group_ages(groups) for key, data in self.items()}, regions=self.regions)
 
     def total(self) -> Self:
         """Each sex's deaths and exposures added up over the populations, under the key ``("Total", sex)``.
@@ -134,7 +124,7 @@ class Panel(Mapping[Key, MortalityData]):
             (
                 *key,
                 data.name,
-                self._regions.get(key[0], ""),
+                self.regions.get(key[0], ""),
                 display.age_range(data),
                 display.year_range(data),
             )

@@ -123,6 +123,8 @@ def read_spells(
     sexes = _sexes(roll, sex)
     if by_pension := column.lower() == "pension" or roll.among("group") == roll.roles.get("pension"):
         pension = group = _pensions_to_rate_by(roll)
+        if options.rate_by:
+            roll.require("pension")
     else:
         pension, group = _pensions_to_compare_by(roll), roll.cells("group")
 
@@ -164,8 +166,6 @@ def _pensions_to_rate_by(roll: Roll) -> Array:
                 "may be the pension, which the lives would be rated by. If it is, give "
                 f"{column_option('pension', name)}. {UNRATED}",
             )
-    if getattr(roll.options, "rate_by", None):
-        roll.require("pension")
     try:
         # Leaving out rows is a poor remedy here, so it is not offered.
         return pensions(roll, block if roll.options.drop_invalid else replace(block, faults=None))

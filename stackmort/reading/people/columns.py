@@ -43,7 +43,7 @@ class Schema(NamedTuple):
 
     def is_header(self, chosen: Mapping[str, Any], names: list[str]) -> bool:
         """Whether some headings are this kind's, counting those that the user named."""
-        named = {role for role in chosen if find_name(np.ravel(chosen[role])[0], names)}
+        named = {role for role in chosen if any(find_name(one, names) for one in np.ravel(chosen[role]))}
         return len(self.signs & named.union(*map(roles_of, names))) > 1
 
     def block(self, sheets: list[Sheet], options: ReadOptions) -> Block:
@@ -55,6 +55,7 @@ class Schema(NamedTuple):
         roles = {
             role: [block.column(name, f"for --column {role}=NAME") for name in np.ravel(names).tolist()]
             for role, names in block.options.columns.items()
+            if np.size(names)
         }
         # The column of groups may have another role too.
         chosen, taken = {*roles}, [column for role in roles if role != "group" for column in roles[role]]

@@ -87,21 +87,16 @@ class Roll:
 
     def _point_out(self, others: Block) -> None:
         """Warn of the rows that are not people, if they may bear on those that are."""
-        text, lines, is_routine = self.sheet.text, [], not self.schema.is_money
-        for line, row in zip(others.lines.tolist(), others.cells, strict=True):
-            if text(row) in map(text, others.headings):
-                continue
-            lines.append(line)
-            if len(lines) > 200:
-                break
-            if self.schema.is_header(self.options.columns, list(row)):
-                raise InputError(f"{self.sheet.at(line)} starts another table. Read one at a time: {CELLS}.")
-            self.remarks.append(text(row))
-            is_routine &= says(text(row), "total_row", "imprint")
-        if lines and not is_routine:
+        text, headings = self.sheet.text, [*map(self.sheet.text, others.headings)]
+        others = others.take(np.array([text(row) not in headings for row in others.cells]))
+        for row, cells in enumerate(others.cells[:200].tolist()):
+            if self.schema.is_header(self.options.columns, cells):
+                raise InputError(f"{others.at(row)} starts another table. Read one at a time: {CELLS}.")
+        self.remarks += (notes := [*map(text, others.cells[:200])])
+        if any(self.schema.is_money or not says(note, "total_row", "imprint") for note in notes):
             self.sheet.notes.append(
-                f"{WARNING}{self.sheet.at(runs(lines))}: this seemed to be a total, a heading or a note, so "
-                "it was left out. Check that it does not bear on the other rows."
+                f"{WARNING}{self.sheet.at(runs(others.lines.tolist()))}: this seemed to be a total, a "
+                "heading or a note, so it was left out. Check that it does not bear on the other rows."
             )
 
     def __contains__(self, role: str) -> bool:

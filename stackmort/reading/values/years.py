@@ -4,11 +4,15 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from stackmort.data import vocabulary
+from stackmort.data.vocabulary import date_in, says
 from stackmort.data.words import bare_label
 
 DAYS = {"start": "1 January", "mid": "mid-year", "end": "31 December"}
-_DATES = {(1, 1): "start", (12, 31): "end", (6, 30): "mid", (1, 7): "mid"}
+_DATES: dict[tuple, str] = {(1, 1): "start", (12, 31): "end", (6, 30): "mid", (1, 7): "mid"}
+#: Midnight, decimals that are zero, a Dutch code, and a mark between thousands.
+_PADDING = re.compile(r"([ t]00:00(:00)?|\.0+|jj00)$|(?<=^[12])[,. '](?=\d{3}$)")
+#: One number of four digits, and no others of more than two.
+_ONE_YEAR = re.compile(r"(?!-)\D*(?:\d\d?\D+)*([1-9]\d{3})(?:\D+\d\d?)*\D*")
 
 
 class Year(NamedTuple):
@@ -25,24 +29,18 @@ class Year(NamedTuple):
 @lru_cache(maxsize=4096)
 def parse_year(label: str) -> Year | None:
     """Read one label. None means that it is not one calendar year."""
-    if len(label) > 80:
+    text = _PADDING.sub("", bare_label(label)) if len(label) <= 80 else ""
+    if not (year := _ONE_YEAR.fullmatch(text)):
         return None
-    text = re.sub(r"(?:[ t]00:00(?::00)?|\.0+|jj00)$", "", bare_label(label))
-    if re.fullmatch(r"[12][,. ']\d{3}", text):
-        text = text[0] + text[2:]
-    numbers = re.findall(r"\d+", text)
-    years = [int(number) for number in numbers if len(number) == 4 and int(number) >= 1000]
-    small = sorted(int(number) for number in numbers if len(number) <= 2)
-    if len(years) != 1 or len(numbers) != 1 + len(small) or text.startswith("-"):
-        return None
-    date = vocabulary.date_in(text) if not text.isdigit() else ""
-    if not date and vocabulary.OTHER_MONTHS.within(text) and len(small) == 1:
-        date = "other"
+    small = tuple(sorted(map(int, re.findall(r"(?<!\d)\d\d?(?!\d)", text))))
+    date = "" if text.isdigit() else date_in(text)
     if len(small) == 2 and re.search(r"\d[-./]\d\d?[-./]\d", text):
-        date = _DATES.get((small[0], small[1]), "other")
-    elif small and not (len(small) == 1 and date):
-        return None
-    return Year(years[0], re.fullmatch(r"\d{4}-", text) is not None, date, vocabulary.PARTIAL.within(text))
+        date = _DATES.get(small, "other")
+    elif small:
+        date = date or "other" * says(text, "other_months")
+        if small[1:] or not date:
+            return None
+    return Year(int(year[1]), text[4:] == "-", date, says(text, "partial"))
 
 
 def other_period(label: str) -> str:
