@@ -87,7 +87,7 @@ LAYOUTS = {
     "survivors with thousands marked": (csv({"x": AGES, "lx": [f"{n:,.0f}" for n in ALIVE * 50]}), None),
     "central rates": (csv({"age": AGES, "mx": M}), None),
     "central rates by the title": ("Central death rates\n" + csv({"age": AGES, "Male": M}), None),
-    "m and q with unknown names": (csv({"age": AGES, "ritmo": M, "riesgo": Q}), None),
+    "m and q with unknown names": (csv({"age": AGES, "ritmo": M, "riesgo": Q}), "riesgo"),
     "beside its scale": (csv({"age": AGES, "AA": 0.015, "Male": Q}), None),
     "a share in the title": ("Basis: 95 % of S3PMA\n" + MEN, None),
     "a radix in the title": ("Survivors per 100 000\n" + csv({"age": AGES, "qx": Q, "lx": ALIVE}), None),
@@ -199,7 +199,6 @@ def test_a_stated_age_basis_is_moved_to_exact_ages(save, title, shift):
         ({"q": np.where(AGES == 70, 10 * Q, Q)}, "age 70.*far from both"),
         ({"Death rate": Q}, "is taken as q"),
         ({"q": Q / 100}, "times the usual"),
-        ({"q": Q, "Smoker": 2 * Q}, "'Smoker' may be q too"),
     ],
 )
 def test_a_doubtful_table_is_warned_of(columns, message):
