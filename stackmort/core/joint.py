@@ -92,10 +92,12 @@ def shared_normal(
         [(0, result)] if year_axis is None else enumerate(np.moveaxis(result, year_axis, 0), place.first_year)
     )
     for year, numbers in by_year:
+        total = np.zeros((*numbers.shape[1:], place.draws))
         for factor in np.flatnonzero(loadings):
-            stream = place.stream(f"{kind} {label}", int(factor), year)
-            drawn = stream.standard_normal((*numbers.shape[1:], place.draws))
-            numbers += loadings[factor] * np.moveaxis(drawn[..., place.rows], -1, 0)
+            total += loadings[factor] * place.stream(f"{kind} {label}", factor, year).standard_normal(
+                total.shape
+            )
+        numbers[:] = np.moveaxis(total.take(place.rows, axis=-1), -1, 0)
     return result
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from stackmort.arrays import Array
-from stackmort.core.counts import known_years
+from stackmort.core.counts import missing_years
 from stackmort.core.fit import Fit
 from stackmort.core.joint import Kind, shared_normal, shared_uniform
 from stackmort.core.marginals import Marginals
@@ -72,7 +72,7 @@ class Spread:
         correlation = age_correlation(ages, found["correlation_floor"], found["correlation_length"])
         self._root = np.linalg.cholesky(correlation + 1e-10 * np.eye(ages.size))
         #: How far each year is from the last one observed.
-        self.ahead = data.years[-1] - known_years(data)[-1] + np.arange(horizon) + 1
+        self.ahead = missing_years(data) + np.arange(horizon) + 1
 
     def widen(self, mean: Array, sd: Array, weights: Any) -> Marginals:
         """The marginals of a model's own weighted components, with these errors added."""

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from stackmort.core.counts import counts, known_years
+from stackmort.core.counts import known_years
 from stackmort.core.options import Options
 from stackmort.core.screening import screen
 from stackmort.data.ages import age_label
@@ -34,7 +34,12 @@ class ReferencePanel(Options):
                 f"A reference needs deaths and exposures, and {' '.join(lacking[0])} has rates alone. "
                 "Leave it out with panel.sel(country=...)."
             )
-        name = fingerprint(*map(counts, panel.values()), labels=(dict(panel), dict(panel.regions)))
+        tables = (
+            table
+            for _, one in sorted(panel.items())
+            for table in (one.ages, one.age_widths, one.years, one.deaths, one.exposure)
+        )
+        name = fingerprint(*tables, labels=(sorted(panel), sorted(panel.regions.items())))
         reference = cls(name, repr(panel).strip("<>"))
         object.__setattr__(reference, "panel", panel)
         return reference

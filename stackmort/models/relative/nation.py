@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from stackmort.arrays import Array
-from stackmort.core.counts import known_years
+from stackmort.core.counts import known_ages, known_years
 from stackmort.core.fit import Fit
 from stackmort.core.model import MortalityModel, Purpose
 from stackmort.core.plausibility import unchecked
@@ -40,7 +40,7 @@ def choose_window(
             "Give a reference that covers the scheme's years, or ends shortly before them."
         )
     data = reference.sel(year=slice(np.clip(first_year, years[0], years[-YEARS:][0]), years[-1]))
-    ages = data.ages[np.isfinite(data.rates.values).any(axis=1) & (data.ages <= AGES[1])]
+    ages = np.intersect1d(known_ages(data), range(AGES[1] + 1))
     data = data.sel(age=slice(ages[0], ages[-1])) if ages.size else data
     if not ages.size or all(outside(scheme, data).all() for scheme in schemes):
         raise UnsuitableDataError(

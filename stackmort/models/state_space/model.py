@@ -1,14 +1,14 @@
 """The options of the state-space model, and its forecasts."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 
 from stackmort.arrays import Array
 from stackmort.core.counts import counts, known_years, overdispersion_notes
 from stackmort.core.fit import Fit
-from stackmort.core.likelihood import FAMILIES, Family, add_overdispersion
+from stackmort.core.likelihood import Family, add_overdispersion
 from stackmort.core.marginals import Marginals
 from stackmort.core.model import MortalityModel
 from stackmort.core.options import Count, Positive
@@ -83,7 +83,7 @@ class StateSpace(MortalityModel):
             )
         require_integer("bases", self.bases, max(2, self.factor_count * (self.emission == "radial")))
         if not isinstance(self.family, Likelihood):
-            require_choice("family", self.family, FAMILIES)
+            require_choice("family", self.family, get_args(Family))
         if not isinstance(self.process, LatentProcess | None):
             raise InputError(f"process must be an instance of a LatentProcess, but it is {self.process!r}.")
         if self._needs_pyro and self.inference != "svi":
