@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import xlogy
+from scipy.special import kl_div
 
 from stackmort.arrays import Array
 from stackmort.core.likelihood import add_overdispersion, count_log_density
@@ -27,9 +27,8 @@ def residuals(data: MortalityData, fitted_rates: xr.DataArray) -> xr.DataArray:
     """Poisson deviance residuals by (age, year), or without counts the log of observed over fitted rates."""
     if not data.has_counts:
         return xr.ufuncs.log(data.rates.where(data.rates > 0) / fitted_rates).rename("residuals")
-    deaths, expected = data.deaths.where(data.observed), (fitted_rates * data.exposure).where(data.observed)
-    deviance = 2 * (xlogy(deaths, deaths / expected) - deaths + expected)
-    return (np.sign(deaths - expected) * deviance.clip(0) ** 0.5).rename("residuals")
+    deaths, expected = data.deaths.where(data.observed), fitted_rates * data.exposure
+    return (np.sign(deaths - expected) * (2 * kl_div(deaths, expected).clip(0)) ** 0.5).rename("residuals")
 
 
 def arviz_tree(

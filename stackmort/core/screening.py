@@ -9,7 +9,9 @@ shock's size explains it better, by more than shocks are rare. The likeliest run
 goes on among the rest. A rise that lasts is left in.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -188,62 +190,64 @@ def _departures(years: NDArray[np.int64], index: Array, noise: Array) -> Array:
     # The level and the drift have wide priors. The walk and the winters share the steps.
     covariance = 100 + 0.03**2 * early * late + bends + step / 3 * early + np.diag(step / 3 + noise)
     index = index - np.median(np.diff(index) / np.diff(years)) * time
-    while (calm := np.flatnonzero(found == 0)).size > _FEWEST_CALM_YEARS:
-        precision = np.linalg.inv(covariance[np.ix_(calm, calm)])
-        odds, run, departures = _likeliest_run(years, calm, found, precision, index[calm])
+    while unusual := list(_unusual_runs(years, index, covariance, found)):
+        odds, run, departures = max(unusual, key=itemgetter(0))
         if odds <= 0:
             break
         found[run] = departures
     return found
 
 
-def _likeliest_run(
-    years: NDArray[np.int64], calm: NDArray[np.intp], found: Array, precision: Array, index: Array
-) -> tuple[float, NDArray[np.intp], Array]:
-    """The log odds, the positions and the departures of the run of calm years that looks least calm."""
-    best, pull, padded = (-np.inf, calm[:0], index[:0]), precision @ index, np.r_[index, -np.inf]
-    last_complete = np.flatnonzero(found >= 0)[-1]
-    beside_shock = np.convolve(found > 0, [1, 1, 1], "same") > 0
+def _unusual_runs(years: NDArray[np.int64], index: Array, covariance: Array, found: Array) -> Iterator[Any]:
+    """The log odds, the positions and the departures of each run of calm years that may not be calm."""
+    calm = np.flatnonzero(found == 0)
+    precision, index = np.linalg.inv(covariance[calm][:, calm]), index[calm]
+    pull, padded, in_pandemic = precision @ index, np.r_[index, -np.inf], np.isin(years[calm], PANDEMIC)
+    least, beside_shock = (
+        np.where(in_pandemic, _LEAST_PANDEMIC, _LEAST_SHOCK),
+        np.convolve(found > 0, [1, 1, 1], "same")[calm],
+    )
     for length in range(1, min(_LONGEST_SHOCK, calm.size - _FEWEST_CALM_YEARS) + 1):
-        runs = sliding_window_view(np.arange(calm.size), length)
-        spread = np.linalg.inv(precision[runs[:, :, None], runs[:, None]])
-        errors, places = np.einsum("rab,rb->ra", spread, pull[runs]), calm[runs]
-        in_pandemic = np.isin(years[places], PANDEMIC)
-        odds = np.log([_ODDS_FIRST, *[_ODDS_NEXT] * (length - 1)])
-        is_shock = (
-            (errors > 0).all(axis=1)
-            & (errors > np.where(in_pandemic, _LEAST_PANDEMIC, _LEAST_SHOCK)).any(axis=1)
-            # It stands above the years on both sides, which a lasting step up or down does not.
-            & (
-                index[runs].mean(axis=1) - padded[[runs[:, 0] - 1, runs[:, -1] + 1]].max(axis=0)
-                > errors.mean(axis=1) / 2
-            )
-            # Otherwise a long rise could be taken for one shock after another.
-            & (in_pandemic | ~beside_shock[places]).all(axis=1)
-            & ((runs[:, -1] < calm.size - 1) | (length <= _LONGEST_OPEN_SHOCK))
-            # High first years are more likely a quick fall, or a shock whose start is unknown.
-            & ((runs[:, 0] > 0) | (length <= 2) | in_pandemic[:, 0])
+        runs = sliding_window_view(range(calm.size), length)
+        spreads = np.linalg.inv(precision[runs[..., None], runs[:, None]])
+        departures, odds = (
+            np.vecdot(spreads, pull[runs[:, None]]),
+            np.log([_ODDS_FIRST, *[_ODDS_NEXT] * (length - 1)]),
         )
-        is_short = (errors < -_LEAST_SHORTFALL).all(axis=1) & (places[:, -1] == last_complete)
-        # It lies well below each of the years before, which a return to normal after a rise does not.
-        is_short &= index[-length:].max() < index[-length - 7 : -length].min() - _LEAST_SHORTFALL / 2
-        is_short &= places[:, 0] >= years.size - _LONGEST_DELAY
-        for kinds, is_possible, prior in (
-            (_RISES, is_shock, np.where(in_pandemic, np.log(_ODDS_PANDEMIC), odds).sum(axis=1)),
-            (_SHORTFALLS, is_short, odds.sum()),
-        ):
-            moved = [_log_normal(errors - mean, spread + sd**2 * np.eye(length)) for mean, sd in kinds]
-            evidence = np.logaddexp(*moved + np.log([[0.8], [0.2]])) - _log_normal(errors, spread)
-            scores = np.where(is_possible, prior + evidence, -np.inf)
-            if scores[top := scores.argmax()] > best[0]:
-                best = scores[top], places[top], errors[top]
-    return best
+        for first in np.flatnonzero((abs(departures) > least[runs]).any(axis=1)):
+            run, errors, end = runs[first], departures[first], first + length
+            if (
+                all(errors > 0)
+                # It stands above the years on both sides, which a lasting step up or down does not.
+                and index[run].mean() - max(padded[first - 1], padded[end]) > errors.mean() / 2
+                # Otherwise a long rise could be taken for one shock after another.
+                and all(in_pandemic[run] | (beside_shock[run] == 0))
+                and (end < calm.size or length <= _LONGEST_OPEN_SHOCK)
+                # High first years are more likely a quick fall, or a shock whose start is unknown.
+                and (first or length <= 2 or in_pandemic[0])
+            ):
+                prior = np.where(in_pandemic[run], np.log(_ODDS_PANDEMIC), odds).sum()
+                yield prior + _evidence(errors, spreads[first], _RISES), calm[run], errors
+            elif (
+                all(errors < -_LEAST_SHORTFALL)
+                # Only years that are incomplete follow it.
+                and all(found[calm[end - 1] + 1 :] < 0)
+                and calm[first] >= years.size - _LONGEST_DELAY
+                # It lies well below each of the years before, which a return to normal after a rise does not.
+                and max(index[run]) < min(index[:first][-7:]) - _LEAST_SHORTFALL / 2
+            ):
+                yield odds.sum() + _evidence(errors, spreads[first], _SHORTFALLS), calm[run], errors
 
 
-def _log_normal(errors: Array, covariance: Array) -> Array:
-    """For each row of errors, its log density up to a constant."""
-    square = (errors * np.linalg.solve(covariance, errors[..., None])[..., 0]).sum(axis=1)
-    return -(square + np.linalg.slogdet(covariance)[1]) / 2
+def _evidence(errors: Array, spread: Array, kinds: tuple[Any, ...]) -> float:
+    """The log of how much likelier a run's errors are if it is of a usual or a rare kind, than if calm."""
+
+    def log_density(mean: float, sd: float) -> float:
+        total = spread + sd**2 * np.eye(errors.size)
+        return -((errors - mean) @ np.linalg.solve(total, errors - mean) + np.linalg.slogdet(total)[1]) / 2
+
+    usual, rare = kinds
+    return np.logaddexp(log_density(*usual), log_density(*rare) - np.log(4)) + np.log(0.8) - log_density(0, 0)
 
 
 def _excess_by_age(

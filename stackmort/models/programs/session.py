@@ -38,7 +38,7 @@ class Session(Messenger):
         self.weights: dict[str, torch.Tensor] = {}
 
     @contextmanager
-    def opened(self, seed: int, weights: Mapping[str, Array] | None = None) -> Iterator[Self]:
+    def opened(self, seed: int, weights: Mapping[str, Array] = {}) -> Iterator[Self]:
         """Run the block with a state of torch and Pyro that is its own. `weights` set the ``pyro.param``s."""
         store = pyro.get_param_store()
         # Pyro's validation would refuse fractional deaths.
@@ -50,7 +50,7 @@ class Session(Messenger):
                 # They may belong to a network that outlives this fit, and that the next must find untrained.
                 self.weights = dict(store.named_parameters())
                 initial = {name: values.detach().clone() for name, values in self.weights.items()}
-                self._set_weights(weights or initial)
+                self._set_weights(weights)
                 yield self
             finally:
                 self._set_weights(initial)

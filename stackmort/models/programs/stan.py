@@ -4,12 +4,11 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
@@ -113,7 +112,7 @@ class StanProgram(Program, Sampled):
     def estimate(self, data: MortalityData, seed: int) -> Fit:
         rng, run = np.random.default_rng(seed), Run(chains=self.chains, draws=self.draws)
         with _explained(self.name):
-            program = self._bound(data, 1)
+            program = self._bound(data, 1 + missing_years(data))
             self._require_outputs(data, program)
             draws, diagnostics = self.sample_posterior(
                 program,
@@ -122,14 +121,10 @@ class StanProgram(Program, Sampled):
                 lambda draws: {name: draws[name] for name in program.parameters},
                 rng,
             )
-        posterior = as_posterior(
-            {k: v for k, v in draws.items() if k not in (FUTURE, FITTED, LIKELIHOOD)}, {}
-        )
-        fit = ProgramFit(self, data, posterior, diagnostics, seed, xr.Dataset())
-        if FITTED not in draws:
-            return fit
-        output = self.generate(fit, rng.integers(draws["lp__"].size, size=500), 1 + missing_years(data), seed)
-        return replace(fit, kept=fitted_part(data, output))
+        output = {
+            name: np.concatenate(draws.pop(name)) for name in draws.keys() & {FUTURE, FITTED, LIKELIHOOD}
+        }
+        return ProgramFit(self, data, as_posterior(draws, {}), diagnostics, seed, fitted_part(data, output))
 
     def generate(self, fit: ProgramFit, rows: NDArray[np.int64], horizon: int, seed: int) -> dict[str, Array]:
         with _explained(self.name):
@@ -141,7 +136,7 @@ class StanProgram(Program, Sampled):
     def _require_outputs(self, data: MortalityData, program: Bound) -> None:
         """Refuse wrong shapes before any long sampling. The horizon tried is unlike every other size."""
         known, trial = shown(data).observed, Run(chains=1, draws=1, max_depth=1)
-        horizon = 1 + sum(known.shape)
+        horizon = 1 + sum(data.rates.shape)
         first, second = (
             {name: values.shape[2:] for name, values in one.sample(trial)[0].items()}
             for one in (program, self._bound(data, horizon))

@@ -1,4 +1,4 @@
-"""The Stan program against the models as SciPy writes them."""
+"""The Stan program against the models as SciPy writes them, and other numerics with a known answer."""
 
 import subprocess
 import sys
@@ -18,6 +18,7 @@ from stackmort.models.classical.quadrature import count_quadrature
 from stackmort.models.classical.structure import Structure
 from stackmort.models.classical.warm_start import warm_start
 from stackmort.stan.bound import by_name
+from stackmort.stan.embedded import Embedded
 from tests.synthetic import from_arrays, population
 
 MODELS = {cls.__name__: cls for cls in (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.M7, sm.Plat)} | {
@@ -203,3 +204,48 @@ print(len(list(ThreadPoolExecutor(2).map(fit, models))))
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (0, "2\n"), done.stderr[-2000:]
+
+
+def test_the_marginal_likelihood_agrees_with_importance_sampling():
+    data = population(ages=range(60, 64), years=range(2000, 2007))
+    model = sm.APC()
+    estimate = model.fit(data, seed=1).log_marginal_likelihood()
+    given = warm_start(Design(Structure(model, data)))
+    proposal = stats.multivariate_t(shape=1.1 * np.eye(given["n_white"]), df=12, seed=1)
+    points = proposal.rvs(20_000)
+    log_weights = Embedded(model.stan_code, given).evaluate(points)[0] - proposal.logpdf(points)
+    weights = np.exp(log_weights - estimate.value)
+    assert estimate.error < 0.05
+    assert weights.mean() == pytest.approx(1, abs=4 * np.hypot(estimate.error, stats.sem(weights)))
+
+
+def test_the_warm_start_is_near_the_posterior_in_every_direction():
+    data, model = population(ages=range(60, 66), years=range(2000, 2010)), sm.Plat(family="poisson")
+    white = np.concatenate(model._sample(Structure(model, data), seed=1)[0]["z"]).T
+    assert np.abs(white.mean(axis=1)).max() < 1
+    variances = np.linalg.eigvalsh(np.cov(white))
+    assert 0.45 < variances[0] < variances[-1] < 2.1
+
+
+@pytest.mark.parametrize(
+    ("terms", "count"),
+    [
+        ({"period": ("flat",), "cohort": "flat"}, 2),
+        ({"period": ("flat", "slope"), "cohort": "flat"}, 3),
+        ({"period": ("flat", "slope", np.square), "cohort": "flat", "age_level": False}, 3),
+        ({"period": ("flat", "slope"), "cohort": lambda age: 110 - age, "age_level": False}, 1),
+        ({"period": ("flat",), "cohort": np.sqrt, "age_level": False}, 0),
+        # A level, and an exponential in the year of birth, which no count of powers would find.
+        ({"period": (lambda age: np.exp(age / 10),), "cohort": "flat"}, 2),
+    ],
+)
+def test_the_cohort_constraints_are_as_many_as_the_design_matrix_lacks_in_rank(terms, count):
+    like = population(ages=range(60, 80), years=range(1980, 2010))
+    structure = Structure(sm.GAPC(**terms), like)
+    *period, loading = structure.shapes.values()
+    others = [np.kron(shape[:, None], np.eye(30)) for shape in period]
+    others += [np.kron(np.eye(20), np.ones((30, 1)))] * terms.get("age_level", True)
+    born = (like.years - like.ages[:, None]).reshape(-1, 1)
+    cohorts = (born == structure.cohorts) * np.repeat(loading, 30)[:, None]
+    ranks = [np.linalg.matrix_rank(np.hstack(parts)) for parts in (others, [*others, cohorts])]
+    assert structure.cohort_constraints.shape[1] == count == ranks[0] + 49 - ranks[1]

@@ -1,15 +1,11 @@
 import numpy as np
 import pytest
-from scipy import linalg, signal, stats
+from scipy import linalg, signal
 
 import stackmort as sm
 from benchmarks.harness import stanmomo
 from stackmort.core.model import Purpose
-from stackmort.models.classical.design import Design
-from stackmort.models.classical.processes import sample_cohort_effect
-from stackmort.models.classical.structure import Structure
-from stackmort.models.classical.warm_start import warm_start
-from stackmort.stan.embedded import Embedded
+from tests.models.classical.test_density import allowed_cohort_effects
 from tests.synthetic import from_arrays, population
 
 LIKE = population(ages=range(60, 80), years=range(1980, 2010), exposure=200_000.0)
@@ -48,7 +44,12 @@ def known_parameters(model, rng):
     if model.cohort:
         scale = 0.025 / 40 if callable(model.cohort) else 0.025
         truth["cohort_scale"], truth["cohort_persistence"] = np.array(scale), np.array(0.8)
-        truth["cohort_effect"] = sample_cohort_effect(Structure(model, LIKE), scale, 0.8, rng)
+        # A stationary AR(1), given that it has nothing that the other terms hold.
+        covariance = scale**2 / (1 - 0.8**2) * linalg.toeplitz(0.8 ** np.arange(49))
+        free = np.linalg.cholesky(covariance) @ rng.standard_normal(49)
+        held = linalg.null_space(allowed_cohort_effects("M8" if model is M8 else model.name, LIKE).T)
+        given = np.linalg.solve(held.T @ covariance @ held, held.T @ free)
+        truth["cohort_effect"] = free - covariance @ held @ given
     return truth
 
 
@@ -112,19 +113,6 @@ def test_a_fit_simulates_data_like_its_own_and_a_changed_prior_moves_it():
     assert np.abs(np.log(fit.model.simulate(fit, seed=2).deaths / data.deaths)).mean() < 0.1
 
 
-def test_the_marginal_likelihood_agrees_with_importance_sampling():
-    data = population(ages=range(60, 64), years=range(2000, 2007))
-    model = sm.APC()
-    estimate = model.fit(data, seed=1).log_marginal_likelihood()
-    given = warm_start(Design(Structure(model, data)))
-    proposal = stats.multivariate_t(shape=1.1 * np.eye(given["n_white"]), df=12, seed=1)
-    points = proposal.rvs(20_000)
-    log_weights = Embedded(model.stan_code, given).evaluate(points)[0] - proposal.logpdf(points)
-    weights = np.exp(log_weights - estimate.value)
-    assert estimate.error < 0.05
-    assert weights.mean() == pytest.approx(1, abs=4 * np.hypot(estimate.error, stats.sem(weights)))
-
-
 def test_a_fit_that_is_too_short_tries_longer_and_then_warns():
     data = population(ages=range(60, 64), years=range(2000, 2007))
     assert sm.LC(draws=100).fit(data, seed=1).diagnostics.figures["draws"] > 400
@@ -132,14 +120,6 @@ def test_a_fit_that_is_too_short_tries_longer_and_then_warns():
         fit = sm.LC(chains=2, draws=10).fit(data, seed=1)
     assert not fit.diagnostics.ok
     assert fit.diagnostics.figures["draws"] == 2 * 95
-
-
-def test_the_warm_start_is_near_the_posterior_in_every_direction():
-    data, model = population(ages=range(60, 66), years=range(2000, 2010)), sm.Plat(family="poisson")
-    white = np.concatenate(model._sample(Structure(model, data), seed=1)[0]["z"]).T
-    assert np.abs(white.mean(axis=1)).max() < 1
-    variances = np.linalg.eigvalsh(np.cov(white))
-    assert 0.45 < variances[0] < variances[-1] < 2.1
 
 
 def test_a_short_fit_is_judged_by_its_own_goal():
@@ -259,29 +239,6 @@ def test_two_free_factors_recover_the_rates_and_both_patterns_over_age():
     assert np.degrees(linalg.subspace_angles(found, loadings)).max() < 12
     with pytest.raises(sm.InputError, match="centres the prior"):
         fit.log_marginal_likelihood()
-
-
-@pytest.mark.parametrize(
-    ("terms", "count"),
-    [
-        ({"period": ("flat",), "cohort": "flat"}, 2),
-        ({"period": ("flat", "slope"), "cohort": "flat"}, 3),
-        ({"period": ("flat", "slope", np.square), "cohort": "flat", "age_level": False}, 3),
-        ({"period": ("flat", "slope"), "cohort": lambda age: 110 - age, "age_level": False}, 1),
-        ({"period": ("flat",), "cohort": np.sqrt, "age_level": False}, 0),
-        # A level, and an exponential in the year of birth, which no count of powers would find.
-        ({"period": (lambda age: np.exp(age / 10),), "cohort": "flat"}, 2),
-    ],
-)
-def test_the_cohort_constraints_are_as_many_as_the_design_matrix_lacks_in_rank(terms, count):
-    structure = Structure(sm.GAPC(**terms), LIKE)
-    *period, loading = structure.shapes.values()
-    others = [np.kron(shape[:, None], np.eye(30)) for shape in period]
-    others += [np.kron(np.eye(20), np.ones((30, 1)))] * terms.get("age_level", True)
-    born = (LIKE.years - LIKE.ages[:, None]).reshape(-1, 1)
-    cohorts = (born == structure.cohorts) * np.repeat(loading, 30)[:, None]
-    ranks = [np.linalg.matrix_rank(np.hstack(parts)) for parts in (others, [*others, cohorts])]
-    assert structure.cohort_constraints.shape[1] == count == ranks[0] + 49 - ranks[1]
 
 
 def test_the_units_of_a_function_do_not_matter_and_its_fit_forecasts_without_it(tmp_path):

@@ -1,4 +1,4 @@
-"""The filter against one dense Gaussian over all the cells, built with no recursion."""
+"""Numerics with an answer of their own. That of the filter is one dense Gaussian over all the cells."""
 
 from copy import copy
 from dataclasses import replace
@@ -13,8 +13,9 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 import stackmort as sm
-from stackmort.models.smooth_apc import inference, kalman
-from stackmort.models.smooth_apc.constants import SCALES, of_fit
+from stackmort.models.smooth_apc import inference, kalman, sexes
+from stackmort.models.smooth_apc.constants import LAST_YEARS, SCALES, known_in, of_fit
+from stackmort.models.smooth_apc.coupling import quick_normals
 from stackmort.models.smooth_apc.model import as_population
 from stackmort.models.smooth_apc.projection import ERA_STEP
 from stackmort.models.smooth_apc.shocks import MEANS
@@ -162,3 +163,30 @@ def test_every_covariance_is_positive(ages):
     structure = build(ages, np.r_[np.diff(ages), np.inf], LEARNED)
     for stack in (structure.start, structure.innovation, structure.noise):
         assert np.linalg.eigvalsh(stack).min() > -1e-10
+
+
+def test_the_bins_of_the_multiple_have_the_moments_of_a_fine_grid():
+    fine = sexes.multiples((np.arange(400_000) + 0.5) / 400_000).reshape(8, -1)
+    lower, upper = np.squeeze(list(sexes.Tie.bins(SimpleNamespace(spread=1), 4)))
+    np.testing.assert_allclose(lower, [fine[::2].mean(axis=1), fine[::2].var(axis=1)], atol=1e-3)
+    np.testing.assert_allclose(upper, [fine[1::2].mean(axis=1), fine[1::2].var(axis=1)], atol=1e-3)
+
+
+@pytest.mark.parametrize("year", LAST_YEARS)
+def test_fifty_years_of_expected_improvement_have_no_corner_over_age(year):
+    structure = build(np.arange(101), np.ones(101), known_in(year))
+    state, level = np.zeros(len(structure.transition)), structure.blocks["level"]
+    state[structure.blocks["wave"]] = 0.005
+    for _ in range(50):
+        state = structure.transition @ state + structure.intercept
+    # A corner is a spike in the second differences, and so shows in the third.
+    assert np.abs(np.diff(state[level][15:], 3)).max() < 0.002
+
+
+def test_quick_normals_are_normal_and_independent():
+    normals = quick_normals(np.random.default_rng(0), 5, 100_000)
+    assert normals.shape == (5, 100_000)
+    assert stats.kstest(normals.ravel(), "norm").statistic < 0.003
+    # Any dependence between the numbers would show in them or in their squares.
+    fours = normals.reshape(-1, 4).T  # each from one random integer
+    assert np.abs(np.corrcoef([*fours, *fours**2]) - np.eye(8)).max() < 0.015

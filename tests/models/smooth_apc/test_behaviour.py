@@ -23,8 +23,8 @@ def test_a_shock_in_the_last_years_is_named_and_with_no_half_life_not_carried_on
         fit = sm.SmoothAPC(shock_half_life=0).fit(
             sm.MortalityData(DENMARK.deaths * factors, DENMARK.exposure), seed=1
         )
-    assert fit.model.passing_shocks(fit) == (2011, 2012)
-    assert denmark.model.passing_shocks(denmark) == ()
+    assert fit.shocks == (2011, 2012)
+    assert denmark.shocks == ()
     assert abs((median_log_rates(fit, 5) - median_log_rates(denmark, 5)).mean()) < 0.05
 
 

@@ -55,7 +55,7 @@ def test_a_wrong_cell_in_the_last_year_is_named_and_moves_nothing(clean):
     with pytest.warns(sm.StackmortWarning, match="deaths at age 80 in 2009 are far out"):
         fit = sm.SmoothAPC().fit(spoiled(CLEAN, (10, -1), 10), seed=1)
     assert np.abs(np.log(fit.fitted_rates / clean.fitted_rates)).max() < 0.01
-    assert fit.model.passing_shocks(fit) == ()
+    assert fit.shocks == ()
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -1,5 +1,4 @@
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,7 +6,6 @@ import xarray as xr
 from scipy.stats import norm, skew
 
 import stackmort as sm
-from stackmort.models.smooth_apc import sexes
 from tests.synthetic import from_arrays, gompertz_log_rates
 from tests.toys import Trend
 
@@ -78,13 +76,6 @@ def test_draws_density_and_centre_agree_even_when_the_difference_is_most_of_the_
     assert draws.mean() == pytest.approx(centre, abs=3.5 * draws.std() / np.sqrt(draws.size))
 
 
-def test_the_bins_of_the_multiple_have_the_moments_of_a_fine_grid():
-    fine = sexes.multiples((np.arange(400_000) + 0.5) / 400_000).reshape(8, -1)
-    lower, upper = np.squeeze(list(sexes.Tie.bins(SimpleNamespace(spread=1), 4)))
-    np.testing.assert_allclose(lower, [fine[::2].mean(axis=1), fine[::2].var(axis=1)], atol=1e-3)
-    np.testing.assert_allclose(upper, [fine[1::2].mean(axis=1), fine[1::2].var(axis=1)], atol=1e-3)
-
-
 def test_a_long_term_rate_still_holds_for_each_sex():
     fits = replace(MODEL, long_term_improvement=0.012).fit(PANEL, seed=1)
     for one in fits.values():
@@ -101,7 +92,7 @@ def test_sexes_with_other_ages_and_years_are_tied_and_other_populations_are_not(
         ("B", "male"): PANEL[MEN],
     }
     fits = MODEL.fit(sm.Panel(panel), seed=1)
-    assert [sexes.is_tied(one.posterior) for one in fits.values()] == [True, True, False]
+    assert ["tie_pull" in one.posterior.coords for one in fits.values()] == [True, True, False]
     assert (log_ratio(fits, draws=600) < 0).mean() < 0.03
 
 
@@ -118,7 +109,7 @@ def test_an_ensembles_anchor_and_a_schemes_nation_are_tied():
     )
     assert (log_ratio(model.fit(PANEL, seed=1), draws=600) < 0).mean() < 0.03
     schemes = sm.Relative(reference=PANEL, model=model).fit(PANEL, seed=1)
-    assert all(sexes.is_tied(one.nation.members["SmoothAPC"].posterior) for one in schemes.values())
+    assert all("tie_pull" in one.nation.members["SmoothAPC"].posterior.coords for one in schemes.values())
     assert (log_ratio(schemes, draws=600) < 0).mean() < 0.05
 
 
