@@ -76,7 +76,7 @@ def read_forecasts(
         for axis in one.dims if outer else ():
             one = one.dropna(axis, how="all")
         own = {name: one[name].item() for name in _LABELS if name in one.coords}
-        if one.size and all(str(own.get(name, wanted)) == str(wanted) for name, wanted in labels.items()):
+        if one.size and all(str(own.get(name) or wanted) == str(wanted) for name, wanted in labels.items()):
             found.append(_checked(one, **own | labels))
     if not found:
         raise InputError(
@@ -104,14 +104,14 @@ def _open(source: Source, options: ReadOptions) -> xr.DataArray:
             if len(named) != 1:
                 raise InputError(f"It has the variables {listing(arrays)}. Name the forecast's rates.")
             return arrays[named[0]]
-        if path.stat().st_size > _LARGE and not options.encoding:
-            with suppress(ValueError, OSError):
-                frame = (
-                    pd.read_parquet(path) if start == b"PAR1" else pd.read_csv(path, keep_default_na=False)
-                )
+        with suppress(ValueError, OSError):  # What pandas cannot read gets its message below.
+            if start == b"PAR1":
+                frame = pd.read_parquet(path)
+            elif path.stat().st_size > _LARGE and not options.encoding:
+                frame = pd.read_csv(path, keep_default_na=False)
     frame = frame.filter(regex="^(?!Unnamed)").rename(columns=_role)
     is_plain = {"age", "year"} < {*frame} <= _NAMES.keys() and not frame.columns.has_duplicates
-    if not (is_plain and frame.filter(_VALUES).dtypes.tolist() == [float]):
+    if not (is_plain and frame.filter(_VALUES).dtypes.tolist() == [float] and frame.notna().all(axis=None)):
         frame = pd.concat(map(_long, tables_in(open_sheets(source, options), FORECAST, options)))
     cells = frame.set_index([name for name in (*_LABELS, *_AXES) if name in frame]).iloc[:, 0]
     for twice in cells.index[cells.index.duplicated()]:
@@ -162,7 +162,7 @@ def _checked(
     """The rates after the origin, in order of age and year."""
     years, (ages, widths) = np.array([*map(_year, given["year"].values)]), _ages(given)
     origin = _year(origin or years.min() - 1)
-    key = str(population), sex and vocabulary.standard_sex(sex), origin
+    key = str(population), sex and vocabulary.standard_sex(vocabulary.sex_of(str(sex)) or sex), origin
     rows, columns = np.argsort(ages), np.argsort(years)[np.sort(years) > origin]
     if not columns.size or (np.diff(years[columns], prepend=origin) != 1).any():
         raise InputError(
@@ -170,21 +170,21 @@ def _checked(
             f"its data, so it needs each year once from {origin + 1} on."
         )
     values = (given if "draw" in given.dims else given.expand_dims("draw")).transpose(*_AXES).values
-    values = values[np.ix_(range(len(values)), rows, columns)].astype(float, copy=False)
-    coords = {"age": ages[rows], "age_width": ("age", widths[rows]), "year": years[columns]}
-    rates = xr.DataArray(values, coords, _AXES, name="rates")
-    if _role(given.name) == "log_rate":
-        rates = np.exp(rates)
-    elif _role(given.name) == "q":  # A bare last age is as wide as the one before it.
-        rates = -np.log1p(-rates) / rates["age_width"].to_series().ffill().fillna(1).values[:, None]
-    for draw, age, year in np.argwhere(bad := ~((rates.values > 0) & (rates.values < _HIGHEST_RATE))):
+    values, widths = values[np.ix_(range(len(values)), rows, columns)].astype(float, copy=False), widths[rows]
+    with np.errstate(all="ignore"):
+        if _role(given.name) == "log_rate":
+            values = np.exp(values)
+        elif _role(given.name) == "q":  # A bare last age is as wide as the one before it.
+            values = -np.log1p(-values) / pd.DataFrame(widths).ffill().fillna(1).to_numpy()
+    for draw, age, year in np.argwhere(bad := ~((values > 0) & (values < _HIGHEST_RATE))):
         raise InputError(
             f"The forecast from {origin} has {bad.sum():,} cells that are missing or are no death rate, "
-            f"such as {rates.values[draw, age, year]:g} at age {sorted(ages)[age]} in {origin + 1 + year}. "
+            f"such as {values[draw, age, year]:g} at age {ages[rows][age]} in {origin + 1 + year}. "
             "Give deaths per person-year, above zero, in every cell; name them log_rate or q if they are "
             "those."
         )
-    return key, rates
+    coords = {"age": ages[rows], "age_width": ("age", widths), "year": years[columns]}
+    return key, xr.DataArray(values, coords, _AXES, name="rates")
 
 
 def _year(label: object) -> int:

@@ -71,6 +71,19 @@ def test_every_form_gives_the_same_forecast(form, tmp_path):
         )
 
 
+def test_a_file_that_names_no_sex_takes_the_population_and_sex_of_its_key(tmp_path):
+    long(draws(2004, count=2)).to_csv(path := tmp_path / "theirs.csv", index=False)
+    assert [*sm.External({("Ruritania", "male", 2004): path}).forecasts] == [("Ruritania", "male", 2004)]
+
+
+def test_origins_in_one_table_keep_their_own_years_and_draws():
+    given = {1999: draws(1999, horizon=8, count=3), 2004: draws(2004, count=12)}
+    table = pd.concat(long(rates).assign(origin=origin) for origin, rates in given.items())
+    for source in (table, table.astype(str)):
+        for (_, _, origin), rates in sm.External(source).forecasts.items():
+            np.testing.assert_allclose(rates, given[origin])
+
+
 def test_a_large_file_of_draws_gives_the_same_forecast(tmp_path):
     rates = draws(2004, count=600)
     long(rates).to_csv(path := tmp_path / "theirs.csv")
@@ -98,6 +111,9 @@ def test_what_it_lacks_is_refused_with_what_it_has():
         (lambda rates: np.log(rates), "name them log_rate"),
         (lambda rates: 1000 * rates, "deaths per person-year"),
         (lambda rates: rates.drop_vars("age"), "labels for"),
+        (lambda rates: (rates + 1).rename("q"), "no death rate"),
+        (lambda rates: long(rates).assign(sex="1"), "sex must be one of"),
+        (lambda rates: {2004: rates.assign_coords(origin=2003)}, "no forecast for"),
         (lambda rates: rates.values, "got ndarray"),
         (lambda rates: long(rates).drop(columns="draw"), "Several rows have age 80"),
         (lambda rates: long(rates).drop(index=7), "1 cells that are missing"),

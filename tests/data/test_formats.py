@@ -111,6 +111,22 @@ def test_an_encoding_can_be_named(save):
     assert read(path, encoding="cp1253").name == "Αθήνα"
 
 
+def test_a_quoted_cell_may_hold_separators_and_line_breaks_and_lines_are_still_counted(save):
+    text = long().assign(region='Isle of "Man",\nand Calf').to_csv(index=False)
+    data = read(save(text))
+    assert_is_sample(data)
+    assert data.name == 'Isle of "Man", and Calf'
+    with pytest.raises(InputError, match=r"line 12: .*'12x9'"):
+        read(save(text.replace("1299", "12x9")))
+
+
+def test_two_stray_quotation_marks_do_not_swallow_the_rows_between(save):
+    rows = long().assign(note="a").to_csv(index=False).splitlines()
+    rows[2], rows[6] = rows[2].replace(",a", ',"a'), rows[6] + '"'
+    with pytest.raises(InputError, match="line 3: a cell does not end"):
+        read(save("\n".join(rows)))
+
+
 def test_a_stored_number_is_never_taken_for_thousands(save):
     frame = long().assign(deaths=1.234)
     assert read(save(workbook({"Sheet1": frame})), check=False).deaths.max() == 1.234

@@ -16,6 +16,7 @@ from tests.data.writers import json_stat, ods, ods_cell, ods_rows, pc_axis
 SIDES = {"age": AGES, "year": YEARS}
 LIVED = long("male").drop(columns="deaths")
 PX, JSON = (write("Deaths", SIDES, DEATHS["male"]) for write in (pc_axis, json_stat))
+KEYED = pc_axis("Deaths", SIDES, DEATHS["male"], keys=True)
 ROWS = ods_rows([long().columns, *long().to_numpy().tolist()])
 
 
@@ -79,7 +80,7 @@ def test_a_random_spreadsheet_comes_back_as_written(folder, cube, margin):
 @pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
 @settings(max_examples=120)
 @given(
-    st.sampled_from([PX, pc_axis("Deaths", SIDES, DEATHS["male"], keys=True), JSON, ROWS]),
+    st.sampled_from([PX, KEYED, JSON, ROWS]),
     st.lists(
         st.tuples(st.floats(0, 1), st.integers(0, 9), st.text('019,.;-="[]{}() ', max_size=3)), max_size=3
     ),
@@ -172,7 +173,12 @@ HUGE = {name: range(1000, 1200) for name in ("age", "year", "region", "cause")}
             ods({"a": ods_rows([[1] * 999]).replace('rows-repeated="1"', 'rows-repeated="99999"')}),
             "20,000,000 cells",
         ),
+        ('TITLE="a";STUB=' + "," * 2_000_001 + ";DATA=1;", "limit of 2,000,000 labels"),
         (JSON.replace("[4, 3]", "[3, 4]"), "sizes are not those"),
+        (json_stat("Deaths", SIDES, [1] * 13, sparse=True), "outside its dimensions"),
+        (KEYED.replace("DATA=", 'DATA=\n"60",1 2 3'), "repeated or not among the KEYS"),
+        (KEYED.replace("DATA=", 'DATA=\n"59",1 2 3'), "repeated or not among the KEYS"),
+        (KEYED[: KEYED.rindex(",")] + ";", "is empty"),
         (PX.replace("1299", "1299 5"), "13 values, but its labels call for 12"),
         (ods({"a": ROWS.replace("</table:table-row>", "</table:row>", 1)}), "damaged"),
         ('{"rows": [1, 2]}', "no JSON-stat dataset"),

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from stackmort import read
 from stackmort.errors import InputError
-from tests.data.sample import AGES, DEATHS, EXPOSURE, YEARS, assert_is_sample
-from tests.data.writers import r_array, rda
+from tests.data.sample import AGES, DEATHS, EXPOSURE, YEARS, assert_is_sample, long
+from tests.data.writers import WithAttributes, r_array, rda
 
 
 def pair(sex="male", names=("Dxt", "Ext"), dimnames=(AGES, YEARS), **options):
@@ -59,6 +59,23 @@ def test_an_array_is_read_whatever_the_order_of_its_dimensions(tmp_path_factory,
     path = tmp_path_factory.mktemp("r") / "a.rda"
     path.write_bytes(rda(a=r_array(counts.transpose(order), dimnames if named else list(dimnames.values()))))
     assert_is_sample(read(path, sex="male"))
+
+
+def test_a_data_frame_keeps_its_factors_and_its_missing_numbers(save):
+    table, missing = long("male", "female"), -(2**31)
+    sexes = WithAttributes(
+        np.where(table["sex"] == "male", 2, 1), {"levels": np.array(["female", "male"]), "class": "factor"}
+    )
+    deaths = table["deaths"].astype(int).replace(1203, missing).to_numpy()
+    columns = {name: table[name].to_numpy() for name in ("year", "age", "exposure")}
+    columns |= {"sex": sexes, "deaths": deaths, "models": [None] * len(table)}
+    about = {
+        "names": np.array([*columns]),
+        "class": "data.frame",
+        "row.names": np.array([missing, -len(table)]),
+    }
+    data = read(save(rda(table=WithAttributes([*columns.values()], about))), sex="male")
+    np.testing.assert_array_equal(data.deaths, np.where(DEATHS["male"] == 1203, np.nan, DEATHS["male"]))
 
 
 def test_the_sex_in_an_objects_name_is_kept(save):

@@ -41,7 +41,7 @@ _FROM_1904 = re.compile(rb'date1904="(1|true)|null-date table:date-value="1904|"
 
 
 def read_frame(label: str, frame: pd.DataFrame, title: str = "", *, index: bool = True) -> Sheet:
-    """A DataFrame as it would look in a spreadsheet, with its first row of data as row 1."""
+    """A DataFrame as a spreadsheet would show it, with its first row of data as row 1."""
     require_size(label, *frame.shape)
     rows, headings, depth = frame.index, frame.columns, frame.columns.nlevels
     # The numbers of the rows may be labels, but only in a table with ages or years across.
@@ -94,11 +94,7 @@ def read_workbook(label: str, content: bytes, parts: dict[str, bytes], wanted: W
     """The worksheets of a spreadsheet, whose zipped `parts` are given too. No formula or macro is run."""
     from python_calamine import SheetTypeEnum, load_workbook
 
-    for part in parts.values():
-        _require_compact(label, part)
-    mended = {"META-INF/manifest.xml": b"<manifest/>"} | parts if "content.xml" in parts else dict(parts)
-    for fault, (sign, remedy) in _MENDS.items():
-        mended |= {name: re.sub(fault, remedy, part) for name, part in mended.items() if sign in part}
+    mended = {name: _mended(label, part) for name, part in parts.items()}
     if mended != parts:
         with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
             for name, part in mended.items():
@@ -111,7 +107,9 @@ def read_workbook(label: str, content: bytes, parts: dict[str, bytes], wanted: W
         require_size(label, page.height, page.width)
         typed = np.array(page.to_python(preserve_errors=True), dtype=object, ndmin=2)
         top, left = page.start or (0, 0)
-        sheet = make_sheet(label, _texts(typed.ravel()).reshape(typed.shape), np.arange(len(typed)) + top + 1)
+        sheet = make_sheet(
+            label, np.array([*map(_texts, typed.T)], object, ndmin=2).T, np.arange(len(typed)) + top + 1
+        )
         sheet.row_numbers = sheet.lines
         sheet.column_numbers += left
         sheet.day_zero = datetime.date(1904, 1, 1) if is_1904 else sheet.day_zero
@@ -125,16 +123,20 @@ def read_workbook(label: str, content: bytes, parts: dict[str, bytes], wanted: W
         return wanted.sheets(label, names, worksheet)
 
 
-def _require_compact(label: str, part: bytes) -> None:
-    """The library lays out a whole rectangle, and a few bytes can put a cell far away or repeat it."""
+def _mended(label: str, part: bytes) -> bytes:
+    """A part of a workbook as the library can read it. One that would fill the memory is refused."""
+    # The library lays out a whole rectangle, and a few bytes can put a cell far away or repeat it.
     if re.search(rb' r="([A-Z]{2}|[A-Z]\d{7})', part):
         places = re.findall(rb' r="([A-Z]{1,9})(\d{1,12})"[^<>/]*>', part) or [(b"A", b"1")]
-        widest = max({letters for letters, _ in places}, key=lambda letters: (len(letters), letters))
-        require_size(label, max(int(row) for _, row in places), column_number(widest.decode()))
+        letters, numbers = zip(*places, strict=True)
+        require_size(label, max(map(int, numbers)), max(column_number(one.decode()) for one in {*letters}))
     for table in part.split(b"<table:table ")[1:]:
         rows = _up_to_last_value(table).split(b"<table:table-row")
         width = max(_repeats(b"columns", _up_to_last_value(row)) + row.count(b"-cell ") for row in rows)
         require_size(label, len(rows) + _repeats(b"rows", _up_to_last_value(table)), width)
+    for fault, (sign, remedy) in _MENDS.items():
+        part = re.sub(fault, remedy, part) if sign in part else part
+    return part
 
 
 def _up_to_last_value(xml: bytes) -> bytes:

@@ -25,7 +25,7 @@ def read_json_stat(label: str, content: bytes, wanted: Wanted, encoding: str | N
     with opening(label, "JSON-stat", AttributeError, TypeError):
         # To leave out the members that are null lets `get` give its default for those too.
         document = json.loads(text, object_hook=lambda item: {k: v for k, v in item.items() if v is not None})
-        items = {"": document} | document
+        items = {"": document.pop("dataset", document)} | document
         for number, item in enumerate(document.get("link", {}).get("item", []), start=1):
             items[f"{number} {item.get('label', '')}".strip()] = item
         datasets = [name for name, item in items.items() if isinstance(item, dict) and "dimension" in item]

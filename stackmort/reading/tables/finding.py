@@ -73,16 +73,18 @@ def units_stated(text: str) -> list[float]:
 
 def in_order(label: str, given: pd.Series | xr.DataArray, dims: list[str], remedy: str) -> pd.Series:
     """Numbers by the first of `dims` or by all, at whole ages and years, with none of those left out."""
+    if isinstance(given, xr.DataArray):
+        if not {*given.dims} == {*given.indexes} == {*dims[: given.ndim or 1]}:
+            raise InputError(f"{label} has the dimensions {given.dims}, and needs labelled ages. {remedy}")
+        given = given.transpose("age", ...).to_series()
     try:
-        if isinstance(given, xr.DataArray):
-            # This fails unless it has just the first dimensions, each with its labels.
-            given = given.transpose(*dims[: len(given.indexes)]).to_series()
         given = given.dropna().astype(float)
         keys = given.index.to_frame().to_numpy(float).T
-        index = pd.MultiIndex.from_arrays(np.nan_to_num(keys).astype(np.int64), names=dims[: len(keys)])
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"{label} needs numbers for its values, and labelled ages. {remedy}") from None
-    if not keys.size or (keys % 1 != 0).any() or not 0 <= keys[0].min() <= keys[0].max() <= MAX_AGE:
+        whole = np.nan_to_num(keys).clip(0, 9999).astype(np.int64)
+        index = pd.MultiIndex.from_arrays(whole, names=dims[: len(keys)])
+    except (TypeError, ValueError):
+        raise InputError(f"{label} has ages, years or values that are not numbers. {remedy}") from None
+    if not keys.size or (keys != whole).any() or whole[0].max() > MAX_AGE:
         raise InputError(f"{label} has no values at whole ages from 0 to {MAX_AGE}. {remedy}")
     for age, *_ in index[index.duplicated()]:
         raise InputError(

@@ -14,7 +14,7 @@ from stackmort.errors import InputError
 from stackmort.reading.counts.plausibility import IMPOSSIBLE, ODD
 from stackmort.reading.options import WARNING, column_option, option
 from stackmort.reading.tables.finding import units_stated
-from stackmort.reading.tables.runs import Run, growth, only, prefer
+from stackmort.reading.tables.runs import Run, growth, only
 from stackmort.reading.tables.xtbml import NOT_A_BASE
 from stackmort.reading.values.money import units_in
 
@@ -26,6 +26,7 @@ FUNCTIONS = {
     "force": "q for each year of age is 1 - exp(-m), where m is the mean of the forces at its two ends.",
     "survival": "these are probabilities of survival, so q is 1 less each.",
 }
+_BY_WORDS = ("force", "rates", "survivors", "survival")
 _SURVIVAL = re.compile("surviv|uberleb|survie|supervi|sopravviv|overlev")
 _COMMUTATION = re.compile(r"(?<![A-Za-z])n?[LDNCRST][_(]?x(?![a-z])")
 _ULTIMATE = re.compile(
@@ -37,10 +38,8 @@ def probabilities(runs: list[Run], function: str) -> tuple[Run, pd.Series]:
     """The one base table among some runs, and its q by age. The user may have named its `function`."""
     run, function = _choose(runs, function)
     starts, ends = run.ages().T
-    values = pd.Series(
-        run.fractions(partial(_unit, function)), starts + _years_of_selection(run)
-    ).sort_index()
-    q = _as_q(values, function)
+    values = pd.Series(run.fractions(partial(_unit, function)), starts + _years_of_selection(run))
+    q = _as_q(values.sort_index(), function)
     if function != "q":
         run.sheet.note(FUNCTIONS[function])
     if np.isinf(ends.max()) and starts.min() < starts.max() < 110:
@@ -70,19 +69,18 @@ def _as_q(values: pd.Series, function: str) -> pd.Series:
 
 
 def _function_in(text: str) -> str:
-    """The function that a heading names: one of `FUNCTIONS`, ``scale``, ``other`` or an empty string."""
-    known = vocabulary.function_of(text)
+    """The function that a heading names: one of `FUNCTIONS`, ``other`` or an empty string."""
+    known, quantity = vocabulary.function_of(text), vocabulary.quantity_of(text)
     if says(text, "not_annual_deaths"):
         return "other"
     if known == "probability" or says(text, "table_q"):
         return "q"
     if _COMMUTATION.search(text):
         return "other"
-    kinds = ("force", "rates", "survivors", "survival", "other")
-    function = next((kind for kind in kinds if says(text, f"table_{kind}")), known)
-    if function in ("", "other") and vocabulary.quantity_of(text) == "rates":
-        return ""  # Deaths per 1,000 lives may be q or m.
-    return function or "scale" * says(text, "scale")
+    function = next((kind for kind in _BY_WORDS if says(text, f"table_{kind}")), known)
+    # Deaths per 1,000 lives may be q or m.
+    is_other = says(text, "table_other", "scale") and quantity != "rates"
+    return function or "other" * is_other
 
 
 def _function_of(run: Run) -> str:
@@ -92,44 +90,43 @@ def _function_of(run: Run) -> str:
         return "survival"
     if function:
         return function
-    quantity, title = vocabulary.quantity_of(run.name), " ".join([*run.block.title[:1], run.sheet.name])
-    if quantity == "rates" and says(" ".join(run.block.names), "exposure", "probability"):
+    if says(run.name, "rates") and says(" ".join(run.block.names), "exposure", "probability"):
         return "rates"
-    is_count = quantity == "deaths" and run.by_age.max() > 1
-    if is_count or (says(title, "not_annual_deaths") and "mortality" not in title.lower()):
+    title = " ".join([*run.block.title[:1], run.sheet.name])
+    is_a_scale = says(title, "scale") and (run.name.isdigit() or not run.rises())
+    is_a_count = vocabulary.quantity_of(run.name) == "deaths" and run.by_age.max() > 1
+    if is_a_scale or is_a_count or (says(title, "not_annual_deaths") and "mortality" not in title.lower()):
         return "other"
-    is_called_so, is_of_a_year = says(title, "scale"), run.name.isdigit()
-    if (is_called_so and (is_of_a_year or not run.rises())) or (is_of_a_year and growth(run.by_age) < 0.02):
-        return "scale"
-    stated = [kind for kind in ("rates", "force") if says(run.remarks, f"table_{kind}")]
+    stated = [kind for kind in _BY_WORDS[:2] if says(run.remarks, f"table_{kind}")]
     if len(stated) == 1 and not says(run.remarks, "table_q", "probability"):
         return stated[0]
-    first = run.by_age.to_numpy()[:4]
-    falls = first.size > 2 and (np.diff(first) <= 0).all() and 0.5 <= first[0] / 2 < first[2] < first[0]
-    return "survivors" if falls and (np.log10(first[0]) % 1 == 0 or says(run.remarks, "survivors")) else ""
+    if _falls(run) and (np.log10(run.by_age.iloc[0]) % 1 == 0 or says(run.remarks, "survivors")):
+        return "survivors"
+    return "other" * bool(growth(run.by_age) < 0.02)
+
+
+def _falls(run: Run) -> bool:
+    """Whether a column starts as survivors do."""
+    first = run.by_age.head(4)
+    return first.is_monotonic_decreasing and 0.5 <= first.max() / 2 < first.min() < first.max()
 
 
 def _choose(runs: list[Run], given: str) -> tuple[Run, str]:
     """The one run to read, and the function that it holds."""
     functions = {run: given or _function_of(run) for run in runs}
-    usable = [run for run in functions if functions[run] not in ("scale", "other")]
+    usable = {run: function for run, function in functions.items() if function != "other"}
     if not usable:
-        fault = f"has no column of q among {listing(run.name for run in functions)}"
-        fault = "seems to be an improvement scale" if "scale" in functions.values() else fault
+        first = runs[0]
+        remedy = column_option("survivors", first.name) if _falls(first) else column_option("q")
         raise InputError(
-            f"{runs[0].sheet.label} {fault}. {NOT_A_BASE} If it does hold q, use {column_option('q')}."
+            f"{first.sheet.label} has no column of q among {listing(run.name for run in runs)}. {NOT_A_BASE} "
+            f"An improvement scale is not one. If it is a life table after all, use {remedy}."
         )
-    run = only(
-        _best_forms(
-            prefer(usable, lambda run: functions[run] or run.rises() or np.isnan(growth(run.by_age))),
-            functions,
-        )
-    )
-    function, as_rates = functions[run], column_option("rates", run.name)
+    run = only(_best_forms(usable))
+    function, as_rates = usable[run], column_option("rates", run.name)
     if not function and re.search(r"(?i)death.?rate", run.name):
-        run.sheet.notes.append(
-            f"{WARNING}{run} is taken as q. If it is deaths per person-year, use {as_rates}."
-        )
+        doubt = f"{run} is taken as q. If it is deaths per person-year, use {as_rates}."
+        run.sheet.notes.append(WARNING + doubt)
     if function == "force" and not given:
         raise InputError(
             f"{run} is a force of mortality, not q. If it holds through each year of age, use {as_rates}. If "
@@ -138,14 +135,16 @@ def _choose(runs: list[Run], given: str) -> tuple[Run, str]:
     return run, function or "q"
 
 
-def _best_forms(runs: list[Run], functions: dict[Run, str]) -> list[Run]:
+def _best_forms(functions: dict[Run, str]) -> list[Run]:
     """Where a block has one sex's table in several forms, only the best. The likeliest run comes first."""
     order = ["ultimate", *FUNCTIONS]
-    forms = {run: "ultimate" if _ULTIMATE.search(run.name) else functions[run] for run in runs}
-    present = {(run.block, run.sex, forms[run]) for run in runs}
+    forms = {
+        run: "ultimate" if _ULTIMATE.search(run.name) else function for run, function in functions.items()
+    }
+    present = {(run.block, run.sex, form) for run, form in forms.items()}
     best = [
         run
-        for run in runs
+        for run in forms
         if not any((run.block, run.sex, form) in present for form in order[: order.index(forms[run] or "q")])
     ]
     # Of durations since selection, the longest is nearest to the ultimate. Of bare columns, q is the least.
@@ -182,9 +181,8 @@ def _unit(function: str, run: Run) -> float:
     unit = min((unit for unit in stated if most <= unit), key=distance, default=0)
     if unit == 1 or (unit and distance(unit) < np.log(IMPOSSIBLE)):
         return unit
-    guess, advice = min((100, 1000, 100_000), key=distance), ""
-    if values.is_monotonic_decreasing:
-        advice = f" If these are survivors, use {column_option('survivors', run.name)}."
-    elif distance(guess) < np.log(ODD):
-        advice = f" If it is per {guess:,}, use {option('rates_per', guess)}."
+    guess = min((100, 1000, 100_000), key=distance)
+    advice = (
+        f" If it is per {guess:,}, use {option('rates_per', guess)}." if distance(guess) < np.log(ODD) else ""
+    )
     raise InputError(f"{run} has {values.max():g}, which is not a probability. {NOT_A_BASE}{advice}")

@@ -93,6 +93,8 @@ def test_a_published_table_of_something_else_is_refused_with_the_reason(number, 
         ({"Age": AGES, "Mortality per 100,000": 1e5 * Q}, {}),
         ({"Age": AGES, "q %": 100 * Q}, {}),
         ({"Age": AGES, "q %": Q}, {}),
+        ({"Age": AGES, "Male": [f"{q:.4%}" for q in Q], "Smokers": "20%"}, {}),
+        ({"Alter": AGES, "Gestorbene": 1e5 * Q, "Sterbewahrscheinlichkeit": Q}, {}),
         ({"Age": AGES[::-1], "Duration 1": Q[::-1] / 2, "Ultimate": Q[::-1]}, {}),
         ({"Age": AGES, "Female qx": Q / 2, "Male qx": Q}, {"table_name": "male"}),
     ],
@@ -116,14 +118,16 @@ def test_a_workbook_in_the_home_folder_is_read(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("columns", "message"),
     [
-        ({"age": AGES, "improvement": Q}, "seems to be an improvement scale"),
-        ({"age": AGES, "male": 0.015}, "seems to be an improvement scale"),
-        ({"age": AGES[:30], "rate": np.linspace(0.02, 0.01, 30)}, "seems to be an improvement scale"),
+        ({"age": AGES, "improvement": Q}, "no column of q.*improvement scale"),
+        ({"age": AGES, "male": 0.015}, "no column of q.*improvement scale"),
+        ({"age": AGES[:30], "q": np.linspace(0.02, 0.01, 30)}, "seems to be an improvement scale"),
         ({"age": AGES, "q": Q - 0.005}, "negative values"),
         ({"age": AGES, 2030: 0.02, 2031: 0.01}, "improvement scale"),
         ({"age": AGES, "male": Q, "female": Q}, "--table-name male"),
         ({"age": AGES, "Smoker": 2 * Q, "q": Q}, "'q', 'Smoker'.*--table-name q"),
         ({"age": [60, 61], "q": ["1%", "0.5"]}, "row 2.*without the %"),
+        ({"age": AGES, "q": 0.015}, "seems to be an improvement scale"),
+        ({"age": AGES, "Death": Q, "Retirement": 3 * Q}, "several tables: 'Death', 'Retirement'"),
         ({"age": AGES, "dx": Q}, "no column of q"),
         ({"age": AGES, "5qx": Q}, "no column of q"),
         ({"age": AGES, "Cumulative probability of death": Q}, "no column of q"),
@@ -145,6 +149,11 @@ def test_entities_are_never_expanded_nor_other_files_opened(read, tmp_path):
     for entity in ('"0.5"', f'SYSTEM "{(tmp_path / "other.txt").as_uri()}"'):
         with pytest.raises(InputError, match="DOCTYPE"):
             read(xtbml([60], ["&q;"], before=f"<!DOCTYPE XTbML [<!ENTITY q {entity}>]>"))
+
+
+def test_attributes_cannot_be_declared_either(read):
+    with pytest.raises(InputError, match="DOCTYPE"):
+        read(xtbml(before='<!DOCTYPE XTbML [<!ATTLIST Y note CDATA "long">]>').encode("utf-16"))
 
 
 def test_a_doctype_that_declares_nothing_is_accepted(read):

@@ -99,6 +99,7 @@ def test_fractions_under_a_title_of_per_cent_are_warned_of(save):
         (pd.DataFrame({"age": AGES, "male": 0.01, "female": 0.02}), "--table-name male"),
         (shipped(3534), "not an improvement scale"),
         (xr.DataArray([0.01], {"year": [2020]}), "labelled ages"),
+        (xr.DataArray([0.01, 0.02], dims="age"), "labelled ages"),
     ],
 )
 def test_what_is_not_one_whole_scale_is_refused(source, message):
