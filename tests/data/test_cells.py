@@ -6,8 +6,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from stackmort import read
-from stackmort.errors import InputError
+from stackmort import InputError, read
 from tests.data.sample import DEATHS, EXPOSURE, assert_is_sample, long, noted, wide
 from tests.data.writers import ods, ods_rows
 

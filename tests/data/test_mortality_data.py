@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from stackmort.data.mortality_data import MortalityData, from_dataset, to_dataset
-from stackmort.errors import InputError
+from stackmort import InputError, MortalityData
+from stackmort.data.mortality_data import from_dataset, to_dataset
 from tests.data.sample import DEATHS, EXPOSURE, assert_is_sample, wide
 
 D, E = wide(DEATHS), wide(EXPOSURE)

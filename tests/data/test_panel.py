@@ -2,10 +2,7 @@ import pickle
 
 import pytest
 
-from stackmort import read_panel
-from stackmort.data.mortality_data import MortalityData
-from stackmort.data.panel import Panel
-from stackmort.errors import InputError, StackmortWarning
+from stackmort import InputError, MortalityData, Panel, StackmortWarning, read_panel
 from tests.data.sample import DEATHS, EXPOSURE, assert_is_sample, hmd, wide
 
 

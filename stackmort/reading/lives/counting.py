@@ -37,30 +37,33 @@ class Spells(NamedTuple):
 
     def only(self, chosen: NDArray[np.bool_]) -> "Spells":
         """Some of the rows."""
-        return self if chosen.all() else Spells(*(values[chosen] for values in self))
+        return self if chosen.all() else Spells._make([values[chosen] for values in self])
 
     def deaths(self) -> float:
-        return self.lives @ self.died
+        """The number of deaths."""
+        return float(self.lives @ self.died)
 
     def latest(self) -> np.datetime64:
         """The last day on which any life entered or left."""
-        return np.nanmax([self.entry, self.exit])
+        return np.fmax(self.entry, self.exit).max()
 
 
 def count(spells: Spells, weights: Array, part: NDArray[np.int64], years: NDArray[np.int64]) -> Array:
     """The weighted counts by (part, deaths or exposure, age from 0, year), for `years` that hold them all."""
-    counts, born = np.zeros((years.size, 2, (part.max() + 1) * AGES.size)), year_of(spells.birth)
+    counts = np.zeros((years.size, 2, (part.max() + 1) * AGES.size))
+    # With a year added, this is the place of a life's part and of the age that it reaches in that year.
+    cells = part * AGES.size - year_of(spells.birth)
+    entries, exits = np.array([spells.entry, spells.exit]).astype(np.int32)
     # The days from New Year to the birthday, in a common year and in a leap year.
-    waits = [anniversary(spells.birth, year) - new_year(year) for year in (2001, 2000)]
+    waits = [(anniversary(spells.birth, year) - new_year(year)).astype(np.int32) for year in (2001, 2000)]
     for year, (deaths, days) in zip(years.tolist(), counts, strict=True):
-        first, last = new_year([year, year + 1])
-        here = np.flatnonzero((spells.entry < last) & (spells.exit >= first))
-        entry, exit, weight = spells.entry[here], spells.exit[here], weights[here]
-        birthday, cell = first + waits[isleap(year)][here], part[here] * AGES.size + year - born[here]
-        for start, stop, cells in ((first, birthday, cell - 1), (birthday, last, cell)):
-            lived = np.minimum(exit, stop) - np.maximum(entry, start)
-            np.add.at(days, cells, weight * lived.astype(int).clip(0))
-            np.add.at(deaths, cells, weight * (spells.died[here] & (start <= exit) & (exit < stop)))
+        first, last = new_year([year, year + 1]).astype(np.int32)
+        here = np.flatnonzero((entries < last) & (exits >= first))
+        entry, exit, weight, died = (values[here] for values in (entries, exits, weights, spells.died))
+        birthday, cell = first + waits[isleap(year)][here], cells[here] + year
+        for start, stop, at_age in ((first, birthday, cell - 1), (birthday, last, cell)):
+            np.add.at(days, at_age, weight * (np.minimum(exit, stop) - np.maximum(entry, start)).clip(0))
+            np.add.at(deaths, at_age, weight * (died & (start <= exit) & (exit < stop)))
         # A death in a cell where nobody was exposed is given its own day, so that it is not lost.
         days[:] = np.where(days, days, deaths) / (365 + isleap(year))
     return counts.reshape(years.size, 2, -1, AGES.size).transpose(2, 1, 3, 0)

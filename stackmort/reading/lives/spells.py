@@ -121,6 +121,7 @@ def read_spells(
             f"give {column_option('ignore', name)}. {NO_CHECK}",
         )
     sexes = _sexes(roll, sex)
+    group: np.ndarray
     if by_pension := column.lower() == "pension" or roll.among("group") == roll.roles.get("pension"):
         pension = group = _pensions_to_rate_by(roll)
         if options.rate_by:

@@ -33,7 +33,7 @@ def read_statuses(roll: Roll, chosen: Mapping[Any, str], exit: Dates, death: Dat
     known = _meanings(squashed(name), labels, at_the_end=set(labels[codes[stayed]]))
     given = {fold(cell_text(label)): outcome for label, outcome in chosen.items()}
     meanings = np.array([given.get(fold(text), known[text] or given.get("*", "")) for text in labels])
-    is_error = np.array([bool(re.fullmatch(r"#N/A|#.+[!?]", label)) for label in labels])
+    is_error = np.array([re.fullmatch(r"#N/A|#.+[!?]", label) for label in labels], dtype=bool)
     roll.refuse(is_error[codes], "status", "a spreadsheet's error")
     is_filled = (labels != "")[codes]
     unknown = (meanings == "")[codes] & (is_filled | ~stayed)

@@ -19,7 +19,7 @@ from stackmort.reading.lives.spells import LifeOptions, read_spells
 from stackmort.reading.opening import Source, matching
 from stackmort.reading.options import WARNING, receipt, warn_of
 from stackmort.reading.sheet import cell_text, inner
-from stackmort.reading.values.dates import FIRST_DAY, NO_DATE, ORDERS, TIME, in_each_order, year_of
+from stackmort.reading.values.dates import FIRST_DAY, NO_DATE, ORDERS, TIME, in_each_order
 from stackmort.runtime import progress
 
 Day = str | int | datetime.date | None
@@ -110,12 +110,12 @@ def tabulate_sexes(
         everyone = ready_to_rate(everyone, column, options.pension_increase, notes)
     spells = within(everyone, notes, start, end)
     # Both sexes get the same years, and a year whose deaths are not reported yet stays as an empty one.
-    last = year_of((spells.exit - DAY * ~spells.died).max())
+    last = np.max(spells.exit - DAY * ~spells.died).item().year
     if (spells.exit - spells.birth).max() > (OLDEST + 10) * 365 * DAY:
         raise InputError(f"By {last} some lives would be over {OLDEST}. Check the end of the study.")
     spells = fully_recorded(spells, notes) if options.check else spells
     notes += _left_out("outside the period of the study", everyone.deaths() - spells.deaths())
-    years = np.arange(year_of(spells.entry.min()), last + 1)
+    years = np.arange(spells.entry.min().item().year, last + 1)
     season = seasons(spells, years, notes) if options.check else 1
 
     tables = []

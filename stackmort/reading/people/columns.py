@@ -61,7 +61,7 @@ class Schema(NamedTuple):
         chosen, taken = {*roles}, [column for role in roles if role != "group" for column in roles[role]]
         for column, parts in enumerate(block.parts):
             # All the headings count, or else the lowest or the highest alone.
-            said = roles_of(" ".join(parts)) or next(filter(None, map(roles_of, parts[::-1])), set())
+            said = roles_of(" ".join(parts)) or next(filter(None, map(roles_of, parts[::-1])), frozenset())
             # A frequency may be that of payment or that of the amount, so only the user gives that role.
             possible = sorted(said & self.roles - {"period"})
             if possible[1:]:
@@ -91,4 +91,4 @@ def has_dates(block: Block, column: int) -> bool:
 
 def never_together(block: Block, columns: list[int]) -> bool:
     """Whether no row has more than one of some columns filled in, as with a date for each way to leave."""
-    return np.all(sum(~each_label(cells, is_blank) for cells in block.cells[:, columns].T) < 2)
+    return bool(np.max(sum(~each_label(cells, is_blank) for cells in block.cells[:, columns].T)) < 2)

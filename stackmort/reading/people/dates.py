@@ -1,6 +1,7 @@
 """Columns of dates. They share one order of day and month, which is never guessed."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ def _readings(block: Block, column: int) -> tuple[np.ndarray, Dates]:
     # With its time of day, nearly every label is distinct.
     days, labels = pd.Series(labels, dtype="string[pyarrow]").str.replace(TIME, "", regex=True).factorize()
     readings, name = np.array([*map(in_each_order, labels.tolist())], "M8[D]").T, quote(block.name(column))
-    is_number = labels.str.fullmatch(_NUMBER)
+    is_number = np.array(labels.str.fullmatch(_NUMBER), dtype=bool)
     numbers = labels[is_number].str.replace(",", ".").to_numpy(float)
     if numbers.size:
         if ((numbers >= 1700) & (numbers < 2100)).all() and np.median(numbers % 1):
@@ -58,7 +59,7 @@ def _readings(block: Block, column: int) -> tuple[np.ndarray, Dates]:
             dates = np.datetime64(block.sheet.day_zero) + numbers.astype("m8[D]")
             # As a count of days, 1950 is in 1905. With no other day near it, it is a bare year or an age.
             if not ((numbers >= 2100) & (numbers < 4000)).any():
-                dates[np.isin(numbers // 100, (0, 19, 20))] = UNREADABLE
+                dates[np.isin(numbers // 100, (0, 17, 18, 19, 20))] = UNREADABLE
         readings[:, is_number] = dates
     if not block.options.date_order and _look_swapped(readings):
         raise InputError(
@@ -88,9 +89,7 @@ def _order(block: Block, read: dict[int, Any]) -> str:
                 return f"{block.at(row)} has {quote(block.cells[row, column])}"
         return ""
 
-    against = [
-        example(lambda days, i=i: (days[i] == UNREADABLE) & (days != UNREADABLE).any(0)) for i in range(3)
-    ]  # type: ignore[misc]
+    against = [example(partial(_rule_out, index)) for index in range(3)]
     possible = np.array(against) == ""
     if not (orders := np.array(ORDERS)[possible].tolist()):
         raise InputError(
@@ -107,3 +106,9 @@ def _order(block: Block, read: dict[int, Any]) -> str:
     if not possible[2]:
         block.sheet.note(f"the dates are read in the order {orders[0]}, which fits them all.")
     return orders[0]
+
+
+def _rule_out(order: int, readings: Dates) -> Mask:
+    """The labels that are dates, but not in this order."""
+    bad = readings == UNREADABLE
+    return bad[order] & ~bad.all(axis=0)

@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 import pandas as pd
@@ -128,7 +128,7 @@ class Roll:
         """The text in the column of a role."""
         return self.block.cells[:, self.columns(role)[0]] if role in self else np.full(self.size, "", object)
 
-    def tally(self, what: str, total: float) -> None:
+    def tally(self, what: str, total: SupportsFloat) -> None:
         """Add a line to the receipt."""
         self.sheet.notes.append(receipt(what, total))
 

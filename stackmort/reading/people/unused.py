@@ -19,6 +19,9 @@ from stackmort.reading.values.numbers import is_blank, small_number
 from stackmort.reading.values.roles import may_hide_unit, roles_of
 
 _FEW_CODES = 12
+_DIGITS = re.compile("[0-9]{1,40}")
+#: A few signs that are not written like a name.
+_CODE = re.compile(".{1,3}|(?![A-Z][a-z]).{4,6}")
 #: A word with a letter and a digit in it, that is no sum of money; or a telephone number.
 _IDENTIFIER = re.compile(r"(?=.*\d)(?=.*[^\W\deE])[\w/-]{3,}|\d+([-/]\d+)+|[+(0][\d ()/-]{8,}")
 
@@ -26,16 +29,17 @@ _IDENTIFIER = re.compile(r"(?=.*\d)(?=.*[^\W\deE])[\w/-]{3,}|\d+([-/]\d+)+|[+(0]
 def finish(roll: Roll) -> Mask:
     """The rows to use, once every role has been read. Columns that could matter are warned of."""
     sound = roll.block.sound_rows()
-    block, harmless, doubtful = roll.block.take(sound), [], []
+    block, harmless, doubtful = roll.block.take(sound), list[str](), list[str]()
     used = roll.among(*roll.used) + [block.column(name, "") for name in roll.options.where]
+    settled = roll.among(*roll.roles)
     for column in sorted({*range(len(block.names))} - {*used}):
         name, (codes, labels) = block.name(column), pd.factorize(block.cells[:, column])
         counts = np.bincount(codes)
         counts[np.flatnonzero([*map(is_blank, labels[:SAMPLE])])] = 0
         if not (sample := labels[counts > 0][:SAMPLE].tolist()):
             continue
-        is_free, is_id = column not in roll.among(*roll.roles), column in roll.among("id")
-        if is_id or (is_free and _are_identifiers(name, sample, counts)):
+        is_free = column not in settled
+        if column in roll.among("id") or (is_free and _are_identifiers(name, sample, counts)):
             # What only looks like an identifier may be a postcode, which neighbours share.
             same = [column, *roll.among("sex", "birth", "age", "entry_age") * is_free]
             if repeats := pd.DataFrame(block.cells[counts[codes] > 1][:, same]).duplicated().sum():
@@ -44,19 +48,16 @@ def finish(roll: Roll) -> Mask:
                     f"another life. If that is meant, say so with {column_option('ignore', name)}.",
                     WARNING,
                 )
-            is_free = False
-        if (
-            is_free
-            and "pension" in roll.used & roll.roles.keys()
-            and len(sample) <= _FEW_CODES
-            and not says(name, "harmless")
-        ):
+        elif is_free:
             _require_like_amounts(roll, name, sample)
-        is_doubtful = is_free and _could_matter(name, sample, counts.max() == codes.size > 1, roll)
-        (doubtful if is_doubtful else harmless).append(name)
+            if _could_matter(name, sample, counts.max() == codes.size > 1, roll):
+                doubtful.append(name)
+                continue
+        harmless.append(name)
     if harmless:
         roll.note(f"columns not used: {listing(harmless, 50)}.")
-    for name in doubtful[:1]:
+    if doubtful:
+        name = doubtful[0]
         roll.note(
             f"no account is taken of {listing(doubtful, 50)}. If a column matters, give it a role such as "
             f"{roll.schema.overlooked} with {column_option('ROLE', name)}, or keep some rows with "
@@ -71,7 +72,7 @@ def _are_identifiers(name: str, labels: list[str], counts: np.ndarray) -> bool:
     """Identifiers are mostly distinct. As numbers, they are long or count up, and are seldom round."""
     if counts.sum() > 1.7 * np.count_nonzero(counts) or says(name, "harmless", "bears_on_value", "weight"):
         return False
-    if not all(map(str.isdecimal, labels)):
+    if not all(map(_DIGITS.fullmatch, labels)):
         return all(map(_IDENTIFIER.fullmatch, labels)) and not (
             any(map(is_date, labels[:5])) or currencies(labels[0])
         )
@@ -86,10 +87,12 @@ def _could_matter(name: str, labels: list[str], is_constant: bool, roll: Roll) -
     """Whether a column could change the answer, going by its name and its first distinct labels."""
     text, is_money = " ".join(labels[:50]), roll.schema.is_money
     is_harmless, matters = says(name, "harmless"), says(name, "bears_on_value" if is_money else "weight")
-    if says(text, "fate") or terms("died").match(text) or (matters and not is_harmless):
+    if says(text, "fate") or (matters and not is_harmless):
         return True
     if is_harmless and not (matters or is_date(labels[0])):
         return False
+    if any(map(terms("died").match, labels[:50])):
+        return True
     if is_constant:
         # It can still be a count, a rate, the pensions' period or the day when they start.
         is_period = text in ("M", "Q", "W") or may_hide_unit(f"{name.upper()} {text}")
@@ -99,11 +102,13 @@ def _could_matter(name: str, labels: list[str], is_constant: bool, roll: Roll) -
     are_few = len(labels) <= _FEW_CODES and (
         len(labels) < 0.75 * roll.size or not re.search("[ @]", "".join(labels))
     )
-    return are_few or max(map(len, labels)) <= 3 or np.mean([*map(is_value, labels)]) > 0.3
+    return are_few or all(map(_CODE.fullmatch, labels)) or sum(map(is_value, labels)) > 0.3 * len(labels)
 
 
 def _require_like_amounts(roll: Roll, name: str, labels: list[str]) -> None:
     """Refuse to add up pensions that a column shows to be for different periods or in other currencies."""
+    if "pension" not in roll.used & roll.roles.keys() or len(labels) > _FEW_CODES or says(name, "harmless"):
+        return
     periods, scales, _ = zip(*(units_in(label, is_heading=False) for label in labels), strict=True)
     period, scale, _ = units_in(roll.name("pension"))
     is_named = "period" in roles_of(name) and {*labels} - {"1", "A", "Y"}

@@ -60,7 +60,7 @@ def units_in(text: str, *, is_heading: bool = True) -> tuple[set[float], set[flo
     text = re.sub(r"(?<!\d)(?<!\d )\bp\. ?m\b|/ ?(mo|mth)\b", " monthly ", text)
     rest = " ".join(words(CURRENCY.sub(" ", text.replace("_", " "))))
     periods: set[float] = set()
-    scales = {1000} if in_thousands(text) else set()
+    scales: set[float] = {1000} if in_thousands(text) else set()
     for found, table in ((periods, PERIODS), (scales, _SCALES)):
         for factor, (spelled, short) in table.items():
             rest, count = re.subn(rf"\b(?:{spelled})" + (rf"|\b(?:{short})\b" * is_heading), " ", rest)

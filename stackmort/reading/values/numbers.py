@@ -135,7 +135,7 @@ def _decimal_mark(labels: Cells, what: str, sheet: Sheet, given: str | None, at:
     # A mark that these numbers rule out was meant for another file.
     if not marked or given in (proofs or _OTHER):
         return given or "."
-    if proofs := proofs or _proofs(sheet.cells[:: len(sheet.cells) // 500 + 1, :200].flat):
+    if proofs := proofs or _proofs(sheet.cells[:: len(sheet.cells) // 500 + 1, :200].ravel()):
         return max(".,", key=proofs.count)
     # Every mark is followed by just three digits, so 1.234 may be about one or about a thousand.
     example = marked[0]

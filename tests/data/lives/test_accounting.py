@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stackmort as sm
-from stackmort.errors import InputError, StackmortWarning
+from stackmort import InputError, StackmortWarning
 from stackmort.reading.options import split_notes
 from tests.data.lives.test_tabulate import assert_same, cells
 from tests.data.people_files import clean_lives, follow_advice, harmless_columns

@@ -11,11 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stackmort.data.mortality_data import to_dataset
-from stackmort.errors import InputError, StackmortWarning
-from stackmort.reading.lives import holds_lives, starts_like_lives, tabulate
-from stackmort.reading.opening import open_sheets
-from stackmort.reading.options import ReadOptions
+from stackmort import InputError, StackmortWarning, read, tabulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")
 DAY, DATES = dt.timedelta(1), ["birth", "entry", "exit"]
@@ -146,7 +142,7 @@ def test_other_formats_give_the_same_table_and_are_recognised(suffix, tmp_path):
     write = {"xlsx": LIVES.to_excel, "parquet": LIVES.to_parquet, "csv.gz": LIVES.to_csv}[suffix]
     write(path := tmp_path / f"lives.{suffix}", index=False)
     assert_same(tabulate(path, sex="male"), MEN)
-    assert holds_lives(open_sheets(path, ReadOptions())[0])
+    assert_same(read(path, sex="male"), MEN)
 
 
 def test_files_that_a_wildcard_matches_are_counted_together(tmp_path):
@@ -156,8 +152,33 @@ def test_files_that_a_wildcard_matches_are_counted_together(tmp_path):
 
 
 def test_a_table_of_births_and_deaths_is_not_taken_for_lives():
-    assert starts_like_lives(spelled(pd.Timestamp))
-    assert not starts_like_lives(pd.DataFrame({"birth": [1950, 1951], "age": 60, "death": [10, 12]}))
+    assert_same(read(spelled(pd.Timestamp), sex="male"), MEN)
+    counts = pd.DataFrame({"year": [2010, 2011], "age": 60, "death": [10, 12], "exposure": 1000})
+    assert read(counts).deaths.sum() == 22
+    with pytest.raises(InputError) as refusal:
+        read(pd.DataFrame({"birth": [1950, 1951], "age": 60, "death": [10, 12]}))
+    assert "entry" not in str(refusal.value)
+
+
+def test_an_offices_export_with_a_status_is_not_taken_for_lives():
+    export = pd.DataFrame({"REF_DATE": "last year", "Age": [60, 61], "Sex": "M", "STATUS": "E", "VALUE": 5})
+    with pytest.raises(InputError) as refusal:
+        read(export)
+    assert "entry" not in str(refusal.value)
+
+
+def test_an_unknown_option_is_refused_with_the_nearest():
+    with pytest.raises(InputError, match="Did you mean 'rate_by'"):
+        tabulate(LIVES, rateby="none")
+
+
+@pytest.mark.parametrize("year", [1900, 1936, 1937, 2000])
+def test_a_birth_is_refused_if_and_only_if_the_calendar_lacks_that_day(year):
+    days = [(month, day) for month in range(1, 14) for day in (0, 28, 29, 30, 31, 32)]
+    real = sum(month < 13 and 0 < day <= calendar.monthrange(year, month)[1] for month, day in days)
+    births = [f"{day}/{month}/{year}" for month, day in days]
+    lives = pd.DataFrame({"birth": births, "entry": "2001-01-01", "exit": "2002-01-01", "status": "died"})
+    assert tabulate(lives, drop_invalid=True, check=False).deaths.sum() == real
 
 
 def test_a_large_file_is_read_alike_by_the_quick_way_and_names_the_right_line(tmp_path):
@@ -165,8 +186,7 @@ def test_a_large_file_is_read_alike_by_the_quick_way_and_names_the_right_line(tm
     lines = ["Members at the last valuation", *lives.to_csv(index=False).splitlines()]
     lines.insert(2000, "")
     (path := tmp_path / "lives.csv").write_text("\r\n".join(lines), encoding="utf-8-sig")
-    assert starts_like_lives(path)
-    assert_same(tabulate(path), tabulate(lives))
+    assert_same(read(path), tabulate(lives))
     lines[2200] = re.sub("died|left", "gone", lines[2200])
     for footer in ([], ["Source: our records"]):  # a footer sends it the general way
         path.write_text("\n".join(lines + footer))
@@ -228,6 +248,7 @@ def changed(**cells):
 FIRSTS = LIVES.assign(**{name: LIVES[name].map(lambda day: day.replace(day=2)) for name in DATES})
 BY_YEAR = LIVES.assign(birth=[day.year for day in LIVES["birth"]])
 MID_YEAR = LIVES.assign(birth=[dt.date(year, 1, 1) + 182 * DAY for year in BY_YEAR["birth"]])
+STATE = LIVES.rename(columns={"status": "State"})
 SWAPPED = spelled(lambda day: f"{day:%Y-%d-%m}" if day.day <= 12 else f"{day:%d/%m/%Y}")
 
 
@@ -249,6 +270,7 @@ SWAPPED = spelled(lambda day: f"{day:%Y-%d-%m}" if day.day <= 12 else f"{day:%d/
         (LIVES.assign(retired="2001-01-01"), "--column entry=entry", {"columns": {"entry": "entry"}}, LIVES),
         (LIVES.rename(columns={"entry": "t0"}), "--column entry=NAME", {"columns": {"entry": "t0"}}, LIVES),
         (BY_YEAR, "birth_year=NAME", {"columns": {"birth_year": "birth"}}, MID_YEAR),
+        (STATE, "--column status=NAME", {"columns": {"status": "State"}}, LIVES),
         (LIVES.drop(columns="entry"), "--study-start", {"start": 1997}, LIVES.assign(entry="1997-01-01")),
     ],
 )  # fmt: skip
@@ -285,7 +307,7 @@ def test_one_person_dying_twice_is_pointed_out():
 def test_nothing_of_one_life_is_in_the_result():
     lives = changed(exit="1990-01-01").assign(id=[f"QQ{index}Z" for index in LIVES.index], name="Lovelace")
     lives.loc[~DIED & (lives.index > 30), "exit"] = ""
-    text = str(to_dataset(tabulate(lives, drop_invalid=True)).attrs)
+    text = str(tabulate(lives, drop_invalid=True).notes)
     assert "left out 1 of 60 rows" in text
     assert not re.search(r"QQ\d|Lovelace|\d{4}-\d\d-\d\d|row \d", text)
 

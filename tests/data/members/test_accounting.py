@@ -248,6 +248,7 @@ MEANINGFUL = {
     "one rate": lambda rng, size: ["3%"] * size,
     "money": lambda rng, size: rng.integers(10**4, 10**6, size) / 100,
     "flags": lambda rng, size: np.resize(["J", "N", "N"], size),
+    "many codes": lambda rng, size: np.resize([f"SEC{letter}" for letter in "ABCDEFGHIJKLMNOP"], size),
     "words": lambda rng, size: np.resize(["Kuussa", "Vuodessa"], size),
     "currencies": lambda rng, size: np.resize(["EUR", "THB"], size),
 }
@@ -347,12 +348,17 @@ def test_an_ordinary_title_raises_no_warning(read, title):
 @pytest.mark.parametrize(
     ("cell", "matters"),
     [
-        *((cell, True) for cell in ("12", "M", "kuus", "2099-01-01")),
+        *((cell, True) for cell in ("12", "0.03", "Tod", "M", "kuus", "2099-01-01")),
         *((cell, False) for cell in ("1", "EUR", "Acme", "2020-12-31")),
     ],
 )
 def test_a_column_that_never_changes_is_judged_by_its_value(read, cell, matters):
     assert bool(read(f"sex,age,pension,Qz|M,70,5,{cell}|F,71,6,{cell}").doubts) == matters
+
+
+def test_a_row_with_only_a_sex_is_a_member_whose_figures_are_missing(read):
+    with pytest.raises(InputError, match="line 3: 'age'"):
+        read("sex,age,pension|M,70,1|M,tbc,tbc|F,71,2")
 
 
 def test_a_word_of_an_address_does_not_hide_a_column_of_ages(read):
