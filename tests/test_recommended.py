@@ -90,11 +90,12 @@ def test_from_today_the_long_run_lies_within_the_record(shared, country):
     assert 0.005 < improvement[40:45].mean() < 0.0105
 
 
-def test_twelve_years_of_children_get_a_short_validation():
-    data = sm.load_example("denmark", sex="male").sel(age=slice(0, 5), year=slice(2001, 2012))
+@pytest.mark.parametrize(("first", "first_held_out"), [(2001, 2009), (1995, 2007)])
+def test_a_short_series_of_children_holds_out_a_third_of_its_years(first, first_held_out):
+    data = sm.load_example("denmark", sex="male").sel(age=slice(0, 5), year=slice(first, 2012))
     fit = sm.recommended().fit(data, seed=1)
     assert fit.diagnostics.ok
-    assert fit.validation_density["year"].values.tolist() == [2009, 2010, 2011, 2012]
+    assert fit.validation_density["year"].values.tolist() == list(range(first_held_out, 2013))
 
 
 def test_rates_without_counts_get_every_hypothesis(fit):

@@ -1,6 +1,7 @@
 """A fit's draws, and how they match the cells that were fitted: residuals, and ArviZ's groups."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -45,15 +46,14 @@ def arviz_tree(
     """
     observed = data.observed.values
     deaths = data.deaths.values[observed]
-    by_draw = {} if log_likelihood is None else {"log_likelihood": log_likelihood}
+    by_draw: dict[str, Any] = {} if log_likelihood is None else {"log_likelihood": log_likelihood}
     if log_rates is not None:
-        log_mean = (log_rates[..., observed] + np.log(data.exposure.values[observed])).reshape(
-            -1, 1, deaths.size
+        log_mean = log_rates[..., observed].reshape(-1, 1, deaths.size) + np.log(
+            data.exposure.values[observed]
         )
         rng, dispersion = np.random.default_rng([seed, 0xA2]), take_draws(posterior).get("dispersion")
-        density = count_log_density(
-            deaths, log_mean, None if dispersion is None else dispersion[:, None, None]
-        )
+        shape = None if dispersion is None else dispersion[:, None, None]
+        density = count_log_density(deaths, log_mean, shape)
         drawn = rng.poisson(np.exp(add_overdispersion(log_mean, dispersion, rng)))
         by_draw = {"log_likelihood": density, "posterior_predictive": drawn}
 
@@ -70,13 +70,8 @@ def arviz_tree(
     if statistics:
         stats = posterior.reset_coords(statistics)[list(statistics)].rename(statistics)
         groups["sample_stats"] = stats.assign(diverging=stats["diverging"] > 0)
-    return xr.DataTree.from_dict(
-        {
-            "posterior": posterior.drop_vars(statistics).copy(deep=True),
-            "observed_data": cells.to_dataset(),
-            **groups,
-        }
-    )
+    groups["posterior"] = posterior.drop_vars(statistics).copy(deep=True)
+    return xr.DataTree.from_dict(groups | {"observed_data": cells.to_dataset()})
 
 
 def as_posterior(draws: Mapping[str, Array], dimensions: Mapping[str, tuple[str, ...]]) -> xr.Dataset:

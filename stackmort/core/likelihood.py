@@ -8,7 +8,6 @@ from scipy.special import betaln, gammaln
 from stackmort.arrays import Array
 
 Family = Literal["negative_binomial", "poisson"]
-FAMILIES = ("negative_binomial", "poisson")
 
 
 def count_log_density(deaths: Array, log_mean: Array, dispersion: Array | float | None = None) -> Array:

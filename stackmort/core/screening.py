@@ -80,7 +80,7 @@ class Fading:
 
     def moments(self, horizon: int) -> tuple[Array, Array]:
         """The mean and the standard deviation of what is left, by (age, year)."""
-        powers, (kept, lost) = np.outer([1, 2], self.lag + 1 + np.arange(horizon)), self.shapes
+        powers, (kept, lost) = np.outer([1.0, 2.0], self.lag + 1 + np.arange(horizon)), self.shapes
         left = (
             beta(kept + powers, lost) / beta(kept, lost)
             if self.half_life is None
@@ -98,7 +98,8 @@ def screen(data: MortalityData, *, shocks: bool = True) -> Screened:
     deaths, exposure, years = deaths[:, known], exposure[:, known], data.years[known]
     noise = 1 / (expected[known] + 0.5)
     departures = _departures(years, np.log((deaths.sum(axis=0) + 0.5) * noise), noise)
-    shares, notes = pd.Series(np.expm1(departures), years), ()
+    shares = pd.Series(np.expm1(departures), years)
+    notes: tuple[str, ...] = ()
     if (short := shares[shares < 0]).size:
         data = data.exclude_years(short.index.tolist())
         notes = (
@@ -157,7 +158,7 @@ def with_every_age(data: MortalityData) -> tuple[MortalityData, tuple[str, ...]]
     notes = *cut, f"Ages with no data are filled in from those beside them: {empty}."
     is_known = data.rates["age"].isin(known)
 
-    def filled(table: xr.DataArray) -> xr.DataArray:
+    def filled(table: Any) -> xr.DataArray:
         return table.where(is_known, table.where(is_known).interpolate_na("age"))
 
     usual = np.exp(filled(np.log(data.rates.mean("year") + 1e-9)))
@@ -251,7 +252,7 @@ def _evidence(errors: Array, spread: Array, kinds: tuple[Any, ...]) -> float:
 
 
 def _excess_by_age(
-    ages: NDArray[np.int64], deaths: Array, exposure: Array, departures: Array, year: int
+    ages: NDArray[np.int64], deaths: Array, exposure: Array, departures: Array, year: np.intp
 ) -> Array:
     """A year's departure, shared out smoothly over the ages by comparison with the nearest calm years."""
     calm = np.flatnonzero(departures == 0)

@@ -1,7 +1,7 @@
 """What both engines do with a Stan program and its data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,9 +39,6 @@ class Bound(ABC):
 
     #: The names in the program's parameters block.
     parameters: list[str]
-
-    @abstractmethod
-    def __init__(self, code: str, data: Mapping[str, Any]) -> None: ...
 
     @abstractmethod
     def sample(self, run: Run) -> tuple[Draws, Array]:

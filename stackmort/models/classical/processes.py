@@ -37,12 +37,10 @@ def future_marginals(structure: Structure, parameters: Parameters, horizon: int)
     precision, prior_precision = np.linalg.inv(covariance), structure.index_priors()[1] ** -2
     drift_covariance = np.linalg.inv(weights.sum(-1, keepdims=True) * precision + np.diag(prior_precision))
     from_prior = prior_precision * structure.along(structure.terms.priors.drift_mean)
-    drift = np.vecdot(
-        drift_covariance, (np.vecdot(precision, np.vecdot(weights, steps)[:, None]) + from_prior)[:, None]
-    )
-    mean = _future(
-        structure, {**parameters, "drift": drift}, np.zeros((*drift.shape, horizon)), np.zeros(horizon)
-    )
+    from_data = np.vecdot(precision, np.vecdot(weights, steps)[:, None])
+    drift = np.vecdot(drift_covariance, (from_data + from_prior)[:, None])
+    no_noise = np.zeros((*drift.shape, horizon)), np.zeros(horizon)
+    mean = _future(structure, {**parameters, "drift": drift}, *no_noise)
 
     # Over so many years, an innovation is repeated this many times in all.
     passed, loadings = np.arange(horizon), structure.loadings(parameters)
@@ -53,9 +51,8 @@ def future_marginals(structure: Structure, parameters: Parameters, horizon: int)
     )
     variance = from_steps * np.cumsum(echo**2, axis=-1) + from_drift * (passed + 1 - persistence * echo) ** 2
     if structure.terms.cohort:
-        unborn = parameters["cohort_scale"][:, None] ** 2 * np.cumsum(
-            parameters["cohort_persistence"][:, None] ** (2 * passed), axis=1
-        )
+        scale, lasting = parameters["cohort_scale"][:, None], parameters["cohort_persistence"][:, None]
+        unborn = scale**2 * np.cumsum(lasting ** (2 * passed), axis=1)
         by_cohort = np.column_stack([0 * parameters["cohort_effect"], unborn])
         variance += loadings[..., -1:] ** 2 * structure.by_cell(by_cohort, structure.years[-1] + 1 + passed)
     return Marginals(mean, np.sqrt(variance), parameters.get("dispersion"))
@@ -81,22 +78,21 @@ def sample_cohort_effect(
 
 def _future(structure: Structure, parameters: Parameters, noise: Array, cohort_noise: Array) -> Array:
     """The future log rates, given standard normal numbers by (draw, factor, year) and by (draw, cohort)."""
-    past = parameters["period"]
-    future = {
-        **parameters,
-        "period": past[..., -1:] + moves(parameters, noise, past[..., -1] - past[..., -2]),
-    }
+    past, future = parameters["period"], dict(parameters)
+    future["period"] = past[..., -1:] + moves(parameters, noise, past[..., -1] - past[..., -2])
     if structure.terms.cohort:
         known, innovations = parameters["cohort_effect"], parameters["cohort_scale"][:, None] * cohort_noise
-        future["cohort_effect"] = np.hstack(
-            [known, _persisting(known[:, -1], parameters["cohort_persistence"], innovations)]
-        )
+        unborn = _persisting(known[:, -1], parameters["cohort_persistence"], innovations)
+        future["cohort_effect"] = np.hstack([known, unborn])
     return structure.predictor(future, structure.years[-1] + 1 + np.arange(noise.shape[-1]))
 
 
 def _persisting(last: Array, persistence: Array, innovations: Array) -> Array:
     """The values of an AR(1) that follow the `last`, along the last axis."""
-    return np.stack([last := persistence * last + one for one in np.moveaxis(innovations, -1, 0)], axis=-1)
+    values = innovations.copy()
+    for step in range(values.shape[-1]):
+        last = values[..., step] = persistence * last + values[..., step]
+    return values
 
 
 def _step_covariance(parameters: Parameters) -> Array:

@@ -74,9 +74,8 @@ class Structure:
         self.mid_ages = self.ages + np.where(self.is_open, 1, data.age_widths) / 2
         self.centred_ages = self.mid_ages - self.mid_ages.mean()
         self._oldest = self.years[0] - self.ages[~self.is_open].max(initial=0)
-        self.cohorts = np.arange(self._oldest, self.years[-1] - self.ages[0] + 1)[
-            : None if terms.cohort else 0
-        ]
+        youngest = self.years[-1] - self.ages[0]
+        self.cohorts = np.arange(self._oldest, youngest + 1) if terms.cohort else np.arange(0)
         #: Each term's loading by age, with ones for a free one.
         self.shapes = {
             name: np.asarray(kept[name]) if name in kept else self._shape(term)

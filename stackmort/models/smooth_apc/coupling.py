@@ -32,7 +32,8 @@ class Normals:
         self._rng, self._blocks = rng, structure.blocks.values() if years else [slice(None)]
         kinds = dict.fromkeys(("drift", "trend", "wave"), trend) | (_STEP_KINDS if years else {})
         states = np.eye(len(structure.transition))
-        shapes, shared = [states[:0]], [np.zeros((0, years or 1, draws))]
+        shapes = [states[:0]]
+        shared: list[Array] = [np.zeros((0, years or 1, draws))]
         for name, at in structure.blocks.items():
             if name in kinds and is_joint(rng):
                 shapes.append(_shapes(name, at.stop - at.start) @ states[at])
@@ -48,7 +49,7 @@ class Normals:
 
         The steps of the state's blocks are independent, so only their own parts of the factor are used.
         """
-        parts, places = [], []
+        parts, places = [], list[int]()
         for at in self._blocks:
             # The factor is turned so that its first numbers come closest to the shapes. Those are shared.
             shapes = self._shapes[:, at]

@@ -47,4 +47,5 @@ def describe(fit: Fit, fading: Fading, horizon: int, ages: np.ndarray) -> Excess
     paths = np.expm1(sizes[..., None] * fading.shares(QUANTILES.reshape(-1, 1)) ** np.arange(years.size))
     table = pd.DataFrame(np.quantile(paths, _LEVELS, axis=(0, 1)).T, years, ["q025", "q500", "q975"])
     half_lives = -1 / np.log2(fading.shares(_LEVELS)) if fading.half_life is None else [fading.half_life] * 3
-    return Excess(named, table, tuple(half_lives))
+    low, middle, high = half_lives
+    return Excess(named, table, (low, middle, high))

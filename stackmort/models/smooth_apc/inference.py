@@ -108,7 +108,7 @@ def find_mode(population: Population, kinds: Kinds, log_scales: Array, log_rates
         filtered = population.filter(at, centre, kinds)
         return filtered, filtered.log_likelihood - (at - prior_mean) @ prior_precision @ (at - prior_mean) / 2
 
-    moved, problems = np.inf, ()
+    moved, problems = np.inf, []
     for steps in range(1, _MAX_STEPS + 1):  # noqa: B007
         if moved > _RATE_TOLERANCE:
             centre = log_rates
@@ -134,13 +134,13 @@ def find_mode(population: Population, kinds: Kinds, log_scales: Array, log_rates
             log_scales, value = log_scales + step, value + gain
             break
     else:
-        problems = (
+        problems.append(
             f"Its scales had not settled after {steps} Newton steps. "
-            "Look for wrong cells in the data, or leave out ages with almost nobody in them.",
+            "Look for wrong cells in the data, or leave out ages with almost nobody in them."
         )
     beyond_expansion = population.deaths * centre - expected + _per(excess**2, expected) / 2
     value += beyond_expansion.sum() + population.shocks.log_prior(kinds)
-    diagnostics = Diagnostics({"newton_steps": steps, "remaining_gain": gain}, problems)
+    diagnostics = Diagnostics({"newton_steps": steps, "remaining_gain": gain}, tuple(problems))
     return Mode(log_scales, log_rates, information + bending, value, diagnostics)
 
 
@@ -164,7 +164,7 @@ def scale_derivatives(population: Population, filtered: Filter, log_scales: Arra
     white = filtered.whiten(changes + noises.transpose(1, 2, 0)).reshape(-1, len(weights))
 
     # The gradient is (p' dV p - trace(V^-1 dV)) / 2.
-    by_innovation = by_noise = by_volatility = 0.0
+    by_innovation, by_noise, by_volatility = 0 * system.innovation, 0 * system.noise, 0.0
     for ago, (on_state, on_value) in enumerate(filtered.curvatures(), 1):
         by_innovation += system.volatility[-ago] * on_state
         by_volatility += system.volatility[-ago] * remoteness[-ago] * np.vdot(on_state, system.innovation)

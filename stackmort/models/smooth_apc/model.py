@@ -184,4 +184,5 @@ def as_population(data: MortalityData, constants: Constants) -> Population:
     """The data as plain arrays, with their model."""
     structure = build(data.ages, data.age_widths, constants)
     shocks = Shocks(structure.age, np.isin(data.years, constants.pandemic_years))
-    return Population(*counts(data, implied_exposure).mT.copy(), structure, shocks)
+    deaths, exposure = counts(data, implied_exposure).mT.copy()
+    return Population(deaths, exposure, structure, shocks)

@@ -97,7 +97,7 @@ class Projection:
         variances = np.empty((len(self._means), self.structure.age.size, self.horizon))
         for draw, mean in enumerate(self._means):
             system, factor = self._future(draw)
-            covariance = factor @ factor.T
+            covariance: Array = factor @ factor.T
             for year in range(self.horizon):
                 expected = Expected(system, year, mean, covariance)
                 covariance, variances[draw, :, year] = expected.covariance, expected.spread.diagonal()
@@ -109,9 +109,10 @@ class Projection:
         centres, calm, excess = self.centres(), self.calm_variance(), self.fading.excess
         is_uncertain = self.fading.half_life is None and excess.any()
         parts, shocks = [], Shocks(self.structure.age).covariances
+        differences: Any = self.tie.bins(len(centres)) if self.tie else [(0, 0)]
         for left, (of_sexes, sexes_variance), (volatility, chance), (kind, kind_chance) in product(
             self.fading.remaining(QUANTILES if is_uncertain else QUANTILES[:1], self.horizon),
-            self.tie.bins(len(centres)) if self.tie else [(0, 0)],
+            differences,
             zip(self.constants.volatilities, self.constants.volatility_chances, strict=True),
             enumerate((1 - FUTURE_CHANCE, FUTURE_CHANCE)),
         ):

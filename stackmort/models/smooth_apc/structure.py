@@ -33,7 +33,10 @@ class Structure:
 
     def __init__(self, starts: tuple[int, ...], widths: tuple[int, ...], constants: Constants) -> None:
         self.age = age = starts + (np.array(widths) - 1) / 2
-        knots, single_ages = axis.knots_over(age, constants.knot_spacing), starts[0] + np.arange(sum(widths))
+        knots, single_ages = (
+            axis.knots_over(age, constants.knot_spacing),
+            starts[0] + np.arange(sum(widths), dtype=float),
+        )
         curve, same = axis.interpolation(age, knots), np.eye(knots.size)
         wave_step, of_wave = _wave(knots, constants.wave, constants.wave_speed)
         cohort_step, of_cohorts, of_single_cohorts = _cohorts(single_ages.size, constants.cohort)
