@@ -1,7 +1,6 @@
 """The arguments that describe a base table and what moves it, for ``value`` and ``project``."""
 
 import argparse
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -40,40 +39,36 @@ def add_arguments(add: Callable[..., Any], *, by_sex: bool) -> None:
 
 def by_sex(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that may be given for each sex, as `stackmort.value` takes them."""
-    from stackmort.valuation.futures import known_sex
+    from stackmort.data.vocabulary import sex_of
 
-    readers: dict[str, Callable[[str], Any]] = {
+    options = {}
+    for name, read in {
         "table": str,
         "before_retirement": str,
         "scale": scale,
         "table_percent": percent,
-    }
-    options = {}
-    for name, read in readers.items():
-        found: dict[str, Any] = {}
-        for text in getattr(args, name) or ():
+    }.items():
+        found, texts = {}, getattr(args, name) or ()
+        for text in texts:
             label, _, rest = text.partition("=")
-            sex = known_sex(label) if rest and label.isalpha() else ""
-            if found and not (sex and found.keys().isdisjoint({sex, ""})):
-                raise InputError(
-                    f"--{name.replace('_', '-')} is given twice for the same lives. Give it once, or once "
-                    "with male= and once with female=."
-                )
-            found[sex] = read(rest if sex else text)
+            sex = sex_of(label) if rest and label.isalpha() else ""
+            found[sex] = read(rest if sex else text)  # type: ignore[operator]
+        if len(texts) > max(len(found.keys() - {""}), 1):
+            raise InputError(
+                f"--{name.replace('_', '-')} is given twice for the same lives. Give it once, or once with "
+                "male= and once with female=."
+            )
         options[name] = found.get("", found or None)
     return options
 
 
-def scale(text: str) -> str | float:
-    """One rate, or else the name of a file."""
-    if re.fullmatch(r"[-+]?[\d.]+ ?%?", text):
-        with suppress(argparse.ArgumentTypeError):
-            return choices.rate(text)
+def scale(text: str) -> Any:
+    """One rate, or else the text, which should name a file."""
+    with suppress(argparse.ArgumentTypeError):
+        return choices.rate(text)
     return text
 
 
-def percent(text: str) -> float:
-    try:
-        return float(text.removesuffix("%"))
-    except ValueError:
-        raise InputError(f"--table-percent is {text!r}. For 95% of a table, write 95.") from None
+def percent(text: str) -> Any:
+    """A number with or without a per cent sign. Other text is kept, for `stackmort.project` to refuse."""
+    return scale(text.removesuffix("%"))

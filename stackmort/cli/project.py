@@ -7,7 +7,7 @@ from stackmort.cli import bases, saved_fit
 from stackmort.errors import InputError, require_integer
 from stackmort.runtime.files import expand
 
-_READING = ("table_name", "sheet", "cells", "encoding", "rates_per", "age_basis")
+_READING = ("table_name", "sheet", "cells", "encoding", "rates_per", "age_basis", "check")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +28,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="the encoding of a text file, such as cp1250")
     add("--rates-per", type=float, metavar="N", help="1000 if q is per 1,000")
     add("--age-basis", choices=("exact", "last", "next"), help="whether ages are exact, or by a birthday")
-    add("--no-check", action="store_true", help="accept a table that fails the checks of plausibility")
+    add(
+        "--no-check",
+        dest="check",
+        action="store_false",
+        help="accept a table that fails the checks of plausibility",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -45,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     columns, where = (
         dict(text.partition("=")[::2] for text in pairs or ()) for pairs in (args.column, args.where)
     )
-    table = sm.read_table(args.table, columns=columns, where=where, check=not args.no_check, **options)
+    table = sm.read_table(args.table, columns=columns, where=where, **options)
     moved_by = (
         saved_fit.forecast_of_one_sex(args)
         if args.fit

@@ -2,7 +2,6 @@
 
 import argparse
 import re
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stackmort.cli import bases, choices, inputs, saved_fit
@@ -25,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out",
         type=expand,
-        default=Path("stackmort-value"),
+        default="stackmort-value",
         metavar="DIR",
         help="folder for the results, which are all totals (default stackmort-value)",
     )
@@ -65,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
     from stackmort.reporting.value_page import FILES, write_valuation
 
     require_writable(args.out, FILES)
-    if (args.out / "fit.nc").exists() and (args.out / FILES[-1]).exists():
+    if (args.out / "fit.nc").exists() and (args.out / "report.html").exists():
         raise InputError(f"{args.out} holds a forecast, whose report would be lost. Choose another --out.")
     options = inputs.reader_arguments(args) | {name: getattr(args, name) for name in _PASSED.split()}
     appraisal = sm.appraise(
@@ -91,8 +90,8 @@ def _interest(text: str) -> dict[float, float] | str:
         raise InputError(
             f"--interest is {text!r}. Give a rate such as 2.5%, or spot rates such as 1:1%,30:3%."
         )
-    for (_, written), rate in zip(pairs, rates.values(), strict=True):
-        if abs(rate) > _MOST_INTEREST and "%" not in written:
+    for term, written in pairs:
+        if abs(rate := rates[float(term)]) > _MOST_INTEREST and "%" not in written:
             raise InputError(f"--interest {written} means {rate:.0%} a year. For {rate:g}%, write {rate:g}%.")
     return rates
 

@@ -1,7 +1,6 @@
 """Results as tables for other programs."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import pandas as pd
 import xarray as xr
@@ -11,7 +10,7 @@ from stackmort.core.plausibility import doubts
 from stackmort.errors import InputError, require_number
 from stackmort.life_tables.functions import HEADINGS, death_probability, period_summary
 from stackmort.life_tables.lives import Source, data_of
-from stackmort.life_tables.spreadsheets import write_csv, write_excel
+from stackmort.life_tables.spreadsheets import write_table
 from stackmort.runtime.files import PathLike
 from stackmort.version import __version__
 
@@ -30,13 +29,13 @@ def summarise(values: xr.DataArray | xr.Dataset, *, quantiles: Sequence[float] =
     if "year" in values.coords and "year" not in values.dims:
         values = values.expand_dims("year")
     values = values.transpose("draw", "year", ..., missing_dims="ignore")
-    if isinstance(values, xr.DataArray):
-        if "draw" in values.dims:
-            return summarise_draws(values, quantiles)
-        values = values.to_dataset(name=values.name or "value")
-    else:
+    if isinstance(values, xr.Dataset):
         values = values.mean(values.sizes.keys() & {"draw"}, skipna=False)
         values = values.rename({name: HEADINGS.get(str(name), name) for name in values})
+    elif "draw" in values.dims:
+        return summarise_draws(values, quantiles)
+    else:
+        values = values.to_dataset(name=values.name or "value")
     order = sorted(values.dims, key=lambda dim: dim != "year")
     return values.reset_coords(drop=True).to_dataframe(order).reset_index()
 
@@ -72,7 +71,7 @@ def probability_table(
         values = death_probability(source).quantile(quantile, "draw", skipna=False, keep_attrs=True)
         statistic = f"{quantile:g} quantile"
     what = "q, the probability of dying within a year, by age (rows) and calendar year (columns)"
-    table = values.to_pandas().rename_axis(columns=None).reset_index()
+    table = values.to_pandas().reset_index()
     return table, describe(source, what, statistic, values.attrs["method"])
 
 
@@ -95,14 +94,3 @@ def describe(source: Source, table: str, statistic: str, method: str) -> dict[st
         if cautions := cautions + [doubt.text for doubt in doubts(source)]:
             about["Warning"] = " ".join(cautions)
     return about | {"Method": method, "Made by": f"stackmort {__version__}"}
-
-
-def write_table(table: pd.DataFrame, about: dict[str, str], path: PathLike, sheet: str = "q") -> None:
-    """Write a table and the facts that describe it, in the format that the path's suffix names."""
-    suffix = Path(path).suffix.lower()
-    if suffix == ".csv":
-        write_csv(table, path)
-    elif suffix == ".xlsx":
-        write_excel(table, path, sheet=sheet, about=about)
-    else:
-        raise InputError(f"Cannot tell the format of {path}. End its name with .csv or .xlsx.")

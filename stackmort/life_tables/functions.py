@@ -134,8 +134,7 @@ def life_table(
     lived by those who die in it), ``survivors`` (lx, starting from 1), ``deaths`` (dx), ``years_lived`` (Lx),
     ``years_left`` (Tx) and ``life_expectancy`` (ex).
     """
-    age = int(data_of(source).ages[0]) if age is None else age
-    lives = Lives(source, age, until, basis, include_observed)
+    lives = Lives(source, data_of(source).ages[0] if age is None else age, until, basis, include_observed)
     return lives.tables(_columns, lives.ages)
 
 

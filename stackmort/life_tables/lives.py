@@ -103,7 +103,7 @@ class Lives:
         dims = "draw", *["age"] * np.ndim(ages), "year"
         variables = {name: (dims, values, self.attrs) for name, values in results.items()}
         table = xr.Dataset(variables, {"age": ages, "year": self.years}, self.attrs)
-        if self.forecast is None:
+        if not self.forecast:
             return table.isel(draw=0)
         return table.assign_coords(self.forecast.rates["draw"].coords)
 
@@ -116,7 +116,7 @@ class Lives:
         if self._with_observed:
             exposure = self.data.exposure.values if self.data.has_counts else None
             past = self.schedule.complete(self.data.rates.values, self.until, exposure)[:, None]
-        if self.forecast is None:
+        if not self.forecast:
             yield past
             return
         future = self.forecast.all_rates.values.swapaxes(0, 1)

@@ -1,11 +1,12 @@
 """CSV and Excel files in which text stays text, whatever it begins with."""
 
 import io
-from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from stackmort.errors import InputError
 from stackmort.runtime.files import PathLike, atomic_path
 
 
@@ -21,10 +22,14 @@ def write_csv(table: pd.DataFrame, path: PathLike, *, digits: int | None = None)
         )
 
 
-def write_excel(table: pd.DataFrame, path: PathLike, *, sheet: str, about: Mapping[str, str]) -> None:
-    """Write columns of numbers to one sheet, and what they are to a second."""
+def write_table(table: pd.DataFrame, about: dict[str, str], path: PathLike, sheet: str = "q") -> None:
+    """Write a table in the format that the path's suffix names. In Excel, a second sheet says what it is."""
     from xlsxwriter import Workbook
 
+    if (suffix := Path(path).suffix.lower()) == ".csv":
+        return write_csv(table, path)
+    if suffix != ".xlsx":
+        raise InputError(f"Cannot tell the format of {path}. End its name with .csv or .xlsx.")
     options = {"in_memory": True, "strings_to_formulas": False, "nan_inf_to_errors": True}
     # In memory first: a zip file that meets a full disk prints a traceback when it is collected.
     with Workbook(content := io.BytesIO(), options) as book:

@@ -1,7 +1,6 @@
 """The report of a valuation. It holds totals only, never a member's row."""
 
 import hashlib
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -27,8 +26,15 @@ from stackmort.valuation.projection import Projection, projection_of
 from stackmort.version import __version__
 
 FILES = (
-    *("summary.csv", "values.csv", "cash_flows.csv", "values_by_model.csv", "sensitivities.csv"),
-    *("split.csv", "life_expectancy_at_65.csv", "audit.csv", "report.html"),
+    "summary.csv",
+    "values.csv",
+    "cash_flows.csv",
+    "values_by_model.csv",
+    "sensitivities.csv",
+    "split.csv",
+    "life_expectancy_at_65.csv",
+    "audit.csv",
+    "report.html",
 )
 _SEXES = {"male": "Men", "female": "Women", "total": "Both sexes"}
 _RESULTS = {
@@ -68,7 +74,7 @@ def write_valuation(
     with staged(folder) as stage:
         for name, table in zip(FILES, tables, strict=False):
             write_csv(table, stage / name, digits=12)
-        (stage / FILES[-1]).write_text(value_page(appraisal, command), "utf-8", "replace", "\n")
+        (stage / "report.html").write_text(value_page(appraisal, command), "utf-8", "replace", "\n")
     if by_row:
         write_csv(appraisal.by_row, by_row, digits=12)
 
@@ -77,28 +83,27 @@ def value_page(appraisal: Appraisal, command: str = "") -> str:
     """The page as HTML."""
     valuation = appraisal.valuation
     outcomes = appraisal.values.get("value_with_luck", appraisal.values["value"]).to_numpy()
-    bases, prescribed = _projections(valuation.futures), _projections(valuation.prescribed)
-    read = [
-        one
+    bases, prescribed = _projections(valuation.futures), _projections(*valuation.prescribed)
+    lines = [
+        line
         for fit in (*bases.values(), *prescribed.values())
-        for one in (fit.table, fit.improvements, fit.early and fit.early.fit.table)
+        for read in (fit.table, fit.improvements, fit.early and fit.early.fit.table)
+        for line in getattr(read, "attrs", {}).get("notes", "").splitlines()
     ]
-    lines = [line for one in read for line in getattr(one, "attrs", {}).get("notes", "").splitlines()]
     receipt, notes = split_notes(valuation.notes)
-    pictures = (
-        outcomes.size > 1 and outcomes_chart(appraisal.summary, outcomes),
-        cash_flows_chart(appraisal.cash_flows),
-    )
+
+    def money(amount: float) -> str:
+        """Draws fix about four figures of the total, and small parts keep three. A single future is exact."""
+        total, own = np.log10(np.fmax([appraisal.best_estimate, abs(amount)], 1)).astype(int)
+        digits = max(3 - total, min(2 - own, 0) * (outcomes.size > 1))
+        return number(np.round(amount, digits), max(digits, 0))
+
     return render(
         "value.html",
         title=Path(valuation.files.get("Members", "a book of pensions")).name,
         appraisal=appraisal,
         scope=scope(appraisal),
-        # Draws fix about four figures of the total. A single future is exact.
-        money=partial(
-            _rounded,
-            digits=max(3 - int(np.log10(max(appraisal.best_estimate, 1))), 0 if outcomes.size == 1 else -20),
-        ),
+        money=money,
         results=main_results(appraisal),
         outcomes=outcomes,
         spread=np.quantile(outcomes, [0.025, 0.975]),
@@ -111,7 +116,8 @@ def value_page(appraisal: Appraisal, command: str = "") -> str:
         receipt=receipt,
         notes=dict.fromkeys(note for note in notes + split_notes(lines)[1] if not note.startswith(WARNING)),
         trail=_audit_trail(appraisal, command),
-        pictures=pictures,
+        histogram=outcomes.size > 1 and outcomes_chart(appraisal.summary, outcomes),
+        payments_chart=cash_flows_chart(appraisal.cash_flows),
     )
 
 
@@ -132,9 +138,10 @@ def main_results(appraisal: Appraisal, *, with_models: bool = False) -> pd.DataF
 def scope(appraisal: Appraisal) -> str:
     """The book and its interest in a few words."""
     book, curve = appraisal.valuation.book, appraisal.valuation.payments.curve
-    shown = np.unique(np.searchsorted(curve.terms[:-1], [0, 10, 30, np.inf]))
-    points = (f"{100 * curve.rates[row]:.3g}% at term {curve.terms[row]:g}" for row in shown)
-    interest = f"a curve: {', '.join(points)}" if np.ptp(curve.rates) else f"{100 * curve.rates[0]:g}% a year"
+    ends = (f"{curve.rates[end]:.2%} at term {curve.terms[end]:g}" for end in (0, -1))
+    interest = (
+        f"a curve from {' to '.join(ends)}" if np.ptp(curve.rates) else f"{100 * curve.rates[0]:g}% a year"
+    )
     return f"{book.size:,} member{'s' * (book.size > 1)} on {book.date}; interest {interest}"
 
 
@@ -143,9 +150,10 @@ def _audit_trail(appraisal: Appraisal, command: str) -> dict[str, str]:
     valuation, book = appraisal.valuation, appraisal.valuation.book
     trail = {"Command": command} if command else {}
     for what, given in valuation.files.items():
-        trail[what] = f"{Path(given).name}, not a plain file, so it has no hash"
+        digest = "not a plain file, so it has no hash"
         if (path := _file(given)).is_file():
-            trail[what] = f"{Path(given).name}, SHA-256 {hashlib.sha256(path.read_bytes()).hexdigest()}"
+            digest = f"SHA-256 {hashlib.sha256(path.read_bytes()).hexdigest()}"
+        trail[what] = f"{Path(given).name}, {digest}"
     amounts = (
         book.age,
         book.pension,
@@ -169,13 +177,10 @@ def _file(given: PathLike) -> Path:
     return expand(only_match(str(given).partition("::")[0]))
 
 
-def _projections(futures: Futures | None) -> dict[str, Projection]:
-    forecasts = futures.forecasts if futures else {}
-    return {_SEXES[sex]: fit for sex, forecast in forecasts.items() if (fit := projection_of(forecast))}
-
-
-def _rounded(amount: float, *, digits: int) -> str:
-    """Small parts of a large total keep three figures of their own."""
-    if np.isfinite(amount) and amount:
-        digits = max(digits, min(2 - int(np.log10(abs(amount))), 0))
-    return number(round(amount, digits), max(digits, 0))
+def _projections(*futures: Futures) -> dict[str, Projection]:
+    return {
+        _SEXES[sex]: fit
+        for one in futures
+        for sex, forecast in one.forecasts.items()
+        if (fit := projection_of(forecast))
+    }

@@ -37,11 +37,10 @@ def dying(rates: Array, first_age: int, sex: str | None, is_open: bool = False) 
 
 def rates_of(probability: Array, first_age: int, sex: str | None) -> Array:
     """The inverse of `dying`."""
-    certain = probability >= 1
-    rates = -np.log1p(-np.where(certain, 0, probability))
+    probability = np.where(certain := probability >= 1, 0, probability)
+    rates = -np.log1p(-probability)
     for _ in range(8 if first_age == 0 else 0):
-        infants = np.minimum(probability[0], 1)
-        rates[0] = infants / (1 - (1 - infant_age_at_death(rates[0], sex)) * infants)
+        rates[0] = probability[0] / (1 - (1 - infant_age_at_death(rates[0], sex)) * probability[0])
     rates[certain] = CERTAIN_DEATH
     return rates
 

@@ -84,19 +84,18 @@ class Schedule:
         single = split_groups(rates[: self.ages.size], self.ages, self.widths, self.sex)
         ages = np.arange(self.first, until or LAST_AGE + 1)
         own = single[: min(ages.size, self._own_end - self.first)]
-        old, beyond = slice(max(OLD_AGE - self.first, 0), len(own)), np.arange(self._own_end, LAST_AGE + 1)
+        old = slice(max(OLD_AGE - self.first, 0), len(own))
         has_gaps = self._has_curve and np.isnan(own[old]).any()
         if len(own) == ages.size and not has_gaps:
             return own
         if not self._has_curve:
-            tail = np.tile(np.where(rates[-1] > 0, rates[-1], np.nan), (beyond.size, 1))
-            return np.vstack([own, tail])[: ages.size]
+            return np.vstack([own, *[np.where(rates[-1] > 0, rates[-1], np.nan)] * (ages.size - len(own))])
 
         rows = self._curve_ages - self.first
         is_by_age = exposure is not None and len(single) == self.ages.size
         weights = exposure[rows] if is_by_age else typical_exposure(self._curve_ages)[:, None]  # type: ignore[index]
         curve = partial(kannisto, single[rows], weights, self._curve_ages)
-        tail = curve(beyond)
+        tail = curve(np.arange(self._own_end, LAST_AGE + 1))
         if self.is_open and self.end < SPARSE_AGE:
             # With no curve the open group's own rate stands; with no deaths in it, the curve does.
             scaled = scale_to_rate(np.nan_to_num(tail, nan=1), rates[-1], self.end, None, is_open=True)

@@ -58,8 +58,9 @@ def annuity(
             f"Deferred {deferral} years from age {age}, payments would start at {age + deferral}, and they "
             f"end at {end}. The deferral is a number of years, not an age; shorten it."
         )
-    times = np.arange(end - age + (timing == "immediate") if until else max(end - age, curve.terms[-1]) + 1)
-    payments = curve.discount(times) * (times >= deferral + (timing == "immediate"))
+    late = timing == "immediate"
+    times = np.arange(end - age + late if until else max(end - age, curve.terms[-1]) + 1)
+    payments = curve.discount(times) * (times >= deferral + late)
 
     def present_value(rates: Array, probability: Array) -> Array:
         surviving = 1 - probability

@@ -22,7 +22,6 @@ from stackmort.runtime import progress
 from stackmort.runtime.parallel import map_cores, serial_blas
 from stackmort.valuation import breakdown
 from stackmort.valuation.capital import ENOUGH_DRAWS, high_quantile, one_year, outcomes_of
-from stackmort.valuation.cash_flows import CashFlows
 from stackmort.valuation.futures import Fitted, Forecasts
 from stackmort.valuation.luck import values_with_luck
 from stackmort.valuation.model_risk import ModelRisk, is_scheme, redrawn
@@ -35,13 +34,8 @@ _PENSION_AGE, _AGES_TODAY = 65, (65, 45)
 _WANTED_ERROR = 0.05
 #: With the usual number of draws, the one-year value gets so many more first years. Then batches of whole
 #: futures are added until its margin is firm, up to a limit.
-_USUAL_DRAWS, _FIRST_YEARS, _BATCH, _MOST_DRAWS = 4000, 8000, 1000, 40_000
+_USUAL_DRAWS, _FIRST_YEARS, _BATCH, _MOST_DRAWS = 4000, 6000, 1000, 40_000
 _RESAMPLES = 100
-#: The measures that need more than one draw.
-_OF_SPREAD = (
-    *("run_off_995", "run_off_995_without_luck", "one_year_995", "one_year_sd", "one_year_draws"),
-    *("mc_error_best_estimate", "mc_error_run_off_995", "mc_error_one_year_995", "draws_needed"),
-)
 
 
 class Appraisal:
@@ -86,20 +80,26 @@ class Appraisal:
     def __init__(self, valuation: Valuation, *, luck: bool, may_draw: bool) -> None:
         self.valuation, book, futures = valuation, valuation.book, valuation.futures
         may_draw &= futures.draws.size >= _USUAL_DRAWS and len(valuation.modelled) == len(futures.sources)
-        models = ModelRisk(valuation)
-        jobs = (
-            partial(_own, valuation, luck=luck and futures.draws.size > 1),
+        run_off, luck = valuation.run_off, luck and futures.draws.size > 1
+        jobs: Any = (
+            lambda: (*sensitivities(run_off), values_with_luck(run_off, valuation.seed) if luck else None),
             partial(_without_basis, valuation),
-            models.alone,
+            partial(ModelRisk, valuation),
             lambda: _further(valuation, 0) if may_draw else None,
             partial(_beside, valuation),
             partial(_life_expectancy, valuation),
             partial(plausibility.doubts, valuation.modelled),
         )
-        own, (trend, nations), alone, first_years, beside, self.life_expectancy, implausible = map_cores(
-            call, jobs, title="Valuing"
-        )
-        (paid, values, by_life), self.sensitivities, stressed, with_luck = own
+        (
+            (self.sensitivities, stressed, with_luck),
+            (trend, nations),
+            models,
+            first_years,
+            beside,
+            self.life_expectancy,
+            implausible,
+        ) = map_cores(call, jobs, title="Valuing")
+        paid, values, by_life = run_off.expected
         outcomes = outcomes_of(replace(futures, nations=nations), valuation.payments, values)
         figures, revised = _capital(valuation, outcomes, first_years, with_luck)
 
@@ -107,25 +107,32 @@ class Appraisal:
         self.one_year = xr.DataArray(
             best + revised - revised.mean(), futures.draws.coords, "draw", "one_year"
         )
-        columns = {"value": values, "value_with_luck": with_luck, "one_year": self.one_year}
-        table = futures.draws.coords.to_dataset().to_dataframe().reset_index()
-        self.values = table.assign(**{name: one for name, one in columns.items() if one is not None})
+        columns = {
+            **self.one_year.coords,
+            "value": values,
+            "value_with_luck": with_luck,
+            "one_year": self.one_year,
+        }
+        self.values = pd.DataFrame({name: one for name, one in columns.items() if one is not None})
         self.cash_flows, duration = breakdown.by_year(valuation.payments, paid)
         self.split, self.by_row = breakdown.split(book, by_life[:, 0]), breakdown.by_row(book, by_life[:, 0])
         self.risks = breakdown.risks(values, trend, with_luck)
-        self.by_model, self.hypotheses = models.table(outcomes, alone), models.hypotheses
-        summary = {"best_estimate": best, "solvency_ii_stress": stressed, "duration": duration}
-        summary |= (
-            dict(self.risks["sd"].add_prefix("sd_")) | dict(zip(_OF_SPREAD, figures, strict=True)) | beside
-        )
+        self.by_model, self.hypotheses = models.table(outcomes), models.hypotheses
+        summary = {
+            "best_estimate": best,
+            "solvency_ii_stress": stressed,
+            "duration": duration,
+            **self.risks["sd"].add_prefix("sd_"),
+            **figures,
+            **beside,
+        }
         self.summary = pd.Series(summary, name="value").rename_axis("measure")
         self.warnings, self.assumptions = _remarks(valuation, values)
         self.implausible = [doubt.text for doubt in implausible]
 
     def __repr__(self) -> str:
-        book, figures = self.valuation.book, self.summary.dropna().rename_axis(None)
-        table = figures.to_string(float_format="{:,.2f}".format)
-        return f"Appraisal of {book.size:,} member{'s' * (book.size > 1)} on {book.date}\n{table}"
+        table = self.summary.dropna().to_string(header=False, float_format="{:,.2f}".format)
+        return f"Appraisal on {self.valuation.book.date}\n{table}"
 
 
 def appraise(
@@ -170,14 +177,6 @@ def appraise(
     return appraisal
 
 
-def _own(valuation: Valuation, *, luck: bool) -> tuple[CashFlows, pd.DataFrame, float, Array | None]:
-    """The cash flows, their sensitivities, the stressed value, and the values by draw with luck."""
-    run_off = valuation.run_off
-    expected = run_off.cash_flows(run_off.mortality)
-    with_luck = values_with_luck(run_off, expected, valuation.seed) if luck else None
-    return expected, *sensitivities(run_off, expected), with_luck
-
-
 def _without_basis(valuation: Valuation) -> tuple[Array | None, Any]:
     """A scheme's values by draw with its ratios to the nation as expected, and the nation's next year."""
     if not any(map(is_scheme, valuation.futures.distributions.values())):
@@ -189,8 +188,8 @@ def _without_basis(valuation: Valuation) -> tuple[Array | None, Any]:
 def _beside(valuation: Valuation) -> dict[str, float]:
     """The value on a prescribed basis, and that on the forecast alone if it has been put on a base table."""
     figures, futures = {}, valuation.futures
-    if valuation.prescribed:
-        figures["prescribed"] = valuation.values_on(valuation.prescribed).mean()
+    for prescribed in valuation.prescribed:
+        figures["prescribed"] = valuation.values_on(prescribed).mean()
         if futures.sources != futures.forecasts:
             with suppress(InputError):  # The table may reach ages that the forecast does not.
                 (alone := replace(futures, forecasts=futures.sources)).doubts()
@@ -222,12 +221,10 @@ def _further(valuation: Valuation, made: int) -> pd.DataFrame:
 
 def _capital(
     valuation: Valuation, outcomes: pd.DataFrame, first_years: pd.DataFrame | None, with_luck: Array | None
-) -> tuple[list[Any], Array]:
+) -> tuple[pd.Series, Array]:
     """The measures of spread, and by draw how the first year revises the value."""
     values = outcomes["value"].to_numpy()
     best, draws, run_offs = values.mean(), values.size, values if with_luck is None else with_luck
-    if draws == 1:
-        return [np.nan] * len(_OF_SPREAD), values
 
     def needed(margin: float, error: Any, used: int) -> int:
         """The draws, in whole batches, that make a margin firm. One that is lost in rounding needs none."""
@@ -245,9 +242,18 @@ def _capital(
     resampled = np.random.default_rng(valuation.seed).choice(draws, (_RESAMPLES, draws))
     run_off = high_quantile(run_offs)
     run_off_error = np.std([high_quantile(run_offs[rows]) - values[rows].mean() for rows in resampled])
-    figures = [run_off, high_quantile(values), best + margin, revised.std(), used]
-    enough = max(needed(run_off - best, run_off_error, draws), wanted)
-    return [*figures, values.std() / np.sqrt(draws), run_off_error, error, enough], revised[:draws]
+    figures = {
+        "run_off_995": run_off,
+        "run_off_995_without_luck": high_quantile(values),
+        "one_year_995": best + margin,
+        "one_year_sd": revised.std(),
+        "one_year_draws": used,
+        "mc_error_best_estimate": values.std() / np.sqrt(draws),
+        "mc_error_run_off_995": run_off_error,
+        "mc_error_one_year_995": error,
+        "draws_needed": max(needed(run_off - best, run_off_error, draws), wanted),
+    }
+    return pd.Series(figures) * (1 if draws > 1 else np.nan), revised[:draws]
 
 
 def _remarks(valuation: Valuation, values: Array) -> tuple[list[str], list[str]]:
@@ -257,20 +263,19 @@ def _remarks(valuation: Valuation, values: Array) -> tuple[list[str], list[str]]
         doubts.append(f"With {values.size:,} draws, the 99.5% values are rough. Use 4000 draws or more.")
     if values.size > 1 and np.ptp(values) <= 1e-9 * values.mean():
         doubts.append("All the draws are one future, so the 99.5% values hold no risk of the trend.")
-    sexes_of: dict[str, list[str]] = {}
-    for sex, distribution in futures.distributions.items():
+    fits = {sex: one.fit for sex, one in futures.sources.items()}
+    for distribution in futures.distributions.values():
         if not is_scheme(distribution) and any(map(is_scheme, distribution.parts.values())):
             doubts.append(
                 "The forecast is an ensemble of schemes, so the one-year value misses what the nation's next "
                 "year would tell, and is too low. Put the ensemble inside: Relative(nation, Ensemble(...))."
             )
-        fit = futures.sources[sex].fit
+    for fit in fits.values():
         doubts += [f"A fit did not converge. {problem}" for problem in fit.diagnostics.problems]
         doubts += [note.removeprefix(WARNING) for note in fit.data.notes if note.startswith(WARNING)]
-        for note in fit.diagnostics.notes:
-            sexes_of.setdefault(note, []).append(sex)
-    assumptions = [
-        f"{sexes[0].capitalize()} lives: " * (len(sexes) < len(futures.forecasts)) + note
-        for note, sexes in sexes_of.items()
-    ]
-    return list(dict.fromkeys(doubts)), assumptions
+    assumptions = (
+        f"{sex.capitalize()} lives: " * any(note not in one.diagnostics.notes for one in fits.values()) + note
+        for sex, fit in fits.items()
+        for note in fit.diagnostics.notes
+    )
+    return list(dict.fromkeys(doubts)), list(dict.fromkeys(assumptions))

@@ -27,12 +27,14 @@ OPTIONS = (*_NOUNS, "base_year", "table_name", "before_retirement_name")
 
 def by_sex(given: dict[str, Any], sexes: list[str]) -> dict[str, Any]:
     """Those of the `OPTIONS` that were given, for each of the sexes. One plain number serves them all."""
-    if given and "table" not in given:
+    if not given:
+        return {}
+    if "table" not in given:
         raise InputError(
             f"{_flag(next(iter(given)))} goes with a base table. Give it with --table FILE (in Python, "
             "table=)."
         )
-    if given and "base_year" not in given:
+    if "base_year" not in given:
         raise InputError(
             "A base table needs the year whose rates it gives, as in --base-year 2012 (in Python, "
             "base_year=2012)."

@@ -10,19 +10,20 @@ from stackmort.valuation.payments import Payments
 STATUSES = ("pensioner", "deferred", "spouse")
 
 
-def by_year(payments: Payments, paid: Array) -> tuple[pd.DataFrame, float]:
+def by_year(payments: Payments, paid: Array) -> tuple[pd.DataFrame, np.floating]:
     """A row for each year from the valuation date, labelled by the year in which it starts; and the duration.
 
     That is Macaulay's: the mean time to a payment, weighted by expected present value.
     """
-    yearly, mean = np.maximum(paid.sum(axis=(1, 2)), 0), paid.mean(axis=-1)
+    # In a large book's last years, the error of its approximation can be more than what is paid.
+    yearly, mean = paid.sum(axis=(1, 2)).clip(0), paid.mean(axis=-1)
     times = payments.times(len(paid)).reshape(len(paid), -1)
     worth = mean.sum(axis=-1) * payments.curve.discount(times)
     low, high = np.quantile(yearly, [0.025, 0.975], axis=1)
     table = {
         "year": (payments.book.date + pd.Timedelta(days=1)).year + np.arange(len(paid)),
         "expected": yearly.mean(axis=1),
-        "to_spouses": np.maximum(mean[..., 1].sum(axis=1), 0),
+        "to_spouses": mean[..., 1].sum(axis=1).clip(0),
         "q025": low,
         "q975": high,
         "present_value": worth.sum(axis=1),

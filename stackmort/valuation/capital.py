@@ -9,21 +9,21 @@ first year, of which many can be drawn cheaply.
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from scipy.special import expit, ndtr
+from scipy.special import expit
 
 from stackmort.arrays import Array
 from stackmort.data.mortality_data import MortalityData
 from stackmort.life_tables.lives import data_of
 from stackmort.survival.kannisto import typical_exposure
 from stackmort.valuation.futures import Futures
+from stackmort.valuation.improvements import members_of
 from stackmort.valuation.payments import Payments
 
 LEVEL = 0.995
 #: With fewer draws, the 99.5% point rests on under five of them.
 ENOUGH_DRAWS = 1000
 #: The shares of the draws that lie above the two ends of the stretch through which a line is laid.
-_STRETCH = (0.04, 0.0025)
+_MOST_ABOVE, _FEWEST_ABOVE = 0.04, 0.0025
 #: The deaths are summed up by a level, a slope and a bend over age.
 _SHAPES = 3
 #: A year with so many standard deviations more deaths than usual is as likely to be a shock as not.
@@ -38,8 +38,8 @@ def outcomes_of(futures: Futures, payments: Payments, values: Array | float) -> 
     rng = np.random.default_rng([first.seed, 0x1D])
     own = [(sex, data_of(one), one.all_rates.values[..., 0]) for sex, one in futures.sources.items()]
     summaries = np.hstack([_summaries(*one, payments, rng) for one in (*own, *futures.nations)])
-    weights = np.min([calmness(one.all_rates) for one in sources], axis=0)
-    return pd.DataFrame(summaries).assign(value=values, weight=weights, member=_members(first.rates))
+    weights = np.min([calmness(one.all_rates.values, members_of(one)) for one in sources], axis=0)
+    return pd.DataFrame(summaries).assign(value=values, weight=weights, member=members_of(first))
 
 
 def one_year(outcomes: pd.DataFrame, seed: int, resamples: int) -> tuple[Array, float, float]:
@@ -81,26 +81,22 @@ def high_quantile(values: Array) -> float:
     if values.size < ENOUGH_DRAWS:
         return np.quantile(values, LEVEL).item()
     above = (np.arange(values.size, 0, -1) - 0.5) / values.size
-    used = (above < _STRETCH[0]) & (above > _STRETCH[1])
+    used = (above < _MOST_ABOVE) & (above > _FEWEST_ABOVE)
     return np.polyfit(np.log(above[used] / (1 - LEVEL)), np.sort(values)[used], 1)[1]
 
 
-def calmness(rates: xr.DataArray) -> Array:
+def calmness(rates: Array, members: np.ndarray) -> Array:
     """For each draw of rates by (draw, age, year), a weight of 1, or less if it is far rougher than most.
 
     A few volatile futures would otherwise bring most of the regression's Monte Carlo error. An ensemble's
     draws are compared with those of their own member.
     """
-    if rates.sizes["year"] < _FEWEST_YEARS:
+    if rates.shape[-1] < _FEWEST_YEARS:
         return np.ones(len(rates))
-    level = np.log(np.maximum(rates.values[:, ::4], 1e-300)).mean(axis=1)
+    level = np.log(rates[:, ::4] + 1e-300).mean(axis=1)
     roughness = pd.Series(np.median(np.abs(np.diff(level, 2)), axis=1) ** 2 + 1e-12)
-    usual = roughness.groupby(_members(rates)).transform("median")
+    usual = roughness.groupby(members).transform("median")
     return np.clip(_ROUGH * usual / roughness, 0.1, 1)
-
-
-def _members(rates: xr.DataArray) -> np.ndarray:
-    return np.broadcast_to(rates.coords.get("member", 0), len(rates))
 
 
 def _summaries(
@@ -128,11 +124,9 @@ def _apart_from_shocks(summaries: Array) -> Array:
     Rare epidemics hardly change the value, and would flatten the slopes of calm years if they shared them.
     """
     deaths = summaries[:, :: _SHAPES + 1].sum(axis=1)
-    low, median = np.quantile(deaths, [ndtr(-1), 0.5])
+    low, median = np.quantile(deaths, [0.16, 0.5])  # a standard deviation apart, in calm years
     level = (deaths - median) / (median - low or np.inf)
     shock = expit(2 * (level - _SHOCK))
-    scaled = (summaries - summaries.mean(axis=0)) / np.where(
-        np.ptp(summaries, axis=0), summaries.std(axis=0), np.inf
-    )
+    scaled = (summaries - summaries.mean(axis=0)) / (summaries.std(axis=0) + 1e-300)
     apart = np.column_stack([scaled * (1 - shock[:, None]), shock, shock * level])
     return apart - apart.mean(axis=0)

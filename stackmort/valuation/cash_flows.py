@@ -6,13 +6,14 @@ measured roughly: each life is spread over the two whole ages about it, and look
 method's error is nearly the same in every draw, so it cancels in the departure.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
+from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
 
 from stackmort.arrays import Array
+from stackmort.runtime.parallel import holding
 from stackmort.valuation.mortality import Mortality, Rates
 from stackmort.valuation.payments import Payments
 
@@ -36,15 +37,14 @@ class CashFlows(NamedTuple):
     by_life: Array
 
 
-@dataclass(frozen=True)
 class RunOff:
     """A book with the mortality that it is valued on, and its terms of payment."""
 
-    mortality: Mortality
-    payments: Payments
+    def __init__(self, mortality: Mortality, payments: Payments) -> None:
+        self.mortality, self.payments, self._turn = mortality, payments, Lock()
 
-    def cash_flows(self, mortality: Mortality, cases: int = 1) -> CashFlows:
-        """On the book's own mortality or one like it, whose draws are those of so many cases in turn.
+    def cash_flows(self, mortality: Mortality, cases: int) -> CashFlows:
+        """On any mortality of the book, whose draws are those of so many cases in turn.
 
         With no cases it is quicker, and gives no values by life.
         """
@@ -52,14 +52,24 @@ class RunOff:
         if draws == 1 or payments.pension.size * payments.frequency * draws <= _EXACT:
             paid, by_life = _exactly(mortality, payments, cases)
         else:
-            paid, by_life = _difference(_roughly(mortality, payments, cases), self._error)
+            with holding(self._turn):  # Several jobs ask at once, and one does the work.
+                pairs, error = self._rough_method
+            if not np.array_equal(mortality.kinds, self.mortality.kinds):
+                pairs = _Pairs(payments, mortality.kinds)
+            paid, by_life = _difference(pairs.roughly(mortality, cases), error)
         discount = payments.curve.discount(payments.times(len(paid)))
         return CashFlows(paid, discount.repeat(2) @ paid.reshape(-1, draws), by_life)
 
     @cached_property
-    def _error(self) -> _Run:
-        mean = self.mortality.mean, self.payments, 1
-        return _difference(_roughly(*mean), _exactly(*mean))
+    def expected(self) -> CashFlows:
+        """On the book's own mortality."""
+        return self.cash_flows(self.mortality, 1)
+
+    @cached_property
+    def _rough_method(self) -> tuple["_Pairs", _Run]:
+        """The book's pairs, and their error at the mean rates."""
+        pairs, mean = _Pairs(self.payments, self.mortality.kinds), self.mortality.mean
+        return pairs, _difference(pairs.roughly(mean, 1), _exactly(mean, self.payments, 1))
 
 
 def _difference(one: _Run, other: _Run) -> _Run:
@@ -69,19 +79,19 @@ def _difference(one: _Run, other: _Run) -> _Run:
 
 
 def _exactly(mortality: Mortality, payments: Payments, cases: int) -> _Run:
-    book, size, lives = payments.book, payments.book.size, np.arange(payments.pension.size)
-    to_birthday, hazard = mortality.shares[0, :, None], np.zeros((lives.size, mortality.draws))
+    book, lives = payments.book, np.arange(payments.pension.size)
+    to_birthday, hazard = payments.shares[0, :, None], np.zeros((lives.size, mortality.draws))
     paid, by_life = [], np.zeros((lives.size, cases))
     for year, rates in zip(payments.years(), mortality.years(float), strict=False):
         if year.number > book.deferral.max() and year.worth * np.exp(-hazard.min()) < _NEGLIGIBLE:
             break
-        younger, older = rates(lives, mortality.ages)
+        younger, older = rates(lives, payments.ages)
         rise, periods_paid = older - younger, (year.number - payments.deferral) * payments.frequency
         for period, time in enumerate(payments.times(1)):
             alive = np.exp(np.minimum(time, to_birthday) * rise - time * older - hazard)
-            alive[size:] *= 1 - alive[book.partner]
+            alive[book.size :] *= 1 - alive[book.partner]
             due = year.instalment * np.clip(periods_paid + (period + 1), 0, 1)
-            paid.append([due[:size] @ alive[:size], due[size:] @ alive[size:]])
+            paid.append([due[: book.size] @ alive[: book.size], due[book.size :] @ alive[book.size :]])
             if cases:
                 by_life += (
                     year.discount[period] * due[:, None] * alive.reshape(lives.size, cases, -1).mean(-1)
@@ -90,37 +100,47 @@ def _exactly(mortality: Mortality, payments: Payments, cases: int) -> _Run:
     return np.reshape(paid, (-1, payments.frequency, 2, mortality.draws)), by_life
 
 
-def _roughly(mortality: Mortality, payments: Payments, cases: int) -> _Run:
-    """A member is paid with the chance S(member) x 1, and a spouse with (1 - S(member)) x S(spouse).
+class _Pairs:
+    """A book's lives as weighted sums over pairs of nodes, from the members' grid and the spouses'.
 
-    So every life is a weighted sum of products of two nodes, from the members' grid and the spouses'.
+    A member is paid with the chance S(member) x 1, and a spouse with (1 - S(member)) x S(spouse).
     """
-    from scipy.sparse import csr_array  # It is slow to load, and a small book does without it.
 
-    is_spouse, time = np.arange(payments.pension.size) >= payments.book.size, payments.times(1).mean()
-    members, spouses = _Grid(mortality, ~is_spouse), _Grid(mortality, is_spouse)
-    shape = members.ages.size + 1, spouses.ages.size + 1
-    nodes = np.pad(members.nodes[:, payments.member], [(1, 0), (0, 0)])
-    weights = np.vstack([is_spouse, np.where(is_spouse, -1, 1) * mortality.shares[:, payments.member]])
-    weights, pairs = weights[:, None] * mortality.shares, nodes[:, None] * shape[1] + spouses.nodes
-    starts = np.arange(0, pairs.size + 1, 6)
-    spread = csr_array((weights.T.ravel(), pairs.T.ravel(), starts), (is_spouse.size, np.prod(shape)))
+    def __init__(self, payments: Payments, kinds: np.ndarray) -> None:
+        from scipy.sparse import csr_array  # It is slow to load, and a small book does without it.
 
-    paid, by_life = [], np.zeros((is_spouse.size, cases))
-    for year, rates in zip(payments.years(), mortality.years(np.float32), strict=False):
-        member, spouse = (grid.live(year.worth, time, rates) for grid in (members, spouses))
-        if len(member) == len(spouse) == 1:
-            break
-        due = year.instalment * np.clip(year.number + 1 - payments.deferral, 0, 1)
-        by_pair = (due @ spread).reshape(shape)[: len(member), : len(spouse)].astype(np.float32)
-        by_node = by_pair.T @ member * spouse
-        paid.append([[by_node[0], by_node[1:].sum(axis=0)]])
-        if cases:
-            one, other = (np.stack(np.hsplit(alive, cases)) for alive in (member, spouse))
-            together = np.zeros((*shape, cases))
-            together[: len(member), : len(spouse)] = (other @ one.mT).T / one.shape[-1]
-            by_life += year.discount.sum() * due[:, None] * (spread @ together.reshape(-1, cases))
-    return np.array(paid, float), by_life
+        self.payments, is_spouse = payments, np.arange(payments.pension.size) >= payments.book.size
+        self.grids = members, spouses = _Grid(payments, kinds, ~is_spouse), _Grid(payments, kinds, is_spouse)
+        self.shape = members.ages.size + 1, spouses.ages.size + 1
+        # By (life, node 0 or one of its member's two, one of its own two if it is a spouse).
+        nodes = np.insert(members.nodes[payments.member], 0, 0, axis=1)[..., None]
+        signed = np.where(is_spouse, -1, 1) * payments.shares[:, payments.member]
+        weights = np.column_stack([is_spouse, *signed])[..., None] * payments.shares.T[:, None]
+        pairs = (nodes * self.shape[1] + spouses.nodes[:, None]).ravel()
+        starts = np.arange(0, pairs.size + 1, 6, dtype=np.int32)
+        self.spread = csr_array((weights.ravel(), pairs, starts), (is_spouse.size, np.prod(self.shape)))
+
+    def roughly(self, mortality: Mortality, cases: int) -> _Run:
+        """Look at the nodes once a year, at the mean time of its payments."""
+        payments, paid = self.payments, []
+        by_life = np.zeros((payments.pension.size, cases))
+        hazards = [np.zeros((size, mortality.draws), np.float32) for size in self.shape]
+        for year, rates in zip(payments.years(), mortality.years(np.float32), strict=False):
+            member, spouse = (
+                grid.live(hazard, year.worth, rates) for grid, hazard in zip(self.grids, hazards, strict=True)
+            )
+            if len(member) == len(spouse) == 1:
+                break
+            due = year.instalment * np.clip(year.number + 1 - payments.deferral, 0, 1)
+            by_pair = (due @ self.spread).reshape(self.shape)[: len(member), : len(spouse)]
+            by_node = by_pair.T.astype(np.float32) @ member * spouse
+            paid.append([[by_node[0], by_node[1:].sum(axis=0)]])
+            for case in range(cases):
+                one, other = (np.hsplit(alive, cases)[case] for alive in (member, spouse))
+                together = np.zeros(self.shape)
+                together[: len(one), : len(other)] = one @ other.T * (year.discount.sum() / one.shape[1])
+                by_life[:, case] += due * (self.spread @ together.ravel())
+        return np.array(paid, float), by_life
 
 
 class _Grid:
@@ -129,23 +149,23 @@ class _Grid:
     Node 0 never dies, and stands for all the other lives. The rest come youngest first.
     """
 
-    def __init__(self, mortality: Mortality, chosen: np.ndarray) -> None:
-        keys = np.broadcast_arrays(ages := mortality.ages[:, chosen], *mortality.kinds[:, chosen])
+    def __init__(self, payments: Payments, kinds: np.ndarray, chosen: np.ndarray) -> None:
+        keys = ages, *_ = payments.ages[:, chosen], *kinds[:, chosen]
         codes = np.ravel_multi_index(keys, [key.max(initial=0) + 1 for key in keys])
         _, first, nodes = np.unique(codes.ravel(), True, True)
         #: By node from 1: its age, and a life whose mortality it has.
         self.ages, self.lives = ages.flat[first], np.tile(np.flatnonzero(chosen), 2)[first]
-        #: By (younger or older, life).
-        self.nodes = np.zeros_like(mortality.ages)
-        self.nodes[:, chosen] = 1 + nodes.reshape(2, -1)
-        self.hazard = np.zeros((first.size + 1, mortality.draws), np.float32)
+        #: By (life, younger or older).
+        self.nodes = np.zeros((chosen.size, 2), np.int32)
+        self.nodes[chosen] = 1 + nodes.reshape(2, -1).T
+        self._time = np.float32(payments.times(1).mean())
 
-    def live(self, worth: float, time: float, rates: Rates) -> Array:
-        """Survival to a time within the next year by (node, draw), for the nodes that still matter."""
-        size = np.flatnonzero(self.hazard.min(axis=1) < np.log(worth / _ROUGHLY_NEGLIGIBLE)).max(initial=0)
-        self.hazard, met = self.hazard[: size + 1], rates(self.lives[:size], self.ages[:size])
-        alive = -self.hazard
-        self.hazard[1:] += met
-        met *= np.float32(time)
+    def live(self, hazard: Array, worth: float, rates: Rates) -> Array:
+        """Add a year to the hazard by (node, draw), and give the survival of the nodes that still matter."""
+        size = np.flatnonzero(hazard.min(axis=1) < np.log(worth / _ROUGHLY_NEGLIGIBLE)).max(initial=0)
+        alive, met = -hazard[: size + 1], rates(self.lives[:size], self.ages[:size])
+        hazard[1 : size + 1] += met
+        hazard[size + 1 :] = np.inf
+        met *= self._time
         alive[1:] -= met
         return np.exp(alive, out=alive)

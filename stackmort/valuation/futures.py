@@ -1,9 +1,7 @@
 """The futures that a book meets: a forecast for each sex, given outright or drawn from a fit."""
 
-import calendar
 import datetime
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,6 +9,7 @@ from os import PathLike
 from typing import Any, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stackmort.core.fit import Fit, check_forecast_size
@@ -28,31 +27,25 @@ from stackmort.runtime.files import expand
 from stackmort.survival.schedule import SOUND_AGE, Schedule
 from stackmort.valuation.projection import projected_again, source_of
 
-Forecasts: TypeAlias = Forecast | Mapping[Any, Forecast] | Sequence[Forecast]
+Forecasts: TypeAlias = Forecast | Mapping[Any, Forecast]
 Fitted: TypeAlias = Fit | PanelFit | str | PathLike[str]
 
 
 def outline(given: Any, population: str | None = None, **chosen: Any) -> tuple[dict[str, Forecast], int, Any]:
-    """One draw of one year for each sex of a fit, which `drawn` makes whole; the draws to make; and `given`.
+    """One draw of one year for each sex of a fit, which `drawn` makes whole; the draws to make; and the file.
 
-    That is a fit, or its file, which is found if its folder was given.
-    An option of the forecast that is None is the one saved with it, if any.
+    `given` is a fit, its file or its folder. An option of the forecast that is None is the saved one, if any.
     """
-    fit, saved = given, dict[str, Any]()
+    fit, options = given, dict[str, Any]()
     if not isinstance(given, Fit | PanelFit):
-        fit, saved = load_fit(given := path / "fit.nc" if (path := expand(given)).is_dir() else path)
-    options = {"draws": 4000} | saved | {name: value for name, value in chosen.items() if value is not None}
+        fit, options = load_fit(given := path / "fit.nc" if (path := expand(given)).is_dir() else path)
+    options |= {name: value for name, value in chosen.items() if value is not None}
     with unchecked():
-        first = fit.forecast(**options | {"horizon": 1, "draws": 1})
-    parts = first if isinstance(first, Mapping) else {(fit.data.name, ""): first}
-    names = list(dict.fromkeys(name for name, _ in parts))
-    if population is None and len(names) > 1:
-        raise InputError(
-            f"This fit has {len(names)} populations. Choose one, as in --population {names[0]} (in Python, "
-            f"population={names[0]!r})."
-        )
-    require_choice("population", population := population or names[0], names)
-    return by_sex({key: parts[key] for key in parts if key[0] == population}), options["draws"], given
+        parts = fit.forecast(**options | {"horizon": 1, "draws": 1})
+    if population and isinstance(parts, Mapping):
+        require_choice("population", population, dict(parts.keys()))
+        parts = {key: parts[key] for key in parts if key[0] == population}
+    return by_sex(parts), options.get("draws", 4000), given
 
 
 def drawn(first: Forecast, horizon: int, draws: int) -> Forecast:
@@ -66,7 +59,7 @@ class Futures:
     """A forecast for each sex of a book, in which draw k is the same future."""
 
     book: Book
-    forecasts: Mapping[str, Forecast]
+    forecasts: dict[str, Forecast]
     #: False fixes the ratios of a rated scheme's groups at what is expected.
     has_basis: bool = True
     #: If known, for each sex of a scheme: the sex, and its nation's data and next rates by (draw, age).
@@ -87,7 +80,7 @@ class Futures:
             forecasts[sex] = given[key]
         if len(counts := {len(forecast.rates) for forecast in forecasts.values()}) > 1:
             raise InputError(
-                f"The forecasts have {' and '.join(map(str, sorted(counts)))} draws. Fit a Panel of both "
+                f"The forecasts have {min(counts)} and {max(counts)} draws. Fit a Panel of both "
                 "sexes and forecast it once, so that they meet the same futures."
             )
         valuation_date(book.date, forecasts)
@@ -111,13 +104,15 @@ class Futures:
 
     def with_sources(self, make: Callable[[str, Forecast], Forecast]) -> Self:
         """On the same base tables, with what `make` gives for each sex and its source."""
-        made = {
-            sex: projected_again(self.forecasts[sex], make(sex, one)) for sex, one in self.sources.items()
-        }
+        made = {sex: projected_again(one, make(sex, source_of(one))) for sex, one in self.forecasts.items()}
         return replace(self, forecasts=made)
 
-    def central(self, horizon: int, members: Sequence[str]) -> Self:
-        """The centre of the distribution as one draw; or as a draw for each of some members of a mixture."""
+    def central(self, members: Iterable[str] = ()) -> Self:
+        """The centre of the distribution as one draw; or as a draw for each of some members of a mixture.
+
+        It lasts for the book, and for those who are 45, whose life expectancy is stated.
+        """
+        horizon = horizon_needed(self.book, self.sources, 45)
 
         def centre(sex: str, source: Forecast) -> Forecast:
             whole = self.distributions[sex]
@@ -134,8 +129,10 @@ class Futures:
     def doubts(self) -> list[str]:
         """Refuse futures that stop too young or too soon, and give the doubts about those that do not."""
         book, doubts = self.book, []
-        needed = horizon_needed(book, self.forecasts)
-        remedy = f"Use fit.forecast(horizon={needed}), which needs no refit, or give the fit itself."
+        remedy = (
+            f"Use fit.forecast(horizon={horizon_needed(book, self.forecasts)}), which needs no refit, or "
+            "give the fit itself."
+        )
         for sex, forecast in self.forecasts.items():
             schedule, data = Schedule(data_of(forecast)), forecast.fit.data
             if not schedule.can_close:
@@ -161,10 +158,9 @@ class Futures:
                     f"{cause} follows that life only to age {age + years}. Mortality then stops improving, "
                     f"which lowers the value a little. {remedy}"
                 )
-        first, *others = self.forecasts.values()
-        if self.draws.size > 1 and any(
-            is_apart(first) or is_apart(one) or one.seed != first.seed for one in others
-        ):
+        # Only parts of one joint forecast share their chance.
+        seeds = {sex if is_apart(one) else one.seed for sex, one in self.forecasts.items()}
+        if self.draws.size > 1 and len(seeds) > 1:
             doubts.append(
                 "The sexes' forecasts were drawn apart, so the mean value holds, but its spread and its high "
                 "quantiles do not. Fit a Panel of both sexes, and forecast it once."
@@ -174,10 +170,8 @@ class Futures:
 
 def by_sex(given: Any) -> dict[str, Forecast]:
     """Forecasts by their sex, which is an empty string if it is not stated."""
-    if not isinstance(given, Mapping):
-        given = dict(enumerate(given if isinstance(given, list | tuple) else [given]))
     found = {}
-    for key, part in given.items() or [("", None)]:
+    for key, part in given.items() if isinstance(given, Mapping) and given else [("", given)]:
         if not isinstance(part, Forecast):
             raise InputError(
                 f"Expected a fit, a forecast, or a forecast for each sex, but got {type(part).__name__}. "
@@ -190,7 +184,8 @@ def by_sex(given: Any) -> dict[str, Forecast]:
         if sex in found:
             raise InputError(
                 f"There are several {sex or 'unsexed'} forecasts in {listing(given)}. "
-                "Give one for each sex, as in {'male': futures[country, 'male'], 'female': ...}."
+                "Choose among a fit's with --population NAME (in Python, population=). Or give one forecast "
+                "for each sex, as in {'male': futures[country, 'male'], 'female': ...}."
             )
         found[sex] = part
     return found
@@ -213,9 +208,7 @@ def valuation_date(date: datetime.date | str | None, parts: Mapping[str, Forecas
     try:
         day = datetime.date.fromisoformat(str(date or first).strip()[:10])
     except ValueError:
-        raise InputError(
-            f"The valuation date is {date!r}. Write it as {max(first.year, 2001)}-01-01."
-        ) from None
+        raise InputError(f"The valuation date is {date!r}. Write it in the form 2024-12-31.") from None
     # The end of 31 December is the start of the next year.
     if (first - day).days > 1:
         raise InputError(
@@ -231,11 +224,11 @@ def first_year(forecast: Forecast) -> int:
 
 def lead_in(part: Forecast, date: datetime.date) -> float:
     """The years from the start of a forecast to a date; never negative."""
-    days = date.timetuple().tm_yday - 1
-    return max(date.year - first_year(part) + days / (365 + calendar.isleap(date.year)), 0)
+    day = pd.Timestamp(date)
+    return max(day.year - first_year(part) + (day.day_of_year - 1) / (365 + day.is_leap_year), 0)
 
 
 def horizon_needed(book: Book, parts: Mapping[str, Forecast], age: float = np.inf) -> int:
     """The horizon that takes a book's youngest life to old age, and one of `age` too."""
     lead = max(lead_in(part, book.date) for part in parts.values())
-    return math.ceil(lead) + years_followed(int(min(book.age.min(), age)))
+    return int(np.ceil(lead)) + years_followed(int(book.age.min(initial=age)))

@@ -15,9 +15,10 @@ from stackmort.core.predictive import Given
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Panel
 from stackmort.errors import InputError, StackmortWarning
-from stackmort.life_tables.exports import describe, write_table
+from stackmort.life_tables.exports import describe
 from stackmort.life_tables.functions import death_probability
 from stackmort.life_tables.lives import data_of
+from stackmort.life_tables.spreadsheets import write_table
 from stackmort.runtime.files import PathLike
 from stackmort.survival.schedule import TableRates
 from stackmort.valuation.xtbml import write_xtbml
@@ -51,7 +52,7 @@ def write_improvements(forecast: Forecast, path: PathLike) -> None:
         future.attrs["method"],
     )
     if suffix == ".xml":
-        write_xtbml(scale, " ".join(filter(None, ["Improvement scale", data.name, data.sex])), about, path)
+        write_xtbml(scale, f"Improvement scale {data.name} {data.sex or ''}".strip(), about, path)
     else:
         write_table(scale.reset_index(), about, path, "Improvement")
 
@@ -85,9 +86,13 @@ def fitted_by_member(forecast: Forecast, since: float = np.inf) -> xr.DataArray:
         past, name = (whole.only(member) if member else whole).past(shocks=False), member or fit.model.name
         rates = data.rates if past is None else whole.data.rates.copy(data=np.exp(past))
         if past is None and not isinstance(data, TableRates):
-            message = f"{name} has no fitted rates, so the observed ones stand for them."
-            warnings.warn(f"{message} Their noise and shocks pass for improvements.", StackmortWarning, 3)
-        log_rates = np.log(rates.where(rates > 0).sel(age=data.ages).to_pandas())
+            warnings.warn(
+                f"{name} has no fitted rates, so the observed ones stand for them. Their noise and shocks "
+                "pass for improvements.",
+                StackmortWarning,
+                3,
+            )
+        log_rates: Any = np.log(rates.where(rates > 0).sel(age=data.ages).to_pandas())
         if since < data.years[0]:
             log_rates = _with_earlier_years(fit, log_rates.bfill(axis=1), since).combine_first(log_rates)
         filled = np.exp(log_rates.interpolate(axis=1, limit_direction="both"))

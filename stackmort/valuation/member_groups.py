@@ -36,13 +36,13 @@ def ratios(futures: Futures) -> tuple[np.ndarray, Array]:
     """
     book, draws, by_sex = futures.book, futures.draws.size, rated(futures.forecasts)
     found, tables = np.zeros(book.age.size, int), [np.zeros((1, LAST_AGE + 1, draws))]
-    labels = dict.fromkeys(label for groups in by_sex.values() for label in groups.labels)
+    labels = {label for groups in by_sex.values() for label in groups.labels}
     for sex, groups in by_sex.items():
         members = np.flatnonzero(book.sex[: book.size] == sex)
-        positions = _positions(book, members, groups, list(labels))
+        positions = _positions(book, members, groups, sorted(labels))
         found[members] = (sum(map(len, tables)) + positions) * (positions >= 0)
         rng = np.random.default_rng([futures.forecasts[sex].seed, zlib.crc32(sex.encode())])
-        tables.append(drawn := log_ratios(groups, draws, rng))
+        tables.append(drawn := log_ratios(groups, draws, rng))  # type: ignore[arg-type]
         if not futures.has_basis:
             drawn[:] = drawn.mean(axis=-1, keepdims=True)
     return found, np.exp(np.concatenate(tables, dtype=np.float32), order="C")
@@ -70,7 +70,9 @@ def doubts(futures: Futures, *, is_unit_given: bool) -> Iterator[str]:
     """Doubt or refuse amounts that are so unlike those of the lives that the groups may not apply."""
     book = futures.book
     for sex, groups in rated(futures.forecasts).items():
-        sizes = _sizes(book, groups)[book.sex[: book.size] == sex] if groups.log_sizes else np.zeros(0)
+        if not groups.log_sizes:
+            continue
+        sizes = _sizes(book, groups)[book.sex[: book.size] == sex]
         if (sizes := sizes[sizes > 0]).size < 30:  # a few members may be anywhere in the scheme
             continue
         lived = groups.by_group[:, 1].sum(axis=(1, 2))

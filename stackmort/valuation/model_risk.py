@@ -13,7 +13,6 @@ import xarray as xr
 from stackmort.core.fitting import fit_quietly
 from stackmort.core.forecast import Forecast, redraw
 from stackmort.core.mixture import Mixture
-from stackmort.core.model import MortalityModel
 from stackmort.core.plausibility import doubts
 from stackmort.core.predictive import Predictive, Shifted
 from stackmort.errors import StackmortError
@@ -30,8 +29,9 @@ Change = Callable[[Predictive], Predictive]
 
 def is_scheme(distribution: Predictive) -> bool:
     """Whether it is a nation's distribution times a ratio."""
-    parts = distribution.parts
-    return is_scheme(parts["base"]) if "base" in parts else "nation" in parts
+    return (
+        is_scheme(distribution.base) if isinstance(distribution, Shifted) else "nation" in distribution.parts
+    )
 
 
 def redrawn(futures: Futures, change: Change = lambda same: same, **options: int) -> Futures:
@@ -68,27 +68,28 @@ class ModelRisk:
         sentences = getattr(fit.model, "hypotheses", {})
         #: A sentence on each member that is a view of the long run, on a fit that all of them share.
         self.hypotheses = {name: sentences[name] for name in self.weights.index if name in sentences}
-        self._alone: dict[str, Change] = {
+        changes: dict[str, Change] = {
             name: methodcaller("only", name, plain=True)
             for name in self.weights.index
             if name not in sentences
         }
         for model in getattr(fit.model, "yardsticks", ()) if valuation.modelled else ():
-            self._alone[model.name] = partial(_in_nation, partial(_fitted_instead, model, fit.seed))
+            changes[model.name] = partial(
+                _in_nation,
+                lambda nation, model=model: fit_quietly(model, nation.data, fit.seed).distribution(),  # type: ignore[misc]
+            )
+        #: The figures of each model that is no hypothesis, on the forecast that it would make alone.
+        self._alone = dict(zip(changes, map_cores(self._valued, changes.values()), strict=True))
 
-    def alone(self) -> dict[str, dict[str, Any]]:
-        """The figures of each model that is no hypothesis, on the forecast that it would make alone."""
-        return dict(zip(self._alone, map_cores(self._valued, self._alone.values()), strict=True))
-
-    def table(self, outcomes: pd.DataFrame, alone: dict[str, dict[str, Any]]) -> pd.DataFrame:
-        """A row for each hypothesis, from the valuation's outcomes, and then those of the models `alone`."""
+    def table(self, outcomes: pd.DataFrame) -> pd.DataFrame:
+        """A row for each hypothesis, from the valuation's outcomes, and then one for each other model."""
         valuation, rows = self.valuation, {}
         if names := list(self.hypotheses):
             # Hypotheses share their chance, so every draw serves each once it is scaled by their centres.
-            centres = pd.Series(valuation.values_on(valuation.centres_of(names)), names)
+            centres = pd.Series(valuation.values_on(valuation.futures.central(names)), names)
             unit = self._figures(outcomes.assign(value=outcomes["value"] / outcomes["member"].map(centres)))
             rows = {name: {**centres[name] * unit, "doubts": ""} for name in names}
-        table = pd.DataFrame.from_dict(rows | alone, "index", columns=[*_FIGURES, "doubts"])
+        table = pd.DataFrame.from_dict(rows | self._alone, "index", columns=[*_FIGURES, "doubts"])
         weights = self.weights.reindex(table.index, fill_value=0)
         weights.columns = "weight_" + weights.columns if weights.shape[1] > 1 else ["weight"]
         return weights.join(table).reset_index(names="model")
@@ -112,7 +113,7 @@ class ModelRisk:
 
     def _figures(self, outcomes: pd.DataFrame) -> pd.Series:
         _, margin, error = one_year(outcomes, self.valuation.seed, _RESAMPLES)
-        values = outcomes["value"].dropna().to_numpy()
+        values = outcomes["value"].to_numpy()
         figures = values.mean(), *np.quantile(values, [0.025, 0.975]), high_quantile(values)
         return pd.Series([*figures, values.mean() + margin, error], _FIGURES)
 
@@ -123,7 +124,3 @@ def _in_nation(change: Change, distribution: Predictive) -> Predictive:
         return change(distribution)
     ((name, part),) = distribution.parts.items()
     return replace(distribution, **{name: change(part) if name == "nation" else _in_nation(change, part)})  # type: ignore[arg-type]
-
-
-def _fitted_instead(model: MortalityModel, seed: int, distribution: Predictive) -> Predictive:
-    return fit_quietly(model, distribution.data, seed).distribution()

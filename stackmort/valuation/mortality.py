@@ -39,11 +39,12 @@ class Table:
         self.schedule = Schedule(data_of(forecast))
         #: The valuation date lies so many whole years, and a part of one, into the forecast.
         self._skipped, self._part = divmod(lead_in(forecast, book.date), 1)
-        self._ages = book.age.min().astype(int), book.age.max().astype(int)
+        self._ages = int(book.age.min()), int(book.age.max())
         #: The first age whose rates are not extrapolated.
         self.youngest = first = self.schedule.first
         if self._ages[0] < first:
             self.youngest, known = _youngest_known(forecast, self.schedule)
+            known = known.clip(1e-12)
             slope = np.clip(np.log(known[_SLOPE_AGES] / known[0]) / _SLOPE_AGES, *_SLOPES)
             known = np.vstack([known[0] * np.exp(np.outer(np.arange(-self.youngest, 0), slope)), known])
             #: By (age from 0, year): the ages below the forecast's, as multiples of the mean of its first.
@@ -59,7 +60,7 @@ class Table:
             met = met + self._part * (rates[min(row + 1, last)] - met)
         # Copying rates and closing the table are most of the work, so only the ages that are met are made.
         youngest, oldest = np.add(self._ages, year).clip(first, LAST_AGE)
-        until = min(oldest + _FIRST_AGES, LAST_AGE + 1) if row < last else LAST_AGE + 1
+        until = min(oldest + _FIRST_AGES, LAST_AGE) + 1 if row < last else None
         cells[youngest:until] = self.schedule.complete(met, until)[youngest - first :]
         if self._ages[0] + year < first:
             younger = self._younger.take(row, axis=1, mode="clip")
@@ -73,13 +74,13 @@ def _youngest_known(forecast: Forecast, schedule: Schedule) -> tuple[int, Array]
     """
     if projection := projection_of(forecast):
         table = np.pad(projection.table.values, (0, _SLOPE_AGES), "edge")
-        return int(projection.table["age"][0]), np.maximum(rates_of(table[:, None], 1, None), 1e-12)
+        return int(projection.table["age"][0]), rates_of(table[:, None], 1, None)
     rates, years = forecast.all_rates.values[..., :1].mean(axis=0), forecast.rates["year"].values
     for model in forecast.fit.distribution().each(OfModel):
         if model.data.ages[0] < schedule.first:
             centre = model.centre(max(int(years[-1] - model.data.years[-1]), 1))
             schedule, rates = Schedule(model.data), np.exp(centre.sel(year=years, method="nearest").values)
-    return schedule.first, np.maximum(schedule.complete(rates), 1e-12)
+    return schedule.first, schedule.complete(rates)
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,6 @@ class Mortality:
 
     #: Each table's rates by (year, age, draw).
     tables: dict[Table, Array]
-    #: By (younger or older, life): the whole ages about its own, and the share of a year spent at each.
-    ages: np.ndarray
-    shares: Array
     #: By (what, life): its table, its table before retirement, the age when it leaves that, and its group.
     kinds: np.ndarray
     #: By (group, age, draw), the rate over the table's. Lives that are not rated are in the first group.
@@ -103,8 +101,8 @@ class Mortality:
     @classmethod
     def of(cls, futures: Futures) -> Self:
         """Refuse members who are too young for the rates."""
-        book, tables, notes = futures.book, dict[Table, Array](), []
-        own, early, ends, group = kinds = np.zeros((4, book.age.size), int)
+        book, tables, notes = futures.book, dict[Table, Array](), list[str]()
+        own, early, ends, group = kinds = np.zeros((4, book.age.size), np.int16)
         group[:], ratios = member_groups.ratios(futures)
         deferral = np.pad(book.deferral, (0, book.partner.size))
         for sex, forecast in futures.forecasts.items():
@@ -116,14 +114,13 @@ class Mortality:
                 lives &= until > book.age
                 ends[lives], early[lives] = until[lives], len(tables)
                 tables[table := Table(projection.early, book)] = projection.early.all_rates.values.T
-                for life in np.flatnonzero(lives & (ends > table.schedule.end)):
+                for life in np.flatnonzero(lives & (ends > table.schedule.end)).tolist():
                     raise InputError(
                         f"{book.describe(life)} meets the table before retirement up to age {ends[life]}, "
                         f"and that table stops at {table.schedule.end - 1}. Give one that reaches the age."
                     )
             notes += _too_young(book, sex, lives, table, bool(projection))
-        ages = book.age.astype(int) + np.array([[0], [1]])
-        return cls(tables, ages, 1 - np.abs(ages - book.age), kinds, ratios, notes)
+        return cls(tables, kinds, ratios, notes)
 
     @property
     def draws(self) -> int:
@@ -158,7 +155,7 @@ class Mortality:
 def _too_young(book: Book, sex: str, lives: np.ndarray, table: Table, is_base_table: bool) -> Iterator[str]:
     """What is assumed of those among some lives who are younger than their forecast. It may refuse them."""
     first, youngest = table.schedule.first, table.youngest
-    below, unknown = (lives & (book.age < age) for age in (first, youngest))
+    below, unknown = lives & (book.age < first), lives & (book.age < youngest)
     if youngest > _SAFE_AGE and (members := np.flatnonzero(unknown[: book.size])).size:
         age = int(book.age[life := members[book.age[members].argmin()]])
         remedy = (

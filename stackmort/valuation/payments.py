@@ -41,6 +41,9 @@ class Payments:
         self.member = np.append(np.arange(book.size), book.partner)
         self.pension = np.append(book.pension, book.spouse_pension * book.married)
         self.deferral = np.pad(book.deferral, (0, book.partner.size))
+        #: By (younger or older, life): the whole ages about its own, and the share of a year spent at each.
+        self.ages = np.add.outer([0, 1], book.age // 1).astype(np.int16)
+        self.shares = 1 - np.abs(self.ages - book.age)
         self._growth = np.array([book.deferral, *np.log1p([book.revaluation, book.increase])])[:, self.member]
 
     def times(self, years: int) -> Array:

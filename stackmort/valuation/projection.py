@@ -33,7 +33,7 @@ BaseTable: TypeAlias = xr.DataArray | pd.Series | Source
 _Course = tuple[xr.DataArray, Array, Array]
 #: The most years between the base year and the first, and the least and the most percentage of a table.
 _FARTHEST = 150
-_PERCENTS = (10, 1000)
+_LEAST_PERCENT, _MOST_PERCENT = 10, 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +104,7 @@ def project(
     """
     require_integer("base_year", base_year)
     require_number("percent", percent)
-    if not _PERCENTS[0] <= percent <= _PERCENTS[1]:
+    if not _LEAST_PERCENT <= percent <= _MOST_PERCENT:
         raise InputError(f"The table's percentage is {percent:g}. For 95% of a table, give 95.")
     table = as_base_table(table)
     table = table[: np.append(table.values == 1, True).argmax() + 1]  # Nobody outlives a q of 1.
@@ -119,7 +119,8 @@ def project(
         source = moved_by.fit
         sex, name, verdict = source.data.sex, source.model.name, (source.diagnostics, source.seed)
 
-    q, ages = table.sel(age=past["age"]).values, past["age"].values
+    ages = past["age"].values
+    q = table.loc[ages].values
     q = np.where(q == 1, 1, np.minimum(q * percent / 100, 1))[:, None]
     for moved, start in [(past.values, base.mean(axis=0)), *zip(future, base, strict=True)]:
         moved[:] = rates_of(np.where(q == 1, 1, q * moved / start[:, None]), ages[0], sex)
@@ -127,11 +128,11 @@ def project(
     coords = {"age": ages, "year": history.years[-1] + 1 + np.arange(future.shape[-1])}
     labelled = xr.DataArray(np.maximum(future, 1e-300, out=future), coords, ("draw", *coords))
     model = External({history.years[-1]: labelled}, label=f"{title} with the improvements of {name}")
-    early = None
-    if before_retirement is not None:
-        early = project(
-            before_retirement, moved_by, base_year=base_year, first_year=first_year, percent=percent
-        )
+    early = (
+        None
+        if before_retirement is None
+        else project(before_retirement, moved_by, base_year=base_year, first_year=first_year, percent=percent)
+    )
     fit = Projection(model, history, xr.Dataset(), *verdict, table, int(base_year), percent, moved_by, early)
     rates = fit.distribution().label(fit.rates).rename("rates")
     if isinstance(moved_by, xr.DataArray):

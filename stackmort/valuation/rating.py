@@ -43,7 +43,8 @@ def log_ratios(groups: Groups, draws: int, rng: np.random.Generator) -> Array:
     chosen = rng.choice(len(choices), draws, p=softmax([one.log_evidence for one in choices]))
     effects = np.empty((draws, *recent.shape))
     for index in np.unique(chosen):
-        effects[chosen == index] = choices[index].effects(np.sum(chosen == index), rng)
+        rows = chosen == index
+        effects[rows] = choices[index].effects(rows.sum(), rng)
     effects -= np.log(np.einsum("ga,dga->da", recent / recent.sum(axis=0), np.exp(effects)))[:, None]
     return effects.transpose(1, 2, 0)
 
@@ -69,7 +70,7 @@ class _Choice:
             chances = np.exp(log_chances)[..., None]
             centred = design - np.sum(chances * design, axis=0)
             weighted = centred * chances * deaths.sum(axis=0)[:, None]
-            precision = np.eye(len(root)) + np.tensordot(weighted, centred, [(0, 1), (0, 1)])
+            precision = np.eye(len(root)) + np.tensordot(weighted, centred, ((0, 1), (0, 1)))
             step = np.linalg.solve(precision, np.tensordot(deaths, centred) - values)
             if (size := np.abs(design @ step).max(initial=0)) < 1e-6:
                 break

@@ -2,7 +2,6 @@
 
 import datetime
 import warnings
-from collections.abc import Sequence
 from functools import cached_property, partial
 from os import PathLike
 from typing import Any
@@ -61,6 +60,8 @@ class Valuation:
         )
         for name in options:
             raise InputError(f"A valuation has no option {name!r}. See help(stackmort.value).")
+
+        # A fit is only outlined at first, since the book decides how far it must be forecast.
         #: Whether the futures are drawn here, from a fit.
         self.is_from_fit = isinstance(futures, Fit | PanelFit | str | PathLike)
         if self.is_from_fit:
@@ -70,7 +71,7 @@ class Valuation:
                 "Give a saved fit with --fit FIT. Or, for a prescribed basis, give all of --table, --scale, "
                 "--base-year and --valuation-date (in Python, table, scale, base_year and valuation_date)."
             )
-        elif of_fit and futures is not None:
+        elif of_fit:
             raise InputError("draws, jump_off and population go with a fit. Give one, or leave them out.")
         else:
             parts = {} if futures is None else given.by_sex(futures)
@@ -85,21 +86,23 @@ class Valuation:
         #: The files that were read, by what they are.
         self.files = {what: path for what, path in files.items() if isinstance(path, str | PathLike)}
 
-        forecasts = Futures.of(book, parts).forecasts if parts else {}
+        # The futures of the book's sexes are drawn, and then put on any base tables.
+        parts = parts and Futures.of(book, parts).forecasts
         if self.is_from_fit:
             to_base_year = basis.get("base_year", 0) - min(map(given.first_year, parts.values())) + 1
             horizon = max(given.horizon_needed(book, parts), to_base_year)
-            whole = map_cores(partial(given.drawn, horizon=horizon, draws=draws), forecasts.values())
-            forecasts = dict(zip(forecasts, whole, strict=True))
+            whole = map_cores(partial(given.drawn, horizon=horizon, draws=draws), parts.values())
+            parts = dict(zip(parts, whole, strict=True))
         with warnings.catch_warnings(record=True, action="always") as caught, unchecked():
             projected = partial(bases.projected, book, by_sex, reading.get("encoding"))
             beside = projected({}) if "scale" in basis else prescribed and given.by_sex(prescribed)
-            forecasts = projected(forecasts) if forecasts and basis else forecasts
-        every = [Futures.of(book, one) for one in (forecasts, beside) if one]
-        #: What the book is valued on, and any prescribed basis that stands beside that.
-        self.futures, self.prescribed = every[0], every[1] if every[1:] else None
+            parts = projected(parts) if parts and basis else parts
+        every = [Futures.of(book, one) for one in (parts, beside) if one]
+        #: What the book is valued on, and a list of the prescribed basis that stands beside that, if any.
+        self.futures, self.prescribed = every[0], every[1:]
         self.seed = self.futures.forecasts[book.sexes[-1]].seed if seed is None else seed
         require_integer("seed", self.seed, minimum=0)
+
         #: What a reader must act on.
         self.doubts = [
             *book.doubts,
@@ -117,14 +120,10 @@ class Valuation:
             if not isinstance(self.futures.distributions[sex], Given)
         }
 
-    def centres_of(self, members: Sequence[str]) -> Futures:
-        """`Futures.central` for a horizon that suits the book, and that follows those aged 45 to old age."""
-        return self.futures.central(given.horizon_needed(self.book, self.futures.sources, 45), members)
-
     @cached_property
     def centre(self) -> Futures:
-        """The centre of the whole distribution."""
-        return self.centres_of(())
+        """The centre of the futures."""
+        return self.futures.central()
 
     def values_on(self, futures: Futures) -> Array:
         """The book's values by draw on other futures, without luck."""
@@ -197,11 +196,10 @@ def value(
     """
     with progress.task("Valuing"), serial_blas:
         valuation = Valuation(members, futures, **options)
-        expected = valuation.run_off.cash_flows(valuation.run_off.mortality, cases=int(luck))
-        values = values_with_luck(valuation.run_off, expected, valuation.seed) if luck else expected.values
+        run_off = valuation.run_off
+        values = values_with_luck(run_off, valuation.seed) if luck else run_off.expected.values
     for doubt in dict.fromkeys(valuation.doubts):
         warnings.warn(doubt, StackmortWarning, stacklevel=2)
     warn_of_doubts(valuation.modelled)
-    book = valuation.book
-    attrs = {"valuation_date": str(book.date), "members": book.size, "notes": " ".join(valuation.notes)}
+    attrs = {"valuation_date": str(valuation.book.date), "notes": " ".join(valuation.notes)}
     return xr.DataArray(values, valuation.futures.draws.coords, "draw", "value", attrs)

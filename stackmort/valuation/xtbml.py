@@ -2,7 +2,6 @@
 
 import pandas as pd
 
-from stackmort.reading.tables.xtbml import SCALE_CODE
 from stackmort.runtime.files import PathLike, atomic_path
 
 _DOCUMENT = """\
@@ -13,10 +12,14 @@ _DOCUMENT = """\
     <ProviderDomain>none</ProviderDomain>
     <ProviderName>{{ about["Made by"] }}</ProviderName>
     <TableReference>{{ about.Model }}</TableReference>
-    <ContentType tc="{{ code }}">Projection Scale</ContentType>
+    <ContentType tc="22">Projection Scale</ContentType>
     <TableName>{{ title }}</TableName>
     <TableDescription>{{ about.Table }}</TableDescription>
-    <Comments>{% for key, text in about.items() %}{{ key }}: {{ text.rstrip(".") }}. {% endfor %}</Comments>
+    <Comments>
+{% for key, text in about.items() %}
+      {{ key }}: {{ text.rstrip(".") }}.
+{% endfor %}
+    </Comments>
     <KeyWord>Projection Scale</KeyWord>
   </ContentClassification>
   <Table>
@@ -56,7 +59,7 @@ def write_xtbml(scale: pd.DataFrame, title: str, about: dict[str, str], path: Pa
     from jinja2 import Template
 
     template = Template(_DOCUMENT, autoescape=True, trim_blocks=True, keep_trailing_newline=True)
-    text = template.render(scale=scale, title=title, about=about, code=SCALE_CODE)
+    text = template.render(scale=scale, title=title, about=about)
     allowed = "".join(letter for letter in text if letter.isprintable() or letter == "\n")
     with atomic_path(path) as temporary:
         # Plain ASCII with character references is read rightly whatever encoding a program assumes.

@@ -1,5 +1,6 @@
 import hashlib
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,6 @@ import pytest
 
 import stackmort as sm
 from stackmort.cli.main import main
-from stackmort.reporting.value_page import FILES
 from tests.valuation.toys import logistic
 
 MEMBERS = """Name,Sex,Age,Pension,Spouse share,Spouse age
@@ -72,6 +72,27 @@ def test_the_command_and_python_give_the_same_figures_from_the_same_files(run):
     assert written["sd_luck"] > 0
 
 
+@pytest.mark.filterwarnings("ignore:The populations")
+def test_a_fit_of_several_populations_asks_which_and_its_notes_reach_the_terminal(run, capsys):
+    men = sm.load_example("denmark", sex="male").sel(age=slice(60, 95), year=slice(1998, 2012))
+    fits = sm.RandomWalk().fit(
+        sm.Panel({("A", "male"): men, ("B", "male"): men.sel(year=slice(2003, 2012))}), seed=1
+    )
+    fits.save("two.nc")
+    Path("man.csv").write_text("sex,age,pension\nM,70,1\n")
+    assert run("value man.csv --fit two.nc") == 2
+    assert "--population NAME" in capsys.readouterr().err
+    assert run("value man.csv --fit two.nc --population B --out b") == 0
+    expected = sm.value("man.csv", fits.forecast(31, draws=20)["B", "male"])
+    np.testing.assert_allclose(pd.read_csv("b/values.csv")["value"], expected)
+
+    one = fits["A", "male"]
+    replace(one, diagnostics=sm.Diagnostics(notes=("The exposures look odd.",))).save("noted.nc")
+    assert run("value man.csv --fit noted.nc --out noted") == 0
+    assert "The exposures look odd." in capsys.readouterr().err
+    assert "The exposures look odd." in Path("noted/report.html").read_text("utf-8")
+
+
 def test_base_tables_take_the_fits_improvements(run, fit):
     tables = "--table male=tables.csv --table female=tables.csv --base-year 2005"
     assert run(f"value members.csv --fit . --interest 1:1%,30:3% --no-luck {tables} --out tabled") == 0
@@ -101,7 +122,10 @@ def test_the_audit_trail_names_the_inputs_and_rows_are_written_only_on_request(r
     rows, summary = pd.read_csv("rows.csv"), pd.read_csv("audit/summary.csv", index_col="measure")["value"]
     assert rows["line"].tolist() == [2, 3, 4]
     assert rows["best_estimate"].sum() == pytest.approx(summary["best_estimate"])
-    assert sorted(path.name for path in Path("audit").glob("[!.]*")) == sorted(FILES)
+    assert sorted(path.stem for path in Path("audit").glob("[!.]*")) == [
+        *("audit", "cash_flows", "life_expectancy_at_65", "report", "sensitivities", "split", "summary"),
+        *("values", "values_by_model"),
+    ]
 
 
 def test_a_prescribed_basis_needs_no_fit_and_with_one_the_report_has_both_values(run):
@@ -149,6 +173,13 @@ def test_a_projected_table_is_the_base_table_moved_by_the_scale(run):
         ("value members.csv", "--fit FIT.*--table, --scale, --base-year and --valuation-date"),
         ("value members.csv --fit fit.nc --scale 1%", "--scale goes with a base table"),
         ("value members.csv --fit fit.nc --by-row members.csv", "would replace members.csv"),
+        ("value members.csv --fit fit.nc --population SWE", "population must be one of DNK"),
+        ("value members.csv --fit fit.nc --table a.csv --table male=b.csv", "--table is given twice"),
+        ("value members.csv --fit fit.nc --table male=a.csv --table male=b.csv", "--table is given twice"),
+        (
+            "project tables.csv --table-name male --base-year 2005 --scale 1% --table-percent x --out q.csv",
+            "number",
+        ),
         ("improvements --fit fit.nc --out s.xml", "--sex male"),
     ],
 )

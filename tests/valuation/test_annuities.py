@@ -4,9 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stackmort import annuity, death_probability, survival_probability
-from stackmort.errors import InputError
-from stackmort.reading.example import load_example
+from stackmort import InputError, annuity, death_probability, load_example, survival_probability
 from tests.valuation.toys import forecast_of, from_rates, logistic
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -1,4 +1,5 @@
 import html
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import stats
 
 import stackmort as sm
 from stackmort import Ensemble, Panel, Relative, appraise, project, value
-from stackmort.valuation.capital import calmness, high_quantile
+from stackmort.valuation.capital import high_quantile
 from tests.synthetic import from_arrays
 from tests.valuation.books import futures_of, looped, mixed_book
 from tests.valuation.toys import Trend, forecast_of, from_rates, logistic
@@ -168,11 +169,15 @@ def test_rare_passing_shocks_do_not_hide_what_a_calm_year_tells():
     assert appraise(MAN, forecast).one_year.std() == pytest.approx(per_step, rel=0.12)
 
 
-def test_volatile_futures_count_for_less_but_a_volatile_member_does_not():
-    rates = walk(1e6, 0.01, draws=200)[0].rates.copy()
-    rates[:20] *= np.random.default_rng(0).lognormal(0, 0.05, (20, 1, 32))
-    assert calmness(rates)[:20].max() < 0.3 < 0.95 < calmness(rates)[20:].mean()
-    assert calmness(rates.assign_coords(member=("draw", np.arange(200) < 20)))[:20].mean() > 0.9
+def test_volatile_futures_do_not_blur_the_one_year_value():
+    forecast, per_step = walk(1e6, 0.02, later_steps=0.005, draws=1500)
+    # A tenth of the futures swing wildly after the first year, and that says nothing of it.
+    swings = np.random.default_rng(0).normal(0, 0.15, (1500, 1, 32)) * (np.arange(32) > 0)
+    swings[150:] = 0
+    swings = swings.cumsum(axis=-1)
+    summary = appraise(MAN, replace(forecast, rates=forecast.rates * np.exp(swings))).summary
+    assert summary["one_year_sd"] == pytest.approx(per_step, rel=0.3)
+    assert summary["mc_error_one_year_995"] < 0.12 * 2.576 * per_step
 
 
 def test_draws_that_are_all_one_future_are_warned_of():
@@ -257,7 +262,7 @@ def test_each_member_is_valued_on_its_own_plain_forecast_and_an_implausible_one_
     ensemble = Ensemble(models, weighting="steady", validation=None, prior_weights=prior, anchor="Calm")
 
     def appraised(model):
-        with sm.core.plausibility.unchecked():
+        with warnings.catch_warnings(action="ignore", category=sm.PlausibilityWarning):
             forecast = model.fit(data, seed=1).forecast(32, draws=500)
         table = pd.Series(logistic(AGES, -3.5), AGES)
         return appraise(MAN, project(table, forecast, base_year=2000) if is_on_a_table else forecast)

@@ -1,5 +1,5 @@
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -7,20 +7,19 @@ import pytest
 from pymort import MortXML
 
 from stackmort import (
+    Ensemble,
+    Forecast,
+    InputError,
+    Panel,
+    StackmortWarning,
     annuity,
     death_probability,
-    life_expectancy,
     project,
     read_table,
     write_improvements,
+    write_report,
 )
-from stackmort.averaging.ensemble import Ensemble
-from stackmort.core.forecast import Forecast, draw_forecast
 from stackmort.core.outlook import Outlook
-from stackmort.core.predictive import Given
-from stackmort.data.panel import Panel
-from stackmort.errors import InputError, StackmortWarning
-from stackmort.reporting.report import write_report
 from tests.valuation.toys import Trend, from_rates, logistic
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -120,16 +119,6 @@ def test_the_scale_is_the_same_in_every_format_and_to_pymort(tmp_path):
     for suffix in ("xml", "csv", "xlsx"):
         with pytest.raises(InputError, match="improvement scale"):
             read_table(tmp_path / f"scale.{suffix}")
-
-
-def test_life_tables_use_the_older_ages_of_a_forecast_that_lists_fewer():
-    rates = FORECAST.rates.where(FORECAST.rates["age"] <= 90, 1.5 * FORECAST.rates)
-    fit = replace(FORECAST.fit, data=FORECAST.fit.data.sel(age=slice(None, 90)))
-    vars(fit)["all_data"] = FORECAST.fit.data
-    narrow = draw_forecast(fit, Given(fit.all_data, rates), rates.sizes["year"], len(rates), 1, "fitted")
-    assert narrow.rates["age"][-1] == 90
-    np.testing.assert_allclose(life_expectancy(narrow), life_expectancy(replace(FORECAST, rates=rates)))
-    assert (life_expectancy(narrow) < life_expectancy(Forecast(narrow.rates, fit, 1, "fitted"))).all()
 
 
 def test_wrong_requests_are_refused_with_the_remedy(tmp_path):

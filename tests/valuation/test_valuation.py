@@ -54,7 +54,7 @@ def test_constant_hazards_give_geometric_series_that_run_past_the_last_age(rates
         ratio = np.exp(-force) / 1.02
         return (1 - ratio) / (1 - ratio ** (1 / frequency)) / frequency / (1 - ratio * (1 + increase))
 
-    futures = [steady(rates[0], "male"), steady(rates[1], "female")]
+    futures = {"male": steady(rates[0], "male"), "female": steady(rates[1], "female")}
     book = one(age=age, increase=increase, spouse_share=0.6, spouse_age=70.3)
     expected = series(rates[0]) + 0.6 * (series(rates[1]) - series(sum(rates)))
     assert value(book, futures, frequency=frequency).item() == pytest.approx(expected, rel=1e-6)
@@ -197,9 +197,18 @@ def danes():
     """A fit that forecasts from age 50 and has learned from 30, and the same draws from 30."""
     data = sm.load_example("denmark", sex="male").sel(age=slice(30, 98), year=slice(1993, None))
     with warnings.catch_warnings(action="ignore"):
-        return data, sm.Ensemble([sm.SmoothAPC()], weighting="equal", validation=None, ages=(50, 90)).fit(
-            data, seed=1
-        )
+        return data, sm.Ensemble(
+            [sm.SmoothAPC()], weighting="equal", validation=None, ages=(50, 90), anchor="SmoothAPC"
+        ).fit(data, seed=1)
+
+
+def test_life_tables_use_the_older_ages_of_a_forecast_that_lists_fewer(danes):
+    _, fit = danes
+    narrow, whole = (one.forecast(3, draws=2) for one in (fit, fit.members["SmoothAPC"]))
+    assert narrow.rates["age"][-1] == 90
+    np.testing.assert_allclose(sm.life_expectancy(narrow), sm.life_expectancy(whole))
+    cut = sm.life_expectancy(sm.Forecast(narrow.rates, fit, 1, "fitted"))
+    assert abs(cut - sm.life_expectancy(whole)).min() > 1e-4
 
 
 YOUNG = pd.concat([one(age=31.5, retirement_age=65), one(age=47, retirement_age=60)])
@@ -311,14 +320,14 @@ def test_a_table_closed_too_young_is_warned_of():
         (one(), MEN, {"base_year": 2000}, "goes with a base table"),
         (one(), {"female": MEN}, {}, "Check the keys"),
         (one(), {("A", "male"): MEN, ("B", "male"): MEN}, {}, "several male forecasts"),
-        (pd.concat([one(), one("F")]), [MEN, steady(0.1, "female")], {}, "1 and 3 draws"),
+        (pd.concat([one(), one("F")]), {"male": MEN, "female": steady(0.1, "female")}, {}, "1 and 3 draws"),
         (one(), steady(0.1, horizon=10), {}, "horizon=36"),
         (one(), MEN, {"frequency": 5}, "1, 2, 4 or 12"),
         (one(), MEN, {"timing": "arrears"}, "due, immediate"),
         (one(), MEN, {"interest": 2}, "For 2%, give 0.02"),
         (one(), MEN, {"seed": -1}, "seed must be"),
         (one(), MEN, {"valuation_date": "2000-06-30"}, "fit the years up to 1999"),
-        (one(), MEN, {"valuation_date": "1/2/2003"}, "Write it as 2001-01-01"),
+        (one(), MEN, {"valuation_date": "1/2/2003"}, "in the form 2024-12-31"),
         (one(increase=0.2), steady(0.02), {}, "no finite value"),
     ],
 )

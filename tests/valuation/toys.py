@@ -6,11 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stackmort.core.diagnostics import Diagnostics
-from stackmort.core.fit import Fit
-from stackmort.core.forecast import Forecast
-from stackmort.core.model import MortalityModel
-from stackmort.data.mortality_data import MortalityData
+from stackmort import Diagnostics, Fit, Forecast, MortalityData, MortalityModel
 
 
 @dataclass(frozen=True, repr=False)
