@@ -80,11 +80,11 @@ class Fading:
 
     def moments(self, horizon: int) -> tuple[Array, Array]:
         """The mean and the standard deviation of what is left, by (age, year)."""
-        powers, (kept, lost) = np.outer([1.0, 2.0], self.lag + 1 + np.arange(horizon)), self.shapes
+        powers, (kept, lost) = np.outer([1, 2], self.lag + 1 + np.arange(horizon)), self.shapes
         left = (
             beta(kept + powers, lost) / beta(kept, lost)
             if self.half_life is None
-            else self.shares(powers) ** powers
+            else self.shares(np.zeros(1)) ** powers
         )
         mean, square = np.mean([self.excess, self.excess**2], axis=1) * left[:, None]
         return mean, np.sqrt(abs(square - mean**2))
