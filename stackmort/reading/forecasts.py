@@ -128,7 +128,7 @@ def _open(source: Source, options: ReadOptions) -> xr.DataArray:
 
 def _long(table: Table) -> pd.DataFrame:
     """The rates of a table in any layout, with the labels that a forecast can have."""
-    said, kinds = " ".join([*table.block.title, table.sheet.name]), {*map(_kind, table.texts(table.heading))}
+    said, kinds = f"{table.title} {table.sheet.name}", {*map(_kind, table.texts(table.heading))}
     kind = next((kind for kind in _VALUES if kind in kinds), "")
     table = table.take(table.heading, lambda text: _kind(text) == kind)
     if not table.columns.size:

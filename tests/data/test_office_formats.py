@@ -173,7 +173,7 @@ HUGE = {name: range(1000, 1200) for name in ("age", "year", "region", "cause")}
             ods({"a": ods_rows([[1] * 999]).replace('rows-repeated="1"', 'rows-repeated="99999"')}),
             "20,000,000 cells",
         ),
-        ('TITLE="a";STUB=' + "," * 2_000_001 + ";DATA=1;", "limit of 2,000,000 labels"),
+        ('TITLE="a";STUB=' + "," * 300_001 + ";DATA=1;", "limit of 300,000 labels"),
         (JSON.replace("[4, 3]", "[3, 4]"), "sizes are not those"),
         (json_stat("Deaths", SIDES, [1] * 13, sparse=True), "outside its dimensions"),
         (KEYED.replace("DATA=", 'DATA=\n"60",1 2 3'), "repeated or not among the KEYS"),

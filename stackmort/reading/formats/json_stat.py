@@ -75,7 +75,7 @@ def _dimension(code: str, described: Any, times: list[str]) -> Dimension:
     labels = category.get("label", {})
     keys = category.get("index") or list(labels)
     if isinstance(keys, dict):
-        keys = _listed({str(position): key for key, position in keys.items()}, len(keys))
+        keys = _listed({str(int(position)): key for key, position in keys.items()}, len(keys))
     name = described.get("label") or code
     name = code if is_known(code) and not is_known(name) else name
     days = described.get("extension", {}).get("refperiod", {})

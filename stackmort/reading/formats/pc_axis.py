@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice, product
 
-from stackmort.data.limits import MAX_DIMENSIONS, MAX_ROWS, require_within
+from stackmort.data.limits import MAX_DIMENSIONS, require_within
 from stackmort.data.vocabulary import says
 from stackmort.reading.formats.cubes import Dimension, as_time, cube_sheet, cube_size, is_known
 from stackmort.reading.formats.text import decode, opening_words
@@ -18,7 +18,7 @@ _STATEMENT = re.compile(
 )
 _DATUM = re.compile(r'"([^"\n]*+)"|([^\s,;\x1a\0]++)')
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_MOST_STATEMENTS = 200_000
+_MOST_ITEMS = 300_000
 
 
 class _Keywords(dict[tuple[str, str], str]):
@@ -60,8 +60,8 @@ def read_pc_axis(label: str, content: bytes, encoding: str | None) -> Sheet:
         keyword, language, subject, value = statement.groups("")
         languages[language][keyword.upper(), _unquoted(subject)] = value
         position = statement.end()
-        require_within(_MOST_STATEMENTS, len(languages[language]) + len(languages), label, "keywords")
-    require_within(MAX_ROWS, text.count(",", 0, position), label, "labels")
+        require_within(_MOST_ITEMS, len(languages[language]) + len(languages), label, "keywords")
+    require_within(_MOST_ITEMS, text.count(",", 0, position), label, "labels")
     keywords = max(languages[""], languages["en"], key=_Keywords.understood)
     keyed = keywords.keyed()
     names = keyed + [name for name in keywords.variables() if name not in keyed[:MAX_DIMENSIONS]]

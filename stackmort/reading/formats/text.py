@@ -111,8 +111,9 @@ def _masked(label: str, text: str, separator: str) -> str:
 
     ends = "\n \t" if separator == " " else f"\n\\x{ord(separator):02x}"
     # Most quoted files have no such cell, which Arrow sees several times faster.
-    has_some = pc.match_substring_regex(text, f'(^|[{ends}]) *"[^"{ends}]*([{ends}]|"")').as_py()
-    return re.sub(_QUOTED.format(ends), mask, f"\n{text}\n")[1:] if has_some else text
+    if '"' in text and pc.match_substring_regex(text, f'(^|[{ends}]) *"[^"{ends}]*([{ends}]|"")').as_py():
+        return re.sub(_QUOTED.format(ends), mask, f"\n{text}\n")[1:]
+    return text
 
 
 def _rows(lines: pa.Array, separator: str) -> pa.ListArray:

@@ -37,7 +37,7 @@ def read_curve(
     if (times := _compounding(run.remarks)) > 1:
         rates = np.expm1(rates if np.isinf(times) else times * np.log1p(rates / times))
         # A footnote may be about something else, such as how often the curve is published.
-        doubt = WARNING * (times != _compounding(" ".join([run.name, *run.block.title])))
+        doubt = WARNING * (times != _compounding(f"{run.name} {run.table.title}"))
         how = "continuously" if np.isinf(times) else f"{times:g} times a year"
         run.sheet.note(f"the rates are taken as compounded {how}, and were made annual.", doubt)
     curve = pd.Series(rates, terms)[terms != 0]

@@ -37,7 +37,7 @@ class Run:
     def __init__(self, name: str, parts: list[Table], sex: str) -> None:
         self.name, self.parts, self.table = name, parts, parts[0]
         self.sheet, self.block, self.column = self.table.sheet, self.table.block, self.table.columns[0]
-        self.sex = sex_in(name) or sex or sex_in(self.sheet.name) or sex_in(" ".join(self.block.title))
+        self.sex = sex_in(name) or sex or sex_in(self.sheet.name) or sex_in(self.table.title)
         self.cells = np.concatenate([part.cells for part in parts])
 
     def __str__(self) -> str:
@@ -81,7 +81,7 @@ class Run:
         if (has_sign := np.array(["%" in cell for cell in self.cells])).any():
             self.refuse(~has_sign & (self.values % 1 > 0), "without the % that the others have")
             return self.values / np.where(has_sign, 100, 1)
-        if (unit := self.block.options.rates_per or unit_of(self)) != 1:
+        if (unit := self.table.options.rates_per or unit_of(self)) != 1:
             self.sheet.note(f"the values are per {unit:,.0f}, and were divided by that.")
         return self.values / unit
 
@@ -105,10 +105,8 @@ def _roughness(values: Array) -> tuple[float, float]:
 
 def runs_in(sheets: list[Sheet], schema: Schema, options: ReadOptions) -> list[Run]:
     """Every run of a file, in the rows that `options.where` keeps."""
-    tables, axis = (
-        choose(tables_in(sheets, schema, options), ReadOptions(where=options.where)),
-        schema.axes[0],
-    )
+    keys = {role: name for role, name in options.columns.items() if role in schema.roles}
+    tables, axis = choose(tables_in(sheets, schema, options), replace(options, columns=keys)), schema.axes[0]
     alike = defaultdict(list)
     for table in tables:
         title = table.block.title[-1:]
@@ -170,7 +168,7 @@ def named(runs: list[Run], name: str) -> list[Run]:
     matches = [run for run in runs if sex in ("", run.sex)]
     if rest := vocabulary.without(name, sex) if sex else name:
         names = [run.name for run in matches]
-        in_full = [" ".join([run.name, run.sheet.name, *run.block.title]) for run in matches]
+        in_full = [" ".join([run.name, run.sheet.name, run.table.title]) for run in matches]
         found = find_name(name, names) or find_name(rest, names) or find_name(rest, in_full)
         matches = [matches[index] for index in found]
     if not matches:

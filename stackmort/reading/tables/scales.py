@@ -96,7 +96,7 @@ def _improvements(runs: list[Run], form: str) -> tuple[Run, pd.Series]:
     runs = prefer(prefer(runs, lambda run: not run.rises()), lambda run: says(run.remarks, "scale"))
     run = only(prefer(runs, lambda run: says(run.name, "scale", "exponent")))
     values = run.fractions(_unit) * (-1 if form == "change" else 1)
-    if form == "exponent" or (not form and says(" ".join([run.name, *run.block.title]), "exponent")):
+    if form == "exponent" or (not form and says(f"{run.name} {run.table.title}", "exponent")):
         values = -np.expm1(-values)
         run.sheet.note("the values are taken as the λ of q exp(-λt), so q falls by 1 - exp(-λ) a year.")
     elif not form and (values < 0).sum() > 0.85 * np.isfinite(values).sum():

@@ -151,6 +151,11 @@ def test_a_table_can_be_pointed_at(save, layout, options):
     assert_is_q(read_table(save(LAYOUTS[layout][0]), **options))
 
 
+def test_a_misspelt_column_of_ages_is_not_ignored(save):
+    with pytest.raises(InputError, match="no column 'Aeg'"):
+        read_table(save(MEN), columns={"age": "Aeg"})
+
+
 def follow(path, **options):
     """Do what each message first says, as long as it names a value."""
     for _ in range(4):
