@@ -170,7 +170,10 @@ def _checked(
             f"its data, so it needs each year once from {origin + 1} on."
         )
     values = (given if "draw" in given.dims else given.expand_dims("draw")).transpose(*_AXES).values
-    values, widths = values[np.ix_(range(len(values)), rows, columns)].astype(float, copy=False), widths[rows]
+    values, widths = (
+        values[np.ix_(np.arange(len(values)), rows, columns)].astype(float, copy=False),
+        widths[rows],
+    )
     with np.errstate(all="ignore"):
         if _role(given.name) == "log_rate":
             values = np.exp(values)

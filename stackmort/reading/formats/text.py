@@ -56,7 +56,7 @@ def read_text(label: str, content: bytes, encoding: str | None) -> Sheet:
     lines = pc.split_pattern(pa.array([_masked(label, text, separator)]), "\n").flatten()
     rows = _rows(lines, separator)
     flat, starts, lengths = rows.flatten(), np.asarray(rows.offsets)[:-1], np.diff(rows.offsets)
-    require_size(label, max(np.count_nonzero(lengths > 1), len(rows) // 2), width := lengths.max())
+    require_size(label, max((lengths > 1).sum(), len(rows) // 2), width := lengths.max())
     cells = np.full((len(rows), width), "", dtype=object, order="F")
     for column in range(width):
         # Equal cells share one string, so that a million rows fit in memory.

@@ -87,7 +87,7 @@ class Run:
 
     def refuse(self, bad: Mask, fault: str) -> None:
         """Name the first of some cells that are wrong."""
-        for index in np.flatnonzero(bad):
+        for index in np.flatnonzero(bad).tolist():
             place = self.table.at(index) if index < self.table.cells.size else self.sheet.label
             raise InputError(f"{place}: {quote(self.name)} is {quote(self.cells[index])}, which is {fault}.")
 

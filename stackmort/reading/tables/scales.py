@@ -112,7 +112,7 @@ def _improvements(runs: list[Run], form: str) -> tuple[Run, pd.Series]:
         end - 1 if start == 0 and end > 10 else start if end == np.inf else range(int(start), int(end))
         for start, end in run.ages().tolist()
     ]
-    keys = {"age": ages}
+    keys: dict[str, Any] = {"age": ages}
     if "year" in run.table.roles and len({*run.texts("year")}) > 1:
         keys["year"] = each_label(
             run.texts("year"), lambda text: getattr(parse_year(text), "number", None), float
