@@ -19,7 +19,7 @@ from stackmort.reading.lives.spells import LifeOptions, read_spells
 from stackmort.reading.opening import Source, matching
 from stackmort.reading.options import WARNING, receipt, warn_of
 from stackmort.reading.sheet import cell_text, inner
-from stackmort.reading.values.dates import FIRST_DAY, NO_DATE, ORDERS, TIME, in_each_order
+from stackmort.reading.values.dates import FIRST_DAY, NO_DATE, ORDERS, TIME, in_each_order, year_of
 from stackmort.runtime import progress
 
 Day = str | int | datetime.date | None
@@ -110,7 +110,7 @@ def tabulate_sexes(
         everyone = ready_to_rate(everyone, column, options.pension_increase, notes)
     spells = within(everyone, notes, start, end)
     # Both sexes get the same years, and a year whose deaths are not reported yet stays as an empty one.
-    last = np.max(spells.exit - DAY * ~spells.died).item().year
+    last = int(year_of(np.max(spells.exit - DAY * ~spells.died)))
     if (spells.exit - spells.birth).max() > (OLDEST + 10) * 365 * DAY:
         raise InputError(f"By {last} some lives would be over {OLDEST}. Check the end of the study.")
     spells = fully_recorded(spells, notes) if options.check else spells
