@@ -137,7 +137,8 @@ class Projection:
         kinds = np.digitize(points, np.cumsum(self.constants.volatility_chances)[:-1])
         volatility = np.take(self.constants.volatilities, kinds)
         era = single(joint.shared_normal(rng, trend, "era", (draws, horizon), 1).cumsum(1).cumsum(1))
-        fading = joint.even_points(rng, "fading", draws)
+        # Where there is no excess, quantiles of zero spare the work of finding its shares.
+        fading = joint.even_points(rng, "fading", draws) * self.fading.excess.any()
         start, steps = (Normals(self.structure, trend, rng, draws, years) for years in (0, horizon))
         era_step, result = single(self._era_step), np.empty((draws, *centres.shape[1:]))
         for draw in np.unique(source):
@@ -152,9 +153,9 @@ class Projection:
                 departures[year] = (system.loading.single @ state + own) * size
             if self.tie:
                 departures += single(self.tie.spread.T[..., None]) * single(sexes.multiples(quantiles[rows]))
-            part = departures.T + centres[draw]
-            if self.fading.excess[draw].any():
-                part += self.fading.excess[draw] * self.fading.remaining(fading[rows, None], horizon)
+            part = self.fading.excess[draw] * self.fading.remaining(fading[rows, None], horizon)
+            part += centres[draw]
+            part += departures.T
             result[rows] = part
         self._add_shocks(result, rng)
         return result
