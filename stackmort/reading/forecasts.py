@@ -179,7 +179,8 @@ def _checked(
             values = np.exp(values)
         elif _role(given.name) == "q":  # A bare last age is as wide as the one before it.
             values = -np.log1p(-values) / pd.DataFrame(widths).ffill().fillna(1).to_numpy()
-    for draw, age, year in np.argwhere(bad := ~((values > 0) & (values < _HIGHEST_RATE))):
+    if (bad := ~((values > 0) & (values < _HIGHEST_RATE))).any():
+        draw, age, year = np.argwhere(bad)[0]
         raise InputError(
             f"The forecast from {origin} has {bad.sum():,} cells that are missing or are no death rate, "
             f"such as {values[draw, age, year]:g} at age {ages[rows][age]} in {origin + 1 + year}. "
