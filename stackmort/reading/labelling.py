@@ -139,8 +139,8 @@ def _refuse(table: Table, role: str) -> NoReturn:
             )
     raise NotATableError(
         f"{table} has no column for the {role}, and no single {role}s across its header. Its columns are "
-        f"{listing(map(block.name, range(len(block.names))), 12)}, and none holds {ROLES[role][1]} under "
-        f"such a name. Name it with {column_option(role)}, or {CELLS}."
+        f"{listing(map(block.name, range(len(block.names))), 12)}. If one holds {ROLES[role][1]}, "
+        f"name it with {column_option(role)}, or {CELLS}."
     )
 
 

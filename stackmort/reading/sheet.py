@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -137,6 +137,11 @@ def column_number(letters: str) -> int:
 def inner(marked: Mask) -> Mask:
     """Everything from the first that is marked to the last."""
     return np.logical_or.accumulate(marked) & np.logical_or.accumulate(marked[::-1])[::-1]
+
+
+def union(places: Iterable[Indices]) -> Indices:
+    """The positions that are among any of some, in order."""
+    return np.flatnonzero(np.bincount(np.concatenate([*places])))
 
 
 def require_size(label: str, rows: int, columns: int) -> None:

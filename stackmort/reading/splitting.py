@@ -16,7 +16,7 @@ from stackmort.reading.block import Block
 from stackmort.reading.options import CELLS, ReadOptions, option
 from stackmort.reading.sheet import Cells, Sheet
 from stackmort.reading.values.dates import is_date
-from stackmort.reading.values.money import CURRENCY, units_in
+from stackmort.reading.values.money import CURRENCY
 from stackmort.reading.values.numbers import is_number, is_placeholder
 from stackmort.reading.values.years import is_recent_year, other_period
 
@@ -105,10 +105,14 @@ def first_row(sheet: Sheet) -> str:
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, a sum of money or a date, and so not a word of a heading."""
-    if not re.search(r"[1-9]", cell):
-        return "0" in cell and not re.search(r"[^\W\d]", cell) and not units_in(cell)[1]
-    letter = re.search(r"[^\W\d_]", cell)
-    return not (letter and re.search(r"[^\W\d_]", CURRENCY.sub("", cell))) or is_number(cell) or is_date(cell)
+    if not re.search(r"[1-9]", cell):  # A heading such as (000) is a unit.
+        return bool(re.fullmatch(r"\W*00?([.,]0+)?\W*", cell))
+    return (
+        cell.isdecimal()
+        or not re.search(r"[^\W\d_]", CURRENCY.sub("", cell))
+        or is_number(cell)
+        or is_date(cell)
+    )
 
 
 def is_remark(row: Sequence[str] | Cells) -> bool:
@@ -171,6 +175,7 @@ class _Finder:
         floor = header.stop
         for index in np.flatnonzero(may_head & (counts > 1) & self.tables).tolist():
             top = next(filter(self.is_data, range(index, floor - 1, -1)), -1) + 1
+            floor = max(floor, index)
             if 0 < top <= index and (later := self.header_from(top, 0)):
                 # A header that is printed again starts no new block.
                 if not np.array_equal(cells[later], cells[header]):

@@ -34,11 +34,8 @@ def unpivot(block: Block, schema: Schema) -> Table:
     across, rests = _across(block, schema, hints, sample)
     columns = _across_columns(block, across) if across else _value_columns(block, hints, sample)
     others = np.setdiff1d(range(columns[-1] if across else len(hints)), columns)
-    if not (
-        sample.size
-        and columns.size
-        and (is_data := _data_rows(block, filled, columns, others, sample[0])).any()
-    ):
+    is_data = sample.size and columns.size and _data_rows(block, filled, columns, others, sample[0])
+    if not np.any(is_data):
         raise NotATableError(
             f"{block.sheet.label} has no numbers by {' and '.join(schema.axes)}: no cell has a number. "
             f"{first_row(block.sheet)}. Name the columns with {column_option(schema.axes[0])} and so on, or "
@@ -101,7 +98,7 @@ def _across(block: Block, schema: Schema, hints: Hints, sample: Cells) -> tuple[
 
 def _across_columns(block: Block, across: list[Label]) -> Indices:
     """The columns that have a year or an age. A damaged heading must not lose its column without a word."""
-    has = np.all([np.take(label.texts, label.codes) != "" for label in across], axis=0)
+    has = np.all([np.array([*map(bool, label.texts)])[label.codes] for label in across], axis=0)
     for column in np.flatnonzero(~has):
         name = block.names[column]
         if (
@@ -163,13 +160,12 @@ def _data_rows(block: Block, filled: Mask, columns: Indices, others: Indices, fi
         again = np.flatnonzero(cells[:, columns[-1]] == row[columns[-1]])
         again = again[(cells[again] == row).all(axis=1)]
         is_data[again] = filled[again] = False
-    for row in np.flatnonzero(is_data)[::-1]:
-        # Straight below the numbers, only a first footnote cannot be the table's next row.
-        is_next = block.lines[row] - block.lines[row - 1] <= 1 and re.match(r"(?!1$)\D?\d", cells[row, 0])
-        has_figure = any(map(_is_figure, cells[row, columns]))
-        if has_figure or (is_next and any(map(_is_figure, cells[row - 1, columns]))):
-            break
-        is_data[row] = False
+    ends = (row + 1 for row in np.flatnonzero(is_data)[::-1] if any(map(_is_figure, cells[row, columns])))
+    end = next(ends, 0)
+    # Straight below the numbers, only a first footnote cannot be the table's next row.
+    is_next = np.diff(block.lines, prepend=block.lines[0] - 1)[end:] == 1
+    is_next &= each_label(cells[end:, 0], re.compile(r"(?!1$)\D?\d").match)
+    is_data[end:] = np.logical_and.accumulate(is_data[end:] & is_next)
     return is_data
 
 

@@ -89,6 +89,10 @@ def test_naming_a_life_tables_column_does_not_make_it_a_count(columns):
         read(TABLE, columns=columns)
 
 
+def test_turning_the_checks_off_does_not_make_counts_of_a_life_table():
+    assert_rates_alone(read(TABLE, check=False))
+
+
 def test_dx_and_lx_are_known_by_their_values_under_any_name():
     with pytest.raises(InputError, match="life table"):
         read(TABLE[["year", "age", "dx", "Lx"]].set_axis(["year", "age", "deaths", "exposure"], axis=1))

@@ -15,6 +15,7 @@ from stackmort.errors import InputError
 from stackmort.reading.counts import consistency, plausibility
 from stackmort.reading.counts.pairing import (
     BOTH,
+    Groups,
     Offers,
     choose_people,
     choose_quantities,
@@ -25,7 +26,7 @@ from stackmort.reading.counts.series import Extract, extract, joined
 from stackmort.reading.counts.timing import over_the_year
 from stackmort.reading.labelling import places
 from stackmort.reading.options import receipt
-from stackmort.reading.sheet import inner
+from stackmort.reading.sheet import inner, union
 
 Grids = dict[str, Grid]
 
@@ -51,35 +52,39 @@ def _population(every: list[Part], offers: Offers, asked: str | None) -> Mortali
     for sheet in earlier:
         sheet.notes = notes
     sex, chosen = choose_people(offers, asked)
-    read, used = {}, []
-    for quantity, groups in chosen.items():
-        partners, added = [part for name in chosen if name != quantity for part in chain(*chosen[name])], {}
-        for parts in groups:
-            used += (series := [extract(part, partners) for part in parts])
-            added[f"{parts[0].sex}s"] = over_the_year(joined(series, partners))
-        grid, *others = _aligned(added, notes).values()
-        for other in others:
-            grid.values[:] += other.values
-            parts[0].note("males and females were added up.")
-        read[quantity.replace("population", "exposure")] = grid
+    read, used = _read(chosen, notes)
     consistency.require_same_people(used)
     shared = _aligned(read, notes)
     given = _selected(shared, used, notes)
     grids = _as_counts(given, used[-1], notes)
     if used[0].options.check:
         plausibility.check(grids, given, used)
-    said = [f"{one}: {one.quantity}, going by {one.basis}; {_extent(one.grid)}." for one in used]
     if "deaths" in grids:
         consistency.settle_empty_cells(grids, used)
+    said = [f"{one}: {one.quantity}, going by {one.basis}; {_extent(one.grid)}." for one in used]
     for sheet, before in earlier.items():
         sheet.notes = before
         said += before if any(one.sheet is sheet for one in used) else [f"{sheet.label} was not used."]
-    spare = {part.quantity for part in every}.difference(offers, [""])
-    said += [
-        f"The {quantity} was not used, as {' and '.join(offers)} are given." for quantity in sorted(spare)
-    ]
+    spare = filter(None, (part.quantity for part in every if part.quantity not in offers))
+    said += [f"Not used, as {' and '.join(offers)} are given: the {quantity}." for quantity in spare]
     notes += _receipt(used, [read, shared, grids])
     return MortalityData.from_grids(grids, _name(used), sex or None, dict.fromkeys(said + notes))
+
+
+def _read(chosen: dict[str, Groups], notes: list[str]) -> tuple[Grids, list[Extract]]:
+    """The grid of each quantity, with a population as the exposure; and what each was made of."""
+    grids, used = {}, []
+    for quantity, groups in chosen.items():
+        partners, added = [part for name in chosen if name != quantity for part in chain(*chosen[name])], {}
+        for parts in groups:
+            used += (extracts := [extract(part, partners) for part in parts])
+            added[f"{parts[0].sex}s"] = over_the_year(joined(extracts, partners))
+        grid, *others = _aligned(added, notes).values()
+        for other in others:
+            grid.values[:] += other.values
+            parts[0].note("males and females were added up.")
+        grids[quantity.replace("population", "exposure")] = grid
+    return grids, used
 
 
 def _extent(grid: Grid) -> str:
@@ -109,7 +114,8 @@ def _aligned(grids: Grids, notes: list[str]) -> Grids:
         result[name] = shared = Grid(sums, bounds[:-1].astype(int), np.diff(bounds), years).take(inner(kept))
         if shared.values.shape != grid.values.shape:
             notes.append(
-                f"Found {found}. What they share is used, in the wider age groups: {_extent(shared)}."
+                f"Found {found}. What they share is used, with any narrower age groups added up: "
+                f"{_extent(shared)}."
             )
     return result
 
@@ -157,7 +163,7 @@ def _receipt(used: list[Extract], stages: list[Grids]) -> list[str]:
     """The rows used, and the deaths as they were read, once aligned, once selected, and as counted."""
     lines: Counter[str] = Counter()
     for block in dict.fromkeys(one.block for one in used):
-        rows = pd.unique(np.concatenate([one.rows for one in used if one.block is block])).size
+        rows = union(one.rows for one in used if one.block is block).size
         left_out = "left out as totals, notes, or of another sex, group or quantity"
         for what, count in {
             "read": block.lines.size,

@@ -49,7 +49,7 @@ def settle_empty_cells(grids: dict[str, Grid], used: list[Extract]) -> None:
     rows, columns = np.nonzero((deaths > 0) & (grids["exposure"].values == 0))
     if not rows.size:
         return
-    age, year = ages[rows[0]], years[columns[0]]
+    age, year, count = ages[rows[0]], years[columns[0]], deaths[rows[0], columns[0]]
     if age >= 80 and (source.quantity == "population" or source.is_hmd or source.sheet.published):
         return cell.note(
             f"{rows.size:,} cells from age {age} up have deaths but no exposure, and are left out."
@@ -58,7 +58,7 @@ def settle_empty_cells(grids: dict[str, Grid], used: list[Extract]) -> None:
     cell = cell.take(cell.roles["year"], lambda text: str(year) in text)
     kept = [*max(ages[: rows[0]], ages[rows[-1] + 1 :], key=len)] or ["FIRST", "LAST"]
     raise InputError(
-        f"{cell.at(0) if cell.cells.size else cell}: {deaths[rows[0], columns[0]]:g} deaths at age {age} in "
+        f"{cell.at(0) if cell.cells.size else cell}: {count:g} death{'s' * int(count != 1)} at age {age} in "
         f"{year}, but the exposure there is 0. Correct the exposure, or leave the age out with --ages "
         f"{kept[0]}-{kept[-1]}. In Python, that is age=slice({kept[0]}, {kept[-1]})."
     )

@@ -6,13 +6,14 @@ A life table describes an imaginary group of people, under headings that real co
 
 import re
 from dataclasses import replace
+from itertools import filterfalse
 
 import numpy as np
 
 from stackmort.data.vocabulary import function_of, says
 from stackmort.data.words import listing, words
 from stackmort.reading.counts.part import Part
-from stackmort.reading.options import NO_CHECK, QUANTITIES, WARNING, option
+from stackmort.reading.options import NO_CHECK, WARNING, option
 from stackmort.reading.sheet import NotATableError
 
 
@@ -20,29 +21,26 @@ def screen(parts: list[Part]) -> list[Part]:
     """Those of a file's parts that may be read. A life table gives only its rates."""
     first, kinds = parts[0], {part.quantity for part in parts}
     is_titled = says(f"{first.title} {first}", "life_table")
-    expectancies = [*filter(_is_expectancy, parts)]
-    # Beside q, Dx and Nx are more likely commutation columns than counts.
-    is_commuted = "probability" in kinds and any(
-        re.match(r"[NM][_(]?x", part.text) and part.profile().max() > 999 for part in parts
-    )
-    is_whole, has_signs = "survivors" in kinds or is_commuted, is_titled or expectancies or "other" in kinds
+    expectancies = {*filter(_is_expectancy, parts)}
+    sums = [part for part in parts if re.match(r"[NM][_(]?x", part.text) and "probability" in kinds]
+    # Beside q, an Mx in the thousands is a commutation column, and so may Nx and Dx be.
+    commuted = [part for part in sums if part.profile().max() > 999]
+    is_sure = "survivors" in kinds or commuted
+    is_likely = is_sure or expectancies or "other" in kinds or (is_titled and first.options.check)
 
-    def is_barred(part: Part) -> bool:
-        if part.quantity not in ("", *QUANTITIES):
-            return True
-        if not part.options.check or (part.is_named and part.quantity == "rates"):
+    def is_barred(part: Part) -> object:
+        if part.is_named and (part.quantity == "rates" or not part.options.check):
             return False
+        if function_of(part.text) or part in expectancies:
+            return True
         if part.quantity == "rates":
             # Actuaries call q a rate too.
             may_be_q = "probability" not in kinds and not says(part.text, "table_rates")
-            return is_whole and (may_be_q or (is_commuted and part.text[0] == "M"))
-        is_dx = re.search(r"(?<![A-Za-z])n?d[_(]?x(?![a-z])", part.text) and (is_whole or has_signs)
-        return bool(
-            is_dx or function_of(part.text) or part in expectancies or (is_whole and not part.is_named)
-        )
+            return part in commuted or (is_sure and may_be_q)
+        is_dx = re.search(r"(?<![A-Za-z])n?d[_(]?x(?![a-z])", part.text)
+        return (is_dx and is_likely) or (is_sure and not part.is_named)
 
-    barred = [*filter(is_barred, parts)]
-    kept = [part for part in parts if part not in barred]
+    barred, kept = [*filter(is_barred, parts)], [*filterfalse(is_barred, parts)]
     has_rates = any(part.quantity == "rates" for part in kept)
     probabilities = [replace(part, quantity="rates") for part in barred if part.quantity == "probability"]
     if first.declared == "rates" and probabilities and not has_rates:
@@ -54,7 +52,7 @@ def screen(parts: list[Part]) -> list[Part]:
         raise NotATableError(
             f"{first} {fault}. Give deaths and exposures, or have its probabilities converted to rates with "
             f"{option('rates', first.sheet.source)}. If it has real counts or central rates, name them with "
-            f"--column. {NO_CHECK}"
+            "--column." + f" {NO_CHECK}" * (first.basis == "its title")
         )
     if barred:
         first.note(

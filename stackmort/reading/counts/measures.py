@@ -1,10 +1,9 @@
 """Which of a table's numbers are which quantity, for which sex."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-
-import numpy as np
 
 from stackmort.data import vocabulary
 from stackmort.data.vocabulary import function_of, quantities_in, quantity_of, says, without
@@ -15,7 +14,7 @@ from stackmort.reading.counts.part import Part
 from stackmort.reading.labelling import COHORTS, sex_of_sheet, sexes, sheet_names
 from stackmort.reading.options import NO_CHECK, QUANTITIES, WARNING
 from stackmort.reading.schema import Schema
-from stackmort.reading.sheet import NotATableError
+from stackmort.reading.sheet import NotATableError, union
 from stackmort.reading.table import Label, Table
 
 
@@ -57,24 +56,21 @@ def parts_in(tables: list[Table], declared: str) -> list[Part]:
 
 def best_of(parts: list[Part]) -> list[Part]:
     """One part for each table, quantity and sex. What the user named comes first, and money last."""
-    claims = [
-        (
+    claims = {
+        part: (
             part.quantity.replace("population", "exposure"),
-            (part.is_named, part.declared > "", not says(part.text, "amounts")),
+            (part.is_named, bool(part.declared), not says(part.text, "amounts")),
         )
         for part in parts
+    }
+    highest, alike = dict(sorted(claims.values())).items(), defaultdict(list)
+    for part in parts:
+        if claims[part] in highest:
+            alike[part.block, part.quantity, part.sex].append(part)
+    return [
+        replace(some[0], rows=union(part.rows for part in some), columns=union(part.columns for part in some))
+        for some in alike.values()
     ]
-    highest, best = dict(sorted(claims)).items(), {}
-    for part, claim in zip(parts, claims, strict=True):
-        if (
-            claim in highest
-            and (first := best.setdefault((part.block, part.quantity, part.sex), part)) is not part
-        ):
-            first.rows, first.columns = (
-                np.union1d(first.rows, part.rows),
-                np.union1d(first.columns, part.columns),
-            )
-    return [*best.values()]
 
 
 def _parts(table: Table, declared: str) -> Iterator[Part]:
@@ -90,7 +86,7 @@ def _parts(table: Table, declared: str) -> Iterator[Part]:
     values = [*filter(vocabulary.sex_of, plain)] or [*filter(vocabulary.VALUE.match, plain)] or plain
     if kept := measures or values * (not table.is_wide):
         table = table.take(heading, set(kept).__contains__)
-    others = {*block.names}.difference(np.take(block.names, table.columns), table.options.where, [""])
+    others = {*block.names} - {"", *table.options.where, *(block.names[c] for c in table.columns)}
     if unused := sorted(name for name in others if not says(name, "age", "year", "sex", "place")):
         table.note(f"not used: {listing(unused)}.")
     # Over one column, a heading such as "Life expectancy" may be only the table's subject.

@@ -13,10 +13,6 @@ from stackmort.reading.labelling import is_sex
 from stackmort.reading.options import NO_CHECK, WARNING, column_option, option, where_option
 
 BOTH = {"male", "female"}
-_GUESSED = (
-    " That is a guess from a title or a name, and a table that states no sex is probably for everybody. "
-    + NO_CHECK
-)
 _PAIRS = (
     ("deaths", "exposure"),
     ("deaths", "population"),
@@ -72,11 +68,12 @@ def _refuse_half(part: Part, lacking: str) -> NoReturn:
         values = replace(part, columns=np.array([column])).profile().loc[30:]
         if values.median() < 1 and values.pct_change().median() > 0.03 and not part.is_wide:
             advice += f" If {name!r} holds death rates, use {column_option('rates', name)}."
+    columns = f" If it is one of the columns {listing(names)}, name it with {column_option(lacking)}."
     raise InputError(
         f"{part}: found {part.quantity}, but no {lacking}.{advice} Add a file of {lacking} or of rates "
         f"for the same people, as a further file or with {option(lacking, 'FILE')}. If it is in another "
-        f"sheet, name each with --sheet. If it is one of the columns {listing(names)}, name it with "
-        f"{column_option(lacking)}."
+        "sheet, name "
+        "each with --sheet." + columns * (not part.is_wide)
     )
 
 
@@ -98,9 +95,11 @@ def choose_people(offers: Offers, asked: str | None) -> tuple[str, dict[str, Gro
         )
         is_guess = len(by_sex) == 1 and first.is_sex_guessed
         if not is_guess or (first.options.check and (first.sex or not is_made)):
+            guess = "That sex is a guess from a title or a name."
+            guess = guess if first.sex else "It does not state a sex, so it is probably for everybody."
             raise InputError(
-                f"{first}: there are {quantity} for {' and '.join(sorted(by_sex))}, but not for {sex}."
-                f"{advice or ' Give data for the same sex.'}" + _GUESSED * is_guess
+                f"{first} has the {quantity} for {' and '.join(sorted(by_sex))}, but not for {sex}."
+                f"{advice or ' Give data for the same sex.'}" + f" {guess} {NO_CHECK}" * is_guess
             )
         first.note(
             f"it does not state a sex among its labels, and is taken as {sex}. Check that it is.", WARNING

@@ -7,7 +7,7 @@ import numpy as np
 
 from stackmort.arrays import Array
 from stackmort.data import vocabulary
-from stackmort.data.ages import Interval, intervals, is_aside, span_label, yardstick
+from stackmort.data.ages import Interval, intervals, is_aside, parse_age, span_label, yardstick
 from stackmort.data.grid import Grid, without_gaps
 from stackmort.data.limits import MAX_GRID_CELLS, require_within
 from stackmort.data.words import listing, quote
@@ -16,7 +16,7 @@ from stackmort.reading.counts.part import Part
 from stackmort.reading.counts.repeats import cell_name, numbers_in_a_cell, refuse_rivals, require_one_place
 from stackmort.reading.counts.units import in_standard_units
 from stackmort.reading.options import CELLS, WARNING, option
-from stackmort.reading.sheet import Indices, Mask
+from stackmort.reading.sheet import Indices, Mask, union
 from stackmort.reading.values.numbers import DASHES, read_numbers
 from stackmort.reading.values.years import DAYS, Year, parse_year
 
@@ -40,7 +40,7 @@ def extract(whole: Part, partners: list[Part]) -> Extract:
     lower, upper = np.array(sorted({*spans.values()})).T
     parsed = [parse_year(text) or Year(0) for text in year.texts]
     years = part.spread(year, [one.number for one in parsed])
-    seen = np.flatnonzero(np.bincount(years))
+    seen = union([years])
     require_within(MAX_GRID_CELLS, lower.size * seen.size, str(part), "ages x years")
     grid = without_gaps(
         Grid(np.zeros((lower.size, seen.size)), lower.astype(int), upper - lower, seen), str(part)
@@ -124,13 +124,18 @@ def _spans(part: Part) -> dict[str, Interval]:
     lower, upper = spans[last := max(spans, key=spans.__getitem__)]
     if any(one.name == "OpenInterval" and "true" in map(str.lower, part.texts(one)) for one in part.labels):
         spans[last] = lower, np.inf
-    elif last != (meaning := span_label(spans[last])) or 85 < upper == lower + 1:
-        is_cut = last.startswith(("(", "]"))
+    elif last.startswith(("(", "]")):
         part.note(
-            f"the last age, {quote(last)}, is taken as {meaning}. If it stands for other ages, leave it "
-            "out with "
-            "--ages." + " If the groups were cut from exact ages, each starts a year earlier." * is_cut,
-            WARNING * is_cut,
+            f"{quote(last)} is taken as the whole ages {span_label(spans[last])}. If the groups were cut "
+            "from exact ages, each starts a year earlier.",
+            WARNING,
+        )
+    elif (form := getattr(parse_age(last), "form", "")) in ("above", "remainder"):
+        part.note(f"{quote(last)} is taken as ages {lower}+.")
+    elif form == "single" and (upper > lower + 1 or lower >= 85):
+        part.note(
+            f"the last age is taken as {span_label(spans[last])} alone. If it stands for {lower}+, leave "
+            "it out with --ages."
         )
     kept = _finest_tiling(part, {*spans.values()})
     if dropped := [text for text in spans if spans[text] not in kept]:

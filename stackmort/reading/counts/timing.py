@@ -11,6 +11,13 @@ from stackmort.reading.counts.series import Extract
 from stackmort.reading.options import WARNING, option
 from stackmort.reading.values.years import DAYS, parse_year
 
+_ASSUMED = {
+    "": "it does not say on which day the population was counted, so that is taken as mid-year.",
+    "mid": "the mid-year or mean population is used as the exposure.",
+    "start": "exposure is the mean of adjacent population counts, taken to be on 1 January.",
+    "end": "exposure is the mean of adjacent population counts, taken to be on 31 December.",
+}
+
 
 def over_the_year(series: Extract) -> Grid:
     """The deaths, the person-years or the central rates in each calendar year, by age last birthday."""
@@ -67,15 +74,7 @@ def _day_counted(series: Extract) -> str:
         series.is_alone and date_in(series.sheet.name or series.sheet.file),
     ]
     day = next(filter(DAYS.get, evidence), "")
-    said = (
-        f"the counts are of {DAYS[day]}"
-        if day
-        else "the day of the counts is not stated, and is taken as mid-year"
-    )
-    series.note(
-        f"{said}. At the turn of the year, exposure is the mean of adjacent population counts. To change the "
-        "day, use --population-date start, mid or end."
-    )
+    series.note(f"{_ASSUMED[day]} To change the day, use --population-date start, mid or end.")
     return day or "mid"
 
 
