@@ -25,11 +25,6 @@ from stackmort.reading.unpivoting import unpivot
 _MOST_COMPARED = 500
 
 
-def read_tables(sheets: Sequence[Sheet], schema: Schema, options: ReadOptions) -> list[Table]:
-    """The tables of one file, cut to what the user picked."""
-    return choose(tables_in(sheets, schema, options), options)
-
-
 def tables_in(sheets: Sequence[Sheet], schema: Schema, options: ReadOptions) -> list[Table]:
     """Take one file's sheets through the steps. Covers and notes are passed over, but no damaged table."""
     tables, refusals = [], {}

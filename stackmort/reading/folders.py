@@ -2,11 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from stackmort.data.panel import Names, Panel, chosen_names
 from stackmort.data.places import same_place
@@ -61,13 +59,14 @@ def read_regions(
     """Each country of a folder, or each region of some tables. Doubts are left in the notes."""
     declared, options = declared_sources(sources, arguments), ReadOptions.among(arguments)
     files, populations, regions = [source for _, source in declared], {}, {}
+    places: dict[str, Any]
     if is_folder := len(files) == 1 and isinstance(files[0], str | Path) and expand(files[0]).is_dir():
         places, regions = find_pairs(files[0]), _regions_of_countries(expand(files[0]) / "regions.csv")
     else:
         places = _by_region(parts_of_files(declared, open_each(files, options), options))
     for name in chosen_names("country", country, [*places]):
         try:
-            parts = places[name]
+            parts: Any = places[name]
             if is_folder:
                 parts = parts_of_files([("", path) for path in parts], open_each(parts, options), options)
             for data in combine(parts, sexes):
@@ -127,8 +126,8 @@ def _regions_of_countries(path: Path) -> dict[str, str]:
     if not path.exists():
         return {}
     header, *rows = open_sheets(path, ReadOptions())[0].cells
-    table = pd.DataFrame(rows, columns=[*map(str.lower, header)]).reindex(columns=["country", "region"])
-    table = table[table["region"] != ""].drop_duplicates()
-    if table.isna().any(axis=None) or not table["country"].is_unique:
+    records = [dict(zip(map(str.lower, header), row, strict=True)) for row in rows]
+    pairs = [(one.get("country"), one.get("region")) for one in records if one.get("region") != ""]
+    if None in chain(*pairs) or len(dict(pairs)) < len({*pairs}):
         raise InputError(f"{path} must have the header country,region and one region for each country.")
-    return dict(table.to_numpy())
+    return dict(pairs)  # type: ignore[arg-type]

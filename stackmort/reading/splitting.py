@@ -36,10 +36,10 @@ def split(sheet: Sheet, is_header: IsHeader, options: ReadOptions, *, tables: bo
     `tables` is for numbers by age or year, as opposed to a list of people. Years or ages can then be a
     header, and further blocks can follow under other headers.
     """
-    found = [*islice(_Finder(sheet, is_header, tables).headers(), MAX_BLOCKS + 1), (len(sheet.cells),)]
-    require_within(MAX_BLOCKS, len(found) - 1, sheet.label, "tables")
-    blocks = []
-    for (top, header, is_named), (end, *_) in pairwise(found):
+    found = [*islice(_Finder(sheet, is_header, tables).headers(), MAX_BLOCKS + 1)]
+    require_within(MAX_BLOCKS, len(found), sheet.label, "tables")
+    blocks, ends = [], [top for top, _, _ in found[1:]] + [len(sheet.cells)]
+    for (top, header, is_named), end in zip(found, ends, strict=True):
         edges = [*_side_by_side(sheet.cells[header.start : end], len(header), is_header)]
         for left, right in edges:
             # A line that is written over the first block alone is the title of all.
@@ -58,7 +58,7 @@ def split(sheet: Sheet, is_header: IsHeader, options: ReadOptions, *, tables: bo
                 sheet.area(header.start, end - 1, left, right - 1),
                 is_named,
             )
-            blocks.append(block.take(block.cells.astype(bool).any(axis=1)) if edges[1:] else block)
+            blocks.append(block.take(np.count_nonzero(block.cells, axis=1) > 0) if edges[1:] else block)
     return blocks
 
 

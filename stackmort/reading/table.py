@@ -93,7 +93,7 @@ class Table:
         """Record something that was assumed."""
         self.sheet.note(text, start)
 
-    def at(self, index: int) -> str:
+    def at(self, index: int | np.integer) -> str:
         """The start of a message about one of the `cells`."""
         return self.block.at(self.rows[index // self.columns.size])
 
@@ -105,7 +105,7 @@ class Table:
         """The label's distinct texts among these numbers."""
         return [label.texts[code] for code in pd.unique(self.codes(label))]
 
-    def spread(self, label: Label, meanings: Sequence[Any] | None = None) -> NDArray[Any]:
+    def spread(self, label: Label, meanings: Any = None) -> NDArray[Any]:
         """For each of the `cells`, its label's code, or the one of some `meanings` that goes with it."""
         each = self.codes(label) if meanings is None else np.asarray(meanings)[self.codes(label)]
         return np.tile(each, self.rows.size) if label.across else each.repeat(self.columns.size)

@@ -33,9 +33,11 @@ def unpivot(block: Block, schema: Schema) -> Table:
     hints = [_hints(block, column, schema, texts) for column, texts in enumerate(sample.T)]
     across, rests = _across(block, schema, hints, sample)
     columns = _across_columns(block, across) if across else _value_columns(block, hints, sample)
-    others = np.setdiff1d(range(columns[-1] if across else len(hints)), columns)
-    is_data = sample.size and columns.size and _data_rows(block, filled, columns, others, sample[0])
-    if not np.any(is_data):
+    others = np.setdiff1d(range(columns.max(initial=0) if across else len(hints)), columns)
+    is_data = np.zeros(0, dtype=bool)
+    if sample.size and columns.size:
+        is_data = _data_rows(block, filled, columns, others, sample[0])
+    if not is_data.any():
         raise NotATableError(
             f"{block.sheet.label} has no numbers by {' and '.join(schema.axes)}: no cell has a number. "
             f"{first_row(block.sheet)}. Name the columns with {column_option(schema.axes[0])} and so on, or "
@@ -150,7 +152,7 @@ def _is_code(name: str, cells: Cells, sample: Cells) -> bool:
 
 def _data_rows(block: Block, filled: Mask, columns: Indices, others: Indices, first: Cells) -> Mask:
     """The rows that are not headings, comments or footnotes. One may have lost its numbers."""
-    cells, is_data = block.cells, filled[:, columns].any(axis=1)
+    cells, is_data = block.cells, filled[:, columns].sum(axis=1) > 0
     keys = [(column, kind) for column in others for kind in (parse_year, is_age) if kind(first[column])]
     for column, kind in keys[-1:]:
         # A row with no numbers is a heading, unless its last label is like those of the other rows.
@@ -194,7 +196,7 @@ def _row_labels(
 
 def _name_from_title(block: Block, unnamed: list[Label]) -> None:
     """PxWeb leaves the labels without headings, and lists them in the title. Each may follow its code."""
-    listed = re.search(r" (?:by|efter|etter|eftir|nach|selon|por) (.+)|$", "".join(block.title[:1]))[1] or ""
+    listed = "".join(re.findall(r" (?:by|efter|etter|eftir|nach|selon|por) (.+)", "".join(block.title[:1])))
     names = re.split(r", | (?:and|och|og|und|et|y) ", listed)[: -len(block.headings)]
     if len(unnamed) == 2 * len(names):
         names = [name + suffix for name in names for suffix in (" code", "")]

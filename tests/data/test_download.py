@@ -5,9 +5,8 @@ import traceback
 import pytest
 import requests
 
-from stackmort import read
+from stackmort import download, read
 from stackmort.errors import InputError, StackmortError
-from stackmort.reading.download import download
 from stackmort.reading.hmd_session import require_private
 from tests.data.hmd_server import EMAIL, FORM, PASSWORD, serve
 from tests.data.sample import assert_is_sample
@@ -133,7 +132,15 @@ def test_the_account_is_asked_for_only_in_a_terminal(tmp_path, monkeypatch):
     assert_is_sample(read(*download("SWE", folder=tmp_path), sex="male"))
 
 
-@pytest.mark.parametrize("url", ["http://hmd.invalid", "ftp://localhost", "https://me:pw@hmd.invalid", "hmd"])
-def test_an_address_that_would_expose_the_password_is_refused(url):
+@pytest.mark.parametrize(
+    "url", ["ftp://localhost", "https://me:pw@localhost", "http://localhost:1@localhost", "localhost"]
+)
+def test_an_address_that_would_expose_the_password_is_refused(url, tmp_path, monkeypatch):
+    monkeypatch.setenv("STACKMORT_HMD_URL", url)
     with pytest.raises(InputError, match="https"):
-        require_private(url)
+        download("SWE", folder=tmp_path)
+
+
+def test_plain_http_is_only_for_this_computer():
+    with pytest.raises(InputError, match="https"):
+        require_private("http://hmd.invalid")

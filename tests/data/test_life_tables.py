@@ -10,6 +10,8 @@ from tests.data.sample import assert_is_sample, long, noted
 from tests.data.test_formats import workbook
 from tests.data.writers import r_array, rda
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*belong to a life table")
+
 
 def life_table(year):
     ages = np.arange(60, 101)
@@ -108,8 +110,8 @@ def test_a_life_table_with_a_sheet_or_a_matrix_for_each_column_gives_rates_alone
 def test_real_counts_beside_a_life_table_are_read_once_they_are_named():
     deaths = (REAL["population"] * TABLE["mx"]).round()
     table = TABLE.assign(Dx=deaths, Ex=REAL["population"])
-    assert_rates_alone(rates := read(table))
-    assert noted(rates, "name them with --column")
+    with pytest.warns(StackmortWarning, match="name them with --column"):
+        assert_rates_alone(read(table))
     data = read(table, columns={"deaths": "Dx", "exposure": "Ex"})
     np.testing.assert_array_equal(data.deaths.values.T.ravel(), deaths)
     np.testing.assert_array_equal(data.exposure.values.T.ravel(), REAL["population"])

@@ -56,6 +56,26 @@ def test_deaths_are_found_among_look_alikes(save, case):
     assert_is_sample(read(LIVED, deaths=save(DEATH_FILES[case]), sex="male"))
 
 
+def test_a_place_of_birth_is_not_a_year_of_birth():
+    deaths = long().drop(columns="exposure")
+    both = pd.concat([deaths.assign(born="All"), deaths.assign(born="Abroad", deaths=9)])
+    both = both.rename(columns={"born": "place of birth"})
+    for table in (both, both.pivot(index=["place of birth", "age"], columns="year", values="deaths")):
+        with pytest.raises(InputError, match="--where 'place of birth=All'"):
+            read(LIVED, deaths=table)
+        assert_is_sample(read(LIVED, deaths=table, where={"place of birth": "All"}))
+
+
+def test_ages_that_all_look_open_are_not_made_one_group():
+    with pytest.raises(InputError, match="overlap"):
+        read(long().replace({"age": {age: f"{5 * age - 240}-" for age in AGES}}))
+
+
+def test_rows_that_end_a_table_with_no_numbers_are_still_its_rows(save):
+    rows = "year,age,deaths,exposure\n2001,60,1,90\n2001,61,2,90\n2001,62,,\n2001,63,,\n"
+    assert read(save(rows)).ages.tolist() == AGES
+
+
 def test_a_row_of_data_that_holds_words_is_not_taken_for_a_footnote(save):
     with pytest.raises(InputError, match="not a number"):
         read(LIVED, deaths=save(wide(DEATHS).to_csv() + "64,see the annex,,\n"))

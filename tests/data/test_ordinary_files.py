@@ -15,6 +15,7 @@ from tests.data.sample import (
     YEARS,
     assert_is_sample,
     by_age,
+    hmd,
     lines,
     long,
     noted,
@@ -70,6 +71,14 @@ SDMX = {
 def test_sdmx_csv_is_read_at_once(save, form):
     header, row, sexes = SDMX[form]
     assert_is_sample(sm.read(save(header + lines(row, BOTH, **sexes)), LIVED, sex="male"))
+
+
+def test_a_country_has_one_region(save):
+    save(hmd("Deaths", DEATHS), "AAA.Deaths_1x1.txt")
+    save(hmd("Exposure to risk", EXPOSURE), "AAA.Exposures_1x1.txt")
+    for text in ("country,region\nAAA,North\nAAA,South\n", "country,,,area\nAAA,a,b,North\n"):
+        with pytest.raises(sm.InputError, match="one region for each country"):
+            sm.read_panel(save(text, "regions.csv").parent)
 
 
 def test_a_long_staircase_of_municipalities_is_read(save):

@@ -60,8 +60,9 @@ def test_january_counts_give_exposure_on_the_right_side_of_a_change_of_territory
 
 
 def test_a_life_table_gives_its_rates_alone_for_the_sex_in_its_title(shape):
-    data = read(*shape("hmd-life-table"))
-    assert (data.has_counts, data.sex, noted(data, "belong to a life table")) == (False, "total", True)
+    with pytest.warns(StackmortWarning, match="belong to a life table"):
+        data = read(*shape("hmd-life-table"))
+    assert (data.has_counts, data.sex) == (False, "total")
     with pytest.raises(InputError, match="not for male"):
         read(*shape("hmd-life-table"), sex="male")
 

@@ -1,8 +1,9 @@
 """From the parts of all the files to MortalityData."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,7 +99,9 @@ def _aligned(grids: Grids, notes: list[str]) -> Grids:
         return grids
     one, other = grids.values()
     years = np.intersect1d(one.years, other.years)
-    bounds = np.intersect1d(*(np.append(grid.ages, grid.ages[-1] + grid.widths[-1]) for grid in (one, other)))
+    bounds = np.intersect1d(
+        [one.ages[0], *one.ages + one.widths], [other.ages[0], *other.ages + other.widths]
+    )
     starts = {name: grid.ages.searchsorted(bounds) for name, grid in grids.items()}
     kept = np.diff(starts.get("rates", range(bounds.size))) == 1
     found = "; ".join(f"the {name} for {_extent(grid)}" for name, grid in grids.items())
@@ -124,7 +127,7 @@ def _selected(grids: Grids, used: list[Extract], notes: list[str]) -> Grids:
     """The ages and years that the user asks for, without empty years at either end."""
     first, options = next(iter(grids.values())), used[0].options
     ages, years = selected("age", first.ages, options.age), selected("year", first.years, options.year)
-    known = (sum(grid.values[ages] for grid in grids.values()) >= 0).any(axis=0) & years
+    known = np.any(sum(grid.values[ages] for grid in grids.values()) >= 0, axis=0) & years
     if not known.any():
         raise InputError(f"{names_of(used)}: no cell has a number for {' and '.join(grids)}. Check the file.")
     if empty := runs(first.years[years & ~known].tolist()):
@@ -139,7 +142,8 @@ def _as_counts(grids: Grids, last: Extract, notes: list[str]) -> Grids:
     if len(grids) == 1:
         notes.append("There are rates but no counts, so only models that need no counts can be fitted.")
         return grids
-    (deaths, *axes), (exposure, *_) = grids.values()
+    axes, other = grids.values()
+    deaths, exposure = axes.values, other.values
     if "deaths" not in grids:
         deaths = np.where(exposure == 0, 0, grids["rates"].values * exposure)
         notes.append("Deaths are the rates times the exposure.")
@@ -156,12 +160,12 @@ def _as_counts(grids: Grids, last: Extract, notes: list[str]) -> Grids:
     if last.quantity == "exposure" and "initial" in words(last.about):
         exposure = np.maximum(exposure - deaths / 2, 0)
         notes.append("The exposure is initial, and was made central by taking off half the deaths.")
-    return {"deaths": Grid(deaths, *axes), "exposure": Grid(exposure, *axes)}
+    return {"deaths": axes._replace(values=deaths), "exposure": axes._replace(values=exposure)}
 
 
 def _receipt(used: list[Extract], stages: list[Grids]) -> list[str]:
     """The rows used, and the deaths as they were read, once aligned, once selected, and as counted."""
-    lines: Counter[str] = Counter()
+    lines: dict[str, Any] = defaultdict(int)
     for block in dict.fromkeys(one.block for one in used):
         rows = union(one.rows for one in used if one.block is block).size
         left_out = "left out as totals, notes, or of another sex, group or quantity"
@@ -178,7 +182,7 @@ def _receipt(used: list[Extract], stages: list[Grids]) -> list[str]:
         if totals[1:]:
             in_file = totals[0] + sum(one.of_unknown_age for one in used if one.quantity == "deaths")
             lines["Deaths in the file for these people"] = in_file
-            lines.update(dict(zip(_LOSSES, -np.diff([in_file, *totals, counted]), strict=True)))
+            lines.update(zip(_LOSSES, -np.diff([in_file, *totals, counted]), strict=True))
         lines["Deaths counted"], lines["Person-years counted"] = counted, np.nansum(exposure[deaths >= 0])
     return [receipt(what, total) for what, total in lines.items() if abs(total) > 0.005]
 

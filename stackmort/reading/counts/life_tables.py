@@ -13,7 +13,7 @@ import numpy as np
 from stackmort.data.vocabulary import function_of, says
 from stackmort.data.words import listing, words
 from stackmort.reading.counts.part import Part
-from stackmort.reading.options import NO_CHECK, WARNING, option
+from stackmort.reading.options import NO_CHECK, QUANTITIES, WARNING, option
 from stackmort.reading.sheet import NotATableError
 
 
@@ -23,7 +23,7 @@ def screen(parts: list[Part]) -> list[Part]:
     is_titled = says(f"{first.title} {first}", "life_table")
     expectancies = {*filter(_is_expectancy, parts)}
     sums = [part for part in parts if re.match(r"[NM][_(]?x", part.text) and "probability" in kinds]
-    # Beside q, an Mx in the thousands is a commutation column, and so may Nx and Dx be.
+    # Beside q, an Mx or an Nx in the thousands is likely to be a commutation column.
     commuted = [part for part in sums if part.profile().max() > 999]
     is_sure = "survivors" in kinds or commuted
     is_likely = is_sure or expectancies or "other" in kinds or (is_titled and first.options.check)
@@ -58,7 +58,12 @@ def screen(parts: list[Part]) -> list[Part]:
         first.note(
             "not used, as they seem to belong to a life table: "
             f"{listing({part.text: 0 for part in barred}, 12)}. If some are real counts, name them with "
-            "--column."
+            "--column.",
+            WARNING
+            * (
+                not (first.declared or first.options.columns)
+                and any(part.quantity in QUANTITIES for part in barred)
+            ),
         )
     elif is_titled and not has_rates:
         first.note("it speaks of a life table. Check that its numbers are of real people.", WARNING)
@@ -71,4 +76,5 @@ def _is_expectancy(part: Part) -> bool:
         return False
     values = part.profile()
     ends = values + values.index
-    return ends.between(15, 130).all() and (np.diff(ends) >= -0.11).all() and not values.diff().median() > 0
+    is_steady = (np.diff(ends) >= -0.11).all() and not values.diff().median() > 0
+    return is_steady and ends.min() >= 15 and ends.max() <= 130

@@ -28,7 +28,8 @@ def _require_calendar_years(table: Table) -> None:
     is_hmd = re.search(
         r"(?i:\(cohort[ )]|cohort ?\d+x\d)|(?<![A-Za-z])c(Exposures|Mx|Deaths)_\dx", f"{title} {table}"
     )
-    if is_hmd or (table.roles["year"].across and says(names, "cohort")):
+    corner = f"{table.roles['age'].name} {table.texts(table.heading)[0]}"
+    if is_hmd or (table.roles["year"].across and says(corner, "cohort")):
         raise NotATableError(f"{table} {COHORTS}")
     if says(title, "by_cohort") or any(map(vocabulary.COHORT_HEADING.match, table.block.title)):
         if table.options.check and not says(without(f"{title} {names}", "not_calendar"), "calendar"):

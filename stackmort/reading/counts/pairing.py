@@ -64,16 +64,15 @@ def _refuse_unnamed(unnamed: list[Part], has_deaths: bool) -> NoReturn:
 def _refuse_half(part: Part, lacking: str) -> NoReturn:
     """Say where the other quantity may be. Fractions that rise with adult age are rates."""
     names, advice = part.block.names, ""
-    for column, name in enumerate(names[:30]):
+    for column, name in enumerate([] if part.is_wide else names[:30]):
         values = replace(part, columns=np.array([column])).profile().loc[30:]
-        if values.median() < 1 and values.pct_change().median() > 0.03 and not part.is_wide:
+        if values.median() < 1 and values.pct_change().median() > 0.03:
             advice += f" If {name!r} holds death rates, use {column_option('rates', name)}."
     columns = f" If it is one of the columns {listing(names)}, name it with {column_option(lacking)}."
     raise InputError(
         f"{part}: found {part.quantity}, but no {lacking}.{advice} Add a file of {lacking} or of rates "
         f"for the same people, as a further file or with {option(lacking, 'FILE')}. If it is in another "
-        "sheet, name "
-        "each with --sheet." + columns * (not part.is_wide)
+        "sheet, name each with --sheet." + columns * (not part.is_wide)
     )
 
 
@@ -121,7 +120,7 @@ def _by_sex(parts: list[Part], asked: str | None, stated: set[str]) -> dict[str,
     if "" in held:
         part, is_beside = held[""][0][0], len(stated) > 1
         is_picked = any(map(is_sex, part.narrowed))
-        if is_beside and not asked and (is_picked or part.quantity in ("deaths", "rates")):
+        if is_beside and not asked and len(held) == 1 and (is_picked or part.quantity in ("deaths", "rates")):
             raise InputError(
                 f"{part} does not state a sex, but the other table is by sex. If it is for everybody, use "
                 f"{option('sex', 'total')}. Only if it is for one sex, give that, and add --no-check."

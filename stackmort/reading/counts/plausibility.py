@@ -154,7 +154,7 @@ def imbalance(deaths: Array, exposure: Array) -> float:
     generations = range(-len(lost), lost.shape[1])
     lost, died = (np.array([*map(np.nan_to_num(one).trace, generations)]) for one in (lost, died))
     ratios = (died / lost)[(lost >= 200) & (died > 0)]
-    return np.median(abs(np.log(ratios))) if ratios.size >= 10 else 0
+    return float(np.median(abs(np.log(ratios)))) if ratios.size >= 10 else 0
 
 
 def _numbered_ages(last_age: float, rates: Array) -> Findings:

@@ -4,6 +4,7 @@ The advice looks at the other quantity too, so that following it does not put so
 people's exposure.
 """
 
+from collections.abc import Sequence
 from typing import NoReturn
 
 import numpy as np
@@ -39,21 +40,23 @@ def numbers_in_a_cell(part: Part, cells: Indices, partners: list[Part]) -> int:
             )
     if not (repeated := _repeated(part, cells)).any():
         return 1
-    for one in [*part.labels, *part.roles.values()] * (part.quantity in ("deaths", "exposure")):
-        if (
-            says(one.name, "triangle", "cohort")
-            and repeated.mean() <= 0.5
-            and not _repeated(part, cells, one).any()
-        ):
+    triangles = [one for one in part.labels if says(one.name, "triangle")]
+    for one in filter(None, [part.roles.get("cohort"), *triangles]):
+        is_halved = repeated.mean() <= 0.5 and not _repeated(part, cells, one).any()
+        if is_halved and part.quantity in ("deaths", "exposure"):
             part.note("the Lexis triangles of each age and year were added up.")
             return 2
+    _refuse_repeat(part, np.flatnonzero(cells == cells[repeated.argmax()]), partners)
+
+
+def _refuse_repeat(part: Part, twins: Indices, partners: list[Part]) -> NoReturn:
+    """Ask about the heading or the label that tells some numbers for one cell apart, or name their rows."""
     if not part.is_wide and (names := part.texts(part.heading))[1:]:
         plain = [name for name in names if not without(without_quantity(name), "total", "male", "female")]
         raise InputError(
             f"{part} has several columns that may be the {part.quantity}: {listing(names)}. Choose one with "
             f"{column_option(part.quantity, *plain[:1])}."
         )
-    twins = np.flatnonzero(cells == cells[repeated.argmax()])
     # A label with few texts is a dimension. One with many is more numbers, or names each row.
     most = max(2 * twins.size, min(10, part.rows.size // 3))
     for one in sorted(part.labels[:50], key=lambda one: (len(part.texts(one)), says(one.name, "code"))):
@@ -73,7 +76,7 @@ def _repeated(part: Part, cells: Indices, *labels: Label) -> Mask:
     return pd.Index(cells).duplicated()
 
 
-def cell_name(part: Part, index: int) -> str:
+def cell_name(part: Part, index: int | np.integer) -> str:
     """The age and the year of one number, as they are written."""
     age, year, *_ = (one.texts[part.spread(one)[index]] for one in part.roles.values())
     return f"age {age} in {year}"
@@ -111,7 +114,7 @@ def knows(part: Part, text: str) -> bool:
     return is_named or any(matches(text, texts[:500]) for texts in labels)
 
 
-def refuse_rivals(rivals: list[Part], partners: list[Part]) -> NoReturn:
+def refuse_rivals(rivals: Sequence[Part], partners: list[Part]) -> NoReturn:
     """Ask which of some tables that hold the same thing is meant."""
     first, second, *_ = rivals
     remedy = f"Give only one of them, or say which to take with {option(first.quantity, 'FILE')}"
@@ -119,7 +122,7 @@ def refuse_rivals(rivals: list[Part], partners: list[Part]) -> NoReturn:
         remedy = f"Choose among {listing(part.block.area for part in rivals)} with {option('cells', 'RANGE')}"
     elif first.sheet.file == second.sheet.file != "":
         # A name that leaves out the other quantity would be no remedy.
-        book = [part.sheet for part in rivals + partners if part.sheet.file == first.sheet.file]
+        book = [part.sheet for part in [*rivals, *partners] if part.sheet.file == first.sheet.file]
         paths = [{*sheet.name.split("$")} for sheet in book]
         name = min((paths[0] - paths[1]) & set().union(*paths[len(rivals) :] or paths), default="NAME")
         remedy = (

@@ -83,10 +83,8 @@ def joined(series: list[Extract], partners: list[Part]) -> Extract:
     first, years = series[0], np.concatenate([one.grid.years for one in series])
     if not series[1:]:
         return first
-    if (
-        len({*years}) < years.size
-        or len({(*one.grid.ages, *one.grid.widths, one.about) for one in series}) > 1
-    ):
+    shapes = {(*one.grid.ages, *one.grid.widths, one.about) for one in series}
+    if len(shapes) > 1 or len({*years}) < years.size:
         refuse_rivals(series, partners)
     grid = first.grid._replace(values=np.hstack([one.grid.values for one in series]), years=years)
     grid = without_gaps(grid.take(years=years.argsort()), str(first))
@@ -150,7 +148,11 @@ def _finest_tiling(part: Part, spans: set[Interval]) -> set[Interval]:
     for lower, upper in sorted(spans, key=lambda span: (span[1] - span[0], -span[0])):
         claimed = dict.fromkeys(range(lower, int(min(upper, beyond))), (lower, upper))
         if not claimed.keys() <= owners.keys():
-            if any(start < lower or end > upper for start, end in filter(None, map(owners.get, claimed))):
+            # Ages such as 0-, 5- and 10- are not one open group.
+            is_all = owners and (lower, upper) == (min(spans)[0], np.inf)
+            if is_all or any(
+                start < lower or end > upper for start, end in filter(None, map(owners.get, claimed))
+            ):
                 raise InputError(
                     f"{part} has age groups that overlap, from age {lower}. If there are two sets of "
                     f"groups, {CELLS}."
@@ -161,7 +163,7 @@ def _finest_tiling(part: Part, spans: set[Interval]) -> set[Interval]:
 
 def _numbers(part: Part) -> Array:
     """The value of each of a part's cells, as people, person-years or a share of one."""
-    cells, quantity, age = part.cells, part.quantity, part.roles["age"]
+    cells, quantity = part.cells, part.quantity
     values = read_numbers(cells, quantity, part.sheet, part.options.decimal, part.at)
     missing = np.flatnonzero(~np.isfinite(values))
     if quantity == "rates":
@@ -181,7 +183,7 @@ def _numbers(part: Part) -> Array:
             )
     if dashes := [index for index in missing if cells[index] in DASHES]:
         # Many offices print a dash for nil.
-        ages = part.spread(age)
+        ages = part.spread(part.roles["age"])
         is_nil = part.sheet.dash_is_nil or (quantity != "rates" and _has_no_zeros(values, ages, ages[dashes]))
         meaning = part.options.dash or ("zero" if is_nil else "missing")
         values[dashes], other = (0, "missing") if meaning == "zero" else (np.nan, "zero")
@@ -207,4 +209,4 @@ def _from_logarithms(part: Part, values: Array) -> Array:
 def _has_no_zeros(values: Array, ages: Indices, gaps: Indices) -> bool:
     """Whether counts have ones or twos but no zeros, and are small at the ages of some gaps."""
     beside = values[(values > 0) & np.isin(ages, gaps)]
-    return 0 < np.nanmin(values, initial=9) <= 2 and (not beside.size or np.median(beside) <= 20)
+    return bool(0 < np.nanmin(values, initial=9) <= 2 and (not beside.size or np.median(beside) <= 20))

@@ -1,6 +1,7 @@
 """Making counts on one day, and ages reached in a year, into figures for each year and age last birthday."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,7 @@ def _day_counted(series: Extract) -> str:
         for line in series.block.title
         if "population" in quantities_in(line) or (series.is_alone and not re.search(r"\d{4}", line))
     ]
-    evidence = [
+    evidence: list[Any] = [
         series.options.population_date,
         # Beside deaths, a year written as 2020-01-01 names the period and not the day of a count.
         series.is_alone and len(dates) == 1 and dates.pop(),
@@ -73,7 +74,7 @@ def _day_counted(series: Extract) -> str:
         series.is_hmd and "start",
         series.is_alone and date_in(series.sheet.name or series.sheet.file),
     ]
-    day = next(filter(DAYS.get, evidence), "")
+    day = next((day for day in evidence if day in DAYS), "")
     series.note(f"{_ASSUMED[day]} To change the day, use --population-date start, mid or end.")
     return day or "mid"
 
