@@ -133,7 +133,8 @@ def _selected(grids: Grids, used: list[Extract], notes: list[str]) -> Grids:
     if empty := runs(first.years[years & ~known].tolist()):
         notes.append(f"Years with no data are dropped at either end, and otherwise missing: {empty}.")
     years &= inner(known)
-    require_no_gaps(first.take(ages, years), "The selection", "Select a run of ages and a run of years.")
+    if not (ages.all() and years.all()):
+        require_no_gaps(first.take(ages, years), "The selection", "Select a run of ages and a run of years.")
     return {name: grid.take(ages, years) for name, grid in grids.items()}
 
 

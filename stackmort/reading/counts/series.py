@@ -1,7 +1,7 @@
 """From the numbers of one quantity and sex to a grid by age and year."""
 
 from dataclasses import dataclass, replace
-from itertools import filterfalse
+from itertools import filterfalse, pairwise
 
 import numpy as np
 
@@ -143,6 +143,8 @@ def _spans(part: Part) -> dict[str, Interval]:
 
 def _finest_tiling(part: Part, spans: set[Interval]) -> set[Interval]:
     """The narrowest intervals that do not overlap. A wider one takes their place where they leave a hole."""
+    if all(end <= start for (_, end), (start, _) in pairwise(sorted(spans))):
+        return spans
     owners: dict[int, Interval] = {}
     beyond = max(spans)[0] + 1
     for lower, upper in sorted(spans, key=lambda span: (span[1] - span[0], -span[0])):
