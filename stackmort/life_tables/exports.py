@@ -71,7 +71,7 @@ def probability_table(
         values = death_probability(source).quantile(quantile, "draw", skipna=False, keep_attrs=True)
         statistic = f"{quantile:g} quantile"
     what = "q, the probability of dying within a year, by age (rows) and calendar year (columns)"
-    table = values.to_pandas().reset_index()
+    table = values.to_pandas().reset_index()  # type: ignore[call-arg]
     return table, describe(source, what, statistic, values.attrs["method"])
 
 

@@ -39,7 +39,8 @@ class Table:
         self.schedule = Schedule(data_of(forecast))
         #: The valuation date lies so many whole years, and a part of one, into the forecast.
         self._skipped, self._part = divmod(lead_in(forecast, book.date), 1)
-        self._ages = int(book.age.min()), int(book.age.max())
+        #: The least and the greatest age that the book meets in its first year.
+        self._ages = int(book.age.min()), int(book.age.max()) + 1
         #: The first age whose rates are not extrapolated.
         self.youngest = first = self.schedule.first
         if self._ages[0] < first:
@@ -59,8 +60,8 @@ class Table:
         if self._part:
             met = met + self._part * (rates[min(row + 1, last)] - met)
         # Copying rates and closing the table are most of the work, so only the ages that are met are made.
-        youngest, oldest = np.add(self._ages, year).clip(first, LAST_AGE)
-        until = min(oldest + _FIRST_AGES, LAST_AGE) + 1 if row < last else None
+        youngest, oldest = np.add(self._ages, year).clip([first, first + _FIRST_AGES], LAST_AGE)
+        until = oldest + 1 if row < last else None
         cells[youngest:until] = self.schedule.complete(met, until)[youngest - first :]
         if self._ages[0] + year < first:
             younger = self._younger.take(row, axis=1, mode="clip")
