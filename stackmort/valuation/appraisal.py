@@ -34,7 +34,7 @@ _PENSION_AGE, _AGES_TODAY = 65, (65, 45)
 _WANTED_ERROR = 0.05
 #: With the usual number of draws, the one-year value gets so many more first years. Then batches of whole
 #: futures are added until its margin is firm, up to a limit.
-_USUAL_DRAWS, _FIRST_YEARS, _BATCH, _MOST_DRAWS = 4000, 6000, 1000, 40_000
+_USUAL_DRAWS, _FIRST_YEARS, _BATCH, _MOST_DRAWS = 4000, 8000, 1000, 40_000
 _RESAMPLES = 100
 
 
