@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stackmort.core.counts import known_ages, known_years
 from stackmort.data.mortality_data import MortalityData
 from stackmort.data.panel import Panel
 from stackmort.errors import InputError
@@ -38,7 +39,7 @@ def choose_window(
 def usual_ages(data: Any) -> tuple[int, int] | None:
     """The first and last age to forecast when the user names none, or None for all that there are."""
     ends = []
-    for known in map(_known_ages, populations_of(data)):
+    for known in map(known_ages, populations_of(data)):
         covered = known[(known >= USUAL_AGES[0]) & (known <= USUAL_AGES[1])]
         # A table that barely reaches the pension ages is about something else, so all of it is used.
         if covered.size < 4 or covered[-1] - covered[0] < 20:
@@ -66,7 +67,7 @@ def for_each(data: Any, change: Callable[[MortalityData], MortalityData]) -> Any
 
 def _selected(data: MortalityData, ages: slice | None, years: slice | None) -> MortalityData:
     data = data.sel(age=ages, year=years)
-    if not _known_ages(data).size:
+    if not known_ages(data).size:
         raise InputError("Every cell in these ages and years is missing. Choose other --ages or --years.")
     for axis, wanted, present, width in (
         ("ages", ages, data.ages, data.age_widths[-1]),
@@ -80,7 +81,7 @@ def _selected(data: MortalityData, ages: slice | None, years: slice | None) -> M
 
 
 def _at_known_ages(data: MortalityData, narrows: bool) -> MortalityData:
-    first, last = _known_ages(data)[[0, -1]]
+    first, last = known_ages(data)[[0, -1]]
     note = f"Using ages {first}-{last}. Choose others with --ages."
     if narrows and (usual := usual_ages(data)) and usual != (first, last):
         note = (
@@ -90,14 +91,10 @@ def _at_known_ages(data: MortalityData, narrows: bool) -> MortalityData:
     return _noting(data.sel(age=slice(first, last)), note)
 
 
-def _known_ages(data: MortalityData) -> NDArray[np.int64]:
-    return data.ages[np.isfinite(data.rates.values).any(axis=1)]
-
-
 def _years_with_data(data: MortalityData, at_usual_ages: bool) -> NDArray[np.int64]:
     if at_usual_ages and (usual := usual_ages(data)):
         data = data.sel(age=slice(*usual))
-    return data.years[np.isfinite(data.rates.values).any(axis=0)]
+    return known_years(data)
 
 
 def _noting(data: MortalityData, note: str) -> MortalityData:

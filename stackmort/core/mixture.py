@@ -47,8 +47,9 @@ class Mixture(Predictive):
                 if count := int((rows := names == name).sum()):
                     log_rates.values[rows] = member.sample(horizon, count, joint.for_draws(stream, rows))
         else:
-            for name in set(names) - {self.anchor}:
-                log_rates.values[names == name] += self.members[name].shift(horizon)[0]
+            shifts = {name: self.members[name].shift(horizon)[0] for name in set(names)}
+            for future, name in zip(log_rates.values, names, strict=True):
+                future += shifts[name]
         return log_rates.assign_coords(member=("draw", names))
 
     def marginals(self, horizon: int) -> Components:

@@ -201,9 +201,7 @@ class Shifted(Predictive):
         return self.level + mean, sd
 
     def sample(self, horizon: int, draws: int, rng: np.random.Generator) -> xr.DataArray:
-        log_rates, (mean, sd) = self.base.sample(horizon, draws, rng), self.shift(horizon)
-        if self.data.ages.size < self.base.data.ages.size:
-            log_rates = log_rates[:, self._rows].copy()
+        log_rates, (mean, sd) = self.base.sample(horizon, draws, rng)[:, self._rows], self.shift(horizon)
         if np.any(sd):
             mean = mean + sd * joint.shared_normal(rng, "world", "excess", (draws, 1, 1))
         if np.any(mean):
