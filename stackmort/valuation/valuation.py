@@ -66,15 +66,17 @@ class Valuation:
         self.is_from_fit = isinstance(futures, Fit | PanelFit | str | PathLike)
         if self.is_from_fit:
             parts, draws, futures = given.outline(futures, seed=seed, **of_fit)
-        elif futures is None and not (valuation_date and "scale" in basis):
+        elif futures is not None:
+            if of_fit:
+                raise InputError("draws, jump_off and population go with a fit. Give one, or leave them out.")
+            parts = given.by_sex(futures)
+        elif valuation_date and "scale" in basis:
+            parts = {}
+        else:
             raise InputError(
                 "Give a saved fit with --fit FIT. Or, for a prescribed basis, give all of --table, --scale, "
                 "--base-year and --valuation-date (in Python, table, scale, base_year and valuation_date)."
             )
-        elif of_fit:
-            raise InputError("draws, jump_off and population go with a fit. Give one, or leave them out.")
-        else:
-            parts = {} if futures is None else given.by_sex(futures)
 
         # A base table sets the level, so the members need no groups unless the forecast is valued beside it.
         rated = member_groups.rated({} if "table" in basis and "scale" not in basis else parts).values()
