@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import replace
 from functools import partial
+from itertools import chain, zip_longest
 
 import numpy as np
 import pandas as pd
@@ -86,6 +87,10 @@ def fit_members(jobs: Mapping[str, list[Job]], seed: int, left_out: dict[str, st
     # A user's model runs with nothing beside it. Of the others, the longest fits start first.
     outcomes = {place: run(place) for place in sorted(set(places)) if not is_thread_safe(every[place][2])}
     rest = sorted(set(places) - set(outcomes), key=lambda place: -every[place][3].deaths.size)
+    # Work in Python keeps only one core busy, so it starts at once, and a sampler takes turns beside it.
+    sampled = [place for place in rest if every[place][2].runs_natively]
+    pairs = zip_longest([place for place in rest if place not in sampled], sampled)
+    rest = [place for place in chain(*pairs) if place is not None]
     outcomes |= zip(rest, map_cores(run, rest), strict=True)
     fits: dict[str, list[Fit]] = {name: [] for name in jobs}
     for (name, _, model, _), place in zip(every, places, strict=True):

@@ -19,12 +19,13 @@ from stackmort.averaging.evidence import Evidence, lasting_covariance
 from stackmort.averaging.hierarchical import Hierarchical
 from stackmort.core.options import function_name
 from stackmort.errors import InputError, require_choice, require_integer
-from stackmort.runtime.parallel import serial_blas
+from stackmort.runtime.parallel import map_cores
 
 #: A built-in rule's name, or a function from held-out log densities (cell, member) to weights by member.
 Weighting = str | Hierarchical | Callable[[pd.DataFrame], Any]
 #: In a cell, a member this far behind the best in log density has lost, and it matters little by how much.
 _LOST = 2.0
+_BATCH = 500  # replicates solved at once; few enough to stay in the processor's cache
 _POOLED = "Stacking in which populations share their weights, as far as their held-out deaths allow."
 
 
@@ -42,9 +43,9 @@ class Rule:
         lpd, rng = evidence.lpd, np.random.default_rng(evidence.seed)
         behind = lpd.sub(lpd.max(axis=1), axis=0).clip(lower=-_LOST)
         errors = draw_normal(lasting_covariance(behind), replicates, rng)
-        if self.name in ("stacking", "steady"):  # These solve all the replicates at once.
-            with serial_blas:
-                return np.asarray(self.weigh(replace(evidence, errors=errors)))
+        if self.name in ("stacking", "steady"):  # These solve many replicates at once.
+            batches = np.array_split(errors, 1 + replicates // _BATCH)
+            return np.vstack(map_cores(lambda some: self.weigh(replace(evidence, errors=some)), batches))
         return np.array([self.weigh(replace(evidence, lpd=lpd + error)) for error in errors])
 
 

@@ -20,6 +20,7 @@ class Diagnostics:
         Why the fit has not converged, one sentence each. Empty when it has.
     notes
         Anything else a user must be told, such as a member left out. Each is also raised as a warning.
+        One that needs the user to act has a sentence that starts with "Check".
     """
 
     figures: Mapping[str, float] = field(default_factory=dict)
@@ -30,6 +31,11 @@ class Diagnostics:
     def ok(self) -> bool:
         """True unless a check found that the fit had not converged."""
         return not self.problems
+
+    @property
+    def doubts(self) -> list[str]:
+        """The notes that ask for a check. A valuation repeats these among its warnings."""
+        return [note for note in self.notes if ". Check " in f". {note}"]
 
     @property
     def checked(self) -> bool:

@@ -92,11 +92,11 @@ def shared_normal(
         [(0, result)] if year_axis is None else enumerate(np.moveaxis(result, year_axis, 0), place.first_year)
     )
     for year, numbers in by_year:
-        total = np.zeros((*numbers.shape[1:], place.draws))
+        # Single precision is ample for chance, and is quicker.
+        total = np.zeros((*numbers.shape[1:], place.draws), np.float32)
         for factor in np.flatnonzero(loadings):
-            total += loadings[factor] * place.stream(f"{kind} {label}", factor, year).standard_normal(
-                total.shape
-            )
+            stream = place.stream(f"{kind} {label}", factor, year)
+            total += np.float32(loadings[factor]) * stream.standard_normal(total.shape, np.float32)
         numbers[:] = np.moveaxis(total.take(place.rows, axis=-1), -1, 0)
     return result
 

@@ -87,6 +87,8 @@ class MortalityModel(Options, ABC):
 
     #: True for a model that can be fitted where an age has no data. For others, such ages are filled in.
     fills_ages: ClassVar[bool] = False
+    #: True for a model whose fit mostly runs outside Python, as Stan does.
+    runs_natively: ClassVar[bool] = False
     #: True for a `Wrapper`.
     is_wrapper: ClassVar[bool] = False
 

@@ -210,11 +210,15 @@ class MortalityData:
         self.has_counts = bool(self._observed.any())
 
     @cached_property
-    def _coords(self) -> xr.Coordinates:
-        return xr.Coordinates({"age": self.ages, "year": self.years, "age_width": ("age", self.age_widths)})
+    def _blank(self) -> xr.DataArray:
+        """A table with the labels of the cells. Copying it is several times as quick as labelling anew."""
+        coords = {"age": self.ages, "year": self.years, "age_width": ("age", self.age_widths)}
+        return xr.DataArray(np.nan, coords, ("age", "year"))
 
     def _labelled(self, name: str, values: ArrayLike) -> xr.DataArray:
-        return xr.DataArray(values, self._coords, ("age", "year"), name=name)
+        table = self._blank.copy(deep=False, data=values)
+        table.name = name
+        return table
 
 
 def to_dataset(data: MortalityData) -> xr.Dataset:

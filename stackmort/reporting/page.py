@@ -21,6 +21,7 @@ def _environment() -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        optimized=False,  # A run fills a template about once, so optimising it costs more than it saves.
     )
     environment.filters.update(number=number, percent=percent, runs=runs, tabled=tabled, source=source)
     return environment

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -34,6 +34,8 @@ class Sampled(MortalityModel):
     chains: int = 4
     draws: int = 500
     min_ess: int = MIN_ESS
+
+    runs_natively: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

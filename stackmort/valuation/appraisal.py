@@ -273,9 +273,11 @@ def _remarks(valuation: Valuation, values: Array) -> tuple[list[str], list[str]]
     for fit in fits.values():
         doubts += [f"A fit did not converge. {problem}" for problem in fit.diagnostics.problems]
         doubts += [note.removeprefix(WARNING) for note in fit.data.notes if note.startswith(WARNING)]
+        doubts += fit.diagnostics.doubts
     assumptions = (
         f"{sex.capitalize()} lives: " * any(note not in one.diagnostics.notes for one in fits.values()) + note
         for sex, fit in fits.items()
         for note in fit.diagnostics.notes
+        if note not in doubts
     )
     return list(dict.fromkeys(doubts)), list(dict.fromkeys(assumptions))

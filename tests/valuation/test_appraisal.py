@@ -236,13 +236,13 @@ def test_life_expectancy_at_65_is_that_of_the_cohorts_aged_65_and_45_on_the_valu
     np.testing.assert_allclose(prescribed.life_expectancy.loc["male"], expected)
 
 
-def test_a_fits_notes_are_assumptions_and_its_problems_are_warnings():
+def test_a_fits_problems_and_its_calls_for_a_check_are_warnings_and_its_other_notes_assumptions():
     fit = Trend(problem="The chains disagree.").estimate(counts(1e6), 1)
     notes = ["The deaths of 1999 look like a shock.", "There are few deaths. Check the exposures."]
     with pytest.warns(sm.StackmortWarning):
         appraisal = appraise(MAN, replace(fit, diagnostics=replace(fit.diagnostics, notes=notes)), draws=1000)
-    assert appraisal.warnings == ["A fit did not converge. The chains disagree."]
-    assert appraisal.assumptions == notes
+    assert appraisal.warnings == ["A fit did not converge. The chains disagree.", notes[1]]
+    assert appraisal.assumptions == notes[:1]
 
 
 @dataclass(frozen=True, repr=False)
