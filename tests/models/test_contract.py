@@ -33,7 +33,8 @@ def model_classes():
     for module in pkgutil.walk_packages(stackmort.models.__path__, "stackmort.models."):
         for name, value in vars(importlib.import_module(module.name)).items():
             public = inspect.isclass(value) and value.__module__ == module.name and not name.startswith("_")
-            if public and issubclass(value, MortalityModel) and not inspect.isabstract(value):
+            is_base = inspect.isabstract(value) or name == "StanModel"  # which has no terms of its own
+            if public and issubclass(value, MortalityModel) and not is_base:
                 yield value
 
 
@@ -209,7 +210,7 @@ def scheme(last_national_year):
     data = from_arrays(20 * TRAIN.deaths.values * wandering, 1e6, TRAIN.ages, TRAIN.years)
     fit = sm.Relative(nation, Trend(scale=0.001)).fit(data, seed=1)
     # The ratio's walk is small beside its drifts, and is enlarged so that it shows too.
-    return replace(fit, _projection=replace(fit._projection, walk=10 * fit._projection.walk))
+    return replace(fit, _projection=fit._projection._replace(walk=10 * fit._projection.walk))
 
 
 def outside_draws():
