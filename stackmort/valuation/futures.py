@@ -124,7 +124,8 @@ class Futures:
                     return Forecast(rates, source.fit, source.seed, source.jump_off)
             return replace(source, rates=source.rates.mean("draw").expand_dims(draw=[0]))
 
-        return self.with_sources(centre)
+        # Members are compared, so no chance in the ratios of a rated scheme's groups may set them apart.
+        return replace(self.with_sources(centre), has_basis=False)
 
     def doubts(self) -> list[str]:
         """Refuse futures that stop too young or too soon, and give the doubts about those that do not."""

@@ -209,3 +209,17 @@ def test_the_command_line_goes_from_lives_to_a_rated_value(tmp_path, monkeypatch
     summary = pd.read_csv("value/summary.csv", index_col="measure")["value"]
     assert summary["best_estimate"] == pytest.approx(expected, rel=0.01)
     assert "mortality of their group" in Path("value/report.html").read_text(encoding="utf-8")
+
+
+def test_a_rated_books_value_under_each_hypothesis_is_that_of_its_forecast_alone():
+    fit = sm.Relative(NATION).fit(tabulated(GRADED.head(2000)), seed=1)
+    rich = pd.DataFrame({"sex": ["male"], "age": [70], "pension": [60_000]})
+    stated = sm.appraise(rich, fit, draws=1000, luck=False).by_model.set_index("model")["value"]
+    alone = {
+        name: sm.value(
+            rich, sm.Relative(NATION, sm.SmoothAPC(hypothesis=name)).fit(fit.data, seed=1), draws=1000
+        )
+        for name in ("slower", "typical", "faster")
+    }
+    expected = np.diff(np.log([values.mean() for values in alone.values()]))
+    assert np.diff(np.log(stated[list(alone)])) == pytest.approx(expected, rel=0.1)
