@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from stackmort.data.mortality_data import MortalityData
+from stackmort import MortalityData
 
 
 def gompertz_log_rates(ages, years, seed=0):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from stackmort import FitError
 from stackmort.core.bridge import bridge_sample
-from stackmort.errors import FitError
 
 DEATHS = np.array([0, 1, 3, 7, 20, 150, 2, 5])
 EXPOSURE = np.array([1, 2, 2, 5, 9, 80, 1, 4.0])

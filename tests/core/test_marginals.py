@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
+from stackmort import Marginals
 from stackmort.core.likelihood import count_log_density
-from stackmort.core.marginals import Marginals
 
 
 def density(marginals, deaths, exposure):

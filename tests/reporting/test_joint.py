@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import stackmort as sm
-from stackmort.core.panel_forecast import PanelForecast
-from stackmort.reporting import plots
+from stackmort import PanelForecast, plots
 from stackmort.reporting.provenance import recipe
 from tests.reporting.pages import HOSTILE, old_ages, text_of
 from tests.synthetic import population

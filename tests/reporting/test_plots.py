@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import stackmort as sm
-from stackmort.reporting import plots
+from stackmort import plots
 from stackmort.reporting.palette import looks
 from tests.reporting.pages import HOSTILE, old_ages
 from tests.synthetic import from_arrays

@@ -8,7 +8,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from stackmort.errors import InputError
+from stackmort import InputError
 from stackmort.runtime import blas, parallel
 from stackmort.runtime.parallel import (
     available_cores,

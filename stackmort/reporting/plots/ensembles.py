@@ -80,7 +80,7 @@ def validation(fit: EnsembleFit, *, by: Literal["horizon", "age"] = "horizon", a
     title, y, reach = f"Held-out score by {by}", Axis("Log score, less the mixture's"), gaps.abs().max()
     if reach.max() > 5 * reach[reach > 1e-3 * reach.max()].quantile(0.5, interpolation="lower"):
         # One poor model would flatten the rest.
-        title, y = f"{title} (compressed scale)", y._replace(knee=10 ** np.round(np.log10(reach.max() / 20)))
+        title, y = f"{title}, compressed", y._replace(knee=10 ** np.round(np.log10(reach.max() / 20)))
     return show(Chart(title, ALONG[by], y, [Rule(0, INK), *lines(gaps)]), ax)
 
 

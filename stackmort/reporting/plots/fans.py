@@ -180,7 +180,7 @@ def ratio_chart(points: pd.DataFrame, draws: xr.DataArray, label: str) -> Chart:
     marks = [
         Rule(1),
         *(Line([one.place] * 2, [one.low, one.high], width=0.8) for one in points.itertuples()),
-        _dots(points["place"], points["ratio"], INK, "Actual over expected")._replace(size=3.4),
+        _dots(points["place"], points["ratio"], INK, "Observed")._replace(size=3.4),
         Line(draws[by], band[1], FORECAST, label),
         Band(draws[by], band[0], band[2], FORECAST, "95%"),
     ]
