@@ -83,9 +83,8 @@ def is_age(label: str) -> bool:
 def is_aside(label: str) -> bool:
     """Whether a label in place of an age or a year marks a total, or people whose age is not known."""
     is_code = label.startswith(("_T", "_U"))  # SDMX's total and unknown
-    return (
-        len(label) < 60 and not is_age(label) and (is_code or says(label, "total", "unknown", "not_an_age"))
-    )
+    has_words = len(label) < 60 and any(map(str.isalpha, label))
+    return has_words and not is_age(label) and (is_code or says(label, "total", "unknown", "not_an_age"))
 
 
 def intervals(labels: Sequence[str]) -> list[Interval | None]:

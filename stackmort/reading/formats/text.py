@@ -57,14 +57,16 @@ def read_text(label: str, content: bytes, encoding: str | None) -> Sheet:
     rows = _rows(lines, separator)
     flat, starts, lengths = rows.flatten(), np.asarray(rows.offsets)[:-1], np.diff(rows.offsets)
     require_size(label, max((lengths > 1).sum(), len(rows) // 2), width := lengths.max())
-    cells = np.full((len(rows), width), "", dtype=object, order="F")
+    cells, has_quotes = np.full((len(rows), width), "", dtype=object, order="F"), '"' in text
     for column in range(width):
         # Equal cells share one string, so that a million rows fit in memory.
         coded = flat.take(starts[lengths > column] + column).dictionary_encode()
-        texts = pc.utf8_trim_whitespace(pc.utf8_trim(pc.utf8_trim_whitespace(coded.dictionary), '"'))
-        texts = pc.replace_substring(pc.replace_substring(texts, "\0", separator), "\r", " ")
-        cells[lengths > column, column] = np.asarray(texts)[coded.indices]
-    breaks = np.asarray(pc.count_substring(lines, "\r"))
+        texts = pc.utf8_trim_whitespace(coded.dictionary)
+        if has_quotes:
+            texts = pc.utf8_trim_whitespace(pc.utf8_trim(texts, '"'))
+            texts = pc.replace_substring(pc.replace_substring(texts, "\0", separator), "\r", " ")
+        cells[:, column][lengths > column] = np.asarray(texts).take(coded.indices)
+    breaks = np.asarray(pc.count_substring(lines, "\r")) if has_quotes else np.zeros(len(lines), dtype=int)
     sheet = make_sheet(label, cells, np.cumsum(breaks + 1) - breaks, lengths)
     sheet.separator, sheet.notes = separator, notes
     _make_room_for_row_names(sheet, is_quoted=text.startswith('"'))
@@ -119,7 +121,9 @@ def _masked(label: str, text: str, separator: str) -> str:
 def _rows(lines: pa.Array, separator: str) -> pa.ListArray:
     """The cells of each line. A sentence longer than the rows is one cell, so that it does not widen them."""
     if separator == " ":
-        rows = pc.utf8_split_whitespace(pc.utf8_trim_whitespace(lines))
+        # Looking for the spaces of other scripts takes three times as long.
+        kind = "ascii" if pc.all(pc.string_is_ascii(lines)).as_py() else "utf8"
+        rows = pc.call_function(f"{kind}_split_whitespace", [pc.utf8_trim_whitespace(lines)])
     else:
         rows = pc.split_pattern(lines, separator)
     lengths = np.diff(rows.offsets)
