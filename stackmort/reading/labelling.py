@@ -205,11 +205,13 @@ def sexes(table: Table) -> Label | None:
         texts = table.texts(one)
         if one in table.summed or (len(texts) > 12 and not one.across):
             continue
-        meanings = dict(zip(texts, vocabulary.sexes_of(texts, " ".join(table.block.names[:50])), strict=True))
+        signs = [_sign_of_sex(table, text) for text in texts] if one is table.heading else texts
+        meanings = dict(zip(texts, vocabulary.sexes_of(signs, " ".join(table.block.names[:50])), strict=True))
         strange = [text for text in texts if not meanings[text]]
         has_both = {"male", "female"} <= {*meanings.values()}
         is_so = has_both or any(map(sex_in, texts))
         if one.across:
+            is_so = not {"male", "female"}.isdisjoint(meanings.values())
             # Beside one sex, a word that is not understood is more likely the other sex than everybody.
             known = {word for text in texts if meanings[text] for word in words(text)}
             meanings |= {
@@ -224,6 +226,15 @@ def sexes(table: Table) -> Label | None:
                 table.note(f"not used, as of no known sex: {listing(left_out)}.")
             return one.translated(meanings.get)
     return None
+
+
+def _sign_of_sex(table: Table, text: str) -> str:
+    """The part of a column's headings that may be its sex, such as an F under a long heading."""
+    # A letter that the user had to explain is a symbol for the quantity, as M is for rates.
+    if len(text) == 1 and text in table.options.columns.values():
+        return ""
+    parts = table.block.parts[(table.heading.codes == table.heading.texts.index(text)).argmax()]
+    return text if sex_in(text) else next(filter(vocabulary.sex_of, parts[::-1]), text)
 
 
 def is_sex(one: Label) -> bool:

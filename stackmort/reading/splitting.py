@@ -143,7 +143,7 @@ def _is_axis(row: Cells) -> bool:
         return False
     if years := [cell for cell in others if is_recent_year(cell) or other_period(cell)]:
         steps = np.abs(np.diff([*map(int, filter(str.isdecimal, years))]))
-        is_regular = len({*steps, 0}) < 3 or np.median(steps) <= 1
+        is_regular = len({*steps, 0}) < 3 or np.median(steps) <= 1 or (not corner and years == sorted(years))
         is_enough = years[1:] or not (corner or others[1:])
         return not any(map(is_age, others)) and bool(_names_dimension(corner) or (is_enough and is_regular))
     ages = [age.lower for age in map(parse_age, others) if age]

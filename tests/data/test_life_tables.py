@@ -69,9 +69,7 @@ def assert_rates_alone(data):
 @pytest.mark.parametrize("kept", ["mx qx lx dx Lx Tx ex", "mx ex", "mx lx dx", "mx dx ex"])
 def test_a_life_table_gives_its_rates_alone_or_nothing(layout, names, kept):
     table = LAYOUTS[layout](TABLE[["year", "age", *kept.split()]].rename(columns=NAMES[names]))
-    # Beside survivors and no q, a "Death rate" may be q.
-    is_unsure = (names, kept) == ("words", "mx lx dx")
-    for sources, options, may_refuse in (([table], {}, True), ([], {"rates": table}, is_unsure)):
+    for sources, options, may_refuse in (([table], {}, True), ([], {"rates": table}, False)):
         outcome = attempt(*sources, **options)
         if isinstance(outcome, str):
             assert (may_refuse, "life table" in outcome) == (True, True)
@@ -107,12 +105,10 @@ def test_a_life_table_with_a_sheet_or_a_matrix_for_each_column_gives_rates_alone
     assert_rates_alone(read(save(rda(table=matrices))))
 
 
-def test_real_counts_beside_a_life_table_are_read_once_they_are_named():
+@pytest.mark.parametrize(("dead", "living"), [("Dx", "Ex"), ("Dx", "Nx"), ("Deaths", "Population")])
+def test_real_counts_beside_a_life_table_are_read(dead, living):
     deaths = (REAL["population"] * TABLE["mx"]).round()
-    table = TABLE.assign(Dx=deaths, Ex=REAL["population"])
-    with pytest.warns(StackmortWarning, match="name them with --column"):
-        assert_rates_alone(read(table))
-    data = read(table, columns={"deaths": "Dx", "exposure": "Ex"})
+    data = read(TABLE.assign(**{dead: deaths, living: REAL["population"]}))
     np.testing.assert_array_equal(data.deaths.values.T.ravel(), deaths)
     np.testing.assert_array_equal(data.exposure.values.T.ravel(), REAL["population"])
 
@@ -133,6 +129,42 @@ def test_probabilities_are_not_taken_for_rates_or_deaths(save):
             read(save(TABLE[["year", "age", "qx"]].rename(columns={"qx": name}).to_csv(), "rates.csv"))
     with pytest.warns(StackmortWarning, match="probabilities"):
         read(TABLE, columns={"rates": "qx"})
+
+
+def test_commutation_columns_are_neither_counts_nor_rates():
+    discounted = TABLE[["lx", "dx"]].mul(1.03 ** -TABLE["age"], axis=0)
+    sums = discounted[::-1].groupby(TABLE["year"]).cumsum()
+    table = TABLE[["year", "age", "qx", "lx"]].assign(Dx=discounted["lx"], Nx=sums["lx"], Mx=sums["dx"])
+    assert "life table" in attempt(table)
+
+
+@pytest.mark.parametrize("name", ["Mortality rate", "mx"])
+@pytest.mark.parametrize("has_p", [False, True])
+def test_the_survivors_show_that_a_rate_is_a_probability(name, has_p):
+    table = TABLE[["year", "age", "lx"]].assign(**{name: TABLE["qx"]})
+    if has_p:
+        table["Probability of surviving"] = 1 - TABLE["qx"]
+    assert "life table" in attempt(table)
+    with pytest.warns(StackmortWarning, match="converted to rates"):
+        data = read(table, columns={"rates": name})
+    np.testing.assert_allclose(data.rates.values.T.ravel(), -np.log1p(-TABLE["qx"]))
+
+
+def test_a_rate_in_a_life_table_that_nothing_shows_to_be_central_is_not_taken():
+    assert "life table" in attempt(TABLE[["year", "age", "qx", "lx"]].assign(**{"Interest rate": 0.02}))
+    message = attempt(TABLE[["year", "age", "qx", "ex"]].rename(columns={"qx": "Mortality rate"}))
+    assert ("life table" in message, "--rates" in message) == (True, False)
+
+
+@pytest.mark.parametrize(("title", "base"), [("Survivors per 100,000 born", 1), ("", 100), ("", 1000)])
+def test_the_survivors_show_the_unit_of_the_rates(save, title, base):
+    table = TABLE[["year", "age", "qx", "lx"]].assign(mx=TABLE["mx"] * base)
+    assert_rates_alone(read(save(f'"{title}"\n{table.to_csv(index=False)}')))
+
+
+@pytest.mark.parametrize("title", ["Cohort life tables", "Generationensterbetafeln"])
+def test_a_life_table_of_generations_gives_no_rates(save, title):
+    assert "cohort data" in attempt(save(f"{title}\n{TABLE.to_csv(index=False)}"))
 
 
 def test_n_is_a_count_unless_it_is_the_width_of_the_ages(save):

@@ -173,3 +173,23 @@ def test_the_receipt_accounts_for_every_death(is_wide):
     ]
     rows = [total for what, total in totals.items() if what.startswith("Rows of DataFrame deaths")]
     assert (rows[0], sum(rows[1:])) == (len(deaths), len(deaths))
+
+
+@pytest.mark.parametrize(
+    "header", ["year,age,deaths_f,pop_f", ",,Number of deaths,Mid-year population\nyear,age,F,F"]
+)
+def test_a_lone_letter_in_a_heading_is_a_sex(save, header):
+    path = save(f"{header}\n{long('female').drop(columns='sex').to_csv(index=False, header=False)}")
+    assert read(path).sex == "female"
+    with pytest.raises(InputError, match="not for male"):
+        read(path, sex="male")
+
+
+def test_deaths_of_men_by_a_letter_are_not_put_over_everybody():
+    with pytest.raises(InputError, match="not for male"):
+        read(long().rename(columns={"deaths": "deaths_m"}), sex="male")
+
+
+def test_years_across_the_top_may_be_unevenly_apart():
+    data = read(rates=pd.DataFrame({1850: 0.03, 1900: 0.02, 2010: 0.01}, index=AGES), year=2010)
+    assert data.rates.values.ravel().tolist() == [0.01] * 4

@@ -19,12 +19,18 @@ def titled(title, shift=0):
     "title",
     [
         "Deaths (by year of birth), by age and year",
+        "Deaths in the pensioners' cohort mortality study",
         "Deaths used for the national life tables",
         "Deaths used to calculate life expectancy",
     ],
 )
 def test_a_phrase_in_a_title_does_not_refuse_real_counts(save, title):
     assert_is_sample(read(save(titled(title)), LIVED))
+
+
+def test_the_notes_under_a_title_do_not_hide_what_it_says(save):
+    notes = "Death registrations\nNotes:\n1. Figures include deaths of non-residents.\n"
+    assert_is_sample(read(save(notes + wide(DEATHS).to_csv()), LIVED))
 
 
 def test_ages_by_year_of_birth_get_a_notice(save):
@@ -36,7 +42,6 @@ def test_ages_by_year_of_birth_get_a_notice(save):
     ("title", "message"),
     [
         ("Deaths by year of birth and single year of age", "cohort data"),
-        ("Deaths in the pensioners' cohort mortality study", "cohort data"),
         ("Life table deaths, dx", "life table"),
         ("Deaths, from which the probabilities are made", "probabilities"),
         ("Deaths, Women's Institute", "guess from a title"),

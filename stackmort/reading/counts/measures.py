@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import takewhile
 
 from stackmort.data import vocabulary
 from stackmort.data.vocabulary import function_of, quantities_in, quantity_of, says, without
@@ -15,6 +16,7 @@ from stackmort.reading.labelling import COHORTS, sex_of_sheet, sexes, sheet_name
 from stackmort.reading.options import NO_CHECK, QUANTITIES, WARNING
 from stackmort.reading.schema import Schema
 from stackmort.reading.sheet import NotATableError, union
+from stackmort.reading.splitting import is_remark
 from stackmort.reading.table import Label, Table
 
 
@@ -31,7 +33,9 @@ def _require_calendar_years(table: Table) -> None:
     corner = f"{table.roles['age'].name} {table.texts(table.heading)[0]}"
     if is_hmd or (table.roles["year"].across and says(corner, "cohort")):
         raise NotATableError(f"{table} {COHORTS}")
-    if says(title, "by_cohort") or any(map(vocabulary.COHORT_HEADING.match, table.block.title)):
+    if says(without(title, "cohort_study"), "by_cohort") or any(
+        map(vocabulary.COHORT_HEADING.match, table.block.title)
+    ):
         if table.options.check and not says(without(f"{title} {names}", "not_calendar"), "calendar"):
             raise NotATableError(f"{table}, going by its title, {COHORTS} {NO_CHECK}")
         table.note(
@@ -133,6 +137,8 @@ def _source(table: Table, subject: str) -> Label:
     evidence = {
         subject: "its heading",
         table.title: "its title",
+        # The notes under a title may speak of other quantities.
+        " ".join(takewhile(lambda line: not is_remark([line]), table.block.title)): "its title",
         **dict.fromkeys(sheet_names(table), "the sheet's name"),
         " | ".join(table.constants()): "its labels",
         " ".join(one.name for one in table.roles.values()) * table.is_wide: "its header",

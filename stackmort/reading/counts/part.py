@@ -25,6 +25,8 @@ class Part(Table):
     is_alone: bool
     #: Whether only a title or a name shows the sex.
     is_sex_guessed: bool
+    #: The base of some rates, if the survivors beside them show it.
+    rates_per: float = 0
 
     @property
     def about(self) -> str:

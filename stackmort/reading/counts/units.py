@@ -13,19 +13,20 @@ from stackmort.reading.options import NO_CHECK, column_option, option
 
 
 def in_standard_units(part: Part, values: Array) -> Array:
-    """Apply the unit that the user gives, or else the labels, or else the title."""
+    """Apply the unit that the user gives, or else the one that the numbers, the labels or the title show."""
     about, options = part.about, part.options
     power = re.search(r"\(times 10\^(-?[1-9]\d?)\)", about)
     times = power and 10.0 ** int(power[1])
     if part.quantity == "rates":
-        if base := options.rates_per or rates_per(about) or (times and 1 / times) or rates_per(part.title):
+        stated = rates_per(about) or (times and 1 / times) or rates_per(part.title)
+        if (base := options.rates_per or part.rates_per or stated or 1) != 1:
             part.note(f"the rates are per {base:,.0f}, and were divided by that.")
         elif words(part.text) == ("mortality",) and not (part.is_named or np.nansum(values % 1)):
             raise InputError(
                 f"{part}: {quote(part.text)} holds whole numbers, which may be deaths or rates. For deaths, "
                 f"use {column_option('deaths', part.text)}. For rates, give --rates-per."
             )
-        return values / (base or 1)
+        return values / base
     name = "deaths_unit" if part.quantity == "deaths" else "exposure_unit"
     is_stated = in_thousands(about) or (part.is_alone and in_thousands(part.title))
     if unit := getattr(options, name) or times or 1000 * is_stated:
