@@ -9,10 +9,12 @@ import pandas as pd
 from stackmort.core.saved import options_of
 from stackmort.data.fingerprint import fingerprint
 from stackmort.errors import InputError
+from stackmort.life_tables.lives import data_of
 from stackmort.life_tables.spreadsheets import write_csv
 from stackmort.reading.opening import only_match
 from stackmort.reading.options import WARNING, split_notes
 from stackmort.reporting.assumptions import Assumptions
+from stackmort.reporting.measures import only_years
 from stackmort.reporting.members import anchor_of
 from stackmort.reporting.page import number, render
 from stackmort.reporting.palette import looks
@@ -20,6 +22,7 @@ from stackmort.reporting.plots.valuations import cash_flows_chart, outcomes_char
 from stackmort.reporting.provenance import fit_facts
 from stackmort.runtime.files import PathLike, expand, require_writable
 from stackmort.runtime.staging import staged
+from stackmort.survival.schedule import Schedule
 from stackmort.valuation.appraisal import Appraisal
 from stackmort.valuation.futures import Futures
 from stackmort.valuation.projection import Projection, projection_of
@@ -112,7 +115,9 @@ def value_page(appraisal: Appraisal, command: str = "") -> str:
         colours={name: look.colour for name, look in looks(appraisal.by_model["model"]).items()},
         bases=bases,
         prescribed=prescribed,
-        assumed={_SEXES[sex]: Assumptions(valuation.centre.sources[sex]) for _, sex in valuation.modelled},
+        # From one year the long term is drawn anew, so it is that of the forecast's report whatever the book.
+        assumed={_SEXES[sex]: Assumptions(only_years(one)) for (_, sex), one in valuation.modelled.items()},
+        closures=[Schedule(data_of(one)).closure() for one in valuation.futures.forecasts.values()],
         receipt=receipt,
         notes=dict.fromkeys(note for note in notes + split_notes(lines)[1] if not note.startswith(WARNING)),
         trail=_audit_trail(appraisal, command),

@@ -201,7 +201,7 @@ def _life_expectancy(valuation: Valuation) -> pd.DataFrame:
     """By sex and age today, on the central rates. It is NaN where those do not reach."""
     years = (valuation.book.date + pd.Timedelta(days=183)).year + _PENSION_AGE - np.array(_AGES_TODAY)
     table = pd.DataFrame(np.nan, list(valuation.futures.forecasts), _AGES_TODAY)
-    for sex, forecast in valuation.centre.forecasts.items():
+    for sex, forecast in valuation.futures.central().forecasts.items():
         with suppress(InputError):
             table.loc[sex] = life_expectancy(forecast, _PENSION_AGE, basis="cohort")[0].reindex(year=years)
     return table.rename_axis(index="sex", columns="age_today")

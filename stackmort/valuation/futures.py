@@ -42,7 +42,11 @@ def outline(given: Any, population: str | None = None, **chosen: Any) -> tuple[d
     options |= {name: value for name, value in chosen.items() if value is not None}
     with unchecked():
         parts = fit.forecast(**options | {"horizon": 1, "draws": 1})
-    if population and isinstance(parts, Mapping):
+    if population:
+        if not isinstance(parts, Mapping):
+            raise InputError(
+                "This fit is of one population. Leave --population out (in Python, population=)."
+            )
         require_choice("population", population, dict(parts.keys()))
         parts = {key: parts[key] for key in parts if key[0] == population}
     return by_sex(parts), options.get("draws", 4000), given

@@ -93,7 +93,7 @@ def doubts(futures: Futures, *, is_unit_given: bool) -> Iterator[str]:
 
 def _positions(book: Book, members: np.ndarray, groups: Groups, labels: list[str]) -> np.ndarray:
     """The position of some members' groups; -1 for one of the `labels` that only the other sex had."""
-    cells = (book.own_pension if book.group is None else book.group)[members]
+    cells = _cells(book, groups)[members]
     if groups.log_sizes:
         sizes, wanted = _sizes(book, groups)[members], "an amount"
         positions = np.where(np.isfinite(sizes) & (sizes >= 0), np.digitize(sizes, groups.edges), -2)
@@ -114,8 +114,14 @@ def _positions(book: Book, members: np.ndarray, groups: Groups, labels: list[str
 
 def _sizes(book: Book, groups: Groups) -> Array:
     """Each member's amount in the column that the groups are by."""
-    return (
-        book.own_pension
-        if groups.is_pension or book.group is None
-        else each_label(book.group, small_number, float)
-    )
+    return book.own_pension if groups.is_pension else each_label(_cells(book, groups), small_number, float)
+
+
+def _cells(book: Book, groups: Groups) -> np.ndarray:
+    """Each member's cell in that column. It is read only for the forecast that gives the best estimate."""
+    if (cells := book.own_pension if groups.is_pension else book.group) is None:
+        raise InputError(
+            f"A forecast is rated by {quote(groups.column)}, and the members were read without it. Value the "
+            "book on that forecast alone, or name the column with columns={'group': 'NAME'}."
+        )
+    return cells

@@ -2,7 +2,7 @@
 
 import datetime
 import warnings
-from functools import cached_property, partial
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -121,11 +121,6 @@ class Valuation:
             for sex, one in self.futures.sources.items()
             if not isinstance(self.futures.distributions[sex], Given)
         }
-
-    @cached_property
-    def centre(self) -> Futures:
-        """The centre of the futures."""
-        return self.futures.central()
 
     def values_on(self, futures: Futures) -> Array:
         """The book's values by draw on other futures, without luck."""

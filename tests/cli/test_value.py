@@ -174,6 +174,7 @@ def test_a_projected_table_is_the_base_table_moved_by_the_scale(run):
         ("value members.csv --fit fit.nc --scale 1%", "--scale goes with a base table"),
         ("value members.csv --fit fit.nc --by-row members.csv", "would replace members.csv"),
         ("value members.csv --fit fit.nc --population SWE", "population must be one of DNK"),
+        ("improvements --fit men.nc --population SWE --out s.xml", "Leave --population out"),
         ("value members.csv --fit fit.nc --table a.csv --table male=b.csv", "--table is given twice"),
         ("value members.csv --fit fit.nc --table male=a.csv --table male=b.csv", "--table is given twice"),
         (

@@ -1,4 +1,5 @@
 import html
+import re
 import warnings
 from dataclasses import dataclass, replace
 
@@ -12,6 +13,7 @@ from scipy import stats
 import stackmort as sm
 from stackmort import Ensemble, Panel, Relative, appraise, project, value
 from stackmort.valuation.capital import high_quantile
+from tests.reporting.pages import text_of
 from tests.synthetic import from_arrays
 from tests.valuation.books import futures_of, looped, mixed_book
 from tests.valuation.toys import Trend, forecast_of, from_rates, logistic
@@ -296,6 +298,25 @@ def test_the_default_is_valued_under_each_hypothesis_and_under_classical_models(
     assert appraisal.hypotheses["slower"] in html.unescape(
         sm.write_report(appraisal, tmp_path / "page.html").read_text("utf-8")
     )
+
+
+def test_the_report_states_the_assumptions_that_the_forecasts_own_report_does(tmp_path):
+    fit = Trend(-0.02, 0.1).fit(counts(1e6), seed=1)
+    stated = [
+        re.search(
+            "Long-term improvement at 62.*?Excess", text_of(sm.write_report(one, tmp_path / "page.html"))
+        )[0]
+        for one in (fit.forecast(10, draws=20), appraise(MAN, fit, draws=20))
+    ]
+    assert stated[1] == stated[0]
+
+
+def test_a_report_can_have_men_on_a_scheme_and_women_on_their_nation(tmp_path):
+    fits = Relative(counts(1e6), Trend()).fit(counts(300), seed=1), Trend().fit(BOTH["Toy", "female"], seed=1)
+    futures = {fit.data.sex: fit.forecast(45, draws=1) for fit in fits}
+    text = text_of(sm.write_report(appraise(MEMBERS, futures), tmp_path / "page.html"))
+    assert "What it assumes Men Death rates over the nation's" in text
+    assert text.count("Death rates over the nation's") == 1
 
 
 def test_a_year_that_shows_which_member_is_true_moves_the_value_to_that_members():

@@ -109,6 +109,14 @@ def test_a_second_table_serves_until_retirement_and_below_the_first_tables_ages(
     assert ours == pytest.approx(annuity(q, age, 2020, retirement - age), rel=1e-9)
 
 
+def test_the_report_does_not_say_that_a_table_before_retirement_is_closed(tmp_path):
+    early = pd.Series(0.4 * logistic(range(20, 76)), range(20, 76))
+    appraisal = sm.appraise(book(), sm.project(TABLE, 0.01, base_year=2020, before_retirement=early))
+    page = sm.write_report(appraisal, tmp_path / "page.html").read_text("utf-8")
+    assert "used up to its last age, 110" in page
+    assert "Kannisto" not in page
+
+
 def test_a_prescribed_basis_has_no_risk_figures_and_stands_beside_a_forecast():
     basis = sm.project(TABLE, SCALE, base_year=2012, first_year=2021)
     alone = sm.appraise(book(), basis, luck=True).summary

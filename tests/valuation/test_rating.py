@@ -223,3 +223,15 @@ def test_a_rated_books_value_under_each_hypothesis_is_that_of_its_forecast_alone
     }
     expected = np.diff(np.log([values.mean() for values in alone.values()]))
     assert np.diff(np.log(stated[list(alone)])) == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.parametrize("column", ["Section", "Salary"])
+def test_pensions_never_stand_in_for_a_column_of_groups_that_was_not_read(column):
+    lives = GRADED.head(2000).assign(Salary=lambda rows: 3 * rows["pension"])
+    forecast, book = futures(lives, column, 5), survivors(lives).head(4)
+    table = pd.Series(-np.expm1(-RATES[AGES, 0]), AGES)
+    prescribed = sm.project(table, 0.01, base_year=2012, first_year=2013)
+    summary = sm.appraise(book, sm.project(table, forecast, base_year=2012), prescribed=prescribed).summary
+    assert "without_base_table" not in summary
+    with pytest.raises(sm.InputError, match=f"rated by '{column}'"):
+        sm.appraise(book, prescribed, prescribed=forecast)
