@@ -37,6 +37,8 @@ _PATTERNS = {
     "id": rf"(?:{_OWNER}|person|pol|employee|client|ni|mitglieds?|personal|vertrags)"
     r"(?:id|identifier|no|nr|num|number|nummer|ref|reference)|nino|ssn|matricule",
     "birth_year": "birthyear|yearofbirth|yob|geburtsjahr|jahrgang|geboortejaar|anneedenaissance",
+    "retirement_year": "(?:normal|planned|expected)?(?:(?:retirement|ret|pensionstart)year|yearofretirement)|"
+    "rentenjahr|anneederetraite|pensioenjaar",
 }
 #: The roles whose headings are listed in the vocabulary.
 _LISTED = [name.removeprefix("role_") for name in LISTS if name.startswith("role_")]
