@@ -31,7 +31,6 @@ from stackmort.core.panel_fit import draw_jointly, with_tied_sexes
 from stackmort.core.sharing import HIGHEST, SPANS, Likeness, Tie
 from stackmort.data.panel import Key
 from stackmort.evaluation.quantities import sex_table
-from stackmort.evaluation.scores import draw_deaths
 from stackmort.runtime.files import atomic_path
 
 LAST = 1998
@@ -93,7 +92,7 @@ def errors_and_slopes(fit: sm.PanelFit, panel: sm.Panel, origin: int) -> dict[st
             for row, key in enumerate(fit):
                 test = panel[key].sel(age=AGES, year=slice(origin + 1, origin + horizon))
                 rates = jointly(shared, key, horizon, draws).rates
-                deaths = draw_deaths(rates.values, test.exposure.values, np.random.default_rng(row))
+                deaths = np.random.default_rng(row).poisson(rates.values * test.exposure.values)
                 predicted = summaries(rates.copy(data=deaths))
                 centre, spread = predicted.mean(axis=0), predicted.std(axis=0)
                 standard.append((predicted - centre) / spread)

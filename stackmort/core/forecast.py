@@ -20,6 +20,7 @@ JumpOff = Literal["fitted", "observed"]
 #: The class of the fit that made a forecast.
 Source = TypeVar("Source", bound=Any)
 QUANTILES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
+_BLOCK = 100_000  # values that are sorted at once
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -239,10 +240,11 @@ def summarise_draws(draws: xr.DataArray, quantiles: Sequence[float] = QUANTILES)
         )
     draws = draws.reset_coords(drop=True)
     table = draws.mean("draw", skipna=False).to_dataframe("mean").reset_index()
-    # Sorting first is several times as fast as letting NumPy select each quantile.
-    ordered = np.array(draws.transpose(..., "draw").values, order="C")
-    ordered.sort()
-    levels = np.quantile(ordered, quantiles, axis=-1, overwrite_input=True)
+    # Sorting first is several times as fast as letting NumPy select each quantile. A few cells at a time stay
+    # in the processor's cache.
+    cells = np.atleast_2d(draws.transpose(..., "draw").values)
+    blocks = np.array_split(cells, min(len(cells), 1 + cells.size // _BLOCK))
+    levels = np.hstack([np.quantile(np.sort(block.copy()), quantiles, axis=-1) for block in blocks])
     for level, values in zip(quantiles, levels, strict=True):
         table["q" + f"{level:.10f}"[2:].rstrip("0").ljust(3, "0")] = values.ravel()
     return table

@@ -5,6 +5,7 @@ itself would. In a joint forecast each population's numbers keep that distributi
 it would be alone, but they are correlated with those that other populations ask for under the same label.
 """
 
+import math
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from stackmort.arrays import Array
 
@@ -23,6 +24,7 @@ Kind = Literal["trend", "walk", "year", "cohort", "couple", "world"]
 #: For each kind but "world", a matrix (population, factor) whose rows have length one. Their products are
 #: the correlations. A population's draws cost time for each of its loadings that is not zero.
 Loadings = Mapping[str, Array]
+_NORMAL_QUANTILES = ndtri((np.arange(2**16) + 0.5) / 2**16).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,16 @@ def is_joint(rng: np.random.Generator) -> bool:
     return isinstance(rng, JointGenerator)
 
 
+def quick_normals(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Standard normal numbers in single precision, each one of 65,536 evenly spaced quantiles.
+
+    A forecast needs some fifty million, and this is several times quicker than NumPy's own. Each cell adds up
+    many of them, so it shows neither their steps nor their bound.
+    """
+    bits = rng.integers(2**64, size=math.prod(shape) // 4 + 1, dtype=np.uint64).view(np.uint16)
+    return _NORMAL_QUANTILES.take(bits[: math.prod(shape)], mode="wrap").reshape(shape)
+
+
 def shared_normal(
     rng: np.random.Generator, kind: Kind, label: str, shape: tuple[int, ...], year_axis: int | None = None
 ) -> Array:
@@ -87,17 +99,17 @@ def shared_normal(
         return rng.standard_normal(shape)
     place = rng.place
     loadings = np.ones(1) if kind == "world" else place.loadings[kind]
-    result = np.zeros(shape, order="F")
+    result = np.empty(shape, np.float32, order="F")
     by_year = (
         [(0, result)] if year_axis is None else enumerate(np.moveaxis(result, year_axis, 0), place.first_year)
     )
     for year, numbers in by_year:
-        # Single precision is ample for chance, and is quicker.
-        total = np.zeros((*numbers.shape[1:], place.draws), np.float32)
-        for factor in np.flatnonzero(loadings):
-            stream = place.stream(f"{kind} {label}", factor, year)
-            total += np.float32(loadings[factor]) * stream.standard_normal(total.shape, np.float32)
-        numbers[:] = np.moveaxis(total.take(place.rows, axis=-1), -1, 0)
+        size = *numbers.shape[1:], place.draws
+        total = sum(
+            np.float32(loadings[factor]) * quick_normals(place.stream(f"{kind} {label}", factor, year), size)
+            for factor in np.flatnonzero(loadings)
+        )
+        numbers[:] = np.moveaxis(np.take(total, place.rows, axis=-1), -1, 0)
     return result
 
 
@@ -105,7 +117,9 @@ def shared_uniform(
     rng: np.random.Generator, kind: Kind, label: str, shape: tuple[int, ...], year_axis: int | None = None
 ) -> Array:
     """As `shared_normal`, for numbers between zero and one."""
-    return ndtr(shared_normal(rng, kind, label, shape, year_axis)) if is_joint(rng) else rng.random(shape)
+    if not is_joint(rng):
+        return rng.random(shape)
+    return ndtr(shared_normal(rng, kind, label, shape, year_axis), dtype=float)
 
 
 def even_points(rng: np.random.Generator, label: str, draws: int) -> Array:

@@ -5,6 +5,7 @@ counts on the real exposures first, and then goes through the very same arithmet
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,11 +21,10 @@ INTEREST = 0.02
 _STREAM = 0x5D
 
 
-def quantity_table(forecast: Forecast, data: MortalityData) -> pd.DataFrame:
-    """The rows of `Backtest.quantities` for each year that the forecast shares with the data."""
-    test = shared_cells(forecast, data)
+def quantity_table(forecast: Forecast, test: MortalityData, drawn: Any) -> pd.DataFrame:
+    """The rows of `Backtest.quantities` for each year of a test, in which `draw_deaths` has `drawn`."""
     scorer = _Scorer(forecast, test, test.observed.values)
-    deaths = scorer.counts(forecast, test)
+    deaths = scorer.counts(test, drawn)
     tables = [scorer.deaths(_running_total(deaths))]
     # Life tables take the longest run of closed age groups that every year with data has.
     usable = scorer.observed[:, scorer.has_data].all(axis=1) & np.isfinite(test.age_widths)
@@ -58,10 +58,12 @@ def sex_table(forecasts: Mapping[str, Forecast], data: Mapping[str, MortalityDat
     if not observed.any():
         return pd.DataFrame()
     cells = {axis: observed[axis].values.tolist() for axis in ("age", "year")}
-    # One scorer serves both in turn, since two with one seed would give the sexes the same luck.
-    scorer = _Scorer(forecasts["male"], male.sel(**cells), observed.values)
+    tests = {"male": male.sel(**cells), "female": female.sel(**cells)}
+    scorer = _Scorer(forecasts["male"], tests["male"], observed.values)
+    # Each has a stream of its own, since one seed would give the sexes the same luck.
     men, women = (
-        _running_total(scorer.counts(forecasts[sex], data[sex].sel(**cells))) for sex in ("male", "female")
+        _running_total(scorer.counts(test, draw_deaths(forecasts[sex], test, stream)))
+        for stream, (sex, test) in enumerate(tests.items(), 0x60)
     )
     ratio = (men + 0.5) / (women + 0.5)
     return pd.concat([scorer.deaths(men + women), scorer.rows("sex_gap", ratio, np.log(ratio))])
@@ -80,11 +82,9 @@ class _Scorer:
         end = np.ceil(test.ages[-1] + test.age_widths[-1])
         self.ages = {"age": test.ages[0], "until": end if end < np.inf else np.nan}
 
-    def counts(self, forecast: Forecast, test: MortalityData) -> Array:
+    def counts(self, test: MortalityData, drawn: Any) -> Array:
         """Deaths as (1 + draw, age, year), the real ones first. They are zero outside the observed cells."""
-        rates = forecast.rates.sel(age=test.ages, year=test.years).values
-        predicted = draw_deaths(rates, np.where(self.observed, test.exposure, 0), self.rng)
-        return np.concatenate([np.where(self.observed, test.deaths, 0)[None], predicted])
+        return np.where(self.observed, np.vstack([test.deaths.values[None], drawn]), 0)
 
     def deaths(self, totals: Array) -> pd.DataFrame:
         return self.rows("deaths", totals, np.log(totals + 0.5))

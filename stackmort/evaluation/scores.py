@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
+from stackmort.core.counts import counts
 from stackmort.core.forecast import Forecast, shared_cells
 from stackmort.core.panel_forecast import PanelForecast
 from stackmort.data.mortality_data import MortalityData
@@ -86,20 +88,22 @@ def _score_panel(forecasts: PanelForecast, data: object, groups: list[str]) -> p
     return pd.concat(scores, names=names) if groups else pd.DataFrame(scores).T.rename_axis(names)
 
 
-def cell_scores(forecast: Forecast, data: MortalityData) -> xr.Dataset:
-    """Every score by (age, year), and ``pit``, the deaths' randomised probability integral transform."""
+def cell_scores(forecast: Forecast, data: MortalityData, drawn: Any = None) -> xr.Dataset:
+    """Every score by (age, year), and ``pit``, the deaths' randomised probability integral transform.
+
+    `drawn` is what `draw_deaths` gives, if that is known already.
+    """
     shared = shared_cells(forecast, data)
     observed = shared.observed.values
     if not observed.any():
         raise InputError("Every cell that the data share with the forecast is missing. Score other years.")
     deaths, exposure = shared.deaths.values[observed], shared.exposure.values[observed]
-    rates = forecast.rates.sel(age=shared.ages, year=shared.years).values[:, observed]
-    rng = generator(forecast, 0x5C)
-    predicted = np.sort(draw_deaths(rates, exposure, rng), axis=0)
+    rates = _rates_at(forecast, shared)[:, observed]
+    predicted = np.sort((draw_deaths(forecast, shared) if drawn is None else drawn)[:, observed], axis=0)
 
     # Spreading each whole count over the unit interval about it gives the usual randomised transform,
     # and extends it to fractional deaths.
-    jittered = deaths + rng.uniform(-0.5, 0.5, deaths.shape)
+    jittered = deaths + generator(forecast, 0x5E).uniform(-0.5, 0.5, deaths.shape)
     pit = np.clip(jittered - predicted + 0.5, 0, 1).mean(axis=0)
     median, centre = np.median(predicted, axis=0), np.log(np.maximum(rates, 1e-100)).mean(axis=0)
     values = {
@@ -118,20 +122,20 @@ def cell_scores(forecast: Forecast, data: MortalityData) -> xr.Dataset:
     return result.assign_coords(horizon=result["year"] - forecast.fit.data.years[-1])
 
 
-def case_tables(forecast: Forecast, data: MortalityData) -> dict[str, pd.DataFrame]:
+def case_tables(forecast: Forecast, data: MortalityData, drawn: Any) -> dict[str, pd.DataFrame]:
     """One forecast's rows of a backtest's ``scores``, ``age_scores`` and ``pit``."""
-    cells = _cells(forecast, data)
+    cells = _cells(forecast, data, drawn)
     means = {"cells": ("pit", "size")} | {name: (name, "mean") for name in SCORES}
-    counts, edges = np.histogram(cells["pit"], np.arange(21) / 20)
+    sizes, edges = np.histogram(cells["pit"], np.arange(21) / 20)
     return {
         "scores": cells.groupby(["horizon", "year"], as_index=False).agg(**means),
         "age_scores": cells.groupby("age", as_index=False).agg(**means),
-        "pit": pd.DataFrame({"low": edges[:-1], "high": edges[1:], "cells": counts}),
+        "pit": pd.DataFrame({"low": edges[:-1], "high": edges[1:], "cells": sizes}),
     }
 
 
-def _cells(forecast: Forecast, data: MortalityData) -> pd.DataFrame:
-    return cell_scores(forecast, data).to_dataframe().reset_index().dropna(subset="pit")
+def _cells(forecast: Forecast, data: MortalityData, drawn: Any = None) -> pd.DataFrame:
+    return cell_scores(forecast, data, drawn).to_dataframe().reset_index().dropna(subset="pit")
 
 
 def generator(forecast: Forecast, stream: int) -> np.random.Generator:
@@ -144,9 +148,14 @@ def covers(pit: Array) -> dict[str, Array]:
     return {f"cover{level}": 1.0 * (np.abs(pit - 0.5) <= level / 200) for level in (80, 95)}
 
 
-def draw_deaths(rates: Array, exposure: Array, rng: np.random.Generator) -> NDArray[np.int64]:
-    """The deaths that each drawn rate might bring."""
-    return rng.poisson(np.minimum(rates * exposure, _LARGEST_POISSON_MEAN))
+def draw_deaths(forecast: Forecast, test: MortalityData, stream: int = 0x5C) -> NDArray[np.int64]:
+    """The deaths by (draw, age, year) that each future might bring. They are zero in a missing cell."""
+    expected = _rates_at(forecast, test) * counts(test)[1]
+    return generator(forecast, stream).poisson(np.minimum(expected, _LARGEST_POISSON_MEAN))
+
+
+def _rates_at(forecast: Forecast, test: MortalityData) -> Array:
+    return forecast.rates.reindex(age=test.ages, year=test.years, copy=False).values
 
 
 def crps(sorted_draws: Array, outcome: Array) -> Array:

@@ -28,7 +28,7 @@ from stackmort.errors import InputError, StackmortError
 from stackmort.evaluation.cache import FitCache, installation
 from stackmort.evaluation.cases import Case
 from stackmort.evaluation.quantities import quantity_table, sex_table
-from stackmort.evaluation.scores import case_tables
+from stackmort.evaluation.scores import case_tables, draw_deaths
 from stackmort.runtime.parallel import limit_cores, map_cores
 
 BOTH = "both"
@@ -90,14 +90,14 @@ def _try_model(task: Task, name: str) -> Result:
 
 def _score(fit: Fit, test: MortalityData, draws: int) -> dict[str, Any]:
     forecast = fit.forecast(_horizon(fit, test), draws=draws)
-    tables = {**case_tables(forecast, test), "quantities": quantity_table(forecast, test)}
+    drawn = draw_deaths(forecast, test := shared_cells(forecast, test))
+    tables = {**case_tables(forecast, test, drawn), "quantities": quantity_table(forecast, test, drawn)}
     status = "ok" if fit.diagnostics.ok else "unconverged"
     if isinstance(fit, EnsembleFit):
         tables["weights"] = pd.DataFrame({"member": fit.weights.index, "weight": fit.weights.to_numpy()})
         status = "incomplete" if fit.left_out and fit.diagnostics.ok else status
     notes = " ".join([*fit.diagnostics.problems, *fit.diagnostics.notes])
-    ages = age_range(shared_cells(forecast, test))
-    tables["scores"] = tables["scores"].assign(status=status, notes=notes, ages=ages)
+    tables["scores"] = tables["scores"].assign(status=status, notes=notes, ages=age_range(test))
     return {name: table.to_dict("list") for name, table in tables.items()}
 
 

@@ -120,10 +120,20 @@ class Lives:
             yield past
             return
         future = self.forecast.all_rates.values.swapaxes(0, 1)
-        ages, draws, horizon = future.shape
+        _, draws, horizon = future.shape
+        # Closing the table is most of the work, and in the first years no cohort is old enough to meet that.
+        own_end = min(self.schedule.own_end, self.until or LAST_AGE)
+        skips = self.basis == "cohort" and not self._with_observed
+        early = np.clip(own_end - self.age, 0, horizon - 1) * skips
         for block in np.array_split(future, 1 + draws * horizon // _BLOCK, axis=1):
-            rates = self.schedule.complete(block.reshape(ages, -1), self.until).reshape(-1, *block.shape[1:])
+            rates = self._completed(block[..., early:], self.until)
+            if early:
+                own = self._completed(block[..., :early], own_end)
+                rates = np.dstack([np.pad(own, [(0, len(rates) - len(own)), (0, 0), (0, 0)]), rates])
             yield np.dstack([past.repeat(block.shape[1], 1), rates]) if self._with_observed else rates
+
+    def _completed(self, rates: Array, until: int | None) -> Array:
+        return self.schedule.complete(rates.reshape(len(rates), -1), until).reshape(-1, *rates.shape[1:])
 
 
 def _check_ages(schedule: Schedule, age: int, until: int | None) -> None:

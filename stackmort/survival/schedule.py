@@ -46,7 +46,7 @@ class Schedule:
         self._curve_ages = np.arange(start, min(end, max(100, start + 10)))
         self._has_curve = end >= LEAST_AGE and self._curve_ages.size >= MIN_AGES and not self._is_complete
         #: The age up to which the data's own rates stand.
-        self._own_end = min(end, max(SPARSE_AGE, first) if self._has_curve and not is_table else LAST_AGE + 1)
+        self.own_end = min(end, max(SPARSE_AGE, first) if self._has_curve and not is_table else LAST_AGE + 1)
 
         #: Whether the table can be taken to the end of life at all.
         self.can_close = self.is_open or self._is_complete or self._has_curve
@@ -66,14 +66,14 @@ class Schedule:
 
     def closure(self, until: int | None = None) -> str:
         """How the oldest ages are treated; empty if a table that stops at `until` does not reach them."""
-        if not self.can_close or (until and until <= self._own_end):
+        if not self.can_close or (until and until <= self.own_end):
             return ""
         if self._is_complete:
             return f"The base table is used up to its last age, {self.end - 1}."
         if not self._has_curve:
             return f"The open group {self.end}+ has a constant force of mortality."
         curve = f"a Kannisto curve fitted to ages {self._curve_ages[0]}-{self._curve_ages[-1]} in each year"
-        if self._own_end == SPARSE_AGE:
+        if self.own_end == SPARSE_AGE:
             return f"From age {SPARSE_AGE}, where few are alive, the rates follow {curve}."
         if self.is_open:
             return f"The open group {self.end}+ keeps its rate, and is spread over single ages along {curve}."
@@ -83,7 +83,7 @@ class Schedule:
         """Turn (age, column) rates into single ages from `first`, up to `until` or to the open last row."""
         single = split_groups(rates[: self.ages.size], self.ages, self.widths, self.sex)
         ages = np.arange(self.first, until or LAST_AGE + 1)
-        own = single[: min(ages.size, self._own_end - self.first)]
+        own = single[: min(ages.size, self.own_end - self.first)]
         old = slice(max(OLD_AGE - self.first, 0), len(own))
         has_gaps = self._has_curve and np.isnan(own[old]).any()
         if len(own) == ages.size and not has_gaps:
@@ -95,7 +95,7 @@ class Schedule:
         is_by_age = exposure is not None and len(single) == self.ages.size
         weights = exposure[rows] if is_by_age else typical_exposure(self._curve_ages)[:, None]  # type: ignore[index]
         curve = partial(kannisto, single[rows], weights, self._curve_ages)
-        tail = curve(np.arange(self._own_end, LAST_AGE + 1))
+        tail = curve(np.arange(self.own_end, LAST_AGE + 1))
         if self.is_open and self.end < SPARSE_AGE:
             # With no curve the open group's own rate stands; with no deaths in it, the curve does.
             scaled = scale_to_rate(np.nan_to_num(tail, nan=1), rates[-1], self.end, None, is_open=True)

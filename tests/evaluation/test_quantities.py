@@ -7,9 +7,11 @@ import pytest
 from scipy import stats
 
 import stackmort as sm
+from stackmort.core.forecast import shared_cells
 from stackmort.core.joint import shared_normal
 from stackmort.evaluation.quantities import quantity_table, sex_table
 from stackmort.evaluation.results import calibration
+from stackmort.evaluation.scores import draw_deaths
 from tests.evaluation.studies import SEXES, run
 from tests.synthetic import from_arrays, population
 from tests.toys import Trend
@@ -33,8 +35,13 @@ class Apart(Trend):
     has_joint_form: ClassVar[bool] = True
 
 
+def quantities(forecast, data):
+    test = shared_cells(forecast, data)
+    return quantity_table(forecast, test, draw_deaths(forecast, test))
+
+
 def table(forecast, data):
-    return quantity_table(forecast, data).set_index(["quantity", "year"]).sort_index()
+    return quantities(forecast, data).set_index(["quantity", "year"]).sort_index()
 
 
 def flat(deaths, exposure, ages, years):
@@ -73,7 +80,7 @@ def test_a_forecast_that_knows_the_rates_still_covers_the_luck_of_few_deaths():
     ages, rng = range(60, 70), np.random.default_rng(0)
     fit = Trend(drift=0, scale=0).fit(flat(0.3, 10, ages, range(2000, 2005)), seed=1)
     futures = (from_arrays(rng.poisson(0.3, (10, 2)), 10.0, ages, [2005, 2006]) for _ in range(200))
-    rows = [quantity_table(fit.forecast(2, draws=300, seed=seed), one) for seed, one in enumerate(futures)]
+    rows = [quantities(fit.forecast(2, draws=300, seed=seed), one) for seed, one in enumerate(futures)]
     by_quantity = pd.concat(rows).groupby("quantity")
     assert by_quantity["cover80"].mean().tolist() == pytest.approx([0.8] * 4, abs=0.07)
     assert by_quantity["z"].std().tolist() == pytest.approx([1] * 4, abs=0.15)

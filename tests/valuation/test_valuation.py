@@ -174,6 +174,12 @@ def test_a_pension_grows_by_its_revaluation_until_it_starts_and_then_by_its_incr
     assert value(one(increase=0.01, revaluation=0.04), MEN).equals(value(one(increase=0.01), MEN))
 
 
+@pytest.mark.parametrize("heading", ["Year of retirement", "retirement_year", "Normal retirement year"])
+def test_a_column_of_retirement_years_defers_the_pension(heading):
+    members = one(age=50).assign(**{heading: int(MEN.rates["year"][0]) + 15})
+    assert np.allclose(value(members, MEN), value(one(age=50, retirement_age=65.5), MEN), rtol=2e-3)
+
+
 def test_luck_follows_both_increases_for_members_and_for_spouses_before_retirement():
     terms = {"age": 56.2, "retirement_age": 64.7, "revaluation": 0.08, "spouse_share": 0.9, "spouse_age": 60}
     futures = [steady(0.09, "male", horizon=45), steady(0.07, "female", horizon=45)]

@@ -8,16 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from stackmort.arrays import Array
-from stackmort.core.joint import Kind, is_joint, shared_normal
+from stackmort.core.joint import Kind, is_joint, quick_normals, shared_normal
 from stackmort.models.smooth_apc.blocks import single
 from stackmort.models.smooth_apc.structure import Structure
 
 _SHAPES = 8  # curves over age; finer detail is each population's own
 _STEP_KINDS: dict[str, Kind] = {"level": "walk", "fluctuation": "year", "cohort": "cohort"}
-_NORMAL_QUANTILES = single(ndtri((np.arange(2**16) + 0.5) / 2**16))
 
 
 class Normals:
@@ -33,7 +31,7 @@ class Normals:
         kinds = dict.fromkeys(("drift", "trend", "wave"), trend) | (_STEP_KINDS if years else {})
         states = np.eye(len(structure.transition))
         shapes = [states[:0]]
-        shared: list[Array] = [np.zeros((0, years or 1, draws))]
+        shared: list[Array] = [np.zeros((0, years or 1, draws), np.float32)]
         for name, at in structure.blocks.items():
             if name in kinds and is_joint(rng):
                 shapes.append(_shapes(name, at.stop - at.start) @ states[at])
@@ -58,19 +56,9 @@ class Normals:
             parts.append((at, single(factor[at, at] @ right.T)))
             places += range(len(factor))[at][: len(left)]
         for shared in self._shared.take(rows, axis=-1).swapaxes(0, 1):
-            normals = quick_normals(self._rng, len(factor), rows.size)
+            normals = quick_normals(self._rng, (len(factor), rows.size))
             normals[places] = shared
             yield np.concatenate([part @ normals[at] for at, part in parts])
-
-
-def quick_normals(rng: np.random.Generator, rows: int, columns: int) -> Array:
-    """Standard normal numbers in single precision, each one of 65,536 evenly spaced quantiles.
-
-    A forecast needs some fifty million, and this is several times quicker than NumPy's own. Each cell adds up
-    many of them, so it shows neither their steps nor their bound.
-    """
-    bits = rng.integers(2**64, size=rows * columns // 4 + 1, dtype=np.uint64).view(np.uint16)
-    return _NORMAL_QUANTILES.take(bits[: rows * columns], mode="wrap").reshape(rows, columns)
 
 
 def _shapes(name: str, size: int) -> Array:

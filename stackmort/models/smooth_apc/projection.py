@@ -15,7 +15,7 @@ from stackmort.data.vocabulary import sex_of
 from stackmort.models.smooth_apc import hypotheses, sexes
 from stackmort.models.smooth_apc.blocks import single
 from stackmort.models.smooth_apc.constants import WIDENING_AGES, Constants
-from stackmort.models.smooth_apc.coupling import Normals, quick_normals
+from stackmort.models.smooth_apc.coupling import Normals
 from stackmort.models.smooth_apc.kalman import Expected, System, root
 from stackmort.models.smooth_apc.shocks import FUTURE_CHANCE, MEANS, Shocks
 from stackmort.models.smooth_apc.structure import build
@@ -149,7 +149,7 @@ class Projection:
             departures = np.empty((horizon, *size.shape), np.float32)
             for year, step in enumerate(steps.draw(rows, root(system.innovation))):
                 state = system.transition.single @ state + step
-                own = noise @ quick_normals(rng, *size.shape) + era_step * era[rows, year]
+                own = noise @ joint.quick_normals(rng, size.shape) + era_step * era[rows, year]
                 departures[year] = (system.loading.single @ state + own) * size
             if self.tie:
                 departures += single(self.tie.spread.T[..., None]) * single(sexes.multiples(quantiles[rows]))

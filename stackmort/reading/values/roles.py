@@ -64,7 +64,8 @@ def roles_of(heading: str) -> frozenset[str]:
     letters = squashed(heading), squashed(forms[1])
     roles = {role for role, pattern in _PATTERNS.items() if any(map(re.compile(pattern).fullmatch, letters))}
     # Only money is by the month, and its growth by the year. An age in months is not an age.
-    roles |= {role for role in _LISTED if _is_called(role, forms + _forms(unitless) * (periods == {1}))}
+    yearly = _forms(unitless) * (periods == {1} and "retirement_year" not in roles)
+    roles |= {role for role in _LISTED if _is_called(role, forms + yearly)}
     if terms("sex").match(
         without(re.sub(r"(?i)^member(?=sex|gen)|(code)? *([(\[].*)?$", "", heading), "member")
     ):

@@ -20,6 +20,8 @@ from stackmort.reporting.chart import (
 from stackmort.reporting.palette import BLUE_TO_RED, INK
 from stackmort.reporting.plots.showing import Axes, Canvas, require, show
 
+_DRAWS = 1000  # enough for a smoothed mean
+
 
 def residuals(fit: Fit, *, ax: Canvas = None) -> Axes:
     """Poisson deviance residuals of the fitted years. Red is more deaths than fitted; grey is missing.
@@ -50,7 +52,7 @@ def improvement(source: MortalityData | Forecast, *, ax: Canvas = None) -> Axes:
     else:
         falls = _falls(data.rates)
     if isinstance(source, Forecast):
-        falls = falls.combine_first(_falls(np.exp(np.log(source.rates).mean("draw", skipna=False))))
+        falls = falls.combine_first(_falls(np.exp(np.log(source.rates[:_DRAWS]).mean("draw", skipna=False))))
     chart = surface_chart("Yearly improvement in death rates", falls[:, 1:], "% a year", 2, is_good=True)
     if isinstance(source, Forecast):
         # The step from the last observed year to the first forecast one is jump-off, not improvement.

@@ -13,9 +13,9 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 import stackmort as sm
+from stackmort.core.joint import quick_normals
 from stackmort.models.smooth_apc import inference, kalman, sexes
 from stackmort.models.smooth_apc.constants import LAST_YEARS, SCALES, known_in, of_fit
-from stackmort.models.smooth_apc.coupling import quick_normals
 from stackmort.models.smooth_apc.model import as_population
 from stackmort.models.smooth_apc.projection import ERA_STEP
 from stackmort.models.smooth_apc.shocks import MEANS
@@ -184,7 +184,7 @@ def test_fifty_years_of_expected_improvement_have_no_corner_over_age(year):
 
 
 def test_quick_normals_are_normal_and_independent():
-    normals = quick_normals(np.random.default_rng(0), 5, 100_000)
+    normals = quick_normals(np.random.default_rng(0), (5, 100_000))
     assert normals.shape == (5, 100_000)
     assert stats.kstest(normals.ravel(), "norm").statistic < 0.003
     # Any dependence between the numbers would show in them or in their squares.
