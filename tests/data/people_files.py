@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from stackmort.errors import InputError
+from stackmort import InputError
 
 
 def days(rng, *bounds):

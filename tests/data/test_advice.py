@@ -11,9 +11,8 @@ import pytest
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
-from stackmort import read
+from stackmort import InputError, StackmortWarning, read
 from stackmort.cli.main import main
-from stackmort.errors import InputError, StackmortWarning
 from tests.data.sample import DEATHS, EXPOSURE, assert_is_sample, long, wide
 from tests.data.test_formats import workbook
 from tests.data.test_r_objects import pair

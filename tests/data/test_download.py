@@ -5,8 +5,7 @@ import traceback
 import pytest
 import requests
 
-from stackmort import download, read
-from stackmort.errors import InputError, StackmortError
+from stackmort import InputError, StackmortError, download, read
 from stackmort.reading.hmd_session import require_private
 from tests.data.hmd_server import EMAIL, FORM, PASSWORD, serve
 from tests.data.sample import assert_is_sample

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from stackmort import load_example, read
-from stackmort.errors import InputError
+from stackmort import InputError, load_example, read
 from tests.data.sample import noted
 
 

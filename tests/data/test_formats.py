@@ -14,9 +14,8 @@ import pytest
 import rdata
 import xlwt
 
-from stackmort import read
+from stackmort import InputError, read
 from stackmort.data.limits import MAX_FILE_BYTES
-from stackmort.errors import InputError
 from stackmort.reading import opening as sources
 from tests.data.sample import AGES, DEATHS, EXPOSURE, YEARS, assert_is_sample, lines, long, wide
 

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stackmort import read
-from stackmort.errors import InputError
+from stackmort import InputError, read
 from tests.data.sample import (
     AGES,
     DEATHS,

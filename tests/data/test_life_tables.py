@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stackmort import read
-from stackmort.errors import InputError, StackmortWarning
+from stackmort import InputError, StackmortWarning, read
 from tests.data.sample import assert_is_sample, long, noted
 from tests.data.test_formats import workbook
 from tests.data.writers import r_array, rda

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stackmort import read
+from stackmort import InputError, StackmortWarning, read
 from stackmort.data.ages import intervals
-from stackmort.errors import InputError, StackmortWarning
 from stackmort.reading.options import split_notes
 from tests.data.sample import AGES, DEATHS, EXPOSURE, YEARS, assert_is_sample, by_age, lines, long, wide
 from tests.data.test_life_tables import TABLE

@@ -8,8 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stackmort import read
-from stackmort.errors import InputError
+from stackmort import InputError, read
 from tests.data.sample import AGES, DEATHS, EXPOSURE, YEARS, assert_is_sample, long, noted, wide
 from tests.data.writers import json_stat, ods, ods_cell, ods_rows, pc_axis
 

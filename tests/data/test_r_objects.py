@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stackmort import read
-from stackmort.errors import InputError
+from stackmort import InputError, read
 from tests.data.sample import AGES, DEATHS, EXPOSURE, YEARS, assert_is_sample, long
 from tests.data.writers import WithAttributes, r_array, rda
 

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stackmort import read
-from stackmort.errors import InputError, StackmortWarning
+from stackmort import InputError, StackmortWarning, read
 from tests.data.sample import noted
 
 

@@ -10,9 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stackmort import read
+from stackmort import InputError, read
 from stackmort.data.mortality_data import from_dataset, to_dataset
-from stackmort.errors import InputError
 from tests.data.test_layouts import DEATHS_ONLY, WHOLE
 
 TEXTS = [*WHOLE.values(), *DEATHS_ONLY.values()]

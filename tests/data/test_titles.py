@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from stackmort import read
-from stackmort.errors import InputError, StackmortWarning
+from stackmort import InputError, StackmortWarning, read
 from tests.data.sample import DEATHS, EXPOSURE, YEARS, assert_is_sample, hmd, long, noted, wide
 
 pytestmark = pytest.mark.filterwarnings("ignore::stackmort.errors.StackmortWarning")

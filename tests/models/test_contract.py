@@ -16,9 +16,8 @@ from scipy import special, stats
 
 import stackmort as sm
 import stackmort.models
-from stackmort.core.model import MortalityModel, Purpose
-from stackmort.core.saved import load
-from stackmort.errors import UnsuitableDataError
+from stackmort import MortalityModel, UnsuitableDataError, load
+from stackmort.core.model import Purpose
 from stackmort.runtime.parallel import limit_cores
 from tests.synthetic import from_arrays, gompertz_log_rates, population
 from tests.toys import Trend, under

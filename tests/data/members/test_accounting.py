@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stackmort.errors import InputError
+from stackmort import InputError
 from stackmort.reading.members.member_file import read_book
 from stackmort.reading.options import split_notes
 from tests.data.people_files import clean_book, follow_advice, harmless_columns

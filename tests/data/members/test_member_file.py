@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stackmort.errors import InputError
+from stackmort import InputError
 from stackmort.reading.members.member_file import read_book
 
 DATE = datetime.date(2025, 1, 1)

@@ -8,8 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pymort import MortXML
 
-from stackmort import read_table
-from stackmort.errors import InputError
+from stackmort import InputError, read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")  # pymort's use of pandas
 

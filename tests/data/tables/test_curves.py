@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from stackmort.errors import InputError, StackmortWarning
+from stackmort import InputError, StackmortWarning
 from stackmort.reading.tables.curves import read_curve
 
 

@@ -5,8 +5,8 @@ import xarray as xr
 from pymort import MortXML
 
 import stackmort as sm
-from stackmort.errors import InputError, StackmortWarning
-from stackmort.reading.tables.scales import as_scale, read_improvements
+from stackmort import InputError, StackmortWarning, read_improvements
+from stackmort.reading.tables.scales import as_scale
 from tests.data.tables.test_base_tables import shipped
 
 pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")  # pymort's use of pandas

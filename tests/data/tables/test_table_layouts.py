@@ -10,8 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stackmort import read_table
-from stackmort.errors import InputError, StackmortWarning
+from stackmort import InputError, StackmortWarning, read_table
 
 AGES = np.arange(55, 86)
 Q = (0.004 * 1.1 ** (AGES - 55)).round(6)
