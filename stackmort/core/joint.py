@@ -105,9 +105,9 @@ def shared_normal(
     )
     for year, numbers in by_year:
         size = *numbers.shape[1:], place.draws
-        total = sum(
+        total: Any = sum(
             np.float32(loadings[factor]) * quick_normals(place.stream(f"{kind} {label}", factor, year), size)
-            for factor in np.flatnonzero(loadings)
+            for factor in np.flatnonzero(loadings).tolist()
         )
         numbers[:] = np.moveaxis(np.take(total, place.rows, axis=-1), -1, 0)
     return result

@@ -76,7 +76,7 @@ class Spread:
 
     def widen(self, mean: Array, sd: Array, weights: Any) -> Marginals:
         """The marginals of a model's own weighted components, with these errors added."""
-        variance = self._sds.T**2 @ _powers(self.ahead[-1])[:, self.ahead - 1]
+        variance = self._sds.T**2 @ _powers(int(self.ahead[-1]))[:, self.ahead - 1]
         sds = [np.sqrt(sd**2 + scale**2 * variance) for scale in self._scales]
         return Marginals(np.vstack([mean] * len(sds)), np.vstack(sds), None, np.kron(_WEIGHTS, weights))
 
@@ -99,7 +99,7 @@ def error_variables(sds: Array, correlation: Any, errors: Errors | None) -> dict
     """What `calibrate` found, for a fit's posterior, at the scale that its own `errors` suggest."""
     from scipy.optimize import minimize_scalar
 
-    uncertainty = np.hypot(_SCALE_NEW, _SCALE_KEPT * _SCALE_SD)
+    uncertainty = float(np.hypot(_SCALE_NEW, _SCALE_KEPT * _SCALE_SD))
     if errors and np.isfinite(errors.variance).any():
         log_scale = minimize_scalar(
             lambda value: errors.loss(np.exp(value) * sds)[0] + (value / _SCALE_SD) ** 2 / 2, bounds=(-3, 4)

@@ -83,7 +83,7 @@ def without_gaps(grid: Grid, subject: str) -> Grid:
         )
     # A gap is filled with groups as wide as the one before it.
     all_ages = np.concatenate([*map(np.arange, ages, ages[1:], widths.clip(1)), ages[-1:]]).astype(np.int64)
-    require_within(MAX_GRID_CELLS, all_ages.size * (steps.sum() + 1), subject, "ages x years")
+    require_within(MAX_GRID_CELLS, all_ages.size * int(steps.sum() + 1), subject, "ages x years")
     all_years = np.arange(years[0], years[-1] + 1)
     filled = np.full((all_ages.size, all_years.size), np.nan)
     filled[np.ix_(all_ages.searchsorted(ages), years - years[0])] = values

@@ -148,7 +148,7 @@ def _is_axis(row: Cells) -> bool:
         return not any(map(is_age, others)) and bool(_names_dimension(corner) or (is_enough and is_regular))
     ages = [age.lower for age in map(parse_age, others) if age]
     rise = 2 * len(ages) >= len(others) and np.sign(np.diff(ages)).sum() > 0
-    return rise or (bool(ages) and _names_dimension(corner))
+    return bool(rise or (ages and _names_dimension(corner)))
 
 
 class _Finder:

@@ -22,13 +22,14 @@ class _Ruler:
 
     def __init__(self, axis: Axis, values: Array) -> None:
         values = values[np.isfinite(values)]
-        low, high = (values.min(), values.max()) if values.size else (1, 1)
+        low, high = (float(values.min()), float(values.max())) if values.size else (1.0, 1.0)
         margin = (high - low or abs(high) or 1) / 25
         if axis.is_log:
             found = np.array([low, high]) * (1.1 * high / low) ** np.array([-0.04, 0.04])
         else:
             found = np.array([low - margin, high + margin])
-        self.axis, self.ends = axis, np.where(np.equal(axis.limits, None), found, axis.limits).astype(float)
+        given = np.array(axis.limits, float)
+        self.axis, self.ends = axis, np.where(np.isnan(given), found, given)
         self.ticks = axis.ticks(*self.ends)
 
     def __call__(self, values: Any) -> Array:

@@ -185,7 +185,7 @@ def _without_basis(valuation: Valuation) -> tuple[Array | None, Any]:
     return valuation.values_on(futures), futures.nations
 
 
-def _beside(valuation: Valuation) -> dict[str, float]:
+def _beside(valuation: Valuation) -> dict[str, Any]:
     """The value on a prescribed basis, and that on the forecast alone if it has been put on a base table."""
     figures, futures = {}, valuation.futures
     for prescribed in valuation.prescribed:

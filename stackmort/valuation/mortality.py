@@ -158,7 +158,7 @@ def _too_young(book: Book, sex: str, lives: np.ndarray, table: Table, is_base_ta
     first, youngest = table.schedule.first, table.youngest
     below, unknown = lives & (book.age < first), lives & (book.age < youngest)
     if youngest > _SAFE_AGE and (members := np.flatnonzero(unknown[: book.size])).size:
-        age = int(book.age[life := members[book.age[members].argmin()]])
+        age = int(book.age[life := int(members[book.age[members].argmin()])])
         remedy = (
             "Give a base table that starts that young, or a second one for the younger ages with "
             "--before-retirement (in Python, before_retirement=)."

@@ -62,7 +62,7 @@ class Payments:
             growth, discount = self.growth(number), self.curve.discount(number + self.times(1))
             if (worth := growth.max() * discount.max()) > 1e100:
                 break
-            yield Year(number, discount, self.pension * growth / self.frequency, worth)
+            yield Year(number, discount, self.pension * growth / self.frequency, float(worth))
         raise InputError(
             "In some draws, payments gain value faster than the oldest die, so the book has no finite value. "
             "Raise the interest, or lower the increases."

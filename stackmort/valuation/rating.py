@@ -44,7 +44,7 @@ def log_ratios(groups: Groups, draws: int, rng: np.random.Generator) -> Array:
     effects = np.empty((draws, *recent.shape))
     for index in np.unique(chosen):
         rows = chosen == index
-        effects[rows] = choices[index].effects(rows.sum(), rng)
+        effects[rows] = choices[index].effects(int(rows.sum()), rng)
     effects -= np.log(np.einsum("ga,dga->da", recent / recent.sum(axis=0), np.exp(effects)))[:, None]
     return effects.transpose(1, 2, 0)
 

@@ -27,7 +27,7 @@ def crude_variance(expected: Array) -> Array:
     """The variance of `crude_log_rates` in a cell whose deaths are Poisson with this mean, or else 0."""
     means = np.geomspace(1e-3, 100, 60)
     deaths = np.arange(250)
-    chance = np.exp(count_log_density(deaths, np.log(means)[:, None]))
+    chance = np.exp(count_log_density(deaths.astype(float), np.log(means)[:, None]))
     logs = np.log(deaths.clip(0.5))
     exact = np.interp(expected, means, chance @ logs**2 - (chance @ logs) ** 2, left=0)
     return np.where(expected < 100, exact, 1 / (expected.clip(100) - 1.5))

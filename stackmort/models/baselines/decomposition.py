@@ -44,7 +44,7 @@ def decompose(crude: Array, linearised: Callable[..., Any]) -> Decomposition:
         )
         if (change := abs(found.log_rates - before).max(where=np.isfinite(crude), initial=0)) < TOLERANCE:
             break
-    return found._replace(change=change)
+    return found._replace(change=float(change))
 
 
 def _newton_step(design: Array, score: Array, information: Array) -> Array:

@@ -129,7 +129,7 @@ def find_mode(population: Population, kinds: Kinds, log_scales: Array, log_rates
         # A cell's pull is its precision times what the smoother leaves unexplained of its value.
         excess = population.deaths - (expected := population.expand(centre)[1])
         change = _per(excess - filtered.pulls(filtered.errors)[1], expected)
-        log_rates, moved = centre + change.clip(-2, 1), abs(change).max()
+        log_rates, moved = centre + change.clip(-2, 1), float(abs(change).max())
         if moved <= _RATE_TOLERANCE and gain <= _GAIN_TOLERANCE:
             log_scales, value = log_scales + step, value + gain
             break
@@ -139,7 +139,7 @@ def find_mode(population: Population, kinds: Kinds, log_scales: Array, log_rates
             "Look for wrong cells in the data, or leave out ages with almost nobody in them."
         )
     beyond_expansion = population.deaths * centre - expected + _per(excess**2, expected) / 2
-    value += beyond_expansion.sum() + population.shocks.log_prior(kinds)
+    value += float(beyond_expansion.sum()) + population.shocks.log_prior(kinds)
     diagnostics = Diagnostics({"newton_steps": steps, "remaining_gain": gain}, tuple(problems))
     return Mode(log_scales, log_rates, information + bending, value, diagnostics)
 

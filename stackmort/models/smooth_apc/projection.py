@@ -127,7 +127,7 @@ class Projection:
         """Futures as (draw, age, year), spread evenly over the posterior draws."""
         centres, horizon = self.centres(), self.horizon
         trend: joint.Kind = "couple" if self.tie else "trend"
-        quantiles = (rng.permutation(draws) + rng.random()) / draws
+        quantiles: Array = (rng.permutation(draws) + rng.random()) / draws
         if self.tie:
             # Each posterior draw stands for a range of the sexes' long-run difference. That costs `marginals`
             # few more components, and gives the two sexes of a future scales that are alike.
@@ -141,7 +141,7 @@ class Projection:
         fading = joint.even_points(rng, "fading", draws) * self.fading.excess.any()
         start, steps = (Normals(self.structure, trend, rng, draws, years) for years in (0, horizon))
         era_step, result = single(self._era_step), np.empty((draws, *centres.shape[1:]))
-        for draw in np.unique(source):
+        for draw in np.unique(source).tolist():
             (system, factor), rows = self._future(draw), np.flatnonzero(source == draw)
             # Departures from the centre are small, so single precision is plenty, and it is twice as quick.
             state, noise = next(start.draw(rows, factor)), single(root(system.noise))

@@ -108,4 +108,4 @@ def _merged(paths: list[_Path]) -> tuple[_Path, Array]:
     log_weights, _, probabilities, _ = zip(*paths, strict=True)
     total = np.logaddexp.reduce(log_weights)
     shares = np.exp(log_weights - total)
-    return paths[0]._replace(log_weight=total, probability=shares @ probabilities), shares
+    return paths[0]._replace(log_weight=float(total), probability=shares @ probabilities), shares

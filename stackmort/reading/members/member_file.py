@@ -148,7 +148,7 @@ def _members(roll: Roll, pension: Array, count: Array) -> tuple[np.ndarray, ...]
         pension = pension * count
     if not count.any():
         raise InputError(f"Every row of {roll.label} stands for 0 lives. Check the file.")
-    copies = np.ceil(count * min(1, max(_MOST_LIVES, roll.size) / count.sum())).astype(int)
+    copies = np.ceil(count * min(1, max(_MOST_LIVES, roll.size) / float(count.sum()))).astype(int)
     if (copies != count).any():
         roll.note(f"the rows are valued as {copies.sum():,} whole lives with the same pensions in all.")
     roll.tally("Members", count.sum())

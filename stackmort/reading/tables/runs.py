@@ -100,7 +100,7 @@ def growth(by_age: pd.Series, least: int = 4) -> float:
 
 def _roughness(values: Array) -> tuple[float, float]:
     logs = np.log(values[values > 0])
-    return np.abs(np.diff(logs)).sum().round(6), logs.sum()
+    return float(np.abs(np.diff(logs)).sum().round(6)), float(logs.sum())
 
 
 def runs_in(sheets: list[Sheet], schema: Schema, options: ReadOptions) -> list[Run]:

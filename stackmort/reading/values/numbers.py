@@ -112,7 +112,9 @@ def read_numbers(
         with suppress(ValueError):
             return np.where((cells == "") | (cells == "."), "nan", cells).astype(float)
     codes, labels = pd.factorize(cells)
-    mark = _decimal_mark(labels[:20_000], what, sheet, decimal, lambda label: at((cells == label).argmax()))
+    mark = _decimal_mark(
+        labels[:20_000], what, sheet, decimal, lambda label: at(int((cells == label).argmax()))
+    )
     values = np.array([value_under(mark, label) for label in labels])
     others = labels[np.isnan(values)]
     values[np.isnan(values)] = [np.nan if is_placeholder(label) else np.inf for label in others]

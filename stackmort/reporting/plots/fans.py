@@ -195,14 +195,14 @@ def ratio_chart(points: pd.DataFrame, draws: xr.DataArray, label: str) -> Chart:
 def _fans(fans: Mapping[str, Course]) -> list[Any]:
     """The marks for the courses of populations such as ``SWE, male``."""
     if len(fans) == 1:
-        return _fan(*fans.values(), FORECAST, INK)
+        return _fan(next(iter(fans.values())), FORECAST, INK)
     marks, by_sex = [], len(fans) > _MOST_COLOURS or len({name.rpartition(", ")[0] for name in fans}) == 1
     for name, look in looks(fans).items():
         own = ("Each population", MUTED) if len(fans) > _MOST_COLOURS else (name, look.colour)
         label, colour = SEXES.get(name.rpartition(", ")[2], own) if by_sex else own
         observed, median, *others = (mark._replace(label="") for mark in _fan(fans[name], colour, colour))
         if len(fans) > _MOST_FANS:
-            observed, others = Line(*observed[:3], width=0.5), []
+            observed, others = Line(observed.x, observed.y, colour, width=0.5), []
         marks += [observed, median._replace(label=label), *others]
     return marks
 

@@ -79,7 +79,7 @@ def _draw(chart: Chart, ax: Axes) -> Axes:
     ax.set_axisbelow(True)
     if key := chart.key:
         ax.legend(
-            list(map(artists.get, key)),
+            [artists[label] for label in key],
             list(map(_plain, key)),
             loc="upper center",
             bbox_to_anchor=(0.5, 0),

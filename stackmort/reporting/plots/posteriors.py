@@ -90,9 +90,8 @@ def parameter(fit: Fit, name: str, *, factor: int | None = None, ax: Canvas = No
 
 def parameters(fit: Fit, *, axes: Sequence[Axes] | None = None) -> list[Axes]:
     """A panel for each of the model's parameters that runs over age, year or cohort."""
-    return show_all(
-        [parameter(fit, name, factor=one, ax=UNDRAWN) for name, one in panels(_single(fit))], axes
-    )
+    charts: Any = [parameter(fit, name, factor=one, ax=UNDRAWN) for name, one in panels(_single(fit))]
+    return show_all(charts, axes)
 
 
 def panels(fit: Fit) -> list[tuple[str, int | None]]:

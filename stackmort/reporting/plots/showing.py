@@ -20,7 +20,7 @@ UNDRAWN: Any = object()
 
 def show(chart: Chart, ax: Canvas) -> Any:
     """Draw a chart on the user's axes, or on new ones."""
-    return chart if ax is UNDRAWN else show_all([chart], ax and [ax])[0]
+    return chart if ax is UNDRAWN else show_all([chart], [ax] if ax else None)[0]
 
 
 def show_all(charts: Sequence[Chart], axes: Sequence[Axes] | None) -> list[Axes]:
