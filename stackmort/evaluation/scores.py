@@ -97,16 +97,26 @@ def cell_scores(forecast: Forecast, data: MortalityData, drawn: Any = None) -> x
     observed = shared.observed.values
     if not observed.any():
         raise InputError("Every cell that the data share with the forecast is missing. Score other years.")
-    deaths, exposure = shared.deaths.values[observed], shared.exposure.values[observed]
-    rates = _rates_at(forecast, shared)[:, observed]
-    predicted = np.sort((draw_deaths(forecast, shared) if drawn is None else drawn)[:, observed], axis=0)
-
+    deaths, exposure = np.where(observed, counts(shared), np.nan)
     # Spreading each whole count over the unit interval about it gives the usual randomised transform,
     # and extends it to fractional deaths.
     jittered = deaths + generator(forecast, 0x5E).uniform(-0.5, 0.5, deaths.shape)
+    draws = draw_deaths(forecast, shared) if drawn is None else drawn, _rates_at(forecast, shared)
+    # One age at a time stays in the processor's cache.
+    by_age = list(map(_of_age, *(one.swapaxes(0, 1) for one in draws), deaths, exposure, jittered))
+    result = xr.Dataset({"log_score": forecast.log_density(shared)})
+    for name in by_age[0]:
+        result[name] = ("age", "year"), np.where(observed, [one[name] for one in by_age], np.nan)
+    return result.assign_coords(horizon=result["year"] - forecast.fit.data.years[-1])
+
+
+def _of_age(drawn: Array, rates: Array, deaths: Array, exposure: Array, jittered: Array) -> dict[str, Array]:
+    """The scores by year, from deaths and rates by (draw, year)."""
+    predicted = np.sort(np.asfortranarray(drawn, float), axis=0)
     pit = np.clip(jittered - predicted + 0.5, 0, 1).mean(axis=0)
-    median, centre = np.median(predicted, axis=0), np.log(np.maximum(rates, 1e-100)).mean(axis=0)
-    values = {
+    median = (predicted[(len(predicted) - 1) // 2] + predicted[len(predicted) // 2]) / 2
+    centre = np.log(np.maximum(rates, 1e-100, order="F")).mean(axis=0)
+    return {
         "crps": crps(np.log(predicted + 0.5), np.log(deaths + 0.5)),
         **covers(pit),
         "mae_deaths": np.abs(median - deaths),
@@ -114,12 +124,6 @@ def cell_scores(forecast: Forecast, data: MortalityData, drawn: Any = None) -> x
         "mse_log_rate": np.square(centre - np.log(np.where(deaths > 0, deaths, 0.5) / exposure)),
         "pit": pit,
     }
-    result = xr.Dataset({"log_score": forecast.log_density(shared)})
-    for name, cells in values.items():
-        table = np.full(observed.shape, np.nan)
-        table[observed] = cells
-        result[name] = ("age", "year"), table
-    return result.assign_coords(horizon=result["year"] - forecast.fit.data.years[-1])
 
 
 def case_tables(forecast: Forecast, data: MortalityData, drawn: Any) -> dict[str, pd.DataFrame]:
