@@ -51,7 +51,7 @@ def tabulate(
 
     Other Parameters
     ----------------
-    age, year, sheet, cells, where, encoding, decimal
+    age, year, sheet, cells, where, encoding, decimal : Any
         As in `read`. A list of values in `where` keeps the rows that have any of them.
     columns : dict
         The column for a role, such as ``{"birth": "DoB"}``. The usual roles are ``sex``, ``birth``,
