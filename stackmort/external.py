@@ -121,7 +121,8 @@ class External(ComparedByContent, MortalityModel):
 
     def _rates_for(self, data: MortalityData) -> xr.DataArray:
         """The rates by (draw, age, year) that follow these data, at their ages."""
-        by_origin, origin = self._of_population(data.name, data.sex or ""), int(data.years[-1])
+        by_origin = self._of_population(data.name, data.sex or "")
+        origin = int(data.years[-1])
         if origin not in by_origin:
             raise UnsuitableDataError(
                 f"{self.name} has forecasts from the origins {runs(list(by_origin))}, and these data end in "

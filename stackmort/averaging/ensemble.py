@@ -157,7 +157,8 @@ class Ensemble(Wrapper):
             table,
             left_out,
         )
-        evidence, rules = evidence_of(fit, validated=bool(splits)), RULES | {rule.name: rule}
+        evidence = evidence_of(fit, validated=bool(splits))
+        rules = RULES | {rule.name: rule}
         if rule.needs != "prior" and not self.prior_weights:
             del rules["steady"]
         columns = {
@@ -202,7 +203,9 @@ class Ensemble(Wrapper):
     ) -> tuple[MortalityData, list[Split], dict[str, list[Job]], dict[str, str], list[str]]:
         """The data to forecast, their splits, each member's jobs, why others are left out, and notes."""
         wanted, notes = without_empty_ends(data if self.ages is None else data.sel(age=slice(*self.ages)))
-        members, needs, splits = self.named_members, as_rule(self.weighting).needs, []
+        members = self.named_members
+        needs = as_rule(self.weighting).needs
+        splits = []
         if not self.exclude_shocks:
             members = {name: replace(member, exclude_shocks=False) for name, member in members.items()}
         try:

@@ -138,7 +138,8 @@ class EnsembleFit(Fit[Any]):
             message = f"A saved fit lacks the code of {self.weighting}, so these are stacking's weights."
             warnings.warn(message, StackmortWarning, stacklevel=2)
             weighting = "stacking"
-        evidence, fit = evidence_of(self), self if weighting is None else self.reweighted(weighting)
+        evidence = evidence_of(self)
+        fit = self if weighting is None else self.reweighted(weighting)
         rule = as_rule(fit.model.weighting)
         if learned := fit.hierarchies.get(rule.name):
             errors = draw_normal(learned["covariance"].values, replicates, np.random.default_rng(self.seed))

@@ -88,9 +88,11 @@ def learn_weights(options: Hierarchical, evidence: Sequence[Evidence]) -> list[x
         populations = [design.cells(position, one, members) for position, one in enumerate(evidence)]
         posterior = find_posterior(populations, design.prior(_SHARED_SCALES), design.prior(_OWN_SCALES))
         for position, (one, cells) in enumerate(zip(evidence, populations, strict=True)):
-            ages, horizons = np.unique(one.lpd.index.get_level_values("age")), design.grids["horizon"]
+            ages = np.unique(one.lpd.index.get_level_values("age"))
+            horizons = design.grids["horizon"]
             places = {"age": np.repeat(ages, horizons.size), "horizon": np.tile(horizons, ages.size)}
-            features, kept = design.features(position, places), [members.index(name) for name in one.members]
+            features = design.features(position, places)
+            kept = [members.index(name) for name in one.members]
             weights = cells.weights(posterior.shared, posterior.own[position], features)[:, kept]
             covariance = posterior.covariance(position, features.mean(axis=0))[np.ix_(kept, kept)]
             tables = {
@@ -166,7 +168,8 @@ def _places(lpd: pd.DataFrame) -> dict[str, Array]:
 def _factor(covariance: Array, share: float) -> Array:
     """The fewest columns F for which F F' has this share of a covariance matrix's variance."""
     variances, directions = np.linalg.eigh(covariance)
-    variances, directions = np.maximum(variances[::-1], 0), directions[:, ::-1]
+    variances = np.maximum(variances[::-1], 0)
+    directions = directions[:, ::-1]
     count = np.searchsorted(np.cumsum(variances), share * variances.sum()) + 1
     return directions[:, :count] * np.sqrt(variances[:count])
 

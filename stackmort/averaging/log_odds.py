@@ -133,21 +133,26 @@ def _newton_step(
 ) -> tuple[Posterior, list[Array]]:
     """Better coefficients under these prior variances, with the weights (cell, member) that they give."""
     shared_precision = np.repeat(1 / shared_variances, shared.shape[1])
-    own_precision, size = np.repeat(1 / own_variances, shared.shape[1]), own[0].size
-    gradient, curvature = -shared_precision * shared.ravel(), np.diag(shared_precision)
-    own_covariance, coupling = np.empty((len(own), size, size)), np.empty((len(own), size, shared.size))
+    own_precision = np.repeat(1 / own_variances, shared.shape[1])
+    size = own[0].size
+    gradient = -shared_precision * shared.ravel()
+    curvature = np.diag(shared_precision)
+    own_covariance = np.empty((len(own), size, size))
+    coupling = np.empty((len(own), size, shared.size))
     own_step, gain = np.empty((len(own), size)), 0.0
     for j, cells in enumerate(populations):
         slope, bend = cells.derivatives(weights[j])
         own_slope = slope[:size] - own_precision * own[j].ravel()
         own_covariance[j] = np.linalg.inv(bend[:size, :size] + np.diag(own_precision))
-        coupling[j], own_step[j] = own_covariance[j] @ bend[:size], own_covariance[j] @ own_slope
+        coupling[j] = own_covariance[j] @ bend[:size]
+        own_step[j] = own_covariance[j] @ own_slope
         gradient += slope - own_slope @ coupling[j]
         curvature += bend - bend[:, :size] @ coupling[j]
         gain += own_slope @ own_step[j]
     covariance = np.linalg.inv(curvature)
     step = covariance @ gradient
-    own_step, gain = own_step - coupling @ step, gain + float(gradient @ step)
+    own_step = own_step - coupling @ step
+    gain = gain + float(gradient @ step)
 
     def log_posterior(weights: list[Array], shared: Array, own: Array) -> float:
         penalty = shared_precision @ shared.ravel() ** 2 + own_precision @ (own**2).sum(axis=0).ravel()

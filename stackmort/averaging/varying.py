@@ -29,7 +29,8 @@ class VaryingMixture(Mixture):
     keeps_draws_whole: ClassVar[bool] = False
 
     def sample(self, horizon: int, draws: int, rng: np.random.Generator) -> xr.DataArray:
-        log_rates, used = super().sample(horizon, draws, rng), self._used(horizon)
+        log_rates = super().sample(horizon, draws, rng)
+        used = self._used(horizon)
         # The quantiles come from draws of their own, so that a forecast of a few draws is right too.
         apart = np.random.default_rng(rng.integers(2**63))
         counts = np.array([100 + int(_REFERENCE_DRAWS * np.max(weight)) for weight, _ in used])
@@ -44,7 +45,8 @@ class VaryingMixture(Mixture):
         drawn_with = np.repeat(self.weights[self.weights > 0].to_numpy() / counts, counts)
         shares = np.stack([weight for weight, _ in used], axis=-1) / counts
         for age, year in np.ndindex(shares.shape[:2]):
-            cell, wanted = log_rates.values[:, age, year], np.repeat(shares[age, year], counts)
+            cell = log_rates.values[:, age, year]
+            wanted = np.repeat(shares[age, year], counts)
             cell[:] = _same_quantiles(cell, reference[:, age, year], drawn_with, wanted)
         return log_rates
 

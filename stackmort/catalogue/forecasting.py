@@ -64,7 +64,8 @@ def forecast(
     data = choose_window(
         data, as_slice("ages", ages), as_slice("years", years), excluded, is_scheme=is_scheme
     )
-    model, usual = with_allowed_years(model, years, excluded), None if ages or is_scheme else usual_ages(data)
+    model = with_allowed_years(model, years, excluded)
+    usual = None if ages or is_scheme else usual_ages(data)
     model = model.adapted_to(Purpose(ages=usual))
     widest = max(one.sel(age=usual and slice(*usual)).ages.size for one in populations_of(data))
     check_forecast(horizon, draws, widest, seed, jump_off)

@@ -123,7 +123,9 @@ def _spelled_out(choice: Choice, listed: Sequence[Choice]) -> list[Choice]:
 
 def labelled(choices: Sequence[Choice], models: Sequence["MortalityModel"]) -> dict[str, "MortalityModel"]:
     """The models by name. Two of one kind are told apart by their options, or else by a number."""
-    kinds, seen, named = Counter(model.name for model in models), Counter[str](), {}
+    kinds = Counter(model.name for model in models)
+    seen = Counter[str]()
+    named = {}
     for choice, model in zip(choices, models, strict=True):
         label = model.name + (choice.variant if kinds[model.name] > 1 else "")
         seen[label] += 1

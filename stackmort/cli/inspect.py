@@ -129,7 +129,8 @@ def _rates(args: argparse.Namespace, kind: str) -> tuple["pd.DataFrame", list[st
     from stackmort.reading import read_improvements, read_table
     from stackmort.reading.tables.curves import read_curve
 
-    path, given = args.files[0], vars(args) | inputs.reader_arguments(args)
+    path = args.files[0]
+    given = vars(args) | inputs.reader_arguments(args)
     options = {name: given[name] for name in ("sheet", "cells", "encoding")}
     if kind == "curve":
         curve = read_curve(path, **options)

@@ -130,11 +130,9 @@ def validated(ensemble: "Ensemble", args: argparse.Namespace) -> "Ensemble":
     """The ensemble, with its validation and its treatment of shocks changed as the arguments ask."""
     from stackmort.averaging.validation import LeaveFutureOut
 
-    years, origins, validation = (
-        args.validation_years,
-        args.validation_origins,
-        ensemble.validation or LeaveFutureOut(),
-    )
+    years = args.validation_years
+    origins = args.validation_origins
+    validation = ensemble.validation or LeaveFutureOut()
     if years is not None:
         validation = replace(
             validation, years=years, origins=min(validation.origins, max(years, 1)), shorten=False
@@ -176,7 +174,8 @@ def _with_flags(models: list[Any], args: argparse.Namespace, has_recommended: bo
     for option in ("family", "engine", *_ASSUMPTIONS, "reference"):
         if (value := getattr(args, option)) is None:
             continue
-        flag, others = f"--{option.replace('_', '-')}", [m for m in models if not _has(m, option)]
+        flag = f"--{option.replace('_', '-')}"
+        others = [m for m in models if not _has(m, option)]
         if len(others) == len(models) and not (has_recommended and option in _ASSUMPTIONS):
             takers = ", ".join(name for name, model in MODELS.items() if _has(model, option))
             raise InputError(f"None of these models takes {flag}; {takers} would. Leave {flag} out.")

@@ -59,7 +59,8 @@ def _print_values(title: str, courses: Mapping[str, measures.Course]) -> None:
 
 
 def _print_members(fit: EnsembleFit, heading: str) -> None:
-    table, hypotheses = members.weight_table(fit), members.hypotheses_of(fit)
+    table = members.weight_table(fit)
+    hypotheses = members.hypotheses_of(fit)
     title = f"{heading} ({fit.weighting}), and those of the other rules"
     if hypotheses:
         table, title = table[["weight"]], f"{heading} of the hypotheses about improvement"

@@ -33,7 +33,8 @@ def bridge_sample(
     same draws for both would bias the result low.
     """
     chains, length, size = draws.shape
-    shaping, kept = draws[:, : length // 2].reshape(-1, size), draws[:, length // 2 :].reshape(-1, size)
+    shaping = draws[:, : length // 2].reshape(-1, size)
+    kept = draws[:, length // 2 :].reshape(-1, size)
     if len(shaping) < 2 * size:
         raise FitError(f"Bridge sampling needs over {4 * size} draws here. Fit again with more draws.")
     proposal = scipy.stats.multivariate_normal(shaping.mean(axis=0), np.cov(shaping.T), seed=rng)

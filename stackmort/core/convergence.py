@@ -23,7 +23,8 @@ def diagnose(parameters: Mapping[str, Array], statistics: Mapping[str, Array], m
     """
     columns = [values.reshape(*values.shape[:2], -1) for values in parameters.values()]
     names = np.repeat(list(parameters), [values.shape[-1] for values in columns])
-    draws, divergent = np.concatenate(columns, axis=-1), statistics["divergent__"]
+    draws = np.concatenate(columns, axis=-1)
+    divergent = statistics["divergent__"]
     # A constraint may fix an element, as in the corner of a Cholesky factor.
     if (varies := np.ptp(draws, axis=(0, 1)) > 0).any():
         names, draws = names[varies], draws[..., varies]

@@ -180,7 +180,8 @@ def from_observed(fit: Fit, distribution: Predictive) -> Shifted:
             f"{fit.model.name} has no fitted rates to compare with the observed ones. "
             "Use jump_off='fitted', or give the model a fitted_log_rates method."
         )
-    rates, level = fit.data.rates.values, np.zeros((distribution.data.ages.size, 1))
+    rates = fit.data.rates.values
+    level = np.zeros((distribution.data.ages.size, 1))
     last = np.flatnonzero(np.isfinite(rates).any(axis=0))[-1]
     usable = np.flatnonzero((rates[:, last] > 0) & np.isfinite(fitted[:, last]))
     level[usable, 0] = np.log(rates[usable, last]) - fitted[usable, last]
@@ -218,7 +219,8 @@ def fit_to_tree(fit: Fit) -> xr.DataTree:
     groups = {"/": xr.Dataset(attrs=attrs), "data": to_dataset(fit.data), "posterior": fit.posterior}
     tree = xr.DataTree.from_dict(groups | options.arrays_in(fit.model))
     if fit.excess is not None and fit.with_shocks:
-        tree["excess"], tree["with_shocks"] = fit.excess.to_dataset(), to_dataset(fit.with_shocks)
+        tree["excess"] = fit.excess.to_dataset()
+        tree["with_shocks"] = to_dataset(fit.with_shocks)
     fit.save_parts(tree)
     return tree
 

@@ -80,7 +80,8 @@ class Forecast(Generic[Source]):
     all_rates: xr.DataArray = field(init=False)
 
     def __post_init__(self) -> None:
-        rates, drawing = self.rates.transpose("draw", "age", "year"), self._drawing
+        rates = self.rates.transpose("draw", "age", "year")
+        drawing = self._drawing
         ages = rates.sizes["age"]
         if drawing and self.rates is drawing.rates:
             ages = int((rates["age"] <= drawing.last_age).sum())
@@ -108,7 +109,8 @@ class Forecast(Generic[Source]):
             "age": past.ages[past.ages <= self.rates["age"].values[-1]],
             "year": np.arange(past.years[-1] + 1, shared.years[-1] + 1),
         }
-        deaths, exposure = shared.deaths.reindex(grid), shared.exposure.reindex(grid)
+        deaths = shared.deaths.reindex(grid)
+        exposure = shared.exposure.reindex(grid)
         density = deaths.copy(data=distribution.log_density(deaths.values, exposure.values))
         return density.sel(age=shared.ages, year=shared.years).rename("log_density")
 
@@ -174,7 +176,8 @@ def redraw(
     seed: int | None = None,
 ) -> Forecast[Source]:
     """Draw from another distribution of the same fit, with this forecast's random numbers or a `seed`'s."""
-    sizes, place = forecast.rates.sizes, forecast._drawing.place if forecast._drawing else None
+    sizes = forecast.rates.sizes
+    place = forecast._drawing.place if forecast._drawing else None
     size = horizon or sizes["year"], draws or sizes["draw"]
     seed = forecast.seed if seed is None else seed
     return draw_forecast(
@@ -214,7 +217,8 @@ def shared_cells(forecast: Forecast, data: MortalityData) -> MortalityData:
     if not isinstance(data, MortalityData) or not data.has_counts:
         raise InputError("Scores need death counts. Give MortalityData with deaths and exposures.")
     ages, years = (forecast.rates[axis].values for axis in ("age", "year"))
-    common_ages, common_years = np.intersect1d(ages, data.ages), np.intersect1d(years, data.years)
+    common_ages = np.intersect1d(ages, data.ages)
+    common_years = np.intersect1d(years, data.years)
     if not (common_ages.size and common_years.size):
         raise InputError(
             f"The forecast covers ages {ages[0]}-{ages[-1]} in {years[0]}-{years[-1]}, and the data ages "

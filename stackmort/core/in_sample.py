@@ -28,7 +28,8 @@ def residuals(data: MortalityData, fitted_rates: xr.DataArray) -> xr.DataArray:
     """Poisson deviance residuals by (age, year), or without counts the log of observed over fitted rates."""
     if not data.has_counts:
         return xr.ufuncs.log(data.rates.where(data.rates > 0) / fitted_rates).rename("residuals")
-    deaths, expected = data.deaths.where(data.observed), fitted_rates * data.exposure
+    deaths = data.deaths.where(data.observed)
+    expected = fitted_rates * data.exposure
     return (np.sign(deaths - expected) * (2 * kl_div(deaths, expected).clip(0)) ** 0.5).rename("residuals")
 
 
@@ -51,7 +52,8 @@ def arviz_tree(
         log_mean = log_rates[..., observed].reshape(-1, 1, deaths.size) + np.log(
             data.exposure.values[observed]
         )
-        rng, dispersion = np.random.default_rng([seed, 0xA2]), take_draws(posterior).get("dispersion")
+        rng = np.random.default_rng([seed, 0xA2])
+        dispersion = take_draws(posterior).get("dispersion")
         shape = None if dispersion is None else dispersion[:, None, None]
         density = count_log_density(deaths, log_mean, shape)
         drawn = rng.poisson(np.exp(add_overdispersion(log_mean, dispersion, rng)))

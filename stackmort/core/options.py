@@ -41,7 +41,8 @@ class Options:
         super().__init_subclass__(**kwargs)
         _CLASSES[_saved_name(cls)] = cls
         if not _is_ours(cls):
-            cls.is_shipped, cls.thread_safe = False, vars(cls).get("thread_safe", False)
+            cls.is_shipped = False
+            cls.thread_safe = vars(cls).get("thread_safe", False)
 
     def __post_init__(self) -> None:
         for field in _fields(self) if self.is_shipped else ():

@@ -128,11 +128,13 @@ def draw_jointly(
     fits: PanelFit, horizons: Mapping[Key, int], draws: int, seed: int, jump_off: JumpOff = "fitted"
 ) -> dict[Key, Forecast]:
     """The parts of the joint forecast for the populations in `horizons`. None needs another to be drawn."""
-    distributions, loadings = {key: fit.distribution(jump_off) for key, fit in fits.items()}, fits.loadings
+    distributions = {key: fit.distribution(jump_off) for key, fit in fits.items()}
+    loadings = fits.loadings
 
     def draw(key: Key) -> Forecast:
         own = {kind: matrix[list(fits).index(key)] for kind, matrix in loadings.items()}
-        first_year, number = int(fits[key].data.years[-1]) + 1, zlib.crc32(json.dumps(key).encode())
+        first_year = int(fits[key].data.years[-1]) + 1
+        number = zlib.crc32(json.dumps(key).encode())
         place = Place(seed, own, first_year, draws, np.arange(draws), number, tuple(distributions.values()))
         return draw_forecast(fits[key], distributions[key], horizons[key], draws, seed, jump_off, place)
 

@@ -135,7 +135,8 @@ class OfModel(Predictive):
         return self._remembered("centre", horizon, partial(super().centre, horizon)).copy()
 
     def past(self, *, shocks: bool) -> Array | None:
-        fitted, outlook = self.fit.model.fitted_log_rates(self.fit), None if shocks else self.outlook(1)
+        fitted = self.fit.model.fitted_log_rates(self.fit)
+        outlook = None if shocks else self.outlook(1)
         return fitted - outlook.past_excess if outlook else fitted
 
     def log_density(self, deaths: Array, exposure: Array) -> Array:
@@ -201,7 +202,8 @@ class Shifted(Predictive):
         return self.level + mean, sd
 
     def sample(self, horizon: int, draws: int, rng: np.random.Generator) -> xr.DataArray:
-        log_rates, (mean, sd) = self.base.sample(horizon, draws, rng)[:, self._rows], self.shift(horizon)
+        log_rates = self.base.sample(horizon, draws, rng)[:, self._rows]
+        mean, sd = self.shift(horizon)
         if np.any(sd):
             mean = mean + sd * joint.shared_normal(rng, "world", "excess", (draws, 1, 1))
         if np.any(mean):

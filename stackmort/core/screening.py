@@ -80,7 +80,8 @@ class Fading:
 
     def moments(self, horizon: int) -> tuple[Array, Array]:
         """The mean and the standard deviation of what is left, by (age, year)."""
-        powers, (kept, lost) = np.outer([1, 2], self.lag + 1 + np.arange(horizon)), self.shapes
+        powers = np.outer([1, 2], self.lag + 1 + np.arange(horizon))
+        kept, lost = self.shapes
         left = (
             beta(kept + powers, lost) / beta(kept, lost)
             if self.half_life is None
@@ -162,7 +163,8 @@ def with_every_age(data: MortalityData) -> tuple[MortalityData, tuple[str, ...]]
         return table.where(is_known, table.where(is_known).interpolate_na("age"))
 
     usual = np.exp(filled(np.log(data.rates.mean("year") + 1e-9)))
-    rates, exposure = filled(data.rates / usual) * usual, filled(data.exposure)
+    rates = filled(data.rates / usual) * usual
+    exposure = filled(data.exposure)
     labels: dict[str, Any] = {"name": data.name, "sex": data.sex, "notes": data.notes}
     if not data.has_counts:
         return MortalityData.from_rates(rates, **labels), notes
@@ -186,7 +188,8 @@ def _departures(years: NDArray[np.int64], index: Array, noise: Array) -> Array:
     measured = (1.4826 * np.median(abs(steps - np.median(steps)))) ** 2 - 2 * np.median(noise)
     step = (steps.size * max(measured, _USUAL_STEP**2 / 4) + 5 * _USUAL_STEP**2) / (steps.size + 5)
     time = years - years[0]
-    early, late = np.minimum.outer(time, time), np.maximum.outer(time, time)
+    early = np.minimum.outer(time, time)
+    late = np.maximum.outer(time, time)
     bends = _BEND**2 * early**2 * (3 * late - early) / 6
     # The level and the drift have wide priors. The walk and the winters share the steps.
     covariance = 100 + 0.03**2 * early * late + bends + step / 3 * early + np.diag(step / 3 + noise)
@@ -202,19 +205,18 @@ def _departures(years: NDArray[np.int64], index: Array, noise: Array) -> Array:
 def _unusual_runs(years: NDArray[np.int64], index: Array, covariance: Array, found: Array) -> Iterator[Any]:
     """The log odds, the positions and the departures of each run of calm years that may not be calm."""
     calm = np.flatnonzero(found == 0)
-    precision, index = np.linalg.inv(covariance[calm][:, calm]), index[calm]
-    pull, padded, in_pandemic = precision @ index, np.r_[index, -np.inf], np.isin(years[calm], PANDEMIC)
-    least, beside_shock = (
-        np.where(in_pandemic, _LEAST_PANDEMIC, _LEAST_SHOCK),
-        np.convolve(found > 0, [1, 1, 1], "same")[calm],
-    )
+    precision = np.linalg.inv(covariance[calm][:, calm])
+    index = index[calm]
+    pull = precision @ index
+    padded = np.r_[index, -np.inf]
+    in_pandemic = np.isin(years[calm], PANDEMIC)
+    least = np.where(in_pandemic, _LEAST_PANDEMIC, _LEAST_SHOCK)
+    beside_shock = np.convolve(found > 0, [1, 1, 1], "same")[calm]
     for length in range(1, min(_LONGEST_SHOCK, calm.size - _FEWEST_CALM_YEARS) + 1):
         runs = sliding_window_view(range(calm.size), length)
         spreads = np.linalg.inv(precision[runs[..., None], runs[:, None]])
-        departures, odds = (
-            np.vecdot(spreads, pull[runs[:, None]]),
-            np.log([_ODDS_FIRST, *[_ODDS_NEXT] * (length - 1)]),
-        )
+        departures = np.vecdot(spreads, pull[runs[:, None]])
+        odds = np.log([_ODDS_FIRST, *[_ODDS_NEXT] * (length - 1)])
         for first in np.flatnonzero((abs(departures) > least[runs]).any(axis=1)):
             run, errors, end = runs[first], departures[first], first + length
             if (

@@ -49,7 +49,9 @@ class Likeness(NamedTuple):
     @staticmethod
     def of(fits: Sequence[Fit], span: int) -> "Likeness":
         """Between these populations, in the changes of their standardised deaths over `span` years."""
-        shocks, changes, noises = [year for fit in fits for year in fit.shocks], {}, []
+        shocks = [year for fit in fits for year in fit.shocks]
+        changes = {}
+        noises = []
         for place, data in enumerate(fit.data for fit in fits):
             level, noise = standardised(
                 data, (data.years > data.years[-1] - _HISTORY) & ~np.isin(data.years, shocks)

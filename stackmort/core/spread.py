@@ -23,7 +23,8 @@ from stackmort.core.point import estimates_of
 _KNOTS = range(0, 101, 20)
 # Log-normal priors, which decide only where few populations or years are held out: the level, the step and
 # the trend, then a factor on all three at each knot.
-_PRIOR, _PRIOR_SD = np.log([0.015, 0.012, 0.004, 2.5, 2.5, 1.8, 1.2, 1, 0.8]), [0.8, 0.4, 0.4] + [0.3] * 6
+_PRIOR = np.log([0.015, 0.012, 0.004, 2.5, 2.5, 1.8, 1.2, 1, 0.8])
+_PRIOR_SD = [0.8, 0.4, 0.4] + [0.3] * 6
 #: A population's cells share their errors, so together they count as this many observations.
 _OBSERVATIONS = 12
 #: The log scale's spread over populations, the share of it that lasts, and the spread of what is new.

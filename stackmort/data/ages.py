@@ -42,7 +42,8 @@ def parse_age(label: str) -> AgeLabel | None:
     if terms("remainder").match(text):
         return AgeLabel("remainder", 0, math.inf)
     if bracket := re.fullmatch(r"([\[(\]])(\d+)\s*[,;]\s*(\d+|\+?inf)\s*([)\[\]])", text):
-        start, end = int(bracket[2]) + (bracket[1] != "["), float(bracket[3]) + (bracket[4] == "]")
+        start = int(bracket[2]) + (bracket[1] != "[")
+        end = float(bracket[3]) + (bracket[4] == "]")
         # An end that hardly anybody reaches is a way to write an open group.
         end = math.inf if end > max(_OLDEST_END, start + 10) else end
         return AgeLabel("exact", start, end) if start < min(end, MAX_AGE) else None
@@ -52,7 +53,9 @@ def parse_age(label: str) -> AgeLabel | None:
         return None
     rest = re.sub(r"\d+", " ", text)
     strange = without(rest, "age_open", "age_above", "age_under", "age_unit", "age_link")
-    first, last, under = numbers[0], numbers[-1], "<" in rest or says(rest, "age_under")
+    first = numbers[0]
+    last = numbers[-1]
+    under = "<" in rest or says(rest, "age_under")
     if len(numbers) == 2:
         between = re.split(r"\d+", text)[1]
         linked = under or re.search(r"[-_]|\.\.|\ba\b", between) or says(between, "age_link")
@@ -91,7 +94,8 @@ def intervals(labels: Sequence[str]) -> list[Interval | None]:
     """The interval of each of a table's distinct labels, or None where the label is not an age."""
     parsed = [*map(parse_age, labels)]
     # A word on many labels is "years" in another language. On one or two it may mean "and over" or "days".
-    uses, common = Counter(age.strange for age in parsed if age), max(3, len(labels) // 10)
+    uses = Counter(age.strange for age in parsed if age)
+    common = max(3, len(labels) // 10)
     known = {age for age in parsed if age and (not age.strange or uses[age.strange] >= common)}
     ranges = sorted({(age.lower, age.upper) for age in known if age.form == "range"})
     # In 0-5, 5-10, 10-15 the second number is where the next group starts.

@@ -69,7 +69,8 @@ class MortalityData:
         sex: str | None = None,
         notes: Iterable[str] = (),
     ) -> None:
-        counts, lived = as_grid(deaths, "deaths", age_width), as_grid(exposure, "exposure", age_width)
+        counts = as_grid(deaths, "deaths", age_width)
+        lived = as_grid(exposure, "exposure", age_width)
         for axis, ours, theirs in zip(("ages", "age widths", "years"), counts[1:], lived[1:], strict=True):
             if not np.array_equal(ours, theirs):
                 raise InputError(
@@ -114,7 +115,8 @@ class MortalityData:
 
     def sel(self, *, age: Selection = None, year: Selection = None) -> Self:
         """Keep a run of ages and a run of years. A slice includes both its ends."""
-        rows, columns = selected("age", self.ages, age), selected("year", self.years, year)
+        rows = selected("age", self.ages, age)
+        columns = selected("year", self.years, year)
         grids = {quantity: grid.take(rows, columns) for quantity, grid in self._grids.items()}
         remedy = "Select a run with no gap; exclude_years leaves years out."
         require_no_gaps(next(iter(grids.values())), "The selection", remedy)

@@ -105,7 +105,8 @@ class Panel(Mapping[Key, MortalityData]):
             ages = set.intersection(*({*zip(data.ages, data.age_widths, strict=True)} for data in parts))
             # Arithmetic on labelled tables keeps the years that they share.
             shared = [data.sel(age=[*dict(ages)]) for data in parts if ages and data.has_counts]
-            deaths, exposure = sum(data.deaths for data in shared), sum(data.exposure for data in shared)
+            deaths = sum(data.deaths for data in shared)
+            exposure = sum(data.exposure for data in shared)
             if len(shared) < len(parts) or not np.size(deaths):
                 raise InputError(
                     "A total needs deaths and exposures of every population, in age groups and years that "
@@ -116,7 +117,8 @@ class Panel(Mapping[Key, MortalityData]):
 
     def __repr__(self) -> str:
         countries = f"{len(self.countries)} countries" if self.countries[6:] else ", ".join(self.countries)
-        years, count = _all_years(self.values()), f"{len(self)} population{'s' * (len(self) > 1)}"
+        years = _all_years(self.values())
+        count = f"{len(self)} population{'s' * (len(self) > 1)}"
         return f"<Panel: {count} ({countries}; {', '.join(self.sexes)}), years {years[0]}-{years[-1]}>"
 
     def _repr_html_(self) -> str:

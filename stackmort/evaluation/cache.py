@@ -33,7 +33,9 @@ class FitCache:
     """Does each distinct fit once, for `stackmort.core.fitting.caching`."""
 
     def __init__(self, folder: Path | None) -> None:
-        self._folder, self._fits, self._locks = folder, dict[str, Fit](), dict[str, threading.Lock]()
+        self._folder = folder
+        self._fits = dict[str, Fit]()
+        self._locks = dict[str, threading.Lock]()
 
     def __call__(
         self, model: MortalityModel, data: MortalityData, seed: int, estimate: Callable[[], Fit]

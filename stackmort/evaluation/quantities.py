@@ -77,8 +77,11 @@ class _Scorer:
     """Scores values by (1 + draw, year), the outcome first, that come from the `observed` cells of a test."""
 
     def __init__(self, forecast: Forecast, test: MortalityData, observed: Array) -> None:
-        self.years, self.observed, self.has_data = test.years, observed, observed.any(axis=0)
-        self.origin, self.rng = forecast.rates["year"].values[0] - 1, generator(forecast, _STREAM)
+        self.years = test.years
+        self.observed = observed
+        self.has_data = observed.any(axis=0)
+        self.origin = forecast.rates["year"].values[0] - 1
+        self.rng = generator(forecast, _STREAM)
         end = np.ceil(test.ages[-1] + test.age_widths[-1])
         self.ages = {"age": test.ages[0], "until": end if end < np.inf else np.nan}
 

@@ -182,7 +182,8 @@ def best_models(result: Backtest, level: float = 0.9) -> pd.DataFrame:
     require_number("level", level, positive=True)
     if level >= 1:
         raise InputError(f"level must be a probability such as 0.9, but it is {level!r}.")
-    scored, names = _scored(result), pd.Index(list(result.models), name="model")
+    scored = _scored(result)
+    names = pd.Index(list(result.models), name="model")
     has_forecast = names.isin(scored["model"])
     verdicts = {
         pair: diebold_mariano(_paired(scored, *pair)) for pair in combinations(names[has_forecast], 2)

@@ -65,8 +65,10 @@ def diebold_mariano(paired: pd.DataFrame) -> Verdict:
     totals = np.zeros((2, population.max() + 1, sex.max() + 1, origins.size, horizons.size))
     for total, name in zip(totals, ("crps", "crps_base"), strict=True):
         total[population, sex, origin, horizon] = paired[name].to_numpy() * paired["cells"].to_numpy()
-    by_case, by_year = _log_ratio(*totals.sum(axis=-1)), _log_ratio(*totals)
-    difference, shares = float(by_case.mean()), by_case.count(axis=(0, 1)) / by_case.count()
+    by_case = _log_ratio(*totals.sum(axis=-1))
+    by_year = _log_ratio(*totals)
+    difference = float(by_case.mean())
+    shares = by_case.count(axis=(0, 1)) / by_case.count()
 
     is_spread = origins[-1] - origins[0] >= horizons[-1]
     has_periods = is_spread and origins.size >= _FEWEST_ORIGINS
@@ -93,10 +95,12 @@ def confidence_p_values(verdicts: Mapping[tuple[str, str], Verdict]) -> dict[str
     would drop too many. A model's p-value is the largest up to its step.
     """
     pairs = {pair: verdict for pair, verdict in verdicts.items() if not np.isnan(verdict.p_value)}
-    p_values, largest = {name: 1.0 for pair in pairs for name in pair}, 0.0
+    p_values = {name: 1.0 for pair in pairs for name in pair}
+    largest = 0.0
     while pairs:
         (first, second), verdict = min(pairs.items(), key=lambda item: item[1].p_value)
-        models, least = len({name for pair in pairs for name in pair}), verdict.p_value
+        models = len({name for pair in pairs for name in pair})
+        least = verdict.p_value
         step = _range_exceeds(-np.sqrt(2) * ndtri(least / 2), models)
         # The integral is not accurate far in the tail, where these bounds are.
         largest = max(largest, float(np.clip(step, least, least * len(pairs))))
@@ -136,7 +140,8 @@ def _between_populations(by_case: np.ma.MaskedArray) -> _Variance:
     """The jackknife over the first axis of (population, sex, origin)."""
     if len(by_case) == 1:
         return _Variance(0, 0)
-    sums, counts = by_case.filled(0).sum(axis=(1, 2)), by_case.count(axis=(1, 2))
+    sums = by_case.filled(0).sum(axis=(1, 2))
+    counts = by_case.count(axis=(1, 2))
     without = (sums.sum() - sums) / (counts.sum() - counts)
     return _Variance(without.var() * (len(sums) - 1), len(sums) - 1)
 

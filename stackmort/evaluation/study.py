@@ -68,7 +68,8 @@ class Study:
     def _keys(self, groups: list[Group], pooled: list[str]) -> dict[tuple[Group, str], str | None]:
         own = {group: [replace(case, data=data_key(case.data)) for case in group] for group in groups}  # type: ignore[arg-type]
         # Hierarchical weights rest on all the populations.
-        everyone, models = digest(*own.values()), {name: model_key(one) for name, one in self.models.items()}
+        everyone = digest(*own.values())
+        models = {name: model_key(one) for name, one in self.models.items()}
         return {
             (group, name): key and digest(key, own[group], self.seed, self.draws, name in pooled and everyone)
             for group in groups

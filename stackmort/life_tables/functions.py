@@ -166,7 +166,8 @@ def _columns(rates: Array, probability: Array) -> dict[str, Array]:
     """A life table's variables, in the order of `HEADINGS`."""
     survivors = np.ones_like(rates)
     np.cumprod(1 - probability[:-1], axis=0, out=survivors[1:])
-    lived, left = years_lived(rates, probability), remaining(rates, probability)
+    lived = years_lived(rates, probability)
+    left = remaining(rates, probability)
     # Where next to nobody dies, the quotient would be rounding alone.
     fraction = np.where(probability < 1e-9, 0.5, 1 - (1 - lived) / np.maximum(probability, 1e-9))
     of_survivors = (survivors * column for column in (probability, lived, left))

@@ -59,7 +59,8 @@ class Lives:
         self, source: Source, age: int, until: int | None, basis: Basis, include_observed: bool = False
     ) -> None:
         self.data = data = data_of(source)
-        self.schedule, self.forecast = Schedule(data), source if isinstance(source, Forecast) else None
+        self.schedule = Schedule(data)
+        self.forecast = source if isinstance(source, Forecast) else None
         require_choice("basis", basis, ("period", "cohort"))
         _check_ages(self.schedule, age, until)
         self.age, self.until, self.basis = age, until, basis

@@ -86,7 +86,8 @@ def choose(tables: list[Table], options: ReadOptions) -> list[Table]:
 
 def _label_called(table: Table, name: str, wanted: object) -> Label | None:
     labels = [one for one in [*table.labels, *table.roles.values()] if any(one.texts)]
-    codes, names = [one.name.partition(":")[0] for one in labels], [one.name for one in labels]
+    codes = [one.name.partition(":")[0] for one in labels]
+    names = [one.name for one in labels]
     for index in find_name(name, codes) or find_name(name, names):
         # A code for a sex is for another table, if this one spells the sexes out.
         texts = table.texts(one := labels[index])

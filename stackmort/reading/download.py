@@ -81,7 +81,8 @@ def _save(contents: dict[Path, bytes]) -> None:
 
 
 def _credentials() -> tuple[str, str]:
-    email, password = os.environ.get("HMD_USERNAME"), os.environ.get("HMD_PASSWORD")
+    email = os.environ.get("HMD_USERNAME")
+    password = os.environ.get("HMD_PASSWORD")
     if (sys.stdin and sys.stdin.isatty()) or "ipykernel" in sys.modules:
         # The input may be closed, or a notebook be run with nobody to answer.
         with suppress(EOFError, NotImplementedError):

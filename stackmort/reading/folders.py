@@ -57,11 +57,15 @@ def read_regions(
     country: Names = None,
 ) -> Panel:
     """Each country of a folder, or each region of some tables. Doubts are left in the notes."""
-    declared, options = declared_sources(sources, arguments), ReadOptions.among(arguments)
-    files, populations, regions = [source for _, source in declared], {}, {}
+    declared = declared_sources(sources, arguments)
+    options = ReadOptions.among(arguments)
+    files = [source for _, source in declared]
+    populations = {}
+    regions = {}
     places: dict[str, Any]
     if is_folder := len(files) == 1 and isinstance(files[0], str | Path) and expand(files[0]).is_dir():
-        places, regions = find_pairs(files[0]), _regions_of_countries(expand(files[0]) / "regions.csv")
+        places = find_pairs(files[0])
+        regions = _regions_of_countries(expand(files[0]) / "regions.csv")
     else:
         places = _by_region(parts_of_files(declared, open_each(files, options), options))
     for name in chosen_names("country", country, [*places]):

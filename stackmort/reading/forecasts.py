@@ -128,7 +128,8 @@ def _open(source: Source, options: ReadOptions) -> xr.DataArray:
 
 def _long(table: Table) -> pd.DataFrame:
     """The rates of a table in any layout, with the labels that a forecast can have."""
-    said, kinds = f"{table.title} {table.sheet.name}", {*map(_kind, table.texts(table.heading))}
+    said = f"{table.title} {table.sheet.name}"
+    kinds = {*map(_kind, table.texts(table.heading))}
     kind = next((kind for kind in _VALUES if kind in kinds), "")
     table = table.take(table.heading, lambda text: _kind(text) == kind)
     if not table.columns.size:
@@ -160,20 +161,20 @@ def _checked(
     given: xr.DataArray, population: Any = "", sex: Any = "", origin: Any = None
 ) -> tuple[ForecastKey, xr.DataArray]:
     """The rates after the origin, in order of age and year."""
-    years, (ages, widths) = np.array([*map(_year, given["year"].values)]), _ages(given)
+    years = np.array([*map(_year, given["year"].values)])
+    ages, widths = _ages(given)
     origin = _year(origin or years.min() - 1)
     key = str(population), sex and vocabulary.standard_sex(vocabulary.sex_of(str(sex)) or sex), origin
-    rows, columns = np.argsort(ages), np.argsort(years)[np.sort(years) > origin]
+    rows = np.argsort(ages)
+    columns = np.argsort(years)[np.sort(years) > origin]
     if not columns.size or (np.diff(years[columns], prepend=origin) != 1).any():
         raise InputError(
             f"The forecast from {origin} has the years {runs(sorted(years))}. The origin is the last year of "
             f"its data, so it needs each year once from {origin + 1} on."
         )
     values = (given if "draw" in given.dims else given.expand_dims("draw")).transpose(*_AXES).values
-    values, widths = (
-        values[np.ix_(np.arange(len(values)), rows, columns)].astype(float, copy=False),
-        widths[rows],
-    )
+    values = values[np.ix_(np.arange(len(values)), rows, columns)].astype(float, copy=False)
+    widths = widths[rows]
     with np.errstate(all="ignore"):
         if _role(given.name) == "log_rate":
             values = np.exp(values)

@@ -32,7 +32,9 @@ class HmdSession(requests.Session):
     def __init__(self, url: str, timeout: float) -> None:
         require_private(url)
         super().__init__()
-        self.url, self.timeout, self.logged_in = url.rstrip("/"), timeout, False
+        self.url = url.rstrip("/")
+        self.timeout = timeout
+        self.logged_in = False
         self.headers["User-Agent"] = f"stackmort/{__version__}"
         self.max_redirects, self.trust_env = 5, not _LOOPBACK.fullmatch(url)
         self.verify = os.environ.get("REQUESTS_CA_BUNDLE") or True

@@ -156,7 +156,8 @@ def _with_role(table: Table, role: str) -> Table:
         for other in [*table.roles.values(), *table.labels * (strange == {""})]:
             bad = bad if other.across else bad.take(other, lambda text: not is_aside(text))
         for index in np.flatnonzero([is_number(cell.rstrip("%")) for cell in bad.cells[:100_000]]):
-            text, remedy = one.texts[bad.spread(one)[index]], f"If the row is no part of the table, {CELLS}."
+            text = one.texts[bad.spread(one)[index]]
+            remedy = f"If the row is no part of the table, {CELLS}."
             if re.search(r"\d{4}-\d\d-\d\d|\d/\d+/\d|\d[-. ]+[A-Z][a-z]{2}\b|^[A-Z][a-z]{2}[-. ]+\d", text):
                 remedy = (
                     "A spreadsheet may have turned a group such as 1-4 into a date. Give the original file."

@@ -209,7 +209,8 @@ class _Unpacker:
             return read_workbook(
                 label, content, self._members(label, archive, archive.namelist()), self.wanted
             )
-        sheets, chosen = [], [] if "[Content_Types].xml" in names else self.wanted.among(label, names)
+        sheets = []
+        chosen = [] if "[Content_Types].xml" in names else self.wanted.among(label, names)
         for name, member in self._members(label, archive, chosen).items():
             with suppress(NotATableError):
                 for sheet in self.sheets(f"{label}::{name}" if names[1:] else label, member, depth + 1):

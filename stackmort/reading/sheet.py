@@ -93,10 +93,8 @@ class Sheet:
             across = _between(self.column_numbers, column_number(left) or 1, column_number(right) or _NO_END)
             inside |= np.outer(down, across)
         filled = self.cells.astype(bool)
-        rows, columns = (
-            (inside & filled).any(axis=1),
-            inside.any(axis=0) & inner((inside & filled).any(axis=0)),
-        )
+        rows = (inside & filled).any(axis=1)
+        columns = inside.any(axis=0) & inner((inside & filled).any(axis=0))
         below = rows[::-1].argmax()
         return replace(
             self,
@@ -154,7 +152,8 @@ def require_size(label: str, rows: int, columns: int) -> None:
 def make_sheet(label: str, cells: Cells, lines: Indices, lengths: Indices | None = None) -> Sheet:
     """A sheet without the empty rows, or the empty columns on either side."""
     filled = cells.astype(bool)
-    rows, columns = np.flatnonzero(filled.any(axis=1)), np.flatnonzero(inner(filled.any(axis=0)))
+    rows = np.flatnonzero(filled.any(axis=1))
+    columns = np.flatnonzero(inner(filled.any(axis=0)))
     left = columns[0] if columns.size else 0
     lengths = np.full(rows.size, columns.size) if lengths is None else lengths[rows] - left
     is_run = rows.size and rows[-1] - rows[0] < rows.size  # which needs no copy

@@ -38,7 +38,8 @@ def split(sheet: Sheet, is_header: IsHeader, options: ReadOptions, *, tables: bo
     """
     found = [*islice(_Finder(sheet, is_header, tables).headers(), MAX_BLOCKS + 1)]
     require_within(MAX_BLOCKS, len(found), sheet.label, "tables")
-    blocks, ends = [], [top for top, _, _ in found[1:]] + [len(sheet.cells)]
+    blocks = []
+    ends = [top for top, _, _ in found[1:]] + [len(sheet.cells)]
     for (top, header, is_named), end in zip(found, ends, strict=True):
         edges = [*_side_by_side(sheet.cells[header.start : end], len(header), is_header)]
         for left, right in edges:

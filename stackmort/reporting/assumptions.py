@@ -74,11 +74,15 @@ class Assumptions:
 
     @caveat_stated()
     def __init__(self, forecast: Forecast) -> None:
-        fit, data, members = forecast.fit, data_of(forecast), single_fits(forecast.fit)
-        self.improvements, self.sensitivities = dict[str, Improvement](), dict[str, Sensitivity]()
+        fit = forecast.fit
+        data = data_of(forecast)
+        members = single_fits(forecast.fit)
+        self.improvements = dict[str, Improvement]()
+        self.sensitivities = dict[str, Sensitivity]()
         with suppress(StackmortError):
             long = _long_enough(forecast)
-            self.improvements, self.sensitivities = _improvements(forecast, long), _sensitivities(long)
+            self.improvements = _improvements(forecast, long)
+            self.sensitivities = _sensitivities(long)
         self.scale = {
             age: np.interp(age, list(MP_2020), list(MP_2020.values()), left=np.nan) for age in _ages(data)
         }
@@ -146,9 +150,12 @@ def _long_enough(forecast: Forecast) -> Forecast:
 
 
 def _improvements(forecast: Forecast, long: Forecast) -> dict[str, Improvement]:
-    data, fitted, years = data_of(forecast), forecast.fit.underlying_rates, long.rates["year"].values.tolist()
+    data = data_of(forecast)
+    fitted = forecast.fit.underlying_rates
+    years = long.rates["year"].values.tolist()
     rates = data.rates if fitted is None else fitted.sel(age=data.ages)
-    past, known = as_table(rates, data), rates.dropna("year", how="all")["year"].values.tolist()[-_PAST:]
+    past = as_table(rates, data)
+    known = rates.dropna("year", how="all")["year"].values.tolist()[-_PAST:]
     near = forecast if forecast.rates.sizes["year"] > _DECADE else long
     periods: dict[str, Any] = {
         "Own past": (past, known, len(known) > _DECADE),
@@ -165,11 +172,13 @@ def _improvements(forecast: Forecast, long: Forecast) -> dict[str, Improvement]:
 
 def _sensitivities(long: Forecast) -> dict[str, Sensitivity]:
     data, mean = data_of(long), long.all_rates.mean("draw", skipna=False)
-    years, ages = np.arange(mean.sizes["year"]), data.ages + np.minimum(data.age_widths, _DECADE) / 2
+    years = np.arange(mean.sizes["year"])
+    ages = data.ages + np.minimum(data.age_widths, _DECADE) / 2
     if years.size < PHASE_IN:
         return {}
     shifts = (long_term_shift(change, years, ages[:, None]) for change in (0, -_POINT, _POINT))
-    tables, first = [as_table(mean * np.exp(shift), data) for shift in shifts], data.years[-1] + 1
+    tables = [as_table(mean * np.exp(shift), data) for shift in shifts]
+    first = data.years[-1] + 1
 
     def row(label: str, value: Any, year: int, age: int, **options: Any) -> Sensitivity:
         same, less, more = (value(table, age, **options).sel(year=year).item() for table in tables)

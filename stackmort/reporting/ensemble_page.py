@@ -26,7 +26,8 @@ def mixture_section(one: Population) -> dict[str, Any] | None:
     if not (fit := ensemble_of(one.fit)) or len(fit.members) < 2:
         return None
     last = one.courses[one.headline].draws[:, -1]
-    values, is_validated = last.to_series(), fit.validation_density is not None
+    values = last.to_series()
+    is_validated = fit.validation_density is not None
     section = {
         "fit": fit,
         "colours": {name: look.colour for name, look in looks(fit.members).items()},
@@ -37,7 +38,8 @@ def mixture_section(one: Population) -> dict[str, Any] | None:
     if hypotheses := hypotheses_of(fit):
         return section | {"hypotheses": {name: _hypothesis(one, name) for name in hypotheses}}
 
-    replicates, hierarchy = resampled(fit), options_of(fit.model.weighting)
+    replicates = resampled(fit)
+    hierarchy = options_of(fit.model.weighting)
     by_member = member_values(one.forecast, one.headline)
     if replicates is not None:
         section["ranges"] = replicates.quantile([0.05, 0.95])

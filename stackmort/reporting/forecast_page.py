@@ -61,7 +61,8 @@ def forecast_page(source: Forecast | PanelForecast, populations: Mapping[Key, Po
             f"write_report(forecast{list(key)}, path)."
         )
     headline, courses = shared
-    gaps, in_detail = sex_gaps(courses), len(populations) <= _MOST_IN_DETAIL
+    gaps = sex_gaps(courses)
+    in_detail = len(populations) <= _MOST_IN_DETAIL
     is_couple = in_detail and bool(gaps)
     rows = [
         {

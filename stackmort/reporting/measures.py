@@ -84,7 +84,9 @@ class Population:
     """One population's forecast with the course of each of its `measures`, which every output shares."""
 
     def __init__(self, forecast: Forecast) -> None:
-        self.forecast, self.fit, self.data = forecast, forecast.fit, past_of(forecast)
+        self.forecast = forecast
+        self.fit = forecast.fit
+        self.data = past_of(forecast)
         self.years = forecast.rates["year"].values.tolist()
         self.headline, *_ = wanted = measures(self.data)
         ages = [measure.age for measure in wanted]

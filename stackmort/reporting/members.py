@@ -88,7 +88,9 @@ def resampled(fit: EnsembleFit, weighting: str | None = None) -> pd.DataFrame | 
 
 def member_values(forecast: Forecast, measure: Measure) -> dict[Any, Any]:
     """Each member's draws of a measure in the last year, and then the mixture's under the key None."""
-    last, distribution, values = measure.of(only_years(forecast))[:, 0], forecast.distribution, {}
+    last = measure.of(only_years(forecast))[:, 0]
+    distribution = forecast.distribution
+    values = {}
     are_whole = all(mixture.keeps_draws_whole for mixture in distribution.each(Mixture))
     for name in single_fits(forecast.fit):
         drawn = last[last["member"] == name]

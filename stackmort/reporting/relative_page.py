@@ -76,11 +76,15 @@ def _groups(fit: RelativeFit) -> dict[str, Any] | None:
 
 def _by_age(cells: pd.DataFrame) -> pd.DataFrame:
     fives, ends = cells["age"] // 5, cells["age"] + cells["age_width"]
-    bands, gathered, left = dict[int, int](), np.inf, cells["expected"].sum()
+    bands = dict[int, int]()
+    gathered = np.inf
+    left = cells["expected"].sum()
     for five, expected in cells["expected"].groupby(fives).sum().items():
         if min(gathered, left) >= _BAND_DEATHS or not bands:
             band, gathered = five, 0
-        bands[five], gathered, left = band, gathered + expected, left - expected
+        bands[five] = band
+        gathered = gathered + expected
+        left = left - expected
     table = _compared(cells, by := fives.map(bands))
     table["place"] = (cells["place"] * cells["expected"]).groupby(by).sum() / table["expected"]
     firsts = cells["age"].groupby(by).min()
@@ -93,7 +97,8 @@ def _splits(forecast: Forecast) -> dict[str, tuple[float, float]]:
 
     Each value is taken twice in the same national futures: with the ratio's uncertainty and without.
     """
-    years, headline = forecast.rates["year"].values.tolist(), measures(forecast.fit.all_data)[0]
+    years = forecast.rates["year"].values.tolist()
+    headline = measures(forecast.fit.all_data)[0]
     horizon = max(len(years), headline.has_annuity * years_followed(headline.age))
 
     def values(distribution: Predictive) -> pd.DataFrame:

@@ -73,10 +73,8 @@ def write_results(source: Result, folder: PathLike, *, baseline: str | None = No
         return [expand(folder) / name for name in FILES]
     with staged(folder) as stage:
         if isinstance(result, Backtest):
-            names, tables = (
-                BACKTEST_FILES,
-                vars(result) | {k: v.reset_index() for k, v in parts._asdict().items()},
-            )
+            names = BACKTEST_FILES
+            tables = vars(result) | {k: v.reset_index() for k, v in parts._asdict().items()}
             _write_text(typeset.latex(*parts[:2]), stage / "summary.tex")
             _write_text(typeset.markdown(*parts[:2]), stage / "summary.md")
         else:

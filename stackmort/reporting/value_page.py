@@ -86,7 +86,8 @@ def value_page(appraisal: Appraisal, command: str = "") -> str:
     """The page as HTML."""
     valuation = appraisal.valuation
     outcomes = appraisal.values.get("value_with_luck", appraisal.values["value"]).to_numpy()
-    bases, prescribed = _projections(valuation.futures), _projections(*valuation.prescribed)
+    bases = _projections(valuation.futures)
+    prescribed = _projections(*valuation.prescribed)
     lines = [
         line
         for fit in (*bases.values(), *prescribed.values())

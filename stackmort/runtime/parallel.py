@@ -114,7 +114,9 @@ def limit_cores(cores: int) -> Iterator[None]:
 @contextmanager
 def borrow_cores(wanted: int) -> Iterator[int]:
     """Yield how many threads the caller may run: its own core and those idle now, up to `wanted`."""
-    wanted, seat, borrowed = min(wanted, available_cores()), _seat.get(), 0
+    wanted = min(wanted, available_cores())
+    seat = _seat.get()
+    borrowed = 0
     while seat and borrowed < wanted - 1 and seat.idle.acquire(blocking=False):
         borrowed += 1
     try:

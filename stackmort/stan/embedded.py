@@ -70,7 +70,8 @@ class Embedded(Bound):
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         """The log densities and gradients at unconstrained points (point, coordinate); -inf if rejected."""
-        values, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)
+        values = np.full(len(points), -np.inf)
+        gradients = np.zeros(points.shape)
         for row, point in enumerate(points):
             with suppress(RuntimeError):
                 values[row], gradients[row] = self._model.log_prob_grad(point)

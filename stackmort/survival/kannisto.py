@@ -23,7 +23,8 @@ def kannisto(rates: Array, exposure: Array, ages: np.ndarray, wanted: np.ndarray
     known = np.isfinite(rates)
     usable = (known.sum(axis=0) >= MIN_AGES) & (rates > 0).any(axis=0)
     if not (known := known & usable).all():
-        exposure, rates = np.where(known, exposure, ~usable), np.where(known, rates, 0.1)
+        exposure = np.where(known, exposure, ~usable)
+        rates = np.where(known, rates, 0.1)
     powers = np.vander(ages - ages.mean(), 3, True).T
 
     # Each step is a weighted regression. The first is on the observed logits, as a starting point.

@@ -33,7 +33,9 @@ class Schedule:
         self.widths = widths = data.age_widths[np.isfinite(data.age_widths)]
         if (widths % 1).any():
             raise InputError("A life table needs age groups of whole years. Regroup the ages.")
-        self.ages, self.sex, self.is_open = data.ages[: widths.size], data.sex, widths.size < data.ages.size
+        self.ages = data.ages[: widths.size]
+        self.sex = data.sex
+        self.is_open = widths.size < data.ages.size
         #: The first age, and that at which the closed intervals end.
         self.first = first = int(data.ages[0])
         self.end = end = first + int(widths.sum())

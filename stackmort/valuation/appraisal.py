@@ -115,9 +115,11 @@ class Appraisal:
         }
         self.values = pd.DataFrame({name: one for name, one in columns.items() if one is not None})
         self.cash_flows, duration = breakdown.by_year(valuation.payments, paid)
-        self.split, self.by_row = breakdown.split(book, by_life[:, 0]), breakdown.by_row(book, by_life[:, 0])
+        self.split = breakdown.split(book, by_life[:, 0])
+        self.by_row = breakdown.by_row(book, by_life[:, 0])
         self.risks = breakdown.risks(values, trend, with_luck)
-        self.by_model, self.hypotheses = models.table(outcomes), models.hypotheses
+        self.by_model = models.table(outcomes)
+        self.hypotheses = models.hypotheses
         summary = {
             "best_estimate": best,
             "solvency_ii_stress": stressed,
@@ -209,7 +211,8 @@ def _life_expectancy(valuation: Valuation) -> pd.DataFrame:
 
 def _further(valuation: Valuation, made: int) -> pd.DataFrame:
     """The outcomes of a batch of draws after so many were `made`; or with 0, those of many first years."""
-    futures, seed = valuation.futures, np.random.default_rng([valuation.seed, made]).integers(2**32).item()
+    futures = valuation.futures
+    seed = np.random.default_rng([valuation.seed, made]).integers(2**32).item()
     if made:
         futures = redrawn(futures, seed=seed, draws=_BATCH)
     else:
@@ -224,7 +227,9 @@ def _capital(
 ) -> tuple[pd.Series, Array]:
     """The measures of spread, and by draw how the first year revises the value."""
     values = outcomes["value"].to_numpy()
-    best, draws, run_offs = values.mean(), values.size, values if with_luck is None else with_luck
+    best = values.mean()
+    draws = values.size
+    run_offs = values if with_luck is None else with_luck
 
     def needed(margin: float, error: Any, used: int) -> int:
         """The draws, in whole batches, that make a margin firm. One that is lost in rounding needs none."""

@@ -68,7 +68,8 @@ def projected(
     """Each sex's base table, moved by its forecast, or by its scale if there are no forecasts."""
     projections = {}
     for sex, basis in bases.items():
-        read, name = partial(named, sex=sex, encoding=encoding), basis.get("table_name")
+        read = partial(named, sex=sex, encoding=encoding)
+        name = basis.get("table_name")
         moved_by = forecasts.get(sex) or read(read_improvements, basis["scale"], None, name)
         require_suited(moved_by, sex)
         projections[sex] = project(

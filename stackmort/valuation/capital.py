@@ -48,11 +48,13 @@ def one_year(outcomes: pd.DataFrame, seed: int, resamples: int) -> tuple[Array, 
     The last of the `outcomes` may have no values.
     """
     values, weights = outcomes[["value", "weight"]].dropna().to_numpy().T
-    summaries, draws = _apart_from_shocks(outcomes.iloc[:, :-3].to_numpy()), values.size
+    summaries = _apart_from_shocks(outcomes.iloc[:, :-3].to_numpy())
+    draws = values.size
     # A draw's member explains part of its value, and what a year tells of the member needs no values.
     members = pd.get_dummies(outcomes["member"], drop_first=True).to_numpy(float)
     told = np.hstack([summaries, summaries @ np.linalg.lstsq(summaries, members, rcond=1e-8)[0]])
-    known, rng = np.hstack([summaries, members])[:draws], np.random.default_rng([seed, 0x1E])
+    known = np.hstack([summaries, members])[:draws]
+    rng = np.random.default_rng([seed, 0x1E])
 
     def revision(weights: Array) -> Array:
         """Regress the values on what is known of their draws, and apply the slopes to what each year told."""
@@ -62,7 +64,8 @@ def one_year(outcomes: pd.DataFrame, seed: int, resamples: int) -> tuple[Array, 
         if (spare := draws - rank - 1) < 1:
             return np.full(len(told), np.nan)
         # Even summaries that tell nothing would explain some of the variance, so that share is taken off.
-        revised, by_chance = told @ slopes, rank * (weights @ (departures - centred @ slopes) ** 2) / spare
+        revised = told @ slopes
+        by_chance = rank * (weights @ (departures - centred @ slopes) ** 2) / spare
         explained = weights @ revised[:draws] ** 2
         return revised * np.sqrt(1 - by_chance / explained if explained > by_chance else 0)
 
@@ -106,7 +109,9 @@ def _summaries(
 
     A population stays as large as it was last seen. One without counts is taken to be huge.
     """
-    book, exposure, usual = payments.book, 1e9 * typical_exposure(data.ages), rates.mean(axis=0)
+    book = payments.book
+    exposure = 1e9 * typical_exposure(data.ages)
+    usual = rates.mean(axis=0)
     if data.has_counts:
         lived = np.nan_to_num(data.exposure.values)
         exposure = lived[:, lived.any(axis=0)][:, -1]

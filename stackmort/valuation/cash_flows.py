@@ -41,7 +41,9 @@ class RunOff:
     """A book with the mortality that it is valued on, and its terms of payment."""
 
     def __init__(self, mortality: Mortality, payments: Payments) -> None:
-        self.mortality, self.payments, self._turn = mortality, payments, Lock()
+        self.mortality = mortality
+        self.payments = payments
+        self._turn = Lock()
 
     def cash_flows(self, mortality: Mortality, cases: int) -> CashFlows:
         """On any mortality of the book, whose draws are those of so many cases in turn.
@@ -68,7 +70,8 @@ class RunOff:
     @cached_property
     def _rough_method(self) -> tuple["_Pairs", _Run]:
         """The book's pairs, and their error at the mean rates."""
-        pairs, mean = _Pairs(self.payments, self.mortality.kinds), self.mortality.mean
+        pairs = _Pairs(self.payments, self.mortality.kinds)
+        mean = self.mortality.mean
         return pairs, _difference(pairs.roughly(mean, 1), _exactly(mean, self.payments, 1))
 
 
@@ -80,13 +83,15 @@ def _difference(one: _Run, other: _Run) -> _Run:
 
 def _exactly(mortality: Mortality, payments: Payments, cases: int) -> _Run:
     book, lives = payments.book, np.arange(payments.pension.size)
-    to_birthday, hazard = payments.shares[0, :, None], np.zeros((lives.size, mortality.draws))
+    to_birthday = payments.shares[0, :, None]
+    hazard = np.zeros((lives.size, mortality.draws))
     paid, by_life = [], np.zeros((lives.size, cases))
     for year, rates in zip(payments.years(), mortality.years(float), strict=False):
         if year.number > book.deferral.max() and year.worth * np.exp(-hazard.min()) < _NEGLIGIBLE:
             break
         younger, older = rates(lives, payments.ages)
-        rise, periods_paid = older - younger, (year.number - payments.deferral) * payments.frequency
+        rise = older - younger
+        periods_paid = (year.number - payments.deferral) * payments.frequency
         for period, time in enumerate(payments.times(1)):
             alive = np.exp(np.minimum(time, to_birthday) * rise - time * older - hazard)
             alive[book.size :] *= 1 - alive[book.partner]
@@ -109,7 +114,8 @@ class _Pairs:
     def __init__(self, payments: Payments, kinds: np.ndarray) -> None:
         from scipy.sparse import csr_array  # It is slow to load, and a small book does without it.
 
-        self.payments, is_spouse = payments, np.arange(payments.pension.size) >= payments.book.size
+        self.payments = payments
+        is_spouse = np.arange(payments.pension.size) >= payments.book.size
         self.grids = members, spouses = _Grid(payments, kinds, ~is_spouse), _Grid(payments, kinds, is_spouse)
         self.shape = members.ages.size + 1, spouses.ages.size + 1
         # By (life, node 0 or one of its member's two, one of its own two if it is a spouse).
@@ -163,7 +169,8 @@ class _Grid:
     def live(self, hazard: Array, worth: float, rates: Rates) -> Array:
         """Add a year to the hazard by (node, draw), and give the survival of the nodes that still matter."""
         size = np.flatnonzero(hazard.min(axis=1) < np.log(worth / _ROUGHLY_NEGLIGIBLE)).max(initial=0)
-        alive, met = -hazard[: size + 1], rates(self.lives[:size], self.ages[:size])
+        alive = -hazard[: size + 1]
+        met = rates(self.lives[:size], self.ages[:size])
         hazard[1 : size + 1] += met
         hazard[size + 1 :] = np.inf
         met *= self._time

@@ -154,7 +154,8 @@ class Futures:
                 doubts.append(
                     f"{sex.capitalize()} lives are valued on {quote(data.name)}, which is of the other sex."
                 )
-            age, horizon = int(book.age[book.sex == sex].min()), forecast.rates.sizes["year"]
+            age = int(book.age[book.sex == sex].min())
+            horizon = forecast.rates.sizes["year"]
             if (years := horizon - int(lead_in(forecast, book.date))) < years_followed(age):
                 cause = f"The youngest {sex} life is {age} on {book.date}, and the forecast"
                 if years < 1 or age + years < SOUND_AGE:

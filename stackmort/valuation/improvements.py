@@ -42,7 +42,8 @@ def write_improvements(forecast: Forecast, path: PathLike) -> None:
     if suffix not in (".xml", ".csv", ".xlsx"):
         raise InputError(f"Cannot tell the format of {path}. End its name with .xml, .csv or .xlsx.")
     warn_of_doubts(forecast)
-    future, fitted = death_probability(forecast), fitted_by_member(forecast)
+    future = death_probability(forecast)
+    fitted = fitted_by_member(forecast)
     q = fitted.dot(fitted["share"]).to_pandas().join(future.mean("draw", skipna=False).to_pandas())
     scale = (1 - q / q.shift(axis=1)).iloc[:, 1:].round(10)
     about = describe(
@@ -83,7 +84,8 @@ def fitted_by_member(forecast: Forecast, since: float = np.inf) -> xr.DataArray:
     if isinstance(whole := forecast.distribution, Given):
         whole = fit.distribution(forecast.jump_off)
     for member, share in pd.Series(members_of(forecast)).value_counts(normalize=True).items():
-        past, name = (whole.only(member) if member else whole).past(shocks=False), member or fit.model.name
+        past = (whole.only(member) if member else whole).past(shocks=False)
+        name = member or fit.model.name
         rates = data.rates if past is None else whole.data.rates.copy(data=np.exp(past))
         if past is None and not isinstance(data, TableRates):
             warnings.warn(

@@ -30,7 +30,8 @@ def values_with_luck(run_off: RunOff, seed: int) -> Array:
         """What some members and their spouses get, discounted, by (member, draw)."""
         spouses = pd.Index(book.partner).get_indexer(members)
         spouses = spouses[couples := spouses >= 0]
-        lives, periods = np.append(members, book.size + spouses)[:, None], np.arange(years * frequency)
+        lives = np.append(members, book.size + spouses)[:, None]
+        periods = np.arange(years * frequency)
         left = rng.standard_exponential((lives.size, draws), np.float32)
         times = _times_of_death(left, islice(mortality.years(np.float32), years), payments, lives[:, 0])
         seen = np.minimum((times * frequency).astype(int) + payments.in_advance, periods.size)
@@ -66,7 +67,8 @@ def values_with_luck(run_off: RunOff, seed: int) -> Array:
 
 def _times_of_death(left: Array, years: Iterable[Rates], payments: Payments, lives: np.ndarray) -> Array:
     """By (life, draw), when some lives have used up the hazard that is `left` to them."""
-    spans, times = payments.shares[:, lives, None].astype(np.float32), np.zeros_like(left)
+    spans = payments.shares[:, lives, None].astype(np.float32)
+    times = np.zeros_like(left)
     for rates in years:
         # The part of the year before the birthday, and the part after it.
         for rate, span in zip(np.maximum(rates(lives, payments.ages[:, lives]), 1e-12), spans, strict=True):

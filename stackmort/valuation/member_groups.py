@@ -34,8 +34,11 @@ def ratios(futures: Futures) -> tuple[np.ndarray, Array]:
 
     The first group has the lives that are not rated.
     """
-    book, draws, by_sex = futures.book, futures.draws.size, rated(futures.forecasts)
-    found, tables = np.zeros(book.age.size, int), [np.zeros((1, LAST_AGE + 1, draws))]
+    book = futures.book
+    draws = futures.draws.size
+    by_sex = rated(futures.forecasts)
+    found = np.zeros(book.age.size, int)
+    tables = [np.zeros((1, LAST_AGE + 1, draws))]
     labels = {label for groups in by_sex.values() for label in groups.labels}
     for sex, groups in by_sex.items():
         members = np.flatnonzero(book.sex[: book.size] == sex)
@@ -51,7 +54,8 @@ def ratios(futures: Futures) -> tuple[np.ndarray, Array]:
 def notes(futures: Futures) -> Iterator[str]:
     """Who gets which mortality."""
     for sex, source in futures.sources.items():
-        groups, is_on_table = rated(futures.sources).get(sex), source is not futures.forecasts[sex]
+        groups = rated(futures.sources).get(sex)
+        is_on_table = source is not futures.forecasts[sex]
         if groups and is_on_table:
             yield f"A base table sets the level, so the rating by {quote(groups.column)} is not used."
         elif groups:

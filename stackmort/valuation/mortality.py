@@ -53,7 +53,9 @@ class Table:
 
     def fill(self, cells: Array, rates: Array, year: int) -> None:
         """From rates by (year, age, draw), write those that the book meets in a year, by (age, draw)."""
-        first, last, row = self.schedule.first, len(rates) - 1, int(self._skipped) + year
+        first = self.schedule.first
+        last = len(rates) - 1
+        row = int(self._skipped) + year
         if row > last:
             return  # The last year's rates go on for ever.
         met = rates[row]
@@ -76,11 +78,13 @@ def _youngest_known(forecast: Forecast, schedule: Schedule) -> tuple[int, Array]
     if projection := projection_of(forecast):
         table = np.pad(projection.table.values, (0, _SLOPE_AGES), "edge")
         return int(projection.table["age"][0]), rates_of(table[:, None], 1, None)
-    rates, years = forecast.all_rates.values[..., :1].mean(axis=0), forecast.rates["year"].values
+    rates = forecast.all_rates.values[..., :1].mean(axis=0)
+    years = forecast.rates["year"].values
     for model in forecast.fit.distribution().each(OfModel):
         if model.data.ages[0] < schedule.first:
             centre = model.centre(max(int(years[-1] - model.data.years[-1]), 1))
-            schedule, rates = Schedule(model.data), np.exp(centre.sel(year=years, method="nearest").values)
+            schedule = Schedule(model.data)
+            rates = np.exp(centre.sel(year=years, method="nearest").values)
     return schedule.first, schedule.complete(rates)
 
 
@@ -146,7 +150,8 @@ class Mortality:
             yield partial(self._rates, cells, year)
 
     def _rates(self, cells: Array, year: int, lives: np.ndarray, ages: np.ndarray) -> Array:
-        ages, (own, early, ends, group) = np.minimum(ages + year, LAST_AGE), self.kinds[:, lives]
+        ages = np.minimum(ages + year, LAST_AGE)
+        own, early, ends, group = self.kinds[:, lives]
         rates = cells[np.where(ages < ends, early, own), ages]
         if group.any():
             rates *= self.ratios[group, ages]
@@ -156,7 +161,8 @@ class Mortality:
 def _too_young(book: Book, sex: str, lives: np.ndarray, table: Table, is_base_table: bool) -> Iterator[str]:
     """What is assumed of those among some lives who are younger than their forecast. It may refuse them."""
     first, youngest = table.schedule.first, table.youngest
-    below, unknown = lives & (book.age < first), lives & (book.age < youngest)
+    below = lives & (book.age < first)
+    unknown = lives & (book.age < youngest)
     if youngest > _SAFE_AGE and (members := np.flatnonzero(unknown[: book.size])).size:
         age = int(book.age[life := int(members[book.age[members].argmin()])])
         remedy = (

@@ -35,7 +35,10 @@ class Payments:
             raise InputError(
                 f"frequency is {frequency}. Give the number of payments in a year: 1, 2, 4 or 12."
             )
-        self.book, self.curve, self.frequency, self.in_advance = book, curve, frequency, timing == "due"
+        self.book = book
+        self.curve = curve
+        self.frequency = frequency
+        self.in_advance = timing == "due"
         #: For each life: its member, its pension times the chance that the life exists, and the years that it
         #: waits for that.
         self.member = np.append(np.arange(book.size), book.partner)
@@ -59,7 +62,8 @@ class Payments:
         """One year after another, for as long as the caller has anybody alive."""
         for number in range(_MOST_YEARS):
             checkpoint()
-            growth, discount = self.growth(number), self.curve.discount(number + self.times(1))
+            growth = self.growth(number)
+            discount = self.curve.discount(number + self.times(1))
             if (worth := growth.max() * discount.max()) > 1e100:
                 break
             yield Year(number, discount, self.pension * growth / self.frequency, float(worth))

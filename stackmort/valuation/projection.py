@@ -113,7 +113,9 @@ def project(
     if isinstance(moved_by, xr.DataArray):
         require_suited(moved_by, sex_in(title))
         past, future, base = _by_scale(table, moved_by, base_year, first_year)
-        sex, name, verdict = None, moved_by.attrs.get("title") or "a scale", (Diagnostics(), 0)
+        sex = None
+        name = moved_by.attrs.get("title") or "a scale"
+        verdict = (Diagnostics(), 0)
     else:
         past, future, base = _by_forecast(table, moved_by, base_year, first_year)
         source = moved_by.fit
@@ -168,7 +170,8 @@ def projected_again(forecast: Forecast, source: Forecast) -> Forecast:
     fit = projection_of(forecast)
     if not (fit and isinstance(fit.improvements, Forecast)):
         return source
-    early, moved_by = fit.early and fit.early.fit.table, projected_again(fit.improvements, source)
+    early = fit.early and fit.early.fit.table
+    moved_by = projected_again(fit.improvements, source)
     return project(fit.table, moved_by, base_year=fit.base_year, percent=fit.percent, before_retirement=early)
 
 
@@ -185,7 +188,9 @@ def _as_improvements(given: Any) -> Any:
 
 def _by_forecast(table: xr.DataArray, forecast: Forecast, base_year: int, first_year: int | None) -> _Course:
     """The forecast's own q, at the ages that it shares with the table."""
-    data, years, title = forecast_data(forecast), forecast.rates["year"].values, table.attrs["title"]
+    data = forecast_data(forecast)
+    years = forecast.rates["year"].values
+    title = table.attrs["title"]
     if first_year not in (None, years[0]):
         raise InputError(
             f"first_year is {first_year}, and the forecast starts in {years[0]}. Leave first_year out; to "
@@ -229,7 +234,8 @@ def _by_scale(table: xr.DataArray, scale: xr.DataArray, base_year: int, first_ye
     if "year" not in scale.dims:
         scale = scale.expand_dims(year=[start])
     if (reach := int(scale["year"][0])) > start + 1:
-        title, which = quote(scale.attrs.get("title") or "given"), "base" if start == base_year else "first"
+        title = quote(scale.attrs.get("title") or "given")
+        which = "base" if start == base_year else "first"
         raise InputError(
             f"The scale {title} starts in {reach}, so it moves rates on from {reach - 1}, and the {which} "
             f"year is {start}. Give a scale that has the years from {start + 1}, or a {which} year of "

@@ -100,7 +100,8 @@ def _root_between_groups(groups: Groups, bend: float) -> Array:
     """A factor of the prior correlation between the groups' levels."""
     if not groups.log_sizes:
         return np.eye(len(groups.labels))
-    sizes, lived = np.array(groups.log_sizes), groups.by_group[:, 1].sum(axis=(1, 2)) + 1e-9
+    sizes = np.array(groups.log_sizes)
+    lived = groups.by_group[:, 1].sum(axis=(1, 2)) + 1e-9
     centred = sizes - np.average(sizes, weights=lived)
     place = centred / max(np.sqrt(np.average(centred**2, weights=lived)), 1e-9)
     bends = matern(place, place, 1.5) + 0.05 * np.eye(place.size)

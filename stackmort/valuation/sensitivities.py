@@ -36,7 +36,8 @@ def sensitivities(run_off: RunOff) -> tuple[pd.DataFrame, float]:
     # One run values the chosen draws in six cases: the four changes of mortality, the stress, and no change.
     count = min(draws, _DRAWS)
     chosen = drawn.argsort()[((np.arange(count) + 0.5) * draws / count).astype(int)]
-    factors, improvements = np.repeat([*1 + level, 1, 1, STRESS, 1], count), np.pad(improvement, 2)
+    factors = np.repeat([*1 + level, 1, 1, STRESS, 1], count)
+    improvements = np.pad(improvement, 2)
 
     def change(rates: Array, year: int, ages: np.ndarray) -> Array:
         shifts = np.exp(long_term_shift(improvements, year, ages[..., None] + 0.5), dtype=rates.dtype)

@@ -92,7 +92,9 @@ class LeeCarterSVD(TwoStageLeeCarter):
         noise[0, used] = unit**2 * errors
         filtered = Walk(*(part[0] / unit for part in filter_walks(period, noise, (0, 1))[:5]))
         # The central forecast stays the classical one, which starts from the last index and its error.
-        gap, span, step_sd = data.years.size - 1 - used[-1], np.ptp(used), filtered.step_sd
+        gap = data.years.size - 1 - used[-1]
+        span = np.ptp(used)
+        step_sd = filtered.step_sd
         last_sd = np.sqrt(errors[-1] + gap * step_sd**2)
         drift_sd = np.sqrt(errors[0] + errors[-1] + span * step_sd**2) / span
         walk = filtered if is_noise else Walk(walk.period, last_sd, walk.drift, drift_sd, step_sd)

@@ -31,9 +31,12 @@ class Design:
     """A model on some data, and the layout of the point that holds all its coordinates."""
 
     def __init__(self, structure: Structure) -> None:
-        terms, data, seen = structure.terms, structure.data, structure.observed.any(axis=0)
+        terms = structure.terms
+        data = structure.data
+        seen = structure.observed.any(axis=0)
         priors, self.factors = terms.priors, len(terms.period)
-        has_cohort, overdispersed = bool(terms.cohort), terms.family != "poisson"
+        has_cohort = bool(terms.cohort)
+        overdispersed = terms.family != "poisson"
         self.centred_year = data.years - data.years[seen].mean()
         constraints = structure.cohort_constraints.T
         #: The bases of the paths: each period index about its straight line, and last the cohort effect.
@@ -44,12 +47,14 @@ class Design:
         level = np.log((deaths.sum(axis=1) + 0.5) / exposure.sum(axis=1))
         shapes, loadings = _free_loadings(structure, deaths, exposure * np.exp(level)[:, None])
         directions = null_space(shapes.T)
-        level_mean, level_sd = standard_log_rates(structure.mid_ages), np.full(level.size, priors.level_sd)
+        level_mean = standard_log_rates(structure.mid_ages)
+        level_sd = np.full(level.size, priors.level_sd)
         mean_sd, drift_sd, period_scale = structure.index_priors()
         if not terms.age_level:
             weights = np.sqrt(deaths.sum(axis=1) + 0.5)
             level = np.linalg.lstsq(loadings * weights[:, None], level * weights)[0]
-            level_mean, level_sd = structure.along(level_mean.mean(), priors.slope_mean), mean_sd
+            level_mean = structure.along(level_mean.mean(), priors.slope_mean)
+            level_sd = mean_sd
         cohort_scale = priors.cohort_scale / size_of(structure.shapes["cohort_loading"])
         cohort_directions = helmert(len(shapes)).T[:, : None if terms.cohort == "free" else 0]
 
@@ -142,7 +147,8 @@ def _free_loadings(structure: Structure, deaths: Array, expected: Array) -> tupl
     """
     shapes, is_free = structure.known_loadings.copy(), structure.is_free
     noise = np.sqrt(1e-3 + 1 / expected.mean(axis=1, keepdims=True))
-    crude, guess = np.log((deaths + 0.5) / (expected + 0.5)), shapes.copy()
+    crude = np.log((deaths + 0.5) / (expected + 0.5))
+    guess = shapes.copy()
     fixed = shapes * ~is_free
     crude -= fixed @ np.linalg.lstsq(fixed / noise, crude / noise)[0]
     guess[:, is_free] = crude @ np.linalg.svd(crude / noise, full_matrices=False)[2][: is_free.sum()].T

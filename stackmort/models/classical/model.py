@@ -157,7 +157,8 @@ class StanModel(Sampled, Terms):
             )
         # A fit does not keep the sampler's own coordinates, so they are drawn again.
         draws, _, stan_data = self._sample(structure, fit.seed)
-        program, rng = Embedded(stan_code(), stan_data), np.random.default_rng([fit.seed, 0xB5])
+        program = Embedded(stan_code(), stan_data)
+        rng = np.random.default_rng([fit.seed, 0xB5])
         return bridge_sample(lambda z: program.evaluate(z)[0], draws["z"], rng)
 
     def simulate(
@@ -197,7 +198,9 @@ class StanModel(Sampled, Terms):
 
     def _sample(self, structure: Structure, seed: int) -> tuple[Draws, Diagnostics, Any]:
         """The program's draws, the verdict on them, and the data that the program was given."""
-        design, rng, scales = Design(structure), np.random.default_rng(seed), None
+        design = Design(structure)
+        rng = np.random.default_rng(seed)
+        scales = None
         # After the warm start, the seven steps of depth three are enough to cross the posterior. If they
         # are not, it is made again where the chains went, and then the steps become smaller and more.
         bold = Attempt(20 + min(40, self.min_ess // 10), 0.8, 3, 4)

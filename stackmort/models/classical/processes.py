@@ -30,11 +30,13 @@ def sample_future(
 
 def future_marginals(structure: Structure, parameters: Parameters, horizon: int) -> Marginals:
     """Each future log rate given a draw, with the future steps and the drift integrated out exactly."""
-    steps, covariance = np.diff(parameters["period"]), _step_covariance(parameters)
+    steps = np.diff(parameters["period"])
+    covariance = _step_covariance(parameters)
     persistence = parameters.get("period_persistence", np.zeros(1))[:, None, None]
     # As evidence of the drift, the steps of an AR(1) count for less, and those at its ends for more.
     weights = (1 - persistence) * (1 - persistence * np.r_[0, np.ones(steps.shape[-1] - 2), 0])
-    precision, prior_precision = np.linalg.inv(covariance), structure.index_priors()[1] ** -2
+    precision = np.linalg.inv(covariance)
+    prior_precision = structure.index_priors()[1] ** -2
     drift_covariance = np.linalg.inv(weights.sum(-1, keepdims=True) * precision + np.diag(prior_precision))
     from_prior = prior_precision * structure.along(structure.terms.priors.drift_mean)
     from_data = np.vecdot(precision, np.vecdot(weights, steps)[:, None])
@@ -60,7 +62,8 @@ def future_marginals(structure: Structure, parameters: Parameters, horizon: int)
 
 def moves(parameters: Parameters, noise: Array, last_step: Array) -> Array:
     """The moves (draw, factor, year) of the period indexes, from standard normal numbers of that shape."""
-    drift, innovations = parameters["drift"], np.linalg.cholesky(_step_covariance(parameters)) @ noise
+    drift = parameters["drift"]
+    innovations = np.linalg.cholesky(_step_covariance(parameters)) @ noise
     persistence = parameters.get("period_persistence", np.zeros(1))[:, None]
     return np.cumsum(drift[..., None] + _persisting(last_step - drift, persistence, innovations), axis=-1)
 
@@ -81,7 +84,8 @@ def _future(structure: Structure, parameters: Parameters, noise: Array, cohort_n
     past, future = parameters["period"], dict(parameters)
     future["period"] = past[..., -1:] + moves(parameters, noise, past[..., -1] - past[..., -2])
     if structure.terms.cohort:
-        known, innovations = parameters["cohort_effect"], parameters["cohort_scale"][:, None] * cohort_noise
+        known = parameters["cohort_effect"]
+        innovations = parameters["cohort_scale"][:, None] * cohort_noise
         unborn = _persisting(known[:, -1], parameters["cohort_persistence"], innovations)
         future["cohort_effect"] = np.hstack([known, unborn])
     return structure.predictor(future, structure.years[-1] + 1 + np.arange(noise.shape[-1]))

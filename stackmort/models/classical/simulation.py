@@ -19,7 +19,9 @@ def simulate_deaths(
     structure: Structure, given: Mapping[str, ArrayLike], rng: np.random.Generator
 ) -> MortalityData:
     """Deaths on the exposures of the structure's data. Paths that are not given are drawn as in the model."""
-    terms, like, factors = structure.terms, structure.data, len(structure.terms.period)
+    terms = structure.terms
+    like = structure.data
+    factors = len(structure.terms.period)
 
     def take(name: str, *shape: int) -> Array:
         """A parameter as a single draw."""
@@ -45,7 +47,8 @@ def simulate_deaths(
         mean = 0 if terms.age_level else take("level", factors)[:, :, None]
         parameters["period"] = mean + walk - walk.mean(axis=-1, keepdims=True)
     if terms.cohort and "cohort_effect" not in given:
-        scale, persistence = take("cohort_scale").item(), take("cohort_persistence").item()
+        scale = take("cohort_scale").item()
+        persistence = take("cohort_persistence").item()
         parameters["cohort_effect"] = sample_cohort_effect(structure, scale, persistence, rng)[None]
 
     log_rates = structure.predictor(parameters, structure.years)

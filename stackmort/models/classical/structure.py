@@ -135,7 +135,8 @@ class Structure:
         tilt the trend of the period index.
         """
         closed = ~self.is_open
-        loading, index = self.shapes["cohort_loading"][closed], self.cohort_index(self.years)[closed]
+        loading = self.shapes["cohort_loading"][closed]
+        index = self.cohort_index(self.years)[closed]
         # What each cohort's effect adds to the table, by (cohort, age, year), less what the others absorb.
         own = (index == np.arange(self.cohorts.size)[:, None, None]) * loading[:, None]
         absorbed = orth(self.known_loadings[closed])

@@ -57,7 +57,9 @@ class _Search:
     """
 
     def __init__(self, data: dict[str, Any], start: Array, effects: int) -> None:
-        self._evaluate, self.point, self.effects = Embedded(stan_code(), data).evaluate, start.copy(), effects
+        self._evaluate = Embedded(stan_code(), data).evaluate
+        self.point = start.copy()
+        self.effects = effects
         self.root: Array = np.zeros((start.size, effects))
 
     def find_mode(self) -> None:
@@ -130,13 +132,15 @@ def _standardised(design: Design, centred: _Search) -> dict[str, Any]:
         design.bases, blocks, [*at["period_scale"], at["cohort_scale"]], strict=True
     ):
         if block is at["cohort"]:
-            series, persistence = basis, expit(point[at["cohort_persistence"]].sum())
+            series = basis
+            persistence = expit(point[at["cohort_persistence"]].sum())
             # Where the other terms can nearly imitate it, as in M8, it must not stretch with its scale. So
             # its posterior is the one given theirs.
             inverse = np.linalg.inv(centred.root[: centred.effects])[:, block]
             posterior_root = _inverse_root(inverse.T @ inverse)
         else:
-            series, persistence = np.diff(basis, axis=0), np.tanh(point[at["period_persistence"]].sum())
+            series = np.diff(basis, axis=0)
+            persistence = np.tanh(point[at["period_persistence"]].sum())
             series -= series.mean(axis=0)
             posterior_root = cholesky(centred.root[block] @ centred.root[block].T, lower=True)
         innovations = np.vstack(
@@ -145,7 +149,8 @@ def _standardised(design: Design, centred: _Search) -> dict[str, Any]:
         scale = np.exp(point[place].sum())
         from_prior = innovations @ posterior_root / scale
         prior_share, rotation = eigh(from_prior.T @ from_prior)
-        prior_share, directions = prior_share.clip(0, 1), posterior_root @ rotation
+        prior_share = prior_share.clip(0, 1)
+        directions = posterior_root @ rotation
         bases.append(basis @ directions)
         guides.append(
             np.column_stack(

@@ -70,7 +70,9 @@ def common_table(tables: Array, weights: Array) -> Array:
     With the same years for all, it is their weighted mean. Otherwise the mean would jump where one joins.
     `weights` is by (population, age).
     """
-    known, levels, unit = np.isfinite(tables[:, 0]), np.nanmean(tables, axis=2), np.eye(tables.shape[2])
+    known = np.isfinite(tables[:, 0])
+    levels = np.nanmean(tables, axis=2)
+    unit = np.eye(tables.shape[2])
     shares = known / known.sum(axis=1, keepdims=True)
     weights = weights / weights.sum(axis=0)
     sums = np.einsum("pa,pay->ay", weights, np.nan_to_num(tables - levels[..., None]))

@@ -32,7 +32,9 @@ def correct(population: Populations, log_rates: Array, *, stranger: bool) -> tup
     ages = population.middles
     time = population.years - population.years[-1]
     used = np.flatnonzero(population.known_years[0])[-max(3, MOST_CELLS // ages.size) :]
-    size, single, then = np.interp(ages, [35, 55], [2, 1]), population.widths == 1, time[used]
+    size = np.interp(ages, [35, 55], [2, 1])
+    single = population.widths == 1
+    then = time[used]
     sizes = np.outer(size, size)
     smooth = sizes * age_correlation(ages, 0.3, 12)
     local = sizes * (np.eye(ages.size) + age_correlation(ages, 0, 4))

@@ -146,7 +146,9 @@ class _Learned:
     """What a model finds in some populations, and the errors of a trial without their last years."""
 
     def __init__(self, model: PanelModel, populations: Populations, seed: int) -> None:
-        self._model, self._seed, self._count = model, seed, len(populations.keys)
+        self._model = model
+        self._seed = seed
+        self._count = len(populations.keys)
         years, held_out = populations.years, []
         self._earlier = populations.within(
             years < spread.first_held_out(years[populations.known_years.any(axis=0)])

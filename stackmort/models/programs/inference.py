@@ -45,7 +45,8 @@ class Posterior:
         if method == "svi":
             return self._arrays(torch.randn(1, draws, len(self._centre))), diagnostics
         points, divergent = zip(*(self._chain(draws // _CHAINS) for _ in range(_CHAINS)), strict=True)
-        values, statistics = self._arrays(torch.stack(points)), {"divergent__": np.array(divergent)}
+        values = self._arrays(torch.stack(points))
+        statistics = {"divergent__": np.array(divergent)}
         return values | statistics, diagnose(values, statistics, min(MIN_ESS, max(20, draws // 10)))
 
     def _values(self, z: Tensor) -> tuple[dict[str, Tensor], Tensor]:

@@ -73,7 +73,8 @@ class PyroProgram(Program):
             raise InputError(
                 f"A Pyro program is a function model(deaths, exposure, horizon), but got {self.function!r}."
             ) from None
-        label, plain = function_name(self.function), getattr(self.function, "func", self.function)
+        label = function_name(self.function)
+        plain = getattr(self.function, "func", self.function)
         with suppress(OSError, TypeError):  # a saved function, or one typed at a prompt, has no file
             object.__setattr__(self, "source", dedent(inspect.getsource(plain)))
             if label == "model" and plain.__module__ != "__main__":
@@ -107,7 +108,8 @@ class PyroProgram(Program):
         return ProgramFit(self, data, posterior, diagnostics, seed, kept)
 
     def generate(self, fit: ProgramFit, rows: NDArray[np.int64], horizon: int, seed: int) -> dict[str, Array]:
-        futures, is_saved = fit.kept[FUTURE].values, isinstance(self.function, SavedFunction)
+        futures = fit.kept[FUTURE].values
+        is_saved = isinstance(self.function, SavedFunction)
         if horizon <= futures.shape[-1] and (is_saved or len(rows) <= max(len(futures), PyroProgram.draws)):
             return {FUTURE: futures[rows, :, :horizon].astype(float)}
         if is_saved:

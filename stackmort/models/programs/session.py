@@ -30,7 +30,9 @@ class Session(Messenger):
 
     def __init__(self, function: Callable[..., Any], name: str, data: MortalityData) -> None:
         super().__init__()
-        self.function, self.name, self.observed = function, name, torch.tensor(data.observed.values)
+        self.function = function
+        self.name = name
+        self.observed = torch.tensor(data.observed.values)
         self.deaths, self.exposure = map(tensor, _filled(data))
         #: The distribution of each cell's deaths in the last run, if a site observed them.
         self.of_deaths: Any = None
@@ -74,7 +76,8 @@ class Session(Messenger):
         """Refuse wrong shapes before any long fitting."""
         traced: Any = poutine.trace(self.run)
         past, future = traced.get_trace(0), traced.get_trace(horizon)
-        returned, expected = future.nodes["_RETURN"]["value"], (len(self.deaths), horizon)
+        returned = future.nodes["_RETURN"]["value"]
+        expected = (len(self.deaths), horizon)
         if (found := tuple(returned.shape) if torch.is_tensor(returned) else returned) != expected:
             raise InputError(
                 f"{self.name} must return the future log rates as a tensor of the shape (age, horizon) = "
@@ -93,7 +96,8 @@ class Session(Messenger):
 
     def generate(self, draws: Mapping[str, Array], horizon: int, in_sample: int) -> dict[str, Array]:
         """Each draw's future. The first `in_sample` also give their fitted rates and likelihood, if any."""
-        output, tensors = defaultdict(list), {name: tensor(values) for name, values in draws.items()}
+        output = defaultdict(list)
+        tensors = {name: tensor(values) for name, values in draws.items()}
         with torch.no_grad():
             for row, values in enumerate(zip(*tensors.values(), strict=True)):
                 given = dict(zip(tensors, values, strict=True))

@@ -110,7 +110,8 @@ class StanProgram(Program, Sampled):
         return self.described("Stan", self.stan_code)
 
     def estimate(self, data: MortalityData, seed: int) -> Fit:
-        rng, run = np.random.default_rng(seed), Run(chains=self.chains, draws=self.draws)
+        rng = np.random.default_rng(seed)
+        run = Run(chains=self.chains, draws=self.draws)
         with _explained(self.name):
             program = self._bound(data, 1 + missing_years(data))
             self._require_outputs(data, program)
@@ -135,7 +136,8 @@ class StanProgram(Program, Sampled):
 
     def _require_outputs(self, data: MortalityData, program: Bound) -> None:
         """Refuse wrong shapes before any long sampling. The horizon tried is unlike every other size."""
-        known, trial = shown(data).observed, Run(chains=1, draws=1, max_depth=1)
+        known = shown(data).observed
+        trial = Run(chains=1, draws=1, max_depth=1)
         horizon = 1 + sum(data.rates.shape)
         first, second = (
             {name: values.shape[2:] for name, values in one.sample(trial)[0].items()}

@@ -87,7 +87,9 @@ def _single_curve(nation: MortalityData, log_rates: Array) -> Array:
     excess = log_rates - np.interp(middles, _MIDDLES, _TYPICAL)
     last = middles[-1]
     # The ends are means of five years of age, since one age's rate can be far from its neighbours'.
-    young, old, oldest = middles < middles[0] + 5, middles > last - 5, middles > last - 16
+    young = middles < middles[0] + 5
+    old = middles > last - 5
+    oldest = middles > last - 16
     curve = _TYPICAL + np.interp(_MIDDLES, middles, excess, excess[young].mean(), excess[old].mean())
     logits = logit(np.exp(log_rates).clip(max=0.9))
     slope = np.polyfit(middles[oldest], logits[oldest], 1)[0].clip(0.09, 0.14) if oldest.sum() > 1 else 0.11

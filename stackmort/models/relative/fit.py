@@ -186,7 +186,9 @@ class Product(Predictive):
 
     def _in_own_cells(self, national: Array, horizon: int) -> tuple[Array, Array]:
         """Draws of the nation's log rates at the scheme's ages and years, and the errors of unseen years."""
-        baseline, lag, log_rates = self.fit._baseline, max(self._lag, 0), self.fit._ages(national)
+        baseline = self.fit._baseline
+        lag = max(self._lag, 0)
+        log_rates = self.fit._ages(national)
         unseen = np.arange(-len(baseline.unseen), 0)
         errors = baseline.age_weights @ (log_rates[..., lag + unseen] - baseline.log_rates[:, unseen])
         if baseline.later.size:

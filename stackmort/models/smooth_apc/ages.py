@@ -39,10 +39,8 @@ def interpolation(age: Array, knots: Array) -> Array:
 
 def improvement(age: Array, constants: Constants, at_knots: Numbers = ()) -> Array:
     """A yearly fall in the log rate, from its values at the `improvement_ages`. Else the typical one."""
-    knots, values = (
-        np.r_[constants.improvement_ages, 110.0],
-        np.r_[at_knots or constants.typical_improvement, 0.0],
-    )
+    knots = np.r_[constants.improvement_ages, 110.0]
+    values = np.r_[at_knots or constants.typical_improvement, 0.0]
     if not constants.smooth_over_age:
         return np.interp(age, knots, values)
     return interpolation(np.minimum(age, knots[-1]), knots) @ values
@@ -60,10 +58,8 @@ def smoother(age: Array, given: Array, width: float) -> Array:
 
 def covariance(age: Array, field: Field, first: float = -np.inf, last: float = np.inf) -> Array:
     """The covariance between ages of a field, which tapers off outside the ages `first` to `last`."""
-    place, size = (
-        stretch(age),
-        profile(age, field.by_age) * (expit((last - age) / 5) - expit((first - age) / 5)),
-    )
+    place = stretch(age)
+    size = profile(age, field.by_age) * (expit((last - age) / 5) - expit((first - age) / 5))
     shape = field.common**2 + field.smooth**2 * matern(place, place, field.length)
     return np.outer(size, size) * (shape + field.own**2 * np.eye(age.size))
 

@@ -27,7 +27,8 @@ class Normals:
     def __init__(
         self, structure: Structure, trend: Kind, rng: np.random.Generator, draws: int, years: int
     ) -> None:
-        self._rng, self._blocks = rng, structure.blocks.values() if years else [slice(None)]
+        self._rng = rng
+        self._blocks = structure.blocks.values() if years else [slice(None)]
         kinds = dict.fromkeys(("drift", "trend", "wave"), trend) | (_STEP_KINDS if years else {})
         states = np.eye(len(structure.transition))
         shapes = [states[:0]]
@@ -35,12 +36,11 @@ class Normals:
         for name, at in structure.blocks.items():
             if name in kinds and is_joint(rng):
                 shapes.append(_shapes(name, at.stop - at.start) @ states[at])
-                label, size = (
-                    f"{'step' if years else 'start'} of {name}",
-                    (draws, years or 1, len(shapes[-1])),
-                )
+                label = f"{'step' if years else 'start'} of {name}"
+                size = (draws, years or 1, len(shapes[-1]))
                 shared.append(shared_normal(rng, kinds[name], label, size, 1 if years else None).T)
-        self._shapes, self._shared = np.concatenate(shapes), np.concatenate(shared, dtype=np.float32)
+        self._shapes = np.concatenate(shapes)
+        self._shared = np.concatenate(shared, dtype=np.float32)
 
     def draw(self, rows: NDArray[np.int64], factor: Array) -> Iterator[Array]:
         """For each year, states (state, row) in single precision, with the covariance ``factor @ factor.T``.

@@ -23,7 +23,8 @@ def mean_of(fit: Fit, name: str) -> Array:
 def named_shocks(fit: Fit) -> pd.Series:
     """By year, the excess of the shocks that were large, and of smaller ones recent enough to matter."""
     excess = _excess(fit, fit.data.ages)[0]
-    chance, size = mean_of(fit, "shock_probability")[excess.index - fit.data.years[0]], abs(excess)
+    chance = mean_of(fit, "shock_probability")[excess.index - fit.data.years[0]]
+    size = abs(excess)
     is_recent = excess.index > excess.index[-1] - _RECENT_YEARS
     return excess[np.where(is_recent, (chance > 0.5) & (size > 0.04), (chance > 0.9) & (size > 0.09))]
 
@@ -40,7 +41,8 @@ def _excess(fit: Fit, ages: np.ndarray) -> tuple[pd.Series, Array]:
 def describe(fit: Fit, fading: Fading, horizon: int, ages: np.ndarray) -> Excess | None:
     """The excess at these ages, or None if there is none to speak of."""
     by_year, deaths = _excess(fit, ages)
-    named, sizes = by_year.filter(named_shocks(fit).index), deaths @ fading.excess / deaths.sum()
+    named = by_year.filter(named_shocks(fit).index)
+    sizes = deaths @ fading.excess / deaths.sum()
     if named.empty and abs(sizes.mean()) < _WORTH_TELLING:
         return None
     years = pd.RangeIndex(by_year.index[-1], fit.data.years[-1] + horizon + 1, name="year")

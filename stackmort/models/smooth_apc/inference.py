@@ -52,10 +52,8 @@ class Population:
 
     def filter(self, log_scales: Array, log_rates: Array, kinds: Kinds) -> Filter:
         """Filter the expansion at `log_rates`, given the scales and a history of shocks."""
-        system, (values, precision) = (
-            self.structure.system(log_scales, self.remoteness),
-            self.expand(log_rates),
-        )
+        system = self.structure.system(log_scales, self.remoteness)
+        values, precision = self.expand(log_rates)
         return Filter(system, values - MEANS[kinds, None], precision, self.shocks.covariances[kinds])
 
     def search(self, log_scales: Array, log_rates: Array) -> Histories:
@@ -88,7 +86,8 @@ def infer(population: Population, with_shocks: bool) -> tuple[Mode, Histories]:
 
     # A run of shocks and a volatile population explain the same data, and each explanation holds on to
     # itself. So the climb starts from all the suspects, from the large ones, and from the pandemic's alone.
-    suspects, is_expected = population.search(*point).kinds[0], population.shocks.suspected
+    suspects = population.search(*point).kinds[0]
+    is_expected = population.shocks.suspected
     climbs: dict[bytes, tuple[Mode, Histories]] = {}
     for kinds in suspects, suspects * ((suspects > 1) | is_expected), suspects * is_expected:
         for _ in range(_MAX_SEARCHES):
@@ -124,12 +123,15 @@ def find_mode(population: Population, kinds: Kinds, log_scales: Array, log_rates
             for share in 0.5 ** np.arange(8) / max(1, abs(step).max()):
                 trial, trial_value = evaluate(log_scales + share * step)
                 if trial_value > value:
-                    log_scales, filtered, value = log_scales + share * step, trial, trial_value
+                    log_scales = log_scales + share * step
+                    filtered = trial
+                    value = trial_value
                     break
         # A cell's pull is its precision times what the smoother leaves unexplained of its value.
         excess = population.deaths - (expected := population.expand(centre)[1])
         change = _per(excess - filtered.pulls(filtered.errors)[1], expected)
-        log_rates, moved = centre + change.clip(-2, 1), float(abs(change).max())
+        log_rates = centre + change.clip(-2, 1)
+        moved = float(abs(change).max())
         if moved <= _RATE_TOLERANCE and gain <= _GAIN_TOLERANCE:
             log_scales, value = log_scales + step, value + gain
             break
@@ -164,7 +166,9 @@ def scale_derivatives(population: Population, filtered: Filter, log_scales: Arra
     white = filtered.whiten(changes + noises.transpose(1, 2, 0)).reshape(-1, len(weights))
 
     # The gradient is (p' dV p - trace(V^-1 dV)) / 2.
-    by_innovation, by_noise, by_volatility = 0 * system.innovation, 0 * system.noise, 0.0
+    by_innovation = 0 * system.innovation
+    by_noise = 0 * system.noise
+    by_volatility = 0.0
     for ago, (on_state, on_value) in enumerate(filtered.curvatures(), 1):
         by_innovation += system.volatility[-ago] * on_state
         by_volatility += system.volatility[-ago] * remoteness[-ago] * np.vdot(on_state, system.innovation)

@@ -121,7 +121,8 @@ class Filter:
 
         A disturbance's posterior mean is its prior covariance times its pull.
         """
-        on_states, on_values = np.zeros((len(errors) + 1, len(self.mean))), np.empty_like(errors)
+        on_states = np.zeros((len(errors) + 1, len(self.mean)))
+        on_values = np.empty_like(errors)
         for year, (whitener, gain) in reversed(list(enumerate(self.updates))):
             on_values[year] = (errors[year] - on_states[year + 1] @ gain) @ whitener
             on_states[year + 1] += self.system.loading.transposed @ on_values[year]
@@ -130,7 +131,8 @@ class Filter:
 
     def curvatures(self) -> Iterator[tuple[Array, Array]]:
         """From the last year back, minus the Hessians that go with its two `pulls`."""
-        loading, on_state = self.system.loading.transposed, np.zeros_like(self.covariance)
+        loading = self.system.loading.transposed
+        on_state = np.zeros_like(self.covariance)
         for whitener, gain in reversed(self.updates):
             on_errors = gain @ whitener
             carried = on_state @ on_errors

@@ -68,7 +68,8 @@ def _pair(
     population: Population, log_scales: Array, log_rates: Array, kinds: Kinds, rng: np.random.Generator
 ) -> Iterator[dict[str, Array]]:
     """Two draws of the field: plus or minus a draw from the prior, and its smoothed gap from the data."""
-    filtered, precision = population.filter(log_scales, log_rates, kinds), population.expand(log_rates)[1]
+    filtered = population.filter(log_scales, log_rates, kinds)
+    precision = population.expand(log_rates)[1]
     structure, covariances, system = population.structure, population.shocks.covariances, filtered.system
     steps = rng.standard_normal((kinds.size + 1, len(system.start)))
     steps[0] = root(system.start) @ steps[0]
@@ -89,7 +90,8 @@ def _pair(
         on_states, on_values = filtered.pulls(filtered.errors - sign * white)
         states = system.accumulate(sign * steps + system.smoothed_steps(on_states))
         part = {name: states[:, at] @ structure.loading[:, at].T for name, at in structure.blocks.items()}
-        underlying, shock = part["level"] + part["cohort"], sign * prior_shock + part["fluctuation"][1:]
+        underlying = part["level"] + part["cohort"]
+        shock = sign * prior_shock + part["fluctuation"][1:]
         shock += MEANS[kinds, None] + np.vecdot(covariances[kinds], on_values[:, None])
         yield {
             "scale": np.exp(log_scales),

@@ -60,7 +60,9 @@ class Projection:
         A long-term rate takes over from the level's own expected improvement along a smooth step. It moves
         all draws alike, so the spread about the centre stays the model's.
         """
-        structure, level, mean = self.structure, self.structure.blocks["level"], self._means.mean(axis=0)
+        structure = self.structure
+        level = self.structure.blocks["level"]
+        mean = self._means.mean(axis=0)
         states = [self._means if by_draw else mean[None]]
         for year, eased in enumerate(hypotheses.easing(structure.age, self.constants, self.horizon).T, 1):
             states.append(states[-1] @ structure.transition.T + structure.intercept)
@@ -100,13 +102,16 @@ class Projection:
             covariance: Array = factor @ factor.T
             for year in range(self.horizon):
                 expected = Expected(system, year, mean, covariance)
-                covariance, variances[draw, :, year] = expected.covariance, expected.spread.diagonal()
+                covariance = expected.covariance
+                variances[draw, :, year] = expected.spread.diagonal()
         era = self._era_step**2 * np.cumsum(np.arange(1, self.horizon + 1) ** 2)
         return self._widening**2 * (variances + era)
 
     def marginals(self) -> Marginals:
         """Each cell's distribution: a Gaussian for each way that the chances above may fall."""
-        centres, calm, excess = self.centres(), self.calm_variance(), self.fading.excess
+        centres = self.centres()
+        calm = self.calm_variance()
+        excess = self.fading.excess
         is_uncertain = self.fading.half_life is None and excess.any()
         parts, shocks = [], Shocks(self.structure.age).covariances
         differences: Any = self.tie.bins(len(centres)) if self.tie else [(0, 0)]
@@ -140,11 +145,14 @@ class Projection:
         # Where there is no excess, quantiles of zero spare the work of finding its shares.
         fading = joint.even_points(rng, "fading", draws) * self.fading.excess.any()
         start, steps = (Normals(self.structure, trend, rng, draws, years) for years in (0, horizon))
-        era_step, result = single(self._era_step), np.empty((draws, *centres.shape[1:]))
+        era_step = single(self._era_step)
+        result = np.empty((draws, *centres.shape[1:]))
         for draw in np.unique(source).tolist():
-            (system, factor), rows = self._future(draw), np.flatnonzero(source == draw)
+            system, factor = self._future(draw)
+            rows = np.flatnonzero(source == draw)
             # Departures from the centre are small, so single precision is plenty, and it is twice as quick.
-            state, noise = next(start.draw(rows, factor)), single(root(system.noise))
+            state = next(start.draw(rows, factor))
+            noise = single(root(system.noise))
             size = single(self._widening * volatility[rows])
             departures = np.empty((horizon, *size.shape), np.float32)
             for year, step in enumerate(steps.draw(rows, root(system.innovation))):

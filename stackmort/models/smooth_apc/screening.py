@@ -127,7 +127,8 @@ def _judge_ages(deaths: Array, expected: Array, tolerance: Array) -> tuple[Array
     evidence = []
     for length in _BLOCKS:
         starts = np.arange(0, len(deaths), length)
-        actual, due = np.add.reduceat(deaths, starts), np.add.reduceat(expected, starts, axis=1)
+        actual = np.add.reduceat(deaths, starts)
+        due = np.add.reduceat(expected, starts, axis=1)
         residuals = _residuals(actual, due, tolerance)
         count = np.maximum((due[0] > 0).sum(axis=0), 1)
         square = (residuals**2).sum(axis=1).min(axis=0) / count

@@ -71,7 +71,8 @@ class Tie:
 def tie_fits(men: Fit, women: Fit) -> tuple[Fit, Fit]:
     """The `tie_sexes` of SmoothAPC. Fits whose ages do not meet, or that end decades apart, stay untied."""
     male, female = _expected(men), _expected(women)
-    first, last = max(male.index[0], female.index[0]), min(male.index[-1], female.index[-1])
+    first = max(male.index[0], female.index[0])
+    last = min(male.index[-1], female.index[-1])
     years = male.columns.intersection(female.columns)
     if first > last or years.size <= YEARS - _LONGEST_LAG:
         return men, women
@@ -90,7 +91,8 @@ def tie_fits(men: Fit, women: Fit) -> tuple[Fit, Fit]:
 
     def tied(fit: Fit, own: pd.DataFrame, share: float) -> Fit:
         kernel = smoother(np.clip(own.index.to_numpy(), first, last), ages, _SMOOTHING)
-        pull, size = reverted * (kernel @ (today[:, None] - untied)), kernel @ np.maximum(today, usual_least)
+        pull = reverted * (kernel @ (today[:, None] - untied))
+        size = kernel @ np.maximum(today, usual_least)
         columns = np.clip(own.columns[1:] - years[0], 0, years.size - 1)
         parts = reverted[columns], share * pull[:, columns], share * size, share * rescaling
         coords = {name: (dims, part) for (name, dims), part in zip(_SAVED_AS.items(), parts, strict=True)}

@@ -33,10 +33,8 @@ class Structure:
 
     def __init__(self, starts: tuple[int, ...], widths: tuple[int, ...], constants: Constants) -> None:
         self.age = age = starts + (np.array(widths) - 1) / 2
-        knots, single_ages = (
-            axis.knots_over(age, constants.knot_spacing),
-            starts[0] + np.arange(sum(widths), dtype=float),
-        )
+        knots = axis.knots_over(age, constants.knot_spacing)
+        single_ages = starts[0] + np.arange(sum(widths), dtype=float)
         curve, same = axis.interpolation(age, knots), np.eye(knots.size)
         wave_step, of_wave = _wave(knots, constants.wave, constants.wave_speed)
         cohort_step, of_cohorts, of_single_cohorts = _cohorts(single_ages.size, constants.cohort)
@@ -95,10 +93,8 @@ class Structure:
             widths, axis=1
         ) * self.cohort_profile
         self.start_mean, self.intercept = np.zeros((2, ends[-1]))
-        self.start_mean[level], self.intercept[level] = (
-            axis.rough_log_rates(age),
-            -axis.improvement(age, constants),
-        )
+        self.start_mean[level] = axis.rough_log_rates(age)
+        self.intercept[level] = -axis.improvement(age, constants)
         self._sparse = (
             Blocks(self.transition, slice(wave.stop), slice(level.stop, wave.stop)),
             Blocks(self.loading, level, fluctuation),

@@ -47,7 +47,9 @@ def build_module(model: Any, ages: np.ndarray) -> nn.Module:
     factors = model.factor_count
     if isinstance(model.emission, str):
         return (Radial(model, ages) if model.emission == "radial" else Affine(factors, ages.size)).double()
-    module, given, wanted = model.emission.build(ages.copy(), factors), (2, 3, factors), (2, 3, ages.size)
+    module = model.emission.build(ages.copy(), factors)
+    given = (2, 3, factors)
+    wanted = (2, 3, ages.size)
     if (
         not isinstance(module, nn.Module)
         or module.cpu().double().eval()(tensor(np.zeros(given))).shape != wanted

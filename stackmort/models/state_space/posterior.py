@@ -49,7 +49,10 @@ def gaussian_posterior(
     years = len(objective.deaths)
     sd = np.sqrt(covariance.diagonal(0, 1, 2)).T
     posterior, scale = level_posterior(objective, sd[:years])
-    mean, sd, step_sds, last = mean.T * scale, sd * abs(scale), step_sds * abs(scale), [years - 1, -2, -1]
+    mean = mean.T * scale
+    sd = sd * abs(scale)
+    step_sds = step_sds * abs(scale)
+    last = [years - 1, -2, -1]
     posterior = posterior.assign(
         trend=(("year", "factor"), mean[years:-1]),
         trend_sd=(("year", "factor"), sd[years:-1]),

@@ -72,7 +72,9 @@ def emission_directions(objective: Objective) -> Array:
 
 def all_directions(objective: Objective) -> Array:
     """By (direction, entry), for all the parameters. The emission and its inputs have Gauss-Newton's."""
-    bound, unmixing, inputs = objective.bound(), objective.unmixing.detach(), objective.inputs.detach()
+    bound = objective.bound()
+    unmixing = objective.unmixing.detach()
+    inputs = objective.inputs.detach()
     responses = _responses(objective, bound.information, [*_entries(objective.of_emission), *inputs.T])
     of_weights, of_inputs = np.split(responses, [-len(unmixing)])
     weights = of_weights.reshape(len(of_weights), -1)

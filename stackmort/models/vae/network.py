@@ -15,7 +15,8 @@ from stackmort.runtime.torch_runtime import count_density, isolated_torch, minim
 #: Training has converged when this many steps raise the bound by less than the tolerance.
 _WINDOW = 20
 # Gauss-Hermite with three nodes stands in for the paper's ten random draws of each year's latent.
-_NODES, _NODE_WEIGHTS = tensor([[-1], [0], [1]]) * 3**0.5, tensor([1, 4, 1]) / 6
+_NODES = tensor([[-1], [0], [1]]) * 3**0.5
+_NODE_WEIGHTS = tensor([1, 4, 1]) / 6
 # Log-normal priors. Without them a small population's walk and noise both shrink to nothing.
 _STEP_SD, _LOG_STEP_SD = 0.015, 0.5
 _NOISE_SD = 0.03  # its log has a standard deviation of one
@@ -60,7 +61,9 @@ class Autoencoder:
 
     def __init__(self, model: Any, seen: LogRates, seed: int) -> None:
         encoder, decoder, flexibility = model.encoder_width, model.decoder_width, model.flexibility
-        self._seen, rng, (years, ages) = seen, np.random.default_rng(seed), seen.known.shape
+        self._seen = seen
+        rng = np.random.default_rng(seed)
+        years, ages = seen.known.shape
         self._observed, self._sizes = tensor(
             [seen.deaths, seen.exposure] if seen.has_counts else [seen.filled_log_rates, seen.known]
         )

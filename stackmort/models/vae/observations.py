@@ -29,7 +29,9 @@ class LogRates:
         rates = data.rates.values.T[used]
         deaths, exposure = counts(data).mT[:, used]
         self.years, self.ages, self.has_counts = data.years[used], data.ages, data.has_counts
-        self.known, self.deaths, self.exposure = np.isfinite(rates), deaths, exposure
+        self.known = np.isfinite(rates)
+        self.deaths = deaths
+        self.exposure = exposure
         if self.has_counts:
             overall = (deaths.sum(axis=0) + 0.5) / exposure.sum(axis=0)
             log_rates = np.log(overall * (deaths + 1) / (exposure * overall + 1))

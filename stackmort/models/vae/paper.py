@@ -47,7 +47,9 @@ def train(model: Any, seen: LogRates, seed: int) -> tuple[dict[str, Any], Diagno
     and the level. The paper gives no starting values but the level's. Here biases and the drift start at
     zero, and standard deviations at one.
     """
-    rng, rate, (years, ages) = np.random.default_rng(seed), model.learning_rate, seen.known.shape
+    rng = np.random.default_rng(seed)
+    rate = model.learning_rate
+    years, ages = seen.known.shape
     log_rates, known, level, gaps = (
         np.array(table, np.float32, order="C")
         for table in (seen.filled_log_rates, seen.known, seen.level, np.r_[1, np.diff(seen.years)])

@@ -49,7 +49,8 @@ def combine(parts: list[Part], sexes: Sequence[str | None]) -> list[MortalityDat
 
 def _population(every: list[Part], offers: Offers, asked: str | None) -> MortalityData:
     # What is assumed of one sex's numbers is no note for the other's.
-    earlier, notes = {part.sheet: part.sheet.notes for part in every}, list[str]()
+    earlier = {part.sheet: part.sheet.notes for part in every}
+    notes = list[str]()
     for sheet in earlier:
         sheet.notes = notes
     sex, chosen = choose_people(offers, asked)
@@ -76,7 +77,8 @@ def _read(chosen: dict[str, Groups], notes: list[str]) -> tuple[Grids, list[Extr
     """The grid of each quantity, with a population as the exposure; and what each was made of."""
     grids, used = {}, []
     for quantity, groups in chosen.items():
-        partners, added = [part for name in chosen if name != quantity for part in chain(*chosen[name])], {}
+        partners = [part for name in chosen if name != quantity for part in chain(*chosen[name])]
+        added = {}
         for parts in groups:
             used += (extracts := [extract(part, partners) for part in parts])
             added[f"{parts[0].sex}s"] = over_the_year(joined(extracts, partners))
@@ -126,7 +128,8 @@ def _aligned(grids: Grids, notes: list[str]) -> Grids:
 def _selected(grids: Grids, used: list[Extract], notes: list[str]) -> Grids:
     """The ages and years that the user asks for, without empty years at either end."""
     first, options = next(iter(grids.values())), used[0].options
-    ages, years = selected("age", first.ages, options.age), selected("year", first.years, options.year)
+    ages = selected("age", first.ages, options.age)
+    years = selected("year", first.years, options.year)
     known = np.any(sum(grid.values[ages] for grid in grids.values()) >= 0, axis=0) & years
     if not known.any():
         raise InputError(f"{names_of(used)}: no cell has a number for {' and '.join(grids)}. Check the file.")
@@ -184,7 +187,8 @@ def _receipt(used: list[Extract], stages: list[Grids]) -> list[str]:
             in_file = totals[0] + sum(one.of_unknown_age for one in used if one.quantity == "deaths")
             lines["Deaths in the file for these people"] = in_file
             lines.update(zip(_LOSSES, -np.diff([in_file, *totals, counted]), strict=True))
-        lines["Deaths counted"], lines["Person-years counted"] = counted, np.nansum(exposure[deaths >= 0])
+        lines["Deaths counted"] = counted
+        lines["Person-years counted"] = np.nansum(exposure[deaths >= 0])
     return [receipt(what, total) for what, total in lines.items() if abs(total) > 0.005]
 
 

@@ -53,7 +53,8 @@ def screen(parts: list[Part]) -> list[Part]:
             )
         return (part in dx and is_likely) or (is_sure and not part.is_named)
 
-    barred, kept = [*filter(is_barred, parts)], [*filterfalse(is_barred, parts)]
+    barred = [*filter(is_barred, parts)]
+    kept = [*filterfalse(is_barred, parts)]
     has_rates = any(part.quantity == "rates" for part in kept)
     probabilities = [replace(part, quantity="rates") for part in barred if part.quantity == "probability"]
     if first.declared == "rates" and probabilities and not has_rates:
@@ -105,7 +106,8 @@ def _by_survivors(parts: list[Part]) -> dict[Part, bool]:
             is_own = any(np.isclose(values, own, 0.01, 1).mean() > 0.6 for own in (died, lived, alive))
             counts[part] = values * (np.nan if is_own else 1)
             continue
-        (off, unit), (off_q, unit_q) = _misfit(values, central), _misfit(values, died / alive)
+        off, unit = _misfit(values, central)
+        off_q, unit_q = _misfit(values, died / alive)
         if off_q < min(off / 5, 0.1):
             part.text, part.rates_per = f"{part.text} (qx)", unit_q
         elif off < 0.1:

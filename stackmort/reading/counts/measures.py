@@ -68,7 +68,8 @@ def best_of(parts: list[Part]) -> list[Part]:
         )
         for part in parts
     }
-    highest, alike = dict(sorted(claims.values())).items(), defaultdict(list)
+    highest = dict(sorted(claims.values())).items()
+    alike = defaultdict(list)
     for part in parts:
         if claims[part] in highest:
             alike[part.block, part.quantity, part.sex].append(part)
@@ -96,7 +97,8 @@ def _parts(table: Table, declared: str) -> Iterator[Part]:
         table.note(f"not used: {listing(unused)}.")
     # Over one column, a heading such as "Life expectancy" may be only the table's subject.
     is_told = given or measures[1:] or quantity_of(subject := "".join(measures))
-    source, by_sex = heading if is_told else _source(table, subject), sexes(table)
+    source = heading if is_told else _source(table, subject)
+    by_sex = sexes(table)
     kinds = {text: given.get(text) or _kind(text) for text in table.texts(source)}
     for sex, people in table.by(by_sex) if by_sex else [(sex_of_sheet(table), table)]:
         for text, numbers in people.by(source):

@@ -46,7 +46,8 @@ def choose_quantities(parts: list[Part]) -> Offers:
 
 def _refuse_unnamed(unnamed: list[Part], has_deaths: bool) -> NoReturn:
     """Ask what some tables hold. The numbers decide nothing, but they make the advice fit."""
-    first, adults = unnamed[0], {part: part.profile().loc[10:] for part in unnamed[:2]}
+    first = unnamed[0]
+    adults = {part: part.profile().loc[10:] for part in unnamed[:2]}
     # In any unit, those who die are older than those who live.
     ordered = sorted(adults, key=lambda part: -adults[part] @ adults[part].index / (adults[part].sum() or 1))
     advice = "From the numbers, it may be " + " and ".join(

@@ -31,7 +31,9 @@ Findings = Iterator[str]
 def check(grids: dict[str, Grid], given: dict[str, Grid], used: list[Extract]) -> None:
     """Refuse impossible numbers, and warn of unlikely ones. `grids` were made of those `given`."""
     (values, ages, widths, years), *others = grids.values()
-    lived, first, last = others[0].values if others else 1, used[0], used[-1]
+    lived = others[0].values if others else 1
+    first = used[0]
+    last = used[-1]
     deaths, exposure = (np.where((values >= 0) & (lived > 0), one, np.nan) for one in (values, lived))
     by_age = np.array([ages + widths.clip(0, 10) / 2, *np.nansum([deaths, exposure], axis=2)])
     middles, died, lives = by_age[:, by_age[2] > 0]
@@ -55,7 +57,8 @@ def check(grids: dict[str, Grid], given: dict[str, Grid], used: list[Extract]) -
     are_strangers = first.block is not last.block and not places(first).keys() & places(last).keys() - {
         "file name"
     }
-    adult, old = (middles > 40) & (middles < 95), singles & (ages >= 75) & (ages <= 90)
+    adult = (middles > 40) & (middles < 95)
+    old = singles & (ages >= 75) & (ages <= 90)
     expected = (lives * yardstick(middles)) @ adult
     if expected > 200 * len(others) and not 1 / ODD < (level := died @ adult / expected) < ODD:
         (refusals if are_strangers and ages.size >= 20 else doubts).append(
@@ -107,7 +110,8 @@ def _too_high(ages: Array, rates: Array, were_given: bool) -> Findings:
     """Rates in another unit, an exposure in thousands, or two files that were swapped."""
     most = 0.7 if ages[0] < 90 else 5
     ages, rates = (ages[ages < 90], rates[ages < 90]) if ages[0] < 90 else (ages, rates)
-    excess, adults = np.median((rates / yardstick(ages))[ages >= min(10, ages[-1])]), rates[ages >= 30]
+    excess = np.median((rates / yardstick(ages))[ages >= min(10, ages[-1])])
+    adults = rates[ages >= 30]
     if np.median(rates) <= most and (excess <= IMPOSSIBLE or ages[-1] < 10):
         return
     if were_given:
@@ -146,7 +150,8 @@ def _money(deaths: Array, exposure: Array) -> Findings:
 
 def imbalance(deaths: Array, exposure: Array) -> float:
     """The typical log ratio of a generation's deaths to its shrinking, at ages when few people migrate."""
-    lost, died = exposure[:-1, :-1] - exposure[1:, 1:], (deaths[:-1, :-1] + deaths[1:, 1:]) / 2
+    lost = exposure[:-1, :-1] - exposure[1:, 1:]
+    died = (deaths[:-1, :-1] + deaths[1:, 1:]) / 2
     thinning = np.nansum(lost, axis=1) / np.nansum(exposure, axis=1)[1:]
     # A scheme that people join and leave does not thin out ever faster with age, and proves nothing.
     if thinning.size < 11 or not thinning[-4:].sum() > 1.5 * thinning[:4].sum() > 0:

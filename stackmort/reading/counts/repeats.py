@@ -84,7 +84,8 @@ def cell_name(part: Part, index: int | np.integer) -> str:
 
 def _refuse_several(part: Part, one: Label, partners: list[Part]) -> NoReturn:
     """Ask for one of a label's texts, and name the likeliest if there is one."""
-    texts, others = part.texts(one)[:100], [other for other in partners if other.block is not part.block]
+    texts = part.texts(one)[:100]
+    others = [other for other in partners if other.block is not part.block]
     days = sorted(filter(date_in, texts), key=lambda text: date_in(text) != "mid")
     likely = [*filter(None, [whole(part, one), *days])]
     # Another table may have a label such as 1 or A for quite another reason.
@@ -93,10 +94,8 @@ def _refuse_several(part: Part, one: Label, partners: list[Part]) -> NoReturn:
     ]
     value, advice = [*shared, *likely, "VALUE"][0], "Choose one"
     if value == "VALUE" and divides_people(part, one) and part.quantity != "rates":
-        value, advice = (
-            "total",
-            "Choose the one that the other table is for. If that is for them all, add them up",
-        )
+        value = "total"
+        advice = "Choose the one that the other table is for. If that is for them all, add them up"
     name = one.name.partition(":")[0]
     raise InputError(
         f"{part} has several values under {quote(name)}: {listing(part.texts(one))}. {advice} with "

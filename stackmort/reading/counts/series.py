@@ -80,7 +80,8 @@ def _settle_absent(part: Part, grid: Grid, absent: Mask, has_no_zeros: bool) -> 
 
 def joined(series: list[Extract], partners: list[Part]) -> Extract:
     """One series from several that have the same ages in different years, as a sheet for each year has."""
-    first, years = series[0], np.concatenate([one.grid.years for one in series])
+    first = series[0]
+    years = np.concatenate([one.grid.years for one in series])
     if not series[1:]:
         return first
     shapes = {(*one.grid.ages, *one.grid.widths, one.about) for one in series}

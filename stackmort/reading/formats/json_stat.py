@@ -88,5 +88,6 @@ def _dimension(code: str, described: Any, times: list[str]) -> Dimension:
 
 
 def _unit(unit: Any) -> str:
-    name, power = unit.get("label") or unit.get("base", ""), int(unit.get("multiplier") or 0)
+    name = unit.get("label") or unit.get("base", "")
+    power = int(unit.get("multiplier") or 0)
     return f"{name} (times 10^{power})" if power else name

@@ -55,9 +55,12 @@ def read_text(label: str, content: bytes, encoding: str | None) -> Sheet:
     require_within(MAX_TABLE_CELLS, gaps, label, "cells")
     lines = pc.split_pattern(pa.array([_masked(label, text, separator)]), "\n").flatten()
     rows = _rows(lines, separator)
-    flat, starts, lengths = rows.flatten(), np.asarray(rows.offsets)[:-1], np.diff(rows.offsets)
+    flat = rows.flatten()
+    starts = np.asarray(rows.offsets)[:-1]
+    lengths = np.diff(rows.offsets)
     require_size(label, max((lengths > 1).sum(), len(rows) // 2), width := lengths.max())
-    cells, has_quotes = np.full((len(rows), width), "", dtype=object, order="F"), '"' in text
+    cells = np.full((len(rows), width), "", dtype=object, order="F")
+    has_quotes = '"' in text
     for column in range(width):
         # Equal cells share one string, so that a million rows fit in memory.
         coded = flat.take(starts[lengths > column] + column).dictionary_encode()

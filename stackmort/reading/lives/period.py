@@ -60,7 +60,8 @@ def fully_recorded(spells: Spells, notes: list[str]) -> Spells:
     if first:
         day = spells.exit[spells.died & (spells.exit >= starts[first])].min()
         found = f"Before {day.item():%B %Y} the lives have {share:.0%} of the deaths that would be expected"
-        before, after = slice(max(first - 12, 0), first), slice(first, first + 12)
+        before = slice(max(first - 12, 0), first)
+        after = slice(first, first + 12)
         due = _LOWEST * expected[before].sum() * deaths[after].sum() / expected[after].sum()
         if not share or deaths[before].sum() < due - 3 * np.sqrt(due):
             notes.append(f"{found}, so the earlier time is left out. {_NO_CHECK}")
@@ -90,7 +91,8 @@ def seasons(spells: Spells, years: NDArray[np.int64], notes: list[str]) -> Array
     deaths, expected, starts = _by_month(spells)
     earlier = year_of(starts) < last.year
     alike = earlier & (starts.astype(int) % 12 < last.month)
-    seen, due = deaths @ alike, expected @ alike * (deaths @ earlier) / (expected @ earlier + 1e-9)
+    seen = deaths @ alike
+    due = expected @ alike * (deaths @ earlier) / (expected @ earlier + 1e-9)
     notes.append(f"The lives cover {last.year} only up to {last:%B}.")
     if (seen - due) ** 2 < 9 * due * (1 - last.month / 12) + _FEW:  # three standard errors
         return 1
@@ -108,7 +110,8 @@ def _by_month(spells: Spells) -> tuple[Array, Array, Dates]:
     dead *= dead.sum() / max(dead @ dead, 1)  # the deaths of one row are not independent
     # Everybody grows a year older from January to December, which raises a rate by about a tenth.
     ageing = 1.1 ** (months.starts.astype(int) % 12 / 12)
-    exposure, ages = months.at_risk(spells.lives).clip(0) * ageing, months.ages.ravel()
+    exposure = months.at_risk(spells.lives).clip(0) * ageing
+    ages = months.ages.ravel()
     by_age = np.bincount(ages[months.last], dead, ages.max() + 1) / (np.bincount(ages, exposure.ravel()) + 1)
     deaths = np.bincount(months.last % months.starts.size, dead, months.starts.size)
     expected = (by_age[months.ages] * exposure).sum(axis=0) + deaths / 1000 + 1e-9
@@ -125,8 +128,10 @@ def _shortfall(deaths: Array, expected: Array, step: int) -> tuple[int, float]:
     if deaths.sum() < _FEWEST:
         return 0, 1
     sums = np.cumsum([deaths, expected], axis=1)
-    (seen, due), (both, both_due) = sums, sums.take(np.arange(deaths.size) + _BESIDE, axis=1, mode="clip")
-    rest, least = both - seen, (both + 1e-9) * _LOWEST * due / (both_due - (1 - _LOWEST) * due)
+    seen, due = sums
+    both, both_due = sums.take(np.arange(deaths.size) + _BESIDE, axis=1, mode="clip")
+    rest = both - seen
+    least = (both + 1e-9) * _LOWEST * due / (both_due - (1 - _LOWEST) * due)
     evidence = seen * np.log(seen / least + 1e-300) + rest * np.log(
         (rest + 1e-9) / np.maximum(both - least, 1e-9)
     )
@@ -145,7 +150,8 @@ def _require_plain_end(exits: Dates, latest: np.datetime64) -> None:
     days, counts = np.unique(np.append(exits, latest), return_counts=True)
     for late in range(1, min(10, days.size - 10)):
         before = days[:-late][-31:]
-        gap, usual = (days[-late] - before[-1]) / DAY, np.ptp(before) / DAY / counts[:-late][-30:].sum()
+        gap = (days[-late] - before[-1]) / DAY
+        usual = np.ptp(before) / DAY / counts[:-late][-30:].sum()
         is_long = gap > max(12 * usual, 60) or gap > max(4.5 * usual, 270)
         if is_long and counts[-late:].sum() <= max(4, exits.size / 100):
             raise InputError(

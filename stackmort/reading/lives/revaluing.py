@@ -64,7 +64,8 @@ def _missed_increase(spells: Spells, missed: Array) -> tuple[float, float]:
     cells, logs = months.last[dead], np.log(spells.group)
     lives, log_sum, missed_sum = (months.at_risk(spells.lives * x).flat[cells] for x in (1, logs, missed))
     # One who was alone at risk says nothing.
-    weights, lives = np.sqrt(spells.lives[dead]) * (lives > 1), lives.clip(1)
+    weights = np.sqrt(spells.lives[dead]) * (lives > 1)
+    lives = lives.clip(1)
     terms = np.array([missed_sum / lives - missed[dead], lives**0, months.ages.flat[cells]]) * weights
     gaps = (logs[dead] - log_sum / lives) * weights
     influence = np.linalg.pinv(terms)

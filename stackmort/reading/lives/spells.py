@@ -102,7 +102,9 @@ def read_spells(
     # One who died after leaving was no longer being counted, unless death is why the scheme says it left.
     late = (exit < death) & ~said & (has_left | (options.late_deaths != "count"))
     dated = ~np.isnat(death) & ~late
-    exit, died, lives = np.where(dated, death, exit), said | dated, roll.counts()
+    exit = np.where(dated, death, exit)
+    died = said | dated
+    lives = roll.counts()
     lifetime = np.fmin(exit, np.fmax.reduce(np.fmax(entry, exit))) - birth
     for fault, rows in {
         "the date of birth is blank": np.isnat(birth),

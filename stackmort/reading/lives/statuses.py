@@ -29,7 +29,8 @@ def read_statuses(roll: Roll, chosen: Mapping[Any, str], exit: Dates, death: Dat
     codes, labels = pd.factorize(roll.cells("status"))
     labels[[*map(is_blank, labels)]] = ""
     is_last = exit == np.fmax.reduce(exit)
-    stayed, name = np.isnat(exit) | (is_last & (is_last.sum() > 2)), roll.name("status")
+    stayed = np.isnat(exit) | (is_last & (is_last.sum() > 2))
+    name = roll.name("status")
     known = _meanings(squashed(name), labels, at_the_end=set(labels[codes[stayed]]))
     given = {fold(cell_text(label)): outcome for label, outcome in chosen.items()}
     meanings = np.array([given.get(fold(text), known[text] or given.get("*", "")) for text in labels])

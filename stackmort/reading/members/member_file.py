@@ -88,14 +88,17 @@ def read_book(source: Source, date: datetime.date, group: str | None = None, **a
     roll.require("pension", otherwise=" If it is not a year's amount, also give --pension-unit N.")
     if by_age == "age":
         roll.roles["ignore"] = roll.among("ignore") + roll.roles.pop("birth_year", [])
-    age, pension, count = _ages(roll, "", date), pensions(roll, roll.block), roll.counts()
+    age = _ages(roll, "", date)
+    pension = pensions(roll, roll.block)
+    count = roll.counts()
     roll.refuse(np.isnan(age), by_age, "blank")
     roll.refuse(np.isnan(pension), "pension", "blank")
     # The years until a day are the age, below zero, of somebody who is born on it.
     waiting = -_exact_ages(roll.dates("retirement_date", years_after(np.datetime64(date), 100 - age)), date)
     roll.refuse(waiting + age > LAST_AGE, "retirement_date", f"after the age of {LAST_AGE}")
     waiting = np.where(np.isnan(waiting), roll.numbers("retirement_age", LAST_AGE) - age, waiting)
-    increase, revaluation = np.nan_to_num(_shares(roll, "increase")), _shares(roll, "revaluation")
+    increase = np.nan_to_num(_shares(roll, "increase"))
+    revaluation = _shares(roll, "revaluation")
     share, married, spouse_age, spouse_sex = _spouses(roll, date, sex)
     groups = roll.cells("group")
 
@@ -105,7 +108,8 @@ def read_book(source: Source, date: datetime.date, group: str | None = None, **a
     if np.unique_counts(sex[rows]).counts.min() > 1:
         roll.sheet.notes += pensions_by_sex(sex[rows], pension)
     # Without its cells, so that the book does not keep the whole file in memory.
-    place, lines = replace(roll.sheet, cells=np.empty(0, object)), roll.block.lines[rows]
+    place = replace(roll.sheet, cells=np.empty(0, object))
+    lines = roll.block.lines[rows]
     notes = dict.fromkeys(place.notes)
     partner = np.flatnonzero(share[rows] > 0)
     wed = rows[partner]
@@ -158,7 +162,8 @@ def _members(roll: Roll, pension: Array, count: Array) -> tuple[np.ndarray, ...]
 
 def _spouses(roll: Roll, date: datetime.date, sex: NDArray[np.str_]) -> tuple[Any, ...]:
     """In each row: the spouse's share, the chance that there is a spouse, and the spouse's age and sex."""
-    share, age = _shares(roll, "spouse_share"), _ages(roll, "spouse_", date)
+    share = _shares(roll, "spouse_share")
+    age = _ages(roll, "spouse_", date)
     for column in roll.columns("spouse_pension"):
         units = units_in(name := roll.name("spouse_pension"))[:2]
         if any(units) and units != units_in(roll.name("pension"))[:2]:
@@ -190,7 +195,8 @@ def _spouses(roll: Roll, date: datetime.date, sex: NDArray[np.str_]) -> tuple[An
 
 
 def _sexes(roll: Roll, role: str, needed: Mask | bool = True) -> NDArray[np.str_]:
-    sexes, is_filled = roll.sexes(role), ~each_label(roll.cells(role), is_blank)
+    sexes = roll.sexes(role)
+    is_filled = ~each_label(roll.cells(role), is_blank)
     roll.refuse((sexes == "") & is_filled & needed, role, "not a sex", NAME_THE_MEN)
     return sexes
 
@@ -198,7 +204,8 @@ def _sexes(roll: Roll, role: str, needed: Mask | bool = True) -> NDArray[np.str_
 def _ages(roll: Roll, whose: str, date: datetime.date) -> Array:
     """The exact age from the date of birth where there is one, and otherwise the age as given."""
     role, born = f"{whose}age", f"{whose}birth"
-    stated, exact = roll.numbers(role, LAST_AGE), _exact_ages(roll.dates(born, np.datetime64(date)), date)
+    stated = roll.numbers(role, LAST_AGE)
+    exact = _exact_ages(roll.dates(born, np.datetime64(date)), date)
     impossible = (exact < 0) | (exact > LAST_AGE)
     fault = f"the birth gives no age from 0 to {LAST_AGE} on the valuation date, {date}"
     roll.refuse(impossible, [born, f"{born}_year"], fault)
@@ -216,11 +223,14 @@ def _shares(roll: Roll, plain: str, absent: float = np.nan) -> Array:
     role = percent if (percent := f"{plain}_percent") in roll else plain
     if role not in roll:
         return np.full(roll.size, float(absent))
-    (most, example), name, cells = _SHARES[plain], roll.name(role), roll.cells(role)
+    most, example = _SHARES[plain]
+    name = roll.name(role)
+    cells = roll.cells(role)
     if role == "married":
         cells[:] = each_label(cells, _answer_as_number, object)
     values, has_sign = roll.block.small_numbers(*roll.columns(role))
-    bare, is_said = values[~has_sign & (values > 0)], re.search(r"(?i)%|per ?cent|pct", name)
+    bare = values[~has_sign & (values > 0)]
+    is_said = re.search(r"(?i)%|per ?cent|pct", name)
     # A spreadsheet shows 3% and stores 0.03, so a heading alone does not settle it.
     if role == percent or (is_said and (bare > most).any()) or (role == "married" and (bare > 10).all()):
         values[~has_sign] /= 100
@@ -246,5 +256,6 @@ def _exact_ages(births: Dates, date: datetime.date) -> Array:
     """Whole years, and the share of the days from the last birthday to the next. NaN for no date."""
     today = np.datetime64(date, "D")
     year = date.year - (anniversary(births, date.year) > today)
-    last, following = anniversary(births, year), anniversary(births, year + 1)
+    last = anniversary(births, year)
+    following = anniversary(births, year + 1)
     return year - year_of(births) + (today - last) / (following - last)

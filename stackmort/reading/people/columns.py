@@ -58,7 +58,8 @@ class Schema(NamedTuple):
             if np.size(names)
         }
         # The column of groups may have another role too.
-        chosen, taken = {*roles}, [column for role in roles if role != "group" for column in roles[role]]
+        chosen = {*roles}
+        taken = [column for role in roles if role != "group" for column in roles[role]]
         for column, parts in enumerate(block.parts):
             # All the headings count, or else the lowest or the highest alone.
             said = roles_of(" ".join(parts)) or next(filter(None, map(roles_of, parts[::-1])), frozenset())

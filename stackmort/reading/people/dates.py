@@ -48,7 +48,8 @@ def _readings(block: Block, column: int) -> tuple[np.ndarray, Dates]:
     codes, labels = pd.factorize(block.cells[:, column])
     # With its time of day, nearly every label is distinct.
     days, labels = pd.Series(labels, dtype="string[pyarrow]").str.replace(TIME, "", regex=True).factorize()
-    readings, name = np.array([*map(in_each_order, labels.tolist())], "M8[D]").T, quote(block.name(column))
+    readings = np.array([*map(in_each_order, labels.tolist())], "M8[D]").T
+    name = quote(block.name(column))
     is_number = np.array(labels.str.fullmatch(_NUMBER), dtype=bool)
     numbers = labels[is_number].str.replace(",", ".").to_numpy(float)
     if numbers.size:

@@ -38,7 +38,9 @@ class Roll:
 
     def __init__(self, source: Source, schema: Schema, options: ReadOptions) -> None:
         block = schema.block(open_sheets(source, options), options)
-        self.schema, self.options, self.roles = schema, options, schema.find_roles(block)
+        self.schema = schema
+        self.options = options
+        self.roles = schema.find_roles(block)
         self.sheet = sheet = block.sheet
         self.note, self.label = sheet.note, sheet.label
         #: The roles that have been read.
@@ -87,7 +89,8 @@ class Roll:
 
     def _point_out(self, others: Block) -> None:
         """Warn of the rows that are not people, if they may bear on those that are."""
-        text, headings = self.sheet.text, [*map(self.sheet.text, others.headings)]
+        text = self.sheet.text
+        headings = [*map(self.sheet.text, others.headings)]
         others = others.take(np.array([text(row) not in headings for row in others.cells]))
         for row, cells in enumerate(others.cells[:200].tolist()):
             if self.schema.is_header(self.options.columns, cells):
@@ -157,7 +160,8 @@ class Roll:
     def numbers(self, role: str, most: float, what: str = "an age", least: float = 0) -> Array:
         """Plain numbers within bounds. An age last birthday is half a year short of the exact one."""
         for column in self.columns(role):
-            (values, is_percent), name = self.block.small_numbers(column), self.name(role)
+            values, is_percent = self.block.small_numbers(column)
+            name = self.name(role)
             bad = (values < least) | (values > most) | is_percent
             self.refuse(bad, role, f"not {what} from {least} to {most:g}")
             if (shift := says(name, "basis_last") - says(name, "basis_next")) and not np.nansum(values % 1):

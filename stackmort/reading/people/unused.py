@@ -29,11 +29,14 @@ _IDENTIFIER = re.compile(r"(?=.*\d)(?=.*[^\W\deE])[\w/-]{3,}|\d+([-/]\d+)+|[+(0]
 def finish(roll: Roll) -> Mask:
     """The rows to use, once every role has been read. Columns that could matter are warned of."""
     sound = roll.block.sound_rows()
-    block, harmless, doubtful = roll.block.take(sound), list[str](), list[str]()
+    block = roll.block.take(sound)
+    harmless = list[str]()
+    doubtful = list[str]()
     used = roll.among(*roll.used) + [block.column(name, "") for name in roll.options.where]
     settled = roll.among(*roll.roles)
     for column in sorted({*range(len(block.names))} - {*used}):
-        name, (codes, labels) = block.name(column), pd.factorize(block.cells[:, column])
+        name = block.name(column)
+        codes, labels = pd.factorize(block.cells[:, column])
         counts = np.bincount(codes)
         counts[np.flatnonzero([*map(is_blank, labels[:SAMPLE])])] = 0
         if not (sample := labels[counts > 0][:SAMPLE].tolist()):
@@ -86,7 +89,8 @@ def _are_identifiers(name: str, labels: list[str], counts: np.ndarray) -> bool:
 def _could_matter(name: str, labels: list[str], is_constant: bool, roll: Roll) -> bool:
     """Whether a column could change the answer, going by its name and its first distinct labels."""
     text, is_money = " ".join(labels[:50]), roll.schema.is_money
-    is_harmless, matters = says(name, "harmless"), says(name, "bears_on_value" if is_money else "weight")
+    is_harmless = says(name, "harmless")
+    matters = says(name, "bears_on_value" if is_money else "weight")
     if says(text, "fate") or (matters and not is_harmless):
         return True
     if is_harmless and not (matters or is_date(labels[0])):

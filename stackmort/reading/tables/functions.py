@@ -70,7 +70,8 @@ def _as_q(values: pd.Series, function: str) -> pd.Series:
 
 def _function_in(text: str) -> str:
     """The function that a heading names: one of `FUNCTIONS`, ``other`` or an empty string."""
-    known, quantity = vocabulary.function_of(text), vocabulary.quantity_of(text)
+    known = vocabulary.function_of(text)
+    quantity = vocabulary.quantity_of(text)
     if says(text, "not_annual_deaths"):
         return "other"
     if known == "probability" or says(text, "table_q"):

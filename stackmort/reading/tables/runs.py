@@ -46,7 +46,8 @@ class Run:
     @cached_property
     def remarks(self) -> str:
         """A line each for its name, its title, its notes, what all its rows say, and its sheet's name."""
-        table, keys = self.table, [one.name for one in self.table.roles.values()]
+        table = self.table
+        keys = [one.name for one in self.table.roles.values()]
         around = [*self.block.title, *table.footnotes[:20], *self.sheet.around]
         return "\n".join([self.name, *around, *table.constants(), *keys, self.sheet.name])
 
@@ -106,7 +107,8 @@ def _roughness(values: Array) -> tuple[float, float]:
 def runs_in(sheets: list[Sheet], schema: Schema, options: ReadOptions) -> list[Run]:
     """Every run of a file, in the rows that `options.where` keeps."""
     keys = {role: name for role, name in options.columns.items() if role in schema.roles}
-    tables, axis = choose(tables_in(sheets, schema, options), replace(options, columns=keys)), schema.axes[0]
+    tables = choose(tables_in(sheets, schema, options), replace(options, columns=keys))
+    axis = schema.axes[0]
     alike = defaultdict(list)
     for table in tables:
         title = table.block.title[-1:]

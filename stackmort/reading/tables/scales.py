@@ -123,7 +123,9 @@ def _improvements(runs: list[Run], form: str) -> tuple[Run, pd.Series]:
 def _unit(run: Run) -> float:
     """Bare numbers are per cent if the file says so and their size agrees."""
     sizes = pd.Series(run.values).abs().loc[lambda size: size > 0]
-    typical, is_stated, remedy = sizes.median(), 100 in units_stated(run.remarks), option("rates_per", 100)
+    typical = sizes.median()
+    is_stated = 100 in units_stated(run.remarks)
+    remedy = option("rates_per", 100)
     if typical > _LARGE:
         if is_stated:
             return 100

@@ -44,7 +44,8 @@ def open_table(source: Source, options: ReadOptions) -> tuple[str, Element | Non
 
 def table_in(label: str, root: Element, dims: list[str], name: str) -> tuple[str, pd.Series, str]:
     """The title, the values and the remarks of the one base table, or with two `dims` of the one scale."""
-    title, kind = _text(root, "*/TableName") or label, _text(root, "*/ContentType")
+    title = _text(root, "*/TableName") or label
+    kind = _text(root, "*/ContentType")
     remedy, is_right = (NOT_A_SCALE, _SCALE) if dims[1:] else (NOT_A_BASE, _MORTALITY)
     if kind and not is_right.search(kind):
         held = "an improvement scale" if _SCALE.search(kind) else f"a table of {quote(kind)}"
@@ -113,7 +114,8 @@ def _from_export(sheet: Sheet) -> Element:
     for first, *rest in sheet.cells:
         tag = re.sub(r".*->|[\s:]", "", first)
         if tag == "Table#":
-            about, across = SubElement(table := SubElement(root, "Table"), "MetaData"), None
+            about = SubElement(table := SubElement(root, "Table"), "MetaData")
+            across = None
         elif first == "Row\\Column":
             across = [*filter(None, rest)]
         elif across:

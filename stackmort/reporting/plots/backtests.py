@@ -64,13 +64,15 @@ def skill(
 
 def skill_chart(summary: pd.DataFrame) -> Chart:
     """The ratios of a summary that is already computed, by model or by model and horizon."""
-    axis, styles = Axis(f"CRPS relative to {summary.attrs['baseline']}"), looks(summary.index.unique("model"))
+    axis = Axis(f"CRPS relative to {summary.attrs['baseline']}")
+    styles = looks(summary.index.unique("model"))
     table = summary.filter(like="crps_ratio").dropna(how="all")
     if "horizon" in table.index.names:
         ratio, low, high = (table[name].unstack("model").reindex(columns=list(styles)) for name in table)
         bands = [Band(ratio.index, low[name], high[name], styles[name].colour, "", 0.12) for name in styles]
         return Chart("Skill by horizon", ALONG["horizon"], axis, bands + lines(ratio))
-    table, marks = table.sort_values("crps_ratio"), list[Any]([Rule(1, INK, is_upright=True)])
+    table = table.sort_values("crps_ratio")
+    marks = list[Any]([Rule(1, INK, is_upright=True)])
     for row, (name, ratio, *ends) in enumerate(table.itertuples()):
         colour, marker = styles[name]
         marks += [Line(ends, [row, row], colour, width=2), Line(ratio, row, colour, marker=marker, size=7)]

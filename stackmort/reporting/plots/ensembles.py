@@ -77,10 +77,13 @@ def validation(fit: EnsembleFit, *, by: Literal["horizon", "age"] = "horizon", a
     if by == "age" and groups.nunique() > 12:  # Single ages are too noisy to compare models on.
         groups = groups.groupby(pd.cut(groups, 8, labels=False)).transform("mean")
     gaps = table.sub(mixture_scores(fit), axis=0).groupby(groups).mean()
-    title, y, reach = f"Held-out score by {by}", Axis("Log score, less the mixture's"), gaps.abs().max()
+    title = f"Held-out score by {by}"
+    y = Axis("Log score, less the mixture's")
+    reach = gaps.abs().max()
     if reach.max() > 5 * reach[reach > 1e-3 * reach.max()].quantile(0.5, interpolation="lower"):
         # One poor model would flatten the rest.
-        title, y = f"{title}, compressed", y._replace(knee=10 ** np.round(np.log10(reach.max() / 20)))
+        title = f"{title}, compressed"
+        y = y._replace(knee=10 ** np.round(np.log10(reach.max() / 20)))
     return show(Chart(title, ALONG[by], y, [Rule(0, INK), *lines(gaps)]), ax)
 
 
@@ -104,7 +107,8 @@ def weights_chart(shares: pd.Series, replicates: pd.DataFrame | None) -> Chart:
 
 def disagreement_chart(forecast: Forecast, measure: Measure, values: dict[Any, Any]) -> Chart:
     """The intervals of `member_values` that are already computed."""
-    shares, marks = _ensemble(forecast).weights, list[Any]([Rule(len(values) - 1.5)])
+    shares = _ensemble(forecast).weights
+    marks = list[Any]([Rule(len(values) - 1.5)])
     for row, (name, draws) in enumerate(values.items()):
         colour = FORECAST if name is None else looks(shares.index)[name].colour
         lowest, low, median, high, highest = np.quantile(draws, [0.025, 0.1, 0.5, 0.9, 0.975])

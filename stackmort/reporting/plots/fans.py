@@ -68,7 +68,8 @@ def fan(
         for name, (one, later) in populations.items():
             sources: list[Any] = [past_of(one), one, *_like(later, one.fit.data)]
             fans[name] = Course(*(_positive(source.rates.sel(age=age)) for source in sources))
-        last, end = fans[name], np.mean([course.at().median for course in fans.values()])
+        last = fans[name]
+        end = np.mean([course.at().median for course in fans.values()])
         marks += [*_fans(fans), Note(last.year, end, age_label(age, float(last.draws["age_width"])))]
     return show(Chart("Death rates by age", YEAR, _RATES, marks), ax)
 
@@ -176,7 +177,8 @@ def ratio_chart(points: pd.DataFrame, draws: xr.DataArray, label: str) -> Chart:
 
     `points` has the columns ``place``, ``expected``, ``ratio``, ``low`` and ``high``.
     """
-    by, band = str(draws.dims[1]), np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+    by = str(draws.dims[1])
+    band = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
     marks = [
         Rule(1),
         *(Line([one.place] * 2, [one.low, one.high], width=0.8) for one in points.itertuples()),
@@ -196,7 +198,8 @@ def _fans(fans: Mapping[str, Course]) -> list[Any]:
     """The marks for the courses of populations such as ``SWE, male``."""
     if len(fans) == 1:
         return _fan(next(iter(fans.values())), FORECAST, INK)
-    marks, by_sex = [], len(fans) > _MOST_COLOURS or len({name.rpartition(", ")[0] for name in fans}) == 1
+    marks = []
+    by_sex = len(fans) > _MOST_COLOURS or len({name.rpartition(", ")[0] for name in fans}) == 1
     for name, look in looks(fans).items():
         own = ("Each population", MUTED) if len(fans) > _MOST_COLOURS else (name, look.colour)
         label, colour = SEXES.get(name.rpartition(", ")[2], own) if by_sex else own

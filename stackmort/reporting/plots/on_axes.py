@@ -49,7 +49,8 @@ def draw_all(charts: Sequence[Chart], axes: Any) -> list[Axes]:
     count = len(charts)
     if axes is None:
         columns = 2 if count == 4 else min(count, 3)
-        rows, height = math.ceil(count / columns), max(3.7, 1.6 + 0.24 * len(charts[0].y.names))
+        rows = math.ceil(count / columns)
+        height = max(3.7, 1.6 + 0.24 * len(charts[0].y.names))
         figure = _Figure((min(6.4 * columns, 10), height * rows**0.85), layout="constrained")
         axes = [figure.add_subplot(rows, columns, place + 1, axes_class=_Axes) for place in range(count)]
     if len(given := np.array(axes, dtype=object).ravel()) < count:

@@ -100,7 +100,8 @@ def _cells(fits: Fits, data: Mapping[Key, MortalityData] | None) -> pd.DataFrame
         elif key in data and (horizon := int(data[key].years[-1] - fit.data.years[-1])) > 0:
             with unchecked():
                 forecast = fit.forecast(horizon, draws=_DRAWS)
-            seen, rates = shared_cells(forecast, data[key]), forecast.rates.median("draw")
+            seen = shared_cells(forecast, data[key])
+            rates = forecast.rates.median("draw")
         else:
             continue
         if rates is not None:

@@ -80,7 +80,8 @@ def parameter(fit: Fit, name: str, *, factor: int | None = None, ax: Canvas = No
     curves = [{other: label} for label in centre[other].values] if other else [{}]
     for index, at in enumerate(curves):
         shade = INK if index % 2 else looks([fit.model.name])[fit.model.name].colour
-        label, dashes = f"{other} {at[other]}" if curves[1:] else "", ("-", "--", ":", "-.")[index % 4]
+        label = f"{other} {at[other]}" if curves[1:] else ""
+        dashes = ("-", "--", ":", "-.")[index % 4]
         marks += [
             Band(centre[kind], low.sel(at), high.sel(at), shade, opacity=0.14 if other else 0.28),
             Line(centre[kind], centre.sel(at), shade, label, dashes=dashes),

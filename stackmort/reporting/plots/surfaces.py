@@ -70,7 +70,9 @@ def surface_chart(title: str, values: Any, unit: str, least: float, *, is_good: 
 
     High values are red, or blue if they are good.
     """
-    cells, ages, years = values.transpose("age", "year").values, values["age"].values, values["year"].values
+    cells = values.transpose("age", "year").values
+    ages = values["age"].values
+    years = values["year"].values
     limit = max(least, np.nanquantile([least, *np.abs(cells).flat], 0.98))
     x = np.append(years, years[-1] + 1) - 0.5
     y = np.append(ages, ages[-1] + np.diff(ages, prepend=ages[0] - 1)[-1])

@@ -36,7 +36,8 @@ def outcomes_chart(summary: pd.Series, outcomes: Array) -> Chart:
 def cash_flows_chart(flows: pd.DataFrame) -> Chart:
     """The expected payments by year, until little is left of them."""
     flows = flows.loc[: flows.query("expected >= expected.max() / 500").index[-1] + 1]
-    years, marks = flows["year"], list[Line | Band]([Line(flows["year"], flows["expected"], FORECAST, "All")])
+    years = flows["year"]
+    marks = list[Line | Band]([Line(flows["year"], flows["expected"], FORECAST, "All")])
     if (flows["q025"] < flows["q975"]).any():
         marks.append(Band(years, flows["q025"], flows["q975"], FORECAST, "95%"))
     if flows["to_spouses"].any():
