@@ -24,7 +24,7 @@ from stackmort.reading.people.unused import finish
 from stackmort.reading.sheet import Mask, each_label
 from stackmort.reading.values.dates import Dates, anniversary, year_of, years_after
 from stackmort.reading.values.money import units_in
-from stackmort.reading.values.numbers import is_blank
+from stackmort.reading.values.numbers import is_blank, small_number
 from stackmort.reading.values.roles import roles_of
 
 #: The roles that are fractions, each with the most that it can be and a usual value.
@@ -162,6 +162,9 @@ def _members(roll: Roll, pension: Array, count: Array) -> tuple[np.ndarray, ...]
 
 def _spouses(roll: Roll, date: datetime.date, sex: NDArray[np.str_]) -> tuple[Any, ...]:
     """In each row: the spouse's share, the chance that there is a spouse, and the spouse's age and sex."""
+    if "spouse_pension" not in roll and _share_is_money(roll):
+        roll.roles["spouse_pension"] = roll.roles.pop("spouse_share")
+        roll.assume("spouse_pension", "is taken as money, in the unit of the member's pension.")
     share = _shares(roll, "spouse_share")
     age = _ages(roll, "spouse_", date)
     for column in roll.columns("spouse_pension"):
@@ -192,6 +195,14 @@ def _spouses(roll: Roll, date: datetime.date, sex: NDArray[np.str_]) -> tuple[An
         spouse_sex[unstated] = np.select([sex == "male", sex == "female"], ["female", "male"], sex)[unstated]
         roll.note("a spouse with no stated sex is of the other sex than the member.")
     return share, married, age, spouse_sex
+
+
+def _share_is_money(roll: Roll) -> bool:
+    """Whether a column such as ``Spouse's pension`` is mostly too large for a share, even in per cent."""
+    sizes = each_label(roll.cells("spouse_share"), small_number, float)
+    is_large = 2 * (sizes > 100).sum() > (sizes > 0).sum()
+    is_chosen = "spouse_share" in roll.options.columns
+    return is_large and not is_chosen and says(roll.name("spouse_share"), "role_pension")
 
 
 def _sexes(roll: Roll, role: str, needed: Mask | bool = True) -> NDArray[np.str_]:

@@ -75,6 +75,11 @@ MAN_AND_WOMAN = {"sex": ["male", "female"]}
                 ("Married", "single", []),
             ]
         ),
+        (
+            "sex,age,pension,spouse_age,spouse_pension|M,70,900,66,600|M,70,80,66,40|M,70,8,,0|M,9,800,9,400",
+            {"spouse_pension": [600, 40, 400]},
+        ),
+        ("sex,age,pension,Spouse age,Widow's pension|M,70,£900,66,£450", {"spouse_pension": [450]}),
         ("sex,Age last birthday,pension|M,70,1", {"age": [70.5]}),
         ("sex,Year of birth,pension|M,1950,1", {"age": [74 + 183 / 365]}),
         ("sex,age,pension,increase,Revaluation|M,50,1,3%,2%|M,50,1,3%,", {"revaluation": [0.02, 0.03]}),
@@ -147,6 +152,18 @@ def test_what_the_file_says_is_honoured_without_a_warning(read, text, facts):
             "spouse_pension=",
             {"columns": {"spouse_pension": "Spouse pension"}},
             {"spouse_pension": [30]},
+        ),
+        (
+            "sex,age,pension,Spouse pension,Spouse age|M,70,900,50,60|M,70,900,50,60|M,70,900,500,60",
+            "spouse_pension=",
+            {"columns": {"spouse_pension": "Spouse pension"}},
+            {"spouse_pension": [50, 50, 500]},
+        ),
+        (
+            "sex,age,pension,Spouse share,Spouse age|M,70,900,150,60",
+            "over 100%",
+            {"columns": {"spouse_pension": "Spouse share"}},
+            {"spouse_pension": [150]},
         ),
         (
             "sex,age,pension,pension|M,70,1,3",
