@@ -66,6 +66,8 @@ def one_year(outcomes: pd.DataFrame, seed: int, resamples: int) -> tuple[Array, 
         # Even summaries that tell nothing would explain some of the variance, so that share is taken off.
         revised = told @ slopes
         by_chance = rank * (weights @ (departures - centred @ slopes) ** 2) / spare
+        # With few draws, a slope for shocks may rest on none, and reach beyond any value that there is.
+        revised = revised.clip(departures.min(), departures.max())
         explained = weights @ revised[:draws] ** 2
         return revised * np.sqrt(1 - by_chance / explained if explained > by_chance else 0)
 

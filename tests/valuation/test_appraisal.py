@@ -192,6 +192,15 @@ def test_a_first_year_that_tells_nothing_moves_nothing_even_with_few_draws():
     assert appraisal.one_year.std() < 0.15 * appraisal.values["value"].std()
 
 
+def test_with_few_draws_the_one_year_error_stays_within_the_range_of_the_values():
+    # Among so few, one or two futures start with a shock, and many resamples have none.
+    data = sm.load_example("denmark", sex="male").sel(age=slice(65, 95), year=slice(1993, None))
+    fit = sm.recommended().fit(data, seed=1)
+    for seed in range(4):
+        appraisal = appraise(MAN, fit.forecast(32, draws=60, seed=seed))
+        assert appraisal.summary["mc_error_one_year_995"] < np.ptp(appraisal.values["value"])
+
+
 def test_the_high_quantile_is_steadier_than_the_plain_one():
     samples, truth = np.random.default_rng(0).standard_t(6, (300, 4000)), stats.t(6).ppf(0.995)
     ours = np.array([high_quantile(sample) for sample in samples])
