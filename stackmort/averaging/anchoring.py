@@ -12,6 +12,7 @@ from stackmort.arrays import Array
 from stackmort.core.fit import Fit
 from stackmort.core.forecast import JumpOff
 from stackmort.core.mixture import Mixture
+from stackmort.core.outlook import takeover
 from stackmort.core.predictive import Predictive, Shifted
 from stackmort.data.mortality_data import MortalityData
 
@@ -90,9 +91,8 @@ def _difference(
     anchor: Predictive, member: Predictive, wide: MortalityData, horizon: int
 ) -> tuple[Array, float]:
     """What a member that shares the anchor's fit adds to its log rates, by (age, year)."""
-    return (member.centre(horizon).values - anchor.centre(horizon).values)[
-        np.isin(anchor.data.ages, wide.ages)
-    ], 0.0
+    difference = member.centre(horizon).values - anchor.centre(horizon).values
+    return difference[np.isin(anchor.data.ages, wide.ages)], 0.0
 
 
 def _departure(
@@ -116,9 +116,8 @@ def _departure(
     departure = np.cumsum(steps * unassumed[:tested], axis=1)
     # Validation says nothing of the later years, so what has built up is taken back, slowly at both ends.
     # A user's long-term rate hastens that, so that the rate holds exactly from the year that it should.
-    passed = np.minimum(np.arange(1, horizon - tested + 1) / _FADING_YEARS, 1)
     hastened = unassumed[tested:] / unassumed[tested - 1] if unassumed[tested - 1] else 1
-    left = (1 - passed**2 * (3 - 2 * passed)) * hastened
+    left = (1 - takeover(horizon - tested, _FADING_YEARS)) * hastened
     departure = np.hstack([departure, np.outer(departure[:, -1], left)])
     older = wide.ages[data.ages.size :]
     taper = np.interp(older, [data.ages[-1], max(_OLDEST, wide.ages[-1] + 1)], [1, 0])

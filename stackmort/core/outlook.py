@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from stackmort.arrays import Array
+
+#: A long-term rate of improvement falls to zero between these ages.
+TAPER_AGES = (85, 110)
 
 
 @dataclass(frozen=True)
@@ -36,3 +40,9 @@ class Outlook:
     assumed: Array
     #: The excess deaths at the given ages, for a report; None if there are none to speak of.
     excess_deaths: Callable[[NDArray], Excess | None]
+
+
+def takeover(horizon: int, years: int) -> Array:
+    """By year ahead, a smooth step that reaches one after so many `years`."""
+    progress = np.minimum(np.arange(1, horizon + 1) / years, 1)
+    return progress**2 * (3 - 2 * progress)

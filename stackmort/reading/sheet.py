@@ -161,12 +161,6 @@ def make_sheet(label: str, cells: Cells, lines: Indices, lengths: Indices | None
     return Sheet(label, cells, lines[rows], lengths, rows + 1, columns + 1)
 
 
-def per_cell(column: Cells, read: Callable[[list[str]], Sequence[Any]], dtype: Any = object) -> NDArray[Any]:
-    """Read each distinct label once, and give the result for every cell."""
-    codes, labels = pd.factorize(column)
-    return np.array(read(list(labels)), dtype=dtype)[codes]
-
-
 def each_label(column: Cells, read: Callable[[str], Any], dtype: Any = bool) -> NDArray[Any]:
     """Read each distinct label once, and give the result for every cell."""
     codes, labels = pd.factorize(column)

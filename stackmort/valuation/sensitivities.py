@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from stackmort.arrays import Array
+from stackmort.core.outlook import TAPER_AGES, takeover
 from stackmort.valuation.cash_flows import RunOff
 
 #: Each assumption is moved down and up by this much. Mortality moves by a share of every q.
 STEPS = {"interest": 0.01, "mortality": 0.1, "long_term_improvement": 0.005}
-#: A change of the long-term rate comes in as `SmoothAPC`'s does: over these years, and tapered at these ages.
-PHASE_IN, TAPER_AGES = 20, (85, 110)
+#: A change of the long-term rate comes in as `SmoothAPC`'s does: over these years.
+PHASE_IN = 20
 #: Solvency II's standard formula for longevity risk lowers every q by a fifth, for good.
 STRESS = 0.8
 #: A change is nearly the same share of the value in every draw, so it is measured on this many.
@@ -20,8 +21,7 @@ _DRAWS = 100
 
 def long_term_shift(change: Array | float, years: np.ndarray | int, ages: np.ndarray) -> Array:
     """What so much more improvement a year adds to the log rates. The first year is 0."""
-    progress = np.minimum(np.arange(1, np.max(years) + 2) / PHASE_IN, 1)
-    years_in_force = np.cumsum(progress**2 * (3 - 2 * progress))[years]
+    years_in_force = takeover(int(np.max(years)) + 1, PHASE_IN).cumsum()[years]
     return years_in_force * np.log1p(-change * np.interp(ages, TAPER_AGES, (1, 0)))
 
 

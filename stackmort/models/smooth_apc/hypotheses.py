@@ -11,6 +11,7 @@ These are yearly falls in the log rate, and ``step`` rises smoothly from zero to
 import numpy as np
 
 from stackmort.arrays import Array
+from stackmort.core.outlook import takeover
 from stackmort.models.smooth_apc import ages as axis
 from stackmort.models.smooth_apc.constants import MEDIAN_AGES, Constants
 
@@ -27,12 +28,6 @@ _SLOWER, _FASTER, _CLOSING = -0.3, 0.3, 0.03
 # A wider gap in log rates is seldom a nation's lag. It may be a select group's, or one cause of death's.
 _WIDEST_GAP = 0.5
 _SMOOTHING = 5.0  # years of age
-
-
-def takeover(horizon: int, years: int) -> Array:
-    """By year ahead, a smooth step that reaches one after so many `years`."""
-    progress = np.minimum(np.arange(1, horizon + 1) / years, 1)
-    return progress**2 * (3 - 2 * progress)
 
 
 def easing(age: Array, constants: Constants, horizon: int) -> Array:

@@ -10,6 +10,7 @@ from stackmort.core import joint
 from stackmort.core.counts import missing_years
 from stackmort.core.fit import Fit
 from stackmort.core.marginals import Marginals
+from stackmort.core.outlook import TAPER_AGES, takeover
 from stackmort.core.screening import QUANTILES, Fading
 from stackmort.data.vocabulary import sex_of
 from stackmort.models.smooth_apc import hypotheses, sexes
@@ -22,7 +23,6 @@ from stackmort.models.smooth_apc.structure import build
 from stackmort.runtime.parallel import checkpoint
 
 _TESTED_YEARS = 20  # forecasts of the years up to 1998 bear a wave out for about this long
-_TAPER_AGES = (85, 110)  # a long-term rate falls to zero between these
 # The typical improvement is that of one era. In the future it walks at random, by this share of itself a
 # year. That adds little in the first ten years, and much of the spread at fifty.
 ERA_STEP = 0.04
@@ -50,9 +50,7 @@ class Projection:
         self._era_step = ERA_STEP * self.structure.intercept[self.structure.blocks["level"], None]
         self._widening = np.interp(self.structure.age, WIDENING_AGES, self.constants.widening)[:, None]
         #: By year, the share of the improvement that is the user's long-term rate.
-        self.assumed = hypotheses.takeover(horizon, model.convergence_years) * (
-            model.long_term_improvement is not None
-        )
+        self.assumed = takeover(horizon, model.convergence_years) * (model.long_term_improvement is not None)
 
     def centres(self, *, by_draw: bool = True) -> Array:
         """The expected log rate without shocks, by (posterior draw, age, year), or for their mean alone.
@@ -75,7 +73,7 @@ class Projection:
             # What sets one posterior draw's course apart belongs to this sex alone, so it reverts too.
             result += self.tie.pull - self.tie.reverted * (result - result.mean(axis=0))
             fall -= np.diff(self.tie.pull, prepend=0)
-        rate = (self._model.long_term_improvement or 0) * np.interp(structure.age, _TAPER_AGES, (1, 0))
+        rate = (self._model.long_term_improvement or 0) * np.interp(structure.age, TAPER_AGES, (1, 0))
         change = self.assumed * (fall + np.log1p(-rate)[:, None])
         if self._model.hypothesis != "typical":
             sex, year = sex_of(self._data.sex or ""), self._data.years[-1]

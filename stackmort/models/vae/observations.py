@@ -49,9 +49,8 @@ class LogRates:
         else:
             self.precision = 1 / (np.diff(centred, axis=0).var(axis=0) / 2 + 0.02**2)
 
-        components = np.linalg.svd(centred * np.sqrt(self.precision), full_matrices=False)[0][
-            :, : len(rates) - 1
-        ]
+        left = np.linalg.svd(centred * np.sqrt(self.precision), full_matrices=False)[0]
+        components = left[:, : len(rates) - 1]
         self.components = components * np.copysign(1, components[:, 0] @ centred @ self.precision)
         self.loading = self.components[:, 0] @ centred / np.sqrt(len(rates))
         self.spread = np.sqrt(np.average(self.loading**2, weights=self.precision)).clip(0.02)

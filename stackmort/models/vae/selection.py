@@ -52,13 +52,11 @@ class VAESelection(Options):
 
     def candidates(self, model: Any) -> list[dict[str, Any]]:
         """Each candidate's options. One that has no values here keeps the model's own."""
-        found: Any = [{"encoder_width": first, "decoder_width": second} for first, second in self.widths] or [
-            {}
-        ]
+        widths = [{"encoder_width": first, "decoder_width": second} for first, second in self.widths]
+        found: Any = widths or [{}]
         of_paper = {"epochs": self.epochs, "learning_rate": self.learning_rates}
-        for name, values in (
-            of_paper if model.training == "paper" else {"flexibility": self.flexibility}
-        ).items():
+        others = of_paper if model.training == "paper" else {"flexibility": self.flexibility}
+        for name, values in others.items():
             found = [options | {name: value} for options in found for value in values] or found
         return found
 

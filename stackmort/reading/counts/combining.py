@@ -196,7 +196,6 @@ def _name(used: list[Extract]) -> str:
     """The place that the best evidence names, or else the name of the only file."""
     found = [pair for one in used for pair in places(one).items()]
     if found:
-        return min(found, key=lambda pair: (pair[0] != "title", pair[0] == "file name"))[1].rpartition(": ")[
-            2
-        ]
+        _, place = min(found, key=lambda pair: (pair[0] != "title", pair[0] == "file name"))
+        return place.rpartition(": ")[2]
     return used[0].sheet.file.partition(".")[0] * all(one.sheet.file == used[0].sheet.file for one in used)

@@ -64,22 +64,19 @@ def screen(parts: list[Part]) -> list[Part]:
         if kinds == {"probability"}:
             fault = "holds probabilities of death (qx), which are not death rates"
         convert = f", or have its probabilities converted to rates with {option('rates', first.sheet.source)}"
+        way_out = f" {NO_CHECK}" if first.basis == "its title" else ""
         raise NotATableError(
             f"{first} {fault}. Give deaths and exposures{convert * bool(probabilities)}. If it has real "
-            "counts, or central rates that are not probabilities, name them with --column."
-            + f" {NO_CHECK}"
-            * (first.basis == "its title")
+            f"counts, or central rates that are not probabilities, name them with --column.{way_out}"
         )
     if barred:
+        is_settled = first.declared or first.options.columns or any(p.quantity == "deaths" for p in kept)
+        may_be_real = any(part.quantity in QUANTITIES for part in barred)
         first.note(
             "not used, as they seem to belong to a life table: "
             f"{listing({part.text: 0 for part in barred}, 12)}. If some are real counts, name them with "
             "--column.",
-            WARNING
-            * (
-                not (first.declared or first.options.columns or any(p.quantity == "deaths" for p in kept))
-                and any(part.quantity in QUANTITIES for part in barred)
-            ),
+            WARNING if may_be_real and not is_settled else "",
         )
     elif is_titled and not has_rates:
         first.note("it speaks of a life table. Check that its numbers are of real people.", WARNING)

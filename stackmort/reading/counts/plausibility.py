@@ -54,9 +54,8 @@ def check(grids: dict[str, Grid], given: dict[str, Grid], used: list[Extract]) -
             "at the oldest ages. Check that cell."
         )
     # Nothing shows that two such tables are of one place.
-    are_strangers = first.block is not last.block and not places(first).keys() & places(last).keys() - {
-        "file name"
-    }
+    shared = (places(first).keys() & places(last).keys()) - {"file name"}
+    are_strangers = first.block is not last.block and not shared
     adult = (middles > 40) & (middles < 95)
     old = singles & (ages >= 75) & (ages <= 90)
     expected = (lives * yardstick(middles)) @ adult

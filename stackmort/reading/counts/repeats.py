@@ -97,11 +97,10 @@ def _refuse_several(part: Part, one: Label, partners: list[Part]) -> NoReturn:
         value = "total"
         advice = "Choose the one that the other table is for. If that is for them all, add them up"
     name = one.name.partition(":")[0]
+    hint = " For counts, the VALUE total adds up groups that have no total." if value == "VALUE" else ""
     raise InputError(
         f"{part} has several values under {quote(name)}: {listing(part.texts(one))}. {advice} with "
-        f"{where_option(name, value)}."
-        + " For counts, the VALUE total adds up groups that have no total."
-        * (value == "VALUE")
+        f"{where_option(name, value)}.{hint}"
     )
 
 

@@ -20,7 +20,7 @@ from stackmort.reading.block import find_name
 from stackmort.reading.choosing import choose, sheet_list, tables_in
 from stackmort.reading.options import ReadOptions, option, receipt
 from stackmort.reading.schema import Schema
-from stackmort.reading.sheet import Cells, Mask, Sheet, per_cell
+from stackmort.reading.sheet import Cells, Mask, Sheet
 from stackmort.reading.table import Table
 from stackmort.reading.values.numbers import is_blank, possible_marks, value_under
 
@@ -74,7 +74,8 @@ class Run:
 
     def ages(self) -> Array:
         """For each number, the first age that it is for and the first age after that."""
-        return per_cell(self.texts("age"), lambda texts: [x or (-1, 0) for x in intervals(texts)], float)
+        codes, texts = pd.factorize(self.texts("age"))
+        return np.array([span or (-1, 0) for span in intervals(list(texts))], float)[codes]
 
     def fractions(self, unit_of: Callable[["Run"], float]) -> Array:
         """The numbers, checked and over their base. Unless a ``%`` or the user gives it, `unit_of` does."""
