@@ -101,7 +101,7 @@ def test_ages_from_zero_have_the_headline_at_birth_and_still_an_annuity_at_65(tm
 
 def test_a_point_more_or_less_is_what_forecasting_with_that_rate_gives(smooth):
     stated = Assumptions(towards(smooth, 0.015).forecast(1, draws=2)).sensitivities
-    less, same, more = (towards(smooth, rate).forecast(40, draws=200) for rate in (0.005, 0.015, 0.025))
+    less, same, more = (towards(smooth, rate).forecast(40, draws=4000) for rate in (0.005, 0.015, 0.025))
     for name, value in {
         "period": lambda forecast: sm.life_expectancy(forecast).sel(year=2029).values.mean(),
         "cohort": lambda forecast: sm.life_expectancy(forecast, basis="cohort")[:, 0].values.mean(),
@@ -109,8 +109,8 @@ def test_a_point_more_or_less_is_what_forecasting_with_that_rate_gives(smooth):
     }.items():
         assert stated[name].value == pytest.approx(value(same), rel=0.01)
         changes = [value(other) - value(same) for other in (less, more)]
-        # The report states the change on the mean rates, which is up to 4% under the mean of the changes.
-        assert [stated[name].less, stated[name].more] == pytest.approx(changes, rel=0.05)
+        # The report states the change on the mean rates, which is up to 3.8% under the mean of the changes.
+        assert [stated[name].less, stated[name].more] == pytest.approx(changes, rel=0.04)
 
 
 def test_the_rates_of_scale_mp_2020_are_the_published_ones(shared):

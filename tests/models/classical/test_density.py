@@ -197,13 +197,15 @@ import stanli  # the thread that loads it gets a tape
 import stackmort as sm
 from tests.synthetic import population
 def fit(model):
-    return model.fit(population(ages=range(50, 55), years=range(1980, 1988)), seed=1)
+    for ages, years in [(5, 8), (40, 35)]:
+        model.fit(population(ages=range(50, 50 + ages), years=range(1980, 1980 + years)), seed=1)
 options = {"chains": 1, "draws": 200, "min_ess": 20}
-models = [sm.Plat(family="poisson", **options), sm.GAPC(cohort="free", index="ar1", **options)]
+models = [kind(**options) for kind in (sm.LC, sm.RH, sm.APC, sm.CBD, sm.M6, sm.M7)]
+models += [sm.Plat(family="poisson", **options), sm.GAPC(cohort="free", index="ar1", **options)]
 print(len(list(ThreadPoolExecutor(2).map(fit, models))))
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert (done.returncode, done.stdout) == (0, "2\n"), done.stderr[-2000:]
+    assert (done.returncode, done.stdout) == (0, "8\n"), done.stderr[-2000:]
 
 
 def test_the_marginal_likelihood_agrees_with_importance_sampling():
