@@ -81,8 +81,8 @@ class Assumptions:
         self.sensitivities = dict[str, Sensitivity]()
         with suppress(StackmortError):
             long = _long_enough(forecast)
-            self.improvements = _improvements(forecast, long)
-            self.sensitivities = _sensitivities(long)
+            # Both are set, or neither.
+            self.improvements, self.sensitivities = _improvements(forecast, long), _sensitivities(long)
         self.scale = {
             age: np.interp(age, list(MP_2020), list(MP_2020.values()), left=np.nan) for age in _ages(data)
         }
