@@ -80,8 +80,8 @@ def is_joint(rng: np.random.Generator) -> bool:
 def quick_normals(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     """Standard normal numbers in single precision, each one of 65,536 evenly spaced quantiles.
 
-    A forecast needs some fifty million, and this is several times quicker than NumPy's own. Each cell adds up
-    many of them, so it shows neither their steps nor their bound.
+    A forecast needs some fifty million, and this is several times quicker than NumPy's own. None lies beyond
+    4.3, but each cell adds up many of them, so it shows neither their steps nor that bound.
     """
     bits = rng.integers(2**64, size=math.prod(shape) // 4 + 1, dtype=np.uint64).view(np.uint16)
     return _NORMAL_QUANTILES.take(bits[: math.prod(shape)], mode="wrap").reshape(shape)

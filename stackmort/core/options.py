@@ -21,7 +21,6 @@ SAVED_BY_NAME = {"saved": "by name"}
 _CLASSES: dict[str, type["Options"]] = {}
 #: Kinds of option that `Options` checks by itself, as it does a bool or a Literal. Any may allow None.
 Count = Annotated[int, require_integer]
-Whole = Annotated[int, functools.partial(require_integer, minimum=0)]
 Positive = Annotated[float, functools.partial(require_number, positive=True)]
 
 

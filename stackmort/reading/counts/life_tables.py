@@ -8,7 +8,7 @@ every other column of a life table follows.
 import re
 from collections import defaultdict
 from dataclasses import replace
-from itertools import filterfalse, product
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -54,7 +54,7 @@ def screen(parts: list[Part]) -> list[Part]:
         return (part in dx and is_likely) or (is_sure and not part.is_named)
 
     barred = [*filter(is_barred, parts)]
-    kept = [*filterfalse(is_barred, parts)]
+    kept = [part for part in parts if part not in barred]
     has_rates = any(part.quantity == "rates" for part in kept)
     probabilities = [replace(part, quantity="rates") for part in barred if part.quantity == "probability"]
     if first.declared == "rates" and probabilities and not has_rates:

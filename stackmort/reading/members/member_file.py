@@ -199,10 +199,11 @@ def _spouses(roll: Roll, date: datetime.date, sex: NDArray[np.str_]) -> tuple[An
 
 def _share_is_money(roll: Roll) -> bool:
     """Whether a column such as ``Spouse's pension`` is mostly too large for a share, even in per cent."""
-    sizes = each_label(roll.cells("spouse_share"), small_number, float)
-    is_large = bool(2 * (sizes > 100).sum() > (sizes > 0).sum())
-    is_chosen = "spouse_share" in roll.options.columns
-    return is_large and not is_chosen and says(roll.name("spouse_share"), "role_pension")
+    role = "spouse_share"
+    if role not in roll or role in roll.options.columns or not says(roll.name(role), "role_pension"):
+        return False
+    sizes = each_label(roll.cells(role), small_number, float)
+    return bool(2 * (sizes > 100).sum() > (sizes > 0).sum())
 
 
 def _sexes(roll: Roll, role: str, needed: Mask | bool = True) -> NDArray[np.str_]:

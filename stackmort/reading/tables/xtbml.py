@@ -19,7 +19,6 @@ from stackmort.reading.values.numbers import small_number
 from stackmort.runtime.files import expand
 
 MAX_XML_BYTES = 10_000_000
-SCALE_CODE = "22"
 NOT_A_BASE = "Give a table of q, the probability of dying within a year, by age."
 NOT_A_SCALE = "Give the share by which q falls each year, by age or by age and year."
 _MORTALITY = re.compile(r"(?i)mortality|life table|group life|\bCSO\b")
